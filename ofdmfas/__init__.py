@@ -1,0 +1,50 @@
+"""Flowgraphs for OFDM over-the-air computation with a 2-D fluid antenna array.
+
+This namespace holds the runtime and the model. Stream blocks are in ``ofdmfas.blocks``, ready
+flowgraphs in ``ofdmfas.flows``, schemes in ``ofdmfas.optimize`` and files in ``ofdmfas.io``.
+"""
+
+from ofdmfas.errors import BlockError, InputError, ModelWarning, WiringError
+from ofdmfas.model import Design, Numerology, Paths, Problem, Region, mse, random_paths
+from ofdmfas.runtime import (
+    Block,
+    Flowgraph,
+    Hierarchy,
+    Spec,
+    Update,
+    as_block,
+    chain,
+    frequency,
+    run_block,
+    stream,
+    time,
+    tunable,
+)
+from ofdmfas.version import __version__
+
+__all__ = [
+    "Block",
+    "BlockError",
+    "Design",
+    "Flowgraph",
+    "Hierarchy",
+    "InputError",
+    "ModelWarning",
+    "Numerology",
+    "Paths",
+    "Problem",
+    "Region",
+    "Spec",
+    "Update",
+    "WiringError",
+    "__version__",
+    "as_block",
+    "chain",
+    "frequency",
+    "mse",
+    "random_paths",
+    "run_block",
+    "stream",
+    "time",
+    "tunable",
+]

@@ -1,0 +1,70 @@
+"""Precoders, combiners and positions, and the MSE that they give."""
+
+import attrs
+from numpy.typing import ArrayLike
+
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.checks import finite_array
+from ofdmfas.errors import InputError
+from ofdmfas.model.numerology import Numerology
+from ofdmfas.model.paths import Paths, as_positions
+
+
+@attrs.frozen(init=False, eq=False)
+class Design:
+    """What a scheme chooses. Subcarriers are in FFT order, with zeros on guards.
+
+    positions  (M, 2) in wavelengths
+    b          (K, N) precoders
+    w          (N, M) combiners, applied as w^H
+    """
+
+    positions: Real
+    b: Complex
+    w: Complex
+
+    def __init__(self, *, positions: ArrayLike, b: ArrayLike, w: ArrayLike) -> None:
+        self.__attrs_init__(
+            as_positions(positions), finite_array("b", b, complex), finite_array("w", w, complex)
+        )
+        if self.b.ndim != 2 or self.w.shape != (self.b.shape[1], len(self.positions)):
+            raise InputError(
+                "b must be (users, subcarriers) and w (subcarriers, antennas); got "
+                f"{self.b.shape} and {self.w.shape} for {len(self.positions)} antennas"
+            )
+
+
+def alignment(h: Complex, b: Complex, w: Complex) -> Complex:
+    """e[n, k] = w_n^H h[n, :, k] b[k, n]: the weight with which user k reaches the sum."""
+    e: Complex = (w.conj()[:, None] @ h)[:, 0] * b.T
+    return e
+
+
+def subcarrier_mse(h: Complex, b: Complex, w: Complex, noise: float = 1.0) -> Real:
+    """sum_k |e[n, k] - 1|^2 + noise |w_n|^2 for each n, given h (N, M, K)."""
+    errors: Real = (abs(alignment(h, b, w) - 1) ** 2).sum(1) + noise * (abs(w) ** 2).sum(1)
+    return errors
+
+
+def mse(
+    paths: Paths, design: Design, numerology: Numerology, *, covariance: ArrayLike | None = None
+) -> float:
+    """The analytical MSE of the sum under unit noise, as a mean over the active subcarriers.
+
+        mean_n ( d_n^T R conj(d_n) + |w_n|^2 ),   d_n[k] = w_n^H h[n, :, k] b[k, n] - 1
+
+    ``covariance`` is R[j, k] = E c_j conj(c_k) of the users' symbols, (K, K) or (N, K, K).
+    By default it is the identity, as in the paper.
+    """
+    users, subcarriers = expected = (paths.users, numerology.subcarriers)
+    if design.b.shape != expected:
+        raise InputError(f"b must be (users, subcarriers) = {expected}, got {design.b.shape}")
+    h = paths.response(design.positions, numerology)
+    if covariance is None:
+        return float(subcarrier_mse(h, design.b, design.w)[numerology.active].mean())
+    matrix = finite_array("covariance", covariance, complex)
+    if matrix.shape not in ((users, users), (subcarriers, users, users)):
+        raise InputError(f"covariance must be {users} by {users}, got shape {matrix.shape}")
+    d = alignment(h, design.b, design.w) - 1
+    misalignment = (d[:, None] @ matrix @ d.conj()[..., None]).real.ravel()
+    return float((misalignment + (abs(design.w) ** 2).sum(1))[numerology.active].mean())

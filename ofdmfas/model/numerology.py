@@ -1,0 +1,73 @@
+"""The OFDM grid."""
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas import limits
+from ofdmfas.arrays import Integers, Mask, Real
+from ofdmfas.checks import number, whole
+from ofdmfas.errors import InputError
+
+SPEED_OF_LIGHT = 299_792_458.0
+
+
+@attrs.frozen(kw_only=True)
+class Numerology:
+    """N subcarriers across ``bandwidth_hz``, of which ``guard`` at each band edge stay empty.
+
+    ``cp``, like every delay, is in samples of 1 / bandwidth, whatever the oversampling.
+    """
+
+    subcarriers: int = attrs.field(default=64, validator=whole(1, limits.SUBCARRIERS))
+    cp: int = attrs.field(default=16, validator=whole(0, limits.DELAY))
+    oversampling: int = attrs.field(default=2, validator=whole(1, limits.OVERSAMPLING))
+    guard: int = attrs.field(default=0, validator=whole(0))
+    bandwidth_hz: float = attrs.field(default=20e6, validator=number(1, 1e12))
+    carrier_hz: float = attrs.field(default=2.4e9, validator=number(1, 1e12))
+
+    def __attrs_post_init__(self) -> None:
+        if 2 * self.guard >= self.subcarriers:
+            raise InputError(
+                f"guard of {self.guard} at each edge leaves none of {self.subcarriers} subcarriers"
+            )
+
+    @property
+    def indices(self) -> Integers:
+        """The signed subcarrier numbers n in FFT order: 0, 1, ..., then the negative ones."""
+        half = self.subcarriers // 2
+        return (np.arange(self.subcarriers) + half) % self.subcarriers - half
+
+    @property
+    def active(self) -> Mask:
+        """Which subcarriers carry anything, in FFT order."""
+        rank = self.indices + self.subcarriers // 2
+        return (rank >= self.guard) & (rank < self.subcarriers - self.guard)
+
+    @property
+    def fft_size(self) -> int:
+        """Samples in a symbol without its prefix, oversampling included."""
+        return self.subcarriers * self.oversampling
+
+    @property
+    def symbol_samples(self) -> int:
+        """Samples in one tick, prefix and oversampling included."""
+        return (self.subcarriers + self.cp) * self.oversampling
+
+    @property
+    def sample_rate(self) -> float:
+        """Samples a second, oversampling included."""
+        return self.bandwidth_hz * self.oversampling
+
+    @property
+    def wavelength(self) -> float:
+        """Of the carrier, in metres."""
+        return SPEED_OF_LIGHT / self.carrier_hz
+
+    def centre(self, tick: ArrayLike) -> Real:
+        """The middle of a tick's DFT window, in units of 1 / subcarrier spacing.
+
+        An offset of f subcarrier spacings has turned by 2 pi f centre(tick) there.
+        """
+        end = (np.asarray(tick, float) + 1) * self.symbol_samples
+        return np.asarray((end - (self.fft_size + 1) / 2) / self.fft_size)

@@ -1,0 +1,128 @@
+"""Multipath channels, and their response at any antenna position."""
+
+from typing import Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas import limits
+from ofdmfas.arrays import Array, Complex, Real
+from ofdmfas.checks import check_whole, finite_array
+from ofdmfas.errors import InputError
+from ofdmfas.model.numerology import Numerology
+
+
+def steering(positions: Real, direction: Real) -> Complex:
+    """exp(-j 2 pi r . u) for positions (M, 2) in wavelengths and directions (..., 2): (M, ...)."""
+    return np.asarray(np.exp(-2j * np.pi * np.inner(positions, direction)))
+
+
+def delay_response(indices: Array, delay: Real, subcarriers: int) -> Complex:
+    """exp(-j 2 pi n p / N) for signed subcarrier numbers (n,) and delays (...): (n, ...)."""
+    return np.exp(-2j * np.pi / subcarriers * np.multiply.outer(indices, delay))
+
+
+@attrs.frozen(init=False, eq=False)
+class Paths:
+    """L paths for each of K users. A user with fewer has the rest at zero gain.
+
+        h[n, m, k] = sum_l gain[k, l] exp(-j 2 pi r[m] . direction[k, l])
+                                      exp(-j 2 pi n delay[k, l] / N)
+
+    gain       (K, L) complex, at time zero
+    delay      (K, L) in samples of 1 / bandwidth
+    direction  (K, L, 2): (sin(theta) cos(phi), cos(theta)), all that a planar array sees
+    doppler    (K, L) in subcarrier spacings
+    """
+
+    gain: Complex
+    delay: Real
+    direction: Real
+    doppler: Real
+
+    def __init__(
+        self, *, gain: ArrayLike, delay: ArrayLike, direction: ArrayLike, doppler: ArrayLike = 0.0
+    ) -> None:
+        gains = finite_array("gain", gain, complex)
+        if gains.ndim != 2:
+            raise InputError(f"gain must have shape (users, paths), got {gains.shape}")
+        check_whole("the number of users", gains.shape[0], 1, limits.USERS)
+        check_whole("the number of paths a user", gains.shape[1], 1, limits.PATHS)
+        delays = _filled("delay", delay, gains.shape)
+        if abs(delays).max() > limits.DELAY:
+            raise InputError(
+                f"a delay of {abs(delays).max():g} samples is over the limit of {limits.DELAY}; "
+                "check its unit"
+            )
+        self.__attrs_init__(
+            gains,
+            delays,
+            _filled("direction", direction, (*gains.shape, 2)),
+            _filled("doppler", doppler, gains.shape),
+        )
+
+    @classmethod
+    def from_angles(
+        cls,
+        *,
+        gain: ArrayLike,
+        delay: ArrayLike,
+        theta: ArrayLike,
+        phi: ArrayLike,
+        doppler: ArrayLike = 0.0,
+    ) -> Self:
+        """From (K, L) arrays with the angles of arrival in radians."""
+        thetas = _filled("theta", theta, np.shape(gain))
+        phis = _filled("phi", phi, np.shape(gain))
+        direction = np.stack([np.sin(thetas) * np.cos(phis), np.cos(thetas)], axis=-1)
+        return cls(gain=gain, delay=delay, direction=direction, doppler=doppler)
+
+    @property
+    def users(self) -> int:
+        """K."""
+        return len(self.gain)
+
+    def scaled(self, factor: complex | Array) -> Self:
+        """The same paths with their gains multiplied; an array must broadcast to (K, L)."""
+        return attrs.evolve(self, gain=self.gain * factor)
+
+    def at(self, time: float | Real) -> Self:
+        """The paths as Doppler has turned them by ``time``, in 1 / subcarrier spacing."""
+        return self.scaled(np.exp(2j * np.pi * self.doppler * time))
+
+    def spectrum(self, numerology: Numerology) -> Complex:
+        """Each path's part of h at the origin, (N, K, L)."""
+        users, paths = self.gain.shape
+        limits.check_elements(subcarriers=numerology.subcarriers, users=users, paths=paths)
+        return self.gain * delay_response(numerology.indices, self.delay, numerology.subcarriers)
+
+    def response(self, positions: ArrayLike, numerology: Numerology) -> Complex:
+        """h, (N, M, K), at positions (M, 2) in wavelengths."""
+        field = steering(as_positions(positions), self.direction)
+        limits.check_elements(
+            subcarriers=numerology.subcarriers, antennas=len(field), users=self.users
+        )
+        return sum_paths(self.spectrum(numerology), field)
+
+
+def sum_paths(spectrum: Complex, field: Complex) -> Complex:
+    """h (N, M, K) from the paths' spectra (N, K, L) and spatial factors (M, K, L)."""
+    by_user = spectrum.transpose(1, 0, 2) @ field.transpose(1, 2, 0)
+    return np.ascontiguousarray(by_user.transpose(1, 2, 0))
+
+
+def as_positions(positions: ArrayLike) -> Real:
+    """Checked antenna positions, (M, 2)."""
+    array = finite_array("positions", positions)
+    if array.ndim != 2 or array.shape[1] != 2:
+        raise InputError(f"positions must have shape (antennas, 2), got {array.shape}")
+    check_whole("the number of antennas", len(array), 1, limits.ANTENNAS)
+    return array
+
+
+def _filled(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Real:
+    array = finite_array(name, value)
+    if array.shape not in ((), shape):
+        raise InputError(f"{name} must have shape {shape}, got {array.shape}")
+    return array if array.shape else finite_array(name, np.full(shape, array))

@@ -1,0 +1,62 @@
+"""The design problem that every scheme solves."""
+
+import attrs
+from numpy.typing import ArrayLike
+
+from ofdmfas import limits
+from ofdmfas.arrays import Real
+from ofdmfas.checks import check_whole, per_user
+from ofdmfas.errors import InputError
+from ofdmfas.model.design import Design, mse
+from ofdmfas.model.numerology import Numerology
+from ofdmfas.model.paths import Paths
+from ofdmfas.model.region import Region
+
+
+@attrs.frozen(init=False, eq=False)
+class Problem:
+    """Minimize the MSE over b, w and the positions of ``antennas`` antennas in ``region``.
+
+    ``power`` bounds |b[k, n]|^2 against unit noise: one number, or one a user.
+    """
+
+    paths: Paths
+    power: Real
+    antennas: int
+    region: Region
+    numerology: Numerology
+
+    def __init__(
+        self,
+        paths: Paths,
+        *,
+        power: ArrayLike = 10.0,
+        antennas: int = 4,
+        region: Region | None = None,
+        numerology: Numerology | None = None,
+    ) -> None:
+        check_whole("antennas", antennas, 1, limits.ANTENNAS)
+        powers = per_user("power", power, paths.users)
+        if (powers < 0).any():
+            raise InputError(f"power cannot be negative, got {powers.min():g}")
+        self.__attrs_init__(paths, powers, antennas, region or Region(), numerology or Numerology())
+        limits.check_elements(
+            subcarriers=self.numerology.subcarriers, antennas=antennas, users=paths.users
+        )
+
+    def mse(self, design: Design) -> float:
+        """The analytical MSE of a design on these paths."""
+        return mse(self.paths, design, self.numerology)
+
+    def check(self, design: Design) -> None:
+        """Raise InputError unless the design has the right shapes and keeps every constraint."""
+        users, subcarriers = self.paths.users, self.numerology.subcarriers
+        if design.b.shape != (users, subcarriers) or len(design.positions) != self.antennas:
+            raise InputError(
+                f"the design must be for {users} users, {subcarriers} subcarriers and "
+                f"{self.antennas} antennas; its b is {design.b.shape} and its w {design.w.shape}"
+            )
+        if not self.region.allows(design.positions):
+            raise InputError(f"the design's positions leave {self.region} or stand too close")
+        if (abs(design.b) ** 2 > self.power[:, None] * (1 + 1e-9)).any():
+            raise InputError("the design's b is over the power limit")

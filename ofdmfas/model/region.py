@@ -1,0 +1,36 @@
+"""Where the antennas may stand."""
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas import limits
+from ofdmfas.arrays import Real
+from ofdmfas.checks import number
+from ofdmfas.model.paths import as_positions
+
+SLACK = 1e-10  # wavelengths of rounding forgiven in a constraint
+
+
+@attrs.frozen(kw_only=True)
+class Region:
+    """A rectangle centred on the origin, in wavelengths. Without a height it is a square."""
+
+    width: float = attrs.field(default=3.0, validator=number(0, limits.REGION))
+    height: float = attrs.field(
+        default=attrs.Factory(lambda self: self.width, takes_self=True),
+        validator=number(0, limits.REGION),
+    )
+    min_spacing: float = attrs.field(default=0.5, validator=number(0, limits.REGION))
+
+    @property
+    def corner(self) -> Real:
+        """The largest x and y."""
+        return np.array([self.width / 2, self.height / 2])
+
+    def allows(self, positions: ArrayLike) -> bool:
+        """Whether antennas at (M, 2) are all inside, and ``min_spacing`` apart."""
+        r = as_positions(positions)
+        gaps = np.linalg.norm(r[:, None] - r, axis=2)[np.triu_indices(len(r), 1)]
+        inside = (abs(r) <= self.corner + SLACK).all()
+        return bool(inside and (gaps >= self.min_spacing - SLACK).all())

@@ -1,0 +1,25 @@
+"""Blocks, flowgraphs and their scheduler. Nothing here knows about radio."""
+
+from ofdmfas.runtime.block import Block, tunable
+from ofdmfas.runtime.control import Update
+from ofdmfas.runtime.flowgraph import Flowgraph, Hierarchy, chain
+from ofdmfas.runtime.function import as_block
+from ofdmfas.runtime.harness import run_block
+from ofdmfas.runtime.ports import Spec, frequency, stream, time
+from ofdmfas.runtime.scheduler import Run
+
+__all__ = [
+    "Block",
+    "Flowgraph",
+    "Hierarchy",
+    "Run",
+    "Spec",
+    "Update",
+    "as_block",
+    "chain",
+    "frequency",
+    "run_block",
+    "stream",
+    "time",
+    "tunable",
+]

@@ -1,0 +1,176 @@
+"""The base class of every block."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas.errors import WiringError
+from ofdmfas.runtime.context import Context, Tags
+from ofdmfas.runtime.control import Update
+from ofdmfas.runtime.ports import Port, Ports, Spec
+
+AXES = "ofdmfas.axes"
+
+
+def tunable(axes: str | None = None, *, default: Any = None, **options: Any) -> Any:
+    """An attrs field that a control connection may set during a run.
+
+    With ``axes``, such as "user subcarrier", each value but None must be a finite array whose
+    sizes agree with the axes of those names on the block's streams. Other options go to
+    ``attrs.field``.
+    """
+    return attrs.field(default=default, metadata={AXES: axes}, **options)
+
+
+@attrs.frozen(eq=False)
+class Endpoint:
+    """A named port of a block or a hierarchy, as in ``aggregator.reference``."""
+
+    owner: Any
+    port: str
+
+
+@attrs.define(slots=False, eq=False)
+class Block:
+    """Turns T ticks on each input into T ticks on each output.
+
+    Declare ``inputs`` and ``outputs``, each one port or a dict of named ports, and write
+    ``work``. It takes one read-only chunk for each input (None for an unconnected optional
+    one) and returns a chunk, a tuple of them, or None in a sink. A source makes ``self.ticks``
+    ticks, or fewer to end the run.
+
+    A run calls ``describe``, ``start``, ``work`` again and again, and ``close``.
+    """
+
+    name: str | None = attrs.field(default=None, kw_only=True, repr=False)
+
+    if TYPE_CHECKING:
+        # Declared as properties so that attrs takes none of them for a field.
+        @property
+        def inputs(self) -> Ports: ...
+        @property
+        def outputs(self) -> Ports: ...
+        @property
+        def endless(self) -> bool: ...
+        @property
+        def work(self) -> Callable[..., Any]: ...
+    else:
+        inputs = outputs = {}
+        endless = False  # true for a source that never ends, so that a run needs a length
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec | tuple[Spec, ...]:
+        """The outputs' specs, given the inputs' by port name. It must have no side effects.
+
+        By default an output is like the first input, with the axes that its port names.
+        """
+        sizes = {axis: size for spec in specs.values() for axis, size in spec.axes.items()}
+        described = []
+        for name, port in output_ports(self).items():
+            if not specs or not set(port.axes or ()) <= {"*", *sizes}:
+                raise WiringError(f"the sizes of {name} {port} are unknown; define describe()")
+            like = next(iter(specs.values()))
+            if port.axes is not None and "*" not in port.axes:
+                like = like.replace(axes={axis: sizes[axis] for axis in port.axes})
+            described.append(like.replace(domain=port.domain or like.domain))
+        return tuple(described)
+
+    def start(self) -> None:
+        """Set up all state for a new run. ``self.specs`` and ``self.rng`` are ready."""
+
+    def close(self) -> None:
+        """Release what ``start`` took. It is called however the run ends."""
+
+    def on_update(self, update: Update) -> None:
+        """Hear of each update in the flowgraph, just after its values were set."""
+
+    def window(self) -> range | None:
+        """In a controller: the ticks that the next decision reads, or None if none is to come.
+
+        They arrive in chunks that do not depend on the run's chunk size, and ``decide`` is
+        called after the last of them.
+        """
+        return None
+
+    def decide(self) -> None:
+        """In a controller: ``push`` what follows from the window, and move on to the next."""
+
+    def push(self, *, at: int | None = None, **values: Any) -> int:
+        """Send values down the control connections, and return the tick at which they land.
+
+        From ``decide`` that is the window's end plus the latency, from ``start`` it is 0, and
+        ``at`` may name a later one.
+        """
+        return self._context.push(at, values)
+
+    def tag(self, name: str, marks: ArrayLike = True) -> None:
+        """Mark ticks of the chunk at hand, for every block downstream."""
+        context = self._context
+        context.marks = {**context.marks, name: np.full(context.ticks, marks, bool)}
+
+    @property
+    def specs(self) -> Mapping[str, Spec]:
+        """The spec of each connected input and each output, by port name."""
+        return self._context.specs
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """This block's own generator. Draw tick by tick, and chunk sizes will not matter."""
+        return self._context.rng
+
+    @property
+    def tick(self) -> int:
+        """The first tick of the chunk at hand."""
+        return self._context.tick
+
+    @property
+    def ticks(self) -> int:
+        """The length of the chunk at hand."""
+        return self._context.ticks
+
+    @property
+    def tags(self) -> Tags:
+        """The tags on the chunk at hand, from all inputs together."""
+        return Tags(self._context.ticks, self._context.marks)
+
+    @property
+    def latency(self) -> int:
+        """In a controller: the ticks from a window's end to its update."""
+        return self._context.latency
+
+    @property
+    def controls(self) -> frozenset[str]:
+        """In a controller: the names that are connected, and so may be pushed."""
+        return self._context.controls
+
+    @property
+    def _context(self) -> Context:
+        context: Context | None = self.__dict__.get("_running")
+        if context is None:
+            raise RuntimeError(f"{type(self).__name__} has not been run; try run_block(block, x)")
+        return context
+
+    def __getattr__(self, name: str) -> Endpoint:
+        ours = name.startswith("_") or name in ("inputs", "outputs") or hasattr(type(self), name)
+        if not ours and (name in input_ports(self) or name in output_ports(self)):
+            return Endpoint(self, name)
+        # Looking again raises the true error, also from within a property.
+        raise AttributeError(object.__getattribute__(self, name))
+
+
+def input_ports(block: Block) -> Mapping[str, Port]:
+    """The inputs by name. A lone port is called ``input``."""
+    return {"input": block.inputs} if isinstance(block.inputs, Port) else block.inputs
+
+
+def output_ports(block: Block) -> Mapping[str, Port]:
+    """The outputs by name. A lone port is called ``output``."""
+    return {"output": block.outputs} if isinstance(block.outputs, Port) else block.outputs
+
+
+def tunables(block: Block) -> dict[str, str | None]:
+    """The axes of each tunable field, by its name."""
+    fields = attrs.fields(type(block))
+    return {field.name: field.metadata[AXES] for field in fields if AXES in field.metadata}

@@ -1,0 +1,64 @@
+"""Running one block alone."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas.errors import InputError
+from ofdmfas.runtime.block import Block, Endpoint, input_ports, output_ports
+from ofdmfas.runtime.flowgraph import Flowgraph, Hierarchy
+from ofdmfas.runtime.ports import Port, Spec, stream
+from ofdmfas.runtime.vectors import VectorSink, VectorSource
+
+
+def run_block(
+    block: Block | Hierarchy,
+    *inputs: ArrayLike,
+    specs: Spec | Sequence[Spec] | None = None,
+    numerology: Any = None,
+    tags: Mapping[str, ArrayLike] | None = None,
+    symbols: int | None = None,
+    seed: int = 0,
+    chunk: int | None = None,
+) -> Any:
+    """Feed arrays, ticks first, to a block's inputs, and return what comes out.
+
+    That is one array, a tuple of them for several outputs, or None for a sink. Unless ``specs``
+    gives them, the inputs' specs are made from the ports, the arrays and ``numerology``.
+    """
+    if isinstance(block, Block):
+        ports, outputs = dict(input_ports(block)), list(output_ports(block))
+    else:
+        ports, outputs = dict.fromkeys(block.inputs, stream()), list(block.outputs)
+    if len(inputs) > len(ports):
+        raise InputError(f"got {len(inputs)} arrays for a block with {len(ports)} inputs")
+    given = [specs] * len(inputs) if specs is None or isinstance(specs, Spec) else specs
+    flowgraph = Flowgraph()
+    flowgraph.connect(block)
+    for (label, port), data, spec in zip(ports.items(), inputs, given, strict=False):
+        array = np.asarray(data)
+        source = VectorSource(array, spec or _spec(port, array, numerology), marks=tags or {})
+        flowgraph.connect(source, Endpoint(block, label))
+    sinks = [VectorSink() for _ in outputs]
+    for label, sink in zip(outputs, sinks, strict=True):
+        flowgraph.connect(Endpoint(block, label), sink)
+    flowgraph.run(symbols, seed=seed, chunk=chunk)
+    return sinks[0].data if len(sinks) == 1 else tuple(sink.data for sink in sinks) or None
+
+
+def _spec(port: Port, array: np.ndarray[Any, Any], numerology: Any) -> Spec:
+    names = ("*",) * (array.ndim - 1) if port.axes is None else port.axes
+    if array.ndim != 1 + len(names):
+        raise InputError(
+            f"an array for {port} needs ticks first, then those axes; got {array.shape}"
+        )
+    axes = {
+        f"axis{index}" if name == "*" else name: size
+        for index, (name, size) in enumerate(zip(names, array.shape[1:], strict=True))
+    }
+    # Samples and subcarrier values are complex, even if the test's happen to be real.
+    dtype = np.result_type(array, 1j if port.domain else 1.0)
+    rate = getattr(numerology, "sample_rate", None) if port.domain == "time" else None
+    return Spec(axes, domain=port.domain, dtype=dtype, numerology=numerology, sample_rate=rate)

@@ -1,0 +1,93 @@
+"""What a port accepts, and what a stream carries."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Self, TypeAlias
+
+import attrs
+import numpy as np
+from numpy.typing import DTypeLike
+
+
+def _dtype(value: DTypeLike) -> np.dtype[Any]:
+    return np.dtype(value)
+
+
+@attrs.frozen
+class Spec:
+    """One tick of a stream. A chunk is an array of shape (ticks, *spec.shape).
+
+    axes         each axis's name and size, in order, such as {"user": 5, "subcarrier": 64}
+    domain       "time", "frequency", or None for anything else
+    numerology   passed along for the blocks that need it
+    sample_rate  of a time-domain stream, in Hz
+    delay        samples of bulk delay that filters upstream have added
+    """
+
+    axes: Mapping[str, int]
+    domain: str | None = attrs.field(default=None, kw_only=True)
+    dtype: np.dtype[Any] = attrs.field(default=np.dtype("c8"), converter=_dtype, kw_only=True)
+    numerology: Any = attrs.field(default=None, kw_only=True)
+    sample_rate: float | None = attrs.field(default=None, kw_only=True)
+    delay: int = attrs.field(default=0, kw_only=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The sizes of the axes."""
+        return tuple(self.axes.values())
+
+    @property
+    def tick_bytes(self) -> int:
+        """The memory that one tick takes."""
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return attrs.evolve(self, **changes)
+
+    def __str__(self) -> str:
+        axes = ", ".join(f"{name}={size}" for name, size in self.axes.items())
+        return f"{self.domain or 'stream'}({axes})"
+
+
+@attrs.frozen
+class Port:
+    """The streams that may pass. None accepts anything, and an axis named ``*`` any one axis."""
+
+    axes: tuple[str, ...] | None
+    domain: str | None
+    optional: bool
+
+    def accepts(self, spec: Spec) -> bool:
+        """Whether a stream with this spec fits."""
+        if self.domain not in (None, spec.domain):
+            return False
+        return self.axes is None or (
+            len(self.axes) == len(spec.axes)
+            and all(want in ("*", got) for want, got in zip(self.axes, spec.axes, strict=True))
+        )
+
+    def __str__(self) -> str:
+        return f"{self.domain or 'stream'}({'...' if self.axes is None else ', '.join(self.axes)})"
+
+
+Ports: TypeAlias = Port | Mapping[str, Port]
+
+
+def _port(axes: str | None, domain: str | None, optional: bool) -> Port:
+    return Port(None if axes is None else tuple(axes.split()), domain, optional)
+
+
+def stream(axes: str | None = None, *, optional: bool = False) -> Port:
+    """A port for a stream of any domain, with the named axes or with any."""
+    return _port(axes, None, optional)
+
+
+def time(axes: str | None = None, *, optional: bool = False) -> Port:
+    """A port for samples, such as ``time("antenna sample")``."""
+    return _port(axes, "time", optional)
+
+
+def frequency(axes: str | None = None, *, optional: bool = False) -> Port:
+    """A port for subcarrier values, such as ``frequency("user subcarrier")``."""
+    return _port(axes, "frequency", optional)
