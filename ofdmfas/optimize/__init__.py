@@ -1,0 +1,21 @@
+"""Schemes that choose precoders, combiners and antenna positions, behind one signature."""
+
+from ofdmfas.model.layouts import fixed_layout, random_layout
+from ofdmfas.optimize.fpa import fpa
+from ofdmfas.optimize.joint import joint
+from ofdmfas.optimize.registry import SCHEMES, solve
+from ofdmfas.optimize.scheme import Scheme, Solution
+from ofdmfas.optimize.transceivers import design_at, fit_transceivers
+
+__all__ = [
+    "SCHEMES",
+    "Scheme",
+    "Solution",
+    "design_at",
+    "fit_transceivers",
+    "fixed_layout",
+    "fpa",
+    "joint",
+    "random_layout",
+    "solve",
+]

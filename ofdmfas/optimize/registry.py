@@ -1,0 +1,46 @@
+"""The schemes by name, and the one way to run any of them."""
+
+import time
+from collections.abc import Mapping
+from types import MappingProxyType
+
+import attrs
+import numpy as np
+
+from ofdmfas.checks import check_choice
+from ofdmfas.compiled import one_blas_thread
+from ofdmfas.errors import InputError
+from ofdmfas.model import Design, Problem
+from ofdmfas.optimize.fpa import fpa
+from ofdmfas.optimize.joint import joint
+from ofdmfas.optimize.scheme import Scheme, Solution
+
+SCHEMES: Mapping[str, Scheme] = MappingProxyType({"fpa": fpa, "joint": joint})
+
+
+def solve(
+    problem: Problem,
+    scheme: str | Scheme = "joint",
+    *,
+    start: Design | None = None,
+    effort: float = 1.0,
+    rng: np.random.Generator | None = None,
+) -> Solution:
+    """Run a scheme, given by name or as a function, then check its design and recompute the MSE."""
+    if not callable(scheme):
+        check_choice("scheme", scheme, tuple(SCHEMES))
+        scheme = SCHEMES[scheme]
+    with one_blas_thread():
+        began = time.perf_counter()
+        result = scheme(problem, start=start, effort=effort, rng=rng or np.random.default_rng(0))
+        seconds = time.perf_counter() - began
+        design = result.design if isinstance(result, Solution) else result
+        if not isinstance(design, Design):
+            raise InputError(
+                f"a scheme must return a Design or a Solution, got {type(result).__name__}"
+            )
+        problem.check(design)
+        mse = problem.mse(design)
+    if isinstance(result, Solution):
+        return attrs.evolve(result, mse=mse)
+    return Solution(design=design, mse=mse, trace=np.array([[seconds, mse]]), seconds=seconds)
