@@ -1,0 +1,203 @@
+"""Splitting a text table into rows and cells, whichever program saved it."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import attrs
+
+from ofdmfas.arrays import Real
+from ofdmfas.errors import InputError
+from ofdmfas.files import PathLike
+from ofdmfas.io.numerals import is_missing, is_number, parse_numbers
+from ofdmfas.io.text import MIB, read_text
+
+MAX_BYTES = 256 * MIB
+MAX_CELLS = 2**24
+MAX_LINES = 2**21
+
+SEPARATORS = ("\t", ";", "|", ",", " ")  # of two that fit equally well, the earlier is taken
+
+_DECLARATION = re.compile(r'\s*?"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
+_COMMENT = re.compile(r"\s*(?:#+|%+|//)")
+_END = "\0"  # never in decoded text
+
+
+class Row(NamedTuple):
+    """The cells that start on a line, counted from 1, without the empty ones at the end."""
+
+    line: int
+    cells: list[str]
+
+    def cell(self, column: int) -> str:
+        """The text in a column, counted from 0."""
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+@attrs.frozen
+class Table:
+    """The rows of a file that hold anything. ``comments`` are split too: one may be the header."""
+
+    file: str
+    rows: list[Row]
+    comments: list[Row]
+    separator: str
+    guessed: bool  # the separator was not stated
+
+    def numbers(self, rows: Sequence[Row], columns: Sequence[int], header: Row | None) -> Real:
+        """The finite numbers in these cells, (rows, columns)."""
+
+        def where(index: int) -> str:
+            row, column = divmod(index, len(columns))
+            heading = header.cell(columns[column]) if header else ""
+            return place(self.file, rows[row].line, columns[column], heading)
+
+        cells: list[str] = []
+        width = max(columns) + 1
+        for row in rows:
+            padded = row.cells + [""] * (width - len(row.cells))
+            cells += [padded[column] for column in columns]
+        # Semicolons separate where the comma is taken for decimals.
+        usual = "," if self.separator == ";" else "."
+        return parse_numbers(cells, usual, where).reshape(len(rows), len(columns))
+
+    def under(self, header: Row) -> list[Row]:
+        """The rows below a header, without its repeats, which joined files have."""
+        return [row for row in self.rows if row.line > header.line and row.cells != header.cells]
+
+    def check_widths(self, rows: Sequence[Row], model: Row) -> None:
+        """Refuse a row whose cells cannot be matched to those of ``model``."""
+        width = len(model.cells)
+        for row in rows:
+            # Between spaces an empty cell leaves no trace, and shifts the others.
+            if len(row.cells) > width or (self.separator == " " and len(row.cells) < width):
+                mend = "give every row the same columns"
+                if self.separator == ",":
+                    mend += ", and separate them with semicolons if numbers have decimal commas"
+                raise InputError(
+                    f"{self.file}, line {row.line} has {len(row.cells)} cells, but line "
+                    f"{model.line} has {width}; {mend}"
+                )
+
+
+def place(file: str, line: int, column: int, heading: str = "") -> str:
+    """A cell as its owner finds it. ``column`` counts from 0."""
+    return f"{file}, line {line}, column {column + 1}" + (f" ({heading[:40]})" if heading else "")
+
+
+def plain_name(heading: str) -> str:
+    """A heading without case, spaces or punctuation: 'Delay (ns)' and 'delay_ns' agree."""
+    spelt = heading.casefold().replace("\u03bc", "u").replace("\u00b0", "deg")
+    return re.sub(r"[\W_]", "", spelt)
+
+
+def read_table(file: PathLike, separator: str | None = None) -> Table:
+    """Split a text file. The separator is the one given, or declared by ``sep=``, or guessed."""
+    text = read_text(file, MAX_BYTES)
+    if declared := _DECLARATION.match(text):
+        separator = separator or declared[1]
+        text = "\n" * declared[0].count("\n") + text[declared.end() :]
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{file} is over the limit of {MAX_LINES:,} lines")
+    lines, remarks = _set_comments_aside(text)
+    chosen = separator or _guess_separator(lines)
+    cells = len(lines) + (text.count(chosen) if chosen != " " else _count_words(text))
+    if cells > MAX_CELLS:
+        raise InputError(f"{file} is over the limit of {MAX_CELLS:,} cells; use a NumPy file")
+    rows = _without_footnotes(list(_rows(str(file), lines, chosen)))
+    if not rows:
+        raise InputError(f"{file} is empty, or holds only comments")
+    comments = [Row(line, _split(remark, chosen)) for line, remark in remarks.items()]
+    return Table(str(file), rows, comments, chosen, guessed=separator is None)
+
+
+def _count_words(text: str) -> int:
+    return sum(len(text[start : start + MIB].split()) for start in range(0, len(text), MIB))
+
+
+def _set_comments_aside(text: str) -> tuple[list[str], dict[int, str]]:
+    """The lines with comments blanked, and the comments by line number."""
+    lines, remarks = text.split("\n"), {}
+    for index, line in enumerate(lines):
+        # A spreadsheet's #N/A or #DIV/0! in the first column does not start a comment.
+        if (mark := _COMMENT.match(line)) and not is_missing(
+            re.split(r"[,;|\s]", line, 1)[0] or "#"
+        ):
+            remarks[index + 1] = line[mark.end() :]
+            lines[index] = ""
+    return lines, remarks
+
+
+def _guess_separator(lines: list[str]) -> str:
+    """The separator that leaves the most digits in cells that are numbers."""
+    filled = [line[:2000].strip() for line in lines if line.strip(" \t,;|")]
+    sample = filled[-30:]
+
+    def digits(cells: list[str]) -> int:
+        return sum(sum(map(str.isdigit, cell)) for cell in cells if is_number(cell))
+
+    def score(separator: str) -> int:
+        # In "sensor 1,25" the comma separates, and in "1,5 2,5" the space does.
+        split = [line for line in sample if separator != " " or line.count(",") != 1]
+        return sum(digits(_split(line, separator)) for line in split if separator in line)
+
+    present = [s for s in SEPARATORS if any(s in line for line in sample)]
+    best = max(present, key=score, default=_END)
+    return best if score(best) >= digits([line.strip('"') for line in sample]) else _END
+
+
+def _tidy(line: str, separator: str) -> str:
+    return " ".join(line.split()) if separator == " " else line
+
+
+def _trim(cells: list[str]) -> list[str]:
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _split(line: str, separator: str) -> list[str]:
+    """The cells of a line on its own."""
+    try:
+        reader = csv.reader([_tidy(line, separator)], delimiter=separator, skipinitialspace=True)
+        return _trim(next(reader))
+    except csv.Error:
+        return []
+
+
+def _rows(file: str, lines: list[str], separator: str) -> Iterator[Row]:
+    # A last line of our own shows whether an open quote has swallowed the end of the file.
+    tidied = [*(_tidy(line, separator) for line in lines), ""]
+    reader = csv.reader(tidied, delimiter=separator, skipinitialspace=True)
+    start = 1
+    try:
+        for cells in reader:
+            if reader.line_num > len(lines) and start <= len(lines):
+                raise csv.Error
+            if cells := _trim(cells):
+                yield Row(start, cells)
+            start = reader.line_num + 1
+    except csv.Error:
+        raise InputError(
+            f"{file}, line {start}: a cell does not end; close its quote, and separate cells "
+            "with commas, semicolons or tabs"
+        ) from None
+
+
+def _without_footnotes(rows: list[Row]) -> list[Row]:
+    """Without the lines of prose that follow the numbers after a gap."""
+    end = len(rows)
+    while end and _is_prose(rows[end - 1]):
+        end -= 1
+    if end:
+        for index in range(end, len(rows)):
+            if rows[index].line > rows[index - 1].line + 1:
+                return rows[:index]
+    return rows
+
+
+def _is_prose(row: Row) -> bool:
+    words = " ".join(row.cells).split()
+    return len(words) > 1 and not any(is_number(c) or (c and is_missing(c)) for c in row.cells)
