@@ -1,0 +1,125 @@
+"""Recording a stream as SigMF."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import attrs
+from numpy.typing import ArrayLike
+
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.checks import check_choice, finite_array, flag, number, one_of
+from ofdmfas.errors import InputError
+from ofdmfas.files import PathLike
+from ofdmfas.io.sigmf_datatypes import Datatype
+from ofdmfas.io.sigmf_extension import channels_and_samples
+from ofdmfas.io.sigmf_output import Names
+from ofdmfas.io.sigmf_timeline import Timeline
+from ofdmfas.io.sigmf_writer import CaptureWriter, Chunk
+from ofdmfas.model.paths import as_positions
+from ofdmfas.runtime import Block, Spec, Update, frequency, time
+
+DATATYPES = ("cf32", "cf64", "ci16")
+
+
+@attrs.define(eq=False)
+class SigMFSink(Block):
+    """Streams samples to ``path``, with the run's tags and updates in side files.
+
+    The last axis is time, and the axes before it are the channels. Connect the users' symbols
+    to ``reference`` to store their true sums too, which a replay needs.
+
+    datatype   "cf32", "cf64" or "ci16"
+    layout     "file" for all channels in one, or "collection" for one file a channel
+    archive    pack everything into one .sigmf file at the end
+    scale      for ci16, the I or Q value at full scale; by default 4 to 8 times the early peak
+    pilots     (K, N), stored for whoever estimates from the capture
+    positions  (M, 2) in wavelengths, until an update of ``r`` moves the antennas
+    """
+
+    path: PathLike
+    datatype: str = attrs.field(default="cf32", kw_only=True)
+    layout: str = attrs.field(default="file", validator=one_of("file", "collection"), kw_only=True)
+    archive: bool = attrs.field(default=False, validator=flag, kw_only=True)
+    scale: float | None = attrs.field(
+        default=None, validator=attrs.validators.optional(number(1e-30, 1e30)), kw_only=True
+    )
+    pilots: ArrayLike | None = attrs.field(default=None, kw_only=True, repr=False)
+    positions: ArrayLike | None = attrs.field(default=None, kw_only=True, repr=False)
+    description: str | None = attrs.field(default=None, kw_only=True)
+    overwrite: bool = attrs.field(default=False, validator=flag, kw_only=True)
+    name: str | None = attrs.field(default="sigmf_sink", kw_only=True, repr=False)
+    inputs = {"input": time(), "reference": frequency("* subcarrier", optional=True)}
+
+    def __attrs_post_init__(self) -> None:
+        self._datatype()
+        self.files(1)
+
+    def files(self, channels: int = 1) -> list[Path]:
+        """The paths that a run may write, and refuses to replace unasked.
+
+        ``channels`` matters only to a collection.
+        """
+        return Names.of(self.path, channels, self.layout, self.archive).claimed
+
+    @property
+    def clipped(self) -> int:
+        """The samples of the latest run that did not fit ci16."""
+        return self._writer.clipped if self.specs else 0
+
+    def describe(self, specs: Mapping[str, Spec]) -> tuple[()]:
+        if 0 in specs["input"].shape:
+            raise InputError(f"{specs['input']} has no samples to record")
+        self._pilots()
+        self._positions(specs["input"])
+        return ()
+
+    def start(self) -> None:
+        spec = self.specs["input"]
+        self._updates: list[Update] = []
+        self._writer = CaptureWriter(
+            Names.of(self.path, channels_and_samples(spec)[0], self.layout, self.archive),
+            spec,
+            datatype=self._datatype(),
+            scale=self.scale,
+            pilots=self._pilots(),
+            positions=self._positions(spec),
+            description=None if self.description is None else str(self.description),
+            overwrite=self.overwrite,
+        )
+
+    def on_update(self, update: Update) -> None:
+        self._updates.append(update)
+
+    def work(self, samples: Complex, reference: Complex | None) -> None:
+        sums = None if reference is None else reference.sum(axis=1)
+        updates, self._updates = self._updates, []
+        self._writer.write(Chunk(samples, self.tags.marks, sums, updates))
+
+    def close(self) -> None:
+        self._writer.close()
+
+    def _datatype(self) -> Datatype:
+        short = str(self.datatype).removesuffix("_le")
+        check_choice("datatype", short, DATATYPES)
+        if self.scale is not None and short != "ci16":
+            raise InputError(f"scale is for ci16, and {short} is stored as it is; leave it out")
+        return Datatype.parse(f"{short}_le")
+
+    def _pilots(self) -> Complex | None:
+        if self.pilots is None:
+            return None
+        pilots = finite_array("pilots", self.pilots, complex)
+        if pilots.ndim != 2 or not pilots.size:
+            raise InputError(f"pilots must have shape (users, subcarriers), got {pilots.shape}")
+        return pilots
+
+    def _positions(self, spec: Spec) -> Real | None:
+        if self.positions is None:
+            return None
+        positions = as_positions(self.positions)
+        if not Timeline(spec).spatial or len(positions) != spec.shape[0]:
+            raise InputError(
+                f"{len(positions)} positions need a stream time(antenna={len(positions)}, sample) "
+                f"with a numerology for the wavelength, and this is {spec}"
+            )
+        return positions

@@ -1,0 +1,210 @@
+"""The binary files beside a capture: true sums, pilots, tags and applied updates.
+
+Each starts with one line of JSON that gives its kind and version. Then come either rows of
+one shape, or records: a tick, some JSON, and the raw arrays that the JSON describes. Both can
+be appended to, read as a stream, and read as far as they go when cut short.
+"""
+
+import json
+import math
+import struct
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import IO, Any
+
+import attrs
+import numpy as np
+
+from ofdmfas import limits
+from ofdmfas.arrays import Array, Mask
+from ofdmfas.errors import InputError
+from ofdmfas.io.sigmf_storage import Stored, reading
+from ofdmfas.runtime import Update
+
+VERSION = 1
+KINDS = ("updates", "tags", "sums", "pilots")
+_NUMERIC = "biufc"
+_RECORD = struct.Struct("<QIQ")  # tick, bytes of JSON, bytes of arrays
+_LONGEST_HEADER = 4096
+
+
+def header(kind: str, row: Array | None = None) -> bytes:
+    """A file's first line. A file of rows is given one row as an example."""
+    fields: dict[str, Any] = {"format": f"ofdmfas.{kind}", "version": VERSION}
+    if row is not None:
+        fields |= {"dtype": row.dtype.str, "shape": row.shape}
+    return f"{json.dumps(fields)}\n".encode()
+
+
+def encode_update(update: Update) -> tuple[bytes, list[str]]:
+    """An update's record, and the names of the values that are neither arrays nor plain data."""
+    plain, arrays, unfit = {}, {}, []
+    for name, given in update.values.items():
+        value = given.item() if isinstance(given, np.generic) else given
+        if _is_json(value):
+            plain[name] = value
+        elif (array := _numeric(value)) is not None:
+            arrays[name] = array
+        else:
+            unfit.append(name)
+    layouts = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
+    fields = {"source": update.source, "values": plain, "arrays": layouts}
+    return _record(update.tick, fields, b"".join(a.tobytes() for a in arrays.values())), unfit
+
+
+def encode_tags(tick: int, names: list[str]) -> bytes:
+    """The record which says that from ``tick`` on just these tags are set."""
+    return _record(tick, names)
+
+
+def tag_changes(marks: Mapping[str, Mask], before: list[str]) -> Iterator[tuple[int, list[str]]]:
+    """Each place in a chunk where the set tags change, and their sorted names from there on."""
+    names = sorted(marks)
+    table = np.array([marks[name] for name in names] or [[False]], bool).T
+    changes = np.flatnonzero((table[1:] != table[:-1]).any(axis=1)) + 1
+    for index in [0, *changes.tolist()]:
+        now = [name for name, marked in zip(names, table[index].tolist(), strict=False) if marked]
+        if index or now != before:
+            yield index, now
+
+
+def _record(tick: int, fields: Any, payload: bytes = b"") -> bytes:
+    text = json.dumps(fields, separators=(",", ":")).encode()
+    return _RECORD.pack(tick, len(text), len(payload)) + text + payload
+
+
+def _is_json(value: Any) -> bool:
+    try:
+        json.dumps(value, allow_nan=False)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _numeric(value: Any) -> Array | None:
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        return None
+    return array if array.dtype.kind in _NUMERIC else None
+
+
+def _layout(dtype: Any, shape: Any) -> tuple[np.dtype[Any], tuple[int, ...]]:
+    parsed = np.dtype(str(dtype))
+    if parsed.kind not in _NUMERIC or not all(type(size) is int and size >= 0 for size in shape):
+        raise ValueError(f"no array has type {dtype} and shape {shape}")
+    limits.check_elements(values=math.prod(shape))
+    return parsed, tuple(shape)
+
+
+@attrs.frozen
+class SideFile:
+    """A side file's reader. Making one checks the first line."""
+
+    stored: Stored
+    kind: str
+    _start: int = attrs.field(init=False)
+    _fields: Mapping[str, Any] = attrs.field(init=False)
+
+    def __attrs_post_init__(self) -> None:
+        with self._parsing(), self.stored.open() as file:
+            line = file.readline(_LONGEST_HEADER)
+            fields = json.loads(line)
+            if fields["format"] != f"ofdmfas.{self.kind}":
+                raise ValueError(f"its format is {fields['format']}")
+            if fields["version"] > VERSION:
+                raise InputError(
+                    f"{self.stored.label} has format version {fields['version']}, and this "
+                    f"release reads up to {VERSION}; upgrade ofdmfas"
+                )
+        object.__setattr__(self, "_start", len(line))
+        object.__setattr__(self, "_fields", fields)
+
+    @property
+    def row(self) -> Array:
+        """In a file of rows: zeros with a row's shape and type."""
+        with self._parsing():
+            dtype, shape = _layout(self._fields["dtype"], self._fields["shape"])
+            if len(shape) != 1 or not shape[0]:
+                raise ValueError(f"a row cannot have shape {shape}")
+        return np.zeros(shape, dtype)
+
+    def __len__(self) -> int:
+        """The number of whole rows."""
+        return (self.stored.size - self._start) // self.row.nbytes
+
+    def rows(self, file: IO[bytes], start: int, count: int) -> Array:
+        """Up to ``count`` rows from the opened file."""
+        row, count = self.row, max(min(count, len(self) - start), 0)
+        with self._parsing():
+            file.seek(self._start + start * row.nbytes)
+            return np.frombuffer(file.read(count * row.nbytes), row.dtype).reshape(count, row.size)
+
+    def updates(self) -> Iterator[Update]:
+        """The updates, one at a time."""
+        with self._parsing():
+            for tick, fields, payload in self._records():
+                values, offset = dict(fields["values"]), 0
+                for name, layout in fields["arrays"].items():
+                    dtype, shape = _layout(*layout)
+                    array = np.frombuffer(payload, dtype, math.prod(shape), offset).reshape(shape)
+                    values[name] = array if shape else array.item()
+                    offset += array.nbytes
+                yield Update(tick, fields["source"], values)
+
+    def tags(self) -> Iterator[tuple[int, list[str]]]:
+        """Each tick at which the set tags change, with their names from then on."""
+        with self._parsing():
+            for tick, names, _ in self._records():
+                yield tick, [str(name) for name in names]
+
+    def _records(self) -> Iterator[tuple[int, Any, bytes]]:
+        position, latest = self._start, 0
+        with self.stored.open() as file:
+            file.seek(position)
+            while position + _RECORD.size <= self.stored.size:
+                tick, text, payload = _RECORD.unpack(file.read(_RECORD.size))
+                position += _RECORD.size + text + payload
+                if position > self.stored.size:
+                    return
+                if tick < latest:
+                    raise ValueError(f"tick {tick} follows tick {latest}")
+                latest = tick
+                yield tick, json.loads(file.read(text)), file.read(payload)
+
+    @contextmanager
+    def _parsing(self) -> Iterator[None]:
+        try:
+            with reading(self.stored.label):
+                yield
+        except InputError:
+            raise
+        except (ValueError, TypeError, KeyError, AttributeError, struct.error) as error:
+            raise InputError(
+                f"{self.stored.label} is damaged, or is not a file of {self.kind} ({error})"
+            ) from None
+
+
+class TagCursor:
+    """Turns a stream of tag changes back into one boolean a tick, chunk after chunk."""
+
+    def __init__(self, changes: Iterator[tuple[int, list[str]]], names: list[str]) -> None:
+        self._changes, self._names = changes, names
+        self._tick = 0
+        self._set: list[str] = []
+        self._next = next(changes, None)
+
+    def take(self, ticks: int) -> dict[str, Mask]:
+        """The marks on the next ``ticks`` ticks."""
+        marks = {name: np.zeros(ticks, bool) for name in self._names}
+        first, end = self._tick, self._tick + ticks
+        while self._tick < end:
+            stop = min(self._next[0], end) if self._next else end
+            for name in self._set:
+                if name not in marks:
+                    marks[name] = np.zeros(ticks, bool)
+                marks[name][self._tick - first : stop - first] = True
+            self._tick = stop
+            if self._next and self._next[0] == stop:
+                self._set, self._next = self._next[1], next(self._changes, None)
+        return marks

@@ -1,0 +1,62 @@
+"""A stream's spec as fields of the ``ofdmfas`` extension, and positions as ``spatial`` ones."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Real
+from ofdmfas.checks import check_whole
+from ofdmfas.errors import InputError
+from ofdmfas.model import Numerology
+from ofdmfas.runtime import Spec
+
+# Both are optional, so any SigMF reader can take the samples without knowing them.
+OFDMFAS = {"name": "ofdmfas", "version": "1.0.0", "optional": True}
+SPATIAL = {"name": "spatial", "version": "1.1.0", "optional": True}
+
+
+def channels_and_samples(spec: Spec) -> tuple[int, int]:
+    """A tick's size. The last axis is time, and all before it make the channels."""
+    return math.prod(spec.shape[:-1]), math.prod(spec.shape[-1:])
+
+
+def numerology_of(spec: Spec) -> Numerology | None:
+    return spec.numerology if isinstance(spec.numerology, Numerology) else None
+
+
+def spec_fields(spec: Spec) -> dict[str, Any]:
+    """The global fields from which ``read_spec`` restores a spec."""
+    numerology = numerology_of(spec)
+    rate = spec.sample_rate or (numerology and numerology.sample_rate)
+    fields: dict[str, Any] = {"core:sample_rate": float(rate)} if rate else {}
+    fields["ofdmfas:axes"] = [{"name": name, "size": size} for name, size in spec.axes.items()]
+    fields["ofdmfas:delay"] = spec.delay
+    if numerology:
+        fields["ofdmfas:numerology"] = attrs.asdict(numerology)
+    return fields
+
+
+def read_spec(fields: Mapping[str, Any]) -> Spec | None:
+    """The recorded spec without its type and rate, or None in another tool's capture."""
+    if "ofdmfas:axes" not in fields:
+        return None
+    try:
+        axes = {str(axis["name"]): axis["size"] for axis in fields["ofdmfas:axes"]}
+        grid = fields.get("ofdmfas:numerology")
+        known = attrs.fields_dict(Numerology)  # a later minor version may add more
+        numerology = None if grid is None else Numerology(**{key: grid[key] for key in known})
+    except (TypeError, KeyError) as error:
+        raise InputError(f"ofdmfas:axes or ofdmfas:numerology is damaged ({error!r})") from None
+    for name, size in axes.items():
+        check_whole(f"the size of {name} in ofdmfas:axes", size, 1)
+    delay = fields.get("ofdmfas:delay", 0)
+    check_whole("ofdmfas:delay", delay, -math.inf)
+    return Spec(axes, domain="time", numerology=numerology, delay=delay)
+
+
+def geometry(positions: Real, wavelength: float) -> list[dict[str, list[float]]]:
+    """Positions (M, 2) in wavelengths as points in metres, on the plane across the boresight."""
+    return [{"point": [0.0, y, z]} for y, z in (np.asarray(positions) * wavelength).tolist()]

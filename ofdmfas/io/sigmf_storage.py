@@ -1,0 +1,218 @@
+"""Finding a capture's files, in a folder or in an archive. Nothing is ever extracted."""
+
+import functools
+import hashlib
+import lzma
+import os
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path, PurePosixPath
+from typing import IO, Self, TypeAlias
+
+import attrs
+
+from ofdmfas.errors import InputError, suggest
+from ofdmfas.files import PathLike, atomic
+
+META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collection", ".sigmf"
+UNPACKED = ".sigmf-unpacked"  # the folder that holds an archive's files while they are written
+ARCHIVES = (ARCHIVE, ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+_SUFFIXES = (META, DATA, COLLECTION, UNPACKED, *ARCHIVES)
+_DAMAGE = (EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+
+Opener: TypeAlias = Callable[[], AbstractContextManager[IO[bytes]]]
+
+
+def split(name: str) -> tuple[str, str]:
+    """A name without its SigMF suffix, and that suffix or "". Other dots stay."""
+    suffix = next((suffix for suffix in _SUFFIXES if name.endswith(suffix)), "")
+    return name.removesuffix(suffix), suffix
+
+
+@contextmanager
+def reading(label: PathLike) -> Iterator[None]:
+    """Turn a failure to read into an InputError that names the file."""
+    try:
+        yield
+    except _DAMAGE as error:
+        raise InputError(f"{label} is truncated or damaged ({error}); copy it again") from None
+    except OSError as error:
+        raise InputError(f"cannot read {label}: {error.strerror or error}") from None
+
+
+@attrs.frozen
+class Stored:
+    """One file, on disk or in an archive. Each ``open()`` has a position of its own."""
+
+    label: str
+    size: int
+    open: Opener
+
+    def check_hash(self, expected: object) -> None:
+        """Refuse the file unless it has this SHA-512, or none is expected."""
+        if not expected:
+            return
+        digest = hashlib.sha512()
+        with reading(self.label), self.open() as file:
+            while block := file.read(2**20):
+                digest.update(block)
+        if digest.hexdigest() != str(expected).strip().lower():
+            raise InputError(
+                f"{self.label} has a wrong hash: it was changed, or belongs to another capture. "
+                "To read it anyway, pass verify=False (--no-verify)"
+            )
+
+
+@attrs.frozen
+class Store:
+    """The folder at ``path``, or the archive there if ``members`` lists its files."""
+
+    path: Path
+    members: Mapping[str, Stored] | None = None
+
+    @classmethod
+    def at(cls, path: Path) -> Self:
+        if path.is_dir():
+            return cls(path)
+        with reading(path):
+            members = _tar_members(path) if not path.name.endswith(".zip") else _zip_members(path)
+            return cls(path, dict(members))
+
+    def find(self, name: str, beside: str = "") -> Stored | None:
+        """The file of this name; in an archive, the one in the folder of ``beside`` comes first."""
+        if self.members is None:
+            path = self.path / name
+            if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on some names)
+                return None
+            return Stored(str(path), path.stat().st_size, functools.partial(path.open, "rb"))
+        if near := self.members.get(str(PurePosixPath(beside).parent / name)):
+            return near
+        if name.endswith(DATA):
+            return None  # samples from another folder would be another recording's
+        found = [file for key, file in self.members.items() if PurePosixPath(key).name == name]
+        return found[0] if len(found) == 1 else None
+
+    def key(self, file: Stored) -> str:
+        """The path of a file within the store."""
+        return Path(file.label).name if self.members is None else file.label[len(f"{self.path}/") :]
+
+    def choose(self, name: str | None) -> Stored:
+        """The collection or metadata file called ``name``, or the only one."""
+        with reading(self.path):
+            keys = self.members if self.members is not None else os.listdir(self.path)  # noqa: PTH208
+        visible = sorted(key for key in keys if not PurePosixPath(key).name.startswith("."))
+        collections = [key for key in visible if key.endswith(COLLECTION)]
+        recordings = [key for key in visible if key.endswith(META)]
+        every = collections + recordings
+        if not every:
+            raise InputError(f"{self.path} holds no SigMF recording (no *{META} file)")
+        stems = [split(PurePosixPath(key).name)[0] for key in every]
+        if name is None:
+            matches = collections or recordings
+        else:
+            wanted = split(name)[0]
+            pairs = zip(every, stems, strict=True)
+            matches = [key for key, stem in pairs if wanted in (stem, split(key)[0])]
+            if not matches:
+                raise InputError(f"{self.path} holds no recording {name!r}; {suggest(name, stems)}")
+        if len(matches) > 1:
+            listed = ", ".join(split(key)[0] for key in matches)
+            raise InputError(
+                f"{self.path} holds several recordings; choose with name= (--name) from {listed}"
+            )
+        file = self.find(matches[0])
+        if file is None:
+            raise InputError(f"{self.path / matches[0]} is not a file")
+        return file
+
+
+def locate(path: PathLike, name: str | None) -> tuple[Store, Stored]:
+    """The store and the collection or metadata file that a user's path stands for."""
+    given = Path(path)
+    stem, suffix = split(given.name)
+    wanted = {"": (META, COLLECTION, UNPACKED, *ARCHIVES), DATA: (META,)}.get(suffix, (suffix,))
+    found = [p for end in wanted if os.path.exists(p := given.parent / f"{stem}{end}")]  # noqa: PTH110
+    if not found and suffix == ARCHIVE and (given.parent / f"{stem}{UNPACKED}").is_dir():
+        found = [given.parent / f"{stem}{UNPACKED}"]
+    if len(found) > 1:
+        raise InputError(f"{given} may mean {' or '.join(map(str, found))}; give one in full")
+    if not found and not os.path.isdir(given):  # noqa: PTH112
+        found = [_described_by(given, stem)]
+    target = found[0] if found else given
+    if split(target.name)[1] in (META, COLLECTION) and (
+        file := Store(target.parent).find(target.name)
+    ):
+        return Store(target.parent), file
+    store = Store.at(target)
+    return store, store.choose(name)
+
+
+def _described_by(given: Path, stem: str) -> Path:
+    """The metadata beside a file of samples such as capture.dat."""
+    samples = [p for p in (given, given.parent / f"{stem}{DATA}") if os.path.exists(p)]  # noqa: PTH110
+    if not samples:
+        raise InputError(f"{given} does not exist, and names no SigMF recording")
+    beside = given.with_suffix(META)
+    if beside.is_file() and given.name.encode() in beside.read_bytes():
+        return beside
+    raise InputError(
+        f"{samples[0]} has no metadata file {stem}{META}. If it is raw IQ, state its datatype, "
+        "as in datatype='cf32_le' (--datatype cf32_le)"
+    )
+
+
+def _tar_members(path: Path) -> Iterator[tuple[str, Stored]]:
+    @contextmanager
+    def open_member(member: tarfile.TarInfo) -> Iterator[IO[bytes]]:
+        with tarfile.open(path) as archive:
+            file = archive.extractfile(member)
+            assert file is not None
+            yield file
+
+    try:
+        archive = tarfile.open(path)  # noqa: SIM115
+    except tarfile.ReadError:
+        raise InputError(f"{path} is truncated, or is not a SigMF archive (a tar file)") from None
+    with archive:
+        for member in archive:
+            if member.isfile():  # links could lead anywhere
+                yield _member(
+                    path, member.name, member.size, functools.partial(open_member, member)
+                )
+
+
+def _zip_members(path: Path) -> Iterator[tuple[str, Stored]]:
+    @contextmanager
+    def open_member(name: str) -> Iterator[IO[bytes]]:
+        with zipfile.ZipFile(path) as archive, archive.open(name) as file:
+            yield file
+
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            if member.flag_bits & 1:
+                raise InputError(f"{path} is encrypted; unpack it first")
+            name = member.filename
+            yield _member(path, name, member.file_size, functools.partial(open_member, name))
+
+
+def _member(archive: Path, name: str, size: int, opener: Opener) -> tuple[str, Stored]:
+    key = str(PurePosixPath(name))
+    return key, Stored(f"{archive}/{key}", size, opener)
+
+
+def pack(files: Iterable[Path], archive: Path) -> None:
+    """Write an archive, each recording in a folder of its name. Equal files give equal bytes."""
+    with (
+        atomic(archive) as temporary,
+        tarfile.open(temporary, "w", format=tarfile.PAX_FORMAT) as tar,
+    ):
+        for path in files:
+            member = tarfile.TarInfo(
+                path.name if path.suffix == COLLECTION else f"{path.stem}/{path.name}"
+            )
+            member.size = path.stat().st_size
+            with path.open("rb") as file:
+                tar.addfile(member, file)

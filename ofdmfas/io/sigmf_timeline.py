@@ -1,0 +1,100 @@
+"""A run's tags and antenna moves, gathered as SigMF annotations and capture segments."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Real
+from ofdmfas.io.sigmf_extension import channels_and_samples, geometry, numerology_of
+from ofdmfas.runtime import Spec
+
+LABELS = {"pilot": "sounding"}  # other tags are their own labels
+
+
+@attrs.define
+class _Span:
+    tag: str
+    start: int
+    stop: int | None = None
+
+
+class Timeline:
+    """Spans and layouts in the order of their first ticks, so that nothing needs sorting.
+
+    tags     the names seen so far, set or not
+    current  the sorted names of the tags that are set
+    """
+
+    def __init__(self, spec: Spec) -> None:
+        self._channels, self._tick_samples = channels_and_samples(spec)
+        self._numerology = numerology_of(spec)
+        self.spatial = list(spec.axes)[:-1] == ["antenna"] and self._numerology is not None
+        self.tags: set[str] = set()
+        self.current: list[str] = []
+        self._spans: list[_Span] = []
+        self._open: dict[str, _Span] = {}
+        self._layouts: list[tuple[int, Real | None]] = [(0, None)]
+
+    @property
+    def most_bytes(self) -> int:
+        """A bound on the JSON of all segments and annotations."""
+        name = 12 * max(map(len, self.tags), default=0)
+        return len(self._spans) * (200 + name) + len(self._layouts) * (128 + 80 * self._channels)
+
+    def set_tags(self, tick: int, names: list[str]) -> None:
+        """From ``tick`` on, just these tags are set."""
+        for name in self._open.keys() - names:
+            self._open.pop(name).stop = tick
+        for name in names:
+            if name not in self._open:
+                self._open[name] = _Span(name, tick)
+                self._spans.append(self._open[name])
+        self.current = names
+
+    def move(self, tick: int, value: Any) -> None:
+        """Start a segment, if ``value`` is a new layout of this stream's antennas."""
+        if not self.spatial or value is None:
+            return
+        try:
+            positions = np.asarray(value).astype(float, casting="same_kind")
+        except (TypeError, ValueError):
+            return
+        if positions.shape != (self._channels, 2) or not np.isfinite(positions).all():
+            return
+        if self._layouts[-1][0] == tick:
+            self._layouts.pop()
+        before = self._layouts[-1][1] if self._layouts else None
+        if before is None or not np.array_equal(positions, before):
+            self._layouts.append((tick, positions))
+
+    def captures(self, ticks: int) -> Iterator[dict[str, Any]]:
+        """The segments of the first ``ticks`` ticks. Each states all, as nothing carries over."""
+        for tick, positions in self._layouts:
+            if tick >= max(ticks, 1):
+                return
+            segment: dict[str, Any] = {"core:sample_start": tick * self._tick_samples}
+            if self._numerology:
+                segment["core:frequency"] = float(self._numerology.carrier_hz)
+                if positions is not None:
+                    points = geometry(positions, self._numerology.wavelength)
+                    segment["spatial:element_geometry"] = points
+            yield segment
+
+    def annotations(self, ticks: int) -> Iterator[dict[str, Any]]:
+        """One annotation for each unbroken span of a tag within the first ``ticks`` ticks."""
+        band = {}
+        if grid := self._numerology:
+            band["core:freq_lower_edge"] = grid.carrier_hz - grid.bandwidth_hz / 2
+            band["core:freq_upper_edge"] = grid.carrier_hz + grid.bandwidth_hz / 2
+        for span in self._spans:
+            if span.start >= ticks:
+                return
+            stop = ticks if span.stop is None else min(span.stop, ticks)
+            yield {
+                "core:sample_start": span.start * self._tick_samples,
+                "core:sample_count": (stop - span.start) * self._tick_samples,
+                "core:label": LABELS.get(span.tag, span.tag),
+                **band,
+            }

@@ -1,0 +1,296 @@
+"""Writing a capture as a stream, so that it is valid wherever the run stops."""
+
+import hashlib
+import json
+import math
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Complex, Mask, Real
+from ofdmfas.errors import InputError
+from ofdmfas.files import atomic, refuse_existing, write_text
+from ofdmfas.io import side_files
+from ofdmfas.io.sigmf_datatypes import Datatype
+from ofdmfas.io.sigmf_extension import OFDMFAS, SPATIAL, channels_and_samples, spec_fields
+from ofdmfas.io.sigmf_output import Appender, Extent, Names, Reserve
+from ofdmfas.io.sigmf_storage import DATA, META, pack
+from ofdmfas.io.sigmf_timeline import Timeline
+from ofdmfas.runtime import Spec, Update
+from ofdmfas.version import __version__
+
+SIGMF_VERSION = "1.2.6"
+SCALE_SAMPLES = 2**18  # over all channels: the start of the stream that sets an unstated scale
+HEADROOM = 4
+
+_ENCODER = json.JSONEncoder(allow_nan=False, default=lambda value: value.item())
+
+
+@attrs.frozen(eq=False)
+class Chunk:
+    """Ticks of samples with their tags, true sums (T, N), and the updates that landed before."""
+
+    samples: Complex
+    marks: Mapping[str, Mask]
+    sums: Complex | None
+    updates: list[Update]
+
+
+@attrs.frozen
+class _Progress:
+    """All files at the end of a chunk. It is replaced in one step, which Ctrl-C cannot split."""
+
+    ticks: int = 0
+    clipped: int = 0
+    extents: Mapping[str, Extent] = attrs.field(factory=dict)
+
+
+class CaptureWriter:
+    """Writes chunks, and on ``close`` the metadata for all that were written whole.
+
+    No file is made or replaced before the first chunk, so a run that fails to start loses nothing.
+    """
+
+    def __init__(
+        self,
+        names: Names,
+        spec: Spec,
+        *,
+        datatype: Datatype,
+        scale: float | None,
+        pilots: Complex | None,
+        positions: Real | None,
+        description: str | None,
+        overwrite: bool,
+    ) -> None:
+        self._names, self._spec, self._datatype, self._pilots = names, spec, datatype, pilots
+        self._description, self._overwrite = description, overwrite
+        self._channels, self._tick_samples = channels_and_samples(spec)
+        self._integer = datatype.component.kind != "f"
+        self.scale = scale if self._integer else 1.0
+        self._scale_ticks = math.ceil(SCALE_SAMPLES / (self._channels * self._tick_samples))
+        self._held: list[Chunk] = []
+        self._held_ticks, self._peak = 0, 0.0
+        self._timeline = Timeline(spec)
+        self._timeline.move(0, positions)
+        self._files: dict[str, Appender] = {}  # by data file's name or side file's kind
+        self._progress = _Progress()
+        self._next_draft = 0
+        self._unfit: set[str] = set()
+        if not overwrite:
+            refuse_existing(names.claimed)
+        try:
+            names.parent.mkdir(parents=True, exist_ok=True)
+            self._reserve = Reserve(names.parent)
+        except OSError as error:
+            raise InputError(
+                f"cannot write in the folder {names.parent}: {error.strerror}"
+            ) from None
+
+    @property
+    def clipped(self) -> int:
+        """The samples so far that did not fit an integer datatype."""
+        return self._progress.clipped
+
+    def write(self, chunk: Chunk) -> None:
+        """Append a chunk. While the scale is still to be chosen, it is held back."""
+        if self._integer:
+            watched = chunk.samples[: None if self.scale else self._scale_ticks - self._held_ticks]
+            self._peak = max(self._peak, _peak(watched))
+        if self.scale is not None:
+            self._append(chunk)
+            return
+        self._held.append(attrs.evolve(chunk, samples=chunk.samples.copy()))
+        self._held_ticks += len(chunk.samples)
+        if self._held_ticks >= self._scale_ticks:
+            self._write_held()
+
+    def close(self) -> None:
+        """Cut every file back to the last whole chunk, and describe what is there."""
+        with ExitStack() as closing:
+            closing.callback(self._finish)
+            closing.callback(self._reserve.release)
+            if self._held:
+                self._write_held()
+        if self.clipped:
+            warnings.warn(
+                f"{self._names.stem}: {self.clipped:,} samples were clipped at scale "
+                f"{self.scale:g}; the peak was {self._peak:.4g}, so pass a scale above that",
+                stacklevel=2,
+            )
+
+    def _write_held(self) -> None:
+        # A power of two, so that scaling rounds nothing.
+        exponent = math.ceil(math.log2(HEADROOM * self._peak)) if self._peak else 0
+        self.scale = 2.0 ** min(max(exponent, -100), 100)
+        held, self._held = self._held, []
+        for chunk in held:
+            self.write(chunk)
+
+    def _append(self, chunk: Chunk) -> None:
+        try:
+            if not self._files:
+                self._create(chunk)
+            self._append_side_files(chunk)  # first, so that they always cover the samples
+            clipped = self._append_samples(chunk.samples)
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"{error.strerror} while writing {self._names.folder / self._names.stem}; "
+                f"the capture keeps its first {self._progress.ticks:,} ticks",
+            ) from error
+        self._commit(len(chunk.samples), clipped)
+
+    def _commit(self, ticks: int, clipped: int) -> None:
+        extents = {key: file.extent for key, file in self._files.items()}
+        self._progress = _Progress(self._progress.ticks + ticks, self.clipped + clipped, extents)
+
+    def _create(self, chunk: Chunk) -> None:
+        names = self._names
+        if self._overwrite:
+            for path in names.loose:
+                path.unlink(missing_ok=True)
+        names.folder.mkdir(exist_ok=True)
+        starts = {kind: side_files.header(kind) for kind in ("updates", "tags")}
+        if chunk.sums is not None:
+            starts["sums"] = side_files.header("sums", chunk.sums[0])
+        if self._pilots is not None:
+            starts["pilots"] = side_files.header("pilots", self._pilots[0]) + self._pilots.tobytes()
+        for name in names.recordings:
+            self._files[name + DATA] = Appender(names.folder / f"{name}{DATA}")
+        for kind, start in starts.items():
+            self._files[kind] = Appender(names.side(kind))
+            self._files[kind].write(start)
+        self._commit(0, 0)
+
+    def _append_side_files(self, chunk: Chunk) -> None:
+        timeline, tick = self._timeline, self._progress.ticks
+        for update in chunk.updates:
+            record, unfit = side_files.encode_update(update)
+            self._files["updates"].write(record)
+            timeline.move(tick, update.values.get("r"))
+            self._report_unfit(unfit)
+        records = []
+        for index, names in side_files.tag_changes(chunk.marks, timeline.current):
+            records.append(side_files.encode_tags(tick + index, names))
+            timeline.set_tags(tick + index, names)
+        self._files["tags"].write(b"".join(records))
+        if chunk.sums is not None:
+            self._files["sums"].write(np.ascontiguousarray(chunk.sums))
+        new_tags = chunk.marks.keys() - timeline.tags
+        timeline.tags |= new_tags
+        each = timeline.most_bytes + 2**14 + 12 * len(self._description or "")
+        self._reserve.grow(len(self._names.recordings) * each)
+        if new_tags or tick >= self._next_draft:
+            # For a run that gets killed. Doubling keeps the cost of all drafts near that of one.
+            self._describe(finished=False)
+            self._next_draft = 2 * tick + 1
+
+    def _report_unfit(self, names: list[str]) -> None:
+        for name in sorted(set(names) - self._unfit):
+            self._unfit.add(name)
+            warnings.warn(
+                f"{self._names.side('updates')} leaves out {name!r}: only numbers, text, "
+                "arrays, and plain lists and dicts are stored",
+                stacklevel=2,
+            )
+
+    def _append_samples(self, samples: Complex) -> int:
+        assert self.scale is not None
+        recordings, clipped = self._names.recordings, 0
+        ticks = samples.reshape(len(samples), len(recordings), -1, self._tick_samples)
+        for index, name in enumerate(recordings):
+            values, count = self._datatype.encode(ticks[:, index].swapaxes(1, 2), self.scale)
+            self._files[name + DATA].write(values)
+            clipped += count
+        return clipped
+
+    def _finish(self) -> None:
+        names = self._names
+        for key, file in self._files.items():
+            file.close(self._progress.extents.get(key))
+        if not self._progress.extents:
+            return
+        self._describe(finished=True)
+        if names.archived:
+            files = [path for path in names.loose if path.exists()]
+            try:
+                pack(files, names.archive)
+            except BaseException as error:
+                error.add_note(f"the whole capture is in the folder {names.folder}")
+                raise
+            for path in files:
+                path.unlink()
+            with suppress(OSError):  # somebody has put other files there
+                names.folder.rmdir()
+
+    def _describe(self, *, finished: bool) -> None:
+        """Write each recording's metadata, and then the collection's."""
+        names, streams = self._names, []
+        for index, name in enumerate(names.recordings):
+            digest = hashlib.sha512()
+            with atomic(names.folder / f"{name}{META}") as path, path.open("wb") as file:
+                for text in self._metadata(self._global(index, finished)):
+                    file.write(data := text.encode())
+                    digest.update(data)
+            streams.append({"name": name, "hash": digest.hexdigest()})
+        if names.members:
+            fields = {"core:version": SIGMF_VERSION, "core:streams": streams}
+            write_text(names.collection, json.dumps({"collection": fields}, indent=2) + "\n")
+
+    def _global(self, index: int, finished: bool) -> dict[str, Any]:
+        names, progress, spatial = self._names, self._progress, self._timeline.spatial
+        fields = {
+            "core:datatype": self._datatype.name,
+            "core:version": SIGMF_VERSION,
+            "core:num_channels": 1 if names.members else self._channels,
+            "core:offset": 0,
+            "core:recorder": f"ofdmfas {__version__}",
+            "core:extensions": [OFDMFAS, SPATIAL] if spatial else [OFDMFAS],
+            **spec_fields(self._spec),
+            "ofdmfas:tags": sorted(self._timeline.tags),
+            "ofdmfas:finished": finished,
+        }
+        if self._description is not None:
+            fields["core:description"] = self._description
+        if names.members:
+            fields["core:collection"] = names.stem
+        if spatial:
+            fields |= {"spatial:num_elements": self._channels, "spatial:channel_index": index}
+        if self._integer:
+            fields |= {"ofdmfas:scale": self.scale, "ofdmfas:clipped": progress.clipped}
+        files = {
+            key: {"bytes": extent.size, "sha512": extent.digest.hexdigest()} if finished else {}
+            for key, extent in progress.extents.items()
+        }
+        fields["ofdmfas:side_files"] = {key: files[key] for key in files if key in side_files.KINDS}
+        if finished:
+            fields["core:sha512"] = files[names.recordings[index] + DATA]["sha512"]
+            fields["ofdmfas:samples"] = progress.ticks * self._tick_samples
+        return dict(sorted(fields.items()))
+
+    def _metadata(self, fields: Mapping[str, Any]) -> Iterator[str]:
+        """The JSON in pieces, with one field, segment or annotation a line."""
+        encode, ticks = _ENCODER.encode, self._progress.ticks
+        yield '{\n  "global": {'
+        yield from _lines(f"{encode(key)}: {encode(value)}" for key, value in fields.items())
+        yield '\n  },\n  "captures": ['
+        yield from _lines(map(encode, self._timeline.captures(ticks)))
+        yield '\n  ],\n  "annotations": ['
+        yield from _lines(map(encode, self._timeline.annotations(ticks)))
+        yield "\n  ]\n}\n"
+
+
+def _lines(items: Iterable[str]) -> Iterator[str]:
+    return (f"{',' if index else ''}\n    {item}" for index, item in enumerate(items))
+
+
+def _peak(samples: Complex) -> float:
+    """The largest finite I or Q value."""
+    sizes = abs(np.ascontiguousarray(samples).view(samples.real.dtype))
+    largest = sizes.max()
+    return float(largest if np.isfinite(largest) else sizes.max(where=sizes < np.inf, initial=0))
