@@ -127,7 +127,9 @@ def build_paths(
             index = int(bad.argmax())
             raise InputError(f"{where(quantity, index)}: {values[quantity][index]:g} {fault}")
 
-    scaled = {q: values[q] * _scale(q, columns[q].unit, numerology) for q in _UNITS if q in values}
+    scaled = {
+        q: values[q] * unit_factor(q, columns[q].unit, numerology) for q in _UNITS if q in values
+    }
     refuse(
         "delay",
         abs(scaled["delay"]) > limits.DELAY,
@@ -154,7 +156,7 @@ def build_paths(
     return Paths.from_angles(**_by_user(_number_users(users, where), flat, where))
 
 
-def _scale(quantity: str, unit: str, numerology: Numerology) -> float:
+def unit_factor(quantity: str, unit: str, numerology: Numerology) -> float:
     """The factor to samples, radians or subcarrier spacings."""
     factor = _UNITS[quantity][unit]
     if quantity == "doppler":

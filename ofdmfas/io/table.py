@@ -20,7 +20,8 @@ MAX_LINES = 2**21
 SEPARATORS = ("\t", ";", "|", ",", " ")  # of two that fit equally well, the earlier is taken
 
 _DECLARATION = re.compile(r'\s*?"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
-_COMMENT = re.compile(r"\s*(?:#+|%+|//)")
+# A spreadsheet's #N/A or #DIV/0! in the first column does not start a comment.
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])#*|%+|//)")
 _END = "\0"  # never in decoded text
 
 
@@ -45,13 +46,20 @@ class Table:
     separator: str
     guessed: bool  # the separator was not stated
 
-    def numbers(self, rows: Sequence[Row], columns: Sequence[int], header: Row | None) -> Real:
-        """The finite numbers in these cells, (rows, columns)."""
+    def numbers(
+        self,
+        rows: Sequence[Row],
+        columns: Sequence[int],
+        header: Row | None,
+        names: int | None = None,
+    ) -> Real:
+        """The finite numbers in these cells. ``header`` and the ``names`` column serve messages."""
 
         def where(index: int) -> str:
             row, column = divmod(index, len(columns))
             heading = header.cell(columns[column]) if header else ""
-            return place(self.file, rows[row].line, columns[column], heading)
+            user = "" if names is None else rows[row].cell(names)
+            return place(self.file, rows[row].line, columns[column], heading, user)
 
         cells: list[str] = []
         width = max(columns) + 1
@@ -81,9 +89,10 @@ class Table:
                 )
 
 
-def place(file: str, line: int, column: int, heading: str = "") -> str:
+def place(file: str, line: int, column: int, heading: str = "", user: str = "") -> str:
     """A cell as its owner finds it. ``column`` counts from 0."""
-    return f"{file}, line {line}, column {column + 1}" + (f" ({heading[:40]})" if heading else "")
+    row_name, column_name = (f" ({name[:40]})" if name else "" for name in (user, heading))
+    return f"{file}, line {line}{row_name}, column {column + 1}{column_name}"
 
 
 def plain_name(heading: str) -> str:
@@ -120,10 +129,7 @@ def _set_comments_aside(text: str) -> tuple[list[str], dict[int, str]]:
     """The lines with comments blanked, and the comments by line number."""
     lines, remarks = text.split("\n"), {}
     for index, line in enumerate(lines):
-        # A spreadsheet's #N/A or #DIV/0! in the first column does not start a comment.
-        if (mark := _COMMENT.match(line)) and not is_missing(
-            re.split(r"[,;|\s]", line, 1)[0] or "#"
-        ):
+        if mark := _COMMENT.match(line):
             remarks[index + 1] = line[mark.end() :]
             lines[index] = ""
     return lines, remarks

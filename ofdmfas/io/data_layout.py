@@ -1,0 +1,219 @@
+"""Which rows and columns of a data table are values, and which only name them."""
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from ofdmfas.errors import InputError
+from ofdmfas.io.numerals import is_missing, is_number
+from ofdmfas.io.table import Row, Table, place, plain_name
+
+# These two match a heading's plain name. pandas calls its index "Unnamed: 0" once read back.
+_NAME_HEADING = re.compile(
+    r"(user|ue|name|sensor|node|device|client|worker|agent|station)(id|name|index|no|number)?|id"
+)
+_INDEX_HEADING = re.compile(r"index|idx|row|no|nr|unnamed0\d?")
+_SUMMARY = re.compile(r"(grand)?totals?|sum|mean|average")
+# Text that is meant as a value, and must not be passed over as a name or a note.
+_QUANTITY = re.compile(
+    r"\W{0,3}\d[\d., ]*(e[-+]?\d+)?\s?[^\d]{0,6}|\(?[-+\d.e]+[ij]\)?|true|false|yes|no",
+    re.IGNORECASE,
+)
+_DATE = re.compile(r"\d{1,2}\.\d{1,2}\.\d{2,4}")
+
+
+class Layout(NamedTuple):
+    """The users' rows, the columns of their values, and the header and name column, if any."""
+
+    rows: list[Row]
+    columns: list[int]
+    header: Row | None
+    names: int | None
+
+
+def find_layout(table: Table, header: bool | None, names: bool | None) -> Layout:
+    """Sort the table's cells. Where the options say ``None``, it must be plain from the cells."""
+    rows = _without_titles(table.rows)
+    _refuse_split_decimals(table, rows)
+    top = _find_header(table, rows, header)
+    if top:
+        rows = table.under(top)
+        if not rows:
+            raise InputError(f"{table.file}: no row of numbers follows line {top.line}")
+        # R leaves out the heading of its row names.
+        if all(len(row.cells) == len(top.cells) + 1 and _is_text(row.cells[0]) for row in rows):
+            top = Row(top.line, ["", *top.cells])
+    model = top or max(rows, key=lambda row: len(row.cells))
+    table.check_widths(rows, model)
+    used = range(min(map(_indent, [model, *rows])), len(model.cells))
+    labels = _label_columns(table, rows, used, top, names)
+    columns = [column for column in used if column not in labels]
+    if not columns:
+        raise InputError(
+            f"{table.file} has no column of numbers; give each user a row of them, separated by "
+            "commas, semicolons or tabs"
+        )
+    if labels and _SUMMARY.fullmatch(plain_name(last := rows[-1].cell(labels[0]))):
+        raise InputError(
+            f"{table.file}, line {rows[-1].line}: {last!r} looks like a summary of the rows "
+            "above; delete the row, or rename it if it is a user"
+        )
+    return Layout(rows, columns, top, labels[0] if labels else None)
+
+
+def _indent(row: Row) -> int:
+    return next((column for column, cell in enumerate(row.cells) if cell), 0)
+
+
+def _is_text(cell: str) -> bool:
+    return not (is_number(cell) or is_missing(cell) or (_is_quantity(cell)))
+
+
+def _is_quantity(cell: str) -> bool:
+    return len(cell) < 40 and bool(_QUANTITY.fullmatch(cell)) and not _DATE.fullmatch(cell)
+
+
+def _is_wordy(row: Row) -> bool:
+    """Whether the row has text and no values. A heading may be a quantity, such as 10 Hz."""
+    filled = [cell for cell in row.cells if cell]
+    return not any(map(is_number, filled)) and any(map(_is_text, filled))
+
+
+def _heads_names(heading: str) -> bool:
+    return bool(_NAME_HEADING.fullmatch(plain_name(heading)))
+
+
+def _without_titles(rows: list[Row]) -> list[Row]:
+    """From the header on, or from the first values if there is none."""
+    width = max(len(row.cells) for row in rows[-2:])
+    start = 0
+    for index, row in enumerate(rows[:-1]):
+        filled = [cell for cell in row.cells if cell]
+        narrow = len(filled) == 1 and len(row.cells) < width and width - _indent(rows[-1]) > 1
+        if narrow and _is_wordy(row):
+            if index == start:
+                start += 1
+        elif _is_wordy(row) or _heads_names(filled[0]):
+            start = index if not _heads_names(rows[start].cells[0]) else start
+        elif len(row.cells) >= width or not _is_text(filled[0]):
+            break
+    return rows[start:]
+
+
+def _refuse_split_decimals(table: Table, rows: list[Row]) -> None:
+    """One column with decimal commas has no separator to tell it from two columns."""
+    patterns = {",": r"[-+]?[\d.]+(,\d+([eE][-+]?\d+)?)?", " ": r"[-+]?\d{1,3}( \d{3})*([.,]\d+)?"}
+    if not table.guessed or table.separator not in patterns:
+        return
+    body = rows[1:] if len(rows[0].cells) == 1 and _is_wordy(rows[0]) else rows
+    lines = [table.separator.join(row.cells) for row in body if len(row.cells) <= 4]
+    if len(lines) < len(body) or not all(
+        re.fullmatch(patterns[table.separator], line) and is_number(line) for line in lines
+    ):
+        return
+    if split := next((row for row in body if len(row.cells) > 1), None):
+        raise InputError(
+            f"{table.file}, line {split.line}: {table.separator.join(split.cells)} may be one "
+            f"number or {len(split.cells)}; for one, make the first line of the file sep=; and "
+            "otherwise add a header that names each column"
+        )
+
+
+def _find_header(table: Table, rows: list[Row], stated: bool | None) -> Row | None:
+    first, below = rows[0], rows[1:]
+    if stated is not None:
+        return first if stated else None
+    cells = first.cells[_indent(first) :]
+    if _is_wordy(first) or (_heads_names(cells[0]) and below):
+        return first
+    if below and _indent(first) == _indent(below[0]) + 1:  # an empty corner
+        corner = [row.cell(_indent(first) - 1) for row in below]
+        if all(map(_is_text, corner)) or corner == [str(k) for k in range(len(below))]:
+            return first
+    if table.separator != " ":  # NumPy's savetxt writes the header as a comment
+        for comment in table.comments:
+            fits = len(comment.cells) == len(first.cells) > 1
+            if comment.line == first.line - 1 and fits and _is_wordy(comment):
+                return comment
+    start = _indent(first) + _is_text(cells[0])
+    if _counts(first.cells[start:], [row.cells[start:] for row in below]):
+        raise InputError(
+            f"{table.file}, line {first.line}: {_sample(first.cells[start:])} may be headings or "
+            "a user's values; if headings, delete them or put a letter before each, and if "
+            "values, add a header above (in Python, pass header=True or False)"
+        )
+    return None
+
+
+def _label_columns(
+    table: Table, rows: list[Row], used: range, header: Row | None, stated: bool | None
+) -> list[int]:
+    """The columns that hold no values, the one with the users' names first."""
+    first = used[0]
+    named, text, indexes = [], [], []
+    for column in used if header else dict.fromkeys([first, used[-1]]):
+        heading = header.cell(column) if header else None
+        if _is_notes(
+            [row.cell(column) for row in rows], is_headed=bool(heading) or column == first
+        ):
+            text.append(column)
+        if heading is None or (stated is False and column == first):
+            continue
+        if _heads_names(heading):
+            named.append(column)
+        elif _INDEX_HEADING.fullmatch(plain_name(heading)) or (column == first and not heading):
+            indexes.append(column)
+    if stated is False and first in text:
+        text.remove(first)
+    labels = list(dict.fromkeys([first] * bool(stated) + named + text + indexes))
+    if stated is None and not labels and len(used) > 1:
+        _refuse_numbering(table, rows, used, header)
+    return labels
+
+
+def _is_notes(cells: list[str], *, is_headed: bool) -> bool:
+    """Whether a column holds only text. Without a heading, one cell of it may be a slip."""
+    if any(map(is_number, cells)) or any(map(_is_quantity, cells)):
+        return False
+    return sum(map(_is_text, cells)) > (0 if is_headed else 1)
+
+
+def _refuse_numbering(table: Table, rows: list[Row], used: range, header: Row | None) -> None:
+    first = used[0]
+    if header and len({re.sub(r"\d", "", header.cell(column)) for column in used[:2]}) == 1:
+        return  # x1 beside x2
+    cells, *others = ([row.cell(column) for row in rows] for column in used[:9])
+    if len(rows) > 2 and _counts(cells, others):
+        raise InputError(
+            f"{place(table.file, rows[0].line, first)}: {_sample(cells)} may number the users or "
+            "be values; if they are the users, head this column user, and if values, add a column "
+            "of names (in Python, pass names=True or False)"
+        )
+
+
+def _counts(cells: Sequence[str], others: Sequence[Sequence[str]]) -> bool:
+    """Whether a row or column counts up as labels do, and stands out from the ``others`` by it."""
+    if not others or not (step := _step(cells)) or (len(cells) > 1 and _step(others[0])):
+        return False
+    start = int(cells[0])
+    alone = not any(all(cell.lstrip("-").isdigit() for cell in other) for other in others)
+    if len(cells) == 1:
+        return start == 0 and alone  # pandas heads a single column 0
+    if 1900 <= start <= 2100 and step in (1, 5, 10):
+        return True
+    if step == 1 and start in (0, 1):
+        return alone or len(cells) >= start + 3
+    return len(cells) >= 5
+
+
+def _step(cells: Sequence[str]) -> int:
+    """The step by which whole numbers rise evenly, or 0 if they do not."""
+    if not cells or not all(cell.isdecimal() and len(cell) < 19 for cell in cells):
+        return 0
+    steps = {int(b) - int(a) for a, b in pairwise(cells)} or {1}
+    return max(steps.pop(), 0) if len(steps) == 1 else 0
+
+
+def _sample(cells: Sequence[str]) -> str:
+    return ", ".join(cells[:3]) + (", ..." if len(cells) > 3 else "")
