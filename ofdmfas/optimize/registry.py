@@ -11,11 +11,18 @@ from ofdmfas.checks import check_choice
 from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
+from ofdmfas.optimize.eas import eas
 from ofdmfas.optimize.fpa import fpa
 from ofdmfas.optimize.joint import joint
+from ofdmfas.optimize.mm import mm
+from ofdmfas.optimize.pso import pso
+from ofdmfas.optimize.run import check_arguments, compile_kernels
+from ofdmfas.optimize.sca import sca
 from ofdmfas.optimize.scheme import Scheme, Solution
 
-SCHEMES: Mapping[str, Scheme] = MappingProxyType({"fpa": fpa, "joint": joint})
+SCHEMES: Mapping[str, Scheme] = MappingProxyType(
+    {"fpa": fpa, "eas": eas, "sca": sca, "mm": mm, "pso": pso, "joint": joint}
+)
 
 
 def solve(
@@ -30,9 +37,12 @@ def solve(
     if not callable(scheme):
         check_choice("scheme", scheme, tuple(SCHEMES))
         scheme = SCHEMES[scheme]
+    check_arguments(problem, start, effort)
+    rng = np.random.default_rng(0 if rng is None else rng)
+    compile_kernels()
     with one_blas_thread():
         began = time.perf_counter()
-        result = scheme(problem, start=start, effort=effort, rng=rng or np.random.default_rng(0))
+        result = scheme(problem, start=start, effort=effort, rng=rng)
         seconds = time.perf_counter() - began
         design = result.design if isinstance(result, Solution) else result
         if not isinstance(design, Design):

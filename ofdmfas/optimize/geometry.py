@@ -1,0 +1,70 @@
+"""Moving antennas back into the feasible set."""
+
+import math
+
+import numpy as np
+
+from ofdmfas.arrays import Real
+from ofdmfas.compiled import kernel
+from ofdmfas.model.region import SLACK
+
+
+@kernel
+def separate(positions: Real, corner: Real, spacing: float) -> bool:
+    """Clip (M, 2) to the region and push close pairs apart, in place. False if that fails."""
+    for _ in range(60):
+        for m in range(len(positions)):
+            for axis in range(2):
+                positions[m, axis] = min(max(positions[m, axis], -corner[axis]), corner[axis])
+        feasible = True
+        for m in range(len(positions)):
+            for other in range(m):
+                x, y = positions[m, 0] - positions[other, 0], positions[m, 1] - positions[other, 1]
+                gap = math.sqrt(x * x + y * y)
+                if gap < spacing - SLACK / 2:
+                    feasible = False
+                    if gap == 0:
+                        x, y, gap = 1e-9, 1e-9, math.sqrt(2e-18)
+                    # A little too far, or a pair against an edge would never quite get there.
+                    push = (spacing * (1 + 1e-6) - gap) / (2 * gap)
+                    positions[m, 0] += push * x
+                    positions[m, 1] += push * y
+                    positions[other, 0] -= push * x
+                    positions[other, 1] -= push * y
+        if feasible:
+            return True
+    return False
+
+
+@kernel
+def allowed_step(
+    positions: Real, m: int, x: float, y: float, corner: Real, spacing: float
+) -> tuple[float, float]:
+    """The step nearest (x, y) that antenna m may take, with its spacing constraints linearised.
+
+    Each constraint is a half-plane, normal . step <= room. They are added one by one, and
+    whenever the step breaks the new one, it moves to the nearest allowed point of its edge.
+    """
+    sides = np.zeros((4 + len(positions), 3))
+    for i in range(4):
+        axis, sign = i // 2, 1 - 2 * (i % 2)
+        sides[i, axis], sides[i, 2] = sign, max(0.0, corner[axis] - sign * positions[m, axis])
+    for other in range(len(positions)):
+        dx, dy = positions[other, 0] - positions[m, 0], positions[other, 1] - positions[m, 1]
+        gap = math.sqrt(dx * dx + dy * dy)
+        if gap > 0 and spacing > 0:
+            sides[4 + other, 0], sides[4 + other, 1] = dx / gap, dy / gap
+            sides[4 + other, 2] = max(0.0, gap - spacing)
+    step_x, step_y = x, y
+    for i in range(len(sides)):
+        nx, ny, room = sides[i, 0], sides[i, 1], sides[i, 2]
+        if nx * step_x + ny * step_y <= room:
+            continue
+        along = nx * y - ny * x
+        for j in range(i):
+            slope = nx * sides[j, 1] - ny * sides[j, 0]
+            left = sides[j, 2] - room * (nx * sides[j, 0] + ny * sides[j, 1])
+            if abs(slope) > 1e-12 and slope * along > left:
+                along = left / slope
+        step_x, step_y = room * nx - along * ny, room * ny + along * nx
+    return step_x, step_y

@@ -1,0 +1,165 @@
+"""A fast search for combiners, on all subcarriers at once.
+
+With g_k = sqrt(P_k) h_k and the best precoders put in, a subcarrier's MSE is
+
+    sum_k max(0, 1 - |g_k^H w|)^2 + |w|^2.
+
+At a minimum w = sum_k a_k g_k, where the multiplier a_k has the phase of g_k^H w and the size
+of user k's shortfall. A sweep solves for each a_k in turn. That needs no matrix inverse and
+does not slow down at high SNR, but it may circle a minimum: ``refine`` finishes the job.
+
+Complex arrays are held as planes, (2, ..., n): real and imaginary parts first and the
+subcarrier last, so that every inner loop is a plain vector operation.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.compiled import kernel
+
+
+class Fit(NamedTuple):
+    """Multipliers ``a`` (2, K, n), their combiners ``w`` (2, M, n), and the MSE (n,) of those."""
+
+    a: Real
+    w: Real
+    mse: Real
+
+
+def to_planes(values: Complex) -> Real:
+    """(2, ...) from (...).
+
+    Rounded to single precision, so that a change of units, which alters only the last bits,
+    cannot send a search down another path.
+    """
+    return np.array([values.real, values.imag], np.float32, order="C").astype(float)
+
+
+def from_planes(planes: Real) -> Complex:
+    """(...) from (2, ...)."""
+    return np.asarray(planes[0] + 1j * planes[1])
+
+
+def search(g: Real, a: Real | None, restarts: int, rng: np.random.Generator) -> Fit:
+    """For each subcarrier of g (2, K, M, n), the best of going on from ``a`` and of restarts."""
+    _, users, antennas, n = g.shape
+    best = Fit(np.zeros((2, users, n)), np.zeros((2, antennas, n)), np.full(n, np.inf))
+    sweeps = 2 + 2 * min(users, 24)
+    if a is not None:
+        _keep_better(g, a.copy(), sweeps, *best)
+    scale = 1 / (1 + np.einsum("ikmn,ikmn->kn", g, g))
+    for _ in range(restarts):
+        _keep_better(g, (rng.random((2, users, n)) - 0.5) * scale, sweeps, *best)
+    return best
+
+
+@kernel
+def _keep_better(g: Real, a: Real, sweeps: int, best_a: Real, best_w: Real, best_mse: Real) -> None:
+    w = sweep(g, a, sweeps, 0.9)
+    mse = rescale(g, w)
+    for part in range(2):
+        for k in range(a.shape[1]):
+            for n in range(len(mse)):
+                best_a[part, k, n] = a[part, k, n] if mse[n] < best_mse[n] else best_a[part, k, n]
+        for m in range(w.shape[1]):
+            for n in range(len(mse)):
+                best_w[part, m, n] = w[part, m, n] if mse[n] < best_mse[n] else best_w[part, m, n]
+    for n in range(len(mse)):
+        best_mse[n] = min(best_mse[n], mse[n])
+
+
+@kernel
+def sweep(g: Real, a: Real, sweeps: int, overshoot: float) -> Real:
+    """Update the multipliers in place, ``sweeps`` times over. Returns w = sum_k a_k g_k.
+
+    ``overshoot`` is the share of a user's own term left out when its phase is chosen. That
+    carries the phases past shallow minima, so it fades to zero to let them settle.
+    """
+    _, users, antennas, size = g.shape
+    w, energy, z = np.zeros((2, antennas, size)), np.zeros((users, size)), np.zeros((2, size))
+    for k in range(users):
+        for m in range(antennas):
+            for n in range(size):
+                energy[k, n] += g[0, k, m, n] ** 2 + g[1, k, m, n] ** 2
+        for n in range(size):
+            z[0, n], z[1, n] = a[0, k, n], a[1, k, n]
+        _add_multiple(g, k, z, w)
+    for done in range(sweeps):
+        share = overshoot * max(0.0, 1 - 1.5 * done / sweeps)
+        for k in range(users):
+            _project(g, k, w, z)
+            for n in range(size):
+                own_re, own_im = energy[k, n] * a[0, k, n], energy[k, n] * a[1, k, n]
+                # The offset gives a phase to a user who has none yet.
+                re, im = z[0, n] - share * own_re + 1e-100, z[1, n] - share * own_im
+                square = re * re + im * im + 1e-300
+                others = (z[0, n] - own_re) * re + (z[1, n] - own_im) * im
+                factor = max(0.0, math.sqrt(square) - others) / (square * (1 + energy[k, n]))
+                z[0, n], z[1, n] = factor * re - a[0, k, n], factor * im - a[1, k, n]
+                a[0, k, n], a[1, k, n] = factor * re, factor * im
+            _add_multiple(g, k, z, w)
+    return w
+
+
+@kernel
+def rescale(g: Real, w: Real) -> Real:
+    """Give each subcarrier's w nearly its best length, in place. Returns their MSE, (n,).
+
+    At high SNR a slightly short w has many times the MSE, which would hide a good direction.
+    """
+    _, users, antennas, size = g.shape
+    reach, z, noise = np.zeros((users, size)), np.zeros((2, size)), np.zeros(size)
+    for k in range(users):
+        _project(g, k, w, z)
+        for n in range(size):
+            reach[k, n] = math.sqrt(z[0, n] ** 2 + z[1, n] ** 2)
+    for m in range(antennas):
+        for n in range(size):
+            noise[n] += w[0, m, n] ** 2 + w[1, m, n] ** 2
+    # Newton's method on a convex, piecewise quadratic function of the scale, from below.
+    scale, mse = np.zeros(size), np.zeros(size)
+    for _ in range(3 + users // 4):
+        for n in range(size):
+            z[0, n], z[1, n] = 0.0, noise[n] + 1e-300
+        for k in range(users):
+            for n in range(size):
+                short = reach[k, n] if scale[n] * reach[k, n] < 1 else 0.0
+                z[0, n] += short
+                z[1, n] += short * short
+        for n in range(size):
+            scale[n] = max(scale[n], z[0, n] / z[1, n])
+    for k in range(users):
+        for n in range(size):
+            mse[n] += max(0.0, 1 - scale[n] * reach[k, n]) ** 2
+    for n in range(size):
+        mse[n] += scale[n] ** 2 * noise[n]
+    for m in range(antennas):
+        for n in range(size):
+            w[0, m, n] *= scale[n]
+            w[1, m, n] *= scale[n]
+    return mse
+
+
+@kernel
+def _project(g: Real, k: int, w: Real, z: Real) -> None:
+    """z = g_k^H w."""
+    for n in range(z.shape[1]):
+        z[0, n] = z[1, n] = 0.0
+    for m in range(w.shape[1]):
+        for n in range(z.shape[1]):
+            re, im = g[0, k, m, n], g[1, k, m, n]
+            z[0, n] += re * w[0, m, n] + im * w[1, m, n]
+            z[1, n] += re * w[1, m, n] - im * w[0, m, n]
+
+
+@kernel
+def _add_multiple(g: Real, k: int, z: Real, w: Real) -> None:
+    """w += z g_k."""
+    for m in range(w.shape[1]):
+        for n in range(z.shape[1]):
+            re, im = g[0, k, m, n], g[1, k, m, n]
+            w[0, m, n] += re * z[0, n] - im * z[1, n]
+            w[1, m, n] += re * z[1, n] + im * z[0, n]
