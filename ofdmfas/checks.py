@@ -82,3 +82,11 @@ def per_user(name: str, value: ArrayLike, users: int) -> Array:
             f"{name} must be one number or one for each of {users} users, got shape {array.shape}"
         )
     return np.full(users, array)
+
+
+def non_negative_per_user(name: str, value: ArrayLike, users: int) -> Array:
+    """Like ``per_user``, for powers and the like."""
+    array = per_user(name, value, users)
+    if (array < 0).any():
+        raise InputError(f"{name} cannot be negative, got {array.min():g}")
+    return array

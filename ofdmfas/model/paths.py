@@ -18,7 +18,7 @@ def steering(positions: Real, direction: Real) -> Complex:
     return np.asarray(np.exp(-2j * np.pi * np.inner(positions, direction)))
 
 
-def delay_response(indices: Array, delay: Real, subcarriers: int) -> Complex:
+def delay_response(indices: Array, delay: Array | float, subcarriers: int) -> Complex:
     """exp(-j 2 pi n p / N) for signed subcarrier numbers (n,) and delays (...): (n, ...)."""
     return np.exp(-2j * np.pi / subcarriers * np.multiply.outer(indices, delay))
 

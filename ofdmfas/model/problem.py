@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ofdmfas import limits
 from ofdmfas.arrays import Real
-from ofdmfas.checks import check_whole, per_user
+from ofdmfas.checks import check_whole, non_negative_per_user
 from ofdmfas.errors import InputError
 from ofdmfas.model.design import Design, mse
 from ofdmfas.model.numerology import Numerology
@@ -36,9 +36,7 @@ class Problem:
         numerology: Numerology | None = None,
     ) -> None:
         check_whole("antennas", antennas, 1, limits.ANTENNAS)
-        powers = per_user("power", power, paths.users)
-        if (powers < 0).any():
-            raise InputError(f"power cannot be negative, got {powers.min():g}")
+        powers = non_negative_per_user("power", power, paths.users)
         self.__attrs_init__(paths, powers, antennas, region or Region(), numerology or Numerology())
         limits.check_elements(
             subcarriers=self.numerology.subcarriers, antennas=antennas, users=paths.users

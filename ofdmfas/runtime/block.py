@@ -147,10 +147,13 @@ class Block:
 
     @property
     def _context(self) -> Context:
-        context: Context | None = self.__dict__.get("_running")
-        if context is None:
-            raise RuntimeError(f"{type(self).__name__} has not been run; try run_block(block, x)")
+        self._require_run()
+        context: Context = self.__dict__["_running"]
         return context
+
+    def _require_run(self) -> None:
+        if "_running" not in self.__dict__:
+            raise RuntimeError(f"{type(self).__name__} has not been run; try run_block(block, x)")
 
     def __getattr__(self, name: str) -> Endpoint:
         ours = name.startswith("_") or name in ("inputs", "outputs") or hasattr(type(self), name)

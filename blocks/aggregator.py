@@ -1,0 +1,36 @@
+"""The measured MSE."""
+
+import attrs
+
+from ofdmfas.arrays import Complex
+from ofdmfas.blocks.specs import numerology_of, scored_ticks
+from ofdmfas.checks import whole
+from ofdmfas.model.statistics import ErrorMeter, Measurement
+from ofdmfas.runtime import Block, frequency
+
+
+@attrs.define(eq=False)
+class Aggregator(Block):
+    """Scores the estimate s[n] against sum_k c[k, n], and passes it on.
+
+    Only data ticks with the antennas at rest count. Read ``measurement`` during or after a run.
+
+    warmup  ticks at the start that are not scored
+    """
+
+    warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True)
+    inputs = {"input": frequency("subcarrier"), "reference": frequency("user subcarrier")}
+    outputs = frequency("subcarrier")
+
+    def start(self) -> None:
+        self._meter = ErrorMeter(numerology_of(self.specs["input"]).active)
+
+    def work(self, s: Complex, c: Complex) -> Complex:
+        self._meter.add(self.tick, s, c, scored_ticks(self, self.warmup))
+        return s
+
+    @property
+    def measurement(self) -> Measurement:
+        """The MSE so far with its standard error: overall, by subcarrier and over time."""
+        self._require_run()
+        return self._meter.measurement()

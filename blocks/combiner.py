@@ -1,0 +1,36 @@
+"""The receiver's weights."""
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Complex
+from ofdmfas.compiled import kernel
+from ofdmfas.errors import InputError
+from ofdmfas.runtime import Block, frequency, tunable
+
+
+@attrs.define(eq=False)
+class Combiner(Block):
+    """s[n] = w_n^H y[:, n], the estimate of the sum.
+
+    w  tunable, (N, M)
+    """
+
+    w: Complex | None = tunable("subcarrier antenna", repr=False)
+    inputs = frequency("antenna subcarrier")
+    outputs = frequency("subcarrier")
+
+    def work(self, y: Complex) -> Complex:
+        if self.w is None:
+            raise InputError("w is not set; pass it in, or connect a controller to it")
+        s = np.zeros((len(y), y.shape[2]), y.dtype)
+        _combine(y, self.w.T.conj().astype(y.dtype, order="C"), s)
+        return s
+
+
+@kernel
+def _combine(y: Complex, weights: Complex, s: Complex) -> None:
+    for tick in range(len(y)):
+        for m in range(y.shape[1]):
+            for n in range(y.shape[2]):
+                s[tick, n] += weights[m, n] * y[tick, m, n]

@@ -1,0 +1,23 @@
+"""The transmitters' weights."""
+
+import attrs
+
+from ofdmfas.arrays import Complex
+from ofdmfas.errors import InputError
+from ofdmfas.runtime import Block, frequency, tunable
+
+
+@attrs.define(eq=False)
+class Precoder(Block):
+    """d[k, n] = b[k, n] c[k, n].
+
+    b  tunable, (K, N)
+    """
+
+    b: Complex | None = tunable("user subcarrier", repr=False)
+    inputs = outputs = frequency("user subcarrier")
+
+    def work(self, c: Complex) -> Complex:
+        if self.b is None:
+            raise InputError("b is not set; pass it in, or connect a controller to it")
+        return c * self.b.astype(c.dtype)

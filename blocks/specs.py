@@ -1,0 +1,39 @@
+"""Checks on streams that several blocks make."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ofdmfas.arrays import Mask
+from ofdmfas.errors import InputError, WiringError
+from ofdmfas.model import Numerology
+from ofdmfas.runtime import Block, Spec
+
+MODES = ("data", "pilot", "idle")
+
+
+def numerology_of(spec: Spec) -> Numerology:
+    """The stream's numerology, which its last axis must agree with."""
+    grid = spec.numerology
+    if not isinstance(grid, Numerology):
+        raise WiringError(f"the stream {spec} has no numerology; give its source one")
+    for axis, size in (("subcarrier", grid.subcarriers), ("sample", grid.symbol_samples)):
+        if spec.axes.get(axis, size) != size:
+            raise WiringError(f"the stream is {spec}, but its numerology has {axis}={size}")
+    return grid
+
+
+def sample_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+    """Refuse all but the two complex types."""
+    if np.dtype(dtype) not in (np.complex64, np.complex128):
+        raise InputError(f"the dtype must be complex64 or complex128, got {np.dtype(dtype)}")
+    return np.dtype(dtype)
+
+
+def scored_ticks(block: Block, warmup: int) -> Mask:
+    """The chunk's ticks that carry data with the antennas at rest. Untagged streams are data."""
+    tags = block.tags
+    scored = tags["data"] & ~tags["moving"] if "data" in tags else ~tags["moving"]
+    scored[: max(warmup - block.tick, 0)] = False
+    return scored

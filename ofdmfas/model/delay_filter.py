@@ -1,0 +1,43 @@
+"""Fractional delays as Kaiser-windowed sincs."""
+
+import math
+
+import attrs
+import numpy as np
+from scipy.special import i0
+
+from ofdmfas import limits
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.model.numerology import Numerology
+from ofdmfas.model.paths import delay_response
+
+
+@attrs.frozen(eq=False)
+class DelayFilter:
+    """``impulse`` (..., length) delays by the wanted amounts plus ``bulk`` whole samples."""
+
+    impulse: Real
+    bulk: int
+    numerology: Numerology
+
+    def response(self) -> Complex:
+        """What it does on each subcarrier with the bulk removed, (N, ...)."""
+        grid, lags = self.numerology, np.arange(self.impulse.shape[-1]) - self.bulk
+        limits.check_elements(subcarriers=grid.subcarriers, taps=len(lags))
+        return np.asarray(np.inner(delay_response(grid.indices, lags, grid.fft_size), self.impulse))
+
+
+def delay_filter(delay: Real, numerology: Numerology, taps: int) -> DelayFilter:
+    """Filters of ``taps`` taps each for delays in samples of 1 / bandwidth, of either sign."""
+    shift, half = delay * numerology.oversampling, taps / 2
+    bulk = -math.floor(min(shift.min(), 0) - half) - 1
+    length = math.floor(shift.max() + half) + bulk + 1
+    limits.check_elements(paths=delay.size, taps=length)
+    lag = np.arange(length) - bulk - shift[..., None]
+    # The window can be as steep as the band that the signal leaves free allows.
+    free = 1 - numerology.active.sum() / numerology.fft_size
+    beta = min(1.5 * taps * free, 20.0)
+    window = i0(beta * np.sqrt(np.maximum(1 - (lag / half) ** 2, 0))) / i0(beta)
+    impulse = np.sinc(lag) * window
+    impulse[(lag <= -half) | (lag > half) | (abs(impulse) < 1e-14)] = 0
+    return DelayFilter(impulse, bulk, numerology)

@@ -1,0 +1,64 @@
+"""Complex Gaussian noise, drawn tick by tick."""
+
+import math
+
+import numpy as np
+
+from ofdmfas.arrays import Array, Complex, Real
+from ofdmfas.compiled import kernel
+
+F32 = np.float32
+
+
+def add_gaussian(x: Complex, variance: float, rng: np.random.Generator) -> Complex:
+    """x + CN(0, variance), for a contiguous x. Each value takes fresh bits from ``rng``."""
+    if x.dtype != np.complex64:
+        noise = rng.standard_normal((*x.shape, 2)).view(complex)[..., 0]
+        return np.asarray(x + math.sqrt(variance / 2) * noise)
+    y = np.empty_like(x)
+    values = x.reshape(-1).view(F32)
+    values.setflags(write=False)  # or numba would compile a second version
+    _box_muller(
+        values, rng.bit_generator.random_raw(x.size), F32(variance), y.reshape(-1).view(F32)
+    )
+    return y
+
+
+@kernel
+def _box_muller(x: Real, bits: Array, variance: np.float32, y: Real) -> None:
+    """40 bits give the radius, which reaches 7.5 sigma, and 24 bits the angle.
+
+    The logarithm, sine and cosine are series, good to float32, since library calls would keep
+    the loop from vectorizing.
+    """
+    for i in range(len(bits)):
+        word = np.int64(bits[i])
+        uniform = (F32((word >> 24) & (2**40 - 1)) + F32(0.5)) * F32(2.0**-40)
+        radius = np.sqrt(max(-_log(uniform), F32(0)) * variance)
+        cosine, sine = _circle(F32(np.int32(word & (2**24 - 1))) * F32(2.0**-24))
+        y[2 * i] = x[2 * i] + radius * cosine
+        y[2 * i + 1] = x[2 * i + 1] + radius * sine
+
+
+@kernel
+def _log(value: np.float32) -> np.float32:
+    """e log 2 + 2 atanh((m - 1) / (m + 1)), where value = m 2^e with m near 1."""
+    pattern = F32(value).view(np.int32)
+    exponent = np.int32((pattern - 0x3F3504F3) >> 23)  # the pattern of sqrt(1/2)
+    mantissa = np.int32(pattern - (exponent << 23)).view(F32)
+    z = (mantissa - F32(1)) / (mantissa + F32(1))
+    s = z * z
+    series = F32(2) + s * (F32(2 / 3) + s * (F32(2 / 5) + s * (F32(2 / 7) + s * F32(2 / 9))))
+    return F32(F32(exponent) * F32(math.log(2)) + z * series)
+
+
+@kernel
+def _circle(fraction: np.float32) -> tuple[np.float32, np.float32]:
+    """The cosine and sine of 2 pi (fraction - 1/2), by doubling half of that angle."""
+    a = (fraction - F32(0.5)) * F32(math.pi)
+    s = a * a
+    sine = F32(1 / 362880) + s * F32(-1 / 39916800)
+    sine = a * (F32(1) + s * (F32(-1 / 6) + s * (F32(1 / 120) + s * (F32(-1 / 5040) + s * sine))))
+    cosine = F32(1 / 40320) + s * (F32(-1 / 3628800) + s * F32(1 / 479001600))
+    cosine = F32(1) + s * (F32(-1 / 2) + s * (F32(1 / 24) + s * (F32(-1 / 720) + s * cosine)))
+    return cosine * cosine - sine * sine, F32(2) * sine * cosine
