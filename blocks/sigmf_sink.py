@@ -7,7 +7,7 @@ import attrs
 from numpy.typing import ArrayLike
 
 from ofdmfas.arrays import Complex, Real
-from ofdmfas.checks import check_choice, finite_array, flag, number, one_of
+from ofdmfas.checks import check_choice, finite_array, flag, number, one_of, whole
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
 from ofdmfas.io.sigmf_datatypes import Datatype
@@ -34,6 +34,7 @@ class SigMFSink(Block):
     scale      for ci16, the I or Q value at full scale; by default 4 to 8 times the early peak
     pilots     (K, N), stored for whoever estimates from the capture
     positions  (M, 2) in wavelengths, until an update of ``r`` moves the antennas
+    warmup     the aggregator's, stored so that a replay scores the same ticks
     """
 
     path: PathLike
@@ -45,6 +46,7 @@ class SigMFSink(Block):
     )
     pilots: ArrayLike | None = attrs.field(default=None, kw_only=True, repr=False)
     positions: ArrayLike | None = attrs.field(default=None, kw_only=True, repr=False)
+    warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True)
     description: str | None = attrs.field(default=None, kw_only=True)
     overwrite: bool = attrs.field(default=False, validator=flag, kw_only=True)
     name: str | None = attrs.field(default="sigmf_sink", kw_only=True, repr=False)
@@ -64,7 +66,8 @@ class SigMFSink(Block):
     @property
     def clipped(self) -> int:
         """The samples of the latest run that did not fit ci16."""
-        return self._writer.clipped if self.specs else 0
+        self._require_run()
+        return self._writer.clipped
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[()]:
         if 0 in specs["input"].shape:
@@ -76,6 +79,9 @@ class SigMFSink(Block):
     def start(self) -> None:
         spec = self.specs["input"]
         self._updates: list[Update] = []
+        fields: dict[str, object] = {"ofdmfas:warmup": self.warmup} if self.warmup else {}
+        if self.description is not None:
+            fields["core:description"] = str(self.description)
         self._writer = CaptureWriter(
             Names.of(self.path, channels_and_samples(spec)[0], self.layout, self.archive),
             spec,
@@ -83,7 +89,7 @@ class SigMFSink(Block):
             scale=self.scale,
             pilots=self._pilots(),
             positions=self._positions(spec),
-            description=None if self.description is None else str(self.description),
+            fields=fields,
             overwrite=self.overwrite,
         )
 

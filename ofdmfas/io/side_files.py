@@ -5,6 +5,7 @@ one shape, or records: a tick, some JSON, and the raw arrays that the JSON descr
 be appended to, read as a stream, and read as far as they go when cut short.
 """
 
+import functools
 import json
 import math
 import struct
@@ -12,7 +13,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import IO, Any
 
-import attrs
 import numpy as np
 
 from ofdmfas import limits
@@ -60,7 +60,7 @@ def encode_tags(tick: int, names: list[str]) -> bytes:
 def tag_changes(marks: Mapping[str, Mask], before: list[str]) -> Iterator[tuple[int, list[str]]]:
     """Each place in a chunk where the set tags change, and their sorted names from there on."""
     names = sorted(marks)
-    table = np.array([marks[name] for name in names] or [[False]], bool).T
+    table = np.array([marks[name] for name in names] or [np.zeros(1, bool)]).T
     changes = np.flatnonzero((table[1:] != table[:-1]).any(axis=1)) + 1
     for index in [0, *changes.tolist()]:
         now = [name for name, marked in zip(names, table[index].tolist(), strict=False) if marked]
@@ -97,16 +97,11 @@ def _layout(dtype: Any, shape: Any) -> tuple[np.dtype[Any], tuple[int, ...]]:
     return parsed, tuple(shape)
 
 
-@attrs.frozen
 class SideFile:
     """A side file's reader. Making one checks the first line."""
 
-    stored: Stored
-    kind: str
-    _start: int = attrs.field(init=False)
-    _fields: Mapping[str, Any] = attrs.field(init=False)
-
-    def __attrs_post_init__(self) -> None:
+    def __init__(self, stored: Stored, kind: str) -> None:
+        self.stored, self.kind = stored, kind
         with self._parsing(), self.stored.open() as file:
             line = file.readline(_LONGEST_HEADER)
             fields = json.loads(line)
@@ -117,10 +112,9 @@ class SideFile:
                     f"{self.stored.label} has format version {fields['version']}, and this "
                     f"release reads up to {VERSION}; upgrade ofdmfas"
                 )
-        object.__setattr__(self, "_start", len(line))
-        object.__setattr__(self, "_fields", fields)
+        self._start, self._fields = len(line), fields
 
-    @property
+    @functools.cached_property
     def row(self) -> Array:
         """In a file of rows: zeros with a row's shape and type."""
         with self._parsing():
@@ -139,6 +133,11 @@ class SideFile:
         with self._parsing():
             file.seek(self._start + start * row.nbytes)
             return np.frombuffer(file.read(count * row.nbytes), row.dtype).reshape(count, row.size)
+
+    def read(self, start: int, count: int) -> Array:
+        """A copy of up to ``count`` rows."""
+        with reading(self.stored.label), self.stored.open() as file:
+            return self.rows(file, start, count).copy()
 
     def updates(self) -> Iterator[Update]:
         """The updates, one at a time."""

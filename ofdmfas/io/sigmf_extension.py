@@ -23,13 +23,13 @@ def channels_and_samples(spec: Spec) -> tuple[int, int]:
     return math.prod(spec.shape[:-1]), math.prod(spec.shape[-1:])
 
 
-def numerology_of(spec: Spec) -> Numerology | None:
+def any_numerology(spec: Spec) -> Numerology | None:
     return spec.numerology if isinstance(spec.numerology, Numerology) else None
 
 
 def spec_fields(spec: Spec) -> dict[str, Any]:
     """The global fields from which ``read_spec`` restores a spec."""
-    numerology = numerology_of(spec)
+    numerology = any_numerology(spec)
     rate = spec.sample_rate or (numerology and numerology.sample_rate)
     fields: dict[str, Any] = {"core:sample_rate": float(rate)} if rate else {}
     fields["ofdmfas:axes"] = [{"name": name, "size": size} for name, size in spec.axes.items()]

@@ -87,7 +87,7 @@ class Store:
             path = self.path / name
             if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on some names)
                 return None
-            return Stored(str(path), path.stat().st_size, functools.partial(path.open, "rb"))
+            return Stored(str(path), path.stat().st_size, lambda: path.open("rb"))
         if near := self.members.get(str(PurePosixPath(beside).parent / name)):
             return near
         if name.endswith(DATA):

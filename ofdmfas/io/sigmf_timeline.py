@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Real
-from ofdmfas.io.sigmf_extension import channels_and_samples, geometry, numerology_of
+from ofdmfas.io.sigmf_extension import any_numerology, channels_and_samples, geometry
 from ofdmfas.runtime import Spec
 
 LABELS = {"pilot": "sounding"}  # other tags are their own labels
@@ -29,7 +29,7 @@ class Timeline:
 
     def __init__(self, spec: Spec) -> None:
         self._channels, self._tick_samples = channels_and_samples(spec)
-        self._numerology = numerology_of(spec)
+        self._numerology = any_numerology(spec)
         self.spatial = list(spec.axes)[:-1] == ["antenna"] and self._numerology is not None
         self.tags: set[str] = set()
         self.current: list[str] = []

@@ -52,7 +52,8 @@ class _Progress:
 class CaptureWriter:
     """Writes chunks, and on ``close`` the metadata for all that were written whole.
 
-    No file is made or replaced before the first chunk, so a run that fails to start loses nothing.
+    ``fields`` are added to the global ones. No file is made or replaced before the first chunk,
+    so a run that fails to start loses nothing.
     """
 
     def __init__(
@@ -64,11 +65,11 @@ class CaptureWriter:
         scale: float | None,
         pilots: Complex | None,
         positions: Real | None,
-        description: str | None,
+        fields: Mapping[str, Any],
         overwrite: bool,
     ) -> None:
         self._names, self._spec, self._datatype, self._pilots = names, spec, datatype, pilots
-        self._description, self._overwrite = description, overwrite
+        self._fields, self._overwrite = fields, overwrite
         self._channels, self._tick_samples = channels_and_samples(spec)
         self._integer = datatype.component.kind != "f"
         self.scale = scale if self._integer else 1.0
@@ -183,7 +184,7 @@ class CaptureWriter:
             self._files["sums"].write(np.ascontiguousarray(chunk.sums))
         new_tags = chunk.marks.keys() - timeline.tags
         timeline.tags |= new_tags
-        each = timeline.most_bytes + 2**14 + 12 * len(self._description or "")
+        each = timeline.most_bytes + 2**14 + len(_ENCODER.encode(self._fields))
         self._reserve.grow(len(self._names.recordings) * each)
         if new_tags or tick >= self._next_draft:
             # For a run that gets killed. Doubling keeps the cost of all drafts near that of one.
@@ -252,11 +253,10 @@ class CaptureWriter:
             "core:recorder": f"ofdmfas {__version__}",
             "core:extensions": [OFDMFAS, SPATIAL] if spatial else [OFDMFAS],
             **spec_fields(self._spec),
+            **self._fields,
             "ofdmfas:tags": sorted(self._timeline.tags),
             "ofdmfas:finished": finished,
         }
-        if self._description is not None:
-            fields["core:description"] = self._description
         if names.members:
             fields["core:collection"] = names.stem
         if spatial:

@@ -1,0 +1,157 @@
+"""Samples to and from GNU Radio, or any program that speaks its ZeroMQ stream format."""
+
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import attrs
+from attrs.validators import optional
+
+from ofdmfas import limits
+from ofdmfas.arrays import Complex
+from ofdmfas.checks import flag, number, one_of, whole
+from ofdmfas.errors import InputError
+from ofdmfas.io.sigmf_extension import channels_and_samples
+from ofdmfas.io.zmq_link import Link
+from ofdmfas.io.zmq_stream import StreamReceiver, StreamSender
+from ofdmfas.model import Numerology
+from ofdmfas.runtime import Block, Spec, time
+
+
+@attrs.define(eq=False, kw_only=True)
+class _End(Block):
+    """What both ends of a link are set up with."""
+
+    pass_tags: bool = attrs.field(default=False, validator=flag)
+    key: str = ""
+    timeout: float = attrs.field(default=10.0, validator=number(1e-3, 1e6))
+
+    @property
+    def endpoint(self) -> str:
+        """Once started: the address in use, with the port that a ``*`` has chosen."""
+        self._require_run()
+        return self._link.endpoint
+
+    def _open(self, address: str, pattern: str, bind: bool) -> Link:
+        if self.key and pattern not in ("pub", "sub"):
+            raise InputError(f"a key is for the patterns pub and sub, not for {pattern}")
+        self._link = Link(address, pattern, bind=bind, key=self.key, timeout=self.timeout)
+        return self._link
+
+
+@attrs.define(eq=False)
+class ZeroMQSink(_End):
+    """Feeds a ZMQ PULL or SUB Source of type complex, whose vector length is the channels.
+
+    pattern    "push", or "pub", which waits for a first subscriber
+    padding    zero samples at the end, in whole ticks, to flush what the other side holds back
+    pass_tags  send tags; it must be set alike on both sides
+    key        the topic, for "pub"
+    timeout    the seconds after which a wait for the other side ends the run
+    """
+
+    address: str = "tcp://127.0.0.1:5555"
+    pattern: str = attrs.field(default="push", validator=one_of("push", "pub"), kw_only=True)
+    bind: bool = attrs.field(default=True, validator=flag, kw_only=True)
+    padding: int = attrs.field(default=8192, validator=whole(0, limits.ELEMENTS), kw_only=True)
+    name: str | None = attrs.field(default="zeromq_sink", kw_only=True, repr=False)
+    inputs = time()
+
+    def start(self) -> None:
+        self._shape = channels_and_samples(self.specs["input"])
+        link = self._open(self.address, self.pattern, self.bind)
+        self._sender, self._flowing = StreamSender(link, pass_tags=self.pass_tags), False
+
+    def work(self, samples: Complex) -> None:
+        self._flowing = False  # stays so if the send fails, and then closing waits for nobody
+        self._sender.send(samples.reshape(len(samples), *self._shape), self.tags.marks)
+        self._flowing = True
+
+    def close(self) -> None:
+        flush = False
+        try:
+            if self._flowing:
+                with suppress(TimeoutError):  # the other side may have left with all it wanted
+                    self._sender.pad(self.padding, *self._shape)
+                flush = True
+        finally:
+            flushed = self._link.close(flush=flush)
+        if not flushed:
+            warnings.warn(
+                f"the last samples for {self.endpoint} were not taken within {self.timeout:g} s",
+                stacklevel=1,
+            )
+
+
+@attrs.define(eq=False)
+class ZeroMQSource(_End):
+    """Takes a ZMQ PUSH or PUB Sink of type complex, as time(antenna, sample).
+
+    channels        the other side's vector length
+    numerology      makes a tick one OFDM symbol, and lets a demodulator follow
+    tick_samples    the tick's length, if there is no numerology
+    delay           samples of bulk delay on the other side, for the demodulator to remove
+    pattern         "pull" or "sub"
+    end_on_silence  once samples have come, a time-out ends the stream in place of failing the run
+    pass_tags       receive tags; it must be set alike on both sides
+    key             the start of the topics to take, for "sub"
+    timeout         the seconds after which a wait for the other side ends the run
+    """
+
+    address: str = "tcp://127.0.0.1:5556"
+    channels: int = attrs.field(default=1, validator=whole(1, limits.USERS), kw_only=True)
+    numerology: Numerology | None = attrs.field(default=None, kw_only=True)
+    tick_samples: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
+    delay: int = attrs.field(default=0, validator=whole(0), kw_only=True)
+    pattern: str = attrs.field(default="pull", validator=one_of("pull", "sub"), kw_only=True)
+    bind: bool = attrs.field(default=False, validator=flag, kw_only=True)
+    end_on_silence: bool = attrs.field(default=False, validator=flag, kw_only=True)
+    name: str | None = attrs.field(default="zeromq_source", kw_only=True, repr=False)
+    outputs = time("antenna sample")
+
+    @property
+    def endless(self) -> bool:
+        return not self.end_on_silence
+
+    @property
+    def tag_values(self) -> Mapping[str, Any]:
+        """The latest value of each of the other side's own tags, such as rx_freq."""
+        self._require_run()
+        return dict(self._receiver.values)
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        grid = self.numerology
+        samples = self.tick_samples or (grid and grid.symbol_samples)
+        if not samples:
+            raise InputError(
+                "a stream does not say how long a tick is; give numerology= or tick_samples="
+            )
+        axes = {"antenna": self.channels, "sample": samples}
+        rate = grid.sample_rate if grid else None
+        return Spec(axes, domain="time", numerology=grid, sample_rate=rate, delay=self.delay)
+
+    def start(self) -> None:
+        link = self._open(self.address, self.pattern, self.bind)
+        channels, samples = self.specs["output"].shape
+        self._receiver = StreamReceiver(link, channels, samples, pass_tags=self.pass_tags)
+
+    def work(self) -> Complex:
+        try:
+            self._receiver.fill(self.ticks)
+        except TimeoutError:
+            if not (self.end_on_silence and self._receiver.started):
+                raise
+        chunk, marks = self._receiver.take(self.ticks)
+        for name, marked in marks.items():
+            self.tag(name, marked)
+        if len(chunk) < self.ticks and self._receiver.waiting:
+            warnings.warn(
+                f"the stream ends with a partial tick, {self._receiver.waiting:,} of "
+                f"{chunk.shape[2]:,} samples, which is left out",
+                stacklevel=1,
+            )
+        return chunk
+
+    def close(self) -> None:
+        self._link.close(flush=False)

@@ -1,0 +1,36 @@
+"""``ofdmfas replay``."""
+
+import argparse
+import math
+
+from ofdmfas.flows.cli.info import add_capture
+from ofdmfas.flows.cli.options import print_json
+
+HELP = "run the receiver on a capture, and measure its MSE again"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_capture(parser)
+
+
+def execute(args: argparse.Namespace) -> int:
+    from ofdmfas.errors import InputError
+    from ofdmfas.flows.replaying import replay
+    from ofdmfas.io.sigmf_reader import Recording
+
+    measured = replay(Recording(args.capture, name=args.name, verify=args.verify))
+    if not math.isfinite(measured.mse):
+        raise InputError(f"{args.capture} holds samples that are NaN or infinite")
+    error = measured.standard_error if math.isfinite(measured.standard_error) else None
+    if args.json:
+        print_json(
+            {
+                "mse_measured": measured.mse,
+                "standard_error": error,
+                "data_symbols": measured.symbols,
+            }
+        )
+    else:
+        spread = "" if error is None else f" +/- {error:.2g}"
+        print(f"measured MSE  {measured.mse:.6g}{spread} over {measured.symbols:,} data symbols")
+    return 0

@@ -1,0 +1,73 @@
+"""What a capture holds."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ofdmfas.errors import InputError
+from ofdmfas.files import PathLike
+from ofdmfas.io.sigmf_extension import channels_and_samples
+from ofdmfas.io.sigmf_reader import Recording, as_recording
+
+
+def info(
+    capture: PathLike | Recording, *, progress: Callable[[int], object] | None = None
+) -> dict[str, Any]:
+    """Describe any capture in plain values, reading it in pieces. What is unknown is None.
+
+    ``samples`` counts one channel's, and ``mean_power`` is the mean of |x|^2 over all channels.
+    ``progress`` is called with the number of samples in each piece.
+    """
+    recording = as_recording(capture)
+    spec, rate, notes = recording.spec, recording.sample_rate, list(recording.notes)
+    powers = _channel_powers(recording, progress)
+    if recording.samples and None in powers:
+        notes.append("some samples are NaN or infinite; is the datatype right?")
+    for kind in recording.side_files:
+        try:
+            recording.side_file(kind)
+        except InputError as error:
+            notes.append(str(error))
+    frequency = recording.captures[0].get("core:frequency")
+    known = isinstance(frequency, int | float) and abs(frequency) < 1e300
+    description = recording.metadata.get("core:description")
+    labels = Counter(str(a["core:label"]) for a in recording.annotations if "core:label" in a)
+    return {
+        "datatype": recording.datatype,
+        "channels": recording.channels,
+        "samples": recording.samples,
+        "sample_rate": rate,
+        "mean_power": None if None in powers else sum(p / len(powers) for p in powers if p) + 0.0,
+        "channel_powers": powers,
+        "seconds": _finite(recording.samples / rate) if rate else None,
+        "frequency": frequency if known else None,
+        "description": None if description is None else str(description),
+        "captures": len(recording.captures),
+        "annotations": len(recording.annotations),
+        "labels": dict(labels),
+        "ticks": recording.samples // channels_and_samples(spec)[1] if spec else None,
+        "numerology": attrs.asdict(spec.numerology) if spec and spec.numerology else None,
+        "side_files": list(recording.side_files),
+        "notes": notes,
+    }
+
+
+def _channel_powers(
+    recording: Recording, progress: Callable[[int], object] | None
+) -> list[float | None]:
+    energy = np.zeros(recording.channels)
+    with np.errstate(all="ignore"):
+        for block in recording.blocks():
+            parts = block.view(block.real.dtype).astype(float)
+            energy += np.einsum("tc,tc->c", parts, parts).reshape(len(energy), -1).sum(axis=1)
+            if progress:
+                progress(len(block))
+        return [_finite(power) for power in (energy / recording.samples).tolist()]
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

@@ -1,0 +1,180 @@
+"""Reading SigMF metadata leniently: what other tools leave out is filled in, and noted."""
+
+import difflib
+import json
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, Self
+
+import attrs
+
+from ofdmfas.checks import check_number, check_whole
+from ofdmfas.errors import InputError
+from ofdmfas.io.sigmf_datatypes import Datatype
+from ofdmfas.io.sigmf_extension import OFDMFAS, SPATIAL
+from ofdmfas.io.sigmf_storage import Stored, reading
+
+METADATA_BYTES = 2**30
+CHANNELS = 65_536
+START = "core:sample_start"
+
+# A slip in one of these would change the samples read, without a word.
+_LAYOUT_KEYS = (
+    "core:num_channels",
+    "core:sample_rate",
+    "core:offset",
+    "core:trailing_bytes",
+    "core:header_bytes",
+    "core:sha512",
+    START,
+)
+
+
+def load_json(stored: Stored, section: str) -> dict[str, Any]:
+    """A file's JSON object, which must hold an object called ``section``."""
+    if stored.size > METADATA_BYTES:
+        raise InputError(f"{stored.label} is over the limit of {METADATA_BYTES:,} bytes of JSON")
+    with reading(stored.label), stored.open() as file:
+        raw = file.read()
+    try:
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", "replace")  # only free text can be affected
+    del raw
+    try:
+        document = json.loads(text, strict=False, object_pairs_hook=_without_conflicts)
+    except json.JSONDecodeError as error:
+        ended = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
+        fault = "is truncated" if ended else "is not valid JSON"
+        raise InputError(f"{stored.label} {fault}: {error}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{stored.label}: {error}") from None
+    if not isinstance(document, dict) or not isinstance(document.get(section), dict):
+        raise InputError(f"{stored.label} is not SigMF: it has no {section!r} object")
+    return document
+
+
+def _without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    values = dict(pairs)
+    if len(values) < len(pairs):
+        for key, value in pairs:
+            if value != values[key] and key.startswith("core:"):
+                raise ValueError(f"{key} is both {value!r} and {values[key]!r}; keep one")
+    return values
+
+
+def _number(value: Any) -> Any:
+    """Some tools write 4 as "4" or 4.0."""
+    if isinstance(value, str):
+        with suppress(ValueError):
+            value = int(value) if value.strip().isdigit() else float(value)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def whole(fields: Mapping[str, Any], key: str, default: int, low: int = 0) -> int:
+    """A field that counts something. Null is as good as absent."""
+    value = fields.get(key)
+    if type(value) is int and value >= low:
+        return value
+    value = default if value is None else _number(value)
+    check_whole(key, value, low)
+    return int(value)
+
+
+def _positive(fields: Mapping[str, Any], key: str) -> float | None:
+    if (value := _number(fields.get(key))) in (None, 0):
+        return None
+    check_number(key, value, 0)
+    return float(value)
+
+
+@attrs.frozen(eq=False)
+class Metadata:
+    """One recording's metadata. Segments and annotations are sorted, and count from sample 0."""
+
+    fields: Mapping[str, Any]
+    captures: list[dict[str, Any]]
+    annotations: list[dict[str, Any]]
+    datatype: Datatype
+    channels: int
+    sample_rate: float | None
+    scale: float
+    notes: list[str]
+
+    @classmethod
+    def parse(cls, document: Mapping[str, Any]) -> Self:
+        fields, notes = document["global"], list[str]()
+        _check_extensions(fields.get("core:extensions"))
+        if "core:datatype" not in fields:
+            raise InputError("global has no core:datatype; add it, such as cf32_le")
+        datatype = Datatype.parse(fields["core:datatype"])
+        if "_" not in datatype.name and datatype.component.itemsize > 1:
+            notes.append(f"{datatype.name} states no byte order, and is read as little-endian")
+        offset = whole(fields, "core:offset", 0)
+        captures = _segments(document, "captures", offset, notes) or [{START: 0}]
+        annotations = _segments(document, "annotations", offset, notes)
+        notes += _misspelt({*fields, *(key for capture in captures for key in capture)})
+        channels = whole(fields, "core:num_channels", 1, low=1)
+        check_whole("core:num_channels", channels, 1, CHANNELS)
+        rate, scale = _positive(fields, "core:sample_rate"), _positive(fields, "ofdmfas:scale")
+        return cls(fields, captures, annotations, datatype, channels, rate, scale or 1.0, notes)
+
+    @property
+    def annotated_samples(self) -> int:
+        """How many samples the segments and annotations take for granted."""
+        ends = (a[START] + whole(a, "core:sample_count", 0) for a in self.annotations)
+        return int(max(self.captures[-1][START], max(ends, default=0)))
+
+
+def _check_extensions(declared: Any) -> None:
+    # Before SigMF 1.0 they were an object of names, which cannot make any of them required.
+    for extension in declared if isinstance(declared, list) else ():
+        if not isinstance(extension, dict):
+            continue
+        name, version = extension.get("name"), str(extension.get("version"))
+        major = _number(version.lstrip("v").partition(".")[0])
+        if name == OFDMFAS["name"] and not (isinstance(major, int) and major <= 1):
+            raise InputError(
+                f"it uses version {version} of the ofdmfas extension, and this release reads "
+                f"{OFDMFAS['version']}; upgrade ofdmfas"
+            )
+        required = str(extension.get("optional")).lower() == "false"
+        if required and name not in (OFDMFAS["name"], SPATIAL["name"]):
+            raise InputError(
+                f"it cannot be read without the extension {name!r}, which ofdmfas does not know. "
+                'If the samples do not depend on it, set its "optional" to true'
+            )
+
+
+def _segments(
+    document: Mapping[str, Any], section: str, offset: int, notes: list[str]
+) -> list[dict[str, Any]]:
+    found = document.get(section) or []
+    items = [found] if isinstance(found, dict) else found  # MATLAB unwraps a list of one
+    if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
+        raise InputError(f"{section} must be a list of objects")
+    for index, item in enumerate(items):
+        if index and item.get(START) is None and "core:header_bytes" in item:
+            raise InputError(f"{section}[{index}] has a header but no {START}; add it")
+        try:
+            item[START] = whole(item, START, offset)
+        except InputError as error:
+            raise InputError(f"{section}[{index}]: {error}") from None
+    if min((item[START] for item in items), default=math.inf) < offset:
+        notes.append(f"{section} start before core:offset, and are taken to count from the file")
+    else:
+        for item in items if offset else ():
+            item[START] -= offset
+    return sorted(items, key=lambda item: item[START])
+
+
+def _misspelt(keys: set[str]) -> list[str]:
+    notes = []
+    for key in sorted(keys.difference(_LAYOUT_KEYS)):
+        name = key.lower().strip()
+        name = name if ":" in name else f"core:{name}"
+        near = difflib.get_close_matches(name, _LAYOUT_KEYS, n=1, cutoff=0.9)
+        if near and near[0] not in keys:
+            notes.append(f"{key!r} is no SigMF key, and is ignored; did you mean {near[0]!r}?")
+    return notes

@@ -1,0 +1,264 @@
+"""Reading any SigMF recording, collection or archive, or raw IQ."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from typing import Any
+
+import numpy as np
+
+from ofdmfas import limits
+from ofdmfas.arrays import Array, Complex, Mask
+from ofdmfas.checks import check_number, check_whole
+from ofdmfas.errors import InputError
+from ofdmfas.files import PathLike
+from ofdmfas.io.side_files import KINDS, SideFile, TagCursor
+from ofdmfas.io.sigmf_dataset import Dataset
+from ofdmfas.io.sigmf_datatypes import Datatype
+from ofdmfas.io.sigmf_extension import channels_and_samples, read_spec
+from ofdmfas.io.sigmf_metadata import Metadata, load_json, whole
+from ofdmfas.io.sigmf_storage import COLLECTION, META, Store, Stored, locate, reading, split
+from ofdmfas.runtime import Spec, Update
+
+BLOCK_VALUES = 2**18  # over all channels, so that a block stays in cache
+
+
+class Recording:
+    """A capture, opened for reading in pieces. It holds no file open between calls.
+
+    ``path`` is a SigMF file with or without its suffix, or a folder that holds one recording.
+    ``name`` chooses among several in an archive or folder. With a ``datatype`` such as "cu8" the
+    file is raw IQ of ``channels`` channels. ``verify`` checks hashes and refuses truncated files.
+
+    datatype, channels, sample_rate  as stored; the rate is None if unknown
+    samples                          in each channel
+    metadata                         the global fields
+    captures, annotations            sorted, with core:sample_start counting from the first sample
+    spec                             of the stream that a SigMFSink recorded, or None
+    notes                            what was amiss, but could be read
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        *,
+        name: str | None = None,
+        datatype: str | None = None,
+        channels: int | None = None,
+        sample_rate: float | None = None,
+        verify: bool = True,
+    ) -> None:
+        self.path, self._verify = Path(path), verify
+        self._opened: dict[str, SideFile] = {}
+        if datatype is not None:
+            self._store, self._stem = Store(self.path.parent), self.path.name
+            self._datasets = [_raw(self.path, datatype, channels, sample_rate)]
+        elif channels is not None or sample_rate is not None:
+            raise InputError("channels and sample_rate describe raw IQ; give its datatype too")
+        else:
+            self._store, entry = locate(path, name)
+            self._stem, suffix = split(PurePosixPath(self._store.key(entry)).name)
+            metas = _members(self._store, entry, verify) if suffix == COLLECTION else [entry]
+            self._datasets = [Dataset.described_by(self._store, meta) for meta in metas]
+            if suffix == META and (parent := self.metadata.get("core:collection")):
+                self._stem = PureWindowsPath(str(parent)).name
+        parts = [dataset.metadata for dataset in self._datasets]
+        self.datatype = ",".join(dict.fromkeys(part.datatype.name for part in parts))
+        self.dtype = np.result_type(*(part.datatype.decoded for part in parts))
+        self.channels = sum(part.channels for part in parts)
+        self.samples = min(dataset.samples for dataset in self._datasets)
+        self.sample_rate = parts[0].sample_rate
+        self.captures, self.annotations = parts[0].captures, parts[0].annotations
+        self.spec = self._spec()
+        self.notes = self._check()
+
+    def __repr__(self) -> str:
+        size = f"{self.channels} x {self.samples:,} {self.datatype}"
+        return f"<Recording {str(self.path)!r}: {size}>"
+
+    @property
+    def metadata(self) -> Mapping[str, Any]:
+        return self._datasets[0].metadata.fields
+
+    def read(self, start: int = 0, count: int | None = None) -> Array:
+        """Samples (count, channels) from ``start`` on; fewer at the end, and all by default."""
+        with self.reader() as read:
+            return read(start, self.samples if count is None else count)
+
+    @contextmanager
+    def reader(self) -> Iterator[Callable[[int, int], Array]]:
+        """Keep the files open for many calls of ``read(start, count)``."""
+
+        def read(start: int, count: int) -> Array:
+            check_whole("start", start, 0, self.samples)
+            check_whole("count", count, 0)
+            count = min(count, self.samples - start)
+            if count * self.channels > limits.ELEMENTS:
+                raise InputError(
+                    f"{count:,} samples of {self.channels} channel(s) are over the limit of "
+                    f"{limits.ELEMENTS:,} values at once; use blocks(), or a smaller count"
+                )
+            pairs = zip(self._datasets, files, strict=True)
+            parts = [dataset.read(file, int(start), int(count)) for dataset, file in pairs]
+            return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+        with ExitStack() as stack:
+            with reading(self.path):
+                files = [stack.enter_context(dataset.data.open()) for dataset in self._datasets]
+            yield read
+
+    def blocks(self, count: int | None = None) -> Iterator[Array]:
+        """All samples, in pieces (count, channels)."""
+        count = max(BLOCK_VALUES // self.channels, 1) if count is None else count
+        check_whole("count", count, 1)
+        with self.reader() as read:
+            for start in range(0, self.samples, count):
+                yield read(start, count)
+
+    @property
+    def side_files(self) -> tuple[str, ...]:
+        """Which of "updates", "tags", "sums" and "pilots" were recorded and are still there."""
+        return tuple(kind for kind in self._declared if self._find(kind))
+
+    def updates(self) -> Iterator[Update]:
+        """The updates that were applied during the run, read one at a time."""
+        return self.side_file("updates").updates()
+
+    def tags(self) -> dict[str, Mask]:
+        """Each tag, as one boolean a tick."""
+        return self.tag_cursor().take(self._ticks)
+
+    def sums(self, start: int = 0, count: int | None = None) -> Complex:
+        """The true sums (count, N) of the ticks from ``start`` on."""
+        side = self.side_file("sums")
+        check_whole("start", start, 0, self._ticks)
+        check_whole("count", 0 if count is None else count, 0)
+        ticks = self._ticks - start if count is None else min(count, self._ticks - start)
+        limits.check_elements(ticks=ticks, subcarriers=side.row.size)
+        return side.read(start, ticks)
+
+    def pilots(self) -> Complex:
+        """(K, N). On pilot tick t, user t mod K alone sent its row."""
+        side = self.side_file("pilots")
+        return side.read(0, len(side))
+
+    @property
+    def _ticks(self) -> int:
+        return self.samples // channels_and_samples(self.spec)[1] if self.spec else 0
+
+    @property
+    def _declared(self) -> dict[str, Mapping[str, Any]]:
+        listed = self.metadata.get("ofdmfas:side_files") if self.spec else None
+        listed = listed if isinstance(listed, dict) else {}
+        return {kind: listed[kind] for kind in KINDS if isinstance(listed.get(kind), dict)}
+
+    def _find(self, kind: str) -> Stored | None:
+        beside = self._store.key(self._datasets[0].data)
+        return self._store.find(f"{self._stem}.{kind}", beside=beside)
+
+    def side_file(self, kind: str) -> SideFile:
+        """Checked on first use, so that a bad side file keeps nobody from the samples."""
+        if kind in self._opened:
+            return self._opened[kind]
+        if kind not in self._declared:
+            mend = {
+                "sums": "connect the users' symbols to the sink's reference",
+                "pilots": "pass pilots= to the sink",
+            }.get(kind, "")
+            why = f"to record them, {mend}" if self.spec and mend else "it is not from a SigMFSink"
+            raise InputError(f"{self.path} holds no {kind}; {why}")
+        stored, entry = self._find(kind), self._declared[kind]
+        if stored is None:
+            raise InputError(f"the side file {self._stem}.{kind} is missing beside {self.path}")
+        size = whole(entry, "bytes", 0)
+        if self._verify and stored.size < size:
+            raise InputError(
+                f"{stored.label} is truncated: it has {stored.size:,} of {size:,} bytes"
+            )
+        side = SideFile(stored, kind)
+        stored.check_hash(entry.get("sha512") if self._verify else None)
+        self._opened[kind] = side
+        return side
+
+    def tag_cursor(self) -> TagCursor:
+        """For reading the tags chunk by chunk."""
+        names = self.metadata.get("ofdmfas:tags")
+        known = [str(name) for name in names] if isinstance(names, list) else []
+        return TagCursor(self.side_file("tags").tags(), known)
+
+    def _spec(self) -> Spec | None:
+        try:
+            spec = read_spec(self.metadata)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+        if spec is None:
+            return None
+        channels, samples = channels_and_samples(spec)
+        if channels != self.channels:  # one recording of a collection, or a part cut out
+            axis = next(iter(spec.axes)) if len(spec.axes) == 2 else "channel"
+            spec = spec.replace(axes={axis: self.channels, "sample": samples})
+        return spec.replace(dtype=np.result_type(self.dtype, 1j), sample_rate=self.sample_rate)
+
+    def _check(self) -> tuple[str, ...]:
+        notes = []
+        for dataset in self._datasets:
+            if dataset.metadata.sample_rate != self.sample_rate:
+                raise InputError(
+                    f"the recordings in {self.path} differ in sample rate, so they are not the "
+                    "channels of one stream; open one of them"
+                )
+            notes += dataset.metadata.notes + dataset.check(verify=self._verify)
+        if any(d.finished and d.samples != self.samples for d in self._datasets):
+            notes.append(f"the recordings differ in length; {self.samples:,} samples are in all")
+        if clipped := self.metadata.get("ofdmfas:clipped"):
+            notes.append(f"{clipped} samples were clipped when {self.path} was written")
+        for kind in self._declared:
+            if not self._find(kind):
+                notes.append(f"the side file {self._stem}.{kind} is missing")
+        return tuple(dict.fromkeys(notes))
+
+
+def as_recording(capture: PathLike | Recording) -> Recording:
+    return capture if isinstance(capture, Recording) else Recording(capture)
+
+
+def _raw(path: Path, datatype: str, channels: int | None, sample_rate: float | None) -> Dataset:
+    data = Store(path.parent).find(path.name)
+    if data is None:
+        raise InputError(f"{path} does not exist, or is not a file")
+    if split(path.name)[1] not in ("", ".sigmf-data"):
+        raise InputError(f"{path} states its own datatype; give one only for raw IQ")
+    if sample_rate is not None:
+        check_number("sample_rate", sample_rate, 1e-9)
+    parsed = Datatype.parse(datatype)
+    order = "_le" if "_" not in parsed.name and parsed.component.itemsize > 1 else ""
+    fields = {
+        "core:datatype": parsed.name + order,
+        "core:num_channels": channels,
+        "core:sample_rate": sample_rate,
+    }
+    stated = {key: value for key, value in fields.items() if value is not None}
+    return Dataset(data, Metadata.parse({"global": stated}))
+
+
+def _members(store: Store, collection: Stored, verify: bool) -> list[Stored]:
+    """The metadata files of a collection, in the order of its streams."""
+    streams = load_json(collection, "collection")["collection"].get("core:streams")
+    if not isinstance(streams, list) or not streams:
+        raise InputError(f"{collection.label} lists no recordings in core:streams")
+    members = []
+    for stream in streams:
+        match stream:
+            case {"name": str(name)}:
+                expected = stream.get("hash")
+            case [str(name), expected]:  # the form before SigMF 1.2
+                pass
+            case _:
+                raise InputError(f"{collection.label}: {stream!r} in core:streams has no name")
+        wanted = f"{split(PureWindowsPath(name).name)[0]}{META}"
+        meta = store.find(wanted, beside=store.key(collection))
+        if meta is None:
+            raise InputError(f"{wanted} is missing beside {collection.label}, which lists it")
+        meta.check_hash(expected if verify else None)
+        members.append(meta)
+    return members

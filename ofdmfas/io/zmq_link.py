@@ -1,0 +1,75 @@
+"""One end of a ZeroMQ link, on which every wait has a time-out."""
+
+import math
+import time
+from typing import Any
+
+from ofdmfas.errors import InputError
+
+QUEUED = 64  # messages, which bounds the memory that a slow side costs
+PATTERNS = {"push": "PUSH", "pull": "PULL", "pub": "XPUB", "sub": "SUB"}
+
+
+def _zmq() -> Any:
+    try:
+        import zmq
+    except ImportError:
+        raise InputError("the ZeroMQ blocks need pyzmq; run: pip install 'ofdmfas[zmq]'") from None
+    return zmq
+
+
+class Link:
+    """A socket of one of the ``PATTERNS``. ``endpoint`` is its address, with a * filled in."""
+
+    def __init__(self, address: str, pattern: str, *, bind: bool, key: str, timeout: float) -> None:
+        self._zmq = zmq = _zmq()
+        self._key, self._timeout, self._unheard = key.encode(), timeout, pattern == "pub"
+        self._context = zmq.Context()
+        self._socket = socket = self._context.socket(getattr(zmq, PATTERNS[pattern]))
+        socket.sndtimeo = socket.rcvtimeo = math.ceil(1000 * timeout)
+        socket.sndhwm = socket.rcvhwm = QUEUED
+        socket.immediate = pattern == "push"  # queue nothing for a peer that is not there
+        if pattern == "pub":
+            socket.setsockopt(zmq.XPUB_NODROP, 1)
+        if pattern == "sub":
+            socket.subscribe(self._key)
+        try:
+            (socket.bind if bind else socket.connect)(address)
+        except zmq.ZMQError as error:
+            self.close(flush=False)
+            taken = error.errno == zmq.EADDRINUSE
+            mend = "only one side may bind" if taken else "write it like tcp://127.0.0.1:5555"
+            raise InputError(
+                f"cannot {'bind' if bind else 'connect'} to {address!r}: "
+                f"{zmq.strerror(error.errno)}; {mend}"
+            ) from None
+        self.endpoint: str = socket.last_endpoint.decode() if bind else address
+
+    def send(self, message: bytes) -> None:
+        try:
+            if self._unheard:
+                self._socket.recv()  # a subscription; what is published before one is lost
+                self._unheard = False
+            self._socket.send_multipart([self._key, message] if self._key else [message])
+        except self._zmq.Again:
+            raise self._timed_out("nobody took samples from") from None
+
+    def receive(self) -> bytes:
+        try:
+            message: bytes = self._socket.recv_multipart()[-1]  # after a publisher's key, if any
+        except self._zmq.Again:
+            raise self._timed_out("no samples came from") from None
+        return message
+
+    def close(self, *, flush: bool) -> bool:
+        """Return False if queued messages could not be flushed in time."""
+        began = time.monotonic()
+        self._socket.close(linger=math.ceil(1000 * self._timeout) if flush else 0)
+        self._context.term()
+        return not flush or time.monotonic() - began < self._timeout
+
+    def _timed_out(self, what: str) -> TimeoutError:
+        return TimeoutError(
+            f"{what} {self.endpoint} for {self._timeout:g} s; check that the other side is "
+            "running with this address and the matching socket type, or raise the timeout"
+        )
