@@ -62,7 +62,7 @@ def _read_mat(file: PathLike, data: bytes) -> dict[str, Array]:
     if data.startswith((b"MATLAB 7.3", b"# Created by Octave", b"\x89HDF")):
         raise InputError(f"{file} is in a format that SciPy does not read; save it with -v7")
     _check_mat_size(file, data)
-    loaded = loadmat(io.BytesIO(data))
+    loaded = loadmat(io.BytesIO(data))  # type: ignore[arg-type]  # its stubs leave out streams
     variables = {name: np.asarray(v) for name, v in loaded.items() if not name.startswith("__")}
     if len(variables) == 1:
         (only,) = variables.values()

@@ -20,6 +20,7 @@ _QUANTITY = re.compile(
     r"\W{0,3}\d[\d., ]*(e[-+]?\d+)?\s?[^\d]{0,6}|\(?[-+\d.e]+[ij]\)?|true|false|yes|no",
     re.IGNORECASE,
 )
+_DECIMAL_COMMA = re.compile(r"[-+]?(\d+|\d{1,3}([.\s]\d{3})+)(,\d+([eE][-+]?\d+)?)?")
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.\d{2,4}")
 
 
@@ -35,8 +36,9 @@ class Layout(NamedTuple):
 def find_layout(table: Table, header: bool | None, names: bool | None) -> Layout:
     """Sort the table's cells. Where the options say ``None``, it must be plain from the cells."""
     rows = _without_titles(table.rows)
-    _refuse_split_decimals(table, rows)
     top = _find_header(table, rows, header)
+    if table.guessed and table.separator == "," and not (top and len(top.cells) > 1):
+        _refuse_split_decimals(table, table.under(top) if top else rows)
     if top:
         rows = table.under(top)
         if not rows:
@@ -54,12 +56,39 @@ def find_layout(table: Table, header: bool | None, names: bool | None) -> Layout
             f"{table.file} has no column of numbers; give each user a row of them, separated by "
             "commas, semicolons or tabs"
         )
-    if labels and _SUMMARY.fullmatch(plain_name(last := rows[-1].cell(labels[0]))):
+    layout = Layout(rows, columns, top, labels[0] if labels else None)
+    _check_one_row_a_user(table, layout)
+    return layout
+
+
+def _check_one_row_a_user(table: Table, layout: Layout) -> None:
+    rows, columns, header, names = layout
+    if names is not None:
+        if _SUMMARY.fullmatch(plain_name(last := rows[-1].cell(names))):
+            raise InputError(
+                f"{table.file}, line {rows[-1].line}: {last!r} looks like a summary of the rows "
+                "above; delete the row, or rename it if it is a user"
+            )
+        lines: dict[str, int] = {}
+        for row in rows if header and plain_name(header.cell(names)).startswith("user") else []:
+            if (name := row.cell(names)) and lines.setdefault(name, row.line) != row.line:
+                raise InputError(
+                    f"{table.file}, lines {lines[name]} and {row.line} are both user {name!r}; "
+                    "put all of a user's values in one row"
+                )
+    if header and all(re.fullmatch(r"user\d+", plain_name(header.cell(c))) for c in columns):
         raise InputError(
-            f"{table.file}, line {rows[-1].line}: {last!r} looks like a summary of the rows "
-            "above; delete the row, or rename it if it is a user"
+            f"{table.file}, line {header.line}: the columns are headed as users; transpose the "
+            "table, so that each user has a row"
         )
-    return Layout(rows, columns, top, labels[0] if labels else None)
+    if all(len(row.cells) == 1 for row in rows):
+        remarks = {comment.line for comment in table.comments}
+        for above, below in pairwise(rows):
+            if blank := [n for n in range(above.line + 1, below.line) if n not in remarks]:
+                raise InputError(
+                    f"{place(table.file, blank[0], 0)}: in a single column, a blank line may be "
+                    "an empty cell; fill it in, or delete the line"
+                )
 
 
 def _indent(row: Row) -> int:
@@ -67,7 +96,7 @@ def _indent(row: Row) -> int:
 
 
 def _is_text(cell: str) -> bool:
-    return not (is_number(cell) or is_missing(cell) or (_is_quantity(cell)))
+    return not (is_number(cell) or is_missing(cell) or _is_quantity(cell))
 
 
 def _is_quantity(cell: str) -> bool:
@@ -77,7 +106,9 @@ def _is_quantity(cell: str) -> bool:
 def _is_wordy(row: Row) -> bool:
     """Whether the row has text and no values. A heading may be a quantity, such as 10 Hz."""
     filled = [cell for cell in row.cells if cell]
-    return not any(map(is_number, filled)) and any(map(_is_text, filled))
+    if any(map(is_number, filled)):
+        return False
+    return sum(map(_is_text, filled)) > sum(map(is_missing, filled))
 
 
 def _heads_names(heading: str) -> bool:
@@ -87,37 +118,32 @@ def _heads_names(heading: str) -> bool:
 def _without_titles(rows: list[Row]) -> list[Row]:
     """From the header on, or from the first values if there is none."""
     width = max(len(row.cells) for row in rows[-2:])
-    start = 0
-    for index, row in enumerate(rows[:-1]):
-        filled = [cell for cell in row.cells if cell]
-        narrow = len(filled) == 1 and len(row.cells) < width and width - _indent(rows[-1]) > 1
-        if narrow and _is_wordy(row):
-            if index == start:
-                start += 1
-        elif _is_wordy(row) or _heads_names(filled[0]):
-            start = index if not _heads_names(rows[start].cells[0]) else start
-        elif len(row.cells) >= width or not _is_text(filled[0]):
-            break
-    return rows[start:]
+    for index, (row, below) in enumerate(pairwise(rows)):
+        first = row.cells[_indent(row)]
+        if len(row.cells) < width and _is_wordy(row) and len(row.cells) - _indent(row) == 1:
+            continue
+        # Anything longer is a title only if a header follows it.
+        is_title = _is_text(first) and not _heads_names(first)
+        if len(row.cells) < width:
+            is_title &= any(_is_wordy(r) and len(r.cells) >= width for r in rows[index + 1 :][:20])
+        else:
+            apart = below.line > row.line + 1 or _heads_names(below.cells[0])
+            is_title &= apart and _is_wordy(row) and _is_wordy(below)
+        if not is_title:
+            return rows[index:]
+    return rows[-1:]
 
 
-def _refuse_split_decimals(table: Table, rows: list[Row]) -> None:
+def _refuse_split_decimals(table: Table, body: list[Row]) -> None:
     """One column with decimal commas has no separator to tell it from two columns."""
-    patterns = {",": r"[-+]?[\d.]+(,\d+([eE][-+]?\d+)?)?", " ": r"[-+]?\d{1,3}( \d{3})*([.,]\d+)?"}
-    if not table.guessed or table.separator not in patterns:
-        return
-    body = rows[1:] if len(rows[0].cells) == 1 and _is_wordy(rows[0]) else rows
-    lines = [table.separator.join(row.cells) for row in body if len(row.cells) <= 4]
-    if len(lines) < len(body) or not all(
-        re.fullmatch(patterns[table.separator], line) and is_number(line) for line in lines
-    ):
-        return
-    if split := next((row for row in body if len(row.cells) > 1), None):
-        raise InputError(
-            f"{table.file}, line {split.line}: {table.separator.join(split.cells)} may be one "
-            f"number or {len(split.cells)}; for one, make the first line of the file sep=; and "
-            "otherwise add a header that names each column"
-        )
+    if all(len(row.cells) <= 2 and _DECIMAL_COMMA.fullmatch(",".join(row.cells)) for row in body):
+        for row in body:
+            if len(row.cells) == 2:
+                raise InputError(
+                    f"{table.file}, line {row.line}: {','.join(row.cells)} may be one number or "
+                    "two; for one, make sep=; the first line of the file, and for two, add a "
+                    "header that names both"
+                )
 
 
 def _find_header(table: Table, rows: list[Row], stated: bool | None) -> Row | None:
@@ -153,16 +179,20 @@ def _label_columns(
     first = used[0]
     named, text, indexes = [], [], []
     for column in used if header else dict.fromkeys([first, used[-1]]):
-        heading = header.cell(column) if header else None
-        if _is_notes(
-            [row.cell(column) for row in rows], is_headed=bool(heading) or column == first
-        ):
+        cells = [row.cell(column) for row in rows]
+        heading = header.cell(column) if header else ""
+        if _is_notes(cells, is_headed=bool(heading) or column == first):
             text.append(column)
-        if heading is None or (stated is False and column == first):
+        if not header or (stated is False and column == first):
             continue
+        # Id may be a current and NO a gas, so the cells must agree with such a heading.
         if _heads_names(heading):
-            named.append(column)
-        elif _INDEX_HEADING.fullmatch(plain_name(heading)) or (column == first and not heading):
+            if column == first or all(cell.isdecimal() or _is_text(cell) for cell in cells):
+                named.append(column)
+        elif _INDEX_HEADING.fullmatch(plain_name(heading)):
+            if all(map(str.isdecimal, cells)) and (column == first or _step(cells) == 1):
+                indexes.append(column)
+        elif column == first and not heading:
             indexes.append(column)
     if stated is False and first in text:
         text.remove(first)
@@ -194,17 +224,19 @@ def _refuse_numbering(table: Table, rows: list[Row], used: range, header: Row | 
 
 def _counts(cells: Sequence[str], others: Sequence[Sequence[str]]) -> bool:
     """Whether a row or column counts up as labels do, and stands out from the ``others`` by it."""
-    if not others or not (step := _step(cells)) or (len(cells) > 1 and _step(others[0])):
+    if not others or not (step := _step(cells)):
         return False
-    start = int(cells[0])
-    alone = not any(all(cell.lstrip("-").isdigit() for cell in other) for other in others)
+    start, beside = int(cells[0]), others[0]
+    whole = all(cell.lstrip("-").isdecimal() for cell in beside)
     if len(cells) == 1:
-        return start == 0 and alone  # pandas heads a single column 0
+        return start == 0 and not whole  # pandas heads a single column 0
     if 1900 <= start <= 2100 and step in (1, 5, 10):
         return True
-    if step == 1 and start in (0, 1):
-        return alone or len(cells) >= start + 3
-    return len(cells) >= 5
+    if (start, step) == (0, 1):
+        return list(beside) != [str(len(cells) + n) for n in range(len(cells))]
+    if (start, step) == (1, 1) and not whole:
+        return True
+    return len(cells) >= (4 if (start, step) == (1, 1) else 5) and not _step(beside)
 
 
 def _step(cells: Sequence[str]) -> int:

@@ -9,6 +9,8 @@ import numpy as np
 from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
 
+EMPTY = "the cell is empty; fill it in, or delete the row"
+
 
 def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|\d+)"
@@ -22,7 +24,10 @@ _TO_PYTHON = {
     ".": str.maketrans("dD", "ee", ", '"),
     ",": str.maketrans("dD,", "ee.", ". '"),
 }
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '") | {
+    code + 0xFEE0: code
+    for code in range(0x21, 0x7F)  # full-width forms
+}
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = re.compile(r"[-+.,\deE\n]*", re.ASCII)
 _MISSING = re.compile(
@@ -106,7 +111,7 @@ def _marks(cell: str) -> str:
 
 def _fault(cell: str) -> str:
     if not cell:
-        return "the cell is empty; fill it in, or delete the row"
+        return EMPTY
     if is_missing(cell):
         return f"{cell} is not a finite number; put one in, or delete the row"
     return f"{cell[:40]!r} is not a number; write a plain one, such as -1.5e-3, with no unit"

@@ -127,7 +127,7 @@ def build_paths(
             index = int(bad.argmax())
             raise InputError(f"{where(quantity, index)}: {values[quantity][index]:g} {fault}")
 
-    scaled = {
+    scaled: dict[str, Real] = {
         q: values[q] * unit_factor(q, columns[q].unit, numerology) for q in _UNITS if q in values
     }
     refuse(

@@ -10,19 +10,19 @@ import attrs
 from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
-from ofdmfas.io.numerals import is_missing, is_number, parse_numbers
+from ofdmfas.io.numerals import EMPTY, is_missing, is_number, parse_numbers
 from ofdmfas.io.text import MIB, read_text
 
 MAX_BYTES = 256 * MIB
 MAX_CELLS = 2**24
 MAX_LINES = 2**21
 
-SEPARATORS = ("\t", ";", "|", ",", " ")  # of two that fit equally well, the earlier is taken
+SEPARATORS = "\t;|,"  # of two that fit equally well, the earlier is taken
+ONE_COLUMN = "\0"  # a separator that is never in decoded text
 
 _DECLARATION = re.compile(r'\s*?"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
 # A spreadsheet's #N/A or #DIV/0! in the first column does not start a comment.
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])#*|%+|//)")
-_END = "\0"  # never in decoded text
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])#*|%+|//|```)")
 
 
 class Row(NamedTuple):
@@ -72,7 +72,15 @@ class Table:
 
     def under(self, header: Row) -> list[Row]:
         """The rows below a header, without its repeats, which joined files have."""
-        return [row for row in self.rows if row.line > header.line and row.cells != header.cells]
+        rows = [row for row in self.rows if row.line > header.line]
+        if not any(map(is_number, header.cells)):  # or a user's values could equal it
+            rows = [row for row in rows if row.cells != header.cells]
+        if len(rows) > 1 and _is_prose(rows[0].cells[1:], words=2):
+            raise InputError(
+                f"{self.file}, line {rows[0].line} has no numbers; if it gives units, "
+                "move them into the header, as in delay_ns"
+            )
+        return rows
 
     def check_widths(self, rows: Sequence[Row], model: Row) -> None:
         """Refuse a row whose cells cannot be matched to those of ``model``."""
@@ -101,16 +109,15 @@ def plain_name(heading: str) -> str:
     return re.sub(r"[\W_]", "", spelt)
 
 
-def read_table(file: PathLike, separator: str | None = None) -> Table:
-    """Split a text file. The separator is the one given, or declared by ``sep=``, or guessed."""
+def read_table(file: PathLike) -> Table:
+    """Split a text file. The separator is declared by Excel's ``sep=`` line, or guessed."""
     text = read_text(file, MAX_BYTES)
     if declared := _DECLARATION.match(text):
-        separator = separator or declared[1]
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
     if text.count("\n") > MAX_LINES:
         raise InputError(f"{file} is over the limit of {MAX_LINES:,} lines")
     lines, remarks = _set_comments_aside(text)
-    chosen = separator or _guess_separator(lines)
+    chosen = declared[1] if declared else _guess_separator(lines)
     cells = len(lines) + (text.count(chosen) if chosen != " " else _count_words(text))
     if cells > MAX_CELLS:
         raise InputError(f"{file} is over the limit of {MAX_CELLS:,} cells; use a NumPy file")
@@ -118,7 +125,7 @@ def read_table(file: PathLike, separator: str | None = None) -> Table:
     if not rows:
         raise InputError(f"{file} is empty, or holds only comments")
     comments = [Row(line, _split(remark, chosen)) for line, remark in remarks.items()]
-    return Table(str(file), rows, comments, chosen, guessed=separator is None)
+    return Table(str(file), rows, comments, chosen, guessed=not declared)
 
 
 def _count_words(text: str) -> int:
@@ -137,24 +144,36 @@ def _set_comments_aside(text: str) -> tuple[list[str], dict[int, str]]:
 
 def _guess_separator(lines: list[str]) -> str:
     """The separator that leaves the most digits in cells that are numbers."""
-    filled = [line[:2000].strip() for line in lines if line.strip(" \t,;|")]
-    sample = filled[-30:]
-
-    def digits(cells: list[str]) -> int:
-        return sum(sum(map(str.isdigit, cell)) for cell in cells if is_number(cell))
+    sample = [line[:2000].strip() for line in lines if line.strip(" \t,;|")][-30:]
 
     def score(separator: str) -> int:
-        # In "sensor 1,25" the comma separates, and in "1,5 2,5" the space does.
-        split = [line for line in sample if separator != " " or line.count(",") != 1]
-        return sum(digits(_split(line, separator)) for line in split if separator in line)
+        cells = (cell for line in sample for cell in _split(line, separator))
+        return sum(sum(map(str.isdigit, cell)) for cell in cells if is_number(cell))
 
-    present = [s for s in SEPARATORS if any(s in line for line in sample)]
-    best = max(present, key=score, default=_END)
-    return best if score(best) >= digits([line.strip('"') for line in sample]) else _END
+    present = [mark for mark in SEPARATORS if any(mark in line for line in sample)]
+    best = max([*present, ONE_COLUMN], key=score)
+    if best in (",", ONE_COLUMN) and _is_spaced(sample):
+        return " "
+    if best == ONE_COLUMN and any("," in line and is_number(line) for line in sample):
+        return ","  # and the caller decides whether 1,5 is in doubt
+    return best
+
+
+def _is_spaced(sample: list[str]) -> bool:
+    """Whether spaces separate the last row of numbers. Names and titles hold spaces too."""
+    for line in reversed(sample):
+        cells = _split(line, " ")
+        numbers = [is_number(cell) and not cell.endswith(",") for cell in cells]
+        if "," not in line and any(numbers):
+            return len(cells) > 1 and (sum(numbers) > 1 or not any("," in s for s in sample[-2:]))
+        if any(map(is_number, _split(line, ","))):
+            # They do in "1,5 2,5", but not in "room 1,25", "1, 5" or "1 234,5".
+            return sum(numbers) > 1 and all(numbers[1:]) and not is_number(line)
+    return False
 
 
 def _tidy(line: str, separator: str) -> str:
-    return " ".join(line.split()) if separator == " " else line
+    return line.replace("\t", " ").strip(" ") if separator == " " else line
 
 
 def _trim(cells: list[str]) -> list[str]:
@@ -182,6 +201,8 @@ def _rows(file: str, lines: list[str], separator: str) -> Iterator[Row]:
         for cells in reader:
             if reader.line_num > len(lines) and start <= len(lines):
                 raise csv.Error
+            if separator == ONE_COLUMN and lines[start - 1 : start] == ['""']:
+                raise InputError(f"{place(file, start, 0)}: {EMPTY}")  # as pandas writes NaN
             if cells := _trim(cells):
                 yield Row(start, cells)
             start = reader.line_num + 1
@@ -195,7 +216,7 @@ def _rows(file: str, lines: list[str], separator: str) -> Iterator[Row]:
 def _without_footnotes(rows: list[Row]) -> list[Row]:
     """Without the lines of prose that follow the numbers after a gap."""
     end = len(rows)
-    while end and _is_prose(rows[end - 1]):
+    while end and _is_prose(rows[end - 1].cells, words=3):
         end -= 1
     if end:
         for index in range(end, len(rows)):
@@ -204,6 +225,8 @@ def _without_footnotes(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _is_prose(row: Row) -> bool:
-    words = " ".join(row.cells).split()
-    return len(words) > 1 and not any(is_number(c) or (c and is_missing(c)) for c in row.cells)
+def _is_prose(cells: list[str], words: int) -> bool:
+    """Whether the cells hold at least so many words, and no number or stand-in for one."""
+    if any(is_number(cell) or (len(cell) > 1 and is_missing(cell)) for cell in cells):
+        return False
+    return len(" ".join(cells).split()) >= words
