@@ -3,6 +3,8 @@
 from ofdmfas.blocks.aggregator import Aggregator
 from ofdmfas.blocks.channel import FluidChannel
 from ofdmfas.blocks.combiner import Combiner
+from ofdmfas.blocks.controller import Controller
+from ofdmfas.blocks.estimator import Estimator
 from ofdmfas.blocks.formula import Formula
 from ofdmfas.blocks.noise import Noise
 from ofdmfas.blocks.nonlinear import Quantizer, RappAmplifier
@@ -11,6 +13,8 @@ from ofdmfas.blocks.oscillators import CarrierOffset, PhaseNoise
 from ofdmfas.blocks.pilots import PilotInserter
 from ofdmfas.blocks.precoder import Precoder
 from ofdmfas.blocks.probe import Probe
+from ofdmfas.blocks.sigmf_sink import SigMFSink
+from ofdmfas.blocks.sigmf_source import SigMFSource
 from ofdmfas.blocks.source import SymbolSource
 from ofdmfas.blocks.timing import TimingOffset
 from ofdmfas.runtime.vectors import VectorSink, VectorSource
@@ -19,7 +23,9 @@ __all__ = [
     "Aggregator",
     "CarrierOffset",
     "Combiner",
+    "Controller",
     "Demodulator",
+    "Estimator",
     "FluidChannel",
     "Formula",
     "Modulator",
@@ -30,6 +36,8 @@ __all__ = [
     "Probe",
     "Quantizer",
     "RappAmplifier",
+    "SigMFSink",
+    "SigMFSource",
     "SymbolSource",
     "TimingOffset",
     "VectorSink",

@@ -1,6 +1,9 @@
 """The measured MSE."""
 
+from collections import Counter
+
 import attrs
+import numpy as np
 
 from ofdmfas.arrays import Complex
 from ofdmfas.blocks.specs import numerology_of, scored_ticks
@@ -13,7 +16,8 @@ from ofdmfas.runtime import Block, frequency
 class Aggregator(Block):
     """Scores the estimate s[n] against sum_k c[k, n], and passes it on.
 
-    Only data ticks with the antennas at rest count. Read ``measurement`` during or after a run.
+    Only data ticks with the antennas at rest count. Read ``measurement`` during or after a run,
+    and ``tag_counts`` for how many ticks bore each tag.
 
     warmup  ticks at the start that are not scored
     """
@@ -24,8 +28,11 @@ class Aggregator(Block):
 
     def start(self) -> None:
         self._meter = ErrorMeter(numerology_of(self.specs["input"]).active)
+        self.tag_counts: Counter[str] = Counter()
 
     def work(self, s: Complex, c: Complex) -> Complex:
+        for name, marks in self.tags.marks.items():
+            self.tag_counts[name] += int(np.count_nonzero(marks))
         self._meter.add(self.tick, s, c, scored_ticks(self, self.warmup))
         return s
 

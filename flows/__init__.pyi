@@ -1,0 +1,11 @@
+from .inspecting import info as info
+from .loop import Loop as Loop
+from .loop import build_loop as build_loop
+from .realization import optimize as optimize
+from .realization import problem as problem
+from .replaying import replay as replay
+from .result import Result as Result
+from .result import check as check
+from .scenario import Scenario as Scenario
+from .settings import load_scenario as load_scenario
+from .simulation import run as run

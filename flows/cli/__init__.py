@@ -1,0 +1,56 @@
+"""The ``ofdmfas`` command. Exit status: 0 done, 1 the MSE check failed, 2 bad input."""
+
+import argparse
+import importlib
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ofdmfas.errors import BlockError, InputError
+from ofdmfas.version import __version__
+
+__all__ = ["main"]
+
+COMMANDS = [
+    importlib.import_module(f"{__name__}.{module.name}")
+    for module in pkgutil.iter_modules(__path__)
+    if module.name != "options"
+]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    parser = argparse.ArgumentParser(
+        prog="ofdmfas",
+        description="OFDM over-the-air computation with a 2-D fluid antenna array.",
+        epilog="Exit status: 0 done, 1 the MSE check failed, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"ofdmfas {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in COMMANDS:
+        name = module.__name__.rpartition(".")[2]
+        # An abbreviation would stop working when a later flag began alike.
+        command = commands.add_parser(
+            name, help=module.HELP, description=module.HELP, allow_abbrev=False
+        )
+        module.configure(command)
+        command.set_defaults(execute=module.execute)
+    args = parser.parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return int(args.execute(args))
+    except (InputError, OSError, BlockError) as error:
+        if isinstance(error, BlockError) and not isinstance(error.__cause__, InputError | OSError):
+            raise
+        print(f"ofdmfas: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt as stop:
+        print("ofdmfas: interrupted", *getattr(stop, "__notes__", ()), sep="; ", file=sys.stderr)
+        return 130
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"ofdmfas: warning: {message}", file=sys.stderr)

@@ -3,7 +3,10 @@
 import argparse
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ofdmfas.flows.scenario import Scenario
 
 
 def add_set(parser: argparse.ArgumentParser) -> None:
@@ -23,3 +26,22 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 
 def print_json(values: Mapping[str, Any]) -> None:
     print(json.dumps(values, allow_nan=False))
+
+
+def add_scenario(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scenario", nargs="?", metavar="SCENARIO.toml", help="a scenario file")
+    add_set(parser)
+    add_paths(parser)
+
+
+def add_paths(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--paths", metavar="FILE", help="a path table, .npz or .mat in place of a random channel"
+    )
+
+
+def scenario_from(args: argparse.Namespace) -> "Scenario":
+    """The scenario file, if any, with the --set changes applied."""
+    from ofdmfas.flows.settings import load_scenario, parse_settings
+
+    return load_scenario(args.scenario, changes=parse_settings(args.settings))

@@ -1,0 +1,234 @@
+"""Closing the loop."""
+
+import math
+from collections.abc import Callable, Generator, Mapping
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+from attrs.validators import optional
+from numpy.typing import ArrayLike
+
+from ofdmfas import limits
+from ofdmfas.arrays import Array, Real
+from ofdmfas.blocks import planning
+from ofdmfas.blocks.planning import Planner, Setting
+from ofdmfas.blocks.specs import numerology_of
+from ofdmfas.checks import check_choice, flag, non_negative_per_user, number, whole
+from ofdmfas.errors import InputError, WiringError
+from ofdmfas.estimate import Estimate
+from ofdmfas.model import Design, Paths, Region
+from ofdmfas.model.sounding import sounding_layouts
+from ofdmfas.model.travel import assign, travel_ticks
+from ofdmfas.optimize import SCHEMES, fixed_layout, fpa
+from ofdmfas.runtime import Block, Spec, stream
+
+# A stretch of the timetable. It yields each window that it waits for.
+Steps: TypeAlias = Generator[range, None, None]
+
+LONGEST_GAP = 4096  # data ticks between pilots on a still channel
+SHORTEST_STAY = 256  # ticks at a layout before another is considered
+SETTLING_RESTARTS = 8  # of each subcarrier's b and w, on arrival at a layout
+
+
+@attrs.define(eq=False, kw_only=True)
+class Controller(Block):
+    """Sounds the channel, optimizes on the estimate, and keeps b, w and r up to date.
+
+    It pushes ``b``, ``w``, ``r``, ``mode`` (to the pilot inserter), ``sounding`` (to the
+    estimator) and, if that is connected, ``cfo`` (to the transmitters' correction and the
+    estimator). The latest design stays in ``design``.
+
+    power        the limit on |b|^2: one number, or one a user
+    scheme       a name in ``ofdmfas.optimize.SCHEMES``, or a function like those; with "fpa"
+                 the antennas never move, not even to sound
+    effort       passed to the scheme
+    layouts      visited while sounding, one pilot a user at each; by default 4, or 16 / M if more
+    tracking     go on with pilots for the whole stream; without it the first design stands
+    pilot_share  the most of the stream that tracking may spend on pilots
+    robust       minimize the MSE expected under the estimate's error
+    speed        the antennas' rated speed in wavelengths a tick, to wait for them; None is instant
+    paths        the true paths, for perfect CSI; then no pilot is sent, and the input is not read
+    """
+
+    power: ArrayLike
+    users: int = attrs.field(default=5, validator=whole(1, limits.USERS))
+    antennas: int = attrs.field(default=4, validator=whole(1, limits.ANTENNAS))
+    region: Region = attrs.field(factory=Region)
+    scheme: str | Callable[..., Any] = "joint"
+    effort: float = attrs.field(default=1.0, validator=number(1e-3, 1e4))
+    layouts: int | None = attrs.field(default=None, validator=optional(whole(1, 256)))
+    tracking: bool = attrs.field(default=True, validator=flag)
+    pilot_share: float = attrs.field(default=0.2, validator=number(1e-4, 0.9))
+    robust: bool = attrs.field(default=True, validator=flag)
+    speed: float | None = attrs.field(default=None, validator=optional(number(1e-9)))
+    paths: Paths | None = attrs.field(default=None, repr=False)
+    inputs = stream()
+
+    def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, ...]:
+        if self.paths is None and specs["input"].dtype != object:
+            raise WiringError(f"the input is {specs['input']}; feed it from an Estimator")
+        if self.paths is not None and self.paths.users != self.users:
+            raise InputError(f"the paths are for {self.paths.users} users, not {self.users}")
+        if not callable(self.scheme):
+            check_choice("scheme", self.scheme, tuple(SCHEMES))
+        fixed_layout(self.region, self.antennas)  # refuses antennas that cannot fit
+        return ()
+
+    def start(self) -> None:
+        needed = {"b", "w", "r"} if self.paths else {"b", "w", "r", "mode", "sounding"}
+        if missing := sorted(needed - self.controls):
+            raise WiringError(f"connect its {' and '.join(missing)} with Flowgraph.control()")
+        self._grid = numerology_of(self.specs["input"])
+        power = non_negative_per_user("power", self.power, self.users)
+        self._planner = Planner(
+            power, self.antennas, self.region, self.scheme, self.robust, self.rng
+        )
+        self._movable = self.scheme not in ("fpa", fpa)
+        self._r: Real | None = None
+        self._free = 0  # the first tick that the timetable leaves open
+        self._searched, self._stay = 0, SHORTEST_STAY
+        self.design: Design | None = None
+        self._steps = self._timetable()
+        self._window = next(self._steps, None)
+
+    def work(self, estimates: Array) -> None:
+        if self.paths is None and len(pilots := np.flatnonzero(self.tags["pilot"])):
+            self._estimate: Estimate = estimates[pilots[-1]]
+
+    def window(self) -> range | None:
+        return self._window
+
+    def decide(self) -> None:
+        self._free = max(self._free, self.tick + self.latency)
+        self._window = next(self._steps, None)
+
+    def _timetable(self) -> Steps:
+        silence = np.zeros((self.users, self._grid.subcarriers), complex)
+        self.push(b=silence, w=np.zeros((self._grid.subcarriers, self.antennas), complex))
+        if self.paths:
+            self._estimate = Estimate.exact(self.paths, self._grid)
+            yield from self._settle(self._planner.search(self._estimate, 0, self.effort))
+        else:
+            yield from self._acquire()
+        if self.tracking:
+            yield from self._track()
+
+    def _acquire(self) -> Steps:
+        """Sound at several layouts, search for the best one, and go there."""
+        count = self.layouts or max(4, math.ceil(16 / self.antennas))
+        if self._movable:
+            layouts = sounding_layouts(self.region, self.antennas, count, self.rng)
+        else:
+            layouts = [fixed_layout(self.region, self.antennas)] * count
+        # Over slow moves a frequency is ambiguous, unless pilots come in pairs.
+        pilots = self.users * (2 if self.speed and self._movable else 1)
+        first = self.push(at=self._free, sounding=pilots * count)
+        for layout in layouts:
+            self._move(layout if self._r is None else layout[assign(self._r, layout)], "pilot")
+            self._free += pilots
+        yield range(first, self._free)
+        self._searched = self._free
+        yield from self._settle(self._planner.search(self._estimate, self._free, self.effort))
+
+    def _settle(self, setting: Setting) -> Steps:
+        """Go to a layout, sound once more there, and send data."""
+        self._setting = setting if self._r is None else planning.reached_from(self._r, setting)
+        if self.paths:
+            self._move(self._setting.r, "data")
+        else:
+            self._move(self._setting.r, "pilot")
+            self._free += self.users
+            yield range(self.tick, self._free)
+        self._refresh(restarts=0 if self.paths else SETTLING_RESTARTS)
+
+    def _track(self) -> Steps:
+        """Alternate data and pilots, with the longest gap over which the estimate stays good."""
+        shortest = gap = math.ceil(self.users * (1 / self.pilot_share - 1))
+        patience = 4 * self._free + shortest
+        sounded = self._free
+        while not self.paths or self._hold < math.inf or self._estimate.paths.doppler.any():
+            yield from self._send(SHORTEST_STAY if self.paths else gap)
+            if not self.paths:
+                before = self._estimate
+                yield from self._probe()
+                miss = planning.surprise(self._setting, before, self._estimate, self.tick)
+                gap = round(gap * (2.0 if miss < 0.1 else 0.5 if miss > 0.3 else 1.0))
+                gap = max(min(gap, LONGEST_GAP), shortest)
+            if self._estimate.lost and self._free > sounded + patience:
+                yield from self._acquire()
+                sounded, patience, gap = self._free, min(2 * patience, 8 * LONGEST_GAP), shortest
+            elif better := self._better_layout():
+                yield from self._settle(better)
+            else:
+                self._refresh(restarts=int(self._hold < math.inf))
+
+    def _send(self, ticks: int) -> Steps:
+        """Let data flow, refreshing b and w from the predicted channel as they go stale."""
+        end = max(self._free + ticks, self.tick + self.latency + 1)
+        while self._free + 1.5 * self._hold < end:
+            yield from self._wait(self._free + math.ceil(self._hold))
+            self._refresh()
+        if self.paths:
+            yield from self._wait(end)
+        self._free = max(self._free, end)
+
+    def _wait(self, landing: int) -> Steps:
+        """Until a decision would land on that tick."""
+        until = max(landing - self.latency, self.tick + 1)
+        yield range(until, until)
+
+    def _probe(self) -> Steps:
+        """One pilot from each user."""
+        first = self.push(at=self._free, mode="pilot")
+        self._free = self.push(at=first + self.users, mode="data")
+        yield range(first, self._free)
+
+    def _better_layout(self) -> Setting | None:
+        """A layout whose gain over the coming stay outweighs the symbols that a move costs."""
+        now, estimate, planner = self._free, self._estimate, self._planner
+        stay = now - self._searched
+        if not self._movable or stay < self._stay:
+            return None
+        if planning.drift(estimate, self._searched, now) < 0.1:
+            return None
+        self._searched = now
+        found = planner.search(estimate, now + stay / 2, self.effort / 4, self._setting)
+        found = planning.reached_from(self._setting.r, found)
+        here, there = (
+            sum(
+                planner.refit(s, estimate, now + part * stay, 2).mse
+                for part in (1 / 6, 1 / 2, 5 / 6)
+            )
+            for s in (self._setting, found)
+        )
+        lost_ticks = travel_ticks(self._setting.r, found.r, self.speed) + self.users + self.latency
+        pays = there * (1.02 + lost_ticks / stay) < here
+        self._stay = SHORTEST_STAY if pays else min(2 * stay, 2 * LONGEST_GAP)
+        return found if pays else None
+
+    def _move(self, layout: Real, then: str) -> None:
+        """Send the antennas off, keep silent while they travel, and switch mode as they arrive."""
+        ticks = 0 if self._r is None else travel_ticks(self._r, layout, self.speed)
+        self._push(r=layout, mode="idle" if ticks else then)
+        self._r, self._free = layout, self._free + ticks
+        if ticks:
+            self._push(mode=then)
+
+    def _refresh(self, restarts: int = 0) -> None:
+        """Push b and w for the middle of the time that they will stand."""
+        estimate, tick, grid = self._estimate, self._free, self._grid
+        corrected = self.tracking and "cfo" in self.controls
+        rates = planning.shared_rates(estimate) if corrected else np.zeros(self.users)
+        self._hold = planning.hold_ticks(self._setting, estimate, tick, rates)
+        ahead = self._hold / 2 if self.tracking and self._hold < SHORTEST_STAY else 0.0
+        self._setting = self._planner.refit(self._setting, estimate, tick + ahead, restarts)
+        # The correction starts from phase zero as it lands, and will have turned by then.
+        turned = np.exp(2j * np.pi * rates * grid.centre(ahead))[:, None]
+        self.design = self._planner.design(
+            attrs.evolve(self._setting, b=self._setting.b * turned), estimate
+        )
+        self._push(b=self.design.b, w=self.design.w, r=self._r, cfo=-rates, mode="data")
+
+    def _push(self, **values: Any) -> None:
+        self.push(at=self._free, **{k: v for k, v in values.items() if k in self.controls})

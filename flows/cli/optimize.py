@@ -1,0 +1,32 @@
+"""``ofdmfas optimize``."""
+
+import argparse
+
+from ofdmfas import flows
+from ofdmfas.flows.cli.options import add_json, add_scenario, print_json, scenario_from
+
+HELP = "optimize b, w and the antenna positions on the true paths"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_scenario(parser)
+    add_json(parser)
+
+
+def execute(args: argparse.Namespace) -> int:
+    from ofdmfas.flows.result import aligned, design_dict, positions_text
+
+    scenario = scenario_from(args)
+    solution = flows.optimize(scenario, paths=args.paths)
+    if args.json:
+        print_json(
+            {"mse": solution.mse, "seconds": solution.seconds, **design_dict(solution.design)}
+        )
+    else:
+        rows = [
+            ("scheme", f"{scenario.control.scheme}, in {solution.seconds:.2f} s"),
+            ("MSE", f"{solution.mse:.6g}"),
+            ("positions", positions_text(solution.design)),
+        ]
+        print(aligned(rows))
+    return 0

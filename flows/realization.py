@@ -1,0 +1,91 @@
+"""The channel and the impairments that a scenario's seed and trial give."""
+
+import math
+from typing import TypeAlias
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Real
+from ofdmfas.files import PathLike
+from ofdmfas.flows.scenario import Scenario
+from ofdmfas.io import read_paths
+from ofdmfas.model import Paths, Problem, random_paths
+from ofdmfas.optimize import Solution, solve
+from ofdmfas.runtime.context import generator
+
+PathsLike: TypeAlias = Paths | PathLike | None
+
+
+@attrs.frozen(eq=False)
+class Realization:
+    """A scenario with all that it leaves to chance drawn. Offsets are one a user."""
+
+    scenario: Scenario
+    paths: Paths
+    cfo: Real
+    timing_offset: Real
+
+    @property
+    def problem(self) -> Problem:
+        """The design problem on the true paths."""
+        scenario = self.scenario
+        return Problem(
+            self.paths,
+            power=scenario.power,
+            antennas=scenario.array.antennas,
+            region=scenario.region,
+            numerology=scenario.ofdm,
+        )
+
+    @property
+    def apparent_paths(self) -> Paths:
+        """The paths with the users' offsets folded in, which is what perfect CSI knows."""
+        return attrs.evolve(
+            self.paths,
+            delay=self.paths.delay + self.timing_offset[:, None],
+            doppler=self.paths.doppler + self.cfo[:, None],
+        )
+
+
+def realize(scenario: Scenario | None, paths: PathsLike = None) -> Realization:
+    """Draw the channel, unless ``paths`` gives it; then that also sets the number of users."""
+    scenario = scenario or Scenario()
+    given = (
+        paths if isinstance(paths, Paths | None) else read_paths(paths, numerology=scenario.ofdm)
+    )
+    if given:
+        users, count = given.gain.shape
+        scenario = scenario.replace(channel={"users": users, "paths": count})
+    channel, impairments = scenario.channel, scenario.impairments
+    drawn = random_paths(
+        _generator(scenario, "paths"),
+        users=channel.users,
+        paths=channel.paths,
+        max_delay=channel.max_delay,
+        delay_spread=channel.delay_spread,
+        rician_k_db=channel.rician_k_db,
+        doppler=impairments.doppler,
+    )
+    if given:
+        drawn = attrs.evolve(given, doppler=given.doppler + drawn.doppler)
+    if channel.normalization == "paper":
+        drawn = drawn.scaled(1 / math.sqrt(scenario.ofdm.subcarriers))
+    cfo, timing = _generator(scenario, "offsets").uniform(-1, 1, (channel.users, 2)).T
+    return Realization(scenario, drawn, impairments.cfo * cfo, impairments.timing_offset * timing)
+
+
+def problem(scenario: Scenario | None = None, *, paths: PathsLike = None) -> Problem:
+    """A scenario's design problem, on its random channel or on ``paths`` (or their file)."""
+    return realize(scenario, paths).problem
+
+
+def optimize(scenario: Scenario | None = None, *, paths: PathsLike = None) -> Solution:
+    """Run the scenario's scheme on the true paths, with no waveform."""
+    truth = realize(scenario, paths)
+    control, rng = truth.scenario.control, _generator(truth.scenario, "scheme")
+    return solve(truth.problem, control.scheme, effort=control.effort, rng=rng)
+
+
+def _generator(scenario: Scenario, name: str) -> np.random.Generator:
+    return generator(scenario.seed, scenario.trial, f"scenario/{name}")

@@ -1,0 +1,148 @@
+"""What a run found, and whether the MSE check holds."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Complex
+from ofdmfas.flows.scenario import Scenario
+from ofdmfas.model import Design, Problem
+from ofdmfas.model.prediction import Prediction
+from ofdmfas.model.statistics import Measurement
+from ofdmfas.version import __version__
+
+FORMAT_VERSION = 1
+SIGMAS = 4
+
+
+def check(measurement: Measurement, prediction: Prediction) -> bool:
+    """Whether measured and analytical MSE agree within 4 standard errors plus the filter's bias."""
+    allowed = SIGMAS * measurement.standard_error + abs(prediction.filter_bias)
+    return abs(measurement.mse - prediction.mse) <= allowed
+
+
+@attrs.frozen(kw_only=True)
+class Baseline:
+    """The measured MSE of fixed antennas, and of the run itself, over its first ``symbols``."""
+
+    symbols: int
+    mse_fixed: float
+    mse: float
+
+    @property
+    def gain_db(self) -> float:
+        """By how much the run's MSE is lower."""
+        return 10 * math.log10(self.mse_fixed / self.mse)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Result:
+    """A finished run. ``print`` it for a summary.
+
+    problem   the true channel and the constraints
+    design    the last one in force
+    ticks     how many were tagged "data", "pilot" and "moving"
+    caveats   why the formula need not apply; with any, the check is not enforced
+    baseline  the comparison with fixed antennas, if one was made
+    """
+
+    scenario: Scenario
+    problem: Problem
+    design: Design
+    measurement: Measurement
+    prediction: Prediction
+    ticks: Mapping[str, int]
+    caveats: tuple[str, ...]
+    baseline: Baseline | None
+    seconds: float
+
+    @property
+    def verdict(self) -> str:
+        """Of the MSE check: "passed", "failed" or "not enforced"."""
+        if self.caveats:
+            return "not enforced"
+        return "passed" if check(self.measurement, self.prediction) else "failed"
+
+    @property
+    def unexplained(self) -> float:
+        """The measured MSE less the model's misalignment and noise."""
+        return self.measurement.mse - self.prediction.mse
+
+    @property
+    def data_share(self) -> float:
+        """The share of all ticks that carried data."""
+        return self.ticks["data"] / self.scenario.run.symbols
+
+    def as_dict(self) -> dict[str, Any]:
+        """All of it, ready for JSON."""
+        measured, predicted, baseline = self.measurement, self.prediction, self.baseline
+        return {
+            "format_version": FORMAT_VERSION,
+            "version": __version__,
+            "verdict": self.verdict,
+            "caveats": list(self.caveats),
+            "mse_measured": measured.mse,
+            "standard_error": measured.standard_error,
+            "mse_analytical": predicted.mse,
+            "filter_bias": predicted.filter_bias,
+            "misalignment": predicted.misalignment,
+            "noise": predicted.noise,
+            "unexplained": self.unexplained,
+            "baseline": baseline and {**attrs.asdict(baseline), "gain_db": baseline.gain_db},
+            "data_symbols": self.ticks["data"],
+            "pilot_symbols": self.ticks["pilot"],
+            "moving_symbols": self.ticks["moving"],
+            "data_share": self.data_share,
+            "seconds": self.seconds,
+            **design_dict(self.design),
+            "scenario": self.scenario.as_dict(),
+        }
+
+    def __str__(self) -> str:
+        measured, predicted, scenario = self.measurement, self.prediction, self.scenario
+        gap = f"{self.unexplained / measured.standard_error:+.1f} standard errors apart"
+        verdict = f"{self.verdict}: {gap}, filter bias {predicted.filter_bias:.1e}"
+        counts = ", ".join(f"{count:,} {name}" for name, count in self.ticks.items() if count)
+        rows = [
+            ("scheme", f"{scenario.as_dict()['control']['scheme']}, {scenario.control.csi} CSI"),
+            ("measured MSE", f"{measured.mse:.5g} +- {measured.standard_error:.2g}"),
+            ("analytical MSE", f"{predicted.mse:.5g}"),
+            ("check", verdict),
+            *(("  because", caveat) for caveat in self.caveats),
+            (
+                "split",
+                f"misalignment {predicted.misalignment:.3g}, noise {predicted.noise:.3g}, "
+                f"unexplained {self.unexplained:.2g}",
+            ),
+            ("symbols", f"{counts} ({self.data_share:.1%} carried data)"),
+            ("positions", positions_text(self.design)),
+        ]
+        if baseline := self.baseline:
+            gain = f"MSE {baseline.mse_fixed:.5g}, so the gain is {baseline.gain_db:.2f} dB"
+            whole = baseline.symbols == scenario.run.symbols
+            span = "" if whole else f" over the first {baseline.symbols:,} symbols"
+            rows.insert(-2, ("fixed antennas", gain + span))
+        return aligned(rows)
+
+
+def aligned(rows: list[tuple[str, str]]) -> str:
+    """Labels and values in two columns."""
+    width = max(len(label) for label, _ in rows) + 2
+    return "\n".join(f"{label:<{width}}{value}" for label, value in rows)
+
+
+def positions_text(design: Design) -> str:
+    """The antennas' places on one line."""
+    return " ".join(f"({x:.2f}, {y:.2f})" for x, y in design.positions) + " wavelengths"
+
+
+def design_dict(design: Design) -> dict[str, Any]:
+    """Positions, and b and w with [re, im] innermost."""
+    return {"positions": design.positions.tolist(), "b": _pairs(design.b), "w": _pairs(design.w)}
+
+
+def _pairs(values: Complex) -> Any:
+    return np.stack([values.real, values.imag], axis=-1).tolist()

@@ -1,0 +1,50 @@
+"""Scenarios from files and from KEY=VALUE text."""
+
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ofdmfas.errors import InputError
+from ofdmfas.files import PathLike
+from ofdmfas.flows.scenario import Scenario, flatten
+from ofdmfas.io.toml_file import read_toml
+
+
+def load_scenario(file: PathLike | None, *, changes: Mapping[str, Any] | None = None) -> Scenario:
+    """Read a scenario from TOML, with ``changes`` on top. Other keys keep their defaults."""
+    if file is None:
+        return Scenario(changes)
+    stored, changed = flatten(read_toml(file)), flatten(changes or {})
+    try:
+        return Scenario(stored | changed)
+    except InputError as error:
+        blamed = any(key in str(error) for key in changed)
+        raise InputError(error if blamed else f"{file}: {error}") from None
+
+
+def parse_settings(texts: Iterable[str]) -> dict[str, Any]:
+    """Dotted keys from KEY=VALUE. A value is TOML, except that a string needs no quotes."""
+    settings = {}
+    for text in texts:
+        key, equals, value = text.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"cannot read {text!r}; write KEY=VALUE, such as snr_db=20")
+        settings[key.strip().lower()] = _value(value.strip())
+    return settings
+
+
+def _value(text: str) -> Any:
+    if re.fullmatch(r"\d+(\.\d*)?e\+?\d{1,2}", text, re.IGNORECASE) and float(text).is_integer():
+        return int(float(text))  # so that run.symbols=1e6 is a count
+    try:
+        return tomllib.loads(f"value = {text.lower()}")["value"]
+    except tomllib.TOMLDecodeError:
+        pass
+    try:
+        return float(text)
+    except ValueError:
+        pass
+    if text.startswith("[") and text.endswith("]"):
+        return [_value(item.strip()) for item in text[1:-1].split(",")]
+    return text.lower()

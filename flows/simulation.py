@@ -1,0 +1,89 @@
+"""The main job: run a scenario's closed loop, and check its MSE."""
+
+import warnings
+
+import attrs
+
+from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.files import PathLike
+from ofdmfas.flows.loop import Loop, build_loop
+from ofdmfas.flows.progress import progress_bar
+from ofdmfas.flows.realization import PathsLike
+from ofdmfas.flows.result import Baseline, Result
+from ofdmfas.flows.scenario import ImpairmentKeys, Scenario
+
+BASELINE_SYMBOLS = 10_000  # after the warm-up; enough for the gain to a hundredth of a dB
+FEWEST_SYMBOLS = 30  # for a standard error that the check can lean on
+
+
+def run(
+    scenario: Scenario | None = None,
+    *,
+    paths: PathsLike = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Run the whole chain, on the scenario's random channel or on ``paths`` (or their file).
+
+    With ``out``, that folder gets the capture, result.json, the pictures and a report.
+    """
+    loop = build_loop(scenario, paths=paths)
+    keys = loop.scenario.run
+    outputs = None
+    if out is not None:
+        from ofdmfas.flows.outputs import Outputs  # matplotlib is slow to import
+
+        outputs = Outputs(loop, out, overwrite=overwrite)
+    early = min(keys.symbols, keys.warmup + BASELINE_SYMBOLS)
+    with loop.start() as running, progress_bar(keys.symbols, "symbols", shown=progress) as bar:
+        running.advance(early, progress=bar.update)
+        early_measurement = loop.aggregator.measurement
+        running.advance(keys.symbols - early, progress=bar.update)
+    measurement, design = loop.aggregator.measurement, loop.controller.design
+    if design is None or measurement.symbols < 2:
+        raise InputError(
+            f"run.symbols = {keys.symbols} leaves fewer than 2 data symbols to score after "
+            "sounding and run.warmup; raise it"
+        )
+    baseline = None
+    if keys.baseline and loop.scenario.control.scheme != "fpa" and early_measurement.symbols:
+        fixed = _fixed_antennas(loop.scenario, paths, early)
+        baseline = Baseline(symbols=early, mse_fixed=fixed, mse=early_measurement.mse)
+    result = Result(
+        scenario=loop.scenario,
+        problem=loop.problem,
+        design=design,
+        measurement=measurement,
+        prediction=loop.formula.prediction,
+        ticks={name: loop.aggregator.tag_counts[name] for name in ("data", "pilot", "moving")},
+        caveats=caveats(loop),
+        baseline=baseline,
+        seconds=running.seconds,
+    )
+    if outputs:
+        outputs.write(result)
+    return result
+
+
+def caveats(loop: Loop) -> tuple[str, ...]:
+    """Why the MSE check cannot be enforced on a loop that has run."""
+    scenario, found = loop.scenario, list(loop.channel.caveats)
+    if scenario.ofdm.oversampling == 1:
+        found.append("at oversampling 1 no filter delays every subcarrier exactly")
+    # These two only shape an impairment that another key switches on.
+    keys = attrs.asdict(scenario.impairments).items() - attrs.asdict(ImpairmentKeys()).items()
+    if impaired := sorted({key for key, _ in keys} - {"pa_smoothness", "adc_headroom_db"}):
+        found.append(f"the formula leaves out distortion from {', '.join(impaired)}")
+    elif loop.problem.paths.doppler.any():
+        found.append("the formula leaves out distortion from the paths' Doppler")
+    if loop.aggregator.measurement.symbols < FEWEST_SYMBOLS:
+        found.append(f"under {FEWEST_SYMBOLS} data symbols give no dependable standard error")
+    return tuple(found)
+
+
+def _fixed_antennas(scenario: Scenario, paths: PathsLike, symbols: int) -> float:
+    loop = build_loop(scenario.replace(control={"scheme": "fpa"}), paths=paths)
+    with warnings.catch_warnings(action="ignore", category=ModelWarning), loop.start() as running:
+        running.advance(symbols)
+    return loop.aggregator.measurement.mse

@@ -1,0 +1,87 @@
+"""One user's pilots as a function of its paths' parameters.
+
+    y[i, n] = sum_l (g_l F_l(r_i) + d[i, l]) exp(j (2 pi f_l t_i + phase_l)) exp(-j 2 pi n p_l / N)
+
+Row i is one antenna during one pilot. Parameters form a real array with one column a path, and
+the rows named below. Rows beyond those hold d, real parts then imaginary ones: how far each
+antenna's gain departs from a plane wave, which absorbs positioning errors and merged paths.
+"""
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Complex, Integers, Real
+from ofdmfas.model.paths import delay_response, steering
+
+GAIN_RE, GAIN_IM, DELAY, U, V, FREQUENCY, PHASE, ROWS = range(8)
+
+
+@attrs.frozen(eq=False)
+class Observation:
+    """Received pilots with the pilot sequence removed, scaled to unit noise.
+
+    values     (rows, active subcarriers)
+    positions  (rows, 2), as commanded
+    times      (rows,) in 1 / subcarrier spacing, from the user's time origin
+    indices    the active subcarriers' signed numbers, out of ``subcarriers``
+    """
+
+    values: Complex
+    positions: Real
+    times: Real
+    indices: Integers
+    subcarriers: int
+
+
+def gains(x: Real) -> Complex:
+    """g, one a path."""
+    return np.asarray(x[GAIN_RE] + 1j * x[GAIN_IM])
+
+
+def departures(x: Real) -> Complex:
+    """d, (antennas, paths), or no rows at all."""
+    real, imaginary = x[ROWS:].reshape(2, -1, x.shape[1])
+    return np.asarray(real + 1j * imaginary)
+
+
+class Signal:
+    """The model at parameters ``x``, against one observation."""
+
+    def __init__(self, x: Real, observation: Observation) -> None:
+        self._x, self._observation = x, observation
+        angle = 2 * np.pi * np.outer(observation.times, x[FREQUENCY]) + x[PHASE]
+        self._turn = np.exp(1j * angle)
+        self._field = self._turn * steering(observation.positions, x[U : V + 1].T)
+        self._spatial = gains(x) * self._field
+        if len(x) > ROWS:
+            self._spatial += departures(x) * self._turn
+        self.spectra = delay_response(observation.indices, x[DELAY], observation.subcarriers)
+        self.residual = observation.values - self._spatial @ self.spectra.T
+        self.cost = float(np.vdot(self.residual, self.residual).real)
+
+    def linearized(self) -> tuple[Real, Real]:
+        """The Gauss-Newton Hessian of ``cost`` and its negative gradient, over flattened x.
+
+        Each derivative is a spatial vector times a spectral one, so the Jacobian is never formed.
+        """
+        observation, paths = self._observation, self._x.shape[1]
+        plane_wave = -2j * np.pi * gains(self._x) * self._field
+        spatial = [
+            self._field,
+            1j * self._field,
+            self._spatial,
+            observation.positions[:, :1] * plane_wave,
+            observation.positions[:, 1:] * plane_wave,
+            2j * np.pi * observation.times[:, None] * self._spatial,
+            1j * self._spatial,
+        ]
+        if len(self._x) > ROWS:
+            alone = np.eye(len(self._turn))[:, :, None] * self._turn
+            spatial += [*alone, *(1j * alone)]
+        slope = -2j * np.pi / observation.subcarriers * observation.indices[:, None]
+        a, b = np.hstack(spatial), np.hstack([self.spectra, slope * self.spectra])
+        which = np.tile(np.arange(paths), len(self._x))
+        which[DELAY * paths : (DELAY + 1) * paths] += paths
+        hessian = 2 * ((a.conj().T @ a) * (b.conj().T @ b)[which][:, which]).real
+        descent = 2 * (a.conj() * (self.residual @ b.conj())[:, which]).sum(0).real
+        return hessian, descent

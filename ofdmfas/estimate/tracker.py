@@ -1,0 +1,196 @@
+"""Following one user's paths from pilot to pilot: an iterated Kalman filter."""
+
+import math
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtri
+
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.checks import finite_array, non_negative_per_user
+from ofdmfas.errors import InputError
+from ofdmfas.estimate.acquisition import acquire
+from ofdmfas.estimate.belief import Belief, Fit, fit
+from ofdmfas.estimate.estimates import Estimate, UserEstimate
+from ofdmfas.estimate.signal import (
+    DELAY,
+    FREQUENCY,
+    PHASE,
+    ROWS,
+    Observation,
+    Signal,
+    U,
+    V,
+    departures,
+    gains,
+)
+from ofdmfas.model import Numerology
+from ofdmfas.model.symbols import pilot_symbols, pilot_user
+
+BEST_SNR = 1e8  # beyond it, rounding and the delay filter's error stand in for the noise
+RARE = 1e-4  # the chance that noise alone is taken for a change in the channel
+
+
+@attrs.frozen(eq=False)
+class Pilot:
+    """What the antennas at ``positions`` (M, 2) received on one tick, (M, N)."""
+
+    received: Complex
+    positions: Real
+    tick: int
+
+
+class Tracker:
+    """Acquires a user's paths from sounding pilots, then refines them with each later pilot.
+
+    The paths' parameters are constant, rotation rates included. What that cannot explain is
+    learnt from the pilots: a random walk of the common phase, and jumps in each antenna's gains.
+    """
+
+    def __init__(self, sounding: Sequence[Pilot], sent: Complex, numerology: Numerology) -> None:
+        self._numerology, self._active = numerology, numerology.active
+        self._origin = float(numerology.centre([pilot.tick for pilot in sounding]).mean())
+        amplitude = float(abs(sent).max())
+        received = np.mean([(abs(pilot.received) ** 2).mean() for pilot in sounding])
+        noise = math.sqrt(max(1.0, received / BEST_SNR))
+        self._unscramble = np.sign(sent[self._active]).conj() / noise
+        self._scale = noise / amplitude if amplitude else 0.0  # from fitted gains to true ones
+        self._positions, self._tick = sounding[-1].positions, sounding[-1].tick
+        self._phase_drift = 0.0  # variance a tick
+        observation = self._observe(sounding)
+        result = acquire(observation)
+        self._floor = result.signal.cost / observation.values.size
+        self._adopt(result, observation)
+
+    def update(self, pilot: Pilot) -> None:
+        """Take one more pilot into account."""
+        observation, prior = self._observe([pilot]), self._belief
+        if not np.array_equal(pilot.positions, self._positions):
+            prior = prior.resized(ROWS)
+        prior, start = self._follow_phase(prior, observation, max(pilot.tick - self._tick, 1))
+        result = fit(prior, observation, start=start, steps=6)
+        if variance := self._unexplained(result.signal):
+            prior = result.belief.resized(ROWS + 2 * len(pilot.positions))
+            jumps = np.eye(prior.mean.size)[:, ROWS * prior.mean.shape[1] :]
+            result = fit(prior.widened(math.sqrt(variance) * jumps), observation, steps=2)
+        self._positions, self._tick = pilot.positions, pilot.tick
+        self._adopt(result, observation)
+
+    def _observe(self, pilots: Sequence[Pilot]) -> Observation:
+        grid = self._numerology
+        times = grid.centre([pilot.tick for pilot in pilots]) - self._origin
+        return Observation(
+            np.concatenate([pilot.received for pilot in pilots])[:, self._active]
+            * self._unscramble,
+            np.concatenate([pilot.positions for pilot in pilots]),
+            np.repeat(times, len(pilots[0].positions)),
+            grid.indices[self._active],
+            grid.subcarriers,
+        )
+
+    def _follow_phase(
+        self, prior: Belief, observation: Observation, ticks: int
+    ) -> tuple[Belief, Real]:
+        """Allow for phase noise, whose strength is learnt here, and start the fit in phase."""
+        signal = Signal(prior.mean, observation)
+        common = np.zeros(prior.mean.shape)
+        common[PHASE] = 1
+        coupling = signal.linearized()[0] @ common.ravel()
+        precision = coupling @ common.ravel() + 1e-12
+        miss = np.angle(np.vdot(observation.values - signal.residual, observation.values))
+        expected = ((coupling @ prior.root / precision) ** 2).sum() + self._floor / precision
+        surprise = miss**2 / (expected + self._phase_drift * ticks)
+        if surprise > chdtri(1, RARE):
+            self._phase_drift = max(self._phase_drift, miss**2 / ticks / 2)
+        else:
+            self._phase_drift *= math.exp(0.2 * (min(surprise, 5) - 1))
+        if self._phase_drift:
+            prior = prior.widened(math.sqrt(self._phase_drift * ticks) * common.reshape(-1, 1))
+        leverage = coupling @ prior.root / precision
+        return prior, leverage * miss / (leverage @ leverage + 1 / precision)
+
+    def _unexplained(self, signal: Signal) -> float:
+        """The variance of the jump in each antenna's path gains that the residual shows, or 0."""
+        basis = np.linalg.qr(signal.spectra)[0]
+        inside = abs(signal.residual @ basis.conj()) ** 2
+        spare = signal.residual.size - inside.size
+        noise = max(1.0, (signal.cost - inside.sum()) / spare) if spare else 1.0
+        if 2 * inside.sum() < noise * chdtri(2 * inside.size, RARE):
+            return 0.0
+        return float((inside.mean() - noise) / len(basis))
+
+    def _adopt(self, result: Fit, observation: Observation) -> None:
+        self._belief, x = result.belief, _simplest(result.belief)
+        turn = self._scale * np.exp(1j * (x[PHASE] - 2 * np.pi * x[FREQUENCY] * self._origin))
+        power, departure = (abs(gains(x)) ** 2).sum(), departures(x)
+        astray = (abs(departure) ** 2).sum() / max(len(departure), 1)
+        excess = result.signal.cost / observation.values.size - 2 * self._floor
+        self.estimate = UserEstimate(
+            gain=gains(x) * turn,
+            delay=x[DELAY],
+            direction=x[U : V + 1].T,
+            doppler=x[FREQUENCY],
+            departure=(departure * turn).T,
+            positions=self._positions,
+            uncertainty=result.error * self._scale**2,
+            lost=bool(astray > 0.2 * power or excess > 0.05 * power + 1),
+        )
+
+
+def _simplest(belief: Belief) -> Real:
+    """The parameters with no rotation, or failing that one shared rate, if the pilots allow.
+
+    Extrapolating rates that are only noise would make a still channel drift.
+    """
+    rates, root = belief.mean[FREQUENCY], belief.rows(FREQUENCY)
+    for still, (gap, lever) in [
+        (True, (rates, root)),
+        (False, (np.diff(rates), np.diff(root.T).T)),
+    ]:
+        if not len(gap):
+            break
+        scale = np.linalg.norm(lever, axis=1)
+        z = np.linalg.lstsq(lever / scale[:, None], -gap / scale)[0]
+        if z @ z < chdtri(len(gap), 10 * RARE):
+            x = belief.moved(z)
+            x[FREQUENCY] = 0 if still else x[FREQUENCY, 0]
+            return x
+    return belief.mean
+
+
+def acquire_all(pilots: Sequence[Pilot], sent: Complex, numerology: Numerology) -> list[Tracker]:
+    """A tracker for each user, from sounding pilots in which everyone took turns."""
+    turns: list[list[Pilot]] = [[] for _ in sent]
+    for pilot in pilots:
+        turns[pilot_user(pilot.tick, len(sent))].append(pilot)
+    if [] in turns:
+        raise InputError(f"user {turns.index([])} sent none of the {len(pilots)} sounding pilots")
+    return [Tracker(own, row, numerology) for own, row in zip(turns, sent, strict=True)]
+
+
+def estimate_paths(
+    received: ArrayLike,
+    positions: ArrayLike,
+    *,
+    users: int,
+    power: ArrayLike,
+    numerology: Numerology,
+    ticks: ArrayLike | None = None,
+) -> Estimate:
+    """Estimate the paths from demodulated pilots (T, M, N), in noise of unit variance.
+
+    ``positions`` (T, M, 2) are the antennas' during each pilot. ``ticks`` (T,), by default
+    0 to T - 1, say when each was sent and so by whom, as ``PilotInserter`` does at ``power``.
+    """
+    y, r = finite_array("received", received, complex), finite_array("positions", positions)
+    at = np.arange(len(y)) if ticks is None else finite_array("ticks", ticks, int)
+    if y.shape != (*r.shape[:2], numerology.subcarriers) or (*at.shape, 2) != r.shape[::2]:
+        raise InputError(
+            f"received, positions and ticks must be (T, M, {numerology.subcarriers}), (T, M, 2) "
+            f"and (T,); got {y.shape}, {r.shape} and {at.shape}"
+        )
+    sent = pilot_symbols(non_negative_per_user("power", power, users), numerology)
+    trackers = acquire_all(list(map(Pilot, y, r, at.tolist())), sent, numerology)
+    return Estimate(tuple(tracker.estimate for tracker in trackers), numerology)
