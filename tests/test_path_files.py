@@ -115,7 +115,7 @@ def test_a_user_may_have_only_zero_gains(tmp_path):
         (TABLE.replace("0.2,", "NaN,"), r"line 3, column 3 \(gain_im\): NaN"),
         (TABLE.replace(",1.1", ""), r"line 4, column 6 \(phi_rad\): the cell is empty"),
         (TABLE.replace("\n1,", "\n,"), r"line 4, column 1 \(user\): the user is missing"),
-        (TABLE.replace(".", ","), "line 2 has 11 cells.*decimal commas"),
+        (TABLE.replace(".", ","), "line 2 ends at column 11.*decimal commas"),
         (TABLE.replace("delay_samples", "Delay"), "line 1: 'Delay' names no known unit.*delay_ns"),
         (TABLE.replace("theta_rad", "theta"), "theta_rad or theta_deg"),
         (TABLE.replace("theta_rad,phi_rad", "zenith,azimuth"), "zenith_rad or zenith_deg"),

@@ -6,22 +6,20 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from ofdmfas.errors import InputError
-from ofdmfas.io.numerals import is_missing, is_number
+from ofdmfas.io.labels import (
+    counts_up,
+    even_step,
+    heads_index,
+    heads_names,
+    is_quantity,
+    is_text,
+    is_wordy,
+)
+from ofdmfas.io.numerals import is_number
 from ofdmfas.io.table import Row, Table, place, plain_name
 
-# These two match a heading's plain name. pandas calls its index "Unnamed: 0" once read back.
-_NAME_HEADING = re.compile(
-    r"(user|ue|name|sensor|node|device|client|worker|agent|station)(id|name|index|no|number)?|id"
-)
-_INDEX_HEADING = re.compile(r"index|idx|row|no|nr|unnamed0\d?")
 _SUMMARY = re.compile(r"(grand)?totals?|sum|mean|average")
-# Text that is meant as a value, and must not be passed over as a name or a note.
-_QUANTITY = re.compile(
-    r"\W{0,3}\d[\d., ]*(e[-+]?\d+)?\s?[^\d]{0,6}|\(?[-+\d.e]+[ij]\)?|true|false|yes|no",
-    re.IGNORECASE,
-)
 _DECIMAL_COMMA = re.compile(r"[-+]?(\d+|\d{1,3}([.\s]\d{3})+)(,\d+([eE][-+]?\d+)?)?")
-_DATE = re.compile(r"\d{1,2}\.\d{1,2}\.\d{2,4}")
 
 
 class Layout(NamedTuple):
@@ -35,7 +33,7 @@ class Layout(NamedTuple):
 
 def find_layout(table: Table, header: bool | None, names: bool | None) -> Layout:
     """Sort the table's cells. Where the options say ``None``, it must be plain from the cells."""
-    rows = _without_titles(table.rows)
+    rows = _without_titles(table)
     top = _find_header(table, rows, header)
     if table.guessed and table.separator == "," and not (top and len(top.cells) > 1):
         _refuse_split_decimals(table, table.under(top) if top else rows)
@@ -44,7 +42,7 @@ def find_layout(table: Table, header: bool | None, names: bool | None) -> Layout
         if not rows:
             raise InputError(f"{table.file}: no row of numbers follows line {top.line}")
         # R leaves out the heading of its row names.
-        if all(len(row.cells) == len(top.cells) + 1 and _is_text(row.cells[0]) for row in rows):
+        if all(len(row.cells) == len(top.cells) + 1 and is_text(row.cells[0]) for row in rows):
             top = Row(top.line, ["", *top.cells])
     model = top or max(rows, key=lambda row: len(row.cells))
     table.check_widths(rows, model)
@@ -82,11 +80,11 @@ def _check_one_row_a_user(table: Table, layout: Layout) -> None:
             "table, so that each user has a row"
         )
     if all(len(row.cells) == 1 for row in rows):
-        remarks = {comment.line for comment in table.comments}
-        for above, below in pairwise(rows):
-            if blank := [n for n in range(above.line + 1, below.line) if n not in remarks]:
+        filled = {row.line for row in table.rows + table.comments}
+        for line in range((header or rows[0]).line, rows[-1].line):
+            if line not in filled:
                 raise InputError(
-                    f"{place(table.file, blank[0], 0)}: in a single column, a blank line may be "
+                    f"{place(table.file, line, 0)}: in a single column, a blank line may be "
                     "an empty cell; fill it in, or delete the line"
                 )
 
@@ -95,40 +93,23 @@ def _indent(row: Row) -> int:
     return next((column for column, cell in enumerate(row.cells) if cell), 0)
 
 
-def _is_text(cell: str) -> bool:
-    return not (is_number(cell) or is_missing(cell) or _is_quantity(cell))
-
-
-def _is_quantity(cell: str) -> bool:
-    return len(cell) < 40 and bool(_QUANTITY.fullmatch(cell)) and not _DATE.fullmatch(cell)
-
-
-def _is_wordy(row: Row) -> bool:
-    """Whether the row has text and no values. A heading may be a quantity, such as 10 Hz."""
-    filled = [cell for cell in row.cells if cell]
-    if any(map(is_number, filled)):
-        return False
-    return sum(map(_is_text, filled)) > sum(map(is_missing, filled))
-
-
-def _heads_names(heading: str) -> bool:
-    return bool(_NAME_HEADING.fullmatch(plain_name(heading)))
-
-
-def _without_titles(rows: list[Row]) -> list[Row]:
+def _without_titles(table: Table) -> list[Row]:
     """From the header on, or from the first values if there is none."""
+    rows = table.rows
     width = max(len(row.cells) for row in rows[-2:])
     for index, (row, below) in enumerate(pairwise(rows)):
         first = row.cells[_indent(row)]
-        if len(row.cells) < width and _is_wordy(row) and len(row.cells) - _indent(row) == 1:
+        if len(row.cells) < width and is_wordy(row) and len(row.cells) - _indent(row) == 1:
             continue
-        # Anything longer is a title only if a header follows it.
-        is_title = _is_text(first) and not _heads_names(first)
+        is_title = is_text(first) and not heads_names(first)
+        if is_title and table.separator == " " and len(row.cells) != width and is_wordy(row):
+            continue
+        # Any other row of several cells is a title only if a header follows it.
         if len(row.cells) < width:
-            is_title &= any(_is_wordy(r) and len(r.cells) >= width for r in rows[index + 1 :][:20])
+            is_title &= any(is_wordy(r) and len(r.cells) >= width for r in rows[index + 1 :][:20])
         else:
-            apart = below.line > row.line + 1 or _heads_names(below.cells[0])
-            is_title &= apart and _is_wordy(row) and _is_wordy(below)
+            apart = below.line > row.line + 1 or heads_names(below.cells[0])
+            is_title &= apart and is_wordy(row) and is_wordy(below)
         if not is_title:
             return rows[index:]
     return rows[-1:]
@@ -151,25 +132,31 @@ def _find_header(table: Table, rows: list[Row], stated: bool | None) -> Row | No
     if stated is not None:
         return first if stated else None
     cells = first.cells[_indent(first) :]
-    if _is_wordy(first) or (_heads_names(cells[0]) and below):
+    if is_wordy(first) or (heads_names(cells[0]) and below):
         return first
     if below and _indent(first) == _indent(below[0]) + 1:  # an empty corner
         corner = [row.cell(_indent(first) - 1) for row in below]
-        if all(map(_is_text, corner)) or corner == [str(k) for k in range(len(below))]:
+        if all(map(is_text, corner)) or corner == [str(k) for k in range(len(below))]:
+            if not even_step(cells):  # it may as well be a user with no name
+                raise _header_in_doubt(table, first, cells)
             return first
     if table.separator != " ":  # NumPy's savetxt writes the header as a comment
         for comment in table.comments:
             fits = len(comment.cells) == len(first.cells) > 1
-            if comment.line == first.line - 1 and fits and _is_wordy(comment):
+            if comment.line == first.line - 1 and fits and is_wordy(comment):
                 return comment
-    start = _indent(first) + _is_text(cells[0])
-    if _counts(first.cells[start:], [row.cells[start:] for row in below]):
-        raise InputError(
-            f"{table.file}, line {first.line}: {_sample(first.cells[start:])} may be headings or "
-            "a user's values; if headings, delete them or put a letter before each, and if "
-            "values, add a header above (in Python, pass header=True or False)"
-        )
+    start = _indent(first) + is_text(cells[0])
+    if counts_up(first.cells[start:], [row.cells[start:] for row in below]):
+        raise _header_in_doubt(table, first, first.cells[start:])
     return None
+
+
+def _header_in_doubt(table: Table, row: Row, cells: list[str]) -> InputError:
+    return InputError(
+        f"{table.file}, line {row.line}: {_sample(cells)} may be headings or a user's values; if "
+        "headings, delete them or put a letter before each, and if values, add a header above "
+        "(in Python, pass header=True or False)"
+    )
 
 
 def _label_columns(
@@ -186,11 +173,11 @@ def _label_columns(
         if not header or (stated is False and column == first):
             continue
         # Id may be a current and NO a gas, so the cells must agree with such a heading.
-        if _heads_names(heading):
-            if column == first or all(cell.isdecimal() or _is_text(cell) for cell in cells):
+        if heads_names(heading):
+            if column == first or all(cell.isdecimal() or is_text(cell) for cell in cells):
                 named.append(column)
-        elif _INDEX_HEADING.fullmatch(plain_name(heading)):
-            if all(map(str.isdecimal, cells)) and (column == first or _step(cells) == 1):
+        elif heads_index(heading):
+            if all(map(str.isdecimal, cells)) and (column == first or even_step(cells) == 1):
                 indexes.append(column)
         elif column == first and not heading:
             indexes.append(column)
@@ -204,9 +191,9 @@ def _label_columns(
 
 def _is_notes(cells: list[str], *, is_headed: bool) -> bool:
     """Whether a column holds only text. Without a heading, one cell of it may be a slip."""
-    if any(map(is_number, cells)) or any(map(_is_quantity, cells)):
+    if any(map(is_number, cells)) or any(map(is_quantity, cells)):
         return False
-    return sum(map(_is_text, cells)) > (0 if is_headed else 1)
+    return sum(map(is_text, cells)) > (0 if is_headed else 1)
 
 
 def _refuse_numbering(table: Table, rows: list[Row], used: range, header: Row | None) -> None:
@@ -214,37 +201,12 @@ def _refuse_numbering(table: Table, rows: list[Row], used: range, header: Row | 
     if header and len({re.sub(r"\d", "", header.cell(column)) for column in used[:2]}) == 1:
         return  # x1 beside x2
     cells, *others = ([row.cell(column) for row in rows] for column in used[:9])
-    if len(rows) > 2 and _counts(cells, others):
+    if len(rows) > 2 and counts_up(cells, others):
         raise InputError(
             f"{place(table.file, rows[0].line, first)}: {_sample(cells)} may number the users or "
             "be values; if they are the users, head this column user, and if values, add a column "
             "of names (in Python, pass names=True or False)"
         )
-
-
-def _counts(cells: Sequence[str], others: Sequence[Sequence[str]]) -> bool:
-    """Whether a row or column counts up as labels do, and stands out from the ``others`` by it."""
-    if not others or not (step := _step(cells)):
-        return False
-    start, beside = int(cells[0]), others[0]
-    whole = all(cell.lstrip("-").isdecimal() for cell in beside)
-    if len(cells) == 1:
-        return start == 0 and not whole  # pandas heads a single column 0
-    if 1900 <= start <= 2100 and step in (1, 5, 10):
-        return True
-    if (start, step) == (0, 1):
-        return list(beside) != [str(len(cells) + n) for n in range(len(cells))]
-    if (start, step) == (1, 1) and not whole:
-        return True
-    return len(cells) >= (4 if (start, step) == (1, 1) else 5) and not _step(beside)
-
-
-def _step(cells: Sequence[str]) -> int:
-    """The step by which whole numbers rise evenly, or 0 if they do not."""
-    if not cells or not all(cell.isdecimal() and len(cell) < 19 for cell in cells):
-        return 0
-    steps = {int(b) - int(a) for a, b in pairwise(cells)} or {1}
-    return max(steps.pop(), 0) if len(steps) == 1 else 0
 
 
 def _sample(cells: Sequence[str]) -> str:

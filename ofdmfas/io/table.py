@@ -92,8 +92,8 @@ class Table:
                 if self.separator == ",":
                     mend += ", and separate them with semicolons if numbers have decimal commas"
                 raise InputError(
-                    f"{self.file}, line {row.line} has {len(row.cells)} cells, but line "
-                    f"{model.line} has {width}; {mend}"
+                    f"{self.file}, line {row.line} ends at column {len(row.cells)}, but line "
+                    f"{model.line} at column {width}; {mend}"
                 )
 
 
@@ -201,8 +201,10 @@ def _rows(file: str, lines: list[str], separator: str) -> Iterator[Row]:
         for cells in reader:
             if reader.line_num > len(lines) and start <= len(lines):
                 raise csv.Error
-            if separator == ONE_COLUMN and lines[start - 1 : start] == ['""']:
-                raise InputError(f"{place(file, start, 0)}: {EMPTY}")  # as pandas writes NaN
+            # pandas writes a lone NaN as "", and spreadsheets the gap above a header.
+            lone = separator == ONE_COLUMN and tidied[start - 1] == '""'
+            if lone and not tidied[start].lstrip('"')[:1].isalpha():
+                raise InputError(f"{place(file, start, 0)}: {EMPTY}")
             if cells := _trim(cells):
                 yield Row(start, cells)
             start = reader.line_num + 1
