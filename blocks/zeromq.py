@@ -54,7 +54,7 @@ class ZeroMQSink(_End):
     address: str = "tcp://127.0.0.1:5555"
     pattern: str = attrs.field(default="push", validator=one_of("push", "pub"), kw_only=True)
     bind: bool = attrs.field(default=True, validator=flag, kw_only=True)
-    padding: int = attrs.field(default=8192, validator=whole(0, limits.ELEMENTS), kw_only=True)
+    padding: int = attrs.field(default=8192, validator=whole(0, 2**22), kw_only=True)
     name: str | None = attrs.field(default="zeromq_sink", kw_only=True, repr=False)
     inputs = time()
 
@@ -72,6 +72,7 @@ class ZeroMQSink(_End):
         flush = False
         try:
             if self._flowing:
+                self._link.stop_waiting()
                 with suppress(TimeoutError):  # the other side may have left with all it wanted
                     self._sender.pad(self.padding, *self._shape)
                 flush = True

@@ -86,8 +86,8 @@ class Timeline:
         """One annotation for each unbroken span of a tag within the first ``ticks`` ticks."""
         band = {}
         if grid := self._numerology:
-            band["core:freq_lower_edge"] = grid.carrier_hz - grid.bandwidth_hz / 2
-            band["core:freq_upper_edge"] = grid.carrier_hz + grid.bandwidth_hz / 2
+            centre, half = float(grid.carrier_hz), float(grid.bandwidth_hz) / 2
+            band = {"core:freq_lower_edge": centre - half, "core:freq_upper_edge": centre + half}
         for span in self._spans:
             if span.start >= ticks:
                 return

@@ -221,9 +221,10 @@ class CaptureWriter:
             files = [path for path in names.loose if path.exists()]
             try:
                 pack(files, names.archive)
-            except BaseException as error:
-                error.add_note(f"the whole capture is in the folder {names.folder}")
-                raise
+            except OSError as error:
+                kept = f"the whole capture is in the folder {names.folder}"
+                message = f"{error.strerror} while packing {names.archive}; {kept}"
+                raise OSError(error.errno, message) from error
             for path in files:
                 path.unlink()
             with suppress(OSError):  # somebody has put other files there

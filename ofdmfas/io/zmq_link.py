@@ -54,6 +54,10 @@ class Link:
         except self._zmq.Again:
             raise self._timed_out("nobody took samples from") from None
 
+    def stop_waiting(self) -> None:
+        """From now on a send is queued however slow the peer, and fails at once if it left."""
+        self._socket.sndhwm = self._socket.sndtimeo = 0
+
     def receive(self) -> bytes:
         try:
             message: bytes = self._socket.recv_multipart()[-1]  # after a publisher's key, if any
