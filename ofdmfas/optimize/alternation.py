@@ -66,7 +66,7 @@ def iterates(problem: Problem, design: Design, place: Placement) -> Iterator[Ite
     spectrum, direction = spectrum[active], np.array(problem.paths.direction)
     exact = np.zeros(problem.paths.users)
     # The surrogate is made of each user's error, which is tiny at high SNR and must be right.
-    tolerance = min(1e-6, 1e-3 * problem.mse(design))
+    tolerance = min(max(1e-3 * problem.mse(design), 1e-12), 1e-6)
 
     def converge(positions: Real, w: Complex) -> Iterate:
         g = sum_paths(spectrum, steering(positions, direction))
@@ -77,12 +77,12 @@ def iterates(problem: Problem, design: Design, place: Placement) -> Iterator[Ite
     moved = last_step = np.zeros_like(now.positions)
     idle = 0
     yield now
-    while idle < 3:
+    while idle < 5:
         b = precoders(now.g, 0.0, now.w).T
         weights = surrogate(spectrum, steering(now.positions, direction), b, now.w)
         step = place(weights, direction, now.positions, region) - now.positions
         bend = np.vdot(moved, last_step - step)
-        stretch = np.vdot(moved, moved) / bend if bend > 0 else np.inf
+        stretch = float(np.vdot(moved, moved) / bend) if bend > 0 else np.inf
         tried = (converge(r, now.w) for r in _stretched(now.positions, step, stretch, region))
         new = next((trial for trial in tried if trial.mse < now.mse), None)
         if new is None:

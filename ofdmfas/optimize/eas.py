@@ -36,7 +36,7 @@ def eas(
     """
     run = Run(problem, start, effort, rng)
     spots = candidates(problem.region, problem.antennas)
-    if start is not None and np.isclose(start.positions[:, None], spots).all(2).any(1).all():
+    if start is not None and _among(start.positions, spots):
         run.fit(start.positions, start)
     landscape = Landscape(problem, run.rng)
     rated: dict[Subset, float] = {}
@@ -72,6 +72,10 @@ def candidates(region: Region, antennas: int) -> Real:
         more = range(antennas + 1, count)
         count = antennas + bisect.bisect(more, False, key=lambda n: _too_many(region, n))
     return fixed_layout(region, count)
+
+
+def _among(positions: Real, spots: Real) -> bool:
+    return bool(np.linalg.norm(positions[:, None] - spots, axis=2).min(1).max() < 1e-9)
 
 
 def _too_many(region: Region, antennas: int) -> bool:

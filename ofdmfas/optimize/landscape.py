@@ -58,7 +58,7 @@ def _sample_subcarriers(problem: Problem) -> Integers:
         np.ptp(d[g != 0]) if g.any() else 0 for d, g in zip(paths.delay, paths.gain, strict=True)
     )
     count = min(len(active), max(64, 8 * math.ceil(span)))
-    return active[((np.arange(count) + 0.5) * len(active) / count).astype(int)]
+    return np.take(active, (2 * np.arange(count) + 1) * len(active) // (2 * count))
 
 
 @kernel

@@ -119,9 +119,15 @@ def rescale(g: Real, w: Real) -> Real:
     for m in range(antennas):
         for n in range(size):
             noise[n] += w[0, m, n] ** 2 + w[1, m, n] ** 2
-    # Newton's method on a convex, piecewise quadratic function of the scale, from below.
+    # Newton's method on a convex, piecewise quadratic function of the scale. It starts below
+    # the minimum, at the scale that would be best if only the weakest user fell short.
     scale, mse = np.zeros(size), np.zeros(size)
-    for _ in range(3 + users // 4):
+    for n in range(size):
+        weakest = reach[0, n]
+        for k in range(users):
+            weakest = min(weakest, reach[k, n])
+        scale[n] = weakest / (weakest**2 + noise[n] + 1e-300)
+    for _ in range(3 + users // 8):
         for n in range(size):
             z[0, n], z[1, n] = 0.0, noise[n] + 1e-300
         for k in range(users):

@@ -45,17 +45,17 @@ def fit_transceivers(
         raise InputError(f"start must be combiners of shape {channel.shape[:2]}, got {warm.shape}")
     check_whole("restarts", restarts, 0)
     g, u = channel * np.sqrt(limit), variance * limit
-    w, _ = fit_combiners(g, u, warm, restarts, rng)
+    w = _combiners(g, u, warm, restarts, rng)
     return (precoders(g, u, w) * np.sqrt(limit)).T, w
 
 
-def fit_combiners(
+def _combiners(
     g: Complex, u: Real, start: Complex | None, restarts: int, rng: np.random.Generator | None
-) -> tuple[Complex, Real]:
-    """w (n, M) and its MSE (n,), for a channel g and uncertainty u scaled to unit power."""
+) -> Complex:
+    """w (n, M) for a channel g and uncertainty u scaled to unit power."""
     if start is not None and not restarts:
-        return refine(g, u, start)
-    rng = rng or np.random.default_rng(0)
+        return refine(g, u, start)[0]
+    rng = np.random.default_rng(0 if rng is None else rng)
     # The sweeps know no uncertainty: they take it as the noise that it adds at full power.
     shrink = 1 / np.sqrt(1 + u.sum())
     planes = to_planes(shrink * g.transpose(2, 1, 0))
@@ -64,7 +64,7 @@ def fit_combiners(
         winner = search(planes, None, min(left, HEAT), rng)
         new_w, new_mse = refine(g, u, shrink * from_planes(winner.w).T, 1e-4)
         w, mse = np.where((new_mse < mse)[:, None], new_w, w), np.minimum(new_mse, mse)
-    return refine(g, u, w)
+    return refine(g, u, w)[0]
 
 
 def precoders(g: Complex, u: Real | float, w: Complex) -> Complex:
