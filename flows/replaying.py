@@ -12,6 +12,7 @@ from ofdmfas.blocks.sigmf_source import SigMFSource
 from ofdmfas.checks import finite_array
 from ofdmfas.errors import BlockError, InputError
 from ofdmfas.files import PathLike
+from ofdmfas.io.sigmf_metadata import whole
 from ofdmfas.io.sigmf_reader import Recording, as_recording
 from ofdmfas.model.statistics import Measurement
 from ofdmfas.runtime import Block, Flowgraph, Hierarchy, as_block, frequency
@@ -37,7 +38,7 @@ def replay(
     if recording.spec is None or "antenna" not in recording.spec.axes:
         raise InputError(f"{recording.path} holds {recording.spec}, not the antennas' samples")
     source = SigMFSource(recording)
-    aggregator = Aggregator(warmup=recording.metadata.get("ofdmfas:warmup", 0))
+    aggregator = Aggregator(warmup=whole(recording.metadata, "ofdmfas:warmup", 0))
     receiver = _recorded_combiner(recording) if combiner is None else _as_receiver(combiner)
     followed = {"w"} if combiner is None else _tunables(receiver) - {"w", "latency"}
     flowgraph = Flowgraph()

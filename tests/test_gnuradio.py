@@ -2,6 +2,8 @@
 
 import runpy
 import subprocess
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,8 @@ from ofdmfas.optimize import solve
 
 pytest.importorskip("zmq")
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "gnuradio_bridge.py"))
+DATA = (np.arange(6000) + 1j).astype("c8").reshape(300, 2, 10)
+MARKS = {"pilot": np.arange(300) % 7 < 2, "data": np.arange(300) > 20}
 
 # Doubles two channels, and adds a tag of every kind of PMT.
 RELAY = """
@@ -36,7 +40,7 @@ else:
     sink = zeromq.pub_sink(8, 2, "tcp://127.0.0.1:*", 100, True, -1, "rx")
 top, product = gr.top_block(), blocks.multiply_cc(2)
 top.connect(source, product, sink)
-top.connect(blocks.vector_source_c([2] * 40_000, False, 2, tags), (product, 1))
+top.connect(blocks.vector_source_c([2] * 40_000, True, 2, tags), (product, 1))
 top.start()
 print(sink.last_endpoint(), flush=True)
 sys.stdin.read()
@@ -69,17 +73,13 @@ def test_the_check_sees_another_channel_in_gnuradio(python):
     assert measured.mse - problem.mse(design) > 4 * measured.standard_error
 
 
-@pytest.mark.filterwarnings("ignore:joined the stream late")
-@pytest.mark.parametrize(("out", "back"), [("push", "pull"), ("pub", "sub")])
-def test_samples_and_tags_survive_gnuradio(python, out, back):
-    ticks = np.arange(300)
-    data = (np.arange(6000) + 1j).astype("c8").reshape(300, 2, 10)
-    marks = {"pilot": ticks % 7 < 2, "data": ticks > 20}
-    keys = ("tx", "rx") if out == "pub" else ("", "")
-    sink = ZeroMQSink("tcp://127.0.0.1:*", pattern=out, key=keys[0], pass_tags=True, padding=99)
+@contextmanager
+def relayed(python, out, back, keys=("", "")):
+    """A started transmitter and receiver with GNU Radio between, and the receiver's blocks."""
+    sink = ZeroMQSink("tcp://127.0.0.1:*", pattern=out, key=keys[0], pass_tags=True)
     transmitter, receiver, kept = Flowgraph(), Flowgraph(), VectorSink()
     spec = Spec({"user": 2, "sample": 10}, domain="time")
-    transmitter.connect(VectorSource(data, spec, marks=marks), sink)
+    transmitter.connect(VectorSource(DATA, spec, marks=MARKS, repeat=True), sink)
     with transmitter.start(chunk=13) as sending:
         command = [python, "-c", RELAY, out, sink.endpoint]
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as radio:
@@ -89,17 +89,31 @@ def test_samples_and_tags_survive_gnuradio(python, out, back):
             )
             receiver.connect(source, kept)
             with receiver.start(chunk=11) as receiving:
-                sending.advance()
-                sending.close()
-                receiving.advance(300 if out == "push" else 20)
-    # GNU Radio's publisher does not wait for its subscriber, who may so miss the start.
-    first = int(kept.data[0, 0, 0].real) // 40
-    assert first == 0 or out == "pub"
-    np.testing.assert_array_equal(kept.data, 2 * data[first : first + len(kept.data)])
-    if first:
-        return
-    for name, marked in marks.items():
-        np.testing.assert_array_equal(kept.marks[name], marked[: len(kept.data)])
+                yield sending, receiving, source, kept
+
+
+@pytest.mark.filterwarnings("ignore:joined the stream late")
+def test_publishing_to_gnuradio_and_subscribing_to_it_by_key(python):
+    with (
+        relayed(python, "pub", "sub", ("tx", "rx")) as (sending, receiving, _, kept),
+        ThreadPoolExecutor(1) as thread,
+    ):
+        # GNU Radio's publisher does not wait for its subscriber, who may so miss the start.
+        received = thread.submit(receiving.advance, 20)
+        while wait([received], 0.05).not_done:
+            sending.advance(30)
+    assert received.result() == 20
+    ticks = int(kept.data[0, 0, 0].real) // 40 + np.arange(20)
+    np.testing.assert_array_equal(kept.data, 2 * DATA[ticks % 300])
+
+
+def test_samples_and_tags_survive_gnuradio(python):
+    with relayed(python, "push", "pull") as (sending, receiving, source, kept):
+        sending.advance(300)
+        sending.close()
+        receiving.advance(300)
+    np.testing.assert_array_equal(kept.data, 2 * DATA)
+    np.testing.assert_equal({name: kept.marks[name] for name in MARKS}, MARKS)
     assert np.flatnonzero(kept.marks["rx_time"]).tolist() == [2]
     values = {k: v.tolist() if hasattr(v, "tolist") else v for k, v in source.tag_values.items()}
     assert values == {

@@ -10,7 +10,7 @@ import pytest
 from ofdmfas import Block, Flowgraph, Hierarchy, InputError, blocks, frequency, run_block, tunable
 from ofdmfas.flows import Scenario, build_loop, info, replay, run
 from ofdmfas.flows.cli import main
-from ofdmfas.io.sigmf_reader import Recording
+from ofdmfas.io import Recording
 from ofdmfas.model.symbols import pilot_symbols
 
 QUICK = Scenario().replace(
@@ -76,6 +76,19 @@ def test_the_same_seed_gives_the_same_files_at_any_chunk_size(tmp_path):
     for path in (tmp_path / "1").iterdir():
         for other in ("7", "1000"):
             assert (tmp_path / other / path.name).read_bytes() == path.read_bytes(), path.name
+
+
+def test_a_run_that_has_not_closed_replays_as_far_as_it_got(tmp_path):
+    loop, sink = build_loop(QUICK), blocks.SigMFSink(tmp_path / "rx")
+    loop.flowgraph.connect(loop.received, sink)
+    loop.flowgraph.connect(loop.source, sink.reference)
+    with loop.start() as running:
+        running.advance(200)
+        with (tmp_path / "rx.updates").open("ab") as file:
+            file.write(b"half a record")
+        with pytest.warns(UserWarning, match="unfinished"):
+            again = replay(tmp_path / "rx")
+    assert again.mse == pytest.approx(loop.aggregator.measurement.mse, rel=1e-6)
 
 
 def test_a_replay_reads_the_samples(captured, tmp_path):

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from ofdmfas import InputError, Numerology, run_block
 from ofdmfas.blocks import SigMFSource
 from ofdmfas.flows.inspecting import info
-from ofdmfas.io.sigmf_reader import Recording
+from ofdmfas.io import Recording
 
 X = (np.arange(24) + 1j * np.arange(24, 48)).astype("<c8")
 START = "core:sample_start"
@@ -324,6 +324,9 @@ def test_a_collection_from_the_library(tmp_path):
     collection = sigmf.SigMFCollection(["b.sigmf-meta", "a.sigmf-meta"], base_path=tmp_path)
     collection.tofile(tmp_path / "both")
     np.testing.assert_array_equal(Recording(tmp_path).read(), np.stack([X, 2 * X], 1))
+    write(tmp_path / "alone")
+    with pytest.raises(InputError, match=r"several recordings.* from alone, both$"):
+        Recording(tmp_path)
     write(tmp_path / "a", X, sample_rate=5)
     with pytest.raises(InputError, match=r"a\.sigmf-meta has a wrong hash"):
         Recording(tmp_path / "both")

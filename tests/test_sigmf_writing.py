@@ -26,8 +26,7 @@ from ofdmfas import (
 )
 from ofdmfas.blocks import SigMFSink, SigMFSource, VectorSink, VectorSource
 from ofdmfas.flows.inspecting import info
-from ofdmfas.io import sigmf_output, sigmf_writer
-from ofdmfas.io.sigmf_reader import Recording
+from ofdmfas.io import Recording, sigmf_output, sigmf_writer
 
 GRID = Numerology(subcarriers=np.int64(4), cp=1, carrier_hz=np.int64(3e9))
 SPEC = Spec({"antenna": 3, "sample": 10}, domain="time", dtype="c16", numerology=GRID, delay=2)
@@ -370,6 +369,14 @@ def test_a_bad_side_file_is_named_and_keeps_nobody_from_the_samples(tmp_path, ki
         getattr(recording, kind)()
     facts = info(recording)
     assert (facts["samples"], len(facts["notes"])) == (400, 1)
+
+
+@pytest.mark.parametrize("number", [float, str])
+def test_metadata_saved_again_by_another_program(tmp_path, number):
+    record(tmp_path / "rx")
+    before, meta = info(tmp_path / "rx"), tmp_path / "rx.sigmf-meta"
+    meta.write_text(json.dumps(json.loads(meta.read_text(), parse_int=number)))
+    assert info(tmp_path / "rx") == before
 
 
 def test_a_capture_can_be_renamed(tmp_path):

@@ -12,8 +12,9 @@ import attrs
 from ofdmfas.checks import check_number, check_whole
 from ofdmfas.errors import InputError
 from ofdmfas.io.sigmf_datatypes import Datatype
-from ofdmfas.io.sigmf_extension import OFDMFAS, SPATIAL
+from ofdmfas.io.sigmf_extension import OFDMFAS, SPATIAL, read_spec
 from ofdmfas.io.sigmf_storage import Stored, reading
+from ofdmfas.runtime import Spec
 
 METADATA_BYTES = 2**30
 CHANNELS = 65_536
@@ -72,6 +73,12 @@ def _number(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def _numbers(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _numbers(item) for key, item in value.items()}
+    return [_numbers(item) for item in value] if isinstance(value, list) else _number(value)
+
+
 def whole(fields: Mapping[str, Any], key: str, default: int, low: int = 0) -> int:
     """A field that counts something. Null is as good as absent."""
     value = fields.get(key)
@@ -100,6 +107,7 @@ class Metadata:
     channels: int
     sample_rate: float | None
     scale: float
+    spec: Spec | None
     notes: list[str]
 
     @classmethod
@@ -117,8 +125,10 @@ class Metadata:
         notes += _misspelt({*fields, *(key for capture in captures for key in capture)})
         channels = whole(fields, "core:num_channels", 1, low=1)
         check_whole("core:num_channels", channels, 1, CHANNELS)
-        rate, scale = _positive(fields, "core:sample_rate"), _positive(fields, "ofdmfas:scale")
-        return cls(fields, captures, annotations, datatype, channels, rate, scale or 1.0, notes)
+        rate = _positive(fields, "core:sample_rate")
+        scale = _positive(fields, "ofdmfas:scale") or 1.0
+        spec = read_spec({k: _numbers(v) for k, v in fields.items() if k.startswith("ofdmfas:")})
+        return cls(fields, captures, annotations, datatype, channels, rate, scale, spec, notes)
 
     @property
     def annotated_samples(self) -> int:

@@ -15,9 +15,10 @@ from ofdmfas.files import PathLike
 from ofdmfas.io.side_files import KINDS, SideFile, TagCursor
 from ofdmfas.io.sigmf_dataset import Dataset
 from ofdmfas.io.sigmf_datatypes import Datatype
-from ofdmfas.io.sigmf_extension import channels_and_samples, read_spec
-from ofdmfas.io.sigmf_metadata import Metadata, load_json, whole
-from ofdmfas.io.sigmf_storage import COLLECTION, META, Store, Stored, locate, reading, split
+from ofdmfas.io.sigmf_extension import channels_and_samples
+from ofdmfas.io.sigmf_lookup import locate, members
+from ofdmfas.io.sigmf_metadata import Metadata, whole
+from ofdmfas.io.sigmf_storage import COLLECTION, META, Store, Stored, reading, split
 from ofdmfas.runtime import Spec, Update
 
 BLOCK_VALUES = 2**18  # over all channels, so that a block stays in cache
@@ -58,7 +59,7 @@ class Recording:
         else:
             self._store, entry = locate(path, name)
             self._stem, suffix = split(PurePosixPath(self._store.key(entry)).name)
-            metas = _members(self._store, entry, verify) if suffix == COLLECTION else [entry]
+            metas = members(self._store, entry, verify=verify) if suffix == COLLECTION else [entry]
             self._datasets = [Dataset.described_by(self._store, meta) for meta in metas]
             if suffix == META and (parent := self.metadata.get("core:collection")):
                 self._stem = PureWindowsPath(str(parent)).name
@@ -187,10 +188,7 @@ class Recording:
         return TagCursor(self.side_file("tags").tags(), known)
 
     def _spec(self) -> Spec | None:
-        try:
-            spec = read_spec(self.metadata)
-        except InputError as error:
-            raise InputError(f"{self.path}: {error}") from None
+        spec = self._datasets[0].metadata.spec
         if spec is None:
             return None
         channels, samples = channels_and_samples(spec)
@@ -239,26 +237,3 @@ def _raw(path: Path, datatype: str, channels: int | None, sample_rate: float | N
     }
     stated = {key: value for key, value in fields.items() if value is not None}
     return Dataset(data, Metadata.parse({"global": stated}))
-
-
-def _members(store: Store, collection: Stored, verify: bool) -> list[Stored]:
-    """The metadata files of a collection, in the order of its streams."""
-    streams = load_json(collection, "collection")["collection"].get("core:streams")
-    if not isinstance(streams, list) or not streams:
-        raise InputError(f"{collection.label} lists no recordings in core:streams")
-    members = []
-    for stream in streams:
-        match stream:
-            case {"name": str(name)}:
-                expected = stream.get("hash")
-            case [str(name), expected]:  # the form before SigMF 1.2
-                pass
-            case _:
-                raise InputError(f"{collection.label}: {stream!r} in core:streams has no name")
-        wanted = f"{split(PureWindowsPath(name).name)[0]}{META}"
-        meta = store.find(wanted, beside=store.key(collection))
-        if meta is None:
-            raise InputError(f"{wanted} is missing beside {collection.label}, which lists it")
-        meta.check_hash(expected if verify else None)
-        members.append(meta)
-    return members

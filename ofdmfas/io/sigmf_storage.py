@@ -14,7 +14,7 @@ from typing import IO, Self, TypeAlias
 
 import attrs
 
-from ofdmfas.errors import InputError, suggest
+from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike, atomic
 
 META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collection", ".sigmf"
@@ -85,7 +85,7 @@ class Store:
         """The file of this name; in an archive, the one in the folder of ``beside`` comes first."""
         if self.members is None:
             path = self.path / name
-            if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on some names)
+            if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on long names)
                 return None
             return Stored(str(path), path.stat().st_size, lambda: path.open("rb"))
         if near := self.members.get(str(PurePosixPath(beside).parent / name)):
@@ -99,69 +99,11 @@ class Store:
         """The path of a file within the store."""
         return Path(file.label).name if self.members is None else file.label[len(f"{self.path}/") :]
 
-    def choose(self, name: str | None) -> Stored:
-        """The collection or metadata file called ``name``, or the only one."""
+    def listing(self) -> list[str]:
+        """The paths within the store, without hidden files such as those that macOS adds."""
         with reading(self.path):
-            keys = self.members if self.members is not None else os.listdir(self.path)  # noqa: PTH208
-        visible = sorted(key for key in keys if not PurePosixPath(key).name.startswith("."))
-        collections = [key for key in visible if key.endswith(COLLECTION)]
-        recordings = [key for key in visible if key.endswith(META)]
-        every = collections + recordings
-        if not every:
-            raise InputError(f"{self.path} holds no SigMF recording (no *{META} file)")
-        stems = [split(PurePosixPath(key).name)[0] for key in every]
-        if name is None:
-            matches = collections or recordings
-        else:
-            wanted = split(name)[0]
-            pairs = zip(every, stems, strict=True)
-            matches = [key for key, stem in pairs if wanted in (stem, split(key)[0])]
-            if not matches:
-                raise InputError(f"{self.path} holds no recording {name!r}; {suggest(name, stems)}")
-        if len(matches) > 1:
-            listed = ", ".join(split(key)[0] for key in matches)
-            raise InputError(
-                f"{self.path} holds several recordings; choose with name= (--name) from {listed}"
-            )
-        file = self.find(matches[0])
-        if file is None:
-            raise InputError(f"{self.path / matches[0]} is not a file")
-        return file
-
-
-def locate(path: PathLike, name: str | None) -> tuple[Store, Stored]:
-    """The store and the collection or metadata file that a user's path stands for."""
-    given = Path(path)
-    stem, suffix = split(given.name)
-    wanted = {"": (META, COLLECTION, UNPACKED, *ARCHIVES), DATA: (META,)}.get(suffix, (suffix,))
-    found = [p for end in wanted if os.path.exists(p := given.parent / f"{stem}{end}")]  # noqa: PTH110
-    if not found and suffix == ARCHIVE and (given.parent / f"{stem}{UNPACKED}").is_dir():
-        found = [given.parent / f"{stem}{UNPACKED}"]
-    if len(found) > 1:
-        raise InputError(f"{given} may mean {' or '.join(map(str, found))}; give one in full")
-    if not found and not os.path.isdir(given):  # noqa: PTH112
-        found = [_described_by(given, stem)]
-    target = found[0] if found else given
-    if split(target.name)[1] in (META, COLLECTION) and (
-        file := Store(target.parent).find(target.name)
-    ):
-        return Store(target.parent), file
-    store = Store.at(target)
-    return store, store.choose(name)
-
-
-def _described_by(given: Path, stem: str) -> Path:
-    """The metadata beside a file of samples such as capture.dat."""
-    samples = [p for p in (given, given.parent / f"{stem}{DATA}") if os.path.exists(p)]  # noqa: PTH110
-    if not samples:
-        raise InputError(f"{given} does not exist, and names no SigMF recording")
-    beside = given.with_suffix(META)
-    if beside.is_file() and given.name.encode() in beside.read_bytes():
-        return beside
-    raise InputError(
-        f"{samples[0]} has no metadata file {stem}{META}. If it is raw IQ, state its datatype, "
-        "as in datatype='cf32_le' (--datatype cf32_le)"
-    )
+            keys = [p.name for p in self.path.iterdir()] if self.members is None else self.members
+        return sorted(key for key in keys if not PurePosixPath(key).name.startswith("."))
 
 
 def _tar_members(path: Path) -> Iterator[tuple[str, Stored]]:
