@@ -65,6 +65,14 @@ class Controller(Block):
     paths: Paths | None = attrs.field(default=None, repr=False)
     inputs = stream()
 
+    @property
+    def _layout_count(self) -> int:
+        return self.layouts or max(4, math.ceil(16 / self.antennas))
+
+    def first_data_tick(self, latency: int) -> int:
+        """When data can start at the earliest, which is when it does if travel is instant."""
+        return 0 if self.paths else self.users * (self._layout_count + 1) + 2 * latency
+
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, ...]:
         if self.paths is None and specs["input"].dtype != object:
             raise WiringError(f"the input is {specs['input']}; feed it from an Estimator")
@@ -116,7 +124,7 @@ class Controller(Block):
 
     def _acquire(self) -> Steps:
         """Sound at several layouts, search for the best one, and go there."""
-        count = self.layouts or max(4, math.ceil(16 / self.antennas))
+        count = self._layout_count
         if self._movable:
             layouts = sounding_layouts(self.region, self.antennas, count, self.rng)
         else:
@@ -147,7 +155,7 @@ class Controller(Block):
         shortest = gap = math.ceil(self.users * (1 / self.pilot_share - 1))
         patience = 4 * self._free + shortest
         sounded = self._free
-        while not self.paths or self._hold < math.inf or self._estimate.paths.doppler.any():
+        while not self.paths or self.paths.doppler.any():
             yield from self._send(SHORTEST_STAY if self.paths else gap)
             if not self.paths:
                 before = self._estimate

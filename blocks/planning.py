@@ -60,7 +60,7 @@ class Planner:
         self, setting: Setting, estimate: Estimate, tick: float, restarts: int = 0
     ) -> Setting:
         """New b and w for the same positions."""
-        h = _response(estimate, setting.r, tick)
+        h = _response(estimate.expected if self.robust else estimate, setting.r, tick)
         uncertainty = estimate.uncertainty if self.robust else 0.0
         b, w = fit_transceivers(
             h, self.power, uncertainty=uncertainty, start=setting.w, restarts=restarts, rng=self.rng

@@ -30,6 +30,12 @@ def run(
     """
     loop = build_loop(scenario, paths=paths)
     keys = loop.scenario.run
+    first = max(loop.controller.first_data_tick(loop.scenario.control.latency), keys.warmup)
+    if keys.symbols < first + 2:
+        raise InputError(
+            f"run.symbols must be at least {first + 2}, to leave data after sounding and "
+            f"run.warmup; got {keys.symbols}"
+        )
     outputs = None
     if out is not None:
         from ofdmfas.flows.outputs import Outputs  # matplotlib is slow to import
@@ -43,8 +49,7 @@ def run(
     measurement, design = loop.aggregator.measurement, loop.controller.design
     if design is None or measurement.symbols < 2:
         raise InputError(
-            f"run.symbols = {keys.symbols} leaves fewer than 2 data symbols to score after "
-            "sounding and run.warmup; raise it"
+            f"pilots and travel took nearly all {keys.symbols} symbols; raise run.symbols"
         )
     baseline = None
     if keys.baseline and loop.scenario.control.scheme != "fpa" and early_measurement.symbols:

@@ -6,7 +6,17 @@ import numpy as np
 
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.estimate.belief import Belief, Fit, fit
-from ofdmfas.estimate.signal import DELAY, FREQUENCY, ROWS, Observation, U, V, gains
+from ofdmfas.estimate.signal import (
+    DELAY,
+    FREQUENCY,
+    GAIN_IM,
+    GAIN_RE,
+    ROWS,
+    Observation,
+    U,
+    V,
+    gains,
+)
 from ofdmfas.model.paths import steering
 
 MOST_PATHS = 32
@@ -33,7 +43,7 @@ class Search:
 
     def strongest(self, residual: Complex, frequency: float) -> tuple[Real, float]:
         """The parameters of the strongest path in ``residual``, and the energy that it holds."""
-        profile, delays = self._profile(residual)
+        profile, delays = self._peaks(residual)
         turn = np.exp(-2j * np.pi * frequency * self._observation.times)
         match = self._matched @ (turn[:, None] * profile) / residual.size
         direction, delay = np.unravel_index(abs(match).argmax(), match.shape)
@@ -47,7 +57,7 @@ class Search:
         times = np.unique(observation.times)
         if len(times) == 1:
             return [0.0]
-        gaps, (profile, _) = np.diff(times), self._profile(observation.values)
+        gaps, (profile, _) = np.diff(times), self._peaks(observation.values)
         layouts = observation.positions.reshape(len(times), -1)
         unmoved = (layouts[1:] == layouts[:-1]).all(1) & np.isclose(gaps, gaps.min())
         if unmoved.any():
@@ -65,12 +75,21 @@ class Search:
         best = trials[peaks[np.argsort(around[peaks + 1])[-FREQUENCIES_TRIED:]]]
         return [0.0, *best[abs(best) > 1.5 * step]]
 
-    def _profile(self, values: Complex) -> tuple[Complex, Real]:
-        """Each row's response at the delays with the most energy, the strongest last."""
-        size = 2 * self._observation.subcarriers
-        padded = np.zeros((len(values), size), complex)
+    def floor(self, residual: Complex) -> float:
+        """The variance of what is white in ``residual``: noise, and any distortion like it."""
+        energy = (abs(self._profile(residual)) ** 2).mean(0) / residual.shape[1]
+        # Paths fill few delays, so the lower quartile is theirs least. It runs a fifth low.
+        return max(1.0, float(np.sort(energy)[len(energy) // 4]) * 1.1)
+
+    def _profile(self, values: Complex) -> Complex:
+        """Each row's response at every half sample of delay."""
+        padded = np.zeros((len(values), 2 * self._observation.subcarriers), complex)
         padded[:, self._observation.indices] = values
-        profile = np.fft.ifft(padded, norm="forward")
+        return np.fft.ifft(padded, norm="forward")
+
+    def _peaks(self, values: Complex) -> tuple[Complex, Real]:
+        """The profile at the delays with the most energy, the strongest last, and those delays."""
+        profile, size = self._profile(values), 2 * self._observation.subcarriers
         best = (abs(profile) ** 2).sum(0).argsort()[-DELAYS_SEARCHED:]
         return profile[:, best], ((best + size // 4) % size - size // 4) / 2
 
@@ -84,14 +103,16 @@ def acquire(observation: Observation) -> Fit:
     firsts = [search.strongest(observation.values, f)[0] for f in search.frequencies()]
     fits = [_pursue(_refine(first, observation), observation, search, 3) for first in firsts]
     best = min(fits, key=lambda f: f.signal.cost + search.threshold * f.belief.mean.shape[1])
-    return _prune(_pursue(best, observation, search, MOST_PATHS), observation, search.threshold)
+    best = _pursue(best, observation, search, MOST_PATHS)
+    best = _prune(best, observation, search.threshold * search.floor(best.signal.residual))
+    noise = max(1.0, best.signal.cost / observation.values.size)
+    return _refine(best.belief.mean, observation, steps=2, noise=noise)
 
 
 def _pursue(best: Fit, observation: Observation, search: Search, most: int) -> Fit:
     size = observation.values.size
     while (x := best.belief.mean).shape[1] < min(most, size // 4):
-        # Distortion may lift the floor above the noise; then a path must stand out from that.
-        needed = search.threshold * max(1.0, best.signal.cost / size / 2)
+        needed = search.threshold * search.floor(best.signal.residual)
         path, energy = search.strongest(best.signal.residual, _shared_frequency(x))
         if energy < needed / 2:
             break
@@ -105,7 +126,7 @@ def _pursue(best: Fit, observation: Observation, search: Search, most: int) -> F
 def _prune(best: Fit, observation: Observation, threshold: float) -> Fit:
     """Drop paths that only made up for an early guess which later ones have mended."""
     while (x := best.belief.mean).shape[1] > 1:
-        variance = (best.belief.rows(0) ** 2 + best.belief.rows(1) ** 2).sum(1)
+        variance = (best.belief.rows(GAIN_RE) ** 2 + best.belief.rows(GAIN_IM) ** 2).sum(1)
         weakest = (abs(gains(x)) ** 2 / variance).argmin()
         trial = _refine(np.delete(x, weakest, axis=1), observation, steps=8)
         if trial.signal.cost - best.signal.cost >= threshold:
@@ -118,7 +139,7 @@ def _shared_frequency(x: Real) -> float:
     return float(np.average(x[FREQUENCY], weights=abs(gains(x)) ** 2 + 1e-300))
 
 
-def _refine(x: Real, observation: Observation, steps: int = 30) -> Fit:
+def _refine(x: Real, observation: Observation, steps: int = 30, noise: float = 1.0) -> Fit:
     """Fit from ``x``, under a prior that holds little back but the paths' own frequencies."""
     paths = x.shape[1]
     spread = np.zeros(ROWS)
@@ -131,4 +152,4 @@ def _refine(x: Real, observation: Observation, steps: int = 30) -> Fit:
     mean = x.copy()
     mean[:DELAY], mean[FREQUENCY] = 0, _shared_frequency(x)
     start = np.append((x - mean).ravel()[own > 0] / own[own > 0], 0)
-    return fit(Belief(mean, root), observation, start=start, steps=steps)
+    return fit(Belief(mean, root), observation, start=start, steps=steps, noise=noise)

@@ -57,29 +57,34 @@ class Fit:
 
 
 def fit(
-    prior: Belief, observation: Observation, *, start: Real | None = None, steps: int = 30
+    prior: Belief,
+    observation: Observation,
+    *,
+    start: Real | None = None,
+    steps: int = 30,
+    noise: float = 1.0,
 ) -> Fit:
-    """Minimize the residual plus |z|^2 / 2 by damped Gauss-Newton steps from z = ``start``."""
+    """Minimize cost / noise + |z|^2 / 2 by damped Gauss-Newton steps from z = ``start``."""
     root = prior.root
     z = np.zeros(root.shape[1]) if start is None else start
     signal, damping = Signal(prior.moved(z), observation), 1e-12
     for _ in range(steps):
         hessian, descent = signal.linearized()
-        information, pull = root.T @ hessian @ root, root.T @ descent - z
-        before = signal.cost + z @ z / 2
+        information, pull = root.T @ hessian @ root / noise, root.T @ descent / noise - z
+        before = signal.cost / noise + z @ z / 2
         while damping < 1e4:
             step = lapack.dpotrs(_cholesky(information, damping), pull, lower=True)[0]
             trial = Signal(prior.moved(z + step), observation)
-            if trial.cost + (z + step) @ (z + step) / 2 <= before + 1e-9:
+            if trial.cost / noise + (z + step) @ (z + step) / 2 <= before + 1e-9:
                 z, signal, damping = z + step, trial, max(damping / 30, 1e-12)
                 break
             damping = max(10 * damping, 1e-4)
-        if before - signal.cost - z @ z / 2 < TOLERANCE:
+        if before - signal.cost / noise - z @ z / 2 < TOLERANCE:
             break
     inverse = lapack.dtrtri(_cholesky(information, 1e-12), lower=True)[0]
     fitted = len(z) - (inverse**2).sum()  # how many parameters the data determine
     posterior = Belief(prior.moved(z), root @ inverse.T)
-    return Fit(posterior, signal, float(fitted / 2 / observation.values.size))
+    return Fit(posterior, signal, float(noise * fitted / 2 / observation.values.size))
 
 
 def _cholesky(information: Real, damping: float) -> Real:

@@ -62,6 +62,19 @@ class Estimate:
         """For each user, the variance of the error in an entry of h."""
         return np.array([user.uncertainty for user in self._users])
 
+    @functools.cached_property
+    def expected(self) -> "Estimate":
+        """The mean of h given the pilots, about which ``uncertainty`` is the variance.
+
+        A fit takes in some noise, so each path is shrunk by its share of that (James-Stein).
+        """
+        users = []
+        for user in self._users:
+            power = abs(user.gain) ** 2 + 1e-300
+            share = user.uncertainty / len(power)
+            users.append(attrs.evolve(user, gain=user.gain * power / (power + share)))
+        return Estimate(tuple(users), self.numerology)
+
     @property
     def lost(self) -> bool:
         """Whether plane waves no longer explain some user's pilots, so that sounding is due."""

@@ -30,6 +30,7 @@ from ofdmfas.model import Numerology
 from ofdmfas.model.symbols import pilot_symbols, pilot_user
 
 BEST_SNR = 1e8  # beyond it, rounding and the delay filter's error stand in for the noise
+HEARD = 16.0  # the least energy, in units of noise, that is a user and not a peak of noise
 RARE = 1e-4  # the chance that noise alone is taken for a change in the channel
 
 
@@ -59,6 +60,7 @@ class Tracker:
         self._scale = noise / amplitude if amplitude else 0.0  # from fitted gains to true ones
         self._positions, self._tick = sounding[-1].positions, sounding[-1].tick
         self._phase_drift = 0.0  # variance a tick
+        self._samples = 0
         observation = self._observe(sounding)
         result = acquire(observation)
         self._floor = result.signal.cost / observation.values.size
@@ -69,12 +71,17 @@ class Tracker:
         observation, prior = self._observe([pilot]), self._belief
         if not np.array_equal(pilot.positions, self._positions):
             prior = prior.resized(ROWS)
-        prior, start = self._follow_phase(prior, observation, max(pilot.tick - self._tick, 1))
-        result = fit(prior, observation, start=start, steps=6)
-        if variance := self._unexplained(result.signal):
+        expected = Signal(prior.mean, observation)
+        basis = np.linalg.qr(expected.spectra)[0].conj()
+        noise = _noise_outside(basis, observation.values)
+        prior, start = self._follow_phase(prior, expected, observation, noise, pilot.tick)
+        result = fit(prior, observation, start=start, steps=6, noise=noise)
+        left = abs(result.signal.residual @ basis) ** 2
+        if 2 * left.sum() > noise * chdtri(2 * left.size, RARE):
             prior = result.belief.resized(ROWS + 2 * len(pilot.positions))
             jumps = np.eye(prior.mean.size)[:, ROWS * prior.mean.shape[1] :]
-            result = fit(prior.widened(math.sqrt(variance) * jumps), observation, steps=2)
+            size = math.sqrt((left.mean() - noise) / len(basis))
+            result = fit(prior.widened(size * jumps), observation, steps=2, noise=noise)
         self._positions, self._tick = pilot.positions, pilot.tick
         self._adopt(result, observation)
 
@@ -91,17 +98,16 @@ class Tracker:
         )
 
     def _follow_phase(
-        self, prior: Belief, observation: Observation, ticks: int
+        self, prior: Belief, expected: Signal, observation: Observation, noise: float, tick: int
     ) -> tuple[Belief, Real]:
         """Allow for phase noise, whose strength is learnt here, and start the fit in phase."""
-        signal = Signal(prior.mean, observation)
-        common = np.zeros(prior.mean.shape)
+        ticks, common = max(tick - self._tick, 1), np.zeros(prior.mean.shape)
         common[PHASE] = 1
-        coupling = signal.linearized()[0] @ common.ravel()
+        coupling = expected.linearized()[0] @ common.ravel() / noise
         precision = coupling @ common.ravel() + 1e-12
-        miss = np.angle(np.vdot(observation.values - signal.residual, observation.values))
-        expected = ((coupling @ prior.root / precision) ** 2).sum() + self._floor / precision
-        surprise = miss**2 / (expected + self._phase_drift * ticks)
+        miss = np.angle(np.vdot(observation.values - expected.residual, observation.values))
+        variance = ((coupling @ prior.root / precision) ** 2).sum() + 1 / precision
+        surprise = miss**2 / (variance + self._phase_drift * ticks)
         if surprise > chdtri(1, RARE):
             self._phase_drift = max(self._phase_drift, miss**2 / ticks / 2)
         else:
@@ -111,20 +117,13 @@ class Tracker:
         leverage = coupling @ prior.root / precision
         return prior, leverage * miss / (leverage @ leverage + 1 / precision)
 
-    def _unexplained(self, signal: Signal) -> float:
-        """The variance of the jump in each antenna's path gains that the residual shows, or 0."""
-        basis = np.linalg.qr(signal.spectra)[0]
-        inside = abs(signal.residual @ basis.conj()) ** 2
-        spare = signal.residual.size - inside.size
-        noise = max(1.0, (signal.cost - inside.sum()) / spare) if spare else 1.0
-        if 2 * inside.sum() < noise * chdtri(2 * inside.size, RARE):
-            return 0.0
-        return float((inside.mean() - noise) / len(basis))
-
     def _adopt(self, result: Fit, observation: Observation) -> None:
         self._belief, x = result.belief, _simplest(result.belief)
         turn = self._scale * np.exp(1j * (x[PHASE] - 2 * np.pi * x[FREQUENCY] * self._origin))
         power, departure = (abs(gains(x)) ** 2).sum(), departures(x)
+        self._samples += observation.values.size
+        if power * self._samples < HEARD:
+            turn[:] = 0
         astray = (abs(departure) ** 2).sum() / max(len(departure), 1)
         excess = result.signal.cost / observation.values.size - 2 * self._floor
         self.estimate = UserEstimate(
@@ -137,6 +136,13 @@ class Tracker:
             uncertainty=result.error * self._scale**2,
             lost=bool(astray > 0.2 * power or excess > 0.05 * power + 1),
         )
+
+
+def _noise_outside(basis: Complex, values: Complex) -> float:
+    """The variance of what lies at none of the paths' delays: noise and distortion."""
+    inside = abs(values @ basis) ** 2
+    spare = values.size - inside.size
+    return max(1.0, float(np.vdot(values, values).real - inside.sum()) / spare) if spare else 1.0
 
 
 def _simplest(belief: Belief) -> Real:

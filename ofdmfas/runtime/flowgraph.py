@@ -3,15 +3,19 @@
 import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import attrs
 
 from ofdmfas.checks import check_whole
 from ofdmfas.errors import WiringError, suggest
+from ofdmfas.files import PathLike
 from ofdmfas.runtime.block import Block, Endpoint, input_ports, output_ports, tunables
 from ofdmfas.runtime.graph import Control, Edge, Graph
 from ofdmfas.runtime.scheduler import Run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Node: TypeAlias = "Block | Hierarchy"
 Terminal: TypeAlias = "Block | Hierarchy | Endpoint"
@@ -95,6 +99,21 @@ class Flowgraph:
         with self.start(seed=seed, trial=trial, chunk=chunk) as run:
             run.advance(symbols, progress=progress)
         return run
+
+    def draw(self, file: PathLike | None = None, *, overwrite: bool = False) -> "Figure":
+        """A picture of the streams and control connections, saved to ``file`` if given."""
+        from ofdmfas.figures import save_figure  # matplotlib is slow to import
+        from ofdmfas.runtime import drawing
+
+        figure = drawing.draw(self._graph)
+        if file is not None:
+            save_figure(figure, file, overwrite=overwrite)
+        return figure
+
+    def _repr_svg_(self) -> str:
+        from ofdmfas.runtime import drawing
+
+        return drawing.svg(self._graph)
 
     def _add(self, node: Node) -> None:
         if id(node) in self._names:

@@ -1,0 +1,64 @@
+"""What all pictures have in common: their colours, their figure, and how they are saved."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from ofdmfas.errors import InputError
+from ofdmfas.files import PathLike, atomic, refuse_existing
+
+__all__ = ["save_figure"]
+
+INK, GREY, FAINT = "#1f2933", "#6b7785", "#e4e8ed"
+BLUE, ORANGE = "#1f6fb2", "#dd5f1b"
+COLOURS = (BLUE, ORANGE, "#14936f", "#9a55b0", "#c99700", "#4aaede", "#c23b5c", GREY)
+DPI = 150
+
+# By format, the metadata that leaves the date out.
+_UNDATED: dict[str, dict[str, Any]] = {
+    "png": {},
+    "svg": {"Date": None},
+    "pdf": {"CreationDate": None},
+}
+# Fixed ids, and text that stays text, in the TrueType form that journals ask for.
+_SETTINGS: dict[Any, Any] = {"svg.hashsalt": "ofdmfas", "svg.fonttype": "none", "pdf.fonttype": 42}
+
+
+class Picture(Figure):
+    """A figure that pyplot does not know of, and that Jupyter shows all the same."""
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        return render(self, "png"), {"width": round(96 * self.get_figwidth())}
+
+
+def render(figure: Figure, kind: str) -> bytes:
+    """The figure as "png", "svg" or "pdf". Equal figures give equal bytes."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context(_SETTINGS):
+        figure.savefig(buffer, format=kind, dpi=DPI, metadata=_UNDATED[kind])
+    if figure.get_layout_engine():  # a further pass would nudge the axes, and change the bytes
+        figure.set_layout_engine("none")
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, file: PathLike, *, overwrite: bool = False) -> None:
+    """Write a .png, .svg or .pdf atomically, creating its folder if need be."""
+    path = Path(file)
+    kind = path.suffix.lower().removeprefix(".")
+    if kind not in _UNDATED:
+        raise InputError(f"cannot tell the format of {path}; end it in .png, .svg or .pdf")
+    if not overwrite:
+        refuse_existing([path])
+    content = render(figure, kind)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def printable(name: object, longest: int = 40) -> str:
+    """A user's name for something, on one short line. Draw it with ``parse_math=False``."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    return text if len(text) <= longest else f"{text[: longest - 1]}…"

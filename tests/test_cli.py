@@ -1,0 +1,137 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import oracles
+import pytest
+import sigmf
+
+from ofdmfas import InputError, blocks
+from ofdmfas.flows import Scenario, build_loop, load_scenario
+from ofdmfas.flows.cli import main
+from ofdmfas.flows.settings import parse_settings
+from ofdmfas.io import read_paths
+
+QUICK = ["--set", "control.effort=0.1", "--set", "run.symbols=300"]
+CANYON = oracles.CHANNELS / "street_canyon.csv"
+
+
+def complex_array(pairs):
+    return np.array(pairs) @ [1, 1j]
+
+
+def test_the_default_run_prints_its_verdict_and_writes_nothing(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["run"]) == 0
+    printed = capsys.readouterr()
+    for words in ("measured MSE", "analytical MSE", "passed", "fixed antennas"):
+        assert words in printed.out
+    assert not printed.err
+    assert not list(tmp_path.iterdir())
+
+
+def test_optimize_prints_a_design_with_its_true_mse(capsys):
+    file = oracles.CHANNELS / "random_00.csv"
+    assert main(["optimize", "--paths", str(file), "--set", "control.scheme=mm", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    b, w = complex_array(found["b"]), complex_array(found["w"])
+    assert found["mse"] == pytest.approx(oracles.mse(read_paths(file), found["positions"], b, w))
+    assert found["seconds"] > 0
+
+
+def test_the_ray_traced_run_leaves_a_valid_capture_of_the_very_samples(capsys, tmp_path):
+    command = ["run", "--paths", str(CANYON), "--set", "snr_db=90", *QUICK, "--out", str(tmp_path)]
+    assert main([*command, "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed == json.loads((tmp_path / "result.json").read_text())
+    assert printed["pilot_symbols"] + printed["data_symbols"] == 300
+
+    loop = build_loop(Scenario(printed["scenario"]), paths=CANYON)
+    loop.flowgraph.connect(loop.received, sink := blocks.VectorSink())
+    loop.flowgraph.run(300)
+    capture = sigmf.fromfile(tmp_path / "rx.sigmf-meta")
+    capture.validate()
+    assert np.array_equal(capture.read_samples(), sink.data.swapaxes(1, 2).reshape(-1, 4))
+
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    assert main(command) == 2
+    assert "already exists" in capsys.readouterr().err
+    assert before == {file: file.read_bytes() for file in tmp_path.iterdir()}
+
+
+def test_a_failed_check_exits_1(capsys, monkeypatch):
+    work = blocks.Combiner.work
+    monkeypatch.setattr(blocks.Combiner, "work", lambda self, y: 1.1 * work(self, y))
+    assert main(["run", *QUICK]) == 1
+    assert "failed" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"), [("ofdm.cp=3", "is needed"), ("ofdm.oversampling=1", "oversampling 1")]
+)
+def test_a_run_outside_the_model_says_why_and_exits_0(capsys, setting, cause):
+    assert main(["run", *QUICK, "--set", setting]) == 0
+    printed = capsys.readouterr()
+    assert "not enforced" in printed.out
+    assert cause in printed.out
+    assert printed.err.count(cause) == 1
+
+
+@pytest.mark.parametrize("command", ["run", "optimize"])
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        ("array.antennas=100", "fit"),
+        ("snr_db=nan", "snr_db must be a finite number"),
+        ("snr_db=[1,2]", "each of 5 users"),
+        ("channel.users=0", "channel.users must be"),
+        ("channel.users=2.5", "whole number"),
+        ("ofdm.cp=-1", "ofdm.cp must be"),
+        ("ofdm.subcariers=32", "did you mean 'ofdm.subcarriers'"),
+        ("users=3", "did you mean 'channel.users'"),
+        ("ofdm=3", "section"),
+        ("control.scheme=jiont", "did you mean 'joint'"),
+        ("control.tracking=2", "true or false"),
+        ("array.region=[1,2,3]", "array.region must be"),
+        ("snr_db", "KEY=VALUE"),
+        ("version=2", "version"),
+    ],
+)
+def test_bad_input_exits_2_and_names_the_cause(capsys, command, setting, cause):
+    assert main([command, "--set", setting, "--json"]) == 2
+    printed = capsys.readouterr()
+    assert cause in printed.err
+    assert not printed.out
+
+
+def test_a_run_too_short_for_data_is_refused_and_leaves_nothing(capsys, tmp_path):
+    assert main(["run", "--set", "run.symbols=20", "--out", str(tmp_path / "out")]) == 2
+    assert "run.symbols" in capsys.readouterr().err
+    assert not list(tmp_path.rglob("*.*"))
+
+
+def test_values_need_no_quotes():
+    texts = ["a=mm", "b = 1e6", "c=False", "d=[2, .5]", "e=-5", "F='x'", "g=1e-3"]
+    expected = {"a": "mm", "b": 10**6, "c": False, "d": [2, 0.5], "e": -5, "f": "x", "g": 1e-3}
+    assert parse_settings(texts) == expected
+
+
+def test_scenario_files(tmp_path):
+    file = tmp_path / "s.toml"
+    file.write_text("snr_db = 7\r\n[array]\r\nregion = [4, 2]\r\n", encoding="utf-16")
+    scenario = load_scenario(file, changes={"snr_db": 3})
+    assert (scenario.snr_db, scenario.region.width, scenario.region.height) == (3, 4, 2)
+    assert Scenario(json.loads(json.dumps(scenario.as_dict()))) == scenario
+    file.write_text("[array]\nantenas = 2")
+    with pytest.raises(InputError, match=r"s\.toml: unknown key 'array\.antenas'"):
+        load_scenario(file)
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "ofdmfas", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "optimize" in done.stdout
+    imported = {line.split()[-1] for line in done.stderr.splitlines()}
+    assert "argparse" in imported
+    assert not imported & {"numba", "scipy", "matplotlib", "sigmf"}
