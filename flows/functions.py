@@ -1,0 +1,203 @@
+"""Functions of users' values that a sum over the air can compute."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from ofdmfas.arrays import Real
+from ofdmfas.checks import finite_array
+from ofdmfas.errors import InputError, suggest
+from ofdmfas.flows.user_data import LARGEST, UserData
+
+SPELLINGS = {
+    "sum": ("total",),
+    "mean": ("average", "avg", "arithmetic-mean"),
+    "weighted-mean": ("weighted", "weighted-average", "wmean"),
+    "geometric-mean": ("geometric", "geomean", "gmean"),
+    "norm": ("euclidean-norm", "euclidean", "l2", "l2-norm"),
+    "majority": ("majority-vote", "vote"),
+}
+
+_NODES, _CHANCES = np.polynomial.hermite_e.hermegauss(16)
+_CHANCES = _CHANCES / _CHANCES.sum()
+
+
+def _callable(_: Any, field: Any, value: Any) -> None:
+    if not callable(value):
+        raise InputError(f"{field.name} must be a function of an array, got {value!r}")
+
+
+@attrs.frozen
+class Function:
+    """Your own f(x_1, ..., x_K) = post(sum_k pre(x_k)), for each column of the data.
+
+    Both see a slice of the columns at a time, some more than once, so each must treat every
+    column alike and keep no state.
+
+    pre   (K, n) values to (K, n)
+    post  (n,) sums to (n,). They are noisy, so it must accept any real number
+    """
+
+    pre: Callable[[Real], ArrayLike] = attrs.field(validator=_callable)
+    post: Callable[[Real], ArrayLike] = attrs.field(validator=_callable)
+    name: str = attrs.field(default="own function", kw_only=True)
+
+
+@attrs.frozen(eq=False)
+class Recipe:
+    """A function fitted to some data: post(sum_k weights[k] pre(x_k) / divisor)."""
+
+    function: Function
+    weights: Real
+    divisor: float = 1.0
+
+    def pre(self, values: Real) -> Real:
+        return _apply("pre", self.function.pre, values)
+
+    def total(self, terms: Real) -> Real:
+        return np.asarray((self.weights[:, None] * terms).sum(0) / self.divisor)
+
+    def post(self, total: Real) -> Real:
+        return _apply("post", self.function.post, total)
+
+    def moments(self, mean: Real, deviation: Real, exact: Real, unit: float) -> tuple[Real, Real]:
+        """The mean and variance of ((post(total) - exact) / unit)^2 for a Gaussian total."""
+        second, fourth = np.zeros((2, len(mean)))
+        for chance, result in self._outcomes(mean, deviation):
+            squared = ((result - exact) / unit) ** 2
+            second += chance * squared
+            fourth += chance * squared**2
+        return second, np.maximum(fourth - second**2, 0)
+
+    def _outcomes(self, mean: Real, deviation: Real) -> list[tuple[Any, Any]]:
+        """Results and their chances, by Gauss-Hermite quadrature."""
+        results = (self.post(mean + node * deviation) for node in _NODES)
+        return list(zip(_CHANCES, results, strict=True))
+
+    @property
+    def linear(self) -> bool:
+        """Whether the total itself is the result."""
+        return self.function.post is _unchanged
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class _Vote(Recipe):
+    """The result is 1 above ``high``, -1 below ``low``, and 0 between."""
+
+    low: float
+    high: float
+
+    def _outcomes(self, mean: Real, deviation: Real) -> list[tuple[Any, Any]]:
+        below, above = ndtr((self.low - mean) / deviation), ndtr((mean - self.high) / deviation)
+        return [(below, -1), (np.maximum(1 - below - above, 0), 0), (above, 1)]
+
+
+@attrs.define
+class _Extent:
+    """What a first pass over the data finds."""
+
+    peak: float = 0.0
+    binary: bool = True
+    zeros: bool = False
+
+
+def fit(function: str | Function, weights: ArrayLike | None, data: UserData) -> Recipe:
+    """The recipe for this data, every value of which is checked on the way."""
+    name = None if isinstance(function, Function) else _known_name(function)
+    shares = _shares(name, weights, data.users)
+    extent = _inspect(data, positive=name == "geometric-mean")
+    if isinstance(function, Function):
+        return Recipe(function, shares)
+    if name == "sum":
+        return Recipe(Function(_unchanged, _unchanged, name=name), shares)
+    if name == "norm":
+        return Recipe(_norm(extent.peak or 1.0), shares)
+    if name == "majority":
+        return _vote(extent, data.users)
+    if name == "geometric-mean":
+        return Recipe(Function(np.log, _bounded_exp, name=name), shares, data.users)
+    name = "mean" if weights is None else "weighted-mean"
+    return Recipe(Function(_unchanged, _unchanged, name=name), shares, float(shares.sum()))
+
+
+def _known_name(given: Any) -> str:
+    if not isinstance(given, str):
+        raise InputError(f"the function must be a name or a Function(pre, post), got {given!r}")
+    letters = re.sub(r"[-_\s]", "", given.lower())
+    for name, others in SPELLINGS.items():
+        if letters in (spelling.replace("-", "") for spelling in (name, *others)):
+            return name
+    near = suggest(given.lower(), [*SPELLINGS, "euclidean-norm", "majority-vote", "geomean"])
+    raise InputError(f"unknown function {given!r}; {near}")
+
+
+def _shares(name: str | None, weights: ArrayLike | None, users: int) -> Real:
+    """Each user's weight, the largest being 1."""
+    if weights is None:
+        if name == "weighted-mean":
+            raise InputError(f"a weighted mean needs weights, one for each of {users} users")
+        return np.ones(users)
+    if name not in ("mean", "weighted-mean"):
+        raise InputError(f"weights go with a mean, not with {name or 'your own function'}")
+    shares = finite_array("weights", weights)
+    if shares.shape != (users,):
+        raise InputError(f"give one weight for each of {users} users, not {shares.size}")
+    if shares.min() < 0 or not shares.any():
+        raise InputError("weights cannot be negative, nor all zero")
+    return np.asarray(shares / shares.max())
+
+
+def _inspect(data: UserData, *, positive: bool) -> _Extent:
+    extent = _Extent()
+    for start, values in data.slices():
+        size, zero = abs(values), values == 0
+        data.require(np.isfinite(values), start, values, "every value must be a finite number")
+        data.require(size <= LARGEST, start, values, f"the limit is {LARGEST:g} either way")
+        if positive:
+            data.require(values > 0, start, values, "a geometric mean needs positive values")
+        extent.peak = max(extent.peak, float(size.max()))
+        extent.binary = extent.binary and bool((zero | (values == 1)).all())
+        extent.zeros = extent.zeros or bool(zero.any())
+    return extent
+
+
+def _unchanged(values: Real) -> Real:
+    return values
+
+
+def _bounded_exp(total: Real) -> Real:
+    return np.asarray(np.exp(np.minimum(total, np.log(LARGEST))))
+
+
+def _norm(peak: float) -> Function:
+    """In units of the peak, where squares neither overflow nor all vanish."""
+    return Function(
+        lambda x: (x / peak) ** 2, lambda total: peak * np.sqrt(np.maximum(total, 0)), name="norm"
+    )
+
+
+def _vote(extent: _Extent, users: int) -> Recipe:
+    """Thresholds lie midway between the counts that can occur."""
+    if extent.binary:
+        low, high = -np.inf, users // 2 + 0.5
+    else:
+        high = 0.5 if extent.zeros else 1.0 - users % 2
+        low = -high
+    function = Function(np.sign, lambda s: 1.0 * (s > high) - (s < low), name="majority")
+    return _Vote(function, np.ones(users), low=low, high=high)
+
+
+def _apply(name: str, step: Callable[[Real], ArrayLike], values: Real) -> Real:
+    with np.errstate(all="ignore"):  # callers name the value that gave NaN
+        result = np.asarray(step(values if step is _unchanged else values.copy()))
+    if result.shape != values.shape or result.dtype.kind not in "biuf":
+        raise InputError(
+            f"{name} must return real numbers in the shape that it is given, {values.shape}; "
+            f"got {result.dtype} in shape {result.shape}"
+        )
+    return result.astype(float, copy=False)

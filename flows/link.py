@@ -1,0 +1,175 @@
+"""Functions of users' own data, computed through the waveform chain."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas.arrays import Real
+from ofdmfas.errors import InputError
+from ofdmfas.files import PathLike
+from ofdmfas.flows.aggregation import Aggregation
+from ofdmfas.flows.functions import Function, fit
+from ofdmfas.flows.modem import Modem
+from ofdmfas.flows.packing import Packing
+from ofdmfas.flows.progress import progress_bar
+from ofdmfas.flows.realization import PathsLike
+from ofdmfas.flows.scaling import Scaling, results, survey
+from ofdmfas.flows.scenario import Scenario
+from ofdmfas.flows.scoring import Score
+from ofdmfas.flows.simulation import FEWEST_SYMBOLS, caveats
+from ofdmfas.flows.spool import Spool, check_out, vector_file
+from ofdmfas.flows.user_data import DataLike, UserData
+from ofdmfas.io import read_paths
+from ofdmfas.model import Paths
+from ofdmfas.runtime.context import generator
+
+
+def aggregate(
+    data: DataLike,
+    function: str | Function = "mean",
+    *,
+    scenario: Scenario | None = None,
+    paths: PathsLike = None,
+    weights: ArrayLike | None = None,
+    out: Real | PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Aggregation:
+    """Compute a function of the users' vectors over the air, column by column, on a new link.
+
+    data      one row a user: an array, a list of vectors, a ``DataTable``, a table or .npy file
+    function  "sum", "mean", "weighted-mean", "geometric-mean", "norm", "majority" or a ``Function``
+    paths     (or their file) replace the scenario's random channel
+    weights   one a user, for a mean
+    out       an array to fill with the estimate, or a .npy or .csv file to write it to
+    """
+    with Link(scenario, paths=paths) as link:
+        return link(
+            data, function, weights=weights, out=out, overwrite=overwrite, progress=progress
+        )
+
+
+class Link:
+    """A closed loop that stays up between aggregations. Call it as you would ``aggregate``.
+
+    The first call fixes the number of users, sounds the channel and places the antennas. Later
+    ones go on from where the last stopped. Use it in a ``with`` statement, or ``close`` it.
+    """
+
+    def __init__(self, scenario: Scenario | None = None, *, paths: PathsLike = None) -> None:
+        if not isinstance(scenario, Scenario | None):
+            raise InputError(f"scenario must be a Scenario (see load_scenario), got {scenario!r}")
+        self._scenario = scenario = (scenario or Scenario()).replace(run={"warmup": 0})
+        if not isinstance(paths, Paths | None):
+            paths = read_paths(paths, numerology=scenario.ofdm)
+        self._paths, self._closed = paths, False
+        self._modem: Modem | None = None
+        self._rng = generator(scenario.seed, scenario.trial, "link/packing")
+
+    def __call__(
+        self,
+        data: DataLike,
+        function: str | Function = "mean",
+        *,
+        weights: ArrayLike | None = None,
+        out: Real | PathLike | None = None,
+        overwrite: bool = False,
+        progress: bool = False,
+    ) -> Aggregation:
+        """One aggregation. Bad data is refused before anything is sent, and the link stays up."""
+        rows = UserData(data)
+        check_out(out, rows.length, overwrite=overwrite)
+        scaling = survey(rows, fit(function, weights, rows))
+        modem, score = self._modem_for(rows.users), Score(scaling, rows.length)
+        ticks, tags = modem.run.symbols, Counter(modem.loop.aggregator.tag_counts)
+        with ExitStack() as stack:
+            bar = stack.enter_context(progress_bar(rows.length, "values", shown=progress))
+            estimates = Spool(rows.length, stack, out if isinstance(out, np.ndarray) else None)
+            exacts = Spool(rows.length, stack)
+            writers: list[Callable[[Real], object]] = [estimates.write]
+            if not isinstance(out, np.ndarray | None):
+                writers.append(stack.enter_context(vector_file(out, rows.length)))
+            for estimate, exact in self._compute(modem, rows, scaling, score):
+                exacts.write(exact)
+                for write in writers:
+                    write(estimate)
+                bar.update(len(exact))
+            estimate, exact = estimates.finish(), exacts.finish()
+        tags = modem.loop.aggregator.tag_counts - tags
+        reasons = _caveats(modem, score, tags["data"])
+        return Aggregation(
+            function=scaling.recipe.function.name,
+            estimate=estimate,
+            exact=exact,
+            verdict="not enforced" if reasons else "passed" if score.agrees else "failed",
+            gap=score.gap,
+            caveats=reasons,
+            symbols=modem.run.symbols - ticks,
+            data_symbols=tags["data"],
+            pilot_symbols=tags["pilot"],
+            columns=rows.headings,
+            scenario=modem.loop.scenario,
+            **score.figures(),
+        )
+
+    def close(self) -> None:
+        """Stop the loop."""
+        self._closed = True
+        if self._modem:
+            self._modem.run.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _modem_for(self, users: int) -> Modem:
+        if self._closed:
+            raise InputError("this link is closed; make another")
+        if self._paths and self._paths.users != users:
+            raise InputError(
+                f"the data has {users} rows, but the paths are for {self._paths.users} users; "
+                "give one row a user"
+            )
+        if self._modem is None:
+            self._modem = Modem(self._scenario.replace(channel={"users": users}), self._paths)
+        if (known := self._modem.loop.scenario.channel.users) != users:
+            raise InputError(
+                f"the data has {users} rows, but this link joins {known} users; make another for it"
+            )
+        return self._modem
+
+    def _compute(
+        self, modem: Modem, rows: UserData, scaling: Scaling, score: Score
+    ) -> Iterator[tuple[Real, Real]]:
+        """The estimate and the exact result, slice by slice."""
+        recipe, grid = scaling.recipe, self._scenario.ofdm
+        for start, values in rows.slices(2 * int(grid.active.sum())):
+            terms = recipe.pre(values)
+            exact = recipe.post(recipe.total(terms))
+            if not scaling.scale:  # every user's mean says it all
+                yield exact, exact
+                continue
+            shares, packing = scaling.normalize(terms), Packing(len(exact), grid, self._rng)
+            got = modem.send(packing.pack(shares))
+            received, bias, filtered = map(packing.unpack, (got.sums, got.bias, got.filtered))
+            wanted, noise = shares.sum(0), packing.noise(got.noise)
+            estimate = results(recipe, scaling.restore(received), start)
+            score.add_sums(received - wanted, bias, filtered, noise)
+            score.add_results(estimate, exact, wanted + bias, noise)
+            yield estimate, exact
+
+
+def _caveats(modem: Modem, score: Score, symbols: int) -> tuple[str, ...]:
+    if not symbols:
+        return ("nothing was sent: each user's vector is constant, so its mean tells all",)
+    loop = modem.loop
+    found = [*caveats(loop), *score.caveats(loop.scenario.run.dtype)]
+    if symbols < FEWEST_SYMBOLS <= loop.aggregator.measurement.symbols:
+        found.append(f"this call sent under {FEWEST_SYMBOLS} data symbols, too few to judge")
+    return tuple(found)

@@ -1,0 +1,76 @@
+"""Measured and analytical errors, summed value by value."""
+
+import math
+
+import numpy as np
+
+from ofdmfas.arrays import Real
+from ofdmfas.flows.result import SIGMAS
+from ofdmfas.flows.scaling import Scaling
+
+ROUNDING_MARGIN = 100  # an error must be this many roundings for the formula to describe it
+
+
+class Score:
+    """Sums over ``length`` values, of the normalized sum and of the function's result.
+
+    Given the data, a received sum is Gaussian: its mean is off by the misalignment, and its
+    variance is the combiner's noise. Its squared error has the mean bias^2 + noise and the
+    variance 4 bias^2 noise + 2 noise^2.
+    """
+
+    def __init__(self, scaling: Scaling, length: int) -> None:
+        self._scaling, self._length = scaling, length
+        # Errors are squared in this unit, so that no scale of data overflows or vanishes.
+        self._unit = (scaling.scale if scaling.recipe.linear else scaling.peak) or 1.0
+        self._sum = np.zeros(4)  # measured, analytical, variance, filter bias
+        self._result = np.zeros(3)  # measured, analytical, variance
+
+    def add_sums(self, error: Real, bias: Real, filtered: Real, noise: Real) -> None:
+        """Take a slice of the normalized sums' errors, and the formula's terms for each."""
+        expected, variance = bias**2 + noise, 4 * filtered**2 * noise + 2 * noise**2
+        self._sum += [t.sum() for t in (error**2, expected, variance, filtered**2 - bias**2)]
+
+    def add_results(self, estimate: Real, exact: Real, mean: Real, noise: Real) -> None:
+        """Take the same slice's results. ``mean`` is the normalized sum that was expected."""
+        scaling, unit = self._scaling, self._unit
+        with np.errstate(all="ignore"):  # a post that has no finite moments gives NaN
+            self._result[0] += (((estimate - exact) / unit) ** 2).sum()
+            if scaling.recipe.linear:
+                self._result[1:] = self._sum[1:3]
+            else:
+                total, deviation = scaling.restore(mean), scaling.scale * np.sqrt(noise)
+                self._result[1:] += np.sum(scaling.recipe.moments(total, deviation, exact, unit), 1)
+
+    def figures(self) -> dict[str, float]:
+        """The errors of the result, in its own units."""
+        measured, analytical, variance = self._result.tolist()
+        unit, length = self._unit, self._length
+        return {
+            "mse_measured": measured / length * unit * unit,
+            "mse_analytical": analytical / length * unit * unit,
+            "standard_error": math.sqrt(variance) / length * unit * unit,
+            "rms_error": math.sqrt(measured / length) * unit,
+        }
+
+    @property
+    def gap(self) -> float:
+        """The sum's measured less its analytical MSE, in standard errors."""
+        measured, analytical, variance, _ = self._sum.tolist()
+        return float((measured - analytical) / math.sqrt(variance)) if variance else 0.0
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the two are within 4 standard errors plus the filter's bias."""
+        measured, analytical, variance, bias = self._sum
+        return bool(abs(measured - analytical) <= SIGMAS * math.sqrt(variance) + abs(bias))
+
+    def caveats(self, dtype: str) -> list[str]:
+        """Where rounding, which the formula leaves out, rivals the error."""
+        scaling, found = self._scaling, []
+        error = math.sqrt(self._sum[1] / self._length) / ROUNDING_MARGIN
+        if error < np.finfo(dtype).eps * math.sqrt(len(scaling.first)):
+            found.append(f"the error is near the rounding of {dtype} samples (see run.dtype)")
+        if error * scaling.scale < np.spacing(scaling.recipe.total(abs(scaling.first))[0]):
+            found.append("the error is near the rounding of the values themselves")
+        return found

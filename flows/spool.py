@@ -1,0 +1,70 @@
+"""Long results, written a slice at a time."""
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ofdmfas.arrays import Real
+from ofdmfas.errors import InputError
+from ofdmfas.files import PathLike, atomic, refuse_existing
+
+IN_MEMORY = 2**20  # values; a longer vector goes to a temporary file
+
+
+class Spool:
+    """Collects a vector in order: in ``out``, in memory if it is short, or else on disk."""
+
+    def __init__(self, length: int, stack: ExitStack, out: Real | None = None) -> None:
+        self._array = np.empty(length) if out is None and length <= IN_MEMORY else out
+        self._filled = 0
+        if self._array is None:
+            self._file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+
+    def write(self, values: Real) -> None:
+        if self._array is None:
+            self._file.write(values.tobytes())
+        else:
+            self._array[self._filled : self._filled + len(values)] = values
+        self._filled += len(values)
+
+    def finish(self) -> Real:
+        """The whole vector. A mapping outlives its file, which vanishes along with it."""
+        if self._array is not None:
+            return self._array
+        self._file.flush()
+        return np.asarray(np.memmap(self._file, float, mode="c"))
+
+
+def check_out(out: Any, length: int, *, overwrite: bool) -> None:
+    """Refuse a place for the estimate that could not take it."""
+    if isinstance(out, str | os.PathLike):
+        path = Path(out)
+        if path.suffix.lower() not in (".npy", ".csv"):
+            raise InputError(f"cannot write {path}; name a .npy or a .csv file")
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(f"cannot write {path}; name a file in a folder that exists")
+        if not overwrite:
+            refuse_existing([path])
+    elif out is not None and not (
+        isinstance(out, np.ndarray)
+        and (out.shape, out.dtype.kind, out.flags.writeable) == ((length,), "f", True)
+    ):
+        raise InputError(f"out must be a file name, or a writable array of {length:,} floats")
+
+
+@contextmanager
+def vector_file(path: PathLike, length: int) -> Iterator[Callable[[Real], Any]]:
+    """Yield a function that appends values to a .npy or .csv file, which appears once complete."""
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        if temporary.suffix.lower() == ".npy":
+            header = {"descr": np.dtype(float).str, "fortran_order": False, "shape": (length,)}
+            np.lib.format.write_array_header_1_0(file, header)
+            yield lambda values: file.write(values.tobytes())
+        else:
+            file.write(b"estimate\n")
+            yield lambda values: file.write("".join(f"{v!r}\n" for v in values.tolist()).encode())

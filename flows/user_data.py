@@ -1,0 +1,109 @@
+"""One vector a user, read a slice at a time from wherever it lies."""
+
+import contextlib
+import mmap
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas import limits
+from ofdmfas.arrays import Array, Mask, Real
+from ofdmfas.errors import InputError
+from ofdmfas.files import PathLike
+from ofdmfas.io import DataTable, read_data
+
+DataLike: TypeAlias = ArrayLike | DataTable | PathLike
+
+SLICE_VALUES = 2**18  # of all users together
+LARGEST = 1e300  # leaves room for a sum over all users, and for its error
+
+
+class UserData:
+    """K rows of D real values. Arrays and memory maps are neither copied nor changed."""
+
+    def __init__(self, data: DataLike) -> None:
+        source: Any = read_data(data) if isinstance(data, str | os.PathLike) else data
+        table = source if isinstance(source, DataTable) else None
+        self._where: Callable[[int, int], str] = table.where if table else _where
+        self._rows = _rows(table.values if table else source)
+        self._maps = {found for row in self._rows if (found := _read_only_map(row))}
+        self.headings = table.columns if table else None
+        self.users, self.length = len(self._rows), len(self._rows[0])
+
+    def slices(self, multiple: int = 1) -> Iterator[tuple[int, Real]]:
+        """Each slice's first column, and its values. All but the last are ``multiple`` wide."""
+        width = max(SLICE_VALUES // (self.users * multiple), 1) * multiple
+        for start in range(0, self.length, width):
+            values = np.empty((self.users, min(width, self.length - start)))
+            for target, row in zip(values, self._rows, strict=True):
+                piece = row[start : start + width]
+                target[:] = piece
+                if np.ma.is_masked(piece):
+                    target[np.ma.getmaskarray(piece)] = np.nan
+
+            for mapped in self._maps:
+                mapped.madvise(mmap.MADV_DONTNEED)  # or the whole file would stay resident
+            yield start, values
+
+    def require(self, good: Mask, start: int, values: Real, rule: str) -> None:
+        """Refuse a slice unless all of it is ``good``, naming the first value that is not."""
+        if not good.all():
+            row, column = map(int, np.argwhere(~good)[0])
+            value = values[row, column]
+            found = "is empty or NaN" if np.isnan(value) else f"is {value:g}"
+            raise InputError(f"{self._where(row, start + column)} {found}; {rule}")
+
+
+def _where(row: int, column: int) -> str:
+    return f"row {row}, column {column} (counted from 0)"
+
+
+def _rows(data: Any) -> list[Array]:
+    if not isinstance(data, Sequence):
+        data = np.asarray(data) if isinstance(data, np.matrix) else np.asanyarray(data)
+        if not data.ndim:
+            raise InputError("the data must be an array, a list or a file with one row a user")
+    if not 1 <= len(data) <= limits.USERS:
+        raise InputError(
+            f"the data must have one row for each of 1 to {limits.USERS:,} users, not {len(data):,}"
+            + ("; if each column is a user, transpose it" if len(data) else "")
+        )
+    rows = [_row(index, row) for index, row in enumerate(data)]
+    longest = max(map(len, rows))
+    for index, row in enumerate(rows):
+        if len(row) < max(longest, 1):
+            mend = f"give every user {longest:,} values" if longest else "the rows hold no values"
+            raise InputError(f"{_where(index, len(row))} is missing; {mend}")
+    return rows
+
+
+def _row(index: int, given: Any) -> Array:
+    try:
+        row = np.atleast_1d(given)
+    except ValueError:
+        raise InputError(f"row {index} holds arrays; join them into one flat vector") from None
+    if row.ndim > 1:
+        raise InputError(f"row {index} has shape {row.shape}; reshape the data to (users, values)")
+    if row.dtype.kind in "biuf":
+        return row
+    if row.dtype.kind not in "OUS":
+        raise InputError(f"row {index} holds {row.dtype}; the data must be real numbers")
+    return np.array([_number(index, column, cell) for column, cell in enumerate(row.tolist())])
+
+
+def _number(row: int, column: int, cell: Any) -> float:
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        return np.nan if cell is None or cell == "" else float(cell)
+    raise InputError(f"{_where(row, column)} is {cell!r:.40}; it must be a real number")
+
+
+def _read_only_map(array: Any) -> mmap.mmap | None:
+    """The file mapping behind an array, if its pages can be dropped without loss."""
+    while isinstance(array, np.ndarray):
+        if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap):
+            return array.base if array.mode == "r" and hasattr(mmap, "MADV_DONTNEED") else None
+        array = array.base
+    return None
