@@ -17,6 +17,7 @@ from ofdmfas.blocks.sigmf_sink import SigMFSink
 from ofdmfas.blocks.sigmf_source import SigMFSource
 from ofdmfas.blocks.source import SymbolSource
 from ofdmfas.blocks.timing import TimingOffset
+from ofdmfas.blocks.zeromq import ZeroMQSink, ZeroMQSource
 from ofdmfas.runtime.vectors import VectorSink, VectorSource
 
 __all__ = [
@@ -42,4 +43,6 @@ __all__ = [
     "TimingOffset",
     "VectorSink",
     "VectorSource",
+    "ZeroMQSink",
+    "ZeroMQSource",
 ]

@@ -28,6 +28,7 @@ Steps: TypeAlias = Generator[range, None, None]
 
 LONGEST_GAP = 4096  # data ticks between pilots on a still channel
 SHORTEST_STAY = 256  # ticks at a layout before another is considered
+STALE_LAYOUT = 0.05  # how far the paths must have drifted for that
 SETTLING_RESTARTS = 8  # of each subcarrier's b and w, on arrival at a layout
 
 
@@ -44,6 +45,8 @@ class Controller(Block):
                  the antennas never move, not even to sound
     effort       passed to the scheme
     layouts      visited while sounding, one pilot a user at each; by default 4, or 16 / M if more
+    refit        sound again at the scheme's layout and fit b and w to that; without it the
+                 scheme's own b and w are pushed and stand, untracked
     tracking     go on with pilots for the whole stream; without it the first design stands
     pilot_share  the most of the stream that tracking may spend on pilots
     robust       minimize the MSE expected under the estimate's error
@@ -58,6 +61,7 @@ class Controller(Block):
     scheme: str | Callable[..., Any] = "joint"
     effort: float = attrs.field(default=1.0, validator=number(1e-3, 1e4))
     layouts: int | None = attrs.field(default=None, validator=optional(whole(1, 256)))
+    refit: bool = attrs.field(default=True, validator=flag)
     tracking: bool = attrs.field(default=True, validator=flag)
     pilot_share: float = attrs.field(default=0.2, validator=number(1e-4, 0.9))
     robust: bool = attrs.field(default=True, validator=flag)
@@ -71,7 +75,8 @@ class Controller(Block):
 
     def first_data_tick(self, latency: int) -> int:
         """When data can start at the earliest, which is when it does if travel is instant."""
-        return 0 if self.paths else self.users * (self._layout_count + 1) + 2 * latency
+        sounding = self.users * self._layout_count + latency
+        return 0 if self.paths else sounding + self.refit * (self.users + latency)
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, ...]:
         if self.paths is None and specs["input"].dtype != object:
@@ -96,6 +101,7 @@ class Controller(Block):
         self._r: Real | None = None
         self._free = 0  # the first tick that the timetable leaves open
         self._searched, self._stay = 0, SHORTEST_STAY
+        self._gap = self._shortest_gap = math.ceil(self.users * (1 / self.pilot_share - 1))
         self.design: Design | None = None
         self._steps = self._timetable()
         self._window = next(self._steps, None)
@@ -119,12 +125,12 @@ class Controller(Block):
             yield from self._settle(self._planner.search(self._estimate, 0, self.effort))
         else:
             yield from self._acquire()
-        if self.tracking:
+        if self.tracking and self.refit:
             yield from self._track()
 
     def _acquire(self) -> Steps:
         """Sound at several layouts, search for the best one, and go there."""
-        count = self._layout_count
+        count, self._gap = self._layout_count, self._shortest_gap
         if self._movable:
             layouts = sounding_layouts(self.region, self.antennas, count, self.rng)
         else:
@@ -142,30 +148,27 @@ class Controller(Block):
     def _settle(self, setting: Setting) -> Steps:
         """Go to a layout, sound once more there, and send data."""
         self._setting = setting if self._r is None else planning.reached_from(self._r, setting)
-        if self.paths:
-            self._move(self._setting.r, "data")
-        else:
-            self._move(self._setting.r, "pilot")
+        sounds = self.refit and not self.paths
+        self._move(self._setting.r, "pilot" if sounds else "data")
+        if sounds:
             self._free += self.users
             yield range(self.tick, self._free)
-        self._refresh(restarts=0 if self.paths else SETTLING_RESTARTS)
+            self._refresh(SETTLING_RESTARTS)
+        elif self.refit and self._estimate.paths.doppler.any():
+            self._refresh()
+        else:
+            self._apply(self._setting, np.zeros(self.users))
 
     def _track(self) -> Steps:
         """Alternate data and pilots, with the longest gap over which the estimate stays good."""
-        shortest = gap = math.ceil(self.users * (1 / self.pilot_share - 1))
-        patience = 4 * self._free + shortest
-        sounded = self._free
+        sounded, patience = self._free, 4 * self._free + self._gap
         while not self.paths or self.paths.doppler.any():
-            yield from self._send(SHORTEST_STAY if self.paths else gap)
+            yield from self._send(SHORTEST_STAY if self.paths else self._gap)
             if not self.paths:
-                before = self._estimate
                 yield from self._probe()
-                miss = planning.surprise(self._setting, before, self._estimate, self.tick)
-                gap = round(gap * (2.0 if miss < 0.1 else 0.5 if miss > 0.3 else 1.0))
-                gap = max(min(gap, LONGEST_GAP), shortest)
             if self._estimate.lost and self._free > sounded + patience:
                 yield from self._acquire()
-                sounded, patience, gap = self._free, min(2 * patience, 8 * LONGEST_GAP), shortest
+                sounded, patience = self._free, min(2 * patience, 8 * LONGEST_GAP)
             elif better := self._better_layout():
                 yield from self._settle(better)
             else:
@@ -187,18 +190,27 @@ class Controller(Block):
         yield range(until, until)
 
     def _probe(self) -> Steps:
-        """One pilot from each user."""
-        first = self.push(at=self._free, mode="pilot")
+        """One pilot from each user. The less they surprise, the later the next ones come."""
+        before, first = self._estimate, self.push(at=self._free, mode="pilot")
         self._free = self.push(at=first + self.users, mode="data")
         yield range(first, self._free)
+        miss = planning.surprise(self._setting, before, self._estimate, self.tick)
+        gap = min(
+            round(self._gap * (2.0 if miss < 0.1 else 0.5 if miss > 0.3 else 1.0)), LONGEST_GAP
+        )
+        # Moves are weighed after pilots, so the layout must not go stale in between.
+        while self._movable and gap > self._stay and self._stale(self.tick, self.tick + gap // 2):
+            gap //= 2
+        self._gap = max(gap, self._shortest_gap)
+
+    def _stale(self, since: int, tick: int) -> bool:
+        return planning.drift(self._estimate, since, tick) > STALE_LAYOUT
 
     def _better_layout(self) -> Setting | None:
         """A layout whose gain over the coming stay outweighs the symbols that a move costs."""
         now, estimate, planner = self._free, self._estimate, self._planner
         stay = now - self._searched
-        if not self._movable or stay < self._stay:
-            return None
-        if planning.drift(estimate, self._searched, now) < 0.1:
+        if not (self._movable and stay >= self._stay and self._stale(self._searched, now)):
             return None
         self._searched = now
         found = planner.search(estimate, now + stay / 2, self.effort / 4, self._setting)
@@ -230,12 +242,14 @@ class Controller(Block):
         rates = planning.shared_rates(estimate) if corrected else np.zeros(self.users)
         self._hold = planning.hold_ticks(self._setting, estimate, tick, rates)
         ahead = self._hold / 2 if self.tracking and self._hold < SHORTEST_STAY else 0.0
-        self._setting = self._planner.refit(self._setting, estimate, tick + ahead, restarts)
+        age = self.latency + (self.users + self._gap) / 2
+        self._setting = self._planner.refit(self._setting, estimate, tick + ahead, restarts, age)
         # The correction starts from phase zero as it lands, and will have turned by then.
         turned = np.exp(2j * np.pi * rates * grid.centre(ahead))[:, None]
-        self.design = self._planner.design(
-            attrs.evolve(self._setting, b=self._setting.b * turned), estimate
-        )
+        self._apply(attrs.evolve(self._setting, b=self._setting.b * turned), rates)
+
+    def _apply(self, setting: Setting, rates: Real) -> None:
+        self.design = self._planner.design(setting, self._estimate)
         self._push(b=self.design.b, w=self.design.w, r=self._r, cfo=-rates, mode="data")
 
     def _push(self, **values: Any) -> None:

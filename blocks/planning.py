@@ -57,10 +57,11 @@ class Planner:
         return Setting(found.positions, found.b[:, grid.active], found.w[grid.active], solution.mse)
 
     def refit(
-        self, setting: Setting, estimate: Estimate, tick: float, restarts: int = 0
+        self, setting: Setting, estimate: Estimate, tick: float, restarts: int, age: float = 0.0
     ) -> Setting:
-        """New b and w for the same positions."""
-        h = _response(estimate.expected if self.robust else estimate, setting.r, tick)
+        """New b and w for the same positions, to be used ``age`` ticks after the pilots."""
+        estimate = estimate.expected(age) if self.robust else estimate
+        h = _response(estimate, setting.r, tick)
         uncertainty = estimate.uncertainty if self.robust else 0.0
         b, w = fit_transceivers(
             h, self.power, uncertainty=uncertainty, start=setting.w, restarts=restarts, rng=self.rng

@@ -120,6 +120,7 @@ def _controller(truth: Realization) -> blocks.Controller:
         scheme=control.scheme,
         effort=control.effort,
         layouts=control.layouts,
+        refit=control.refit,
         tracking=control.tracking,
         pilot_share=control.pilot_share,
         robust=control.robust,

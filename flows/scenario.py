@@ -77,6 +77,7 @@ class ControlKeys:
     latency: int = _key(2, whole(0, 10**6))
     effort: float = _key(1.0, number(1e-3, 1e4))
     layouts: int | None = _key(None, whole(1, 256))
+    refit: bool = _key(True, flag)
     tracking: bool = _key(True, flag)
     pilot_share: float = _key(0.2, number(1e-4, 0.9))
     robust: bool = _key(True, flag)

@@ -20,6 +20,10 @@ def _bounds(low: float, high: float) -> str:
     return f" from {low:g} to {high:g}"
 
 
+def _widened(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def check_whole(name: str, value: Any, low: float, high: float = math.inf) -> None:
     """Refuse anything but an integer from ``low`` to ``high``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
@@ -29,7 +33,7 @@ def check_whole(name: str, value: Any, low: float, high: float = math.inf) -> No
 def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> None:
     """Refuse anything but a finite real number from ``low`` to ``high``."""
     real = isinstance(value, Real) and not isinstance(value, bool)
-    if not (real and low <= value <= high and abs(value) < 1e300):
+    if not (real and max(low, -1e300) <= _widened(value) <= min(high, 1e300)):
         raise InputError(f"{name} must be a finite number{_bounds(low, high)}, got {value!r}")
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import oracles
 import pytest
 
-from ofdmfas import Flowgraph, ModelWarning, Numerology, Problem, blocks, random_paths
+from ofdmfas import Design, Flowgraph, ModelWarning, Numerology, Problem, blocks, random_paths
 from ofdmfas.flows import Scenario, build_loop, check, problem, run
 from ofdmfas.io import read_paths
 from ofdmfas.optimize import design_at, solve
@@ -169,6 +169,17 @@ def test_your_own_scheme_runs_in_the_loop():
     result = run(QUICK.replace({"control.scheme": square}))
     assert sorted(result.design.positions.tolist()) == corners.tolist()
     assert result.as_dict()["scenario"]["control"]["scheme"] == "square"
+
+
+@pytest.mark.parametrize("control", [{"refit": False}, {"csi": "perfect"}], ids=str)
+def test_your_own_b_and_w_can_stand(control):
+    def timid(problem, *, start, effort, rng):
+        d = solve(problem, "fpa").design
+        return Design(positions=d.positions, b=d.b / 2, w=d.w)
+
+    result = run(QUICK.replace(control={"scheme": timid, **control}))
+    assert result.verdict == "passed"
+    assert result.prediction.misalignment == pytest.approx(5 / 4, rel=0.1)
 
 
 def test_an_array_source_loses_nothing_to_pilots():

@@ -15,16 +15,18 @@ class UserEstimate:
     """One user's part of an ``Estimate``, with paths on the first axis of each array.
 
     ``departure`` (L, M) adds to each antenna's gain at ``positions``, if it has any columns.
+    ``phase_drift`` is the variance that the common phase gains with each tick.
     """
 
     gain: Complex
     delay: Real
     direction: Real
     doppler: Real
-    departure: Complex
-    positions: Real
-    uncertainty: float
-    lost: bool
+    departure: Complex = attrs.field(factory=lambda: np.zeros((0, 0), complex))
+    positions: Real = attrs.field(factory=lambda: np.zeros((0, 2)))
+    uncertainty: float = 0.0
+    phase_drift: float = 0.0
+    lost: bool = False
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -40,12 +42,8 @@ class Estimate:
     @classmethod
     def exact(cls, paths: Paths, numerology: Numerology) -> "Estimate":
         """Perfect knowledge of these paths."""
-        none = np.zeros((paths.gain.shape[1], 0), complex)
         rows = zip(paths.gain, paths.delay, paths.direction, paths.doppler, strict=True)
-        users = (
-            UserEstimate(g, p, u, f, none, np.empty((0, 2)), 0.0, False) for g, p, u, f in rows
-        )
-        return cls(tuple(users), numerology)
+        return cls(tuple(UserEstimate(*row) for row in rows), numerology)
 
     @functools.cached_property
     def paths(self) -> Paths:
@@ -62,17 +60,24 @@ class Estimate:
         """For each user, the variance of the error in an entry of h."""
         return np.array([user.uncertainty for user in self._users])
 
-    @functools.cached_property
-    def expected(self) -> "Estimate":
-        """The mean of h given the pilots, about which ``uncertainty`` is the variance.
+    def expected(self, age: float = 0.0) -> "Estimate":
+        """The mean of h ``age`` ticks after the pilots, with the variance about it as uncertainty.
 
         A fit takes in some noise, so each path is shrunk by its share of that (James-Stein).
+        Phase noise shrinks the mean further.
         """
         users = []
         for user in self._users:
-            power = abs(user.gain) ** 2 + 1e-300
-            share = user.uncertainty / len(power)
-            users.append(attrs.evolve(user, gain=user.gain * power / (power + share)))
+            power, coherence = abs(user.gain) ** 2 + 1e-300, np.exp(-user.phase_drift * age / 2)
+            shrink = coherence * power / (power + user.uncertainty / len(power))
+            users.append(
+                attrs.evolve(
+                    user,
+                    gain=user.gain * shrink,
+                    departure=user.departure * coherence,
+                    uncertainty=user.uncertainty + (1 - coherence**2) * power.sum(),
+                )
+            )
         return Estimate(tuple(users), self.numerology)
 
     @property

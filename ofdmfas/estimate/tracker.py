@@ -11,7 +11,7 @@ from scipy.special import chdtri
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.checks import finite_array, non_negative_per_user
 from ofdmfas.errors import InputError
-from ofdmfas.estimate.acquisition import acquire
+from ofdmfas.estimate.acquisition import DOPPLER_SPREAD, acquire
 from ofdmfas.estimate.belief import Belief, Fit, fit
 from ofdmfas.estimate.estimates import Estimate, UserEstimate
 from ofdmfas.estimate.signal import (
@@ -78,10 +78,9 @@ class Tracker:
         result = fit(prior, observation, start=start, steps=6, noise=noise)
         left = abs(result.signal.residual @ basis) ** 2
         if 2 * left.sum() > noise * chdtri(2 * left.size, RARE):
-            prior = result.belief.resized(ROWS + 2 * len(pilot.positions))
-            jumps = np.eye(prior.mean.size)[:, ROWS * prior.mean.shape[1] :]
-            size = math.sqrt((left.mean() - noise) / len(basis))
-            result = fit(prior.widened(size * jumps), observation, steps=2, noise=noise)
+            jump = math.sqrt((left.mean() - noise) / len(basis))
+            prior = self._after_jump(result.belief, jump, observation, pilot.tick)
+            result = fit(prior, observation, steps=2, noise=noise)
         self._positions, self._tick = pilot.positions, pilot.tick
         self._adopt(result, observation)
 
@@ -110,12 +109,28 @@ class Tracker:
         surprise = miss**2 / (variance + self._phase_drift * ticks)
         if surprise > chdtri(1, RARE):
             self._phase_drift = max(self._phase_drift, miss**2 / ticks / 2)
+            pivot = np.zeros(prior.mean.shape)  # or the shared rate was wrong
+            pivot[FREQUENCY], pivot[PHASE] = 1 / (2 * np.pi), -observation.times[0]
+            prior = prior.widened(miss / ticks / 2 * pivot.reshape(-1, 1))
         else:
             self._phase_drift *= math.exp(0.2 * (min(surprise, 5) - 1))
         if self._phase_drift:
             prior = prior.widened(math.sqrt(self._phase_drift * ticks) * common.reshape(-1, 1))
         leverage = coupling @ prior.root / precision
         return prior, leverage * miss / (leverage @ leverage + 1 / precision)
+
+    def _after_jump(
+        self, belief: Belief, size: float, observation: Observation, tick: int
+    ) -> Belief:
+        """Let each antenna's gains move by ``size``, and doubt the rates that failed to say so."""
+        belief = belief.resized(ROWS + 2 * len(observation.positions))
+        x, unit = belief.mean, np.eye(belief.mean.size).reshape(-1, *belief.mean.shape)
+        elapsed = self._numerology.centre(tick) - self._numerology.centre(self._tick)
+        angle = np.minimum(size / (abs(gains(x)) + 1e-300), 1)
+        rate = np.minimum(angle / (2 * np.pi * elapsed), 2 * DOPPLER_SPREAD)
+        # A new rate must leave the present phase as it is.
+        rates = rate * (unit[:, FREQUENCY] - 2 * np.pi * observation.times[0] * unit[:, PHASE])
+        return belief.widened(np.hstack([size * unit[:, ROWS:].reshape(x.size, -1), rates]))
 
     def _adopt(self, result: Fit, observation: Observation) -> None:
         self._belief, x = result.belief, _simplest(result.belief)
@@ -134,6 +149,7 @@ class Tracker:
             departure=(departure * turn).T,
             positions=self._positions,
             uncertainty=result.error * self._scale**2,
+            phase_drift=self._phase_drift,
             lost=bool(astray > 0.2 * power or excess > 0.05 * power + 1),
         )
 

@@ -29,9 +29,9 @@ def route(boxes: Iterable[Box], nets: Sequence[Net]) -> list[list[Integers]]:
     """For each net, one wire (cells, 2) to each end. All but the first fork from an earlier one."""
     board = _Board(list(boxes))
     for net in nets:
-        board.occupy([_stub(pin) for pin in (net.start, *net.ends)])
+        board.reserve([net.start, *net.ends])
     routed = {}
-    for index in sorted(range(len(nets)), key=lambda index: _span(nets[index])):
+    for index in sorted(range(len(nets)), key=lambda index: _precedence(nets[index])):
         routed[index] = board.connect(nets[index])
     return [routed[index] for index in range(len(nets))]
 
@@ -40,8 +40,10 @@ def _stub(pin: Pin) -> Integers:
     return np.asarray(pin.at + np.outer(np.arange(STUB + 1), pin.outward))
 
 
-def _span(net: Net) -> int:
-    return int(np.ptp([pin.at for pin in (net.start, *net.ends)], axis=0).sum())
+def _precedence(net: Net) -> tuple[bool, int]:
+    """Control connections go first, to get the straight lines between rows, then short streams."""
+    span = np.ptp([pin.at for pin in (net.start, *net.ends)], axis=0).sum()
+    return not net.start.outward[1], int(span)
 
 
 class _Board:
@@ -54,6 +56,13 @@ class _Board:
         for box in boxes:
             self._price[:, box.left - 2 : box.right + 3, box.top - 3 : box.bottom + 4] += CROWDING
             self._price[:, box.left - 1 : box.right + 2, box.top - 1 : box.bottom + 2] = np.inf
+
+    def reserve(self, pins: Sequence[Pin]) -> None:
+        """Keep other nets off the way to these pins, and every wire off their arrowheads."""
+        self.occupy(map(_stub, pins))
+        for pin in pins:
+            x, y = _stub(pin)[:-1].T
+            self._price[:, x, y] = np.inf
 
     def occupy(self, wires: Iterable[Integers], sign: int = 1) -> None:
         """Make these wires' cells dear, or with a sign of -1 cheap again."""

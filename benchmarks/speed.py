@@ -1,0 +1,182 @@
+"""Symbols a second against GNU Radio, the cost of each stage, scaling and start-up.
+
+python benchmarks/speed.py [PART...] [--rounds N] [--gnuradio PYTHON]
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from statistics import median
+
+import attrs
+import numpy as np
+
+from ofdmfas import Flowgraph, ModelWarning, Numerology, Region, blocks, random_paths
+from ofdmfas.flows import Scenario, build_loop
+from ofdmfas.flows.settings import parse_settings
+from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.optimize import fit_transceivers, fixed_layout
+
+SYMBOLS = 100_000
+SETTLED = 10_000  # ticks of the closed loop that are not timed
+LARGE = ["channel.users=50", "array.antennas=16", "ofdm.subcarriers=1024"]
+
+
+class OpenLoop:
+    """K=5, N=64, CP 16, M=4, critically sampled, 16 taps a link, 10 dB, fixed b and w."""
+
+    def __init__(self):
+        grid = Numerology(oversampling=1)
+        paths = random_paths(1, max_delay=6)
+        delay = paths.delay.copy()
+        delay[:, 0], delay[:, -1] = 0.5, 6.5  # so that every link needs all 16 taps
+        channel = blocks.FluidChannel(
+            attrs.evolve(paths, delay=delay), fixed_layout(Region(), 4), taps=10
+        )
+        multipath = channel.multipath(grid)
+        taps = multipath.taps(channel.r)
+        assert taps.shape == (4, 5, 16)
+        assert taps[..., [0, -1]].all()
+        h = np.fft.fft(taps, 64).transpose(2, 0, 1)
+        b, w = fit_transceivers(h, 10.0)
+        self.link = {"taps": taps, "b": b, "w": w, "cp": grid.cp}
+        self.expected = subcarrier_mse(h, b, w).mean()
+
+        # Our demodulator removes the filter's bulk delay, which GNU Radio's leaves to w.
+        undone = np.exp(2j * np.pi * grid.indices * multipath.bulk / 64)
+        source, self.aggregator = blocks.SymbolSource(numerology=grid), blocks.Aggregator()
+        transmitter = source, blocks.Precoder(b), blocks.Modulator()
+        receiver = blocks.Demodulator(), blocks.Combiner(w * undone[:, None]), self.aggregator
+        self.flowgraph = Flowgraph()
+        self.flowgraph.connect(*transmitter, channel, blocks.Noise(), *receiver)
+        self.flowgraph.connect(source, self.aggregator.reference)
+        self.flowgraph.run(1000)
+
+    def check(self, mse):
+        assert abs(mse / self.expected - 1) < 0.003, (mse, self.expected)
+
+    def ours(self):
+        with self.flowgraph.start() as run:
+            timing = timed(run, SYMBOLS)
+        self.check(self.aggregator.measurement.mse)
+        return timing
+
+    def gnuradio(self, python):
+        with tempfile.TemporaryDirectory() as folder:
+            np.savez(file := Path(folder) / "link.npz", **self.link)
+            script = Path(__file__).with_name("speed_gnuradio.py")
+            result = last_json([python, script, file, str(SYMBOLS)])
+        self.check(result["mse"])
+        return {"wall": result["wall"] / SYMBOLS, "cpu": result["cpu"] / SYMBOLS}
+
+
+def last_json(command):
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def timed(run, symbols):
+    """Seconds a symbol over the next stretch of a run: in all, and in each block."""
+    before, wall, cpu = run.block_seconds, time.perf_counter(), time.process_time()
+    run.advance(symbols)
+    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    stages = {name: (now - before[name]) / symbols for name, now in run.block_seconds.items()}
+    return {"wall": wall / symbols, "cpu": cpu / symbols, "stages": stages}
+
+
+def closed_loop(symbols=SYMBOLS, settled=SETTLED, scenario=None):
+    loop = build_loop(scenario)
+    with loop.start() as run:
+        run.advance(settled)
+        timing = timed(run, symbols)
+    measured, predicted = loop.aggregator.measurement, loop.formula.prediction
+    assert abs(measured.mse - predicted.mse) < 4 * measured.standard_error
+    return timing
+
+
+def versus(args):
+    """Interleaved against GNU Radio; medians."""
+    link = OpenLoop()
+    chains = {
+        "GNU Radio": lambda: link.gnuradio(args.gnuradio),
+        "ofdmfas, same chain": link.ours,
+        "ofdmfas, default loop": closed_loop,
+    }
+    rounds = [{name: chain() for name, chain in chains.items()} for _ in range(args.rounds)]
+    wall, cpu = ({n: median(r[n][k] for r in rounds) for n in chains} for k in ("wall", "cpu"))
+    for name in chains:
+        ratios = wall["GNU Radio"] / wall[name], cpu["GNU Radio"] / cpu[name]
+        print(
+            f"  {name:<22} {1 / wall[name]:>9,.0f} symbols/s  {1e6 * cpu[name]:5.1f} us CPU  "
+            f"ratio {ratios[0]:.1f} by wall, {ratios[1]:.1f} by CPU"
+        )
+
+
+def stages(args):
+    """Microseconds a symbol in each block; medians."""
+    for label, chain in (("same chain", OpenLoop().ours), ("default loop", closed_loop)):
+        rounds = [chain() for _ in range(args.rounds)]
+        print(f"  {label}: {1e6 * median(r['wall'] for r in rounds):.2f}")
+        for name in rounds[0]["stages"]:
+            print(f"    {name:<14} {1e6 * median(r['stages'][name] for r in rounds):.2f}")
+        overhead = median(1 - sum(r["stages"].values()) / r["wall"] for r in rounds)
+        print(f"    scheduler      {overhead:.1%}")
+
+
+def scaling(_):
+    """The closed loop in a fresh process: time and peak memory."""
+    cases = [(100_000, SETTLED, []), (1_000_000, SETTLED, []), (4200, 8000, LARGE)]
+    for symbols, settled, settings in cases:
+        result = last_json(
+            [sys.executable, __file__, "--child", str(symbols), str(settled), *settings]
+        )
+        scenario = Scenario(parse_settings(settings))
+        work = scenario.channel.users * scenario.array.antennas * scenario.ofdm.symbol_samples
+        print(
+            f"  {' '.join(settings) or 'default'}, {symbols:,} symbols: "
+            f"{1e6 * result['wall']:.1f} us a symbol, {1e9 * result['wall'] / work:.2f} ns a "
+            f"sample and link, {result['megabytes']:.0f} MB"
+        )
+
+
+def startup(args):
+    """Whole commands, warm; medians."""
+    for command in ("--help", "run"):
+        times = []
+        for _ in range(args.rounds + 1):
+            began = time.perf_counter()
+            subprocess.run(
+                [sys.executable, "-m", "ofdmfas", command], capture_output=True, check=True
+            )
+            times.append(time.perf_counter() - began)
+        print(f"  ofdmfas {command}: {median(times[1:]):.2f} s")
+
+
+def child(symbols, settled, *settings):
+    timing = closed_loop(int(symbols), int(settled), Scenario(parse_settings(settings)))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(json.dumps({"wall": timing["wall"], "megabytes": peak}))
+
+
+PARTS = {part.__name__: part for part in (scaling, versus, stages, startup)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--gnuradio", default="/usr/bin/python3", help="a Python with GNU Radio")
+    parser.add_argument("--child", nargs="+", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    warnings.filterwarnings("ignore", "at oversampling 1", ModelWarning)
+    if options.child:
+        child(*options.child)
+    else:
+        for part in options.parts or PARTS:
+            print(PARTS[part].__doc__, flush=True)
+            PARTS[part](options)
