@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Real
-from ofdmfas.flows.result import aligned
+from ofdmfas.flows.result import SIGMAS, aligned
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.version import __version__
 
@@ -24,8 +24,8 @@ class Aggregation:
     rms_error        its square root, which stays in range when the square does not
     mse_analytical   what it is expected to be over the receiver's noise, for this data and channel
     standard_error   by how much that noise scatters it
-    verdict          "passed", "failed" or "not enforced": the MSE check, on the underlying sum
-    gap              that sum's measured less its analytical MSE, in standard errors
+    gap              the underlying sum's measured less its analytical MSE, in standard errors
+    filter_gap       how much of that the channel's finite delay filter accounts for
     caveats          why the formula need not apply; with any, the check is not enforced
     symbols          the OFDM symbols that this call spent: data, pilots, and waits for antennas
     columns          the data's headings, if it had any
@@ -38,8 +38,8 @@ class Aggregation:
     rms_error: float
     mse_analytical: float
     standard_error: float
-    verdict: str
     gap: float
+    filter_gap: float
     caveats: tuple[str, ...]
     symbols: int
     data_symbols: int
@@ -47,15 +47,24 @@ class Aggregation:
     columns: tuple[str, ...] | None = attrs.field(repr=False)
     scenario: Scenario = attrs.field(repr=False)
 
+    @property
+    def verdict(self) -> str:
+        """Of the MSE check on the underlying sum: "passed", "failed" or "not enforced"."""
+        if self.caveats:
+            return "not enforced"
+        return "passed" if abs(self.gap) <= SIGMAS + abs(self.filter_gap) else "failed"
+
     def as_dict(self) -> dict[str, Any]:
         """All of it, ready for JSON. A figure too large for a float is None."""
         fields = {name: _plain(value) for name, value in attrs.asdict(self, recurse=False).items()}
         versions = {"format_version": FORMAT_VERSION, "version": __version__}
-        return versions | {"users": self.scenario.channel.users} | fields
+        return versions | {"verdict": self.verdict, "users": self.scenario.channel.users} | fields
 
     def __str__(self) -> str:
         users, length = self.scenario.channel.users, len(self.estimate)
         gap = f": the sum's MSE is {self.gap:+.1f} standard errors from the formula's"
+        if abs(self.filter_gap) > 1:
+            gap += f", {self.filter_gap:+.1f} of them from the delay filter"
         spent = f"{self.symbols:,} ({self.data_symbols:,} data, {self.pilot_symbols:,} pilot)"
         rows = [
             ("function", self.function),

@@ -100,14 +100,14 @@ class Link:
                 bar.update(len(exact))
             estimate, exact = estimates.finish(), exacts.finish()
         tags = modem.loop.aggregator.tag_counts - tags
-        reasons = _caveats(modem, score, tags["data"])
+        gap, filter_gap = score.gaps()
         return Aggregation(
             function=scaling.recipe.function.name,
             estimate=estimate,
             exact=exact,
-            verdict="not enforced" if reasons else "passed" if score.agrees else "failed",
-            gap=score.gap,
-            caveats=reasons,
+            gap=gap,
+            filter_gap=filter_gap,
+            caveats=_caveats(modem, score, tags["data"]),
             symbols=modem.run.symbols - ticks,
             data_symbols=tags["data"],
             pilot_symbols=tags["pilot"],

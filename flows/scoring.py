@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ofdmfas.arrays import Real
-from ofdmfas.flows.result import SIGMAS
 from ofdmfas.flows.scaling import Scaling
 
+SAMPLE_ROUNDING = float(np.finfo(np.float32).eps)
 ROUNDING_MARGIN = 100  # an error must be this many roundings for the formula to describe it
 
 
@@ -53,17 +53,12 @@ class Score:
             "rms_error": math.sqrt(measured / length) * unit,
         }
 
-    @property
-    def gap(self) -> float:
-        """The sum's measured less its analytical MSE, in standard errors."""
-        measured, analytical, variance, _ = self._sum.tolist()
-        return float((measured - analytical) / math.sqrt(variance)) if variance else 0.0
-
-    @property
-    def agrees(self) -> bool:
-        """Whether the two are within 4 standard errors plus the filter's bias."""
-        measured, analytical, variance, bias = self._sum
-        return bool(abs(measured - analytical) <= SIGMAS * math.sqrt(variance) + abs(bias))
+    def gaps(self) -> tuple[float, float]:
+        """In standard errors: the sum's measured less its analytical MSE, and the filter's bias."""
+        measured, analytical, variance, bias = self._sum.tolist()
+        # A combiner that has given up, w = 0, lets in no noise, and leaves rounding alone.
+        error = math.hypot(math.sqrt(variance), SAMPLE_ROUNDING * analytical) or 1.0
+        return (measured - analytical) / error, bias / error
 
     def caveats(self, dtype: str) -> list[str]:
         """Where rounding, which the formula leaves out, rivals the error."""
