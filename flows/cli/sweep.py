@@ -1,0 +1,49 @@
+"""``ofdmfas sweep``."""
+
+import argparse
+import sys
+
+from ofdmfas.flows.cli.options import add_set
+
+HELP = "run a Monte Carlo study, and write its tables and figure"
+FAILURES_SHOWN = 10
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "study",
+        metavar="STUDY",
+        help="a study's TOML file, or one of paper-snr, paper-users, region-size, antenna-count, "
+        "pilot-budget, impairments",
+    )
+    add_set(parser)
+    parser.add_argument(
+        "--out", required=True, metavar="DIR", help="the folder for results; run again to resume"
+    )
+    parser.add_argument("--trials", type=int, metavar="N", help="channel draws a point")
+    parser.add_argument(
+        "--precision",
+        type=float,
+        metavar="SHARE",
+        help="stop a point once its 95%% intervals are within this share of the mean, such as 0.05",
+    )
+    parser.add_argument("--jobs", type=int, metavar="N", help="processes; by default one a core")
+    parser.add_argument("--dask", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+    parser.epilog = "The exit status is 1 if any trial failed."
+
+
+def execute(args: argparse.Namespace) -> int:
+    from ofdmfas.flows.settings import parse_settings
+    from ofdmfas.flows.studies import load_study, sweep
+
+    given = {"trials": args.trials, "precision": args.precision}
+    fields = {name: value for name, value in given.items() if value is not None}
+    study = load_study(args.study).replace(parse_settings(args.settings), **fields)
+    result = sweep(study, out=args.out, jobs=args.jobs, dask=args.dask, progress=True)
+    print(result)
+    for failure in result.failures[:FAILURES_SHOWN]:
+        report = "ofdmfas: trial {trial} failed: {error}\n  repeat it with: {command}"
+        print(report.format_map(failure), file=sys.stderr)
+    if len(result.failures) > FAILURES_SHOWN:
+        print(f"ofdmfas: the rest are in {result.folder / 'failures.csv'}", file=sys.stderr)
+    return int(bool(result.failures))

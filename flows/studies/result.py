@@ -1,0 +1,69 @@
+"""What a sweep found."""
+
+import itertools
+import math
+from pathlib import Path
+
+import attrs
+
+from ofdmfas.flows.studies.study import Study, text_of
+from ofdmfas.flows.studies.tables import Row
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class SweepResult:
+    """A finished sweep. ``print`` it for a table. Rows are dicts, as pandas takes them.
+
+    summary      the rows of summary.csv
+    differences  the rows of differences.csv
+    failures     the rows of failures.csv, each with the ``command`` that repeats it
+    computed     how many trials this call ran; the others came from the journal
+    """
+
+    study: Study
+    folder: Path
+    summary: list[Row] = attrs.field(repr=False)
+    differences: list[Row] = attrs.field(repr=False)
+    failures: list[Row] = attrs.field(repr=False)
+    computed: int
+
+    def __str__(self) -> str:
+        study = self.study
+        place = [*(["varied", "value"] if study.each else []), *study.grid, "method", "scheme"]
+        lines = {tuple(row[key] for key in place): _line(row, place) for row in self.summary}
+        for row in self.differences:
+            rival = row["against"] if row["compared"] == "scheme" else f"previous {row['compared']}"
+            ratio = _give_or_take(row, "ratio_db", "+.2f", ".2f")
+            lines[tuple(row[key] for key in place)][f"vs {rival}"] = ratio
+        titles = list(dict.fromkeys(itertools.chain(*lines.values())))
+        if len(study.methods) == 1:
+            titles.remove("method")
+        table = [titles, *([line.get(title, "") for title in titles] for line in lines.values())]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        text = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
+        return "\n".join([*text, "", *self._notes()])
+
+    def _notes(self) -> list[str]:
+        notes = [f"Means by {' and '.join(self.study.methods)}, with 95% intervals."]
+        if self.differences:
+            notes.append("vs: the ratio of mean MSEs in dB, paired by trial; below 0 is better.")
+        if failed := sum(row.get("failed_checks", 0) for row in self.summary):
+            notes.append(f"The MSE check failed in {failed:,} trials; results.csv marks them.")
+        if self.failures:
+            notes.append(f"{len(self.failures):,} trials failed, and are left out of the means.")
+        return [*notes, f"Ran {self.computed:,} trials. Tables and figure are in {self.folder}"]
+
+
+def _line(row: Row, place: list[str]) -> dict[str, str]:
+    line = {key: text_of(row[key]) for key in [*place, "trials"]}
+    line["MSE"] = _give_or_take(row, "mse", "#.4g", "#.2g")
+    if "data_share" in row:
+        line["data"] = "" if math.isnan(row["data_share"]) else f"{row['data_share']:.1%}"
+    return line
+
+
+def _give_or_take(row: Row, name: str, style: str, margin_style: str) -> str:
+    mean, margin = row[name], row[f"{name}_high"] - row[name]
+    if math.isnan(mean):
+        return ""
+    return f"{mean:{style}}" + ("" if math.isnan(margin) else f" +- {margin:{margin_style}}")

@@ -1,0 +1,108 @@
+"""Running a study into a folder."""
+
+from contextlib import closing
+from pathlib import Path
+
+from ofdmfas.checks import check_whole
+from ofdmfas.errors import InputError
+from ofdmfas.files import PathLike
+from ofdmfas.flows.progress import progress_bar
+from ofdmfas.flows.studies import tables
+from ofdmfas.flows.studies.cluster import DaskPool
+from ofdmfas.flows.studies.dispatch import Dispatcher
+from ofdmfas.flows.studies.journal import Journal, open_journal
+from ofdmfas.flows.studies.ledger import Ledger
+from ofdmfas.flows.studies.plan import make_plan
+from ofdmfas.flows.studies.pools import InlinePool, Pool, ProcessPool, cores
+from ofdmfas.flows.studies.reading import load_study
+from ofdmfas.flows.studies.result import SweepResult
+from ofdmfas.flows.studies.study import Study
+
+MOST_JOBS = 1024
+OUTPUTS = ("results.csv", "summary.csv", "differences.csv", "failures.csv", "mse.png", "mse.pdf")
+
+
+def sweep(
+    study: Study | PathLike,
+    *,
+    out: PathLike,
+    trials: int | None = None,
+    jobs: int | None = None,
+    dask: str | None = None,
+    progress: bool = False,
+) -> SweepResult:
+    """Run a study (or a name or file for ``load_study``), and write its tables and figure.
+
+    out     the folder; trials of this study that are already in it are not run again
+    trials  in place of the study's own number
+    jobs    processes on this machine; by default one a core, and 1 runs in this process
+    dask    a Dask scheduler's address, to run on its workers instead
+    """
+    study = study if isinstance(study, Study) else load_study(study)
+    study = study if trials is None else study.replace(trials=trials)
+    if jobs is not None:
+        check_whole("jobs", jobs, 1, MOST_JOBS)
+        if dask is not None:
+            raise InputError("jobs is for this machine and dask for a cluster; give one of them")
+    folder, ledger = Path(out), Ledger(make_plan(study))
+    with open_journal(folder, ledger.plan, OUTPUTS) as journal:
+        try:
+            for saved in journal.read():
+                ledger.record(*saved)
+            computed = 0
+            if missing := ledger.missing:
+                with closing(_pool(jobs, dask, missing)) as pool:
+                    computed = _compute(ledger, journal, pool, progress)
+            return _write_up(ledger, folder, computed)
+        except KeyboardInterrupt as stop:
+            stop.add_note(f"finished trials are saved in {folder}, so run again to resume")
+            raise
+
+
+def _pool(jobs: int | None, dask: str | None, missing: int) -> Pool:
+    if dask is not None:
+        return DaskPool(dask)
+    jobs = jobs or cores()
+    return InlinePool() if jobs == 1 else ProcessPool(min(jobs, missing))
+
+
+def _compute(ledger: Ledger, journal: Journal, pool: Pool, progress: bool) -> int:
+    plan, computed = ledger.plan, 0
+    total = len(plan.cases) * plan.study.trials
+    done = total - ledger.missing
+    with progress_bar(total, "trials", shown=progress, done=done) as bar:
+        for batch in Dispatcher(pool, plan.cases, ledger.wanted()):
+            # Failures are not saved, so that the next run tries them again.
+            journal.add(
+                (case, trial, got) for case, trial, got in batch if not isinstance(got, str)
+            )
+            for finished in batch:
+                ledger.record(*finished)
+            computed += len(batch)
+            if progress and plan.study.precision:
+                bar.total = done + computed + ledger.missing
+            bar.update(len(batch))
+    return computed
+
+
+def _write_up(ledger: Ledger, folder: Path, computed: int) -> SweepResult:
+    from ofdmfas.flows.studies.figure import save_figure  # matplotlib is slow to import
+
+    result = SweepResult(
+        study=ledger.plan.study,
+        folder=folder,
+        summary=list(tables.summary_rows(ledger)),
+        differences=list(tables.difference_rows(ledger)),
+        failures=list(tables.failure_rows(ledger)),
+        computed=computed,
+    )
+    results, summary, differences, failures, *pictures = (folder / name for name in OUTPUTS)
+    tables.write_csv(results, tables.result_rows(ledger))
+    tables.write_csv(summary, result.summary)
+    tables.write_csv(differences, result.differences)
+    if result.failures:
+        tables.write_csv(failures, result.failures)
+    else:
+        failures.unlink(missing_ok=True)
+    save_figure(result.study, result.summary, pictures)
+    return result

@@ -1,0 +1,121 @@
+"""The rows of a sweep's CSV files."""
+
+import csv
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ofdmfas.files import atomic
+from ofdmfas.flows.studies.intervals import Interval, compare, mean_of
+from ofdmfas.flows.studies.ledger import Ledger
+from ofdmfas.flows.studies.plan import Point
+from ofdmfas.flows.studies.study import Study, text_of
+from ofdmfas.flows.studies.trial import Measures
+
+Row: TypeAlias = dict[str, Any]
+
+VERDICTS = {1: "passed", 0: "failed"}
+
+
+def place_of(study: Study, point: Point, scheme: str) -> Row:
+    """The columns that every table starts with."""
+    each = {"varied": point.varied, "value": point.settings[point.varied]} if point.varied else {}
+    grid = {key: point.settings[key] for key in study.grid}
+    return {**each, **grid, "method": point.method, "scheme": scheme}
+
+
+def result_rows(ledger: Ledger) -> Iterator[Row]:
+    """One a point, scheme and trial."""
+    study = ledger.plan.study
+    fields = Measures._fields if "waveform" in study.methods else ("mse",)
+    for point, cases in ledger.plan.points.items():
+        for scheme, case in cases.items():
+            place = place_of(study, point, scheme)
+            for trial, values in enumerate(ledger.measures(point, scheme)):
+                row = place | {"trial": trial} | dict(zip(fields, values.tolist(), strict=False))
+                row["error"] = ledger.failures.get((case, trial), "")
+                if point.method == "waveform" and not row["error"]:
+                    row["check"] = VERDICTS.get(row["check"], "not enforced")
+                yield row
+
+
+def summary_rows(ledger: Ledger) -> Iterator[Row]:
+    """One a point and scheme."""
+    study = ledger.plan.study
+    for point, scheme in itertools.product(ledger.plan.points, study.schemes):
+        values = dict(zip(Measures._fields, ledger.measures(point, scheme).T, strict=True))
+        mse = mean_of(values["mse"])
+        row = place_of(study, point, scheme)
+        row |= {"trials": mse.trials, "failed": len(values["mse"]) - mse.trials}
+        row |= _columns("mse", mse)
+        if "waveform" in study.methods:
+            row |= {name: mean_of(values[name]).mean for name in ("mse_analytical", "data_share")}
+            row["failed_checks"] = int((values["check"] == 0).sum())
+        yield row
+
+
+def difference_rows(ledger: Ledger) -> Iterator[Row]:
+    """Each point and scheme against those that differ from it in one column, ``compared``.
+
+    They are every earlier scheme, and the previous method or value of each swept key.
+    """
+    study = ledger.plan.study
+    cells = [
+        (place_of(study, point, scheme), ledger.measures(point, scheme)[:, 0])
+        for point, scheme in itertools.product(ledger.plan.points, study.schemes)
+    ]
+    by_place = {tuple(place.values()): mse for place, mse in cells}
+    for place, mse in cells:
+        for column, against in _rivals(study, place):
+            difference, ratio = compare(mse, by_place[tuple((place | {column: against}).values())])
+            yield (
+                place
+                | {"compared": column, "against": against, "trials": difference.trials}
+                | _columns("difference", difference)
+                | _columns("ratio_db", ratio)
+            )
+
+
+def failure_rows(ledger: Ledger) -> Iterator[Row]:
+    """One a failed trial, with what repeats it."""
+    plan = ledger.plan
+    for point, cases in plan.points.items():
+        for scheme, case in cases.items():
+            for trial in np.flatnonzero(np.isnan(ledger.measures(point, scheme)[:, 0])).tolist():
+                yield place_of(plan.study, point, scheme) | {
+                    "trial": trial,
+                    "error": ledger.failures[case, trial],
+                    "command": plan.cases[case].command(trial, plan.study.paths),
+                }
+
+
+def write_csv(path: Path, rows: Iterable[Row]) -> None:
+    """Stream rows to a file, with every digit of each number."""
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
+        writer = csv.writer(stream, lineterminator="\n")
+        for number, row in enumerate(rows):
+            if number == 0:
+                writer.writerow(row)
+            writer.writerow(map(_cell, row.values()))
+
+
+def _rivals(study: Study, place: Row) -> Iterator[tuple[str, Any]]:
+    schemes = list(study.schemes)
+    yield from (("scheme", scheme) for scheme in schemes[: schemes.index(place["scheme"])])
+    each = {"value": study.each[place["varied"]]} if study.each else {}
+    for column, values in {**each, **study.grid, "method": study.methods}.items():
+        if index := values.index(place[column]):
+            yield column, values[index - 1]
+
+
+def _columns(name: str, interval: Interval) -> Row:
+    _, mean, margin = interval
+    return {name: mean, f"{name}_low": mean - margin, f"{name}_high": mean + margin}
+
+
+def _cell(value: Any) -> str:
+    return "" if isinstance(value, float) and math.isnan(value) else text_of(value)
