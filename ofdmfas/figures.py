@@ -37,10 +37,13 @@ class Picture(Figure):
 def render(figure: Figure, kind: str) -> bytes:
     """The figure as "png", "svg" or "pdf". Equal figures give equal bytes."""
     buffer = io.BytesIO()
+    before = [(ax, ax.get_position(original=True), ax.get_in_layout()) for ax in figure.axes]
     with matplotlib.rc_context(_SETTINGS):
         figure.savefig(buffer, format=kind, dpi=DPI, metadata=_UNDATED[kind])
-    if figure.get_layout_engine():  # a further pass would nudge the axes, and change the bytes
-        figure.set_layout_engine("none")
+    # An automatic layout goes on from where it stopped, which would change the next copy's bytes.
+    for ax, position, in_layout in before:
+        ax.set_position(position)
+        ax.set_in_layout(in_layout)
     return buffer.getvalue()
 
 

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from ofdmfas.arrays import Integers, Real
-from ofdmfas.runtime.drawing_boxes import MARGIN, Box, Cell, Pin
+from ofdmfas.runtime.drawing_boxes import GAP_X, MARGIN, Box, Cell, Pin
 
 BEND, CROSSING, CROWDING, OVERLAP = 5.0, 6.0, 0.6, 500.0  # against 1 a cell
 STUB = 2  # cells that a wire runs straight at a pin
@@ -40,10 +40,10 @@ def _stub(pin: Pin) -> Integers:
     return np.asarray(pin.at + np.outer(np.arange(STUB + 1), pin.outward))
 
 
-def _precedence(net: Net) -> tuple[bool, int]:
-    """Control connections go first, to get the straight lines between rows, then short streams."""
-    span = np.ptp([pin.at for pin in (net.start, *net.ends)], axis=0).sum()
-    return not net.start.outward[1], int(span)
+def _precedence(net: Net) -> tuple[bool, bool, int]:
+    """Streams within one gap get the straight lines, then control connections, then the rest."""
+    width, height = np.ptp([pin.at for pin in (net.start, *net.ends)], axis=0).tolist()
+    return width > GAP_X, not net.start.outward[1], width + height
 
 
 class _Board:

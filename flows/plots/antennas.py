@@ -1,0 +1,161 @@
+"""Antennas over their region, and the MSE landscape beneath them."""
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.patches import Circle, Rectangle
+
+from ofdmfas.arrays import Integers, Real
+from ofdmfas.checks import check_whole
+from ofdmfas.errors import InputError
+from ofdmfas.figures import BLUE, GREY, INK, ORANGE
+from ofdmfas.flows.plots.style import SQUARE, axes, colour_bar, decibels, finish, legend
+from ofdmfas.flows.plots.terrain import Terrain, survey
+from ofdmfas.flows.result import Result
+from ofdmfas.model import Design, Problem, Region
+from ofdmfas.model.layouts import fixed_layout
+from ofdmfas.optimize import Solution
+
+NUMBERED = 16  # the most antennas that get their numbers
+X, Y = "x (wavelengths)", "y (wavelengths)"
+
+
+def layout(
+    result: Result | Problem, design: Design | Solution | None = None, *, ax: Axes | None = None
+) -> Figure:
+    """A run's antennas, or a design's, with the fixed layout for comparison.
+
+    Each disc is as wide as the minimum spacing, so discs may touch but not overlap.
+    """
+    problem, positions = _placed(result, design)
+    ax, region = axes(ax, _size(problem.region)), problem.region
+    ax.add_patch(_outline(region, fc="#f3f6f9", ec=GREY, zorder=0.4))
+    discs = [Circle((x, y), region.min_spacing / 2, fc=BLUE, alpha=0.16) for x, y in positions]
+    for disc in discs:
+        ax.add_artist(disc)
+    fixed = _fixed(ax, problem, GREY)
+    antennas = _antennas(ax, positions, np.arange(len(positions)), BLUE)
+    legend(ax, [(antennas, "antennas"), (discs[0], "spacing"), (fixed, "fixed layout")])
+    reach = region.corner + max(region.min_spacing / 2, 0.2) + 0.03 * region.corner.max()
+    reach = np.maximum(reach, reach.max() / 5)
+    ax.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]), aspect="equal")
+    return finish(ax, X, Y)
+
+
+def landscape(
+    result: Result | Problem,
+    design: Design | Solution | None = None,
+    *,
+    antenna: int = 0,
+    ax: Axes | None = None,
+) -> Figure:
+    """The analytical MSE, in dB, with ``antenna`` moved to each point and the others held.
+
+    At each point b and w are fitted afresh to the true channel. The mean is over at most 64
+    evenly spread subcarriers; large problems get fewer, and a coarser grid, as the label says.
+    Veiled parts are too near another antenna. A region that is a line gives a curve.
+    """
+    problem, positions = _placed(result, design)
+    check_whole("antenna", antenna, 0, len(positions) - 1)
+    terrain, region = survey(problem, positions, antenna), problem.region
+    is_map = region.width > 0 and region.height > 0
+    ax = axes(ax, (5.5, _size(region)[1])) if is_map else axes(ax)
+    label = f"MSE with antenna {antenna} here (dB)"
+    others = np.delete(np.arange(len(positions)), antenna)
+    if is_map:
+        colour_bar(ax, _map(ax, terrain, region, positions[others]), label)
+        places, labels = positions, (X, Y)
+    else:
+        places = _profile(ax, terrain, region, positions, positions[others])
+        labels = (Y if region.height else X), label
+    entries = [(_antennas(ax, places, np.array([antenna]), ORANGE), f"antenna {antenna}")]
+    if len(others):
+        entries.append((_antennas(ax, places, others, INK), "held"))
+    if is_map:
+        entries.append((_fixed(ax, problem, "white"), "fixed layout"))
+    legend(ax, entries)
+    return finish(ax, "\n".join([labels[0], *_shortcuts(terrain, problem)]), labels[1])
+
+
+def _placed(result: Result | Problem, design: Design | Solution | None) -> tuple[Problem, Real]:
+    problem = result.problem if isinstance(result, Result) else result
+    design = result.design if design is None and isinstance(result, Result) else design
+    design = design.design if isinstance(design, Solution) else design
+    if not isinstance(problem, Problem) or not isinstance(design, Design):
+        raise InputError("give a run's Result, or a Problem and its Design or Solution")
+    if len(design.positions) != problem.antennas:
+        raise InputError(
+            f"the design has {len(design.positions)} antennas, and the problem {problem.antennas}"
+        )
+    return problem, design.positions
+
+
+def _size(region: Region) -> tuple[float, float]:
+    shape = (region.height + 0.6) / (region.width + 0.6)
+    return SQUARE[0], SQUARE[1] - 3.5 * (1 - min(max(shape, 0.3), 1))
+
+
+def _outline(region: Region, **style: object) -> Rectangle:
+    outline = Rectangle((-region.width / 2, -region.height / 2), region.width, region.height)
+    outline.set(**style)
+    return outline
+
+
+def _fixed(ax: Axes, problem: Problem, face: str) -> Artist:
+    fixed = fixed_layout(problem.region, problem.antennas)
+    size = 5.5 if len(fixed) <= NUMBERED else 3
+    return ax.plot(*fixed.T, "D", ms=size, mfc=face, mec=GREY, mew=0.8, clip_on=False, zorder=3)[0]
+
+
+def _antennas(ax: Axes, places: Real, which: Integers, colour: str) -> Artist:
+    numbered = len(places) <= NUMBERED
+    (dots,) = ax.plot(*places[which].T, "o", color=colour, mec="white", clip_on=False, zorder=4)
+    dots.set(markersize=13 if numbered else 6, markeredgewidth=1.1 if numbered else 0.6)
+    for index in which if numbered else ():
+        x, y = places[index]
+        ax.text(x, y, str(index), ha="center", va="center_baseline", size=8, c="white", zorder=5)
+    return dots
+
+
+def _map(ax: Axes, terrain: Terrain, region: Region, held: Real) -> AxesImage:
+    x, y, levels = terrain.x, terrain.y, decibels(terrain.mse)
+    right, top = x[-1] + (x[1] - x[0]) / 2, y[-1] + (y[1] - y[0]) / 2
+    image = ax.imshow(
+        levels,
+        extent=(-right, right, -top, top),
+        origin="lower",
+        aspect="equal" if 0.1 < region.height / region.width < 10 else "auto",
+        cmap="YlGnBu",
+        vmin=levels.min(),
+        vmax=max(levels.max(), levels.min() + 0.1),
+        interpolation="spline16",
+        interpolation_stage="data",
+    )
+    for at_x, at_y in held:
+        ax.add_artist(Circle((at_x, at_y), region.min_spacing, fc="#ffffff40", ec="white", lw=0.7))
+    ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+    ax.grid(False)
+    ax.spines[:].set_visible(True)
+    return image
+
+
+def _profile(ax: Axes, terrain: Terrain, region: Region, positions: Real, held: Real) -> Real:
+    """Draw the curve along a region that is a line. Returns the antennas' places on the curve."""
+    axis, levels = int(region.height > 0), decibels(terrain.mse).ravel()
+    along = (terrain.x, terrain.y)[axis]
+    ax.plot(along, levels, color=BLUE, lw=1.5)
+    limits = ax.get_xlim()
+    for at in held[:, axis]:
+        ax.axvspan(at - region.min_spacing, at + region.min_spacing, color=GREY, alpha=0.12, lw=0)
+    ax.set_xlim(limits)
+    return np.c_[positions[:, axis], np.interp(positions[:, axis], along, levels)]
+
+
+def _shortcuts(terrain: Terrain, problem: Problem) -> list[str]:
+    """What a large problem's landscape leaves out."""
+    active, used = problem.numerology.active.sum(), len(terrain.subcarriers)
+    step = max(np.diff(along).max(initial=0) for along in (terrain.x, terrain.y))
+    notes = [f"mean of {used} of {active:,} subcarriers"] if used < active else []
+    return notes + [f"a point every {step:.2g} wavelengths"] * bool(step > 0.15)

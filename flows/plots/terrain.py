@@ -1,0 +1,66 @@
+"""The MSE on a grid of places for one antenna, within a fixed amount of work."""
+
+import math
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Integers, Real
+from ofdmfas.compiled import one_blas_thread
+from ofdmfas.model import Problem
+from ofdmfas.model.paths import delay_response, steering, sum_paths
+from ofdmfas.optimize.sweeps import search, to_planes
+
+DENSITY = 14  # points a wavelength
+MOST_POINTS, FEWEST_POINTS = 128**2, 12**2
+MOST_SUBCARRIERS, FEWEST_SUBCARRIERS = 64, 8
+RESTARTS = 2
+WORK = 4e8  # complex multiply-adds
+BATCH = 2**14  # channel entries fitted at once, to stay in cache
+
+
+@attrs.frozen(eq=False)
+class Terrain:
+    """``mse`` (len(y), len(x)) is a mean over ``subcarriers``, given as places in FFT order."""
+
+    x: Real
+    y: Real
+    mse: Real
+    subcarriers: Integers
+
+
+def survey(problem: Problem, positions: Real, antenna: int) -> Terrain:
+    """Move one antenna over the region, and fit b and w afresh at each point."""
+    x, y, subcarriers = _plan(problem)
+    paths, grid = problem.paths.scaled(np.sqrt(problem.power)[:, None]), problem.numerology
+    spectrum = paths.gain * delay_response(grid.indices[subcarriers], paths.delay, grid.subcarriers)
+    points, rng = np.dstack(np.meshgrid(x, y)).reshape(-1, 2), np.random.default_rng(0)
+    with one_blas_thread():
+        held = to_planes(sum_paths(spectrum, steering(positions, paths.direction)).T)
+        start = search(held, None, RESTARTS, rng).a
+        batch, mse = max(BATCH // held[0].size, math.ceil(8 / len(subcarriers))), []
+        # A point's subcarriers are independent problems, so many points go in as one wide band.
+        for some in np.split(points, range(batch, len(points), batch)):
+            moved = sum_paths(spectrum, steering(some, paths.direction))
+            g = np.tile(held, len(some))
+            g[:, :, antenna] = to_planes(moved.T.reshape(paths.users, -1))
+            fit = search(g, np.tile(start, len(some)), RESTARTS, rng)
+            mse.append(fit.mse.reshape(len(some), -1).mean(1))
+    return Terrain(x, y, np.concatenate(mse).reshape(len(y), len(x)), subcarriers)
+
+
+def _plan(problem: Problem) -> tuple[Real, Real, Integers]:
+    """The grid and the subcarriers. A large problem gives up subcarriers first, then points."""
+    (users, paths), grid = problem.paths.gain.shape, problem.numerology
+    sweeps = (1 + RESTARTS) * (2 + 2 * min(users, 24))
+    fits = WORK / (users * (2 * sweeps * (problem.antennas + 2) + paths))
+    corner = problem.region.corner
+    sides = np.where(corner > 0, np.maximum(2 * corner * DENSITY, 12), 0)
+    wanted = (sides + 1).prod()
+    points = min(wanted, MOST_POINTS, max(fits / FEWEST_SUBCARRIERS, FEWEST_POINTS))
+    sides *= (points / wanted) ** (1 / max(np.count_nonzero(sides), 1))
+    x, y = (np.linspace(-c, c, math.ceil(side) + 1) for c, side in zip(corner, sides, strict=True))
+    order = np.argsort(grid.indices)
+    active = order[grid.active[order]]
+    count = min(len(active), MOST_SUBCARRIERS, max(int(fits / points), 2))
+    return x, y, active[(2 * np.arange(count) + 1) * len(active) // (2 * count)]

@@ -1,0 +1,132 @@
+"""A run as one HTML page that needs no network and no scripts."""
+
+import base64
+import json
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from html import escape
+from importlib import resources
+from string import Template
+from typing import Any, NamedTuple
+
+from ofdmfas.flows.result import SIGMAS, Result, positions_text
+from ofdmfas.flows.scenario import Scenario, flatten
+from ofdmfas.version import __version__
+
+
+class Exhibit(NamedTuple):
+    """A rendered picture. ``kind`` is "png" or "svg"."""
+
+    content: bytes
+    kind: str
+    caption: str
+
+
+def report(result: Result, sections: Mapping[str, Sequence[Exhibit]]) -> str:
+    """The page, with the pictures under their sections' headings."""
+    page = resources.files("ofdmfas.flows").joinpath("report.html").read_text(encoding="utf-8")
+    caveats = "".join(f"<li>{escape(caveat)}</li>" for caveat in result.caveats)
+    return Template(page).substitute(
+        summary=escape(_summary(result)),
+        status=result.verdict.replace(" ", "-"),
+        verdict=result.verdict,
+        gap=escape(_gap(result)),
+        caveats=f"<ul>{caveats}</ul>" if caveats else "",
+        figures="\n".join(_card(*map(escape, figure)) for figure in _figures(result)),
+        facts="\n".join(_row(label, escape(text)) for label, text in _facts(result)),
+        pictures="\n".join(_section(*section) for section in sections.items()),
+        keys=_keys(result.scenario),
+        version=__version__,
+    )
+
+
+def _summary(result: Result) -> str:
+    problem, control = result.problem, result.scenario.as_dict()["control"]
+    return (
+        f"K = {problem.paths.users}, M = {problem.antennas}, N = {problem.numerology.subcarriers}"
+        f" · scheme {control['scheme']} · {control['csi']} CSI"
+        f" · {result.scenario.run.symbols:,} OFDM symbols"
+    )
+
+
+def _gap(result: Result) -> str:
+    gap, error = abs(result.unexplained), result.measurement.standard_error
+    apart = f"{gap / error:.1f} standard errors" if error else f"{gap:.2g}"
+    rule = f"The check allows {SIGMAS}, plus the delay filter's bias."
+    why = "The check need not hold here, because:" if result.caveats else rule
+    return f"Measured and analytical MSE are {apart} apart. {why}"
+
+
+def _figures(result: Result) -> list[tuple[str, str, str]]:
+    """The label, the value and the small print of each headline figure."""
+    measured, predicted = result.measurement, result.prediction
+    figures = [
+        ("Measured MSE", f"{measured.mse:.4g}", f"standard error {measured.standard_error:.2g}"),
+        ("Analytical MSE", f"{predicted.mse:.4g}", f"filter bias {predicted.filter_bias:.1e}"),
+    ]
+    if baseline := result.baseline:
+        whole = baseline.symbols == result.scenario.run.symbols
+        span = "" if whole else f" over the first {baseline.symbols:,} symbols"
+        theirs = f"their MSE is {baseline.mse_fixed:.4g}{span}"
+        figures.append(("Gain over fixed antennas", f"{baseline.gain_db:.2f} dB", theirs))
+    counts = ", ".join(f"{count:,} {name}" for name, count in result.ticks.items() if count)
+    return [*figures, ("Symbols with data", f"{result.data_share:.1%}", counts)]
+
+
+def _facts(result: Result) -> list[tuple[str, str]]:
+    predicted, whole = result.prediction, result.measurement.mse or 1
+    parts = {
+        "Misalignment": predicted.misalignment,
+        "Noise": predicted.noise,
+        "Unexplained": result.unexplained,
+    }
+    split = [(name, f"{v:.3g} ({v / whole:.1%} of the measured MSE)") for name, v in parts.items()]
+    return [*split, ("Positions", positions_text(result.design))]
+
+
+def _card(label: str, value: str, detail: str) -> str:
+    return f"<div><dt>{label}</dt><dd>{value}<small>{detail}</small></dd></div>"
+
+
+def _row(label: str, cell: str, *, changed: bool = False) -> str:
+    mark = ' class="changed"' if changed else ""
+    return f'<tr{mark}><th scope="row">{escape(label)}</th><td>{cell}</td></tr>'
+
+
+def _section(heading: str, exhibits: Sequence[Exhibit]) -> str:
+    figures = "\n".join(map(_figure, exhibits))
+    grid = ' class="pictures"' if len(exhibits) > 1 else ""
+    return f"<h2>{escape(heading)}</h2>\n<div{grid}>\n{figures}\n</div>"
+
+
+def _figure(exhibit: Exhibit) -> str:
+    medium = "image/svg+xml" if exhibit.kind == "svg" else "image/png"
+    source = f"data:{medium};base64,{base64.b64encode(exhibit.content).decode()}"
+    caption = escape(exhibit.caption)
+    return (
+        f'<figure><img alt="{caption}" src="{source}"><figcaption>{caption}</figcaption></figure>'
+    )
+
+
+def _keys(scenario: Scenario) -> str:
+    """A table for each section of the scenario."""
+    defaults = flatten(Scenario().as_dict())
+    rows: dict[str, list[str]] = defaultdict(list)
+    for key, value in flatten(scenario.as_dict()).items():
+        section, _, name = key.rpartition(".")
+        changed = value != defaults[key]
+        usual = f" <small>default {_value(defaults[key])}</small>" if changed else ""
+        if key != "version":
+            rows[section].append(_row(name, _value(value) + usual, changed=changed))
+    return "\n".join(
+        f"<table><caption>{section or 'general'}</caption>\n{''.join(lines)}</table>"
+        for section, lines in rows.items()
+    )
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return escape(
+        "none" if value is None else value if isinstance(value, str) else json.dumps(value)
+    )
