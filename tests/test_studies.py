@@ -220,6 +220,7 @@ def test_each_sweeps_one_key_at_a_time_by_both_methods(tmp_path, drawn):
     alone = flows.run(flows.Scenario(base | {"impairments.adc_bits": 6, "control.scheme": "fpa"}))
     assert (last["varied"], last["value"]) == ("impairments.adc_bits", "6")
     assert (float(last["mse"]), last["check"]) == (alone.measurement.mse, "not enforced")
+    assert [row["against"] for row in result.differences[-2:]] == [None, "formula"]
     assert (tmp_path / "mse.png").read_bytes().startswith(b"\x89PNG")
     assert b"Type3" not in (tmp_path / "mse.pdf").read_bytes()
 

@@ -38,8 +38,9 @@ STYLE: Any = {
     "font.size": 9,
     "legend.fontsize": 8,
     "axes.titlesize": 9,
-    "lines.linewidth": 1.1,
-    "lines.markersize": 4.5,
+    "lines.linewidth": 0.9,
+    "lines.markersize": 3.5,
+    "lines.markeredgewidth": 0.7,
     "grid.color": "0.9",
     "grid.linewidth": 0.5,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
@@ -98,7 +99,7 @@ def _figure(study: Study, summary: list[Row], panels: list[Panel], strokes: list
     rows = math.ceil(len(panels) / columns)
     entries = _legend(study, strokes)
     across = 3 if columns == 1 else 6
-    across = 2 if columns == 1 and len(strokes) > 1 else across
+    across = 2 if columns == 1 and (len(strokes) > 1 or len(entries) == 4) else across
     legend_height = 0.18 * math.ceil(len(entries) / across)
     size = (3.5, 2.7 + legend_height) if columns == 1 else (7.16, 2.1 * rows + legend_height)
     figure = Figure(figsize=size, layout="constrained")

@@ -76,8 +76,11 @@ def make_plan(study: Study) -> Plan:
     cases: list[Case] = []
     for point in points_of(study):
         ignored = WAVEFORM_ONLY if point.method == "formula" else {"run.baseline": False}
+        # Checked with the cheapest scheme, since perfect CSI optimizes as the loop starts.
         scenario = point.scenario.replace(ignored, control={"scheme": "fpa"})
         paths, points[point] = paths_at(scenario.ofdm), {}
+        with _blaming(point):
+            _check_case(Case(scenario, point.method, paths))
         for label, scheme in study.schemes.items():
             place = places.setdefault((scenario, point.method, label), len(cases))
             points[point][label] = place
@@ -85,8 +88,6 @@ def make_plan(study: Study) -> Plan:
                 cases.append(
                     Case(scenario.replace(control={"scheme": scheme}), point.method, paths)
                 )
-                with _blaming(point):
-                    _check_case(cases[-1])
     return Plan(study, points, tuple(cases))
 
 

@@ -32,9 +32,8 @@ class SweepResult:
         place = [*(["varied", "value"] if study.each else []), *study.grid, "method", "scheme"]
         lines = {tuple(row[key] for key in place): _line(row, place) for row in self.summary}
         for row in self.differences:
-            rival = row["against"] if row["compared"] == "scheme" else f"previous {row['compared']}"
             ratio = _give_or_take(row, "ratio_db", "+.2f", ".2f")
-            lines[tuple(row[key] for key in place)][f"vs {rival}"] = ratio
+            lines[tuple(row[key] for key in place)][f"vs {self._rival(row)}"] = ratio
         titles = list(dict.fromkeys(itertools.chain(*lines.values())))
         if len(study.methods) == 1:
             titles.remove("method")
@@ -42,6 +41,16 @@ class SweepResult:
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         text = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
         return "\n".join([*text, "", *self._notes()])
+
+    def _rival(self, row: Row) -> str:
+        key = row["compared"]
+        if key in ("scheme", "method"):
+            return str(row["against"])
+        if key == "value":
+            return "first value"
+        name = key.rpartition(".")[2] if len(self.study.grid) == 1 else key
+        two = len(self.study.grid[key]) == 2
+        return f"{name}={text_of(row['against'])}" if two else f"previous {name}"
 
     def _notes(self) -> list[str]:
         notes = [f"Means by {' and '.join(self.study.methods)}, with 95% intervals."]
@@ -66,4 +75,5 @@ def _give_or_take(row: Row, name: str, style: str, margin_style: str) -> str:
     mean, margin = row[name], row[f"{name}_high"] - row[name]
     if math.isnan(mean):
         return ""
-    return f"{mean:{style}}" + ("" if math.isnan(margin) else f" +- {margin:{margin_style}}")
+    text = f"{mean:{style}}" + ("" if math.isnan(margin) else f" +- {margin:{margin_style}}")
+    return text.rstrip(".")

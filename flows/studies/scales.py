@@ -71,7 +71,8 @@ class Scale:
     def _tick(self, value: Any) -> str:
         if not _is_number(value):
             return literal(text_of(value))
-        if self.log and value > 0 and not 0.01 <= value < 1e4:
+        extreme = self.log and any(other and not 0.01 <= other < 1e4 for other in self.places)
+        if extreme and value > 0 and not 0.1 <= value <= 10:
             digits, power = f"{value:.2e}".split("e")
             factor = "" if float(digits) == 1 else rf"{float(digits):g}{{\cdot}}"
             return f"${factor}10^{{{int(power)}}}$"

@@ -61,7 +61,8 @@ def summary_rows(ledger: Ledger) -> Iterator[Row]:
 def difference_rows(ledger: Ledger) -> Iterator[Row]:
     """Each point and scheme against those that differ from it in one column, ``compared``.
 
-    They are every earlier scheme, and the previous method or value of each swept key.
+    They are every earlier scheme, the first value of a key swept alone, and the previous value
+    of each key of the grid and of the method.
     """
     study = ledger.plan.study
     cells = [
@@ -106,8 +107,9 @@ def write_csv(path: Path, rows: Iterable[Row]) -> None:
 def _rivals(study: Study, place: Row) -> Iterator[tuple[str, Any]]:
     schemes = list(study.schemes)
     yield from (("scheme", scheme) for scheme in schemes[: schemes.index(place["scheme"])])
-    each = {"value": study.each[place["varied"]]} if study.each else {}
-    for column, values in {**each, **study.grid, "method": study.methods}.items():
+    if study.each and place["value"] != (first := study.each[place["varied"]][0]):
+        yield "value", first
+    for column, values in {**study.grid, "method": study.methods}.items():
         if index := values.index(place[column]):
             yield column, values[index - 1]
 
