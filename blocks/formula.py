@@ -1,5 +1,7 @@
 """The analytical MSE."""
 
+from collections.abc import Mapping
+
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +14,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.model import Design
 from ofdmfas.model.paths import delay_response
 from ofdmfas.model.prediction import Prediction, Predictor
-from ofdmfas.runtime import Block, frequency, stream, tunable
+from ofdmfas.runtime import Block, Spec, frequency, stream, tunable
 
 
 @attrs.define(eq=False)
@@ -22,7 +24,8 @@ class Formula(Block):
     It follows the b, w and positions in force on the ticks that an ``Aggregator`` scores, and
     sees no received sample. Feed it ``channel.positions``, and read ``prediction``. The optional
     ``rotation`` turns each user's channel. With ``symbols`` the misalignment is that of the
-    actual data, however correlated.
+    actual data, however correlated, and ``terms`` gives each value's expected error: its mean,
+    that mean as the delay filter renders it, and its variance. Otherwise ``terms`` is empty.
 
     channel         whose paths and delay filter to use
     b, w            tunable, (K, N) and (N, M)
@@ -42,6 +45,12 @@ class Formula(Block):
         "rotation": stream("user", optional=True),
         "symbols": frequency("user subcarrier", optional=True),
     }
+    outputs = {"terms": stream("term subcarrier")}
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        grid = numerology_of(specs["positions"])
+        axes = {"term": 3 if "symbols" in specs else 0, "subcarrier": grid.subcarriers}
+        return Spec(axes, dtype=complex, numerology=grid)
 
     def start(self) -> None:
         grid, paths = numerology_of(self.specs["positions"]), self.channel.paths
@@ -52,7 +61,7 @@ class Formula(Block):
         self._predictor = Predictor(paths, filtered, grid, self.noise_variance)
         self._in_force: tuple[object, object, Real] = (None, None, np.empty(0))
 
-    def work(self, positions: Real, rotation: Complex | None, symbols: Complex | None) -> None:
+    def work(self, positions: Real, rotation: Complex | None, symbols: Complex | None) -> Complex:
         if self.b is None or self.w is None:
             raise InputError("b and w are not both set; pass them in, or connect a controller")
         # Antennas set off only as a chunk begins, so all its scored ticks are like its last.
@@ -60,7 +69,11 @@ class Formula(Block):
         if b is not self.b or w is not self.w or (r != positions[-1]).any():
             self._in_force = (self.b, self.w, positions[-1])
             self._predictor.use(Design(positions=positions[-1], b=self.b, w=self.w))
-        self._predictor.add(self.tick, scored_ticks(self, self.warmup), rotation, symbols)
+        scored = scored_ticks(self, self.warmup)
+        if symbols is not None:
+            return self._predictor.add_data(self.tick, scored, rotation, symbols)
+        self._predictor.add(self.tick, scored, rotation)
+        return np.empty((len(positions), *self.specs["terms"].shape), complex)
 
     @property
     def prediction(self) -> Prediction:

@@ -1,7 +1,4 @@
-"""Each user's oscillator: its frequency error and its phase noise.
-
-The second output of both, ``rotation``, is the mean factor over each DFT window, for ``Formula``.
-"""
+"""Each user's oscillator: its frequency error and its phase noise."""
 
 import math
 from collections.abc import Mapping
@@ -33,6 +30,8 @@ class _Rotator(Block):
 class CarrierOffset(_Rotator):
     """y[k](t) = x[k](t) exp(j 2 pi cfo[k] t), an impairment or a controller's correction of one.
 
+    The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``.
+
     cfo  tunable, in subcarrier spacings: one number, or one a user. Each update restarts t at 0.
     """
 
@@ -59,6 +58,8 @@ class CarrierOffset(_Rotator):
 @attrs.define(eq=False)
 class PhaseNoise(_Rotator):
     """y[k](t) = x[k](t) exp(j phi[k](t)), a Wiener process with variance 2 pi linewidth t.
+
+    The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``.
 
     linewidth  the full width at half power, in subcarrier spacings: one number, or one a user
     """

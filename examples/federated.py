@@ -11,8 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import softmax
 
-from ofdmfas.flows import Scenario
-from ofdmfas.flows.link import Link
+from ofdmfas.flows import Link, Scenario
 
 USERS, CLASSES, FEATURES = 5, 10, 63
 SAMPLES = 200  # of each class

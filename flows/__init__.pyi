@@ -1,3 +1,7 @@
+from .aggregation.functions import Function as Function
+from .aggregation.link import Link as Link
+from .aggregation.link import aggregate as aggregate
+from .aggregation.result import Aggregation as Aggregation
 from .inspecting import info as info
 from .loop import Loop as Loop
 from .loop import build_loop as build_loop

@@ -79,6 +79,7 @@ class Result:
     def as_dict(self) -> dict[str, Any]:
         """All of it, ready for JSON."""
         measured, predicted, baseline = self.measurement, self.prediction, self.baseline
+        paths = self.problem.paths
         return {
             "format_version": FORMAT_VERSION,
             "version": __version__,
@@ -98,6 +99,12 @@ class Result:
             "data_share": self.data_share,
             "seconds": self.seconds,
             **design_dict(self.design),
+            "paths": {
+                "gain": _pairs(paths.gain),
+                "delay": paths.delay.tolist(),
+                "direction": paths.direction.tolist(),
+                "doppler": paths.doppler.tolist(),
+            },
             "scenario": self.scenario.as_dict(),
         }
 

@@ -11,9 +11,10 @@ from scipy.stats import gmean
 
 import ofdmfas
 from ofdmfas import InputError, blocks
-from ofdmfas.flows import Scenario, spool, user_data
-from ofdmfas.flows.functions import Function
-from ofdmfas.flows.link import Link, aggregate
+from ofdmfas.flows import Scenario
+from ofdmfas.flows.aggregation import spool, user_data
+from ofdmfas.flows.aggregation.functions import Function
+from ofdmfas.flows.aggregation.link import Link, aggregate
 
 CHEAP = Scenario(control={"scheme": "fpa", "effort": 0.1})
 STILL = CHEAP.replace(control={"csi": "perfect"})

@@ -175,6 +175,15 @@ def test_hierarchies_nest_fan_out_and_take_control():
     assert run_block(both, np.ones(2)).tolist() == [2, 2]
 
 
+def test_a_block_can_be_spliced_in():
+    source, sinks, fg = ramp(3), [VectorSink(), VectorSink()], Flowgraph()
+    for sink in sinks:
+        fg.connect(source, sink)
+    fg.insert(chain(Gain(2), Gain(5)), after=source)
+    fg.run()
+    assert [sink.data.tolist() for sink in sinks] == [[0, 10, 20]] * 2
+
+
 def test_bad_wiring_names_both_ends():
     class Needy(Block):
         inputs = time("antenna sample")

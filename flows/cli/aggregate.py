@@ -36,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from ofdmfas.flows.link import aggregate
+    from ofdmfas.flows.aggregation.link import aggregate
     from ofdmfas.io import read_data
 
     try:

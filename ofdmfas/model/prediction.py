@@ -57,28 +57,43 @@ class Predictor:
         self._a = weights if self._turning else weights.sum(3, keepdims=True)
         self._steady = (abs(self._a.sum(3) - 1) ** 2).sum(2)
         self._noise_now = self._noise_variance * (abs(w) ** 2).sum(1)
-        self._steady_mse = float((self._steady[0] + self._noise_now).mean())
 
-    def add(
-        self, tick: int, scored: Mask, rotation: Complex | None, symbols: Complex | None
-    ) -> None:
-        """Take a chunk. ``rotation`` (T, K) turns each user; ``symbols`` (T, K, N) is the data.
-
-        Without symbols the users are taken as independent, with unit power.
-        """
-        values, count = np.full(len(scored), self._steady_mse), np.count_nonzero(scored)
+    def add(self, tick: int, scored: Mask, rotation: Complex | None) -> None:
+        """Take a chunk of independent, unit-power symbols. ``rotation`` (T, K) turns each user."""
         z = self._rotations(tick, scored, rotation)
-        if z is None and symbols is None:
-            self._misalignment += count * self._steady
+        if z is None:
+            self._record(tick, scored, self._steady[0].mean(), scored.sum() * self._steady)
+            return
+        a, z = self._a.swapaxes(1, 2), z.swapaxes(0, 1)  # (2, K, n, L) and (K, T, L)
+        by_subcarrier = z.shape[1] * _mean_square_miss(a, z).sum(1)
+        self._record(tick, scored, _mean_square_miss(z, a[0]).sum(0), by_subcarrier)
+
+    def add_data(self, tick: int, scored: Mask, rotation: Complex | None, c: Complex) -> Complex:
+        """Take a chunk with the symbols (T, K, N) that were sent, and return its terms (T, 3, N).
+
+        They are sum_k (e[k] - 1) c[k] for the exact and for the filtered paths, and the noise.
+        """
+        z, c = self._rotations(tick, scored, rotation), c[scored][..., self._active]
+        if z is None:
+            by_subcarrier = c.transpose(2, 0, 1) @ (self._a[..., 0] - 1).transpose(1, 2, 0)
+            errors = by_subcarrier.transpose(2, 1, 0)
         else:
-            if symbols is not None:
-                by_tick, by_subcarrier = self._for_data(z, symbols[scored][..., self._active])
-            elif z is not None:
-                by_tick, by_subcarrier = self._for_independent(z)
-            values[scored] = by_tick + self._noise_now.mean()
-            self._misalignment += by_subcarrier
+            e = z.swapaxes(0, 1) @ self._a.transpose(0, 2, 3, 1)  # (2, K, T, n)
+            errors = ((e - 1) * c.swapaxes(0, 1)).sum(1)
+        squared = errors.real**2 + errors.imag**2
+        self._record(tick, scored, squared[0].mean(1), squared.sum(1))
+        terms = np.zeros((3, len(scored), len(self._active)), complex)
+        terms[:, scored[:, None] & self._active] = np.reshape(
+            [*errors, np.broadcast_to(self._noise_now, errors[0].shape)], (3, -1)
+        )
+        return terms.swapaxes(0, 1)
+
+    def _record(self, tick: int, scored: Mask, by_tick: Real | float, by_subcarrier: Real) -> None:
+        values, count = np.zeros(len(scored)), int(np.count_nonzero(scored))
+        values[scored] = by_tick + self._noise_now.mean()
+        self._misalignment += by_subcarrier
         self._noise += count * self._noise_now
-        self._count += int(count)
+        self._count += count
         self._recorder.add(tick, values, scored)
 
     def prediction(self) -> Prediction:
@@ -102,22 +117,6 @@ class Predictor:
         times = self._numerology.centre(tick + np.flatnonzero(scored))
         z = np.exp(2j * np.pi * np.multiply.outer(times, self._paths.doppler))
         return np.asarray(z if rotation is None else z * rotation[scored, :, None])
-
-    def _for_independent(self, z: Complex) -> tuple[Real, Real]:
-        a, z = self._a.swapaxes(1, 2), z.swapaxes(0, 1)  # (2, K, n, L) and (K, T, L)
-        by_tick = _mean_square_miss(z, a[0]).sum(0)
-        by_subcarrier = z.shape[1] * _mean_square_miss(a, z).sum(1)
-        return by_tick, by_subcarrier
-
-    def _for_data(self, z: Complex | None, symbols: Complex) -> tuple[Real, Real]:
-        if z is None:
-            by_subcarrier = symbols.transpose(2, 0, 1) @ (self._a[..., 0] - 1).transpose(1, 2, 0)
-            errors = by_subcarrier.transpose(2, 1, 0)
-        else:
-            e = z.swapaxes(0, 1) @ self._a.transpose(0, 2, 3, 1)  # (2, K, T, n)
-            errors = ((e - 1) * symbols.swapaxes(0, 1)).sum(1)
-        squared = errors.real**2 + errors.imag**2
-        return squared[0].mean(1), squared.sum(1)
 
 
 def _mean_square_miss(rows: Complex, others: Complex) -> Real:

@@ -56,6 +56,17 @@ class Flowgraph:
                     )
                 self._graph.edges.append(Edge(source, output, target, label))
 
+    def insert(self, block: Node, *, after: Terminal) -> None:
+        """Splice a block in after an output: all that the output fed, the block now feeds."""
+        self.connect(after)
+        self.connect(block)
+        (old,), ((source, output),) = self._ports(after, "output"), self._ports(block, "output")
+        edges, existing = self._graph.edges, len(self._graph.edges)
+        self.connect(after, block)
+        for index, edge in enumerate(edges[:existing]):
+            if (edge.source, edge.output) == old:
+                edges[index] = attrs.evolve(edge, source=source, output=output)
+
     def control(
         self, controller: Block, *, latency: int = 0, **targets: "Node | Sequence[Node]"
     ) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 
 from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
-from ofdmfas.flows.functions import Recipe
-from ofdmfas.flows.user_data import LARGEST, UserData
+from ofdmfas.flows.aggregation.functions import Recipe
+from ofdmfas.flows.aggregation.user_data import LARGEST, UserData
 
 
 @attrs.frozen(eq=False)

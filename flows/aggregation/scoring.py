@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ofdmfas.arrays import Real
-from ofdmfas.flows.scaling import Scaling
+from ofdmfas.flows.aggregation.scaling import Scaling
 
 SAMPLE_ROUNDING = float(np.finfo(np.float32).eps)
 ROUNDING_MARGIN = 100  # an error must be this many roundings for the formula to describe it

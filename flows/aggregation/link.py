@@ -11,18 +11,18 @@ from numpy.typing import ArrayLike
 from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
-from ofdmfas.flows.aggregation import Aggregation
-from ofdmfas.flows.functions import Function, fit
-from ofdmfas.flows.modem import Modem
-from ofdmfas.flows.packing import Packing
+from ofdmfas.flows.aggregation.functions import Function, fit
+from ofdmfas.flows.aggregation.modem import Modem
+from ofdmfas.flows.aggregation.packing import Packing
+from ofdmfas.flows.aggregation.result import Aggregation
+from ofdmfas.flows.aggregation.scaling import Scaling, results, survey
+from ofdmfas.flows.aggregation.scoring import Score
+from ofdmfas.flows.aggregation.spool import Spool, check_out, vector_file
+from ofdmfas.flows.aggregation.user_data import DataLike, UserData
 from ofdmfas.flows.progress import progress_bar
 from ofdmfas.flows.realization import PathsLike
-from ofdmfas.flows.scaling import Scaling, results, survey
 from ofdmfas.flows.scenario import Scenario
-from ofdmfas.flows.scoring import Score
 from ofdmfas.flows.simulation import FEWEST_SYMBOLS, caveats
-from ofdmfas.flows.spool import Spool, check_out, vector_file
-from ofdmfas.flows.user_data import DataLike, UserData
 from ofdmfas.io import read_paths
 from ofdmfas.model import Paths
 from ofdmfas.runtime.context import generator

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from ofdmfas.arrays import Real
 from ofdmfas.checks import finite_array
 from ofdmfas.errors import InputError, suggest
-from ofdmfas.flows.user_data import LARGEST, UserData
+from ofdmfas.flows.aggregation.user_data import LARGEST, UserData
 
 SPELLINGS = {
     "sum": ("total",),

@@ -5,17 +5,13 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from ofdmfas import blocks
 from ofdmfas.arrays import Array, Complex, Real
-from ofdmfas.blocks.specs import MODES, numerology_of
+from ofdmfas.blocks.specs import MODES
 from ofdmfas.checks import one_of
 from ofdmfas.errors import InputError
-from ofdmfas.flows.loop import _total_rotation, build_loop
+from ofdmfas.flows.loop import build_loop
 from ofdmfas.flows.realization import PathsLike
 from ofdmfas.flows.scenario import Scenario
-from ofdmfas.model import Design
-from ofdmfas.model.paths import delay_response
-from ofdmfas.model.prediction import Predictor
 from ofdmfas.runtime import Block, Spec, frequency, stream, tunable
 
 PATIENCE = 100_000  # ticks in a row without data
@@ -42,14 +38,9 @@ class Modem:
     def __init__(self, scenario: Scenario, paths: PathsLike) -> None:
         self._feed = _Feed(scenario, name="source")
         self.loop = loop = build_loop(scenario, paths=paths, source=self._feed)
-        self._tap, fg = _Tap(loop.formula), loop.flowgraph
-        kinds = blocks.CarrierOffset | blocks.PhaseNoise
-        oscillators: list[Block] = [b for b in fg.blocks.values() if isinstance(b, kinds)]
-        fg.connect(loop.aggregator, self._tap)
-        fg.connect(self._feed, self._tap.symbols)
-        fg.connect(loop.channel.positions, self._tap.positions)
-        if oscillators:
-            fg.connect(_total_rotation(fg, oscillators), self._tap.rotation)
+        self._tap = _Tap()
+        loop.flowgraph.connect(loop.aggregator, self._tap)
+        loop.flowgraph.connect(loop.formula, self._tap.terms)
         self.run = loop.start()
 
     def send(self, symbols: Complex) -> Reception:
@@ -92,45 +83,14 @@ class _Feed(Block):
         return chunk
 
 
-@attrs.define(eq=False)
 class _Tap(Block):
-    """Keeps the fields of a ``Reception`` for each chunk of data, with the formula's b and w."""
+    """Keeps the fields of a ``Reception`` for each chunk of data."""
 
-    formula: blocks.Formula = attrs.field(repr=False)
-    inputs = {
-        "input": frequency("subcarrier"),
-        "symbols": frequency("user subcarrier"),
-        "positions": stream("antenna xy"),
-        "rotation": stream("user", optional=True),
-    }
+    inputs = {"input": frequency("subcarrier"), "terms": stream("term subcarrier")}
 
     def start(self) -> None:
-        grid, channel = numerology_of(self.specs["input"]), self.formula.channel
-        late = np.reshape(self.formula.timing_offset, (-1, 1))
-        turn = delay_response(grid.indices, late, grid.subcarriers)
-        paths = attrs.evolve(channel.paths, delay=channel.paths.delay + late)
-        self._predictor = _Terms(paths, channel.multipath(grid).spectrum() * turn, grid, 1.0)
         self.chunks: list[tuple[Array, ...]] = []
 
-    def work(self, s: Complex, c: Complex, positions: Real, rotation: Complex | None) -> None:
-        b, w = self.formula.b, self.formula.w
-        if self.tags["data"].any() and b is not None and w is not None:
-            self._predictor.use(Design(positions=positions[-1], b=b, w=w))
-            noise = np.broadcast_to((abs(w) ** 2).sum(1), s.shape)
-            self.chunks.append((s.copy(), *self._predictor.bias(self.tick, rotation, c), noise))
-
-
-class _Terms(Predictor):
-    """The formula's terms one by one, so that padding can be left out of their mean."""
-
-    def bias(self, tick: int, rotation: Complex | None, symbols: Complex) -> Complex:
-        """(2, T, N): for the exact paths, and for the filtered ones."""
-        z = self._rotations(tick, np.ones(len(symbols), bool), rotation)
-        c = symbols[..., self._active].astype(complex)
-        bias = np.zeros((2, len(symbols), len(self._active)), complex)
-        if z is None:
-            bias[..., self._active] = np.einsum("vnk,tkn->vtn", self._a[..., 0] - 1, c)
-        else:
-            weights = z.swapaxes(0, 1) @ self._a.transpose(0, 2, 3, 1)  # (2, K, T, n)
-            bias[..., self._active] = ((weights - 1) * c.swapaxes(0, 1)).sum(1)
-        return bias
+    def work(self, s: Complex, terms: Complex) -> None:
+        if self.tags["data"].any():
+            self.chunks.append((s, terms[:, 0], terms[:, 1], terms[:, 2].real))

@@ -1,0 +1,1 @@
+"""Functions of users' own data, computed through the waveform chain."""

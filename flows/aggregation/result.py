@@ -1,0 +1,100 @@
+"""What an aggregation found."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Real
+from ofdmfas.flows.result import SIGMAS, aligned
+from ofdmfas.flows.scenario import Scenario
+from ofdmfas.version import __version__
+
+FORMAT_VERSION = 1
+SHOWN = 12  # values in the summary
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Aggregation:
+    """A function computed over the air. ``print`` it for a summary.
+
+    estimate, exact  one value a column of the data
+    mse_measured     mean((estimate - exact)^2)
+    rms_error        its square root, which stays in range when the square does not
+    mse_analytical   what it is expected to be over the receiver's noise, for this data and channel
+    standard_error   by how much that noise scatters it
+    gap              the underlying sum's measured less its analytical MSE, in standard errors
+    filter_gap       how much of that the channel's finite delay filter accounts for
+    caveats          why the formula need not apply; with any, the check is not enforced
+    symbols          the OFDM symbols that this call spent: data, pilots, and waits for antennas
+    columns          the data's headings, if it had any
+    """
+
+    function: str
+    estimate: Real
+    exact: Real
+    mse_measured: float
+    rms_error: float
+    mse_analytical: float
+    standard_error: float
+    gap: float
+    filter_gap: float
+    caveats: tuple[str, ...]
+    symbols: int
+    data_symbols: int
+    pilot_symbols: int
+    columns: tuple[str, ...] | None = attrs.field(repr=False)
+    scenario: Scenario = attrs.field(repr=False)
+
+    @property
+    def verdict(self) -> str:
+        """Of the MSE check on the underlying sum: "passed", "failed" or "not enforced"."""
+        if self.caveats:
+            return "not enforced"
+        return "passed" if abs(self.gap) <= SIGMAS + abs(self.filter_gap) else "failed"
+
+    def as_dict(self) -> dict[str, Any]:
+        """All of it, ready for JSON. A figure too large for a float is None."""
+        fields = {name: _plain(value) for name, value in attrs.asdict(self, recurse=False).items()}
+        versions = {"format_version": FORMAT_VERSION, "version": __version__}
+        return versions | {"verdict": self.verdict, "users": self.scenario.channel.users} | fields
+
+    def __str__(self) -> str:
+        users, length = self.scenario.channel.users, len(self.estimate)
+        gap = f": the sum's MSE is {self.gap:+.1f} standard errors from the formula's"
+        if abs(self.filter_gap) > 1:
+            gap += f", {self.filter_gap:+.1f} of them from the delay filter"
+        spent = f"{self.symbols:,} ({self.data_symbols:,} data, {self.pilot_symbols:,} pilot)"
+        rows = [
+            ("function", self.function),
+            ("users x values", f"{users:,} x {length:,}"),
+            ("RMS error", f"{self.rms_error:.5g}"),
+            ("measured MSE", f"{self.mse_measured:.5g} +- {self.standard_error:.2g}"),
+            ("analytical MSE", f"{self.mse_analytical:.5g}"),
+            ("check", self.verdict + (gap if self.symbols else "")),
+            *(("  because", caveat) for caveat in self.caveats),
+            ("symbols", spent),
+        ]
+        return f"{self._values_text()}\n\n{aligned(rows)}"
+
+    def _values_text(self) -> str:
+        estimate, exact = self.estimate[:SHOWN], self.exact[:SHOWN]
+        # Enough digits to show the error, also on top of a large offset.
+        ratio = float(abs(exact).max()) / self.rms_error if self.rms_error else 1e7
+        digits = int(np.clip(math.log10(max(ratio, 1)) + 3, 6, 17))
+        rows = [("column", f"{'estimate':<{digits + 8}}exact")]
+        for index, (ours, true) in enumerate(zip(estimate, exact, strict=True)):
+            heading = " ".join(self.columns[index].split()) if self.columns else str(index)
+            rows.append((heading, f"{ours:<{digits + 8}.{digits}g}{true:.{digits}g}"))
+        if more := len(self.estimate) - len(estimate):
+            rows.append(("...", f"and {more:,} more"))
+        return aligned(rows)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Scenario):
+        return value.as_dict()
+    if isinstance(value, np.ndarray | tuple):
+        return np.asarray(value).tolist()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
