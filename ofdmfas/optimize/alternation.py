@@ -57,7 +57,7 @@ def alternate(run: Run, design: Design, place: Placement, rounds: int) -> None:
 def iterates(problem: Problem, design: Design, place: Placement) -> Iterator[Iterate]:
     """``design`` with b and w converged, then one iterate a round, each better than the last.
 
-    The surrogate's step shrinks with the MSE: at 20 dB it is about 1e-4 wavelengths. So it is
+    The surrogate's step shrinks with the MSE: at 20 dB it is about 1e-5 wavelengths. So it is
     stretched by the Barzilai-Borwein estimate of how far it falls short, and shortened again,
     down to the plain step, until the true MSE falls.
     """

@@ -6,7 +6,7 @@ import numpy as np
 
 from ofdmfas import limits
 from ofdmfas.model import Design, Problem
-from ofdmfas.model.layouts import clear_of, random_layout
+from ofdmfas.model.layouts import clear_of
 from ofdmfas.model.paths import steering
 from ofdmfas.optimize.alternation import alternate, climb_each
 from ofdmfas.optimize.landscape import Candidate, Landscape
@@ -14,11 +14,11 @@ from ofdmfas.optimize.run import Run
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.sweeps import from_planes
 
-LAYOUTS = 24  # that enter the race at effort 1
+LAYOUTS = 48  # that enter the race at effort 1
 MOVES = 160  # in each of its stages
 STAGES = 3
 SPOTS = 1024  # where an antenna may land
-OFFERED = 48  # of them in one move
+OFFERED = 96  # of them in one move
 PROMISING = 1.02  # a move that ends within this factor of its origin gets a second look
 
 
@@ -38,13 +38,9 @@ def joint(
     if start is not None:
         alternate(run, run.fit(start.positions, start), climb_each, 30)
     mover = _Mover(problem, run.rng)
-    layouts = [run.fixed if start is None else start.positions]
-    layouts += [
-        random_layout(problem.region, problem.antennas, run.rng)
-        for _ in range(run.scaled(LAYOUTS) - 1)
-    ]
+    first = run.fixed if start is None else start.positions
     field = []
-    for positions in layouts:
+    for positions in run.layouts(first, run.scaled(LAYOUTS)):
         field.append(mover.settle(mover.landscape.rate(positions, restarts=2)))
         run.note(field[-1].mse)
     for _ in range(STAGES):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ofdmfas.model import Design, Problem
-from ofdmfas.model.layouts import random_layout
 from ofdmfas.optimize.geometry import separate
 from ofdmfas.optimize.landscape import Landscape
 from ofdmfas.optimize.run import Run
@@ -26,8 +25,10 @@ def pso(
     first = run.fit(run.fixed if start is None else start.positions, start)
     region, landscape = problem.region, Landscape(problem, run.rng)
     particles, generations = (max(4, round(count * effort**0.5)) for count in (40, 80))
-    others = [random_layout(region, problem.antennas, run.rng) for _ in range(particles - 1)]
-    swarm = [landscape.rate(positions, restarts=2) for positions in [first.positions, *others]]
+    swarm = []
+    for positions in run.layouts(first.positions, particles):
+        swarm.append(landscape.rate(positions, restarts=2))
+        run.note(swarm[-1].mse)
     records = swarm.copy()
     leader = min(records, key=lambda record: record.mse)
     limit = 2 * TOP_SPEED * region.corner

@@ -1,5 +1,6 @@
 """The schemes by name, and the one way to run any of them."""
 
+import inspect
 import time
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -34,15 +35,13 @@ def solve(
     rng: np.random.Generator | None = None,
 ) -> Solution:
     """Run a scheme, given by name or as a function, then check its design and recompute the MSE."""
-    if not callable(scheme):
-        check_choice("scheme", scheme, tuple(SCHEMES))
-        scheme = SCHEMES[scheme]
+    function = _find(scheme)
     check_arguments(problem, start, effort)
     rng = np.random.default_rng(0 if rng is None else rng)
     compile_kernels()
     with one_blas_thread():
         began = time.perf_counter()
-        result = scheme(problem, start=start, effort=effort, rng=rng)
+        result = function(problem, start=start, effort=effort, rng=rng)
         seconds = time.perf_counter() - began
         design = result.design if isinstance(result, Solution) else result
         if not isinstance(design, Design):
@@ -54,3 +53,16 @@ def solve(
     if isinstance(result, Solution):
         return attrs.evolve(result, mse=mse)
     return Solution(design=design, mse=mse, trace=np.array([[seconds, mse]]), seconds=seconds)
+
+
+def _find(scheme: str | Scheme) -> Scheme:
+    if not callable(scheme):
+        check_choice("scheme", scheme, tuple(SCHEMES))
+        return SCHEMES[scheme]
+    try:
+        inspect.signature(scheme).bind(None, start=None, effort=1.0, rng=None)
+    except TypeError as error:
+        raise InputError(
+            f"a scheme is called as scheme(problem, *, start, effort, rng), which failed: {error}"
+        ) from None
+    return scheme

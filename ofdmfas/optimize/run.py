@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
@@ -10,7 +11,7 @@ from ofdmfas.arrays import Real
 from ofdmfas.checks import check_number
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem, random_paths
-from ofdmfas.model.layouts import fixed_layout
+from ofdmfas.model.layouts import fixed_layout, random_layout
 from ofdmfas.optimize.landscape import Landscape
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.surrogate import climb
@@ -37,6 +38,12 @@ class Run:
     def scaled(self, count: int, least: int = 1) -> int:
         """A count meant for effort 1, at this run's effort."""
         return max(least, round(count * self.effort))
+
+    def layouts(self, first: Real, count: int) -> Iterator[Real]:
+        """``first``, then random layouts, ``count`` in all."""
+        yield first
+        for _ in range(count - 1):
+            yield random_layout(self.problem.region, self.problem.antennas, self.rng)
 
     def fit(self, positions: Real, start: Design | None = None) -> Design:
         """Converge b and w at ``positions``, and offer the design."""

@@ -1,0 +1,214 @@
+"""Quality, speed and memory of the schemes, on one thread.
+
+    python benchmarks/optimizers.py [PART ...] [--reference SCRIPT]
+
+The exit status is 1 if a target is missed.
+"""
+
+import argparse
+import csv
+import os
+import re
+import resource
+import subprocess
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter
+
+from ofdmfas import Numerology, Problem, random_paths
+from ofdmfas.io import read_paths
+from ofdmfas.optimize import SCHEMES, Solution, solve
+
+ROOT = Path(__file__).parent.parent
+CHANNELS = ROOT / "examples" / "channels"
+SNRS_DB = (0, 10, 20)
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def reference_rows(snr_db: int) -> list[dict[str, str]]:
+    with (CHANNELS / "reference.csv").open() as table:
+        return [row for row in csv.DictReader(table) if int(row["snr_db"]) == snr_db]
+
+
+def reference_mse(column: str) -> np.ndarray:
+    """(SNR, channel)."""
+    return np.array([[float(row[column]) for row in reference_rows(snr)] for snr in SNRS_DB])
+
+
+def examples(snr_db: int, gain: float = 1.0) -> list[Problem]:
+    return [
+        Problem(read_paths(CHANNELS / row["file"]).scaled(gain), power=10 ** (snr_db / 10))
+        for row in reference_rows(snr_db)
+    ]
+
+
+def reached_mse(scheme: str, *, gain: float = 1.0, effort: float = 1.0) -> np.ndarray:
+    """(SNR, channel)."""
+    return np.array(
+        [[solve(p, scheme, effort=effort).mse for p in examples(snr, gain)] for snr in SNRS_DB]
+    )
+
+
+def mean_of(solutions: Iterable[Solution]) -> np.ndarray:
+    """The mean MSE and the mean seconds."""
+    return np.mean([(solution.mse, solution.seconds) for solution in solutions], axis=0)
+
+
+def print_means(rows: dict[str, np.ndarray]) -> None:
+    print(f"{'mean MSE':24}", *(f"{snr:7} dB" for snr in SNRS_DB))
+    for name, mse in rows.items():
+        print(f"{name:24}", *(f"{value:#10.4g}" for value in mse.mean(1)))
+
+
+def target(claim: str, met: object) -> bool:
+    print(f"{'ok    ' if met else 'MISSED'} {claim}")
+    return bool(met)
+
+
+def quality(_: argparse.Namespace) -> bool:
+    """Every scheme on the example channels, against reference.csv."""
+    ours = {scheme: reached_mse(scheme) for scheme in SCHEMES}
+    ours |= {f"joint, effort {e:g}": reached_mse("joint", effort=e) for e in (0.1, 4)}
+    known = {column: reference_mse(column) for column in ("fpa", "eas", "best_known")}
+    print_means(ours | {f"reference {column}": mse for column, mse in known.items()})
+    met = [target("joint is never worse than fpa", (ours["joint"] <= ours["fpa"]).all())]
+    for scheme, column, limit in [
+        ("fpa", "fpa", 1.02),
+        ("eas", "eas", 1.02),
+        ("joint", "best_known", 1.02),
+        ("joint, effort 4", "best_known", 1),
+    ]:
+        ratios = ours[scheme].mean(1) / known[column].mean(1)
+        claim = f"{scheme} over reference {column}: {ratios.round(3)}, under {limit}"
+        met.append(target(claim, ratios.max() < limit))
+    return all(met)
+
+
+def paper(_: argparse.Namespace) -> bool:
+    """The same channels under the paper's normalization: gains over sqrt(N)."""
+    ours = {scheme: reached_mse(scheme, gain=64**-0.5) for scheme in SCHEMES}
+    print_means(ours)
+    mm, eas, fpa = (ours[scheme].mean(1)[1:] for scheme in ("mm", "eas", "fpa"))
+    return target("mm beats eas and fpa at 10 and 20 dB", (mm < np.minimum(eas, fpa)).all())
+
+
+def speed(options: argparse.Namespace) -> bool:
+    """Time of joint against a reference search, on one channel at each SNR."""
+    if options.reference is None:
+        print("skipped: it needs --reference SCRIPT")
+        return True
+    ratios = []
+    for index, snr_db in enumerate(SNRS_DB):
+        file = CHANNELS / reference_rows(snr_db)[index]["file"]
+        command = [sys.executable, options.reference, file, str(snr_db)]
+        printed = subprocess.check_output(command, env=os.environ | ONE_THREAD, text=True)
+        theirs = {name: float(x) for name, x in re.findall(r"(mse|seconds) +(\S+)", printed)}
+        ours = solve(examples(snr_db)[index])
+        print(
+            f"{file.name} at {snr_db:2} dB: joint {ours.mse:#.4g} in {ours.seconds:.3f} s, "
+            f"reference {theirs['mse']:#.4g} in {theirs['seconds']:.1f} s"
+        )
+        ratios.append(theirs["seconds"] / ours.seconds)
+    return target(f"joint is {np.round(ratios)} times as fast, at least 20", min(ratios) >= 20)
+
+
+def swarm(_: argparse.Namespace) -> bool:
+    """Joint against pso, whose effort is raised until it takes at least as long."""
+    met = []
+    for snr_db in SNRS_DB:
+        problems, effort = examples(snr_db), 1.0
+        mse, seconds = mean_of(solve(problem) for problem in problems)
+        while (rival := mean_of(solve(p, "pso", effort=effort) for p in problems))[1] < seconds:
+            effort *= 1.1 * seconds / rival[1]
+        claim = f"joint {mse:#.4g} in {seconds:.3f} s, pso {rival[0]:#.4g} in {rival[1]:.3f} s"
+        met.append(target(f"{snr_db:2} dB: {claim}", mse < rival[0]))
+    return all(met)
+
+
+def scaling(_: argparse.Namespace) -> bool:
+    """Seconds against the number of subcarriers N and of paths L."""
+    axes: dict[str, tuple[tuple[int, ...], Callable[[int], Problem]]] = {
+        "N": (
+            (64, 256, 1024, 4096),
+            lambda n: Problem(random_paths(0), numerology=Numerology(subcarriers=n)),
+        ),
+        "L": ((4, 16, 64, 256), lambda paths: Problem(random_paths(0, paths=paths))),
+    }
+    met = []
+    for name, (sizes, build) in axes.items():
+        for scheme in ("fpa", "mm", "joint"):
+            seconds = np.array([solve(build(size), scheme).seconds for size in sizes])
+            power = np.polyfit(np.log(sizes), np.log(seconds), 1)[0]
+            claim = f"{scheme:5} at {name} = {sizes}: {seconds.round(3)} s, as {name}^{power:.2f}"
+            met.append(target(claim, power < 1.2))
+    return all(met)
+
+
+def large(_: argparse.Namespace) -> bool:
+    """Joint at K = 50, M = 16, N = 1024."""
+    numerology = Numerology(subcarriers=1024)
+    solution = solve(Problem(random_paths(0, users=50), antennas=16, numerology=numerology))
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    claim = f"MSE {solution.mse:#.4g} in {solution.seconds:.1f} s; the process peaked at"
+    return target(f"{claim} {peak:.2f} GB, under 2", peak < 2)
+
+
+def figure(options: argparse.Namespace) -> bool:
+    """Mean MSE against time at 10 dB."""
+    drawing = Figure(figsize=(7, 4.2), layout="constrained")
+    axes = drawing.subplots()
+    for scheme in SCHEMES:
+        traces = [solve(problem, scheme).trace for problem in examples(10)]
+        times = np.geomspace(max(t[0, 0] for t in traces), max(t[-1, 0] for t in traces), 300)
+        rows = [t[np.searchsorted(t[:, 0], times * (1 + 1e-9), "right") - 1, 1] for t in traces]
+        style = "--" if scheme == "mm" else "-"
+        axes.plot(times, np.mean(rows, axis=0), style, marker="o", markevery=[-1], label=scheme)
+    best_known = reference_mse("best_known")[SNRS_DB.index(10)].mean()
+    axes.axhline(best_known, color="grey", linestyle=":", label="reference search")
+    axes.set(xscale="log", xlabel="seconds on one thread", ylabel="mean of the best MSE so far")
+    axes.set_title("12 example channels at 10 dB; a dot marks the end of the longest run")
+    axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
+    axes.grid(alpha=0.3)
+    axes.legend()
+    options.figure.parent.mkdir(parents=True, exist_ok=True)
+    drawing.savefig(options.figure, dpi=130)
+    print(f"wrote {options.figure}")
+    return True
+
+
+PARTS = {part.__name__: part for part in (quality, paper, speed, swarm, scaling, large, figure)}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (default: all)"
+    )
+    parser.add_argument(
+        "--reference",
+        type=Path,
+        metavar="SCRIPT",
+        help="run as `python SCRIPT PATHS.csv SNR_DB`, it prints `mse X seconds Y`",
+    )
+    parser.add_argument(
+        "--figure", type=Path, metavar="PNG", default=ROOT / "docs/figures/schemes-time.png"
+    )
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"no part is named {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    if options.reference is not None and not options.reference.is_file():
+        parser.error(f"--reference: {options.reference} is not a file")
+    met = []
+    for name in options.parts or PARTS:
+        print(f"\n== {name}: {PARTS[name].__doc__}", flush=True)
+        met.append(PARTS[name](options))
+    return 0 if all(met) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
