@@ -21,6 +21,7 @@ from ofdmfas.model import Design, Paths, Region
 from ofdmfas.model.sounding import sounding_layouts
 from ofdmfas.model.travel import assign, travel_ticks
 from ofdmfas.optimize import SCHEMES, fixed_layout, fpa
+from ofdmfas.optimize.run import MAX_EFFORT
 from ofdmfas.runtime import Block, Spec, stream
 
 # A stretch of the timetable. It yields each window that it waits for.
@@ -59,7 +60,7 @@ class Controller(Block):
     antennas: int = attrs.field(default=4, validator=whole(1, limits.ANTENNAS))
     region: Region = attrs.field(factory=Region)
     scheme: str | Callable[..., Any] = "joint"
-    effort: float = attrs.field(default=1.0, validator=number(1e-3, 1e4))
+    effort: float = attrs.field(default=1.0, validator=number(1e-3, MAX_EFFORT))
     layouts: int | None = attrs.field(default=None, validator=optional(whole(1, 256)))
     refit: bool = attrs.field(default=True, validator=flag)
     tracking: bool = attrs.field(default=True, validator=flag)

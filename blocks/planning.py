@@ -60,12 +60,16 @@ class Planner:
         self, setting: Setting, estimate: Estimate, tick: float, restarts: int, age: float = 0.0
     ) -> Setting:
         """New b and w for the same positions, to be used ``age`` ticks after the pilots."""
-        estimate = estimate.expected(age) if self.robust else estimate
-        h = _response(estimate, setting.r, tick)
-        uncertainty = estimate.uncertainty if self.robust else 0.0
-        b, w = fit_transceivers(
-            h, self.power, uncertainty=uncertainty, start=setting.w, restarts=restarts, rng=self.rng
-        )
+        b, w = setting.b, setting.w
+        if restarts or not self.robust:
+            h = _response(estimate, setting.r, tick)
+            b, w = fit_transceivers(h, self.power, start=w, restarts=restarts, rng=self.rng)
+        if self.robust:  # a small correction, which stays in the minimum found above
+            expected = estimate.expected(age)
+            h = _response(expected, setting.r, tick)
+            b, w = fit_transceivers(
+                h, self.power, uncertainty=expected.uncertainty, start=w, restarts=0
+            )
         return Setting(setting.r, b, w, float(subcarrier_mse(h, b, w).mean()))
 
     @staticmethod

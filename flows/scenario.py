@@ -14,6 +14,7 @@ from ofdmfas.errors import InputError, suggest
 from ofdmfas.model import Numerology, Region
 from ofdmfas.model.symbols import KINDS
 from ofdmfas.optimize import SCHEMES
+from ofdmfas.optimize.run import MAX_EFFORT
 
 FORMAT_VERSION = 1
 
@@ -75,7 +76,7 @@ class ControlKeys:
     scheme: str | Callable[..., Any] = _key("joint", _scheme)
     csi: str = _key("estimated", one_of("estimated", "perfect"))
     latency: int = _key(2, whole(0, 10**6))
-    effort: float = _key(1.0, number(1e-3, 1e4))
+    effort: float = _key(1.0, number(1e-3, MAX_EFFORT))
     layouts: int | None = _key(None, whole(1, 256))
     refit: bool = _key(True, flag)
     tracking: bool = _key(True, flag)

@@ -82,6 +82,7 @@ class CaptureWriter:
         self._progress = _Progress()
         self._next_draft = 0
         self._unfit: set[str] = set()
+        self._validate()
         if not overwrite:
             refuse_existing(names.claimed)
         try:
@@ -123,6 +124,16 @@ class CaptureWriter:
                 f"{self.scale:g}; the peak was {self._peak:.4g}, so pass a scale above that",
                 stacklevel=2,
             )
+
+    def _validate(self) -> None:
+        """Hold the fields against the SigMF schema before anything is written."""
+        from jsonschema import ValidationError  # these two are slow to import
+        from sigmf.validate import validate
+
+        try:
+            validate(json.loads("".join(self._metadata(self._global(0, finished=False)))))
+        except ValidationError as error:
+            raise InputError(f"SigMF cannot hold {error.json_path}: {error.message}") from None
 
     def _write_held(self) -> None:
         # A power of two, so that scaling rounds nothing.

@@ -81,7 +81,9 @@ def _sheet(boxes: Mapping[str, Box], wires: Sequence[Integers]) -> Axes:
     points = np.vstack([*corners, *wires] or [[(0, 0), (24, 2)]])
     low, high = points.min(0) - 1.5, points.max(0) + 1.5
     width, height = (high - low) * CELL / 72
-    ax = Picture(figsize=(width, height), facecolor="white", layout="none").add_axes((0, 0, 1, 1))
+    figure = Picture(figsize=(width, height), facecolor="white")
+    figure.set_layout_engine("none")
+    ax = figure.add_axes((0, 0, 1, 1))
     ax.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]))
     ax.set_axis_off()
     if not boxes:
@@ -89,9 +91,9 @@ def _sheet(boxes: Mapping[str, Box], wires: Sequence[Integers]) -> Axes:
     return ax
 
 
-def _text(ax: Axes, x: float, y: float, text: str, size: float, colour: str, **more: Any) -> None:
-    style = {"ha": "center", "va": "baseline", "parse_math": False, "usetex": False, "zorder": 6}
-    ax.text(x, y + 0.3 * size / CELL, text, size=size, color=colour, **style | more)
+def _text(ax: Axes, x: float, y: float, text: str, size: float, colour: str, ha: str = "center") -> None:
+    drawn = ax.text(x, y + 0.3 * size / CELL, text, size=size, color=colour, ha=ha, zorder=6)
+    drawn.set(parse_math=False, usetex=False)
 
 
 def _rounded(ax: Axes, x: float, y: float, size: tuple[float, float], **style: Any) -> None:
