@@ -149,6 +149,14 @@ def test_an_edited_scheme_is_a_different_study(tmp_path):
             go(STUDY.replace(schemes={"lambda": edited}), tmp_path)
 
 
+def test_a_scheme_that_always_failed_can_be_mended_in_place(tmp_path, drawn):
+    drawn()
+    broken = go(STUDY.replace(schemes={"mine": lambda problem: None}), tmp_path)
+    assert len(broken.failures) == 8
+    assert broken.failures[0]["command"].startswith("flows.optimize(flows.Scenario({")
+    assert go(STUDY.replace(schemes={"mine": "fpa"}), tmp_path).summary[0]["trials"] == 4
+
+
 def test_foreign_results_are_refused(tmp_path):
     (tmp_path / "results.csv").write_text("mine\n")
     with pytest.raises(InputError, match=r"results\.csv already exists"):

@@ -31,7 +31,8 @@ class Journal:
         line = stream.readline(LONGEST_LINE)
         if not OPENING.startswith(line[: len(OPENING)]):
             raise InputError(f"{path} is not a study's journal; choose another folder")
-        if line.endswith(b"\n"):
+        # One with no trials binds nobody, so a scheme that always failed can be mended in place.
+        if line.endswith(b"\n") and path.stat().st_size > len(line):
             self._check_header(line, identity_of(plan))
         else:
             stream.truncate(0)

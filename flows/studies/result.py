@@ -57,10 +57,10 @@ class SweepResult:
         if self.differences:
             notes.append("vs: the ratio of mean MSEs in dB, paired by trial; below 0 is better.")
         if failed := sum(row.get("failed_checks", 0) for row in self.summary):
-            notes.append(f"The MSE check failed in {failed:,} trials; results.csv marks them.")
+            notes.append(f"Trials that failed the MSE check, marked in results.csv: {failed:,}.")
         if self.failures:
-            notes.append(f"{len(self.failures):,} trials failed, and are left out of the means.")
-        return [*notes, f"Ran {self.computed:,} trials. Tables and figure are in {self.folder}"]
+            notes.append(f"Failed trials, left out of the means: {len(self.failures):,}.")
+        return [*notes, f"New trials: {self.computed:,}. Tables and figure are in {self.folder}"]
 
 
 def _line(row: Row, place: list[str]) -> dict[str, str]:

@@ -58,6 +58,8 @@ class Scale:
         if self.log:
             axes.set_xscale("log")
             axes.xaxis.set_minor_locator(NullLocator())
+        if not self.numeric:
+            axes.set_xlim(-0.5, len(self.places) - 0.5)
         scaled = [value for value in self.places if value not in self.apart]
         stride = -(-len(scaled) // MOST_TICKS) if self.numeric else 1
         ticks = [*self.apart, *scaled[::stride]]
