@@ -1,28 +1,27 @@
 """Draw the manual's pictures into the current folder."""
 
-import tempfile
-from pathlib import Path
-
 from matplotlib.figure import Figure
+from PIL import Image
 
 from ofdmfas import blocks, flows
 from ofdmfas.flows import plots
 from ofdmfas.optimize import solve
 
 
-def gallery(result: flows.Result, folder: Path) -> Figure:
-    """The plots that the overview lacks, from a run's capture and from probes."""
-    loop = flows.build_loop(flows.Scenario(snr_db=10))
-    estimate, sent = blocks.Probe(), blocks.Probe()
+def gallery(result: flows.Result) -> Figure:
+    """The plots that the overview lacks."""
+    loop = flows.build_loop(flows.Scenario(control={"effort": 0.2}))
+    received, estimate, sent = blocks.Probe(200), blocks.Probe(), blocks.Probe()
+    loop.flowgraph.connect(loop.received, received)
     loop.flowgraph.connect(loop.aggregator, estimate)
     loop.flowgraph.connect(loop.source, sent)
-    loop.flowgraph.run(400)
+    loop.flowgraph.run(200)
     solutions = {name: solve(result.problem, name) for name in ("fpa", "mm", "joint")}
 
-    figure = Figure(figsize=(13, 7.6), layout="constrained")
+    figure = Figure(figsize=(12, 7.2), layout="constrained")
     (a, b, c), (d, e, f) = figure.subplots(2, 3)
-    plots.spectrum(folder / "rx", ax=a)
-    plots.spectrogram(folder / "rx", channel=0, ax=b)
+    plots.spectrum(received, ax=a)
+    plots.spectrogram(received, ax=b)
     plots.convergence(solutions, ax=c)
     plots.constellation(estimate, ax=d)
     plots.estimate_against_truth(estimate, sent, ax=e)
@@ -30,8 +29,14 @@ def gallery(result: flows.Result, folder: Path) -> Figure:
     return figure
 
 
-with tempfile.TemporaryDirectory() as scratch:
-    result = flows.run(out=scratch)
-    plots.save_figure(gallery(result, Path(scratch)), "gallery.png", overwrite=True)
-plots.save_figure(plots.overview(result), "overview.png", overwrite=True)
-flows.build_loop().flowgraph.draw("flowgraph.png", overwrite=True)
+result = flows.run()
+figures = {
+    "overview.png": plots.overview(result),
+    "flowgraph.png": flows.build_loop().flowgraph.draw(),
+    "gallery.png": gallery(result),
+}
+for name, figure in figures.items():
+    plots.save_figure(figure, name, overwrite=True)
+    with Image.open(name) as image:  # a palette makes the file much smaller
+        small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+    small.save(name, optimize=True)

@@ -61,8 +61,9 @@ def landscape(
     check_whole("antenna", antenna, 0, len(positions) - 1)
     terrain, region = survey(problem, positions, antenna), problem.region
     is_map = region.width > 0 and region.height > 0
-    ax = axes(ax, (5.5, _size(region)[1])) if is_map else axes(ax)
-    label = f"MSE with antenna {antenna} here (dB)"
+    ax = axes(ax, (5.5, max(_size(region)[1], 3.2))) if is_map else axes(ax)
+    low = is_map and region.height < 0.7 * region.width  # too low for a long label
+    label = "MSE (dB)" if low else f"MSE with antenna {antenna} here (dB)"
     others = np.delete(np.arange(len(positions)), antenna)
     if is_map:
         colour_bar(ax, _map(ax, terrain, region, positions[others]), label)
@@ -94,7 +95,7 @@ def _placed(result: Result | Problem, design: Design | Solution | None) -> tuple
 
 def _size(region: Region) -> tuple[float, float]:
     shape = (region.height + 0.6) / (region.width + 0.6)
-    return SQUARE[0], SQUARE[1] - 3.5 * (1 - min(max(shape, 0.3), 1))
+    return SQUARE[0], SQUARE[1] - 3.0 * (1 - min(max(shape, 0.3), 1))
 
 
 def _outline(region: Region, **style: object) -> Rectangle:
@@ -150,7 +151,7 @@ def _profile(ax: Axes, terrain: Terrain, region: Region, positions: Real, held: 
     for at in held[:, axis]:
         ax.axvspan(at - region.min_spacing, at + region.min_spacing, color=GREY, alpha=0.12, lw=0)
     ax.set_xlim(limits)
-    return np.c_[positions[:, axis], np.interp(positions[:, axis], along, levels)]
+    return np.column_stack([positions[:, axis], np.interp(positions[:, axis], along, levels)])
 
 
 def _shortcuts(terrain: Terrain, problem: Problem) -> list[str]:

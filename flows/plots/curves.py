@@ -58,10 +58,15 @@ def mse_over_time(result: Result | Measurement, *, ax: Axes | None = None) -> Fi
     values = history.mse
     if predicted:
         steps = _steps(predicted.history, predicted.history.mse)
-        entries.append((ax.plot(*steps, color=ORANGE, lw=1.6)[0], "analytical"))
+        (line,) = ax.plot(*steps, color=ORANGE, lw=1.6)
+        if _travel(predicted.history) > 0.3 * _travel(history):  # it would hide the dots
+            line.set(linewidth=0.6, zorder=1.9)
+        entries.append((line, "analytical"))
     if isinstance(result, Result) and (baseline := result.baseline):
         level = [baseline.mse_fixed] * 2
         (line,) = ax.plot([0, baseline.symbols], level, color=GREY, lw=1.3, ls=(0, (3.5, 2)))
+        if baseline.symbols < length:  # measured on the start of the run alone
+            line.set(marker="|", markersize=7)
         entries.append((line, "fixed"))
         values = np.r_[values, level]
     unscored = 1 - history.symbols / history.width
@@ -109,6 +114,11 @@ def _parts(result: Result | Measurement) -> tuple[Measurement, Prediction | None
     if not result.symbols:
         raise InputError("the measurement holds no data symbols; run for longer")
     return result, None
+
+
+def _travel(history: History) -> float:
+    """How far a curve goes up and down in all."""
+    return float(abs(np.diff(history.mse[history.symbols > 0])).sum())
 
 
 def _steps(history: History, values: Real) -> tuple[Real, Real]:

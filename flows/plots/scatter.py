@@ -30,7 +30,7 @@ def constellation(source: Source, *, channel: int | None = None, ax: Axes | None
         spec, most = stream.spec, max(POINTS // len(stream.channels), 1)
         if spec.dtype.kind != "c":
             raise InputError(f"{stream.name} holds real values; a constellation needs I and Q")
-        if spec.domain == "frequency" and isinstance(source, Tap):
+        if spec.domain == "frequency" and spec.axes and isinstance(source, Tap):
             size, active = spec.shape[-1], _active(spec)
             ticks = _scored(data_ticks(source.marks, stream.length // size), -(-most // size))
             values = np.vstack([stream.read(tick * size, size)[active] for tick in ticks])

@@ -80,7 +80,7 @@ def spectrogram(
         origin="lower",
         aspect="auto",
         cmap="magma",
-        vmin=np.clip(np.percentile(levels, 2), levels.max() - 80, levels.max() - 10),
+        vmin=float(np.clip(np.percentile(levels, 2), levels.max() - 80, levels.max() - 10)),
         vmax=levels.max(),
     )
     ax.grid(False)
@@ -95,6 +95,7 @@ class _Frames:
     """Pieces of a stream that each give one spectrum.
 
     window  scaled to give a density; None where the stream holds subcarriers already
+    folded  2 for the bins of a real signal that stand for their mirror images too
     shown   which bins are drawn, by rising frequency
     """
 
@@ -102,6 +103,7 @@ class _Frames:
     size: int
     starts: Integers
     window: Real | None
+    folded: Real | float = 1.0
     shown: Integers
     frequencies: Real
     frequency_label: str
@@ -112,7 +114,7 @@ class _Frames:
         values = self.stream.read(int(start), self.size).astype(complex)
         if self.window is not None:
             values = np.fft.fft(values * self.window[:, None], axis=0)
-        return np.asarray(abs(values[self.shown]) ** 2)
+        return np.asarray(self.folded * abs(values[self.shown]) ** 2)
 
 
 def _frames(stream: Stream, bins: int | None) -> _Frames:
@@ -120,7 +122,7 @@ def _frames(stream: Stream, bins: int | None) -> _Frames:
         grid = any_numerology(stream.spec)
         bins = min(max(grid.fft_size, 64), 4096) if grid else 512
     check_whole("bins", bins, 2, LONGEST)
-    spec, last = stream.spec, next(reversed(stream.spec.axes), "sample")
+    spec, last = stream.spec, ["sample", *stream.spec.axes][-1]
     if spec.domain == "frequency":
         return _symbols(stream)
     if spec.domain != "time" and not last.startswith(("sample", "axis")):
@@ -155,9 +157,10 @@ def _segments(stream: Stream, size: int) -> _Frames:
     window = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
     window /= math.sqrt(rate * (window**2).sum())
     shown, frequencies = np.fft.fftshift(np.arange(size)), (np.arange(size) - size // 2) / size
-    if stream.spec.dtype.kind != "c":  # one-sided, with the mirror image's power folded in
+    folded: Real | float = 1.0
+    if stream.spec.dtype.kind != "c":
         shown = np.arange(size // 2 + 1)
-        frequencies, window = shown / size, window * math.sqrt(2)
+        frequencies, folded = shown / size, np.where(2 * shown % size, 2.0, 1.0)[:, None]
     label, power_label = "Frequency (cycles a sample)", "Power density (dB)"
     if stream.spec.sample_rate:
         scale, prefix = _engineering(rate / 2)
@@ -169,6 +172,7 @@ def _segments(stream: Stream, size: int) -> _Frames:
         size=size,
         starts=_starts(stream, size, max(size // 2, 1)),
         window=window,
+        folded=folded,
         shown=shown,
         frequencies=frequencies,
         frequency_label=label,

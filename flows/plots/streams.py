@@ -60,7 +60,7 @@ def opened(source: Source, channel: int | None) -> Iterator[Stream]:
             spec=spec,
             channels=_channel_names(spec),
             length=recording.samples,
-            read=read,
+            read=_forwards(read),
             carrier=carrier if isinstance(carrier, int | float) else None,
         )
         yield _chosen(stream, channel)
@@ -93,6 +93,19 @@ def data_ticks(marks: dict[str, Mask], count: int) -> Mask:
 def spread(total: int, most: int) -> Integers:
     """Up to ``most`` of ``range(total)``, evenly spaced from its first to its last."""
     return np.linspace(0, total - 1, min(total, most)).round().astype(np.int64)
+
+
+def _forwards(read: Callable[[int, int], Array]) -> Callable[[int, int], Array]:
+    """Serve overlaps from the last piece: a compressed archive starts over at each step back."""
+    at, last = 0, read(0, 0)
+
+    def read_on(start: int, count: int) -> Array:
+        nonlocal at, last
+        known = last[start - at :][:count] if start >= at else last[:0]
+        at, last = start, np.vstack([known, read(start + len(known), count - len(known))])
+        return last
+
+    return read_on
 
 
 def _tapped(tap: Tap) -> Stream:

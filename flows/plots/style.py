@@ -59,8 +59,8 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
         ncols=math.ceil(len(entries) / rows),
         frameon=False,
         fontsize=9,
-        borderaxespad=0.2,
-        borderpad=0.2,
+        borderaxespad=0.55,
+        borderpad=0.1,
         columnspacing=1.1,
         handlelength=1.4,
         handletextpad=0.5,
@@ -83,7 +83,7 @@ def colour_bar(ax: Axes, image: AxesImage, label: str) -> None:
 
 def scale_errors(ax: Axes, values: Real, *, from_zero: bool = False) -> None:
     """A linear y axis, or a logarithmic one where the values span over a decade."""
-    low, high = np.nanmin(values), np.nanmax(values)
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
     if low > 0 and high > 10 * low:
         ax.set_yscale("log")
         plain_log_ticks(ax.yaxis)

@@ -1,5 +1,7 @@
 """A whole run in one wide picture."""
 
+from collections.abc import Callable
+
 from matplotlib.figure import Figure
 
 from ofdmfas.errors import InputError
@@ -17,12 +19,13 @@ def overview(result: Result) -> Figure:
     """The landscape with the antennas on it, the MSE by subcarrier, and the MSE over time."""
     if not isinstance(result, Result):
         raise InputError(f"give a run's Result, not a {type(result).__name__}")
-    figure = Picture(figsize=(WIDTH, HEIGHT), layout="none")
-    plots = (landscape, mse_by_subcarrier, mse_over_time)
+    figure = Picture(figsize=(WIDTH, HEIGHT))
+    figure.set_layout_engine("none")
+    plots: list[Callable[..., Figure]] = [landscape, mse_by_subcarrier, mse_over_time]
     for (left, width), plot, title in zip(PANELS, plots, _titles(result), strict=True):
         ax = figure.add_axes((left / WIDTH, 0.14, width / WIDTH, 0.69))
         plot(result, ax=styled(ax))
-        figure.text(left / WIDTH, 0.935, title, size=12, weight="bold", color=INK)
+        figure.text(left / WIDTH, 0.94, title, size=12, weight="bold", color=INK)
     if "\n" in figure.axes[0].get_xlabel():  # a large problem's landscape adds small print
         figure.axes[0].xaxis.label.set_fontsize(7)
     return figure

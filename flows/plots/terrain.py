@@ -15,7 +15,7 @@ DENSITY = 14  # points a wavelength
 MOST_POINTS, FEWEST_POINTS = 128**2, 12**2
 MOST_SUBCARRIERS, FEWEST_SUBCARRIERS = 64, 8
 RESTARTS = 2
-WORK = 4e8  # complex multiply-adds
+WORK = 1e9  # complex multiply-adds
 BATCH = 2**14  # channel entries fitted at once, to stay in cache
 
 
@@ -38,7 +38,7 @@ def survey(problem: Problem, positions: Real, antenna: int) -> Terrain:
     with one_blas_thread():
         held = to_planes(sum_paths(spectrum, steering(positions, paths.direction)).T)
         start = search(held, None, RESTARTS, rng).a
-        batch, mse = max(BATCH // held[0].size, math.ceil(8 / len(subcarriers))), []
+        batch, mse = max(BATCH // held[0].size, math.ceil(32 / len(subcarriers))), []
         # A point's subcarriers are independent problems, so many points go in as one wide band.
         for some in np.split(points, range(batch, len(points), batch)):
             moved = sum_paths(spectrum, steering(some, paths.direction))
@@ -56,9 +56,9 @@ def _plan(problem: Problem) -> tuple[Real, Real, Integers]:
     fits = WORK / (users * (2 * sweeps * (problem.antennas + 2) + paths))
     corner = problem.region.corner
     sides = np.where(corner > 0, np.maximum(2 * corner * DENSITY, 12), 0)
-    wanted = (sides + 1).prod()
+    wanted = float((sides + 1).prod())
     points = min(wanted, MOST_POINTS, max(fits / FEWEST_SUBCARRIERS, FEWEST_POINTS))
-    sides *= (points / wanted) ** (1 / max(np.count_nonzero(sides), 1))
+    sides *= (points / wanted) ** (1 / max(int(np.count_nonzero(sides)), 1))
     x, y = (np.linspace(-c, c, math.ceil(side) + 1) for c, side in zip(corner, sides, strict=True))
     order = np.argsort(grid.indices)
     active = order[grid.active[order]]

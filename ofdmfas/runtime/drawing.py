@@ -91,7 +91,9 @@ def _sheet(boxes: Mapping[str, Box], wires: Sequence[Integers]) -> Axes:
     return ax
 
 
-def _text(ax: Axes, x: float, y: float, text: str, size: float, colour: str, ha: str = "center") -> None:
+def _text(
+    ax: Axes, x: float, y: float, text: str, size: float, colour: str, ha: str = "center"
+) -> None:
     drawn = ax.text(x, y + 0.3 * size / CELL, text, size=size, color=colour, ha=ha, zorder=6)
     drawn.set(parse_math=False, usetex=False)
 
