@@ -1,12 +1,15 @@
 """A streaming FIR filter from several inputs to several outputs."""
 
+import math
+from typing import Any
+
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ofdmfas.arrays import Array, Complex, Integers, Real
 from ofdmfas.compiled import kernel
 
-TILE = 320  # samples filtered at a time, which keeps the sums in the first-level cache
+TILE = 960  # samples filtered at a time, which keeps the sums in the first-level cache
 GROUP = 4  # taps applied in one pass over a tile
 
 
@@ -22,6 +25,8 @@ class FirBank:
         self._outputs, inputs, length = taps.shape
         self._history = np.zeros((inputs, 2, length + GROUP - 1), self._real)
         self.load(taps)
+        line = np.zeros((2, self._history.shape[2] + TILE), self._real)
+        self._scratch = line, _aligned((self._taps.shape[1], 2, TILE), self._real)
 
     def load(self, taps: Complex) -> None:
         """Use these taps, (outputs, inputs, length), from now on."""
@@ -35,12 +40,18 @@ class FirBank:
     def __call__(self, x: Complex) -> Complex:
         """Filter a contiguous (ticks, inputs, samples) chunk into (ticks, outputs, samples)."""
         y = np.empty((len(x), self._outputs, x.shape[2]), x.dtype)
-        line = np.zeros((2, self._history.shape[2] + TILE), self._real)
-        sums = np.empty((self._taps.shape[1], 2, TILE), self._real)
         samples = x.view(self._real)
         samples.setflags(write=False)  # or numba would compile a second version
-        _filter(samples, self._taps, self._spans, self._history, line, sums, y.view(self._real))
+        _filter(samples, self._taps, self._spans, self._history, *self._scratch, y.view(self._real))
         return y
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Real:
+    """An empty array that starts on a cache line, so that no vector store straddles two."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 @kernel

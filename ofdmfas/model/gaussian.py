@@ -7,37 +7,50 @@ import numpy as np
 from ofdmfas.arrays import Array, Complex, Real
 from ofdmfas.compiled import kernel
 
-F32 = np.float32
+F32, U64 = np.float32, np.uint64
 
 
 def add_gaussian(x: Complex, variance: float, rng: np.random.Generator) -> Complex:
-    """x + CN(0, variance), for a contiguous x. Each value takes fresh bits from ``rng``."""
+    """x + CN(0, variance), for a contiguous chunk with ticks first. No value is ever reused."""
     if x.dtype != np.complex64:
         noise = rng.standard_normal((*x.shape, 2)).view(complex)[..., 0]
         return np.asarray(x + math.sqrt(variance / 2) * noise)
-    y = np.empty_like(x)
-    values = x.reshape(-1).view(F32)
+    values = x.reshape(len(x), -1).view(F32)
     values.setflags(write=False)  # or numba would compile a second version
-    _box_muller(
-        values, rng.bit_generator.random_raw(x.size), F32(variance), y.reshape(-1).view(F32)
-    )
-    return y
+    y = np.empty_like(values)
+    _box_muller(values, rng.bit_generator.random_raw(len(x)), F32(variance), y)
+    return y.view(x.dtype).reshape(x.shape)
 
 
 @kernel
-def _box_muller(x: Real, bits: Array, variance: np.float32, y: Real) -> None:
-    """40 bits give the radius, which reaches 7.5 sigma, and 24 bits the angle.
+def _box_muller(x: Real, keys: Array, variance: np.float32, y: Real) -> None:
+    """Of 64 bits a value, 40 give the radius, which reaches 7.5 sigma, and 24 the angle.
 
     The logarithm, sine and cosine are series, good to float32, since library calls would keep
     the loop from vectorizing.
     """
-    for i in range(len(bits)):
-        word = np.int64(bits[i])
-        uniform = (F32((word >> 24) & (2**40 - 1)) + F32(0.5)) * F32(2.0**-40)
-        radius = np.sqrt(max(-_log(uniform), F32(0)) * variance)
-        cosine, sine = _circle(F32(np.int32(word & (2**24 - 1))) * F32(2.0**-24))
-        y[2 * i] = x[2 * i] + radius * cosine
-        y[2 * i + 1] = x[2 * i + 1] + radius * sine
+    size = x.shape[1] // 2
+    levels, fractions = np.empty(size, F32), np.empty(size, F32)
+    for tick in range(len(keys)):
+        key, clean, noisy = keys[tick], x[tick], y[tick]
+        for i in range(size):
+            word = _split_mix(key, i)
+            levels[i] = (F32((word >> 24) & (2**40 - 1)) + F32(0.5)) * F32(2.0**-40)
+            fractions[i] = F32(np.int32(word & (2**24 - 1))) * F32(2.0**-24)
+        for i in range(size):
+            radius = np.sqrt(max(-_log(levels[i]), F32(0)) * variance)
+            cosine, sine = _circle(fractions[i])
+            noisy[2 * i] = clean[2 * i] + radius * cosine
+            noisy[2 * i + 1] = clean[2 * i + 1] + radius * sine
+
+
+@kernel
+def _split_mix(seed: np.uint64, index: int) -> np.int64:
+    """Any one output of SplitMix64 (Steele, Lea and Flood, 2014), so that many are made at once."""
+    z = seed + U64(index + 1) * U64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> U64(30))) * U64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> U64(27))) * U64(0x94D049BB133111EB)
+    return np.int64(z ^ (z >> U64(31)))
 
 
 @kernel
