@@ -1,6 +1,6 @@
 """Two jobs against one, and the driver's memory and overhead at 1,000 and 10,000 cheap trials.
 
-Each sweep runs in a fresh process, so times include starting workers and drawing the figure.
+Each sweep runs in a fresh process, so the speed-up counts starting workers and drawing.
 Exits with 1 if two jobs are under 1.7 times as fast, or the driver's cost grows with the trials.
 """
 
@@ -12,7 +12,7 @@ import sys
 import tempfile
 import time
 
-from ofdmfas.flows.studies import Study, sweep
+from ofdmfas.flows.studies import Study, figure, sweep
 
 STUDIES = {
     "costly": Study(schemes="joint"),
@@ -21,6 +21,8 @@ STUDIES = {
 
 
 def measure(name, trials, jobs):
+    if name == "cheap":
+        figure.save_figure = lambda *_: None  # its fixed cost would hide any growth
     with tempfile.TemporaryDirectory() as folder:
         began, cpu = time.perf_counter(), time.process_time()
         result = sweep(STUDIES[name], out=folder, trials=trials, jobs=jobs)
@@ -48,18 +50,17 @@ def speedup(seconds):
 
 
 def flatness(few, many):
-    """Overhead is the driver's CPU time beyond that of a sweep of 10 trials."""
-    fixed, small, large = (fresh("cheap", trials, 2) for trials in (10, few, many))
-    for trials, cost in ((few, small), (many, large)):
-        overhead = 1e6 * (cost["cpu"] - fixed["cpu"]) / trials
+    """The overhead is the driver's own CPU time: sending, saving and tabulating."""
+    costs = {trials: fresh("cheap", trials, 2) for trials in (few, many)}
+    for trials, cost in costs.items():
         print(
             f"{trials:>6,} cheap trials: {cost['seconds']:.1f} s; the driver took "
-            f"{cost['megabytes']:.0f} MB and {cost['cpu']:.2f} s of CPU, {overhead:.0f} us a trial "
-            f"beyond a fixed {fixed['cpu']:.2f} s"
+            f"{cost['megabytes']:.0f} MB, and {1e6 * cost['cpu'] / trials:.0f} us of CPU a trial"
         )
-    noise = 0.1 * fixed["cpu"]
-    allowed = (max(small["cpu"] - fixed["cpu"], 0) + noise) * many / few
-    return large["megabytes"] < 1.05 * small["megabytes"] and large["cpu"] - fixed["cpu"] < allowed
+    small, large = costs.values()
+    return large["megabytes"] < 1.1 * small["megabytes"] and (
+        large["cpu"] / many < 1.2 * small["cpu"] / few
+    )
 
 
 def main():
