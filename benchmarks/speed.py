@@ -21,6 +21,7 @@ from ofdmfas import Flowgraph, ModelWarning, Numerology, Region, blocks, random_
 from ofdmfas.flows import Scenario, build_loop
 from ofdmfas.flows.settings import parse_settings
 from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.model.multipath import Multipath
 from ofdmfas.optimize import fit_transceivers, fixed_layout
 
 SYMBOLS = 100_000
@@ -39,7 +40,7 @@ class OpenLoop:
         channel = blocks.FluidChannel(
             attrs.evolve(paths, delay=delay), fixed_layout(Region(), 4), taps=10
         )
-        multipath = channel.multipath(grid)
+        multipath = Multipath(channel.paths, grid, channel.taps)
         taps = multipath.taps(channel.r)
         assert taps.shape == (4, 5, 16)
         assert taps[..., [0, -1]].all()

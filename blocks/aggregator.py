@@ -9,7 +9,7 @@ from ofdmfas.arrays import Complex
 from ofdmfas.blocks.specs import numerology_of, scored_ticks
 from ofdmfas.checks import whole
 from ofdmfas.model.statistics import ErrorMeter, Measurement
-from ofdmfas.runtime import Block, frequency
+from ofdmfas.runtime import Block, frequency_domain
 
 
 @attrs.define(eq=False)
@@ -23,8 +23,11 @@ class Aggregator(Block):
     """
 
     warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True)
-    inputs = {"input": frequency("subcarrier"), "reference": frequency("user subcarrier")}
-    outputs = frequency("subcarrier")
+    inputs = {
+        "input": frequency_domain("subcarrier"),
+        "reference": frequency_domain("user subcarrier"),
+    }
+    outputs = frequency_domain("subcarrier")
 
     def start(self) -> None:
         self._meter = ErrorMeter(numerology_of(self.specs["input"]).active)

@@ -13,11 +13,11 @@ from ofdmfas.arrays import Complex, Real
 from ofdmfas.blocks.specs import numerology_of
 from ofdmfas.checks import number, whole
 from ofdmfas.errors import InputError, ModelWarning, WiringError
-from ofdmfas.model import Numerology, Paths
+from ofdmfas.model import Paths
 from ofdmfas.model.multipath import Multipath
 from ofdmfas.model.paths import as_positions
 from ofdmfas.model.travel import Positioner
-from ofdmfas.runtime import Block, Spec, stream, time, tunable
+from ofdmfas.runtime import Block, Spec, stream, time_domain, tunable
 
 
 @attrs.define(eq=False)
@@ -42,8 +42,8 @@ class FluidChannel(Block):
     taps: int = attrs.field(default=16, validator=whole(1, limits.FILTER_TAPS), kw_only=True)
     speed: float | None = attrs.field(default=None, validator=optional(number(1e-9)), kw_only=True)
     position_error: float = attrs.field(default=0.0, validator=number(0), kw_only=True)
-    inputs = time("user sample")
-    outputs = {"output": time("antenna sample"), "positions": stream("antenna xy")}
+    inputs = time_domain("user sample")
+    outputs = {"output": time_domain("antenna sample"), "positions": stream("antenna xy")}
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec]:
         spec = specs["input"]
@@ -55,19 +55,15 @@ class FluidChannel(Block):
         if antennas is None or self.antennas not in (None, antennas):
             raise InputError("give either the positions r, or the number of antennas")
         grid = numerology_of(spec)
-        delay = spec.delay + self.multipath(grid).bulk
+        delay = spec.delay + Multipath(self.paths, grid, self.taps).bulk
         return (
             spec.replace(axes={"antenna": antennas, "sample": spec.axes["sample"]}, delay=delay),
             Spec({"antenna": antennas, "xy": 2}, dtype=float, numerology=grid),
         )
 
-    def multipath(self, numerology: Numerology) -> Multipath:
-        """A fresh filter for this channel."""
-        return Multipath(self.paths, numerology, self.taps)
-
     def start(self) -> None:
         spec = self.specs["input"]
-        self._multipath = self.multipath(spec.numerology)
+        self._multipath = Multipath(self.paths, spec.numerology, self.taps)
         self._positioner = Positioner(self.speed, self.position_error, self.rng)
         self._commanded: Real | None = None
         self.caveats = _caveats(self._multipath, spec)

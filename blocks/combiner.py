@@ -6,7 +6,7 @@ import numpy as np
 from ofdmfas.arrays import Complex
 from ofdmfas.compiled import kernel
 from ofdmfas.errors import InputError
-from ofdmfas.runtime import Block, frequency, tunable
+from ofdmfas.runtime import Block, frequency_domain, tunable
 
 
 @attrs.define(eq=False)
@@ -17,8 +17,8 @@ class Combiner(Block):
     """
 
     w: Complex | None = tunable("subcarrier antenna", repr=False)
-    inputs = frequency("antenna subcarrier")
-    outputs = frequency("subcarrier")
+    inputs = frequency_domain("antenna subcarrier")
+    outputs = frequency_domain("subcarrier")
 
     def work(self, y: Complex) -> Complex:
         if self.w is None:

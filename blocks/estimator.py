@@ -15,7 +15,7 @@ from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.tracker import Pilot, Tracker, acquire_all
 from ofdmfas.model.oscillator import Oscillator
 from ofdmfas.model.symbols import pilot_symbols, pilot_user
-from ofdmfas.runtime import Block, Spec, Update, frequency, stream, tunable
+from ofdmfas.runtime import Block, Spec, Update, frequency_domain, stream, tunable
 
 
 @attrs.define(eq=False)
@@ -38,7 +38,7 @@ class Estimator(Block):
     r: Real | None = tunable("antenna xy", kw_only=True, repr=False)
     cfo: ArrayLike = tunable(default=0.0, kw_only=True)
     sounding: int = tunable(default=20, validator=whole(1), kw_only=True)
-    inputs = frequency("antenna subcarrier")
+    inputs = frequency_domain("antenna subcarrier")
     outputs = stream("")
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:

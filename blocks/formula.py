@@ -12,9 +12,10 @@ from ofdmfas.blocks.specs import numerology_of, scored_ticks
 from ofdmfas.checks import number, per_user, whole
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design
+from ofdmfas.model.multipath import Multipath
 from ofdmfas.model.paths import delay_response
 from ofdmfas.model.prediction import Prediction, Predictor
-from ofdmfas.runtime import Block, Spec, frequency, stream, tunable
+from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
 
 
 @attrs.define(eq=False)
@@ -43,7 +44,7 @@ class Formula(Block):
     inputs = {
         "positions": stream("antenna xy"),
         "rotation": stream("user", optional=True),
-        "symbols": frequency("user subcarrier", optional=True),
+        "symbols": frequency_domain("user subcarrier", optional=True),
     }
     outputs = {"terms": stream("term subcarrier")}
 
@@ -55,7 +56,7 @@ class Formula(Block):
     def start(self) -> None:
         grid, paths = numerology_of(self.specs["positions"]), self.channel.paths
         late = per_user("timing_offset", self.timing_offset, paths.users)[:, None]
-        filtered = self.channel.multipath(grid).spectrum()
+        filtered = Multipath(paths, grid, self.channel.taps).spectrum()
         filtered = filtered * delay_response(grid.indices, late, grid.subcarriers)
         paths = attrs.evolve(paths, delay=paths.delay + late)
         self._predictor = Predictor(paths, filtered, grid, self.noise_variance)

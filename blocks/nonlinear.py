@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from ofdmfas.arrays import Complex
 from ofdmfas.checks import number, per_user, whole
 from ofdmfas.errors import InputError
-from ofdmfas.runtime import Block, time
+from ofdmfas.runtime import Block, time_domain
 
 
 @attrs.define(eq=False)
@@ -20,7 +20,7 @@ class RappAmplifier(Block):
 
     saturation: ArrayLike
     smoothness: float = attrs.field(default=2.0, validator=number(0.1, 100), kw_only=True)
-    inputs = outputs = time("user sample")
+    inputs = outputs = time_domain("user sample")
 
     def start(self) -> None:
         spec = self.specs["input"]
@@ -45,7 +45,7 @@ class Quantizer(Block):
 
     bits: int = attrs.field(validator=whole(1, 24))
     full_scale: float = attrs.field(validator=number(1e-30))
-    inputs = outputs = time()
+    inputs = outputs = time_domain()
 
     def start(self) -> None:
         self._outside = self._seen = 0

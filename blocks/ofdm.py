@@ -8,7 +8,7 @@ from ofdmfas.arrays import Complex
 from ofdmfas.blocks.specs import numerology_of
 from ofdmfas.model.ofdm import demodulate, modulate
 from ofdmfas.model.paths import delay_response
-from ofdmfas.runtime import Block, Spec, frequency, time
+from ofdmfas.runtime import Block, Spec, frequency_domain, time_domain
 
 
 @attrs.define(eq=False)
@@ -18,8 +18,8 @@ class Modulator(Block):
     F is N times the oversampling. Both come from the stream's numerology, like the prefix.
     """
 
-    inputs = frequency("* subcarrier")
-    outputs = time("* sample")
+    inputs = frequency_domain("* subcarrier")
+    outputs = time_domain("* sample")
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         spec = specs["input"]
@@ -38,8 +38,8 @@ class Demodulator(Block):
     It also undoes the phase slope of the bulk delay that filters upstream have declared.
     """
 
-    inputs = time("* sample")
-    outputs = frequency("* subcarrier")
+    inputs = time_domain("* sample")
+    outputs = frequency_domain("* subcarrier")
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         spec = specs["input"]

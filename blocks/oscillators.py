@@ -11,13 +11,13 @@ from ofdmfas.arrays import Complex
 from ofdmfas.blocks.specs import numerology_of
 from ofdmfas.checks import non_negative_per_user, per_user
 from ofdmfas.model.oscillator import Oscillator
-from ofdmfas.runtime import Block, Spec, Update, stream, time, tunable
+from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
 
 
 @attrs.define(eq=False)
 class _Rotator(Block):
-    inputs = time("user sample")
-    outputs = {"output": time("user sample"), "rotation": stream("user")}
+    inputs = time_domain("user sample")
+    outputs = {"output": time_domain("user sample"), "rotation": stream("user")}
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec]:
         spec = specs["input"]

@@ -8,7 +8,7 @@ from ofdmfas.arrays import Complex
 from ofdmfas.blocks.specs import MODES, numerology_of
 from ofdmfas.checks import non_negative_per_user, one_of
 from ofdmfas.model.symbols import pilot_symbols, pilot_user
-from ofdmfas.runtime import Block, frequency, tunable
+from ofdmfas.runtime import Block, frequency_domain, tunable
 
 
 @attrs.define(eq=False)
@@ -23,7 +23,7 @@ class PilotInserter(Block):
 
     power: ArrayLike
     mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
-    inputs = outputs = frequency("user subcarrier")
+    inputs = outputs = frequency_domain("user subcarrier")
 
     def start(self) -> None:
         spec = self.specs["input"]

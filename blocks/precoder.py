@@ -4,7 +4,7 @@ import attrs
 
 from ofdmfas.arrays import Complex
 from ofdmfas.errors import InputError
-from ofdmfas.runtime import Block, frequency, tunable
+from ofdmfas.runtime import Block, frequency_domain, tunable
 
 
 @attrs.define(eq=False)
@@ -15,7 +15,7 @@ class Precoder(Block):
     """
 
     b: Complex | None = tunable("user subcarrier", repr=False)
-    inputs = outputs = frequency("user subcarrier")
+    inputs = outputs = frequency_domain("user subcarrier")
 
     def work(self, c: Complex) -> Complex:
         if self.b is None:

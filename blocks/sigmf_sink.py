@@ -16,7 +16,7 @@ from ofdmfas.io.sigmf_output import Names
 from ofdmfas.io.sigmf_timeline import Timeline
 from ofdmfas.io.sigmf_writer import CaptureWriter, Chunk
 from ofdmfas.model.paths import as_positions
-from ofdmfas.runtime import Block, Spec, Update, frequency, time
+from ofdmfas.runtime import Block, Spec, Update, frequency_domain, time_domain
 
 DATATYPES = ("cf32", "cf64", "ci16")
 
@@ -50,7 +50,7 @@ class SigMFSink(Block):
     description: str | None = attrs.field(default=None, kw_only=True)
     overwrite: bool = attrs.field(default=False, validator=flag, kw_only=True)
     name: str | None = attrs.field(default="sigmf_sink", kw_only=True, repr=False)
-    inputs = {"input": time(), "reference": frequency("* subcarrier", optional=True)}
+    inputs = {"input": time_domain(), "reference": frequency_domain("* subcarrier", optional=True)}
 
     def __attrs_post_init__(self) -> None:
         self._datatype()

@@ -14,7 +14,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.io.sigmf_extension import channels_and_samples
 from ofdmfas.io.sigmf_reader import Recording, as_recording
 from ofdmfas.model import Numerology
-from ofdmfas.runtime import Block, Spec, Update, frequency, time
+from ofdmfas.runtime import Block, Spec, Update, frequency_domain, time_domain
 from ofdmfas.runtime.ports import Ports
 
 
@@ -41,8 +41,8 @@ class SigMFSource(Block):
     @property
     def outputs(self) -> Ports:
         if "sums" in self._side_files:
-            return {"output": time(), "reference": frequency("user subcarrier")}
-        return time()
+            return {"output": time_domain(), "reference": frequency_domain("user subcarrier")}
+        return time_domain()
 
     @property
     def leftover(self) -> int:

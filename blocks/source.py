@@ -13,7 +13,7 @@ from ofdmfas.checks import check_choice, check_whole, finite_array, one_of
 from ofdmfas.errors import InputError
 from ofdmfas.model import Numerology
 from ofdmfas.model.symbols import KINDS, SymbolDrawer
-from ofdmfas.runtime import Block, Spec, frequency, tunable
+from ofdmfas.runtime import Block, Spec, frequency_domain, tunable
 
 
 @attrs.define(eq=False)
@@ -30,7 +30,7 @@ class SymbolSource(Block):
     numerology: Numerology = attrs.field(factory=Numerology, kw_only=True)
     dtype: DTypeLike = attrs.field(default="complex64", kw_only=True)
     mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
-    outputs = frequency("user subcarrier")
+    outputs = frequency_domain("user subcarrier")
 
     @property
     def endless(self) -> bool:

@@ -12,7 +12,7 @@ from ofdmfas.blocks.specs import numerology_of
 from ofdmfas.checks import per_user, whole
 from ofdmfas.model.delay_filter import DelayFilter, delay_filter
 from ofdmfas.model.fir import FirBank
-from ofdmfas.runtime import Block, Spec, time
+from ofdmfas.runtime import Block, Spec, time_domain
 
 
 @attrs.define(eq=False)
@@ -25,7 +25,7 @@ class TimingOffset(Block):
 
     offset: ArrayLike
     taps: int = attrs.field(default=8, validator=whole(1, limits.FILTER_TAPS), kw_only=True)
-    inputs = outputs = time("user sample")
+    inputs = outputs = time_domain("user sample")
 
     def _filter(self, spec: Spec) -> DelayFilter:
         offsets = per_user("offset", self.offset, spec.axes["user"])

@@ -16,7 +16,7 @@ from ofdmfas.io.sigmf_extension import channels_and_samples
 from ofdmfas.io.zmq_link import Link
 from ofdmfas.io.zmq_stream import StreamReceiver, StreamSender
 from ofdmfas.model import Numerology
-from ofdmfas.runtime import Block, Spec, time
+from ofdmfas.runtime import Block, Spec, time_domain
 
 
 @attrs.define(eq=False, kw_only=True)
@@ -56,7 +56,7 @@ class ZeroMQSink(_End):
     bind: bool = attrs.field(default=True, validator=flag, kw_only=True)
     padding: int = attrs.field(default=8192, validator=whole(0, 2**22), kw_only=True)
     name: str | None = attrs.field(default="zeromq_sink", kw_only=True, repr=False)
-    inputs = time()
+    inputs = time_domain()
 
     def start(self) -> None:
         self._shape = channels_and_samples(self.specs["input"])
@@ -109,7 +109,7 @@ class ZeroMQSource(_End):
     bind: bool = attrs.field(default=False, validator=flag, kw_only=True)
     end_on_silence: bool = attrs.field(default=False, validator=flag, kw_only=True)
     name: str | None = attrs.field(default="zeromq_source", kw_only=True, repr=False)
-    outputs = time("antenna sample")
+    outputs = time_domain("antenna sample")
 
     @property
     def endless(self) -> bool:

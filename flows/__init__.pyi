@@ -1,3 +1,4 @@
+from . import plots as plots
 from .aggregation.functions import Function as Function
 from .aggregation.link import Link as Link
 from .aggregation.link import aggregate as aggregate
@@ -8,6 +9,8 @@ from .loop import build_loop as build_loop
 from .realization import optimize as optimize
 from .realization import problem as problem
 from .replaying import replay as replay
+from .result import Measurement as Measurement
+from .result import Prediction as Prediction
 from .result import Result as Result
 from .result import check as check
 from .scenario import Scenario as Scenario

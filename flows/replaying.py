@@ -15,7 +15,7 @@ from ofdmfas.files import PathLike
 from ofdmfas.io.sigmf_metadata import whole
 from ofdmfas.io.sigmf_reader import Recording, as_recording
 from ofdmfas.model.statistics import Measurement
-from ofdmfas.runtime import Block, Flowgraph, Hierarchy, as_block, frequency
+from ofdmfas.runtime import Block, Flowgraph, Hierarchy, as_block, frequency_domain
 from ofdmfas.runtime.block import tunables
 
 
@@ -77,7 +77,7 @@ def _as_receiver(
     if isinstance(combiner, Block | Hierarchy):
         return combiner
     if callable(combiner):
-        return as_block(combiner, outputs=frequency("subcarrier"))
+        return as_block(combiner, outputs=frequency_domain("subcarrier"))
     return Combiner(finite_array("combiner", combiner, complex))
 
 

@@ -14,6 +14,8 @@ from ofdmfas.model.prediction import Prediction
 from ofdmfas.model.statistics import Measurement
 from ofdmfas.version import __version__
 
+__all__ = ["Measurement", "Prediction", "Result", "check"]
+
 FORMAT_VERSION = 1
 SIGMAS = 4
 

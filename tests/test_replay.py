@@ -7,7 +7,16 @@ import attrs
 import numpy as np
 import pytest
 
-from ofdmfas import Block, Flowgraph, Hierarchy, InputError, blocks, frequency, run_block, tunable
+from ofdmfas import (
+    Block,
+    Flowgraph,
+    Hierarchy,
+    InputError,
+    blocks,
+    frequency_domain,
+    run_block,
+    tunable,
+)
 from ofdmfas.flows import Scenario, build_loop, info, replay, run
 from ofdmfas.flows.cli import main
 from ofdmfas.io import Recording
@@ -106,8 +115,8 @@ class Listener(Block):
 
     r: object = tunable("antenna xy")
     w: object = tunable()
-    inputs = frequency("antenna subcarrier")
-    outputs = frequency("subcarrier")
+    inputs = frequency_domain("antenna subcarrier")
+    outputs = frequency_domain("subcarrier")
 
     def work(self, y):
         self.seen = self.r, self.w

@@ -14,10 +14,10 @@ from ofdmfas import (
     WiringError,
     as_block,
     chain,
-    frequency,
+    frequency_domain,
     run_block,
     stream,
-    time,
+    time_domain,
     tunable,
 )
 from ofdmfas.runtime.vectors import VectorSink, VectorSource
@@ -186,7 +186,7 @@ def test_a_block_can_be_spliced_in():
 
 def test_bad_wiring_names_both_ends():
     class Needy(Block):
-        inputs = time("antenna sample")
+        inputs = time_domain("antenna sample")
 
         def work(self, x):
             raise AssertionError("must not run")
@@ -223,7 +223,7 @@ def test_tunables_are_checked_against_the_stream():
     @attrs.define
     class Weights(Block):
         b: np.ndarray = tunable("user")
-        inputs = outputs = frequency("user")
+        inputs = outputs = frequency_domain("user")
 
         def work(self, x):
             return self.b * x

@@ -12,7 +12,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.flows.loop import build_loop
 from ofdmfas.flows.realization import PathsLike
 from ofdmfas.flows.scenario import Scenario
-from ofdmfas.runtime import Block, Spec, frequency, stream, tunable
+from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
 
 PATIENCE = 100_000  # ticks in a row without data
 
@@ -65,7 +65,7 @@ class _Feed(Block):
 
     scenario: Scenario = attrs.field(repr=False)
     mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
-    outputs = frequency("user subcarrier")
+    outputs = frequency_domain("user subcarrier")
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         grid = self.scenario.ofdm
@@ -86,7 +86,7 @@ class _Feed(Block):
 class _Tap(Block):
     """Keeps the fields of a ``Reception`` for each chunk of data."""
 
-    inputs = {"input": frequency("subcarrier"), "terms": stream("term subcarrier")}
+    inputs = {"input": frequency_domain("subcarrier"), "terms": stream("term subcarrier")}
 
     def start(self) -> None:
         self.chunks: list[tuple[Array, ...]] = []

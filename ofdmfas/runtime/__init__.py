@@ -5,7 +5,7 @@ from ofdmfas.runtime.control import Update
 from ofdmfas.runtime.flowgraph import Flowgraph, Hierarchy, chain
 from ofdmfas.runtime.function import as_block
 from ofdmfas.runtime.harness import run_block
-from ofdmfas.runtime.ports import Spec, frequency, stream, time
+from ofdmfas.runtime.ports import Spec, frequency_domain, stream, time_domain
 from ofdmfas.runtime.scheduler import Run
 
 __all__ = [
@@ -17,9 +17,9 @@ __all__ = [
     "Update",
     "as_block",
     "chain",
-    "frequency",
+    "frequency_domain",
     "run_block",
     "stream",
-    "time",
+    "time_domain",
     "tunable",
 ]

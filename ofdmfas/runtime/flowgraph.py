@@ -12,7 +12,7 @@ from ofdmfas.errors import WiringError, suggest
 from ofdmfas.files import PathLike
 from ofdmfas.runtime.block import Block, Endpoint, input_ports, output_ports, tunables
 from ofdmfas.runtime.graph import Control, Edge, Graph
-from ofdmfas.runtime.scheduler import Run
+from ofdmfas.runtime.scheduler import Run, check_length
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -106,7 +106,7 @@ class Flowgraph:
 
         ``progress`` is called with the length of each finished chunk.
         """
-        Run.check_length(self._graph, symbols)
+        check_length(self._graph, symbols)
         with self.start(seed=seed, trial=trial, chunk=chunk) as run:
             run.advance(symbols, progress=progress)
         return run

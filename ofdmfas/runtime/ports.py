@@ -83,11 +83,11 @@ def stream(axes: str | None = None, *, optional: bool = False) -> Port:
     return _port(axes, None, optional)
 
 
-def time(axes: str | None = None, *, optional: bool = False) -> Port:
-    """A port for samples, such as ``time("antenna sample")``."""
+def time_domain(axes: str | None = None, *, optional: bool = False) -> Port:
+    """A port for samples, such as ``time_domain("antenna sample")``."""
     return _port(axes, "time", optional)
 
 
-def frequency(axes: str | None = None, *, optional: bool = False) -> Port:
-    """A port for subcarrier values, such as ``frequency("user subcarrier")``."""
+def frequency_domain(axes: str | None = None, *, optional: bool = False) -> Port:
+    """A port for subcarrier values, such as ``frequency_domain("user subcarrier")``."""
     return _port(axes, "frequency", optional)

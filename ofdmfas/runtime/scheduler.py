@@ -132,22 +132,13 @@ class Run:
         """The time spent in each block, by name."""
         return {name: node.seconds for name, node in self._nodes.items()}
 
-    @staticmethod
-    def check_length(graph: Graph, symbols: int | None) -> None:
-        """Refuse a length that is no count, or none where the run would never end."""
-        sources = [block for name, block in graph.blocks.items() if not graph.feeding(name)]
-        if symbols is not None:
-            check_whole("symbols", symbols, 0)
-        elif sources and all(block.endless for block in sources):
-            raise InputError("no source in this flowgraph ever ends; give a number of symbols")
-
     def advance(
         self, symbols: int | None = None, *, progress: Callable[[int], Any] | None = None
     ) -> int:
         """Process ``symbols`` more ticks, or all until a source ends, and return how many."""
         if self._closing is None:
             raise InputError("this run is closed; start another")
-        self.check_length(self._graph, symbols)
+        check_length(self._graph, symbols)
         first, began = self.symbols, perf_counter()
         last = math.inf if symbols is None else first + symbols
         try:
@@ -280,6 +271,15 @@ class Run:
             node.fail(error, tick)
         self.symbols += ticks
         return ticks
+
+
+def check_length(graph: Graph, symbols: int | None) -> None:
+    """Refuse a length that is no count, or none where the run would never end."""
+    sources = [block for name, block in graph.blocks.items() if not graph.feeding(name)]
+    if symbols is not None:
+        check_whole("symbols", symbols, 0)
+    elif sources and all(block.endless for block in sources):
+        raise InputError("no source in this flowgraph ever ends; give a number of symbols")
 
 
 def _chunk_sizes(specs: Mapping[str, Mapping[str, Spec]], chunk: int | None) -> tuple[int, int]:

@@ -1,0 +1,69 @@
+"""Every snippet and example runs, and the reference pages match the code."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+
+import pytest
+from oracles import ROOT
+
+from ofdmfas.flows.cli import main
+from ofdmfas.flows.scenario import DEFAULTS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# test_gnuradio.py runs the two that need GNU Radio.
+EXAMPLES = [f for f in sorted((ROOT / "examples").glob("*.py")) if "gnuradio" not in f.name]
+
+
+def fenced(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if fenced(p, "python")], ids=lambda p: p.name)
+def test_snippets_run(page, scratch):
+    namespace = {"__name__": "__main__"}
+    for snippet in fenced(page, "python"):
+        exec(compile(snippet, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda p: p.name)
+def test_examples_run(example, scratch, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [example.name])
+    runpy.run_path(str(example), run_name="__main__")
+    assert capsys.readouterr().out or list(scratch.glob("*.png"))
+
+
+def test_the_scenario_commands_run(scratch):
+    (commands,) = fenced(ROOT / "docs" / "scenarios.md", "sh")
+    assert [main(shlex.split(line)[1:]) for line in commands.splitlines()] == [0, 0, 0]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(
+        r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text("utf-8")
+    ):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_scenario_key_is_documented():
+    text = (ROOT / "docs" / "scenarios.md").read_text("utf-8")
+    assert [key for key in DEFAULTS if f"`{key}`" not in text] == []
+
+
+def test_the_block_reference_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "reference.py"))["page"]()
+    assert (ROOT / "docs" / "blocks.md").read_text("utf-8") == page
