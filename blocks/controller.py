@@ -131,20 +131,29 @@ class Controller(Block):
 
     def _acquire(self) -> Steps:
         """Sound at several layouts, search for the best one, and go there."""
-        count, self._gap = self._layout_count, self._shortest_gap
+        count, self._movable = self._layout_count, self.scheme not in ("fpa", fpa)
         if self._movable:
-            layouts = sounding_layouts(self.region, self.antennas, count, self.rng)
+            yield from self._sound(sounding_layouts(self.region, self.antennas, count, self.rng))
         else:
-            layouts = [fixed_layout(self.region, self.antennas)] * count
+            yield from self._sound([fixed_layout(self.region, self.antennas)] * count)
+        self._searched = self._free
+        yield from self._settle(self._planner.search(self._estimate, self._free, self.effort))
+        if self._movable and self._estimate.lost:
+            # The paths did not foretell this layout. Learn it where it is, and stay.
+            self._movable = False
+            yield from self._sound([self._setting.r] * max(count, 2))
+            self._refresh(SETTLING_RESTARTS)
+
+    def _sound(self, layouts: list[Real]) -> Steps:
+        """Start the estimate afresh, from pilots at each layout in turn."""
         # Over slow moves a frequency is ambiguous, unless pilots come in pairs.
         pilots = self.users * (2 if self.speed and self._movable else 1)
-        first = self.push(at=self._free, sounding=pilots * count)
+        first = self.push(at=self._free, sounding=pilots * len(layouts))
         for layout in layouts:
             self._move(layout if self._r is None else layout[assign(self._r, layout)], "pilot")
             self._free += pilots
+        self._gap = self._shortest_gap
         yield range(first, self._free)
-        self._searched = self._free
-        yield from self._settle(self._planner.search(self._estimate, self._free, self.effort))
 
     def _settle(self, setting: Setting) -> Steps:
         """Go to a layout, sound once more there, and send data."""
@@ -157,6 +166,8 @@ class Controller(Block):
             self._refresh(SETTLING_RESTARTS)
         elif self.refit and self._estimate.paths.doppler.any():
             self._refresh()
+        elif not (self.paths or self._movable):  # pilots in place tell more than their plane waves
+            self._refresh(SETTLING_RESTARTS)
         else:
             self._apply(self._setting, np.zeros(self.users))
 

@@ -86,14 +86,13 @@ def reached_from(start: Real, setting: Setting) -> Setting:
 
 def shared_rates(estimate: Estimate) -> Real:
     """Each user's mean frequency, weighted by power: what its transmitter can undo."""
-    paths = estimate.paths
-    return np.asarray(np.average(paths.doppler, axis=1, weights=abs(paths.gain) ** 2 + 1e-300))
+    return np.asarray((estimate.weights * estimate.paths.doppler).sum(1))
 
 
 def hold_ticks(setting: Setting, estimate: Estimate, tick: int, undone: Real) -> float:
     """How long b and w may stand while the paths turn, beyond the rates that are ``undone``."""
     paths, grid = estimate.paths, estimate.numerology
-    if (abs(paths.doppler - undone[:, None])[paths.gain != 0] < 1e-12).all():
+    if (abs(paths.doppler - undone[:, None]) * estimate.weights < 1e-12).all():
         return math.inf
     turn = np.exp(-2j * np.pi * undone * grid.symbol_samples / grid.fft_size)
     step = _response(estimate, setting.r, tick + 1) * turn - _response(estimate, setting.r, tick)
@@ -110,7 +109,7 @@ def drift(estimate: Estimate, since: float, tick: float) -> float:
     """From 0 to 1, how far each user's paths have turned against each other, on average."""
     paths, grid = estimate.paths, estimate.numerology
     turn = np.exp(2j * np.pi * paths.doppler * (grid.centre(tick) - grid.centre(since)))
-    return float(1 - abs(np.average(turn, axis=1, weights=abs(paths.gain) ** 2 + 1e-300)).mean())
+    return float(1 - abs((estimate.weights * turn).sum(1)).mean())
 
 
 def _response(estimate: Estimate, r: Real, tick: float) -> Complex:

@@ -16,3 +16,7 @@ from .result import check as check
 from .scenario import Scenario as Scenario
 from .settings import load_scenario as load_scenario
 from .simulation import run as run
+from .studies import Study as Study
+from .studies import SweepResult as SweepResult
+from .studies import load_study as load_study
+from .studies import sweep as sweep

@@ -3,6 +3,7 @@
 import warnings
 
 import attrs
+import numpy as np
 
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.files import PathLike
@@ -82,7 +83,11 @@ def caveats(loop: Loop) -> tuple[str, ...]:
         found.append(f"the formula leaves out distortion from {', '.join(impaired)}")
     elif loop.problem.paths.doppler.any():
         found.append("the formula leaves out distortion from the paths' Doppler")
-    if loop.aggregator.measurement.symbols < FEWEST_SYMBOLS:
+    measurement = loop.aggregator.measurement
+    rounding = 10 * scenario.channel.users * np.finfo(scenario.run.dtype).eps ** 2
+    if 0 < measurement.standard_error < rounding and measurement.mse < 1e6 * rounding:
+        found.append(f"the MSE is near the rounding of {scenario.run.dtype} (see run.dtype)")
+    if measurement.symbols < FEWEST_SYMBOLS:
         found.append(f"under {FEWEST_SYMBOLS} data symbols give no dependable standard error")
     return tuple(found)
 

@@ -70,7 +70,7 @@ def test_the_stated_uncertainty_is_the_real_error():
 def test_derivatives_match_finite_differences():
     rng = np.random.default_rng(0)
     values, positions = oracles.gaussian(rng, 3, 8), rng.uniform(-1, 1, (3, 2))
-    observation = Observation(values, positions, rng.random(3), np.arange(-4, 4), 8)
+    observation = Observation(values, positions, rng.random(3), np.arange(-4, 4), 8, 3)
     x = rng.standard_normal((7 + 2 * 3, 2))
     steps = 1e-6 * np.eye(x.size).reshape(-1, *x.shape)
     columns = [
@@ -94,6 +94,15 @@ def test_the_block_alone_sounds_then_tracks_each_paths_doppler():
     assert [e is not None for e in estimates] == list(pilot & (np.arange(400) >= 3))
     h = paths.at(GRID.centre(450)).response(r, GRID)
     assert (abs(estimator.estimate.response(r, 450) - h) ** 2).sum() < 2e-3 * (abs(h) ** 2).sum()
+
+
+def test_a_frequency_is_never_mistaken_for_its_alias():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        positions = np.repeat(sounding_layouts(Region(), 4, 2, rng), 5, axis=0)
+        y = receive(random_paths(rng), positions, 10.0, rng)
+        found = estimate_paths(y, positions, users=5, power=10, numerology=GRID)
+        assert abs(found.paths.doppler).max() < 0.5 / (5 * 1.25) + 0.005
 
 
 def test_everyone_must_have_sounded():

@@ -90,6 +90,11 @@ def test_the_filter_bias_accounts_for_a_crude_filter():
     assert abs(gap) < 4 * result.measurement.standard_error
 
 
+def test_rounding_is_named_where_it_rivals_the_mse():
+    assert "rounding of complex64" in run(CHEAP.replace(snr_db=120)).caveats[0]
+    assert run(CHEAP.replace({"snr_db": 120, "run.dtype": "complex128"})).verdict == "passed"
+
+
 EVERY_IMPAIRMENT = {
     "cfo": 0.01,
     "timing_offset": 0.5,

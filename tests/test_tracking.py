@@ -60,6 +60,23 @@ def test_the_model_explains_slow_linear_impairments(csi, tracking):
     assert np.nanmean(predicted.history.mse) == pytest.approx(predicted.mse)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"channel.paths": 40, "snr_db": 30, "channel.users": 2},
+        {"channel.max_delay": 0},
+        {"control.layouts": 1},
+        {"control.layouts": 2},
+        {"impairments.position_error": 0.2},
+    ],
+    ids=str,
+)
+def test_where_paths_cannot_be_told_apart_the_loop_does_as_well_as_fixed_antennas(changes):
+    scenario = BASE.replace(changes, run={"symbols": 600})
+    fixed = scenario.replace(control={"scheme": "fpa", "csi": "perfect"})
+    assert mean(runs(scenario, 4)) < 1.5 * mean(runs(fixed, 4))
+
+
 def test_distortion_shows_as_unexplained():
     result = run(BASE.replace(impairments={"adc_bits": 2}))
     assert result.unexplained > result.prediction.noise

@@ -1,97 +1,18 @@
-"""Finding one user's paths, their number unknown, in pilots from several antenna layouts."""
-
-import math
+"""Finding one user's paths, their number unknown, in its sounding pilots."""
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
+from ofdmfas.arrays import Real
 from ofdmfas.estimate.belief import Belief, Fit, fit
-from ofdmfas.estimate.signal import (
-    DELAY,
-    FREQUENCY,
-    GAIN_IM,
-    GAIN_RE,
-    ROWS,
-    Observation,
-    U,
-    V,
-    gains,
-)
-from ofdmfas.model.paths import steering
+from ofdmfas.estimate.search import DelaySearch, Search
+from ofdmfas.estimate.signal import DELAY, FREQUENCY, PHASE, ROWS, Observation, U, V, strengths
 
-MOST_PATHS = 32
+MOST_PATHS = 24
+MOST_IN_PLACE = 12  # plane waves, beyond which gains by antenna serve better
+MOST_DELAYS = 48
 CFO_SPREAD = 0.05  # expected size of the frequency that a user's paths share, in spacings
 DOPPLER_SPREAD = 5e-4  # and of each path's own
-DELAYS_SEARCHED = 48  # those with the most energy get the search over directions
-FREQUENCIES_TRIED = 3  # each on its first few paths, before the best one goes on
-MOST_DIRECTIONS = 161  # on each axis of the grid
-
-
-class Search:
-    """Matched filtering over a coarse grid of delays and directions."""
-
-    def __init__(self, observation: Observation) -> None:
-        self._observation = observation
-        aperture = np.ptp(observation.positions, axis=0)
-        counts = np.minimum(2 * np.ceil(2.5 * aperture).astype(int) + 1, MOST_DIRECTIONS)
-        axes = [np.linspace(-1, 1, count) if count > 1 else np.zeros(1) for count in counts]
-        grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
-        self._directions = grid[(grid**2).sum(1) <= 1.2]
-        self._matched = steering(observation.positions, self._directions).conj().T
-        # Noise alone passes this, anywhere among the cells, about once in fifty searches.
-        self.threshold = math.log(len(observation.indices) * len(self._directions)) + 5.0
-
-    def strongest(self, residual: Complex, frequency: float) -> tuple[Real, float]:
-        """The parameters of the strongest path in ``residual``, and the energy that it holds."""
-        profile, delays = self._peaks(residual)
-        turn = np.exp(-2j * np.pi * frequency * self._observation.times)
-        match = self._matched @ (turn[:, None] * profile) / residual.size
-        direction, delay = np.unravel_index(abs(match).argmax(), match.shape)
-        gain = match[direction, delay]
-        path = [gain.real, gain.imag, delays[delay], *self._directions[direction], frequency, 0]
-        return np.array(path)[:, None], float(abs(gain) ** 2 * residual.size)
-
-    def frequencies(self) -> list[float]:
-        """Candidates for the frequency that all paths share."""
-        observation = self._observation
-        times = np.unique(observation.times)
-        if len(times) == 1:
-            return [0.0]
-        gaps, (profile, _) = np.diff(times), self._peaks(observation.values)
-        layouts = observation.positions.reshape(len(times), -1)
-        unmoved = (layouts[1:] == layouts[:-1]).all(1) & np.isclose(gaps, gaps.min())
-        if unmoved.any():
-            pilots = profile.reshape(len(times), -1)
-            turn = np.vdot(pilots[:-1][unmoved], pilots[1:][unmoved])
-            return [float(np.angle(turn) / (2 * np.pi * gaps.min()))]
-        # A turn between layouts mimics another direction, so search for both together.
-        step, reach = 1 / (6 * np.ptp(times)), min(0.5 / gaps.min(), 2 * CFO_SPREAD)
-        count = min(int(reach / step), 500)
-        trials = step * np.arange(-count, count + 1)
-        turns = np.exp(-2j * np.pi * np.outer(observation.times, trials))
-        match = sum(abs(self._matched @ (c[:, None] * turns)).max(0) ** 2 for c in profile.T[-8:])
-        around = np.pad(match, 1)
-        peaks = np.flatnonzero((match >= around[:-2]) & (match >= around[2:]))
-        best = trials[peaks[np.argsort(around[peaks + 1])[-FREQUENCIES_TRIED:]]]
-        return [0.0, *best[abs(best) > 1.5 * step]]
-
-    def floor(self, residual: Complex) -> float:
-        """The variance of what is white in ``residual``: noise, and any distortion like it."""
-        energy = (abs(self._profile(residual)) ** 2).mean(0) / residual.shape[1]
-        # Paths fill few delays, so the lower quartile is theirs least. It runs a fifth low.
-        return max(1.0, float(np.sort(energy)[len(energy) // 4]) * 1.1)
-
-    def _profile(self, values: Complex) -> Complex:
-        """Each row's response at every half sample of delay."""
-        padded = np.zeros((len(values), 2 * self._observation.subcarriers), complex)
-        padded[:, self._observation.indices] = values
-        return np.fft.ifft(padded, norm="forward")
-
-    def _peaks(self, values: Complex) -> tuple[Complex, Real]:
-        """The profile at the delays with the most energy, the strongest last, and those delays."""
-        profile, size = self._profile(values), 2 * self._observation.subcarriers
-        best = (abs(profile) ** 2).sum(0).argsort()[-DELAYS_SEARCHED:]
-        return profile[:, best], ((best + size // 4) % size - size // 4) / 2
+OTHER_STARTS = (3, 8, 15, 24)  # ranks of the first path's cell, where the best one misleads
 
 
 def acquire(observation: Observation) -> Fit:
@@ -99,57 +20,100 @@ def acquire(observation: Observation) -> Fit:
 
     The fit holds at least one path, if only the noise's strongest peak.
     """
-    search = Search(observation)
-    firsts = [search.strongest(observation.values, f)[0] for f in search.frequencies()]
-    fits = [_pursue(_refine(first, observation), observation, search, 3) for first in firsts]
-    best = min(fits, key=lambda f: f.signal.cost + search.threshold * f.belief.mean.shape[1])
-    best = _pursue(best, observation, search, MOST_PATHS)
-    best = _prune(best, observation, search.threshold * search.floor(best.signal.residual))
+    search, most = Search(observation), MOST_IN_PLACE if observation.in_place else MOST_PATHS
+    frequencies = search.frequencies()
+    # Each frequency gets a few paths to prove itself, and the best goes on.
+    best = _cheapest([_pursue(_first(search, f), search, 3) for f in frequencies], search)
+    best = _prune(_pursue(best, search, most), search)
+    if observation.in_place:
+        by_delay = DelaySearch(observation)
+        free = _pursue(_first(by_delay, frequencies[0]), by_delay, MOST_DELAYS)
+        if _price(free, by_delay) < _price(best, search):
+            best = free
+    else:
+        for rank in OTHER_STARTS:
+            if crowded(best, observation) and (paths := best.belief.mean.shape[1]) < most / 2:
+                other = _pursue(_first(search, frequencies[0], rank), search, paths)
+                best = _cheapest([best, _prune(other, search)], search)
     noise = max(1.0, best.signal.cost / observation.values.size)
-    return _refine(best.belief.mean, observation, steps=2, noise=noise)
+    return _refine(_unaliased(best.belief.mean, observation), observation, steps=2, noise=noise)
 
 
-def _pursue(best: Fit, observation: Observation, search: Search, most: int) -> Fit:
-    size = observation.values.size
-    while (x := best.belief.mean).shape[1] < min(most, size // 4):
+def crowded(result: Fit, observation: Observation) -> bool:
+    """Whether so many paths share a delay that they could fit any values at these positions."""
+    delays = result.belief.mean[DELAY]
+    together = (abs(delays - delays[:, None]) < 0.25).sum(1).max()
+    return bool(3 * together > len(np.unique(observation.positions, axis=0)))
+
+
+def _first(search: Search, frequency: float, rank: int = 0) -> Fit:
+    path, _ = search.strongest(search.observation.values, frequency, rank)
+    return _refine(path, search.observation)
+
+
+def _price(result: Fit, search: Search) -> float:
+    """The cost, with a charge for each path, and a small one for a large frequency."""
+    x = result.belief.mean
+    unlikely = (_shared_frequency(x) / CFO_SPREAD) ** 2 / 2
+    return float(result.signal.cost + search.threshold * x.shape[1] + unlikely)
+
+
+def _cheapest(fits: list[Fit], search: Search) -> Fit:
+    return min(fits, key=lambda result: _price(result, search))
+
+
+def _pursue(best: Fit, search: Search, most: int) -> Fit:
+    observation = search.observation
+    while (x := best.belief.mean).shape[1] < min(most, observation.values.size // 4):
         needed = search.threshold * search.floor(best.signal.residual)
         path, energy = search.strongest(best.signal.residual, _shared_frequency(x))
         if energy < needed / 2:
             break
-        trial = _refine(np.hstack([x, path]), observation)
+        trial = _refine(np.hstack([x, path]), observation, steps=30 if x.shape[1] < 8 else 8)
         if best.signal.cost - trial.signal.cost < needed:
             break
         best = trial
     return best
 
 
-def _prune(best: Fit, observation: Observation, threshold: float) -> Fit:
+def _prune(best: Fit, search: Search) -> Fit:
     """Drop paths that only made up for an early guess which later ones have mended."""
+    needed = search.threshold * search.floor(best.signal.residual)
     while (x := best.belief.mean).shape[1] > 1:
-        variance = (best.belief.rows(GAIN_RE) ** 2 + best.belief.rows(GAIN_IM) ** 2).sum(1)
-        weakest = (abs(gains(x)) ** 2 / variance).argmin()
-        trial = _refine(np.delete(x, weakest, axis=1), observation, steps=8)
-        if trial.signal.cost - best.signal.cost >= threshold:
+        variance = sum((best.belief.rows(row) ** 2).sum(1) for row in range(DELAY))
+        weakest = (strengths(x) / variance).argmin()
+        trial = _refine(np.delete(x, weakest, axis=1), search.observation, steps=8)
+        if trial.signal.cost - best.signal.cost >= needed:
             break
         best = trial
     return best
 
 
 def _shared_frequency(x: Real) -> float:
-    return float(np.average(x[FREQUENCY], weights=abs(gains(x)) ** 2 + 1e-300))
+    return float(np.average(x[FREQUENCY], weights=strengths(x)))
+
+
+def _unaliased(x: Real, observation: Observation) -> Real:
+    """With the smallest of the frequencies that evenly spaced pilots cannot tell apart."""
+    gaps = np.diff(np.unique(observation.times))
+    if not len(gaps):
+        return x
+    alias, x = round(_shared_frequency(x) * gaps.min()) / gaps.min(), x.copy()
+    x[FREQUENCY] -= alias
+    x[PHASE] += 2 * np.pi * alias * observation.times[0]
+    return x
 
 
 def _refine(x: Real, observation: Observation, steps: int = 30, noise: float = 1.0) -> Fit:
     """Fit from ``x``, under a prior that holds little back but the paths' own frequencies."""
-    paths = x.shape[1]
-    spread = np.zeros(ROWS)
-    spread[:DELAY] = np.sqrt((abs(observation.values) ** 2).mean()) + 1e-3
-    spread[[DELAY, U, V, FREQUENCY]] = 1.0, 0.3, 0.3, DOPPLER_SPREAD
-    shared = np.zeros((ROWS, paths))
+    spread = np.full(len(x), np.sqrt((abs(observation.values) ** 2).mean()) + 1e-3)
+    spread[[DELAY, FREQUENCY, PHASE]] = 1.0, DOPPLER_SPREAD, 0
+    spread[[U, V]] = 0.3 if len(x) == ROWS else 0
+    shared = np.zeros(x.shape)
     shared[FREQUENCY] = CFO_SPREAD
-    own = np.repeat(spread, paths)
+    own = np.repeat(spread, x.shape[1])
     root = np.hstack([np.diag(own)[:, own > 0], shared.reshape(-1, 1)])
     mean = x.copy()
-    mean[:DELAY], mean[FREQUENCY] = 0, _shared_frequency(x)
+    mean[:DELAY], mean[ROWS:], mean[FREQUENCY] = 0, 0, _shared_frequency(x)
     start = np.append((x - mean).ravel()[own > 0] / own[own > 0], 0)
     return fit(Belief(mean, root), observation, start=start, steps=steps, noise=noise)

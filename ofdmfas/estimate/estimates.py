@@ -28,6 +28,12 @@ class UserEstimate:
     phase_drift: float = 0.0
     lost: bool = False
 
+    @property
+    def strength(self) -> Real:
+        """Each path's mean power at an antenna."""
+        spread = (abs(self.departure) ** 2).mean(1) if self.departure.size else 0
+        return np.asarray(abs(self.gain) ** 2 + spread + 1e-300)
+
 
 @attrs.frozen(eq=False, slots=False)
 class Estimate:
@@ -55,6 +61,11 @@ class Estimate:
             doppler=_stacked([user.doppler for user in self._users]),
         )
 
+    @functools.cached_property
+    def weights(self) -> Real:
+        """Each path's share of its user's power, (K, L)."""
+        return _stacked([user.strength / user.strength.sum() for user in self._users])
+
     @property
     def uncertainty(self) -> Real:
         """For each user, the variance of the error in an entry of h."""
@@ -68,13 +79,13 @@ class Estimate:
         """
         users = []
         for user in self._users:
-            power, coherence = abs(user.gain) ** 2 + 1e-300, np.exp(-user.phase_drift * age / 2)
+            power, coherence = user.strength, np.exp(-user.phase_drift * age / 2)
             shrink = coherence * power / (power + user.uncertainty / len(power))
             users.append(
                 attrs.evolve(
                     user,
                     gain=user.gain * shrink,
-                    departure=user.departure * coherence,
+                    departure=user.departure * shrink[: len(user.departure), None],
                     uncertainty=user.uncertainty + (1 - coherence**2) * power.sum(),
                 )
             )
@@ -82,7 +93,7 @@ class Estimate:
 
     @property
     def lost(self) -> bool:
-        """Whether plane waves no longer explain some user's pilots, so that sounding is due."""
+        """Whether some user's latest pilot was not as foretold, so that sounding is due."""
         return any(user.lost for user in self._users)
 
     def response(self, positions: Real, tick: float) -> Complex:

@@ -24,6 +24,7 @@ class Observation:
     positions  (rows, 2), as commanded
     times      (rows,) in 1 / subcarrier spacing, from the user's time origin
     indices    the active subcarriers' signed numbers, out of ``subcarriers``
+    antennas   rows a pilot
     """
 
     values: Complex
@@ -31,6 +32,17 @@ class Observation:
     times: Real
     indices: Integers
     subcarriers: int
+    antennas: int
+
+    @property
+    def antenna(self) -> Integers:
+        """Each row's antenna."""
+        return np.arange(len(self.values)) % self.antennas
+
+    @property
+    def in_place(self) -> bool:
+        """Whether all pilots came at one layout."""
+        return bool((self.positions == self.positions[self.antenna]).all())
 
 
 def gains(x: Real) -> Complex:
@@ -44,6 +56,13 @@ def departures(x: Real) -> Complex:
     return np.asarray(real + 1j * imaginary)
 
 
+def strengths(x: Real) -> Real:
+    """Each path's mean power at an antenna."""
+    departure = departures(x)
+    spread = (abs(departure) ** 2).sum(0) / max(len(departure), 1)
+    return np.asarray(abs(gains(x)) ** 2 + spread + 1e-300)
+
+
 class Signal:
     """The model at parameters ``x``, against one observation."""
 
@@ -54,7 +73,7 @@ class Signal:
         self._field = self._turn * steering(observation.positions, x[U : V + 1].T)
         self._spatial = gains(x) * self._field
         if len(x) > ROWS:
-            self._spatial += departures(x) * self._turn
+            self._spatial += departures(x)[observation.antenna] * self._turn
         self.spectra = delay_response(observation.indices, x[DELAY], observation.subcarriers)
         self.residual = observation.values - self._spatial @ self.spectra.T
         self.cost = float(np.vdot(self.residual, self.residual).real)
@@ -76,7 +95,7 @@ class Signal:
             1j * self._spatial,
         ]
         if len(self._x) > ROWS:
-            alone = np.eye(len(self._turn))[:, :, None] * self._turn
+            alone = np.eye(observation.antennas)[:, observation.antenna, None] * self._turn
             spatial += [*alone, *(1j * alone)]
         slope = -2j * np.pi / observation.subcarriers * observation.indices[:, None]
         a, b = np.hstack(spatial), np.hstack([self.spectra, slope * self.spectra])

@@ -11,7 +11,7 @@ from scipy.special import chdtri
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.checks import finite_array, non_negative_per_user
 from ofdmfas.errors import InputError
-from ofdmfas.estimate.acquisition import DOPPLER_SPREAD, acquire
+from ofdmfas.estimate.acquisition import DOPPLER_SPREAD, acquire, crowded
 from ofdmfas.estimate.belief import Belief, Fit, fit
 from ofdmfas.estimate.estimates import Estimate, UserEstimate
 from ofdmfas.estimate.signal import (
@@ -25,6 +25,7 @@ from ofdmfas.estimate.signal import (
     V,
     departures,
     gains,
+    strengths,
 )
 from ofdmfas.model import Numerology
 from ofdmfas.model.symbols import pilot_symbols, pilot_user
@@ -63,13 +64,15 @@ class Tracker:
         self._samples = 0
         observation = self._observe(sounding)
         result = acquire(observation)
-        self._floor = result.signal.cost / observation.values.size
-        self._adopt(result, observation)
+        self._floor = max(1.0, result.signal.cost / observation.values.size)
+        self._unproven = not observation.in_place and crowded(result, observation)
+        self._adopt(result, observation, lost=False)
 
     def update(self, pilot: Pilot) -> None:
         """Take one more pilot into account."""
         observation, prior = self._observe([pilot]), self._belief
-        if not np.array_equal(pilot.positions, self._positions):
+        moved = not np.array_equal(pilot.positions, self._positions)
+        if moved:
             prior = prior.resized(ROWS)
         expected = Signal(prior.mean, observation)
         basis = np.linalg.qr(expected.spectra)[0].conj()
@@ -77,12 +80,15 @@ class Tracker:
         prior, start = self._follow_phase(prior, expected, observation, noise, pilot.tick)
         result = fit(prior, observation, start=start, steps=6, noise=noise)
         left = abs(result.signal.residual @ basis) ** 2
-        if 2 * left.sum() > noise * chdtri(2 * left.size, RARE):
+        size = observation.values.size
+        unforeseen = left.sum() - noise * chdtri(2 * left.size, RARE) / 2
+        lost = unforeseen > 0.2 * noise * size or noise > 3 * self._floor + 0.5
+        if unforeseen > 0:
             jump = math.sqrt((left.mean() - noise) / len(basis))
             prior = self._after_jump(result.belief, jump, observation, pilot.tick)
             result = fit(prior, observation, steps=2, noise=noise)
         self._positions, self._tick = pilot.positions, pilot.tick
-        self._adopt(result, observation)
+        self._adopt(result, observation, lost or (moved and self._unproven))
 
     def _observe(self, pilots: Sequence[Pilot]) -> Observation:
         grid = self._numerology
@@ -94,6 +100,7 @@ class Tracker:
             np.repeat(times, len(pilots[0].positions)),
             grid.indices[self._active],
             grid.subcarriers,
+            len(pilots[0].positions),
         )
 
     def _follow_phase(
@@ -123,34 +130,31 @@ class Tracker:
         self, belief: Belief, size: float, observation: Observation, tick: int
     ) -> Belief:
         """Let each antenna's gains move by ``size``, and doubt the rates that failed to say so."""
-        belief = belief.resized(ROWS + 2 * len(observation.positions))
+        belief = belief.resized(ROWS + 2 * observation.antennas)
         x, unit = belief.mean, np.eye(belief.mean.size).reshape(-1, *belief.mean.shape)
         elapsed = self._numerology.centre(tick) - self._numerology.centre(self._tick)
-        angle = np.minimum(size / (abs(gains(x)) + 1e-300), 1)
+        angle = np.minimum(size / np.sqrt(strengths(x)), 1)
         rate = np.minimum(angle / (2 * np.pi * elapsed), 2 * DOPPLER_SPREAD)
         # A new rate must leave the present phase as it is.
         rates = rate * (unit[:, FREQUENCY] - 2 * np.pi * observation.times[0] * unit[:, PHASE])
         return belief.widened(np.hstack([size * unit[:, ROWS:].reshape(x.size, -1), rates]))
 
-    def _adopt(self, result: Fit, observation: Observation) -> None:
+    def _adopt(self, result: Fit, observation: Observation, lost: bool) -> None:
         self._belief, x = result.belief, _simplest(result.belief)
         turn = self._scale * np.exp(1j * (x[PHASE] - 2 * np.pi * x[FREQUENCY] * self._origin))
-        power, departure = (abs(gains(x)) ** 2).sum(), departures(x)
         self._samples += observation.values.size
-        if power * self._samples < HEARD:
+        if strengths(x).sum() * self._samples < HEARD:
             turn[:] = 0
-        astray = (abs(departure) ** 2).sum() / max(len(departure), 1)
-        excess = result.signal.cost / observation.values.size - 2 * self._floor
         self.estimate = UserEstimate(
             gain=gains(x) * turn,
             delay=x[DELAY],
             direction=x[U : V + 1].T,
             doppler=x[FREQUENCY],
-            departure=(departure * turn).T,
+            departure=(departures(x) * turn).T,
             positions=self._positions,
             uncertainty=result.error * self._scale**2,
             phase_drift=self._phase_drift,
-            lost=bool(astray > 0.2 * power or excess > 0.05 * power + 1),
+            lost=bool(lost),
         )
 
 

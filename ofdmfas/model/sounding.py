@@ -6,7 +6,6 @@ from ofdmfas.arrays import Real
 from ofdmfas.model.layouts import random_layout
 from ofdmfas.model.paths import steering
 from ofdmfas.model.region import Region
-from ofdmfas.model.travel import assign
 
 TRIES = 12
 
@@ -14,15 +13,9 @@ TRIES = 12
 def sounding_layouts(
     region: Region, antennas: int, count: int, rng: np.random.Generator
 ) -> list[Real]:
-    """Irregular layouts whose positions together confuse directions least, of a few tried.
-
-    Each is ordered for the shortest trip from the one before.
-    """
+    """Irregular layouts whose positions together confuse directions least, of a few tried."""
     tried = [[random_layout(region, antennas, rng) for _ in range(count)] for _ in range(TRIES)]
-    layouts = min(tried, key=lambda layouts: _ambiguity(np.concatenate(layouts)))
-    for index in range(1, count):
-        layouts[index] = layouts[index][assign(layouts[index - 1], layouts[index])]
-    return layouts
+    return min(tried, key=lambda layouts: _ambiguity(np.concatenate(layouts)))
 
 
 def _ambiguity(positions: Real) -> float:
