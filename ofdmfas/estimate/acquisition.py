@@ -2,17 +2,27 @@
 
 import numpy as np
 
-from ofdmfas.arrays import Real
+from ofdmfas.arrays import Mask, Real
 from ofdmfas.estimate.belief import Belief, Fit, fit
 from ofdmfas.estimate.search import DelaySearch, Search
-from ofdmfas.estimate.signal import DELAY, FREQUENCY, PHASE, ROWS, Observation, U, V, strengths
+from ofdmfas.estimate.signal import (
+    DELAY,
+    FREQUENCY,
+    PHASE,
+    ROWS,
+    Observation,
+    Signal,
+    U,
+    V,
+    strengths,
+)
 
 MOST_PATHS = 24
 MOST_IN_PLACE = 12  # plane waves, beyond which gains by antenna serve better
 MOST_DELAYS = 48
 CFO_SPREAD = 0.05  # expected size of the frequency that a user's paths share, in spacings
 DOPPLER_SPREAD = 5e-4  # and of each path's own
-OTHER_STARTS = (3, 8, 15, 24)  # ranks of the first path's cell, where the best one misleads
+OTHER_STARTS = (3, 8, 15, 24, 35, 48)  # ranks of cells in the search, for when the best misleads
 
 
 def acquire(observation: Observation) -> Fit:
@@ -31,23 +41,42 @@ def acquire(observation: Observation) -> Fit:
         if _price(free, by_delay) < _price(best, search):
             best = free
     else:
-        for rank in OTHER_STARTS:
-            if crowded(best, observation) and (paths := best.belief.mean.shape[1]) < most / 2:
-                other = _pursue(_first(search, frequencies[0], rank), search, paths)
-                best = _cheapest([best, _prune(other, search)], search)
+        best = _untangle(best, search)
     noise = max(1.0, best.signal.cost / observation.values.size)
     return _refine(_unaliased(best.belief.mean, observation), observation, steps=2, noise=noise)
 
 
 def crowded(result: Fit, observation: Observation) -> bool:
     """Whether so many paths share a delay that they could fit any values at these positions."""
-    delays = result.belief.mean[DELAY]
-    together = (abs(delays - delays[:, None]) < 0.25).sum(1).max()
-    return bool(3 * together > len(np.unique(observation.positions, axis=0)))
+    spots = len(np.unique(observation.positions, axis=0))
+    return bool(3 * _cluster(result.belief.mean).sum() > spots)
 
 
-def _first(search: Search, frequency: float, rank: int = 0) -> Fit:
-    path, _ = search.strongest(search.observation.values, frequency, rank)
+def _cluster(x: Real) -> Mask:
+    """The largest group of paths at about one delay."""
+    near = abs(x[DELAY] - x[DELAY, :, None]) < 0.25
+    return np.asarray(near[near.sum(1).argmax()])
+
+
+def _untangle(best: Fit, search: Search) -> Fit:
+    """Two paths at one delay can add up to a false peak, which takes many more paths to patch.
+
+    So rebuild the largest such group from other first guesses, and keep what is simpler.
+    """
+    observation = search.observation
+    for rank in OTHER_STARTS:
+        x = best.belief.mean
+        if (cluster := _cluster(x)).sum() < 3 or x.shape[1] > MOST_IN_PLACE:
+            break
+        rest = x[:, ~cluster]
+        path, _ = search.strongest(Signal(rest, observation).residual, _shared_frequency(x), rank)
+        other = _pursue(_refine(np.hstack([rest, path]), observation), search, x.shape[1])
+        best = _cheapest([best, _prune(other, search)], search)
+    return best
+
+
+def _first(search: Search, frequency: float) -> Fit:
+    path, _ = search.strongest(search.observation.values, frequency)
     return _refine(path, search.observation)
 
 

@@ -26,8 +26,8 @@ class Search:
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
         self._directions = grid[(grid**2).sum(1) <= 1.2]
         self._matched = steering(observation.positions, self._directions).conj().T
-        # Noise alone passes this, anywhere among the cells, about once in fifty searches.
-        self.threshold = math.log(len(observation.indices) * len(self._directions)) + 5.0
+        # Noise alone passes this, anywhere among the cells, about once in a hundred searches.
+        self.threshold = math.log(len(observation.indices) * len(self._directions)) + 6.0
 
     def strongest(self, residual: Complex, frequency: float, rank: int = 0) -> tuple[Real, float]:
         """The parameters of the strongest path in ``residual``, and the energy that it holds.

@@ -52,7 +52,7 @@ def gains(x: Real) -> Complex:
 
 def departures(x: Real) -> Complex:
     """d, (antennas, paths), or no rows at all."""
-    real, imaginary = x[ROWS:].reshape(2, -1, x.shape[1])
+    real, imaginary = x[ROWS:].reshape(2, (len(x) - ROWS) // 2, x.shape[1])
     return np.asarray(real + 1j * imaginary)
 
 

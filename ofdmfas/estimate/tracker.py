@@ -1,6 +1,8 @@
 """Following one user's paths from pilot to pilot: an iterated Kalman filter."""
 
 import math
+import statistics
+from collections import deque
 from collections.abc import Sequence
 
 import attrs
@@ -61,6 +63,7 @@ class Tracker:
         self._scale = noise / amplitude if amplitude else 0.0  # from fitted gains to true ones
         self._positions, self._tick = sounding[-1].positions, sounding[-1].tick
         self._phase_drift = 0.0  # variance a tick
+        self._misses = deque([0.0] * 5, maxlen=5)  # the latest squared phase errors, a tick
         self._samples = 0
         observation = self._observe(sounding)
         result = acquire(observation)
@@ -113,6 +116,7 @@ class Tracker:
         precision = coupling @ common.ravel() + 1e-12
         miss = np.angle(np.vdot(observation.values - expected.residual, observation.values))
         variance = ((coupling @ prior.root / precision) ** 2).sum() + 1 / precision
+        self._misses.append(miss**2 / ticks)
         surprise = miss**2 / (variance + self._phase_drift * ticks)
         if surprise > chdtri(1, RARE):
             self._phase_drift = max(self._phase_drift, miss**2 / ticks / 2)
@@ -153,7 +157,8 @@ class Tracker:
             departure=(departures(x) * turn).T,
             positions=self._positions,
             uncertainty=result.error * self._scale**2,
-            phase_drift=self._phase_drift,
+            # One jump is no phase noise. A squared Gaussian's median is 0.45 of its mean.
+            phase_drift=min(self._phase_drift, statistics.median(self._misses) / 0.45),
             lost=bool(lost),
         )
 
