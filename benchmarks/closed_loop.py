@@ -82,9 +82,8 @@ def uncertainty(base, channels):
             1 - a.measurement.mse / n.measurement.mse for a, n in zip(aware, naive, strict=True)
         ]
         spread = 1.96 * np.std(gains, ddof=1) / np.sqrt(channels)
-        print(
-            f"  tracking {tracking}: MSE {mse(aware):.4f}, gain {np.mean(gains):.2%} +- {spread:.2%}"
-        )
+        gain = f"{np.mean(gains):.2%} +- {spread:.2%}"
+        print(f"  tracking {tracking}: MSE {mse(aware):.4f}, gain {gain}")
 
 
 def canyon(base, channels):

@@ -26,6 +26,7 @@ from ofdmfas.optimize import fit_transceivers, fixed_layout
 
 SYMBOLS = 100_000
 SETTLED = 10_000  # ticks of the closed loop that are not timed
+ONE_THREAD = Scenario({"run.threads": 1})
 LARGE = ["channel.users=50", "array.antennas=16", "ofdm.subcarriers=1024"]
 
 
@@ -62,8 +63,8 @@ class OpenLoop:
     def check(self, mse):
         assert abs(mse / self.expected - 1) < 0.003, (mse, self.expected)
 
-    def ours(self):
-        with self.flowgraph.start() as run:
+    def ours(self, threads=None):
+        with self.flowgraph.start(threads=threads) as run:
             timing = timed(run, SYMBOLS)
         self.check(self.aggregator.measurement.mse)
         return timing
@@ -107,7 +108,9 @@ def versus(args):
     chains = {
         "GNU Radio": lambda: link.gnuradio(args.gnuradio),
         "ofdmfas, same chain": link.ours,
+        "  on one thread": lambda: link.ours(threads=1),
         "ofdmfas, default loop": closed_loop,
+        "  on one thread ": lambda: closed_loop(scenario=ONE_THREAD),
     }
     rounds = [{name: chain() for name, chain in chains.items()} for _ in range(args.rounds)]
     wall, cpu = ({n: median(r[n][k] for r in rounds) for n in chains} for k in ("wall", "cpu"))
@@ -120,8 +123,13 @@ def versus(args):
 
 
 def stages(args):
-    """Microseconds a symbol in each block; medians."""
-    for label, chain in (("same chain", OpenLoop().ours), ("default loop", closed_loop)):
+    """Microseconds a symbol in each block, on one thread; medians."""
+    link = OpenLoop()
+    chains = {
+        "same chain": lambda: link.ours(threads=1),
+        "default loop": lambda: closed_loop(scenario=ONE_THREAD),
+    }
+    for label, chain in chains.items():
         rounds = [chain() for _ in range(args.rounds)]
         print(f"  {label}: {1e6 * median(r['wall'] for r in rounds):.2f}")
         for name in rounds[0]["stages"]:

@@ -42,6 +42,7 @@ class FluidChannel(Block):
     taps: int = attrs.field(default=16, validator=whole(1, limits.FILTER_TAPS), kw_only=True)
     speed: float | None = attrs.field(default=None, validator=optional(number(1e-9)), kw_only=True)
     position_error: float = attrs.field(default=0.0, validator=number(0), kw_only=True)
+    heavy = True
     inputs = time_domain("user sample")
     outputs = {"output": time_domain("antenna sample"), "positions": stream("antenna xy")}
 

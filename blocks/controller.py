@@ -27,7 +27,7 @@ from ofdmfas.runtime import Block, Spec, stream
 # A stretch of the timetable. It yields each window that it waits for.
 Steps: TypeAlias = Generator[range, None, None]
 
-LONGEST_GAP = 4096  # data ticks between pilots on a still channel
+LONGEST_GAP = 16_384  # data ticks between pilots on a still channel
 SHORTEST_STAY = 256  # ticks at a layout before another is considered
 STALE_LAYOUT = 0.05  # how far the paths must have drifted for that
 SETTLING_RESTARTS = 8  # of each subcarrier's b and w, on arrival at a layout
@@ -180,7 +180,7 @@ class Controller(Block):
                 yield from self._probe()
             if self._estimate.lost and self._free > sounded + patience:
                 yield from self._acquire()
-                sounded, patience = self._free, min(2 * patience, 8 * LONGEST_GAP)
+                sounded, patience = self._free, min(2 * patience, 2 * LONGEST_GAP)
             elif better := self._better_layout():
                 yield from self._settle(better)
             else:
@@ -236,7 +236,7 @@ class Controller(Block):
         )
         lost_ticks = travel_ticks(self._setting.r, found.r, self.speed) + self.users + self.latency
         pays = there * (1.02 + lost_ticks / stay) < here
-        self._stay = SHORTEST_STAY if pays else min(2 * stay, 2 * LONGEST_GAP)
+        self._stay = SHORTEST_STAY if pays else min(2 * stay, LONGEST_GAP)
         return found if pays else None
 
     def _move(self, layout: Real, then: str) -> None:

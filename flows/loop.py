@@ -34,10 +34,13 @@ class Loop:
     formula: blocks.Formula
 
     def start(self) -> Run:
-        """Start the flowgraph with the scenario's seed, trial and chunk size."""
+        """Start the flowgraph with the scenario's seed, trial, chunk size and threads."""
         scenario = self.scenario
         return self.flowgraph.start(
-            seed=scenario.seed, trial=scenario.trial, chunk=scenario.run.chunk
+            seed=scenario.seed,
+            trial=scenario.trial,
+            chunk=scenario.run.chunk,
+            threads=scenario.run.threads,
         )
 
 

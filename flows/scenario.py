@@ -89,6 +89,7 @@ class RunKeys:
     symbols: int = _key(2000, whole(1, 10**12))
     warmup: int = _key(0, whole(0))
     chunk: int | None = _key(None, whole(1))
+    threads: int | None = _key(None, whole(1))
     source: str = _key("qpsk", one_of(*KINDS))
     dtype: str = _key("complex64", one_of("complex64", "complex128"))
     baseline: bool = _key(True, flag)

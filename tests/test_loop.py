@@ -108,9 +108,11 @@ EVERY_IMPAIRMENT = {
 
 
 @pytest.mark.parametrize("impairments", [{}, EVERY_IMPAIRMENT], ids=["ideal", "impaired"])
-def test_chunk_size_changes_nothing(impairments):
-    def received(chunk):
-        loop = build_loop(QUICK.replace({"run.chunk": chunk}, impairments=impairments))
+def test_chunk_size_and_threads_change_nothing(impairments):
+    def received(chunk, threads=2):
+        loop = build_loop(
+            QUICK.replace({"run.chunk": chunk, "run.threads": threads}, impairments=impairments)
+        )
         loop.flowgraph.connect(loop.received, sink := blocks.VectorSink())
         with loop.start() as running:
             running.advance(500)
@@ -121,7 +123,7 @@ def test_chunk_size_changes_nothing(impairments):
             loop.formula.prediction,
         )
 
-    samples, design, measurement, prediction = received(1000)
+    samples, design, measurement, prediction = received(1000, threads=1)
     for chunk in (1, 7):
         other = received(chunk)
         assert np.array_equal(other[0], samples)

@@ -1,3 +1,5 @@
+import threading
+
 import attrs
 import numpy as np
 import pytest
@@ -251,6 +253,45 @@ def test_a_failure_names_block_and_tick_and_closes_sinks(raised, seen):
         fg.run(chunk=2)
     assert sink.closed
     assert len(sink.data) == 4
+
+
+class Heavy(Gain):
+    heavy = True
+
+    def start(self):
+        self.threads, self.total = set(), 0.0
+
+    def work(self, x):
+        self.threads.add(threading.current_thread().name)
+        self.tag("odd", np.arange(self.tick, self.tick + self.ticks) % 2)
+        totals = self.total + np.cumsum(self.gain * x)
+        self.total = totals[-1]
+        return totals
+
+
+@given(chunk=st.integers(1, 9), length=st.integers(30, 60))
+def test_a_second_thread_changes_nothing(chunk, length):
+    source, heavy, sink = ramp(length), Heavy(), VectorSink()
+    add, fg = as_block(lambda left, right: left + right), Flowgraph()
+    fg.connect(source, Gain(2), heavy, add, sink)
+    fg.connect(source, add.right)
+    for threads in (1, 2):
+        assert fg.run(chunk=chunk, threads=threads).symbols == length
+        assert sink.data.tolist() == [t * (t + 1) + t for t in range(length)]
+        assert sink.marks["odd"].tolist() == [t % 2 for t in range(length)]
+        assert (heavy.threads != {threading.current_thread().name}) == (threads == 2)
+
+
+def test_a_failure_on_the_second_thread_is_reported_alike():
+    class Faulty(Heavy):
+        def work(self, x):
+            return 1 // (self.tick - 6) * x
+
+    sink, fg, before = Closer(), Flowgraph(), threading.active_count()
+    fg.connect(ramp(20), Faulty(), sink)
+    with pytest.raises(BlockError, match="'faulty' at tick 6: ZeroDivisionError"):
+        fg.run(chunk=2, threads=2)
+    assert (sink.closed, len(sink.data), threading.active_count()) == (True, 6, before)
 
 
 def test_a_block_cannot_alter_its_input_or_drop_ticks():

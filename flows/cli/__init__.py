@@ -1,23 +1,18 @@
-"""The ``ofdmfas`` command. Exit status: 0 done, 1 the MSE check failed, 2 bad input."""
+"""The ``ofdmfas`` command."""
 
 import argparse
-import importlib
-import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from ofdmfas.errors import BlockError, InputError
+from ofdmfas.flows.cli import aggregate, info, optimize, replay, run, sweep
 from ofdmfas.version import __version__
 
 __all__ = ["main"]
 
-COMMANDS = [
-    importlib.import_module(f"{__name__}.{module.name}")
-    for module in pkgutil.iter_modules(__path__)
-    if module.name != "options"
-]
+COMMANDS = (run, optimize, sweep, aggregate, replay, info)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="ofdmfas",
         description="OFDM over-the-air computation with a 2-D fluid antenna array.",
-        epilog="Exit status: 0 done, 1 the MSE check failed, 2 bad input.",
+        epilog="Exit status: 0 done, 1 the MSE check or a study's trial failed, 2 bad input.",
     )
     parser.add_argument("--version", action="version", version=f"ofdmfas {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")

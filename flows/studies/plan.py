@@ -25,6 +25,7 @@ WAVEFORM_ONLY = {
     if key.startswith(("control.", "run.", "impairments."))
     and key not in ("control.scheme", "control.effort")
 }
+EVERY_WAVEFORM = {"run.baseline": False, "run.threads": 1}  # the jobs already fill the cores
 RANDOM_CHANNEL_ONLY = tuple(
     f"channel.{name}" for name in ("users", "paths", "max_delay", "delay_spread", "rician_k_db")
 )
@@ -75,7 +76,7 @@ def make_plan(study: Study) -> Plan:
     points: dict[Point, dict[str, int]] = {}
     cases: list[Case] = []
     for point in points_of(study):
-        ignored = WAVEFORM_ONLY if point.method == "formula" else {"run.baseline": False}
+        ignored = WAVEFORM_ONLY if point.method == "formula" else EVERY_WAVEFORM
         # Checked with the cheapest scheme, since perfect CSI optimizes as the loop starts.
         scenario = point.scenario.replace(ignored, control={"scheme": "fpa"})
         paths, points[point] = paths_at(scenario.ofdm), {}

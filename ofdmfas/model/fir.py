@@ -66,10 +66,10 @@ def _filter(
         pairs[:] = 0
         for k in range(x.shape[1]):
             for part in range(2):
-                _copy(history[k, part], line[part], memory)
+                copy(history[k, part], line[part], memory)
             _split(x, k, first, count, line[0, memory:], line[1, memory:])
             for part in range(2):
-                _copy(line[part, count:], history[k, part], memory)
+                copy(line[part, count:], history[k, part], memory)
             for pair in range(len(pairs)):
                 for j in range(spans[k, 0], spans[k, 1], GROUP):
                     oldest = memory - j - (GROUP - 1)
@@ -101,7 +101,8 @@ def _parts(taps: Real, output: int, j: int) -> tuple[float, float]:
 
 
 @kernel
-def _copy(source: Array, target: Array, count: int) -> None:
+def copy(source: Array, target: Array, count: int) -> None:
+    """Much faster in a kernel than assigning to a slice."""
     for i in range(count):
         target[i] = source[i]
 

@@ -56,10 +56,13 @@ class Block:
         @property
         def endless(self) -> bool: ...
         @property
+        def heavy(self) -> bool: ...
+        @property
         def work(self) -> Callable[..., Any]: ...
     else:
         inputs = outputs = {}
         endless = False  # true for a source that never ends, so that a run needs a length
+        heavy = False  # true if work is long, releases the GIL, and may run on a second thread
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec | tuple[Spec, ...]:
         """The outputs' specs, given the inputs' by port name. It must have no side effects.
@@ -108,7 +111,7 @@ class Block:
     def tag(self, name: str, marks: ArrayLike = True) -> None:
         """Mark ticks of the chunk at hand, for every block downstream."""
         context = self._context
-        context.marks = {**context.marks, name: np.full(context.ticks, marks, bool)}
+        context.marks[name] = np.full(context.ticks, marks, bool)
 
     @property
     def specs(self) -> Mapping[str, Spec]:

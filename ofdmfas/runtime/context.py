@@ -39,7 +39,7 @@ class Context:
     push: Callable[[int | None, dict[str, Any]], int]
     tick: int = 0
     ticks: int = 0
-    marks: Mapping[str, Mask] = attrs.field(factory=dict)
+    marks: dict[str, Mask] = attrs.field(factory=dict)
 
 
 def generator(seed: int, trial: int, name: str) -> np.random.Generator:

@@ -86,12 +86,15 @@ class Flowgraph:
                 routes[field] = routes.get(field, ()) + self._tuned(node, field)
         self._graph.controls[name] = Control(latency, routes)
 
-    def start(self, *, seed: int = 0, trial: int = 0, chunk: int | None = None) -> Run:
+    def start(
+        self, *, seed: int = 0, trial: int = 0, chunk: int | None = None, threads: int | None = None
+    ) -> Run:
         """Check the wiring and start every block, for a run that is advanced step by step.
 
         ``chunk`` is the most ticks processed at once; by default it suits the CPU's cache.
+        A second core is used where there is one, unless ``threads`` is 1. Neither changes results.
         """
-        return Run(self._graph, seed=seed, trial=trial, chunk=chunk)
+        return Run(self._graph, seed=seed, trial=trial, chunk=chunk, threads=threads)
 
     def run(
         self,
@@ -100,6 +103,7 @@ class Flowgraph:
         seed: int = 0,
         trial: int = 0,
         chunk: int | None = None,
+        threads: int | None = None,
         progress: Callable[[int], Any] | None = None,
     ) -> Run:
         """Run for ``symbols`` ticks or until a source ends, then close every block.
@@ -107,7 +111,7 @@ class Flowgraph:
         ``progress`` is called with the length of each finished chunk.
         """
         check_length(self._graph, symbols)
-        with self.start(seed=seed, trial=trial, chunk=chunk) as run:
+        with self.start(seed=seed, trial=trial, chunk=chunk, threads=threads) as run:
             run.advance(symbols, progress=progress)
         return run
 

@@ -2,91 +2,29 @@
 
 import copy
 import functools
-import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from time import perf_counter
 from types import TracebackType
-from typing import Any, NoReturn, Self
+from typing import Any, Self
 
 import numpy as np
 
 from ofdmfas import limits
-from ofdmfas.arrays import Array
 from ofdmfas.checks import check_whole
 from ofdmfas.compiled import one_blas_thread
-from ofdmfas.errors import BlockError, InputError, WiringError
-from ofdmfas.runtime.block import input_ports, output_ports, tunables
+from ofdmfas.errors import InputError, WiringError
+from ofdmfas.runtime.block import tunables
 from ofdmfas.runtime.context import Context, generator
 from ofdmfas.runtime.control import Update, UpdateQueue
 from ofdmfas.runtime.graph import Control, Graph, checked_value
+from ofdmfas.runtime.node import Node
+from ofdmfas.runtime.pipeline import Pipeline
 from ofdmfas.runtime.ports import Spec
 
+FOREVER = 2**62
 CHUNK_BYTES = 2**20  # of the widest stream by default, so that a chunk stays in cache
 CHUNK_TICKS = 4096  # at most by default, so that narrow streams still answer promptly
-
-
-class _Node:
-    """A block in a run: where its inputs come from, and its latest outputs."""
-
-    def __init__(self, name: str, graph: Graph, context: Context, earlier: Mapping[str, Self]):
-        self.name, self.block, self.context = name, graph.blocks[name], context
-        self.layouts = [
-            (label, context.specs[label].shape, context.specs[label].dtype)
-            for label in output_ports(self.block)
-        ]
-        edges = graph.feeding(name)
-        self.feeds = [
-            (earlier[edges[label].source], edges[label].output) if label in edges else None
-            for label in input_ports(self.block)
-        ]
-        self.parents = [
-            earlier[source] for source in dict.fromkeys(e.source for e in edges.values())
-        ]
-        self.chunks: dict[str, Array] = {}
-        self.seconds = 0.0
-
-    def work(self, tick: int, ticks: int) -> int:
-        """Process a chunk, and return its length, which only a source may shorten."""
-        context = self.context
-        context.tick, context.ticks = tick, ticks
-        context.marks = self.parents[0].context.marks if self.parents else {}
-        for parent in self.parents[1:]:
-            ours, theirs = context.marks, parent.context.marks
-            context.marks = {**ours, **theirs} | {
-                k: ours[k] | theirs[k] for k in ours if k in theirs
-            }
-        arguments = [feed and feed[0].chunks[feed[1]] for feed in self.feeds]
-        self.chunks.clear()  # so that the allocator can hand the same warm memory back
-        began = perf_counter()
-        returned = self.block.work(*arguments)
-        self.seconds += perf_counter() - began
-        return self._keep(returned, ticks) if self.layouts else ticks
-
-    def _keep(self, returned: Any, ticks: int) -> int:
-        chunks = returned if isinstance(returned, tuple) else (returned,)
-        if len(chunks) != len(self.layouts) or any(chunk is None for chunk in chunks):
-            raise ValueError(f"work must return one array for each of {len(self.layouts)} outputs")
-        if not self.parents:
-            ticks = min(ticks, len(chunks[0]))
-        for (label, shape, dtype), chunk in zip(self.layouts, chunks, strict=True):
-            array = np.asarray(chunk).astype(dtype, "C", "same_kind", copy=False).view()
-            if array.shape != (ticks, *shape):
-                raise ValueError(f"{label} must have shape {(ticks, *shape)}, got {array.shape}")
-            array.setflags(write=False)
-            self.chunks[label] = array
-        return ticks
-
-    def shorten(self, ticks: int) -> None:
-        self.chunks = {label: chunk[:ticks] for label, chunk in self.chunks.items()}
-        self.context.marks = {name: marks[:ticks] for name, marks in self.context.marks.items()}
-
-    def fail(self, error: BaseException, tick: int) -> NoReturn:
-        where = f"block {self.name!r} at tick {tick}"
-        if isinstance(error, Exception):
-            raise BlockError(f"{where}: {type(error).__name__}: {error}") from error
-        error.add_note(f"stopped in {where}")
-        raise error
 
 
 class Run:
@@ -97,16 +35,19 @@ class Run:
     ended    whether a source has ended
     """
 
-    def __init__(self, graph: Graph, *, seed: int, trial: int, chunk: int | None) -> None:
+    def __init__(
+        self, graph: Graph, *, seed: int, trial: int, chunk: int | None, threads: int | None
+    ) -> None:
         check_whole("seed", seed, 0)
         check_whole("trial", trial, 0)
+        check_whole("threads", 1 if threads is None else threads, 1)
         specs = graph.specs()
         self.symbols, self.seconds, self.ended = 0, 0.0, False
         self._natural_chunk, self._chunk = _chunk_sizes(specs, chunk)
         self._controls = dict(graph.controls)
         self._queue = UpdateQueue()
         self._earliest: int | None = 0  # where a push lands; None while pushing is out of order
-        self._nodes: dict[str, _Node] = {}
+        self._nodes: dict[str, Node] = {}
         for name in specs:
             control = graph.controls.get(name, Control(0, {}))
             context = Context(
@@ -116,13 +57,12 @@ class Run:
                 control.latency,
                 functools.partial(self._push, name),
             )
-            self._nodes[name] = _Node(name, graph, context, self._nodes)
-        self._sources = [node for node in self._nodes.values() if not node.parents]
-        self._others = [node for node in self._nodes.values() if node.parents]
-        self._graph = graph
+            self._nodes[name] = Node(name, graph, context)
+        self._graph, self._pipeline = graph, Pipeline(list(self._nodes.values()), threads)
         with ExitStack() as closing, one_blas_thread():
             for node in self._nodes.values():
                 self._start(node, closing)
+            closing.callback(self._pipeline.close)
             self._windows = {name: self._window(self._nodes[name]) for name in self._controls}
             self._closing: ExitStack | None = closing.pop_all()
         self._earliest = None
@@ -140,15 +80,18 @@ class Run:
             raise InputError("this run is closed; start another")
         check_length(self._graph, symbols)
         first, began = self.symbols, perf_counter()
-        last = math.inf if symbols is None else first + symbols
+        last = FOREVER if symbols is None else first + symbols
         try:
             with one_blas_thread():
                 while self.symbols < last and not self.ended:
                     self._decide()
                     self._land()
-                    done = self._process(int(min(last, self._chunk_end())) - self.symbols)
-                    if progress:
-                        progress(done)
+                    event, size = self._stretch()
+                    for done in self._pipeline.process(self.symbols, min(event, last), size):
+                        self.symbols += done
+                        if progress:
+                            progress(done)
+                    self.ended = self.symbols < min(event, last)
         except BaseException as error:
             self.__exit__(type(error), error, None)
             raise
@@ -175,7 +118,7 @@ class Run:
             error.add_note(f"and on closing: {second}")
 
     @contextmanager
-    def _inside(self, node: _Node) -> Iterator[None]:
+    def _inside(self, node: Node) -> Iterator[None]:
         node.context.tick, began = self.symbols, perf_counter()
         try:
             yield
@@ -183,7 +126,7 @@ class Run:
             node.fail(error, self.symbols)
         node.seconds += perf_counter() - began
 
-    def _start(self, node: _Node, closing: ExitStack) -> None:
+    def _start(self, node: Node, closing: ExitStack) -> None:
         block = node.block
         block.__dict__["_running"] = node.context
         for field in tunables(block):
@@ -197,12 +140,11 @@ class Run:
             node.fail(error, 0)
         closing.callback(self._close, node)
 
-    def _close(self, node: _Node) -> None:
-        node.chunks.clear()
+    def _close(self, node: Node) -> None:
         with self._inside(node):
             node.block.close()
 
-    def _set(self, node: _Node, field: str, value: Any) -> None:
+    def _set(self, node: Node, field: str, value: Any) -> None:
         setattr(node.block, field, checked_value(node.block, field, value, node.context.specs))
 
     def _push(self, name: str, at: int | None, values: dict[str, Any]) -> int:
@@ -217,7 +159,7 @@ class Run:
         self._queue.add(Update(tick, name, {k: copy.copy(value) for k, value in values.items()}))
         return tick
 
-    def _window(self, node: _Node) -> range | None:
+    def _window(self, node: Node) -> range | None:
         with self._inside(node):
             window = node.block.window()
             if window is not None and window.stop <= self.symbols:
@@ -245,32 +187,17 @@ class Run:
                 with self._inside(node):
                     node.block.on_update(update)
 
-    def _chunk_end(self) -> int:
+    def _stretch(self) -> tuple[int, int]:
+        """The tick of the next control event, and the chunk size to use until then."""
         now, size = self.symbols, self._chunk
-        ends = [] if self._queue.next_tick is None else [self._queue.next_tick]
+        ends = [FOREVER if self._queue.next_tick is None else self._queue.next_tick]
         for window in self._windows.values():
             if window is None:
                 continue
             ends.append(window.start if now < window.start < window.stop else window.stop)
             if now in window:
                 size = self._natural_chunk
-        return min([now + size, *ends])
-
-    def _process(self, wanted: int) -> int:
-        tick, ticks = self.symbols, wanted
-        try:
-            for node in self._sources:
-                ticks = min(ticks, node.work(tick, wanted))
-            if ticks < wanted:
-                self.ended = True
-                for node in self._sources:
-                    node.shorten(ticks)
-            for node in self._others if ticks else ():
-                node.work(tick, ticks)
-        except BaseException as error:
-            node.fail(error, tick)
-        self.symbols += ticks
-        return ticks
+        return min(ends), size
 
 
 def check_length(graph: Graph, symbols: int | None) -> None:

@@ -1,0 +1,84 @@
+"""A block within a run, and a chunk on its way through the graph."""
+
+from time import perf_counter
+from typing import Any, NoReturn
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Array, Mask
+from ofdmfas.errors import BlockError
+from ofdmfas.runtime.block import input_ports, output_ports
+from ofdmfas.runtime.context import Context
+from ofdmfas.runtime.graph import Graph
+
+
+@attrs.define(eq=False)
+class Chunk:
+    """Some ticks of every stream so far, by (block, port), and their tags by block."""
+
+    tick: int
+    ticks: int
+    arrays: dict[tuple[str, str], Array] = attrs.field(factory=dict)
+    marks: dict[str, dict[str, Mask]] = attrs.field(factory=dict)
+
+    def shorten(self, ticks: int) -> None:
+        self.ticks = ticks
+        self.arrays = {port: array[:ticks] for port, array in self.arrays.items()}
+        for marks in self.marks.values():
+            marks |= {name: mask[:ticks] for name, mask in marks.items()}
+
+
+class Node:
+    """Hands a block its inputs from a chunk, and checks what it returns."""
+
+    def __init__(self, name: str, graph: Graph, context: Context) -> None:
+        self.name, self.block, self.context = name, graph.blocks[name], context
+        self._outputs = [
+            (label, context.specs[label].shape, context.specs[label].dtype)
+            for label in output_ports(self.block)
+        ]
+        feeds = {label: (edge.source, edge.output) for label, edge in graph.feeding(name).items()}
+        self._feeds = [feeds.get(label) for label in input_ports(self.block)]
+        self.parents = list(dict.fromkeys(source for source, _ in feeds.values()))
+        self.seconds = 0.0
+
+    def work(self, chunk: Chunk) -> None:
+        """Add this block's outputs to the chunk. A source that ends shortens it."""
+        context = self.context
+        context.tick, context.ticks, context.marks = chunk.tick, chunk.ticks, {}
+        for parent in self.parents:
+            for name, mask in chunk.marks[parent].items():
+                context.marks[name] = context.marks[name] | mask if name in context.marks else mask
+        arguments = [feed and chunk.arrays[feed] for feed in self._feeds]
+        try:
+            began = perf_counter()
+            returned = self.block.work(*arguments)
+            self.seconds += perf_counter() - began
+            chunk.marks[self.name] = context.marks
+            if self._outputs:
+                self._keep(returned if isinstance(returned, tuple) else (returned,), chunk)
+        except BaseException as error:
+            self.fail(error, chunk.tick)
+
+    def fail(self, error: BaseException, tick: int) -> NoReturn:
+        """Raise an error that names the block and the tick."""
+        where = f"block {self.name!r} at tick {tick}"
+        if isinstance(error, Exception):
+            raise BlockError(f"{where}: {type(error).__name__}: {error}") from error
+        error.add_note(f"stopped in {where}")
+        raise error
+
+    def _keep(self, returned: tuple[Any, ...], chunk: Chunk) -> None:
+        if len(returned) != len(self._outputs) or any(array is None for array in returned):
+            raise ValueError(f"work must return one array for each of {len(self._outputs)} outputs")
+        if not self.parents and len(returned[0]) < chunk.ticks:
+            chunk.shorten(len(returned[0]))
+        for (label, shape, dtype), output in zip(self._outputs, returned, strict=True):
+            array = np.asarray(output).astype(dtype, "C", "same_kind", copy=False).view()
+            if array.shape != (chunk.ticks, *shape):
+                raise ValueError(
+                    f"{label} must have shape {(chunk.ticks, *shape)}, got {array.shape}"
+                )
+            array.setflags(write=False)
+            chunk.arrays[self.name, label] = array
