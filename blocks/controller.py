@@ -55,7 +55,7 @@ class Controller(Block):
     paths        the true paths, for perfect CSI; then no pilot is sent, and the input is not read
     """
 
-    power: ArrayLike
+    power: ArrayLike = attrs.field(kw_only=False)
     users: int = attrs.field(default=5, validator=whole(1, limits.USERS))
     antennas: int = attrs.field(default=4, validator=whole(1, limits.ANTENNAS))
     region: Region = attrs.field(factory=Region)

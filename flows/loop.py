@@ -116,7 +116,7 @@ def build_loop(
 def _controller(truth: Realization) -> blocks.Controller:
     scenario, control = truth.scenario, truth.scenario.control
     return blocks.Controller(
-        power=scenario.power,
+        scenario.power,
         users=scenario.channel.users,
         antennas=scenario.array.antennas,
         region=scenario.region,
