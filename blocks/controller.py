@@ -86,6 +86,11 @@ class Controller(Block):
             raise InputError(f"the paths are for {self.paths.users} users, not {self.users}")
         if not callable(self.scheme):
             check_choice("scheme", self.scheme, tuple(SCHEMES))
+        limits.check_elements(
+            pilots=0 if self.paths else self.users * self._layout_count,
+            antennas=self.antennas,
+            subcarriers=numerology_of(specs["input"]).subcarriers,
+        )
         fixed_layout(self.region, self.antennas)  # refuses antennas that cannot fit
         return ()
 

@@ -34,12 +34,12 @@ class Picture(Figure):
         return render(self, "png"), {"width": round(96 * self.get_figwidth())}
 
 
-def render(figure: Figure, kind: str) -> bytes:
+def render(figure: Figure, kind: str, dpi: int = DPI) -> bytes:
     """The figure as "png", "svg" or "pdf". Equal figures give equal bytes."""
     buffer = io.BytesIO()
     before = [(ax, ax.get_position(original=True), ax.get_in_layout()) for ax in figure.axes]
     with matplotlib.rc_context(_SETTINGS):
-        figure.savefig(buffer, format=kind, dpi=DPI, metadata=_UNDATED[kind])
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=_UNDATED[kind])
     # An automatic layout goes on from where it stopped, which would change the next copy's bytes.
     for ax, position, in_layout in before:
         ax.set_position(position)
@@ -47,7 +47,7 @@ def render(figure: Figure, kind: str) -> bytes:
     return buffer.getvalue()
 
 
-def save_figure(figure: Figure, file: PathLike, *, overwrite: bool = False) -> None:
+def save_figure(figure: Figure, file: PathLike, *, dpi: int = DPI, overwrite: bool = False) -> None:
     """Write a .png, .svg or .pdf atomically, creating its folder if need be."""
     path = Path(file)
     kind = path.suffix.lower().removeprefix(".")
@@ -55,7 +55,7 @@ def save_figure(figure: Figure, file: PathLike, *, overwrite: bool = False) -> N
         raise InputError(f"cannot tell the format of {path}; end it in .png, .svg or .pdf")
     if not overwrite:
         refuse_existing([path])
-    content = render(figure, kind)
+    content = render(figure, kind, dpi)
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic(path) as temporary:
         temporary.write_bytes(content)

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ofdmfas.files import atomic
+from ofdmfas import figures
 from ofdmfas.flows.studies.scales import literal, scale_of
 from ofdmfas.flows.studies.study import Study, text_of
 from ofdmfas.flows.studies.tables import Row
@@ -25,8 +25,8 @@ MOST_PANELS = 36
 LOOKS = {
     "fpa": ("FPA", "#000000", "s"),
     "eas": ("EAS", "#E69F00", "^"),
-    "sca": ("SCA", "#009E73", "v"),
-    "mm": ("MM", "#0072B2", "D"),
+    "sca": ("SCA", "#009E73", "D"),
+    "mm": ("MM", "#0072B2", "."),  # small, since it nearly always lies on SCA
     "pso": ("PSO", "#CC79A7", "P"),
     "joint": ("Joint", "#D55E00", "o"),
 }
@@ -43,8 +43,6 @@ STYLE: Any = {
     "lines.markeredgewidth": 0.7,
     "grid.color": "0.9",
     "grid.linewidth": 0.5,
-    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
-    "savefig.dpi": 300,
 }
 
 
@@ -69,9 +67,7 @@ def save_figure(study: Study, summary: list[Row], files: Iterable[Path]) -> None
     with matplotlib.rc_context(STYLE):
         figure = _figure(study, summary, panels, strokes)
         for file in files:
-            with atomic(file) as temporary:
-                undated = {"CreationDate": None} if file.suffix == ".pdf" else None
-                figure.savefig(temporary, metadata=undated)
+            figures.save_figure(figure, file, dpi=300, overwrite=True)
 
 
 def _arrange(study: Study) -> tuple[list[Panel], list[Row]]:

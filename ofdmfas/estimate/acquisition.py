@@ -20,6 +20,7 @@ from ofdmfas.estimate.signal import (
 MOST_PATHS = 24
 MOST_IN_PLACE = 12  # plane waves, beyond which gains by antenna serve better
 MOST_DELAYS = 48
+MOST_PARAMETERS = 4096  # of one fit, which bounds its matrices
 CFO_SPREAD = 0.05  # expected size of the frequency that a user's paths share, in spacings
 DOPPLER_SPREAD = 5e-4  # and of each path's own
 OTHER_STARTS = (3, 8, 15, 24, 35, 48)  # ranks of cells in the search, for when the best misleads
@@ -35,13 +36,13 @@ def acquire(observation: Observation) -> Fit:
     # Each frequency gets a few paths to prove itself, and the best goes on.
     best = _cheapest([_pursue(_first(search, f), search, 3) for f in frequencies], search)
     best = _prune(_pursue(best, search, most), search)
-    if observation.in_place:
+    if not observation.in_place:
+        best = _untangle(best, search)
+    elif best.belief.mean.shape[1] == most or _cluster(best.belief.mean).sum() > 1:
         by_delay = DelaySearch(observation)
         free = _pursue(_first(by_delay, frequencies[0]), by_delay, MOST_DELAYS)
         if _price(free, by_delay) < _price(best, search):
             best = free
-    else:
-        best = _untangle(best, search)
     noise = max(1.0, best.signal.cost / observation.values.size)
     return _refine(_unaliased(best.belief.mean, observation), observation, steps=2, noise=noise)
 
@@ -93,7 +94,8 @@ def _cheapest(fits: list[Fit], search: Search) -> Fit:
 
 def _pursue(best: Fit, search: Search, most: int) -> Fit:
     observation = search.observation
-    while (x := best.belief.mean).shape[1] < min(most, observation.values.size // 4):
+    most = min(most, observation.values.size // 4, MOST_PARAMETERS // len(best.belief.mean))
+    while (x := best.belief.mean).shape[1] < most:
         needed = search.threshold * search.floor(best.signal.residual)
         path, energy = search.strongest(best.signal.residual, _shared_frequency(x))
         if energy < needed / 2:

@@ -13,7 +13,7 @@ from scipy.special import chdtri
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.checks import finite_array, non_negative_per_user
 from ofdmfas.errors import InputError
-from ofdmfas.estimate.acquisition import DOPPLER_SPREAD, acquire, crowded
+from ofdmfas.estimate.acquisition import DOPPLER_SPREAD, MOST_PARAMETERS, acquire, crowded
 from ofdmfas.estimate.belief import Belief, Fit, fit
 from ofdmfas.estimate.estimates import Estimate, UserEstimate
 from ofdmfas.estimate.signal import (
@@ -86,7 +86,7 @@ class Tracker:
         size = observation.values.size
         unforeseen = left.sum() - noise * chdtri(2 * left.size, RARE) / 2
         lost = unforeseen > 0.2 * noise * size or noise > 3 * self._floor + 0.5
-        if unforeseen > 0:
+        if unforeseen > 0 and 2 * left.size <= MOST_PARAMETERS:
             jump = math.sqrt((left.mean() - noise) / len(basis))
             prior = self._after_jump(result.belief, jump, observation, pilot.tick)
             result = fit(prior, observation, steps=2, noise=noise)
