@@ -11,11 +11,11 @@ from attrs.validators import optional
 from ofdmfas import limits
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.blocks.specs import numerology_of
-from ofdmfas.checks import number, whole
+from ofdmfas.checks import kind, number, whole
 from ofdmfas.errors import InputError, ModelWarning, WiringError
 from ofdmfas.model import Paths
 from ofdmfas.model.multipath import Multipath
-from ofdmfas.model.paths import as_positions
+from ofdmfas.model.paths import A_PATHS, as_positions
 from ofdmfas.model.travel import Positioner
 from ofdmfas.runtime import Block, Spec, stream, time_domain, tunable
 
@@ -34,7 +34,7 @@ class FluidChannel(Block):
     position_error  the standard deviation on each axis after each move, in wavelengths
     """
 
-    paths: Paths = attrs.field(repr=False)
+    paths: Paths = attrs.field(validator=kind(Paths, A_PATHS), repr=False)
     r: Real | None = tunable("antenna xy", repr=False)
     antennas: int | None = attrs.field(
         default=None, validator=optional(whole(1, limits.ANTENNAS)), kw_only=True
@@ -57,6 +57,7 @@ class FluidChannel(Block):
             raise InputError("give either the positions r, or the number of antennas")
         grid = numerology_of(spec)
         delay = spec.delay + Multipath(self.paths, grid, self.taps).bulk
+        spec = spec.declare(antenna_speed=self.speed)
         return (
             spec.replace(axes={"antenna": antennas, "sample": spec.axes["sample"]}, delay=delay),
             Spec({"antenna": antennas, "xy": 2}, dtype=float, numerology=grid),
@@ -80,7 +81,7 @@ class FluidChannel(Block):
         positions = self._positioner.positions(self.tick, len(x))
         moving = min(max(self._positioner.arrival - self.tick, 0), len(x))
         self.tag("moving", np.arange(len(x)) < moving)
-        if not moving:
+        if not (moving and x.any()):  # silence needs no new taps on each tick of a move
             return self._multipath(x, self.tick, positions[0]), positions
         starts = range(min(moving + 1, len(x)))
         pieces = zip(starts, np.split(x, starts[1:]), strict=True)

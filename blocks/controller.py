@@ -13,12 +13,14 @@ from ofdmfas import limits
 from ofdmfas.arrays import Array, Real
 from ofdmfas.blocks import planning
 from ofdmfas.blocks.planning import Planner, Setting
-from ofdmfas.blocks.specs import numerology_of
-from ofdmfas.checks import check_choice, flag, non_negative_per_user, number, whole
+from ofdmfas.blocks.specs import noise_amplitude, numerology_of
+from ofdmfas.checks import check_choice, flag, kind, non_negative_per_user, number, whole
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.estimate import Estimate
 from ofdmfas.model import Design, Paths, Region
-from ofdmfas.model.sounding import sounding_layouts
+from ofdmfas.model.paths import A_PATHS
+from ofdmfas.model.region import A_REGION
+from ofdmfas.model.sounding import layout_count, sounding_layouts
 from ofdmfas.model.travel import assign, travel_ticks
 from ofdmfas.optimize import SCHEMES, fixed_layout, fpa
 from ofdmfas.optimize.run import MAX_EFFORT
@@ -38,10 +40,12 @@ class Controller(Block):
     """Sounds the channel, optimizes on the estimate, and keeps b, w and r up to date.
 
     It pushes ``b``, ``w``, ``r``, ``mode`` (to the pilot inserter), ``sounding`` (to the
-    estimator) and, if that is connected, ``cfo`` (to the transmitters' correction and the
-    estimator). The latest design stays in ``design``.
+    estimator) and, if that is connected, ``cfo`` (to a ``CarrierOffset`` that corrects the
+    transmitters). The latest design stays in ``design``. From the stream it learns K, M, the noise
+    variance and the antennas' rated speed.
 
-    power        the limit on |b|^2: one number, or one a user
+    power        the limit on |b|^2: one number, or one a user; by default the pilots' power
+    region       where the antennas may stand
     scheme       a name in ``ofdmfas.optimize.SCHEMES``, or a function like those; with "fpa"
                  the antennas never move, not even to sound
     effort       passed to the scheme
@@ -51,14 +55,11 @@ class Controller(Block):
     tracking     go on with pilots for the whole stream; without it the first design stands
     pilot_share  the most of the stream that tracking may spend on pilots
     robust       minimize the MSE expected under the estimate's error
-    speed        the antennas' rated speed in wavelengths a tick, to wait for them; None is instant
     paths        the true paths, for perfect CSI; then no pilot is sent, and the input is not read
     """
 
-    power: ArrayLike = attrs.field(kw_only=False)
-    users: int = attrs.field(default=5, validator=whole(1, limits.USERS))
-    antennas: int = attrs.field(default=4, validator=whole(1, limits.ANTENNAS))
-    region: Region = attrs.field(factory=Region)
+    power: ArrayLike | None = None
+    region: Region = attrs.field(factory=Region, validator=kind(Region, A_REGION))
     scheme: str | Callable[..., Any] = "joint"
     effort: float = attrs.field(default=1.0, validator=number(1e-3, MAX_EFFORT))
     layouts: int | None = attrs.field(default=None, validator=optional(whole(1, 256)))
@@ -66,49 +67,52 @@ class Controller(Block):
     tracking: bool = attrs.field(default=True, validator=flag)
     pilot_share: float = attrs.field(default=0.2, validator=number(1e-4, 0.9))
     robust: bool = attrs.field(default=True, validator=flag)
-    speed: float | None = attrs.field(default=None, validator=optional(number(1e-9)))
-    paths: Paths | None = attrs.field(default=None, repr=False)
+    paths: Paths | None = attrs.field(
+        default=None, validator=optional(kind(Paths, A_PATHS)), repr=False
+    )
+    design: Design | None = attrs.field(default=None, init=False, repr=False)
     inputs = stream()
 
-    @property
-    def _layout_count(self) -> int:
-        return self.layouts or max(4, math.ceil(16 / self.antennas))
-
-    def first_data_tick(self, latency: int) -> int:
-        """When data can start at the earliest, which is when it does if travel is instant."""
-        sounding = self.users * self._layout_count + latency
-        return 0 if self.paths else sounding + self.refit * (self.users + latency)
-
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, ...]:
-        if self.paths is None and specs["input"].dtype != object:
-            raise WiringError(f"the input is {specs['input']}; feed it from an Estimator")
-        if self.paths is not None and self.paths.users != self.users:
-            raise InputError(f"the paths are for {self.paths.users} users, not {self.users}")
         if not callable(self.scheme):
             check_choice("scheme", self.scheme, tuple(SCHEMES))
+        power, antennas = self._sizes(specs["input"])
         limits.check_elements(
-            pilots=0 if self.paths else self.users * self._layout_count,
-            antennas=self.antennas,
+            pilots=0 if self.paths else len(power) * layout_count(self.layouts, antennas),
+            antennas=antennas,
             subcarriers=numerology_of(specs["input"]).subcarriers,
         )
-        fixed_layout(self.region, self.antennas)  # refuses antennas that cannot fit
+        fixed_layout(self.region, antennas)  # refuses antennas that cannot fit
         return ()
+
+    def _sizes(self, spec: Spec) -> tuple[Real, int]:
+        """Each user's power limit, and the number of antennas."""
+        antennas = spec.axes.get("antenna", spec.facts.get("antennas"))
+        if antennas is None or (self.paths is None and spec.dtype != object):
+            raise WiringError(f"the input is {spec}; feed it from an Estimator")
+        power = spec.facts.get("power") if self.power is None else self.power
+        if power is None:
+            raise InputError("give the power limit, as there are no pilots to take it from")
+        users = self.paths.users if self.paths else len(spec.facts["power"])
+        return non_negative_per_user("power", power, users), antennas
 
     def start(self) -> None:
         needed = {"b", "w", "r"} if self.paths else {"b", "w", "r", "mode", "sounding"}
         if missing := sorted(needed - self.controls):
             raise WiringError(f"connect its {' and '.join(missing)} with Flowgraph.control()")
-        self._grid = numerology_of(self.specs["input"])
-        power = non_negative_per_user("power", self.power, self.users)
+        spec = self.specs["input"]
+        power, self._antennas = self._sizes(spec)
+        self._grid, self._users, self._noise = spec.numerology, len(power), noise_amplitude(spec)
+        self._speed: float | None = spec.facts.get("antenna_speed")
         self._planner = Planner(
-            power, self.antennas, self.region, self.scheme, self.robust, self.rng
+            power / self._noise**2, self._antennas, self.region, self.scheme, self.robust, self.rng
         )
         self._movable = self.scheme not in ("fpa", fpa)
         self._r: Real | None = None
         self._free = 0  # the first tick that the timetable leaves open
         self._searched, self._stay = 0, SHORTEST_STAY
-        self._gap = self._shortest_gap = math.ceil(self.users * (1 / self.pilot_share - 1))
-        self.design: Design | None = None
+        self._gap = self._shortest_gap = math.ceil(self._users * (1 / self.pilot_share - 1))
+        self.design = None
         self._steps = self._timetable()
         self._window = next(self._steps, None)
 
@@ -124,8 +128,8 @@ class Controller(Block):
         self._window = next(self._steps, None)
 
     def _timetable(self) -> Steps:
-        silence = np.zeros((self.users, self._grid.subcarriers), complex)
-        self.push(b=silence, w=np.zeros((self._grid.subcarriers, self.antennas), complex))
+        silence = np.zeros((self._users, self._grid.subcarriers), complex)
+        self.push(b=silence, w=np.zeros((self._grid.subcarriers, self._antennas), complex))
         if self.paths:
             self._estimate = Estimate.exact(self.paths, self._grid)
             yield from self._settle(self._planner.search(self._estimate, 0, self.effort))
@@ -136,11 +140,14 @@ class Controller(Block):
 
     def _acquire(self) -> Steps:
         """Sound at several layouts, search for the best one, and go there."""
-        count, self._movable = self._layout_count, self.scheme not in ("fpa", fpa)
+        count, self._movable = (
+            layout_count(self.layouts, self._antennas),
+            self.scheme not in ("fpa", fpa),
+        )
         if self._movable:
-            yield from self._sound(sounding_layouts(self.region, self.antennas, count, self.rng))
+            yield from self._sound(sounding_layouts(self.region, self._antennas, count, self.rng))
         else:
-            yield from self._sound([fixed_layout(self.region, self.antennas)] * count)
+            yield from self._sound([fixed_layout(self.region, self._antennas)] * count)
         self._searched = self._free
         yield from self._settle(self._planner.search(self._estimate, self._free, self.effort))
         if self._movable and self._estimate.lost:
@@ -152,7 +159,7 @@ class Controller(Block):
     def _sound(self, layouts: list[Real]) -> Steps:
         """Start the estimate afresh, from pilots at each layout in turn."""
         # Over slow moves a frequency is ambiguous, unless pilots come in pairs.
-        pilots = self.users * (2 if self.speed and self._movable else 1)
+        pilots = self._users * (2 if self._speed and self._movable else 1)
         first = self.push(at=self._free, sounding=pilots * len(layouts))
         for layout in layouts:
             self._move(layout if self._r is None else layout[assign(self._r, layout)], "pilot")
@@ -166,7 +173,7 @@ class Controller(Block):
         sounds = self.refit and not self.paths
         self._move(self._setting.r, "pilot" if sounds else "data")
         if sounds:
-            self._free += self.users
+            self._free += self._users
             yield range(self.tick, self._free)
             self._refresh(SETTLING_RESTARTS)
         elif self.refit and self._estimate.paths.doppler.any():
@@ -174,7 +181,7 @@ class Controller(Block):
         elif not (self.paths or self._movable):  # pilots in place tell more than their plane waves
             self._refresh(SETTLING_RESTARTS)
         else:
-            self._apply(self._setting, np.zeros(self.users))
+            self._apply(self._setting, np.zeros(self._users))
 
     def _track(self) -> Steps:
         """Alternate data and pilots, with the longest gap over which the estimate stays good."""
@@ -209,7 +216,7 @@ class Controller(Block):
     def _probe(self) -> Steps:
         """One pilot from each user. The less they surprise, the later the next ones come."""
         before, first = self._estimate, self.push(at=self._free, mode="pilot")
-        self._free = self.push(at=first + self.users, mode="data")
+        self._free = self.push(at=first + self._users, mode="data")
         yield range(first, self._free)
         miss = planning.surprise(self._setting, before, self._estimate, self.tick)
         gap = min(
@@ -239,14 +246,16 @@ class Controller(Block):
             )
             for s in (self._setting, found)
         )
-        lost_ticks = travel_ticks(self._setting.r, found.r, self.speed) + self.users + self.latency
+        lost_ticks = (
+            travel_ticks(self._setting.r, found.r, self._speed) + self._users + self.latency
+        )
         pays = there * (1.02 + lost_ticks / stay) < here
         self._stay = SHORTEST_STAY if pays else min(2 * stay, LONGEST_GAP)
         return found if pays else None
 
     def _move(self, layout: Real, then: str) -> None:
         """Send the antennas off, keep silent while they travel, and switch mode as they arrive."""
-        ticks = 0 if self._r is None else travel_ticks(self._r, layout, self.speed)
+        ticks = 0 if self._r is None else travel_ticks(self._r, layout, self._speed)
         self._push(r=layout, mode="idle" if ticks else then)
         self._r, self._free = layout, self._free + ticks
         if ticks:
@@ -256,17 +265,19 @@ class Controller(Block):
         """Push b and w for the middle of the time that they will stand."""
         estimate, tick, grid = self._estimate, self._free, self._grid
         corrected = self.tracking and "cfo" in self.controls
-        rates = planning.shared_rates(estimate) if corrected else np.zeros(self.users)
+        rates = planning.shared_rates(estimate) if corrected else np.zeros(self._users)
         self._hold = planning.hold_ticks(self._setting, estimate, tick, rates)
         ahead = self._hold / 2 if self.tracking and self._hold < SHORTEST_STAY else 0.0
-        age = self.latency + (self.users + self._gap) / 2
+        age = self.latency + (self._users + self._gap) / 2
         self._setting = self._planner.refit(self._setting, estimate, tick + ahead, restarts, age)
         # The correction starts from phase zero as it lands, and will have turned by then.
         turned = np.exp(2j * np.pi * rates * grid.centre(ahead))[:, None]
         self._apply(attrs.evolve(self._setting, b=self._setting.b * turned), rates)
 
     def _apply(self, setting: Setting, rates: Real) -> None:
-        self.design = self._planner.design(setting, self._estimate)
+        # The planner works in unit noise.
+        scaled = attrs.evolve(setting, b=setting.b * self._noise, w=setting.w / self._noise)
+        self.design = self._planner.design(scaled, self._estimate)
         self._push(b=self.design.b, w=self.design.w, r=self._r, cfo=-rates, mode="data")
 
     def _push(self, **values: Any) -> None:

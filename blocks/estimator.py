@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from ofdmfas import limits
 from ofdmfas.arrays import Array, Complex, Real
-from ofdmfas.blocks.specs import numerology_of
-from ofdmfas.checks import non_negative_per_user, per_user, whole
-from ofdmfas.errors import InputError
+from ofdmfas.blocks.specs import noise_amplitude, numerology_of
+from ofdmfas.checks import check_whole, non_negative_per_user, per_user, whole
+from ofdmfas.errors import InputError, WiringError
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.tracker import Pilot, Tracker, acquire_all
 from ofdmfas.model.oscillator import Oscillator
@@ -22,44 +22,55 @@ from ofdmfas.runtime import Block, Spec, Update, frequency_domain, stream, tunab
 class Estimator(Block):
     """Finds each user's paths in the first ``sounding`` pilots, and tracks them in later ones.
 
-    It sees demodulated samples in unit noise, and what was commanded. The output holds an
-    ``Estimate`` on each pilot tick from the end of sounding on, and None on all other ticks.
-    The latest stays in ``estimate``.
+    It sees demodulated samples, and what was commanded. The output holds an ``Estimate`` on each
+    pilot tick from the end of sounding on, and None on all other ticks. The latest stays in
+    ``estimate``. The noise variance is that of the ``Noise`` upstream, or else 1.
 
-    power     of the pilots, as in ``PilotInserter``
-    users     K
+    power     each user's pilot power, (K,); needed only if no ``PilotInserter`` is upstream
     r         tunable: the commanded positions (M, 2)
-    cfo       tunable: the frequency correction that the transmitters were told to apply
+    cfo       tunable: the transmitters' frequency correction; the controller of r sets it anyway
     sounding  tunable: a count of pilot ticks; an update starts sounding anew
     """
 
-    power: ArrayLike
-    users: int = attrs.field(default=5, validator=whole(1, limits.USERS), kw_only=True)
+    power: ArrayLike | None = attrs.field(default=None, kw_only=True)
     r: Real | None = tunable("antenna xy", kw_only=True, repr=False)
     cfo: ArrayLike = tunable(default=0.0, kw_only=True)
     sounding: int = tunable(default=20, validator=whole(1), kw_only=True)
+    estimate: Estimate | None = attrs.field(default=None, init=False, repr=False)
     inputs = frequency_domain("antenna subcarrier")
     outputs = stream("")
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
-        return Spec({}, dtype=object, numerology=numerology_of(specs["input"]))
+        spec = specs["input"]
+        power = spec.facts.get("power") if self.power is None else self.power
+        if power is None or np.ndim(power) != 1:
+            raise WiringError("put a PilotInserter upstream, or give a power for each user")
+        power = non_negative_per_user("power", power, np.size(power))
+        check_whole("the number of users", len(power), 1, limits.USERS)
+        estimates = Spec({}, dtype=object, numerology=numerology_of(spec), facts=spec.facts)
+        return estimates.declare(power=power, antennas=spec.axes["antenna"])
 
     def start(self) -> None:
-        self._grid = self.specs["input"].numerology
-        self._sent = pilot_symbols(
-            non_negative_per_user("power", self.power, self.users), self._grid
-        )
-        self._correction = Oscillator(per_user("cfo", self.cfo, self.users), self._grid)
+        spec = self.specs["output"]
+        self._grid, self._noise = spec.numerology, noise_amplitude(spec)
+        self._sent = pilot_symbols(spec.facts["power"], self._grid) / self._noise
+        self._expect(self.cfo, 0)
+        self._controller: str | None = None
         self._collected: list[Pilot] = []
         self._trackers: list[Tracker] = []
-        self.estimate: Estimate | None = None
+        self.estimate = None
 
     def on_update(self, update: Update) -> None:
+        if "r" in update.values:
+            self._controller = update.source
         if "sounding" in update.values:
             self._collected, self._trackers = [], []
-        if "cfo" in update.values:
-            cfo = per_user("cfo", self.cfo, self.users)
-            self._correction = Oscillator(cfo, self._grid, update.tick)
+        cfo = update.values.get("cfo")
+        if cfo is not None and (cfo is self.cfo or update.source == self._controller):
+            self._expect(cfo, update.tick)
+
+    def _expect(self, cfo: ArrayLike, tick: int) -> None:
+        self._correction = Oscillator(per_user("cfo", cfo, len(self._sent)), self._grid, tick)
 
     def work(self, y: Complex) -> Array:
         estimates, tags = np.empty(len(y), object), self.tags
@@ -70,18 +81,16 @@ class Estimator(Block):
     def _take(self, received: Complex, tick: int) -> Estimate | None:
         if self.r is None:
             raise InputError("r is not set; pass it in, or connect a controller to it")
-        user = pilot_user(tick, self.users)
+        user = pilot_user(tick, len(self._sent))
         undo = np.exp(-1j * np.angle(self._correction.mean(tick, 1)[0, user]))
-        pilot = Pilot(received * undo, self.r, tick)
+        pilot = Pilot(received * (undo / self._noise), self.r, tick)
         if self._trackers:
             self._trackers[user].update(pilot)
         else:
             self._collected.append(pilot)
             if len(self._collected) < self.sounding:
                 return None
-            self._trackers, self._collected = (
-                acquire_all(self._collected, self._sent, self._grid),
-                [],
-            )
+            self._trackers = acquire_all(self._collected, self._sent, self._grid)
+            self._collected = []
         self.estimate = Estimate(tuple(tracker.estimate for tracker in self._trackers), self._grid)
         return self.estimate

@@ -1,22 +1,28 @@
 """Receiver noise."""
 
+from collections.abc import Mapping
+
 import attrs
 
 from ofdmfas.arrays import Complex
 from ofdmfas.checks import number
 from ofdmfas.model.gaussian import add_gaussian
-from ofdmfas.runtime import Block, stream, tunable
+from ofdmfas.runtime import Block, Spec, stream, tunable
 
 
 @attrs.define(eq=False)
 class Noise(Block):
     """y = x + CN(0, variance). The DFT is unitary, so that is each subcarrier's variance too.
 
-    variance  tunable; the model takes it as 1
+    variance  tunable; the estimator and the controller downstream learn its first value
     """
 
     variance: float = tunable(default=1.0, validator=number(0))
     inputs = outputs = stream()
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        return spec.declare(noise_variance=spec.facts.get("noise_variance", 0) + self.variance)
 
     def work(self, x: Complex) -> Complex:
         return add_gaussian(x, self.variance, self.rng)

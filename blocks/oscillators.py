@@ -16,7 +16,7 @@ from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
 
 @attrs.define(eq=False)
 class _Rotator(Block):
-    inputs = time_domain("user sample")
+    inputs = {"input": time_domain("user sample"), "earlier": stream("user", optional=True)}
     outputs = {"output": time_domain("user sample"), "rotation": stream("user")}
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec]:
@@ -25,12 +25,20 @@ class _Rotator(Block):
             {"user": spec.axes["user"]}, dtype=complex, numerology=numerology_of(spec)
         )
 
+    def work(self, x: Complex, earlier: Complex | None) -> tuple[Complex, Complex]:
+        y, rotation = self._rotate(x)
+        return y, rotation if earlier is None else rotation * earlier
+
+    def _rotate(self, x: Complex) -> tuple[Complex, Complex]:
+        raise NotImplementedError
+
 
 @attrs.define(eq=False)
 class CarrierOffset(_Rotator):
     """y[k](t) = x[k](t) exp(j 2 pi cfo[k] t), an impairment or a controller's correction of one.
 
-    The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``.
+    The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``. It
+    includes ``earlier``, the rotation of the oscillator before this one.
 
     cfo  tunable, in subcarrier spacings: one number, or one a user. Each update restarts t at 0.
     """
@@ -49,7 +57,7 @@ class CarrierOffset(_Rotator):
         cfo = per_user("cfo", self.cfo, spec.axes["user"])
         self._oscillator = Oscillator(cfo, spec.numerology, self.tick) if cfo.any() else None
 
-    def work(self, x: Complex) -> tuple[Complex, Complex]:
+    def _rotate(self, x: Complex) -> tuple[Complex, Complex]:
         if self._oscillator is None:
             return x, np.ones(x.shape[:2], complex)
         return self._oscillator.mix(x, self.tick), self._oscillator.mean(self.tick, len(x))
@@ -59,7 +67,8 @@ class CarrierOffset(_Rotator):
 class PhaseNoise(_Rotator):
     """y[k](t) = x[k](t) exp(j phi[k](t)), a Wiener process with variance 2 pi linewidth t.
 
-    The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``.
+    The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``. It
+    includes ``earlier``, the rotation of the oscillator before this one.
 
     linewidth  the full width at half power, in subcarrier spacings: one number, or one a user
     """
@@ -72,7 +81,7 @@ class PhaseNoise(_Rotator):
         self._step = np.sqrt(2 * math.pi * linewidth / spec.numerology.fft_size)[:, None]
         self._phase = np.zeros((1, len(linewidth)))
 
-    def work(self, x: Complex) -> tuple[Complex, Complex]:
+    def _rotate(self, x: Complex) -> tuple[Complex, Complex]:
         within = np.cumsum(self._step * self.rng.standard_normal(x.shape), axis=2)
         starts = np.cumsum(np.concatenate([self._phase, within[..., -1]]), axis=0)
         self._phase = starts[-1:]

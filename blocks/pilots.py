@@ -1,5 +1,7 @@
 """Pilots in place of data."""
 
+from collections.abc import Mapping
+
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +10,7 @@ from ofdmfas.arrays import Complex
 from ofdmfas.blocks.specs import MODES, numerology_of
 from ofdmfas.checks import non_negative_per_user, one_of
 from ofdmfas.model.symbols import pilot_symbols, pilot_user
-from ofdmfas.runtime import Block, frequency_domain, tunable
+from ofdmfas.runtime import Block, Spec, frequency_domain, tunable
 
 
 @attrs.define(eq=False)
@@ -17,7 +19,8 @@ class PilotInserter(Block):
 
     On pilot tick t, user t mod K alone sends a known sequence on every active subcarrier.
 
-    power  of the pilots on each subcarrier: one number, or one a user
+    power  of the pilots on each subcarrier: one number, or one a user. The estimator and the
+           controller downstream learn it from the stream.
     mode   tunable: "data", "pilot" or "idle"
     """
 
@@ -25,10 +28,13 @@ class PilotInserter(Block):
     mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
     inputs = outputs = frequency_domain("user subcarrier")
 
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        return spec.declare(power=non_negative_per_user("power", self.power, spec.axes["user"]))
+
     def start(self) -> None:
-        spec = self.specs["input"]
-        power = non_negative_per_user("power", self.power, spec.axes["user"])
-        self._pilots = pilot_symbols(power, numerology_of(spec))
+        spec = self.specs["output"]
+        self._pilots = pilot_symbols(spec.facts["power"], numerology_of(spec))
 
     def work(self, d: Complex) -> Complex:
         self.tag("data", self.mode == "data")

@@ -9,9 +9,10 @@ from numpy.typing import DTypeLike
 from ofdmfas import limits
 from ofdmfas.arrays import Complex
 from ofdmfas.blocks.specs import MODES, sample_dtype
-from ofdmfas.checks import check_choice, check_whole, finite_array, one_of
+from ofdmfas.checks import check_choice, check_whole, finite_array, kind, one_of
 from ofdmfas.errors import InputError
 from ofdmfas.model import Numerology
+from ofdmfas.model.numerology import A_NUMEROLOGY
 from ofdmfas.model.symbols import KINDS, SymbolDrawer
 from ofdmfas.runtime import Block, Spec, frequency_domain, tunable
 
@@ -27,7 +28,9 @@ class SymbolSource(Block):
 
     symbols: str | Complex = attrs.field(default="qpsk", repr=False)
     users: int | None = attrs.field(default=None, kw_only=True)
-    numerology: Numerology = attrs.field(factory=Numerology, kw_only=True)
+    numerology: Numerology = attrs.field(
+        factory=Numerology, validator=kind(Numerology, A_NUMEROLOGY), kw_only=True
+    )
     dtype: DTypeLike = attrs.field(default="complex64", kw_only=True)
     mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
     outputs = frequency_domain("user subcarrier")

@@ -1,5 +1,6 @@
 """Checks on streams that several blocks make."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,11 @@ def numerology_of(spec: Spec) -> Numerology:
         if spec.axes.get(axis, size) != size:
             raise WiringError(f"the stream is {spec}, but its numerology has {axis}={size}")
     return grid
+
+
+def noise_amplitude(spec: Spec) -> float:
+    """The root of the noise variance declared upstream, by which to scale to unit noise."""
+    return math.sqrt(max(spec.facts.get("noise_variance", 1.0), 1e-12))
 
 
 def sample_dtype(dtype: DTypeLike) -> np.dtype[Any]:

@@ -19,8 +19,9 @@ GROUPS = {
 }
 HEAD = """# Block reference
 
-All are in `ofdmfas.blocks`, and all take `name=`. A port shows its domain and the axes of one tick;
-`*` is any axis. K is the number of users, M of antennas and N of subcarriers.
+All are in `ofdmfas.blocks`, and all take `name=`. A port shows its domain and the axes of one tick,
+with `*` for any axis: `time(user, sample)` is what `time_domain("user sample")` declares.
+ K is the number of users, M of antennas and N of subcarriers.
 """
 
 
@@ -30,7 +31,7 @@ def signature(block):
             return f"{field.name}={field.default.factory.__name__}()"
         return field.name if field.default is attrs.NOTHING else f"{field.name}={field.default!r}"
 
-    fields = [field for field in attrs.fields(block) if field.name != "name"]
+    fields = [field for field in attrs.fields(block) if field.init and field.name != "name"]
     positional = [shown(field) for field in fields if not field.kw_only]
     named = [shown(field) for field in fields if field.kw_only]
     return f"{block.__name__}({', '.join(positional + ['*'] * bool(named) + named)})"

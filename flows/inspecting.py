@@ -2,7 +2,6 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -10,17 +9,15 @@ import numpy as np
 
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
+from ofdmfas.flows.progress import progress_bar
 from ofdmfas.io.sigmf_extension import channels_and_samples
 from ofdmfas.io.sigmf_reader import Recording, as_recording
 
 
-def info(
-    capture: PathLike | Recording, *, progress: Callable[[int], object] | None = None
-) -> dict[str, Any]:
+def info(capture: PathLike | Recording, *, progress: bool = False) -> dict[str, Any]:
     """Describe any capture in plain values, reading it in pieces. What is unknown is None.
 
     ``samples`` counts one channel's, and ``mean_power`` is the mean of |x|^2 over all channels.
-    ``progress`` is called with the number of samples in each piece.
     """
     recording = as_recording(capture)
     spec, rate, notes = recording.spec, recording.sample_rate, list(recording.notes)
@@ -56,16 +53,16 @@ def info(
     }
 
 
-def _channel_powers(
-    recording: Recording, progress: Callable[[int], object] | None
-) -> list[float | None]:
+def _channel_powers(recording: Recording, progress: bool) -> list[float | None]:
     energy = np.zeros(recording.channels)
-    with np.errstate(all="ignore"):
+    with (
+        np.errstate(all="ignore"),
+        progress_bar(recording.samples, "samples", shown=progress) as bar,
+    ):
         for block in recording.blocks():
             parts = block.view(block.real.dtype).astype(float)
             energy += np.einsum("tc,tc->c", parts, parts).reshape(len(energy), -1).sum(axis=1)
-            if progress:
-                progress(len(block))
+            bar.update(len(block))
         return [_finite(power) for power in (energy / recording.samples).tolist()]
 
 

@@ -1,17 +1,21 @@
 """The whole closed-loop flowgraph of a scenario."""
 
+import itertools
 import math
+import warnings
 
 import attrs
 import numpy as np
 
 from ofdmfas import blocks
 from ofdmfas.arrays import Real
+from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.flows.realization import PathsLike, Realization, realize
 from ofdmfas.flows.scenario import Scenario
+from ofdmfas.flows.settings import ScenarioLike
 from ofdmfas.model import Problem
-from ofdmfas.runtime import Block, Flowgraph, Run, as_block
-from ofdmfas.runtime.block import Endpoint, tunables
+from ofdmfas.runtime import Block, Flowgraph, Run
+from ofdmfas.runtime.block import tunables
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -45,7 +49,7 @@ class Loop:
 
 
 def build_loop(
-    scenario: Scenario | None = None, *, paths: PathsLike = None, source: Block | None = None
+    scenario: ScenarioLike = None, *, paths: PathsLike = None, source: Block | None = None
 ) -> Loop:
     """Wire source to aggregator, with the scenario's impairments and its controller.
 
@@ -57,6 +61,7 @@ def build_loop(
     run, control, impairments = scenario.run, scenario.control, scenario.impairments
     users, perfect = scenario.channel.users, control.csi == "perfect"
 
+    _check(truth, source)
     symbols = source or blocks.SymbolSource(
         run.source, users=users, numerology=scenario.ofdm, dtype=run.dtype, name="source"
     )
@@ -77,7 +82,7 @@ def build_loop(
     demodulator, combiner = blocks.Demodulator(), blocks.Combiner()
     aggregator = blocks.Aggregator(warmup=run.warmup)
     formula = blocks.Formula(channel, timing_offset=truth.timing_offset, warmup=run.warmup)
-    estimator = [] if perfect else [blocks.Estimator(scenario.power, users=users)]
+    estimator = [] if perfect else [blocks.Estimator()]
     controller = _controller(truth)
 
     fg = Flowgraph()
@@ -87,8 +92,10 @@ def build_loop(
     fg.connect(channel.positions, formula)
     if source:
         fg.connect(source, formula.symbols)
+    for earlier, later in itertools.pairwise(oscillators):
+        fg.connect(earlier.rotation, later.earlier)
     if oscillators:
-        fg.connect(_total_rotation(fg, oscillators), formula.rotation)
+        fg.connect(oscillators[-1].rotation, formula.rotation)
     fg.control(
         controller,
         latency=control.latency,
@@ -97,7 +104,7 @@ def build_loop(
         r=[channel, *estimator],
         mode=[pilots, source] if source and "mode" in tunables(source) else pilots,
         sounding=estimator,
-        cfo=[*correction, *estimator] if correction else [],
+        cfo=correction,
     )
     return Loop(
         scenario=scenario,
@@ -113,12 +120,23 @@ def build_loop(
     )
 
 
+def _check(truth: Realization, source: Block | None) -> None:
+    scenario, grid = truth.scenario, truth.scenario.ofdm
+    if source and getattr(source.describe({}), "numerology", grid) != grid:
+        raise InputError("the source's numerology is not the scenario's; give it scenario.ofdm")
+    reach = grid.fft_size / grid.symbol_samples / (2 * scenario.channel.users)
+    if scenario.control.csi == "estimated" and abs(truth.cfo).max() > reach:
+        warnings.warn(
+            f"the pilots of {scenario.channel.users} users cannot tell a carrier offset beyond "
+            f"{reach:.2g} from a smaller one, so tracking will fail",
+            ModelWarning,
+            stacklevel=3,
+        )
+
+
 def _controller(truth: Realization) -> blocks.Controller:
     scenario, control = truth.scenario, truth.scenario.control
     return blocks.Controller(
-        scenario.power,
-        users=scenario.channel.users,
-        antennas=scenario.array.antennas,
         region=scenario.region,
         scheme=control.scheme,
         effort=control.effort,
@@ -127,7 +145,6 @@ def _controller(truth: Realization) -> blocks.Controller:
         tracking=control.tracking,
         pilot_share=control.pilot_share,
         robust=control.robust,
-        speed=scenario.impairments.antenna_speed,
         paths=truth.apparent_paths if control.csi == "perfect" else None,
     )
 
@@ -164,13 +181,3 @@ def _converter(truth: Realization) -> list[Block]:
 def _sample_power(scenario: Scenario) -> Real:
     """Each user's mean power a sample, with every active subcarrier at the limit."""
     return np.asarray(scenario.power * scenario.ofdm.active.sum() / scenario.ofdm.fft_size)
-
-
-def _total_rotation(fg: Flowgraph, oscillators: list[Block]) -> Block | Endpoint:
-    total: Block | Endpoint = oscillators[0].rotation
-    for oscillator in oscillators[1:]:
-        product = as_block(lambda left, right: left * right, name="rotation")
-        fg.connect(total, product.left)
-        fg.connect(oscillator.rotation, product.right)
-        total = product
-    return total

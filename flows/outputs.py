@@ -49,7 +49,8 @@ class Outputs:
             overwrite=overwrite,
         )
         names = (RESULT, REPORT, LAYOUT, BY_SUBCARRIER, OVER_TIME)
-        _claim([*sink.files(), *(self._folder / n for n in names)], overwrite)
+        self._files = [*sink.files(), *(self._folder / name for name in names)]
+        _claim(self._files, overwrite)
         self._graph = loop.flowgraph.draw()  # before the taps clutter it
         grid, users = scenario.ofdm, scenario.channel.users
         ticks = max(min(POINTS // grid.subcarriers, KEPT // (users * grid.subcarriers)), 2)
@@ -60,6 +61,11 @@ class Outputs:
         loop.flowgraph.connect(loop.received, self._received)
         loop.flowgraph.connect(loop.aggregator, self._estimate)
         loop.flowgraph.connect(loop.source, self._truth)
+
+    def discard(self) -> None:
+        """Remove the files of a run, which the user has let us replace."""
+        for file in self._files:
+            file.unlink(missing_ok=True)
 
     def write(self, result: Result) -> None:
         """The numbers go first, so that no trouble with a picture can lose them."""

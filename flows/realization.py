@@ -9,6 +9,7 @@ import numpy as np
 from ofdmfas.arrays import Real
 from ofdmfas.files import PathLike
 from ofdmfas.flows.scenario import Scenario
+from ofdmfas.flows.settings import ScenarioLike, as_scenario
 from ofdmfas.io import read_paths
 from ofdmfas.model import Paths, Problem, random_paths
 from ofdmfas.optimize import Solution, solve
@@ -48,9 +49,9 @@ class Realization:
         )
 
 
-def realize(scenario: Scenario | None, paths: PathsLike = None) -> Realization:
+def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
     """Draw the channel, unless ``paths`` gives it; then that also sets the number of users."""
-    scenario = scenario or Scenario()
+    scenario = as_scenario(scenario)
     given = (
         paths if isinstance(paths, Paths | None) else read_paths(paths, numerology=scenario.ofdm)
     )
@@ -75,12 +76,12 @@ def realize(scenario: Scenario | None, paths: PathsLike = None) -> Realization:
     return Realization(scenario, drawn, impairments.cfo * cfo, impairments.timing_offset * timing)
 
 
-def problem(scenario: Scenario | None = None, *, paths: PathsLike = None) -> Problem:
+def problem(scenario: ScenarioLike = None, *, paths: PathsLike = None) -> Problem:
     """A scenario's design problem, on its random channel or on ``paths`` (or their file)."""
     return realize(scenario, paths).problem
 
 
-def optimize(scenario: Scenario | None = None, *, paths: PathsLike = None) -> Solution:
+def optimize(scenario: ScenarioLike = None, *, paths: PathsLike = None) -> Solution:
     """Run the scenario's scheme on the true paths, with no waveform."""
     truth = realize(scenario, paths)
     control, rng = truth.scenario.control, _generator(truth.scenario, "scheme")

@@ -12,6 +12,7 @@ from ofdmfas.blocks.sigmf_source import SigMFSource
 from ofdmfas.checks import finite_array
 from ofdmfas.errors import BlockError, InputError
 from ofdmfas.files import PathLike
+from ofdmfas.flows.progress import progress_bar
 from ofdmfas.io.sigmf_metadata import whole
 from ofdmfas.io.sigmf_reader import Recording, as_recording
 from ofdmfas.model.statistics import Measurement
@@ -24,7 +25,7 @@ def replay(
     *,
     combiner: ArrayLike | Block | Hierarchy | Callable[[Complex], Complex] | None = None,
     chunk: int | None = None,
-    progress: Callable[[int], object] | None = None,
+    progress: bool = False,
 ) -> Measurement:
     """Demodulate a capture's samples, combine them, and score them against its true sums.
 
@@ -47,7 +48,9 @@ def replay(
     if followed:
         flowgraph.control(source, latency=0, **dict.fromkeys(followed, receiver))
     try:
-        flowgraph.run(chunk=chunk, progress=progress)
+        ticks = recording.samples // recording.spec.shape[-1]
+        with progress_bar(ticks, "symbols", shown=progress) as bar:
+            flowgraph.run(chunk=chunk, progress=bar.update)
     except BlockError as error:
         if isinstance(error.__cause__, InputError):
             raise InputError(f"{recording.path}: {error.__cause__}") from error

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Complex
+from ofdmfas.checks import check_kind
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.prediction import Prediction
@@ -22,6 +23,8 @@ SIGMAS = 4
 
 def check(measurement: Measurement, prediction: Prediction) -> bool:
     """Whether measured and analytical MSE agree within 4 standard errors plus the filter's bias."""
+    check_kind("measurement", measurement, Measurement, "aggregator.measurement")
+    check_kind("prediction", prediction, Prediction, "formula.prediction")
     allowed = SIGMAS * measurement.standard_error + abs(prediction.filter_bias)
     return abs(measurement.mse - prediction.mse) <= allowed
 
@@ -60,6 +63,11 @@ class Result:
     caveats: tuple[str, ...]
     baseline: Baseline | None
     seconds: float
+
+    @property
+    def mse(self) -> float:
+        """As measured."""
+        return self.measurement.mse
 
     @property
     def verdict(self) -> str:
@@ -134,6 +142,8 @@ class Result:
             whole = baseline.symbols == scenario.run.symbols
             span = "" if whole else f" over the first {baseline.symbols:,} symbols"
             rows.insert(-2, ("fixed antennas", gain + span))
+        if measured.mse > 0.95 * scenario.channel.users:
+            rows.append(("note", "sending nothing would do about as well; is snr_db high enough?"))
         return aligned(rows)
 
 

@@ -9,7 +9,16 @@ from attrs.validators import optional
 
 from ofdmfas import limits
 from ofdmfas.arrays import Real
-from ofdmfas.checks import check_choice, check_number, check_whole, flag, number, one_of, whole
+from ofdmfas.checks import (
+    check_choice,
+    check_kind,
+    check_number,
+    check_whole,
+    flag,
+    number,
+    one_of,
+    whole,
+)
 from ofdmfas.errors import InputError, suggest
 from ofdmfas.model import Numerology, Region
 from ofdmfas.model.symbols import KINDS
@@ -131,6 +140,9 @@ class Scenario(_Keys):
     """
 
     def __init__(self, settings: Mapping[str, Any] | None = None, /, **more: Any) -> None:
+        check_kind(
+            "a scenario", settings or {}, Mapping, "a dict of keys (load_scenario reads files)"
+        )
         given = flatten(settings or {}) | flatten(more)
         check_whole("version", given.pop("version", FORMAT_VERSION), 1, FORMAT_VERSION)
         fields: dict[str, Any] = {}

@@ -1,14 +1,26 @@
 """Scenarios from files and from KEY=VALUE text."""
 
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
 from ofdmfas.flows.scenario import Scenario, flatten
 from ofdmfas.io.toml_file import read_toml
+
+ScenarioLike: TypeAlias = Scenario | Mapping[str, Any] | PathLike | None
+
+
+def as_scenario(scenario: ScenarioLike) -> Scenario:
+    """A scenario from itself, its keys, its file, or None for the defaults."""
+    if isinstance(scenario, Scenario):
+        return scenario
+    if isinstance(scenario, str | os.PathLike):
+        return load_scenario(scenario)
+    return Scenario(scenario)
 
 
 def load_scenario(file: PathLike | None, *, changes: Mapping[str, Any] | None = None) -> Scenario:

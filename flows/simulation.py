@@ -12,13 +12,15 @@ from ofdmfas.flows.progress import progress_bar
 from ofdmfas.flows.realization import PathsLike
 from ofdmfas.flows.result import Baseline, Result
 from ofdmfas.flows.scenario import ImpairmentKeys, Scenario
+from ofdmfas.flows.settings import ScenarioLike
+from ofdmfas.model.sounding import layout_count
 
 BASELINE_SYMBOLS = 10_000  # after the warm-up; enough for the gain to a hundredth of a dB
 FEWEST_SYMBOLS = 30  # for a standard error that the check can lean on
 
 
 def run(
-    scenario: Scenario | None = None,
+    scenario: ScenarioLike | Loop = None,
     *,
     paths: PathsLike = None,
     out: PathLike | None = None,
@@ -28,10 +30,13 @@ def run(
     """Run the whole chain, on the scenario's random channel or on ``paths`` (or their file).
 
     With ``out``, that folder gets the capture, result.json, the pictures and a report.
+    A ``Loop`` that you have tapped or spliced runs as it is, with no fixed-antenna baseline.
     """
-    loop = build_loop(scenario, paths=paths)
+    if isinstance(scenario, Loop) and paths is not None:
+        raise InputError("a Loop has its channel already; pass paths to build_loop")
+    loop = scenario if isinstance(scenario, Loop) else build_loop(scenario, paths=paths)
     keys = loop.scenario.run
-    first = max(loop.controller.first_data_tick(loop.scenario.control.latency), keys.warmup)
+    first = max(_first_data_tick(loop.scenario), keys.warmup)
     if keys.symbols < first + 2:
         raise InputError(
             f"run.symbols must be at least {first + 2}, to leave data after sounding and "
@@ -44,16 +49,21 @@ def run(
         outputs = Outputs(loop, out, overwrite=overwrite)
     early = min(keys.symbols, keys.warmup + BASELINE_SYMBOLS)
     with loop.start() as running, progress_bar(keys.symbols, "symbols", shown=progress) as bar:
+        if outputs:
+            outputs.discard()  # or an interrupted run would sit beside an older one's results
         running.advance(early, progress=bar.update)
         early_measurement = loop.aggregator.measurement
         running.advance(keys.symbols - early, progress=bar.update)
     measurement, design = loop.aggregator.measurement, loop.controller.design
     if design is None or measurement.symbols < 2:
+        if outputs:
+            outputs.discard()
         raise InputError(
             f"pilots and travel took nearly all {keys.symbols} symbols; raise run.symbols"
         )
     baseline = None
-    if keys.baseline and loop.scenario.control.scheme != "fpa" and early_measurement.symbols:
+    compared = keys.baseline and loop is not scenario
+    if compared and loop.scenario.control.scheme != "fpa" and early_measurement.symbols:
         fixed = _fixed_antennas(loop.scenario, paths, early)
         baseline = Baseline(symbols=early, mse_fixed=fixed, mse=early_measurement.mse)
     result = Result(
@@ -92,8 +102,16 @@ def caveats(loop: Loop) -> tuple[str, ...]:
     return tuple(found)
 
 
+def _first_data_tick(scenario: Scenario) -> int:
+    """When data can start at the earliest, which is when it does if travel is instant."""
+    control, users = scenario.control, scenario.channel.users
+    sounding = users * layout_count(control.layouts, scenario.array.antennas) + control.latency
+    return 0 if control.csi == "perfect" else sounding + control.refit * (users + control.latency)
+
+
 def _fixed_antennas(scenario: Scenario, paths: PathsLike, symbols: int) -> float:
-    loop = build_loop(scenario.replace(control={"scheme": "fpa"}), paths=paths)
-    with warnings.catch_warnings(action="ignore", category=ModelWarning), loop.start() as running:
-        running.advance(symbols)
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        loop = build_loop(scenario.replace(control={"scheme": "fpa"}), paths=paths)
+        with loop.start() as running:
+            running.advance(symbols)
     return loop.aggregator.measurement.mse

@@ -43,6 +43,17 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
         raise InputError(f"{name} cannot be {value!r}; {suggest(str(value), choices)}")
 
 
+def check_kind(name: str, value: Any, wanted: type, words: str) -> None:
+    """Refuse a value of another type. ``words`` say what is wanted, and where to get it."""
+    if not isinstance(value, wanted):
+        raise InputError(f"{name} must be {words}, got {type(value).__name__}")
+
+
+def kind(wanted: type, words: str) -> Validator:
+    """``check_kind`` as a validator."""
+    return lambda _, field, value: check_kind(field.name, value, wanted, words)
+
+
 def whole(low: float, high: float = math.inf) -> Validator:
     """``check_whole`` as a validator."""
     return lambda _, field, value: check_whole(field.name, value, low, high)
@@ -69,8 +80,8 @@ def finite_array(name: str, value: ArrayLike, dtype: DTypeLike = float) -> Array
     try:
         array = np.asarray(value).astype(dtype, order="C", casting="same_kind")
     except (TypeError, ValueError):
-        kind = "complex" if np.dtype(dtype).kind == "c" else "real"
-        raise InputError(f"{name} must be a rectangular array of {kind} numbers") from None
+        real = getattr(value, "dtype", np.dtype(float)).kind == "c"
+        raise InputError(f"{name} must be an array of {'real ' * real}numbers") from None
     if not np.isfinite(array).all():
         where = [int(i) for i in np.argwhere(~np.isfinite(array))[0]]
         raise InputError(f"{name}{where or ''} is {array[tuple(where)]}; it must be finite")

@@ -34,4 +34,7 @@ def refuse_existing(paths: Iterable[PathLike]) -> None:
     """Raise if any of the files is there already."""
     for path in paths:
         if os.path.lexists(path):
-            raise InputError(f"{path} already exists; choose another place, or ask to overwrite")
+            raise InputError(
+                f"{path} already exists; choose another place, or replace it with --overwrite "
+                "(in Python, overwrite=True)"
+            )

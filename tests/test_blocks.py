@@ -205,7 +205,7 @@ def test_aggregator_scores_data_ticks_alone():
     c, error = oracles.gaussian(rng, 5000, 3, 8), oracles.gaussian(rng, 5000, 8)
     tags = {"data": rng.random(5000) < 0.8, "moving": rng.random(5000) < 0.1}
     aggregator = Aggregator(warmup=10)
-    run_block(aggregator, c.sum(1) + error, c, numerology=grid, tags=tags, chunk=77)
+    run_block(aggregator, c.sum(1) + error, c, numerology=grid, marks=tags, chunk=77)
 
     scored = tags["data"] & ~tags["moving"] & (np.arange(5000) >= 10)
     squared = abs(error * grid.active) ** 2

@@ -89,8 +89,8 @@ def test_the_block_alone_sounds_then_tracks_each_paths_doppler():
     rng = np.random.default_rng(5)
     paths, r = random_paths(rng, users=2, doppler=1e-3), rng.uniform(-1, 1, (4, 2))
     y = receive(paths, np.tile(r, (400, 1, 1)), 10.0, rng)
-    estimator, pilot = Estimator(10.0, users=2, r=r, sounding=4), np.arange(400) % 50 < 4
-    estimates = run_block(estimator, y, numerology=GRID, tags={"pilot": pilot})
+    estimator, pilot = Estimator(power=[10, 10], r=r, sounding=4), np.arange(400) % 50 < 4
+    estimates = run_block(estimator, y, numerology=GRID, marks={"pilot": pilot})
     assert [e is not None for e in estimates] == list(pilot & (np.arange(400) >= 3))
     h = paths.at(GRID.centre(450)).response(r, GRID)
     assert (abs(estimator.estimate.response(r, 450) - h) ** 2).sum() < 2e-3 * (abs(h) ** 2).sum()

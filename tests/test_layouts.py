@@ -61,7 +61,7 @@ def test_whatever_a_square_grid_holds_fits(width, height, share, seed):
 @pytest.mark.parametrize(
     ("region", "antennas", "cause"),
     [
-        (Region(width=3, height=0), 8, "at most 7 can"),
+        (Region(width=3, height=0), 8, "fewer than 8"),
         (Region(width=0.7), 5, "5 antennas do not fit 0.5 wavelengths apart"),
         (Region(), 53, "no packing was found"),
         (Region(width=1.4, height=0.3), 5, "a region of 1.4 by 0.3"),

@@ -138,7 +138,7 @@ def test_a_users_own_combiner(tmp_path):
 
 def test_an_estimator_finds_in_the_capture_what_it_found_in_the_run(captured):
     path, loop = captured
-    inner, estimator, listener = Flowgraph(), blocks.Estimator(10.0, users=3), Listener()
+    inner, estimator, listener = Flowgraph(), blocks.Estimator(power=[10] * 3), Listener()
     ports = {"inputs": {"input": [estimator, listener]}, "outputs": {"output": listener}}
     replay(path, combiner=Hierarchy(inner, **ports))
     live = loop.flowgraph.blocks["estimator"].estimate

@@ -305,7 +305,7 @@ def test_a_block_cannot_alter_its_input_or_drop_ticks():
 
     with pytest.raises(BlockError, match="read-only"):
         run_block(Vandal(), np.ones(3))
-    with pytest.raises(BlockError, match=r"shape \(3,\), got \(2,\)"):
+    with pytest.raises(BlockError, match=r"shape \(3,\), got float64 of shape \(2,\)"):
         run_block(Dropper(), np.ones(3))
 
 

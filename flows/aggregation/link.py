@@ -21,7 +21,7 @@ from ofdmfas.flows.aggregation.spool import Spool, check_out, vector_file
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
 from ofdmfas.flows.progress import progress_bar
 from ofdmfas.flows.realization import PathsLike
-from ofdmfas.flows.scenario import Scenario
+from ofdmfas.flows.settings import ScenarioLike, as_scenario
 from ofdmfas.flows.simulation import FEWEST_SYMBOLS, caveats
 from ofdmfas.io import read_paths
 from ofdmfas.model import Paths
@@ -32,7 +32,7 @@ def aggregate(
     data: DataLike,
     function: str | Function = "mean",
     *,
-    scenario: Scenario | None = None,
+    scenario: ScenarioLike = None,
     paths: PathsLike = None,
     weights: ArrayLike | None = None,
     out: Real | PathLike | None = None,
@@ -60,10 +60,8 @@ class Link:
     ones go on from where the last stopped. Use it in a ``with`` statement, or ``close`` it.
     """
 
-    def __init__(self, scenario: Scenario | None = None, *, paths: PathsLike = None) -> None:
-        if not isinstance(scenario, Scenario | None):
-            raise InputError(f"scenario must be a Scenario (see load_scenario), got {scenario!r}")
-        self._scenario = scenario = (scenario or Scenario()).replace(run={"warmup": 0})
+    def __init__(self, scenario: ScenarioLike = None, *, paths: PathsLike = None) -> None:
+        self._scenario = scenario = as_scenario(scenario).replace(run={"warmup": 0})
         if not isinstance(paths, Paths | None):
             paths = read_paths(paths, numerology=scenario.ofdm)
         self._paths, self._closed = paths, False

@@ -1,6 +1,7 @@
 """The ``ofdmfas`` command."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -36,7 +37,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return int(args.execute(args))
+            status = int(args.execute(args))
+            sys.stdout.flush()
+            return status
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (InputError, OSError, BlockError) as error:
         if isinstance(error, BlockError) and not isinstance(error.__cause__, InputError | OSError):
             raise

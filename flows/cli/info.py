@@ -33,7 +33,9 @@ def execute(args: argparse.Namespace) -> int:
     from ofdmfas.io.sigmf_reader import Recording
 
     options = ("name", "datatype", "channels", "sample_rate", "verify")
-    facts = info(Recording(args.capture, **{key: getattr(args, key) for key in options}))
+    facts = info(
+        Recording(args.capture, **{key: getattr(args, key) for key in options}), progress=True
+    )
     if args.json:
         print_json(facts)
         return 0

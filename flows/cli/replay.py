@@ -18,7 +18,7 @@ def execute(args: argparse.Namespace) -> int:
     from ofdmfas.flows.replaying import replay
     from ofdmfas.io.sigmf_reader import Recording
 
-    measured = replay(Recording(args.capture, name=args.name, verify=args.verify))
+    measured = replay(Recording(args.capture, name=args.name, verify=args.verify), progress=True)
     if not math.isfinite(measured.mse):
         raise InputError(f"{args.capture} holds samples that are NaN or infinite")
     error = measured.standard_error if math.isfinite(measured.standard_error) else None

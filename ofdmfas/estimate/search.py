@@ -55,7 +55,9 @@ class Search:
         if unmoved.any():
             pilots = profile.reshape(len(times), -1)
             turn = np.vdot(pilots[:-1][unmoved], pilots[1:][unmoved])
-            return [float(np.angle(turn) / (2 * np.pi * gaps.min()))]
+            paired = float(np.angle(turn) / (2 * np.pi * gaps.min()))
+            # Over long moves the pairs are too coarse to tell a tiny frequency from none.
+            return [paired] if observation.in_place else [0.0, paired]
         # A turn between layouts mimics another direction, so search for both together.
         step, reach = 1 / (6 * np.ptp(times)), min(0.5 / gaps.min(), CFO_REACH)
         count = min(int(reach / step), 500)

@@ -4,7 +4,7 @@ import attrs
 from numpy.typing import ArrayLike
 
 from ofdmfas.arrays import Complex, Real
-from ofdmfas.checks import finite_array
+from ofdmfas.checks import check_kind, finite_array
 from ofdmfas.errors import InputError
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.paths import Paths, as_positions
@@ -56,6 +56,7 @@ def mse(
     ``covariance`` is R[j, k] = E c_j conj(c_k) of the users' symbols, (K, K) or (N, K, K).
     By default it is the identity, as in the paper.
     """
+    check_kind("design", design, Design, "a Design, such as solution.design")
     users, subcarriers = expected = (paths.users, numerology.subcarriers)
     if design.b.shape != expected:
         raise InputError(f"b must be (users, subcarriers) = {expected}, got {design.b.shape}")

@@ -63,7 +63,11 @@ def _fitted(region: Region, antennas: int) -> Real:
             for positions in family(region, antennas):
                 if region.allows(positions):
                     return positions
-    cause = f"at most {int(most)} can" if antennas > most else "no packing was found"
+    cause = (
+        f"any packing holds fewer than {int(most) + 1}"
+        if antennas > most
+        else "no packing was found"
+    )
     raise InputError(
         f"{antennas} antennas do not fit {region.min_spacing:g} wavelengths apart in a region of "
         f"{region.width:g} by {region.height:g} ({cause}); use fewer antennas, a larger region "

@@ -9,6 +9,7 @@ from ofdmfas.arrays import Integers, Mask, Real
 from ofdmfas.checks import number, whole
 from ofdmfas.errors import InputError
 
+A_NUMEROLOGY = "a Numerology, such as Numerology(subcarriers=128)"
 SPEED_OF_LIGHT = 299_792_458.0
 
 

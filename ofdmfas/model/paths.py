@@ -12,6 +12,8 @@ from ofdmfas.checks import check_whole, finite_array
 from ofdmfas.errors import InputError
 from ofdmfas.model.numerology import Numerology
 
+A_PATHS = "Paths, as from random_paths or ofdmfas.io.read_paths"
+
 
 def steering(positions: Real, direction: Real) -> Complex:
     """exp(-j 2 pi r . u) for positions (M, 2) in wavelengths and directions (..., 2): (M, ...)."""

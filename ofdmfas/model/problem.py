@@ -5,12 +5,12 @@ from numpy.typing import ArrayLike
 
 from ofdmfas import limits
 from ofdmfas.arrays import Real
-from ofdmfas.checks import check_whole, non_negative_per_user
+from ofdmfas.checks import check_kind, check_whole, non_negative_per_user
 from ofdmfas.errors import InputError
 from ofdmfas.model.design import Design, mse
-from ofdmfas.model.numerology import Numerology
-from ofdmfas.model.paths import Paths
-from ofdmfas.model.region import Region
+from ofdmfas.model.numerology import A_NUMEROLOGY, Numerology
+from ofdmfas.model.paths import A_PATHS, Paths
+from ofdmfas.model.region import A_REGION, Region
 
 
 @attrs.frozen(init=False, eq=False)
@@ -35,9 +35,13 @@ class Problem:
         region: Region | None = None,
         numerology: Numerology | None = None,
     ) -> None:
+        region, numerology = region or Region(), numerology or Numerology()
+        check_kind("paths", paths, Paths, A_PATHS)
+        check_kind("region", region, Region, A_REGION)
+        check_kind("numerology", numerology, Numerology, A_NUMEROLOGY)
         check_whole("antennas", antennas, 1, limits.ANTENNAS)
         powers = non_negative_per_user("power", power, paths.users)
-        self.__attrs_init__(paths, powers, antennas, region or Region(), numerology or Numerology())
+        self.__attrs_init__(paths, powers, antennas, region, numerology)
         limits.check_elements(
             subcarriers=self.numerology.subcarriers, antennas=antennas, users=paths.users
         )

@@ -9,10 +9,11 @@ from ofdmfas.arrays import Real
 from ofdmfas.checks import number
 from ofdmfas.model.paths import as_positions
 
+A_REGION = "a Region, such as Region(3) or Region(4, 2)"
 SLACK = 1e-10  # wavelengths of rounding forgiven in a constraint
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen
 class Region:
     """A rectangle centred on the origin, in wavelengths. Without a height it is a square."""
 
@@ -21,7 +22,7 @@ class Region:
         default=attrs.Factory(lambda self: self.width, takes_self=True),
         validator=number(0, limits.REGION),
     )
-    min_spacing: float = attrs.field(default=0.5, validator=number(0, limits.REGION))
+    min_spacing: float = attrs.field(default=0.5, validator=number(0, limits.REGION), kw_only=True)
 
     @property
     def corner(self) -> Real:

@@ -1,5 +1,7 @@
 """Where the antennas stand while the users sound the channel."""
 
+import math
+
 import numpy as np
 
 from ofdmfas.arrays import Real
@@ -8,6 +10,11 @@ from ofdmfas.model.paths import steering
 from ofdmfas.model.region import Region
 
 TRIES = 12
+
+
+def layout_count(asked: int | None, antennas: int) -> int:
+    """How many layouts to visit: by default 4, or enough for 16 positions."""
+    return asked or max(4, math.ceil(16 / antennas))
 
 
 def sounding_layouts(

@@ -40,7 +40,7 @@ class Block:
     Declare ``inputs`` and ``outputs``, each one port or a dict of named ports, and write
     ``work``. It takes one read-only chunk for each input (None for an unconnected optional
     one) and returns a chunk, a tuple of them, or None in a sink. A source makes ``self.ticks``
-    ticks, or fewer to end the run.
+    ticks, or fewer to end the run; one that never ends sets ``endless = True``.
 
     A run calls ``describe``, ``start``, ``work`` again and again, and ``close``.
     """
@@ -92,8 +92,8 @@ class Block:
     def window(self) -> range | None:
         """In a controller: the ticks that the next decision reads, or None if none is to come.
 
-        They arrive in chunks that do not depend on the run's chunk size, and ``decide`` is
-        called after the last of them.
+        ``work`` gets every tick, but no chunk straddles a window's edge, and those inside do
+        not depend on the run's chunk size. ``decide`` is called after the last of them.
         """
         return None
 
@@ -156,7 +156,7 @@ class Block:
 
     def _require_run(self) -> None:
         if "_running" not in self.__dict__:
-            raise RuntimeError(f"{type(self).__name__} has not been run; try run_block(block, x)")
+            raise RuntimeError(f"{type(self).__name__} has not been run; run its flowgraph first")
 
     def __getattr__(self, name: str) -> Endpoint:
         ours = name.startswith("_") or name in ("inputs", "outputs") or hasattr(type(self), name)
@@ -168,15 +168,25 @@ class Block:
 
 def input_ports(block: Block) -> Mapping[str, Port]:
     """The inputs by name. A lone port is called ``input``."""
-    return {"input": block.inputs} if isinstance(block.inputs, Port) else block.inputs
+    return _named(block.inputs, "input")
 
 
 def output_ports(block: Block) -> Mapping[str, Port]:
     """The outputs by name. A lone port is called ``output``."""
-    return {"output": block.outputs} if isinstance(block.outputs, Port) else block.outputs
+    return _named(block.outputs, "output")
+
+
+def _named(ports: Ports, side: str) -> Mapping[str, Port]:
+    if isinstance(ports, Port):
+        return {side: ports}
+    if not (isinstance(ports, Mapping) and all(isinstance(p, Port) for p in ports.values())):
+        raise WiringError(f"{side}s must be a port, such as stream(), or a dict of ports by name")
+    return ports
 
 
 def tunables(block: Block) -> dict[str, str | None]:
     """The axes of each tunable field, by its name."""
+    if any(isinstance(value, type(tunable())) for value in vars(type(block)).values()):
+        raise WiringError(f"{type(block).__name__} has a tunable, so it needs @attrs.define")
     fields = attrs.fields(type(block))
     return {field.name: field.metadata[AXES] for field in fields if AXES in field.metadata}

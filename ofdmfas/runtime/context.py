@@ -37,6 +37,7 @@ class Context:
     controls: frozenset[str]
     latency: int
     push: Callable[[int | None, dict[str, Any]], int]
+    open: bool = True
     tick: int = 0
     ticks: int = 0
     marks: dict[str, Mask] = attrs.field(factory=dict)

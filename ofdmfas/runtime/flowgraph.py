@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import attrs
 
-from ofdmfas.checks import check_whole
+from ofdmfas.checks import check_kind, check_whole
 from ofdmfas.errors import WiringError, suggest
 from ofdmfas.files import PathLike
 from ofdmfas.runtime.block import Block, Endpoint, input_ports, output_ports, tunables
@@ -68,23 +68,24 @@ class Flowgraph:
                 edges[index] = attrs.evolve(edge, source=source, output=output)
 
     def control(
-        self, controller: Block, *, latency: int = 0, **targets: "Node | Sequence[Node]"
+        self, controller: Block, *, latency: int | None = None, **targets: "Node | Sequence[Node]"
     ) -> None:
         """Let a controller set tunables: ``b=precoder`` sends its ``b`` to ``precoder.b``.
 
-        What it decides on a window of ticks applies ``latency`` ticks after the window's end.
+        What it decides on a window of ticks applies ``latency`` ticks after the window's end:
+        by default 0, or what an earlier call said.
         """
-        check_whole("latency", latency, 0)
+        check_whole("latency", latency or 0, 0)
         self._add(controller)
         name = self._names[id(controller)]
-        known = self._graph.controls.get(name, Control(latency, {}))
-        if known.latency != latency:
+        known = self._graph.controls.get(name, Control(latency or 0, {}))
+        if latency not in (None, known.latency):
             raise WiringError(f"{name} already has a latency of {known.latency}, not {latency}")
         routes = dict(known.targets)
         for field, nodes in targets.items():
             for node in _listed(nodes):
                 routes[field] = routes.get(field, ()) + self._tuned(node, field)
-        self._graph.controls[name] = Control(latency, routes)
+        self._graph.controls[name] = Control(known.latency, routes)
 
     def start(
         self, *, seed: int = 0, trial: int = 0, chunk: int | None = None, threads: int | None = None
@@ -134,7 +135,9 @@ class Flowgraph:
         if id(node) in self._names:
             return
         if not isinstance(node, Block | Hierarchy):
-            mend = "call it" if isinstance(node, type) else "wrap a function with as_block()"
+            mend = "pass each block itself; fg.blocks finds one by name"
+            if callable(node):
+                mend = "call it" if isinstance(node, type) else "wrap a function with as_block()"
             raise WiringError(f"{node!r} is not a block; {mend}")
         words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", type(node).__name__)
         wanted = getattr(node, "name", None) or words.lower()
@@ -207,6 +210,8 @@ class Hierarchy:
         outputs: "Mapping[str, Terminal] | None" = None,
         name: str | None = None,
     ) -> None:
+        for side, ports in (("inputs", inputs), ("outputs", outputs)):
+            check_kind(side, ports or {}, Mapping, "a dict of inner blocks by port name")
         self.flowgraph, self.name = flowgraph, name
         self.inputs, self.outputs = dict(inputs or {}), dict(outputs or {})
         for inner in (*self.inputs.values(), *self.outputs.values()):

@@ -61,6 +61,8 @@ class Graph:
             block, inputs = self.blocks[name], self._input_specs(name, specs)
             try:
                 specs[name] = inputs | _output_specs(block, inputs)
+                if type(block).decide is not Block.decide and name not in self.controls and inputs:
+                    raise WiringError("its decisions go nowhere; connect it with control()")
                 for field in tunables(block):
                     checked_value(block, field, getattr(block, field), specs[name])
             except InputError as error:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ofdmfas.errors import InputError
 from ofdmfas.runtime.block import Block, Endpoint, input_ports, output_ports
 from ofdmfas.runtime.flowgraph import Flowgraph, Hierarchy
-from ofdmfas.runtime.ports import Port, Spec, stream
+from ofdmfas.runtime.ports import Port, Spec
 from ofdmfas.runtime.vectors import VectorSink, VectorSource
 
 
@@ -18,7 +18,7 @@ def run_block(
     *inputs: ArrayLike,
     specs: Spec | Sequence[Spec] | None = None,
     numerology: Any = None,
-    tags: Mapping[str, ArrayLike] | None = None,
+    marks: Mapping[str, ArrayLike] | None = None,
     symbols: int | None = None,
     seed: int = 0,
     chunk: int | None = None,
@@ -27,25 +27,32 @@ def run_block(
 
     That is one array, a tuple of them for several outputs, or None for a sink. Unless ``specs``
     gives them, the inputs' specs are made from the ports, the arrays and ``numerology``.
+    ``marks`` tags the ticks, as in ``VectorSource``.
     """
+    flowgraph = Flowgraph()
+    flowgraph.connect(block)
     if isinstance(block, Block):
-        ports, outputs = dict(input_ports(block)), list(output_ports(block))
+        labels, outputs = list(input_ports(block)), list(output_ports(block))
     else:
-        ports, outputs = dict.fromkeys(block.inputs, stream()), list(block.outputs)
+        labels, outputs = list(block.inputs), list(block.outputs)
+    ports = {label: _port_behind(flowgraph, Endpoint(block, label)) for label in labels}
     if len(inputs) > len(ports):
         raise InputError(f"got {len(inputs)} arrays for a block with {len(ports)} inputs")
     given = [specs] * len(inputs) if specs is None or isinstance(specs, Spec) else specs
-    flowgraph = Flowgraph()
-    flowgraph.connect(block)
     for (label, port), data, spec in zip(ports.items(), inputs, given, strict=False):
         array = np.asarray(data)
-        source = VectorSource(array, spec or _spec(port, array, numerology), marks=tags or {})
+        source = VectorSource(array, spec or _spec(port, array, numerology), marks=marks or {})
         flowgraph.connect(source, Endpoint(block, label))
     sinks = [VectorSink() for _ in outputs]
     for label, sink in zip(outputs, sinks, strict=True):
         flowgraph.connect(Endpoint(block, label), sink)
     flowgraph.run(symbols, seed=seed, chunk=chunk)
     return sinks[0].data if len(sinks) == 1 else tuple(sink.data for sink in sinks) or None
+
+
+def _port_behind(flowgraph: Flowgraph, endpoint: Endpoint) -> Port:
+    name, label = flowgraph._ports(endpoint, "input")[0]
+    return input_ports(flowgraph.blocks[name])[label]
 
 
 def _spec(port: Port, array: np.ndarray[Any, Any], numerology: Any) -> Spec:

@@ -75,10 +75,14 @@ class Node:
         if not self.parents and len(returned[0]) < chunk.ticks:
             chunk.shorten(len(returned[0]))
         for (label, shape, dtype), output in zip(self._outputs, returned, strict=True):
-            array = np.asarray(output).astype(dtype, "C", "same_kind", copy=False).view()
-            if array.shape != (chunk.ticks, *shape):
+            array = np.asarray(output)
+            if array.shape != (chunk.ticks, *shape) or not np.can_cast(
+                array.dtype, dtype, "same_kind"
+            ):
                 raise ValueError(
-                    f"{label} must have shape {(chunk.ticks, *shape)}, got {array.shape}"
+                    f"{label} must be {dtype} of shape {(chunk.ticks, *shape)}, got {array.dtype} "
+                    f"of shape {array.shape}; a block that changes these says so in describe()"
                 )
+            array = array.astype(dtype, "C", copy=False).view()
             array.setflags(write=False)
             chunk.arrays[self.name, label] = array

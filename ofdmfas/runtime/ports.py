@@ -8,6 +8,8 @@ import attrs
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ofdmfas.checks import kind
+
 
 def _dtype(value: DTypeLike) -> np.dtype[Any]:
     return np.dtype(value)
@@ -22,14 +24,16 @@ class Spec:
     numerology   passed along for the blocks that need it
     sample_rate  of a time-domain stream, in Hz
     delay        samples of bulk delay that filters upstream have added
+    facts        what blocks upstream declare for those downstream, such as the pilots' power
     """
 
-    axes: Mapping[str, int]
+    axes: Mapping[str, int] = attrs.field(validator=kind(Mapping, "a dict of sizes by name"))
     domain: str | None = attrs.field(default=None, kw_only=True)
     dtype: np.dtype[Any] = attrs.field(default=np.dtype("c8"), converter=_dtype, kw_only=True)
     numerology: Any = attrs.field(default=None, kw_only=True)
     sample_rate: float | None = attrs.field(default=None, kw_only=True)
     delay: int = attrs.field(default=0, kw_only=True)
+    facts: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True, eq=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,6 +48,10 @@ class Spec:
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
         return attrs.evolve(self, **changes)
+
+    def declare(self, **facts: Any) -> Self:
+        """A copy with more facts."""
+        return self.replace(facts={**self.facts, **facts})
 
     def __str__(self) -> str:
         axes = ", ".join(f"{name}={size}" for name, size in self.axes.items())
@@ -75,7 +83,7 @@ Ports: TypeAlias = Port | Mapping[str, Port]
 
 
 def _port(axes: str | None, domain: str | None, optional: bool) -> Port:
-    return Port(None if axes is None else tuple(axes.split()), domain, optional)
+    return Port(None if axes is None else tuple(axes.replace(",", " ").split()), domain, optional)
 
 
 def stream(axes: str | None = None, *, optional: bool = False) -> Port:

@@ -128,7 +128,10 @@ class Run:
 
     def _start(self, node: Node, closing: ExitStack) -> None:
         block = node.block
+        if getattr(block.__dict__.get("_running"), "open", False):
+            raise InputError(f"{node.name} is in a run that is still open; close that first")
         block.__dict__["_running"] = node.context
+        closing.callback(setattr, node.context, "open", False)
         for field in tunables(block):
             closing.callback(setattr, block, field, getattr(block, field))
             self._set(node, field, getattr(block, field))
@@ -162,12 +165,16 @@ class Run:
     def _window(self, node: Node) -> range | None:
         with self._inside(node):
             window = node.block.window()
+            if not isinstance(window, range | None):
+                raise TypeError(f"window must return a range or None, got {window!r}")
             if window is not None and window.stop <= self.symbols:
                 raise ValueError(f"the next window must end after this tick, but is {window}")
         return window
 
     def _decide(self) -> None:
         for name, window in self._windows.items():
+            if not isinstance(window, range | None):
+                raise TypeError(f"window must return a range or None, got {window!r}")
             if window is not None and window.stop == self.symbols:
                 node = self._nodes[name]
                 self._earliest = self.symbols + node.context.latency
