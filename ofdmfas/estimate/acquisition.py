@@ -26,7 +26,7 @@ DOPPLER_SPREAD = 5e-4  # and of each path's own
 OTHER_STARTS = (3, 8, 15, 24, 35, 48)  # ranks of cells in the search, for when the best misleads
 
 
-def acquire(observation: Observation) -> Fit:
+def acquire(observation: Observation, cp: int) -> Fit:
     """Add the strongest path and refine all, until what is left looks like noise.
 
     The fit holds at least one path, if only the noise's strongest peak.
@@ -40,7 +40,8 @@ def acquire(observation: Observation) -> Fit:
         best = _untangle(best, search)
     elif best.belief.mean.shape[1] == most or _cluster(best.belief.mean).sum() > 1:
         by_delay = DelaySearch(observation)
-        free = _pursue(_first(by_delay, frequencies[0]), by_delay, MOST_DELAYS)
+        # More delays than the prefix holds would only describe interference between symbols.
+        free = _pursue(_first(by_delay, frequencies[0]), by_delay, min(cp + 6, MOST_DELAYS))
         if _price(free, by_delay) < _price(best, search):
             best = free
     noise = max(1.0, best.signal.cost / observation.values.size)
@@ -100,7 +101,7 @@ def _pursue(best: Fit, search: Search, most: int) -> Fit:
         path, energy = search.strongest(best.signal.residual, _shared_frequency(x))
         if energy < needed / 2:
             break
-        trial = _refine(np.hstack([x, path]), observation, steps=30 if x.shape[1] < 8 else 8)
+        trial = _refine(np.hstack([x, path]), observation, steps=30 if x.size < 56 else 5)
         if best.signal.cost - trial.signal.cost < needed:
             break
         best = trial

@@ -66,7 +66,7 @@ class Tracker:
         self._misses = deque([0.0] * 5, maxlen=5)  # the latest squared phase errors, a tick
         self._samples = 0
         observation = self._observe(sounding)
-        result = acquire(observation)
+        result = acquire(observation, numerology.cp)
         self._floor = max(1.0, result.signal.cost / observation.values.size)
         self._unproven = not observation.in_place and crowded(result, observation)
         self._adopt(result, observation, lost=False)
