@@ -140,7 +140,7 @@ def stages(args):
 
 def scaling(_):
     """The closed loop in a fresh process: time and peak memory."""
-    cases = [(100_000, SETTLED, []), (1_000_000, SETTLED, []), (4200, 8000, LARGE)]
+    cases = [(100_000, SETTLED, []), (1_000_000, SETTLED, []), (4200, 4000, LARGE)]
     for symbols, settled, settings in cases:
         result = last_json(
             [sys.executable, __file__, "--child", str(symbols), str(settled), *settings]

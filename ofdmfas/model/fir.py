@@ -74,17 +74,18 @@ def _filter(
                 for j in range(spans[k, 0], spans[k, 1], GROUP):
                     oldest = memory - j - (GROUP - 1)
                     group = taps[k, 2 * pair : 2 * pair + 2, j : j + GROUP]
-                    _accumulate(line[0, oldest:], line[1, oldest:], group, pairs[pair])
+                    _accumulate(line[0, oldest:], line[1, oldest:], group, pairs[pair], count)
         for m in range(y.shape[1]):
             _merge(sums[m, 0], sums[m, 1], y, m, first, count)
 
 
 @kernel
-def _accumulate(re: Real, im: Real, taps: Real, sums: Real) -> None:
+def _accumulate(re: Real, im: Real, taps: Real, sums: Real, count: int) -> None:
     """Add a group of taps to two outputs at once, which share each load of the input."""
     a = (_parts(taps, 0, 0), _parts(taps, 0, 1), _parts(taps, 0, 2), _parts(taps, 0, 3))
     b = (_parts(taps, 1, 0), _parts(taps, 1, 1), _parts(taps, 1, 2), _parts(taps, 1, 3))
-    for i in range(TILE):
+    # Whole vectors only: a scalar remainder might round differently.
+    for i in range(min((count + 63) // 64 * 64, TILE)):
         a_re, a_im, b_re, b_im = sums[i], sums[TILE + i], sums[2 * TILE + i], sums[3 * TILE + i]
         for j in range(GROUP):
             x_re, x_im = re[i + GROUP - 1 - j], im[i + GROUP - 1 - j]

@@ -220,7 +220,8 @@ def _chunk_sizes(specs: Mapping[str, Mapping[str, Spec]], chunk: int | None) -> 
     """The chunk size that suits the streams, and the one to use outside decision windows."""
     widest = max([1, *(spec.tick_bytes for ports in specs.values() for spec in ports.values())])
     limits.check_elements(**{"values a tick": widest // 8})
-    natural = min(max(CHUNK_BYTES // widest, 1), CHUNK_TICKS)
+    few = min(8 * CHUNK_BYTES // widest, 8)  # even wide ticks share the cost of a chunk
+    natural = min(max(CHUNK_BYTES // widest, few, 1), CHUNK_TICKS)
     # Freeing one large array stops glibc from returning each chunk's memory to the kernel,
     # which would cost a page fault for every 4 kB processed.
     np.empty(30 * 2**20, np.uint8)
