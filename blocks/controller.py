@@ -1,6 +1,7 @@
 """Closing the loop."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Generator, Mapping
 from typing import Any, TypeAlias
 
@@ -24,7 +25,7 @@ from ofdmfas.model.sounding import layout_count, sounding_layouts
 from ofdmfas.model.travel import assign, travel_ticks
 from ofdmfas.optimize import SCHEMES, fixed_layout, fpa
 from ofdmfas.optimize.run import MAX_EFFORT
-from ofdmfas.runtime import Block, Spec, stream
+from ofdmfas.runtime import Block, Spec, Update, stream
 
 # A stretch of the timetable. It yields each window that it waits for.
 Steps: TypeAlias = Generator[range, None, None]
@@ -41,7 +42,7 @@ class Controller(Block):
 
     It pushes ``b``, ``w``, ``r``, ``mode`` (to the pilot inserter), ``sounding`` (to the
     estimator) and, if that is connected, ``cfo`` (to a ``CarrierOffset`` that corrects the
-    transmitters). The latest design stays in ``design``. From the stream it learns K, M, the noise
+    transmitters). The design in force stays in ``design``. From the stream it learns K, M, the noise
     variance and the antennas' rated speed.
 
     power        the limit on |b|^2: one number, or one a user; by default the pilots' power
@@ -113,12 +114,17 @@ class Controller(Block):
         self._searched, self._stay = 0, SHORTEST_STAY
         self._gap = self._shortest_gap = math.ceil(self._users * (1 / self.pilot_share - 1))
         self.design = None
+        self._pending: deque[tuple[int, Design]] = deque()
         self._steps = self._timetable()
         self._window = next(self._steps, None)
 
     def work(self, estimates: Array) -> None:
         if self.paths is None and len(pilots := np.flatnonzero(self.tags["pilot"])):
             self._estimate: Estimate = estimates[pilots[-1]]
+
+    def on_update(self, update: Update) -> None:
+        while self._pending and self._pending[0][0] <= update.tick:
+            self.design = self._pending.popleft()[1]
 
     def window(self) -> range | None:
         return self._window
@@ -140,10 +146,8 @@ class Controller(Block):
 
     def _acquire(self) -> Steps:
         """Sound at several layouts, search for the best one, and go there."""
-        count, self._movable = (
-            layout_count(self.layouts, self._antennas),
-            self.scheme not in ("fpa", fpa),
-        )
+        count = layout_count(self.layouts, self._antennas)
+        self._movable = self.scheme not in ("fpa", fpa)
         if self._movable:
             yield from self._sound(sounding_layouts(self.region, self._antennas, count, self.rng))
         else:
@@ -219,9 +223,8 @@ class Controller(Block):
         self._free = self.push(at=first + self._users, mode="data")
         yield range(first, self._free)
         miss = planning.surprise(self._setting, before, self._estimate, self.tick)
-        gap = min(
-            round(self._gap * (2.0 if miss < 0.1 else 0.5 if miss > 0.3 else 1.0)), LONGEST_GAP
-        )
+        factor = 2.0 if miss < 0.1 else 0.5 if miss > 0.3 else 1.0
+        gap = min(round(self._gap * factor), LONGEST_GAP)
         # Moves are weighed after pilots, so the layout must not go stale in between.
         while self._movable and gap > self._stay and self._stale(self.tick, self.tick + gap // 2):
             gap //= 2
@@ -239,17 +242,9 @@ class Controller(Block):
         self._searched = now
         found = planner.search(estimate, now + stay / 2, self.effort / 4, self._setting)
         found = planning.reached_from(self._setting.r, found)
-        here, there = (
-            sum(
-                planner.refit(s, estimate, now + part * stay, 2).mse
-                for part in (1 / 6, 1 / 2, 5 / 6)
-            )
-            for s in (self._setting, found)
-        )
-        lost_ticks = (
-            travel_ticks(self._setting.r, found.r, self._speed) + self._users + self.latency
-        )
-        pays = there * (1.02 + lost_ticks / stay) < here
+        here, there = (planner.mse_over(s, estimate, now, stay) for s in (self._setting, found))
+        silent = travel_ticks(self._setting.r, found.r, self._speed) + self._users + self.latency
+        pays = there * (1.02 + silent / stay) < here
         self._stay = SHORTEST_STAY if pays else min(2 * stay, LONGEST_GAP)
         return found if pays else None
 
@@ -277,8 +272,9 @@ class Controller(Block):
     def _apply(self, setting: Setting, rates: Real) -> None:
         # The planner works in unit noise.
         scaled = attrs.evolve(setting, b=setting.b * self._noise, w=setting.w / self._noise)
-        self.design = self._planner.design(scaled, self._estimate)
-        self._push(b=self.design.b, w=self.design.w, r=self._r, cfo=-rates, mode="data")
+        design = self._planner.design(scaled, self._estimate)
+        self._pending.append((self._free, design))
+        self._push(b=design.b, w=design.w, r=self._r, cfo=-rates, mode="data")
 
     def _push(self, **values: Any) -> None:
         self.push(at=self._free, **{k: v for k, v in values.items() if k in self.controls})

@@ -72,6 +72,11 @@ class Planner:
             )
         return Setting(setting.r, b, w, float(subcarrier_mse(h, b, w).mean()))
 
+    def mse_over(self, setting: Setting, estimate: Estimate, start: int, ticks: int) -> float:
+        """The mean MSE expected at these positions over a stay, with b and w kept fresh."""
+        moments = start + ticks * np.array([1, 3, 5]) / 6
+        return float(np.mean([self.refit(setting, estimate, tick, 2).mse for tick in moments]))
+
     @staticmethod
     def design(setting: Setting, estimate: Estimate) -> Design:
         """The setting over all subcarriers."""

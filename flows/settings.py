@@ -28,6 +28,7 @@ def load_scenario(file: PathLike | None, *, changes: Mapping[str, Any] | None = 
     if file is None:
         return Scenario(changes)
     stored, changed = flatten(read_toml(file)), flatten(changes or {})
+    stored |= {key: _value(text.strip()) for key, text in stored.items() if isinstance(text, str)}
     try:
         return Scenario(stored | changed)
     except InputError as error:

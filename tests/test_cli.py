@@ -123,6 +123,8 @@ def test_scenario_files(tmp_path):
     scenario = load_scenario(file, changes={"snr_db": 3})
     assert (scenario.snr_db, scenario.region.width, scenario.region.height) == (3, 4, 2)
     assert Scenario(json.loads(json.dumps(scenario.as_dict()))) == scenario
+    file.write_text('[Control]\nScheme = "MM"\nlatency = "3"')
+    assert load_scenario(file) == Scenario(control={"scheme": "mm", "latency": 3})
     file.write_text("[array]\nantenas = 2")
     with pytest.raises(InputError, match=r"s\.toml: unknown key 'array\.antenas'"):
         load_scenario(file)

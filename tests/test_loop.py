@@ -54,6 +54,16 @@ def test_the_analytical_mse_is_the_literal_formula_for_the_design_in_force():
     assert not d.b[:, ~active].any()
 
 
+def test_the_design_reported_is_one_that_has_landed():
+    loop = build_loop(QUICK.replace({"control.latency": 10}))
+    with loop.start() as running:
+        running.advance(45)
+        assert loop.controller.design is None
+        for _ in range(60):
+            running.advance(1)
+            assert np.array_equal(loop.controller.design.w, loop.formula.w)
+
+
 def test_z_scores_have_unit_spread():
     small = CHEAP.replace({"run.symbols": 100, "ofdm.subcarriers": 16, "run.source": "16qam"})
     z = [z_score(run(small.replace(seed=seed, snr_db=seed % 40 - 10))) for seed in range(200)]
