@@ -42,8 +42,8 @@ class Controller(Block):
 
     It pushes ``b``, ``w``, ``r``, ``mode`` (to the pilot inserter), ``sounding`` (to the
     estimator) and, if that is connected, ``cfo`` (to a ``CarrierOffset`` that corrects the
-    transmitters). The design in force stays in ``design``. From the stream it learns K, M, the noise
-    variance and the antennas' rated speed.
+    transmitters). The design in force stays in ``design``. From the stream it learns K, M, the
+    noise variance and the antennas' rated speed.
 
     power        the limit on |b|^2: one number, or one a user; by default the pilots' power
     region       where the antennas may stand

@@ -144,6 +144,12 @@ def test_a_little_effort_follows_a_drifting_channel():
     assert small(paths.at(5)).mse(design) < 1.03 * solve(small(paths.at(5))).mse
 
 
+def test_a_faint_far_path_does_not_enlarge_the_sample():
+    paths = Paths(gain=[[1, 0.5, 0.005]], delay=[[0, 8, 700]], direction=0)
+    problem = Problem(paths, numerology=Numerology(subcarriers=1024))
+    assert len(Landscape(problem, np.random.default_rng(0)).subcarriers) == 64
+
+
 @pytest.mark.parametrize("max_delay", [8, 30])
 def test_the_sample_of_subcarriers_stands_for_all_even_at_the_layout_chosen_on_it(max_delay):
     numerology = Numerology(subcarriers=512, guard=20)

@@ -186,6 +186,15 @@ def test_a_block_can_be_spliced_in():
     assert [sink.data.tolist() for sink in sinks] == [[0, 10, 20]] * 2
 
 
+def test_an_input_can_be_rewired():
+    sink, fg = VectorSink(), Flowgraph()
+    fg.connect(source := ramp(3), sink)
+    fg.disconnect(sink)
+    fg.connect(source, Gain(2), sink)
+    fg.run()
+    assert sink.data.tolist() == [0, 2, 4]
+
+
 def test_bad_wiring_names_both_ends():
     class Needy(Block):
         inputs = time_domain("antenna sample")

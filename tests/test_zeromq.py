@@ -181,5 +181,5 @@ def test_bad_set_ups_are_refused(peer):
 
 def test_without_pyzmq_the_message_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "zmq", None)
-    with pytest.raises(InputError, match=r"pip install 'ofdmfas\[zmq\]'"):
+    with pytest.raises(InputError, match="pip install pyzmq"):
         run_block(ZeroMQSink(ANY_PORT), DATA, specs=SPEC)

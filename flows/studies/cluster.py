@@ -21,7 +21,7 @@ class DaskPool:
         try:
             import distributed
         except ImportError:
-            raise InputError("Dask is not installed; pip install 'ofdmfas[dask]'") from None
+            raise InputError("Dask is not installed; pip install 'dask[distributed]'") from None
         self._address, self._dask = address, distributed
         connect: Any = distributed.Client
         try:

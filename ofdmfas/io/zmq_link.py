@@ -14,7 +14,7 @@ def _zmq() -> Any:
     try:
         import zmq
     except ImportError:
-        raise InputError("the ZeroMQ blocks need pyzmq; run: pip install 'ofdmfas[zmq]'") from None
+        raise InputError("the ZeroMQ blocks need pyzmq; run: pip install pyzmq") from None
     return zmq
 
 

@@ -54,9 +54,10 @@ def _sample_subcarriers(problem: Problem) -> Integers:
     numerology, paths = problem.numerology, problem.paths
     by_frequency = np.argsort(numerology.indices)
     active = by_frequency[numerology.active[by_frequency]]
-    span = max(
-        np.ptp(d[g != 0]) if g.any() else 0 for d, g in zip(paths.delay, paths.gain, strict=True)
-    )
+    # A faint path, such as a false one in an estimate, makes no fading worth sampling.
+    size = abs(paths.gain)
+    strong = size > 0.02 * size.max(1, keepdims=True)
+    span = max(np.ptp(d[s]) if s.any() else 0 for d, s in zip(paths.delay, strong, strict=True))
     count = min(len(active), max(64, 8 * math.ceil(span)))
     return np.take(active, (2 * np.arange(count) + 1) * len(active) // (2 * count))
 

@@ -56,6 +56,12 @@ class Flowgraph:
                     )
                 self._graph.edges.append(Edge(source, output, target, label))
 
+    def disconnect(self, terminal: Terminal) -> None:
+        """Free an input, so that another output can feed it."""
+        self.connect(terminal)
+        freed = self._ports(terminal, "input")
+        self._graph.edges[:] = [e for e in self._graph.edges if (e.target, e.input) not in freed]
+
     def insert(self, block: Node, *, after: Terminal) -> None:
         """Splice a block in after an output: all that the output fed, the block now feeds."""
         self.connect(after)
