@@ -49,10 +49,8 @@ def test_the_scenario_commands_run(scratch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(
-        r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)",
-        re.sub(r"(?s)```.*?```", "", page.read_text("utf-8")),
-    ):
+    prose = re.sub(r"(?sm)```.*?```|^    [^\n]*", "", page.read_text("utf-8"))
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", prose):
         target = page.parent / file if file else page
         assert target.exists()
         if anchor:
