@@ -14,7 +14,11 @@ def kernel(function: F) -> F:
 
     # Every fast-math flag but those that assume there is no NaN or infinity.
     fastmath = {"afn", "arcp", "contract", "nsz", "reassoc"}
-    compiler = numba.njit(cache=True, nogil=True, fastmath=fastmath, error_model="numpy")
+    # Without inlining, a fresh kernel and a cached one call differently optimized copies of the
+    # kernels that they use, and so round differently.
+    compiler = numba.njit(
+        cache=True, nogil=True, fastmath=fastmath, error_model="numpy", forceinline=True
+    )
     return cast(F, compiler(function))
 
 

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -128,6 +129,14 @@ def test_scenario_files(tmp_path):
     file.write_text("[array]\nantenas = 2")
     with pytest.raises(InputError, match=r"s\.toml: unknown key 'array\.antenas'"):
         load_scenario(file)
+
+
+def test_freshly_compiled_code_rounds_as_cached_code_does(tmp_path):
+    command = [sys.executable, "-m", "ofdmfas", "optimize", "--set", "control.scheme=mm", "--json"]
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    fresh, cached = (json.loads(subprocess.check_output(command, env=environment)) for _ in "12")
+    assert any(tmp_path.rglob("*.nbc"))
+    assert fresh["w"] == cached["w"]
 
 
 def test_help_imports_nothing_heavy():
