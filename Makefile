@@ -7,7 +7,7 @@ run: .venv/.installed
 	$(BIN)/ofdmfas run $(ARGS)
 
 test: .venv/.installed-test
-	$(BIN)/pytest -n auto -rs
+	$(BIN)/pytest -n auto --dist worksteal -rs
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
