@@ -66,6 +66,7 @@ def test_the_model_explains_slow_linear_impairments(csi, tracking):
         {"channel.paths": 40, "snr_db": 30, "channel.users": 2},
         {"channel.max_delay": 0},
         {"control.layouts": 1},
+        {"control.layouts": 1, "control.tracking": False, "control.effort": 1},
         {"control.layouts": 2},
         {"impairments.position_error": 0.2},
     ],

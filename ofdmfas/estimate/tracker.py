@@ -68,7 +68,8 @@ class Tracker:
         observation = self._observe(sounding)
         result = acquire(observation, numerology.cp)
         self._floor = max(1.0, result.signal.cost / observation.values.size)
-        self._unproven = not observation.in_place and crowded(result, observation)
+        # Such paths fit the pilots, but say little of other positions.
+        self._unproven = observation.in_place or crowded(result, observation)
         self._adopt(result, observation, lost=False)
 
     def update(self, pilot: Pilot) -> None:
