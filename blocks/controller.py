@@ -15,7 +15,7 @@ from ofdmfas.arrays import Array, Real
 from ofdmfas.blocks import planning
 from ofdmfas.blocks.planning import Planner, Setting
 from ofdmfas.blocks.specs import noise_amplitude, numerology_of
-from ofdmfas.checks import check_choice, flag, kind, non_negative_per_user, number, whole
+from ofdmfas.checks import flag, kind, non_negative_per_user, number, whole
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.estimate import Estimate
 from ofdmfas.model import Design, Paths, Region
@@ -23,7 +23,8 @@ from ofdmfas.model.paths import A_PATHS
 from ofdmfas.model.region import A_REGION
 from ofdmfas.model.sounding import layout_count, sounding_layouts
 from ofdmfas.model.travel import assign, travel_ticks
-from ofdmfas.optimize import SCHEMES, fixed_layout, fpa
+from ofdmfas.optimize import fixed_layout, fpa
+from ofdmfas.optimize.registry import check_scheme
 from ofdmfas.optimize.run import MAX_EFFORT
 from ofdmfas.runtime import Block, Spec, Update, stream
 
@@ -75,8 +76,7 @@ class Controller(Block):
     inputs = stream()
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, ...]:
-        if not callable(self.scheme):
-            check_choice("scheme", self.scheme, tuple(SCHEMES))
+        check_scheme("scheme", self.scheme)
         power, antennas = self._sizes(specs["input"])
         limits.check_elements(
             pilots=0 if self.paths else len(power) * layout_count(self.layouts, antennas),

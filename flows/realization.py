@@ -11,7 +11,7 @@ from ofdmfas.files import PathLike
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
 from ofdmfas.io import read_paths
-from ofdmfas.model import Paths, Problem, random_paths
+from ofdmfas.model import Numerology, Paths, Problem, random_paths
 from ofdmfas.optimize import Solution, solve
 from ofdmfas.runtime.context import generator
 
@@ -49,12 +49,15 @@ class Realization:
         )
 
 
+def as_paths(paths: PathsLike, numerology: Numerology) -> Paths | None:
+    """Paths from themselves or their file."""
+    return paths if isinstance(paths, Paths | None) else read_paths(paths, numerology=numerology)
+
+
 def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
     """Draw the channel, unless ``paths`` gives it; then that also sets the number of users."""
     scenario = as_scenario(scenario)
-    given = (
-        paths if isinstance(paths, Paths | None) else read_paths(paths, numerology=scenario.ofdm)
-    )
+    given = as_paths(paths, scenario.ofdm)
     if given:
         users, count = given.gain.shape
         scenario = scenario.replace(channel={"users": users, "paths": count})

@@ -10,7 +10,6 @@ from attrs.validators import optional
 from ofdmfas import limits
 from ofdmfas.arrays import Real
 from ofdmfas.checks import (
-    check_choice,
     check_kind,
     check_number,
     check_whole,
@@ -22,7 +21,7 @@ from ofdmfas.checks import (
 from ofdmfas.errors import InputError, suggest
 from ofdmfas.model import Numerology, Region
 from ofdmfas.model.symbols import KINDS
-from ofdmfas.optimize import SCHEMES
+from ofdmfas.optimize.registry import check_scheme
 from ofdmfas.optimize.run import MAX_EFFORT
 
 FORMAT_VERSION = 1
@@ -56,8 +55,7 @@ def _numbers(low: float, high: float, count: int | None = None) -> Any:
 
 
 def _scheme(_: Any, field: Any, value: Any) -> None:
-    if not callable(value):
-        check_choice(field.name, value, tuple(SCHEMES))
+    check_scheme(field.name, value)
 
 
 @attrs.frozen(kw_only=True)

@@ -9,10 +9,10 @@ from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.files import PathLike
 from ofdmfas.flows.loop import Loop, build_loop
 from ofdmfas.flows.progress import progress_bar
-from ofdmfas.flows.realization import PathsLike
+from ofdmfas.flows.realization import PathsLike, as_paths
 from ofdmfas.flows.result import Baseline, Result
 from ofdmfas.flows.scenario import ImpairmentKeys, Scenario
-from ofdmfas.flows.settings import ScenarioLike
+from ofdmfas.flows.settings import ScenarioLike, as_scenario
 from ofdmfas.model.sounding import layout_count
 
 BASELINE_SYMBOLS = 10_000  # after the warm-up; enough for the gain to a hundredth of a dB
@@ -32,9 +32,14 @@ def run(
     With ``out``, that folder gets the capture, result.json, the pictures and a report.
     A ``Loop`` that you have tapped or spliced runs as it is, with no fixed-antenna baseline.
     """
-    if isinstance(scenario, Loop) and paths is not None:
-        raise InputError("a Loop has its channel already; pass paths to build_loop")
-    loop = scenario if isinstance(scenario, Loop) else build_loop(scenario, paths=paths)
+    if isinstance(scenario, Loop):
+        if paths is not None:
+            raise InputError("a Loop has its channel already; pass paths to build_loop")
+        loop = scenario
+    else:
+        scenario = as_scenario(scenario)
+        paths = as_paths(paths, scenario.ofdm)  # read once, for the baseline too
+        loop = build_loop(scenario, paths=paths)
     keys = loop.scenario.run
     first = max(_first_data_tick(loop.scenario), keys.warmup)
     if keys.symbols < first + 2:

@@ -20,11 +20,9 @@ from ofdmfas.flows.aggregation.scoring import Score
 from ofdmfas.flows.aggregation.spool import Spool, check_out, vector_file
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
 from ofdmfas.flows.progress import progress_bar
-from ofdmfas.flows.realization import PathsLike
+from ofdmfas.flows.realization import PathsLike, as_paths
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
 from ofdmfas.flows.simulation import FEWEST_SYMBOLS, caveats
-from ofdmfas.io import read_paths
-from ofdmfas.model import Paths
 from ofdmfas.runtime.context import generator
 
 
@@ -62,9 +60,7 @@ class Link:
 
     def __init__(self, scenario: ScenarioLike = None, *, paths: PathsLike = None) -> None:
         self._scenario = scenario = as_scenario(scenario).replace(run={"warmup": 0})
-        if not isinstance(paths, Paths | None):
-            paths = read_paths(paths, numerology=scenario.ofdm)
-        self._paths, self._closed = paths, False
+        self._paths, self._closed = as_paths(paths, scenario.ofdm), False
         self._modem: Modem | None = None
         self._rng = generator(scenario.seed, scenario.trial, "link/packing")
 

@@ -11,11 +11,10 @@ import attrs
 
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.flows.loop import build_loop
-from ofdmfas.flows.realization import problem
+from ofdmfas.flows.realization import as_paths, problem
 from ofdmfas.flows.scenario import DEFAULTS, Scenario
 from ofdmfas.flows.studies.study import Study, text_of
 from ofdmfas.flows.studies.trial import Case
-from ofdmfas.io import read_paths
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.layouts import fixed_layout
 
@@ -67,9 +66,7 @@ def make_plan(study: Study) -> Plan:
     @functools.cache
     def paths_at(numerology: Numerology) -> Paths | None:
         given = study.paths
-        return (
-            given if isinstance(given, Paths | None) else read_paths(given, numerology=numerology)
-        )
+        return as_paths(given, numerology)
 
     _check_effect(study)
     places: dict[tuple[Scenario, str, str], int] = {}

@@ -55,9 +55,15 @@ def solve(
     return Solution(design=design, mse=mse, trace=np.array([[seconds, mse]]), seconds=seconds)
 
 
-def _find(scheme: str | Scheme) -> Scheme:
+def check_scheme(name: str, scheme: object) -> None:
+    """Refuse anything but a function or a scheme's name."""
     if not callable(scheme):
-        check_choice("scheme", scheme, tuple(SCHEMES))
+        check_choice(name, scheme, tuple(SCHEMES))
+
+
+def _find(scheme: str | Scheme) -> Scheme:
+    check_scheme("scheme", scheme)
+    if not callable(scheme):
         return SCHEMES[scheme]
     try:
         inspect.signature(scheme).bind(None, start=None, effort=1.0, rng=None)
