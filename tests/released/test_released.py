@@ -1,0 +1,121 @@
+"""What each release stored still opens whole, and what it offered is still offered."""
+
+import json
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ofdmfas import Flowgraph, Numerology, Paths, blocks, flows
+from ofdmfas.flows.scenario import flatten
+from ofdmfas.io import Recording
+
+HERE = Path(__file__).parent
+NOW = runpy.run_path(str(HERE / "surface.py"))["surface"]
+GRID = Numerology(subcarriers=16, cp=12, guard=1)
+
+
+@pytest.fixture(params=sorted(HERE.glob("[0-9]*")), ids=lambda folder: folder.name)
+def release(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / request.param.name)
+
+
+def stored(release, name):
+    return json.loads((release / name).read_text())
+
+
+def breaks(old, new):
+    """Whether some call that suited the old parameters fails, or means another thing, now."""
+    if old is None or new is None:
+        return old is not None
+    positional = [p for p in old if "POSITIONAL" in p.split()[1]]
+    added = [p for p in new if p not in old]
+    return (
+        new[: len(positional)] != positional
+        or not set(old) <= set(new)
+        or any(p.endswith(" required") and "VAR_" not in p for p in added)
+    )
+
+
+@pytest.mark.parametrize(
+    ("new", "broken"),
+    [
+        (["a POSITIONAL_OR_KEYWORD required", "c KEYWORD_ONLY 0", "b KEYWORD_ONLY 1"], False),
+        (["a POSITIONAL_OR_KEYWORD required", "b KEYWORD_ONLY 2"], True),
+        (["a POSITIONAL_OR_KEYWORD required"], True),
+        (
+            ["z POSITIONAL_OR_KEYWORD 0", "a POSITIONAL_OR_KEYWORD required", "b KEYWORD_ONLY 1"],
+            True,
+        ),
+        (["a POSITIONAL_OR_KEYWORD required", "b KEYWORD_ONLY 1", "c KEYWORD_ONLY required"], True),
+    ],
+)
+def test_a_break_is_told_from_an_addition(new, broken):
+    assert breaks(["a POSITIONAL_OR_KEYWORD required", "b KEYWORD_ONLY 1"], new) == broken
+
+
+def test_every_signature_flag_and_key_holds(release):
+    old, new = stored(release, "surface.json"), json.loads(json.dumps(NOW()))
+    assert old["signatures"].keys() - new["signatures"].keys() == set()
+    assert [k for k, was in old["signatures"].items() if breaks(was, new["signatures"][k])] == []
+    assert {flag: new["flags"].get(flag) for flag in old["flags"]} == old["flags"]
+    assert flatten(old["scenario"]).items() <= flatten(new["scenario"]).items()
+
+
+def test_the_import_that_the_first_example_showed_holds():
+    from ofdmfas.blocks.zeromq import ZeroMQSink, ZeroMQSource
+
+    assert (ZeroMQSink, ZeroMQSource) == (blocks.ZeroMQSink, blocks.ZeroMQSource)
+
+
+@pytest.mark.parametrize(("name", "rounding"), [("run/rx", 1e-5), ("archive.sigmf", 1e-3)])
+def test_captures_open_whole_and_replay(release, name, rounding):
+    recording, result = Recording(release / name), stored(release, "run/result.json")
+    assert recording.notes == ()
+    assert recording.spec.numerology == GRID
+    assert recording.read().shape == (70 * 56, 2)
+    assert recording.sums().shape == (70, 16)
+    assert recording.tags()["pilot"].sum() == result["pilot_symbols"]
+    last_w = [update.values["w"] for update in recording.updates() if "w" in update.values][-1]
+    assert last_w == pytest.approx(np.array(result["w"]) @ [1, 1j])
+    assert flows.replay(recording).mse == pytest.approx(result["mse_measured"], rel=rounding)
+
+
+def test_a_capture_can_be_estimated(release):
+    source, result = blocks.SigMFSource(release / "run/rx"), stored(release, "run/result.json")
+    power = (abs(source.recording.pilots()) ** 2).max(1)
+    assert power == pytest.approx([10**1.5, 100])
+    estimator, fg = blocks.Estimator(power=power), Flowgraph()
+    fg.connect(source, blocks.Demodulator(), estimator)
+    fg.control(source, r=estimator, sounding=estimator, cfo=estimator)
+    fg.run()
+    paths = Paths(**result["paths"] | {"gain": np.array(result["paths"]["gain"]) @ [1, 1j]})
+    r = np.array(result["positions"])
+    h = paths.response(r, GRID)
+    assert (abs(estimator.estimate.response(r, 70) - h) ** 2).sum() < 1e-2 * (abs(h) ** 2).sum()
+
+
+def test_a_scenario_and_a_result_give_the_same_keys_and_channel(release):
+    result = stored(release, "run/result.json")
+    for scenario in (
+        flows.load_scenario(release / "scenario.toml"),
+        flows.Scenario(result["scenario"]),
+    ):
+        keys = flatten(json.loads(json.dumps(scenario.as_dict())))
+        assert {key: keys[key] for key in flatten(result["scenario"])} == flatten(
+            result["scenario"]
+        )
+        gain = flows.problem(scenario).paths.gain
+        assert gain == pytest.approx(np.array(result["paths"]["gain"]) @ [1, 1j])
+    assert result.keys() <= flows.run(scenario).as_dict().keys()
+
+
+@pytest.mark.filterwarnings("ignore:.*was begun by ofdmfas")
+@pytest.mark.parametrize("study", ["study", "study-on-paths"])
+def test_a_finished_study_opens_with_every_row_and_computes_nothing(release, study):
+    files = [release / study / name for name in ("results.csv", "journal.jsonl")]
+    before = [file.read_bytes() for file in files]
+    assert flows.sweep(release / f"{study}.toml", out=release / study, jobs=1).computed == 0
+    assert [file.read_bytes() for file in files] == before
