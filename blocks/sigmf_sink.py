@@ -10,11 +10,11 @@ from ofdmfas.arrays import Complex, Real
 from ofdmfas.checks import check_choice, finite_array, flag, number, one_of, whole
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
-from ofdmfas.io.sigmf_datatypes import Datatype
-from ofdmfas.io.sigmf_extension import channels_and_samples
-from ofdmfas.io.sigmf_output import Names
-from ofdmfas.io.sigmf_timeline import Timeline
-from ofdmfas.io.sigmf_writer import CaptureWriter, Chunk
+from ofdmfas.io.sigmf.datatypes import Datatype
+from ofdmfas.io.sigmf.extension import channels_and_samples
+from ofdmfas.io.sigmf.output import Names
+from ofdmfas.io.sigmf.timeline import Timeline
+from ofdmfas.io.sigmf.writer import CaptureWriter, Chunk
 from ofdmfas.model.paths import as_positions
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, time_domain
 

@@ -11,8 +11,8 @@ from attrs.validators import optional
 from ofdmfas.arrays import Complex
 from ofdmfas.checks import whole
 from ofdmfas.errors import InputError
-from ofdmfas.io.sigmf_extension import channels_and_samples
-from ofdmfas.io.sigmf_reader import Recording, as_recording
+from ofdmfas.io.sigmf.extension import channels_and_samples
+from ofdmfas.io.sigmf.reader import Recording, as_recording
 from ofdmfas.model import Numerology
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, time_domain
 from ofdmfas.runtime.ports import Ports

@@ -12,9 +12,9 @@ from ofdmfas import limits
 from ofdmfas.arrays import Complex
 from ofdmfas.checks import flag, number, one_of, whole
 from ofdmfas.errors import InputError
-from ofdmfas.io.sigmf_extension import channels_and_samples
-from ofdmfas.io.zmq_link import Link
-from ofdmfas.io.zmq_stream import StreamReceiver, StreamSender
+from ofdmfas.io.sigmf.extension import channels_and_samples
+from ofdmfas.io.zmq.socket import Link
+from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
 from ofdmfas.model import Numerology
 from ofdmfas.runtime import Block, Spec, time_domain
 

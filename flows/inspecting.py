@@ -10,8 +10,8 @@ import numpy as np
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
 from ofdmfas.flows.progress import progress_bar
-from ofdmfas.io.sigmf_extension import channels_and_samples
-from ofdmfas.io.sigmf_reader import Recording, as_recording
+from ofdmfas.io.sigmf.extension import channels_and_samples
+from ofdmfas.io.sigmf.reader import Recording, as_recording
 
 
 def info(capture: PathLike | Recording, *, progress: bool = False) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from ofdmfas.checks import finite_array
 from ofdmfas.errors import BlockError, InputError
 from ofdmfas.files import PathLike
 from ofdmfas.flows.progress import progress_bar
-from ofdmfas.io.sigmf_metadata import whole
-from ofdmfas.io.sigmf_reader import Recording, as_recording
+from ofdmfas.io.sigmf.metadata import whole
+from ofdmfas.io.sigmf.reader import Recording, as_recording
 from ofdmfas.model.statistics import Measurement
 from ofdmfas.runtime import Block, Flowgraph, Hierarchy, as_block, frequency_domain
 from ofdmfas.runtime.block import tunables

@@ -8,7 +8,8 @@ from scipy.io import savemat
 
 from ofdmfas import limits
 from ofdmfas.errors import InputError
-from ofdmfas.io import array_files, paths_from_sionna, read_paths
+from ofdmfas.io import paths_from_sionna, read_paths
+from ofdmfas.io.paths import array_files
 from ofdmfas.model import Numerology, Paths
 
 CHANNELS = Path(__file__).parents[1] / "examples" / "channels"

@@ -7,7 +7,7 @@ from oracles import gaussian
 
 from ofdmfas import Flowgraph, InputError, Numerology, Spec, blocks
 from ofdmfas.flows import plots
-from ofdmfas.io.sigmf_reader import Recording
+from ofdmfas.io.sigmf.reader import Recording
 
 GRID = Numerology(subcarriers=15, guard=2)
 

@@ -26,7 +26,9 @@ from ofdmfas import (
 )
 from ofdmfas.blocks import SigMFSink, SigMFSource, VectorSink, VectorSource
 from ofdmfas.flows.inspecting import info
-from ofdmfas.io import Recording, sigmf_output, sigmf_writer
+from ofdmfas.io import Recording
+from ofdmfas.io.sigmf import output as sigmf_output
+from ofdmfas.io.sigmf import writer as sigmf_writer
 
 GRID = Numerology(subcarriers=np.int64(4), cp=1, carrier_hz=np.int64(3e9))
 SPEC = Spec({"antenna": 3, "sample": 10}, domain="time", dtype="c16", numerology=GRID, delay=2)

@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ofdmfas.flows.inspecting import info
-    from ofdmfas.io.sigmf_reader import Recording
+    from ofdmfas.io.sigmf.reader import Recording
 
     options = ("name", "datatype", "channels", "sample_rate", "verify")
     facts = info(

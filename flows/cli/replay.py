@@ -16,7 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from ofdmfas.errors import InputError
     from ofdmfas.flows.replaying import replay
-    from ofdmfas.io.sigmf_reader import Recording
+    from ofdmfas.io.sigmf.reader import Recording
 
     measured = replay(Recording(args.capture, name=args.name, verify=args.verify), progress=True)
     if not math.isfinite(measured.mse):

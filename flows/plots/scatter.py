@@ -13,8 +13,8 @@ from ofdmfas.errors import InputError
 from ofdmfas.figures import BLUE, COLOURS, GREY
 from ofdmfas.flows.plots.streams import Source, Tap, capture, data_ticks, kept, opened, spread
 from ofdmfas.flows.plots.style import SQUARE, axes, finish, legend, note
-from ofdmfas.io.sigmf_extension import any_numerology
-from ofdmfas.io.sigmf_reader import Recording
+from ofdmfas.io.sigmf.extension import any_numerology
+from ofdmfas.io.sigmf.reader import Recording
 from ofdmfas.runtime import Flowgraph, Spec
 
 POINTS = 16_384  # in one picture

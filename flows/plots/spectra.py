@@ -15,7 +15,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.figures import COLOURS
 from ofdmfas.flows.plots.streams import Source, Stream, opened, spread
 from ofdmfas.flows.plots.style import axes, colour_bar, decibels, finish, legend, note
-from ofdmfas.io.sigmf_extension import any_numerology
+from ofdmfas.io.sigmf.extension import any_numerology
 
 VALUES = 2**22  # read from a stream for one picture, however long it is
 SEGMENTS = 4096

@@ -14,8 +14,8 @@ from ofdmfas.blocks import Probe, VectorSink
 from ofdmfas.checks import check_whole
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
-from ofdmfas.io.sigmf_extension import any_numerology, channels_and_samples
-from ofdmfas.io.sigmf_reader import Recording, as_recording
+from ofdmfas.io.sigmf.extension import any_numerology, channels_and_samples
+from ofdmfas.io.sigmf.reader import Recording, as_recording
 from ofdmfas.runtime import Spec
 
 Tap: TypeAlias = Probe | VectorSink

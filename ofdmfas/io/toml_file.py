@@ -6,7 +6,7 @@ from typing import Any
 
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
-from ofdmfas.io.numerals import is_ambiguous
+from ofdmfas.io.tables.numerals import is_ambiguous
 from ofdmfas.io.text import MIB, read_text
 
 # Strings and comments are matched first, so that nothing inside them is mended.

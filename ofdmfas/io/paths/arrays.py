@@ -7,8 +7,8 @@ from ofdmfas.arrays import Array
 from ofdmfas.checks import finite_array
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
-from ofdmfas.io.array_files import read_arrays
-from ofdmfas.io.path_columns import build_paths, find_columns
+from ofdmfas.io.paths.array_files import read_arrays
+from ofdmfas.io.paths.columns import build_paths, find_columns
 from ofdmfas.model import Numerology, Paths
 
 

@@ -10,8 +10,8 @@ from ofdmfas import limits
 from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
-from ofdmfas.io.data_layout import find_layout
-from ofdmfas.io.table import place, read_table
+from ofdmfas.io.tables.data_layout import find_layout
+from ofdmfas.io.tables.table import place, read_table
 from ofdmfas.io.text import opened
 
 

@@ -14,12 +14,12 @@ import numpy as np
 from ofdmfas.arrays import Complex, Mask, Real
 from ofdmfas.errors import InputError
 from ofdmfas.files import atomic, refuse_existing, write_text
-from ofdmfas.io import side_files
-from ofdmfas.io.sigmf_datatypes import Datatype
-from ofdmfas.io.sigmf_extension import OFDMFAS, SPATIAL, channels_and_samples, spec_fields
-from ofdmfas.io.sigmf_output import Appender, Extent, Names, Reserve
-from ofdmfas.io.sigmf_storage import DATA, META, pack
-from ofdmfas.io.sigmf_timeline import Timeline
+from ofdmfas.io.sigmf import side_files
+from ofdmfas.io.sigmf.datatypes import Datatype
+from ofdmfas.io.sigmf.extension import OFDMFAS, SPATIAL, channels_and_samples, spec_fields
+from ofdmfas.io.sigmf.output import Appender, Extent, Names, Reserve
+from ofdmfas.io.sigmf.storage import DATA, META, pack
+from ofdmfas.io.sigmf.timeline import Timeline
 from ofdmfas.runtime import Spec, Update
 from ofdmfas.version import __version__
 

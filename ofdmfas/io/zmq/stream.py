@@ -12,8 +12,8 @@ import numpy as np
 
 from ofdmfas.arrays import Complex, Mask
 from ofdmfas.errors import InputError
-from ofdmfas.io.zmq_frames import Frame, Tag, has_header, pack_header, unpack
-from ofdmfas.io.zmq_link import Link
+from ofdmfas.io.zmq.frames import Frame, Tag, has_header, pack_header, unpack
+from ofdmfas.io.zmq.socket import Link
 
 ITEM = np.dtype("<c8")
 SOURCE = "ofdmfas"

@@ -11,9 +11,9 @@ import attrs
 
 from ofdmfas.checks import check_number, check_whole
 from ofdmfas.errors import InputError
-from ofdmfas.io.sigmf_datatypes import Datatype
-from ofdmfas.io.sigmf_extension import OFDMFAS, SPATIAL, read_spec
-from ofdmfas.io.sigmf_storage import Stored, reading
+from ofdmfas.io.sigmf.datatypes import Datatype
+from ofdmfas.io.sigmf.extension import OFDMFAS, SPATIAL, read_spec
+from ofdmfas.io.sigmf.storage import Stored, reading
 from ofdmfas.runtime import Spec
 
 METADATA_BYTES = 2**30

@@ -9,8 +9,8 @@ import numpy as np
 
 from ofdmfas.arrays import Array
 from ofdmfas.errors import InputError
-from ofdmfas.io.sigmf_metadata import START, Metadata, load_json, whole
-from ofdmfas.io.sigmf_storage import DATA, Store, Stored, reading, split
+from ofdmfas.io.sigmf.metadata import START, Metadata, load_json, whole
+from ofdmfas.io.sigmf.storage import DATA, Store, Stored, reading, split
 
 
 class Dataset:

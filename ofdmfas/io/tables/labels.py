@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from itertools import islice, pairwise
 
-from ofdmfas.io.numerals import is_missing, is_number
-from ofdmfas.io.table import Row, plain_name
+from ofdmfas.io.tables.numerals import is_missing, is_number
+from ofdmfas.io.tables.table import Row, plain_name
 
 # These two match a heading's plain name. pandas calls its index "Unnamed: 0" once read back.
 _NAME_HEADING = re.compile(

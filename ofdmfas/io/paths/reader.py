@@ -8,9 +8,9 @@ import numpy as np
 from ofdmfas.arrays import Array
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
-from ofdmfas.io.path_arrays import read_path_arrays
-from ofdmfas.io.path_columns import build_paths, count_known, find_columns
-from ofdmfas.io.table import Row, Table, place, read_table
+from ofdmfas.io.paths.arrays import read_path_arrays
+from ofdmfas.io.paths.columns import build_paths, count_known, find_columns
+from ofdmfas.io.tables.table import Row, Table, place, read_table
 from ofdmfas.model import Numerology, Paths
 
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from ofdmfas.errors import InputError
-from ofdmfas.io.labels import (
+from ofdmfas.io.tables.labels import (
     counts_up,
     even_step,
     heads_index,
@@ -15,8 +15,8 @@ from ofdmfas.io.labels import (
     is_text,
     is_wordy,
 )
-from ofdmfas.io.numerals import is_number
-from ofdmfas.io.table import Row, Table, place, plain_name
+from ofdmfas.io.tables.numerals import is_number
+from ofdmfas.io.tables.table import Row, Table, place, plain_name
 
 _SUMMARY = re.compile(r"(grand)?totals?|sum|mean|average")
 _DECIMAL_COMMA = re.compile(r"[-+]?(\d+|\d{1,3}([.\s]\d{3})+)(,\d+([eE][-+]?\d+)?)?")

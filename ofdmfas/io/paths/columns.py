@@ -11,7 +11,7 @@ import numpy as np
 from ofdmfas import limits
 from ofdmfas.arrays import Array, Integers, Mask, Real
 from ofdmfas.errors import InputError
-from ofdmfas.io.table import plain_name
+from ofdmfas.io.tables.table import plain_name
 from ofdmfas.model import Numerology, Paths
 
 Where: TypeAlias = Callable[[str, int], str]  # names the cell of a quantity and a path

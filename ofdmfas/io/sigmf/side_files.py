@@ -18,7 +18,7 @@ import numpy as np
 from ofdmfas import limits
 from ofdmfas.arrays import Array, Mask
 from ofdmfas.errors import InputError
-from ofdmfas.io.sigmf_storage import Stored, reading
+from ofdmfas.io.sigmf.storage import Stored, reading
 from ofdmfas.runtime import Update
 
 VERSION = 1

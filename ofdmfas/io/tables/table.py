@@ -10,7 +10,7 @@ import attrs
 from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
-from ofdmfas.io.numerals import EMPTY, is_missing, is_number, parse_numbers
+from ofdmfas.io.tables.numerals import EMPTY, is_missing, is_number, parse_numbers
 from ofdmfas.io.text import MIB, read_text
 
 MAX_BYTES = 256 * MIB

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Real
-from ofdmfas.io.sigmf_extension import any_numerology, channels_and_samples, geometry
+from ofdmfas.io.sigmf.extension import any_numerology, channels_and_samples, geometry
 from ofdmfas.runtime import Spec
 
 LABELS = {"pilot": "sounding"}  # other tags are their own labels

@@ -4,8 +4,8 @@ from pathlib import Path, PurePosixPath, PureWindowsPath
 
 from ofdmfas.errors import InputError, suggest
 from ofdmfas.files import PathLike
-from ofdmfas.io.sigmf_metadata import load_json
-from ofdmfas.io.sigmf_storage import (
+from ofdmfas.io.sigmf.metadata import load_json
+from ofdmfas.io.sigmf.storage import (
     ARCHIVE,
     ARCHIVES,
     COLLECTION,

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.checks import finite_array
 from ofdmfas.errors import InputError
-from ofdmfas.io.path_columns import from_ray_tracer, unit_factor
+from ofdmfas.io.paths.columns import from_ray_tracer, unit_factor
 from ofdmfas.model import Numerology, Paths
 
 _AXES = "receivers, their antennas, transmitters, their antennas, paths"

@@ -12,13 +12,13 @@ from ofdmfas.arrays import Array, Complex, Mask
 from ofdmfas.checks import check_number, check_whole
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
-from ofdmfas.io.side_files import KINDS, SideFile, TagCursor
-from ofdmfas.io.sigmf_dataset import Dataset
-from ofdmfas.io.sigmf_datatypes import Datatype
-from ofdmfas.io.sigmf_extension import channels_and_samples
-from ofdmfas.io.sigmf_lookup import locate, members
-from ofdmfas.io.sigmf_metadata import Metadata, whole
-from ofdmfas.io.sigmf_storage import COLLECTION, META, Store, Stored, reading, split
+from ofdmfas.io.sigmf.dataset import Dataset
+from ofdmfas.io.sigmf.datatypes import Datatype
+from ofdmfas.io.sigmf.extension import channels_and_samples
+from ofdmfas.io.sigmf.lookup import locate, members
+from ofdmfas.io.sigmf.metadata import Metadata, whole
+from ofdmfas.io.sigmf.side_files import KINDS, SideFile, TagCursor
+from ofdmfas.io.sigmf.storage import COLLECTION, META, Store, Stored, reading, split
 from ofdmfas.runtime import Spec, Update
 
 BLOCK_VALUES = 2**18  # over all channels, so that a block stays in cache

@@ -10,8 +10,8 @@ import attrs
 
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
-from ofdmfas.io import side_files
-from ofdmfas.io.sigmf_storage import ARCHIVE, ARCHIVES, COLLECTION, DATA, META, UNPACKED, split
+from ofdmfas.io.sigmf import side_files
+from ofdmfas.io.sigmf.storage import ARCHIVE, ARCHIVES, COLLECTION, DATA, META, UNPACKED, split
 
 
 @attrs.frozen

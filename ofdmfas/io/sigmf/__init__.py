@@ -1,0 +1,1 @@
+"""SigMF captures, and the side files beside them."""

@@ -1,0 +1,1 @@
+"""Text tables, and users' data in them."""

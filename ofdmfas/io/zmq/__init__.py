@@ -1,0 +1,1 @@
+"""GNU Radio's ZeroMQ stream format."""
