@@ -18,10 +18,10 @@ import attrs
 import numpy as np
 
 from ofdmfas import Flowgraph, ModelWarning, Numerology, Region, blocks, random_paths
+from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.flows import Scenario, build_loop
 from ofdmfas.flows.settings import parse_settings
 from ofdmfas.model.design import subcarrier_mse
-from ofdmfas.model.multipath import Multipath
 from ofdmfas.optimize import fit_transceivers, fixed_layout
 
 SYMBOLS = 100_000

@@ -8,7 +8,7 @@ import numpy as np
 from ofdmfas.arrays import Complex
 from ofdmfas.blocks.specs import numerology_of, scored_ticks
 from ofdmfas.checks import whole
-from ofdmfas.model.statistics import ErrorMeter, Measurement
+from ofdmfas.metrics.measured import ErrorMeter, Measurement
 from ofdmfas.runtime import Block, frequency_domain
 
 

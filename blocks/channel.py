@@ -11,12 +11,12 @@ from attrs.validators import optional
 from ofdmfas import limits
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.blocks.specs import numerology_of
+from ofdmfas.channel.positioner import Positioner
 from ofdmfas.checks import kind, number, whole
+from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.errors import InputError, ModelWarning, WiringError
 from ofdmfas.model import Paths
-from ofdmfas.model.multipath import Multipath
 from ofdmfas.model.paths import A_PATHS, as_positions
-from ofdmfas.model.travel import Positioner
 from ofdmfas.runtime import Block, Spec, stream, time_domain, tunable
 
 

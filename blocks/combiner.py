@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Complex
-from ofdmfas.compiled import kernel
+from ofdmfas.dsp.combining import combine
 from ofdmfas.errors import InputError
 from ofdmfas.runtime import Block, frequency_domain, tunable
 
@@ -24,13 +24,5 @@ class Combiner(Block):
         if self.w is None:
             raise InputError("w is not set; pass it in, or connect a controller to it")
         s = np.zeros((len(y), y.shape[2]), y.dtype)
-        _combine(y, self.w.T.conj().astype(y.dtype, order="C"), s)
+        combine(y, self.w.T.conj().astype(y.dtype, order="C"), s)
         return s
-
-
-@kernel
-def _combine(y: Complex, weights: Complex, s: Complex) -> None:
-    for tick in range(len(y)):
-        for m in range(y.shape[1]):
-            for n in range(y.shape[2]):
-                s[tick, n] += weights[m, n] * y[tick, m, n]

@@ -10,11 +10,11 @@ from ofdmfas import limits
 from ofdmfas.arrays import Array, Complex, Real
 from ofdmfas.blocks.specs import noise_amplitude, numerology_of
 from ofdmfas.checks import check_whole, non_negative_per_user, per_user, whole
+from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.tracker import Pilot, Tracker, acquire_all
-from ofdmfas.model.oscillator import Oscillator
-from ofdmfas.model.symbols import pilot_symbols, pilot_user
+from ofdmfas.model.pilots import pilot_symbols, pilot_user
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, stream, tunable
 
 

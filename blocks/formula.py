@@ -10,11 +10,11 @@ from ofdmfas.arrays import Complex, Real
 from ofdmfas.blocks.channel import FluidChannel
 from ofdmfas.blocks.specs import numerology_of, scored_ticks
 from ofdmfas.checks import number, per_user, whole
+from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.errors import InputError
+from ofdmfas.metrics.predicted import Prediction, Predictor
 from ofdmfas.model import Design
-from ofdmfas.model.multipath import Multipath
 from ofdmfas.model.paths import delay_response
-from ofdmfas.model.prediction import Prediction, Predictor
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
 
 

@@ -6,7 +6,7 @@ import attrs
 
 from ofdmfas.arrays import Complex
 from ofdmfas.checks import number
-from ofdmfas.model.gaussian import add_gaussian
+from ofdmfas.dsp.gaussian import add_gaussian
 from ofdmfas.runtime import Block, Spec, stream, tunable
 
 

@@ -6,7 +6,7 @@ import attrs
 
 from ofdmfas.arrays import Complex
 from ofdmfas.blocks.specs import numerology_of
-from ofdmfas.model.ofdm import demodulate, modulate
+from ofdmfas.dsp.ofdm import demodulate, modulate
 from ofdmfas.model.paths import delay_response
 from ofdmfas.runtime import Block, Spec, frequency_domain, time_domain
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ofdmfas.arrays import Complex
 from ofdmfas.blocks.specs import numerology_of
 from ofdmfas.checks import non_negative_per_user, per_user
-from ofdmfas.model.oscillator import Oscillator
+from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ofdmfas.arrays import Complex
 from ofdmfas.blocks.specs import MODES, numerology_of
 from ofdmfas.checks import non_negative_per_user, one_of
-from ofdmfas.model.symbols import pilot_symbols, pilot_user
+from ofdmfas.model.pilots import pilot_symbols, pilot_user
 from ofdmfas.runtime import Block, Spec, frequency_domain, tunable
 
 

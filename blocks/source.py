@@ -10,10 +10,10 @@ from ofdmfas import limits
 from ofdmfas.arrays import Complex
 from ofdmfas.blocks.specs import MODES, sample_dtype
 from ofdmfas.checks import check_choice, check_whole, finite_array, kind, one_of
+from ofdmfas.dsp.symbols import KINDS, SymbolDrawer
 from ofdmfas.errors import InputError
 from ofdmfas.model import Numerology
 from ofdmfas.model.numerology import A_NUMEROLOGY
-from ofdmfas.model.symbols import KINDS, SymbolDrawer
 from ofdmfas.runtime import Block, Spec, frequency_domain, tunable
 
 

@@ -10,8 +10,8 @@ from ofdmfas import limits
 from ofdmfas.arrays import Complex
 from ofdmfas.blocks.specs import numerology_of
 from ofdmfas.checks import per_user, whole
-from ofdmfas.model.delay_filter import DelayFilter, delay_filter
-from ofdmfas.model.fir import FirBank
+from ofdmfas.dsp.delay_filter import DelayFilter, delay_filter
+from ofdmfas.dsp.fir import FirBank
 from ofdmfas.runtime import Block, Spec, time_domain
 
 

@@ -17,7 +17,7 @@ from ofdmfas.flows.plots.streams import data_ticks
 from ofdmfas.flows.plots.style import SQUARE, axes
 from ofdmfas.flows.report import Exhibit, report
 from ofdmfas.flows.result import Result
-from ofdmfas.model.symbols import pilot_symbols
+from ofdmfas.model.pilots import pilot_symbols
 
 RESULT, REPORT = "result.json", "report.html"
 LAYOUT, BY_SUBCARRIER, OVER_TIME = "layout.png", "mse_by_subcarrier.png", "mse_over_time.png"

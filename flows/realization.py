@@ -7,11 +7,12 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Real
+from ofdmfas.channel.fading import random_paths
 from ofdmfas.files import PathLike
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
 from ofdmfas.io import read_paths
-from ofdmfas.model import Numerology, Paths, Problem, random_paths
+from ofdmfas.model import Numerology, Paths, Problem
 from ofdmfas.optimize import Solution, solve
 from ofdmfas.runtime.context import generator
 

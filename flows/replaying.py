@@ -15,7 +15,7 @@ from ofdmfas.files import PathLike
 from ofdmfas.flows.progress import progress_bar
 from ofdmfas.io.sigmf.metadata import whole
 from ofdmfas.io.sigmf.reader import Recording, as_recording
-from ofdmfas.model.statistics import Measurement
+from ofdmfas.metrics.measured import Measurement
 from ofdmfas.runtime import Block, Flowgraph, Hierarchy, as_block, frequency_domain
 from ofdmfas.runtime.block import tunables
 

@@ -10,9 +10,9 @@ import numpy as np
 from ofdmfas.arrays import Complex
 from ofdmfas.checks import check_kind
 from ofdmfas.flows.scenario import Scenario
+from ofdmfas.metrics.measured import Measurement
+from ofdmfas.metrics.predicted import Prediction
 from ofdmfas.model import Design, Problem
-from ofdmfas.model.prediction import Prediction
-from ofdmfas.model.statistics import Measurement
 from ofdmfas.version import __version__
 
 __all__ = ["Measurement", "Prediction", "Result", "check"]

@@ -18,9 +18,9 @@ from ofdmfas.checks import (
     one_of,
     whole,
 )
+from ofdmfas.dsp.symbols import KINDS
 from ofdmfas.errors import InputError, suggest
 from ofdmfas.model import Numerology, Region
-from ofdmfas.model.symbols import KINDS
 from ofdmfas.optimize.registry import check_scheme
 from ofdmfas.optimize.run import MAX_EFFORT
 

@@ -4,8 +4,9 @@ This namespace holds the runtime and the model. Stream blocks are in ``ofdmfas.b
 flowgraphs in ``ofdmfas.flows``, schemes in ``ofdmfas.optimize`` and files in ``ofdmfas.io``.
 """
 
+from ofdmfas.channel.fading import random_paths
 from ofdmfas.errors import BlockError, InputError, ModelWarning, WiringError
-from ofdmfas.model import Design, Numerology, Paths, Problem, Region, mse, random_paths
+from ofdmfas.model import Design, Numerology, Paths, Problem, Region, mse
 from ofdmfas.runtime import (
     Block,
     Flowgraph,

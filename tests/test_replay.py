@@ -20,7 +20,7 @@ from ofdmfas import (
 from ofdmfas.flows import Scenario, build_loop, info, replay, run
 from ofdmfas.flows.cli import main
 from ofdmfas.io import Recording
-from ofdmfas.model.symbols import pilot_symbols
+from ofdmfas.model.pilots import pilot_symbols
 
 QUICK = Scenario().replace(
     ofdm={"subcarriers": 16, "guard": 1},

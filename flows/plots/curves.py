@@ -14,8 +14,9 @@ from ofdmfas.errors import InputError
 from ofdmfas.figures import BLUE, COLOURS, GREY, ORANGE
 from ofdmfas.flows.plots.style import axes, finish, legend, plain_log_ticks, scale_errors
 from ofdmfas.flows.result import Result
-from ofdmfas.model.prediction import Prediction
-from ofdmfas.model.statistics import History, Measurement
+from ofdmfas.metrics.history import History
+from ofdmfas.metrics.measured import Measurement
+from ofdmfas.metrics.predicted import Prediction
 from ofdmfas.optimize import Solution
 
 

@@ -30,7 +30,7 @@ from ofdmfas.estimate.signal import (
     strengths,
 )
 from ofdmfas.model import Numerology
-from ofdmfas.model.symbols import pilot_symbols, pilot_user
+from ofdmfas.model.pilots import pilot_symbols, pilot_user
 
 BEST_SNR = 1e8  # beyond it, rounding and the delay filter's error stand in for the noise
 HEARD = 16.0  # the least energy, in units of noise, that is a user and not a peak of noise

@@ -8,9 +8,10 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Real
+from ofdmfas.channel.fading import random_paths
 from ofdmfas.checks import check_number
 from ofdmfas.errors import InputError
-from ofdmfas.model import Design, Problem, random_paths
+from ofdmfas.model import Design, Problem
 from ofdmfas.model.layouts import fixed_layout, random_layout
 from ofdmfas.optimize.landscape import Landscape
 from ofdmfas.optimize.scheme import Solution

@@ -125,17 +125,17 @@ class Flowgraph:
     def draw(self, file: PathLike | None = None, *, overwrite: bool = False) -> "Figure":
         """A picture of the streams and control connections, saved to ``file`` if given."""
         from ofdmfas.figures import save_figure  # matplotlib is slow to import
-        from ofdmfas.runtime import drawing
+        from ofdmfas.runtime.drawing import picture
 
-        figure = drawing.draw(self._graph)
+        figure = picture.draw(self._graph)
         if file is not None:
             save_figure(figure, file, overwrite=overwrite)
         return figure
 
     def _repr_svg_(self) -> str:
-        from ofdmfas.runtime import drawing
+        from ofdmfas.runtime.drawing import picture
 
-        return drawing.svg(self._graph)
+        return picture.svg(self._graph)
 
     def _add(self, node: Node) -> None:
         if id(node) in self._names:

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from ofdmfas.arrays import Integers, Real
-from ofdmfas.runtime.drawing_boxes import GAP_X, MARGIN, Box, Cell, Pin
+from ofdmfas.runtime.drawing.boxes import GAP_X, MARGIN, Box, Cell, Pin
 
 BEND, CROSSING, CROWDING, OVERLAP = 5.0, 6.0, 0.6, 500.0  # against 1 a cell
 STUB = 2  # cells that a wire runs straight at a pin

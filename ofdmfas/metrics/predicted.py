@@ -4,10 +4,10 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Complex, Mask, Real
+from ofdmfas.metrics.history import History, HistoryRecorder
 from ofdmfas.model.design import Design
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.paths import Paths, steering
-from ofdmfas.model.statistics import History, HistoryRecorder
 
 
 @attrs.frozen(eq=False)

@@ -14,8 +14,8 @@ from ofdmfas.arrays import Integers
 from ofdmfas.errors import InputError
 from ofdmfas.figures import BLUE, COLOURS, GREY, INK, Picture, printable, render
 from ofdmfas.runtime.block import input_ports
-from ofdmfas.runtime.drawing_boxes import CELL, SMALL, TITLE, Box, Pin, cells, place
-from ofdmfas.runtime.drawing_wires import Net, route
+from ofdmfas.runtime.drawing.boxes import CELL, SMALL, TITLE, Box, Pin, cells, place
+from ofdmfas.runtime.drawing.wires import Net, route
 from ofdmfas.runtime.graph import Graph
 
 MOST_BLOCKS = 256

@@ -4,10 +4,10 @@ import numpy as np
 
 from ofdmfas import limits
 from ofdmfas.arrays import Complex, Real
-from ofdmfas.model.delay_filter import delay_filter
-from ofdmfas.model.fir import FirBank
+from ofdmfas.dsp.delay_filter import delay_filter
+from ofdmfas.dsp.fir import FirBank
+from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.model.oscillator import Oscillator
 from ofdmfas.model.paths import Paths, steering
 
 PIECE = 2**18  # samples rotated at a time under Doppler, where each path has its own copy

@@ -1,14 +1,13 @@
-"""Random symbols of unit mean power, and the pilots."""
+"""Random symbols of unit mean power."""
 
 import math
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ofdmfas.arrays import Array, Complex, Real
+from ofdmfas.arrays import Array, Complex
 from ofdmfas.compiled import kernel
-from ofdmfas.model.gaussian import add_gaussian
-from ofdmfas.model.numerology import Numerology
+from ofdmfas.dsp.gaussian import add_gaussian
 
 QAM_SIDES = {"qpsk": 2, "16qam": 4, "64qam": 8, "256qam": 16}
 KINDS = (*QAM_SIDES, "gaussian")
@@ -38,18 +37,3 @@ def _look_up(table: Complex, choices: Array, symbols: Complex) -> None:
         row, choice = symbols[tick], choices[tick]
         for i in range(len(row)):
             row[i] = table[choice[i]]
-
-
-def pilot_symbols(power: Real, numerology: Numerology) -> Complex:
-    """(K, N): a Rudin-Shapiro sequence at each user's full power, with zeros on guards.
-
-    Its peaks are low, and unlike a chirp it does not turn a carrier offset into a delay.
-    """
-    rank = numerology.indices + numerology.subcarriers // 2
-    signs = 1.0 - 2 * (np.bitwise_count(rank & (rank >> 1)) % 2)
-    return np.outer(np.sqrt(power), signs * numerology.active).astype(complex)
-
-
-def pilot_user(tick: int, users: int) -> int:
-    """Who sounds on a pilot tick. Any K ticks in a row cover everyone."""
-    return tick % users

@@ -4,7 +4,7 @@ import numpy as np
 
 from ofdmfas.arrays import Array, Complex
 from ofdmfas.compiled import kernel
-from ofdmfas.model.fir import copy
+from ofdmfas.dsp.fir import copy
 from ofdmfas.model.numerology import Numerology
 
 

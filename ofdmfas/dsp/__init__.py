@@ -1,0 +1,1 @@
+"""Signal processing on samples: the kernels and their state."""

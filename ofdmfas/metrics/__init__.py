@@ -1,0 +1,1 @@
+"""The measured MSE, the predicted MSE, and the check of one against the other."""
