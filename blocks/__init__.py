@@ -1,22 +1,23 @@
 """The stream blocks."""
 
-from ofdmfas.blocks.aggregator import Aggregator
-from ofdmfas.blocks.channel import FluidChannel
-from ofdmfas.blocks.combiner import Combiner
-from ofdmfas.blocks.controller import Controller
-from ofdmfas.blocks.estimator import Estimator
-from ofdmfas.blocks.formula import Formula
-from ofdmfas.blocks.noise import Noise
-from ofdmfas.blocks.nonlinear import Quantizer, RappAmplifier
-from ofdmfas.blocks.ofdm import Demodulator, Modulator
-from ofdmfas.blocks.oscillators import CarrierOffset, PhaseNoise
-from ofdmfas.blocks.pilots import PilotInserter
-from ofdmfas.blocks.precoder import Precoder
-from ofdmfas.blocks.probe import Probe
-from ofdmfas.blocks.sigmf_sink import SigMFSink
-from ofdmfas.blocks.sigmf_source import SigMFSource
-from ofdmfas.blocks.source import SymbolSource
-from ofdmfas.blocks.timing import TimingOffset
+from ofdmfas.blocks.air.channel import FluidChannel
+from ofdmfas.blocks.air.noise import Noise
+from ofdmfas.blocks.air.nonlinear import Quantizer, RappAmplifier
+from ofdmfas.blocks.air.oscillators import CarrierOffset, PhaseNoise
+from ofdmfas.blocks.air.timing import TimingOffset
+from ofdmfas.blocks.control.controller import Controller
+from ofdmfas.blocks.control.estimator import Estimator
+from ofdmfas.blocks.receive.aggregator import Aggregator
+from ofdmfas.blocks.receive.combiner import Combiner
+from ofdmfas.blocks.receive.demodulator import Demodulator
+from ofdmfas.blocks.receive.formula import Formula
+from ofdmfas.blocks.sinks.probe import Probe
+from ofdmfas.blocks.sinks.sigmf import SigMFSink
+from ofdmfas.blocks.sources.sigmf import SigMFSource
+from ofdmfas.blocks.sources.symbols import SymbolSource
+from ofdmfas.blocks.transmit.modulator import Modulator
+from ofdmfas.blocks.transmit.pilots import PilotInserter
+from ofdmfas.blocks.transmit.precoder import Precoder
 from ofdmfas.blocks.zeromq import ZeroMQSink, ZeroMQSource
 from ofdmfas.runtime.vectors import VectorSink, VectorSource
 

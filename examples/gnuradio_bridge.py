@@ -18,7 +18,7 @@ import numpy as np
 
 import ofdmfas
 from ofdmfas import blocks
-from ofdmfas.blocks.zeromq import ZeroMQSink, ZeroMQSource
+from ofdmfas.blocks import ZeroMQSink, ZeroMQSource
 from ofdmfas.optimize import solve
 
 SYMBOLS, SEED = 2000, 7

@@ -22,7 +22,7 @@ from ofdmfas.dsp.symbols import KINDS
 from ofdmfas.errors import InputError, suggest
 from ofdmfas.model import Numerology, Region
 from ofdmfas.optimize.registry import check_scheme
-from ofdmfas.optimize.run import MAX_EFFORT
+from ofdmfas.optimize.search.attempt import MAX_EFFORT
 
 FORMAT_VERSION = 1
 

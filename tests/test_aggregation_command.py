@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ofdmfas.blocks import noise
+from ofdmfas.blocks.air import noise
 from ofdmfas.flows.cli import main
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -4,9 +4,9 @@ import pytest
 
 from ofdmfas import InputError, Numerology, Paths, Region, random_paths, run_block
 from ofdmfas.blocks import Estimator, PilotInserter
+from ofdmfas.control.sounding import sounding_layouts
 from ofdmfas.estimate import estimate_paths
-from ofdmfas.estimate.signal import Observation, Signal
-from ofdmfas.model.sounding import sounding_layouts
+from ofdmfas.estimate.sparse.signal import Observation, Signal
 
 GRID = Numerology()
 

@@ -10,11 +10,11 @@ from scipy.optimize import minimize, minimize_scalar
 from ofdmfas import Numerology, Problem, Region, random_paths
 from ofdmfas.model.paths import steering
 from ofdmfas.optimize import design_at, fixed_layout, random_layout
-from ofdmfas.optimize.geometry import allowed_step, separate
-from ofdmfas.optimize.landscape import Landscape, channel, downhill, spatial_factors
-from ofdmfas.optimize.refine import refine
-from ofdmfas.optimize.surrogate import climb
-from ofdmfas.optimize.sweeps import from_planes, rescale, search, sweep, to_planes
+from ofdmfas.optimize.search.geometry import allowed_step, separate
+from ofdmfas.optimize.search.landscape import Landscape, channel, downhill, spatial_factors
+from ofdmfas.optimize.search.surrogate import climb
+from ofdmfas.optimize.transceivers.refine import refine
+from ofdmfas.optimize.transceivers.sweeps import from_planes, rescale, search, sweep, to_planes
 
 seeds = st.integers(0, 10_000)
 REGION = Region()

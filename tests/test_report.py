@@ -13,7 +13,7 @@ from matplotlib.image import imread
 from ofdmfas import InputError, Paths, flows
 from ofdmfas.figures import ORANGE
 from ofdmfas.flows import plots
-from ofdmfas.flows.report import report
+from ofdmfas.flows.simulation.report import report
 from ofdmfas.optimize import joint
 
 PICTURES = ["layout.png", "mse_by_subcarrier.png", "mse_over_time.png"]

@@ -20,9 +20,9 @@ from ofdmfas.flows.aggregation.scoring import Score
 from ofdmfas.flows.aggregation.spool import Spool, check_out, vector_file
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
 from ofdmfas.flows.progress import progress_bar
-from ofdmfas.flows.realization import PathsLike, as_paths
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
-from ofdmfas.flows.simulation import FEWEST_SYMBOLS, caveats
+from ofdmfas.flows.simulation.realization import PathsLike, as_paths
+from ofdmfas.flows.simulation.running import FEWEST_SYMBOLS, caveats
 from ofdmfas.runtime.context import generator
 
 

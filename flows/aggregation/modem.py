@@ -6,13 +6,13 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Array, Complex, Real
-from ofdmfas.blocks.specs import MODES
 from ofdmfas.checks import one_of
 from ofdmfas.errors import InputError
-from ofdmfas.flows.loop import build_loop
-from ofdmfas.flows.realization import PathsLike
 from ofdmfas.flows.scenario import Scenario
+from ofdmfas.flows.simulation.loop import build_loop
+from ofdmfas.flows.simulation.realization import PathsLike
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
+from ofdmfas.streams import MODES
 
 PATIENCE = 100_000  # ticks in a row without data
 

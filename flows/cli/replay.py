@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ofdmfas.errors import InputError
-    from ofdmfas.flows.replaying import replay
+    from ofdmfas.flows.simulation.replaying import replay
     from ofdmfas.io.sigmf.reader import Recording
 
     measured = replay(Recording(args.capture, name=args.name, verify=args.verify), progress=True)

@@ -9,7 +9,7 @@ from ofdmfas.arrays import Integers, Real
 from ofdmfas.compiled import one_blas_thread
 from ofdmfas.model import Problem
 from ofdmfas.model.paths import delay_response, steering, sum_paths
-from ofdmfas.optimize.sweeps import search, to_planes
+from ofdmfas.optimize.transceivers.sweeps import search, to_planes
 
 DENSITY = 14  # points a wavelength
 MOST_POINTS, FEWEST_POINTS = 128**2, 12**2

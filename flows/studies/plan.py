@@ -10,9 +10,9 @@ from typing import Any
 import attrs
 
 from ofdmfas.errors import InputError, ModelWarning
-from ofdmfas.flows.loop import build_loop
-from ofdmfas.flows.realization import as_paths, problem
 from ofdmfas.flows.scenario import DEFAULTS, Scenario
+from ofdmfas.flows.simulation.loop import build_loop
+from ofdmfas.flows.simulation.realization import as_paths, problem
 from ofdmfas.flows.studies.study import Study, text_of
 from ofdmfas.flows.studies.trial import Case
 from ofdmfas.model import Numerology, Paths

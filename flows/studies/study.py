@@ -10,8 +10,8 @@ import numpy as np
 
 from ofdmfas.checks import check_choice, check_number, check_whole
 from ofdmfas.errors import InputError
-from ofdmfas.flows.realization import PathsLike
 from ofdmfas.flows.scenario import Scenario, flatten
+from ofdmfas.flows.simulation.realization import PathsLike
 from ofdmfas.optimize import SCHEMES
 
 SchemeLike: TypeAlias = str | Callable[..., Any]

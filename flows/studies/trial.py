@@ -11,12 +11,12 @@ import attrs
 
 from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import InputError, ModelWarning
-from ofdmfas.flows.realization import PathsLike, optimize
 from ofdmfas.flows.scenario import DEFAULTS, Scenario, flatten
-from ofdmfas.flows.simulation import run
+from ofdmfas.flows.simulation.realization import PathsLike, optimize
+from ofdmfas.flows.simulation.running import run
 from ofdmfas.flows.studies.study import text_of
 from ofdmfas.model import Paths
-from ofdmfas.optimize.run import compile_kernels
+from ofdmfas.optimize.search.attempt import compile_kernels
 from ofdmfas.version import __version__
 
 

@@ -1,6 +1,6 @@
 """From received pilots to each user's paths."""
 
 from ofdmfas.estimate.estimates import Estimate
-from ofdmfas.estimate.tracker import estimate_paths
+from ofdmfas.estimate.sparse.tracker import estimate_paths
 
 __all__ = ["Estimate", "estimate_paths"]

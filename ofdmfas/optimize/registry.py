@@ -12,14 +12,14 @@ from ofdmfas.checks import check_choice
 from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
-from ofdmfas.optimize.eas import eas
-from ofdmfas.optimize.fpa import fpa
-from ofdmfas.optimize.joint import joint
-from ofdmfas.optimize.mm import mm
-from ofdmfas.optimize.pso import pso
-from ofdmfas.optimize.run import check_arguments, compile_kernels
-from ofdmfas.optimize.sca import sca
 from ofdmfas.optimize.scheme import Scheme, Solution
+from ofdmfas.optimize.schemes.eas import eas
+from ofdmfas.optimize.schemes.fpa import fpa
+from ofdmfas.optimize.schemes.joint import joint
+from ofdmfas.optimize.schemes.mm import mm
+from ofdmfas.optimize.schemes.pso import pso
+from ofdmfas.optimize.schemes.sca import sca
+from ofdmfas.optimize.search.attempt import check_arguments, compile_kernels
 
 SCHEMES: Mapping[str, Scheme] = MappingProxyType(
     {"fpa": fpa, "eas": eas, "sca": sca, "mm": mm, "pso": pso, "joint": joint}

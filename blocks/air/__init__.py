@@ -1,0 +1,1 @@
+"""The channel, and what impairs a signal on its way."""

@@ -1,0 +1,106 @@
+"""The multipath channel to a fluid antenna array."""
+
+import math
+import warnings
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+from attrs.validators import optional
+
+from ofdmfas import limits
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.channel.positioner import Positioner
+from ofdmfas.checks import kind, number, whole
+from ofdmfas.dsp.multipath import Multipath
+from ofdmfas.errors import InputError, ModelWarning, WiringError
+from ofdmfas.model import Paths
+from ofdmfas.model.paths import A_PATHS, as_positions
+from ofdmfas.runtime import Block, Spec, stream, time_domain, tunable
+from ofdmfas.streams import numerology_of
+
+
+@attrs.define(eq=False)
+class FluidChannel(Block):
+    """y[m](t) = sum_kl g[k, l] exp(j 2 pi (doppler[k, l] t - r[m] . u[k, l])) x[k](t - p[k, l]).
+
+    It filters samples, so a short prefix gives real interference, and a warning. The output
+    ``positions`` tells where the antennas truly are; ticks on the way are tagged "moving".
+
+    r               tunable: the commanded positions (M, 2), in wavelengths
+    antennas        M, if a controller is to give the first r
+    taps            of each path's fractional-delay filter, whose span counts against the prefix
+    speed           in wavelengths a tick; None is instant
+    position_error  the standard deviation on each axis after each move, in wavelengths
+    """
+
+    paths: Paths = attrs.field(validator=kind(Paths, A_PATHS), repr=False)
+    r: Real | None = tunable("antenna xy", repr=False)
+    antennas: int | None = attrs.field(
+        default=None, validator=optional(whole(1, limits.ANTENNAS)), kw_only=True
+    )
+    taps: int = attrs.field(default=16, validator=whole(1, limits.FILTER_TAPS), kw_only=True)
+    speed: float | None = attrs.field(default=None, validator=optional(number(1e-9)), kw_only=True)
+    position_error: float = attrs.field(default=0.0, validator=number(0), kw_only=True)
+    heavy = True
+    inputs = time_domain("user sample")
+    outputs = {"output": time_domain("antenna sample"), "positions": stream("antenna xy")}
+
+    def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec]:
+        spec = specs["input"]
+        if spec.axes["user"] != self.paths.users:
+            raise WiringError(
+                f"the paths are for {self.paths.users} users, but the input is {spec}"
+            )
+        antennas = self.antennas if self.r is None else len(as_positions(self.r))
+        if antennas is None or self.antennas not in (None, antennas):
+            raise InputError("give either the positions r, or the number of antennas")
+        grid = numerology_of(spec)
+        delay = spec.delay + Multipath(self.paths, grid, self.taps).bulk
+        spec = spec.declare(antenna_speed=self.speed)
+        return (
+            spec.replace(axes={"antenna": antennas, "sample": spec.axes["sample"]}, delay=delay),
+            Spec({"antenna": antennas, "xy": 2}, dtype=float, numerology=grid),
+        )
+
+    def start(self) -> None:
+        spec = self.specs["input"]
+        self._multipath = Multipath(self.paths, spec.numerology, self.taps)
+        self._positioner = Positioner(self.speed, self.position_error, self.rng)
+        self._commanded: Real | None = None
+        self.caveats = _caveats(self._multipath, spec)
+        for caveat in self.caveats:
+            warnings.warn(caveat, ModelWarning, stacklevel=1)
+
+    def work(self, x: Complex) -> tuple[Complex, Real]:
+        if self.r is None:
+            raise InputError("r is not set; pass it in, or connect a controller to it")
+        if self.r is not self._commanded:
+            self._commanded = self.r
+            self._positioner.command(as_positions(self.r), self.tick)
+        positions = self._positioner.positions(self.tick, len(x))
+        moving = min(max(self._positioner.arrival - self.tick, 0), len(x))
+        self.tag("moving", np.arange(len(x)) < moving)
+        if not (moving and x.any()):  # silence needs no new taps on each tick of a move
+            return self._multipath(x, self.tick, positions[0]), positions
+        starts = range(min(moving + 1, len(x)))
+        pieces = zip(starts, np.split(x, starts[1:]), strict=True)
+        y = [self._multipath(piece, self.tick + at, positions[at]) for at, piece in pieces]
+        return np.concatenate(y), positions
+
+
+def _caveats(multipath: Multipath, spec: Spec) -> list[str]:
+    """Why the waveform will not follow the formula, if it will not."""
+    grid, caveats = spec.numerology, []
+    needed = math.ceil((multipath.span + spec.delay) / grid.oversampling)
+    if needed > grid.cp:
+        caveats.append(
+            f"a CP of {grid.cp} is too short for the delays and their filter, so symbols "
+            f"interfere; a CP of {needed} is needed"
+        )
+    if grid.oversampling == 1 and (error := multipath.error()) > 1e-4:
+        caveats.append(
+            f"at oversampling 1 the delay filter is off by {10 * math.log10(error):.0f} dB; "
+            "use oversampling 2, or more guard subcarriers"
+        )
+    return caveats

@@ -1,0 +1,92 @@
+"""Each user's oscillator: its frequency error and its phase noise."""
+
+import math
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas.arrays import Complex
+from ofdmfas.checks import non_negative_per_user, per_user
+from ofdmfas.dsp.oscillator import Oscillator
+from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
+from ofdmfas.streams import numerology_of
+
+
+@attrs.define(eq=False)
+class _Rotator(Block):
+    inputs = {"input": time_domain("user sample"), "earlier": stream("user", optional=True)}
+    outputs = {"output": time_domain("user sample"), "rotation": stream("user")}
+
+    def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec]:
+        spec = specs["input"]
+        return spec, Spec(
+            {"user": spec.axes["user"]}, dtype=complex, numerology=numerology_of(spec)
+        )
+
+    def work(self, x: Complex, earlier: Complex | None) -> tuple[Complex, Complex]:
+        y, rotation = self._rotate(x)
+        return y, rotation if earlier is None else rotation * earlier
+
+    def _rotate(self, x: Complex) -> tuple[Complex, Complex]:
+        raise NotImplementedError
+
+
+@attrs.define(eq=False)
+class CarrierOffset(_Rotator):
+    """y[k](t) = x[k](t) exp(j 2 pi cfo[k] t), an impairment or a controller's correction of one.
+
+    The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``. It
+    includes ``earlier``, the rotation of the oscillator before this one.
+
+    cfo  tunable, in subcarrier spacings: one number, or one a user. Each update restarts t at 0.
+    """
+
+    cfo: ArrayLike = tunable(default=0.0)
+
+    def start(self) -> None:
+        self._retune()
+
+    def on_update(self, update: Update) -> None:
+        if "cfo" in update.values and update.values["cfo"] is self.cfo:
+            self._retune()
+
+    def _retune(self) -> None:
+        spec = self.specs["input"]
+        cfo = per_user("cfo", self.cfo, spec.axes["user"])
+        self._oscillator = Oscillator(cfo, spec.numerology, self.tick) if cfo.any() else None
+
+    def _rotate(self, x: Complex) -> tuple[Complex, Complex]:
+        if self._oscillator is None:
+            return x, np.ones(x.shape[:2], complex)
+        return self._oscillator.mix(x, self.tick), self._oscillator.mean(self.tick, len(x))
+
+
+@attrs.define(eq=False)
+class PhaseNoise(_Rotator):
+    """y[k](t) = x[k](t) exp(j phi[k](t)), a Wiener process with variance 2 pi linewidth t.
+
+    The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``. It
+    includes ``earlier``, the rotation of the oscillator before this one.
+
+    linewidth  the full width at half power, in subcarrier spacings: one number, or one a user
+    """
+
+    linewidth: ArrayLike
+
+    def start(self) -> None:
+        spec = self.specs["input"]
+        linewidth = non_negative_per_user("linewidth", self.linewidth, spec.axes["user"])
+        self._step = np.sqrt(2 * math.pi * linewidth / spec.numerology.fft_size)[:, None]
+        self._phase = np.zeros((1, len(linewidth)))
+
+    def _rotate(self, x: Complex) -> tuple[Complex, Complex]:
+        within = np.cumsum(self._step * self.rng.standard_normal(x.shape), axis=2)
+        starts = np.cumsum(np.concatenate([self._phase, within[..., -1]]), axis=0)
+        self._phase = starts[-1:]
+        phase = (starts[:-1, :, None] % (2 * np.pi) + within).astype(x.real.dtype)
+        factor = np.empty_like(x)
+        factor.real, factor.imag = np.cos(phase), np.sin(phase)
+        window = factor[..., -self.specs["input"].numerology.fft_size :]
+        return x * factor, window.mean(2, dtype=complex)

@@ -1,0 +1,45 @@
+"""Users who start their symbols early or late."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas import limits
+from ofdmfas.arrays import Complex
+from ofdmfas.checks import per_user, whole
+from ofdmfas.dsp.delay_filter import DelayFilter, delay_filter
+from ofdmfas.dsp.fir import FirBank
+from ofdmfas.runtime import Block, Spec, time_domain
+from ofdmfas.streams import numerology_of
+
+
+@attrs.define(eq=False)
+class TimingOffset(Block):
+    """y[k](t) = x[k](t - offset[k]).
+
+    offset  in samples of 1 / bandwidth, of either sign: one number, or one a user
+    taps    of the fractional-delay filter, whose bulk delay counts against the prefix
+    """
+
+    offset: ArrayLike
+    taps: int = attrs.field(default=8, validator=whole(1, limits.FILTER_TAPS), kw_only=True)
+    inputs = outputs = time_domain("user sample")
+
+    def _filter(self, spec: Spec) -> DelayFilter:
+        offsets = per_user("offset", self.offset, spec.axes["user"])
+        return delay_filter(offsets, numerology_of(spec), self.taps)
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        return spec.replace(delay=spec.delay + self._filter(spec).bulk)
+
+    def start(self) -> None:
+        spec = self.specs["input"]
+        impulses = self._filter(spec).impulse.astype(complex)
+        self._banks = [FirBank(impulse[None, None], spec.dtype) for impulse in impulses]
+
+    def work(self, x: Complex) -> Complex:
+        users = [bank(x[:, k : k + 1].copy()) for k, bank in enumerate(self._banks)]
+        return np.concatenate(users, axis=1)

@@ -1,0 +1,96 @@
+"""From received pilots to paths."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas import limits
+from ofdmfas.arrays import Array, Complex, Real
+from ofdmfas.checks import check_whole, non_negative_per_user, per_user, whole
+from ofdmfas.dsp.oscillator import Oscillator
+from ofdmfas.errors import InputError, WiringError
+from ofdmfas.estimate import Estimate
+from ofdmfas.estimate.sparse.tracker import Pilot, Tracker, acquire_all
+from ofdmfas.model.pilots import pilot_symbols, pilot_user
+from ofdmfas.runtime import Block, Spec, Update, frequency_domain, stream, tunable
+from ofdmfas.streams import noise_amplitude, numerology_of
+
+
+@attrs.define(eq=False)
+class Estimator(Block):
+    """Finds each user's paths in the first ``sounding`` pilots, and tracks them in later ones.
+
+    It sees demodulated samples, and what was commanded. The output holds an ``Estimate`` on each
+    pilot tick from the end of sounding on, and None on all other ticks. The latest stays in
+    ``estimate``. The noise variance is that of the ``Noise`` upstream, or else 1.
+
+    power     each user's pilot power, (K,); needed only if no ``PilotInserter`` is upstream
+    r         tunable: the commanded positions (M, 2)
+    cfo       tunable: the transmitters' frequency correction; the controller of r sets it anyway
+    sounding  tunable: a count of pilot ticks; an update starts sounding anew
+    """
+
+    power: ArrayLike | None = attrs.field(default=None, kw_only=True)
+    r: Real | None = tunable("antenna xy", kw_only=True, repr=False)
+    cfo: ArrayLike = tunable(default=0.0, kw_only=True)
+    sounding: int = tunable(default=20, validator=whole(1), kw_only=True)
+    estimate: Estimate | None = attrs.field(default=None, init=False, repr=False)
+    inputs = frequency_domain("antenna subcarrier")
+    outputs = stream("")
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        power = spec.facts.get("power") if self.power is None else self.power
+        if power is None or np.ndim(power) != 1:
+            raise WiringError("put a PilotInserter upstream, or give a power for each user")
+        power = non_negative_per_user("power", power, np.size(power))
+        check_whole("the number of users", len(power), 1, limits.USERS)
+        estimates = Spec({}, dtype=object, numerology=numerology_of(spec), facts=spec.facts)
+        return estimates.declare(power=power, antennas=spec.axes["antenna"])
+
+    def start(self) -> None:
+        spec = self.specs["output"]
+        self._grid, self._noise = spec.numerology, noise_amplitude(spec)
+        self._sent = pilot_symbols(spec.facts["power"], self._grid) / self._noise
+        self._expect(self.cfo, 0)
+        self._controller: str | None = None
+        self._collected: list[Pilot] = []
+        self._trackers: list[Tracker] = []
+        self.estimate = None
+
+    def on_update(self, update: Update) -> None:
+        if "r" in update.values:
+            self._controller = update.source
+        if "sounding" in update.values:
+            self._collected, self._trackers = [], []
+        cfo = update.values.get("cfo")
+        if cfo is not None and (cfo is self.cfo or update.source == self._controller):
+            self._expect(cfo, update.tick)
+
+    def _expect(self, cfo: ArrayLike, tick: int) -> None:
+        self._correction = Oscillator(per_user("cfo", cfo, len(self._sent)), self._grid, tick)
+
+    def work(self, y: Complex) -> Array:
+        estimates, tags = np.empty(len(y), object), self.tags
+        for index in np.flatnonzero(tags["pilot"] & ~tags["moving"]):
+            estimates[index] = self._take(y[index], self.tick + int(index))
+        return estimates
+
+    def _take(self, received: Complex, tick: int) -> Estimate | None:
+        if self.r is None:
+            raise InputError("r is not set; pass it in, or connect a controller to it")
+        user = pilot_user(tick, len(self._sent))
+        undo = np.exp(-1j * np.angle(self._correction.mean(tick, 1)[0, user]))
+        pilot = Pilot(received * (undo / self._noise), self.r, tick)
+        if self._trackers:
+            self._trackers[user].update(pilot)
+        else:
+            self._collected.append(pilot)
+            if len(self._collected) < self.sounding:
+                return None
+            self._trackers = acquire_all(self._collected, self._sent, self._grid)
+            self._collected = []
+        self.estimate = Estimate(tuple(tracker.estimate for tracker in self._trackers), self._grid)
+        return self.estimate

@@ -1,0 +1,1 @@
+"""The receiver, and the scoring of its output."""

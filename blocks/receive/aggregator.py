@@ -1,0 +1,46 @@
+"""The measured MSE."""
+
+from collections import Counter
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Complex
+from ofdmfas.checks import whole
+from ofdmfas.metrics.measured import ErrorMeter, Measurement
+from ofdmfas.runtime import Block, frequency_domain
+from ofdmfas.streams import numerology_of, scored_ticks
+
+
+@attrs.define(eq=False)
+class Aggregator(Block):
+    """Scores the estimate s[n] against sum_k c[k, n], and passes it on.
+
+    Only data ticks with the antennas at rest count. Read ``measurement`` during or after a run,
+    and ``tag_counts`` for how many ticks bore each tag.
+
+    warmup  ticks at the start that are not scored
+    """
+
+    warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True)
+    inputs = {
+        "input": frequency_domain("subcarrier"),
+        "reference": frequency_domain("user subcarrier"),
+    }
+    outputs = frequency_domain("subcarrier")
+
+    def start(self) -> None:
+        self._meter = ErrorMeter(numerology_of(self.specs["input"]).active)
+        self.tag_counts: Counter[str] = Counter()
+
+    def work(self, s: Complex, c: Complex) -> Complex:
+        for name, marks in self.tags.marks.items():
+            self.tag_counts[name] += int(np.count_nonzero(marks))
+        self._meter.add(self.tick, s, c, scored_ticks(self, self.warmup))
+        return s
+
+    @property
+    def measurement(self) -> Measurement:
+        """The MSE so far with its standard error: overall, by subcarrier and over time."""
+        self._require_run()
+        return self._meter.measurement()

@@ -1,0 +1,83 @@
+"""The analytical MSE."""
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.blocks.air.channel import FluidChannel
+from ofdmfas.checks import number, per_user, whole
+from ofdmfas.dsp.multipath import Multipath
+from ofdmfas.errors import InputError
+from ofdmfas.metrics.predicted import Prediction, Predictor
+from ofdmfas.model import Design
+from ofdmfas.model.paths import delay_response
+from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
+from ofdmfas.streams import numerology_of, scored_ticks
+
+
+@attrs.define(eq=False)
+class Formula(Block):
+    """mean_n (sum_k |w_n^H h[n, :, k] b[k, n] - 1|^2 + noise |w_n|^2), from the true paths.
+
+    It follows the b, w and positions in force on the ticks that an ``Aggregator`` scores, and
+    sees no received sample. Feed it ``channel.positions``, and read ``prediction``. The optional
+    ``rotation`` turns each user's channel. With ``symbols`` the misalignment is that of the
+    actual data, however correlated, and ``terms`` gives each value's expected error: its mean,
+    that mean as the delay filter renders it, and its variance. Otherwise ``terms`` is empty.
+
+    channel         whose paths and delay filter to use
+    b, w            tunable, (K, N) and (N, M)
+    noise_variance  on each subcarrier
+    timing_offset   each user's, in samples, if a ``TimingOffset`` is in the chain
+    warmup          ticks at the start that are not scored
+    """
+
+    channel: FluidChannel = attrs.field(repr=False)
+    b: Complex | None = tunable("user subcarrier", repr=False)
+    w: Complex | None = tunable("subcarrier antenna", repr=False)
+    noise_variance: float = attrs.field(default=1.0, validator=number(0), kw_only=True)
+    timing_offset: ArrayLike = attrs.field(default=0.0, kw_only=True)
+    warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True)
+    inputs = {
+        "positions": stream("antenna xy"),
+        "rotation": stream("user", optional=True),
+        "symbols": frequency_domain("user subcarrier", optional=True),
+    }
+    outputs = {"terms": stream("term subcarrier")}
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        grid = numerology_of(specs["positions"])
+        axes = {"term": 3 if "symbols" in specs else 0, "subcarrier": grid.subcarriers}
+        return Spec(axes, dtype=complex, numerology=grid)
+
+    def start(self) -> None:
+        grid, paths = numerology_of(self.specs["positions"]), self.channel.paths
+        late = per_user("timing_offset", self.timing_offset, paths.users)[:, None]
+        filtered = Multipath(paths, grid, self.channel.taps).spectrum()
+        filtered = filtered * delay_response(grid.indices, late, grid.subcarriers)
+        paths = attrs.evolve(paths, delay=paths.delay + late)
+        self._predictor = Predictor(paths, filtered, grid, self.noise_variance)
+        self._in_force: tuple[object, object, Real] = (None, None, np.empty(0))
+
+    def work(self, positions: Real, rotation: Complex | None, symbols: Complex | None) -> Complex:
+        if self.b is None or self.w is None:
+            raise InputError("b and w are not both set; pass them in, or connect a controller")
+        # Antennas set off only as a chunk begins, so all its scored ticks are like its last.
+        b, w, r = self._in_force
+        if b is not self.b or w is not self.w or (r != positions[-1]).any():
+            self._in_force = (self.b, self.w, positions[-1])
+            self._predictor.use(Design(positions=positions[-1], b=self.b, w=self.w))
+        scored = scored_ticks(self, self.warmup)
+        if symbols is not None:
+            return self._predictor.add_data(self.tick, scored, rotation, symbols)
+        self._predictor.add(self.tick, scored, rotation)
+        return np.empty((len(positions), *self.specs["terms"].shape), complex)
+
+    @property
+    def prediction(self) -> Prediction:
+        """The analytical MSE so far: overall, in its parts, by subcarrier and over time."""
+        self._require_run()
+        return self._predictor.prediction()

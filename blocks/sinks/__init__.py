@@ -1,0 +1,1 @@
+"""Blocks that keep a stream."""

@@ -1,0 +1,1 @@
+"""A scenario's closed loop: drawn, wired, run, written up and replayed."""

@@ -1,0 +1,122 @@
+"""The main job: run a scenario's closed loop, and check its MSE."""
+
+import warnings
+
+import attrs
+import numpy as np
+
+from ofdmfas.control.sounding import layout_count
+from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.files import PathLike
+from ofdmfas.flows.progress import progress_bar
+from ofdmfas.flows.result import Baseline, Result
+from ofdmfas.flows.scenario import ImpairmentKeys, Scenario
+from ofdmfas.flows.settings import ScenarioLike, as_scenario
+from ofdmfas.flows.simulation.loop import Loop, build_loop
+from ofdmfas.flows.simulation.realization import PathsLike, as_paths
+
+BASELINE_SYMBOLS = 10_000  # after the warm-up; enough for the gain to a hundredth of a dB
+FEWEST_SYMBOLS = 30  # for a standard error that the check can lean on
+
+
+def run(
+    scenario: ScenarioLike | Loop = None,
+    *,
+    paths: PathsLike = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Run the whole chain, on the scenario's random channel or on ``paths`` (or their file).
+
+    With ``out``, that folder gets the capture, result.json, the pictures and a report.
+    A ``Loop`` that you have tapped or spliced runs as it is, with no fixed-antenna baseline.
+    """
+    if isinstance(scenario, Loop):
+        if paths is not None:
+            raise InputError("a Loop has its channel already; pass paths to build_loop")
+        loop = scenario
+    else:
+        scenario = as_scenario(scenario)
+        paths = as_paths(paths, scenario.ofdm)  # read once, for the baseline too
+        loop = build_loop(scenario, paths=paths)
+    keys = loop.scenario.run
+    first = max(_first_data_tick(loop.scenario), keys.warmup)
+    if keys.symbols < first + 2:
+        raise InputError(
+            f"run.symbols must be at least {first + 2}, to leave data after sounding and "
+            f"run.warmup; got {keys.symbols}"
+        )
+    outputs = None
+    if out is not None:
+        from ofdmfas.flows.simulation.outputs import Outputs
+
+        outputs = Outputs(loop, out, overwrite=overwrite)
+    early = min(keys.symbols, keys.warmup + BASELINE_SYMBOLS)
+    with loop.start() as running, progress_bar(keys.symbols, "symbols", shown=progress) as bar:
+        if outputs:
+            outputs.discard()  # or an interrupted run would sit beside an older one's results
+        running.advance(early, progress=bar.update)
+        early_measurement = loop.aggregator.measurement
+        running.advance(keys.symbols - early, progress=bar.update)
+    measurement, design = loop.aggregator.measurement, loop.controller.design
+    if design is None or measurement.symbols < 2:
+        if outputs:
+            outputs.discard()
+        raise InputError(
+            f"pilots and travel took nearly all {keys.symbols} symbols; raise run.symbols"
+        )
+    baseline = None
+    compared = keys.baseline and loop is not scenario
+    if compared and loop.scenario.control.scheme != "fpa" and early_measurement.symbols:
+        fixed = _fixed_antennas(loop.scenario, paths, early)
+        baseline = Baseline(symbols=early, mse_fixed=fixed, mse=early_measurement.mse)
+    result = Result(
+        scenario=loop.scenario,
+        problem=loop.problem,
+        design=design,
+        measurement=measurement,
+        prediction=loop.formula.prediction,
+        ticks={name: loop.aggregator.tag_counts[name] for name in ("data", "pilot", "moving")},
+        caveats=caveats(loop),
+        baseline=baseline,
+        seconds=running.seconds,
+    )
+    if outputs:
+        outputs.write(result)
+    return result
+
+
+def caveats(loop: Loop) -> tuple[str, ...]:
+    """Why the MSE check cannot be enforced on a loop that has run."""
+    scenario, found = loop.scenario, list(loop.channel.caveats)
+    if scenario.ofdm.oversampling == 1:
+        found.append("at oversampling 1 no filter delays every subcarrier exactly")
+    # These two only shape an impairment that another key switches on.
+    keys = attrs.asdict(scenario.impairments).items() - attrs.asdict(ImpairmentKeys()).items()
+    if impaired := sorted({key for key, _ in keys} - {"pa_smoothness", "adc_headroom_db"}):
+        found.append(f"the formula leaves out distortion from {', '.join(impaired)}")
+    elif loop.problem.paths.doppler.any():
+        found.append("the formula leaves out distortion from the paths' Doppler")
+    measurement = loop.aggregator.measurement
+    rounding = 10 * scenario.channel.users * np.finfo(scenario.run.dtype).eps ** 2
+    if 0 < measurement.standard_error < rounding and measurement.mse < 1e6 * rounding:
+        found.append(f"the MSE is near the rounding of {scenario.run.dtype} (see run.dtype)")
+    if measurement.symbols < FEWEST_SYMBOLS:
+        found.append(f"under {FEWEST_SYMBOLS} data symbols give no dependable standard error")
+    return tuple(found)
+
+
+def _first_data_tick(scenario: Scenario) -> int:
+    """When data can start at the earliest, which is when it does if travel is instant."""
+    control, users = scenario.control, scenario.channel.users
+    sounding = users * layout_count(control.layouts, scenario.array.antennas) + control.latency
+    return 0 if control.csi == "perfect" else sounding + control.refit * (users + control.latency)
+
+
+def _fixed_antennas(scenario: Scenario, paths: PathsLike, symbols: int) -> float:
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        loop = build_loop(scenario.replace(control={"scheme": "fpa"}), paths=paths)
+        with loop.start() as running:
+            running.advance(symbols)
+    return loop.aggregator.measurement.mse

@@ -1,0 +1,1 @@
+"""When to sound, where to stand and what to send."""

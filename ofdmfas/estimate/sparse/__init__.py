@@ -1,0 +1,1 @@
+"""A channel learnt as a few plane waves."""

@@ -1,0 +1,228 @@
+"""Following one user's paths from pilot to pilot: an iterated Kalman filter."""
+
+import math
+import statistics
+from collections import deque
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtri
+
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.checks import finite_array, non_negative_per_user
+from ofdmfas.errors import InputError
+from ofdmfas.estimate.estimates import Estimate, UserEstimate
+from ofdmfas.estimate.sparse.acquisition import DOPPLER_SPREAD, MOST_PARAMETERS, acquire, crowded
+from ofdmfas.estimate.sparse.belief import Belief, Fit, fit
+from ofdmfas.estimate.sparse.signal import (
+    DELAY,
+    FREQUENCY,
+    PHASE,
+    ROWS,
+    Observation,
+    Signal,
+    U,
+    V,
+    departures,
+    gains,
+    strengths,
+)
+from ofdmfas.model import Numerology
+from ofdmfas.model.pilots import pilot_symbols, pilot_user
+
+BEST_SNR = 1e8  # beyond it, rounding and the delay filter's error stand in for the noise
+HEARD = 16.0  # the least energy, in units of noise, that is a user and not a peak of noise
+RARE = 1e-4  # the chance that noise alone is taken for a change in the channel
+
+
+@attrs.frozen(eq=False)
+class Pilot:
+    """What the antennas at ``positions`` (M, 2) received on one tick, (M, N)."""
+
+    received: Complex
+    positions: Real
+    tick: int
+
+
+class Tracker:
+    """Acquires a user's paths from sounding pilots, then refines them with each later pilot.
+
+    The paths' parameters are constant, rotation rates included. What that cannot explain is
+    learnt from the pilots: a random walk of the common phase, and jumps in each antenna's gains.
+    """
+
+    def __init__(self, sounding: Sequence[Pilot], sent: Complex, numerology: Numerology) -> None:
+        self._numerology, self._active = numerology, numerology.active
+        self._origin = float(numerology.centre([pilot.tick for pilot in sounding]).mean())
+        amplitude = float(abs(sent).max())
+        received = np.mean([(abs(pilot.received) ** 2).mean() for pilot in sounding])
+        noise = math.sqrt(max(1.0, received / BEST_SNR))
+        self._unscramble = np.sign(sent[self._active]).conj() / noise
+        self._scale = noise / amplitude if amplitude else 0.0  # from fitted gains to true ones
+        self._positions, self._tick = sounding[-1].positions, sounding[-1].tick
+        self._phase_drift = 0.0  # variance a tick
+        self._misses = deque([0.0] * 5, maxlen=5)  # the latest squared phase errors, a tick
+        self._samples = 0
+        observation = self._observe(sounding)
+        result = acquire(observation, numerology.cp)
+        self._floor = max(1.0, result.signal.cost / observation.values.size)
+        # Such paths fit the pilots, but say little of other positions.
+        self._unproven = observation.in_place or crowded(result, observation)
+        self._adopt(result, observation, lost=False)
+
+    def update(self, pilot: Pilot) -> None:
+        """Take one more pilot into account."""
+        observation, prior = self._observe([pilot]), self._belief
+        moved = not np.array_equal(pilot.positions, self._positions)
+        if moved:
+            prior = prior.resized(ROWS)
+        expected = Signal(prior.mean, observation)
+        basis = np.linalg.qr(expected.spectra)[0].conj()
+        noise = _noise_outside(basis, observation.values)
+        prior, start = self._follow_phase(prior, expected, observation, noise, pilot.tick)
+        result = fit(prior, observation, start=start, steps=6, noise=noise)
+        left = abs(result.signal.residual @ basis) ** 2
+        size = observation.values.size
+        unforeseen = left.sum() - noise * chdtri(2 * left.size, RARE) / 2
+        lost = unforeseen > 0.2 * noise * size or noise > 3 * self._floor + 0.5
+        if unforeseen > 0 and 2 * left.size <= MOST_PARAMETERS:
+            jump = math.sqrt((left.mean() - noise) / len(basis))
+            prior = self._after_jump(result.belief, jump, observation, pilot.tick)
+            result = fit(prior, observation, steps=2, noise=noise)
+        self._positions, self._tick = pilot.positions, pilot.tick
+        self._adopt(result, observation, lost or (moved and self._unproven))
+
+    def _observe(self, pilots: Sequence[Pilot]) -> Observation:
+        grid = self._numerology
+        times = grid.centre([pilot.tick for pilot in pilots]) - self._origin
+        return Observation(
+            np.concatenate([pilot.received for pilot in pilots])[:, self._active]
+            * self._unscramble,
+            np.concatenate([pilot.positions for pilot in pilots]),
+            np.repeat(times, len(pilots[0].positions)),
+            grid.indices[self._active],
+            grid.subcarriers,
+            len(pilots[0].positions),
+        )
+
+    def _follow_phase(
+        self, prior: Belief, expected: Signal, observation: Observation, noise: float, tick: int
+    ) -> tuple[Belief, Real]:
+        """Allow for phase noise, whose strength is learnt here, and start the fit in phase."""
+        ticks, common = max(tick - self._tick, 1), np.zeros(prior.mean.shape)
+        common[PHASE] = 1
+        coupling = expected.linearized()[0] @ common.ravel() / noise
+        precision = coupling @ common.ravel() + 1e-12
+        miss = np.angle(np.vdot(observation.values - expected.residual, observation.values))
+        variance = ((coupling @ prior.root / precision) ** 2).sum() + 1 / precision
+        self._misses.append(miss**2 / ticks)
+        surprise = miss**2 / (variance + self._phase_drift * ticks)
+        if surprise > chdtri(1, RARE):
+            self._phase_drift = max(self._phase_drift, miss**2 / ticks / 2)
+            pivot = np.zeros(prior.mean.shape)  # or the shared rate was wrong
+            pivot[FREQUENCY], pivot[PHASE] = 1 / (2 * np.pi), -observation.times[0]
+            prior = prior.widened(miss / ticks / 2 * pivot.reshape(-1, 1))
+        else:
+            self._phase_drift *= math.exp(0.2 * (min(surprise, 5) - 1))
+        if self._phase_drift:
+            prior = prior.widened(math.sqrt(self._phase_drift * ticks) * common.reshape(-1, 1))
+        leverage = coupling @ prior.root / precision
+        return prior, leverage * miss / (leverage @ leverage + 1 / precision)
+
+    def _after_jump(
+        self, belief: Belief, size: float, observation: Observation, tick: int
+    ) -> Belief:
+        """Let each antenna's gains move by ``size``, and doubt the rates that failed to say so."""
+        belief = belief.resized(ROWS + 2 * observation.antennas)
+        x, unit = belief.mean, np.eye(belief.mean.size).reshape(-1, *belief.mean.shape)
+        elapsed = self._numerology.centre(tick) - self._numerology.centre(self._tick)
+        angle = np.minimum(size / np.sqrt(strengths(x)), 1)
+        rate = np.minimum(angle / (2 * np.pi * elapsed), 2 * DOPPLER_SPREAD)
+        # A new rate must leave the present phase as it is.
+        rates = rate * (unit[:, FREQUENCY] - 2 * np.pi * observation.times[0] * unit[:, PHASE])
+        return belief.widened(np.hstack([size * unit[:, ROWS:].reshape(x.size, -1), rates]))
+
+    def _adopt(self, result: Fit, observation: Observation, lost: bool) -> None:
+        self._belief, x = result.belief, _simplest(result.belief)
+        turn = self._scale * np.exp(1j * (x[PHASE] - 2 * np.pi * x[FREQUENCY] * self._origin))
+        self._samples += observation.values.size
+        if strengths(x).sum() * self._samples < HEARD:
+            turn[:] = 0
+        self.estimate = UserEstimate(
+            gain=gains(x) * turn,
+            delay=x[DELAY],
+            direction=x[U : V + 1].T,
+            doppler=x[FREQUENCY],
+            departure=(departures(x) * turn).T,
+            positions=self._positions,
+            uncertainty=result.error * self._scale**2,
+            # One jump is no phase noise. A squared Gaussian's median is 0.45 of its mean.
+            phase_drift=min(self._phase_drift, statistics.median(self._misses) / 0.45),
+            lost=bool(lost),
+        )
+
+
+def _noise_outside(basis: Complex, values: Complex) -> float:
+    """The variance of what lies at none of the paths' delays: noise and distortion."""
+    inside = abs(values @ basis) ** 2
+    spare = values.size - inside.size
+    return max(1.0, float(np.vdot(values, values).real - inside.sum()) / spare) if spare else 1.0
+
+
+def _simplest(belief: Belief) -> Real:
+    """The parameters with no rotation, or failing that one shared rate, if the pilots allow.
+
+    Extrapolating rates that are only noise would make a still channel drift.
+    """
+    rates, root = belief.mean[FREQUENCY], belief.rows(FREQUENCY)
+    for still, (gap, lever) in [
+        (True, (rates, root)),
+        (False, (np.diff(rates), np.diff(root.T).T)),
+    ]:
+        if not len(gap):
+            break
+        scale = np.linalg.norm(lever, axis=1)
+        z = np.linalg.lstsq(lever / scale[:, None], -gap / scale)[0]
+        if z @ z < chdtri(len(gap), 10 * RARE):
+            x = belief.moved(z)
+            x[FREQUENCY] = 0 if still else x[FREQUENCY, 0]
+            return x
+    return belief.mean
+
+
+def acquire_all(pilots: Sequence[Pilot], sent: Complex, numerology: Numerology) -> list[Tracker]:
+    """A tracker for each user, from sounding pilots in which everyone took turns."""
+    turns: list[list[Pilot]] = [[] for _ in sent]
+    for pilot in pilots:
+        turns[pilot_user(pilot.tick, len(sent))].append(pilot)
+    if [] in turns:
+        raise InputError(f"user {turns.index([])} sent none of the {len(pilots)} sounding pilots")
+    return [Tracker(own, row, numerology) for own, row in zip(turns, sent, strict=True)]
+
+
+def estimate_paths(
+    received: ArrayLike,
+    positions: ArrayLike,
+    *,
+    users: int,
+    power: ArrayLike,
+    numerology: Numerology,
+    ticks: ArrayLike | None = None,
+) -> Estimate:
+    """Estimate the paths from demodulated pilots (T, M, N), in noise of unit variance.
+
+    ``positions`` (T, M, 2) are the antennas' during each pilot. ``ticks`` (T,), by default
+    0 to T - 1, say when each was sent and so by whom, as ``PilotInserter`` does at ``power``.
+    """
+    y, r = finite_array("received", received, complex), finite_array("positions", positions)
+    at = np.arange(len(y)) if ticks is None else finite_array("ticks", ticks, int)
+    if y.shape != (*r.shape[:2], numerology.subcarriers) or (*at.shape, 2) != r.shape[::2]:
+        raise InputError(
+            f"received, positions and ticks must be (T, M, {numerology.subcarriers}), (T, M, 2) "
+            f"and (T,); got {y.shape}, {r.shape} and {at.shape}"
+        )
+    sent = pilot_symbols(non_negative_per_user("power", power, users), numerology)
+    trackers = acquire_all(list(map(Pilot, y, r, at.tolist())), sent, numerology)
+    return Estimate(tuple(tracker.estimate for tracker in trackers), numerology)

@@ -1,0 +1,102 @@
+"""Exhaustive antenna selection: the best M of 2M fixed positions."""
+
+import bisect
+import itertools
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from ofdmfas import limits
+from ofdmfas.arrays import Real
+from ofdmfas.errors import InputError
+from ofdmfas.model import Design, Problem, Region
+from ofdmfas.model.layouts import fixed_layout, lattice
+from ofdmfas.optimize.scheme import Solution
+from ofdmfas.optimize.search.attempt import Run
+from ofdmfas.optimize.search.landscape import Landscape
+
+Subset: TypeAlias = tuple[int, ...]
+
+SUBSETS = 1000  # rated at effort 1: all of them up to M = 6
+FINALISTS = 4
+
+
+def eas(
+    problem: Problem,
+    *,
+    start: Design | None = None,
+    effort: float = 1.0,
+    rng: np.random.Generator | None = None,
+) -> Solution:
+    """The best subset of the candidate positions, or the best that swaps find among too many.
+
+    ``start`` counts if its antennas stand on candidate positions.
+    """
+    run = Run(problem, start, effort, rng)
+    spots = candidates(problem.region, problem.antennas)
+    if start is not None and _among(start.positions, spots):
+        run.fit(start.positions, start)
+    landscape = Landscape(problem, run.rng)
+    rated: dict[Subset, float] = {}
+
+    def rate(subset: Subset) -> float:
+        if subset not in rated:
+            rated[subset] = landscape.rate(spots[list(subset)], restarts=4).mse
+            run.note(rated[subset])
+        return rated[subset]
+
+    budget = run.scaled(SUBSETS, 70)
+    if math.comb(len(spots), problem.antennas) <= budget:
+        for subset in itertools.combinations(range(len(spots)), problem.antennas):
+            rate(subset)
+    else:
+        while len(rated) < budget:
+            _swap(rate, run.rng.permutation(len(spots)).tolist(), run, lambda: len(rated) >= budget)
+    for subset in sorted(rated, key=rate)[:FINALISTS]:
+        run.fit(spots[list(subset)])
+    return run.finish()
+
+
+def candidates(region: Region, antennas: int) -> Real:
+    """The paper's 2M positions: two rows across the region, a third of its height apart.
+
+    Where those are too tight, the fixed layout of 2M antennas, or of as many as fit.
+    """
+    band = Region(width=region.width, height=region.height / 3)
+    count = min(2 * antennas, limits.ANTENNAS)
+    if count == 2 * antennas and region.allows(spots := lattice(band, antennas, 2)):
+        return spots
+    if _too_many(region, count):
+        more = range(antennas + 1, count)
+        count = antennas + bisect.bisect(more, False, key=lambda n: _too_many(region, n))
+    return fixed_layout(region, count)
+
+
+def _among(positions: Real, spots: Real) -> bool:
+    return bool(np.linalg.norm(positions[:, None] - spots, axis=2).min(1).max() < 1e-9)
+
+
+def _too_many(region: Region, antennas: int) -> bool:
+    try:
+        fixed_layout(region, antennas)
+    except InputError:
+        return True
+    return False
+
+
+def _swap(
+    rate: Callable[[Subset], float], order: list[int], run: Run, spent: Callable[[], bool]
+) -> None:
+    """Swap one of the first M of ``order`` for one of the rest, until no swap helps."""
+    size = run.problem.antennas
+    swaps = run.rng.permutation(list(itertools.product(range(size), range(size, len(order)))))
+    best, failures = rate(tuple(sorted(order[:size]))), 0
+    for i, j in itertools.cycle(swaps):
+        if failures == len(swaps) or spent():
+            return
+        trial = order.copy()
+        trial[i], trial[j] = order[j], order[i]
+        mse = rate(tuple(sorted(trial[:size])))
+        best, order, failures = (mse, trial, 0) if mse < best else (best, order, failures + 1)

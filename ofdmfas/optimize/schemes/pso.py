@@ -1,0 +1,49 @@
+"""Particle swarm optimization of the positions."""
+
+import numpy as np
+
+from ofdmfas.model import Design, Problem
+from ofdmfas.optimize.scheme import Solution
+from ofdmfas.optimize.search.attempt import Run
+from ofdmfas.optimize.search.geometry import separate
+from ofdmfas.optimize.search.landscape import Landscape
+
+INERTIA = (0.9, 0.4)  # at the first and the last generation
+ATTRACTION = 1.5
+TOP_SPEED = 0.25  # of the region's side, in a generation
+
+
+def pso(
+    problem: Problem,
+    *,
+    start: Design | None = None,
+    effort: float = 1.0,
+    rng: np.random.Generator | None = None,
+) -> Solution:
+    """A swarm of layouts, each rated by the MSE that b and w reach there."""
+    run = Run(problem, start, effort, rng)
+    first = run.fit(run.fixed if start is None else start.positions, start)
+    region, landscape = problem.region, Landscape(problem, run.rng)
+    particles, generations = (max(4, round(count * effort**0.5)) for count in (40, 80))
+    swarm = []
+    for positions in run.layouts(first.positions, particles):
+        swarm.append(landscape.rate(positions, restarts=2))
+        run.note(swarm[-1].mse)
+    records = swarm.copy()
+    leader = min(records, key=lambda record: record.mse)
+    limit = 2 * TOP_SPEED * region.corner
+    velocity = run.rng.uniform(-limit, limit, (particles, problem.antennas, 2))
+    for inertia in np.linspace(*INERTIA, generations):
+        here = np.array([particle.positions for particle in swarm])
+        own, common = ATTRACTION * run.rng.random((2, *here.shape))
+        velocity = inertia * velocity + common * (leader.positions - here)
+        velocity += own * (np.array([record.positions for record in records]) - here)
+        velocity = np.clip(velocity, -limit, limit)
+        for i, positions in enumerate(here + velocity):
+            if separate(positions, region.corner, float(region.min_spacing)):
+                swarm[i] = landscape.rate(positions, near=swarm[i], restarts=1)
+                records[i] = min(records[i], swarm[i], key=lambda record: record.mse)
+        leader = min(records, key=lambda record: record.mse)
+        run.note(leader.mse)
+    run.fit(leader.positions)
+    return run.finish()

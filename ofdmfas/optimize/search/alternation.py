@@ -1,0 +1,102 @@
+"""The paper's alternating optimization: transceivers, then positions through the surrogate."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.model import Design, Problem, Region
+from ofdmfas.model.paths import steering, sum_paths
+from ofdmfas.optimize.search.attempt import Run
+from ofdmfas.optimize.search.geometry import separate
+from ofdmfas.optimize.search.surrogate import climb, surrogate
+from ofdmfas.optimize.transceivers.fitting import precoders
+from ofdmfas.optimize.transceivers.refine import refine
+
+# (T, directions, positions, region) -> feasible positions where the surrogate is no lower
+Placement: TypeAlias = Callable[[Complex, Real, Real, Region], Real]
+
+LONGEST_STRETCH = 0.1  # wavelengths
+SETTLED = 1e-5  # the relative gain of a round below which it counts as none
+
+
+class Iterate(NamedTuple):
+    """Positions, with their channel at unit power g (n, M, K), combiners (n, M) and mean MSE."""
+
+    positions: Real
+    g: Complex
+    w: Complex
+    mse: float
+
+
+def climb_each(weights: Complex, direction: Real, positions: Real, region: Region) -> Real:
+    """The local placement: each antenna in turn climbs from where it stands."""
+    moved = np.array(positions)
+    for m in range(len(moved)):
+        climb(weights[m], direction, moved, m, region)
+    return moved
+
+
+def alternate(run: Run, design: Design, place: Placement, rounds: int) -> None:
+    """Alternate from ``design`` until it settles, and again while restarts find lower minima."""
+    active = run.problem.numerology.active
+    while rounds > 0:
+        for now in iterates(run.problem, design, place):
+            run.note(now.mse)
+            rounds -= 1
+            if rounds < 0:
+                break
+        w = np.zeros_like(design.w)
+        w[active] = now.w
+        design = run.fit(now.positions, Design(positions=now.positions, b=design.b, w=w))
+        if run.problem.mse(design) >= now.mse * (1 - 10 * SETTLED):
+            return
+
+
+def iterates(problem: Problem, design: Design, place: Placement) -> Iterator[Iterate]:
+    """``design`` with b and w converged, then one iterate a round, each better than the last.
+
+    The surrogate's step shrinks with the MSE: at 20 dB it is about 1e-5 wavelengths. So it is
+    stretched by the Barzilai-Borwein estimate of how far it falls short, and shortened again,
+    down to the plain step, until the true MSE falls.
+    """
+    active, region = problem.numerology.active, problem.region
+    spectrum = problem.paths.scaled(np.sqrt(problem.power)[:, None]).spectrum(problem.numerology)
+    spectrum, direction = spectrum[active], np.array(problem.paths.direction)
+    exact = np.zeros(problem.paths.users)
+    # The surrogate is made of each user's error, which is tiny at high SNR and must be right.
+    tolerance = min(max(1e-3 * problem.mse(design), 1e-12), 1e-6)
+
+    def converge(positions: Real, w: Complex) -> Iterate:
+        g = sum_paths(spectrum, steering(positions, direction))
+        w, mse = refine(g, exact, w, tolerance)
+        return Iterate(positions, g, w, float(mse.mean()))
+
+    now = converge(design.positions, design.w[active])
+    moved = last_step = np.zeros_like(now.positions)
+    idle = 0
+    yield now
+    while idle < 5:
+        b = precoders(now.g, 0.0, now.w).T
+        weights = surrogate(spectrum, steering(now.positions, direction), b, now.w)
+        step = place(weights, direction, now.positions, region) - now.positions
+        bend = np.vdot(moved, last_step - step)
+        stretch = float(np.vdot(moved, moved) / bend) if bend > 0 else np.inf
+        tried = (converge(r, now.w) for r in _stretched(now.positions, step, stretch, region))
+        new = next((trial for trial in tried if trial.mse < now.mse), None)
+        if new is None:
+            return
+        idle = idle + 1 if new.mse > now.mse * (1 - SETTLED) else 0
+        now, moved, last_step = new, new.positions - now.positions, step
+        yield now
+
+
+def _stretched(positions: Real, step: Real, stretch: float, region: Region) -> Iterator[Real]:
+    """Feasible layouts ever less far along ``step``, and last the step itself."""
+    stretch = min(stretch, LONGEST_STRETCH / max(abs(step).max(), 1e-14))
+    for factor in stretch / 4.0 ** np.arange(6):
+        trial = positions + factor * step
+        if factor > 1 and separate(trial, region.corner, float(region.min_spacing)):
+            yield trial
+    yield positions + step

@@ -1,0 +1,105 @@
+"""What every built-in scheme does around its search."""
+
+import functools
+import time
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Real
+from ofdmfas.channel.fading import random_paths
+from ofdmfas.checks import check_number
+from ofdmfas.errors import InputError
+from ofdmfas.model import Design, Problem
+from ofdmfas.model.layouts import fixed_layout, random_layout
+from ofdmfas.optimize.scheme import Solution
+from ofdmfas.optimize.search.landscape import Landscape
+from ofdmfas.optimize.search.surrogate import climb
+from ofdmfas.optimize.transceivers.fitting import RESTARTS, design_at
+
+MAX_EFFORT = 1000.0
+
+
+class Run:
+    """One call of a scheme: its checked arguments, its clock, and its best design so far."""
+
+    def __init__(
+        self, problem: Problem, start: Design | None, effort: float, rng: np.random.Generator | None
+    ) -> None:
+        check_arguments(problem, start, effort)
+        self.fixed = fixed_layout(problem.region, problem.antennas)
+        self.problem, self.effort = problem, effort
+        self.rng = np.random.default_rng(0 if rng is None else rng)
+        self._best: tuple[float, Design] | None = None
+        self._trace: list[tuple[float, float]] = []
+        compile_kernels()
+        self._began = time.perf_counter()
+
+    def scaled(self, count: int, least: int = 1) -> int:
+        """A count meant for effort 1, at this run's effort."""
+        return max(least, round(count * self.effort))
+
+    def layouts(self, first: Real, count: int) -> Iterator[Real]:
+        """``first``, then random layouts, ``count`` in all."""
+        yield first
+        for _ in range(count - 1):
+            yield random_layout(self.problem.region, self.problem.antennas, self.rng)
+
+    def fit(self, positions: Real, start: Design | None = None) -> Design:
+        """Converge b and w at ``positions``, and offer the design."""
+        restarts = self.scaled(RESTARTS, 8)
+        design = design_at(self.problem, positions, start=start, restarts=restarts, rng=self.rng)
+        self.offer(design)
+        return design
+
+    def offer(self, design: Design) -> None:
+        """Keep the design if it is the best so far."""
+        mse = self.problem.mse(design)
+        if self._best is None or mse < self._best[0]:
+            self._best = mse, design
+        self.note(mse)
+
+    def note(self, mse: float) -> None:
+        """Record an MSE that the search has reached, if it is the lowest so far."""
+        if not self._trace or mse < self._trace[-1][1]:
+            self._trace.append((time.perf_counter() - self._began, mse))
+
+    def finish(self) -> Solution:
+        """Stop the clock and return the best design offered."""
+        assert self._best is not None
+        mse, design = self._best
+        seconds = time.perf_counter() - self._began
+        # A value from a sample of the subcarriers may promise more than the design delivers.
+        trace = [(at, max(value, mse)) for at, value in self._trace]
+        return Solution(
+            design=design, mse=mse, trace=np.array([*trace, (seconds, mse)]), seconds=seconds
+        )
+
+
+def check_arguments(problem: Problem, start: Design | None, effort: float) -> None:
+    """Refuse what no scheme can use. A start may come from another power limit."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a Problem, got {type(problem).__name__}")
+    check_number("effort", effort, 0, MAX_EFFORT)
+    if start is None:
+        return
+    if not isinstance(start, Design):
+        raise InputError(
+            f"start must be a Design, such as a solution's .design; got {type(start).__name__}"
+        )
+    try:
+        problem.check(attrs.evolve(start, b=0 * start.b))
+    except InputError as error:
+        raise InputError(f"start does not suit this problem: {error}") from None
+
+
+@functools.cache
+def compile_kernels() -> None:
+    """Call every kernel once, so that no clock counts their compilation or loading."""
+    problem = Problem(random_paths(0, users=2, paths=1), antennas=1)
+    positions = np.zeros((1, 2))
+    design_at(problem, positions, restarts=1)
+    landscape = Landscape(problem, np.random.default_rng(0))
+    landscape.glide(landscape.rate(positions, restarts=1), steps=1, reach=0.1, restarts=0)
+    climb(np.ones((2, 1), complex), landscape.direction, positions, 0, problem.region)

@@ -1,0 +1,1 @@
+"""Precoders and combiners for a given layout."""

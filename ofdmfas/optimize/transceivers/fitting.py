@@ -1,0 +1,109 @@
+"""The best precoders and combiners for antennas that stay where they are."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.checks import check_whole, finite_array, per_user
+from ofdmfas.errors import InputError
+from ofdmfas.model import Design, Numerology, Problem
+from ofdmfas.model.paths import as_positions
+from ofdmfas.optimize.transceivers.refine import refine
+from ofdmfas.optimize.transceivers.sweeps import from_planes, search, to_planes
+
+RESTARTS = 64
+HEAT = 8  # restarts that compete on rough values, before their winner is refined
+
+
+def fit_transceivers(
+    h: ArrayLike,
+    power: ArrayLike,
+    *,
+    uncertainty: ArrayLike = 0.0,
+    start: ArrayLike | None = None,
+    restarts: int = RESTARTS,
+    rng: np.random.Generator | None = None,
+) -> tuple[Complex, Complex]:
+    """Converged precoders b (K, n) and combiners w (n, M) for the channel h (n, M, K).
+
+    On each subcarrier they minimize, with |b_k|^2 <= power_k,
+
+        sum_k |w^H h_k b_k - 1|^2 + |w|^2 (1 + sum_k uncertainty_k |b_k|^2).
+
+    power        one number, or one a user
+    uncertainty  the error variance of each entry of h: one number, or one a user
+    start        combiners (n, M) to go on from; no subcarrier ends worse than with them
+    restarts     random starts a subcarrier, against its local minima
+    """
+    channel = finite_array("h", h, complex)
+    if channel.ndim != 3 or not channel.size:
+        raise InputError(f"h must be (subcarriers, antennas, users), got shape {channel.shape}")
+    limit = _not_negative("power", power, channel.shape[2])
+    variance = _not_negative("uncertainty", uncertainty, channel.shape[2])
+    warm = None if start is None else finite_array("start", start, complex)
+    if warm is not None and warm.shape != channel.shape[:2]:
+        raise InputError(f"start must be combiners of shape {channel.shape[:2]}, got {warm.shape}")
+    check_whole("restarts", restarts, 0)
+    g, u = channel * np.sqrt(limit), variance * limit
+    w = _combiners(g, u, warm, restarts, rng)
+    return (precoders(g, u, w) * np.sqrt(limit)).T, w
+
+
+def _combiners(
+    g: Complex, u: Real, start: Complex | None, restarts: int, rng: np.random.Generator | None
+) -> Complex:
+    """w (n, M) for a channel g and uncertainty u scaled to unit power."""
+    if start is not None and not restarts:
+        return refine(g, u, start)[0]
+    rng = np.random.default_rng(0 if rng is None else rng)
+    # The sweeps know no uncertainty: they take it as the noise that it adds at full power.
+    shrink = 1 / np.sqrt(1 + u.sum())
+    planes = to_planes(shrink * g.transpose(2, 1, 0))
+    w, mse = refine(g, u, start) if start is not None else (0 * g[..., 0], np.full(len(g), np.inf))
+    for left in range(max(restarts, 1), 0, -HEAT):
+        winner = search(planes, None, min(left, HEAT), rng)
+        new_w, new_mse = refine(g, u, shrink * from_planes(winner.w).T, 1e-4)
+        w, mse = np.where((new_mse < mse)[:, None], new_w, w), np.minimum(new_mse, mse)
+    return refine(g, u, w)[0]
+
+
+def precoders(g: Complex, u: Real | float, w: Complex) -> Complex:
+    """The best b / sqrt(power), (n, K): it inverts w^H g as far as unit power allows."""
+    gain = np.einsum("nm,nmk->nk", w, g.conj())
+    size = abs(gain)
+    spread = size**2 + u * (abs(w) ** 2).sum(1, keepdims=True)
+    return np.asarray(gain / np.maximum(np.maximum(spread, size), 1e-150))
+
+
+def with_guards(positions: Real, b: Complex, w: Complex, numerology: Numerology) -> Design:
+    """The design whose active subcarriers carry b (K, n) and w (n, M), and whose guards are 0."""
+    active = numerology.active
+    full_b = np.zeros((len(b), len(active)), complex)
+    full_w = np.zeros((len(active), len(positions)), complex)
+    full_b[:, active], full_w[active] = b, w
+    return Design(positions=positions, b=full_b, w=full_w)
+
+
+def design_at(
+    problem: Problem,
+    positions: ArrayLike,
+    *,
+    start: Design | None = None,
+    restarts: int = RESTARTS,
+    rng: np.random.Generator | None = None,
+) -> Design:
+    """The design with antennas at ``positions`` (M, 2), and b and w converged there."""
+    active = problem.numerology.active
+    if start is not None and len(start.w) != len(active):
+        raise InputError(f"start must have {len(active)} subcarriers, got {len(start.w)}")
+    h = problem.paths.response(positions, problem.numerology)[active]
+    warm = None if start is None else start.w[active]
+    b, w = fit_transceivers(h, problem.power, start=warm, restarts=restarts, rng=rng)
+    return with_guards(as_positions(positions), b, w, problem.numerology)
+
+
+def _not_negative(name: str, value: ArrayLike, users: int) -> Real:
+    values = per_user(name, value, users)
+    if (values < 0).any():
+        raise InputError(f"{name} cannot be negative, got {values.min():g}")
+    return values
