@@ -13,7 +13,7 @@ from ofdmfas.arrays import Complex
 from ofdmfas.checks import flag, number, one_of, whole
 from ofdmfas.errors import InputError
 from ofdmfas.io.sigmf.extension import channels_and_samples
-from ofdmfas.io.zmq.socket import Link
+from ofdmfas.io.zmq.socket import Socket
 from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
 from ofdmfas.model import Numerology
 from ofdmfas.runtime import Block, Spec, time_domain
@@ -31,13 +31,13 @@ class _End(Block):
     def endpoint(self) -> str:
         """Once started: the address in use, with the port that a ``*`` has chosen."""
         self._require_run()
-        return self._link.endpoint
+        return self._socket.endpoint
 
-    def _open(self, address: str, pattern: str, bind: bool) -> Link:
+    def _open(self, address: str, pattern: str, bind: bool) -> Socket:
         if self.key and pattern not in ("pub", "sub"):
             raise InputError(f"a key is for the patterns pub and sub, not for {pattern}")
-        self._link = Link(address, pattern, bind=bind, key=self.key, timeout=self.timeout)
-        return self._link
+        self._socket = Socket(address, pattern, bind=bind, key=self.key, timeout=self.timeout)
+        return self._socket
 
 
 @attrs.define(eq=False)
@@ -72,12 +72,12 @@ class ZeroMQSink(_End):
         flush = False
         try:
             if self._flowing:
-                self._link.stop_waiting()
+                self._socket.stop_waiting()
                 with suppress(TimeoutError):  # the other side may have left with all it wanted
                     self._sender.pad(self.padding, *self._shape)
                 flush = True
         finally:
-            flushed = self._link.close(flush=flush)
+            flushed = self._socket.close(flush=flush)
         if not flushed:
             warnings.warn(
                 f"the last samples for {self.endpoint} were not taken within {self.timeout:g} s",
@@ -155,4 +155,4 @@ class ZeroMQSource(_End):
         return chunk
 
     def close(self) -> None:
-        self._link.close(flush=False)
+        self._socket.close(flush=False)

@@ -14,7 +14,7 @@ from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.sigmf.output import Names
 from ofdmfas.io.sigmf.timeline import Timeline
-from ofdmfas.io.sigmf.writer import CaptureWriter, Chunk
+from ofdmfas.io.sigmf.writer import CaptureWriter, Ticks
 from ofdmfas.model.paths import as_positions
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, time_domain
 
@@ -99,7 +99,7 @@ class SigMFSink(Block):
     def work(self, samples: Complex, reference: Complex | None) -> None:
         sums = None if reference is None else reference.sum(axis=1)
         updates, self._updates = self._updates, []
-        self._writer.write(Chunk(samples, self.tags.marks, sums, updates))
+        self._writer.write(Ticks(samples, self.tags.marks, sums, updates))
 
     def close(self) -> None:
         self._writer.close()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ofdmfas.arrays import Mask, Real
-from ofdmfas.estimate.sparse.belief import Belief, Fit, fit
+from ofdmfas.estimate.sparse.belief import Belief, Posterior, fit
 from ofdmfas.estimate.sparse.search import DelaySearch, Search
 from ofdmfas.estimate.sparse.signal import (
     DELAY,
@@ -26,7 +26,7 @@ DOPPLER_SPREAD = 5e-4  # and of each path's own
 OTHER_STARTS = (3, 8, 15, 24, 35, 48)  # ranks of cells in the search, for when the best misleads
 
 
-def acquire(observation: Observation, cp: int) -> Fit:
+def acquire(observation: Observation, cp: int) -> Posterior:
     """Add the strongest path and refine all, until what is left looks like noise.
 
     The fit holds at least one path, if only the noise's strongest peak.
@@ -48,7 +48,7 @@ def acquire(observation: Observation, cp: int) -> Fit:
     return _refine(_unaliased(best.belief.mean, observation), observation, steps=2, noise=noise)
 
 
-def crowded(result: Fit, observation: Observation) -> bool:
+def crowded(result: Posterior, observation: Observation) -> bool:
     """Whether so many paths share a delay that they could fit any values at these positions."""
     spots = len(np.unique(observation.positions, axis=0))
     return bool(3 * _cluster(result.belief.mean).sum() > spots)
@@ -60,7 +60,7 @@ def _cluster(x: Real) -> Mask:
     return np.asarray(near[near.sum(1).argmax()])
 
 
-def _untangle(best: Fit, search: Search) -> Fit:
+def _untangle(best: Posterior, search: Search) -> Posterior:
     """Two paths at one delay can add up to a false peak, which takes many more paths to patch.
 
     So rebuild the largest such group from other first guesses, and keep what is simpler.
@@ -77,23 +77,23 @@ def _untangle(best: Fit, search: Search) -> Fit:
     return best
 
 
-def _first(search: Search, frequency: float) -> Fit:
+def _first(search: Search, frequency: float) -> Posterior:
     path, _ = search.strongest(search.observation.values, frequency)
     return _refine(path, search.observation)
 
 
-def _price(result: Fit, search: Search) -> float:
+def _price(result: Posterior, search: Search) -> float:
     """The cost, with a charge for each path, and a small one for a large frequency."""
     x = result.belief.mean
     unlikely = (_shared_frequency(x) / CFO_SPREAD) ** 2 / 2
     return float(result.signal.cost + search.threshold * x.shape[1] + unlikely)
 
 
-def _cheapest(fits: list[Fit], search: Search) -> Fit:
+def _cheapest(fits: list[Posterior], search: Search) -> Posterior:
     return min(fits, key=lambda result: _price(result, search))
 
 
-def _pursue(best: Fit, search: Search, most: int) -> Fit:
+def _pursue(best: Posterior, search: Search, most: int) -> Posterior:
     observation = search.observation
     most = min(most, observation.values.size // 4, MOST_PARAMETERS // len(best.belief.mean))
     while (x := best.belief.mean).shape[1] < most:
@@ -108,7 +108,7 @@ def _pursue(best: Fit, search: Search, most: int) -> Fit:
     return best
 
 
-def _prune(best: Fit, search: Search) -> Fit:
+def _prune(best: Posterior, search: Search) -> Posterior:
     """Drop paths that only made up for an early guess which later ones have mended."""
     needed = search.threshold * search.floor(best.signal.residual)
     while (x := best.belief.mean).shape[1] > 1:
@@ -136,8 +136,8 @@ def _unaliased(x: Real, observation: Observation) -> Real:
     return x
 
 
-def _refine(x: Real, observation: Observation, steps: int = 30, noise: float = 1.0) -> Fit:
-    """Fit from ``x``, under a prior that holds little back but the paths' own frequencies."""
+def _refine(x: Real, observation: Observation, steps: int = 30, noise: float = 1.0) -> Posterior:
+    """Posterior from ``x``, under a prior that holds little back but the paths' own frequencies."""
     spread = np.full(len(x), np.sqrt((abs(observation.values) ** 2).mean()) + 1e-3)
     spread[[DELAY, FREQUENCY, PHASE]] = 1.0, DOPPLER_SPREAD, 0
     spread[[U, V]] = 0.3 if len(x) == ROWS else 0

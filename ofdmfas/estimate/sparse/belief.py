@@ -48,7 +48,7 @@ class Belief:
 
 
 @attrs.frozen(eq=False)
-class Fit:
+class Posterior:
     """A posterior belief, the model there, and the variance of that model's error a sample."""
 
     belief: Belief
@@ -63,7 +63,7 @@ def fit(
     start: Real | None = None,
     steps: int = 30,
     noise: float = 1.0,
-) -> Fit:
+) -> Posterior:
     """Minimize cost / noise + |z|^2 / 2 by damped Gauss-Newton steps from z = ``start``."""
     root = prior.root
     z = np.zeros(root.shape[1]) if start is None else start
@@ -84,7 +84,7 @@ def fit(
     inverse = lapack.dtrtri(_cholesky(information, 1e-12), lower=True)[0]
     fitted = len(z) - (inverse**2).sum()  # how many parameters the data determine
     posterior = Belief(prior.moved(z), root @ inverse.T)
-    return Fit(posterior, signal, float(noise * fitted / 2 / observation.values.size))
+    return Posterior(posterior, signal, float(noise * fitted / 2 / observation.values.size))
 
 
 def _cholesky(information: Real, damping: float) -> Real:

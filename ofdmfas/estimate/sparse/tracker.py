@@ -15,7 +15,7 @@ from ofdmfas.checks import finite_array, non_negative_per_user
 from ofdmfas.errors import InputError
 from ofdmfas.estimate.estimates import Estimate, UserEstimate
 from ofdmfas.estimate.sparse.acquisition import DOPPLER_SPREAD, MOST_PARAMETERS, acquire, crowded
-from ofdmfas.estimate.sparse.belief import Belief, Fit, fit
+from ofdmfas.estimate.sparse.belief import Belief, Posterior, fit
 from ofdmfas.estimate.sparse.signal import (
     DELAY,
     FREQUENCY,
@@ -144,7 +144,7 @@ class Tracker:
         rates = rate * (unit[:, FREQUENCY] - 2 * np.pi * observation.times[0] * unit[:, PHASE])
         return belief.widened(np.hstack([size * unit[:, ROWS:].reshape(x.size, -1), rates]))
 
-    def _adopt(self, result: Fit, observation: Observation, lost: bool) -> None:
+    def _adopt(self, result: Posterior, observation: Observation, lost: bool) -> None:
         self._belief, x = result.belief, _simplest(result.belief)
         turn = self._scale * np.exp(1j * (x[PHASE] - 2 * np.pi * x[FREQUENCY] * self._origin))
         self._samples += observation.values.size

@@ -31,7 +31,7 @@ _ENCODER = json.JSONEncoder(allow_nan=False, default=lambda value: value.item())
 
 
 @attrs.frozen(eq=False)
-class Chunk:
+class Ticks:
     """Ticks of samples with their tags, true sums (T, N), and the updates that landed before."""
 
     samples: Complex
@@ -74,7 +74,7 @@ class CaptureWriter:
         self._integer = datatype.component.kind != "f"
         self.scale = scale if self._integer else 1.0
         self._scale_ticks = math.ceil(SCALE_SAMPLES / (self._channels * self._tick_samples))
-        self._held: list[Chunk] = []
+        self._held: list[Ticks] = []
         self._held_ticks, self._peak = 0, 0.0
         self._timeline = Timeline(spec)
         self._timeline.move(0, positions)
@@ -98,7 +98,7 @@ class CaptureWriter:
         """The samples so far that did not fit an integer datatype."""
         return self._progress.clipped
 
-    def write(self, chunk: Chunk) -> None:
+    def write(self, chunk: Ticks) -> None:
         """Append a chunk. While the scale is still to be chosen, it is held back."""
         if self._integer:
             watched = chunk.samples[: None if self.scale else self._scale_ticks - self._held_ticks]
@@ -143,7 +143,7 @@ class CaptureWriter:
         for chunk in held:
             self.write(chunk)
 
-    def _append(self, chunk: Chunk) -> None:
+    def _append(self, chunk: Ticks) -> None:
         try:
             if not self._files:
                 self._create(chunk)
@@ -161,7 +161,7 @@ class CaptureWriter:
         extents = {key: file.extent for key, file in self._files.items()}
         self._progress = _Progress(self._progress.ticks + ticks, self.clipped + clipped, extents)
 
-    def _create(self, chunk: Chunk) -> None:
+    def _create(self, chunk: Ticks) -> None:
         names = self._names
         if self._overwrite:
             for path in names.loose:
@@ -179,7 +179,7 @@ class CaptureWriter:
             self._files[kind].write(start)
         self._commit(0, 0)
 
-    def _append_side_files(self, chunk: Chunk) -> None:
+    def _append_side_files(self, chunk: Ticks) -> None:
         timeline, tick = self._timeline, self._progress.ticks
         for update in chunk.updates:
             record, unfit = side_files.encode_update(update)

@@ -18,7 +18,7 @@ def _zmq() -> Any:
     return zmq
 
 
-class Link:
+class Socket:
     """A socket of one of the ``PATTERNS``. ``endpoint`` is its address, with a * filled in."""
 
     def __init__(self, address: str, pattern: str, *, bind: bool, key: str, timeout: float) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from ofdmfas.arrays import Complex, Mask
 from ofdmfas.errors import InputError
 from ofdmfas.io.zmq.frames import Frame, Tag, has_header, pack_header, unpack
-from ofdmfas.io.zmq.socket import Link
+from ofdmfas.io.zmq.socket import Socket
 
 ITEM = np.dtype("<c8")
 SOURCE = "ofdmfas"
@@ -23,8 +23,8 @@ MESSAGE_BYTES = 2**18
 class StreamSender:
     """Sends chunks (T, channels, samples)."""
 
-    def __init__(self, link: Link, *, pass_tags: bool) -> None:
-        self._link, self._pass_tags = link, pass_tags
+    def __init__(self, link: Socket, *, pass_tags: bool) -> None:
+        self._socket, self._pass_tags = link, pass_tags
         self._offset = 0
         self._levels: dict[str, bool] = {}
 
@@ -56,7 +56,7 @@ class StreamSender:
             if self._pass_tags:
                 span = range(self._offset, self._offset + len(piece))
                 header = pack_header(self._offset, [tag for tag in tags if tag.offset in span])
-            self._link.send(header + piece.tobytes())
+            self._socket.send(header + piece.tobytes())
             self._offset += len(piece)
 
 
@@ -66,8 +66,8 @@ class StreamReceiver:
     values  the latest value of each tag that is not ours, by its key
     """
 
-    def __init__(self, link: Link, channels: int, samples: int, *, pass_tags: bool) -> None:
-        self._link, self._channels, self._samples = link, channels, samples
+    def __init__(self, link: Socket, channels: int, samples: int, *, pass_tags: bool) -> None:
+        self._socket, self._channels, self._samples = link, channels, samples
         self._pass_tags, self._item_bytes = pass_tags, channels * ITEM.itemsize
         self._buffer = bytearray()
         self._tags: list[Tag] = []
@@ -88,7 +88,7 @@ class StreamReceiver:
     def fill(self, ticks: int) -> None:
         """Receive until so many ticks are waiting."""
         while self.waiting < ticks * self._samples:
-            frame = self._checked(self._link.receive())
+            frame = self._checked(self._socket.receive())
             offset = self._place(frame)
             self._tags += frame.tags
             self._buffer += frame.items[max(self._first - offset, 0) * self._item_bytes :]

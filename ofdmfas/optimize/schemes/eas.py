@@ -14,7 +14,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem, Region
 from ofdmfas.model.layouts import fixed_layout, lattice
 from ofdmfas.optimize.scheme import Solution
-from ofdmfas.optimize.search.attempt import Run
+from ofdmfas.optimize.search.attempt import Attempt
 from ofdmfas.optimize.search.landscape import Landscape
 
 Subset: TypeAlias = tuple[int, ...]
@@ -34,29 +34,34 @@ def eas(
 
     ``start`` counts if its antennas stand on candidate positions.
     """
-    run = Run(problem, start, effort, rng)
+    attempt = Attempt(problem, start, effort, rng)
     spots = candidates(problem.region, problem.antennas)
     if start is not None and _among(start.positions, spots):
-        run.fit(start.positions, start)
-    landscape = Landscape(problem, run.rng)
+        attempt.fit(start.positions, start)
+    landscape = Landscape(problem, attempt.rng)
     rated: dict[Subset, float] = {}
 
     def rate(subset: Subset) -> float:
         if subset not in rated:
             rated[subset] = landscape.rate(spots[list(subset)], restarts=4).mse
-            run.note(rated[subset])
+            attempt.note(rated[subset])
         return rated[subset]
 
-    budget = run.scaled(SUBSETS, 70)
+    budget = attempt.scaled(SUBSETS, 70)
     if math.comb(len(spots), problem.antennas) <= budget:
         for subset in itertools.combinations(range(len(spots)), problem.antennas):
             rate(subset)
     else:
         while len(rated) < budget:
-            _swap(rate, run.rng.permutation(len(spots)).tolist(), run, lambda: len(rated) >= budget)
+            _swap(
+                rate,
+                attempt.rng.permutation(len(spots)).tolist(),
+                attempt,
+                lambda: len(rated) >= budget,
+            )
     for subset in sorted(rated, key=rate)[:FINALISTS]:
-        run.fit(spots[list(subset)])
-    return run.finish()
+        attempt.fit(spots[list(subset)])
+    return attempt.finish()
 
 
 def candidates(region: Region, antennas: int) -> Real:
@@ -87,11 +92,11 @@ def _too_many(region: Region, antennas: int) -> bool:
 
 
 def _swap(
-    rate: Callable[[Subset], float], order: list[int], run: Run, spent: Callable[[], bool]
+    rate: Callable[[Subset], float], order: list[int], attempt: Attempt, spent: Callable[[], bool]
 ) -> None:
     """Swap one of the first M of ``order`` for one of the rest, until no swap helps."""
-    size = run.problem.antennas
-    swaps = run.rng.permutation(list(itertools.product(range(size), range(size, len(order)))))
+    size = attempt.problem.antennas
+    swaps = attempt.rng.permutation(list(itertools.product(range(size), range(size, len(order)))))
     best, failures = rate(tuple(sorted(order[:size]))), 0
     for i, j in itertools.cycle(swaps):
         if failures == len(swaps) or spent():

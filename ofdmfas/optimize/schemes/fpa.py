@@ -4,7 +4,7 @@ import numpy as np
 
 from ofdmfas.model import Design, Problem
 from ofdmfas.optimize.scheme import Solution
-from ofdmfas.optimize.search.attempt import Run
+from ofdmfas.optimize.search.attempt import Attempt
 
 
 def fpa(
@@ -15,6 +15,6 @@ def fpa(
     rng: np.random.Generator | None = None,
 ) -> Solution:
     """The fixed layout, with b and w converged. Of ``start`` it takes only the combiners."""
-    run = Run(problem, start, effort, rng)
-    run.fit(run.fixed, start)
-    return run.finish()
+    attempt = Attempt(problem, start, effort, rng)
+    attempt.fit(attempt.fixed, start)
+    return attempt.finish()

@@ -10,7 +10,7 @@ from ofdmfas.model.layouts import clear_of
 from ofdmfas.model.paths import steering
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.search.alternation import alternate, climb_each
-from ofdmfas.optimize.search.attempt import Run
+from ofdmfas.optimize.search.attempt import Attempt
 from ofdmfas.optimize.search.landscape import Candidate, Landscape
 from ofdmfas.optimize.transceivers.sweeps import from_planes
 
@@ -33,25 +33,25 @@ def joint(
 
     It never ends worse than ``fpa`` with the same arguments, nor than ``start``.
     """
-    run = Run(problem, start, effort, rng)
-    run.fit(run.fixed, start)
+    attempt = Attempt(problem, start, effort, rng)
+    attempt.fit(attempt.fixed, start)
     if start is not None:
-        alternate(run, run.fit(start.positions, start), climb_each, 30)
-    mover = _Mover(problem, run.rng)
-    first = run.fixed if start is None else start.positions
+        alternate(attempt, attempt.fit(start.positions, start), climb_each, 30)
+    mover = _Mover(problem, attempt.rng)
+    first = attempt.fixed if start is None else start.positions
     field = []
-    for positions in run.layouts(first, run.scaled(LAYOUTS)):
+    for positions in attempt.layouts(first, attempt.scaled(LAYOUTS)):
         field.append(mover.settle(mover.landscape.rate(positions, restarts=2)))
-        run.note(field[-1].mse)
+        attempt.note(field[-1].mse)
     for _ in range(STAGES):
-        for move in range(run.scaled(MOVES)):
+        for move in range(attempt.scaled(MOVES)):
             turn, i = divmod(move, len(field))
             field[i] = mover.relocate(field[i], turn % problem.antennas)
-            run.note(field[i].mse)
+            attempt.note(field[i].mse)
         field = sorted(field, key=lambda candidate: candidate.mse)[: math.ceil(len(field) / 3)]
     winner = mover.landscape.glide(field[0], steps=30, reach=0.01, restarts=0)
-    alternate(run, run.fit(winner.positions), climb_each, 30)
-    return run.finish()
+    alternate(attempt, attempt.fit(winner.positions), climb_each, 30)
+    return attempt.finish()
 
 
 class _Mover:

@@ -10,7 +10,7 @@ from ofdmfas.model.layouts import clear_of, lattice
 from ofdmfas.model.paths import steering
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.search.alternation import Placement, alternate
-from ofdmfas.optimize.search.attempt import Run
+from ofdmfas.optimize.search.attempt import Attempt
 from ofdmfas.optimize.search.surrogate import climb
 
 GRID_STEP = 0.1  # wavelengths
@@ -25,10 +25,10 @@ def mm(
     rng: np.random.Generator | None = None,
 ) -> Solution:
     """Alternating optimization in which each antenna maximizes the surrogate over the region."""
-    run = Run(problem, start, effort, rng)
-    first = run.fit(run.fixed if start is None else start.positions, start)
-    alternate(run, first, grid_search(problem), run.scaled(300))
-    return run.finish()
+    attempt = Attempt(problem, start, effort, rng)
+    first = attempt.fit(attempt.fixed if start is None else start.positions, start)
+    alternate(attempt, first, grid_search(problem), attempt.scaled(300))
+    return attempt.finish()
 
 
 def grid_search(problem: Problem) -> Placement:

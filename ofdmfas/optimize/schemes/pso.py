@@ -4,7 +4,7 @@ import numpy as np
 
 from ofdmfas.model import Design, Problem
 from ofdmfas.optimize.scheme import Solution
-from ofdmfas.optimize.search.attempt import Run
+from ofdmfas.optimize.search.attempt import Attempt
 from ofdmfas.optimize.search.geometry import separate
 from ofdmfas.optimize.search.landscape import Landscape
 
@@ -21,21 +21,21 @@ def pso(
     rng: np.random.Generator | None = None,
 ) -> Solution:
     """A swarm of layouts, each rated by the MSE that b and w reach there."""
-    run = Run(problem, start, effort, rng)
-    first = run.fit(run.fixed if start is None else start.positions, start)
-    region, landscape = problem.region, Landscape(problem, run.rng)
+    attempt = Attempt(problem, start, effort, rng)
+    first = attempt.fit(attempt.fixed if start is None else start.positions, start)
+    region, landscape = problem.region, Landscape(problem, attempt.rng)
     particles, generations = (max(4, round(count * effort**0.5)) for count in (40, 80))
     swarm = []
-    for positions in run.layouts(first.positions, particles):
+    for positions in attempt.layouts(first.positions, particles):
         swarm.append(landscape.rate(positions, restarts=2))
-        run.note(swarm[-1].mse)
+        attempt.note(swarm[-1].mse)
     records = swarm.copy()
     leader = min(records, key=lambda record: record.mse)
     limit = 2 * TOP_SPEED * region.corner
-    velocity = run.rng.uniform(-limit, limit, (particles, problem.antennas, 2))
+    velocity = attempt.rng.uniform(-limit, limit, (particles, problem.antennas, 2))
     for inertia in np.linspace(*INERTIA, generations):
         here = np.array([particle.positions for particle in swarm])
-        own, common = ATTRACTION * run.rng.random((2, *here.shape))
+        own, common = ATTRACTION * attempt.rng.random((2, *here.shape))
         velocity = inertia * velocity + common * (leader.positions - here)
         velocity += own * (np.array([record.positions for record in records]) - here)
         velocity = np.clip(velocity, -limit, limit)
@@ -44,6 +44,6 @@ def pso(
                 swarm[i] = landscape.rate(positions, near=swarm[i], restarts=1)
                 records[i] = min(records[i], swarm[i], key=lambda record: record.mse)
         leader = min(records, key=lambda record: record.mse)
-        run.note(leader.mse)
-    run.fit(leader.positions)
-    return run.finish()
+        attempt.note(leader.mse)
+    attempt.fit(leader.positions)
+    return attempt.finish()

@@ -5,7 +5,7 @@ import numpy as np
 from ofdmfas.model import Design, Problem
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.search.alternation import alternate, climb_each
-from ofdmfas.optimize.search.attempt import Run
+from ofdmfas.optimize.search.attempt import Attempt
 
 
 def sca(
@@ -16,7 +16,7 @@ def sca(
     rng: np.random.Generator | None = None,
 ) -> Solution:
     """Alternating optimization in which each antenna climbs a quadratic bound on the surrogate."""
-    run = Run(problem, start, effort, rng)
-    first = run.fit(run.fixed if start is None else start.positions, start)
-    alternate(run, first, climb_each, run.scaled(300))
-    return run.finish()
+    attempt = Attempt(problem, start, effort, rng)
+    first = attempt.fit(attempt.fixed if start is None else start.positions, start)
+    alternate(attempt, first, climb_each, attempt.scaled(300))
+    return attempt.finish()

@@ -8,7 +8,7 @@ import numpy as np
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.model import Design, Problem, Region
 from ofdmfas.model.paths import steering, sum_paths
-from ofdmfas.optimize.search.attempt import Run
+from ofdmfas.optimize.search.attempt import Attempt
 from ofdmfas.optimize.search.geometry import separate
 from ofdmfas.optimize.search.surrogate import climb, surrogate
 from ofdmfas.optimize.transceivers.fitting import precoders
@@ -38,19 +38,19 @@ def climb_each(weights: Complex, direction: Real, positions: Real, region: Regio
     return moved
 
 
-def alternate(run: Run, design: Design, place: Placement, rounds: int) -> None:
+def alternate(attempt: Attempt, design: Design, place: Placement, rounds: int) -> None:
     """Alternate from ``design`` until it settles, and again while restarts find lower minima."""
-    active = run.problem.numerology.active
+    active = attempt.problem.numerology.active
     while rounds > 0:
-        for now in iterates(run.problem, design, place):
-            run.note(now.mse)
+        for now in iterates(attempt.problem, design, place):
+            attempt.note(now.mse)
             rounds -= 1
             if rounds < 0:
                 break
         w = np.zeros_like(design.w)
         w[active] = now.w
-        design = run.fit(now.positions, Design(positions=now.positions, b=design.b, w=w))
-        if run.problem.mse(design) >= now.mse * (1 - 10 * SETTLED):
+        design = attempt.fit(now.positions, Design(positions=now.positions, b=design.b, w=w))
+        if attempt.problem.mse(design) >= now.mse * (1 - 10 * SETTLED):
             return
 
 

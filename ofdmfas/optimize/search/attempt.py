@@ -21,7 +21,7 @@ from ofdmfas.optimize.transceivers.fitting import RESTARTS, design_at
 MAX_EFFORT = 1000.0
 
 
-class Run:
+class Attempt:
     """One call of a scheme: its checked arguments, its clock, and its best design so far."""
 
     def __init__(
@@ -37,7 +37,7 @@ class Run:
         self._began = time.perf_counter()
 
     def scaled(self, count: int, least: int = 1) -> int:
-        """A count meant for effort 1, at this run's effort."""
+        """A count meant for effort 1, at this attempt's effort."""
         return max(least, round(count * self.effort))
 
     def layouts(self, first: Real, count: int) -> Iterator[Real]:

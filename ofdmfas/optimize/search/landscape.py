@@ -9,7 +9,7 @@ from ofdmfas.arrays import Integers, Real
 from ofdmfas.compiled import kernel
 from ofdmfas.model import Problem
 from ofdmfas.optimize.search.geometry import separate
-from ofdmfas.optimize.transceivers.sweeps import Fit, search, sweep, to_planes
+from ofdmfas.optimize.transceivers.sweeps import Sweep, search, sweep, to_planes
 
 
 class Candidate(NamedTuple):
@@ -17,7 +17,7 @@ class Candidate(NamedTuple):
 
     mse: float
     positions: Real
-    fit: Fit
+    fit: Sweep
 
 
 class Landscape:
@@ -32,7 +32,7 @@ class Landscape:
         self.direction = np.array(paths.direction)
 
     def rate(self, positions: Real, *, near: Candidate | None = None, restarts: int) -> Candidate:
-        """Fit transceivers to a layout, from those of ``near`` and from random starts."""
+        """Sweep transceivers to a layout, from those of ``near`` and from random starts."""
         return self._rate(positions, None if near is None else near.fit.a, restarts)
 
     def glide(self, start: Candidate, *, steps: int, reach: float, restarts: int) -> Candidate:

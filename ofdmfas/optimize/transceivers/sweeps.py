@@ -21,7 +21,7 @@ from ofdmfas.arrays import Complex, Real
 from ofdmfas.compiled import kernel
 
 
-class Fit(NamedTuple):
+class Sweep(NamedTuple):
     """Multipliers ``a`` (2, K, n), their combiners ``w`` (2, M, n), and the MSE (n,) of those."""
 
     a: Real
@@ -43,10 +43,10 @@ def from_planes(planes: Real) -> Complex:
     return np.asarray(planes[0] + 1j * planes[1])
 
 
-def search(g: Real, a: Real | None, restarts: int, rng: np.random.Generator) -> Fit:
+def search(g: Real, a: Real | None, restarts: int, rng: np.random.Generator) -> Sweep:
     """For each subcarrier of g (2, K, M, n), the best of going on from ``a`` and of restarts."""
     _, users, antennas, n = g.shape
-    best = Fit(np.zeros((2, users, n)), np.zeros((2, antennas, n)), np.full(n, np.inf))
+    best = Sweep(np.zeros((2, users, n)), np.zeros((2, antennas, n)), np.full(n, np.inf))
     sweeps = 2 + 2 * min(users, 24)
     if a is not None:
         _keep_better(g, a.copy(), sweeps, *best)
