@@ -24,7 +24,7 @@ class Exhibit(NamedTuple):
 
 def report(result: Result, sections: Mapping[str, Sequence[Exhibit]]) -> str:
     """The page, with the pictures under their sections' headings."""
-    page = resources.files("ofdmfas.flows").joinpath("report.html").read_text(encoding="utf-8")
+    page = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     caveats = "".join(f"<li>{escape(caveat)}</li>" for caveat in result.caveats)
     return Template(page).substitute(
         summary=escape(_summary(result)),

@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from oracles import ROOT
 
 from ofdmfas.blocks.air import noise
 from ofdmfas.flows.cli import main
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = ROOT / "examples"
 SENSORS = EXAMPLES / "sensors.csv"
 READINGS = np.loadtxt(SENSORS, delimiter=",", skiprows=1, usecols=range(1, 25))
 

@@ -4,10 +4,10 @@ import runpy
 import subprocess
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 import pytest
+from oracles import ROOT
 
 import ofdmfas
 from ofdmfas import Flowgraph, Numerology, Spec
@@ -16,7 +16,7 @@ from ofdmfas.blocks.zeromq import ZeroMQSink, ZeroMQSource
 from ofdmfas.optimize import solve
 
 pytest.importorskip("zmq")
-EXAMPLE = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "gnuradio_bridge.py"))
+EXAMPLE = runpy.run_path(str(ROOT / "examples" / "gnuradio_bridge.py"))
 DATA = (np.arange(6000) + 1j).astype("c8").reshape(300, 2, 10)
 MARKS = {"pilot": np.arange(300) % 7 < 2, "data": np.arange(300) > 20}
 

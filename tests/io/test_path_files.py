@@ -1,9 +1,8 @@
 """Paths from tables, array files and Sionna RT, against the formulas that define them."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
+from oracles import ROOT
 from scipy.io import savemat
 
 from ofdmfas import limits
@@ -12,7 +11,7 @@ from ofdmfas.io import paths_from_sionna, read_paths
 from ofdmfas.io.paths import array_files
 from ofdmfas.model import Numerology, Paths
 
-CHANNELS = Path(__file__).parents[1] / "examples" / "channels"
+CHANNELS = ROOT / "examples" / "channels"
 GRID = Numerology(subcarriers=8, bandwidth_hz=5e6, carrier_hz=3.5e9)
 POSITIONS = np.array([[0.0, 0.0], [0.7, -0.2], [-1.1, 0.4]])
 

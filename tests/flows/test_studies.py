@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from oracles import ROOT
 from scipy import stats
 
 from ofdmfas import InputError, flows
@@ -21,7 +22,7 @@ from ofdmfas.flows.studies.scales import scale_of
 from ofdmfas.flows.studies.trial import Measures
 from ofdmfas.optimize import SCHEMES
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = ROOT / "examples"
 SMALL = {"ofdm.subcarriers": 16, "channel.users": 2, "array.antennas": 2, "control.effort": 0.1}
 STUDY = Study(SMALL, grid={"snr_db": [0, 10]}, schemes=["fpa", "eas"], trials=4)
 SAVE_FIGURE = figure.save_figure
