@@ -1,4 +1,4 @@
-"""Writes blocks.md from the blocks' docstrings, ports and signatures."""
+"""Writes blocks.md, and the table of keys in scenarios.md, from the code."""
 
 import inspect
 import re
@@ -7,7 +7,10 @@ from pathlib import Path
 import attrs
 
 from ofdmfas import blocks
+from ofdmfas.flows.keys import Keys
+from ofdmfas.flows.studies.study import text_of
 from ofdmfas.runtime.block import input_ports, output_ports
+from ofdmfas.settings import MEANING
 
 GROUPS = {
     "Transmitter": "SymbolSource Precoder PilotInserter Modulator",
@@ -44,6 +47,11 @@ def ports(named):
 
 def entry(block):
     text = re.sub("``", "", inspect.getdoc(block))
+    if shared := [f for f in attrs.fields(block) if MEANING in f.metadata]:
+        width = max(len(field.name) for field in shared) + 2
+        text += "\n" + "".join(
+            f"\n{f.name:<{width}}{f.metadata[MEANING].replace('`', '')}" for f in shared
+        )
     varying = isinstance(block.outputs, property)
     outputs = "as described below" if varying else ports(output_ports(block))
     return (
@@ -61,5 +69,24 @@ def page():
     return "\n".join(parts)
 
 
+def key_rows(section=Keys, prefix=""):
+    for field in attrs.fields(section):
+        if MEANING in field.metadata:
+            default = (
+                f"{field.default:g}" if isinstance(field.default, float) else text_of(field.default)
+            )
+            yield f"| `{prefix}{field.name}` | {default} | {field.metadata[MEANING]} |\n"
+        else:
+            yield from key_rows(field.type, f"{field.name}.")
+
+
+def scenarios_page():
+    text = Path(__file__).with_name("scenarios.md").read_text("utf-8")
+    head = "| Key | Default | Meaning |\n|---|---|---|\n"
+    before, rest = text.split(head)
+    return before + head + "".join(key_rows()) + rest[rest.index("\n\n") + 1 :]
+
+
 if __name__ == "__main__":
+    Path(__file__).with_name("scenarios.md").write_text(scenarios_page(), encoding="utf-8")
     Path(__file__).with_name("blocks.md").write_text(page(), encoding="utf-8")

@@ -63,6 +63,7 @@ def test_every_scenario_key_is_documented():
     assert [key for key in DEFAULTS if f"`{key}`" not in text] == []
 
 
-def test_the_block_reference_is_current():
-    page = runpy.run_path(str(ROOT / "docs" / "reference.py"))["page"]()
-    assert (ROOT / "docs" / "blocks.md").read_text("utf-8") == page
+@pytest.mark.parametrize(("name", "maker"), [("blocks", "page"), ("scenarios", "scenarios_page")])
+def test_the_reference_is_current(name, maker):
+    page = runpy.run_path(str(ROOT / "docs" / "reference.py"))[maker]()
+    assert (ROOT / "docs" / f"{name}.md").read_text("utf-8") == page

@@ -9,6 +9,7 @@ import numpy as np
 
 from ofdmfas import blocks
 from ofdmfas.arrays import Real
+from ofdmfas.control.policy import Policy
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.settings import ScenarioLike
@@ -138,13 +139,7 @@ def _controller(truth: Realization) -> blocks.Controller:
     scenario, control = truth.scenario, truth.scenario.control
     return blocks.Controller(
         region=scenario.region,
-        scheme=control.scheme,
-        effort=control.effort,
-        layouts=control.layouts,
-        refit=control.refit,
-        tracking=control.tracking,
-        pilot_share=control.pilot_share,
-        robust=control.robust,
+        **attrs.asdict(Policy.of(control), recurse=False),
         paths=truth.apparent_paths if control.csi == "perfect" else None,
     )
 

@@ -5,12 +5,12 @@ import warnings
 import attrs
 import numpy as np
 
-from ofdmfas.control.sounding import layout_count
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.files import PathLike
+from ofdmfas.flows.keys import ImpairmentKeys
 from ofdmfas.flows.progress import progress_bar
 from ofdmfas.flows.result import Baseline, Result
-from ofdmfas.flows.scenario import ImpairmentKeys, Scenario
+from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
 from ofdmfas.flows.simulation.loop import Loop, build_loop
 from ofdmfas.flows.simulation.realization import PathsLike, as_paths
@@ -41,12 +41,6 @@ def run(
         paths = as_paths(paths, scenario.ofdm)  # read once, for the baseline too
         loop = build_loop(scenario, paths=paths)
     keys = loop.scenario.run
-    first = max(_first_data_tick(loop.scenario), keys.warmup)
-    if keys.symbols < first + 2:
-        raise InputError(
-            f"run.symbols must be at least {first + 2}, to leave data after sounding and "
-            f"run.warmup; got {keys.symbols}"
-        )
     outputs = None
     if out is not None:
         from ofdmfas.flows.simulation.outputs import Outputs
@@ -54,6 +48,7 @@ def run(
         outputs = Outputs(loop, out, overwrite=overwrite)
     early = min(keys.symbols, keys.warmup + BASELINE_SYMBOLS)
     with loop.start() as running, progress_bar(keys.symbols, "symbols", shown=progress) as bar:
+        _check_length(loop)
         if outputs:
             outputs.discard()  # or an interrupted run would sit beside an older one's results
         running.advance(early, progress=bar.update)
@@ -107,11 +102,14 @@ def caveats(loop: Loop) -> tuple[str, ...]:
     return tuple(found)
 
 
-def _first_data_tick(scenario: Scenario) -> int:
-    """When data can start at the earliest, which is when it does if travel is instant."""
-    control, users = scenario.control, scenario.channel.users
-    sounding = users * layout_count(control.layouts, scenario.array.antennas) + control.latency
-    return 0 if control.csi == "perfect" else sounding + control.refit * (users + control.latency)
+def _check_length(loop: Loop) -> None:
+    keys = loop.scenario.run
+    first = max(loop.controller.first_data_tick, keys.warmup)
+    if keys.symbols < first + 2:
+        raise InputError(
+            f"run.symbols must be at least {first + 2}, to leave data after sounding, travel and "
+            f"run.warmup; got {keys.symbols}"
+        )
 
 
 def _fixed_antennas(scenario: Scenario, paths: PathsLike, symbols: int) -> float:

@@ -8,6 +8,7 @@ from ofdmfas import limits
 from ofdmfas.arrays import Integers, Mask, Real
 from ofdmfas.checks import number, whole
 from ofdmfas.errors import InputError
+from ofdmfas.settings import setting
 
 A_NUMEROLOGY = "a Numerology, such as Numerology(subcarriers=128)"
 SPEED_OF_LIGHT = 299_792_458.0
@@ -20,12 +21,16 @@ class Numerology:
     ``cp``, like every delay, is in samples of 1 / bandwidth, whatever the oversampling.
     """
 
-    subcarriers: int = attrs.field(default=64, validator=whole(1, limits.SUBCARRIERS))
-    cp: int = attrs.field(default=16, validator=whole(0, limits.DELAY))
-    oversampling: int = attrs.field(default=2, validator=whole(1, limits.OVERSAMPLING))
-    guard: int = attrs.field(default=0, validator=whole(0))
-    bandwidth_hz: float = attrs.field(default=20e6, validator=number(1, 1e12))
-    carrier_hz: float = attrs.field(default=2.4e9, validator=number(1, 1e12))
+    subcarriers: int = setting(64, whole(1, limits.SUBCARRIERS), "N")
+    cp: int = setting(16, whole(0, limits.DELAY), "Cyclic prefix, in samples of 1 / bandwidth")
+    oversampling: int = setting(
+        2,
+        whole(1, limits.OVERSAMPLING),
+        "Samples to each 1 / bandwidth, for the sake of the delay filter",
+    )
+    guard: int = setting(0, whole(0), "Empty subcarriers at each of the two band edges")
+    bandwidth_hz: float = setting(20e6, number(1, 1e12), "Converts seconds to samples")
+    carrier_hz: float = setting(2.4e9, number(1, 1e12), "Converts metres to wavelengths")
 
     def __attrs_post_init__(self) -> None:
         if 2 * self.guard >= self.subcarriers:

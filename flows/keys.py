@@ -1,0 +1,160 @@
+"""A scenario's keys, section by section."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from ofdmfas import limits
+from ofdmfas.checks import (
+    check_number,
+    flag,
+    number,
+    one_of,
+    whole,
+)
+from ofdmfas.control.policy import Policy
+from ofdmfas.dsp.symbols import KINDS
+from ofdmfas.errors import InputError
+from ofdmfas.model import Numerology
+from ofdmfas.settings import setting
+
+
+def _frozen(value: Any) -> Any:
+    return (
+        tuple(np.ravel(value).tolist())
+        if isinstance(value, np.ndarray)
+        else (tuple(value) if isinstance(value, list) else value)
+    )
+
+
+def _numbers(low: float, high: float, count: int | None = None) -> Any:
+    """A validator for one number, or a list of them."""
+
+    def check(_: Any, field: Any, value: Any) -> None:
+        several = isinstance(value, tuple)
+        if several and count not in (None, len(value)):
+            raise InputError(f"{field.name} must be one number or {count}, got {list(value)}")
+        for item in value if several else [value]:
+            check_number(field.name, item, low, high)
+
+    return check
+
+
+@attrs.frozen(kw_only=True)
+class ArrayKeys:
+    antennas: int = setting(4, whole(1, limits.ANTENNAS), "M")
+    region: float | tuple[float, float] = setting(
+        3.0,
+        _numbers(0, limits.REGION, 2),
+        "Side of the square, or `[width, height]`, in wavelengths, centred on 0",
+        converter=_frozen,
+    )
+    min_spacing: float = setting(0.5, number(0, limits.REGION), "In wavelengths")
+
+
+@attrs.frozen(kw_only=True)
+class ChannelKeys:
+    users: int = setting(5, whole(1, limits.USERS), "K; a path file overrides it")
+    paths: int = setting(4, whole(1, limits.PATHS), "L; a path file overrides it")
+    max_delay: float = setting(
+        8.0, number(0, limits.DELAY), "Delays are uniform up to this, in samples"
+    )
+    delay_spread: float | None = setting(
+        None, number(1e-3), "Path power falls as exp(-delay / this)"
+    )
+    rician_k_db: float | None = setting(
+        None, number(-100, 100), "The first path is steady, with this power against the rest"
+    )
+    normalization: str = setting(
+        "unitary", one_of("unitary", "paper"), "`paper` divides the gains by √N"
+    )
+    taps: int | None = setting(
+        None,
+        whole(1, limits.FILTER_TAPS),
+        "Of the delay filter: 16, or 12 with a timing offset, whose filter shares the prefix",
+    )
+
+
+@attrs.frozen(kw_only=True)
+class ControlKeys(Policy):
+    csi: str = setting(
+        "estimated",
+        one_of("estimated", "perfect"),
+        "`perfect` is given the channel and both offsets and sends no pilots, so it is blind to "
+        "phase noise and positioning errors",
+    )
+    latency: int = setting(
+        2, whole(0, 10**6), "Ticks from the last pilot of a decision to its effect"
+    )
+
+
+@attrs.frozen(kw_only=True)
+class RunKeys:
+    symbols: int = setting(2000, whole(1, 10**12), "Every tick, pilots included")
+    warmup: int = setting(0, whole(0), "Ticks at the start that are not scored")
+    chunk: int | None = setting(
+        None,
+        whole(1),
+        "Ticks processed at once, by default to suit the cache; it changes no result",
+    )
+    threads: int | None = setting(
+        None, whole(1), "1 keeps a run off the second core; it changes no result"
+    )
+    source: str = setting("qpsk", one_of(*KINDS), "Or `16qam`, `64qam`, `256qam`, `gaussian`")
+    dtype: str = setting("complex64", one_of("complex64", "complex128"), "Or `complex128`")
+    baseline: bool = setting(
+        True, flag, "Also run fixed antennas, for up to 10,000 symbols after the warm-up"
+    )
+
+
+@attrs.frozen(kw_only=True)
+class ImpairmentKeys:
+    cfo: float = setting(
+        0.0, number(0, 0.5), "Each user's is uniform within ± this, in subcarrier spacings"
+    )
+    timing_offset: float = setting(
+        0.0, number(0, 1024), "Each user's is uniform within ± this, in samples"
+    )
+    phase_noise: float = setting(
+        0.0, number(0, 1), "Each oscillator's linewidth, in subcarrier spacings"
+    )
+    pa_backoff_db: float | None = setting(
+        None, number(-40, 100), "Amplifier saturation above the mean power at the limit P"
+    )
+    pa_smoothness: float = setting(2.0, number(0.1, 100), "Rapp's p")
+    doppler: float = setting(
+        0.0, number(0, 0.5), "The largest Doppler shift of a path, in subcarrier spacings"
+    )
+    adc_bits: int | None = setting(None, whole(1, 24), "On each of I and Q")
+    adc_headroom_db: float = setting(
+        12.0, number(-40, 100), "Full scale above the rms of I or Q with all users at the limit"
+    )
+    antenna_speed: float | None = setting(
+        None, number(1e-9), "In wavelengths a symbol; none is instant"
+    )
+    position_error: float = setting(
+        0.0,
+        number(0, limits.REGION),
+        "Standard deviation on each axis after a move, in wavelengths",
+    )
+
+
+@attrs.frozen(kw_only=True)
+class Keys:
+    seed: int = setting(
+        0, whole(0), "With `trial` it fixes the channel, the offsets, the data and the noise"
+    )
+    trial: int = setting(0, whole(0), "The number of the draw")
+    snr_db: float | tuple[float, ...] = setting(
+        10.0,
+        _numbers(-100, 200),
+        "P / σ² on each subcarrier; a list gives one a user",
+        converter=_frozen,
+    )
+    ofdm: Numerology = attrs.field(factory=Numerology)
+    array: ArrayKeys = attrs.field(factory=ArrayKeys)
+    channel: ChannelKeys = attrs.field(factory=ChannelKeys)
+    control: ControlKeys = attrs.field(factory=ControlKeys)
+    run: RunKeys = attrs.field(factory=RunKeys)
+    impairments: ImpairmentKeys = attrs.field(factory=ImpairmentKeys)

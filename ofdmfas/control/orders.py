@@ -1,0 +1,61 @@
+"""What the controller has commanded, and from which tick on it is still free to."""
+
+from collections import deque
+from typing import Any
+
+from ofdmfas.arrays import Real
+from ofdmfas.model import Design
+from ofdmfas.model.travel import travel_ticks
+from ofdmfas.runtime import Block
+
+
+class Orders:
+    """Pushes a timetable's values through the controller's block, one after another in time.
+
+    speed  the antennas', in wavelengths a tick; None is instant
+    free   the first tick that no order has taken
+    r      the layout last commanded
+    """
+
+    def __init__(self, block: Block, speed: float | None) -> None:
+        self._block, self.speed, self.free = block, speed, 0
+        self.r: Real | None = None
+        self._designs: deque[tuple[int, Design]] = deque()
+
+    @property
+    def now(self) -> int:
+        """The tick of the decision at hand."""
+        return self._block.tick
+
+    @property
+    def latency(self) -> int:
+        return self._block.latency
+
+    def reaches(self, name: str) -> bool:
+        """Whether some block takes this value."""
+        return name in self._block.controls
+
+    def push(self, **values: Any) -> int:
+        """Send the values that some block takes. Returns their tick, the first free one."""
+        taken = {name: value for name, value in values.items() if self.reaches(name)}
+        return self._block.push(at=self.free, **taken)
+
+    def move(self, layout: Real, then: str) -> None:
+        """Send the antennas off, keep silent while they travel, and switch mode as they arrive."""
+        ticks = 0 if self.r is None else travel_ticks(self.r, layout, self.speed)
+        self.push(r=layout, mode="idle" if ticks else then)
+        self.r, self.free = layout, self.free + ticks
+        if ticks:
+            self.push(mode=then)
+
+    def send_data(self, design: Design, cfo: Real) -> None:
+        """With this design, and this frequency correction at the transmitters."""
+        self._designs.append((self.free, design))
+        self.push(b=design.b, w=design.w, r=self.r, cfo=cfo, mode="data")
+
+    def landed(self, tick: int) -> Design | None:
+        """The latest design to have come into force since the last call, if any."""
+        design = None
+        while self._designs and self._designs[0][0] <= tick:
+            design = self._designs.popleft()[1]
+        return design

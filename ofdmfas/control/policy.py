@@ -1,0 +1,45 @@
+"""The controller's settings."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import attrs
+
+from ofdmfas.checks import flag, number, whole
+from ofdmfas.optimize.registry import check_scheme
+from ofdmfas.optimize.search.attempt import MAX_EFFORT
+from ofdmfas.settings import setting
+
+
+@attrs.frozen(kw_only=True)
+class Policy:
+    """What a scenario's ``control`` section and the ``Controller`` block have in common."""
+
+    scheme: str | Callable[..., Any] = setting(
+        "joint",
+        lambda _, field, value: check_scheme(field.name, value),
+        "`fpa`, `eas`, `sca`, `mm`, `pso`, `joint`, or a function like those",
+    )
+    effort: float = setting(1.0, number(1e-3, MAX_EFFORT), "Scales the scheme's work")
+    layouts: int | None = setting(
+        None,
+        whole(1, 256),
+        "Visited while sounding, K pilots each; by default 4, or 16 / M if more",
+    )
+    refit: bool = setting(
+        True,
+        flag,
+        "Sound again at the chosen layout; false runs the scheme's own b and w, untracked",
+    )
+    tracking: bool = setting(
+        True, flag, "Go on with pilots for the whole stream; false lets the first design stand"
+    )
+    pilot_share: float = setting(
+        0.2, number(1e-4, 0.9), "The most of the stream that tracking spends on its periodic pilots"
+    )
+    robust: bool = setting(True, flag, "Minimize the MSE expected under the estimate's error")
+
+    @classmethod
+    def of(cls, holder: object) -> Self:
+        """From anything that has these settings among its own."""
+        return cls(**{name: getattr(holder, name) for name in attrs.fields_dict(cls)})

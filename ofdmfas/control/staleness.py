@@ -1,0 +1,50 @@
+"""How fast an estimate, and a design made on it, go out of date."""
+
+import math
+
+import numpy as np
+
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.control.planner import Setting
+from ofdmfas.estimate import Estimate
+from ofdmfas.model.design import alignment
+
+STALENESS = 0.02  # the share of the MSE that holding b and w still may add
+
+
+def shared_rates(estimate: Estimate) -> Real:
+    """Each user's mean frequency, weighted by power: what its transmitter can undo."""
+    return np.asarray((estimate.weights * estimate.paths.doppler).sum(1))
+
+
+def hold_ticks(setting: Setting, estimate: Estimate, tick: int, undone: Real) -> float:
+    """How long b and w may stand while the paths turn, beyond the rates that are ``undone``."""
+    paths, grid = estimate.paths, estimate.numerology
+    if (abs(paths.doppler - undone[:, None]) * estimate.weights < 1e-12).all():
+        return math.inf
+    turn = np.exp(-2j * np.pi * undone * grid.symbol_samples / grid.fft_size)
+    step = _response(estimate, setting.r, tick + 1) * turn - _response(estimate, setting.r, tick)
+    # The error grows evenly from the middle of the hold, so its mean square is length^2 / 12.
+    return math.sqrt(12 * STALENESS / max(_cost(step, setting), 1e-300))
+
+
+def surprise(setting: Setting, before: Estimate, after: Estimate, tick: int) -> float:
+    """By what share of the MSE the older estimate had gone wrong, as the newer one shows."""
+    return _cost(_response(after, setting.r, tick) - _response(before, setting.r, tick), setting)
+
+
+def drift(estimate: Estimate, since: float, tick: float) -> float:
+    """From 0 to 1, how far each user's paths have turned against each other, on average."""
+    paths, grid = estimate.paths, estimate.numerology
+    turn = np.exp(2j * np.pi * paths.doppler * (grid.centre(tick) - grid.centre(since)))
+    return float(1 - abs((estimate.weights * turn).sum(1)).mean())
+
+
+def _response(estimate: Estimate, r: Real, tick: float) -> Complex:
+    return estimate.response(r, tick)[estimate.numerology.active]
+
+
+def _cost(change: Complex, setting: Setting) -> float:
+    """The misalignment that a change of h brings, as a share of the MSE."""
+    added = (abs(alignment(change, setting.b, setting.w)) ** 2).sum(1).mean()
+    return float(added / max(setting.mse, 1e-300))

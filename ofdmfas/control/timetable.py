@@ -1,0 +1,131 @@
+"""What every timetable does once it has an estimate: send data, refresh, and weigh moves."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from typing import TypeAlias
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Real
+from ofdmfas.control.orders import Orders
+from ofdmfas.control.planner import Planner, Setting, reached_from
+from ofdmfas.control.staleness import drift, hold_ticks, shared_rates
+from ofdmfas.estimate import Estimate
+from ofdmfas.model.travel import travel_ticks
+
+# A stretch of a timetable. It yields each window of ticks that it waits for.
+Steps: TypeAlias = Generator[range, None, None]
+
+LONGEST_GAP = 16_384  # data ticks between pilots on a still channel
+SHORTEST_STAY = 256  # ticks at a layout before another is considered
+STALE_LAYOUT = 0.05  # how far the channel must have drifted for that
+
+
+class Timetable(ABC):
+    """The controller's whole life, as one generator. Subclasses say where estimates come from.
+
+    first_data  the earliest tick at which data may flow, known once ``steps`` has begun
+    """
+
+    estimate: Estimate
+    setting: Setting
+
+    def __init__(self, orders: Orders, planner: Planner) -> None:
+        self.orders, self.planner, self.policy = orders, planner, planner.policy
+        self.movable, self.first_data = planner.movable, 0
+        self.hold = math.inf  # ticks for which b and w stay good
+        self._searched, self.stay = 0, SHORTEST_STAY
+
+    def steps(self) -> Steps:
+        users, subcarriers = self.planner.users, self.planner.numerology.subcarriers
+        self.orders.push(
+            b=np.zeros((users, subcarriers), complex),
+            w=np.zeros((subcarriers, self.planner.antennas), complex),
+        )
+        yield from self.open()
+        if self.policy.tracking and self.policy.refit:
+            yield from self.track()
+
+    @abstractmethod
+    def open(self) -> Steps:
+        """From the first tick to the first data."""
+
+    @abstractmethod
+    def track(self) -> Steps:
+        """The rest of the stream."""
+
+    @abstractmethod
+    def settle(self) -> Steps:
+        """Move to ``setting``, and start sending data there."""
+
+    @property
+    def age(self) -> float:
+        """How many ticks old the estimate is, on average, while it is used."""
+        return 0.0
+
+    def search(self) -> Steps:
+        """Find the best layout for the estimate, and go there."""
+        self._searched = self.orders.free
+        found = self.planner.search(self.estimate, self.orders.free, self.policy.effort)
+        self.setting = found if self.orders.r is None else reached_from(self.orders.r, found)
+        yield from self.settle()
+
+    def send(self, ticks: int) -> Generator[range, None, int]:
+        """Let data flow, refreshing b and w as they go stale. Returns the tick to stop at."""
+        orders = self.orders
+        end = max(orders.free + ticks, orders.now + orders.latency + 1)
+        while orders.free + 1.5 * self.hold < end:
+            yield from self.wait(orders.free + math.ceil(self.hold))
+            self.refresh()
+        return end
+
+    def wait(self, landing: int) -> Steps:
+        """Until a decision would land on that tick."""
+        until = max(landing - self.orders.latency, self.orders.now + 1)
+        yield range(until, until)
+
+    def review(self) -> Steps:
+        """Move if that pays, and else refresh b and w."""
+        if better := self._better_layout():
+            self.setting = better
+            yield from self.settle()
+        else:
+            self.refresh(restarts=int(self.hold < math.inf))
+
+    def stale(self, since: int, tick: int) -> bool:
+        """Whether a layout chosen at one tick may no longer be the best at the other."""
+        return drift(self.estimate, since, tick) > STALE_LAYOUT
+
+    def refresh(self, restarts: int = 0) -> None:
+        """Push b and w for the middle of the time that they will stand."""
+        estimate, tick, tracking = self.estimate, self.orders.free, self.policy.tracking
+        corrected = tracking and self.orders.reaches("cfo")
+        rates = shared_rates(estimate) if corrected else np.zeros(self.planner.users)
+        self.hold = hold_ticks(self.setting, estimate, tick, rates)
+        ahead = self.hold / 2 if tracking and self.hold < SHORTEST_STAY else 0.0
+        self.setting = self.planner.refit(self.setting, estimate, tick + ahead, restarts, self.age)
+        # The correction starts from phase zero as it lands, and will have turned by then.
+        turned = np.exp(2j * np.pi * rates * self.planner.numerology.centre(ahead))[:, None]
+        self.apply(attrs.evolve(self.setting, b=self.setting.b * turned), rates)
+
+    def apply(self, setting: Setting, rates: Real | None = None) -> None:
+        """Send data with this setting, while the transmitters undo ``rates``."""
+        rates = np.zeros(self.planner.users) if rates is None else rates
+        self.orders.send_data(self.planner.design(setting), cfo=-rates)
+
+    def _better_layout(self) -> Setting | None:
+        """A layout whose gain over the coming stay outweighs the symbols that a move costs."""
+        orders, estimate, planner, here = self.orders, self.estimate, self.planner, self.setting
+        now, stay = orders.free, orders.free - self._searched
+        if not (self.movable and stay >= self.stay and self.stale(self._searched, now)):
+            return None
+        self._searched = now
+        found = planner.search(estimate, now + stay / 2, self.policy.effort / 4, here)
+        found = reached_from(here.r, found)
+        staying, moving = (planner.mse_over(s, estimate, now, stay) for s in (here, found))
+        silent = travel_ticks(here.r, found.r, orders.speed) + planner.users + orders.latency
+        pays = moving * (1.02 + silent / stay) < staying
+        self.stay = SHORTEST_STAY if pays else min(2 * stay, LONGEST_GAP)
+        return found if pays else None
