@@ -17,9 +17,10 @@ from ofdmfas.io.zmq.socket import Socket
 from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
 from ofdmfas.model import Numerology
 from ofdmfas.runtime import Block, Spec, time_domain
+from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
 
 
-@attrs.define(eq=False, kw_only=True)
+@attrs.define(eq=False, kw_only=True, field_transformer=fixed_in_a_run)
 class _End(Block):
     """What both ends of a link are set up with."""
 
@@ -40,7 +41,7 @@ class _End(Block):
         return self._socket
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class ZeroMQSink(_End):
     """Feeds a ZMQ PULL or SUB Source of type complex, whose vector length is the channels.
 
@@ -54,7 +55,9 @@ class ZeroMQSink(_End):
     address: str = "tcp://127.0.0.1:5555"
     pattern: str = attrs.field(default="push", validator=one_of("push", "pub"), kw_only=True)
     bind: bool = attrs.field(default=True, validator=flag, kw_only=True)
-    padding: int = attrs.field(default=8192, validator=whole(0, 2**22), kw_only=True)
+    padding: int = attrs.field(
+        default=8192, validator=whole(0, 2**22), kw_only=True, on_setattr=LIVE
+    )
     name: str | None = attrs.field(default="zeromq_sink", kw_only=True, repr=False)
     inputs = time_domain()
 
@@ -85,7 +88,7 @@ class ZeroMQSink(_End):
             )
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class ZeroMQSource(_End):
     """Takes a ZMQ PUSH or PUB Sink of type complex, as time(antenna, sample).
 
@@ -107,7 +110,7 @@ class ZeroMQSource(_End):
     delay: int = attrs.field(default=0, validator=whole(0), kw_only=True)
     pattern: str = attrs.field(default="pull", validator=one_of("pull", "sub"), kw_only=True)
     bind: bool = attrs.field(default=False, validator=flag, kw_only=True)
-    end_on_silence: bool = attrs.field(default=False, validator=flag, kw_only=True)
+    end_on_silence: bool = attrs.field(default=False, validator=flag, kw_only=True, on_setattr=LIVE)
     name: str | None = attrs.field(default="zeromq_source", kw_only=True, repr=False)
     outputs = time_domain("antenna sample")
 

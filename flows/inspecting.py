@@ -49,7 +49,7 @@ def info(capture: PathLike | Recording, *, progress: bool = False) -> dict[str, 
         "ticks": recording.samples // channels_and_samples(spec)[1] if spec else None,
         "numerology": attrs.asdict(spec.numerology) if spec and spec.numerology else None,
         "side_files": list(recording.side_files),
-        "notes": notes,
+        "notes": list(dict.fromkeys(notes)),
     }
 
 

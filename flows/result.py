@@ -10,6 +10,7 @@ import numpy as np
 from ofdmfas.arrays import Complex
 from ofdmfas.checks import check_kind
 from ofdmfas.flows.scenario import Scenario
+from ofdmfas.metrics.check import Comparison, verdict
 from ofdmfas.metrics.measured import Measurement
 from ofdmfas.metrics.predicted import Prediction
 from ofdmfas.model import Design, Problem
@@ -18,15 +19,26 @@ from ofdmfas.version import __version__
 __all__ = ["Measurement", "Prediction", "Result", "check"]
 
 FORMAT_VERSION = 1
-SIGMAS = 4
 
 
 def check(measurement: Measurement, prediction: Prediction) -> bool:
-    """Whether measured and analytical MSE agree within 4 standard errors plus the filter's bias."""
+    """Whether measured and analytical MSE agree within 4 standard errors.
+
+    The delay filter's bias is allowed for, with its sign, but a large one fails the check.
+    """
     check_kind("measurement", measurement, Measurement, "aggregator.measurement")
     check_kind("prediction", prediction, Prediction, "formula.prediction")
-    allowed = SIGMAS * measurement.standard_error + abs(prediction.filter_bias)
-    return abs(measurement.mse - prediction.mse) <= allowed
+    comparison = compare(measurement, prediction)
+    return comparison.agrees and not comparison.caveats
+
+
+def compare(measurement: Measurement, prediction: Prediction) -> Comparison:
+    return Comparison(
+        measured=measurement.mse,
+        analytical=prediction.mse,
+        filter_bias=prediction.filter_bias,
+        standard_error=measurement.standard_error,
+    )
 
 
 @attrs.frozen(kw_only=True)
@@ -52,6 +64,8 @@ class Result:
     ticks     how many were tagged "data", "pilot" and "moving"
     caveats   why the formula need not apply; with any, the check is not enforced
     baseline  the comparison with fixed antennas, if one was made
+    warnings  why the run may be of no use, whatever the verdict
+    travel    the wavelengths that the antennas went, all together
     """
 
     scenario: Scenario
@@ -63,6 +77,8 @@ class Result:
     caveats: tuple[str, ...]
     baseline: Baseline | None
     seconds: float
+    warnings: tuple[str, ...] = ()
+    travel: float = 0.0
 
     @property
     def mse(self) -> float:
@@ -72,9 +88,7 @@ class Result:
     @property
     def verdict(self) -> str:
         """Of the MSE check: "passed", "failed" or "not enforced"."""
-        if self.caveats:
-            return "not enforced"
-        return "passed" if check(self.measurement, self.prediction) else "failed"
+        return verdict(check(self.measurement, self.prediction), self.caveats)
 
     @property
     def unexplained(self) -> float:
@@ -95,6 +109,7 @@ class Result:
             "version": __version__,
             "verdict": self.verdict,
             "caveats": list(self.caveats),
+            "warnings": list(self.warnings),
             "mse_measured": measured.mse,
             "standard_error": measured.standard_error,
             "mse_analytical": predicted.mse,
@@ -107,6 +122,7 @@ class Result:
             "pilot_symbols": self.ticks["pilot"],
             "moving_symbols": self.ticks["moving"],
             "data_share": self.data_share,
+            "travel": self.travel,
             "seconds": self.seconds,
             **design_dict(self.design),
             "paths": {
@@ -120,14 +136,14 @@ class Result:
 
     def __str__(self) -> str:
         measured, predicted, scenario = self.measurement, self.prediction, self.scenario
-        gap = f"{self.unexplained / measured.standard_error:+.1f} standard errors apart"
-        verdict = f"{self.verdict}: {gap}, filter bias {predicted.filter_bias:.1e}"
+        left = self.unexplained - predicted.filter_bias
+        gap = f"{left / measured.standard_error:+.1f} standard errors apart"
         counts = ", ".join(f"{count:,} {name}" for name, count in self.ticks.items() if count)
         rows = [
             ("scheme", f"{scenario.as_dict()['control']['scheme']}, {scenario.control.csi} CSI"),
             ("measured MSE", f"{measured.mse:.5g} +- {measured.standard_error:.2g}"),
             ("analytical MSE", f"{predicted.mse:.5g}"),
-            ("check", verdict),
+            ("check", f"{self.verdict}: {gap}, after a filter bias of {predicted.filter_bias:.1e}"),
             *(("  because", caveat) for caveat in self.caveats),
             (
                 "split",
@@ -142,9 +158,9 @@ class Result:
             whole = baseline.symbols == scenario.run.symbols
             span = "" if whole else f" over the first {baseline.symbols:,} symbols"
             rows.insert(-2, ("fixed antennas", gain + span))
-        if measured.mse > 0.95 * scenario.channel.users:
-            rows.append(("note", "sending nothing would do about as well; is snr_db high enough?"))
-        return aligned(rows)
+        if self.travel:
+            rows.append(("travel", f"{self.travel:.1f} wavelengths, all antennas together"))
+        return aligned([*rows, *(("warning", warning) for warning in self.warnings)])
 
 
 def aligned(rows: list[tuple[str, str]]) -> str:

@@ -56,6 +56,11 @@ class Scenario(Keys):
         keys = attrs.asdict(self, value_serializer=lambda _, __, value: _plain(value))
         return {"version": FORMAT_VERSION, **keys}
 
+    def changes(self) -> dict[str, Any]:
+        """The dotted keys that differ from their defaults, as in ``as_dict``."""
+        keys = flatten(self.as_dict())
+        return {key: keys[key] for key in DEFAULTS if keys[key] != DEFAULTS[key]}
+
     @property
     def region(self) -> Region:
         """Where the antennas may stand."""

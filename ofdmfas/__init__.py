@@ -4,9 +4,12 @@ This namespace holds the runtime and the model. Stream blocks are in ``ofdmfas.b
 flowgraphs in ``ofdmfas.flows``, schemes in ``ofdmfas.optimize`` and files in ``ofdmfas.io``.
 """
 
+from pathlib import Path as _Path
+
 from ofdmfas.channel.fading import random_paths
-from ofdmfas.errors import BlockError, InputError, ModelWarning, WiringError
+from ofdmfas.errors import BlockError, InputError, ModelWarning, ResultWarning, WiringError
 from ofdmfas.model import Design, Numerology, Paths, Problem, Region, mse
+from ofdmfas.model.aperture import Aperture, Sites
 from ofdmfas.runtime import (
     Block,
     Flowgraph,
@@ -25,6 +28,7 @@ from ofdmfas.runtime import (
 from ofdmfas.version import __version__
 
 __all__ = [
+    "Aperture",
     "Block",
     "BlockError",
     "Design",
@@ -36,7 +40,9 @@ __all__ = [
     "Paths",
     "Problem",
     "Region",
+    "ResultWarning",
     "Run",
+    "Sites",
     "Spec",
     "Update",
     "WiringError",
@@ -51,3 +57,7 @@ __all__ = [
     "time_domain",
     "tunable",
 ]
+
+# In a clone made without symlinks, as on Windows, the links to these packages are plain files.
+if (_Path(__file__).parent / "blocks").is_file():
+    __path__.append(str(_Path(__file__).parent.parent))

@@ -1,25 +1,44 @@
 """Compilation of inner loops, and the BLAS setting that goes with small matrices."""
 
 import functools
+import hashlib
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# Files with no kernel of their own, that hold options or constants of kernels.
+ALSO_COMPILED_IN = ("compiled.py", "model/region.py", "version.py")
+
 
 def kernel(function: F) -> F:
-    """Compile with numba on first call, and keep the machine code on disk."""
+    """Compile with numba on first call, and keep the machine code on disk where that can be."""
     import numba
 
     # Every fast-math flag but those that assume there is no NaN or infinity.
     fastmath = {"afn", "arcp", "contract", "nsz", "reassoc"}
     # Without inlining, a fresh kernel and a cached one call differently optimized copies of the
     # kernels that they use, and so round differently.
-    compiler = numba.njit(
-        cache=True, nogil=True, fastmath=fastmath, error_model="numpy", forceinline=True
-    )
-    return cast(F, compiler(function))
+    compiler = numba.njit(nogil=True, fastmath=fastmath, error_model="numpy", forceinline=True)
+    # numba names its cache files after the function, and watches only the function's own file.
+    function.__qualname__ += f"_{_source_digest()}"
+    compiled = compiler(function)
+    with suppress(RuntimeError):  # no folder can be written
+        compiled.enable_caching()
+    return cast(F, compiled)
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Of all that goes into any kernel."""
+    package, digest = Path(__file__).parent, hashlib.sha256()
+    for file in sorted(package.rglob("*.py")):
+        source = file.read_bytes()
+        if b"\n@kernel" in source or file.relative_to(package).as_posix() in ALSO_COMPILED_IN:
+            digest.update(source)
+    return digest.hexdigest()[:12]
 
 
 @functools.cache

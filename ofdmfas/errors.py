@@ -12,12 +12,23 @@ class WiringError(InputError):
     """A flowgraph whose connections do not fit together."""
 
 
+class NotFiniteError(InputError):
+    """A block was given NaN or infinity. The run then names the block that made it."""
+
+    def __init__(self, message: str = "the samples hold NaN or infinity") -> None:
+        super().__init__(message)
+
+
 class BlockError(RuntimeError):
     """A block failed during a run. ``__cause__`` is what it raised."""
 
 
 class ModelWarning(UserWarning):
     """The waveform departs from the model behind the analytical MSE."""
+
+
+class ResultWarning(UserWarning):
+    """A result may be right, and still of no use."""
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

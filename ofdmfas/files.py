@@ -13,13 +13,26 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 
 @contextmanager
+def writing(path: PathLike, alias: PathLike | None = None) -> Iterator[None]:
+    """Name the file in an error that names none, as a full disk's does, or only its ``alias``."""
+    try:
+        yield
+    except OSError as error:
+        unnamed = error.filename is None and " while " not in str(error)
+        if error.errno is None or not (unnamed or str(error.filename) == str(alias or path)):
+            raise
+        raise OSError(error.errno, f"{error.strerror} while writing {path}") from error
+
+
+@contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which replaces ``path`` if all goes well."""
     target = Path(path)
     temporary = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
     try:
-        yield temporary
-        temporary.replace(target)
+        with writing(target, temporary):
+            yield temporary
+            temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
 

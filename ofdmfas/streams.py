@@ -1,4 +1,4 @@
-"""Checks on streams that several blocks make."""
+"""What several blocks read from their streams, and check on them."""
 
 import math
 from typing import Any
@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ofdmfas.arrays import Mask
+from ofdmfas.checks import Validator, per_user
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.model import Numerology
 from ofdmfas.runtime import Block, Spec
+from ofdmfas.runtime.block import is_running
 
 MODES = ("data", "pilot", "idle")
 
@@ -28,6 +30,18 @@ def numerology_of(spec: Spec) -> Numerology:
 def noise_amplitude(spec: Spec) -> float:
     """The root of the noise variance declared upstream, by which to scale to unit noise."""
     return math.sqrt(max(spec.facts.get("noise_variance", 1.0), 1e-12))
+
+
+def each_user(low: float = -math.inf) -> Validator:
+    """A validator for one number of at least ``low``, or one for each user of the block's input."""
+
+    def check(block: Block, field: Any, value: Any) -> None:
+        users = block.specs["input"].axes["user"] if is_running(block) else np.size(value)
+        if (least := per_user(field.name, value, users).min(initial=math.inf)) < low:
+            words = "must be positive" if low > 0 else "cannot be negative"
+            raise InputError(f"{field.name} {words}, got {least:g}")
+
+    return check
 
 
 def sample_dtype(dtype: DTypeLike) -> np.dtype[Any]:

@@ -17,10 +17,11 @@ from ofdmfas.errors import InputError, ModelWarning, WiringError
 from ofdmfas.model import Paths
 from ofdmfas.model.paths import A_PATHS, as_positions
 from ofdmfas.runtime import Block, Spec, stream, time_domain, tunable
+from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.streams import numerology_of
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class FluidChannel(Block):
     """y[m](t) = sum_kl g[k, l] exp(j 2 pi (doppler[k, l] t - r[m] . u[k, l])) x[k](t - p[k, l]).
 
@@ -87,6 +88,12 @@ class FluidChannel(Block):
         pieces = zip(starts, np.split(x, starts[1:]), strict=True)
         y = [self._multipath(piece, self.tick + at, positions[at]) for at, piece in pieces]
         return np.concatenate(y), positions
+
+    @property
+    def travel(self) -> float:
+        """The wavelengths that the antennas have been sent so far, all together."""
+        self._require_run()
+        return self._positioner.travel
 
 
 def _caveats(multipath: Multipath, spec: Spec) -> list[str]:

@@ -8,9 +8,10 @@ from ofdmfas.arrays import Complex
 from ofdmfas.checks import number
 from ofdmfas.dsp.gaussian import add_gaussian
 from ofdmfas.runtime import Block, Spec, stream, tunable
+from ofdmfas.runtime.fields import fixed_in_a_run
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Noise(Block):
     """y = x + CN(0, variance). The DFT is unitary, so that is each subcarrier's variance too.
 

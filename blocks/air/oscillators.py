@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas.arrays import Complex
-from ofdmfas.checks import non_negative_per_user, per_user
+from ofdmfas.checks import per_user
 from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
-from ofdmfas.streams import numerology_of
+from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.streams import each_user, numerology_of
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class _Rotator(Block):
     inputs = {"input": time_domain("user sample"), "earlier": stream("user", optional=True)}
     outputs = {"output": time_domain("user sample"), "rotation": stream("user")}
@@ -33,7 +34,7 @@ class _Rotator(Block):
         raise NotImplementedError
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class CarrierOffset(_Rotator):
     """y[k](t) = x[k](t) exp(j 2 pi cfo[k] t), an impairment or a controller's correction of one.
 
@@ -43,7 +44,7 @@ class CarrierOffset(_Rotator):
     cfo  tunable, in subcarrier spacings: one number, or one a user. Each update restarts t at 0.
     """
 
-    cfo: ArrayLike = tunable(default=0.0)
+    cfo: ArrayLike = tunable(default=0.0, validator=each_user())
 
     def start(self) -> None:
         self._retune()
@@ -63,30 +64,28 @@ class CarrierOffset(_Rotator):
         return self._oscillator.mix(x, self.tick), self._oscillator.mean(self.tick, len(x))
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class PhaseNoise(_Rotator):
     """y[k](t) = x[k](t) exp(j phi[k](t)), a Wiener process with variance 2 pi linewidth t.
 
     The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``. It
     includes ``earlier``, the rotation of the oscillator before this one.
 
-    linewidth  the full width at half power, in subcarrier spacings: one number, or one a user
+    linewidth  tunable, the full width at half power in subcarrier spacings: one, or one a user
     """
 
-    linewidth: ArrayLike
+    linewidth: ArrayLike = tunable(default=attrs.NOTHING, validator=each_user(0))
 
     def start(self) -> None:
-        spec = self.specs["input"]
-        linewidth = non_negative_per_user("linewidth", self.linewidth, spec.axes["user"])
-        self._step = np.sqrt(2 * math.pi * linewidth / spec.numerology.fft_size)[:, None]
-        self._phase = np.zeros((1, len(linewidth)))
+        self._phase = np.zeros((1, self.specs["input"].axes["user"]))
 
     def _rotate(self, x: Complex) -> tuple[Complex, Complex]:
-        within = np.cumsum(self._step * self.rng.standard_normal(x.shape), axis=2)
+        size = self.specs["input"].numerology.fft_size
+        step = np.sqrt(2 * math.pi * np.reshape(self.linewidth, (-1, 1)) / size)
+        within = np.cumsum(step * self.rng.standard_normal(x.shape), axis=2)
         starts = np.cumsum(np.concatenate([self._phase, within[..., -1]]), axis=0)
         self._phase = starts[-1:]
         phase = (starts[:-1, :, None] % (2 * np.pi) + within).astype(x.real.dtype)
         factor = np.empty_like(x)
         factor.real, factor.imag = np.cos(phase), np.sin(phase)
-        window = factor[..., -self.specs["input"].numerology.fft_size :]
-        return x * factor, window.mean(2, dtype=complex)
+        return x * factor, factor[..., -size:].mean(2, dtype=complex)

@@ -12,10 +12,11 @@ from ofdmfas.checks import per_user, whole
 from ofdmfas.dsp.delay_filter import DelayFilter, delay_filter
 from ofdmfas.dsp.fir import FirBank
 from ofdmfas.runtime import Block, Spec, time_domain
+from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.streams import numerology_of
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class TimingOffset(Block):
     """y[k](t) = x[k](t - offset[k]).
 

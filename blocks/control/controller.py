@@ -24,11 +24,12 @@ from ofdmfas.model.paths import A_PATHS
 from ofdmfas.model.region import A_REGION
 from ofdmfas.optimize import fixed_layout
 from ofdmfas.runtime import Block, Spec, Update, stream
+from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.settings import same_as
 from ofdmfas.streams import noise_amplitude, numerology_of
 
 
-@attrs.define(eq=False, kw_only=True)
+@attrs.define(eq=False, kw_only=True, field_transformer=fixed_in_a_run)
 class Controller(Block):
     """Sounds the channel, optimizes on the estimate, and keeps b, w and r up to date.
 

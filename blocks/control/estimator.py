@@ -10,15 +10,16 @@ from ofdmfas import limits
 from ofdmfas.arrays import Array, Complex, Real
 from ofdmfas.checks import check_whole, non_negative_per_user, per_user, whole
 from ofdmfas.dsp.oscillator import Oscillator
-from ofdmfas.errors import InputError, WiringError
+from ofdmfas.errors import InputError, NotFiniteError, WiringError
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.sparse.tracker import Pilot, Tracker, acquire_all
 from ofdmfas.model.pilots import pilot_symbols, pilot_user
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, stream, tunable
+from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.streams import noise_amplitude, numerology_of
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Estimator(Block):
     """Finds each user's paths in the first ``sounding`` pilots, and tracks them in later ones.
 
@@ -33,8 +34,8 @@ class Estimator(Block):
     """
 
     power: ArrayLike | None = attrs.field(default=None, kw_only=True)
-    r: Real | None = tunable("antenna xy", kw_only=True, repr=False)
-    cfo: ArrayLike = tunable(default=0.0, kw_only=True)
+    r: Real | None = tunable("antenna xy", logged=False, kw_only=True, repr=False)
+    cfo: ArrayLike = tunable(default=0.0, logged=False, kw_only=True)
     sounding: int = tunable(default=20, validator=whole(1), kw_only=True)
     estimate: Estimate | None = attrs.field(default=None, init=False, repr=False)
     inputs = frequency_domain("antenna subcarrier")
@@ -81,6 +82,8 @@ class Estimator(Block):
     def _take(self, received: Complex, tick: int) -> Estimate | None:
         if self.r is None:
             raise InputError("r is not set; pass it in, or connect a controller to it")
+        if not np.isfinite(received).all():
+            raise NotFiniteError
         user = pilot_user(tick, len(self._sent))
         undo = np.exp(-1j * np.angle(self._correction.mean(tick, 1)[0, user]))
         pilot = Pilot(received * (undo / self._noise), self.r, tick)

@@ -9,10 +9,11 @@ from ofdmfas.arrays import Complex
 from ofdmfas.checks import whole
 from ofdmfas.metrics.measured import ErrorMeter, Measurement
 from ofdmfas.runtime import Block, frequency_domain
+from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
 from ofdmfas.streams import numerology_of, scored_ticks
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Aggregator(Block):
     """Scores the estimate s[n] against sum_k c[k, n], and passes it on.
 
@@ -22,7 +23,7 @@ class Aggregator(Block):
     warmup  ticks at the start that are not scored
     """
 
-    warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True)
+    warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True, on_setattr=LIVE)
     inputs = {
         "input": frequency_domain("subcarrier"),
         "reference": frequency_domain("user subcarrier"),

@@ -7,9 +7,10 @@ from ofdmfas.arrays import Complex
 from ofdmfas.dsp.combining import combine
 from ofdmfas.errors import InputError
 from ofdmfas.runtime import Block, frequency_domain, tunable
+from ofdmfas.runtime.fields import fixed_in_a_run
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Combiner(Block):
     """s[n] = w_n^H y[:, n], the estimate of the sum.
 

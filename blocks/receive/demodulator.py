@@ -8,10 +8,11 @@ from ofdmfas.arrays import Complex
 from ofdmfas.dsp.ofdm import demodulate
 from ofdmfas.model.paths import delay_response
 from ofdmfas.runtime import Block, Spec, frequency_domain, time_domain
+from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.streams import numerology_of
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Demodulator(Block):
     """Drops the prefix and takes the unitary DFT. Guards come out as zero.
 

@@ -15,10 +15,11 @@ from ofdmfas.metrics.predicted import Prediction, Predictor
 from ofdmfas.model import Design
 from ofdmfas.model.paths import delay_response
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
+from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
 from ofdmfas.streams import numerology_of, scored_ticks
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Formula(Block):
     """mean_n (sum_k |w_n^H h[n, :, k] b[k, n] - 1|^2 + noise |w_n|^2), from the true paths.
 
@@ -36,11 +37,11 @@ class Formula(Block):
     """
 
     channel: FluidChannel = attrs.field(repr=False)
-    b: Complex | None = tunable("user subcarrier", repr=False)
-    w: Complex | None = tunable("subcarrier antenna", repr=False)
+    b: Complex | None = tunable("user subcarrier", logged=False, repr=False)
+    w: Complex | None = tunable("subcarrier antenna", logged=False, repr=False)
     noise_variance: float = attrs.field(default=1.0, validator=number(0), kw_only=True)
     timing_offset: ArrayLike = attrs.field(default=0.0, kw_only=True)
-    warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True)
+    warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True, on_setattr=LIVE)
     inputs = {
         "positions": stream("antenna xy"),
         "rotation": stream("user", optional=True),

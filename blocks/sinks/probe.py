@@ -7,9 +7,10 @@ from ofdmfas import limits
 from ofdmfas.arrays import Array, Mask
 from ofdmfas.checks import whole
 from ofdmfas.runtime import Block, Spec, stream
+from ofdmfas.runtime.fields import fixed_in_a_run
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Probe(Block):
     """Passes any stream on, and keeps its last ``keep`` ticks as ``data`` and ``marks``."""
 

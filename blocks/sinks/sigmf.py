@@ -17,11 +17,12 @@ from ofdmfas.io.sigmf.timeline import Timeline
 from ofdmfas.io.sigmf.writer import CaptureWriter, Ticks
 from ofdmfas.model.paths import as_positions
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, time_domain
+from ofdmfas.runtime.fields import fixed_in_a_run
 
 DATATYPES = ("cf32", "cf64", "ci16")
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class SigMFSink(Block):
     """Streams samples to ``path``, with the run's tags and updates in side files.
 

@@ -15,10 +15,11 @@ from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.sigmf.reader import Recording, as_recording
 from ofdmfas.model import Numerology
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, time_domain
+from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.runtime.ports import Ports
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class SigMFSource(Block):
     """Streams a capture, given as a path or a ``Recording``, and ends with it.
 
@@ -71,6 +72,8 @@ class SigMFSource(Block):
                 f"{self._samples:,} samples, which is left out",
                 stacklevel=1,
             )
+        for kind in {"tags", "sums", *(["updates"] if self.controls else [])} & set(present):
+            self._ticks = min(self._ticks, recording.whole_ticks(kind))
         self._tags = recording.tag_cursor() if "tags" in present else None
         self._updates = self._connected_updates()
         self._next = next(self._updates, None)

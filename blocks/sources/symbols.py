@@ -14,10 +14,11 @@ from ofdmfas.errors import InputError
 from ofdmfas.model import Numerology
 from ofdmfas.model.numerology import A_NUMEROLOGY
 from ofdmfas.runtime import Block, Spec, frequency_domain, tunable
+from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.streams import MODES, sample_dtype
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class SymbolSource(Block):
     """c[k, n]: independent symbols of unit mean power, or your own. Guards are zero.
 

@@ -7,10 +7,11 @@ import attrs
 from ofdmfas.arrays import Complex
 from ofdmfas.dsp.ofdm import modulate
 from ofdmfas.runtime import Block, Spec, frequency_domain, time_domain
+from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.streams import numerology_of
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Modulator(Block):
     """x[i] = sum_n d[n] exp(j 2 pi n i / F) / sqrt(F) for i from -CP to F - 1.
 

@@ -10,10 +10,11 @@ from ofdmfas.arrays import Complex
 from ofdmfas.checks import non_negative_per_user, one_of
 from ofdmfas.model.pilots import pilot_symbols, pilot_user
 from ofdmfas.runtime import Block, Spec, frequency_domain, tunable
+from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.streams import MODES, numerology_of
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class PilotInserter(Block):
     """Passes data, or replaces it by pilots or silence, and tags ticks "data" or "pilot".
 

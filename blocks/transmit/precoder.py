@@ -5,9 +5,10 @@ import attrs
 from ofdmfas.arrays import Complex
 from ofdmfas.errors import InputError
 from ofdmfas.runtime import Block, frequency_domain, tunable
+from ofdmfas.runtime.fields import fixed_in_a_run
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Precoder(Block):
     """d[k, n] = b[k, n] c[k, n].
 

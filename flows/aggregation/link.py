@@ -1,5 +1,6 @@
 """Functions of users' own data, computed through the waveform chain."""
 
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas.arrays import Real
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.files import PathLike
 from ofdmfas.flows.aggregation.functions import Function, fit
 from ofdmfas.flows.aggregation.modem import Modem
@@ -21,8 +22,9 @@ from ofdmfas.flows.aggregation.spool import Spool, check_out, vector_file
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
 from ofdmfas.flows.progress import progress_bar
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
+from ofdmfas.flows.simulation.diagnosis import model_caveats, near_nothing
 from ofdmfas.flows.simulation.realization import PathsLike, as_paths
-from ofdmfas.flows.simulation.running import FEWEST_SYMBOLS, caveats
+from ofdmfas.metrics.check import sample_caveats
 from ofdmfas.runtime.context import generator
 
 
@@ -94,13 +96,17 @@ class Link:
                 bar.update(len(exact))
             estimate, exact = estimates.finish(), exacts.finish()
         tags = modem.loop.aggregator.tag_counts - tags
-        gap, filter_gap = score.gaps()
+        sums = score.comparison
+        useless = near_nothing(modem.loop, sums.measured, score.of_nothing)
+        for warning in useless:
+            warnings.warn(warning, ResultWarning, stacklevel=2)
         return Aggregation(
             function=scaling.recipe.function.name,
             estimate=estimate,
             exact=exact,
-            gap=gap,
-            filter_gap=filter_gap,
+            gap=(sums.measured - sums.analytical) / sums.standard_error,
+            filter_gap=sums.filter_bias / sums.standard_error,
+            warnings=useless,
             caveats=_caveats(modem, score, tags["data"]),
             symbols=modem.run.symbols - ticks,
             data_symbols=tags["data"],
@@ -154,7 +160,7 @@ class Link:
             received, bias, filtered = map(packing.unpack, (got.sums, got.bias, got.filtered))
             wanted, noise = shares.sum(0), packing.noise(got.noise)
             estimate = results(recipe, scaling.restore(received), start)
-            score.add_sums(received - wanted, bias, filtered, noise)
+            score.add_sums(wanted, received - wanted, bias, filtered, noise)
             score.add_results(estimate, exact, wanted + bias, noise)
             yield estimate, exact
 
@@ -162,8 +168,11 @@ class Link:
 def _caveats(modem: Modem, score: Score, symbols: int) -> tuple[str, ...]:
     if not symbols:
         return ("nothing was sent: each user's vector is constant, so its mean tells all",)
-    loop = modem.loop
-    found = [*caveats(loop), *score.caveats(loop.scenario.run.dtype)]
-    if symbols < FEWEST_SYMBOLS <= loop.aggregator.measurement.symbols:
-        found.append(f"this call sent under {FEWEST_SYMBOLS} data symbols, too few to judge")
-    return tuple(found)
+    scenario, sums = modem.loop.scenario, score.comparison
+    users, dtype = scenario.channel.users, scenario.run.dtype
+    return (
+        *model_caveats(modem.loop),
+        *sample_caveats(sums.analytical, symbols=symbols, users=users, dtype=dtype),
+        *score.caveats(),
+        *sums.caveats,
+    )

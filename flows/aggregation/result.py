@@ -7,8 +7,9 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Real
-from ofdmfas.flows.result import SIGMAS, aligned
+from ofdmfas.flows.result import aligned
 from ofdmfas.flows.scenario import Scenario
+from ofdmfas.metrics.check import Comparison, verdict
 from ofdmfas.version import __version__
 
 FORMAT_VERSION = 1
@@ -27,6 +28,7 @@ class Aggregation:
     gap              the underlying sum's measured less its analytical MSE, in standard errors
     filter_gap       how much of that the channel's finite delay filter accounts for
     caveats          why the formula need not apply; with any, the check is not enforced
+    warnings         why the result may be of no use, whatever the verdict
     symbols          the OFDM symbols that this call spent: data, pilots, and waits for antennas
     columns          the data's headings, if it had any
     """
@@ -46,13 +48,15 @@ class Aggregation:
     pilot_symbols: int
     columns: tuple[str, ...] | None = attrs.field(repr=False)
     scenario: Scenario = attrs.field(repr=False)
+    warnings: tuple[str, ...] = ()
 
     @property
     def verdict(self) -> str:
         """Of the MSE check on the underlying sum: "passed", "failed" or "not enforced"."""
-        if self.caveats:
-            return "not enforced"
-        return "passed" if abs(self.gap) <= SIGMAS + abs(self.filter_gap) else "failed"
+        gaps = Comparison(
+            measured=self.gap, analytical=0, filter_bias=self.filter_gap, standard_error=1
+        )
+        return verdict(gaps.agrees, self.caveats)
 
     def as_dict(self) -> dict[str, Any]:
         """All of it, ready for JSON. A figure too large for a float is None."""
@@ -75,6 +79,7 @@ class Aggregation:
             ("check", self.verdict + (gap if self.symbols else "")),
             *(("  because", caveat) for caveat in self.caveats),
             ("symbols", spent),
+            *(("warning", warning) for warning in self.warnings),
         ]
         return f"{self._values_text()}\n\n{aligned(rows)}"
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from ofdmfas.arrays import Real
 from ofdmfas.flows.aggregation.scaling import Scaling
+from ofdmfas.metrics.check import ROUNDINGS, Comparison
 
 SAMPLE_ROUNDING = float(np.finfo(np.float32).eps)
-ROUNDING_MARGIN = 100  # an error must be this many roundings for the formula to describe it
 
 
 class Score:
@@ -24,10 +24,12 @@ class Score:
         # Errors are squared in this unit, so that no scale of data overflows or vanishes.
         self._unit = (scaling.scale if scaling.recipe.linear else scaling.peak) or 1.0
         self._sum = np.zeros(4)  # measured, analytical, variance, filter bias
+        self._wanted = 0.0
         self._result = np.zeros(3)  # measured, analytical, variance
 
-    def add_sums(self, error: Real, bias: Real, filtered: Real, noise: Real) -> None:
-        """Take a slice of the normalized sums' errors, and the formula's terms for each."""
+    def add_sums(self, wanted: Real, error: Real, bias: Real, filtered: Real, noise: Real) -> None:
+        """Take a slice of the normalized sums, their errors, and the formula's terms for each."""
+        self._wanted += float((wanted**2).sum())
         expected, variance = bias**2 + noise, 4 * filtered**2 * noise + 2 * noise**2
         self._sum += [t.sum() for t in (error**2, expected, variance, filtered**2 - bias**2)]
 
@@ -53,19 +55,27 @@ class Score:
             "rms_error": math.sqrt(measured / length) * unit,
         }
 
-    def gaps(self) -> tuple[float, float]:
-        """In standard errors: the sum's measured less its analytical MSE, and the filter's bias."""
+    @property
+    def comparison(self) -> Comparison:
+        """Of the normalized sum's MSE."""
         measured, analytical, variance, bias = self._sum.tolist()
         # A combiner that has given up, w = 0, lets in no noise, and leaves rounding alone.
         error = math.hypot(math.sqrt(variance), SAMPLE_ROUNDING * analytical) or 1.0
-        return (measured - analytical) / error, bias / error
+        return Comparison(
+            measured=measured / self._length,
+            analytical=analytical / self._length,
+            filter_bias=bias / self._length,
+            standard_error=error / self._length,
+        )
 
-    def caveats(self, dtype: str) -> list[str]:
-        """Where rounding, which the formula leaves out, rivals the error."""
-        scaling, found = self._scaling, []
-        error = math.sqrt(self._sum[1] / self._length) / ROUNDING_MARGIN
-        if error < np.finfo(dtype).eps * math.sqrt(len(scaling.first)):
-            found.append(f"the error is near the rounding of {dtype} samples (see run.dtype)")
+    @property
+    def of_nothing(self) -> float:
+        """The normalized sum's MSE, had nothing been sent."""
+        return self._wanted / self._length or math.inf
+
+    def caveats(self) -> tuple[str, ...]:
+        """Where the rounding of the data, which the formula leaves out, rivals the error."""
+        scaling, error = self._scaling, math.sqrt(self.comparison.analytical) / ROUNDINGS
         if error * scaling.scale < np.spacing(scaling.recipe.total(abs(scaling.first))[0]):
-            found.append("the error is near the rounding of the values themselves")
-        return found
+            return ("the error is near the rounding of the values themselves",)
+        return ()

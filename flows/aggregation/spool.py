@@ -11,7 +11,7 @@ import numpy as np
 
 from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
-from ofdmfas.files import PathLike, atomic, refuse_existing
+from ofdmfas.files import PathLike, atomic, refuse_existing, writing
 
 IN_MEMORY = 2**20  # values; a longer vector goes to a temporary file
 
@@ -23,11 +23,14 @@ class Spool:
         self._array = np.empty(length) if out is None and length <= IN_MEMORY else out
         self._filled = 0
         if self._array is None:
-            self._file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            self._file = stack.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
 
     def write(self, values: Real) -> None:
         if self._array is None:
-            self._file.write(values.tobytes())
+            with writing(f"a temporary file in {tempfile.gettempdir()} (see TMPDIR)"):
+                rest = memoryview(values.tobytes())
+                while rest:
+                    rest = rest[self._file.write(rest) :]
         else:
             self._array[self._filled : self._filled + len(values)] = values
         self._filled += len(values)
@@ -36,7 +39,6 @@ class Spool:
         """The whole vector. A mapping outlives its file, which vanishes along with it."""
         if self._array is not None:
             return self._array
-        self._file.flush()
         return np.asarray(np.memmap(self._file, float, mode="c"))
 
 

@@ -14,13 +14,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from ofdmfas.errors import InputError
     from ofdmfas.flows.simulation.replaying import replay
     from ofdmfas.io.sigmf.reader import Recording
 
     measured = replay(Recording(args.capture, name=args.name, verify=args.verify), progress=True)
-    if not math.isfinite(measured.mse):
-        raise InputError(f"{args.capture} holds samples that are NaN or infinite")
     error = measured.standard_error if math.isfinite(measured.standard_error) else None
     if args.json:
         print_json(

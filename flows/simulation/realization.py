@@ -1,15 +1,18 @@
 """The channel and the impairments that a scenario's seed and trial give."""
 
 import math
+import warnings
 from typing import TypeAlias
 
 import attrs
 import numpy as np
 
+from ofdmfas import limits
 from ofdmfas.arrays import Real
 from ofdmfas.channel.fading import random_paths
+from ofdmfas.errors import ModelWarning
 from ofdmfas.files import PathLike
-from ofdmfas.flows.scenario import Scenario
+from ofdmfas.flows.scenario import DEFAULTS, Scenario
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
 from ofdmfas.io import read_paths
 from ofdmfas.model import Numerology, Paths, Problem
@@ -17,6 +20,12 @@ from ofdmfas.optimize import Solution, solve
 from ofdmfas.runtime.context import generator
 
 PathsLike: TypeAlias = Paths | PathLike | None
+
+# Keys that shape a closed loop's result, and not the formula's.
+LOOP_ONLY = {key for key in DEFAULTS if key.startswith(("control.", "impairments."))} - {
+    "control.scheme",
+    "control.effort",
+}
 
 
 @attrs.frozen(eq=False)
@@ -63,6 +72,11 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
         users, count = given.gain.shape
         scenario = scenario.replace(channel={"users": users, "paths": count})
     channel, impairments = scenario.channel, scenario.impairments
+    grid = scenario.ofdm
+    limits.check_elements(subcarriers=grid.subcarriers, users=channel.users, paths=channel.paths)
+    limits.check_elements(
+        subcarriers=grid.subcarriers, antennas=scenario.array.antennas, users=channel.users
+    )
     drawn = random_paths(
         _generator(scenario, "paths"),
         users=channel.users,
@@ -88,6 +102,16 @@ def problem(scenario: ScenarioLike = None, *, paths: PathsLike = None) -> Proble
 def optimize(scenario: ScenarioLike = None, *, paths: PathsLike = None) -> Solution:
     """Run the scenario's scheme on the true paths, with no waveform."""
     truth = realize(scenario, paths)
+    changes = truth.scenario.changes()
+    if changes.get("control.csi") == "perfect":
+        del changes["control.csi"]
+    if ignored := changes.keys() & LOOP_ONLY:
+        warnings.warn(
+            f"optimize solves the ideal problem on the true channel, and ignores "
+            f"{', '.join(sorted(ignored))}; use run for those",
+            ModelWarning,
+            stacklevel=2,
+        )
     control, rng = truth.scenario.control, _generator(truth.scenario, "scheme")
     return solve(truth.problem, control.scheme, effort=control.effort, rng=rng)
 

@@ -9,8 +9,9 @@ from importlib import resources
 from string import Template
 from typing import Any, NamedTuple
 
-from ofdmfas.flows.result import SIGMAS, Result, positions_text
+from ofdmfas.flows.result import Result, positions_text
 from ofdmfas.flows.scenario import Scenario, flatten
+from ofdmfas.metrics.check import SIGMAS
 from ofdmfas.version import __version__
 
 
@@ -31,7 +32,8 @@ def report(result: Result, sections: Mapping[str, Sequence[Exhibit]]) -> str:
         status=result.verdict.replace(" ", "-"),
         verdict=result.verdict,
         gap=escape(_gap(result)),
-        caveats=f"<ul>{caveats}</ul>" if caveats else "",
+        caveats=(f"<ul>{caveats}</ul>" if caveats else "")
+        + "".join(f"<p><b>Warning:</b> {escape(text)}.</p>" for text in result.warnings),
         figures="\n".join(_card(*map(escape, figure)) for figure in _figures(result)),
         facts="\n".join(_row(label, escape(text)) for label, text in _facts(result)),
         pictures="\n".join(_section(*section) for section in sections.items()),
@@ -50,11 +52,12 @@ def _summary(result: Result) -> str:
 
 
 def _gap(result: Result) -> str:
-    gap, error = abs(result.unexplained), result.measurement.standard_error
+    gap = abs(result.unexplained - result.prediction.filter_bias)
+    error = result.measurement.standard_error
     apart = f"{gap / error:.1f} standard errors" if error else f"{gap:.2g}"
-    rule = f"The check allows {SIGMAS}, plus the delay filter's bias."
+    rule = f"The check allows {SIGMAS}."
     why = "The check need not hold here, because:" if result.caveats else rule
-    return f"Measured and analytical MSE are {apart} apart. {why}"
+    return f"Measured and analytical MSE are {apart} apart, after the filter's bias. {why}"
 
 
 def _figures(result: Result) -> list[tuple[str, str, str]]:

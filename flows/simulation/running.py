@@ -1,22 +1,21 @@
 """The main job: run a scenario's closed loop, and check its MSE."""
 
+import math
 import warnings
 
-import attrs
-import numpy as np
-
-from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.errors import InputError, ModelWarning, ResultWarning
 from ofdmfas.files import PathLike
-from ofdmfas.flows.keys import ImpairmentKeys
 from ofdmfas.flows.progress import progress_bar
-from ofdmfas.flows.result import Baseline, Result
+from ofdmfas.flows.result import Baseline, Result, compare
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
+from ofdmfas.flows.simulation.diagnosis import lost_move, model_caveats, near_nothing
 from ofdmfas.flows.simulation.loop import Loop, build_loop
 from ofdmfas.flows.simulation.realization import PathsLike, as_paths
+from ofdmfas.metrics.check import sample_caveats
+from ofdmfas.optimize import fpa
 
 BASELINE_SYMBOLS = 10_000  # after the warm-up; enough for the gain to a hundredth of a dB
-FEWEST_SYMBOLS = 30  # for a standard error that the check can lean on
 
 
 def run(
@@ -63,43 +62,36 @@ def run(
         )
     baseline = None
     compared = keys.baseline and loop is not scenario
-    if compared and loop.scenario.control.scheme != "fpa" and early_measurement.symbols:
+    if compared and loop.scenario.control.scheme not in ("fpa", fpa) and early_measurement.symbols:
         fixed = _fixed_antennas(loop.scenario, paths, early)
         baseline = Baseline(symbols=early, mse_fixed=fixed, mse=early_measurement.mse)
+    users, prediction = loop.scenario.channel.users, loop.formula.prediction
+    # Sending nothing gives an MSE of K, unless the symbols are the user's own, of any power.
+    nothing = users if "symbols" not in loop.formula.specs else math.inf
     result = Result(
         scenario=loop.scenario,
         problem=loop.problem,
         design=design,
         measurement=measurement,
-        prediction=loop.formula.prediction,
+        prediction=prediction,
         ticks={name: loop.aggregator.tag_counts[name] for name in ("data", "pilot", "moving")},
-        caveats=caveats(loop),
+        caveats=(
+            *model_caveats(loop),
+            *sample_caveats(
+                prediction.mse, symbols=measurement.symbols, users=users, dtype=keys.dtype
+            ),
+            *compare(measurement, prediction).caveats,
+        ),
+        warnings=(*near_nothing(loop, measurement.mse, nothing), *lost_move(loop, baseline)),
+        travel=loop.channel.travel,
         baseline=baseline,
         seconds=running.seconds,
     )
     if outputs:
         outputs.write(result)
+    for warning in result.warnings:
+        warnings.warn(warning, ResultWarning, stacklevel=2)
     return result
-
-
-def caveats(loop: Loop) -> tuple[str, ...]:
-    """Why the MSE check cannot be enforced on a loop that has run."""
-    scenario, found = loop.scenario, list(loop.channel.caveats)
-    if scenario.ofdm.oversampling == 1:
-        found.append("at oversampling 1 no filter delays every subcarrier exactly")
-    # These two only shape an impairment that another key switches on.
-    keys = attrs.asdict(scenario.impairments).items() - attrs.asdict(ImpairmentKeys()).items()
-    if impaired := sorted({key for key, _ in keys} - {"pa_smoothness", "adc_headroom_db"}):
-        found.append(f"the formula leaves out distortion from {', '.join(impaired)}")
-    elif loop.problem.paths.doppler.any():
-        found.append("the formula leaves out distortion from the paths' Doppler")
-    measurement = loop.aggregator.measurement
-    rounding = 10 * scenario.channel.users * np.finfo(scenario.run.dtype).eps ** 2
-    if 0 < measurement.standard_error < rounding and measurement.mse < 1e6 * rounding:
-        found.append(f"the MSE is near the rounding of {scenario.run.dtype} (see run.dtype)")
-    if measurement.symbols < FEWEST_SYMBOLS:
-        found.append(f"under {FEWEST_SYMBOLS} data symbols give no dependable standard error")
-    return tuple(found)
 
 
 def _check_length(loop: Loop) -> None:

@@ -23,7 +23,7 @@ def identity_of(plan: Plan) -> dict[str, Any]:
         "each": list(study.each.items()),
         "schemes": [[k, _digest(s) if callable(s) else s] for k, s in study.schemes.items()],
         "methods": study.methods,
-        "paths": paths and _digest(attrs.astuple(paths)),
+        "paths": paths and _digest((paths.gain, paths.delay, paths.direction, paths.doppler)),
         **{key: keys[key] for key in DEFAULTS if key not in unused},
     }
     return dict(json.loads(json.dumps(identity)))
@@ -32,7 +32,7 @@ def identity_of(plan: Plan) -> dict[str, Any]:
 def difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
     """The first thing that differs, in words. A key newer than the journal had its default."""
     for key, value in wanted.items():
-        if (old := stored.get(key, DEFAULTS.get(key))) != value:
+        if (old := stored.get(key, json.loads(json.dumps(DEFAULTS.get(key))))) != value:
             return f"{key} is {json.dumps(old)} there and {json.dumps(value)} here"
     return None
 

@@ -5,12 +5,13 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from ofdmfas.checks import check_number, check_whole
 from ofdmfas.errors import InputError
+from ofdmfas.files import writing
 from ofdmfas.flows.studies.identity import difference, identity_of
 from ofdmfas.flows.studies.plan import Plan
 from ofdmfas.flows.studies.trial import Measures
@@ -63,8 +64,9 @@ class Journal:
         self._write([case, trial, *measures] for case, trial, measures in trials)
 
     def _write(self, records: Iterable[Any]) -> None:
-        self._stream.write("".join(f"{json.dumps(record)}\n" for record in records).encode())
-        self._stream.flush()
+        with writing(self._path):
+            self._stream.write("".join(f"{json.dumps(record)}\n" for record in records).encode())
+            self._stream.flush()
 
     def _check_header(self, line: bytes, identity: dict[str, Any]) -> None:
         try:
@@ -104,7 +106,9 @@ def open_journal(folder: Path, plan: Plan, outputs: Iterable[str]) -> Iterator[J
                     "choose another folder"
                 )
     folder.mkdir(parents=True, exist_ok=True)
-    with path.open("a+b") as stream:
+    with ExitStack() as closing:
+        stream = path.open("a+b")
+        closing.callback(_close, stream, path)
         try:
             _lock(stream)
         except (BlockingIOError, PermissionError):
@@ -112,7 +116,13 @@ def open_journal(folder: Path, plan: Plan, outputs: Iterable[str]) -> Iterator[J
                 f"another sweep is running in {folder}; wait for it, or choose another folder"
             ) from None
         yield Journal(path, stream, plan)
-        os.fsync(stream.fileno())
+        with writing(path):
+            os.fsync(stream.fileno())
+
+
+def _close(stream: BinaryIO, path: Path) -> None:
+    with writing(path):  # closing tries once more to write what did not fit
+        stream.close()
 
 
 def _has_content(path: Path) -> bool:

@@ -12,17 +12,14 @@ import attrs
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.flows.scenario import DEFAULTS, Scenario
 from ofdmfas.flows.simulation.loop import build_loop
-from ofdmfas.flows.simulation.realization import as_paths, problem
+from ofdmfas.flows.simulation.realization import LOOP_ONLY, as_paths, problem
 from ofdmfas.flows.studies.study import Study, text_of
 from ofdmfas.flows.studies.trial import Case
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.layouts import fixed_layout
 
 WAVEFORM_ONLY = {
-    key: default
-    for key, default in DEFAULTS.items()
-    if key.startswith(("control.", "run.", "impairments."))
-    and key not in ("control.scheme", "control.effort")
+    key: default for key, default in DEFAULTS.items() if key in LOOP_ONLY or key.startswith("run.")
 }
 EVERY_WAVEFORM = {"run.baseline": False, "run.threads": 1}  # the jobs already fill the cores
 RANDOM_CHANNEL_ONLY = tuple(

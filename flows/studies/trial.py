@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeAlias
 import attrs
 
 from ofdmfas.compiled import one_blas_thread
-from ofdmfas.errors import InputError, ModelWarning
-from ofdmfas.flows.scenario import DEFAULTS, Scenario, flatten
+from ofdmfas.errors import InputError, ModelWarning, ResultWarning
+from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.simulation.realization import PathsLike, optimize
 from ofdmfas.flows.simulation.running import run
 from ofdmfas.flows.studies.study import text_of
@@ -59,14 +59,12 @@ class Case:
 
     def command(self, trial: int, paths: PathsLike) -> str:
         """What repeats a trial: a shell command, or a Python call if no command can."""
-        keys = flatten(self.scenario.as_dict())
-        changed = {key: keys[key] for key in DEFAULTS if keys[key] != DEFAULTS[key]}
-        changed["trial"] = trial
+        changed = self.scenario.changes() | {"trial": trial}
         verb = "optimize" if self.method == "formula" else "run"
         if callable(self.scenario.control.scheme) or isinstance(paths, Paths):
             settings = {key: repr(value) for key, value in changed.items()}
             if callable(self.scenario.control.scheme):
-                settings["control.scheme"] = keys["control.scheme"]
+                settings["control.scheme"] = self.scenario.as_dict()["control"]["scheme"]
             listed = ", ".join(f"{key!r}: {value}" for key, value in settings.items())
             return (
                 f"flows.{verb}(flows.Scenario({{{listed}}}){', paths=study.paths' * bool(paths)})"
@@ -82,6 +80,7 @@ def run_batch(batch: list[tuple[Case, int]]) -> list[tuple[Outcome, float]]:
     compile_kernels()
     # A departure from the model shows in the check column, not as a warning every trial.
     with one_blas_thread(), warnings.catch_warnings(action="ignore", category=ModelWarning):
+        warnings.simplefilter("ignore", ResultWarning)
         return [_timed(case, trial) for case, trial in batch]
 
 

@@ -10,6 +10,7 @@ class Positioner:
     """Where commanded antennas really are. They move in straight lines and arrive together.
 
     Each antenna that is sent somewhere new misses by N(0, error^2) wavelengths on each axis.
+    ``travel`` is the length of all trips as commanded, in wavelengths.
     """
 
     def __init__(self, speed: float | None, error: float, rng: np.random.Generator) -> None:
@@ -17,6 +18,7 @@ class Positioner:
         nowhere: Real = np.empty((0, 2))
         self._start = self._goal = self._miss = nowhere
         self._departure = self.arrival = 0
+        self.travel = 0.0
 
     def command(self, goal: Real, tick: int) -> None:
         """Send the antennas off at the start of ``tick``. The first command places them."""
@@ -24,6 +26,7 @@ class Positioner:
         if len(self._goal):
             miss = np.where((goal == self._goal).all(1, keepdims=True), self._miss, miss)
             here = self._nominal(np.array([float(tick)]))[0]
+            self.travel += _length(goal - here) - _length(self._goal - here)
         else:
             here = goal
         self._start, self._goal, self._miss = here, goal, miss
@@ -38,3 +41,7 @@ class Positioner:
     def _nominal(self, times: Real) -> Real:
         left = np.maximum(self.arrival - times, 0) / max(self.arrival - self._departure, 1)
         return np.asarray(self._goal + left[:, None, None] * (self._start - self._goal))
+
+
+def _length(trips: Real) -> float:
+    return float(np.linalg.norm(trips, axis=1).sum())

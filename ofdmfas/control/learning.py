@@ -8,7 +8,6 @@ from ofdmfas.control.planner import Planner
 from ofdmfas.control.sounding import layout_count, sounding_layouts
 from ofdmfas.control.staleness import surprise
 from ofdmfas.control.timetable import LONGEST_GAP, Steps, Timetable
-from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.model.travel import assign
 
 SETTLING_RESTARTS = 8  # of each subcarrier's b and w, on arrival at a layout
@@ -29,11 +28,9 @@ class Learning(Timetable):
     def open(self) -> Steps:
         planner = self.planner
         count, self.movable = layout_count(self.policy.layouts, planner.antennas), planner.movable
-        if self.movable:
-            layouts = sounding_layouts(planner.region, planner.antennas, count, planner.rng)
-        else:
-            layouts = [fixed_layout(planner.region, planner.antennas)] * count
-        yield from self._sound(layouts)
+        yield from self._sound(
+            sounding_layouts(planner.aperture, planner.antennas, count, planner.rng)
+        )
         yield from self.search()
         if self.movable and self.estimate.lost:
             # The paths did not foretell this layout. Learn it where it is, and stay.

@@ -1,5 +1,7 @@
 """From an estimate to a design."""
 
+import functools
+
 import attrs
 import numpy as np
 
@@ -7,9 +9,12 @@ from ofdmfas.arrays import Complex, Real
 from ofdmfas.control.policy import Policy
 from ofdmfas.estimate import Estimate
 from ofdmfas.model import Design, Numerology, Problem, Region
+from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.model.travel import assign
-from ofdmfas.optimize import fit_transceivers, fpa, solve
+from ofdmfas.optimize import fit_transceivers, solve
+from ofdmfas.optimize.registry import find_scheme
+from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.optimize.transceivers.fitting import with_guards
 
 
@@ -43,9 +48,14 @@ class Planner:
     def users(self) -> int:
         return len(self.power)
 
+    @functools.cached_property
+    def aperture(self) -> Aperture:
+        """Where the scheme's antennas may stand."""
+        return aperture_of(find_scheme(self.policy.scheme), self.region, self.antennas)
+
     @property
     def movable(self) -> bool:
-        return self.policy.scheme not in ("fpa", fpa)
+        return self.aperture.can_move(self.antennas)
 
     def search(
         self, estimate: Estimate, tick: float, effort: float, start: Setting | None = None

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from ofdmfas.arrays import Real
-from ofdmfas.model.layouts import random_layout
+from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.paths import steering
-from ofdmfas.model.region import Region
 
 TRIES = 12
 
@@ -18,11 +17,16 @@ def layout_count(asked: int | None, antennas: int) -> int:
 
 
 def sounding_layouts(
-    region: Region, antennas: int, count: int, rng: np.random.Generator
+    aperture: Aperture, antennas: int, count: int, rng: np.random.Generator
 ) -> list[Real]:
     """Irregular layouts whose positions together confuse directions least, of a few tried."""
-    tried = [[random_layout(region, antennas, rng) for _ in range(count)] for _ in range(TRIES)]
-    return min(tried, key=lambda layouts: _ambiguity(np.concatenate(layouts)))
+    tried = [[aperture.sample(antennas, rng) for _ in range(count)] for _ in range(TRIES)]
+    return min(tried, key=lambda layouts: _rank(np.concatenate(layouts)))
+
+
+def _rank(positions: Real) -> tuple[int, float]:
+    """Among few sites, leaving one out is worse than any sidelobe."""
+    return -len(np.unique(positions, axis=0)), _ambiguity(positions)
 
 
 def _ambiguity(positions: Real) -> float:

@@ -1,10 +1,13 @@
 """Running statistics of squared errors, in bounded memory."""
 
+import math
+
 import attrs
 import numpy as np
 
 from ofdmfas.arrays import Complex, Mask, Real
 from ofdmfas.compiled import kernel
+from ofdmfas.errors import NotFiniteError
 from ofdmfas.metrics.history import History, HistoryRecorder
 
 
@@ -42,6 +45,8 @@ class ErrorMeter:
         parts = estimate.view(estimate.real.dtype), symbols.view(symbols.real.dtype)
         error = np.empty(parts[0].shape[1], parts[0].dtype)
         self._count = _score(*parts, scored, self._weights, self._count, self._state, error, values)
+        if not math.isfinite(self._state[0, -1]):
+            raise NotFiniteError
         self._recorder.add(tick, values, scored)
 
     def measurement(self) -> Measurement:

@@ -35,3 +35,13 @@ class Region:
         gaps = np.linalg.norm(r[:, None] - r, axis=2)[np.triu_indices(len(r), 1)]
         inside = (abs(r) <= self.corner + SLACK).all()
         return bool(inside and (gaps >= self.min_spacing - SLACK).all())
+
+    def sample(self, antennas: int, rng: np.random.Generator) -> Real:
+        """A random layout that it allows, (M, 2)."""
+        from ofdmfas.model.layouts import random_layout  # which builds on this class
+
+        return random_layout(self, antennas, rng)
+
+    def can_move(self, antennas: int) -> bool:
+        """Whether the region is more than a point."""
+        return bool(self.corner.any())

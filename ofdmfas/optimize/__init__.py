@@ -2,7 +2,7 @@
 
 from ofdmfas.model.layouts import fixed_layout, random_layout
 from ofdmfas.optimize.registry import SCHEMES, solve
-from ofdmfas.optimize.scheme import Scheme, Solution
+from ofdmfas.optimize.scheme import Scheme, Solution, stands_on
 from ofdmfas.optimize.schemes.eas import eas
 from ofdmfas.optimize.schemes.fpa import fpa
 from ofdmfas.optimize.schemes.joint import joint
@@ -26,4 +26,5 @@ __all__ = [
     "random_layout",
     "sca",
     "solve",
+    "stands_on",
 ]

@@ -12,7 +12,7 @@ from ofdmfas.checks import check_choice
 from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
-from ofdmfas.optimize.scheme import Scheme, Solution
+from ofdmfas.optimize.scheme import Scheme, Solution, aperture_of
 from ofdmfas.optimize.schemes.eas import eas
 from ofdmfas.optimize.schemes.fpa import fpa
 from ofdmfas.optimize.schemes.joint import joint
@@ -35,7 +35,7 @@ def solve(
     rng: np.random.Generator | None = None,
 ) -> Solution:
     """Run a scheme, given by name or as a function, then check its design and recompute the MSE."""
-    function = _find(scheme)
+    function = find_scheme(scheme)
     check_arguments(problem, start, effort)
     rng = np.random.default_rng(0 if rng is None else rng)
     compile_kernels()
@@ -49,6 +49,8 @@ def solve(
                 f"a scheme must return a Design or a Solution, got {type(result).__name__}"
             )
         problem.check(design)
+        if not aperture_of(function, problem.region, problem.antennas).allows(design.positions):
+            raise InputError("the scheme's positions leave the aperture that it says it stands on")
         mse = problem.mse(design)
     if isinstance(result, Solution):
         return attrs.evolve(result, mse=mse)
@@ -61,7 +63,8 @@ def check_scheme(name: str, scheme: object) -> None:
         check_choice(name, scheme, tuple(SCHEMES))
 
 
-def _find(scheme: str | Scheme) -> Scheme:
+def find_scheme(scheme: str | Scheme) -> Scheme:
+    """The function behind a name, or a function once its signature is checked."""
     check_scheme("scheme", scheme)
     if not callable(scheme):
         return SCHEMES[scheme]

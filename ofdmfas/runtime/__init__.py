@@ -1,7 +1,8 @@
 """Blocks, flowgraphs and their scheduler. Nothing here knows about radio."""
 
-from ofdmfas.runtime.block import Block, tunable
+from ofdmfas.runtime.block import Block
 from ofdmfas.runtime.control import Update
+from ofdmfas.runtime.fields import tunable
 from ofdmfas.runtime.flowgraph import Flowgraph, Hierarchy, chain
 from ofdmfas.runtime.function import as_block
 from ofdmfas.runtime.harness import run_block

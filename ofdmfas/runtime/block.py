@@ -10,19 +10,8 @@ from numpy.typing import ArrayLike
 from ofdmfas.errors import WiringError
 from ofdmfas.runtime.context import Context, Tags
 from ofdmfas.runtime.control import Update
+from ofdmfas.runtime.fields import AXES, tunable
 from ofdmfas.runtime.ports import Port, Ports, Spec
-
-AXES = "ofdmfas.axes"
-
-
-def tunable(axes: str | None = None, *, default: Any = None, **options: Any) -> Any:
-    """An attrs field that a control connection may set during a run.
-
-    With ``axes``, such as "user subcarrier", each value but None must be a finite array whose
-    sizes agree with the axes of those names on the block's streams. Other options go to
-    ``attrs.field``.
-    """
-    return attrs.field(default=default, metadata={AXES: axes}, **options)
 
 
 @attrs.frozen(eq=False)
@@ -164,6 +153,11 @@ class Block:
             return Endpoint(self, name)
         # Looking again raises the true error, also from within a property.
         raise AttributeError(object.__getattribute__(self, name))
+
+
+def is_running(block: Block) -> bool:
+    """Whether the block is in a run that is still open."""
+    return getattr(block.__dict__.get("_running"), "open", False)
 
 
 def input_ports(block: Block) -> Mapping[str, Port]:

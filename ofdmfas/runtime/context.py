@@ -1,5 +1,6 @@
 """What the scheduler tells a running block."""
 
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -37,10 +38,16 @@ class Context:
     controls: frozenset[str]
     latency: int
     push: Callable[[int | None, dict[str, Any]], int]
+    assign: Callable[[str, Any], Any]  # takes a tunable set from outside; returns what it is now
     open: bool = True
+    thread: int | None = None  # that is inside the block at the scheduler's bidding
     tick: int = 0
     ticks: int = 0
     marks: dict[str, Mask] = attrs.field(factory=dict)
+
+    def is_acting(self) -> bool:
+        """Whether the caller is the block itself, or the scheduler on its behalf."""
+        return self.thread == threading.get_ident()
 
 
 def generator(seed: int, trial: int, name: str) -> np.random.Generator:

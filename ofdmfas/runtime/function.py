@@ -46,7 +46,7 @@ class FunctionBlock(Block):
         return like.replace(axes=sizes, dtype=dtype, domain=self.result.domain or like.domain)
 
     def work(self, *chunks: Array) -> Array:
-        return self.function(*chunks)
+        return np.array(self.function(*chunks))  # a copy, as the function may reuse its buffer
 
 
 def as_block(

@@ -104,7 +104,19 @@ def _output_specs(block: Block, inputs: Mapping[str, Spec]) -> dict[str, Spec]:
     for (label, port), spec in zip(ports.items(), specs, strict=True):
         if not port.accepts(spec):
             raise WiringError(f"{label} is declared as {port}, but described as {spec}")
-    return dict(zip(ports, specs, strict=True))
+    return {label: _at_true_rate(spec, inputs) for label, spec in zip(ports, specs, strict=True)}
+
+
+def _at_true_rate(spec: Spec, inputs: Mapping[str, Spec]) -> Spec:
+    """A tick lasts as long on every stream, so a rate that was only copied follows the samples."""
+    like = next((s for s in inputs.values() if s.sample_rate == spec.sample_rate), None)
+    if not (
+        like and spec.sample_rate and spec.axes and list(spec.axes)[-1:] == list(like.axes)[-1:]
+    ):
+        return spec
+    if spec.shape[-1] == like.shape[-1] or not like.shape[-1]:
+        return spec
+    return spec.replace(sample_rate=spec.sample_rate * spec.shape[-1] / like.shape[-1])
 
 
 def checked_value(block: Block, field: str, value: Any, specs: Mapping[str, Spec]) -> Any:

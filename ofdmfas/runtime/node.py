@@ -1,5 +1,6 @@
 """A block within a run, and a chunk on its way through the graph."""
 
+import threading
 from time import perf_counter
 from typing import Any, NoReturn
 
@@ -7,7 +8,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Array, Mask
-from ofdmfas.errors import BlockError
+from ofdmfas.errors import BlockError, NotFiniteError
 from ofdmfas.runtime.block import input_ports, output_ports
 from ofdmfas.runtime.context import Context
 from ofdmfas.runtime.graph import Graph
@@ -34,6 +35,7 @@ class Node:
 
     def __init__(self, name: str, graph: Graph, context: Context) -> None:
         self.name, self.block, self.context = name, graph.blocks[name], context
+        self._graph = graph
         self._outputs = [
             (label, context.specs[label].shape, context.specs[label].dtype)
             for label in output_ports(self.block)
@@ -42,6 +44,8 @@ class Node:
         self._feeds = [feeds.get(label) for label in input_ports(self.block)]
         self.parents = list(dict.fromkeys(source for source, _ in feeds.values()))
         self.seconds = 0.0
+        # A user's block may write into the same buffer again, while another thread reads it.
+        self._copies = not getattr(self.block.work, "__module__", "").startswith("ofdmfas.")
 
     def work(self, chunk: Chunk) -> None:
         """Add this block's outputs to the chunk. A source that ends shortens it."""
@@ -51,6 +55,7 @@ class Node:
             for name, mask in chunk.marks[parent].items():
                 context.marks[name] = context.marks[name] | mask if name in context.marks else mask
         arguments = [feed and chunk.arrays[feed] for feed in self._feeds]
+        context.thread = threading.get_ident()
         try:
             began = perf_counter()
             returned = self.block.work(*arguments)
@@ -58,8 +63,30 @@ class Node:
             chunk.marks[self.name] = context.marks
             if self._outputs:
                 self._keep(returned if isinstance(returned, tuple) else (returned,), chunk)
+        except NotFiniteError as error:
+            self._blame(error, chunk)
         except BaseException as error:
             self.fail(error, chunk.tick)
+        finally:
+            context.thread = None
+
+    def _blame(self, error: NotFiniteError, chunk: Chunk) -> NoReturn:
+        """Follow a NaN upstream, to the block that gave it without having got one."""
+        culprit = self.name
+        while spoilt := [
+            edge.source
+            for edge in self._graph.feeding(culprit).values()
+            if _first_bad_tick(chunk.arrays[edge.source, edge.output]) is not None
+        ]:
+            culprit = spoilt[0]
+        if culprit == self.name:
+            self.fail(error, chunk.tick)
+        found = (_first_bad_tick(a) for (name, _), a in chunk.arrays.items() if name == culprit)
+        tick = chunk.tick + min(index for index in found if index is not None)
+        raise BlockError(
+            f"block {culprit!r} at tick {tick}: its output is NaN or infinite, which "
+            f"{self.name!r} cannot use"
+        ) from error
 
     def fail(self, error: BaseException, tick: int) -> NoReturn:
         """Raise an error that names the block and the tick."""
@@ -83,6 +110,12 @@ class Node:
                     f"{label} must be {dtype} of shape {(chunk.ticks, *shape)}, got {array.dtype} "
                     f"of shape {array.shape}; a block that changes these says so in describe()"
                 )
-            array = array.astype(dtype, "C", copy=False).view()
+            array = array.astype(dtype, "C", copy=self._copies).view()
             array.setflags(write=False)
             chunk.arrays[self.name, label] = array
+
+
+def _first_bad_tick(array: Array) -> int | None:
+    if array.dtype.kind not in "fc" or np.isfinite(array).all():
+        return None
+    return int(np.argwhere(~np.isfinite(array))[0, 0])

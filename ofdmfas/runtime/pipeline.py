@@ -1,7 +1,7 @@
 """Taking chunks through the blocks, with the heaviest block on a second core."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from ofdmfas.runtime.node import Chunk, Node
@@ -15,9 +15,12 @@ class Pipeline:
     While a block that declares itself ``heavy`` works on one chunk, this thread takes the next
     through the blocks before it and the last through those after it. Every block still sees the
     same chunks in the same order, so results do not depend on ``threads``.
+
+    ``ended`` says whether a source has. No chunk is begun while anything is ``waiting`` to land.
     """
 
-    def __init__(self, nodes: Sequence[Node], threads: int | None) -> None:
+    def __init__(self, nodes: Sequence[Node], threads: int | None, waiting: Sized) -> None:
+        self.ended, self._waiting = False, waiting
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         heavy = [node for node in nodes if node.block.heavy and node.parents]
         self._heavy = heavy[0] if heavy and (threads or cores or 1) > 1 else None
@@ -32,7 +35,7 @@ class Pipeline:
         self._worker = ThreadPoolExecutor(1, "ofdmfas")  # starts its thread on first use
 
     def process(self, start: int, stop: int, size: int) -> Iterator[int]:
-        """Yield the length of each finished chunk. Falling short of ``stop`` is a source's end."""
+        """Yield the length of each finished chunk."""
         chunks = self._begun(start, stop, size)
         if self._heavy and stop - start >= FEWEST_CHUNKS * size:
             chunks = self._overlapped(chunks, self._heavy)
@@ -54,10 +57,11 @@ class Pipeline:
             chunk = Chunk(tick, wanted := min(size, stop - tick))
             for node in self._before:
                 node.work(chunk)
+                self.ended = chunk.ticks < wanted
                 if not chunk.ticks:
                     return
             yield chunk
-            if chunk.ticks < wanted:
+            if self.ended or self._waiting:
                 return
 
     def _overlapped(self, chunks: Iterable[Chunk], heavy: Node) -> Iterator[Chunk]:

@@ -2,21 +2,25 @@
 
 import copy
 import functools
-from collections.abc import Callable, Iterator, Mapping
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from time import perf_counter
 from types import TracebackType
 from typing import Any, Self
 
+import attrs
 import numpy as np
 
 from ofdmfas import limits
 from ofdmfas.checks import check_whole
 from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import InputError, WiringError
-from ofdmfas.runtime.block import tunables
+from ofdmfas.runtime.block import is_running, tunables
 from ofdmfas.runtime.context import Context, generator
 from ofdmfas.runtime.control import Update, UpdateQueue
+from ofdmfas.runtime.fields import LOGGED
 from ofdmfas.runtime.graph import Control, Graph, checked_value
 from ofdmfas.runtime.node import Node
 from ofdmfas.runtime.pipeline import Pipeline
@@ -45,7 +49,8 @@ class Run:
         self.symbols, self.seconds, self.ended = 0, 0.0, False
         self._natural_chunk, self._chunk = _chunk_sizes(specs, chunk)
         self._controls = dict(graph.controls)
-        self._queue = UpdateQueue()
+        self._queue, self._advancing = UpdateQueue(), False
+        self._assigned: deque[tuple[str, str, Any]] = deque()  # block, tunable and value
         self._earliest: int | None = 0  # where a push lands; None while pushing is out of order
         self._nodes: dict[str, Node] = {}
         for name in specs:
@@ -56,9 +61,13 @@ class Run:
                 frozenset(control.targets),
                 control.latency,
                 functools.partial(self._push, name),
+                functools.partial(self._assign, name),
             )
             self._nodes[name] = Node(name, graph, context)
-        self._graph, self._pipeline = graph, Pipeline(list(self._nodes.values()), threads)
+        self._graph, self._pipeline = (
+            graph,
+            Pipeline(list(self._nodes.values()), threads, self._assigned),
+        )
         with ExitStack() as closing, one_blas_thread():
             for node in self._nodes.values():
                 self._start(node, closing)
@@ -81,6 +90,7 @@ class Run:
         check_length(self._graph, symbols)
         first, began = self.symbols, perf_counter()
         last = FOREVER if symbols is None else first + symbols
+        self._advancing = True
         try:
             with one_blas_thread():
                 while self.symbols < last and not self.ended:
@@ -91,10 +101,12 @@ class Run:
                         self.symbols += done
                         if progress:
                             progress(done)
-                    self.ended = self.symbols < min(event, last)
+                    self.ended = self._pipeline.ended
         except BaseException as error:
             self.__exit__(type(error), error, None)
             raise
+        finally:
+            self._advancing = False
         self.seconds += perf_counter() - began
         return self.symbols - first
 
@@ -120,27 +132,34 @@ class Run:
     @contextmanager
     def _inside(self, node: Node) -> Iterator[None]:
         node.context.tick, began = self.symbols, perf_counter()
+        node.context.thread = threading.get_ident()
         try:
             yield
         except BaseException as error:
             node.fail(error, self.symbols)
+        finally:
+            node.context.thread = None
         node.seconds += perf_counter() - began
 
     def _start(self, node: Node, closing: ExitStack) -> None:
         block = node.block
-        if getattr(block.__dict__.get("_running"), "open", False):
+        if is_running(block):
             raise InputError(f"{node.name} is in a run that is still open; close that first")
         block.__dict__["_running"] = node.context
-        closing.callback(setattr, node.context, "open", False)
         for field in tunables(block):
             closing.callback(setattr, block, field, getattr(block, field))
-            self._set(node, field, getattr(block, field))
+        closing.callback(setattr, node.context, "open", False)
+        node.context.thread = threading.get_ident()
         try:
+            for field in tunables(block):
+                self._set(node, field, getattr(block, field))
             block.start()
         except InputError as error:
             raise type(error)(f"{node.name}: {error}") from error
         except BaseException as error:
             node.fail(error, 0)
+        finally:
+            node.context.thread = None
         closing.callback(self._close, node)
 
     def _close(self, node: Node) -> None:
@@ -162,6 +181,13 @@ class Run:
         self._queue.add(Update(tick, name, {k: copy.copy(value) for k, value in values.items()}))
         return tick
 
+    def _assign(self, name: str, field: str, value: Any) -> Any:
+        """Land a value on the next tick that no block has begun. Until then the old one stands."""
+        node = self._nodes[name]
+        value = checked_value(node.block, field, value, node.context.specs)
+        self._assigned.append((name, field, value))
+        return getattr(node.block, field) if self._advancing else value
+
     def _window(self, node: Node) -> range | None:
         with self._inside(node):
             window = node.block.window()
@@ -173,8 +199,6 @@ class Run:
 
     def _decide(self) -> None:
         for name, window in self._windows.items():
-            if not isinstance(window, range | None):
-                raise TypeError(f"window must return a range or None, got {window!r}")
             if window is not None and window.stop == self.symbols:
                 node = self._nodes[name]
                 self._earliest = self.symbols + node.context.latency
@@ -185,14 +209,23 @@ class Run:
 
     def _land(self) -> None:
         for update in self._queue.due(self.symbols):
-            targets = self._controls[update.source].targets
-            for field, value in update.values.items():
-                for name in targets[field]:
-                    with self._inside(self._nodes[name]):
-                        self._set(self._nodes[name], field, value)
-            for node in self._nodes.values():
-                with self._inside(node):
-                    node.block.on_update(update)
+            self._apply(update, self._controls[update.source].targets, self._nodes)
+        while self._assigned:
+            name, field, value = self._assigned.popleft()
+            logged = attrs.fields_dict(type(self._nodes[name].block))[field].metadata[LOGGED]
+            update = Update(self.symbols, f"{name} (by hand)", {field: value})
+            self._apply(update, {field: (name,)}, self._nodes if logged else (name,))
+
+    def _apply(
+        self, update: Update, targets: Mapping[str, Iterable[str]], hearers: Iterable[str]
+    ) -> None:
+        for field, value in update.values.items():
+            for name in targets[field]:
+                with self._inside(self._nodes[name]):
+                    self._set(self._nodes[name], field, value)
+        for name in hearers:
+            with self._inside(self._nodes[name]):
+                self._nodes[name].block.on_update(update)
 
     def _stretch(self) -> tuple[int, int]:
         """The tick of the next control event, and the chunk size to use until then."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ofdmfas.arrays import Array, Mask
 from ofdmfas.errors import InputError
 from ofdmfas.runtime.block import Block
+from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
 from ofdmfas.runtime.ports import Spec, stream
 
 
@@ -16,16 +17,16 @@ def _array(value: ArrayLike) -> Array:
     return np.asarray(value)
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class VectorSource(Block):
     """Plays ``data``, ticks first, and ends with it unless ``repeat`` is set.
 
     ``spec`` describes a tick. ``marks`` gives tags: by name, one boolean a tick.
     """
 
-    data: Array = attrs.field(converter=_array, repr=False)
+    data: Array = attrs.field(converter=_array, repr=False, on_setattr=LIVE)
     spec: Spec | None = None
-    repeat: bool = attrs.field(default=False, kw_only=True)
+    repeat: bool = attrs.field(default=False, kw_only=True, on_setattr=LIVE)
     marks: Mapping[str, ArrayLike] = attrs.field(factory=dict, kw_only=True, repr=False)
     outputs = stream()
 
@@ -59,7 +60,7 @@ class VectorSource(Block):
         return self.data[self.tick : self.tick + self.ticks]
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class VectorSink(Block):
     """Keeps the whole stream in memory, as ``data`` and ``marks``."""
 

@@ -137,9 +137,10 @@ def test_whole_symbols_agree_with_the_formula_block(impairments):
     assert result.verdict == ("not enforced" if impairments else "passed")
 
 
-@pytest.mark.parametrize("changes", [{"snr_db": -40}, {"snr_db": 50, "channel.taps": 4}])
-def test_check_holds_for_a_dead_link_and_a_coarse_filter(changes):
-    assert aggregate(normal(5, 8001), scenario=CHEAP.replace(changes)).verdict == "passed"
+def test_the_filter_bias_accounts_for_a_coarse_filter():
+    result = aggregate(normal(5, 8001), scenario=CHEAP.replace({"snr_db": 50, "channel.taps": 4}))
+    assert abs(result.gap) > 50
+    assert abs(result.gap - result.filter_gap) < 4
 
 
 def test_padding_biases_neither_mse_nor_the_standard_error(noisy):

@@ -1,7 +1,9 @@
 import json
 import os
+import re
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import oracles
@@ -146,3 +148,51 @@ def test_help_imports_nothing_heavy():
     imported = {line.split()[-1] for line in done.stderr.splitlines()}
     assert "argparse" in imported
     assert not imported & {"numba", "scipy", "matplotlib", "sigmf"}
+
+
+@pytest.mark.filterwarnings("default")
+def test_optimize_says_what_it_ignores(capsys):
+    keys = ["control.scheme=fpa", "control.csi=perfect", "run.symbols=50"]
+    assert main(["optimize", *(f"--set={key}" for key in keys)]) == 0
+    assert not capsys.readouterr().err
+    keys += ["impairments.cfo=0.1", "control.layouts=2"]
+    assert main(["optimize", *(f"--set={key}" for key in keys)]) == 0
+    assert "ignores control.layouts, impairments.cfo;" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["run", "optimize"])
+def test_too_large_a_channel_is_refused_before_it_is_drawn(capsys, command):
+    main([command, "--set", "channel.users=0"])  # so that imports are not counted
+    tracemalloc.start()
+    status = main([command, "--set", "channel.users=1024", "--set", "channel.paths=4096"])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (status, peak < 30e6) == (2, True)
+    assert "over the limit" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the size of files")
+@pytest.mark.parametrize(
+    ("arguments", "room", "file"),
+    [
+        ("aggregate {root}/examples/sensors.csv --out {out}/mean.csv", 10, "mean.csv"),
+        ("run --out {out} --set run.symbols=50", 100_000, "rx"),
+        ("run --out {out} --set run.symbols=2", 30_000, ".png"),
+        ("sweep region-size --trials 1 --jobs 1 --out {out}", 100, "journal.jsonl"),
+    ],
+)
+def test_a_full_disk_names_the_file(tmp_path, arguments, room, file):
+    import resource
+
+    words = arguments.format(root=oracles.ROOT, out=tmp_path).split()
+    command = [sys.executable, "-m", "ofdmfas", *words]
+    done = subprocess.run(
+        [*command, "--set", "control.scheme=fpa", "--set", "control.csi=perfect"],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
+    )
+    assert done.returncode == 2
+    assert re.search(f"while writing {re.escape(str(tmp_path))}/\\w*{file}", done.stderr), (
+        done.stderr
+    )

@@ -102,7 +102,8 @@ def test_the_filter_bias_accounts_for_a_crude_filter():
 
 def test_rounding_is_named_where_it_rivals_the_mse():
     assert "rounding of complex64" in run(CHEAP.replace(snr_db=120)).caveats[0]
-    assert run(CHEAP.replace({"snr_db": 120, "run.dtype": "complex128"})).verdict == "passed"
+    exact = {"snr_db": 120, "run.dtype": "complex128", "channel.taps": 32, "ofdm.cp": 24}
+    assert run(CHEAP.replace(exact)).verdict == "passed"
 
 
 EVERY_IMPAIRMENT = {

@@ -187,3 +187,19 @@ def test_info_on_raw_iq_and_on_metadata_alone(captured, tmp_path, capsys):
     assert (printed["samples"], printed["mean_power"]) == (5, 0.25)
     assert main(["info", shutil.copy(captured[0].with_suffix(".sigmf-meta"), tmp_path)]) == 2
     assert "data file rx.sigmf-data is missing" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("kind", ["updates", "tags", "sums"])
+def test_a_cut_side_file_is_named_and_replayed_only_as_far_as_it_tells(tmp_path, capsys, kind):
+    scenario = {"control.scheme": "fpa", "impairments.phase_noise": 1e-4}
+    loop, sink = build_loop(scenario), blocks.SigMFSink(tmp_path / "rx")
+    loop.flowgraph.connect(loop.received, sink)
+    loop.flowgraph.connect(loop.source, sink.reference)
+    loop.flowgraph.run(400)
+    file = tmp_path / f"rx.{kind}"
+    file.write_bytes(file.read_bytes()[: file.stat().st_size * 2 // 3])
+    with pytest.warns(UserWarning, match=f"rx.{kind} is truncated"):
+        measured = replay(Recording(tmp_path / "rx", verify=False))
+    whole = loop.aggregator.measurement.history.mse
+    assert 100 < measured.symbols < 250
+    assert measured.mse == pytest.approx(whole[~np.isnan(whole)][: measured.symbols].mean(), 1e-5)

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from ofdmfas import Numerology, Problem, Region, random_paths
 from ofdmfas.model.paths import steering
-from ofdmfas.optimize import fpa, random_layout
+from ofdmfas.optimize import fpa, random_layout, solve
 from ofdmfas.optimize.schemes.mm import grid_search
 from ofdmfas.optimize.search.alternation import climb_each, iterates
 from ofdmfas.optimize.search.surrogate import surrogate
@@ -87,3 +87,16 @@ def test_two_antennas_that_want_one_place_keep_apart():
     placed = grid_search(problem)(weights, direction, here, problem.region)
     assert placed[0] == pytest.approx([0, 0], abs=1e-3)
     assert problem.region.allows(placed)
+
+
+def test_mm_reaches_the_highest_peak_where_sca_stays_on_its_own_hill():
+    """At low SNR one user's MSE is 1 / (1 + P |h|^2), so a grid gives the best two places."""
+    paths, power = random_paths(1, users=1, max_delay=0), 1e-3
+    problem = Problem(paths, power=power, antennas=2, numerology=Numerology(subcarriers=4))
+    grid = np.array(list(itertools.product(np.linspace(-1.5, 1.5, 61), repeat=2)))
+    strength = abs(oracles.response(paths, grid, 1)[0, :, 0]) ** 2
+    apart = np.linalg.norm(grid - grid[strength.argmax()], axis=1) >= 0.5
+    best = strength.max() + strength[apart].max()
+    reached = {name: (1 / solve(problem, name).mse - 1) / power for name in ("mm", "sca")}
+    assert reached["mm"] == pytest.approx(best, rel=0.03)
+    assert reached["sca"] < 0.7 * best

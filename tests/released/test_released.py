@@ -5,6 +5,7 @@ import runpy
 import shutil
 from pathlib import Path
 
+import attrs
 import numpy as np
 import pytest
 
@@ -119,3 +120,12 @@ def test_a_finished_study_opens_with_every_row_and_computes_nothing(release, stu
     before = [file.read_bytes() for file in files]
     assert flows.sweep(release / f"{study}.toml", out=release / study, jobs=1).computed == 0
     assert [file.read_bytes() for file in files] == before
+
+
+def test_a_field_added_to_numerology_leaves_captures_readable(release, monkeypatch):
+    @attrs.frozen(kw_only=True)
+    class Later(Numerology):
+        novelty: tuple = ()
+
+    monkeypatch.setattr("ofdmfas.io.sigmf.extension.Numerology", Later)
+    assert Recording(release / "run/rx").spec.numerology == Later(subcarriers=16, cp=12, guard=1)

@@ -12,6 +12,7 @@ from ofdmfas.model.paths import steering
 CFO_REACH = 0.1  # in subcarrier spacings
 DELAYS_SEARCHED = 48  # those with the most energy get the search over directions
 FREQUENCIES_TRIED = 3
+DISTORTION = 8  # phase noise fakes paths this much stronger than the peaks that betray it
 MOST_DIRECTIONS = 161  # on each axis of the grid
 
 
@@ -20,6 +21,7 @@ class Search:
 
     def __init__(self, observation: Observation) -> None:
         self.observation = observation
+        self._most_distortion = 1e-2 * float((abs(observation.values) ** 2).mean())
         aperture = np.ptp(observation.positions, axis=0)
         counts = np.minimum(2 * np.ceil(2.5 * aperture).astype(int) + 1, MOST_DIRECTIONS)
         axes = [np.linspace(-1, 1, count) if count > 1 else np.zeros(1) for count in counts]
@@ -70,10 +72,14 @@ class Search:
         return [0.0, *best[abs(best) > 1.5 * step]]
 
     def floor(self, residual: Complex) -> float:
-        """The variance of what is white in ``residual``: noise, and any distortion like it."""
+        """The variance of the noise that could fake what ``residual`` holds besides paths."""
         energy = (abs(self._profile(residual)) ** 2).mean(0) / residual.shape[1]
         # Paths fill few delays, so the lower quartile is theirs least. It runs a fifth low.
-        return max(1.0, float(np.sort(energy)[len(energy) // 4]) * 1.1)
+        white = max(1.0, float(np.sort(energy)[len(energy) // 4]) * 1.1)
+        # Distortion that grows with the signal comes in peaks, also at delays that no path has.
+        far = energy[len(energy) * 3 // 8 : len(energy) * 3 // 4].max(initial=0)
+        peak = far - 1.2 * white * chdtri(2 * len(residual), 1e-5) / (2 * len(residual))
+        return max(white, min(DISTORTION * float(peak), self._most_distortion))
 
     def _still(self, frequency: float) -> Complex:
         return np.asarray(np.exp(-2j * np.pi * frequency * self.observation.times)[:, None])

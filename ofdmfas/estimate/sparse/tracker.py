@@ -86,7 +86,8 @@ class Tracker:
         left = abs(result.signal.residual @ basis) ** 2
         size = observation.values.size
         unforeseen = left.sum() - noise * chdtri(2 * left.size, RARE) / 2
-        lost = unforeseen > 0.2 * noise * size or noise > 3 * self._floor + 0.5
+        # What lies above the thermal noise is distortion, which swings widely between symbols.
+        lost = unforeseen > 0.2 * noise * size or noise > 3.5 + 20 * (self._floor - 1)
         if unforeseen > 0 and 2 * left.size <= MOST_PARAMETERS:
             jump = math.sqrt((left.mean() - noise) / len(basis))
             prior = self._after_jump(result.belief, jump, observation, pilot.tick)

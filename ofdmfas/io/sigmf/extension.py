@@ -16,6 +16,7 @@ from ofdmfas.runtime import Spec
 # Both are optional, so any SigMF reader can take the samples without knowing them.
 OFDMFAS = {"name": "ofdmfas", "version": "1.0.0", "optional": True}
 SPATIAL = {"name": "spatial", "version": "1.1.0", "optional": True}
+FIRST_FIELDS = {"subcarriers", "cp", "oversampling", "guard", "bandwidth_hz", "carrier_hz"}
 
 
 def channels_and_samples(spec: Spec) -> tuple[int, int]:
@@ -30,7 +31,8 @@ def any_numerology(spec: Spec) -> Numerology | None:
 def spec_fields(spec: Spec) -> dict[str, Any]:
     """The global fields from which ``read_spec`` restores a spec."""
     numerology = any_numerology(spec)
-    rate = spec.sample_rate or (numerology and numerology.sample_rate)
+    ticks_a_second = numerology and numerology.sample_rate / numerology.symbol_samples
+    rate = spec.sample_rate or (ticks_a_second and ticks_a_second * channels_and_samples(spec)[1])
     fields: dict[str, Any] = {"core:sample_rate": float(rate)} if rate else {}
     fields["ofdmfas:axes"] = [{"name": name, "size": size} for name, size in spec.axes.items()]
     fields["ofdmfas:delay"] = spec.delay
@@ -46,7 +48,8 @@ def read_spec(fields: Mapping[str, Any]) -> Spec | None:
     try:
         axes = {str(axis["name"]): axis["size"] for axis in fields["ofdmfas:axes"]}
         grid = fields.get("ofdmfas:numerology")
-        known = attrs.fields_dict(Numerology)  # a later minor version may add more
+        # Fields newer than the capture had their defaults, and a later minor version may add more.
+        known = () if grid is None else FIRST_FIELDS | (attrs.fields_dict(Numerology).keys() & grid)
         numerology = None if grid is None else Numerology(**{key: grid[key] for key in known})
     except (TypeError, KeyError) as error:
         raise InputError(f"ofdmfas:axes or ofdmfas:numerology is damaged ({error!r})") from None

@@ -16,7 +16,7 @@ from ofdmfas.io.sigmf.dataset import Dataset
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.sigmf.lookup import locate, members
-from ofdmfas.io.sigmf.metadata import Metadata, whole
+from ofdmfas.io.sigmf.metadata import Metadata
 from ofdmfas.io.sigmf.side_files import KINDS, SideFile, TagCursor
 from ofdmfas.io.sigmf.storage import COLLECTION, META, Store, Stored, reading, split
 from ofdmfas.runtime import Spec, Update
@@ -171,15 +171,23 @@ class Recording:
         stored, entry = self._find(kind), self._declared[kind]
         if stored is None:
             raise InputError(f"the side file {self._stem}.{kind} is missing beside {self.path}")
-        size = whole(entry, "bytes", 0)
-        if self._verify and stored.size < size:
-            raise InputError(
-                f"{stored.label} is truncated: it has {stored.size:,} of {size:,} bytes"
-            )
+        if self._verify and (damage := self._truncation(kind)):
+            raise InputError(damage)
         side = SideFile(stored, kind)
         stored.check_hash(entry.get("sha512") if self._verify else None)
         self._opened[kind] = side
         return side
+
+    def _truncation(self, kind: str) -> str | None:
+        """The words for a side file that is shorter than it was written, if it is."""
+        stored, size = self._find(kind), self._declared[kind].get("bytes")
+        if stored is None or not isinstance(size, int) or stored.size >= size:
+            return None
+        return f"{stored.label} is truncated: it has {stored.size:,} of {size:,} bytes"
+
+    def whole_ticks(self, kind: str) -> int:
+        """The ticks for which a side file tells all: fewer than were recorded if it was cut."""
+        return self.side_file(kind).whole_ticks() if self._truncation(kind) else self._ticks
 
     def tag_cursor(self) -> TagCursor:
         """For reading the tags chunk by chunk."""
@@ -213,6 +221,8 @@ class Recording:
         for kind in self._declared:
             if not self._find(kind):
                 notes.append(f"the side file {self._stem}.{kind} is missing")
+            elif damage := self._truncation(kind):
+                notes.append(damage)
         return tuple(dict.fromkeys(notes))
 
 

@@ -157,6 +157,13 @@ class SideFile:
             for tick, names, _ in self._records():
                 yield tick, [str(name) for name in names]
 
+    def whole_ticks(self) -> int:
+        """In a file that was cut short: the ticks at the start of which it still tells all."""
+        if self.kind == "sums":
+            return len(self)
+        with self._parsing():
+            return max((tick for tick, _, _ in self._records()), default=0)
+
     def _records(self) -> Iterator[tuple[int, Any, bytes]]:
         position, latest = self._start, 0
         with self.stored.open() as file:

@@ -12,8 +12,9 @@ from ofdmfas import limits
 from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem, Region
+from ofdmfas.model.aperture import Sites
 from ofdmfas.model.layouts import fixed_layout, lattice
-from ofdmfas.optimize.scheme import Solution
+from ofdmfas.optimize.scheme import Solution, stands_on
 from ofdmfas.optimize.search.attempt import Attempt
 from ofdmfas.optimize.search.landscape import Landscape
 
@@ -23,6 +24,7 @@ SUBSETS = 1000  # rated at effort 1: all of them up to M = 6
 FINALISTS = 4
 
 
+@stands_on(lambda region, antennas: Sites(candidates(region, antennas)))
 def eas(
     problem: Problem,
     *,
@@ -36,7 +38,7 @@ def eas(
     """
     attempt = Attempt(problem, start, effort, rng)
     spots = candidates(problem.region, problem.antennas)
-    if start is not None and _among(start.positions, spots):
+    if start is not None and Sites(spots).allows(start.positions):
         attempt.fit(start.positions, start)
     landscape = Landscape(problem, attempt.rng)
     rated: dict[Subset, float] = {}
@@ -77,10 +79,6 @@ def candidates(region: Region, antennas: int) -> Real:
         more = range(antennas + 1, count)
         count = antennas + bisect.bisect(more, False, key=lambda n: _too_many(region, n))
     return fixed_layout(region, count)
-
-
-def _among(positions: Real, spots: Real) -> bool:
-    return bool(np.linalg.norm(positions[:, None] - spots, axis=2).min(1).max() < 1e-9)
 
 
 def _too_many(region: Region, antennas: int) -> bool:

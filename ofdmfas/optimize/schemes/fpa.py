@@ -3,10 +3,13 @@
 import numpy as np
 
 from ofdmfas.model import Design, Problem
-from ofdmfas.optimize.scheme import Solution
+from ofdmfas.model.aperture import Sites
+from ofdmfas.model.layouts import fixed_layout
+from ofdmfas.optimize.scheme import Solution, stands_on
 from ofdmfas.optimize.search.attempt import Attempt
 
 
+@stands_on(lambda region, antennas: Sites(fixed_layout(region, antennas)))
 def fpa(
     problem: Problem,
     *,

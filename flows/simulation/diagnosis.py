@@ -1,0 +1,63 @@
+"""Why a run's check cannot be enforced, and why a run may be of no use though it passes."""
+
+import attrs
+
+from ofdmfas.flows.keys import ImpairmentKeys
+from ofdmfas.flows.result import Baseline
+from ofdmfas.flows.scenario import Scenario
+from ofdmfas.flows.simulation.loop import Loop
+from ofdmfas.metrics.check import NEARLY_NOTHING
+
+LOSS_DB = 0.05  # against fixed antennas, beyond what the noise of two runs explains
+
+
+def impairments_of(scenario: Scenario) -> list[str]:
+    """The names of those that are switched on."""
+    keys = attrs.asdict(scenario.impairments).items() - attrs.asdict(ImpairmentKeys()).items()
+    # These two only shape an impairment that another key switches on.
+    return sorted({key for key, _ in keys} - {"pa_smoothness", "adc_headroom_db"})
+
+
+def model_caveats(loop: Loop) -> tuple[str, ...]:
+    """Where a loop that has run departs from the model behind the formula."""
+    found = list(loop.channel.caveats)
+    if loop.scenario.ofdm.oversampling == 1:
+        found.append("at oversampling 1 no filter delays every subcarrier exactly")
+    if impaired := impairments_of(loop.scenario):
+        found.append(f"the formula leaves out distortion from {', '.join(impaired)}")
+    elif loop.problem.paths.doppler.any():
+        found.append("the formula leaves out distortion from the paths' Doppler")
+    return tuple(found)
+
+
+def near_nothing(loop: Loop, mse: float, nothing: float) -> tuple[str, ...]:
+    """A warning, if ``mse`` is about what sending ``nothing`` would give."""
+    if not mse > NEARLY_NOTHING * nothing:
+        return ()
+    problem = loop.problem
+    heard = problem.power * (abs(problem.paths.gain) ** 2).sum(1) * problem.antennas
+    if (heard < 1).any():
+        cause = f"{(heard < 1).sum()} of {len(heard)} users arrive under the noise; raise snr_db"
+    else:
+        cause = _suspect(loop) or "the design does not suit the channel; check the scheme"
+    return (f"the MSE is {mse / nothing:.0%} of that of sending nothing: {cause}",)
+
+
+def lost_move(loop: Loop, baseline: Baseline | None) -> tuple[str, ...]:
+    """A warning, if fixed antennas did better."""
+    if baseline is None or baseline.gain_db > -LOSS_DB:
+        return ()
+    if loop.scenario.control.csi == "perfect":
+        cause = "the scheme chose a worse layout; raise control.effort"
+    else:
+        cause = (
+            "the estimate may not foretell other positions (raise control.layouts), or the scheme "
+            "chose badly (try control.csi=perfect to tell which)"
+        )
+    loss = f"the scheme lost {-baseline.gain_db:.2f} dB against the fixed antennas of fpa"
+    return (f"{loss}: {_suspect(loop) or cause}",)
+
+
+def _suspect(loop: Loop) -> str | None:
+    impaired = impairments_of(loop.scenario)
+    return f"the likely cause is impairments.{' or '.join(impaired)}" if impaired else None

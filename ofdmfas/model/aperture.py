@@ -1,0 +1,51 @@
+"""Where antennas may stand: anywhere in a region, or only on given sites."""
+
+from typing import Protocol, runtime_checkable
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas.arrays import Real
+from ofdmfas.errors import InputError
+from ofdmfas.model.paths import as_positions
+
+NEAR = 1e-9  # wavelengths
+
+
+@runtime_checkable
+class Aperture(Protocol):
+    """The layouts that an array can take. ``Region`` and ``Sites`` are two."""
+
+    def allows(self, positions: ArrayLike) -> bool:
+        """Whether antennas can stand at (M, 2), in wavelengths."""
+
+    def sample(self, antennas: int, rng: np.random.Generator) -> Real:
+        """A random layout that it allows, (M, 2)."""
+
+    def can_move(self, antennas: int) -> bool:
+        """Whether that many antennas have more than one layout."""
+
+
+@attrs.frozen(eq=False)
+class Sites:
+    """``points`` (S, 2) that hold one antenna each. As many as antennas make a fixed array."""
+
+    points: Real = attrs.field(converter=as_positions)
+
+    def allows(self, positions: ArrayLike) -> bool:
+        """Whether antennas at (M, 2) each stand on a site of their own."""
+        gaps = np.linalg.norm(as_positions(positions)[:, None] - self.points, axis=2)
+        return bool(gaps.min(1).max() < NEAR and len(set(gaps.argmin(1))) == len(gaps))
+
+    def sample(self, antennas: int, rng: np.random.Generator) -> Real:
+        """That many sites at random, in their own order."""
+        if not self.can_move(antennas):
+            return self.points
+        return self.points[np.sort(rng.choice(len(self.points), antennas, replace=False))]
+
+    def can_move(self, antennas: int) -> bool:
+        """Whether a site is left over."""
+        if antennas > len(self.points):
+            raise InputError(f"{antennas} antennas do not fit on {len(self.points)} sites")
+        return antennas < len(self.points)

@@ -1,0 +1,86 @@
+"""The package after an upgrade, in a read-only place, and in a clone without symlinks."""
+
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import tomllib
+
+import pytest
+from oracles import ROOT
+
+from ofdmfas.compiled import ALSO_COMPILED_IN
+
+# Through a kernel that calls ``copy``, which another file holds.
+PREFIX = """
+import numpy as np
+from ofdmfas.dsp.ofdm import _add_prefix
+samples = np.arange(3, dtype=complex).reshape(1, 1, 3)
+_add_prefix(samples, 2)
+print(samples[0, 0, 0].real)
+"""
+
+
+@pytest.fixture
+def clone(tmp_path):
+    """As Git makes it where there are no symlinks."""
+    for name in ("ofdmfas", "blocks", "flows"):
+        shutil.copytree(
+            ROOT / name,
+            tmp_path / name,
+            ignore=shutil.ignore_patterns("__pycache__", "blocks", "flows"),
+        )
+    for name in ("blocks", "flows"):
+        (tmp_path / "ofdmfas" / name).write_text(f"../{name}")
+    return tmp_path
+
+
+def python(folder, *arguments, **variables):
+    environment = {**os.environ, "NUMBA_CACHE_DIR": "", **variables}
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def test_a_clone_without_symlinks_runs(clone):
+    assert python(clone, "-m", "ofdmfas", "--version").startswith("ofdmfas")
+    where = python(clone, "-c", "from ofdmfas import blocks; print(blocks.__file__)")
+    assert where == str(clone / "blocks" / "__init__.py")
+
+
+def test_an_edit_to_a_called_kernel_reaches_its_cached_caller(clone):
+    assert python(clone, "-c", PREFIX) == "2.0"
+    assert list(clone.rglob("*_add_prefix*.nbc"))
+    fir = clone / "ofdmfas" / "dsp" / "fir.py"
+    fir.write_text(fir.read_text().replace("target[i] = source[i]", "target[i] = 3 * source[i]"))
+    assert python(clone, "-c", PREFIX) == "6.0"
+
+
+def test_kernels_compile_where_no_cache_can_be_written(clone):
+    for folder in [clone / "ofdmfas", *(p for p in (clone / "ofdmfas").rglob("*") if p.is_dir())]:
+        (folder / "__pycache__").touch()  # a file in the folder's place stops root too
+    nowhere = str(clone / "ofdmfas" / "blocks" / "home")
+    assert python(clone, "-c", PREFIX, HOME=nowhere, XDG_CACHE_HOME=nowhere) == "2.0"
+    assert not list(clone.rglob("*.nbc"))
+
+
+def test_the_cache_watches_every_constant_that_a_kernel_imports():
+    sources = {file: file.read_text() for file in (ROOT / "ofdmfas").rglob("*.py")}
+    for source in (text for text in sources.values() if "\n@kernel" in text):
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.ImportFrom) and any(n.name.isupper() for n in node.names):
+                name = f"{node.module.removeprefix('ofdmfas.').replace('.', '/')}.py"
+                assert name in ALSO_COMPILED_IN or "\n@kernel" in sources[ROOT / "ofdmfas" / name]
+
+
+def test_the_wheel_lists_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {
+        ".".join(file.parent.relative_to(ROOT).parts).removeprefix("ofdmfas.")
+        for top in ("ofdmfas", "blocks", "flows")
+        for file in (ROOT / top).rglob("__init__.py")
+    }
+    assert {name.removeprefix("ofdmfas.") for name in listed} == found
