@@ -1,14 +1,18 @@
 """A scenario's keys, section by section."""
 
+from collections.abc import Callable
 from typing import Any
 
 import attrs
 import numpy as np
 
 from ofdmfas import limits
+from ofdmfas.channel.model import Scattering
+from ofdmfas.channel.tr38901.cdl import PROFILES
 from ofdmfas.checks import (
     check_number,
     flag,
+    function_or,
     number,
     one_of,
     whole,
@@ -16,8 +20,10 @@ from ofdmfas.checks import (
 from ofdmfas.control.policy import Policy
 from ofdmfas.dsp.symbols import KINDS
 from ofdmfas.errors import InputError
+from ofdmfas.estimate.listener import LEARNERS
 from ofdmfas.model import Numerology
-from ofdmfas.settings import setting
+from ofdmfas.model.pilots import PLANS
+from ofdmfas.settings import same_as, setting
 
 
 def _frozen(value: Any) -> Any:
@@ -55,8 +61,19 @@ class ArrayKeys:
 
 @attrs.frozen(kw_only=True)
 class ChannelKeys:
+    model: str | Callable[..., Any] = setting(
+        "random",
+        function_or("random", *(f"cdl-{profile}" for profile in PROFILES), "isotropic"),
+        "The paper's, `cdl-a` to `cdl-e`, `isotropic`, or [your function](channels.md)",
+    )
+    delay_spread_ns: float = same_as(Scattering, "delay_spread_ns")
+    path_loss_db: float | tuple[float, ...] = setting(
+        0.0, _numbers(-300, 300), "Weakens any channel; a list gives one a user", converter=_frozen
+    )
     users: int = setting(5, whole(1, limits.USERS), "K; a path file overrides it")
-    paths: int = setting(4, whole(1, limits.PATHS), "L; a path file overrides it")
+    paths: int = setting(
+        4, whole(1, limits.PATHS), "L, of the `random` model, like the next three keys"
+    )
     max_delay: float = setting(
         8.0, number(0, limits.DELAY), "Delays are uniform up to this, in samples"
     )
@@ -83,6 +100,14 @@ class ControlKeys(Policy):
         one_of("estimated", "perfect"),
         "`perfect` is given the channel and both offsets and sends no pilots, so it is blind to "
         "phase noise and positioning errors",
+    )
+    estimator: str | Callable[..., Any] = setting(
+        "auto",
+        function_or(*LEARNERS),
+        "`sparse`, `dense`, `auto` for either as the pilots show, or [your own](control.md#your-own-estimator)",
+    )
+    pilots: str = setting(
+        "coded", one_of(*PLANS), "Or `turns`; see [the pilots](control.md#pilots)"
     )
     latency: int = setting(
         2, whole(0, 10**6), "Ticks from the last pilot of a decision to its effect"
@@ -123,9 +148,7 @@ class ImpairmentKeys:
         None, number(-40, 100), "Amplifier saturation above the mean power at the limit P"
     )
     pa_smoothness: float = setting(2.0, number(0.1, 100), "Rapp's p")
-    doppler: float = setting(
-        0.0, number(0, 0.5), "The largest Doppler shift of a path, in subcarrier spacings"
-    )
+    doppler: float = same_as(Scattering, "doppler")
     adc_bits: int | None = setting(None, whole(1, 24), "On each of I and Q")
     adc_headroom_db: float = setting(
         12.0, number(-40, 100), "Full scale above the rms of I or Q with all users at the limit"

@@ -14,6 +14,8 @@ from ofdmfas.metrics.check import Comparison, verdict
 from ofdmfas.metrics.measured import Measurement
 from ofdmfas.metrics.predicted import Prediction
 from ofdmfas.model import Design, Problem
+from ofdmfas.model.channel import Channel
+from ofdmfas.model.paths import is_plane
 from ofdmfas.version import __version__
 
 __all__ = ["Measurement", "Prediction", "Result", "check"]
@@ -103,7 +105,6 @@ class Result:
     def as_dict(self) -> dict[str, Any]:
         """All of it, ready for JSON."""
         measured, predicted, baseline = self.measurement, self.prediction, self.baseline
-        paths = self.problem.paths
         return {
             "format_version": FORMAT_VERSION,
             "version": __version__,
@@ -125,12 +126,7 @@ class Result:
             "travel": self.travel,
             "seconds": self.seconds,
             **design_dict(self.design),
-            "paths": {
-                "gain": _pairs(paths.gain),
-                "delay": paths.delay.tolist(),
-                "direction": paths.direction.tolist(),
-                "doppler": paths.doppler.tolist(),
-            },
+            "paths": _paths_dict(self.problem.channel),
             "scenario": self.scenario.as_dict(),
         }
 
@@ -177,6 +173,13 @@ def positions_text(design: Design) -> str:
 def design_dict(design: Design) -> dict[str, Any]:
     """Positions, and b and w with [re, im] innermost."""
     return {"positions": design.positions.tolist(), "b": _pairs(design.b), "w": _pairs(design.w)}
+
+
+def _paths_dict(paths: Channel) -> dict[str, Any] | None:
+    if not is_plane(paths):
+        return None
+    real = {name: getattr(paths, name).tolist() for name in ("delay", "direction", "doppler")}
+    return {"gain": _pairs(paths.gain), **real}
 
 
 def _pairs(values: Complex) -> Any:

@@ -1,6 +1,6 @@
 """Everything that defines a run, as sections of checked keys."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import attrs
@@ -49,10 +49,10 @@ class Scenario(Keys):
 
     def replace(self, settings: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some keys changed, given as to the constructor."""
-        return type(self)(flatten(attrs.asdict(self)) | flatten(settings or {}), **more)
+        return type(self)(self._keys() | flatten(settings or {}), **more)
 
     def as_dict(self) -> dict[str, Any]:
-        """Every key by section, ready for JSON. A scheme of your own appears by its name."""
+        """Every key by section, ready for JSON. A function of your own appears by its name."""
         keys = attrs.asdict(self, value_serializer=lambda _, __, value: _plain(value))
         return {"version": FORMAT_VERSION, **keys}
 
@@ -60,6 +60,13 @@ class Scenario(Keys):
         """The dotted keys that differ from their defaults, as in ``as_dict``."""
         keys = flatten(self.as_dict())
         return {key: keys[key] for key in DEFAULTS if keys[key] != DEFAULTS[key]}
+
+    def code(self) -> dict[str, Callable[..., Any]]:
+        """The dotted keys that hold functions of your own, with those."""
+        return {key: value for key, value in self._keys().items() if callable(value)}
+
+    def _keys(self) -> dict[str, Any]:
+        return flatten(attrs.asdict(self, recurse=False))
 
     @property
     def region(self) -> Region:
@@ -81,7 +88,8 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested sections as dotted keys."""
     flat: dict[str, Any] = {}
     for name, value in settings.items():
-        value = attrs.asdict(value) if attrs.has(type(value)) and not callable(value) else value
+        if attrs.has(type(value)) and not callable(value):
+            value = attrs.asdict(value, recurse=False)
         key = f"{prefix}{name}"
         flat |= flatten(value, f"{key}.") if isinstance(value, Mapping) else {key: value}
     return flat

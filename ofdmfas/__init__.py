@@ -1,7 +1,8 @@
 """Flowgraphs for OFDM over-the-air computation with a 2-D fluid antenna array.
 
 This namespace holds the runtime and the model. Stream blocks are in ``ofdmfas.blocks``, ready
-flowgraphs in ``ofdmfas.flows``, schemes in ``ofdmfas.optimize`` and files in ``ofdmfas.io``.
+flowgraphs in ``ofdmfas.flows``, channel models in ``ofdmfas.channel``, estimators in
+``ofdmfas.estimate``, schemes in ``ofdmfas.optimize`` and files in ``ofdmfas.io``.
 """
 
 from pathlib import Path as _Path
@@ -10,6 +11,7 @@ from ofdmfas.channel.fading import random_paths
 from ofdmfas.errors import BlockError, InputError, ModelWarning, ResultWarning, WiringError
 from ofdmfas.model import Design, Numerology, Paths, Problem, Region, mse
 from ofdmfas.model.aperture import Aperture, Sites
+from ofdmfas.model.channel import Channel
 from ofdmfas.runtime import (
     Block,
     Flowgraph,
@@ -31,6 +33,7 @@ __all__ = [
     "Aperture",
     "Block",
     "BlockError",
+    "Channel",
     "Design",
     "Flowgraph",
     "Hierarchy",

@@ -69,6 +69,13 @@ def one_of(*choices: str) -> Validator:
     return lambda _, field, value: check_choice(field.name, value, choices)
 
 
+def function_or(*choices: str) -> Validator:
+    """A validator for one of ``choices``, or a function of the user's own."""
+    return lambda _, field, value: (
+        None if callable(value) else check_choice(field.name, value, choices)
+    )
+
+
 def flag(_: Any, field: Any, value: Any) -> None:
     """A validator for true or false."""
     if not isinstance(value, bool | np.bool_):

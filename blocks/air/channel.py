@@ -11,11 +11,10 @@ from attrs.validators import optional
 from ofdmfas import limits
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.channel.positioner import Positioner
-from ofdmfas.checks import kind, number, whole
+from ofdmfas.checks import number, whole
 from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.errors import InputError, ModelWarning, WiringError
-from ofdmfas.model import Paths
-from ofdmfas.model.paths import A_PATHS, as_positions
+from ofdmfas.model.channel import Channel, a_channel, as_positions
 from ofdmfas.runtime import Block, Spec, stream, time_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.streams import numerology_of
@@ -28,6 +27,7 @@ class FluidChannel(Block):
     It filters samples, so a short prefix gives real interference, and a warning. The output
     ``positions`` tells where the antennas truly are; ticks on the way are tagged "moving".
 
+    paths           the plane waves of that equation, or any other ``Channel``
     r               tunable: the commanded positions (M, 2), in wavelengths
     antennas        M, if a controller is to give the first r
     taps            of each path's fractional-delay filter, whose span counts against the prefix
@@ -35,7 +35,7 @@ class FluidChannel(Block):
     position_error  the standard deviation on each axis after each move, in wavelengths
     """
 
-    paths: Paths = attrs.field(validator=kind(Paths, A_PATHS), repr=False)
+    paths: Channel = attrs.field(validator=a_channel, repr=False)
     r: Real | None = tunable("antenna xy", repr=False)
     antennas: int | None = attrs.field(
         default=None, validator=optional(whole(1, limits.ANTENNAS)), kw_only=True

@@ -1,5 +1,6 @@
 """Closing the loop."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ofdmfas import limits
 from ofdmfas.arrays import Array, Real
-from ofdmfas.checks import kind, non_negative_per_user
+from ofdmfas.checks import kind, non_negative_per_user, whole
 from ofdmfas.control.learning import Learning
 from ofdmfas.control.orders import Orders
 from ofdmfas.control.planner import Planner
@@ -19,8 +20,8 @@ from ofdmfas.control.sounding import layout_count
 from ofdmfas.control.timetable import Timetable
 from ofdmfas.control.told import Told
 from ofdmfas.errors import InputError, WiringError
-from ofdmfas.model import Design, Paths, Region
-from ofdmfas.model.paths import A_PATHS
+from ofdmfas.model import Design, Region
+from ofdmfas.model.channel import Channel, a_channel
 from ofdmfas.model.region import A_REGION
 from ofdmfas.optimize import fixed_layout
 from ofdmfas.runtime import Block, Spec, Update, stream
@@ -38,9 +39,10 @@ class Controller(Block):
     transmitters). The design in force stays in ``design``. From the stream it learns K, M, the
     noise variance and the antennas' rated speed.
 
-    power   the limit on |b|^2: one number, or one a user; by default the pilots' power
-    region  where the antennas may stand
-    paths   the true paths, for perfect CSI; then no pilot is sent, and the input is not read
+    power    the limit on |b|^2: one number, or one a user; by default the pilots' power
+    region   where the antennas may stand
+    symbols  how long the stream will be, if known, so that sounding leaves time for data
+    paths    the true channel, for perfect CSI; then no pilot is sent, and the input is not read
     """
 
     power: ArrayLike | None = None
@@ -52,9 +54,9 @@ class Controller(Block):
     tracking: bool = same_as(Policy, "tracking")
     pilot_share: float = same_as(Policy, "pilot_share")
     robust: bool = same_as(Policy, "robust")
-    paths: Paths | None = attrs.field(
-        default=None, validator=optional(kind(Paths, A_PATHS)), repr=False
-    )
+    anchor: bool = same_as(Policy, "anchor", default=False)
+    symbols: int | None = attrs.field(default=None, validator=optional(whole(1)))
+    paths: Channel | None = attrs.field(default=None, validator=optional(a_channel), repr=False)
     design: Design | None = attrs.field(default=None, init=False, repr=False)
     inputs = stream()
 
@@ -95,8 +97,11 @@ class Controller(Block):
             self.rng,
         )
         self._orders = orders = Orders(self, spec.facts.get("antenna_speed"))
+        coded, horizon = spec.facts.get("pilot_plan") == "coded", self.symbols or math.inf
         self._timetable: Timetable = (
-            Told(orders, planner, self.paths) if self.paths else Learning(orders, planner)
+            Told(orders, planner, self.paths)
+            if self.paths
+            else Learning(orders, planner, coded=coded, horizon=horizon)
         )
         self.design = None
         self._steps = self._timetable.steps()

@@ -6,7 +6,7 @@ import attrs
 
 from ofdmfas.arrays import Complex
 from ofdmfas.dsp.ofdm import demodulate
-from ofdmfas.model.paths import delay_response
+from ofdmfas.model.channel import delay_response
 from ofdmfas.runtime import Block, Spec, frequency_domain, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.streams import numerology_of

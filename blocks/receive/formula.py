@@ -13,7 +13,7 @@ from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.errors import InputError
 from ofdmfas.metrics.predicted import Prediction, Predictor
 from ofdmfas.model import Design
-from ofdmfas.model.paths import delay_response
+from ofdmfas.model.channel import delay_response
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
 from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
 from ofdmfas.streams import numerology_of, scored_ticks
@@ -21,7 +21,7 @@ from ofdmfas.streams import numerology_of, scored_ticks
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Formula(Block):
-    """mean_n (sum_k |w_n^H h[n, :, k] b[k, n] - 1|^2 + noise |w_n|^2), from the true paths.
+    """mean_n (sum_k |w_n^H h[n, :, k] b[k, n] - 1|^2 + noise |w_n|^2), on the true channel.
 
     It follows the b, w and positions in force on the ticks that an ``Aggregator`` scores, and
     sees no received sample. Feed it ``channel.positions``, and read ``prediction``. The optional
@@ -57,10 +57,9 @@ class Formula(Block):
     def start(self) -> None:
         grid, paths = numerology_of(self.specs["positions"]), self.channel.paths
         late = per_user("timing_offset", self.timing_offset, paths.users)[:, None]
-        filtered = Multipath(paths, grid, self.channel.taps).spectrum()
-        filtered = filtered * delay_response(grid.indices, late, grid.subcarriers)
-        paths = attrs.evolve(paths, delay=paths.delay + late)
-        self._predictor = Predictor(paths, filtered, grid, self.noise_variance)
+        spectra = Multipath(paths, grid, self.channel.taps).spectra()
+        spectra = spectra * delay_response(grid.indices, late, grid.subcarriers)
+        self._predictor = Predictor(paths, spectra, grid, self.noise_variance)
         self._in_force: tuple[object, object, Real] = (None, None, np.empty(0))
 
     def work(self, positions: Real, rotation: Complex | None, symbols: Complex | None) -> Complex:

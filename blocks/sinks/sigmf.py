@@ -15,7 +15,7 @@ from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.sigmf.output import Names
 from ofdmfas.io.sigmf.timeline import Timeline
 from ofdmfas.io.sigmf.writer import CaptureWriter, Ticks
-from ofdmfas.model.paths import as_positions
+from ofdmfas.model.channel import as_positions
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
 

@@ -22,8 +22,8 @@ from ofdmfas.flows.aggregation.spool import Spool, check_out, vector_file
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
 from ofdmfas.flows.progress import progress_bar
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
+from ofdmfas.flows.simulation.channels import PathsLike, as_channel
 from ofdmfas.flows.simulation.diagnosis import model_caveats, near_nothing
-from ofdmfas.flows.simulation.realization import PathsLike, as_paths
 from ofdmfas.metrics.check import sample_caveats
 from ofdmfas.runtime.context import generator
 
@@ -62,7 +62,7 @@ class Link:
 
     def __init__(self, scenario: ScenarioLike = None, *, paths: PathsLike = None) -> None:
         self._scenario = scenario = as_scenario(scenario).replace(run={"warmup": 0})
-        self._paths, self._closed = as_paths(paths, scenario.ofdm), False
+        self._paths, self._closed = as_channel(paths, scenario.ofdm), False
         self._modem: Modem | None = None
         self._rng = generator(scenario.seed, scenario.trial, "link/packing")
 

@@ -9,8 +9,8 @@ from ofdmfas.arrays import Array, Complex, Real
 from ofdmfas.checks import one_of
 from ofdmfas.errors import InputError
 from ofdmfas.flows.scenario import Scenario
+from ofdmfas.flows.simulation.channels import PathsLike
 from ofdmfas.flows.simulation.loop import build_loop
-from ofdmfas.flows.simulation.realization import PathsLike
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
 from ofdmfas.streams import MODES
 

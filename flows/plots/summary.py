@@ -33,7 +33,7 @@ def overview(result: Result) -> Figure:
 
 def _titles(result: Result) -> tuple[str, str, str]:
     problem, baseline = result.problem, result.baseline
-    counts = {"antenna": problem.antennas, "user": problem.paths.users}
+    counts = {"antenna": problem.antennas, "user": problem.channel.users}
     gain = baseline.gain_db if baseline else 0
     against = f"{abs(gain):.1f} dB {'below' if gain >= 0 else 'above'} fixed antennas"
     return (

@@ -8,8 +8,8 @@ import numpy as np
 from ofdmfas.arrays import Integers, Real
 from ofdmfas.compiled import one_blas_thread
 from ofdmfas.model import Problem
-from ofdmfas.model.paths import delay_response, steering, sum_paths
-from ofdmfas.optimize.transceivers.sweeps import search, to_planes
+from ofdmfas.optimize.search.landscape import FEW_PATHS, field_of
+from ofdmfas.optimize.transceivers.sweeps import search
 
 DENSITY = 14  # points a wavelength
 MOST_POINTS, FEWEST_POINTS = 128**2, 12**2
@@ -32,18 +32,17 @@ class Terrain:
 def survey(problem: Problem, positions: Real, antenna: int) -> Terrain:
     """Move one antenna over the region, and fit b and w afresh at each point."""
     x, y, subcarriers = _plan(problem)
-    paths, grid = problem.paths.scaled(np.sqrt(problem.power)[:, None]), problem.numerology
-    spectrum = paths.gain * delay_response(grid.indices[subcarriers], paths.delay, grid.subcarriers)
     points, rng = np.dstack(np.meshgrid(x, y)).reshape(-1, 2), np.random.default_rng(0)
     with one_blas_thread():
-        held = to_planes(sum_paths(spectrum, steering(positions, paths.direction)).T)
+        field = field_of(problem, subcarriers)
+        held = field.channel(np.array(positions))
         start = search(held, None, RESTARTS, rng).a
         batch, mse = max(BATCH // held[0].size, math.ceil(32 / len(subcarriers))), []
         # A point's subcarriers are independent problems, so many points go in as one wide band.
         for some in np.split(points, range(batch, len(points), batch)):
-            moved = sum_paths(spectrum, steering(some, paths.direction))
-            g = np.tile(held, len(some))
-            g[:, :, antenna] = to_planes(moved.T.reshape(paths.users, -1))
+            layouts = np.repeat(positions[None], len(some), axis=0)
+            layouts[:, antenna] = some
+            g = np.concatenate([field.channel(layout) for layout in layouts], axis=-1)
             fit = search(g, np.tile(start, len(some)), RESTARTS, rng)
             mse.append(fit.mse.reshape(len(some), -1).mean(1))
     return Terrain(x, y, np.concatenate(mse).reshape(len(y), len(x)), subcarriers)
@@ -51,9 +50,9 @@ def survey(problem: Problem, positions: Real, antenna: int) -> Terrain:
 
 def _plan(problem: Problem) -> tuple[Real, Real, Integers]:
     """The grid and the subcarriers. A large problem gives up subcarriers first, then points."""
-    (users, paths), grid = problem.paths.gain.shape, problem.numerology
+    (users, paths), grid = np.shape(problem.channel.delay), problem.numerology
     sweeps = (1 + RESTARTS) * (2 + 2 * min(users, 24))
-    fits = WORK / (users * (2 * sweeps * (problem.antennas + 2) + paths))
+    fits = WORK / (users * (2 * sweeps * (problem.antennas + 2) + min(paths, FEW_PATHS)))
     corner = problem.region.corner
     sides = np.where(corner > 0, np.maximum(2 * corner * DENSITY, 12), 0)
     wanted = float((sides + 1).prod())

@@ -7,6 +7,7 @@ from ofdmfas.flows.result import Baseline
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.simulation.loop import Loop
 from ofdmfas.metrics.check import NEARLY_NOTHING
+from ofdmfas.model.taps import tap_powers
 
 LOSS_DB = 0.05  # against fixed antennas, beyond what the noise of two runs explains
 
@@ -25,7 +26,7 @@ def model_caveats(loop: Loop) -> tuple[str, ...]:
         found.append("at oversampling 1 no filter delays every subcarrier exactly")
     if impaired := impairments_of(loop.scenario):
         found.append(f"the formula leaves out distortion from {', '.join(impaired)}")
-    elif loop.problem.paths.doppler.any():
+    elif loop.problem.channel.max_doppler:
         found.append("the formula leaves out distortion from the paths' Doppler")
     return tuple(found)
 
@@ -35,7 +36,7 @@ def near_nothing(loop: Loop, mse: float, nothing: float) -> tuple[str, ...]:
     if not mse > NEARLY_NOTHING * nothing:
         return ()
     problem = loop.problem
-    heard = problem.power * (abs(problem.paths.gain) ** 2).sum(1) * problem.antennas
+    heard = problem.power * tap_powers(problem.channel).sum(1) * problem.antennas
     if (heard < 1).any():
         cause = f"{(heard < 1).sum()} of {len(heard)} users arrive under the noise; raise snr_db"
     else:

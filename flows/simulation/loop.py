@@ -13,8 +13,10 @@ from ofdmfas.control.policy import Policy
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.settings import ScenarioLike
-from ofdmfas.flows.simulation.realization import PathsLike, Realization, realize
+from ofdmfas.flows.simulation.channels import PathsLike
+from ofdmfas.flows.simulation.realization import Realization, realize
 from ofdmfas.model import Problem
+from ofdmfas.model.taps import tap_powers
 from ofdmfas.runtime import Block, Flowgraph, Run
 from ofdmfas.runtime.block import tunables
 
@@ -54,7 +56,7 @@ def build_loop(
 ) -> Loop:
     """Wire source to aggregator, with the scenario's impairments and its controller.
 
-    ``paths`` (or their file) replaces the random channel. ``source`` replaces the random
+    ``paths`` (or their file) replaces the scenario's channel. ``source`` replaces the random
     symbols; the formula then uses the symbols that it really sends.
     """
     truth = realize(scenario, paths)
@@ -66,12 +68,15 @@ def build_loop(
     symbols = source or blocks.SymbolSource(
         run.source, users=users, numerology=scenario.ofdm, dtype=run.dtype, name="source"
     )
-    precoder, pilots = blocks.Precoder(), blocks.PilotInserter(scenario.power, name="pilots")
+    precoder, pilots = (
+        blocks.Precoder(),
+        blocks.PilotInserter(scenario.power, plan=control.pilots, name="pilots"),
+    )
     correction = [blocks.CarrierOffset(name="correction")] if control.tracking else []
     oscillators = [*correction, *_oscillators(truth)]
     transmitter = [precoder, pilots, blocks.Modulator(), *_front_end(truth), *oscillators]
     channel = blocks.FluidChannel(
-        truth.paths,
+        truth.channel,
         antennas=problem.antennas,
         # The timing filter takes up part of the prefix, so the channel's leaves it room.
         taps=scenario.channel.taps or (12 if impairments.timing_offset else 16),
@@ -83,7 +88,7 @@ def build_loop(
     demodulator, combiner = blocks.Demodulator(), blocks.Combiner()
     aggregator = blocks.Aggregator(warmup=run.warmup)
     formula = blocks.Formula(channel, timing_offset=truth.timing_offset, warmup=run.warmup)
-    estimator = [] if perfect else [blocks.Estimator()]
+    estimator = [] if perfect else [blocks.Estimator(learner=control.estimator)]
     controller = _controller(truth)
 
     fg = Flowgraph()
@@ -140,7 +145,8 @@ def _controller(truth: Realization) -> blocks.Controller:
     return blocks.Controller(
         region=scenario.region,
         **attrs.asdict(Policy.of(control), recurse=False),
-        paths=truth.apparent_paths if control.csi == "perfect" else None,
+        symbols=scenario.run.symbols,
+        paths=truth.apparent_channel if control.csi == "perfect" else None,
     )
 
 
@@ -168,7 +174,7 @@ def _converter(truth: Realization) -> list[Block]:
     impairments = truth.scenario.impairments
     if impairments.adc_bits is None:
         return []
-    power = 1 + _sample_power(truth.scenario) @ (abs(truth.paths.gain) ** 2).sum(1)
+    power = 1 + _sample_power(truth.scenario) @ tap_powers(truth.channel).sum(1)
     full_scale = math.sqrt(power / 2 * 10 ** (impairments.adc_headroom_db / 10))
     return [blocks.Quantizer(impairments.adc_bits, full_scale)]
 

@@ -17,7 +17,7 @@ from ofdmfas.flows.plots.style import SQUARE, axes
 from ofdmfas.flows.result import Result
 from ofdmfas.flows.simulation.loop import Loop
 from ofdmfas.flows.simulation.report import Exhibit, report
-from ofdmfas.model.pilots import pilot_symbols
+from ofdmfas.model.pilots import pilot_plan
 
 RESULT, REPORT = "result.json", "report.html"
 LAYOUT, BY_SUBCARRIER, OVER_TIME = "layout.png", "mse_by_subcarrier.png", "mse_over_time.png"
@@ -44,7 +44,7 @@ class Outputs:
         self._folder, scenario = Path(folder), loop.scenario
         sink = SigMFSink(
             self._folder / "rx",
-            pilots=pilot_symbols(scenario.power, scenario.ofdm),
+            pilots=pilot_plan(scenario.control.pilots, scenario.power, scenario.ofdm).sequences,
             warmup=scenario.run.warmup,
             overwrite=overwrite,
         )

@@ -45,7 +45,7 @@ def report(result: Result, sections: Mapping[str, Sequence[Exhibit]]) -> str:
 def _summary(result: Result) -> str:
     problem, control = result.problem, result.scenario.as_dict()["control"]
     return (
-        f"K = {problem.paths.users}, M = {problem.antennas}, N = {problem.numerology.subcarriers}"
+        f"K = {problem.channel.users}, M = {problem.antennas}, N = {problem.numerology.subcarriers}"
         f" · scheme {control['scheme']} · {control['csi']} CSI"
         f" · {result.scenario.run.symbols:,} OFDM symbols"
     )

@@ -9,9 +9,9 @@ from ofdmfas.flows.progress import progress_bar
 from ofdmfas.flows.result import Baseline, Result, compare
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
+from ofdmfas.flows.simulation.channels import PathsLike, as_channel
 from ofdmfas.flows.simulation.diagnosis import lost_move, model_caveats, near_nothing
 from ofdmfas.flows.simulation.loop import Loop, build_loop
-from ofdmfas.flows.simulation.realization import PathsLike, as_paths
 from ofdmfas.metrics.check import sample_caveats
 from ofdmfas.optimize import fpa
 
@@ -37,7 +37,7 @@ def run(
         loop = scenario
     else:
         scenario = as_scenario(scenario)
-        paths = as_paths(paths, scenario.ofdm)  # read once, for the baseline too
+        paths = as_channel(paths, scenario.ofdm)  # read once, for the baseline too
         loop = build_loop(scenario, paths=paths)
     keys = loop.scenario.run
     outputs = None

@@ -11,22 +11,27 @@ import numpy as np
 
 from ofdmfas.flows.scenario import DEFAULTS, flatten
 from ofdmfas.flows.studies.plan import Plan
+from ofdmfas.model.channel import PROBE, Channel
+from ofdmfas.model.paths import is_plane
 
 
 def identity_of(plan: Plan) -> dict[str, Any]:
     """The study as JSON holds it."""
     study, paths = plan.study, plan.cases[0].paths
-    keys = flatten(study.scenario.as_dict())
+    keys = flatten(study.scenario.as_dict()) | study.scenario.code()
     unused = {"control.scheme", *study.grid}
     identity = {
         "grid": list(study.grid.items()),
         "each": list(study.each.items()),
         "schemes": [[k, _digest(s) if callable(s) else s] for k, s in study.schemes.items()],
         "methods": study.methods,
-        "paths": paths and _digest((paths.gain, paths.delay, paths.direction, paths.doppler)),
+        "paths": paths
+        and _digest(
+            (paths.gain, paths.delay, paths.direction, paths.doppler) if is_plane(paths) else paths
+        ),
         **{key: keys[key] for key in DEFAULTS if key not in unused},
     }
-    return dict(json.loads(json.dumps(identity)))
+    return dict(json.loads(json.dumps(identity, default=_digest)))
 
 
 def difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
@@ -62,6 +67,10 @@ def _essence(value: Any, depth: int) -> Any:
             parts = value.__func__, value.__self__
         case functools.partial():
             parts = value.func, value.args, value.keywords
+        case Channel():
+            parts = type(value), value.delay, value.gains(PROBE, 0.0), value.gains(PROBE, 1000.0)
+        case type():
+            parts = [member for member in vars(value).values() if isinstance(member, FunctionType)]
         case _ if attrs.has(type(value)):
             parts = attrs.astuple(value, recurse=False)
         case _ if callable(value) and not isinstance(value, type):

@@ -11,19 +11,21 @@ import attrs
 
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.flows.scenario import DEFAULTS, Scenario
+from ofdmfas.flows.simulation.channels import RANDOM_ONLY, as_channel
 from ofdmfas.flows.simulation.loop import build_loop
-from ofdmfas.flows.simulation.realization import LOOP_ONLY, as_paths, problem
+from ofdmfas.flows.simulation.realization import LOOP_ONLY, problem
 from ofdmfas.flows.studies.study import Study, text_of
 from ofdmfas.flows.studies.trial import Case
-from ofdmfas.model import Numerology, Paths
+from ofdmfas.model import Numerology
+from ofdmfas.model.channel import Channel
 from ofdmfas.model.layouts import fixed_layout
 
 WAVEFORM_ONLY = {
     key: default for key, default in DEFAULTS.items() if key in LOOP_ONLY or key.startswith("run.")
 }
 EVERY_WAVEFORM = {"run.baseline": False, "run.threads": 1}  # the jobs already fill the cores
-RANDOM_CHANNEL_ONLY = tuple(
-    f"channel.{name}" for name in ("users", "paths", "max_delay", "delay_spread", "rician_k_db")
+DRAWN_ONLY = tuple(
+    f"channel.{name}" for name in ("users", "model", "delay_spread_ns", *RANDOM_ONLY)
 )
 
 
@@ -61,9 +63,9 @@ def make_plan(study: Study) -> Plan:
     """Lay a study out, and refuse it if any of its points cannot run."""
 
     @functools.cache
-    def paths_at(numerology: Numerology) -> Paths | None:
+    def paths_at(numerology: Numerology) -> Channel | None:
         given = study.paths
-        return as_paths(given, numerology)
+        return as_channel(given, numerology)
 
     _check_effect(study)
     places: dict[tuple[Scenario, str, str], int] = {}
@@ -90,7 +92,7 @@ def _check_effect(study: Study) -> None:
     for key in [*study.grid, *study.each]:
         if key in WAVEFORM_ONLY and "waveform" not in study.methods:
             raise InputError(f'the formula does not depend on {key}; add "waveform" to methods')
-        if key in RANDOM_CHANNEL_ONLY and study.paths is not None:
+        if key in DRAWN_ONLY and study.paths is not None:
             raise InputError(f"the study's paths fix {key}, so it cannot be swept; drop one")
 
 

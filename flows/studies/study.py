@@ -11,7 +11,7 @@ import numpy as np
 from ofdmfas.checks import check_choice, check_number, check_whole
 from ofdmfas.errors import InputError
 from ofdmfas.flows.scenario import Scenario, flatten
-from ofdmfas.flows.simulation.realization import PathsLike
+from ofdmfas.flows.simulation.channels import PathsLike
 from ofdmfas.optimize import SCHEMES
 
 SchemeLike: TypeAlias = str | Callable[..., Any]
@@ -117,6 +117,8 @@ class Study:
 
 def text_of(value: Any) -> str:
     """A key's value as ``--set`` reads it."""
+    if callable(value):
+        return _label(value)
     if isinstance(value, tuple):
         return f"[{','.join(map(text_of, value))}]"
     return str(value).lower() if isinstance(value, bool | None) else str(value)

@@ -12,10 +12,11 @@ import attrs
 from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import InputError, ModelWarning, ResultWarning
 from ofdmfas.flows.scenario import Scenario
-from ofdmfas.flows.simulation.realization import PathsLike, optimize
+from ofdmfas.flows.simulation.channels import PathsLike
+from ofdmfas.flows.simulation.realization import optimize
 from ofdmfas.flows.simulation.running import run
 from ofdmfas.flows.studies.study import text_of
-from ofdmfas.model import Paths
+from ofdmfas.model.channel import Channel
 from ofdmfas.optimize.search.attempt import compile_kernels
 from ofdmfas.version import __version__
 
@@ -42,7 +43,7 @@ class Case:
 
     scenario: Scenario
     method: str
-    paths: Paths | None
+    paths: Channel | None
 
     def measure(self, trial: int) -> Measures:
         scenario = self.scenario.replace(trial=trial)
@@ -61,10 +62,11 @@ class Case:
         """What repeats a trial: a shell command, or a Python call if no command can."""
         changed = self.scenario.changes() | {"trial": trial}
         verb = "optimize" if self.method == "formula" else "run"
-        if callable(self.scenario.control.scheme) or isinstance(paths, Paths):
-            settings = {key: repr(value) for key, value in changed.items()}
-            if callable(self.scenario.control.scheme):
-                settings["control.scheme"] = self.scenario.as_dict()["control"]["scheme"]
+        code = self.scenario.code()
+        if code or isinstance(paths, Channel):
+            settings = {
+                key: value if key in code else repr(value) for key, value in changed.items()
+            }
             listed = ", ".join(f"{key!r}: {value}" for key, value in settings.items())
             return (
                 f"flows.{verb}(flows.Scenario({{{listed}}}){', paths=study.paths' * bool(paths)})"

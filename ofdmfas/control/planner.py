@@ -8,6 +8,7 @@ import numpy as np
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.control.policy import Policy
 from ofdmfas.estimate import Estimate
+from ofdmfas.estimate.estimates import for_search
 from ofdmfas.model import Design, Numerology, Problem, Region
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.design import subcarrier_mse
@@ -60,10 +61,10 @@ class Planner:
     def search(
         self, estimate: Estimate, tick: float, effort: float, start: Setting | None = None
     ) -> Setting:
-        """Run the scheme on the paths as they are expected at ``tick``."""
+        """Run the scheme on the channel as it is expected at ``tick``."""
         grid = self.numerology
         problem = Problem(
-            estimate.paths.at(grid.centre(tick)),
+            for_search(estimate, tick),
             power=self.power,
             antennas=self.antennas,
             region=self.region,

@@ -24,7 +24,7 @@ class Policy:
     layouts: int | None = setting(
         None,
         whole(1, 256),
-        "Visited while sounding, K pilots each; by default 4, or 16 / M if more",
+        "Visited while sounding, K pilots each; by default 4 or 16 / M, and more of a dense field",
     )
     refit: bool = setting(
         True,
@@ -35,9 +35,15 @@ class Policy:
         True, flag, "Go on with pilots for the whole stream; false lets the first design stand"
     )
     pilot_share: float = setting(
-        0.2, number(1e-4, 0.9), "The most of the stream that tracking spends on its periodic pilots"
+        0.2,
+        number(1e-4, 0.9),
+        "The most of the stream that tracking spends, and that sounding a dense field does",
     )
     robust: bool = setting(True, flag, "Minimize the MSE expected under the estimate's error")
+
+    anchor: bool = setting(
+        True, flag, "When moves are slow, keep one antenna still as the phase reference"
+    )
 
     @classmethod
     def of(cls, holder: object) -> Self:

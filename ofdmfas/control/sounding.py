@@ -1,27 +1,65 @@
 """Where the antennas stand while the users sound the channel."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from ofdmfas.arrays import Real
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.paths import steering
+from ofdmfas.model.travel import assign
 
 TRIES = 12
+BATCH = 16  # positions sounded between two looks at the estimate
 
 
 def layout_count(asked: int | None, antennas: int) -> int:
-    """How many layouts to visit: by default 4, or enough for 16 positions."""
-    return asked or max(4, math.ceil(16 / antennas))
+    """How many layouts to visit first: by default 4, or enough for 16 positions."""
+    return asked or max(4, math.ceil(BATCH / antennas))
 
 
 def sounding_layouts(
-    aperture: Aperture, antennas: int, count: int, rng: np.random.Generator
+    aperture: Aperture, antennas: int, count: int, rng: np.random.Generator, *, anchor: bool = False
 ) -> list[Real]:
-    """Irregular layouts whose positions together confuse directions least, of a few tried."""
+    """Irregular layouts whose positions together confuse directions least, of a few tried.
+
+    With ``anchor`` all share their first position, where the aperture leaves room for that.
+    """
     tried = [[aperture.sample(antennas, rng) for _ in range(count)] for _ in range(TRIES)]
+    if anchor:
+        tried = [[_around(layouts[0][:1], r, aperture, rng) for r in layouts] for layouts in tried]
     return min(tried, key=lambda layouts: _rank(np.concatenate(layouts)))
+
+
+def nearest_first(start: Real, layouts: list[Real], *, anchor: bool) -> Iterator[Real]:
+    """The layouts in an order, and with their antennas numbered, for short trips."""
+    here, left = start, list(layouts)
+    while left:
+        options = [next_to(here, layout, anchor=anchor) for layout in left]
+        nearest = min(
+            range(len(left)), key=lambda i: np.linalg.norm(options[i] - here, axis=1).max()
+        )
+        here = options[nearest]
+        del left[nearest]
+        yield here
+
+
+def next_to(start: Real, layout: Real, *, anchor: bool) -> Real:
+    """The layout numbered for the shortest trip. An ``anchor``, the first antenna, stays first."""
+    held = int(anchor and np.array_equal(start[0], layout[0]))
+    return np.concatenate([layout[:held], layout[held:][assign(start[held:], layout[held:])]])
+
+
+def _around(anchor: Real, layout: Real, aperture: Aperture, rng: np.random.Generator) -> Real:
+    """The layout, or another, with the anchor in the place of the antenna nearest to it."""
+    trial = layout
+    for _ in range(20):
+        others = np.delete(trial, np.linalg.norm(trial - anchor, axis=1).argmin(), axis=0)
+        if aperture.allows(moved := np.concatenate([anchor, others])):
+            return moved
+        trial = aperture.sample(len(layout), rng)
+    return layout
 
 
 def _rank(positions: Real) -> tuple[int, float]:

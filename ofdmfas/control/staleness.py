@@ -7,20 +7,16 @@ import numpy as np
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.control.planner import Setting
 from ofdmfas.estimate import Estimate
+from ofdmfas.estimate.estimates import users
 from ofdmfas.model.design import alignment
 
 STALENESS = 0.02  # the share of the MSE that holding b and w still may add
 
 
-def shared_rates(estimate: Estimate) -> Real:
-    """Each user's mean frequency, weighted by power: what its transmitter can undo."""
-    return np.asarray((estimate.weights * estimate.paths.doppler).sum(1))
-
-
 def hold_ticks(setting: Setting, estimate: Estimate, tick: int, undone: Real) -> float:
     """How long b and w may stand while the paths turn, beyond the rates that are ``undone``."""
-    paths, grid = estimate.paths, estimate.numerology
-    if (abs(paths.doppler - undone[:, None]) * estimate.weights < 1e-12).all():
+    grid, spread = estimate.numerology, max(user.spread for user in users(estimate))
+    if max(spread, abs(estimate.frequency - undone).max()) < 1e-12:
         return math.inf
     turn = np.exp(-2j * np.pi * undone * grid.symbol_samples / grid.fft_size)
     step = _response(estimate, setting.r, tick + 1) * turn - _response(estimate, setting.r, tick)
@@ -35,9 +31,8 @@ def surprise(setting: Setting, before: Estimate, after: Estimate, tick: int) -> 
 
 def drift(estimate: Estimate, since: float, tick: float) -> float:
     """From 0 to 1, how far each user's paths have turned against each other, on average."""
-    paths, grid = estimate.paths, estimate.numerology
-    turn = np.exp(2j * np.pi * paths.doppler * (grid.centre(tick) - grid.centre(since)))
-    return float(1 - abs((estimate.weights * turn).sum(1)).mean())
+    time = float(estimate.numerology.centre(tick) - estimate.numerology.centre(since))
+    return float(1 - np.mean([user.coherence(time) for user in users(estimate)]))
 
 
 def _response(estimate: Estimate, r: Real, tick: float) -> Complex:

@@ -11,7 +11,7 @@ import numpy as np
 from ofdmfas.arrays import Real
 from ofdmfas.control.orders import Orders
 from ofdmfas.control.planner import Planner, Setting, reached_from
-from ofdmfas.control.staleness import drift, hold_ticks, shared_rates
+from ofdmfas.control.staleness import drift, hold_ticks
 from ofdmfas.estimate import Estimate
 from ofdmfas.model.travel import travel_ticks
 
@@ -65,10 +65,10 @@ class Timetable(ABC):
         """How many ticks old the estimate is, on average, while it is used."""
         return 0.0
 
-    def search(self) -> Steps:
-        """Find the best layout for the estimate, and go there."""
+    def search(self, effort: float = 1.0) -> Steps:
+        """Find the best layout for the estimate, at this share of the effort, and go there."""
         self._searched = self.orders.free
-        found = self.planner.search(self.estimate, self.orders.free, self.policy.effort)
+        found = self.planner.search(self.estimate, self.orders.free, effort * self.policy.effort)
         self.setting = found if self.orders.r is None else reached_from(self.orders.r, found)
         yield from self.settle()
 
@@ -102,7 +102,7 @@ class Timetable(ABC):
         """Push b and w for the middle of the time that they will stand."""
         estimate, tick, tracking = self.estimate, self.orders.free, self.policy.tracking
         corrected = tracking and self.orders.reaches("cfo")
-        rates = shared_rates(estimate) if corrected else np.zeros(self.planner.users)
+        rates = estimate.frequency if corrected else np.zeros(self.planner.users)
         self.hold = hold_ticks(self.setting, estimate, tick, rates)
         ahead = self.hold / 2 if tracking and self.hold < SHORTEST_STAY else 0.0
         self.setting = self.planner.refit(self.setting, estimate, tick + ahead, restarts, self.age)

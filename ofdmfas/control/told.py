@@ -4,16 +4,16 @@ from ofdmfas.control.orders import Orders
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.timetable import SHORTEST_STAY, Steps, Timetable
 from ofdmfas.estimate import Estimate
-from ofdmfas.model import Paths
+from ofdmfas.model.channel import Channel
 
 
 class Told(Timetable):
     """It knows the channel for all time, and sends no pilot."""
 
-    def __init__(self, orders: Orders, planner: Planner, truth: Paths) -> None:
+    def __init__(self, orders: Orders, planner: Planner, truth: Channel) -> None:
         super().__init__(orders, planner)
         self.estimate = Estimate.exact(truth, planner.numerology)
-        self._changing = bool(truth.doppler.any())
+        self._changing = bool(truth.max_doppler)
 
     def open(self) -> Steps:
         yield from self.search()

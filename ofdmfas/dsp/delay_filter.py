@@ -8,8 +8,8 @@ from scipy.special import i0
 
 from ofdmfas import limits
 from ofdmfas.arrays import Complex, Real
+from ofdmfas.model.channel import delay_response
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.model.paths import delay_response
 
 
 @attrs.frozen(eq=False)

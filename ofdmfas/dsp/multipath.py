@@ -1,4 +1,4 @@
-"""Paths as a streaming filter on samples."""
+"""A channel as a streaming filter on samples."""
 
 import numpy as np
 
@@ -6,73 +6,77 @@ from ofdmfas import limits
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.dsp.delay_filter import delay_filter
 from ofdmfas.dsp.fir import FirBank
-from ofdmfas.dsp.oscillator import Oscillator
+from ofdmfas.model.channel import PROBE, Channel, delay_response
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.model.paths import Paths, steering
+from ofdmfas.model.taps import Taps
+from ofdmfas.model.variation import Variation
 
-PIECE = 2**18  # samples rotated at a time under Doppler, where each path has its own copy
+ERROR = 2e-5  # of the gains as they change: -94 dB at worst
 
 
 class Multipath:
     """Filters users' samples into antennas' samples, keeping state from chunk to chunk.
 
-    Without Doppler a user's paths add up to one filter for each antenna. With it, each path is
-    an input of its own, which carries the user's samples turned at that path's rate.
+    A user's taps add up to one filter for each antenna. Under Doppler there is one for each term
+    of the gains' polynomial in time, and their outputs are summed with its weights.
 
     bulk  the whole samples by which everything is delayed, to keep the filter causal
     span  the latest tap in use, in samples
     """
 
-    def __init__(self, paths: Paths, numerology: Numerology, taps: int) -> None:
-        self._paths, self._numerology = paths, numerology
-        present = paths.gain != 0
-        self._filter = delay_filter(np.where(present, paths.delay, 0), numerology, taps)
+    def __init__(self, channel: Channel, numerology: Numerology, taps: int) -> None:
+        self._taps, self._numerology = Taps(channel), numerology
+        self._variation = Variation(self._taps, numerology, ERROR)
+        self._filter = delay_filter(self._taps.delay, numerology, taps)
         self.bulk = self._filter.bulk
-        self.span = int(np.flatnonzero(self._filter.impulse[present].any(0)).max(initial=0))
-        self._oscillator = None
-        if paths.doppler.any():
-            limits.check_elements(paths=paths.gain.size, samples=numerology.symbol_samples)
-            self._oscillator = Oscillator(paths.doppler.ravel(), numerology)
+        self.span = int(np.flatnonzero(self._filter.impulse.any((0, 1))).max(initial=0))
         self._bank: FirBank | None = None
-        self._positions: Real = np.empty((0, 2))
+        self._loaded: tuple[int, Real] = (0, np.empty(0))
 
-    def spectrum(self) -> Complex:
-        """Like ``Paths.spectrum``, but as the filter renders it."""
-        return np.asarray(self._paths.gain * self._filter.response())
+    def spectra(self) -> Complex:
+        """(2, N, K, D): each tap's delay on each subcarrier, exactly and as the filter has it."""
+        grid = self._numerology
+        limits.check_elements(subcarriers=grid.subcarriers, paths=self._taps.delay.size)
+        exact = delay_response(grid.indices, self._taps.delay, grid.subcarriers)
+        return np.stack([exact, self._filter.response()])
 
     def error(self) -> float:
-        """The power of the filter's error on the active subcarriers, against the paths' power."""
-        active = self._numerology.active
-        exact = self._paths.spectrum(self._numerology)[active]
-        missed = (abs(self.spectrum()[active] - exact) ** 2).sum()
-        return float(missed and missed / (abs(exact) ** 2).sum())
+        """The power of the filter's error on the active subcarriers, against the taps' power."""
+        exact, rendered = self.spectra()[:, self._numerology.active]
+        power = (abs(self._taps.gains(PROBE)[0]) ** 2).mean(0)
+        missed = (power * abs(rendered - exact) ** 2).mean(0).sum()
+        return float(missed and missed / power.sum())
 
-    def taps(self, positions: Real) -> Complex:
-        """The filter for antennas at (M, 2), as (M, inputs, length)."""
-        paths, impulse = self._paths, self._filter.impulse
-        inputs = paths.users if self._oscillator is None else paths.gain.size
-        limits.check_elements(antennas=len(positions), inputs=inputs, taps=impulse.shape[2])
-        gain = paths.gain * steering(positions, paths.direction)
-        if self._oscillator is None:
-            return np.asarray((gain.swapaxes(0, 1) @ impulse).swapaxes(0, 1))
-        # The input is turned before it is delayed, so it arrives that much behind.
-        lag = (self.bulk + paths.delay * self._numerology.oversampling) / self._numerology.fft_size
-        gain = gain * np.exp(2j * np.pi * paths.doppler * lag)
-        return np.asarray((gain[..., None] * impulse).reshape(len(positions), inputs, -1))
+    def taps(self, positions: Real, segment: int = 0) -> Complex:
+        """The filters for antennas at (M, 2), as (terms * M, K, length)."""
+        users, _, length = self._filter.impulse.shape
+        outputs = self._variation.terms * len(positions)
+        limits.check_elements(antennas=outputs, inputs=users, taps=length)
+        gains = self._variation.coefficients(segment, positions).reshape(outputs, users, -1)
+        return np.asarray((gains.swapaxes(0, 1) @ self._filter.impulse).swapaxes(0, 1))
 
     def __call__(self, x: Complex, tick: int, positions: Real) -> Complex:
         """Filter a chunk (ticks, K, samples) that begins at ``tick``, to antennas at rest."""
-        if self._bank is None:
-            self._bank = FirBank(self.taps(positions), x.dtype)
-        elif (positions != self._positions).any():
-            self._bank.load(self.taps(positions))
-        self._positions = positions
-        if self._oscillator is None:
-            return self._bank(x)
-        paths = self._paths.gain.shape[1]
-        step = max(PIECE // (paths * x[0].size), 1)
         pieces = [
-            self._bank(self._oscillator.mix(x[at : at + step].repeat(paths, axis=1), tick + at))
-            for at in range(0, len(x), step)
+            self._within(segment, x[part], tick + part.start, positions)
+            for segment, part in self._variation.pieces(tick, len(x))
         ]
-        return np.concatenate(pieces)
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    def _within(self, segment: int, x: Complex, tick: int, positions: Real) -> Complex:
+        if self._bank is None:
+            self._bank = FirBank(self.taps(positions, segment), x.dtype)
+        elif segment != self._loaded[0] or (positions != self._loaded[1]).any():
+            self._bank.load(self.taps(positions, segment))
+        self._loaded, y = (segment, positions), self._bank(x)
+        if self._variation.terms == 1:
+            return y
+        ticks, _, samples = x.shape
+        times = np.add.outer(np.arange(tick, tick + ticks), np.arange(samples).repeat(2) / samples)
+        u = self._variation.u(segment, times).astype(x.real.dtype)[:, None]
+        terms = y.view(u.dtype).reshape(ticks, -1, len(positions), 2 * samples).swapaxes(0, 1)
+        total = terms[-1].copy()
+        for term in terms[-2::-1]:
+            total *= u
+            total += term
+        return np.asarray(total.view(x.dtype))

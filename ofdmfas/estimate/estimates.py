@@ -1,43 +1,24 @@
 """What the receiver knows of the channel."""
 
 import functools
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
 from ofdmfas.arrays import Array, Complex, Real
+from ofdmfas.estimate.given import users_of
+from ofdmfas.estimate.user import UserEstimate
+from ofdmfas.estimate.waves import WaveEstimate
 from ofdmfas.model import Numerology, Paths
-from ofdmfas.model.paths import delay_response, steering, sum_paths
+from ofdmfas.model.channel import Channel
 
-
-@attrs.frozen(eq=False)
-class UserEstimate:
-    """One user's part of an ``Estimate``, with paths on the first axis of each array.
-
-    ``departure`` (L, M) adds to each antenna's gain at ``positions``, if it has any columns.
-    ``phase_drift`` is the variance that the common phase gains with each tick.
-    """
-
-    gain: Complex
-    delay: Real
-    direction: Real
-    doppler: Real
-    departure: Complex = attrs.field(factory=lambda: np.zeros((0, 0), complex))
-    positions: Real = attrs.field(factory=lambda: np.zeros((0, 2)))
-    uncertainty: float = 0.0
-    phase_drift: float = 0.0
-    lost: bool = False
-
-    @property
-    def strength(self) -> Real:
-        """Each path's mean power at an antenna."""
-        spread = (abs(self.departure) ** 2).mean(1) if self.departure.size else 0
-        return np.asarray(abs(self.gain) ** 2 + spread + 1e-300)
+CAUTION = 1.0  # how much of its relative variance a place's power is marked down by
 
 
 @attrs.frozen(eq=False, slots=False)
 class Estimate:
-    """Every user's paths as the pilots show them.
+    """Every user's channel as the pilots show it.
 
     A timing offset appears in the delays, and a carrier offset in the Doppler shifts.
     """
@@ -46,71 +27,95 @@ class Estimate:
     numerology: Numerology
 
     @classmethod
-    def exact(cls, paths: Paths, numerology: Numerology) -> "Estimate":
-        """Perfect knowledge of these paths."""
-        rows = zip(paths.gain, paths.delay, paths.direction, paths.doppler, strict=True)
-        return cls(tuple(UserEstimate(*row) for row in rows), numerology)
+    def exact(cls, paths: Channel, numerology: Numerology) -> "Estimate":
+        """Perfect knowledge of this channel."""
+        return cls(tuple(users_of(paths, numerology)), numerology)
+
+    def response(self, positions: Real, tick: float) -> Complex:
+        """h (N, M, K) during a tick. At the layout of the latest pilots it is refined by them."""
+        return np.stack([user.response(np.asarray(positions), tick) for user in self._users], -1)
+
+    def variance(self, positions: Real, tick: float) -> Real:
+        """(M, K): the variance of the error in an entry of that h."""
+        return np.stack([user.variance(np.asarray(positions), tick) for user in self._users], -1)
 
     @functools.cached_property
     def paths(self) -> Paths:
-        """The paths at time zero, which predict h at any position."""
-        return Paths(
-            gain=_stacked([user.gain for user in self._users]),
-            delay=_stacked([user.delay for user in self._users]),
-            direction=_stacked([user.direction for user in self._users]),
-            doppler=_stacked([user.doppler for user in self._users]),
+        """Plane waves at time zero. Of a dense field they are the strongest, and only near it."""
+        each, names = (
+            [user.paths() for user in self._users],
+            ("gain", "delay", "direction", "doppler"),
         )
+        return Paths(**{name: _stacked([getattr(p, name)[0] for p in each]) for name in names})
 
     @functools.cached_property
     def weights(self) -> Real:
-        """Each path's share of its user's power, (K, L)."""
-        return _stacked([user.strength / user.strength.sum() for user in self._users])
+        """Each of those paths' share of its user's power, (K, L)."""
+        powers = [
+            user.strength if isinstance(user, WaveEstimate) else abs(gain) ** 2 + 1e-300
+            for user, gain in zip(self._users, self.paths.gain, strict=True)
+        ]
+        return _stacked([power / power.sum() for power in powers])
 
     @property
     def uncertainty(self) -> Real:
-        """For each user, the variance of the error in an entry of h."""
+        """For each user, the variance of the error in an entry of h, where the antennas stand."""
         return np.array([user.uncertainty for user in self._users])
 
-    def expected(self, age: float = 0.0) -> "Estimate":
-        """The mean of h ``age`` ticks after the pilots, with the variance about it as uncertainty.
+    @property
+    def frequency(self) -> Real:
+        """Each user's mean rate of turning, in subcarrier spacings: what a transmitter can undo."""
+        return np.array([user.frequency for user in self._users])
 
-        A fit takes in some noise, so each path is shrunk by its share of that (James-Stein).
-        Phase noise shrinks the mean further.
-        """
-        users = []
-        for user in self._users:
-            power, coherence = user.strength, np.exp(-user.phase_drift * age / 2)
-            shrink = coherence * power / (power + user.uncertainty / len(power))
-            users.append(
-                attrs.evolve(
-                    user,
-                    gain=user.gain * shrink,
-                    departure=user.departure * shrink[: len(user.departure), None],
-                    uncertainty=user.uncertainty + (1 - coherence**2) * power.sum(),
-                )
-            )
-        return Estimate(tuple(users), self.numerology)
+    @property
+    def dense(self) -> tuple[bool, ...]:
+        """For each user, whether it is learnt as a field, known only near where it was sounded."""
+        return tuple(user.local for user in self._users)
 
     @property
     def lost(self) -> bool:
         """Whether some user's latest pilot was not as foretold, so that sounding is due."""
         return any(user.lost for user in self._users)
 
-    def response(self, positions: Real, tick: float) -> Complex:
-        """h (N, M, K) during a tick. At the layout of the latest pilots it is refined by them."""
-        paths = self.paths
-        field = paths.gain * steering(positions, paths.direction)
-        for k, user in enumerate(self._users):
-            if user.departure.size and np.array_equal(user.positions, positions):
-                field[:, k, : len(user.gain)] += user.departure.T
-        turn = np.exp(2j * np.pi * paths.doppler * self.numerology.centre(tick))
-        return sum_paths(self._spectra, field * turn)
+    def expected(self, age: float = 0.0) -> "Estimate":
+        """The mean of h ``age`` ticks after the pilots, with its variance as the uncertainty."""
+        return Estimate(tuple(user.expected(age) for user in self._users), self.numerology)
+
+
+def users(estimate: Estimate) -> Sequence[UserEstimate]:
+    """An estimate's parts."""
+    return estimate._users
+
+
+def for_search(estimate: Estimate, tick: float) -> Channel:
+    """The channel to search a layout on, as it is expected at ``tick``."""
+    if all(isinstance(user, WaveEstimate) for user in users(estimate)):
+        return estimate.paths.at(estimate.numerology.centre(tick))
+    return _Cautious(estimate, tick)
+
+
+class _Cautious(Channel):
+    """The mean, weakened where it is uncertain, so that a peak counts only if it was heard."""
+
+    def __init__(self, estimate: Estimate, tick: float) -> None:
+        self._estimate, self._tick = estimate, tick
+        self.delay = _stacked([user.delay for user in users(estimate)])
+
+    def gains(self, positions: Real, time: float = 0.0) -> Complex:
+        gains = np.zeros((len(positions), *self.delay.shape), complex)
+        for k, user in enumerate(users(self._estimate)):
+            gains[:, k, : len(user.delay)] = user.gains(positions, self._tick)
+            if user.local:
+                doubt = user.variance(positions, self._tick) / (user.power + 1e-300)
+                gains[:, k] /= np.sqrt(1 + CAUTION * doubt)[:, None]
+        return gains
+
+    def as_paths(self) -> Paths:
+        return self._paths
 
     @functools.cached_property
-    def _spectra(self) -> Complex:
-        return delay_response(
-            self.numerology.indices, self.paths.delay, self.numerology.subcarriers
-        )
+    def _paths(self) -> Paths:
+        return self._estimate.paths.at(self._estimate.numerology.centre(self._tick))
 
 
 def _stacked(arrays: list[Array]) -> Array:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
-from ofdmfas.model.paths import as_positions
+from ofdmfas.model.channel import as_positions
 
 NEAR = 1e-9  # wavelengths
 

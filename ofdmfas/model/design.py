@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.checks import check_kind, finite_array
 from ofdmfas.errors import InputError
+from ofdmfas.model.channel import Channel, as_positions, check_channel
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.model.paths import Paths, as_positions
 
 
 @attrs.frozen(init=False, eq=False)
@@ -47,7 +47,7 @@ def subcarrier_mse(h: Complex, b: Complex, w: Complex, noise: float = 1.0) -> Re
 
 
 def mse(
-    paths: Paths, design: Design, numerology: Numerology, *, covariance: ArrayLike | None = None
+    paths: Channel, design: Design, numerology: Numerology, *, covariance: ArrayLike | None = None
 ) -> float:
     """The analytical MSE of the sum under unit noise, as a mean over the active subcarriers.
 
@@ -56,6 +56,7 @@ def mse(
     ``covariance`` is R[j, k] = E c_j conj(c_k) of the users' symbols, (K, K) or (N, K, K).
     By default it is the identity, as in the paper.
     """
+    check_channel("paths", paths)
     check_kind("design", design, Design, "a Design, such as solution.design")
     users, subcarriers = expected = (paths.users, numerology.subcarriers)
     if design.b.shape != expected:

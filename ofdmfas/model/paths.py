@@ -1,6 +1,6 @@
-"""Multipath channels, and their response at any antenna position."""
+"""Channels that are a sum of plane waves."""
 
-from typing import Self
+from typing import Self, TypeGuard
 
 import attrs
 import numpy as np
@@ -10,9 +10,8 @@ from ofdmfas import limits
 from ofdmfas.arrays import Array, Complex, Real
 from ofdmfas.checks import check_whole, finite_array
 from ofdmfas.errors import InputError
+from ofdmfas.model.channel import Channel, delay_response
 from ofdmfas.model.numerology import Numerology
-
-A_PATHS = "Paths, as from random_paths or ofdmfas.io.read_paths"
 
 
 def steering(positions: Real, direction: Real) -> Complex:
@@ -20,13 +19,8 @@ def steering(positions: Real, direction: Real) -> Complex:
     return np.asarray(np.exp(-2j * np.pi * np.inner(positions, direction)))
 
 
-def delay_response(indices: Array, delay: Array | float, subcarriers: int) -> Complex:
-    """exp(-j 2 pi n p / N) for signed subcarrier numbers (n,) and delays (...): (n, ...)."""
-    return np.exp(-2j * np.pi / subcarriers * np.multiply.outer(indices, delay))
-
-
 @attrs.frozen(init=False, eq=False)
-class Paths:
+class Paths(Channel):
     """L paths for each of K users. A user with fewer has the rest at zero gain.
 
         h[n, m, k] = sum_l gain[k, l] exp(-j 2 pi r[m] . direction[k, l])
@@ -99,28 +93,24 @@ class Paths:
         limits.check_elements(subcarriers=numerology.subcarriers, users=users, paths=paths)
         return self.gain * delay_response(numerology.indices, self.delay, numerology.subcarriers)
 
-    def response(self, positions: ArrayLike, numerology: Numerology) -> Complex:
-        """h, (N, M, K), at positions (M, 2) in wavelengths."""
-        field = steering(as_positions(positions), self.direction)
-        limits.check_elements(
-            subcarriers=numerology.subcarriers, antennas=len(field), users=self.users
-        )
-        return sum_paths(self.spectrum(numerology), field)
+    @property
+    def max_doppler(self) -> float:  # type: ignore[override]
+        """The largest Doppler shift of any path."""
+        return float(abs(self.doppler).max())
+
+    def gains(self, positions: Real, time: float = 0.0) -> Complex:
+        """Each path's gain at each antenna, (M, K, L)."""
+        turned = self.gain * np.exp(2j * np.pi * self.doppler * time)
+        return np.asarray(turned * steering(positions, self.direction))
+
+    def as_paths(self) -> "Paths":
+        """Themselves, unless a subclass has gains of its own."""
+        return self if is_plane(self) else Channel.as_paths(self)
 
 
-def sum_paths(spectrum: Complex, field: Complex) -> Complex:
-    """h (N, M, K) from the paths' spectra (N, K, L) and spatial factors (M, K, L)."""
-    by_user = spectrum.transpose(1, 0, 2) @ field.transpose(1, 2, 0)
-    return np.ascontiguousarray(by_user.transpose(1, 2, 0))
-
-
-def as_positions(positions: ArrayLike) -> Real:
-    """Checked antenna positions, (M, 2)."""
-    array = finite_array("positions", positions)
-    if array.ndim != 2 or array.shape[1] != 2:
-        raise InputError(f"positions must have shape (antennas, 2), got {array.shape}")
-    check_whole("the number of antennas", len(array), 1, limits.ANTENNAS)
-    return array
+def is_plane(channel: Channel) -> TypeGuard[Paths]:
+    """Whether a channel is plane waves and nothing else."""
+    return isinstance(channel, Paths) and getattr(channel.gains, "__func__", None) is Paths.gains
 
 
 def _filled(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Real:

@@ -1,21 +1,99 @@
-"""The pilots."""
+"""Pilot plans: what each user sends on a pilot tick."""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Complex, Real
+from ofdmfas import limits
+from ofdmfas.arrays import Complex, Integers
+from ofdmfas.checks import check_choice, check_whole, non_negative_per_user
+from ofdmfas.errors import InputError
 from ofdmfas.model.numerology import Numerology
 
 
-def pilot_symbols(power: Real, numerology: Numerology) -> Complex:
-    """(K, N): a Rudin-Shapiro sequence at each user's full power, with zeros on guards.
+class PilotPlan(ABC):
+    """On pilot tick t, user k sends code(t)[k] sequences[k, n]. Make one with ``pilot_plan``.
 
-    Its peaks are low, and unlike a chirp it does not turn a carrier offset into a delay.
+    Any K ticks in a row tell all users apart.
+
+    name       "turns" or "coded"
+    sequences  (K, N) in FFT order, at each user's full power, with zeros on guards
+    period     the ticks in a row that make one measurement
     """
-    rank = numerology.indices + numerology.subcarriers // 2
-    signs = 1.0 - 2 * (np.bitwise_count(rank & (rank >> 1)) % 2)
-    return np.outer(np.sqrt(power), signs * numerology.active).astype(complex)
+
+    name: str
+    period: int
+
+    def __init__(self, power: ArrayLike, numerology: Numerology) -> None:
+        if np.ndim(power) != 1:
+            raise InputError("give the pilots' power as one number for each user")
+        self.users, self.numerology = np.size(power), numerology
+        check_whole("the number of users", self.users, 1, limits.USERS)
+        amplitude = np.sqrt(non_negative_per_user("power", power, self.users))
+        rank = numerology.indices + numerology.subcarriers // 2
+        # Rudin-Shapiro: low peaks, and unlike a chirp it does not turn an offset into a delay.
+        signs = 1.0 - 2 * (np.bitwise_count(rank & (rank >> 1)) % 2)
+        shared = np.outer(amplitude, signs * numerology.active)
+        self.sequences: Complex = shared * self._scrambling(rank)
+
+    @abstractmethod
+    def code(self, ticks: ArrayLike) -> Complex:
+        """Each user's factor on these ticks, (T, K)."""
+
+    @abstractmethod
+    def _scrambling(self, rank: Integers) -> Complex: ...
+
+    def sent(self, ticks: ArrayLike) -> Complex:
+        """What the users send if these ticks are pilots, (T, K, N)."""
+        return np.asarray(self.code(ticks)[..., None] * self.sequences)
 
 
-def pilot_user(tick: int, users: int) -> int:
-    """Who sounds on a pilot tick. Any K ticks in a row cover everyone."""
-    return tick % users
+class Turns(PilotPlan):
+    """User t mod K alone sends."""
+
+    name, period = "turns", 1
+
+    def code(self, ticks: ArrayLike) -> Complex:
+        return np.asarray(np.equal.outer(np.mod(ticks, self.users), np.arange(self.users)), complex)
+
+    def _scrambling(self, rank: Integers) -> Complex:
+        return np.ones(len(rank), complex)
+
+
+class Coded(PilotPlan):
+    """All send at once, each under its row of a DFT matrix: K times the energy of taking turns.
+
+    A user that turns within a round leaks into the others. Each has a chirp of its own on top of
+    the shared signs, so that the leak looks like noise and not like a path.
+    """
+
+    name = "coded"
+
+    def __init__(self, power: ArrayLike, numerology: Numerology) -> None:
+        super().__init__(power, numerology)
+        self.period = self.users
+
+    def code(self, ticks: ArrayLike) -> Complex:
+        turns = np.multiply.outer(np.mod(ticks, self.users), np.arange(self.users)) % self.users
+        return np.asarray(np.exp(-2j * np.pi * turns / self.users))
+
+    def _scrambling(self, rank: Integers) -> Complex:
+        prime = next(
+            number
+            for number in itertools.count(max(len(rank), self.users, 3))
+            if all(number % factor for factor in range(2, math.isqrt(number) + 1))
+        )
+        turns = np.outer(np.arange(self.users), rank**2) % prime
+        return np.asarray(np.exp(2j * np.pi * turns / prime))
+
+
+PLANS: dict[str, type[Turns | Coded]] = {"coded": Coded, "turns": Turns}
+
+
+def pilot_plan(name: str, power: ArrayLike, numerology: Numerology | None = None) -> PilotPlan:
+    """The plan "coded" or "turns", for users with this ``power`` (K,) on each subcarrier."""
+    check_choice("the pilot plan", name, tuple(PLANS))
+    return PLANS[name](power, numerology or Numerology())

@@ -7,9 +7,10 @@ from ofdmfas import limits
 from ofdmfas.arrays import Real
 from ofdmfas.checks import check_kind, check_whole, non_negative_per_user
 from ofdmfas.errors import InputError
+from ofdmfas.model.channel import Channel, check_channel
 from ofdmfas.model.design import Design, mse
 from ofdmfas.model.numerology import A_NUMEROLOGY, Numerology
-from ofdmfas.model.paths import A_PATHS, Paths
+from ofdmfas.model.paths import Paths
 from ofdmfas.model.region import A_REGION, Region
 
 
@@ -17,10 +18,11 @@ from ofdmfas.model.region import A_REGION, Region
 class Problem:
     """Minimize the MSE over b, w and the positions of ``antennas`` antennas in ``region``.
 
+    ``paths`` is any ``Channel``, and stays in ``channel``.
     ``power`` bounds |b[k, n]|^2 against unit noise: one number, or one a user.
     """
 
-    paths: Paths
+    channel: Channel = attrs.field(alias="paths")
     power: Real
     antennas: int
     region: Region
@@ -28,7 +30,7 @@ class Problem:
 
     def __init__(
         self,
-        paths: Paths,
+        paths: Channel,
         *,
         power: ArrayLike = 10.0,
         antennas: int = 4,
@@ -36,7 +38,7 @@ class Problem:
         numerology: Numerology | None = None,
     ) -> None:
         region, numerology = region or Region(), numerology or Numerology()
-        check_kind("paths", paths, Paths, A_PATHS)
+        check_channel("paths", paths)
         check_kind("region", region, Region, A_REGION)
         check_kind("numerology", numerology, Numerology, A_NUMEROLOGY)
         check_whole("antennas", antennas, 1, limits.ANTENNAS)
@@ -46,13 +48,18 @@ class Problem:
             subcarriers=self.numerology.subcarriers, antennas=antennas, users=paths.users
         )
 
+    @property
+    def paths(self) -> Paths:
+        """The channel as plane waves. One that is made of something else refuses."""
+        return self.channel.as_paths()
+
     def mse(self, design: Design) -> float:
-        """The analytical MSE of a design on these paths."""
-        return mse(self.paths, design, self.numerology)
+        """The analytical MSE of a design on this channel."""
+        return mse(self.channel, design, self.numerology)
 
     def check(self, design: Design) -> None:
         """Raise InputError unless the design has the right shapes and keeps every constraint."""
-        users, subcarriers = self.paths.users, self.numerology.subcarriers
+        users, subcarriers = self.channel.users, self.numerology.subcarriers
         if design.b.shape != (users, subcarriers) or len(design.positions) != self.antennas:
             raise InputError(
                 f"the design must be for {users} users, {subcarriers} subcarriers and "

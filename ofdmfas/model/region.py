@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from ofdmfas import limits
 from ofdmfas.arrays import Real
 from ofdmfas.checks import number
-from ofdmfas.model.paths import as_positions
+from ofdmfas.model.channel import as_positions
 
 A_REGION = "a Region, such as Region(3) or Region(4, 2)"
 SLACK = 1e-10  # wavelengths of rounding forgiven in a constraint

@@ -11,8 +11,9 @@ from ofdmfas import Numerology, Problem, Region, random_paths
 from ofdmfas.model.paths import steering
 from ofdmfas.optimize import design_at, fixed_layout, random_layout
 from ofdmfas.optimize.search.geometry import allowed_step, separate
-from ofdmfas.optimize.search.landscape import Landscape, channel, downhill, spatial_factors
+from ofdmfas.optimize.search.landscape import Landscape
 from ofdmfas.optimize.search.surrogate import climb
+from ofdmfas.optimize.search.waves import channel, downhill, spatial_factors
 from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.optimize.transceivers.sweeps import from_planes, rescale, search, sweep, to_planes
 
@@ -93,17 +94,19 @@ def test_refine_ends_where_a_general_solver_gains_nothing(antennas, users, uncer
 @given(seeds)
 def test_channel_is_the_literal_sum_of_paths(seed):
     problem, landscape, positions = small_landscape(seed)
-    g = from_planes(channel(landscape.spectrum, spatial_factors(positions, landscape.direction)))
+    g = from_planes(
+        channel(landscape.field.spectrum, spatial_factors(positions, landscape.field.direction))
+    )
     h = oracles.response(problem.paths, positions, 7)[landscape.subcarriers]
     assert pytest.approx(np.sqrt(10) * h, abs=1e-5) == g.T
 
 
 def test_downhill_matches_finite_differences_of_the_converged_mse():
     problem, landscape, positions = small_landscape(3)
-    field = spatial_factors(positions, landscape.direction)
+    field = spatial_factors(positions, landscape.field.direction)
     a = landscape.rate(positions, restarts=30).fit.a
-    w = sweep(channel(landscape.spectrum, field), a, 500, 0.0)
-    slope = downhill(landscape.spectrum, landscape.direction, field, a, w)
+    w = sweep(channel(landscape.field.spectrum, field), a, 500, 0.0)
+    slope = downhill(landscape.field.spectrum, landscape.field.direction, field, a, w)
     for m, axis in np.ndindex(4, 2):
         nudge = np.zeros((4, 2))
         nudge[m, axis] = 1e-3

@@ -1,6 +1,7 @@
 """Finding one user's paths, their number unknown, in its sounding pilots."""
 
 import numpy as np
+from scipy.special import chdtri
 
 from ofdmfas.arrays import Mask, Real
 from ofdmfas.estimate.sparse.belief import Belief, Posterior, fit
@@ -26,16 +27,19 @@ DOPPLER_SPREAD = 5e-4  # and of each path's own
 OTHER_STARTS = (3, 8, 15, 24, 35, 48)  # ranks of cells in the search, for when the best misleads
 
 
-def acquire(observation: Observation, cp: int) -> Posterior:
+def acquire(observation: Observation, cp: int, enough: int | None = None) -> Posterior:
     """Add the strongest path and refine all, until what is left looks like noise.
 
-    The fit holds at least one path, if only the noise's strongest peak.
+    The fit holds at least one path, if only the noise's strongest peak. As soon as it needs
+    more than ``enough``, it is returned as it is.
     """
     search, most = Search(observation), MOST_IN_PLACE if observation.in_place else MOST_PATHS
     frequencies = search.frequencies()
     # Each frequency gets a few paths to prove itself, and the best goes on.
     best = _cheapest([_pursue(_first(search, f), search, 3) for f in frequencies], search)
-    best = _prune(_pursue(best, search, most), search)
+    best = _prune(_pursue(best, search, most if enough is None else min(most, enough + 1)), search)
+    if enough is not None and best.belief.mean.shape[1] > enough:
+        return best
     if not observation.in_place:
         best = _untangle(best, search)
     elif best.belief.mean.shape[1] == most or _cluster(best.belief.mean).sum() > 1:
@@ -52,6 +56,15 @@ def crowded(result: Posterior, observation: Observation) -> bool:
     """Whether so many paths share a delay that they could fit any values at these positions."""
     spots = len(np.unique(observation.positions, axis=0))
     return bool(3 * _cluster(result.belief.mean).sum() > spots)
+
+
+def exhaustive(result: Posterior, observation: Observation) -> bool:
+    """Whether nothing but noise is left at the paths' delays, where a field of weak rays shows."""
+    basis = np.linalg.qr(result.signal.spectra)[0].conj()
+    inside = abs(result.signal.residual @ basis) ** 2
+    spare = observation.values.size - inside.size
+    noise = max(1.0, (result.signal.cost - inside.sum()) / max(spare, 1))
+    return bool(2 * inside.sum() < noise * chdtri(2 * inside.size, 1e-3))
 
 
 def _cluster(x: Real) -> Mask:

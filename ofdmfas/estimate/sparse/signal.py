@@ -11,7 +11,8 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Complex, Integers, Real
-from ofdmfas.model.paths import delay_response, steering
+from ofdmfas.model.channel import delay_response
+from ofdmfas.model.paths import steering
 
 GAIN_RE, GAIN_IM, DELAY, U, V, FREQUENCY, PHASE, ROWS = range(8)
 

@@ -5,16 +5,18 @@ import statistics
 from collections import deque
 from collections.abc import Sequence
 
-import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
 from ofdmfas.arrays import Complex, Real
-from ofdmfas.checks import finite_array, non_negative_per_user
-from ofdmfas.errors import InputError
-from ofdmfas.estimate.estimates import Estimate, UserEstimate
-from ofdmfas.estimate.sparse.acquisition import DOPPLER_SPREAD, MOST_PARAMETERS, acquire, crowded
+from ofdmfas.estimate.learner import Pilot
+from ofdmfas.estimate.sparse.acquisition import (
+    DOPPLER_SPREAD,
+    MOST_PARAMETERS,
+    acquire,
+    crowded,
+    exhaustive,
+)
 from ofdmfas.estimate.sparse.belief import Belief, Posterior, fit
 from ofdmfas.estimate.sparse.signal import (
     DELAY,
@@ -29,50 +31,47 @@ from ofdmfas.estimate.sparse.signal import (
     gains,
     strengths,
 )
+from ofdmfas.estimate.waves import WaveEstimate
 from ofdmfas.model import Numerology
-from ofdmfas.model.pilots import pilot_symbols, pilot_user
 
 BEST_SNR = 1e8  # beyond it, rounding and the delay filter's error stand in for the noise
 HEARD = 16.0  # the least energy, in units of noise, that is a user and not a peak of noise
 RARE = 1e-4  # the chance that noise alone is taken for a change in the channel
 
 
-@attrs.frozen(eq=False)
-class Pilot:
-    """What the antennas at ``positions`` (M, 2) received on one tick, (M, N)."""
-
-    received: Complex
-    positions: Real
-    tick: int
-
-
-class Tracker:
+class Sparse:
     """Acquires a user's paths from sounding pilots, then refines them with each later pilot.
 
     The paths' parameters are constant, rotation rates included. What that cannot explain is
     learnt from the pilots: a random walk of the common phase, and jumps in each antenna's gains.
     """
 
-    def __init__(self, sounding: Sequence[Pilot], sent: Complex, numerology: Numerology) -> None:
-        self._numerology, self._active = numerology, numerology.active
-        self._origin = float(numerology.centre([pilot.tick for pilot in sounding]).mean())
-        amplitude = float(abs(sent).max())
-        received = np.mean([(abs(pilot.received) ** 2).mean() for pilot in sounding])
-        noise = math.sqrt(max(1.0, received / BEST_SNR))
-        self._unscramble = np.sign(sent[self._active]).conj() / noise
-        self._scale = noise / amplitude if amplitude else 0.0  # from fitted gains to true ones
-        self._positions, self._tick = sounding[-1].positions, sounding[-1].tick
+    def __init__(self, numerology: Numerology, *, most: int | None = None) -> None:
+        """With ``most``, the search for paths is given up once it needs more than that."""
+        self._numerology, self._active, self._most = numerology, numerology.active, most
+
+    def acquire(self, pilots: Sequence[Pilot]) -> WaveEstimate:
+        """Start afresh. ``convincing`` then says whether few paths explain all the pilots."""
+        self._origin = float(self._numerology.centre([pilot.tick for pilot in pilots]).mean())
+        received = np.mean([(abs(pilot.h) ** 2).mean() for pilot in pilots])
+        noise = max(np.mean([pilot.variance for pilot in pilots]), received / BEST_SNR)
+        self._scale = math.sqrt(noise)  # from fitted gains to true ones
+        self._positions, self._tick = pilots[-1].positions, pilots[-1].tick
         self._phase_drift = 0.0  # variance a tick
         self._misses = deque([0.0] * 5, maxlen=5)  # the latest squared phase errors, a tick
         self._samples = 0
-        observation = self._observe(sounding)
-        result = acquire(observation, numerology.cp)
+        observation = self._observe(pilots)
+        result = acquire(observation, self._numerology.cp, self._most)
         self._floor = max(1.0, result.signal.cost / observation.values.size)
         # Such paths fit the pilots, but say little of other positions.
         self._unproven = observation.in_place or crowded(result, observation)
-        self._adopt(result, observation, lost=False)
+        few = result.belief.mean.shape[1] <= (self._most or math.inf)
+        self.convincing = (
+            few and not crowded(result, observation) and exhaustive(result, observation)
+        )
+        return self._adopt(result, observation, lost=False)
 
-    def update(self, pilot: Pilot) -> None:
+    def update(self, pilot: Pilot) -> WaveEstimate:
         """Take one more pilot into account."""
         observation, prior = self._observe([pilot]), self._belief
         moved = not np.array_equal(pilot.positions, self._positions)
@@ -93,14 +92,13 @@ class Tracker:
             prior = self._after_jump(result.belief, jump, observation, pilot.tick)
             result = fit(prior, observation, steps=2, noise=noise)
         self._positions, self._tick = pilot.positions, pilot.tick
-        self._adopt(result, observation, lost or (moved and self._unproven))
+        return self._adopt(result, observation, lost or (moved and self._unproven))
 
     def _observe(self, pilots: Sequence[Pilot]) -> Observation:
         grid = self._numerology
         times = grid.centre([pilot.tick for pilot in pilots]) - self._origin
         return Observation(
-            np.concatenate([pilot.received for pilot in pilots])[:, self._active]
-            * self._unscramble,
+            np.concatenate([pilot.h for pilot in pilots])[:, self._active] / self._scale,
             np.concatenate([pilot.positions for pilot in pilots]),
             np.repeat(times, len(pilots[0].positions)),
             grid.indices[self._active],
@@ -109,7 +107,7 @@ class Tracker:
         )
 
     def _follow_phase(
-        self, prior: Belief, expected: Signal, observation: Observation, noise: float, tick: int
+        self, prior: Belief, expected: Signal, observation: Observation, noise: float, tick: float
     ) -> tuple[Belief, Real]:
         """Allow for phase noise, whose strength is learnt here, and start the fit in phase."""
         ticks, common = max(tick - self._tick, 1), np.zeros(prior.mean.shape)
@@ -133,7 +131,7 @@ class Tracker:
         return prior, leverage * miss / (leverage @ leverage + 1 / precision)
 
     def _after_jump(
-        self, belief: Belief, size: float, observation: Observation, tick: int
+        self, belief: Belief, size: float, observation: Observation, tick: float
     ) -> Belief:
         """Let each antenna's gains move by ``size``, and doubt the rates that failed to say so."""
         belief = belief.resized(ROWS + 2 * observation.antennas)
@@ -145,13 +143,14 @@ class Tracker:
         rates = rate * (unit[:, FREQUENCY] - 2 * np.pi * observation.times[0] * unit[:, PHASE])
         return belief.widened(np.hstack([size * unit[:, ROWS:].reshape(x.size, -1), rates]))
 
-    def _adopt(self, result: Posterior, observation: Observation, lost: bool) -> None:
+    def _adopt(self, result: Posterior, observation: Observation, lost: bool) -> WaveEstimate:
         self._belief, x = result.belief, _simplest(result.belief)
         turn = self._scale * np.exp(1j * (x[PHASE] - 2 * np.pi * x[FREQUENCY] * self._origin))
         self._samples += observation.values.size
         if strengths(x).sum() * self._samples < HEARD:
             turn[:] = 0
-        self.estimate = UserEstimate(
+        return WaveEstimate(
+            self._numerology,
             gain=gains(x) * turn,
             delay=x[DELAY],
             direction=x[U : V + 1].T,
@@ -191,39 +190,3 @@ def _simplest(belief: Belief) -> Real:
             x[FREQUENCY] = 0 if still else x[FREQUENCY, 0]
             return x
     return belief.mean
-
-
-def acquire_all(pilots: Sequence[Pilot], sent: Complex, numerology: Numerology) -> list[Tracker]:
-    """A tracker for each user, from sounding pilots in which everyone took turns."""
-    turns: list[list[Pilot]] = [[] for _ in sent]
-    for pilot in pilots:
-        turns[pilot_user(pilot.tick, len(sent))].append(pilot)
-    if [] in turns:
-        raise InputError(f"user {turns.index([])} sent none of the {len(pilots)} sounding pilots")
-    return [Tracker(own, row, numerology) for own, row in zip(turns, sent, strict=True)]
-
-
-def estimate_paths(
-    received: ArrayLike,
-    positions: ArrayLike,
-    *,
-    users: int,
-    power: ArrayLike,
-    numerology: Numerology,
-    ticks: ArrayLike | None = None,
-) -> Estimate:
-    """Estimate the paths from demodulated pilots (T, M, N), in noise of unit variance.
-
-    ``positions`` (T, M, 2) are the antennas' during each pilot. ``ticks`` (T,), by default
-    0 to T - 1, say when each was sent and so by whom, as ``PilotInserter`` does at ``power``.
-    """
-    y, r = finite_array("received", received, complex), finite_array("positions", positions)
-    at = np.arange(len(y)) if ticks is None else finite_array("ticks", ticks, int)
-    if y.shape != (*r.shape[:2], numerology.subcarriers) or (*at.shape, 2) != r.shape[::2]:
-        raise InputError(
-            f"received, positions and ticks must be (T, M, {numerology.subcarriers}), (T, M, 2) "
-            f"and (T,); got {y.shape}, {r.shape} and {at.shape}"
-        )
-    sent = pilot_symbols(non_negative_per_user("power", power, users), numerology)
-    trackers = acquire_all(list(map(Pilot, y, r, at.tolist())), sent, numerology)
-    return Estimate(tuple(tracker.estimate for tracker in trackers), numerology)

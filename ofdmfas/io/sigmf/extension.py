@@ -14,7 +14,7 @@ from ofdmfas.model import Numerology
 from ofdmfas.runtime import Spec
 
 # Both are optional, so any SigMF reader can take the samples without knowing them.
-OFDMFAS = {"name": "ofdmfas", "version": "1.0.0", "optional": True}
+OFDMFAS = {"name": "ofdmfas", "version": "1.1.0", "optional": True}
 SPATIAL = {"name": "spatial", "version": "1.1.0", "optional": True}
 FIRST_FIELDS = {"subcarriers", "cp", "oversampling", "guard", "bandwidth_hz", "carrier_hz"}
 
@@ -36,6 +36,8 @@ def spec_fields(spec: Spec) -> dict[str, Any]:
     fields: dict[str, Any] = {"core:sample_rate": float(rate)} if rate else {}
     fields["ofdmfas:axes"] = [{"name": name, "size": size} for name, size in spec.axes.items()]
     fields["ofdmfas:delay"] = spec.delay
+    if "pilot_plan" in spec.facts:
+        fields["ofdmfas:pilot_plan"] = str(spec.facts["pilot_plan"])
     if numerology:
         fields["ofdmfas:numerology"] = attrs.asdict(numerology)
     return fields
@@ -57,7 +59,8 @@ def read_spec(fields: Mapping[str, Any]) -> Spec | None:
         check_whole(f"the size of {name} in ofdmfas:axes", size, 1)
     delay = fields.get("ofdmfas:delay", 0)
     check_whole("ofdmfas:delay", delay, -math.inf)
-    return Spec(axes, domain="time", numerology=numerology, delay=delay)
+    facts = {"pilot_plan": str(fields.get("ofdmfas:pilot_plan", "turns"))}
+    return Spec(axes, domain="time", numerology=numerology, delay=delay, facts=facts)
 
 
 def geometry(positions: Real, wavelength: float) -> list[dict[str, list[float]]]:

@@ -139,7 +139,7 @@ class Recording:
         return side.read(start, ticks)
 
     def pilots(self) -> Complex:
-        """(K, N). On pilot tick t, user t mod K alone sent its row."""
+        """Each user's sequence, (K, N), as sent under the plan ``spec.facts["pilot_plan"]``."""
         side = self.side_file("pilots")
         return side.read(0, len(side))
 

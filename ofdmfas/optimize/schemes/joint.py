@@ -7,11 +7,10 @@ import numpy as np
 from ofdmfas import limits
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.layouts import clear_of
-from ofdmfas.model.paths import steering
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.search.alternation import alternate, climb_each
 from ofdmfas.optimize.search.attempt import Attempt
-from ofdmfas.optimize.search.landscape import Candidate, Landscape
+from ofdmfas.optimize.search.landscape import Candidate, Landscape, few_waves
 from ofdmfas.optimize.transceivers.sweeps import from_planes
 
 LAYOUTS = 48  # that enter the race at effort 1
@@ -36,7 +35,7 @@ def joint(
     attempt = Attempt(problem, start, effort, rng)
     attempt.fit(attempt.fixed, start)
     if start is not None:
-        alternate(attempt, attempt.fit(start.positions, start), climb_each, 30)
+        _polish(attempt, attempt.fit(start.positions, start))
     mover = _Mover(problem, attempt.rng)
     first = attempt.fixed if start is None else start.positions
     field = []
@@ -50,8 +49,14 @@ def joint(
             attempt.note(field[i].mse)
         field = sorted(field, key=lambda candidate: candidate.mse)[: math.ceil(len(field) / 3)]
     winner = mover.landscape.glide(field[0], steps=30, reach=0.01, restarts=0)
-    alternate(attempt, attempt.fit(winner.positions), climb_each, 30)
+    _polish(attempt, attempt.fit(winner.positions))
     return attempt.finish()
+
+
+def _polish(attempt: Attempt, design: Design) -> None:
+    """The last thousandths, where the paper's steps are cheap."""
+    if few_waves(attempt.problem.channel):
+        alternate(attempt, design, climb_each, 30)
 
 
 class _Mover:
@@ -59,11 +64,11 @@ class _Mover:
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.landscape, self.region, self.rng = Landscape(problem, rng), problem.region, rng
-        count = min(SPOTS, limits.ELEMENTS // problem.paths.gain.size)
+        count = min(SPOTS, limits.ELEMENTS // self.landscape.field.spectrum[0, ..., 0].size)
         # Drawn a little wide and clipped, since the best places are often on an edge.
         self.spots = np.clip(rng.uniform(-1.08, 1.08, (count, 2)), -1, 1) * self.region.corner
-        self.fields = steering(self.spots, problem.paths.direction.reshape(-1, 2))
-        self.spectrum = from_planes(self.landscape.spectrum)
+        self.fields = from_planes(self.landscape.field.factors(self.spots)).reshape(count, -1)
+        self.spectrum = from_planes(self.landscape.field.spectrum)
 
     def settle(self, candidate: Candidate, rival: float = math.inf) -> Candidate:
         """Slide into the nearest minimum, with care only if it might beat ``rival``."""

@@ -26,6 +26,7 @@ def mm(
 ) -> Solution:
     """Alternating optimization in which each antenna maximizes the surrogate over the region."""
     attempt = Attempt(problem, start, effort, rng)
+    attempt.require_plane_waves("mm")
     first = attempt.fit(attempt.fixed if start is None else start.positions, start)
     alternate(attempt, first, grid_search(problem), attempt.scaled(300))
     return attempt.finish()

@@ -7,7 +7,8 @@ import numpy as np
 
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.model import Design, Problem, Region
-from ofdmfas.model.paths import steering, sum_paths
+from ofdmfas.model.channel import sum_paths
+from ofdmfas.model.paths import steering
 from ofdmfas.optimize.search.attempt import Attempt
 from ofdmfas.optimize.search.geometry import separate
 from ofdmfas.optimize.search.surrogate import climb, surrogate

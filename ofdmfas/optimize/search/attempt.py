@@ -36,6 +36,13 @@ class Attempt:
         compile_kernels()
         self._began = time.perf_counter()
 
+    def require_plane_waves(self, scheme: str) -> None:
+        """Refuse a channel that is made of anything else."""
+        try:
+            self.problem.channel.as_paths()
+        except InputError as error:
+            raise InputError(f"the scheme {scheme} needs plane waves: {error}; use joint") from None
+
     def scaled(self, count: int, least: int = 1) -> int:
         """A count meant for effort 1, at this attempt's effort."""
         return max(least, round(count * self.effort))
@@ -96,10 +103,10 @@ def check_arguments(problem: Problem, start: Design | None, effort: float) -> No
 
 @functools.cache
 def compile_kernels() -> None:
-    """Call every kernel once, so that no clock counts their compilation or loading."""
+    """Call the kernels that every scheme uses, so that no clock counts their compilation."""
     problem = Problem(random_paths(0, users=2, paths=1), antennas=1)
     positions = np.zeros((1, 2))
     design_at(problem, positions, restarts=1)
     landscape = Landscape(problem, np.random.default_rng(0))
     landscape.glide(landscape.rate(positions, restarts=1), steps=1, reach=0.1, restarts=0)
-    climb(np.ones((2, 1), complex), landscape.direction, positions, 0, problem.region)
+    climb(np.ones((2, 1), complex), np.array(problem.paths.direction), positions, 0, problem.region)

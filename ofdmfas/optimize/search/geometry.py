@@ -68,3 +68,28 @@ def allowed_step(
                 along = left / slope
         step_x, step_y = room * nx - along * ny, room * ny + along * nx
     return step_x, step_y
+
+
+@kernel
+def stride(
+    positions: Real, velocity: Real, slope: Real, corner: Real, spacing: float, reach: float
+) -> None:
+    """A step along ``slope`` with momentum, in place.
+
+    Its length is set, not scaled by the slope, so that unconverged sweeps cannot derail it.
+    """
+    moved, total = np.zeros(positions.shape), 1e-300
+    for m in range(len(positions)):
+        for axis in range(2):
+            blocked = abs(positions[m, axis]) >= corner[axis]
+            if blocked and slope[m, axis] * positions[m, axis] >= 0:
+                slope[m, axis] = 0.0
+            total += slope[m, axis] ** 2
+    length = reach / math.sqrt(total / len(positions))
+    for m in range(len(positions)):
+        for axis in range(2):
+            velocity[m, axis] = 0.5 * velocity[m, axis] + length * slope[m, axis]
+            moved[m, axis] = positions[m, axis] + velocity[m, axis]
+    if separate(moved, corner, spacing):
+        for m in range(len(positions)):
+            positions[m, 0], positions[m, 1] = moved[m, 0], moved[m, 1]

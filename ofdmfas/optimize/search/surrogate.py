@@ -7,8 +7,8 @@ import numpy as np
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.compiled import kernel
 from ofdmfas.model import Region
+from ofdmfas.model.channel import sum_paths
 from ofdmfas.model.design import alignment
-from ofdmfas.model.paths import sum_paths
 from ofdmfas.optimize.search.geometry import allowed_step
 
 

@@ -7,7 +7,7 @@ from ofdmfas.arrays import Complex, Real
 from ofdmfas.checks import check_whole, finite_array, per_user
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Numerology, Problem
-from ofdmfas.model.paths import as_positions
+from ofdmfas.model.channel import as_positions
 from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.optimize.transceivers.sweeps import from_planes, search, to_planes
 
@@ -96,7 +96,7 @@ def design_at(
     active = problem.numerology.active
     if start is not None and len(start.w) != len(active):
         raise InputError(f"start must have {len(active)} subcarriers, got {len(start.w)}")
-    h = problem.paths.response(positions, problem.numerology)[active]
+    h = problem.channel.response(positions, problem.numerology)[active]
     warm = None if start is None else start.w[active]
     b, w = fit_transceivers(h, problem.power, start=warm, restarts=restarts, rng=rng)
     return with_guards(as_positions(positions), b, w, problem.numerology)

@@ -1,0 +1,93 @@
+"""A scenario's channel: drawn from its model or given, then scaled and set in motion."""
+
+import math
+import os
+import warnings
+from typing import TypeAlias
+
+import attrs
+import numpy as np
+
+from ofdmfas import limits
+from ofdmfas.channel import CDL, Isotropic
+from ofdmfas.channel.fading import random_paths
+from ofdmfas.checks import per_user
+from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.files import PathLike
+from ofdmfas.flows.scenario import Scenario
+from ofdmfas.io import read_paths
+from ofdmfas.model import Numerology
+from ofdmfas.model.channel import Channel, check_channel
+from ofdmfas.model.paths import is_plane
+from ofdmfas.model.taps import altered
+
+PathsLike: TypeAlias = Channel | PathLike | None
+
+RANDOM_ONLY = ("paths", "max_delay", "delay_spread", "rician_k_db")
+
+
+def as_channel(paths: PathsLike, numerology: Numerology) -> Channel | None:
+    """A channel from itself or its file."""
+    if isinstance(paths, str | os.PathLike):
+        return read_paths(paths, numerology=numerology)
+    if paths is not None:
+        check_channel("paths", paths)
+    return paths
+
+
+def channel_of(scenario: Scenario, given: Channel | None, rng: np.random.Generator) -> Channel:
+    """``given``, or a draw of the scenario's model, with its Doppler and its losses."""
+    keys, grid, doppler = scenario.channel, scenario.ofdm, scenario.impairments.doppler
+    _warn_of_unused(scenario, given)
+    limits.check_elements(
+        subcarriers=grid.subcarriers, antennas=scenario.array.antennas, users=keys.users
+    )
+    if given or keys.model == "random":
+        limits.check_elements(subcarriers=grid.subcarriers, users=keys.users, paths=keys.paths)
+    channel: Channel
+    if given:
+        channel = _set_in_motion(given, doppler, rng)
+    elif callable(keys.model):
+        channel = keys.model(rng, users=keys.users, numerology=grid)
+        check_channel("what channel.model returns", channel)
+        if channel.users != keys.users:
+            raise InputError(
+                f"channel.model was asked for {keys.users} users, and gave {channel.users}"
+            )
+        channel = _set_in_motion(channel, doppler, rng)
+    elif keys.model == "random":
+        own = {name: getattr(keys, name) for name in RANDOM_ONLY}
+        channel = random_paths(rng, users=keys.users, doppler=doppler, **own)
+    else:
+        shared = {"delay_spread_ns": keys.delay_spread_ns, "doppler": doppler}
+        model = Isotropic(**shared) if keys.model == "isotropic" else CDL(keys.model[-1], **shared)
+        channel = model(rng, users=keys.users, numerology=grid)
+    gain = 10 ** (-per_user("channel.path_loss_db", keys.path_loss_db, keys.users) / 20)
+    paper = 1 / math.sqrt(grid.subcarriers) if keys.normalization == "paper" else 1.0
+    return altered(channel, gain=gain * paper)
+
+
+def _set_in_motion(channel: Channel, doppler: float, rng: np.random.Generator) -> Channel:
+    """Add to each path the shift that a path of the random model gets."""
+    if not doppler:
+        return channel
+    if not is_plane(channel):
+        raise InputError(
+            f"impairments.doppler turns plane waves, which {type(channel).__name__} is not made "
+            "of; let its gains depend on time instead"
+        )
+    users, paths = channel.gain.shape
+    shifts = random_paths(rng, users=users, paths=paths, doppler=doppler).doppler
+    return attrs.evolve(channel, doppler=channel.doppler + shifts)
+
+
+def _warn_of_unused(scenario: Scenario, given: Channel | None) -> None:
+    model, unused = scenario.channel.model, ["model", "delay_spread_ns", *RANDOM_ONLY[1:]]
+    if not given:
+        unused = [] if model == "random" else [*RANDOM_ONLY]
+        unused += ["delay_spread_ns"] * (model == "random" or callable(model))
+    if ignored := [key for key in scenario.changes() if key.removeprefix("channel.") in unused]:
+        source = "a given channel" if given else "this channel.model"
+        warnings.warn(
+            f"{source} takes no notice of {', '.join(ignored)}", ModelWarning, stacklevel=4
+        )

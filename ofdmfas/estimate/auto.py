@@ -1,0 +1,44 @@
+"""The learner that lets the pilots choose between plane waves and a field."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ofdmfas.estimate.dense.learner import Dense
+from ofdmfas.estimate.learner import Pilot
+from ofdmfas.estimate.sparse.tracker import Sparse
+from ofdmfas.estimate.user import UserEstimate
+from ofdmfas.model import Numerology
+
+FEW_PATHS = 9  # that the first sounding can be trusted to pin down
+
+
+class Auto:
+    """A few plane waves, for as long as they explain every pilot. After that, a dense field."""
+
+    def __init__(self, numerology: Numerology) -> None:
+        self._sparse: Sparse | None = Sparse(numerology, most=FEW_PATHS)
+        self._dense = Dense(numerology)
+        self._tour: list[Pilot] = []
+
+    def acquire(self, pilots: Sequence[Pilot]) -> UserEstimate:
+        self._tour = list(pilots)
+        if self._sparse:
+            estimate = self._sparse.acquire(pilots)
+            if self._sparse.convincing:
+                return estimate
+        return self._give_up()
+
+    def update(self, pilot: Pilot) -> UserEstimate:
+        if not self._sparse:
+            return self._dense.update(pilot)
+        estimate = self._sparse.update(pilot)
+        if np.array_equal(pilot.positions, self._tour[-1].positions):
+            return estimate
+        # A new layout is the test of whether the waves foretell anything.
+        self._tour = [*self._tour[-64:], pilot]
+        return self._give_up() if estimate.lost else estimate
+
+    def _give_up(self) -> UserEstimate:
+        self._sparse = None
+        return self._dense.acquire(self._tour)

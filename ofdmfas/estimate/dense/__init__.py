@@ -1,0 +1,1 @@
+"""A channel of too many rays to tell apart, learnt as a random field."""

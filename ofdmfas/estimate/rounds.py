@@ -1,0 +1,91 @@
+"""From received pilot ticks to a measurement of each user's channel."""
+
+import itertools
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.estimate.learner import Pilot
+from ofdmfas.model.pilots import PilotPlan
+
+SIGNIFICANT = 3.0  # standard errors
+
+
+@attrs.frozen(eq=False)
+class Heard:
+    """One pilot tick (M, N) in unit noise, and the phase (K,) of the correction commanded then."""
+
+    received: Complex
+    positions: Real
+    tick: int
+    turn: Complex | float = 1.0
+
+
+class Rounds:
+    """Gathers ticks in a row at one layout, until they are enough to tell the users apart."""
+
+    def __init__(self, plan: PilotPlan) -> None:
+        self._period = plan.period
+        self._open: list[Heard] = []
+
+    def add(self, heard: Heard) -> list[Heard] | None:
+        """The round that this tick completes, if any."""
+        if self._open and not _follows(self._open[-1], heard):
+            self._open = []
+        self._open.append(heard)
+        if len(self._open) < self._period:
+            return None
+        whole, self._open = self._open, []
+        return whole
+
+
+def separate(ticks: Sequence[Heard], plan: PilotPlan, frequency: Real) -> dict[int, Pilot]:
+    """The users who sent in a round, by least squares, given how fast (K,) each of them turns."""
+    at = np.array([heard.tick for heard in ticks])
+    times = plan.numerology.centre(at) - plan.numerology.centre(at.mean())
+    mixing = plan.code(at) * np.exp(2j * np.pi * np.outer(times, frequency))
+    mixing *= np.array([heard.turn for heard in ticks]).reshape(len(at), -1)
+    senders = np.flatnonzero(mixing.any(0))
+    mixing, sequences = mixing[:, senders], plan.sequences[senders]
+    inverse = np.linalg.inv(mixing.conj().T @ mixing + 1e-12 * np.eye(len(senders)))
+    each = np.tensordot(inverse @ mixing.conj().T, [heard.received for heard in ticks], 1)
+    power = (abs(sequences) ** 2).max(1)
+    power[power == 0] = 1  # a user that sends nothing is measured as zero
+    each *= (sequences.conj() / power[:, None])[:, None]
+    variances = inverse.diagonal().real / power
+    return {
+        int(user): Pilot(h=h, variance=variance, positions=ticks[0].positions, tick=at.mean())
+        for user, h, variance in zip(senders, each, variances, strict=True)
+    }
+
+
+def frequencies(rounds: Sequence[Sequence[Heard]], plan: PilotPlan, guess: Real) -> Real:
+    """Each user's, from rounds that repeat at one layout; ``guess`` where none do.
+
+    They are needed to separate the rounds, and found from the separated ones, by turns.
+    """
+    pairs = [(a, b) for a, b in itertools.pairwise(rounds) if _follows(a[-1], b[0])][:4]
+    if plan.period == 1 or not pairs:
+        return guess
+    grid, found = plan.numerology, guess
+    period = grid.centre(plan.period) - grid.centre(0)
+    for _ in range(12):
+        both = [[separate(ticks, plan, found) for ticks in pair] for pair in pairs]
+        h = np.array([[[pilot.h for pilot in users.values()] for users in pair] for pair in both])
+        first, second = h.transpose(1, 2, 0, 3, 4).reshape(2, plan.users, -1)
+        turn = (first.conj() * second).sum(1)
+        energy = (abs(first) ** 2).sum(1) * (abs(second) ** 2).sum(1)
+        alike = abs(turn) ** 2 / np.maximum(energy, 1e-300)
+        count = np.count_nonzero(first, axis=1)
+        heard = alike * count > SIGNIFICANT**2 * (1 - alike)
+        turning = 2 * np.angle(turn) ** 2 * alike * count > SIGNIFICANT**2 * (1 - alike)
+        before, found = found, np.where(heard & turning, np.angle(turn) / (2 * np.pi * period), 0)
+        if abs(found - before).max() < 1e-7:
+            break
+    return found
+
+
+def _follows(earlier: Heard, later: Heard) -> bool:
+    return later.tick == earlier.tick + 1 and np.array_equal(earlier.positions, later.positions)

@@ -1,0 +1,122 @@
+"""What the waveform, the formula and the optimizer need of a channel."""
+
+import functools
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas import limits
+from ofdmfas.arrays import Array, Complex, Real
+from ofdmfas.checks import check_kind, check_number, check_whole, finite_array
+from ofdmfas.errors import InputError
+from ofdmfas.model.numerology import Numerology
+
+if TYPE_CHECKING:
+    from ofdmfas.model.paths import Paths
+
+A_CHANNEL = "a Channel, such as the Paths from random_paths or ofdmfas.io.read_paths"
+# An irregular layout at which to try a channel out.
+PROBE = np.array([[0.13, -0.41], [0.74, 0.22], [-0.58, 0.67], [-0.21, -0.97]])
+
+
+class Channel(ABC):
+    """K users, each with D taps whose gains depend on where the antennas stand, and on time.
+
+        h[n, m, k] = sum_d gains(r, t)[m, k, d] exp(-j 2 pi n delay[k, d] / N)
+
+    A subclass sets ``delay``, (K, D) in samples of 1 / bandwidth, and defines ``gains``. If they
+    change with time, it sets ``max_doppler`` to their highest frequency, in subcarrier spacings.
+    """
+
+    delay: Real
+    max_doppler: float = 0.0
+
+    @abstractmethod
+    def gains(self, positions: Real, time: float = 0.0) -> Complex:
+        """(M, K, D) for a whole layout (M, 2) in wavelengths, at a time in 1 / spacing."""
+
+    @functools.cached_property
+    def users(self) -> int:
+        """K."""
+        return len(self.delay)
+
+    def response(self, positions: ArrayLike, numerology: Numerology) -> Complex:
+        """h, (N, M, K), at time zero and positions (M, 2) in wavelengths."""
+        r, size = as_positions(positions), numerology.subcarriers
+        users, taps = np.shape(self.delay)
+        limits.check_elements(subcarriers=size, antennas=len(r), users=users)
+        limits.check_elements(subcarriers=size, users=users, paths=taps)
+        spectra = delay_response(numerology.indices, np.asarray(self.delay), size)
+        return sum_paths(spectra, self.gains(r, 0.0))
+
+    def as_paths(self) -> "Paths":
+        """The channel as plane waves, for what can work on nothing else."""
+        raise InputError(f"{type(self).__name__} is not made of plane waves, so it has no paths")
+
+
+def check_channel(name: str, channel: Channel) -> None:
+    """Refuse a channel that the waveform, the formula and the optimizer would not see alike."""
+    check_kind(name, channel, Channel, A_CHANNEL)
+    kind = type(channel).__name__
+    for method in ("response", "spectrum"):
+        if not getattr(getattr(channel, method, Channel), "__module__", "").startswith("ofdmfas."):
+            raise InputError(
+                f"{kind} has its own {method}(), which no filter on samples can follow; define "
+                "gains(positions, time) instead"
+            )
+    if channel.gains.__module__.startswith("ofdmfas."):
+        return
+    delay = finite_array(f"{kind}.delay", getattr(channel, "delay", np.nan))
+    if delay.ndim != 2 or abs(delay).max(initial=0) > limits.DELAY:
+        raise InputError(f"{kind}.delay must be (users, taps), within {limits.DELAY} samples")
+    check_whole("the number of users", delay.shape[0], 1, limits.USERS)
+    check_whole("the number of taps a user", delay.shape[1], 1, limits.PATHS)
+    check_number(f"{kind}.max_doppler", channel.max_doppler, 0, 1)
+    # Over a hundredth of a cycle, what turns no faster than it says changes by some 6% at most.
+    later = 0.01 / channel.max_doppler if channel.max_doppler else 12345.678
+    now, then = (checked_gains(channel, PROBE, time) for time in (0.0, later))
+    if np.linalg.norm(then - now) > (0.2 if channel.max_doppler else 1e-9) * np.linalg.norm(now):
+        raise InputError(
+            f"{kind}.gains changes faster than its max_doppler of {channel.max_doppler:g} says; "
+            "set that to its highest frequency, and draw nothing at random in gains()"
+        )
+
+
+def a_channel(_: Any, field: Any, value: Any) -> None:
+    """``check_channel`` as a validator."""
+    check_channel(field.name, value)
+
+
+def checked_gains(channel: Channel, positions: Real, time: float) -> Complex:
+    """``gains``, refused unless they are finite and of the right shape."""
+    name, shape = f"{type(channel).__name__}.gains", (len(positions), *np.shape(channel.delay))
+    gains = finite_array(name, channel.gains(positions, time), complex)
+    if gains.shape != shape:
+        raise InputError(f"{name} must be (antennas, users, taps) = {shape}, got {gains.shape}")
+    return gains
+
+
+def delay_response(indices: Array, delay: Array | float, subcarriers: int) -> Complex:
+    """exp(-j 2 pi n p / N) for signed subcarrier numbers (n,) and delays (...): (n, ...)."""
+    if np.size(delay) > 64:  # the rays of a cluster share their delay
+        distinct, which = np.unique(delay, return_inverse=True)
+        if len(distinct) < np.size(delay):
+            return delay_response(indices, distinct, subcarriers)[:, which.reshape(np.shape(delay))]
+    return np.exp(-2j * np.pi / subcarriers * np.multiply.outer(indices, delay))
+
+
+def sum_paths(spectrum: Complex, field: Complex) -> Complex:
+    """h (N, M, K) from the paths' spectra (N, K, L) and spatial factors (M, K, L)."""
+    by_user = spectrum.transpose(1, 0, 2) @ field.transpose(1, 2, 0)
+    return np.ascontiguousarray(by_user.transpose(1, 2, 0))
+
+
+def as_positions(positions: ArrayLike) -> Real:
+    """Checked antenna positions, (M, 2)."""
+    array = finite_array("positions", positions)
+    if array.ndim != 2 or array.shape[1] != 2:
+        raise InputError(f"positions must have shape (antennas, 2), got {array.shape}")
+    check_whole("the number of antennas", len(array), 1, limits.ANTENNAS)
+    return array

@@ -1,0 +1,103 @@
+"""Any channel in its most compact form, and with the users' own offsets folded in."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy.sparse import csr_array
+
+from ofdmfas import limits
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.model.channel import PROBE, Channel, checked_gains
+from ofdmfas.model.paths import Paths, is_plane, steering
+
+
+class Taps:
+    """A channel with the rays of each delay summed, since they can share one filter.
+
+    delay  (K, D); a user with fewer has the rest at zero gain
+    """
+
+    def __init__(self, channel: Channel) -> None:
+        self.channel, delay = channel, np.asarray(channel.delay, float)
+        if is_plane(channel):
+            delay = np.where(channel.gain != 0, delay, 0)  # padding must not stretch a filter
+        distinct = [np.unique(row, return_inverse=True) for row in delay]
+        count = max(len(values) for values, _ in distinct)
+        self.delay = delay
+        self._summing: Any = None
+        if count < delay.shape[1]:
+            self.delay = np.array([np.resize(values, count) for values, _ in distinct])
+            taps = np.concatenate([which + k * count for k, (_, which) in enumerate(distinct)])
+            entries = np.ones(delay.size), (taps, np.arange(delay.size))
+            self._summing = csr_array(entries, shape=(self.delay.size, delay.size))
+        self._still: tuple[Real, Complex] = np.empty(0), np.empty(0, complex)
+
+    def gains(self, positions: Real, times: Real | tuple[float, ...] = (0.0,)) -> Complex:
+        """(T, M, K, D) at positions (M, 2) and times (T,)."""
+        channel = self.channel
+        limits.check_elements(
+            times=len(times), antennas=len(positions), paths=np.size(channel.delay)
+        )
+        if is_plane(channel):
+            if not np.array_equal(self._still[0], positions):
+                self._still = (
+                    positions.copy(),
+                    channel.gain * steering(positions, channel.direction),
+                )
+            turns = np.exp(2j * np.pi * np.multiply.outer(times, channel.doppler))
+            rays = self._still[1] * turns[:, None]
+        else:
+            rays = np.array([checked_gains(channel, positions, float(time)) for time in times])
+        if self._summing is None:
+            return np.asarray(rays)
+        summed: Complex = self._summing.dot(rays.reshape(len(times) * len(positions), -1).T)
+        return np.asarray(summed.T.reshape(len(times), len(positions), *self.delay.shape))
+
+
+def tap_powers(channel: Channel) -> Real:
+    """(K, D): the mean of |gain|^2 over positions; for plane waves exact, and else a sample."""
+    if is_plane(channel):
+        return np.asarray(abs(channel.gain) ** 2)
+    return np.asarray((abs(checked_gains(channel, PROBE, 0.0)) ** 2).mean(0))
+
+
+def altered(
+    channel: Channel,
+    *,
+    gain: Real | float = 1.0,
+    delay: Real | float = 0.0,
+    frequency: Real | float = 0.0,
+) -> Channel:
+    """The channel with each user scaled, delayed and turning: one number each, or one a user."""
+    scale, late, rate = (np.reshape(value, (-1, 1)) for value in (gain, delay, frequency))
+    if (scale == 1).all() and not (late.any() or rate.any()):
+        return channel
+    if not is_plane(channel):
+        return _Altered(channel, scale, late, rate)
+    return Paths(
+        gain=channel.gain * scale,
+        delay=channel.delay + late,
+        direction=channel.direction,
+        doppler=channel.doppler + rate,
+    )
+
+
+@attrs.define(eq=False, slots=False)
+class _Altered(Channel):
+    channel: Channel
+    scale: Real
+    late: Real
+    rate: Real
+
+    def __attrs_post_init__(self) -> None:
+        self.delay = self.channel.delay + self.late
+        self.max_doppler = self.channel.max_doppler + float(abs(self.rate).max())
+
+    def gains(self, positions: Real, time: float = 0.0) -> Complex:
+        factor = self.scale * np.exp(2j * np.pi * self.rate * time)
+        return np.asarray(checked_gains(self.channel, positions, time) * factor)
+
+    def as_paths(self) -> Paths:
+        changes = {"gain": self.scale, "delay": self.late, "frequency": self.rate}
+        return altered(self.channel.as_paths(), **changes).as_paths()
