@@ -6,14 +6,11 @@ Nothing here is timed.
 """
 
 import argparse
-from pathlib import Path
 
 import numpy as np
 
 from ofdmfas.flows import Scenario, build_loop, run
 from ofdmfas.flows.settings import parse_settings
-
-CANYON = Path(__file__).parent.parent / "examples" / "channels" / "street_canyon.csv"
 
 
 def runs(base, channels, changes=None, **options):
@@ -32,16 +29,16 @@ def show(label, results, reference):
 
 
 def estimation(base, channels):
-    """NMSE of h at 50 unvisited positions, after the 20 sounding pilots."""
+    """NMSE of h at 50 unvisited positions, after the 25 sounding pilots."""
     for snr_db in (0, 10, 20):
         errors = []
         for trial in range(channels):
             loop = build_loop(base.replace(snr_db=snr_db, trial=trial))
             with loop.start() as running:
-                running.advance(20)
+                running.advance(25)
             elsewhere = np.random.default_rng(trial).uniform(-1.5, 1.5, (50, 2))
             h = loop.problem.paths.response(elsewhere, base.ofdm)
-            error = loop.flowgraph.blocks["estimator"].estimate.response(elsewhere, 20) - h
+            error = loop.flowgraph.blocks["estimator"].estimate.response(elsewhere, 25) - h
             errors.append((abs(error) ** 2).sum() / (abs(h) ** 2).sum())
         print(f"  {snr_db:>2} dB: NMSE {10 * np.log10(np.mean(errors)):.1f} dB")
 
@@ -86,20 +83,7 @@ def uncertainty(base, channels):
         print(f"  tracking {tracking}: MSE {mse(aware):.4f}, gain {gain}")
 
 
-def canyon(base, channels):
-    """The ray-traced street canyon at 90 dB over 8 seeds, against fixed antennas."""
-    moving, fixed = (
-        [
-            run(base.replace({"control.scheme": s}, snr_db=90, seed=i), paths=CANYON)
-            for i in range(8)
-        ]
-        for s in ("joint", "fpa")
-    )
-    show("fpa", fixed, fixed)
-    show("joint", moving, fixed)
-
-
-PARTS = {part.__name__: part for part in (estimation, csi, offsets, doppler, uncertainty, canyon)}
+PARTS = {part.__name__: part for part in (estimation, csi, offsets, doppler, uncertainty)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

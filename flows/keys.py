@@ -104,7 +104,8 @@ class ControlKeys(Policy):
     estimator: str | Callable[..., Any] = setting(
         "auto",
         function_or(*LEARNERS),
-        "`sparse`, `dense`, `auto` for either as the pilots show, or [your own](control.md#your-own-estimator)",
+        "`sparse`, `dense`, `auto` for either as the pilots show, or "
+        "[your own](control.md#your-own-estimator)",
     )
     pilots: str = setting(
         "coded", one_of(*PLANS), "Or `turns`; see [the pilots](control.md#pilots)"

@@ -9,6 +9,7 @@ import numpy as np
 
 from ofdmfas.arrays import Complex
 from ofdmfas.checks import check_kind
+from ofdmfas.control.sounding import Sounding
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.metrics.check import Comparison, verdict
 from ofdmfas.metrics.measured import Measurement
@@ -68,6 +69,7 @@ class Result:
     baseline  the comparison with fixed antennas, if one was made
     warnings  why the run may be of no use, whatever the verdict
     travel    the wavelengths that the antennas went, all together
+    sounding  the ``estimate`` on which the last layout was chosen, its ``tick`` and ``positions``
     """
 
     scenario: Scenario
@@ -81,6 +83,7 @@ class Result:
     seconds: float
     warnings: tuple[str, ...] = ()
     travel: float = 0.0
+    sounding: Sounding | None = None
 
     @property
     def mse(self) -> float:

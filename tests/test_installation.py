@@ -69,9 +69,11 @@ def test_kernels_compile_where_no_cache_can_be_written(clone):
 
 def test_the_cache_watches_every_constant_that_a_kernel_imports():
     sources = {file: file.read_text() for file in (ROOT / "ofdmfas").rglob("*.py")}
-    for source in (text for text in sources.values() if "\n@kernel" in text):
-        for node in ast.walk(ast.parse(source)):
-            if isinstance(node, ast.ImportFrom) and any(n.name.isupper() for n in node.names):
+    for tree in (ast.parse(text) for text in sources.values() if "\n@kernel" in text):
+        kernels = [node for node in tree.body if getattr(node, "decorator_list", None)]
+        read = {getattr(node, "id", "") for kernel in kernels for node in ast.walk(kernel)}
+        for node in (node for node in tree.body if isinstance(node, ast.ImportFrom)):
+            if any(name.name.isupper() and name.name in read for name in node.names):
                 name = f"{node.module.removeprefix('ofdmfas.').replace('.', '/')}.py"
                 assert name in ALSO_COMPILED_IN or "\n@kernel" in sources[ROOT / "ofdmfas" / name]
 

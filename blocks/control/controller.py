@@ -16,7 +16,7 @@ from ofdmfas.control.learning import Learning
 from ofdmfas.control.orders import Orders
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.policy import Policy
-from ofdmfas.control.sounding import layout_count
+from ofdmfas.control.sounding import Sounding, layout_count
 from ofdmfas.control.timetable import Timetable
 from ofdmfas.control.told import Told
 from ofdmfas.errors import InputError, WiringError
@@ -112,6 +112,12 @@ class Controller(Block):
         """Once started: the earliest tick at which data may flow."""
         self._require_run()
         return self._timetable.first_data
+
+    @property
+    def sounding(self) -> Sounding | None:
+        """The ``estimate`` on which the last layout was chosen, its ``tick`` and ``positions``."""
+        self._require_run()
+        return self._timetable.sounding
 
     def work(self, estimates: Array) -> None:
         if self.paths is None and len(pilots := np.flatnonzero(self.tags["pilot"])):

@@ -36,7 +36,7 @@ def add_scenario(parser: argparse.ArgumentParser) -> None:
 
 def add_paths(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--paths", metavar="FILE", help="a path table, .npz or .mat in place of a random channel"
+        "--paths", metavar="FILE", help="a path table, .npz or .mat in place of channel.model"
     )
 
 

@@ -1,12 +1,13 @@
 """Pictures of streams, designs and results.
 
 Each function returns a matplotlib figure, and leaves pyplot and rcParams alone. All but
-``overview`` draw on ``ax`` if given one.
+``field`` and ``overview`` draw on ``ax`` if given one.
 """
 
 from ofdmfas.figures import save_figure
 from ofdmfas.flows.plots.antennas import landscape, layout
 from ofdmfas.flows.plots.curves import convergence, mse_by_subcarrier, mse_over_time
+from ofdmfas.flows.plots.fields import field
 from ofdmfas.flows.plots.scatter import constellation, estimate_against_truth
 from ofdmfas.flows.plots.spectra import spectrogram, spectrum
 from ofdmfas.flows.plots.summary import overview
@@ -15,6 +16,7 @@ __all__ = [
     "constellation",
     "convergence",
     "estimate_against_truth",
+    "field",
     "landscape",
     "layout",
     "mse_by_subcarrier",

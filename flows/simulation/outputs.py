@@ -30,6 +30,8 @@ CAPTIONS: dict[Callable[..., Figure], str] = {
     plots.layout: "The antennas at the end of the run. Discs are as wide as the minimum spacing.",
     plots.landscape: "Analytical MSE as antenna 0 moves, with the others held and b and w fitted "
     "afresh to the true channel at time zero. Veiled parts are too near another antenna.",
+    plots.field: "The first user's channel over the region, and the estimate of it on which the "
+    "layout was chosen.",
     plots.spectrum: "The spectrum at the antennas, over the last symbols.",
     plots.constellation: "The estimated sums, over the last data symbols.",
     plots.estimate_against_truth: "The same estimates against the true sums.",
@@ -79,6 +81,11 @@ class Outputs:
                 self._saved(LAYOUT, _exhibit(plots.layout, result)),
                 _exhibit(plots.landscape, result),
             ],
+            **(
+                {"Estimate": [_exhibit(plots.field, result)]}
+                if result.sounding and result.travel
+                else {}
+            ),
             "Signals": self._signals(),
             "Flowgraph": [Exhibit(render(self._graph, "svg"), "svg", GRAPH_CAPTION)],
         }

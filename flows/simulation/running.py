@@ -26,7 +26,7 @@ def run(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Result:
-    """Run the whole chain, on the scenario's random channel or on ``paths`` (or their file).
+    """Run the whole chain, on the scenario's channel or on ``paths`` (or their file).
 
     With ``out``, that folder gets the capture, result.json, the pictures and a report.
     A ``Loop`` that you have tapped or spliced runs as it is, with no fixed-antenna baseline.
@@ -83,6 +83,7 @@ def run(
             *compare(measurement, prediction).caveats,
         ),
         warnings=(*near_nothing(loop, measurement.mse, nothing), *lost_move(loop, baseline)),
+        sounding=loop.controller.sounding,
         travel=loop.channel.travel,
         baseline=baseline,
         seconds=running.seconds,

@@ -21,7 +21,7 @@ TOLD = 0.35  # wavelengths, over which a pilot tells of its surroundings
 
 
 class Explorer:
-    """Chooses layouts where the estimate is least sure, in as much of the aperture as it can map."""
+    """Chooses layouts where the estimate is least sure, over as much room as a tour can map."""
 
     def __init__(self, aperture: Aperture, antennas: int, rng: np.random.Generator) -> None:
         self._aperture, self._antennas, self._rng = aperture, antennas, rng

@@ -10,7 +10,14 @@ from ofdmfas.arrays import Real
 from ofdmfas.control.exploring import Explorer
 from ofdmfas.control.orders import Orders
 from ofdmfas.control.planner import Planner
-from ofdmfas.control.sounding import BATCH, layout_count, nearest_first, next_to, sounding_layouts
+from ofdmfas.control.sounding import (
+    BATCH,
+    Sounding,
+    layout_count,
+    nearest_first,
+    next_to,
+    sounding_layouts,
+)
 from ofdmfas.control.staleness import drift, surprise
 from ofdmfas.control.timetable import LONGEST_GAP, Steps, Timetable
 
@@ -65,6 +72,9 @@ class Learning(Timetable):
 
     def settle(self) -> Steps:
         orders, refit = self.orders, self.policy.refit
+        self.sounding = Sounding(
+            self.estimate, orders.free, np.unique(np.concatenate(self._toured), axis=0)
+        )
         orders.move(self.setting.r, "pilot" if refit else "data")
         if refit:
             longer = (

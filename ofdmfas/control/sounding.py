@@ -3,15 +3,26 @@
 import math
 from collections.abc import Iterator
 
+import attrs
 import numpy as np
 
 from ofdmfas.arrays import Real
+from ofdmfas.estimate import Estimate
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.paths import steering
 from ofdmfas.model.travel import assign
 
 TRIES = 12
 BATCH = 16  # positions sounded between two looks at the estimate
+
+
+@attrs.frozen(eq=False)
+class Sounding:
+    """The ``estimate`` on which a layout was chosen at ``tick``, and the sounded ``positions``."""
+
+    estimate: Estimate
+    tick: int
+    positions: Real
 
 
 def layout_count(asked: int | None, antennas: int) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 from ofdmfas.arrays import Real
 from ofdmfas.control.orders import Orders
 from ofdmfas.control.planner import Planner, Setting, reached_from
+from ofdmfas.control.sounding import Sounding
 from ofdmfas.control.staleness import drift, hold_ticks
 from ofdmfas.estimate import Estimate
 from ofdmfas.model.travel import travel_ticks
@@ -27,10 +28,12 @@ class Timetable(ABC):
     """The controller's whole life, as one generator. Subclasses say where estimates come from.
 
     first_data  the earliest tick at which data may flow, known once ``steps`` has begun
+    sounding    what the latest search went by, if that was pilots
     """
 
     estimate: Estimate
     setting: Setting
+    sounding: Sounding | None = None
 
     def __init__(self, orders: Orders, planner: Planner) -> None:
         self.orders, self.planner, self.policy = orders, planner, planner.policy

@@ -8,9 +8,11 @@ from ofdmfas.estimate.dense.learner import Dense
 from ofdmfas.estimate.learner import Pilot
 from ofdmfas.estimate.sparse.tracker import Sparse
 from ofdmfas.estimate.user import UserEstimate
+from ofdmfas.estimate.waves import WaveEstimate
 from ofdmfas.model import Numerology
 
 FEW_PATHS = 9  # that the first sounding can be trusted to pin down
+FLEETING = 0.95  # the coherence over one sounding, below which a field is stale before it is learnt
 
 
 class Auto:
@@ -25,7 +27,8 @@ class Auto:
         self._tour = list(pilots)
         if self._sparse:
             estimate = self._sparse.acquire(pilots)
-            if self._sparse.convincing:
+            self._time = float(np.ptp(estimate.numerology.centre([pilot.tick for pilot in pilots])))
+            if self._sparse.convincing or self._too_fast(estimate):
                 return estimate
         return self._give_up()
 
@@ -37,7 +40,11 @@ class Auto:
             return estimate
         # A new layout is the test of whether the waves foretell anything.
         self._tour = [*self._tour[-64:], pilot]
-        return self._give_up() if estimate.lost else estimate
+        return self._give_up() if estimate.lost and not self._too_fast(estimate) else estimate
+
+    def _too_fast(self, estimate: WaveEstimate) -> bool:
+        """Whether a few paths turn so fast that only they, and no field, could be followed."""
+        return len(estimate.delay) <= FEW_PATHS and estimate.coherence(self._time) < FLEETING
 
     def _give_up(self) -> UserEstimate:
         self._sparse = None

@@ -13,7 +13,7 @@ from ofdmfas.estimate.waves import WaveEstimate
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel
 
-CAUTION = 1.0  # how much of its relative variance a place's power is marked down by
+CAUTION = 0.5  # how much of its relative variance a place's power is marked down by
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -60,15 +60,16 @@ def check_channel(name: str, channel: Channel) -> None:
     """Refuse a channel that the waveform, the formula and the optimizer would not see alike."""
     check_kind(name, channel, Channel, A_CHANNEL)
     kind = type(channel).__name__
+    ours = [base for base in type(channel).__mro__ if _is_ours(base)]
     for method in ("response", "spectrum"):
-        if not getattr(getattr(channel, method, Channel), "__module__", "").startswith("ofdmfas."):
+        if hasattr(ours[0], method) and not _is_ours(getattr(channel, method)):
             raise InputError(
                 f"{kind} has its own {method}(), which no filter on samples can follow; define "
                 "gains(positions, time) instead"
             )
-    if channel.gains.__module__.startswith("ofdmfas."):
+    if _is_ours(channel.gains):
         return
-    delay = finite_array(f"{kind}.delay", getattr(channel, "delay", np.nan))
+    delay = finite_array(f"{kind}.delay", getattr(channel, "delay", ()))
     if delay.ndim != 2 or abs(delay).max(initial=0) > limits.DELAY:
         raise InputError(f"{kind}.delay must be (users, taps), within {limits.DELAY} samples")
     check_whole("the number of users", delay.shape[0], 1, limits.USERS)
@@ -82,6 +83,10 @@ def check_channel(name: str, channel: Channel) -> None:
             f"{kind}.gains changes faster than its max_doppler of {channel.max_doppler:g} says; "
             "set that to its highest frequency, and draw nothing at random in gains()"
         )
+
+
+def _is_ours(code: object) -> bool:
+    return getattr(code, "__module__", "").startswith("ofdmfas.")
 
 
 def a_channel(_: Any, field: Any, value: Any) -> None:

@@ -28,14 +28,18 @@ def listened(scenario):
     return loop, listener, flows.run(loop)
 
 
-@pytest.mark.parametrize("changes", [{}, {"impairments.cfo": 0.01}], ids=str)
+@pytest.mark.parametrize(
+    "changes", [{"impairments.cfo": 0.01}, {"channel.model": "cdl-c"}], ids=str
+)
 def test_recorded_samples_alone_give_the_same_updates(changes):
     loop, live, _ = listened(QUICK.replace(changes))
     spec = live.specs["input"]
-    public = {name: spec.facts[name] for name in ("power", "noise_variance")}
+    public = {name: spec.facts[name] for name in ("power", "noise_variance", "pilot_plan")}
     recorded = blocks.VectorSource(live.data, spec.replace(facts=public), marks=live.marks)
-    control = QUICK.control
-    estimator, controller = blocks.Estimator(), blocks.Controller(effort=control.effort)
+    estimator, controller = (
+        blocks.Estimator(learner="auto"),
+        blocks.Controller(effort=0.1, symbols=300),
+    )
     # Made anew and fed from an array, they have no way to the channel. These take their orders.
     takers = {
         "b": blocks.Precoder(np.zeros((5, 64))),

@@ -74,8 +74,22 @@ def test_the_model_explains_slow_linear_impairments(csi, tracking):
 )
 def test_where_paths_cannot_be_told_apart_the_loop_does_as_well_as_fixed_antennas(changes):
     scenario = BASE.replace(changes, run={"symbols": 600})
-    fixed = scenario.replace(control={"scheme": "fpa", "csi": "perfect"})
-    assert mean(runs(scenario, 4)) < 1.5 * mean(runs(fixed, 4))
+    fixed = scenario.replace(control={"scheme": "fpa"})
+    assert mean(runs(scenario, 4)) < 1.05 * mean(runs(fixed, 4))
+
+
+@pytest.mark.parametrize("control", [{}, {"estimator": "sparse", "pilots": "turns"}], ids=str)
+def test_under_phase_noise_more_power_does_no_harm(control):
+    noisy = BASE.replace(impairments={"phase_noise": 1e-5}, control=control, run={"symbols": 500})
+    at_40, at_60 = (runs(noisy.replace(snr_db=snr_db), 2) for snr_db in (40, 60))
+    assert mean(at_60) < 1.03 * mean(at_40)
+    # Sounding again and again, for paths that were only distortion, is what made it slow.
+    assert all(result.sounding.tick < 120 for result in at_60)
+
+
+def test_fast_paths_are_not_given_up_for_a_field():
+    result = run(BASE.replace({"seed": 3, "impairments.doppler": 0.01, "run.symbols": 300}))
+    assert result.mse < 0.15
 
 
 def test_distortion_shows_as_unexplained():
@@ -92,7 +106,8 @@ def test_travel_counts_as_overhead():
 
 def test_pilots_keep_to_their_share():
     noisy = BASE.replace({"impairments.phase_noise": 1e-3, "control.pilot_share": 0.1})
-    assert 150 < run(noisy).ticks["pilot"] <= 29 + 0.1 * 2000
+    tracked = run(noisy).measurement.history.symbols[200:]
+    assert 0.08 < 1 - tracked.mean() <= 0.1 + 5 / len(tracked)
 
 
 @pytest.mark.parametrize(

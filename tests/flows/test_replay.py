@@ -20,7 +20,7 @@ from ofdmfas import (
 from ofdmfas.flows import Scenario, build_loop, info, replay, run
 from ofdmfas.flows.cli import main
 from ofdmfas.io import Recording
-from ofdmfas.model.pilots import pilot_symbols
+from ofdmfas.model.pilots import pilot_plan
 
 QUICK = Scenario().replace(
     ofdm={"subcarriers": 16, "guard": 1},
@@ -32,7 +32,7 @@ QUICK = Scenario().replace(
 
 def record(path, scenario=QUICK, *, tap="received", reference=True, **options):
     loop = build_loop(scenario)
-    pilots = pilot_symbols(loop.scenario.power, scenario.ofdm)
+    pilots = pilot_plan("coded", loop.scenario.power, scenario.ofdm).sequences
     sink = blocks.SigMFSink(path, pilots=pilots, warmup=scenario.run.warmup, **options)
     loop.flowgraph.connect(getattr(loop, tap), sink)
     if reference:

@@ -11,7 +11,10 @@ from ofdmfas.flows import Scenario, cli
 
 MODULES = [
     "ofdmfas",
-    *(f"ofdmfas.{name}" for name in ("blocks", "estimate", "figures", "io", "model", "optimize")),
+    *(
+        f"ofdmfas.{name}"
+        for name in ("blocks", "channel", "estimate", "figures", "io", "model", "optimize")
+    ),
     *(f"ofdmfas.flows{name}" for name in ("", ".cli", ".plots", ".result", ".studies")),
     "ofdmfas.runtime",
 ]

@@ -39,7 +39,7 @@ class Survey:
         )
         averaging = np.equal.outer(np.arange(len(points)), which.ravel()) * weights
         noise = 1 / averaging.sum(1)
-        return Field(points, noise[:, None] * averaging @ z, noise, self.modes.power)
+        return Field(points, noise[:, None] * averaging @ z, noise)
 
     def turned(self, tick: float) -> complex:
         return complex(np.exp(2j * np.pi * self.frequency * self.numerology.centre(tick)))

@@ -1,16 +1,17 @@
 """A user's channel everywhere, from its values at the places that were sounded."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ofdmfas.arrays import Complex, Real
-from ofdmfas.model.paths import steering
+from ofdmfas.estimate.dense.directions import Directions
 
-ROUNDS = 10
+ROUNDS = 8
 SHARED = 0.3  # of each mode's power over directions, that takes the shape common to all
+LEAST_MISFIT = 1e-3  # finer than a search needs, and it keeps single precision stable
 WIDEST = 7.0  # wavelengths a side of what is learnt, about the origin
-MOST_POINTS = 160
-MOST_MODES = 24
 REACH = 1.0  # wavelengths beyond the sounded places, after which the mean fades out
+MOST_POINTS, MOST_MODES = 160, 24
 
 
 class Field:
@@ -21,75 +22,81 @@ class Field:
     positioning errors, phase noise and Doppler leave.
     """
 
-    def __init__(self, points: Real, z: Complex, noise: Real, power: Real) -> None:
-        """z (J, Q) at ``points`` (J, 2), with ``noise`` (J,) and the modes' mean ``power`` (Q,)."""
+    def __init__(self, points: Real, z: Complex, noise: Real) -> None:
+        """z (J, Q) at ``points`` (J, 2), each row with its variance ``noise`` (J,)."""
         distance = abs(points).max(1)
         near = np.argsort(distance, kind="stable")[:MOST_POINTS]
         near = near[distance[near] <= max(WIDEST / 2, distance.min())]
         points, z, noise = points[near], z[near], noise[near]
-        self.directions, self._edge = _directions(points), abs(points).max(0) + REACH
-        self._steering = steering(points, self.directions)
-        self._total = float(power.sum())
+        self.directions, self._edge = Directions(2 * abs(points).max(0)), abs(points).max(0) + REACH
         # Rays that share a direction are correlated across modes. This frame undoes that.
-        seen, frame = np.linalg.eigh(z.T @ z.conj() / len(z))
-        heard = seen[::-1] > noise.mean() * (1 + np.sqrt(z.shape[1] / len(z)))
-        count = min(max(int(heard.sum()), 1), MOST_MODES)
-        seen, frame = seen[::-1][:count], frame[:, ::-1][:, :count]
-        self._learn(
-            (z @ frame.conj()).T, noise, np.maximum(seen - noise.mean(), 1e-6 * noise.mean())
+        seen, frame = (part[..., ::-1] for part in np.linalg.eigh(z.T @ z.conj() / len(z)))
+        heard = seen > max(
+            noise.mean() * (1 + np.sqrt(z.shape[1] / len(z))), LEAST_MISFIT * seen[0]
         )
-        self.waves: Complex = self._mean.T @ frame.T  # s, (U, Q)
-        self._left_out = max(self._total - float(self._prior.sum()), 0.0)
+        count = int(np.clip(heard.sum(), 1, MOST_MODES))
+        frame, strength = (
+            frame[:, :count],
+            np.maximum(seen[:count] - noise.mean(), 1e-6 * noise.mean()),
+        )
+        size = np.sqrt(strength)[:, None]
+        waves, whitened, prior = _posterior(
+            self.directions.steering(points), (z @ frame.conj()).T / size, noise / size**2, strength
+        )
+        self._waves = (waves * size).T @ frame.T  # s, (U, Q)
+        self._unit = float(strength[0])
+        self._whitened = (
+            np.concatenate(whitened * (size / size[0])[..., None]).conj().T.astype(np.complex64)
+        )
+        left_out = max(float((seen[count:] - noise.mean()).sum()), 0)
+        self._power = float(strength @ prior.sum(1)) + left_out
 
     def mean(self, positions: Real) -> Complex:
         """z, (M, Q)."""
-        return np.asarray(
-            self._fade(positions)[:, None] * steering(positions, self.directions) @ self.waves
-        )
+        return np.asarray(self._steering(positions) @ self._waves)
 
     def variance(self, positions: Real) -> Real:
         """Of z's error, summed over the modes, (M,)."""
-        cross = steering(positions, self.directions) @ self._whitened
-        explained = (cross.real**2 + cross.imag**2).sum(1) * self._fade(positions) ** 2
-        return np.asarray(np.maximum(self._prior.sum() - explained, 0) + self._left_out)
+        cross = (self._steering(positions) @ self._whitened).view(np.float32)
+        explained = self._unit * np.einsum("mi,mi->m", cross, cross).astype(float)
+        return np.asarray(np.maximum(self._power - explained, 0))
 
-    def _fade(self, positions: Real) -> Real:
-        """The grid of directions repeats the field far away, where nothing was heard."""
-        return np.asarray(np.exp(-(np.maximum(abs(positions) - self._edge, 0) ** 2).sum(1)))
-
-    def _learn(self, z: Complex, noise: Real, power: Real) -> None:
-        a, diagonal = self._steering, np.arange(len(noise))
-        prior, misfit = np.outer(power, np.full(a.shape[1], 1 / a.shape[1])), 0.01
-        for left in range(ROUNDS, -1, -1):
-            covariance = ((a * prior[:, None]).reshape(-1, a.shape[1]) @ a.conj().T).reshape(
-                len(z), len(a), -1
-            )
-            covariance[:, diagonal, diagonal] += noise + misfit * power[:, None]
-            inverse = np.linalg.inv(covariance)
-            weights = (inverse @ z[..., None])[..., 0]
-            pull = weights @ a.conj()
-            if not left:
-                break
-            solved = (inverse.reshape(-1, len(a)) @ a).reshape(len(z), *a.shape)
-            room = np.einsum("ju,qju->qu", a.conj(), solved).real
-            prior = prior * abs(pull) ** 2 / np.maximum(room, 1e-300) + 1e-12 * power[:, None]
-            totals = prior.sum(1, keepdims=True)
-            prior = (1 - SHARED) * prior + SHARED * totals * (prior / totals).mean(0)
-            spare = power @ np.einsum("qjj->q", inverse).real
-            misfit = max(misfit * float(power @ (abs(weights) ** 2).sum(1) / spare), 1e-9)
-        self._prior, self._mean = prior, prior * pull
-        roots = np.linalg.inv(np.linalg.cholesky(covariance))
-        whitened = (roots @ a) * prior[:, None]
-        self._whitened = whitened.reshape(-1, a.shape[1]).conj().T
+    def _steering(self, positions: Real) -> Complex:
+        """It fades, since the grid would repeat the field far away, where nothing was heard."""
+        fade = np.exp(-np.minimum((np.maximum(abs(positions) - self._edge, 0) ** 2).sum(1), 20))
+        return np.asarray(self.directions.steering(positions) * fade[:, None].astype(np.float32))
 
 
-def _directions(points: Real) -> Real:
-    """A grid on the unit disc, fine enough for the extent of the points along each axis."""
-    extent = 2 * abs(points).max(0)
-    steps = 1 / (2 * extent + 2)
-    axes = [
-        step * np.arange(-(count := np.ceil(1 / step)), count + 1) if wide else np.zeros(1)
-        for step, wide in zip(np.maximum(steps, 1 / 16), extent > 0, strict=True)
-    ]
-    grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
-    return np.asarray(grid[np.hypot(*grid.T) <= 1.07])
+def _posterior(a: Complex, z: Complex, noise: Real, weight: Real) -> tuple[Complex, Complex, Real]:
+    """For z = a s + noise, where each row of z (Q, J) has unit power, and a is (J, U).
+
+    Returns the mean of s (Q, U); W (Q, J, U), with which a row b of the steering explains
+    |W b^H|^2 of the variance; and the prior powers (Q, U).
+    """
+    (modes, points), diagonal = z.shape, np.arange(z.shape[1])
+    prior, misfit = np.full((modes, a.shape[1]), 1 / a.shape[1], np.float32), 0.01
+    z, adjoint = z.astype(a.dtype), a.conj().T
+    for left in range(ROUNDS, -1, -1):
+        covariance = ((a * prior[:, None]).reshape(-1, a.shape[1]) @ adjoint).reshape(
+            modes, points, points
+        )
+        covariance[:, diagonal, diagonal] += noise + misfit
+        roots = np.array([_inverse_root(matrix) for matrix in covariance])
+        whitened = (roots.reshape(-1, points) @ a).reshape(modes, *a.shape)
+        white_z = roots @ z[..., None]
+        pull = (white_z.conj().swapaxes(1, 2) @ whitened)[:, 0].conj()
+        if not left:
+            break
+        room = (whitened.real**2 + whitened.imag**2).sum(1)
+        prior = prior * abs(pull) ** 2 / room + 1e-7
+        totals = prior.sum(1, keepdims=True)
+        prior = (1 - SHARED) * prior + SHARED * totals * (prior / totals).mean(0)
+        unfit = (abs(roots.conj().swapaxes(1, 2) @ white_z) ** 2).sum((1, 2))
+        spare = (abs(roots) ** 2).sum((1, 2))
+        misfit = max(misfit * float(weight @ unfit / (weight @ spare)), LEAST_MISFIT)
+    return prior * pull, np.asarray(whitened * prior[:, None], a.dtype), prior
+
+
+def _inverse_root(matrix: Complex) -> Complex:
+    """L^-1, where matrix = L L^H."""
+    return np.asarray(lapack.ctrtri(lapack.cpotrf(matrix, lower=True)[0], lower=True)[0])

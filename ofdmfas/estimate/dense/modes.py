@@ -28,7 +28,7 @@ class Modes:
     taps: Complex
 
     def project(self, h: Complex, variance: float) -> tuple[Complex, float]:
-        """z (M, Q) for h (M, n), and its noise: ``variance``, or more if the rest of h shows more."""
+        """z (M, Q) for h (M, n), and its noise: ``variance``, or what the rest of h shows."""
         z = h @ self.shapes.conj()
         spare = h.size - z.size
         outside = float((abs(h - z @ self.shapes.T) ** 2).sum()) / spare if spare else 0.0
@@ -60,7 +60,10 @@ def learn_modes(h: Complex, variance: float, numerology: Numerology) -> Modes:
     shapes, singular, right = np.linalg.svd(atoms[:, kept] * root, full_matrices=False)
     count = max(int((singular**2 > FAINTEST).sum()), 1)
     taps = root[:, None] * right[:count].conj().T / singular[:count]
-    return Modes(shapes[:, :count], singular[:count] ** 2 * noise, delay[kept], taps)
+    # Neighbouring delays may cancel in the data, so the profile's sum is no measure of h's power.
+    shapes, power = shapes[:, :count], singular[:count] ** 2 * noise
+    measured = (abs(h @ shapes.conj()) ** 2).mean(0) - noise
+    return Modes(shapes, np.maximum(measured, 0.1 * power), delay[kept], taps)
 
 
 def _candidates(h: Complex, numerology: Numerology) -> tuple[Real, Real]:

@@ -16,7 +16,7 @@ LEFT_OUT = 3e-3  # of the field's power, at which fewer will do
 def strongest_paths(field: Field, modes: Modes, points: Real, numerology: Numerology) -> Paths:
     """By orthogonal matching pursuit on the field's mean, over the rectangle around ``points``."""
     grid = np.random.default_rng(0).uniform(points.min(0), points.max(0), (400, 2))
-    spatial = steering(grid, field.directions)
+    spatial = steering(grid, field.directions.grid)
     spectral = delay_response(
         numerology.indices[numerology.active], modes.delay, numerology.subcarriers
     )
@@ -33,4 +33,6 @@ def strongest_paths(field: Field, modes: Modes, points: Real, numerology: Numero
         if np.vdot(gain, match[u, d]).real >= (1 - LEFT_OUT) * energy:
             break
         left = match - (across[:, u] * gain) @ along[:, d].T
-    return Paths(gain=gain[None], delay=modes.delay[d][None], direction=field.directions[u][None])
+    return Paths(
+        gain=gain[None], delay=modes.delay[d][None], direction=field.directions.grid[u][None]
+    )

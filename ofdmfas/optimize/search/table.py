@@ -32,7 +32,7 @@ class Table:
         self._taps, self._spectra = taps, spectra
         together = taps.gains(PROBE)[0]
         alone = np.concatenate([taps.gains(r[None])[0] for r in PROBE])
-        self._coupled = bool(np.linalg.norm(together - alone) > 1e-9 * np.linalg.norm(alone))
+        self._coupled = bool(np.linalg.norm(together - alone) > 1e-4 * np.linalg.norm(alone))
         x, y = nodes(region)
         points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
         batch = 1 if self._coupled else BATCH
