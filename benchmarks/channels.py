@@ -173,16 +173,19 @@ def time(draws):
         print(f"  {label}: {ratio:.1f} ({' s / '.join(f'{t:.2f}' for t in np.median(times, 0))} s)")
 
 
-PARTS = {part.__name__: part for part in (models, files, offsets, doppler, slow, motor, time)}
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
-    parser.add_argument("--draws", type=int, default=12)
+def main(description, parts, draws):
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(named)}")
+    parser.add_argument("--draws", type=int, default=draws)
     parser.add_argument("--first", type=int, default=100, help="the first draw's seed")
     parser.add_argument("--set", action="append", default=[])
     args = parser.parse_args()
     base = flows.Scenario({"run.baseline": False} | parse_settings(args.set))
-    for name in args.parts or PARTS:
-        print(PARTS[name].__doc__.splitlines()[0], flush=True)
-        PARTS[name]([base.replace(seed=args.first + draw) for draw in range(args.draws)])
+    for name in args.parts or named:
+        print(named[name].__doc__.splitlines()[0], flush=True)
+        named[name]([base.replace(seed=args.first + draw) for draw in range(args.draws)])
+
+
+if __name__ == "__main__":
+    main(__doc__, (models, files, offsets, doppler, slow, motor, time), draws=12)

@@ -11,13 +11,15 @@ from attrs.validators import optional
 from ofdmfas import limits
 from ofdmfas.arrays import Complex
 from ofdmfas.checks import flag, number, one_of, whole
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.zmq.socket import Socket
 from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
 from ofdmfas.model import Numerology
 from ofdmfas.runtime import Block, Spec, time_domain
 from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
+
+DROPS = "a GNU Radio flowgraph that exits drops what it has not sent within a second"
 
 
 @attrs.define(eq=False, kw_only=True, field_transformer=fixed_in_a_run)
@@ -98,6 +100,7 @@ class ZeroMQSource(_End):
     delay           samples of bulk delay on the other side, for the demodulator to remove
     pattern         "pull" or "sub"
     end_on_silence  once samples have come, a time-out ends the stream in place of failing the run
+    expected        the ticks that should have come by then; fewer fail the run
     pass_tags       receive tags; it must be set alike on both sides
     key             the start of the topics to take, for "sub"
     timeout         the seconds after which a wait for the other side ends the run
@@ -111,6 +114,7 @@ class ZeroMQSource(_End):
     pattern: str = attrs.field(default="pull", validator=one_of("pull", "sub"), kw_only=True)
     bind: bool = attrs.field(default=False, validator=flag, kw_only=True)
     end_on_silence: bool = attrs.field(default=False, validator=flag, kw_only=True, on_setattr=LIVE)
+    expected: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
     name: str | None = attrs.field(default="zeromq_source", kw_only=True, repr=False)
     outputs = time_domain("antenna sample")
 
@@ -131,6 +135,11 @@ class ZeroMQSource(_End):
             raise InputError(
                 "a stream does not say how long a tick is; give numerology= or tick_samples="
             )
+        if grid and self.delay > grid.cp * grid.oversampling:
+            raise InputError(
+                f"a delay of {self.delay} samples does not fit the prefix of "
+                f"{grid.cp * grid.oversampling}; leave it out, and let a FrameSearch find it"
+            )
         axes = {"antenna": self.channels, "sample": samples}
         rate = grid.sample_rate if grid else None
         return Spec(axes, domain="time", numerology=grid, sample_rate=rate, delay=self.delay)
@@ -146,6 +155,17 @@ class ZeroMQSource(_End):
         except TimeoutError:
             if not (self.end_on_silence and self._receiver.started):
                 raise
+            ticks = self.tick + self._receiver.waiting // self.specs["output"].shape[1]
+            if ticks < (self.expected or 0):
+                raise TimeoutError(
+                    f"the stream fell silent after {ticks:,} of {self.expected:,} ticks; {DROPS}"
+                ) from None
+            if self.expected is None:
+                warnings.warn(
+                    f"the stream fell silent after {ticks:,} ticks, which may not be all: {DROPS}",
+                    ResultWarning,
+                    stacklevel=1,
+                )
         chunk, marks = self._receiver.take(self.ticks)
         for name, marked in marks.items():
             self.tag(name, marked)

@@ -14,11 +14,12 @@ from ofdmfas.settings import MEANING
 
 GROUPS = {
     "Transmitter": "SymbolSource Precoder PilotInserter Modulator",
-    "Channel": "FluidChannel Noise",
-    "Receiver": "Demodulator Combiner Aggregator Formula",
+    "Channel": "FluidChannel Noise RadioLink",
+    "Receiver": "FrameSearch Demodulator Combiner Aggregator Formula",
     "Control": "Estimator Controller",
-    "Impairments": "CarrierOffset TimingOffset PhaseNoise RappAmplifier Quantizer",
-    "In and out": "VectorSource VectorSink Probe SigMFSink SigMFSource ZeroMQSink ZeroMQSource",
+    "Impairments": "CarrierOffset TimingOffset PhaseNoise RappAmplifier Quantizer "
+    "Crystal StartOffset ReceiverGain DCOffset",
+    "In and out": "VectorSource VectorSink Probe Lag SigMFSink SigMFSource ZeroMQSink ZeroMQSource",
 }
 HEAD = """# Block reference
 

@@ -3,7 +3,11 @@ from .aggregation.functions import Function as Function
 from .aggregation.link import Link as Link
 from .aggregation.link import aggregate as aggregate
 from .aggregation.result import Aggregation as Aggregation
+from .analysis import Analysis as Analysis
+from .analysis import analyze as analyze
 from .inspecting import info as info
+from .plots.peaks import aclr_db as aclr_db
+from .plots.peaks import papr_db as papr_db
 from .result import Measurement as Measurement
 from .result import Prediction as Prediction
 from .result import Result as Result

@@ -89,7 +89,7 @@ class ChannelKeys:
     taps: int | None = setting(
         None,
         whole(1, limits.FILTER_TAPS),
-        "Of the delay filter: 16, or 12 with a timing offset, whose filter shares the prefix",
+        "Of the delay filter: 16, or 12 where a timing offset or a crystal shares the prefix",
     )
 
 
@@ -109,6 +109,11 @@ class ControlKeys(Policy):
     )
     pilots: str = setting(
         "coded", one_of(*PLANS), "Or `turns`; see [the pilots](control.md#pilots)"
+    )
+    sync: bool | None = setting(
+        None,
+        flag,
+        "[Find the frames, the noise and the crystals](radio.md); by default where that is needed",
     )
     latency: int = setting(
         2, whole(0, 10**6), "Ticks from the last pilot of a decision to its effect"
@@ -161,6 +166,24 @@ class ImpairmentKeys:
         0.0,
         number(0, limits.REGION),
         "Standard deviation on each axis after a move, in wavelengths",
+    )
+    crystal_ppm: float = setting(
+        0.0,
+        number(0, 1000),
+        "Each user's is uniform within ± this, and shifts its carrier and its sample clock",
+    )
+    start_offset: float = setting(
+        0.0,
+        number(0, limits.START_OFFSET),
+        "Samples that the receiver hears before the first symbol, unknown to it",
+    )
+    rx_gain_db: float = setting(
+        0.0, number(-200, 200), "On signal and noise alike, unknown to the receiver"
+    )
+    dc_offset_db: float | None = setting(
+        None,
+        number(-200, 100),
+        "Its power against the received signal's, with all users at the limit",
     )
 
 

@@ -64,12 +64,14 @@ class Result:
 
     problem   the true channel and the constraints
     design    the last one in force
-    ticks     how many were tagged "data", "pilot" and "moving"
+    ticks     how many were tagged "data", "pilot" and "moving", and how many served "sync"
     caveats   why the formula need not apply; with any, the check is not enforced
     baseline  the comparison with fixed antennas, if one was made
     warnings  why the run may be of no use, whatever the verdict
     travel    the wavelengths that the antennas went, all together
     sounding  the ``estimate`` on which the last layout was chosen, its ``tick`` and ``positions``
+    papr_db   that 1% of the last symbols sent exceed; ``aclr_db`` is their leakage ratio
+    simulated  false through a radio, where ``problem`` and ``prediction`` go by the estimate
     """
 
     scenario: Scenario
@@ -84,6 +86,9 @@ class Result:
     warnings: tuple[str, ...] = ()
     travel: float = 0.0
     sounding: Sounding | None = None
+    papr_db: float | None = None
+    aclr_db: float | None = None
+    simulated: bool = True
 
     @property
     def mse(self) -> float:
@@ -125,11 +130,14 @@ class Result:
             "data_symbols": self.ticks["data"],
             "pilot_symbols": self.ticks["pilot"],
             "moving_symbols": self.ticks["moving"],
+            "sync_symbols": self.ticks.get("sync", 0),
             "data_share": self.data_share,
             "travel": self.travel,
+            "papr_db": self.papr_db,
+            "aclr_db": self.aclr_db,
             "seconds": self.seconds,
             **design_dict(self.design),
-            "paths": _paths_dict(self.problem.channel),
+            "paths": _paths_dict(self.problem.channel) if self.simulated else None,
             "scenario": self.scenario.as_dict(),
         }
 
@@ -175,15 +183,16 @@ def positions_text(design: Design) -> str:
 
 def design_dict(design: Design) -> dict[str, Any]:
     """Positions, and b and w with [re, im] innermost."""
-    return {"positions": design.positions.tolist(), "b": _pairs(design.b), "w": _pairs(design.w)}
+    return {"positions": design.positions.tolist(), "b": pairs(design.b), "w": pairs(design.w)}
 
 
 def _paths_dict(paths: Channel) -> dict[str, Any] | None:
     if not is_plane(paths):
         return None
     real = {name: getattr(paths, name).tolist() for name in ("delay", "direction", "doppler")}
-    return {"gain": _pairs(paths.gain), **real}
+    return {"gain": pairs(paths.gain), **real}
 
 
-def _pairs(values: Complex) -> Any:
+def pairs(values: Complex) -> Any:
+    """Nested lists with [re, im] innermost."""
     return np.stack([values.real, values.imag], axis=-1).tolist()

@@ -11,6 +11,8 @@ PATHS = 4096  # of one user
 OVERSAMPLING = 16
 FILTER_TAPS = 256
 DELAY = 65_536  # samples
+START_OFFSET = 2**17  # samples
+LAG = 2**20  # ticks
 REGION = 100.0  # wavelengths a side
 ELEMENTS = 2**26  # of one array
 

@@ -1,17 +1,19 @@
 """What several blocks read from their streams, and check on them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ofdmfas.arrays import Mask
+from ofdmfas.arrays import Array, Mask
 from ofdmfas.checks import Validator, per_user
+from ofdmfas.dsp.framing import bulk_delay
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.model import Numerology
 from ofdmfas.runtime import Block, Spec
-from ofdmfas.runtime.block import is_running
+from ofdmfas.runtime.block import is_running, output_ports
 
 MODES = ("data", "pilot", "idle")
 
@@ -57,3 +59,17 @@ def scored_ticks(block: Block, warmup: int) -> Mask:
     scored = tags["data"] & ~tags["moving"] if "data" in tags else ~tags["moving"]
     scored[: max(warmup - block.tick, 0)] = False
     return scored
+
+
+def framed(spec: Spec, lag: int) -> Spec:
+    """The stream once a frame search has cut it anew, that many ticks later."""
+    return spec.replace(lag=spec.lag + lag, delay=bulk_delay(spec.numerology)).declare(framed=True)
+
+
+def lagged_output(block: Block, take: Callable[[int, int], tuple[Array, ...]]) -> tuple[Array, ...]:
+    """A lagging block's outputs: ``take(tick, stop)`` by their own ticks, or zeros before those."""
+    tick = block.tick - (block.specs["output"].lag - block.specs["input"].lag)
+    if tick >= 0:
+        return take(tick, tick + block.ticks)
+    specs = (block.specs[name] for name in output_ports(block))
+    return tuple(np.zeros((block.ticks, *spec.shape), spec.dtype) for spec in specs)

@@ -99,10 +99,11 @@ class FluidChannel(Block):
 def _caveats(multipath: Multipath, spec: Spec) -> list[str]:
     """Why the waveform will not follow the formula, if it will not."""
     grid, caveats = spec.numerology, []
-    needed = math.ceil((multipath.span + spec.delay) / grid.oversampling)
+    needed = math.ceil((multipath.span + spec.delay) / grid.oversampling) + grid.window
     if needed > grid.cp:
         caveats.append(
-            f"a CP of {grid.cp} is too short for the delays and their filter, so symbols "
+            f"a CP of {grid.cp} is too short for the delays and their filter"
+            f"{' and the window' * bool(grid.window)}, so symbols "
             f"interfere; a CP of {needed} is needed"
         )
     if grid.oversampling == 1 and (error := multipath.error()) > 1e-4:

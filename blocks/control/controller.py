@@ -17,11 +17,13 @@ from ofdmfas.control.orders import Orders
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.policy import Policy
 from ofdmfas.control.sounding import Sounding, layout_count
+from ofdmfas.control.synchrony import Synchrony
 from ofdmfas.control.timetable import Timetable
 from ofdmfas.control.told import Told
 from ofdmfas.errors import InputError, WiringError
-from ofdmfas.model import Design, Region
+from ofdmfas.model import Design, Problem, Region
 from ofdmfas.model.channel import Channel, a_channel
+from ofdmfas.model.preamble import Preamble
 from ofdmfas.model.region import A_REGION
 from ofdmfas.optimize import fixed_layout
 from ofdmfas.runtime import Block, Spec, Update, stream
@@ -38,6 +40,10 @@ class Controller(Block):
     estimator) and, if that is connected, ``cfo`` (to a ``CarrierOffset`` that corrects the
     transmitters). The design in force stays in ``design``. From the stream it learns K, M, the
     noise variance and the antennas' rated speed.
+
+    With ``sync`` connected to the pilot inserter it opens with a preamble, so that a
+    ``FrameSearch`` finds the symbols and the estimator measures the noise. With ``trim`` connected
+    too, to a ``Crystal`` and the estimator, it corrects the users' carriers, clocks and timing.
 
     power    the limit on |b|^2: one number, or one a user; by default the pilots' power
     region   where the antennas may stand
@@ -98,10 +104,14 @@ class Controller(Block):
         )
         self._orders = orders = Orders(self, spec.facts.get("antenna_speed"))
         coded, horizon = spec.facts.get("pilot_plan") == "coded", self.symbols or math.inf
+        self._sync = None
+        if "sync" in self.controls and not self.paths:
+            preamble = Preamble(len(power), spec.numerology)
+            self._sync = Synchrony(orders, preamble, framed=spec.facts.get("framed", False))
         self._timetable: Timetable = (
             Told(orders, planner, self.paths)
             if self.paths
-            else Learning(orders, planner, coded=coded, horizon=horizon)
+            else Learning(orders, planner, coded=coded, horizon=horizon, sync=self._sync)
         )
         self.design = None
         self._steps = self._timetable.steps()
@@ -113,6 +123,11 @@ class Controller(Block):
         self._require_run()
         return self._timetable.first_data
 
+    def foretell(self) -> tuple[Problem, Real, Real]:
+        """The problem by the estimate, and its latest design's misalignment and noise (n,)."""
+        self._require_run()
+        return self._timetable.foretell()
+
     @property
     def sounding(self) -> Sounding | None:
         """The ``estimate`` on which the last layout was chosen, its ``tick`` and ``positions``."""
@@ -120,6 +135,8 @@ class Controller(Block):
         return self._timetable.sounding
 
     def work(self, estimates: Array) -> None:
+        if self._sync and len(calls := np.flatnonzero(self.tags["call"])):
+            self._sync.offsets = estimates[calls[-1]]
         if self.paths is None and len(pilots := np.flatnonzero(self.tags["pilot"])):
             self._timetable.estimate = estimates[pilots[-1]]
 

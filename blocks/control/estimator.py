@@ -1,5 +1,7 @@
 """From received pilots to the channel."""
 
+import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,12 +13,17 @@ from numpy.typing import ArrayLike
 from ofdmfas import limits
 from ofdmfas.arrays import Array, Complex, Real
 from ofdmfas.checks import check_whole, function_or, non_negative_per_user, one_of, per_user, whole
+from ofdmfas.dsp.framing import bulk_delay
 from ofdmfas.dsp.oscillator import Oscillator
-from ofdmfas.errors import InputError, NotFiniteError, WiringError
+from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringError
 from ofdmfas.estimate import Estimate
+from ofdmfas.estimate.calls import Offsets, offsets_of
 from ofdmfas.estimate.listener import LEARNERS, Listener
 from ofdmfas.estimate.rounds import Heard
+from ofdmfas.estimate.timing import Timing
 from ofdmfas.model.pilots import PLANS, pilot_plan
+from ofdmfas.model.preamble import Preamble
+from ofdmfas.model.trim import Trim
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, stream, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.streams import noise_amplitude, numerology_of
@@ -27,14 +34,16 @@ class Estimator(Block):
     """Learns each user's channel from the first ``sounding`` pilots, and tracks it in later ones.
 
     It sees demodulated samples, and what was commanded. The output holds an ``Estimate`` on each
-    pilot tick from the end of sounding on, and None on all other ticks. The latest stays in
-    ``estimate``. The noise variance is that of the ``Noise`` upstream, or else 1.
+    pilot tick from the end of sounding on, and None on most others. The latest stays in
+    ``estimate``. The noise variance is measured on "silent" ticks before the first pilot. Without
+    any, it is that of the ``Noise`` upstream, or else 1.
 
     power     each user's pilot power, (K,); needed only if no ``PilotInserter`` is upstream
     plan      "turns" or "coded"; by default what the inserter or the capture upstream says
     learner   "sparse" (plane waves), "dense" (a field), "auto", or a ``Learner`` class of your own
     r         tunable: the commanded positions (M, 2)
     cfo       tunable: the transmitters' frequency correction; the controller of r sets it anyway
+    trim      tunable: the correction of the users' crystals; with it their clocks are tracked
     sounding  tunable: a count of pilot ticks; an update starts sounding anew
     """
 
@@ -45,6 +54,7 @@ class Estimator(Block):
     )
     r: Real | None = tunable("antenna xy", logged=False, kw_only=True, repr=False)
     cfo: ArrayLike = tunable(default=0.0, logged=False, kw_only=True)
+    trim: Real | None = tunable("user term", logged=False, kw_only=True, repr=False)
     sounding: int = tunable(default=20, validator=whole(1), kw_only=True)
     estimate: Estimate | None = attrs.field(default=None, init=False, repr=False)
     inputs = frequency_domain("antenna subcarrier")
@@ -63,15 +73,15 @@ class Estimator(Block):
 
     def start(self) -> None:
         spec = self.specs["output"]
-        self._grid, self._noise = spec.numerology, noise_amplitude(spec)
-        self._plan = pilot_plan(
-            spec.facts["pilot_plan"], spec.facts["power"] / self._noise**2, self._grid
-        )
-        self._listener = Listener(self._plan, self.learner)
+        self._grid, self._users = spec.numerology, len(spec.facts["power"])
         self._expect(self.cfo, 0)
         self._controller: str | None = None
         self._collected: list[Heard] | None = []  # None once sounding is over
-        self.estimate = None
+        self._silences: list[float] = []
+        self._calls: list[Complex] = []
+        self._listener: Listener | None = None
+        self._timing: Timing | None = None
+        self._seen, self.estimate = 0, None
 
     def on_update(self, update: Update) -> None:
         if "r" in update.values:
@@ -81,28 +91,66 @@ class Estimator(Block):
         cfo = update.values.get("cfo")
         if cfo is not None and (cfo is self.cfo or update.source == self._controller):
             self._expect(cfo, update.tick)
-
-    def _expect(self, cfo: ArrayLike, tick: int) -> None:
-        self._correction = Oscillator(per_user("cfo", cfo, self._plan.users), self._grid, tick)
+        if "trim" in update.values and self.trim is not None:
+            trim = Trim(self.trim, update.tick, self._grid)
+            self._timing = self._timing or Timing(trim)
+            self._timing.commanded = trim
 
     def work(self, y: Complex) -> Array:
-        estimates, tags = np.empty(len(y), object), self.tags
-        for index in np.flatnonzero(tags["pilot"] & ~tags["moving"]):
-            estimates[index] = self._take(y[index], self.tick + int(index))
+        estimates, tags, self._seen = np.empty(len(y), object), self.tags, self.tick + len(y)
+        silent = tags["silent"] & (self._listener is None)
+        for index in np.flatnonzero((tags["pilot"] | tags["call"] | silent) & ~tags["moving"]):
+            received = y[index].astype(complex)
+            if not np.isfinite(received).all():
+                raise NotFiniteError
+            if silent[index]:
+                self._silences.append(float((abs(received[:, self._grid.active]) ** 2).mean()))
+            elif tags["call"][index]:
+                estimates[index] = self._call(received)
+            else:
+                estimates[index] = self._pilot(received, self.tick + int(index))
         return estimates
 
-    def _take(self, received: Complex, tick: int) -> Estimate | None:
+    def close(self) -> None:
+        if self._seen and self.estimate is None and not self._collected and not self._silences:
+            warnings.warn(
+                f"the estimator found no pilots in {self._seen:,} ticks: none is tagged 'pilot'",
+                ResultWarning,
+                stacklevel=1,
+            )
+
+    def _expect(self, cfo: ArrayLike, tick: int) -> None:
+        self._correction = Oscillator(per_user("cfo", cfo, self._users), self._grid, tick)
+
+    def _call(self, received: Complex) -> Offsets | None:
+        self._calls.append(received)
+        preamble = Preamble(self._users, self._grid)
+        if len(self._calls) < preamble.users * preamble.repeats:
+            return None
+        calls, self._calls = np.array(self._calls), []
+        return offsets_of(calls, preamble, bulk_delay(self._grid) / self._grid.oversampling)
+
+    def _pilot(self, received: Complex, tick: int) -> Estimate | None:
         if self.r is None:
             raise InputError("r is not set; pass it in, or connect a controller to it")
-        if not np.isfinite(received).all():
-            raise NotFiniteError
+        listener = self._listener = self._listener or self._listen()
         turn = np.exp(1j * np.angle(self._correction.mean(tick, 1)[0]))
-        heard = Heard(received.astype(complex) / self._noise, self.r, tick, turn)
+        heard = Heard(received / self._noise, self.r, tick, turn)
         if self._collected is None:
-            self.estimate = self._listener.update(heard)
+            self.estimate = listener.update(heard)
             return self.estimate
         self._collected.append(heard)
         if len(self._collected) < self.sounding:
             return None
-        self.estimate, self._collected = self._listener.acquire(self._collected), None
+        self.estimate, self._collected = listener.acquire(self._collected), None
         return self.estimate
+
+    def _listen(self) -> Listener:
+        spec = self.specs["output"]
+        # The median, since a late user's tail may reach into a silent tick.
+        measured = math.sqrt(np.median(self._silences)) if self._silences else 0.0
+        self._noise = measured or noise_amplitude(spec)
+        plan = pilot_plan(
+            spec.facts["pilot_plan"], spec.facts["power"] / self._noise**2, self._grid
+        )
+        return Listener(plan, self.learner, self._noise**2, self._timing)

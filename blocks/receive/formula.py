@@ -25,7 +25,8 @@ class Formula(Block):
 
     It follows the b, w and positions in force on the ticks that an ``Aggregator`` scores, and
     sees no received sample. Feed it ``channel.positions``, and read ``prediction``. The optional
-    ``rotation`` turns each user's channel. With ``symbols`` the misalignment is that of the
+    ``rotation`` turns each user's channel, and ``lateness`` delays it by so many samples.
+    With ``symbols`` the misalignment is that of the
     actual data, however correlated, and ``terms`` gives each value's expected error: its mean,
     that mean as the delay filter renders it, and its variance. Otherwise ``terms`` is empty.
 
@@ -33,6 +34,7 @@ class Formula(Block):
     b, w            tunable, (K, N) and (N, M)
     noise_variance  on each subcarrier
     timing_offset   each user's, in samples, if a ``TimingOffset`` is in the chain
+    gain            the receiver's, on signal and noise alike
     warmup          ticks at the start that are not scored
     """
 
@@ -41,11 +43,13 @@ class Formula(Block):
     w: Complex | None = tunable("subcarrier antenna", logged=False, repr=False)
     noise_variance: float = attrs.field(default=1.0, validator=number(0), kw_only=True)
     timing_offset: ArrayLike = attrs.field(default=0.0, kw_only=True)
+    gain: float = attrs.field(default=1.0, validator=number(0), kw_only=True)
     warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True, on_setattr=LIVE)
     inputs = {
         "positions": stream("antenna xy"),
         "rotation": stream("user", optional=True),
         "symbols": frequency_domain("user subcarrier", optional=True),
+        "lateness": stream("user", optional=True),
     }
     outputs = {"terms": stream("term subcarrier")}
 
@@ -62,18 +66,24 @@ class Formula(Block):
         self._predictor = Predictor(paths, spectra, grid, self.noise_variance)
         self._in_force: tuple[object, object, Real] = (None, None, np.empty(0))
 
-    def work(self, positions: Real, rotation: Complex | None, symbols: Complex | None) -> Complex:
+    def work(
+        self,
+        positions: Real,
+        rotation: Complex | None,
+        symbols: Complex | None,
+        lateness: Real | None = None,
+    ) -> Complex:
         if self.b is None or self.w is None:
             raise InputError("b and w are not both set; pass them in, or connect a controller")
         # Antennas set off only as a chunk begins, so all its scored ticks are like its last.
         b, w, r = self._in_force
         if b is not self.b or w is not self.w or (r != positions[-1]).any():
             self._in_force = (self.b, self.w, positions[-1])
-            self._predictor.use(Design(positions=positions[-1], b=self.b, w=self.w))
+            self._predictor.use(Design(positions=positions[-1], b=self.b, w=self.w * self.gain))
         scored = scored_ticks(self, self.warmup)
         if symbols is not None:
-            return self._predictor.add_data(self.tick, scored, rotation, symbols)
-        self._predictor.add(self.tick, scored, rotation)
+            return self._predictor.add_data(self.tick, scored, rotation, lateness, symbols)
+        self._predictor.add(self.tick, scored, rotation, lateness)
         return np.empty((len(positions), *self.specs["terms"].shape), complex)
 
     @property

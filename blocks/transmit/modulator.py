@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 
 import attrs
+import numpy as np
 
 from ofdmfas.arrays import Complex
 from ofdmfas.dsp.ofdm import modulate
 from ofdmfas.runtime import Block, Spec, frequency_domain, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.runtime.lag import Fifo
 from ofdmfas.streams import numerology_of
 
 
@@ -15,7 +17,8 @@ from ofdmfas.streams import numerology_of
 class Modulator(Block):
     """x[i] = sum_n d[n] exp(j 2 pi n i / F) / sqrt(F) for i from -CP to F - 1.
 
-    F is N times the oversampling. Both come from the stream's numerology, like the prefix.
+    F is N times the oversampling. Both come from the stream's numerology, like the prefix and
+    the window, over which each symbol fades in while the one before it fades out.
     """
 
     inputs = frequency_domain("* subcarrier")
@@ -27,5 +30,16 @@ class Modulator(Block):
         axes = {axis: size, "sample": grid.symbol_samples}
         return spec.replace(axes=axes, domain="time", sample_rate=grid.sample_rate)
 
+    def start(self) -> None:
+        self._tails = Fifo(1)
+
     def work(self, d: Complex) -> Complex:
-        return modulate(d, self.specs["input"].numerology)
+        grid = self.specs["input"].numerology
+        x = modulate(d, grid)
+        if overlap := grid.window * grid.oversampling:
+            rise = (np.sin(np.pi / 2 * (np.arange(overlap) + 0.5) / overlap) ** 2).astype(
+                x.real.dtype
+            )
+            going_on = x[..., -grid.fft_size :].take(range(overlap), axis=-1, mode="wrap")
+            x[..., :overlap] = rise * x[..., :overlap] + (1 - rise) * self._tails(going_on)
+        return x

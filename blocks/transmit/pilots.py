@@ -1,15 +1,20 @@
 """Pilots in place of data."""
 
+import functools
 from collections.abc import Mapping
+from typing import Any
 
 import attrs
 import numpy as np
+from attrs.validators import optional
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Complex
-from ofdmfas.checks import non_negative_per_user, one_of
+from ofdmfas.arrays import Complex, Integers
+from ofdmfas.checks import non_negative_per_user, one_of, whole
+from ofdmfas.errors import InputError
 from ofdmfas.model.pilots import PLANS, pilot_plan
-from ofdmfas.runtime import Block, Spec, frequency_domain, tunable
+from ofdmfas.model.preamble import LENGTH, SIGNALS, Preamble
+from ofdmfas.runtime import Block, Spec, Update, frequency_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.streams import MODES, numerology_of
 
@@ -22,27 +27,75 @@ class PilotInserter(Block):
            controller downstream learn it from the stream.
     plan   "turns": on tick t, user t mod K alone sends. "coded": all do, for K times the energy
     mode   tunable: "data", "pilot" or "idle"
+    sync   tunable: while idle, send the "opening" or a "preamble", counted from the update
+    frame  without a controller: send the opening first, then a preamble and a round of pilots
+           every so many ticks, a multiple of K
     """
 
     power: ArrayLike
     plan: str = attrs.field(default="turns", validator=one_of(*PLANS), kw_only=True)
     mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
+    sync: str | None = tunable(validator=optional(one_of(*SIGNALS)), kw_only=True)
+    frame: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
     inputs = outputs = frequency_domain("user subcarrier")
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         spec = specs["input"]
         power = non_negative_per_user("power", self.power, spec.axes["user"])
+        if self.frame:
+            least = Preamble(len(power), numerology_of(spec)).opening_ticks
+            if self.frame % len(power) or self.frame < least:
+                raise InputError(
+                    f"frame must be a multiple of {len(power)} of at least {least}, got {self.frame}"
+                )
         return spec.declare(power=power, pilot_plan=self.plan)
 
     def start(self) -> None:
         spec = self.specs["output"]
         self._plan = pilot_plan(self.plan, spec.facts["power"], numerology_of(spec))
+        self._began = 0
+
+    def on_update(self, update: Update) -> None:
+        if "sync" in update.values:
+            self._began = update.tick
 
     def work(self, d: Complex) -> Complex:
-        self.tag("data", self.mode == "data")
-        self.tag("pilot", self.mode == "pilot")
-        if self.mode == "data":
-            return d
-        if self.mode == "idle":
-            return np.zeros_like(d)
-        return self._plan.sent(self.tick + np.arange(len(d))).astype(d.dtype)
+        ticks = np.arange(self.tick, self.tick + len(d))
+        if not self.frame:
+            return self._send(d, ticks, self.mode, self.sync, ticks - self._began)
+        sent, place = np.empty_like(d), ticks % self.frame
+        opening, users = ticks < self._preamble.opening_ticks, self._plan.users
+        pilot = (ticks >= self.frame) & (place >= LENGTH) & (place < LENGTH + users)
+        preamble = ~opening & (place < LENGTH)
+        for part, mode, sync in (
+            (opening, "idle", "opening"),
+            (preamble, "idle", "preamble"),
+            (pilot, "pilot", None),
+            (~(opening | preamble | pilot), self.mode, None),
+        ):
+            sent[part] = self._send(d[part], ticks[part], mode, sync, place[part])
+        return sent
+
+    def _send(
+        self, d: Complex, ticks: Integers, mode: str, sync: str | None, elapsed: Integers
+    ) -> Complex:
+        """What goes out on these ticks of the chunk, which get their tags."""
+        marks: dict[str, Any] = {"data": mode == "data", "pilot": mode == "pilot"}
+        sent: Complex = d if mode == "data" else np.zeros_like(d)
+        if mode == "pilot":
+            sent = self._plan.sent(ticks)
+        elif mode == "idle" and sync:
+            marks |= self._preamble.marks(sync, elapsed)
+            sent = self._preamble.sent(sync, elapsed, self.specs["output"].facts["power"])
+        for name, marked in marks.items():
+            whole = self.tags[name].copy()
+            whole[ticks - self.tick] = marked
+            self.tag(name, whole)
+        return sent.astype(d.dtype, copy=False)
+
+    @property
+    def _preamble(self) -> Preamble:
+        return _preamble(self._plan.users, self._plan.numerology)
+
+
+_preamble = functools.lru_cache(maxsize=8)(Preamble)

@@ -40,17 +40,18 @@ class Modem:
         self.loop = loop = build_loop(scenario, paths=paths, source=self._feed)
         self._tap = _Tap()
         loop.flowgraph.connect(loop.aggregator, self._tap)
+        assert loop.formula is not None
         loop.flowgraph.connect(loop.formula, self._tap.terms)
         self.run = loop.start()
 
     def send(self, symbols: Complex) -> Reception:
         """Carry (T, K, N) symbols, among whatever pilots the controller asks for."""
-        self._feed.waiting, self._tap.chunks = symbols, []
+        self._feed.waiting, self._tap.chunks, self._tap.count = symbols, [], 0
         idle = 0
         # Each symbol takes at least a tick, so no step runs past the last of them.
-        while left := len(self._feed.waiting):
+        while left := len(symbols) - self._tap.count:
             self.run.advance(left)
-            idle = idle + left if len(self._feed.waiting) == left else 0
+            idle = idle + left if len(symbols) - self._tap.count == left else 0
             if idle > PATIENCE:
                 raise InputError(
                     f"the link carried no data for {idle:,} symbols; raise "
@@ -80,6 +81,10 @@ class _Feed(Block):
         if self.mode != "data":
             return np.zeros((self.ticks, *spec.shape), spec.dtype)
         chunk, self.waiting = self.waiting[: self.ticks], self.waiting[self.ticks :]
+        # Where the receiver lags, the users run ahead of it with nothing to send.
+        self.tag("filler", np.arange(self.ticks) >= len(chunk))
+        if spare := self.ticks - len(chunk):
+            chunk = np.concatenate([chunk, np.zeros((spare, *spec.shape), spec.dtype)])
         return chunk
 
 
@@ -90,7 +95,9 @@ class _Tap(Block):
 
     def start(self) -> None:
         self.chunks: list[tuple[Array, ...]] = []
+        self.count = 0
 
     def work(self, s: Complex, terms: Complex) -> None:
-        if self.tags["data"].any():
+        if (kept := self.tags["data"] & ~self.tags["filler"]).any():
+            s, terms, self.count = s[kept], terms[kept], self.count + int(kept.sum())
             self.chunks.append((s, terms[:, 0], terms[:, 1], terms[:, 2].real))

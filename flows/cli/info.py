@@ -1,9 +1,12 @@
 """``ofdmfas info``."""
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ofdmfas.flows.cli.options import add_json, print_json
+
+if TYPE_CHECKING:
+    from ofdmfas.io.sigmf.reader import Recording
 
 HELP = "describe a SigMF recording, collection or archive, or raw IQ"
 
@@ -22,20 +25,27 @@ def add_capture(parser: argparse.ArgumentParser) -> None:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_capture(parser)
+    add_raw(parser)
+
+
+def add_raw(parser: argparse.ArgumentParser) -> None:
     raw = parser.add_argument_group("raw IQ without metadata")
     raw.add_argument("--datatype", help="a SigMF datatype, such as cf32_le, ci16_le or cu8")
     raw.add_argument("--channels", type=int, help="interleaved in the file (default: 1)")
     raw.add_argument("--sample-rate", type=float, metavar="HZ")
 
 
-def execute(args: argparse.Namespace) -> int:
-    from ofdmfas.flows.inspecting import info
+def recording_from(args: argparse.Namespace) -> "Recording":
     from ofdmfas.io.sigmf.reader import Recording
 
     options = ("name", "datatype", "channels", "sample_rate", "verify")
-    facts = info(
-        Recording(args.capture, **{key: getattr(args, key) for key in options}), progress=True
-    )
+    return Recording(args.capture, **{key: getattr(args, key) for key in options})
+
+
+def execute(args: argparse.Namespace) -> int:
+    from ofdmfas.flows.inspecting import info
+
+    facts = info(recording_from(args), progress=True)
     if args.json:
         print_json(facts)
         return 0

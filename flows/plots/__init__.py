@@ -8,6 +8,7 @@ from ofdmfas.figures import save_figure
 from ofdmfas.flows.plots.antennas import landscape, layout
 from ofdmfas.flows.plots.curves import convergence, mse_by_subcarrier, mse_over_time
 from ofdmfas.flows.plots.fields import field
+from ofdmfas.flows.plots.peaks import papr
 from ofdmfas.flows.plots.scatter import constellation, estimate_against_truth
 from ofdmfas.flows.plots.spectra import spectrogram, spectrum
 from ofdmfas.flows.plots.summary import overview
@@ -22,6 +23,7 @@ __all__ = [
     "mse_by_subcarrier",
     "mse_over_time",
     "overview",
+    "papr",
     "save_figure",
     "spectrogram",
     "spectrum",

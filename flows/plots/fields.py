@@ -27,8 +27,8 @@ def field(result: Result, *, user: int = 0) -> Figure:
     """
     check_kind("result", result, Result, "a run's Result")
     problem, sounding = result.problem, result.sounding
-    if sounding is None:
-        raise InputError('this run learnt no field; it needs control.csi = "estimated"')
+    if sounding is None or not result.simulated:
+        raise InputError('this picture needs a simulated channel, and control.csi = "estimated"')
     check_whole("user", user, 0, problem.channel.users - 1)
     grid, corner = problem.numerology, np.maximum(problem.region.corner, 0.25)
     x, y = (np.linspace(-c, c, min(round(2 * c * DENSITY) + 1, MOST_POINTS)) for c in corner)

@@ -2,6 +2,7 @@
 
 import attrs
 
+from ofdmfas.blocks import RadioLink
 from ofdmfas.flows.keys import ImpairmentKeys
 from ofdmfas.flows.result import Baseline
 from ofdmfas.flows.scenario import Scenario
@@ -21,6 +22,10 @@ def impairments_of(scenario: Scenario) -> list[str]:
 
 def model_caveats(loop: Loop) -> tuple[str, ...]:
     """Where a loop that has run departs from the model behind the formula."""
+    if isinstance(loop.channel, RadioLink):
+        return (
+            "a radio's channel is not known, so the analytical MSE is foretold from the estimate",
+        )
     found = list(loop.channel.caveats)
     if loop.scenario.ofdm.oversampling == 1:
         found.append("at oversampling 1 no filter delays every subcarrier exactly")
@@ -28,6 +33,8 @@ def model_caveats(loop: Loop) -> tuple[str, ...]:
         found.append(f"the formula leaves out distortion from {', '.join(impaired)}")
     elif loop.problem.channel.max_doppler:
         found.append("the formula leaves out distortion from the paths' Doppler")
+    elif "crystal" in loop.flowgraph.blocks:
+        found.append("the formula leaves out distortion from the users' interpolation filters")
     return tuple(found)
 
 
@@ -37,7 +44,9 @@ def near_nothing(loop: Loop, mse: float, nothing: float) -> tuple[str, ...]:
         return ()
     problem = loop.problem
     heard = problem.power * tap_powers(problem.channel).sum(1) * problem.antennas
-    if (heard < 1).any():
+    if loop.formula is None:
+        cause = "the radio's gain, noise or timing may not be steady, or its SNR too low"
+    elif (heard < 1).any():
         cause = f"{(heard < 1).sum()} of {len(heard)} users arrive under the noise; raise snr_db"
     else:
         cause = _suspect(loop) or "the design does not suit the channel; check the scheme"

@@ -1,23 +1,24 @@
 """The whole closed-loop flowgraph of a scenario."""
 
 import itertools
-import math
-import warnings
+from typing import Any
 
 import attrs
 import numpy as np
 
 from ofdmfas import blocks
-from ofdmfas.arrays import Real
+from ofdmfas.arrays import Array
 from ofdmfas.control.policy import Policy
-from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.errors import InputError
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.settings import ScenarioLike
+from ofdmfas.flows.simulation import stages
 from ofdmfas.flows.simulation.channels import PathsLike
 from ofdmfas.flows.simulation.realization import Realization, realize
+from ofdmfas.flows.simulation.suitability import check_for_radio, needs_sync
+from ofdmfas.io import Radio
 from ofdmfas.model import Problem
-from ofdmfas.model.taps import tap_powers
-from ofdmfas.runtime import Block, Flowgraph, Run
+from ofdmfas.runtime import Block, Flowgraph, Run, as_block
 from ofdmfas.runtime.block import tunables
 
 
@@ -26,7 +27,9 @@ class Loop:
     """A scenario's flowgraph, ready to run or to tap, with the blocks most often wanted.
 
     ``transmitted`` and ``received`` are the blocks whose outputs go into the channel and into
-    the demodulator. The others are in ``flowgraph.blocks``.
+    the demodulator. ``reference`` has the source's symbols, lagging as the received ones do. The
+    others are in ``flowgraph.blocks``. Through a radio, ``channel`` is its ``RadioLink`` and
+    ``formula`` is None.
     """
 
     scenario: Scenario
@@ -34,11 +37,12 @@ class Loop:
     flowgraph: Flowgraph
     source: Block
     transmitted: Block
-    channel: blocks.FluidChannel
+    channel: blocks.FluidChannel | blocks.RadioLink
     received: Block
     controller: blocks.Controller
     aggregator: blocks.Aggregator
-    formula: blocks.Formula
+    formula: blocks.Formula | None
+    reference: Block = attrs.Factory(lambda self: self.source, takes_self=True)
 
     def start(self) -> Run:
         """Start the flowgraph with the scenario's seed, trial, chunk size and threads."""
@@ -52,133 +56,149 @@ class Loop:
 
 
 def build_loop(
-    scenario: ScenarioLike = None, *, paths: PathsLike = None, source: Block | None = None
+    scenario: ScenarioLike = None,
+    *,
+    paths: PathsLike = None,
+    source: Block | None = None,
+    radio: Radio | None = None,
 ) -> Loop:
     """Wire source to aggregator, with the scenario's impairments and its controller.
 
-    ``paths`` (or their file) replaces the scenario's channel. ``source`` replaces the random
-    symbols; the formula then uses the symbols that it really sends.
+    ``paths`` (or their file) replaces the scenario's channel, and ``radio`` both that and the
+    noise. ``source`` replaces the random symbols; the formula then uses those that it really sends.
     """
     truth = realize(scenario, paths)
-    scenario, problem = truth.scenario, truth.problem
-    run, control, impairments = scenario.run, scenario.control, scenario.impairments
-    users, perfect = scenario.channel.users, control.csi == "perfect"
+    scenario = truth.scenario
+    run, control = scenario.run, scenario.control
+    if source and getattr(source.describe({}), "numerology", scenario.ofdm) != scenario.ofdm:
+        raise InputError("the source's numerology is not the scenario's; give it scenario.ofdm")
+    if radio is not None:
+        check_for_radio(scenario, paths)
+    sync = needs_sync(truth, through_radio=radio is not None)
 
-    _check(truth, source)
     symbols = source or blocks.SymbolSource(
-        run.source, users=users, numerology=scenario.ofdm, dtype=run.dtype, name="source"
+        run.source,
+        users=scenario.channel.users,
+        numerology=scenario.ofdm,
+        dtype=run.dtype,
+        name="source",
     )
     precoder, pilots = (
         blocks.Precoder(),
         blocks.PilotInserter(scenario.power, plan=control.pilots, name="pilots"),
     )
-    correction = [blocks.CarrierOffset(name="correction")] if control.tracking else []
-    oscillators = [*correction, *_oscillators(truth)]
-    transmitter = [precoder, pilots, blocks.Modulator(), *_front_end(truth), *oscillators]
-    channel = blocks.FluidChannel(
-        truth.channel,
-        antennas=problem.antennas,
-        # The timing filter takes up part of the prefix, so the channel's leaves it room.
-        taps=scenario.channel.taps or (12 if impairments.timing_offset else 16),
-        speed=impairments.antenna_speed,
-        position_error=impairments.position_error,
-        name="channel",
-    )
-    receiver = [blocks.Noise(), *_converter(truth)]
+    oscillators = stages.oscillators(truth, sync=sync)
+    transmitter = [precoder, pilots, blocks.Modulator(), *stages.front_end(truth), *oscillators]
+    channel = _channel(truth, radio, transmitter)
+    air = [channel] if radio is not None else [channel, *stages.receiver(truth, sync=sync)]
     demodulator, combiner = blocks.Demodulator(), blocks.Combiner()
     aggregator = blocks.Aggregator(warmup=run.warmup)
-    formula = blocks.Formula(channel, timing_offset=truth.timing_offset, warmup=run.warmup)
-    estimator = [] if perfect else [blocks.Estimator(learner=control.estimator)]
-    controller = _controller(truth)
+    estimator = [] if stages.is_told(scenario) else [blocks.Estimator(learner=control.estimator)]
+    controller = blocks.Controller(
+        region=scenario.region,
+        symbols=run.symbols,
+        paths=None if estimator else truth.apparent_channel,
+        **attrs.asdict(Policy.of(control), recurse=False),
+    )
 
     fg = Flowgraph()
-    fg.connect(symbols, *transmitter, channel, *receiver, demodulator, combiner, aggregator)
-    fg.connect(symbols, aggregator.reference)
-    fg.connect(demodulator, *estimator, controller)
-    fg.connect(channel.positions, formula)
-    if source:
-        fg.connect(source, formula.symbols)
+    fg.connect(symbols, *transmitter, *air, demodulator, combiner)
     for earlier, later in itertools.pairwise(oscillators):
         fg.connect(earlier.rotation, later.earlier)
-    if oscillators:
-        fg.connect(oscillators[-1].rotation, formula.rotation)
+    reference = _beside(fg, symbols, air[-1])
+    fg.connect(combiner, aggregator)
+    fg.connect(reference, aggregator.reference)
+    formula = []
+    if isinstance(channel, blocks.FluidChannel):
+        formula = [_formula(fg, truth, channel, oscillators, air[-1], source and reference)]
+    fg.connect(demodulator, *estimator, controller)
     fg.control(
         controller,
         latency=control.latency,
-        b=[precoder, formula],
-        w=[combiner, formula],
+        b=[precoder, *formula],
+        w=[combiner, *formula],
         r=[channel, *estimator],
         mode=[pilots, source] if source and "mode" in tunables(source) else pilots,
         sounding=estimator,
-        cfo=correction,
+        cfo=oscillators[: control.tracking],
     )
+    if sync:
+        fg.control(controller, sync=pilots, trim=[oscillators[-1], *estimator])
     return Loop(
         scenario=scenario,
-        problem=problem,
+        problem=truth.problem,
         flowgraph=fg,
         source=symbols,
         transmitted=transmitter[-1],
         channel=channel,
-        received=receiver[-1],
+        received=air[-1],
         controller=controller,
         aggregator=aggregator,
-        formula=formula,
+        formula=formula[0] if formula else None,
+        reference=reference,
     )
 
 
-def _check(truth: Realization, source: Block | None) -> None:
-    scenario, grid = truth.scenario, truth.scenario.ofdm
-    if source and getattr(source.describe({}), "numerology", grid) != grid:
-        raise InputError("the source's numerology is not the scenario's; give it scenario.ofdm")
-    reach = grid.fft_size / grid.symbol_samples / (2 * scenario.channel.users)
-    if scenario.control.csi == "estimated" and abs(truth.cfo).max() > reach:
-        warnings.warn(
-            f"the pilots of {scenario.channel.users} users cannot tell a carrier offset beyond "
-            f"{reach:.2g} from a smaller one, so tracking will fail",
-            ModelWarning,
-            stacklevel=3,
-        )
-
-
-def _controller(truth: Realization) -> blocks.Controller:
-    scenario, control = truth.scenario, truth.scenario.control
-    return blocks.Controller(
-        region=scenario.region,
-        **attrs.asdict(Policy.of(control), recurse=False),
-        symbols=scenario.run.symbols,
-        paths=truth.apparent_channel if control.csi == "perfect" else None,
+def _channel(
+    truth: Realization, radio: Radio | None, transmitter: list[Block]
+) -> blocks.FluidChannel | blocks.RadioLink:
+    scenario, impairments = truth.scenario, truth.scenario.impairments
+    array: dict[str, Any] = {
+        "antennas": scenario.array.antennas,
+        "speed": impairments.antenna_speed,
+    }
+    if radio is not None:
+        return blocks.RadioLink(radio, **array, name="radio")
+    # A filter at the transmitter takes up part of the prefix, so the channel's leaves it room.
+    shared = any(isinstance(stage, blocks.TimingOffset | blocks.Crystal) for stage in transmitter)
+    taps = scenario.channel.taps or (12 if shared else 16)
+    return blocks.FluidChannel(
+        truth.channel, **array, taps=taps, position_error=impairments.position_error, name="channel"
     )
 
 
-def _front_end(truth: Realization) -> list[Block]:
-    impairments = truth.scenario.impairments
-    stages: list[Block] = []
-    if impairments.pa_backoff_db is not None:
-        saturation = np.sqrt(_sample_power(truth.scenario) * 10 ** (impairments.pa_backoff_db / 10))
-        stages.append(blocks.RappAmplifier(saturation, smoothness=impairments.pa_smoothness))
-    if impairments.timing_offset:
-        stages.append(blocks.TimingOffset(truth.timing_offset))
-    return stages
+def _formula(
+    fg: Flowgraph,
+    truth: Realization,
+    channel: blocks.FluidChannel,
+    oscillators: list[Block],
+    received: Block,
+    symbols: Block | None,
+) -> blocks.Formula:
+    """Wired to all that it needs to know of the truth, on the ticks that the receiver scores."""
+    scenario, last = truth.scenario, oscillators[-1] if oscillators else None
+    gain = 10 ** (stages.gain_db(scenario) / 20)
+    formula = blocks.Formula(
+        channel, timing_offset=truth.timing_offset, gain=gain, warmup=scenario.run.warmup
+    )
+    feeds: dict[str, Any] = {
+        "positions": channel.positions,
+        "rotation": last and last.rotation,
+        "symbols": symbols,
+    }
+    if isinstance(last, blocks.Crystal):
+        feeds["lateness"] = last.lateness
+    feeds = {port: _beside(fg, feed, received) for port, feed in feeds.items() if feed}
+    if isinstance(received, blocks.FrameSearch):
+        before, after = (fg.spec(block).delay for block in (channel, received))
+        late = stages.start_offset(scenario) + before - after
+
+        def misplaced(lateness: Array, offset: Array) -> Array:
+            return np.asarray(lateness + (late - offset[:, None]) / scenario.ofdm.oversampling)
+
+        fg.connect(feeds["lateness"], timing := as_block(misplaced, name="lateness"))
+        fg.connect(received.offset, timing.offset)
+        feeds["lateness"] = timing
+    for port, feed in feeds.items():
+        fg.connect(feed, getattr(formula, port))
+    return formula
 
 
-def _oscillators(truth: Realization) -> list[Block]:
-    impairments = truth.scenario.impairments
-    stages: list[Block] = [blocks.CarrierOffset(truth.cfo)] if impairments.cfo else []
-    if impairments.phase_noise:
-        stages.append(blocks.PhaseNoise(impairments.phase_noise))
-    return stages
-
-
-def _converter(truth: Realization) -> list[Block]:
-    """The ADC, its range set as by a slow gain control with everyone at full power."""
-    impairments = truth.scenario.impairments
-    if impairments.adc_bits is None:
-        return []
-    power = 1 + _sample_power(truth.scenario) @ tap_powers(truth.channel).sum(1)
-    full_scale = math.sqrt(power / 2 * 10 ** (impairments.adc_headroom_db / 10))
-    return [blocks.Quantizer(impairments.adc_bits, full_scale)]
-
-
-def _sample_power(scenario: Scenario) -> Real:
-    """Each user's mean power a sample, with every active subcarrier at the limit."""
-    return np.asarray(scenario.power * scenario.ofdm.active.sum() / scenario.ofdm.fft_size)
+def _beside(fg: Flowgraph, feed: Any, received: Block) -> Any:
+    """``feed``, made to lag as much as the received samples do."""
+    if isinstance(received, blocks.Noise) and "crystal" not in fg.blocks:
+        return feed  # nothing lags, and describing a channel takes time
+    if by := fg.spec(received).lag - fg.spec(feed).lag:
+        fg.connect(feed, lag := blocks.Lag(by))
+        return lag
+    return feed

@@ -33,6 +33,7 @@ CAPTIONS: dict[Callable[..., Figure], str] = {
     plots.field: "The first user's channel over the region, and the estimate of it on which the "
     "layout was chosen.",
     plots.spectrum: "The spectrum at the antennas, over the last symbols.",
+    plots.papr: "The peaks of the users' last symbols, against their mean power.",
     plots.constellation: "The estimated sums, over the last data symbols.",
     plots.estimate_against_truth: "The same estimates against the true sums.",
 }
@@ -42,8 +43,8 @@ GRAPH_CAPTION = "Streams are solid. Control connections are dashed, and name wha
 class Outputs:
     """Taps a loop before it runs, and writes up its result afterwards."""
 
-    def __init__(self, loop: Loop, folder: PathLike, *, overwrite: bool) -> None:
-        self._folder, scenario = Path(folder), loop.scenario
+    def __init__(self, loop: Loop, folder: PathLike, *, overwrite: bool, sent: Probe) -> None:
+        self._folder, scenario, self._sent = Path(folder), loop.scenario, sent
         sink = SigMFSink(
             self._folder / "rx",
             pilots=pilot_plan(scenario.control.pilots, scenario.power, scenario.ofdm).sequences,
@@ -59,10 +60,10 @@ class Outputs:
         self._estimate, self._truth = Probe(ticks), Probe(ticks)
         self._received = Probe(max(KEPT // (loop.problem.antennas * grid.symbol_samples), 1))
         loop.flowgraph.connect(loop.received, sink)
-        loop.flowgraph.connect(loop.source, sink.reference)
+        loop.flowgraph.connect(loop.reference, sink.reference)
         loop.flowgraph.connect(loop.received, self._received)
         loop.flowgraph.connect(loop.aggregator, self._estimate)
-        loop.flowgraph.connect(loop.source, self._truth)
+        loop.flowgraph.connect(loop.reference, self._truth)
 
     def discard(self) -> None:
         """Remove the files of a run, which the user has let us replace."""
@@ -79,11 +80,11 @@ class Outputs:
             ],
             "Antennas": [
                 self._saved(LAYOUT, _exhibit(plots.layout, result)),
-                _exhibit(plots.landscape, result),
+                *([_exhibit(plots.landscape, result)] if result.simulated else []),
             ],
             **(
                 {"Estimate": [_exhibit(plots.field, result)]}
-                if result.sounding and result.travel
+                if result.sounding and result.travel and result.simulated
                 else {}
             ),
             "Signals": self._signals(),
@@ -96,6 +97,8 @@ class Outputs:
         if data_ticks(self._estimate.marks, len(self._estimate.data)).any():
             exhibits.append(_exhibit(plots.constellation, self._estimate))
             exhibits.append(_exhibit(plots.estimate_against_truth, self._estimate, self._truth))
+        if self._sent.data.any():
+            exhibits.append(_exhibit(plots.papr, self._sent))
         return exhibits
 
     def _saved(self, name: str, exhibit: Exhibit) -> Exhibit:

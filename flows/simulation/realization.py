@@ -31,6 +31,7 @@ class Realization:
     channel: Channel
     cfo: Real
     timing_offset: Real
+    crystal_ppm: Real
 
     @property
     def problem(self) -> Problem:
@@ -60,7 +61,10 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
     channel, impairments = scenario.channel, scenario.impairments
     drawn = channel_of(scenario, given, _generator(scenario, "paths"))
     cfo, timing = _generator(scenario, "offsets").uniform(-1, 1, (channel.users, 2)).T
-    return Realization(scenario, drawn, impairments.cfo * cfo, impairments.timing_offset * timing)
+    ppm = impairments.crystal_ppm * _generator(scenario, "crystals").uniform(-1, 1, channel.users)
+    return Realization(
+        scenario, drawn, impairments.cfo * cfo, impairments.timing_offset * timing, ppm
+    )
 
 
 def problem(scenario: ScenarioLike = None, *, paths: PathsLike = None) -> Problem:

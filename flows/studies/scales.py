@@ -42,6 +42,10 @@ LABELS = {
     "impairments.adc_bits": "ADC resolution (bits)",
     "impairments.adc_headroom_db": "ADC headroom (dB)",
     "impairments.antenna_speed": "Antenna speed (wavelengths/symbol)",
+    "impairments.crystal_ppm": "Crystal error (ppm)",
+    "impairments.start_offset": "Start offset (samples)",
+    "impairments.rx_gain_db": "Receiver gain (dB)",
+    "impairments.dc_offset_db": "DC offset (dB)",
     "impairments.position_error": "Position error (wavelengths)",
 }
 

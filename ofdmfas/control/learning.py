@@ -8,7 +8,7 @@ import numpy as np
 
 from ofdmfas.arrays import Real
 from ofdmfas.control.exploring import Explorer
-from ofdmfas.control.orders import Orders
+from ofdmfas.control.orders import Orders, Steps
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.sounding import (
     BATCH,
@@ -19,7 +19,8 @@ from ofdmfas.control.sounding import (
     sounding_layouts,
 )
 from ofdmfas.control.staleness import drift, surprise
-from ofdmfas.control.timetable import LONGEST_GAP, Steps, Timetable
+from ofdmfas.control.synchrony import Synchrony
+from ofdmfas.control.timetable import LONGEST_GAP, Timetable
 
 SETTLING_RESTARTS = 8  # of each subcarrier's b and w, on arrival at a layout
 SETTLING_ROUNDS = 3  # on a dense channel, where the field tells too little of a new layout
@@ -32,12 +33,25 @@ class Learning(Timetable):
 
     coded    whether all users send at once, so that their frequencies are needed first
     horizon  the ticks that the stream will last, which bound a sounding
+    sync     finds the users first, where the receiver has been told nothing
     """
 
-    def __init__(self, orders: Orders, planner: Planner, *, coded: bool, horizon: float) -> None:
+    def __init__(
+        self,
+        orders: Orders,
+        planner: Planner,
+        *,
+        coded: bool,
+        horizon: float,
+        sync: Synchrony | None,
+    ) -> None:
         super().__init__(orders, planner)
         self._users, self._coded, self._horizon = planner.users, coded, horizon
-        self._gap = self._shortest_gap = math.ceil(self._users * (1 / self.policy.pilot_share - 1))
+        self._sync, self._probe_ticks = sync, self._users + (sync.ticks if sync else 0)
+        self._gap = self._shortest_gap = math.ceil(
+            self._probe_ticks * (1 / self.policy.pilot_share - 1)
+        )
+        self._longest_gap = min(LONGEST_GAP, sync.longest_gap) if sync else LONGEST_GAP
         slow = orders.speed is not None and SLOW_TRIP / orders.speed > 2 * self._users
         self._anchor = self.policy.anchor and slow and planner.antennas > 1 and planner.movable
         self._toured: list[Real] = []
@@ -57,7 +71,11 @@ class Learning(Timetable):
             planner.aperture, planner.antennas, count, planner.rng, anchor=self._anchor
         )
         self._gap = self._shortest_gap
+        if self._sync and self.orders.r is None:
+            self.orders.move(layouts[0], "idle")
+            yield from self._sync.greet()
         yield from self._sound(layouts)
+        self.planner = planner.in_noise(self.estimate.noise)
         yield from self._explore(began)
         searched_on = self.estimate.dense
         yield from self.search()
@@ -180,12 +198,14 @@ class Learning(Timetable):
     def _probe(self) -> Steps:
         """One pilot from each user. The less they surprise, the later the next ones come."""
         orders = self.orders
+        if self._sync:
+            self._sync.announce()
         before, first = self.estimate, orders.push(mode="pilot")
-        orders.free, self._probed = orders.free + self._users, self._probed + self._users
+        orders.free, self._probed = orders.free + self._users, self._probed + self._probe_ticks
         yield range(first, orders.push(mode="data"))
         miss = surprise(self.setting, before, self.estimate, orders.now)
         factor = 2.0 if miss < 0.1 else 0.5 if miss > 0.3 else 1.0
-        gap = min(round(self._gap * factor), LONGEST_GAP)
+        gap = min(round(self._gap * factor), self._longest_gap)
         # Moves are weighed after pilots, so the layout must not go stale in between.
         while self.movable and gap > self.stay and self.stale(orders.now, orders.now + gap // 2):
             gap //= 2

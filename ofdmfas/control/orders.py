@@ -1,12 +1,16 @@
 """What the controller has commanded, and from which tick on it is still free to."""
 
 from collections import deque
-from typing import Any
+from collections.abc import Generator
+from typing import Any, TypeAlias
 
 from ofdmfas.arrays import Real
 from ofdmfas.model import Design
 from ofdmfas.model.travel import travel_ticks
 from ofdmfas.runtime import Block
+
+# A stretch of a timetable. It yields each window of ticks that it waits for.
+Steps: TypeAlias = Generator[range, None, None]
 
 
 class Orders:
@@ -48,10 +52,10 @@ class Orders:
         if ticks:
             self.push(mode=then)
 
-    def send_data(self, design: Design, cfo: Real) -> None:
-        """With this design, and this frequency correction at the transmitters."""
+    def send_data(self, design: Design, **corrections: Real) -> None:
+        """With this design, and these corrections at the transmitters."""
         self._designs.append((self.free, design))
-        self.push(b=design.b, w=design.w, r=self.r, cfo=cfo, mode="data")
+        self.push(b=design.b, w=design.w, r=self.r, **corrections, mode="data")
 
     def landed(self, tick: int) -> Design | None:
         """The latest design to have come into force since the last call, if any."""

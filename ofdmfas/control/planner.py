@@ -1,6 +1,8 @@
 """From an estimate to a design."""
 
 import functools
+import math
+from typing import Self
 
 import attrs
 import numpy as np
@@ -58,18 +60,29 @@ class Planner:
     def movable(self) -> bool:
         return self.aperture.can_move(self.antennas)
 
+    def in_noise(self, variance: float) -> Self:
+        """For a stream whose noise turned out to be this."""
+        noise = math.sqrt(variance)
+        if math.isclose(noise, self.noise):
+            return self
+        return attrs.evolve(self, power=self.power * (self.noise / noise) ** 2, noise=noise)
+
+    def problem(self, estimate: Estimate, tick: float) -> Problem:
+        """On the channel as it is expected at ``tick``."""
+        return Problem(
+            for_search(estimate, tick),
+            power=self.power,
+            antennas=self.antennas,
+            region=self.region,
+            numerology=self.numerology,
+        )
+
     def search(
         self, estimate: Estimate, tick: float, effort: float, start: Setting | None = None
     ) -> Setting:
         """Run the scheme on the channel as it is expected at ``tick``."""
         grid = self.numerology
-        problem = Problem(
-            for_search(estimate, tick),
-            power=self.power,
-            antennas=self.antennas,
-            region=self.region,
-            numerology=grid,
-        )
+        problem = self.problem(estimate, tick)
         warm = with_guards(start.r, start.b, start.w, grid) if start else None
         solution = solve(problem, self.policy.scheme, start=warm, effort=effort, rng=self.rng)
         found = solution.design

@@ -3,21 +3,19 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator
-from typing import TypeAlias
 
 import attrs
 import numpy as np
 
 from ofdmfas.arrays import Real
-from ofdmfas.control.orders import Orders
+from ofdmfas.control.orders import Orders, Steps
 from ofdmfas.control.planner import Planner, Setting, reached_from
 from ofdmfas.control.sounding import Sounding
 from ofdmfas.control.staleness import drift, hold_ticks
 from ofdmfas.estimate import Estimate
+from ofdmfas.model import Problem
+from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.model.travel import travel_ticks
-
-# A stretch of a timetable. It yields each window of ticks that it waits for.
-Steps: TypeAlias = Generator[range, None, None]
 
 LONGEST_GAP = 16_384  # data ticks between pilots on a still channel
 SHORTEST_STAY = 256  # ticks at a layout before another is considered
@@ -73,6 +71,11 @@ class Timetable(ABC):
         self._searched = self.orders.free
         found = self.planner.search(self.estimate, self.orders.free, effort * self.policy.effort)
         self.setting = found if self.orders.r is None else reached_from(self.orders.r, found)
+        self._made_for: tuple[Setting, Estimate, float] = (
+            self.setting,
+            self.estimate,
+            self._searched,
+        )
         yield from self.settle()
 
     def send(self, ticks: int) -> Generator[range, None, int]:
@@ -109,6 +112,7 @@ class Timetable(ABC):
         self.hold = hold_ticks(self.setting, estimate, tick, rates)
         ahead = self.hold / 2 if tracking and self.hold < SHORTEST_STAY else 0.0
         self.setting = self.planner.refit(self.setting, estimate, tick + ahead, restarts, self.age)
+        self._made_for = self.setting, estimate, tick + ahead
         # The correction starts from phase zero as it lands, and will have turned by then.
         turned = np.exp(2j * np.pi * rates * self.planner.numerology.centre(ahead))[:, None]
         self.apply(attrs.evolve(self.setting, b=self.setting.b * turned), rates)
@@ -116,7 +120,19 @@ class Timetable(ABC):
     def apply(self, setting: Setting, rates: Real | None = None) -> None:
         """Send data with this setting, while the transmitters undo ``rates``."""
         rates = np.zeros(self.planner.users) if rates is None else rates
-        self.orders.send_data(self.planner.design(setting), cfo=-rates)
+        trim = self.estimate.trim
+        corrections = {"trim": trim.at(self.orders.free).values} if trim else {}
+        self.orders.send_data(self.planner.design(setting), cfo=-rates, **corrections)
+
+    def foretell(self) -> tuple[Problem, Real, Real]:
+        """The problem by the estimate, and the misalignment and noise (n,) of the latest design."""
+        setting, estimate, tick = self._made_for
+        expected = estimate.expected(self.age)
+        h = expected.response(setting.r, tick)[self.planner.numerology.active]
+        noise = (abs(setting.w) ** 2).sum(1)
+        blur = noise * (expected.uncertainty @ abs(setting.b) ** 2)
+        misalignment = subcarrier_mse(h, setting.b, setting.w, noise=0) + blur
+        return self.planner.problem(estimate, tick), misalignment, noise
 
     def _better_layout(self) -> Setting | None:
         """A layout whose gain over the coming stay outweighs the symbols that a move costs."""

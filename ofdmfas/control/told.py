@@ -1,8 +1,8 @@
 """The timetable under perfect CSI."""
 
-from ofdmfas.control.orders import Orders
+from ofdmfas.control.orders import Orders, Steps
 from ofdmfas.control.planner import Planner
-from ofdmfas.control.timetable import SHORTEST_STAY, Steps, Timetable
+from ofdmfas.control.timetable import SHORTEST_STAY, Timetable
 from ofdmfas.estimate import Estimate
 from ofdmfas.model.channel import Channel
 

@@ -34,10 +34,16 @@ def delay_filter(delay: Real, numerology: Numerology, taps: int) -> DelayFilter:
     length = math.floor(shift.max() + half) + bulk + 1
     limits.check_elements(paths=delay.size, taps=length)
     lag = np.arange(length) - bulk - shift[..., None]
-    # The window can be as steep as the band that the signal leaves free allows.
-    free = 1 - numerology.active.sum() / numerology.fft_size
+    return DelayFilter(windowed_sinc(lag, numerology, taps), bulk, numerology)
+
+
+def windowed_sinc(lag: Real, numerology: Numerology, taps: int) -> Real:
+    """The filter's taps at these distances from its centre, in samples of the stream."""
+    # The window can be as steep as the band beyond the outermost subcarrier allows.
+    used = numerology.indices[numerology.active]
+    half, free = taps / 2, 1 - max(2 * abs(used).max(), np.ptp(used) + 1) / numerology.fft_size
     beta = min(1.5 * taps * free, 20.0)
     window = i0(beta * np.sqrt(np.maximum(1 - (lag / half) ** 2, 0))) / i0(beta)
     impulse = np.sinc(lag) * window
     impulse[(lag <= -half) | (lag > half) | (abs(impulse) < 1e-14)] = 0
-    return DelayFilter(impulse, bulk, numerology)
+    return np.asarray(impulse)

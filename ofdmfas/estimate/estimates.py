@@ -12,6 +12,7 @@ from ofdmfas.estimate.user import UserEstimate
 from ofdmfas.estimate.waves import WaveEstimate
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel
+from ofdmfas.model.trim import Trim
 
 CAUTION = 0.5  # how much of its relative variance a place's power is marked down by
 
@@ -21,10 +22,15 @@ class Estimate:
     """Every user's channel as the pilots show it.
 
     A timing offset appears in the delays, and a carrier offset in the Doppler shifts.
+
+    noise  the receiver's variance on a subcarrier, as it was told or measured
+    trim   the correction that the users' clocks need, if they can be corrected
     """
 
     _users: tuple[UserEstimate, ...] = attrs.field(repr=False)
     numerology: Numerology
+    noise: float = attrs.field(default=1.0, kw_only=True)
+    trim: Trim | None = attrs.field(default=None, kw_only=True, repr=False)
 
     @classmethod
     def exact(cls, paths: Channel, numerology: Numerology) -> "Estimate":
@@ -79,7 +85,7 @@ class Estimate:
 
     def expected(self, age: float = 0.0) -> "Estimate":
         """The mean of h ``age`` ticks after the pilots, with its variance as the uncertainty."""
-        return Estimate(tuple(user.expected(age) for user in self._users), self.numerology)
+        return attrs.evolve(self, users=tuple(user.expected(age) for user in self._users))
 
 
 def users(estimate: Estimate) -> Sequence[UserEstimate]:

@@ -1,5 +1,7 @@
 """Every user's learner, fed from the pilot ticks that the receiver hears."""
 
+import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ofdmfas.arrays import Real
 from ofdmfas.checks import check_choice, finite_array, non_negative_per_user
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.estimate.anchor import anchored, paired_frequency
 from ofdmfas.estimate.auto import Auto
 from ofdmfas.estimate.dense.learner import Dense
@@ -17,6 +19,7 @@ from ofdmfas.estimate.given import users_of
 from ofdmfas.estimate.learner import Learner, Pilot
 from ofdmfas.estimate.rounds import Heard, Rounds, frequencies, separate
 from ofdmfas.estimate.sparse.tracker import Sparse
+from ofdmfas.estimate.timing import Timing
 from ofdmfas.estimate.user import UserEstimate
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import check_channel
@@ -30,9 +33,20 @@ LEARNERS: dict[str, Callable[[Numerology], Learner]] = {
 
 
 class Listener:
-    """``acquire`` takes the ticks of a sounding, and ``update`` each later one."""
+    """``acquire`` takes the ticks of a sounding, and ``update`` each later one.
 
-    def __init__(self, plan: PilotPlan, learner: str | Callable[..., Any]) -> None:
+    They and the plan are in unit noise, which was ``noise`` on the stream. With ``timing`` the
+    learners never see the users' clocks drift.
+    """
+
+    def __init__(
+        self,
+        plan: PilotPlan,
+        learner: str | Callable[..., Any],
+        noise: float = 1.0,
+        timing: Timing | None = None,
+    ) -> None:
+        self._noise, self.timing = noise, timing
         if not callable(learner):
             check_choice("learner", learner, tuple(LEARNERS))
         make = learner if callable(learner) else LEARNERS[learner]
@@ -47,12 +61,20 @@ class Listener:
         frequency = frequencies(rounds, plan, self._frequency)
         pilots: list[list[Pilot]] = [[] for _ in range(plan.users)]
         for whole in rounds:
-            for user, pilot in separate(whole, plan, frequency).items():
+            for user, pilot in self._separate(whole, frequency).items():
                 pilots[user].append(pilot)
         if [] in pilots:
             mend = f"; coded pilots need {plan.period} in a row at a layout" * (plan.period > 1)
             raise InputError(
                 f"user {pilots.index([])} sent none of the {len(ticks)} sounding pilots{mend}"
+            )
+        chance = 1 / math.sqrt(len(pilots[0]) * pilots[0][0].h[:, grid.active].size)
+        if chance < 0.1 and max(map(_smoothness, pilots)) < 3 * chance:
+            warnings.warn(
+                f"no signal: the {len(ticks)} sounding pilots hold only noise, "
+                f"or are not {plan.name!r}",
+                ResultWarning,
+                stacklevel=1,
             )
         self._users = [
             self._checked(learner.acquire(anchored(own, paired_frequency(own, grid), grid)))
@@ -62,13 +84,20 @@ class Listener:
 
     def update(self, heard: Heard) -> Estimate:
         if whole := self._rounds.add(heard):
-            for user, pilot in separate(whole, self._plan, self._frequency).items():
+            for user, pilot in self._separate(whole, self._frequency).items():
                 self._users[user] = self._checked(self._learners[user].update(pilot))
             self._publish()
         return self._estimate
 
+    def _separate(self, whole: Sequence[Heard], frequency: Real) -> dict[int, Pilot]:
+        pilots, timing = separate(whole, self._plan, frequency), self.timing
+        return {k: timing.steadied(k, pilot) for k, pilot in pilots.items()} if timing else pilots
+
     def _publish(self) -> Estimate:
-        self._estimate = Estimate(tuple(self._users), self._plan.numerology)
+        trim = self.timing.trim() if self.timing else None
+        self._estimate = Estimate(
+            tuple(self._users), self._plan.numerology, noise=self._noise, trim=trim
+        )
         if self._plan.period > 1:
             self._frequency = self._estimate.frequency
         return self._estimate
@@ -114,14 +143,20 @@ def estimate_paths(
         pilot_plan(name, powers, numerology) for name in ([plan] if plan else ["turns", "coded"])
     ]
     # Taking turns has the benefit of the doubt.
-    likeliest = max(plans, key=lambda p: _smoothness(heard, p) * (1.2 if p.period == 1 else 1))
+    likeliest = max(
+        plans, key=lambda p: _smoothness(_apart(heard, p)) * (1.2 if p.period == 1 else 1)
+    )
     return Listener(likeliest, learner).acquire(heard)
 
 
-def _smoothness(ticks: Sequence[Heard], plan: PilotPlan) -> float:
-    """How alike neighbouring subcarriers come out. Under the wrong plan they are scrambled."""
-    rounds, still = Rounds(plan), np.zeros(plan.users)
-    wholes = filter(None, map(rounds.add, ticks))
-    each = [p.h for whole in wholes for p in separate(whole, plan, still).values()]
-    alike = sum(abs(np.vdot(h[:, 1:], h[:, :-1])) for h in each)
-    return float(alike / (sum(np.vdot(h, h).real for h in each) or 1))
+def _apart(ticks: Sequence[Heard], plan: PilotPlan) -> list[Pilot]:
+    wholes = filter(None, map(Rounds(plan).add, ticks))
+    return [
+        pilot for whole in wholes for pilot in separate(whole, plan, np.zeros(plan.users)).values()
+    ]
+
+
+def _smoothness(pilots: Sequence[Pilot]) -> float:
+    """How alike neighbouring subcarriers are. Noise, and pilots under another plan, are not."""
+    alike = abs(sum(complex(np.vdot(pilot.h[:, 1:], pilot.h[:, :-1])) for pilot in pilots))
+    return float(alike / (sum(np.vdot(pilot.h, pilot.h).real for pilot in pilots) or 1))

@@ -1,8 +1,18 @@
-"""Users' files: path tables, data tables and recordings."""
+"""Users' files: path tables, data tables and recordings; and radios."""
 
 from ofdmfas.io.paths.reader import read_paths
 from ofdmfas.io.paths.sionna import paths_from_sionna
+from ofdmfas.io.radio import Radio
 from ofdmfas.io.sigmf.reader import Recording
 from ofdmfas.io.tables.data_table import DataTable, read_data
+from ofdmfas.io.zmq.radio import ZeroMQRadio
 
-__all__ = ["DataTable", "Recording", "paths_from_sionna", "read_data", "read_paths"]
+__all__ = [
+    "DataTable",
+    "Radio",
+    "Recording",
+    "ZeroMQRadio",
+    "paths_from_sionna",
+    "read_data",
+    "read_paths",
+]

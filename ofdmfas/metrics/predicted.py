@@ -51,6 +51,7 @@ class Predictor:
         self._variation = Variation(Taps(channel), numerology, ERROR)
         self._noise_variance, self._active = noise_variance, numerology.active
         self._centre = float(numerology.centre(0)) * numerology.fft_size / numerology.symbol_samples
+        self._slopes = -2j * np.pi * numerology.indices[self._active] / numerology.subcarriers
         self._spectra = spectra[:, self._active]
         self._misalignment = np.zeros(self._spectra.shape[:2])
         self._noise = np.zeros(self._spectra.shape[1])
@@ -62,10 +63,18 @@ class Predictor:
         self._design, self._segment = design, -1
         self._noise_now = self._noise_variance * (abs(design.w[self._active]) ** 2).sum(1)
 
-    def add(self, tick: int, scored: Mask, rotation: Complex | None) -> None:
-        """Take a chunk of independent, unit-power symbols. ``rotation`` (T, K) turns each user."""
-        for part, z in self._pieces(tick, scored, rotation):
+    def add(self, tick: int, scored: Mask, rotation: Complex | None, lateness: Real | None) -> None:
+        """Take a chunk of independent, unit-power symbols.
+
+        ``rotation`` (T, K) turns each user, and ``lateness`` (T, K) delays it.
+        """
+        for part, z in self._pieces(tick, scored, rotation, lateness):
             first, kept = tick + part.start, scored[part]
+            if z is not None and lateness is not None:
+                miss = self._weights(z, lateness[part][kept]) - 1
+                squared = (miss.real**2 + miss.imag**2).sum(1)
+                self._record(first, kept, squared[0].mean(1), squared.sum(1))
+                continue
             if z is None:
                 self._record(first, kept, self._steady[0].mean(), kept.sum() * self._steady)
                 continue
@@ -73,19 +82,21 @@ class Predictor:
             by_subcarrier = z.shape[1] * _mean_square_miss(a, z).sum(1)
             self._record(first, kept, _mean_square_miss(z, a[0]).sum(0), by_subcarrier)
 
-    def add_data(self, tick: int, scored: Mask, rotation: Complex | None, c: Complex) -> Complex:
+    def add_data(
+        self, tick: int, scored: Mask, rotation: Complex | None, lateness: Real | None, c: Complex
+    ) -> Complex:
         """Take a chunk with the symbols (T, K, N) that were sent, and return its terms (T, 3, N).
 
         They are sum_k (e[k] - 1) c[k] for the exact and for the filtered delays, and the noise.
         """
         terms = np.zeros((3, len(scored), len(self._active)), complex)
-        for part, z in self._pieces(tick, scored, rotation):
+        for part, z in self._pieces(tick, scored, rotation, lateness):
             sent = c[part][scored[part]][..., self._active]
             if z is None:
                 by_subcarrier = sent.transpose(2, 0, 1) @ (self._a[..., 0] - 1).transpose(1, 2, 0)
                 errors = by_subcarrier.transpose(2, 1, 0)
             else:
-                e = z.swapaxes(0, 1) @ self._a.transpose(0, 2, 3, 1)  # (2, K, T, n)
+                e = self._weights(z, None if lateness is None else lateness[part][scored[part]])
                 errors = ((e - 1) * sent.swapaxes(0, 1)).sum(1)
             squared = errors.real**2 + errors.imag**2
             self._record(tick + part.start, scored[part], squared[0].mean(1), squared.sum(1))
@@ -93,6 +104,13 @@ class Predictor:
                 [*errors, np.broadcast_to(self._noise_now, errors[0].shape)], (3, -1)
             )
         return terms.swapaxes(0, 1)
+
+    def _weights(self, z: Complex, lateness: Real | None) -> Complex:
+        """e, (2, K, T, n)."""
+        e = z.swapaxes(0, 1) @ self._a.transpose(0, 2, 3, 1)
+        if lateness is not None:
+            e *= np.exp(np.multiply.outer(lateness.T, self._slopes))
+        return np.asarray(e)
 
     def _record(self, tick: int, scored: Mask, by_tick: Real | float, by_subcarrier: Real) -> None:
         values, count = np.zeros(len(scored)), int(np.count_nonzero(scored))
@@ -117,10 +135,11 @@ class Predictor:
         )
 
     def _pieces(
-        self, tick: int, scored: Mask, rotation: Complex | None
+        self, tick: int, scored: Mask, rotation: Complex | None, lateness: Real | None
     ) -> Iterator[tuple[slice, Complex | None]]:
         """Each segment's part of a chunk, and z for its scored ticks: None if nothing turns."""
-        variation, still = self._variation, rotation is None or (rotation == 1).all()
+        variation = self._variation
+        still = lateness is None and (rotation is None or (rotation == 1).all())
         for segment, part in variation.pieces(tick, len(scored)):
             if not scored[part].any():
                 self._recorder.add(tick + part.start, np.zeros(len(scored[part])), scored[part])

@@ -1,17 +1,26 @@
 """The OFDM grid."""
 
+from typing import Any
+
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas import limits
 from ofdmfas.arrays import Integers, Mask, Real
-from ofdmfas.checks import number, whole
+from ofdmfas.checks import check_whole, number, whole
 from ofdmfas.errors import InputError
 from ofdmfas.settings import setting
 
 A_NUMEROLOGY = "a Numerology, such as Numerology(subcarriers=128)"
 SPEED_OF_LIGHT = 299_792_458.0
+
+
+def _signed(nulls: Any) -> tuple[int, ...] | None:
+    listed = [] if nulls is None else np.ravel(np.array(nulls, object)).tolist()
+    for null in listed:
+        check_whole("nulls", null, -limits.SUBCARRIERS, limits.SUBCARRIERS)
+    return tuple(sorted(set(map(int, listed)))) or None
 
 
 @attrs.frozen(kw_only=True)
@@ -31,12 +40,29 @@ class Numerology:
     guard: int = setting(0, whole(0), "Empty subcarriers at each of the two band edges")
     bandwidth_hz: float = setting(20e6, number(1, 1e12), "Converts seconds to samples")
     carrier_hz: float = setting(2.4e9, number(1, 1e12), "Converts metres to wavelengths")
+    nulls: tuple[int, ...] | None = setting(
+        None,
+        lambda *_: None,
+        "Signed numbers of further subcarriers that stay empty, such as `[0]`",
+        converter=_signed,
+    )
+    window: int = setting(
+        0,
+        whole(0, limits.DELAY),
+        "Samples of raised-cosine overlap between symbols, which the prefix must spare",
+    )
 
     def __attrs_post_init__(self) -> None:
         if 2 * self.guard >= self.subcarriers:
             raise InputError(
                 f"guard of {self.guard} at each edge leaves none of {self.subcarriers} subcarriers"
             )
+        for null in self.nulls or ():
+            check_whole("nulls", null, -(self.subcarriers // 2), (self.subcarriers - 1) // 2)
+        if not self.active.any():
+            raise InputError("nulls leave no subcarrier")
+        if self.window > self.cp:
+            raise InputError(f"window of {self.window} is longer than the prefix of {self.cp}")
 
     @property
     def indices(self) -> Integers:
@@ -48,7 +74,9 @@ class Numerology:
     def active(self) -> Mask:
         """Which subcarriers carry anything, in FFT order."""
         rank = self.indices + self.subcarriers // 2
-        return (rank >= self.guard) & (rank < self.subcarriers - self.guard)
+        active = (rank >= self.guard) & (rank < self.subcarriers - self.guard)
+        active[list(self.nulls or ())] = False
+        return active
 
     @property
     def fft_size(self) -> int:
@@ -64,6 +92,16 @@ class Numerology:
     def sample_rate(self) -> float:
         """Samples a second, oversampling included."""
         return self.bandwidth_hz * self.oversampling
+
+    @property
+    def tick_length(self) -> int:
+        """One tick in samples of 1 / bandwidth."""
+        return self.subcarriers + self.cp
+
+    @property
+    def spacings_a_ppm(self) -> float:
+        """The carrier offset that a crystal's error of one millionth makes."""
+        return 1e-6 * self.carrier_hz * self.subcarriers / self.bandwidth_hz
 
     @property
     def wavelength(self) -> float:

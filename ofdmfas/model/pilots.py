@@ -33,18 +33,17 @@ class PilotPlan(ABC):
         self.users, self.numerology = np.size(power), numerology
         check_whole("the number of users", self.users, 1, limits.USERS)
         amplitude = np.sqrt(non_negative_per_user("power", power, self.users))
-        rank = numerology.indices + numerology.subcarriers // 2
-        # Rudin-Shapiro: low peaks, and unlike a chirp it does not turn an offset into a delay.
-        signs = 1.0 - 2 * (np.bitwise_count(rank & (rank >> 1)) % 2)
-        shared = np.outer(amplitude, signs * numerology.active)
-        self.sequences: Complex = shared * self._scrambling(rank)
+        self.sequences: Complex = amplitude[:, None] * chirped(
+            self._rates(), numerology, self.users
+        )
 
     @abstractmethod
     def code(self, ticks: ArrayLike) -> Complex:
         """Each user's factor on these ticks, (T, K)."""
 
     @abstractmethod
-    def _scrambling(self, rank: Integers) -> Complex: ...
+    def _rates(self) -> Integers:
+        """Of each user's chirp."""
 
     def sent(self, ticks: ArrayLike) -> Complex:
         """What the users send if these ticks are pilots, (T, K, N)."""
@@ -59,8 +58,8 @@ class Turns(PilotPlan):
     def code(self, ticks: ArrayLike) -> Complex:
         return np.asarray(np.equal.outer(np.mod(ticks, self.users), np.arange(self.users)), complex)
 
-    def _scrambling(self, rank: Integers) -> Complex:
-        return np.ones(len(rank), complex)
+    def _rates(self) -> Integers:
+        return np.zeros(self.users, int)
 
 
 class Coded(PilotPlan):
@@ -80,14 +79,24 @@ class Coded(PilotPlan):
         turns = np.multiply.outer(np.mod(ticks, self.users), np.arange(self.users)) % self.users
         return np.asarray(np.exp(-2j * np.pi * turns / self.users))
 
-    def _scrambling(self, rank: Integers) -> Complex:
-        prime = next(
-            number
-            for number in itertools.count(max(len(rank), self.users, 3))
-            if all(number % factor for factor in range(2, math.isqrt(number) + 1))
-        )
-        turns = np.outer(np.arange(self.users), rank**2) % prime
-        return np.asarray(np.exp(2j * np.pi * turns / prime))
+    def _rates(self) -> Integers:
+        return np.arange(self.users)
+
+
+def chirped(rates: ArrayLike, numerology: Numerology, users: int = 1) -> Complex:
+    """Rudin-Shapiro signs under a chirp of each rate, (rates, N), with zeros on guards.
+
+    The signs have low peaks, and unlike a chirp alone they do not turn an offset into a delay.
+    """
+    rank = numerology.indices + numerology.subcarriers // 2
+    signs = 1.0 - 2 * (np.bitwise_count(rank & (rank >> 1)) % 2)
+    prime = next(
+        number
+        for number in itertools.count(max(len(rank), users, 3))
+        if all(number % factor for factor in range(2, math.isqrt(number) + 1))
+    )
+    turns = np.outer(np.asarray(rates, int), rank**2) % prime
+    return np.asarray(signs * numerology.active * np.exp(2j * np.pi * turns / prime))
 
 
 PLANS: dict[str, type[Turns | Coded]] = {"coded": Coded, "turns": Turns}

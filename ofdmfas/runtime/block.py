@@ -31,6 +31,9 @@ class Block:
     one) and returns a chunk, a tuple of them, or None in a sink. A source makes ``self.ticks``
     ticks, or fewer to end the run; one that never ends sets ``endless = True``.
 
+    One whose output runs behind adds to the ``lag`` of the spec that it describes. What it returns
+    for the first so many ticks is dropped, and the tags follow.
+
     A run calls ``describe``, ``start``, ``work`` again and again, and ``close``.
     """
 
@@ -129,7 +132,7 @@ class Block:
 
     @property
     def latency(self) -> int:
-        """In a controller: the ticks from a window's end to its update."""
+        """In a controller: the ticks from a window's end to its update, any lag included."""
         return self._context.latency
 
     @property

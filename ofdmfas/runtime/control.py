@@ -2,8 +2,8 @@
 
 import heapq
 import itertools
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import attrs
 
@@ -17,20 +17,28 @@ class Update:
     values: Mapping[str, Any]
 
 
+class Delivery(NamedTuple):
+    """An update for ``hearers``, the blocks of one lag. ``targets`` take each value."""
+
+    update: Update
+    targets: Mapping[str, Iterable[str]]
+    hearers: Sequence[str]
+
+
 class UpdateQueue:
-    """Pending updates by tick, and in the order of their pushing within a tick."""
+    """Pending deliveries by the run's clock, and in the order of their pushing within a tick."""
 
     def __init__(self) -> None:
-        self._heap: list[tuple[int, int, Update]] = []
+        self._heap: list[tuple[int, int, Delivery]] = []
         self._order = itertools.count()
 
-    def add(self, update: Update) -> None:
-        heapq.heappush(self._heap, (update.tick, next(self._order), update))
+    def add(self, time: int, delivery: Delivery) -> None:
+        heapq.heappush(self._heap, (time, next(self._order), delivery))
 
     @property
-    def next_tick(self) -> int | None:
+    def next_time(self) -> int | None:
         return self._heap[0][0] if self._heap else None
 
-    def due(self, tick: int) -> Iterator[Update]:
-        while self._heap and self._heap[0][0] <= tick:
+    def due(self, time: int) -> Iterator[Delivery]:
+        while self._heap and self._heap[0][0] <= time:
             yield heapq.heappop(self._heap)[2]

@@ -12,6 +12,7 @@ from ofdmfas.errors import WiringError, suggest
 from ofdmfas.files import PathLike
 from ofdmfas.runtime.block import Block, Endpoint, input_ports, output_ports, tunables
 from ofdmfas.runtime.graph import Control, Edge, Graph
+from ofdmfas.runtime.ports import Spec
 from ofdmfas.runtime.scheduler import Run, check_length
 
 if TYPE_CHECKING:
@@ -72,6 +73,12 @@ class Flowgraph:
         for index, edge in enumerate(edges[:existing]):
             if (edge.source, edge.output) == old:
                 edges[index] = attrs.evolve(edge, source=source, output=output)
+
+    def spec(self, terminal: Terminal) -> Spec:
+        """What an output will carry, once all that feeds it is connected."""
+        self.connect(terminal)
+        ((name, output),) = self._ports(terminal, "output")
+        return self._graph.upstream(name).specs()[name][output]
 
     def control(
         self, controller: Block, *, latency: int | None = None, **targets: "Node | Sequence[Node]"

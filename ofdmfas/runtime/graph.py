@@ -43,6 +43,14 @@ class Graph:
         """The edges into a block, by input."""
         return {edge.input: edge for edge in self.edges if edge.target == name}
 
+    def upstream(self, name: str) -> "Graph":
+        """A block and all that feeds it."""
+        names = [name]
+        for known in names:
+            names += {edge.source for edge in self.feeding(known).values()}.difference(names)
+        edges = [edge for edge in self.edges if edge.target in names]
+        return Graph({known: self.blocks[known] for known in names}, edges, self.controls)
+
     def order(self) -> list[str]:
         """Block names, sources first and each after all that feed it."""
         needs = {name: [e.source for e in self.feeding(name).values()] for name in self.blocks}
@@ -88,6 +96,12 @@ class Graph:
                         f"{gives} to {name}.{label}, but {first.source}.{first.output} gives "
                         f"{axis}={size} to {name}.{first.input}"
                     )
+        if len(lags := {spec.lag: label for label, spec in specs.items()}) > 1:
+            by = max(lags) - min(lags)
+            raise WiringError(
+                f"{name}.{lags[max(lags)]} lags {name}.{lags[min(lags)]} by {by} ticks; put "
+                f"blocks.Lag({by}) before the latter"
+            )
         return specs
 
 
@@ -104,7 +118,11 @@ def _output_specs(block: Block, inputs: Mapping[str, Spec]) -> dict[str, Spec]:
     for (label, port), spec in zip(ports.items(), specs, strict=True):
         if not port.accepts(spec):
             raise WiringError(f"{label} is declared as {port}, but described as {spec}")
-    return {label: _at_true_rate(spec, inputs) for label, spec in zip(ports, specs, strict=True)}
+    lag = max(spec.lag for spec in (*inputs.values(), *specs)) if inputs else 0
+    return {
+        label: _at_true_rate(spec, inputs).replace(lag=lag)
+        for label, spec in zip(ports, specs, strict=True)
+    }
 
 
 def _at_true_rate(spec: Spec, inputs: Mapping[str, Spec]) -> Spec:

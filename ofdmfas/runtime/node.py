@@ -1,5 +1,6 @@
 """A block within a run, and a chunk on its way through the graph."""
 
+import math
 import threading
 from time import perf_counter
 from typing import Any, NoReturn
@@ -12,6 +13,7 @@ from ofdmfas.errors import BlockError, NotFiniteError
 from ofdmfas.runtime.block import input_ports, output_ports
 from ofdmfas.runtime.context import Context
 from ofdmfas.runtime.graph import Graph
+from ofdmfas.runtime.lag import Fifo
 
 
 @attrs.define(eq=False)
@@ -31,7 +33,11 @@ class Chunk:
 
 
 class Node:
-    """Hands a block its inputs from a chunk, and checks what it returns."""
+    """Hands a block its inputs from a chunk, and checks what it returns.
+
+    lag, output_lag  by which its streams run behind the run's clock
+    end              the tick at which the sources ended, once they have
+    """
 
     def __init__(self, name: str, graph: Graph, context: Context) -> None:
         self.name, self.block, self.context = name, graph.blocks[name], context
@@ -43,32 +49,57 @@ class Node:
         feeds = {label: (edge.source, edge.output) for label, edge in graph.feeding(name).items()}
         self._feeds = [feeds.get(label) for label in input_ports(self.block)]
         self.parents = list(dict.fromkeys(source for source, _ in feeds.values()))
-        self.seconds = 0.0
+        self.seconds, self.end = 0.0, math.inf
+        self.lag = next((context.specs[label].lag for label in feeds), 0)
+        self.output_lag = max([self.lag, *(spec.lag for spec in context.specs.values())])
+        self._held: dict[str, Fifo] = {}
         # A user's block may write into the same buffer again, while another thread reads it.
         self._copies = not getattr(self.block.work, "__module__", "").startswith("ofdmfas.")
 
     def work(self, chunk: Chunk) -> None:
         """Add this block's outputs to the chunk. A source that ends shortens it."""
         context = self.context
-        context.tick, context.ticks, context.marks = chunk.tick, chunk.ticks, {}
-        for parent in self.parents:
-            for name, mask in chunk.marks[parent].items():
-                context.marks[name] = context.marks[name] | mask if name in context.marks else mask
-        arguments = [feed and chunk.arrays[feed] for feed in self._feeds]
+        if not self.lag <= chunk.tick < self.end + self.output_lag:
+            return
+        context.tick, context.ticks, context.marks = chunk.tick - self.lag, chunk.ticks, {}
+        if context.tick < self.end:
+            arguments = [feed and chunk.arrays[feed] for feed in self._feeds]
+            for parent in self.parents:
+                for name, mask in chunk.marks[parent].items():
+                    context.marks[name] = (
+                        context.marks[name] | mask if name in context.marks else mask
+                    )
+        else:  # zeros flush what a lagging block still holds
+            specs = map(context.specs.get, input_ports(self.block))
+            arguments = [np.zeros((chunk.ticks, *s.shape), s.dtype) if s else None for s in specs]
+        given = dict(context.marks) if self.output_lag > self.lag else None
         context.thread = threading.get_ident()
         try:
             began = perf_counter()
             returned = self.block.work(*arguments)
             self.seconds += perf_counter() - began
-            chunk.marks[self.name] = context.marks
+            chunk.marks[self.name] = context.marks if given is None else self._lagged(given)
             if self._outputs:
                 self._keep(returned if isinstance(returned, tuple) else (returned,), chunk)
         except NotFiniteError as error:
             self._blame(error, chunk)
         except BaseException as error:
-            self.fail(error, chunk.tick)
+            self.fail(error, context.tick)
         finally:
             context.thread = None
+
+    def _lagged(self, given: dict[str, Mask]) -> dict[str, Mask]:
+        """The inputs' tags, as late as the output, under those that the block has set on it."""
+        context = self.context
+        for name in given.keys() - self._held.keys():
+            self._held[name] = Fifo(self.output_lag - self.lag)
+        marks = {
+            name: fifo(given.get(name, np.zeros(context.ticks, bool)))
+            for name, fifo in self._held.items()
+        }
+        return marks | {
+            name: mask for name, mask in context.marks.items() if mask is not given.get(name)
+        }
 
     def _blame(self, error: NotFiniteError, chunk: Chunk) -> NoReturn:
         """Follow a NaN upstream, to the block that gave it without having got one."""
@@ -76,13 +107,14 @@ class Node:
         while spoilt := [
             edge.source
             for edge in self._graph.feeding(culprit).values()
-            if _first_bad_tick(chunk.arrays[edge.source, edge.output]) is not None
+            if _first_bad_tick(chunk.arrays.get((edge.source, edge.output), np.zeros(0)))
+            is not None
         ]:
             culprit = spoilt[0]
         if culprit == self.name:
-            self.fail(error, chunk.tick)
+            self.fail(error, self.context.tick)
         found = (_first_bad_tick(a) for (name, _), a in chunk.arrays.items() if name == culprit)
-        tick = chunk.tick + min(index for index in found if index is not None)
+        tick = self.context.tick + min(index for index in found if index is not None)
         raise BlockError(
             f"block {culprit!r} at tick {tick}: its output is NaN or infinite, which "
             f"{self.name!r} cannot use"

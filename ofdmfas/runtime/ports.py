@@ -24,6 +24,7 @@ class Spec:
     numerology   passed along for the blocks that need it
     sample_rate  of a time-domain stream, in Hz
     delay        samples of bulk delay that filters upstream have added
+    lag          whole ticks by which the stream runs behind its source
     facts        what blocks upstream declare for those downstream, such as the pilots' power
     """
 
@@ -33,6 +34,7 @@ class Spec:
     numerology: Any = attrs.field(default=None, kw_only=True)
     sample_rate: float | None = attrs.field(default=None, kw_only=True)
     delay: int = attrs.field(default=0, kw_only=True)
+    lag: int = attrs.field(default=0, kw_only=True)
     facts: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True, eq=False)
 
     @property

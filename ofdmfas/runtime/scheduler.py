@@ -3,7 +3,7 @@
 import copy
 import functools
 import threading
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from time import perf_counter
@@ -19,7 +19,7 @@ from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.runtime.block import is_running, tunables
 from ofdmfas.runtime.context import Context, generator
-from ofdmfas.runtime.control import Update, UpdateQueue
+from ofdmfas.runtime.control import Delivery, Update, UpdateQueue
 from ofdmfas.runtime.fields import LOGGED
 from ofdmfas.runtime.graph import Control, Graph, checked_value
 from ofdmfas.runtime.node import Node
@@ -34,7 +34,7 @@ CHUNK_TICKS = 4096  # at most by default, so that narrow streams still answer pr
 class Run:
     """A started flowgraph. Use it in a ``with`` statement, or ``close`` it.
 
-    symbols  the ticks processed so far
+    symbols  the ticks that every block has processed; those before a lag are that far ahead
     seconds  the time spent advancing
     ended    whether a source has ended
     """
@@ -47,6 +47,7 @@ class Run:
         check_whole("threads", 1 if threads is None else threads, 1)
         specs = graph.specs()
         self.symbols, self.seconds, self.ended = 0, 0.0, False
+        self._now, self._end = 0, FOREVER  # the clock of the sources, and where they ended
         self._natural_chunk, self._chunk = _chunk_sizes(specs, chunk)
         self._controls = dict(graph.controls)
         self._queue, self._advancing = UpdateQueue(), False
@@ -63,7 +64,9 @@ class Run:
                 functools.partial(self._push, name),
                 functools.partial(self._assign, name),
             )
-            self._nodes[name] = Node(name, graph, context)
+            self._nodes[name] = node = Node(name, graph, context)
+            context.latency += node.lag
+        self._lags = {lag for node in self._nodes.values() for lag in (node.lag, node.output_lag)}
         self._graph, self._pipeline = (
             graph,
             Pipeline(list(self._nodes.values()), threads, self._assigned),
@@ -94,14 +97,7 @@ class Run:
         try:
             with one_blas_thread():
                 while self.symbols < last and not self.ended:
-                    self._decide()
-                    self._land()
-                    event, size = self._stretch()
-                    for done in self._pipeline.process(self.symbols, min(event, last), size):
-                        self.symbols += done
-                        if progress:
-                            progress(done)
-                    self.ended = self._pipeline.ended
+                    self._step(last + max(self._lags), progress)
         except BaseException as error:
             self.__exit__(type(error), error, None)
             raise
@@ -129,14 +125,31 @@ class Run:
                 raise
             error.add_note(f"and on closing: {second}")
 
+    def _step(self, last: int, progress: Callable[[int], Any] | None) -> None:
+        """Up to the next event, or to the time ``last``."""
+        self._decide()
+        self._land()
+        event, size = self._stretch()
+        for done in self._pipeline.process(self._now, min(event, last), size):
+            self._now += done
+            done = max(self._now - max(self._lags), 0) - self.symbols
+            self.symbols += done
+            if progress and done:
+                progress(done)
+        if self._pipeline.ended:
+            self._end = self._now
+            for node in self._nodes.values():
+                node.end = self._end
+        self.ended = self.symbols >= self._end
+
     @contextmanager
     def _inside(self, node: Node) -> Iterator[None]:
-        node.context.tick, began = self.symbols, perf_counter()
+        node.context.tick, began = max(self._now - node.lag, 0), perf_counter()
         node.context.thread = threading.get_ident()
         try:
             yield
         except BaseException as error:
-            node.fail(error, self.symbols)
+            node.fail(error, node.context.tick)
         finally:
             node.context.thread = None
         node.seconds += perf_counter() - began
@@ -178,7 +191,8 @@ class Run:
         if at is not None and at < self._earliest:
             raise ValueError(f"an update cannot land at tick {at}, before tick {self._earliest}")
         tick = self._earliest if at is None else int(at)
-        self._queue.add(Update(tick, name, {k: copy.copy(value) for k, value in values.items()}))
+        update = Update(tick, name, {k: copy.copy(value) for k, value in values.items()})
+        self._deliver(update, self._controls[name].targets if values else {}, self._nodes)
         return tick
 
     def _assign(self, name: str, field: str, value: Any) -> Any:
@@ -188,49 +202,58 @@ class Run:
         self._assigned.append((name, field, value))
         return getattr(node.block, field) if self._advancing else value
 
+    def _deliver(
+        self, update: Update, targets: Mapping[str, Iterable[str]], hearers: Iterable[str]
+    ) -> None:
+        """Each block gets an update as its own stream reaches the update's tick."""
+        by_lag = defaultdict(list)
+        for name in hearers:
+            by_lag[self._nodes[name].lag].append(name)
+        for lag, names in by_lag.items():
+            self._queue.add(update.tick + lag, Delivery(update, targets, names))
+
     def _window(self, node: Node) -> range | None:
+        """By the run's clock."""
         with self._inside(node):
             window = node.block.window()
             if not isinstance(window, range | None):
                 raise TypeError(f"window must return a range or None, got {window!r}")
-            if window is not None and window.stop <= self.symbols:
+            if window is not None and window.stop <= node.context.tick:
                 raise ValueError(f"the next window must end after this tick, but is {window}")
-        return window
+        return None if window is None else range(window.start + node.lag, window.stop + node.lag)
 
     def _decide(self) -> None:
         for name, window in self._windows.items():
-            if window is not None and window.stop == self.symbols:
+            if window is not None and window.stop == self._now:
                 node = self._nodes[name]
-                self._earliest = self.symbols + node.context.latency
+                self._earliest = self._now - node.lag + node.context.latency
                 with self._inside(node):
                     node.block.decide()
                 self._earliest = None
                 self._windows[name] = self._window(node)
 
     def _land(self) -> None:
-        for update in self._queue.due(self.symbols):
-            self._apply(update, self._controls[update.source].targets, self._nodes)
         while self._assigned:
             name, field, value = self._assigned.popleft()
-            logged = attrs.fields_dict(type(self._nodes[name].block))[field].metadata[LOGGED]
-            update = Update(self.symbols, f"{name} (by hand)", {field: value})
-            self._apply(update, {field: (name,)}, self._nodes if logged else (name,))
-
-    def _apply(
-        self, update: Update, targets: Mapping[str, Iterable[str]], hearers: Iterable[str]
-    ) -> None:
-        for field, value in update.values.items():
-            for name in targets[field]:
+            node = self._nodes[name]
+            logged = attrs.fields_dict(type(node.block))[field].metadata[LOGGED]
+            update = Update(max(self._now - node.lag, 0), f"{name} (by hand)", {field: value})
+            self._deliver(update, {field: (name,)}, self._nodes if logged else (name,))
+        for update, targets, hearers in self._queue.due(self._now):
+            for field, value in update.values.items():
+                for name in filter(hearers.__contains__, targets[field]):
+                    with self._inside(self._nodes[name]):
+                        self._set(self._nodes[name], field, value)
+            for name in hearers:
                 with self._inside(self._nodes[name]):
-                    self._set(self._nodes[name], field, value)
-        for name in hearers:
-            with self._inside(self._nodes[name]):
-                self._nodes[name].block.on_update(update)
+                    self._nodes[name].block.on_update(update)
 
     def _stretch(self) -> tuple[int, int]:
-        """The tick of the next control event, and the chunk size to use until then."""
-        now, size = self.symbols, self._chunk
-        ends = [FOREVER if self._queue.next_tick is None else self._queue.next_tick]
+        """The time of the next event, and the chunk size to use until then."""
+        now, size = self._now, self._chunk
+        ends = [FOREVER if self._queue.next_time is None else self._queue.next_time]
+        # Blocks begin and finish with their own streams.
+        ends += [edge for lag in self._lags for edge in (lag, self._end + lag) if edge > now]
         for window in self._windows.values():
             if window is None:
                 continue

@@ -3,24 +3,11 @@
 The common phase, which an oscillator turns and jolts, is followed apart from the rest.
 """
 
-import math
-
 import attrs
 import numpy as np
 
 from ofdmfas.arrays import Array, Complex, Real
-
-MEMORY = 0.95  # of a filter's score, from one pilot to the next
-DOUBT = 4.0  # the log-likelihood by which a restless model must beat a calmer one
-
-# The phase's filters: the variance that the phase, and that its rate, gains with each tick.
-JITTER, WANDER = (
-    np.append(0, grid.ravel())  # the first one also knows that the rate is zero
-    for grid in np.meshgrid(
-        np.r_[0, np.geomspace(1e-8, 0.1, 15)], np.r_[0, np.geomspace(1e-16, 1e-5, 12)]
-    )
-)
-PHASE_DOUBT = DOUBT * ((JITTER > 0) * 1.0 + (WANDER > 0) + 0.25 * (np.arange(len(JITTER)) > 0))
+from ofdmfas.estimate.phase import DOUBT, MEMORY, PhaseFilter
 
 # The shape's filters: Matern-5/2 processes with these rates a tick. Their state is the value and
 # two derivatives, each divided by that power of the rate.
@@ -70,19 +57,16 @@ class MotionFilter:
     """Follows one user from pilot to pilot. A move restarts it, but it keeps what it has learnt."""
 
     def __init__(self) -> None:
-        self._turn, self._turn_variance = np.zeros(len(JITTER)), 0.1 * (np.arange(len(JITTER)) > 0)
-        self._phase_scores, self._shape_scores = np.zeros(len(JITTER)), np.zeros(len(RATES))
+        self._phase, self._scores = PhaseFilter(fastest=0.3), np.zeros(len(RATES))
         self._tick: float | None = None
 
     def restart(self, z: Complex, noise: float, tick: float, power: Real) -> None:
         """Take the first pilot at a layout: z (M, Q), whose modes have this mean power."""
-        self._turn_variance = self._turn_variance + WANDER * (tick - (self._tick or tick))
+        self._phase.restart(0.0, tick - (self._tick or tick))
         self._tick, self._power = tick, power
         self._state: Complex = np.zeros((len(RATES), len(power), 3, len(z)), complex)
         self._covariance = np.tile(power[:, None, None] * STATIONARY, (len(RATES), 1, 1, 1))
         self._correct_shape(z, noise)
-        self._phase, self._coupling = np.zeros((2, len(JITTER)))
-        self._phase_variance = np.zeros(len(JITTER))
 
     def update(self, z: Complex, noise: float, tick: float) -> None:
         """Take a later one."""
@@ -92,24 +76,22 @@ class MotionFilter:
         self._state = step @ self._state
         self._covariance = step @ self._covariance @ step.swapaxes(2, 3)
         self._covariance += self._power[:, None, None] * fresh
-        best = self._likeliest()[1]
+        best = self._likeliest()
         expected = self._state[best, :, 0].T
         weights = expected / (self._covariance[best, :, 0, 0] + noise)
         precision = 2 * np.vdot(weights, expected).real + 1e-12
-        phase = self._correct_phase(float(np.angle(np.vdot(weights, z))), 1 / precision, ticks)
-        likelihood = self._correct_shape(z * np.exp(-1j * phase), noise)
-        self._shape_scores = MEMORY * self._shape_scores + likelihood
+        self._phase.update(float(np.angle(np.vdot(weights, z))), 1 / precision, ticks)
+        likelihood = self._correct_shape(z * np.exp(-1j * self._phase.phase), noise)
+        self._scores = MEMORY * self._scores + likelihood
 
     def motion(self) -> Motion:
         """What is known now."""
-        i, j = self._likeliest()
-        phase = self._phase[i], self._turn[i], JITTER[i]
-        shape = RATES[j], self._state[j], self._covariance[j]
-        return Motion(self._tick or 0.0, *phase, *shape, self._power)
+        best, phase = self._likeliest(), self._phase
+        shape = RATES[best], self._state[best], self._covariance[best]
+        return Motion(self._tick or 0.0, phase.phase, phase.turn, phase.jitter, *shape, self._power)
 
-    def _likeliest(self) -> tuple[int, int]:
-        shape = self._shape_scores - DOUBT * (RATES > 0)
-        return int((self._phase_scores - PHASE_DOUBT).argmax()), int(shape.argmax())
+    def _likeliest(self) -> int:
+        return int((self._scores - DOUBT * (RATES > 0)).argmax())
 
     def _correct_shape(self, z: Complex, noise: float) -> Real:
         miss, column = z.T - self._state[:, :, 0], self._covariance[..., 0]
@@ -117,22 +99,6 @@ class MotionFilter:
         self._state = self._state + (column / variance)[..., None] * miss[:, :, None]
         self._covariance = self._covariance - (column / variance)[..., None] * column[:, :, None]
         return np.asarray(-(abs(miss) ** 2 / variance + np.log(variance / noise)).sum((1, 2)))
-
-    def _correct_phase(self, measured: float, noise: float, ticks: float) -> float:
-        """Returns the phase as the likeliest filter now has it."""
-        turn = self._turn_variance + WANDER * ticks
-        coupling = self._coupling + self._turn_variance * ticks + WANDER * ticks**2 / 2
-        phase = self._phase_variance + (2 * self._coupling + self._turn_variance * ticks) * ticks
-        phase += JITTER * ticks + WANDER * ticks**3 / 3
-        expected, variance = self._phase + self._turn * ticks, phase + noise
-        miss = (measured - expected + math.pi) % (2 * math.pi) - math.pi
-        self._phase = expected + phase / variance * miss
-        self._turn = self._turn + coupling / variance * miss
-        self._phase_variance, self._coupling = phase * noise / variance, coupling * noise / variance
-        self._turn_variance = np.maximum(turn - coupling**2 / variance, 0)
-        likelihood = -(miss**2 / variance + np.log(variance)) / 2
-        self._phase_scores = MEMORY * self._phase_scores + likelihood
-        return float(self._phase[self._likeliest()[0]])
 
 
 def _transition(time: Array | float) -> Real:

@@ -39,7 +39,9 @@ def spec_fields(spec: Spec) -> dict[str, Any]:
     if "pilot_plan" in spec.facts:
         fields["ofdmfas:pilot_plan"] = str(spec.facts["pilot_plan"])
     if numerology:
-        fields["ofdmfas:numerology"] = attrs.asdict(numerology)
+        fields["ofdmfas:numerology"] = attrs.asdict(
+            numerology, filter=lambda f, v: f.name in FIRST_FIELDS or bool(v)
+        )
     return fields
 
 

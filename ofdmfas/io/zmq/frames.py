@@ -1,7 +1,7 @@
 """The frames of GNU Radio's ZeroMQ stream blocks: items, after a header if tags are passed."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import attrs
@@ -17,7 +17,7 @@ _OFFSET = struct.Struct("<Q")
 _SYMBOL, _DOUBLE, _COMPLEX, _VECTOR, _UNIFORM, _TUPLE = 2, 4, 5, 8, 10, 12
 _CONSTANTS = {0: True, 1: False, 6: None}
 _NUMBERS = {3: ">i", _DOUBLE: ">d", 11: ">Q", 13: ">q"}
-_PAIRS = (7, 9)  # a dictionary is a chain of pairs
+_PAIR, _DICTIONARY = 7, 9
 _ELEMENTS = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8", "c8", "c16")
 
 
@@ -41,10 +41,14 @@ class Frame:
 
 
 def pack_header(offset: int, tags: Sequence[Tag]) -> bytes:
-    """For tags with a number as their value and text as their source."""
+    """For tags with a number, or a vector of them, as their value, and text as their source."""
     packed = [_HEADER.pack(MAGIC, VERSION, offset, len(tags))]
     for tag in tags:
-        value = struct.pack(">Bd", _DOUBLE, tag.value)
+        if np.ndim(tag.value):  # its length, then one byte of padding
+            value = struct.pack(">BBIBx", _UNIFORM, _ELEMENTS.index("f8"), len(tag.value), 1)
+            value += np.asarray(tag.value, ">f8").tobytes()
+        else:
+            value = struct.pack(">Bd", _DOUBLE, tag.value)
         packed += [_OFFSET.pack(tag.offset), _symbol(tag.key), value, _symbol(tag.source)]
     return b"".join(packed)
 
@@ -69,7 +73,7 @@ def unpack(message: bytes) -> Frame:
             Tag(cursor.number("<Q"), str(cursor.pmt()), cursor.pmt(), cursor.pmt())
             for _ in range(count)
         ]
-    except (struct.error, ValueError, IndexError, RecursionError) as error:
+    except (struct.error, ValueError, IndexError, TypeError, RecursionError) as error:
         raise InputError(f"a tag is damaged ({error}); turn pass_tags off on both sides") from None
     return Frame(offset, tags, message[cursor.position :])
 
@@ -104,8 +108,11 @@ class _Cursor:
             return self.take(self.number(">H")).decode(errors="replace")
         if kind == _COMPLEX:
             return complex(self.number(">d"), self.number(">d"))
-        if kind in _PAIRS:
+        if kind == _PAIR:
             return self.pmt(), self.pmt()
+        if kind == _DICTIONARY:  # its first entry, and the rest
+            (key, value), rest = self.pmt(), self.pmt()
+            return {key if isinstance(key, Hashable) else str(key): value, **(rest or {})}
         if kind in (_VECTOR, _TUPLE):
             return tuple(self.pmt() for _ in range(self.number(">I")))
         if kind == _UNIFORM:

@@ -1,12 +1,15 @@
 """One end of a ZeroMQ link, on which every wait has a time-out."""
 
 import math
+import re
 import time
 from typing import Any
 
 from ofdmfas.errors import InputError
 
 QUEUED = 64  # messages, which bounds the memory that a slow side costs
+# GNU Radio drops what it still has queued a second after it exits, so take it all while it runs.
+QUEUED_IN = 16_384
 PATTERNS = {"push": "PUSH", "pull": "PULL", "pub": "XPUB", "sub": "SUB"}
 
 
@@ -27,7 +30,8 @@ class Socket:
         self._context = zmq.Context()
         self._socket = socket = self._context.socket(getattr(zmq, PATTERNS[pattern]))
         socket.sndtimeo = socket.rcvtimeo = math.ceil(1000 * timeout)
-        socket.sndhwm = socket.rcvhwm = QUEUED
+        socket.sndhwm, socket.rcvhwm = QUEUED, QUEUED_IN
+        self._subscriber = pattern == "sub"
         socket.immediate = pattern == "push"  # queue nothing for a peer that is not there
         if pattern == "pub":
             socket.setsockopt(zmq.XPUB_NODROP, 1)
@@ -46,10 +50,13 @@ class Socket:
         self.endpoint: str = socket.last_endpoint.decode() if bind else address
 
     def send(self, message: bytes) -> None:
+        deadline = time.monotonic() + self._timeout
+        while self._unheard:  # what is published before a subscription to it is lost
+            if not self._socket.poll(max(1000 * (deadline - time.monotonic()), 0)):
+                raise self._timed_out(f"nobody subscribed to the key {self._key.decode()!r} at")
+            asked = self._socket.recv()
+            self._unheard = not (asked[:1] == b"\x01" and self._key.startswith(asked[1:]))
         try:
-            if self._unheard:
-                self._socket.recv()  # a subscription; what is published before one is lost
-                self._unheard = False
             self._socket.send_multipart([self._key, message] if self._key else [message])
         except self._zmq.Again:
             raise self._timed_out("nobody took samples from") from None
@@ -60,15 +67,22 @@ class Socket:
 
     def receive(self) -> bytes:
         try:
-            message: bytes = self._socket.recv_multipart()[-1]  # after a publisher's key, if any
+            first, *rest = self._socket.recv_multipart()
         except self._zmq.Again:
             raise self._timed_out("no samples came from") from None
-        return message
+        # A publisher's key is a part of its own. Samples are never all printable.
+        keyed = self._subscriber and rest and (self._key or re.fullmatch(rb"[ -~]*", first))
+        return b"".join(rest if keyed else [first, *rest])
 
-    def close(self, *, flush: bool) -> bool:
+    @property
+    def ready(self) -> bool:
+        """Whether a message is waiting."""
+        return bool(self._socket.poll(0))
+
+    def close(self, *, flush: bool, patience: float | None = None) -> bool:
         """Return False if queued messages could not be flushed in time."""
         began = time.monotonic()
-        self._socket.close(linger=math.ceil(1000 * self._timeout) if flush else 0)
+        self._socket.close(linger=math.ceil(1000 * (patience or self._timeout)) if flush else 0)
         self._context.term()
         return not flush or time.monotonic() - began < self._timeout
 

@@ -27,10 +27,16 @@ class StreamSender:
         self._socket, self._pass_tags = link, pass_tags
         self._offset = 0
         self._levels: dict[str, bool] = {}
+        self._values: dict[str, Any] = {}
+
+    def tag(self, key: str, value: Any) -> None:
+        """Put a tag on the next sample that is sent."""
+        self._values[key] = value
 
     def send(self, chunk: Complex, marks: Mapping[str, Mask]) -> None:
         ticks, channels, samples = chunk.shape
-        tags = []
+        tags = [Tag(self._offset, key, value, SOURCE) for key, value in self._values.items()]
+        self._values = {}
         for name in sorted(marks.keys() | self._levels.keys()) if self._pass_tags else ():
             levels = marks.get(name, np.zeros(ticks, bool))
             changes = np.flatnonzero(
@@ -138,7 +144,7 @@ class StreamReceiver:
         for tag in due:
             tick = max(tag.offset - self._first, 0) // self._samples
             marked = marks.setdefault(tag.key, np.zeros(ticks, bool))
-            if tag.source == SOURCE:
+            if tag.source == SOURCE and not np.ndim(tag.value):
                 marked[tick:] = self._levels[tag.key] = bool(tag.value)
             else:
                 marked[tick], self.values[tag.key] = True, tag.value

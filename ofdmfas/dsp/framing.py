@@ -1,0 +1,210 @@
+"""Cutting raw samples into ticks, from the preambles in them."""
+
+import math
+import warnings
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ofdmfas import limits
+from ofdmfas.arrays import Complex, Integers, Mask
+from ofdmfas.dsp.detection import Detector, Found, middle
+from ofdmfas.errors import InputError, ResultWarning
+from ofdmfas.model.numerology import Numerology
+from ofdmfas.model.preamble import LENGTH, Preamble
+
+LOOK_AHEAD = LENGTH + 4  # ticks of lag that a search needs, beyond the delay that it allows for
+
+
+def lag_for(max_delay: int, numerology: Numerology) -> int:
+    """The ticks by which framed samples run behind, if they may come so many samples late."""
+    return math.ceil(max_delay / numerology.symbol_samples) + LOOK_AHEAD
+
+
+def bulk_delay(numerology: Numerology) -> int:
+    """To declare on framed samples, so that a channel's delays come out a little above zero."""
+    return round(middle(numerology) / 2 * numerology.oversampling)
+
+
+class Framer:
+    """Holds raw samples, in which tick t starts at t S + ``offset``.
+
+    more  called for further samples where those fed are too few; by default they are zeros
+    """
+
+    def __init__(
+        self,
+        preamble: Preamble,
+        antennas: int,
+        dtype: DTypeLike,
+        history: int,
+        more: Callable[[], Complex] | None = None,
+    ) -> None:
+        self._preamble, self._detector = preamble, Detector(preamble, antennas)
+        self._size, self._more = preamble.numerology.symbol_samples, more
+        self._history = history + 3 * self._size
+        limits.check_elements(antennas=antennas, samples=2 * self._history)
+        self._raw: Complex = np.zeros((antennas, self._history), dtype)
+        self._first = -self._history  # the number of the first sample held
+        self._tolerance = max(
+            round(middle(preamble.numerology) * preamble.numerology.oversampling / 2), 2
+        )
+        self.offset, self.locked = 0, False
+
+    @property
+    def _end(self) -> int:
+        return self._first + int(self._raw.shape[1])
+
+    def feed(self, raw: Complex) -> None:
+        """Append (M, samples)."""
+        self._raw = np.concatenate([self._raw, raw], axis=1, dtype=self._raw.dtype)
+
+    def _need(self, end: int) -> None:
+        while self._end < end:
+            self.feed(
+                self._more() if self._more else np.zeros((len(self._raw), end - self._end), complex)
+            )
+
+    def _cut(self, tick: int, stop: int) -> tuple[Complex, Integers]:
+        """Those ticks (T, M, S), and each one's offset. Samples long before them are let go."""
+        self._need(end := stop * self._size + self.offset)
+        start = tick * self._size + self.offset - self._first
+        ticks = self._raw[:, start : end - self._first].reshape(len(self._raw), -1, self._size)
+        spent = max(min(end, stop * self._size) - self._history - self._first, 0)
+        self._raw, self._first = self._raw[:, spent:], self._first + spent
+        return ticks.swapaxes(0, 1), np.full(stop - tick, self.offset)
+
+    def _find(self, first: int, stop: int) -> Found | None:
+        self._need(stop + self._detector.reach)
+        found = self._detector.find(self._raw, max(first - self._first, 0), stop - self._first)
+        return found and found._replace(start=found.start + self._first)
+
+
+class GuidedFramer(Framer):
+    """For a receiver that knows on which ticks preambles were sent, but not how late they come.
+
+    ``history`` is the longest delay, and the most samples that may get lost between preambles.
+    """
+
+    def __init__(
+        self,
+        preamble: Preamble,
+        antennas: int,
+        dtype: DTypeLike,
+        history: int,
+        more: Callable[[], Complex] | None = None,
+    ) -> None:
+        super().__init__(preamble, antennas, dtype, history, more)
+        self._longest, self._error, self._sending = history, 0, False
+        self._expected: deque[int] = deque()
+
+    def expect(self, tick: int, marks: Mask) -> None:
+        """Hear of the ticks from ``tick`` on that were sent as a preamble's bursts."""
+        self._expected += (
+            tick + np.flatnonzero(marks & ~np.r_[self._sending, marks[:-1]])
+        ).tolist()
+        self._sending = bool(marks[-1])
+
+    def take(self, tick: int, stop: int) -> tuple[Complex, Integers]:
+        """Those ticks (T, M, S), and the offset of each."""
+        pieces = []
+        while self._expected and self._expected[0] < stop:
+            pieces.append(self._cut(tick, tick := self._expected.popleft()))
+            self._follow(tick) if self.locked else self._lock(tick)
+        samples, offsets = zip(*pieces, self._cut(tick, stop), strict=True)
+        return np.concatenate(samples), np.concatenate(offsets)
+
+    def _lock(self, tick: int) -> None:
+        # A tick at a time, since a radio gives later samples only for more of ours.
+        sent, size = tick * self._size, self._size
+        for first in range(sent - size, sent + self._longest + size, size):
+            try:
+                found = self._find(first, first + size)
+            except TimeoutError as error:
+                heard = f"no preamble was found in the {self._end:,} samples that came, and then"
+                raise TimeoutError(f"{heard} {error}" if self._end > 0 else error) from None
+            if found:
+                self.offset, self.locked = found.start - sent, True
+                return
+        raise InputError(
+            f"no signal: no preamble was found within {self._longest:,} samples of where it was "
+            "sent; check the connections and the power, or allow a longer delay"
+        )
+
+    def _follow(self, tick: int) -> None:
+        due, hop = tick * self._size + self.offset, self._detector.hop
+        found = self._find(due - 2 * hop, due + 2 * hop)
+        if not found:
+            latest = min(tick * self._size + self._longest, self._end - self._detector.reach)
+            found = self._find(due - self._longest, latest)
+        if not found:
+            warnings.warn(
+                f"the preamble of tick {tick:,} was not found", ResultWarning, stacklevel=1
+            )
+        elif abs(slip := found.start - due - self._error) > self._tolerance:
+            self.offset += slip
+            warnings.warn(
+                f"the stream slipped by {slip:,} samples before tick {tick:,}",
+                ResultWarning,
+                stacklevel=1,
+            )
+        else:
+            self._error = found.start - due
+
+
+class BlindFramer(Framer):
+    """For a receiver that joins at any time. It puts each preamble on a tick that K divides."""
+
+    def __init__(self, preamble: Preamble, antennas: int, dtype: DTypeLike) -> None:
+        super().__init__(
+            preamble, antennas, dtype, (preamble.users + 1) * preamble.numerology.symbol_samples
+        )
+        self._scanned = -self._size
+        self._coming: deque[tuple[int, Found]] = deque()
+        self._frame: tuple[int, bool] = (0, False)  # its tick, and whether it is the opening
+
+    def take(self, tick: int, stop: int) -> tuple[Complex, Integers, dict[str, Mask]]:
+        """Those ticks (T, M, S), the offset of each, and their tags."""
+        samples, offsets, marks = zip(*map(self._next, range(tick, stop)), strict=True)
+        tags = {name: np.array([each[name] for each in marks]) for name in marks[0]}
+        return np.concatenate(samples), np.concatenate(offsets), tags
+
+    def _next(self, tick: int) -> tuple[Complex, Integers, dict[str, bool]]:
+        stop = (tick + 2) * self._size
+        if self._scanned < stop:
+            found, self._scanned = self._find(self._scanned, stop), stop
+            if found:
+                self._coming.append((self._place(found.start, tick), found))
+                self._scanned = found.start + (LENGTH - 1) * self._size
+        while self._coming and self._coming[0][0] <= tick:
+            found = self._coming.popleft()[1]
+            if (
+                not self.locked
+                or abs(found.start - tick * self._size - self.offset) > self._tolerance
+            ):
+                self.offset, self.locked = found.start - tick * self._size, True
+            self._frame = tick, found.opening
+        return *self._cut(tick, tick + 1), self._marks(tick)
+
+    def _place(self, start: int, now: int) -> int:
+        """The tick for a preamble: where the present grid has it, or the first that can be."""
+        users = self._preamble.users
+        kept = round((start - self.offset) / self._size / users) * users
+        if self.locked and abs(start - kept * self._size - self.offset) <= self._tolerance:
+            return kept
+        return users * math.ceil(max(start // self._size, now) / users)
+
+    def _marks(self, tick: int) -> dict[str, bool]:
+        preamble, (began, opening) = self._preamble, self._frame
+        elapsed, length = tick - began, preamble.opening_ticks if opening else LENGTH
+        inside = self.locked and elapsed < length
+        marks = preamble.marks("opening" if opening else "preamble", np.array([elapsed]))
+        pilot = self.locked and not opening and 0 <= elapsed - LENGTH < preamble.users
+        rest = {
+            "pilot": pilot,
+            "data": self.locked and not (inside or pilot),
+            "searching": not self.locked,
+        }
+        return {name: inside and bool(mark[0]) for name, mark in marks.items()} | rest

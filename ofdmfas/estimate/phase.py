@@ -1,0 +1,61 @@
+"""A phase that may stand, turn, jitter or wander: a bank of Kalman filters, and the likeliest."""
+
+import math
+
+import numpy as np
+
+MEMORY = 0.95  # of a filter's score, from one pilot to the next
+DOUBT = 4.0  # the log-likelihood by which a restless model must beat a calmer one
+
+# The variance that the phase, and that its rate, gains with each tick in each filter.
+JITTER, WANDER = (
+    np.append(0, grid.ravel())  # the first one also knows that the rate is zero
+    for grid in np.meshgrid(
+        np.r_[0, np.geomspace(1e-8, 0.1, 15)], np.r_[0, np.geomspace(1e-16, 1e-5, 12)]
+    )
+)
+TURNING = np.arange(len(JITTER)) > 0
+PRIOR = -DOUBT * (1.0 * (JITTER > 0) + (WANDER > 0) + 0.25 * TURNING)
+
+
+class PhaseFilter:
+    """``fastest`` is the rate to expect, in radians a tick. The rest are the likeliest filter's.
+
+    phase, turn  at the latest measurement, and its rate in radians a tick
+    jitter       the variance that the phase gains with each tick
+    """
+
+    def __init__(self, fastest: float) -> None:
+        self._turn, self._turn_variance = np.zeros(len(JITTER)), fastest**2 * TURNING
+        self._scores = np.zeros(len(JITTER))
+        self.restart(0.0, 0.0)
+
+    def restart(self, phase: float, ticks: float) -> None:
+        """Count from this phase, so many ticks after the last one. The rates are kept."""
+        self._turn_variance = self._turn_variance + WANDER * ticks
+        self._phase = np.full(len(JITTER), phase)
+        self._phase_variance, self._coupling = np.zeros((2, len(JITTER)))
+        self._publish()
+
+    def update(self, measured: float, noise: float, ticks: float) -> None:
+        """Take a measurement of variance ``noise``, so many ticks after the last."""
+        turn = self._turn_variance + WANDER * ticks
+        coupling = self._coupling + self._turn_variance * ticks + WANDER * ticks**2 / 2
+        phase = self._phase_variance + (2 * self._coupling + self._turn_variance * ticks) * ticks
+        phase += JITTER * ticks + WANDER * ticks**3 / 3
+        expected, variance = self._phase + self._turn * ticks, phase + noise
+        miss = (measured - expected + math.pi) % (2 * math.pi) - math.pi
+        self._phase = expected + phase / variance * miss
+        self._turn = self._turn + coupling / variance * miss
+        self._phase_variance, self._coupling = phase * noise / variance, coupling * noise / variance
+        self._turn_variance = np.maximum(turn - coupling**2 / variance, 0)
+        self._scores = MEMORY * self._scores - (miss**2 / variance + np.log(variance)) / 2
+        self._publish()
+
+    def _publish(self) -> None:
+        best = (self._scores + PRIOR).argmax()
+        self.phase, self.turn, self.jitter = (
+            float(self._phase[best]),
+            float(self._turn[best]),
+            float(JITTER[best]),
+        )

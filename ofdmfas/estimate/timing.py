@@ -1,0 +1,81 @@
+"""Each user's sample clock, followed from pilot to pilot, and taken out of them."""
+
+import math
+
+import attrs
+import numpy as np
+
+from ofdmfas.arrays import Complex
+from ofdmfas.estimate.learner import Pilot
+from ofdmfas.estimate.phase import PhaseFilter
+from ofdmfas.model import Numerology
+from ofdmfas.model.channel import delay_response
+from ofdmfas.model.trim import Trim
+
+RADIANS = math.pi / 2  # a sample of lateness: about what it turns a subcarrier by
+FASTEST = 20.0  # ppm that the first correction may have left
+SLIP = 0.3  # samples, beyond which a change is samples lost and not a clock's drift
+
+
+class Timing:
+    """How late each user would be under the ``first`` correction, as a line in time.
+
+    It is measured as the slope across frequency between two pilots at one layout.
+    """
+
+    def __init__(self, first: Trim) -> None:
+        self._first, self._grid, self.commanded = first, first.numerology, first
+        fastest = FASTEST * 1e-6 * self._grid.tick_length * RADIANS
+        self._filters = [PhaseFilter(fastest) for _ in first.values]
+        self._latest: dict[int, tuple[Pilot, float]] = {}  # as if under `first`; and its lateness
+
+    def steadied(self, user: int, pilot: Pilot) -> Pilot:
+        """The pilot as it would be if the user were never late."""
+        extra = (self.commanded.advance(pilot.tick) - self._first.advance(pilot.tick))[user]
+        pilot, tracker = self._delayed(pilot, float(extra)), self._filters[user]
+        before, measured = self._latest.get(user, (pilot, 0.0))
+        ticks = pilot.tick - before.tick
+        expected, change = (tracker.phase + tracker.turn * ticks) / RADIANS, None
+        if ticks and np.array_equal(before.positions, pilot.positions):
+            change = _change_of_delay(before.h, pilot.h, self._grid)
+        measured = measured + change[0] if change else expected
+        if change and abs(measured - expected) < SLIP:
+            tracker.update(measured * RADIANS, change[1] * RADIANS**2, ticks)
+        else:
+            tracker.restart(measured * RADIANS, ticks)
+        self._latest[user] = pilot, measured
+        return self._delayed(pilot, -tracker.phase / RADIANS)
+
+    def trim(self) -> Trim:
+        """The correction under which the users would never be late."""
+        phase, turn = np.array([(f.phase, f.turn) for f in self._filters]).T / RADIANS
+        since = [self._latest[user][0].tick - self._first.tick for user in range(len(phase))]
+        more = [0 * turn, 1e6 * turn / self._grid.tick_length, phase - turn * since]
+        return attrs.evolve(self._first, values=self._first.values + np.transpose(more))
+
+    def _delayed(self, pilot: Pilot, samples: float) -> Pilot:
+        ramp = delay_response(self._grid.indices, samples, self._grid.subcarriers)
+        return attrs.evolve(pilot, h=pilot.h * ramp)
+
+
+def _change_of_delay(
+    before: Complex, after: Complex, grid: Numerology
+) -> tuple[float, float] | None:
+    """In samples, with its variance; None if the two (M, N) are too unlike to tell."""
+    product, size = (before.conj() * after).sum(0), 8 * grid.subcarriers
+    padded = np.zeros(size, complex)
+    padded[grid.indices] = product
+    change = float(np.fft.fftfreq(size)[abs(np.fft.ifft(padded)).argmax()] * grid.subcarriers)
+    rate = 2 * np.pi * grid.indices / grid.subcarriers
+    for _ in range(3):
+        turned = product * np.exp(1j * rate * change)
+        total = turned.sum()
+        energy = np.linalg.norm(before) * np.linalg.norm(after)
+        if abs(total) <= 5 * energy / math.sqrt(len(before) * grid.active.sum()):
+            return None
+        turned *= total.conjugate() / abs(total)
+        lever = rate - rate @ turned.real / abs(total)
+        curvature = max(lever**2 @ turned.real, 1e-3 * abs(total))
+        change -= float(lever @ turned.imag / curvature)
+    noise = (energy - abs(total)) / (len(before) * grid.active.sum())
+    return change, max(float(noise * energy / abs(total) / curvature), 1e-12)
