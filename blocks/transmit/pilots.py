@@ -46,7 +46,7 @@ class PilotInserter(Block):
             least = Preamble(len(power), numerology_of(spec)).opening_ticks
             if self.frame % len(power) or self.frame < least:
                 raise InputError(
-                    f"frame must be a multiple of {len(power)} of at least {least}, got {self.frame}"
+                    f"frame must be a multiple of {len(power)} from {least} up, got {self.frame}"
                 )
         return spec.declare(power=power, pilot_plan=self.plan)
 

@@ -13,6 +13,7 @@ from ofdmfas.model.preamble import BURST, LENGTH, Preamble
 
 FALSE_ALARM = 1e-10  # of one look at noise
 LOUDER = 1.4  # the burst than the silence after it, at least
+FAINT = 0.03  # of the strongest delay's power: as much may be its own leak under a carrier offset
 BATCH = 2**18  # values looked at at once
 
 
@@ -114,6 +115,7 @@ def delay_centre(h: Complex, numerology: Numerology, near: float) -> float:
     )  # lowers sidelobes
     profile = (abs(np.fft.ifft(padded)) ** 2).mean(0)
     floor = np.quantile(profile, 0.25) / gammainccinv(len(h), 0.75) * gammainccinv(len(h), 1e-4)
+    floor = max(floor, FAINT * profile.max())
     halves = np.arange(round(2 * (near - reach)), round(2 * (near + reach)))
     energy = np.cumsum(np.maximum(profile[halves % size] - floor, 0))
     if not energy[-1]:

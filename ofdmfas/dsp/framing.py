@@ -48,9 +48,9 @@ class Framer:
         limits.check_elements(antennas=antennas, samples=2 * self._history)
         self._raw: Complex = np.zeros((antennas, self._history), dtype)
         self._first = -self._history  # the number of the first sample held
-        self._tolerance = max(
-            round(middle(preamble.numerology) * preamble.numerology.oversampling / 2), 2
-        )
+        # A preamble wanders as antennas move and users are advanced. Lesser slips are left to that.
+        grid = preamble.numerology
+        self._tolerance = max(round(0.75 * middle(grid) * grid.oversampling), 2)
         self.offset, self.locked = 0, False
 
     @property
@@ -97,7 +97,7 @@ class GuidedFramer(Framer):
         more: Callable[[], Complex] | None = None,
     ) -> None:
         super().__init__(preamble, antennas, dtype, history, more)
-        self._longest, self._error, self._sending = history, 0, False
+        self._longest, self._sending = history, False
         self._expected: deque[int] = deque()
 
     def expect(self, tick: int, marks: Mask) -> None:
@@ -143,15 +143,13 @@ class GuidedFramer(Framer):
             warnings.warn(
                 f"the preamble of tick {tick:,} was not found", ResultWarning, stacklevel=1
             )
-        elif abs(slip := found.start - due - self._error) > self._tolerance:
+        elif abs(slip := found.start - due) > self._tolerance:
             self.offset += slip
             warnings.warn(
                 f"the stream slipped by {slip:,} samples before tick {tick:,}",
                 ResultWarning,
                 stacklevel=1,
             )
-        else:
-            self._error = found.start - due
 
 
 class BlindFramer(Framer):

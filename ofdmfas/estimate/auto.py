@@ -27,7 +27,9 @@ class Auto:
         self._tour = list(pilots)
         if self._sparse:
             estimate = self._sparse.acquire(pilots)
-            self._time = float(np.ptp(estimate.numerology.centre([pilot.tick for pilot in pilots])))
+            # Without the time spent on the way, over which any misfit can pass for a rate.
+            gaps = np.diff(estimate.numerology.centre([pilot.tick for pilot in pilots]))
+            self._time = float(min(gaps, default=0)) * len(gaps)
             if self._sparse.convincing or self._too_fast(estimate):
                 return estimate
         return self._give_up()

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtri
 
-from ofdmfas.arrays import Complex, Real
+from ofdmfas.arrays import Complex, Mask, Real
 from ofdmfas.estimate.learner import Pilot
 from ofdmfas.estimate.sparse.acquisition import (
     DOPPLER_SPREAD,
@@ -144,9 +144,11 @@ class Sparse:
         return belief.widened(np.hstack([size * unit[:, ROWS:].reshape(x.size, -1), rates]))
 
     def _adopt(self, result: Posterior, observation: Observation, lost: bool) -> WaveEstimate:
-        self._belief, x = result.belief, _simplest(result.belief)
-        turn = self._scale * np.exp(1j * (x[PHASE] - 2 * np.pi * x[FREQUENCY] * self._origin))
         self._samples += observation.values.size
+        # A peak of noise that was taken for a path fades, but its rate wanders off.
+        proven = strengths(result.belief.mean) * self._samples > 4 * HEARD
+        self._belief, x = result.belief, _simplest(result.belief, proven | ~proven.any())
+        turn = self._scale * np.exp(1j * (x[PHASE] - 2 * np.pi * x[FREQUENCY] * self._origin))
         if strengths(x).sum() * self._samples < HEARD:
             turn[:] = 0
         return WaveEstimate(
@@ -171,12 +173,12 @@ def _noise_outside(basis: Complex, values: Complex) -> float:
     return max(1.0, float(np.vdot(values, values).real - inside.sum()) / spare) if spare else 1.0
 
 
-def _simplest(belief: Belief) -> Real:
+def _simplest(belief: Belief, proven: Mask) -> Real:
     """The parameters with no rotation, or failing that one shared rate, if the pilots allow.
 
     Extrapolating rates that are only noise would make a still channel drift.
     """
-    rates, root = belief.mean[FREQUENCY], belief.rows(FREQUENCY)
+    rates, root = belief.mean[FREQUENCY, proven], belief.rows(FREQUENCY)[proven]
     for still, (gap, lever) in [
         (True, (rates, root)),
         (False, (np.diff(rates), np.diff(root.T).T)),
@@ -187,6 +189,6 @@ def _simplest(belief: Belief) -> Real:
         z = np.linalg.lstsq(lever / scale[:, None], -gap / scale)[0]
         if z @ z < chdtri(len(gap), 10 * RARE):
             x = belief.moved(z)
-            x[FREQUENCY] = 0 if still else x[FREQUENCY, 0]
+            x[FREQUENCY] = 0 if still else x[FREQUENCY, proven][0]
             return x
     return belief.mean
