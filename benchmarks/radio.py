@@ -62,7 +62,7 @@ def near_far(draws):
 
 def many(draws):
     """50 users and 16 antennas with carrier offsets of 0.05, over 20,000 symbols."""
-    size = {"channel.users": 50, "array.antennas": 16, "control.effort": 0.1}
+    size = {"channel.users": 50, "array.antennas": 16, "control.effort": 0.05}
     compare(draws, LONG | size, {"offsets": {"impairments.cfo": 0.05}})
 
 

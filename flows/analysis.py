@@ -8,7 +8,6 @@ import numpy as np
 
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.dsp.detection import Detector, Found
-from ofdmfas.dsp.framing import bulk_delay
 from ofdmfas.dsp.ofdm import demodulate
 from ofdmfas.errors import InputError
 from ofdmfas.estimate.calls import offsets_of
@@ -18,7 +17,6 @@ from ofdmfas.flows.result import aligned, pairs
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
 from ofdmfas.io.sigmf.reader import Recording, as_recording
-from ofdmfas.model.channel import delay_response
 from ofdmfas.model.pilots import pilot_plan
 from ofdmfas.model.preamble import BURST, LENGTH, Preamble
 from ofdmfas.version import __version__
@@ -94,11 +92,11 @@ def analyze(capture: PathLike | Recording, scenario: ScenarioLike = None) -> Ana
         )
     raw = _read(recording, found.start, count * grid.symbol_samples)
     ticks = np.ascontiguousarray(raw.reshape(len(raw), count, -1).swapaxes(0, 1))
-    weights = delay_response(grid.indices, -bulk_delay(grid), grid.fft_size) * grid.active
+    weights = grid.active.astype(complex)
     y = demodulate(ticks, grid, weights)
     noise = float((abs(y[BURST:LENGTH, :, grid.active]) ** 2).mean())
     if found.opening:
-        offsets = offsets_of(y[LENGTH:], preamble, bulk_delay(grid) / grid.oversampling)
+        offsets = offsets_of(y[LENGTH:], preamble, bulk=0)
         # Each user's own offset comes off its samples, or it would leak between the subcarriers.
         calls = ticks[LENGTH:].reshape(preamble.users, preamble.repeats, *ticks.shape[1:])
         times = (

@@ -81,6 +81,7 @@ class Link:
         check_out(out, rows.length, overwrite=overwrite)
         scaling = survey(rows, fit(function, weights, rows))
         modem, score = self._modem_for(rows.users), Score(scaling, rows.length)
+        carried = modem.carried
         ticks, tags = modem.run.symbols, Counter(modem.loop.aggregator.tag_counts)
         with ExitStack() as stack:
             bar = stack.enter_context(progress_bar(rows.length, "values", shown=progress))
@@ -96,7 +97,7 @@ class Link:
                 bar.update(len(exact))
             estimate, exact = estimates.finish(), exacts.finish()
         tags = modem.loop.aggregator.tag_counts - tags
-        sums = score.comparison
+        sums, carried = score.comparison, modem.carried - carried
         useless = near_nothing(modem.loop, sums.measured, score.of_nothing)
         for warning in useless:
             warnings.warn(warning, ResultWarning, stacklevel=2)
@@ -107,9 +108,9 @@ class Link:
             gap=(sums.measured - sums.analytical) / sums.standard_error,
             filter_gap=sums.filter_bias / sums.standard_error,
             warnings=useless,
-            caveats=_caveats(modem, score, tags["data"]),
+            caveats=_caveats(modem, score, carried),
             symbols=modem.run.symbols - ticks,
-            data_symbols=tags["data"],
+            data_symbols=carried,
             pilot_symbols=tags["pilot"],
             columns=rows.headings,
             scenario=modem.loop.scenario,

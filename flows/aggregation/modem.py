@@ -33,7 +33,10 @@ class Reception:
 
 
 class Modem:
-    """A scenario's loop, started. Its time passes only while it has something to send."""
+    """A scenario's loop, started. Its time passes only while it has something to send.
+
+    carried  the symbols so far
+    """
 
     def __init__(self, scenario: Scenario, paths: PathsLike) -> None:
         self._feed = _Feed(scenario, name="source")
@@ -42,7 +45,7 @@ class Modem:
         loop.flowgraph.connect(loop.aggregator, self._tap)
         assert loop.formula is not None
         loop.flowgraph.connect(loop.formula, self._tap.terms)
-        self.run = loop.start()
+        self.run, self.carried = loop.start(), 0
 
     def send(self, symbols: Complex) -> Reception:
         """Carry (T, K, N) symbols, among whatever pilots the controller asks for."""
@@ -57,6 +60,7 @@ class Modem:
                     f"the link carried no data for {idle:,} symbols; raise "
                     "impairments.antenna_speed, or lower control.latency or control.layouts"
                 )
+        self.carried += len(symbols)
         return Reception(*map(np.concatenate, zip(*self._tap.chunks, strict=True)))
 
 

@@ -9,14 +9,15 @@ import numpy as np
 from ofdmfas.arrays import Array
 from ofdmfas.errors import WiringError
 from ofdmfas.runtime.block import Block
+from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
 from ofdmfas.runtime.ports import Port, Ports, Spec, stream
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class FunctionBlock(Block):
     """See ``as_block``."""
 
-    function: Callable[..., Array]
+    function: Callable[..., Array] = attrs.field(on_setattr=LIVE)
     names: tuple[str, ...]
     result: Port
 

@@ -66,7 +66,7 @@ def test_a_loop_runs_with_its_scenarios_seed(tmp_path):
 
 def test_an_offset_that_pilots_cannot_resolve_is_warned_of():
     with pytest.warns(ModelWarning, match="beyond 0.02 "):
-        flows.build_loop({"channel.users": 20, "impairments.cfo": 0.03})
+        flows.build_loop({"channel.users": 20, "impairments.cfo": 0.03, "control.sync": False})
 
 
 def test_an_unfinished_overwrite_leaves_no_stale_results(tmp_path):

@@ -52,7 +52,7 @@ def test_the_report_is_self_contained_and_tells_the_result(run):
     html = (folder / "report.html").read_text("utf-8")
     page = Page(html)
     assert all(imread(folder / name).std() > 0.01 for name in PICTURES)
-    assert len(page.images) == 9
+    assert len(page.images) == 10
     assert all(source.startswith("data:image/") for source in page.images)
     assert not any(tag == "script" or "href" in attributes for tag, attributes in page.tags)
     gain, noise = f"{result.baseline.gain_db:.2f} dB", f"Noise {result.prediction.noise:.3g}"
@@ -104,7 +104,7 @@ def test_odd_scenarios_get_every_picture(tmp_path, keys, paths):
     (tmp_path / "report.html").write_text("old")
     result = flows.run(QUICK.replace(keys), paths=paths, out=tmp_path, overwrite=True)
     pictures = Page((tmp_path / "report.html").read_text("utf-8")).images
-    assert len(pictures) == (9 if result.sounding else 8)
+    assert len(pictures) == (10 if result.sounding else 8)
 
 
 def test_chromium_shows_the_verdict_and_the_pictures(run, tmp_path):

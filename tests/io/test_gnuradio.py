@@ -124,8 +124,28 @@ def test_samples_and_tags_survive_gnuradio(python):
         "rx_time": (7, 0.5),
         "word": "burst",
         "phasor": 1 + 2j,
-        "table": (("a", 1), None),
+        "table": {"a": 1},
         "row": (False, False),
         "shorts": [-3, 4],
         "taps": [1j, 2],
     }
+
+
+FINITE = """
+from gnuradio import blocks, gr, zeromq
+top, sink = gr.top_block(), zeromq.push_sink(8, 4, "tcp://127.0.0.1:*")
+top.connect(blocks.null_source(32), blocks.head(32, 480_000), sink)
+print(sink.last_endpoint(), flush=True)
+top.run()
+"""
+
+
+def test_nothing_is_lost_of_a_flowgraph_that_exits_while_we_are_busy(python):
+    with subprocess.Popen([python, "-c", FINITE], stdout=subprocess.PIPE) as radio:
+        address, receiver = radio.stdout.readline().decode().strip(), Flowgraph()
+        receiver.connect(
+            ZeroMQSource(address, channels=4, tick_samples=160, timeout=1), VectorSink()
+        )
+        with receiver.start() as receiving:
+            radio.wait(30)
+            assert receiving.advance(3000) == 3000

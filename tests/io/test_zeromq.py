@@ -2,12 +2,13 @@
 
 import struct
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
-from ofdmfas import BlockError, Flowgraph, InputError, Numerology, Spec, run_block
+from ofdmfas import BlockError, Flowgraph, InputError, Numerology, ResultWarning, Spec, run_block
 from ofdmfas.blocks import VectorSink, VectorSource
 from ofdmfas.blocks.zeromq import ZeroMQSink, ZeroMQSource
 
@@ -183,3 +184,50 @@ def test_without_pyzmq_the_message_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "zmq", None)
     with pytest.raises(InputError, match="pip install pyzmq"):
         run_block(ZeroMQSink(ANY_PORT), DATA, specs=SPEC)
+
+
+def silent_source(peer, **options):
+    return receive(peer, [ITEMS], None, end_on_silence=True, timeout=0.2, **options)
+
+
+def test_a_stream_that_falls_silent_never_ends_without_a_word(peer):
+    with pytest.warns(ResultWarning, match="fell silent after 40 ticks"):
+        silent_source(peer)
+    with pytest.raises(BlockError, match="after 40 of 41 ticks"):
+        silent_source(peer, expected=41)
+    with warnings.catch_warnings(action="error"):
+        assert len(silent_source(peer, expected=40).data) == 40
+
+
+@pytest.mark.parametrize(("topic", "heard"), [(b"other", False), (b"t", True)])
+def test_a_publisher_waits_for_a_subscription_to_its_own_key(peer, topic, heard):
+    sink, flowgraph, sub = (
+        ZeroMQSink(ANY_PORT, pattern="pub", key="tx", timeout=0.5),
+        Flowgraph(),
+        peer(zmq.SUB),
+    )
+    flowgraph.connect(VectorSource(DATA, SPEC), sink)
+    with flowgraph.start() as run:
+        sub.subscribe(topic)
+        sub.connect(sink.endpoint)
+        if heard:
+            run.advance()
+            assert sub.recv_multipart() == [b"tx", ITEMS]
+        else:
+            with pytest.raises(BlockError, match="nobody took samples under the key 'tx'"):
+                run.advance()
+
+
+def test_every_part_of_a_message_is_kept(peer):
+    push, flowgraph, kept = peer(zmq.PUSH), Flowgraph(), VectorSink()
+    push.bind(ANY_PORT)
+    flowgraph.connect(ZeroMQSource(push.last_endpoint.decode(), channels=2, tick_samples=5), kept)
+    with flowgraph.start() as run:
+        push.send_multipart([ITEMS[:160], ITEMS[160:1000], ITEMS[1000:]])
+        run.advance(40)
+    np.testing.assert_array_equal(kept.data, DATA)
+
+
+def test_a_delay_beyond_the_prefix_is_refused():
+    with pytest.raises(InputError, match="33 samples does not fit the prefix of 32"):
+        run_block(ZeroMQSource(numerology=Numerology(), delay=33), symbols=1)

@@ -82,7 +82,13 @@ def test_a_refusal_loses_nothing(block, name, value, cause):
 def test_no_setting_of_any_block_is_simply_ignored():
     for kind in (getattr(blocks, name) for name in blocks.__all__):
         assert [f.name for f in attrs.fields(kind) if f.init and f.on_setattr is None] == []
-    impairments = {"timing_offset": 0.5, "pa_backoff_db": 9, "adc_bits": 9}
+    impairments = {
+        "timing_offset": 0.5,
+        "pa_backoff_db": 9,
+        "adc_bits": 9,
+        "start_offset": 9,
+        "rx_gain_db": 9,
+    }
     loop = flows.build_loop({**QUICK, "impairments": impairments})
     with loop.start():
         for block in loop.flowgraph.blocks.values():

@@ -53,7 +53,8 @@ class Socket:
         deadline = time.monotonic() + self._timeout
         while self._unheard:  # what is published before a subscription to it is lost
             if not self._socket.poll(max(1000 * (deadline - time.monotonic()), 0)):
-                raise self._timed_out(f"nobody subscribed to the key {self._key.decode()!r} at")
+                key = f" under the key {self._key.decode()!r}" * bool(self._key)
+                raise self._timed_out(f"nobody took samples{key} from")
             asked = self._socket.recv()
             self._unheard = not (asked[:1] == b"\x01" and self._key.startswith(asked[1:]))
         try:
