@@ -26,7 +26,7 @@ class RadioLink(Block):
     """Sends the users' samples through a ``Radio``, and finds the symbols in what comes back.
 
     It needs a ``PilotInserter`` upstream that sends preambles. The output lags by ``max_delay``
-    and 8 ticks more, and a controller's latency grows by as much.
+    and 9 ticks more, and a controller's latency grows by as much.
 
     antennas   M
     r          tunable: the commanded positions (M, 2), which the radio is told

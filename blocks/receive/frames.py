@@ -67,12 +67,13 @@ class FrameSearch(Block):
         return lagged_output(self, self._take)
 
     def _take(self, tick: int, stop: int) -> tuple[Array, ...]:
-        self._searched = stop
         if isinstance(self._framer, GuidedFramer):
-            return self._framer.take(tick, stop)
-        samples, offsets, marks = self._framer.take(tick, stop)
-        for name, marked in marks.items():
-            self.tag(name, marked)
+            samples, offsets = self._framer.take(tick, stop)
+        else:
+            samples, offsets, marks = self._framer.take(tick, stop)
+            for name, marked in marks.items():
+                self.tag(name, marked)
+        self._searched = stop
         return samples, offsets
 
     def close(self) -> None:

@@ -46,7 +46,7 @@ class Detector:
             looks * dimensions, looks * (len(indices) - dimensions), 1 - FALSE_ALARM
         )
         self.hop = max(width * grid.oversampling // 2, 1)
-        self.reach = (LENGTH + 1) * grid.symbol_samples + 4 * self.hop
+        self.reach = (LENGTH + 2) * grid.symbol_samples
         self._batch = max(BATCH // (LENGTH * antennas * grid.fft_size), 1)
 
     def find(self, raw: Complex, first: int, stop: int) -> Found | None:
@@ -54,7 +54,10 @@ class Detector:
         for begin in range(first, stop, self._batch * self.hop):
             starts = np.arange(begin, min(begin + self._batch * self.hop, stop), self.hop)
             if (hits := self._shares(raw, starts).max(0)).any():
-                near = starts[np.flatnonzero(hits)[0]] + self.hop * np.arange(4)
+                # A long prefix gives a lesser peak a whole DFT early, so look on for one tick.
+                near = starts[np.flatnonzero(hits)[0]] + np.arange(
+                    0, self._grid.symbol_samples, self.hop
+                )
                 shares = self._shares(raw, near)
                 kind, best = np.unravel_index(shares.argmax(), shares.shape)
                 return Found(self._centred(raw, int(near[best]), 1 + int(kind)), bool(kind))

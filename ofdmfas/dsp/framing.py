@@ -15,7 +15,7 @@ from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.preamble import LENGTH, Preamble
 
-LOOK_AHEAD = LENGTH + 4  # ticks of lag that a search needs, beyond the delay that it allows for
+LOOK_AHEAD = LENGTH + 5  # ticks of lag that a search needs, beyond the delay that it allows for
 
 
 def lag_for(max_delay: int, numerology: Numerology) -> int:

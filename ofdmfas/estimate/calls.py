@@ -8,6 +8,7 @@ from ofdmfas.dsp.detection import delay_centre, middle
 from ofdmfas.model.preamble import Preamble
 
 STEPS = 8192  # of the search over a tick's turn
+SIGNIFICANT = 3.5  # standard errors
 
 
 @attrs.frozen(eq=False)
@@ -25,22 +26,31 @@ class Offsets:
 
 def offsets_of(calls: Complex, preamble: Preamble, bulk: float) -> Offsets:
     """From the demodulated calls (K repeats, M, N), out of which ``bulk`` samples were taken."""
-    grid, repeats = preamble.numerology, preamble.repeats
-    each = (calls * preamble.call.conj()).reshape(preamble.users, repeats, -1, grid.subcarriers)
-    # Most delays hold only noise and the leak between subcarriers, which would blur the turn.
-    profile = np.fft.ifft(each)
-    strength = (abs(profile) ** 2).mean((1, 2), keepdims=True)
-    rows = (profile * (strength > 2 * np.median(strength, axis=3, keepdims=True))).reshape(
-        *each.shape[:2], -1
+    grid, near = preamble.numerology, middle(preamble.numerology) - bulk
+    each = (calls * preamble.call.conj()).reshape(
+        preamble.users, preamble.repeats, -1, grid.subcarriers
     )
-    gram, whole = (z @ z.conj().swapaxes(1, 2) for z in (rows, each.reshape(rows.shape)))
-    lags = np.array([np.trace(gram, -lag, 1, 2) for lag in range(repeats)]).T
-    turns = np.fft.fftfreq(STEPS)[np.fft.fft(lags, STEPS).real.argmax(1)]
-    alike = abs(np.trace(whole, -1, 1, 2)) / (np.trace(whole, 0, 1, 2).real + 1e-300)
-    heard = alike > 3.5 * np.sqrt((repeats - 1) / (each.shape[2] * grid.active.sum())) / repeats
-    steady = (
-        each * np.exp(-2j * np.pi * np.outer(turns, np.arange(repeats)))[..., None, None]
-    ).mean(1)
-    near = middle(grid) - bulk
-    lateness = np.array([delay_centre(h[:, grid.active], grid, near) for h in steady]) - near
-    return Offsets(heard, heard * turns * grid.fft_size / grid.symbol_samples, heard * lateness)
+    found = np.zeros((preamble.users, 3))
+    for user, h in enumerate(each):
+        if (turn := _turn(h)) is not None:
+            steady = np.tensordot(np.exp(-2j * np.pi * turn * np.arange(len(h))), h, 1)
+            lateness = delay_centre(steady[:, grid.active], grid, near) - near
+            found[user] = 1, turn * grid.fft_size / grid.symbol_samples, lateness
+    return Offsets(found[:, 0] > 0, found[:, 1], found[:, 2])
+
+
+def _turn(h: Complex) -> float | None:
+    """In cycles a tick, of h (repeats, M, N): zero unless sure, and None for noise alone."""
+    repeats, profile = len(h), np.fft.ifft(h)
+    # Most delays hold only noise, which would blur the turn.
+    strength = (abs(profile) ** 2).mean((0, 1))
+    rows = profile[..., strength >= np.quantile(strength, 0.75)].reshape(repeats, -1)
+    gram = rows @ rows.conj().T
+    lags = np.array([np.trace(gram, -lag) for lag in range(repeats)])
+    energy, steady = lags[0].real / repeats, abs(lags[1]) / (repeats - 1)
+    if steady <= SIGNIFICANT * energy / np.sqrt((repeats - 1) * rows.shape[1]):
+        return None
+    turn = float(np.fft.fftfreq(STEPS)[np.fft.fft(lags, STEPS).real.argmax()])
+    noise = max(energy - steady, 0) / rows.shape[1]
+    variance = 6 * noise * energy / steady**2 / (repeats * (repeats**2 - 1))
+    return turn if (2 * np.pi * turn) ** 2 > SIGNIFICANT**2 * variance else 0.0

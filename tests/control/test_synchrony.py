@@ -105,3 +105,21 @@ def test_a_link_carries_data_through_a_lagging_receiver():
             assert result.data_symbols == -(-len(result.exact) // 126)
             assert result.rms_error < 0.06
             assert abs(result.gap) < 4
+
+
+@pytest.mark.filterwarnings("ignore::ofdmfas.ModelWarning")
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"ofdm": {"subcarriers": 20, "cp": 16}, "channel.max_delay": 3},
+        {"ofdm": {"oversampling": 1, "guard": 8, "cp": 24}},
+        {"ofdm": {"subcarriers": 255, "guard": 32, "cp": 64, "oversampling": 3, "window": 8}},
+        {"control.tracking": False},
+    ],
+    ids=str,
+)
+def test_the_start_is_found_in_any_numerology_and_no_offset_is_made_up(changes):
+    keys = BASE.replace(changes, control={"scheme": "fpa"}, run={"symbols": 400})
+    assert (
+        flows.run(keys.replace(impairments={"start_offset": 123})).mse < 1.15 * flows.run(keys).mse
+    )
