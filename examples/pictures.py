@@ -33,6 +33,7 @@ result = flows.run()
 figures = {
     "overview.png": plots.overview(result),
     "flowgraph.png": flows.build_loop().flowgraph.draw(),
+    "field.png": plots.field(flows.run({"channel.model": "cdl-a"})),
     "gallery.png": gallery(result),
 }
 for name, figure in figures.items():

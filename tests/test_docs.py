@@ -13,7 +13,7 @@ from ofdmfas.flows.cli import main
 from ofdmfas.flows.scenario import DEFAULTS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# test_gnuradio.py runs the two that need GNU Radio.
+# test_gnuradio.py and test_radio.py run those that need GNU Radio.
 EXAMPLES = [f for f in sorted((ROOT / "examples").glob("*.py")) if "gnuradio" not in f.name]
 
 

@@ -62,6 +62,7 @@ class RadioLink(Block):
             Fifo(spec.lag - given.lag),
         )
         self._commanded: Real | None = None
+        self._surplus = 0
         getattr(self.radio, "start", lambda: None)()
 
     def work(self, x: Complex) -> tuple[Array, ...]:
@@ -102,4 +103,10 @@ class RadioLink(Block):
                 f"the radio must return (ticks, {self.antennas}, samples) or ({self.antennas}, "
                 f"samples), got {y.shape}"
             )
-        return y if y.ndim == 2 else y.swapaxes(0, 1).reshape(self.antennas, -1)
+        raw = y if y.ndim == 2 else y.swapaxes(0, 1).reshape(self.antennas, -1)
+        self._surplus += raw.shape[1] - len(x) * x.shape[2]
+        if self._surplus > 4 * self.max_delay + 2**16:
+            raise InputError(
+                "the radio returns far more samples than it gets; it must keep to our pace"
+            )
+        return raw

@@ -18,7 +18,7 @@ from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringError
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.calls import Offsets, offsets_of
-from ofdmfas.estimate.listener import LEARNERS, Listener
+from ofdmfas.estimate.listener import LEARNERS, Listener, make_learners
 from ofdmfas.estimate.rounds import Heard
 from ofdmfas.estimate.timing import Timing
 from ofdmfas.model.pilots import PLANS, pilot_plan
@@ -74,6 +74,7 @@ class Estimator(Block):
     def start(self) -> None:
         spec = self.specs["output"]
         self._grid, self._users = spec.numerology, len(spec.facts["power"])
+        self._learners = make_learners(self.learner, self._users, self._grid)
         self._expect(self.cfo, 0)
         self._controller: str | None = None
         self._collected: list[Heard] | None = []  # None once sounding is over
@@ -153,4 +154,4 @@ class Estimator(Block):
         plan = pilot_plan(
             spec.facts["pilot_plan"], spec.facts["power"] / self._noise**2, self._grid
         )
-        return Listener(plan, self.learner, self._noise**2, self._timing)
+        return Listener(plan, self._learners, self._noise**2, self._timing)

@@ -9,7 +9,6 @@ from ofdmfas.flows.simulation.realization import Realization
 from ofdmfas.flows.simulation.stages import is_told
 from ofdmfas.model.preamble import FEWEST_SUBCARRIERS
 
-MARGIN = 0.75  # of the offset that pilots can tell, beyond which calls are asked for
 FAR_SIDE = ("doppler", "position_error", "adc_bits", "start_offset", "rx_gain_db", "dc_offset_db")
 
 
@@ -21,9 +20,7 @@ def needs_sync(truth: Realization, *, through_radio: bool) -> bool:
     users, sync = scenario.channel.users, scenario.control.sync
     reach = grid.fft_size / grid.symbol_samples / 2
     if sync is None:
-        aliases = (
-            impairments.cfo > MARGIN * reach / users and grid.active.sum() >= FEWEST_SUBCARRIERS
-        )
+        aliases = impairments.cfo > reach / users and grid.active.sum() >= FEWEST_SUBCARRIERS
         untold = impairments.crystal_ppm or impairments.start_offset or impairments.rx_gain_db
         sync = bool(through_radio or untold or aliases)
     reach, means = (reach, "calls") if sync else (reach / users, f"the pilots of {users} users")

@@ -40,13 +40,14 @@ class Explorer:
     ) -> list[Real]:
         """The next batch of layouts after those ``toured``: none if the field is known."""
         seen = np.unique(np.concatenate(toured), axis=0)
-        if len(seen) >= min(MOST_POSITIONS - self._antennas // 2, len(self._spots)):
+        left = MOST_POSITIONS - len(toured) * (self._antennas - anchor)
+        if left <= self._antennas // 2 or len(seen) >= len(self._spots):
             return []
         fields = [user for user in users(estimate) if user.local and user.power]
         doubt = sum(user.variance(self._spots, tick) / user.power for user in fields)
         if np.mean(doubt) <= KNOWN * len(fields):
             return []
-        count = math.ceil(min(BATCH, MOST_POSITIONS - len(seen)) / (self._antennas - anchor))
+        count = math.ceil(min(BATCH, left) / (self._antennas - anchor))
         return self.layouts(count, np.asarray(doubt), toured[-1][: int(anchor)])
 
     def layouts(self, count: int, doubt: Real, anchor: Real) -> list[Real]:

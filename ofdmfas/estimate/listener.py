@@ -32,6 +32,19 @@ LEARNERS: dict[str, Callable[[Numerology], Learner]] = {
 }
 
 
+def make_learners(
+    learner: str | Callable[..., Any], users: int, numerology: Numerology
+) -> list[Learner]:
+    """One for each user, by name or from the user's own class."""
+    if not callable(learner):
+        check_choice("learner", learner, tuple(LEARNERS))
+    make = learner if callable(learner) else LEARNERS[learner]
+    learners = [make(numerology) for _ in range(users)]
+    if not all(hasattr(learners[0], method) for method in ("acquire", "update")):
+        raise InputError("a learner needs the methods acquire(pilots) and update(pilot)")
+    return learners
+
+
 class Listener:
     """``acquire`` takes the ticks of a sounding, and ``update`` each later one.
 
@@ -42,17 +55,12 @@ class Listener:
     def __init__(
         self,
         plan: PilotPlan,
-        learner: str | Callable[..., Any],
+        learners: Sequence[Learner],
         noise: float = 1.0,
         timing: Timing | None = None,
     ) -> None:
         self._noise, self.timing = noise, timing
-        if not callable(learner):
-            check_choice("learner", learner, tuple(LEARNERS))
-        make = learner if callable(learner) else LEARNERS[learner]
-        self._plan, self._learners = plan, [make(plan.numerology) for _ in range(plan.users)]
-        if not all(hasattr(self._learners[0], method) for method in ("acquire", "update")):
-            raise InputError("a learner needs the methods acquire(pilots) and update(pilot)")
+        self._plan, self._learners = plan, learners
         self._frequency: Real = np.zeros(plan.users)
 
     def acquire(self, ticks: Sequence[Heard]) -> Estimate:
@@ -146,7 +154,7 @@ def estimate_paths(
     likeliest = max(
         plans, key=lambda p: _smoothness(_apart(heard, p)) * (1.2 if p.period == 1 else 1)
     )
-    return Listener(likeliest, learner).acquire(heard)
+    return Listener(likeliest, make_learners(learner, users, numerology)).acquire(heard)
 
 
 def _apart(ticks: Sequence[Heard], plan: PilotPlan) -> list[Pilot]:

@@ -138,5 +138,5 @@ def test_the_example_draws_the_manuals_pictures(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(oracles.ROOT / "examples" / "pictures.py"), run_name="__main__")
     drawn = sorted(file.name for file in tmp_path.iterdir())
-    assert drawn == ["flowgraph.png", "gallery.png", "overview.png"]
+    assert drawn == ["field.png", "flowgraph.png", "gallery.png", "overview.png"]
     assert all((oracles.ROOT / "docs" / "figures" / name).exists() for name in drawn)

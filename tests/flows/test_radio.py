@@ -80,6 +80,7 @@ def test_the_loop_recovers_from_lost_samples(simulated, lost):
     [
         (Bench(gain=0.0), "no preamble was found"),
         (Bench(held=9000), "holds back more than"),
+        (Bench(delay=200_000, held=-200_000), "far more samples than it gets"),
         (Bench(gain=np.nan), "must be finite"),
     ],
 )

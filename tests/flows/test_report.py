@@ -119,7 +119,7 @@ def test_chromium_shows_the_verdict_and_the_pictures(run, tmp_path):
         *(f"--disable-{feature}" for feature in quiet.split()),
         *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
         f"--user-data-dir={tmp_path / 'profile'}",
-        "--window-size=1100,3000",
+        "--window-size=1100,4200",
         f"--screenshot={tmp_path / 'page.png'}",
         (run[1] / "report.html").as_uri(),
     ]

@@ -12,6 +12,7 @@ from ofdmfas.io.zmq.socket import Socket
 from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
 
 PADDING = 8192  # samples at the end, that flush what the far side holds back
+MOST_AT_ONCE = 2**20  # samples
 
 
 @attrs.define(eq=False, slots=False)
@@ -53,7 +54,7 @@ class ZeroMQRadio:
             self._sender.send(x, {})
         else:
             self._receiver.fill(1)
-        while self._in.ready:
+        while self._in.ready and self._receiver.waiting < MOST_AT_ONCE:
             self._receiver.fill(self._receiver.waiting + 1)
         self._users = x.shape[1] or users
         return self._receiver.take(self._receiver.waiting)[0][..., 0].T

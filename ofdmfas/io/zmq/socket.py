@@ -9,7 +9,7 @@ from ofdmfas.errors import InputError
 
 QUEUED = 64  # messages, which bounds the memory that a slow side costs
 # GNU Radio drops what it still has queued a second after it exits, so take it all while it runs.
-QUEUED_IN = 16_384
+QUEUED_IN = 4096
 PATTERNS = {"push": "PUSH", "pull": "PULL", "pub": "XPUB", "sub": "SUB"}
 
 
