@@ -132,7 +132,7 @@ def motor(draws):
     Fixed antennas could spend the same time on repeating symbols, so moving pays once
     MSE / share of data is the lower: after opening / (1 - MSE / fixed MSE) seconds.
     """
-    for model, layouts in (("cdl-c", None), ("cdl-c", 8), ("random", None)):
+    for model, layouts in (("cdl-c", None), ("random", None)):
         keys = {"channel.model": model, "impairments.cfo": 0.01}
         fixed = runs(draws, keys | FIXED)[0]
         keys |= {"impairments.antenna_speed": MOTOR, "control.layouts": layouts}

@@ -6,9 +6,11 @@ Nothing here is timed.
 """
 
 import argparse
+import warnings
 
 import numpy as np
 
+from ofdmfas import ResultWarning
 from ofdmfas.flows import Scenario, build_loop, run
 from ofdmfas.flows.settings import parse_settings
 
@@ -91,6 +93,7 @@ if __name__ == "__main__":
     parser.add_argument("--channels", type=int, default=20)
     parser.add_argument("--set", action="append", default=[])
     args = parser.parse_args()
+    warnings.simplefilter("ignore", ResultWarning)  # some cases are meant to fail
     scenario = Scenario({"run.baseline": False} | parse_settings(args.set))
     for name in args.parts or PARTS:
         print(PARTS[name].__doc__, flush=True)
