@@ -11,6 +11,7 @@ from matplotlib.ticker import NullLocator
 from ofdmfas.flows.studies.study import text_of
 
 MOST_TICKS = 9
+NONE_IS_LEAST = ("impairments.dc_offset_db",)
 LABELS = {
     "scheme": "Scheme",
     "snr_db": r"$P/\sigma^2$ (dB)",
@@ -69,13 +70,24 @@ class Scale:
             axes.set_xlim(-0.5, len(self.places) - 0.5)
         scaled = [value for value in self.places if value not in self.apart]
         stride = -(-len(scaled) // MOST_TICKS) if self.numeric else 1
-        ticks = [*self.apart, *scaled[::stride]]
+        ticks = [*self.apart, *self._spaced(scaled[::stride])]
         axes.set_xticks([self.places[value] for value in ticks], map(self._tick, ticks))
         for value in self.apart:
             here = self.places[value]
             nearest = min(scaled, key=lambda other: abs(other - here))
             border = np.sqrt(here * nearest) if self.log else (here + nearest) / 2
             axes.axvline(border, color="0.5", linewidth=0.6, linestyle=":")
+
+    def _spaced(self, values: list[Any]) -> list[Any]:
+        """Without those whose label would run into the one before."""
+        if not self.numeric:
+            return values
+        along = {v: np.log(self.places[v]) if self.log else self.places[v] for v in values}
+        room, kept = np.ptp(list(along.values())) / (MOST_TICKS + 2), [min(values)]
+        for value in sorted(values):
+            if along[value] - along[kept[-1]] >= room:
+                kept.append(value)
+        return kept
 
     def _tick(self, value: Any) -> str:
         if not _is_number(value):
@@ -99,8 +111,8 @@ def scale_of(key: str, values: Sequence[Any]) -> Scale:
     low, high = np.log([min(places), max(places)]) if log else (min(places), max(places))
     step = (high - low) / min(len(places) - 1, MOST_TICKS)
     for value in apart:
-        # Larger is nearer to none for every key that has it: no limit on bits, speed or back-off.
-        place = high + step if value is None else low - step
+        # Larger is nearer to none for most keys that have it: no limit on bits, speed or back-off.
+        place = high + step if value is None and key not in NONE_IS_LEAST else low - step
         places[value] = float(np.exp(place) if log else place)
     return Scale(key, places, log, numeric=True, apart=tuple(apart))
 

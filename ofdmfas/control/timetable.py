@@ -120,7 +120,8 @@ class Timetable(ABC):
     def apply(self, setting: Setting, rates: Real | None = None) -> None:
         """Send data with this setting, while the transmitters undo ``rates``."""
         rates = np.zeros(self.planner.users) if rates is None else rates
-        trim = self.estimate.trim
+        # A clock's rate from a few pilots would do harm, with no later ones to mend it.
+        trim = self.estimate.trim if self.policy.tracking and self.policy.refit else None
         corrections = {"trim": trim.at(self.orders.free).values} if trim else {}
         self.orders.send_data(self.planner.design(setting), cfo=-rates, **corrections)
 

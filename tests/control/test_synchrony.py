@@ -123,3 +123,8 @@ def test_the_start_is_found_in_any_numerology_and_no_offset_is_made_up(changes):
     assert (
         flows.run(keys.replace(impairments={"start_offset": 123})).mse < 1.15 * flows.run(keys).mse
     )
+
+
+def test_without_tracking_no_clock_is_steered_on_a_guess():
+    keys = {"control": {"tracking": False, "effort": 0.25}, "run.baseline": False}
+    assert flows.run({**keys, "impairments.start_offset": 50}).mse < 1.25 * flows.run(keys).mse
