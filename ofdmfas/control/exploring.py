@@ -11,7 +11,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.estimate.estimates import Estimate, users
 from ofdmfas.model import Region
 from ofdmfas.model.aperture import Aperture
-from ofdmfas.model.layouts import fixed_layout
+from ofdmfas.model.layouts import fixed_layout, random_spots
 
 MOST_POSITIONS = 64  # of one tour
 WINDOW, LONGEST_SIDE = 16.0, 7.0  # square wavelengths, and wavelengths, that so many can map
@@ -27,8 +27,7 @@ class Explorer:
         self._aperture, self._antennas, self._rng = aperture, antennas, rng
         window = _window(aperture, antennas) if isinstance(aperture, Region) else aperture
         if isinstance(window, Region):
-            # Drawn a little wide and clipped, since the best places are often on an edge.
-            spots = np.clip(rng.uniform(-1.08, 1.08, (SPOTS, 2)), -1, 1) * window.corner
+            spots = random_spots(window, SPOTS, rng)
         else:
             spots = np.concatenate(
                 [window.sample(antennas, rng) for _ in range(SPOTS // antennas + 1)]

@@ -39,6 +39,12 @@ def random_layout(region: Region, antennas: int, rng: np.random.Generator) -> Re
     return positions
 
 
+def random_spots(region: Region, count: int, rng: np.random.Generator) -> Real:
+    """Places to try an antenna at, (count, 2), at any distance from each other."""
+    # Drawn a little wide and clipped, since the best places are often on an edge.
+    return np.asarray(np.clip(rng.uniform(-1.08, 1.08, (count, 2)), -1, 1) * region.corner)
+
+
 def clear_of(spots: Real, others: Real, region: Region) -> Mask:
     """Which of ``spots`` (G, 2) keep the region's spacing from all of ``others`` (M, 2)."""
     gaps = np.hypot(spots[:, 0] - others[:, :1], spots[:, 1] - others[:, 1:])

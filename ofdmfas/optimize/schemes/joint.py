@@ -6,7 +6,7 @@ import numpy as np
 
 from ofdmfas import limits
 from ofdmfas.model import Design, Problem
-from ofdmfas.model.layouts import clear_of
+from ofdmfas.model.layouts import clear_of, random_spots
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.search.alternation import alternate, climb_each
 from ofdmfas.optimize.search.attempt import Attempt
@@ -65,8 +65,7 @@ class _Mover:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.landscape, self.region, self.rng = Landscape(problem, rng), problem.region, rng
         count = min(SPOTS, limits.ELEMENTS // self.landscape.field.spectrum[0, ..., 0].size)
-        # Drawn a little wide and clipped, since the best places are often on an edge.
-        self.spots = np.clip(rng.uniform(-1.08, 1.08, (count, 2)), -1, 1) * self.region.corner
+        self.spots = random_spots(self.region, count, rng)
         self.fields = from_planes(self.landscape.field.factors(self.spots)).reshape(count, -1)
         self.spectrum = from_planes(self.landscape.field.spectrum)
 
