@@ -1,9 +1,6 @@
 """Why a run's check cannot be enforced, and why a run may be of no use though it passes."""
 
-import attrs
-
 from ofdmfas.blocks import RadioLink
-from ofdmfas.flows.keys import ImpairmentKeys
 from ofdmfas.flows.result import Baseline
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.simulation.loop import Loop
@@ -15,9 +12,10 @@ LOSS_DB = 0.05  # against fixed antennas, beyond what the noise of two runs expl
 
 def impairments_of(scenario: Scenario) -> list[str]:
     """The names of those that are switched on."""
-    keys = attrs.asdict(scenario.impairments).items() - attrs.asdict(ImpairmentKeys()).items()
+    section = "impairments."
+    names = {key.removeprefix(section) for key in scenario.changes() if key.startswith(section)}
     # These two only shape an impairment that another key switches on.
-    return sorted({key for key, _ in keys} - {"pa_smoothness", "adc_headroom_db"})
+    return sorted(names - {"pa_smoothness", "adc_headroom_db"})
 
 
 def model_caveats(loop: Loop) -> tuple[str, ...]:
