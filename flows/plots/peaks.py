@@ -26,24 +26,27 @@ def aclr_db(source: Source, *, channel: int | None = None) -> float:
 
 def papr_db(source: Source, *, channel: int | None = None) -> Real:
     """Each symbol's peak power over its channel's mean, for all symbols that are not silent."""
-    samples, grid = _samples(source, channel)
-    return waveform.papr_db(
-        samples.reshape(-1, grid.symbol_samples, samples.shape[1]).swapaxes(1, 2)
-    )
+    return _peaks(*_samples(source, channel))
 
 
 def papr(source: Source, *, channel: int | None = None, ax: Axes | None = None) -> Figure:
     """The share of symbols whose PAPR is above each level (the CCDF), with the ACLR in a note."""
-    levels = np.sort(papr_db(source, channel=channel))
+    samples, grid = _samples(source, channel)
+    levels = np.sort(_peaks(samples, grid))
     if not len(levels):
         raise InputError("the stream is silent, so it has no peaks")
-    ax, (samples, grid) = axes(ax, SQUARE), _samples(source, channel)
+    ax = axes(ax, SQUARE)
     ax.semilogy(
         levels, np.arange(len(levels), 0, -1) / len(levels), color=BLUE, drawstyle="steps-pre"
     )
     leak = f"; ACLR {waveform.aclr_db(samples, grid):.1f} dB" if grid.oversampling > 1 else ""
     note(ax, f"{len(levels):,} symbols{leak}")
     return finish(ax, "PAPR (dB)", "Share of symbols above it")
+
+
+def _peaks(samples: Complex, grid: Numerology) -> Real:
+    ticks = samples.reshape(-1, grid.symbol_samples, samples.shape[1]).swapaxes(1, 2)
+    return waveform.papr_db(ticks)
 
 
 def _samples(source: Source, channel: int | None) -> tuple[Complex, Numerology]:
