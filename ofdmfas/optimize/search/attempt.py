@@ -61,11 +61,11 @@ class Attempt:
         return design
 
     def offer(self, design: Design) -> None:
-        """Keep the design if it is the best so far."""
+        """Keep the design if it is the best so far, by more than rounding."""
         mse = self.problem.mse(design)
-        if self._best is None or mse < self._best[0]:
+        if self._best is None or mse < self._best[0] * (1 - 1e-12):
             self._best = mse, design
-        self.note(mse)
+        self.note(self._best[0])
 
     def note(self, mse: float) -> None:
         """Record an MSE that the search has reached, if it is the lowest so far."""
