@@ -23,6 +23,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.estimate.listener import LEARNERS
 from ofdmfas.model import Numerology
 from ofdmfas.model.pilots import PLANS
+from ofdmfas.model.power import POWER_LIMITS
 from ofdmfas.settings import same_as, setting
 
 
@@ -101,6 +102,17 @@ class ControlKeys(Policy):
         "`perfect` is given the channel and both offsets and sends no pilots, so it is blind to "
         "phase noise and positioning errors",
     )
+    power: str = setting(
+        "subcarrier",
+        one_of(*POWER_LIMITS),
+        "P bounds each subcarrier, or with `total` [their mean](schemes.md#a-total-budget)",
+    )
+    angle_error: float = setting(
+        0.0,
+        number(0, 10),
+        "Deviation of θ and φ, in radians, in the paths that `optimize` or perfect CSI is given",
+    )
+    gain_error: float = setting(0.0, number(0, 10), "The same of each path's gain, relative to it")
     estimator: str | Callable[..., Any] = setting(
         "auto",
         function_or(*LEARNERS),

@@ -17,6 +17,7 @@ from ofdmfas.metrics.predicted import Prediction
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.paths import is_plane
+from ofdmfas.optimize import Solution
 from ofdmfas.version import __version__
 
 __all__ = ["Measurement", "Prediction", "Result", "check"]
@@ -70,6 +71,7 @@ class Result:
     warnings  why the run may be of no use, whatever the verdict
     travel    the wavelengths that the antennas went, all together
     sounding  the ``estimate`` on which the last layout was chosen, its ``tick`` and ``positions``
+    solution  what the scheme found on it
     papr_db   that 1% of the last symbols sent exceed; ``aclr_db`` is their leakage ratio
     simulated  false through a radio, where ``problem`` and ``prediction`` go by the estimate
     """
@@ -86,6 +88,7 @@ class Result:
     warnings: tuple[str, ...] = ()
     travel: float = 0.0
     sounding: Sounding | None = None
+    solution: Solution | None = None
     papr_db: float | None = None
     aclr_db: float | None = None
     simulated: bool = True

@@ -23,9 +23,12 @@ from ofdmfas.control.told import Told
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.model import Design, Problem, Region
 from ofdmfas.model.channel import Channel, a_channel
+from ofdmfas.model.power import PowerLimit, power_limit
 from ofdmfas.model.preamble import Preamble
 from ofdmfas.model.region import A_REGION
-from ofdmfas.optimize import fixed_layout
+from ofdmfas.optimize import Solution, fixed_layout
+from ofdmfas.optimize.registry import find_scheme
+from ofdmfas.optimize.scheme import OWN_MSE, stated
 from ofdmfas.runtime import Block, Spec, Update, stream
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.settings import same_as
@@ -46,12 +49,14 @@ class Controller(Block):
     too, to a ``Crystal`` and the estimator, it corrects the users' carriers, clocks and timing.
 
     power    the limit on |b|^2: one number, or one a user; by default the pilots' power
+    limit    "subcarrier", "total" for a limit on its mean over them, or a ``PowerLimit``
     region   where the antennas may stand
     symbols  how long the stream will be, if known, so that sounding leaves time for data
     paths    the true channel, for perfect CSI; then no pilot is sent, and the input is not read
     """
 
     power: ArrayLike | None = None
+    limit: str | PowerLimit = "subcarrier"
     region: Region = attrs.field(factory=Region, validator=kind(Region, A_REGION))
     scheme: str | Callable[..., Any] = same_as(Policy, "scheme")
     effort: float = same_as(Policy, "effort")
@@ -74,6 +79,11 @@ class Controller(Block):
             subcarriers=numerology_of(specs["input"]).subcarriers,
         )
         fixed_layout(self.region, antennas)  # refuses antennas that cannot fit
+        if stated(find_scheme(self.scheme), OWN_MSE):
+            raise InputError(
+                f"the scheme {getattr(self.scheme, '__name__', self.scheme)} is a bound with no "
+                "waveform; use ofdmfas optimize, or a study's formula method"
+            )
         return ()
 
     def _sizes(self, spec: Spec) -> tuple[Real, int]:
@@ -101,6 +111,7 @@ class Controller(Block):
             self.region,
             spec.numerology,
             self.rng,
+            power_limit(self.limit),
         )
         self._orders = orders = Orders(self, spec.facts.get("antenna_speed"))
         coded, horizon = spec.facts.get("pilot_plan") == "coded", self.symbols or math.inf
@@ -133,6 +144,12 @@ class Controller(Block):
         """The ``estimate`` on which the last layout was chosen, its ``tick`` and ``positions``."""
         self._require_run()
         return self._timetable.sounding
+
+    @property
+    def solution(self) -> Solution | None:
+        """What the scheme found, on the estimate, when it chose the latest layout."""
+        self._require_run()
+        return self._timetable.setting.solution if self.design else None
 
     def work(self, estimates: Array) -> None:
         if self._sync and len(calls := np.flatnonzero(self.tags["call"])):

@@ -3,25 +3,25 @@
 import math
 import os
 import warnings
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import attrs
 import numpy as np
 
 from ofdmfas import limits
-from ofdmfas.channel import CDL, Isotropic
+from ofdmfas.channel import CDL, ChannelModel, Isotropic
 from ofdmfas.channel.fading import random_paths
 from ofdmfas.checks import per_user
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.files import PathLike
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.io import read_paths
-from ofdmfas.model import Numerology
+from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel, check_channel
 from ofdmfas.model.paths import is_plane
 from ofdmfas.model.taps import altered
 
-PathsLike: TypeAlias = Channel | PathLike | None
+PathsLike: TypeAlias = Channel | PathLike | ChannelModel | None
 
 RANDOM_ONLY = ("paths", "max_delay", "delay_spread", "rician_k_db")
 
@@ -31,8 +31,17 @@ def as_channel(paths: PathsLike, numerology: Numerology) -> Channel | None:
     if isinstance(paths, str | os.PathLike):
         return read_paths(paths, numerology=numerology)
     if paths is not None:
-        check_channel("paths", paths)
-    return paths
+        check_channel("paths", cast(Channel, paths))
+    return cast(Channel | None, paths)
+
+
+def rays_of(channel: Channel, keys: str) -> Paths:
+    """The channel, refused unless it is made of the rays that these keys would change."""
+    if not is_plane(channel):
+        raise InputError(
+            f"{keys} can change only plane waves, which {type(channel).__name__} is not made of"
+        )
+    return channel
 
 
 def channel_of(scenario: Scenario, given: Channel | None, rng: np.random.Generator) -> Channel:
@@ -71,11 +80,7 @@ def _set_in_motion(channel: Channel, doppler: float, rng: np.random.Generator) -
     """Add to each path the shift that a path of the random model gets."""
     if not doppler:
         return channel
-    if not is_plane(channel):
-        raise InputError(
-            f"impairments.doppler turns plane waves, which {type(channel).__name__} is not made "
-            "of; let its gains depend on time instead"
-        )
+    channel = rays_of(channel, "impairments.doppler")
     users, paths = channel.gain.shape
     shifts = random_paths(rng, users=users, paths=paths, doppler=doppler).doppler
     return attrs.evolve(channel, doppler=channel.doppler + shifts)

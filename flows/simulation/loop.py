@@ -68,12 +68,22 @@ def build_loop(
     noise. ``source`` replaces the random symbols; the formula then uses those that it really sends.
     """
     truth = realize(scenario, paths)
+    if radio is not None:
+        check_for_radio(truth.scenario, paths)
+    return wire(truth, source, radio)
+
+
+def wire(truth: Realization, source: Block | None, radio: Radio | None = None) -> Loop:
+    """``build_loop``, once the draws are made."""
     scenario = truth.scenario
     run, control = scenario.run, scenario.control
     if source and getattr(source.describe({}), "numerology", scenario.ofdm) != scenario.ofdm:
         raise InputError("the source's numerology is not the scenario's; give it scenario.ofdm")
-    if radio is not None:
-        check_for_radio(scenario, paths)
+    if (control.angle_error or control.gain_error) and not stages.is_told(scenario):
+        raise InputError(
+            "control.angle_error and control.gain_error spoil paths that are given, and this loop "
+            "estimates its own; set control.csi=perfect"
+        )
     sync = needs_sync(truth, through_radio=radio is not None)
 
     symbols = source or blocks.SymbolSource(
@@ -95,6 +105,7 @@ def build_loop(
     aggregator = blocks.Aggregator(warmup=run.warmup)
     estimator = [] if stages.is_told(scenario) else [blocks.Estimator(learner=control.estimator)]
     controller = blocks.Controller(
+        limit=control.power,
         region=scenario.region,
         symbols=run.symbols,
         paths=None if estimator else truth.apparent_channel,

@@ -6,20 +6,23 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Real
+from ofdmfas.channel.errors import misjudged
+from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import ModelWarning
 from ofdmfas.flows.scenario import DEFAULTS, Scenario
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
-from ofdmfas.flows.simulation.channels import PathsLike, as_channel, channel_of
+from ofdmfas.flows.simulation.channels import PathsLike, as_channel, channel_of, rays_of
 from ofdmfas.model import Problem
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.taps import altered
 from ofdmfas.optimize import Solution, solve
+from ofdmfas.optimize.registry import find_scheme
+from ofdmfas.optimize.scheme import mse_of
 from ofdmfas.runtime.context import generator
 
 # Keys that shape a closed loop's result, and not the formula's.
 LOOP_ONLY = {key for key in DEFAULTS if key.startswith(("control.", "impairments."))} - {
-    "control.scheme",
-    "control.effort",
+    f"control.{name}" for name in ("scheme", "effort", "power", "angle_error", "gain_error")
 }
 
 
@@ -43,17 +46,30 @@ class Realization:
             antennas=scenario.array.antennas,
             region=scenario.region,
             numerology=scenario.ofdm,
+            limit=scenario.control.power,
         )
+
+    @property
+    def told_channel(self) -> Channel:
+        """With the errors of ``control.angle_error`` and ``control.gain_error``."""
+        control, channel = self.scenario.control, self.channel
+        if not (control.angle_error or control.gain_error):
+            return channel
+        paths = rays_of(channel, "control.angle_error and control.gain_error")
+        rng = _generator(self.scenario, "errors")
+        return misjudged(paths, rng, angle=control.angle_error, gain=control.gain_error)
 
     @property
     def apparent_channel(self) -> Channel:
         """With the users' offsets folded in, which is what perfect CSI knows."""
-        return altered(self.channel, delay=self.timing_offset, frequency=self.cfo)
+        return altered(self.told_channel, delay=self.timing_offset, frequency=self.cfo)
 
 
 def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
     """Draw the channel, unless ``paths`` gives it; then that also sets the number of users."""
     scenario = as_scenario(scenario)
+    if callable(paths) and not isinstance(paths, Channel):
+        scenario, paths = scenario.replace(channel={"model": paths}), None
     given = as_channel(paths, scenario.ofdm)
     if given:
         users, count = np.shape(given.delay)
@@ -73,8 +89,16 @@ def problem(scenario: ScenarioLike = None, *, paths: PathsLike = None) -> Proble
 
 
 def optimize(scenario: ScenarioLike = None, *, paths: PathsLike = None) -> Solution:
-    """Run the scenario's scheme on the true channel, with no waveform."""
-    truth = realize(scenario, paths)
+    """Run the scenario's scheme on the true channel, with no waveform.
+
+    With ``control.angle_error`` or ``control.gain_error`` the scheme is misled, and so is its
+    trace. The solution's ``mse`` is still that on the true channel.
+    """
+    return solution_of(realize(scenario, paths))
+
+
+def solution_of(truth: Realization) -> Solution:
+    """``optimize``, once the draws are made."""
     changes = truth.scenario.changes()
     if changes.get("control.csi") == "perfect":
         del changes["control.csi"]
@@ -86,7 +110,13 @@ def optimize(scenario: ScenarioLike = None, *, paths: PathsLike = None) -> Solut
             stacklevel=2,
         )
     control, rng = truth.scenario.control, _generator(truth.scenario, "scheme")
-    return solve(truth.problem, control.scheme, effort=control.effort, rng=rng)
+    true, scheme = truth.problem, find_scheme(control.scheme)
+    told = attrs.evolve(true, paths=truth.told_channel)
+    solution = solve(told, scheme, effort=control.effort, rng=rng)
+    if told.channel is true.channel:
+        return solution
+    with one_blas_thread():
+        return attrs.evolve(solution, mse=mse_of(scheme, true, solution.design))
 
 
 def _generator(scenario: Scenario, name: str) -> np.random.Generator:

@@ -48,7 +48,8 @@ def run(
         loop = scenario
     else:
         scenario = as_scenario(scenario)
-        paths = as_channel(paths, scenario.ofdm)  # read once, for the baseline too
+        if not callable(paths):
+            paths = as_channel(paths, scenario.ofdm)  # read once, for the baseline too
         loop = build_loop(scenario, paths=paths, radio=radio)
     keys = loop.scenario.run
     outputs, sent = (
@@ -107,6 +108,7 @@ def run(
         simulated=formula is not None,
         **_waveform_figures(sent),
         sounding=loop.controller.sounding,
+        solution=loop.controller.solution,
         travel=loop.channel.travel,
         baseline=baseline,
         seconds=running.seconds,

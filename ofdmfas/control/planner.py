@@ -14,10 +14,11 @@ from ofdmfas.estimate.estimates import for_search
 from ofdmfas.model import Design, Numerology, Problem, Region
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.model.power import PowerLimit
 from ofdmfas.model.travel import assign
 from ofdmfas.optimize import fit_transceivers, solve
 from ofdmfas.optimize.registry import find_scheme
-from ofdmfas.optimize.scheme import aperture_of
+from ofdmfas.optimize.scheme import OWN_TRANSCEIVERS, Solution, aperture_of, stated
 from ofdmfas.optimize.transceivers.fitting import with_guards
 
 
@@ -29,6 +30,7 @@ class Setting:
     b: Complex
     w: Complex
     mse: float
+    solution: Solution | None = None  # of the search that found the positions
 
 
 @attrs.frozen(eq=False)
@@ -46,6 +48,7 @@ class Planner:
     region: Region
     numerology: Numerology
     rng: np.random.Generator
+    limit: PowerLimit
 
     @property
     def users(self) -> int:
@@ -75,6 +78,7 @@ class Planner:
             antennas=self.antennas,
             region=self.region,
             numerology=self.numerology,
+            limit=self.limit,
         )
 
     def search(
@@ -86,23 +90,26 @@ class Planner:
         warm = with_guards(start.r, start.b, start.w, grid) if start else None
         solution = solve(problem, self.policy.scheme, start=warm, effort=effort, rng=self.rng)
         found = solution.design
-        return Setting(found.positions, found.b[:, grid.active], found.w[grid.active], solution.mse)
+        return Setting(
+            found.positions, found.b[:, grid.active], found.w[grid.active], solution.mse, solution
+        )
 
     def refit(
         self, setting: Setting, estimate: Estimate, tick: float, restarts: int, age: float = 0.0
     ) -> Setting:
         """New b and w for the same positions, to be used ``age`` ticks after the pilots."""
+        if stated(find_scheme(self.policy.scheme), OWN_TRANSCEIVERS):
+            return reached_from(setting.r, self.search(estimate, tick, self.policy.effort, setting))
         b, w, active = setting.b, setting.w, self.numerology.active
+        fit = functools.partial(fit_transceivers, power=self.power, limit=self.limit)
         if restarts or not self.policy.robust:
             h = estimate.response(setting.r, tick)[active]
-            b, w = fit_transceivers(h, self.power, start=w, restarts=restarts, rng=self.rng)
+            b, w = fit(h, start=w, restarts=restarts, rng=self.rng)
         if self.policy.robust:  # a small correction, which stays in the minimum found above
             expected = estimate.expected(age)
             h = expected.response(setting.r, tick)[active]
-            b, w = fit_transceivers(
-                h, self.power, uncertainty=expected.uncertainty, start=w, restarts=0
-            )
-        return Setting(setting.r, b, w, float(subcarrier_mse(h, b, w).mean()))
+            b, w = fit(h, uncertainty=expected.uncertainty, start=w, restarts=0)
+        return attrs.evolve(setting, b=b, w=w, mse=float(subcarrier_mse(h, b, w).mean()))
 
     def mse_over(self, setting: Setting, estimate: Estimate, start: int, ticks: int) -> float:
         """The mean MSE expected at these positions over a stay, with b and w kept fresh."""
@@ -118,4 +125,4 @@ class Planner:
 def reached_from(start: Real, setting: Setting) -> Setting:
     """The same setting with its antennas numbered for the shortest trip from ``start``."""
     order = assign(start, setting.r)
-    return Setting(setting.r[order], setting.b, setting.w[:, order], setting.mse)
+    return attrs.evolve(setting, r=setting.r[order], w=setting.w[:, order])

@@ -18,7 +18,7 @@ class Policy:
     scheme: str | Callable[..., Any] = setting(
         "joint",
         lambda _, field, value: check_scheme(field.name, value),
-        "`fpa`, `eas`, `sca`, `mm`, `pso`, `joint`, or a function like those",
+        "A [scheme or a baseline](schemes.md) by name, or a function like those",
     )
     effort: float = setting(1.0, number(1e-3, MAX_EFFORT), "Scales the scheme's work")
     layouts: int | None = setting(

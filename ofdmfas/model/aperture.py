@@ -5,6 +5,7 @@ from typing import Protocol, runtime_checkable
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import linear_sum_assignment
 
 from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
@@ -19,6 +20,9 @@ class Aperture(Protocol):
 
     def allows(self, positions: ArrayLike) -> bool:
         """Whether antennas can stand at (M, 2), in wavelengths."""
+
+    def project(self, positions: ArrayLike) -> Real:
+        """The layout that it allows nearest to (M, 2), in the same numbering."""
 
     def sample(self, antennas: int, rng: np.random.Generator) -> Real:
         """A random layout that it allows, (M, 2)."""
@@ -37,6 +41,12 @@ class Sites:
         """Whether antennas at (M, 2) each stand on a site of their own."""
         gaps = np.linalg.norm(as_positions(positions)[:, None] - self.points, axis=2)
         return bool(gaps.min(1).max() < NEAR and len(set(gaps.argmin(1))) == len(gaps))
+
+    def project(self, positions: ArrayLike) -> Real:
+        """The sites nearest to antennas at (M, 2), one each."""
+        r = as_positions(positions)
+        self.can_move(len(r))
+        return self.points[linear_sum_assignment(((r[:, None] - self.points) ** 2).sum(2))[1]]
 
     def sample(self, antennas: int, rng: np.random.Generator) -> Real:
         """That many sites at random, in their own order."""

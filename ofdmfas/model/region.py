@@ -36,6 +36,12 @@ class Region:
         inside = (abs(r) <= self.corner + SLACK).all()
         return bool(inside and (gaps >= self.min_spacing - SLACK).all())
 
+    def project(self, positions: ArrayLike) -> Real:
+        """The allowed layout nearest to (M, 2). Where antennas crowd, it is a local optimum."""
+        from ofdmfas.model.projection import nearest_layout  # which builds on this class
+
+        return nearest_layout(self, as_positions(positions))
+
     def sample(self, antennas: int, rng: np.random.Generator) -> Real:
         """A random layout that it allows, (M, 2)."""
         from ofdmfas.model.layouts import random_layout  # which builds on this class

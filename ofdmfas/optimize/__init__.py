@@ -1,18 +1,27 @@
 """Schemes that choose precoders, combiners and antenna positions, behind one signature."""
 
 from ofdmfas.model.layouts import fixed_layout, random_layout
-from ofdmfas.optimize.registry import SCHEMES, solve
+from ofdmfas.model.power import PowerLimit
+from ofdmfas.optimize.gradient import Gradient, mse_gradient
+from ofdmfas.optimize.registry import BASELINES, SCHEMES, solve
 from ofdmfas.optimize.scheme import Scheme, Solution, stands_on
+from ofdmfas.optimize.schemes.arrays import ula, upa
 from ofdmfas.optimize.schemes.eas import eas
 from ofdmfas.optimize.schemes.fpa import fpa
 from ofdmfas.optimize.schemes.joint import joint
 from ofdmfas.optimize.schemes.mm import mm
+from ofdmfas.optimize.schemes.orthogonal import orthogonal
 from ofdmfas.optimize.schemes.pso import pso
+from ofdmfas.optimize.schemes.random_positions import random_positions
 from ofdmfas.optimize.schemes.sca import sca
+from ofdmfas.optimize.schemes.tci import tci
 from ofdmfas.optimize.transceivers.fitting import design_at, fit_transceivers
 
 __all__ = [
+    "BASELINES",
     "SCHEMES",
+    "Gradient",
+    "PowerLimit",
     "Scheme",
     "Solution",
     "design_at",
@@ -22,9 +31,15 @@ __all__ = [
     "fpa",
     "joint",
     "mm",
+    "mse_gradient",
+    "orthogonal",
     "pso",
     "random_layout",
+    "random_positions",
     "sca",
     "solve",
     "stands_on",
+    "tci",
+    "ula",
+    "upa",
 ]

@@ -2,28 +2,37 @@
 
 import inspect
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import MappingProxyType
 
 import attrs
 import numpy as np
 
-from ofdmfas.checks import check_choice
+from ofdmfas.checks import check_choice, check_kind
 from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
-from ofdmfas.optimize.scheme import Scheme, Solution, aperture_of
+from ofdmfas.optimize.scheme import Scheme, Solution, aperture_of, mse_of
+from ofdmfas.optimize.schemes.arrays import ula, upa
 from ofdmfas.optimize.schemes.eas import eas
 from ofdmfas.optimize.schemes.fpa import fpa
 from ofdmfas.optimize.schemes.joint import joint
 from ofdmfas.optimize.schemes.mm import mm
+from ofdmfas.optimize.schemes.orthogonal import orthogonal
 from ofdmfas.optimize.schemes.pso import pso
+from ofdmfas.optimize.schemes.random_positions import random_positions
 from ofdmfas.optimize.schemes.sca import sca
+from ofdmfas.optimize.schemes.tci import tci
 from ofdmfas.optimize.search.attempt import check_arguments, compile_kernels
 
 SCHEMES: Mapping[str, Scheme] = MappingProxyType(
     {"fpa": fpa, "eas": eas, "sca": sca, "mm": mm, "pso": pso, "joint": joint}
 )
+# Apart, since they need not keep to the region, nor give the MSE of their design.
+BASELINES: Mapping[str, Scheme] = MappingProxyType(
+    {"ula": ula, "upa": upa, "random": random_positions, "tci": tci, "orthogonal": orthogonal}
+)
+BY_NAME = {**SCHEMES, **BASELINES}
 
 
 def solve(
@@ -36,38 +45,45 @@ def solve(
 ) -> Solution:
     """Run a scheme, given by name or as a function, then check its design and recompute the MSE."""
     function = find_scheme(scheme)
-    check_arguments(problem, start, effort)
+    check_kind("problem", problem, Problem, "a Problem")
+    aperture = aperture_of(function, problem.region, problem.antennas)
+    check_arguments(problem, start, effort, aperture)
     rng = np.random.default_rng(0 if rng is None else rng)
     compile_kernels()
+    best, trace = None, list[tuple[float, float]]()
     with one_blas_thread():
         began = time.perf_counter()
         result = function(problem, start=start, effort=effort, rng=rng)
-        seconds = time.perf_counter() - began
-        design = result.design if isinstance(result, Solution) else result
-        if not isinstance(design, Design):
-            raise InputError(
-                f"a scheme must return a Design or a Solution, got {type(result).__name__}"
-            )
-        problem.check(design)
-        if not aperture_of(function, problem.region, problem.antennas).allows(design.positions):
-            raise InputError("the scheme's positions leave the aperture that it says it stands on")
-        mse = problem.mse(design)
+        for step in result if isinstance(result, Iterator) else [result]:
+            seconds = time.perf_counter() - began
+            design = step.design if isinstance(step, Solution) else step
+            if not isinstance(design, Design):
+                raise InputError(
+                    f"a scheme must return a Design or a Solution, got {type(step).__name__}"
+                )
+            problem.check(design, aperture=None if aperture is problem.region else aperture)
+            mse = mse_of(function, problem, design)
+            if best is None or mse < best[0]:
+                best = mse, design
+            trace.append((seconds, best[0]))
+    if best is None:
+        raise InputError("a scheme must yield at least one Design")
     if isinstance(result, Solution):
-        return attrs.evolve(result, mse=mse)
-    return Solution(design=design, mse=mse, trace=np.array([[seconds, mse]]), seconds=seconds)
+        return attrs.evolve(result, mse=best[0])
+    return Solution(design=best[1], mse=best[0], trace=np.array(trace), seconds=seconds)
 
 
 def check_scheme(name: str, scheme: object) -> None:
     """Refuse anything but a function or a scheme's name."""
     if not callable(scheme):
-        check_choice(name, scheme, tuple(SCHEMES))
+        check_choice(name, scheme, tuple(BY_NAME))
 
 
 def find_scheme(scheme: str | Scheme) -> Scheme:
     """The function behind a name, or a function once its signature is checked."""
     check_scheme("scheme", scheme)
     if not callable(scheme):
-        return SCHEMES[scheme]
+        return BY_NAME[scheme]
     try:
         inspect.signature(scheme).bind(None, start=None, effort=1.0, rng=None)
     except TypeError as error:

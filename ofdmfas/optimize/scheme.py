@@ -1,34 +1,36 @@
 """The signature that every scheme has, and what it returns."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol, TypeVar
 
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Real
+from ofdmfas.arrays import Integers, Real
 from ofdmfas.checks import check_kind
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem, Region
 from ofdmfas.model.aperture import Aperture
 
 F = TypeVar("F", bound=Callable[..., Any])
-STATED = "_ofdmfas_aperture"
+APERTURE, OWN_TRANSCEIVERS, OWN_MSE = (f"_ofdmfas_{trait}" for trait in ("aperture", "bw", "mse"))
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Solution:
     """A scheme's design, and how it got there.
 
-    trace    (T, 2): the seconds spent, and the best MSE by then
-    seconds  in all, compilation excluded
+    trace       (T, 2): the seconds spent, and the best MSE by then
+    seconds     in all, compilation excluded
+    iterations  (T,): how many had been done at each row of the trace
     """
 
     design: Design
     mse: float
     trace: Real
     seconds: float
+    iterations: Integers = attrs.Factory(lambda self: np.arange(len(self.trace)), takes_self=True)
 
 
 class Scheme(Protocol):
@@ -38,7 +40,8 @@ class Scheme(Protocol):
     effort  scales the work, up or down
     rng     None stands for a fixed seed
 
-    One that does not use the whole region says so with ``stands_on``.
+    It returns its design, or yields one an iteration; the best of those counts, and they make its
+    trace. One that does not use the whole region says so with ``stands_on``.
     """
 
     def __call__(
@@ -48,7 +51,7 @@ class Scheme(Protocol):
         start: Design | None = None,
         effort: float = 1.0,
         rng: np.random.Generator | None = None,
-    ) -> Solution | Design: ...
+    ) -> Solution | Design | Iterator[Design]: ...
 
 
 def stands_on(aperture: Aperture | Callable[[Region, int], Aperture]) -> Callable[[F], F]:
@@ -62,18 +65,39 @@ def stands_on(aperture: Aperture | Callable[[Region, int], Aperture]) -> Callabl
             f"give stands_on an aperture, such as Sites(points); got {type(aperture).__name__}"
         )
 
+    return stating(APERTURE, aperture)
+
+
+def stating(trait: str, value: object) -> Callable[[F], F]:
+    """A decorator that gives a scheme a trait.
+
+    OWN_TRANSCEIVERS  true if its b and w are its point, so that a closed loop must not refit them
+    OWN_MSE           a function of the problem, for one that is not computation over the air
+    """
+
     def mark(scheme: F) -> F:
-        scheme.__dict__[STATED] = aperture
+        scheme.__dict__[trait] = value
         return scheme
 
     return mark
 
 
+def stated(scheme: Any, trait: str) -> Any:
+    """A scheme's trait, or None."""
+    while isinstance(scheme, functools.partial) and not hasattr(scheme, trait):
+        scheme = scheme.func
+    return getattr(scheme, trait, None)
+
+
 def aperture_of(scheme: Any, region: Region, antennas: int) -> Aperture:
     """Where a scheme's antennas may stand."""
-    while isinstance(scheme, functools.partial) and not hasattr(scheme, STATED):
-        scheme = scheme.func
-    stated = getattr(scheme, STATED, region)
-    aperture: Aperture = stated if isinstance(stated, Aperture) else stated(region, antennas)
+    given = stated(scheme, APERTURE) or region
+    aperture: Aperture = given if isinstance(given, Aperture) else given(region, antennas)
     check_kind("a scheme's aperture", aperture, Aperture, "an Aperture, such as Sites(points)")
     return aperture
+
+
+def mse_of(scheme: Any, problem: Problem, design: Design) -> float:
+    """What a scheme's design achieves on a problem."""
+    own = stated(scheme, OWN_MSE)
+    return float(own(problem)) if own else problem.mse(design)

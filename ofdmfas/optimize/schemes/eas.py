@@ -24,7 +24,11 @@ SUBSETS = 1000  # rated at effort 1: all of them up to M = 6
 FINALISTS = 4
 
 
-@stands_on(lambda region, antennas: Sites(candidates(region, antennas)))
+def _sites(region: Region, antennas: int) -> Sites:
+    return Sites(candidates(region, antennas))
+
+
+@stands_on(_sites)
 def eas(
     problem: Problem,
     *,
@@ -36,7 +40,7 @@ def eas(
 
     ``start`` counts if its antennas stand on candidate positions.
     """
-    attempt = Attempt(problem, start, effort, rng)
+    attempt = Attempt(problem, start, effort, rng, _sites)
     spots = candidates(problem.region, problem.antennas)
     if start is not None and Sites(spots).allows(start.positions):
         attempt.fit(start.positions, start)

@@ -1,15 +1,22 @@
 """Fixed-position antennas."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from ofdmfas.model import Design, Problem
+from ofdmfas.model import Design, Problem, Region
 from ofdmfas.model.aperture import Sites
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.optimize.scheme import Solution, stands_on
 from ofdmfas.optimize.search.attempt import Attempt
 
 
-@stands_on(lambda region, antennas: Sites(fixed_layout(region, antennas)))
+def across_region(region: Region, antennas: int) -> Sites:
+    """The paper's fixed array."""
+    return Sites(fixed_layout(region, antennas))
+
+
+@stands_on(across_region)
 def fpa(
     problem: Problem,
     *,
@@ -18,6 +25,17 @@ def fpa(
     rng: np.random.Generator | None = None,
 ) -> Solution:
     """The fixed layout, with b and w converged. Of ``start`` it takes only the combiners."""
-    attempt = Attempt(problem, start, effort, rng)
-    attempt.fit(attempt.fixed, start)
+    return standing(across_region, problem, start, effort, rng)
+
+
+def standing(
+    array: Callable[[Region, int], Sites],
+    problem: Problem,
+    start: Design | None,
+    effort: float,
+    rng: np.random.Generator | None,
+) -> Solution:
+    """Converged b and w for an array that cannot move."""
+    attempt = Attempt(problem, start, effort, rng, array)
+    attempt.fit(array(problem.region, problem.antennas).points, start)
     return attempt.finish()

@@ -12,8 +12,7 @@ from ofdmfas.model.paths import steering
 from ofdmfas.optimize.search.attempt import Attempt
 from ofdmfas.optimize.search.geometry import separate
 from ofdmfas.optimize.search.surrogate import climb, surrogate
-from ofdmfas.optimize.transceivers.fitting import precoders
-from ofdmfas.optimize.transceivers.refine import refine
+from ofdmfas.optimize.transceivers.limited import converge, precoders
 
 # (T, directions, positions, region) -> feasible positions where the surrogate is no lower
 Placement: TypeAlias = Callable[[Complex, Real, Real, Region], Real]
@@ -69,22 +68,21 @@ def iterates(problem: Problem, design: Design, place: Placement) -> Iterator[Ite
     # The surrogate is made of each user's error, which is tiny at high SNR and must be right.
     tolerance = min(max(1e-3 * problem.mse(design), 1e-12), 1e-6)
 
-    def converge(positions: Real, w: Complex) -> Iterate:
+    def fitted(positions: Real, w: Complex) -> Iterate:
         g = sum_paths(spectrum, steering(positions, direction))
-        w, mse = refine(g, exact, w, tolerance)
-        return Iterate(positions, g, w, float(mse.mean()))
+        return Iterate(positions, g, *converge(problem.limit, g, exact, w, tolerance))
 
-    now = converge(design.positions, design.w[active])
+    now = fitted(design.positions, design.w[active])
     moved = last_step = np.zeros_like(now.positions)
     idle = 0
     yield now
     while idle < 5:
-        b = precoders(now.g, 0.0, now.w).T
+        b = precoders(problem.limit, now.g, 0.0, now.w).T
         weights = surrogate(spectrum, steering(now.positions, direction), b, now.w)
         step = place(weights, direction, now.positions, region) - now.positions
         bend = np.vdot(moved, last_step - step)
         stretch = float(np.vdot(moved, moved) / bend) if bend > 0 else np.inf
-        tried = (converge(r, now.w) for r in _stretched(now.positions, step, stretch, region))
+        tried = (fitted(r, now.w) for r in _stretched(now.positions, step, stretch, region))
         new = next((trial for trial in tried if trial.mse < now.mse), None)
         if new is None:
             return

@@ -2,16 +2,17 @@
 
 import functools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import attrs
 import numpy as np
 
 from ofdmfas.arrays import Real
 from ofdmfas.channel.fading import random_paths
-from ofdmfas.checks import check_number
+from ofdmfas.checks import check_kind, check_number
 from ofdmfas.errors import InputError
-from ofdmfas.model import Design, Problem
+from ofdmfas.model import Design, Problem, Region
+from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.layouts import fixed_layout, random_layout
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.search.landscape import Landscape
@@ -25,14 +26,21 @@ class Attempt:
     """One call of a scheme: its checked arguments, its clock, and its best design so far."""
 
     def __init__(
-        self, problem: Problem, start: Design | None, effort: float, rng: np.random.Generator | None
+        self,
+        problem: Problem,
+        start: Design | None,
+        effort: float,
+        rng: np.random.Generator | None,
+        sites: Callable[[Region, int], Aperture] | None = None,
     ) -> None:
-        check_arguments(problem, start, effort)
+        check_kind("problem", problem, Problem, "a Problem")
+        check_arguments(problem, start, effort, sites and sites(problem.region, problem.antennas))
         self.fixed = fixed_layout(problem.region, problem.antennas)
         self.problem, self.effort = problem, effort
         self.rng = np.random.default_rng(0 if rng is None else rng)
         self._best: tuple[float, Design] | None = None
-        self._trace: list[tuple[float, float]] = []
+        self._trace: list[tuple[float, float, int]] = []
+        self._iteration = 0
         compile_kernels()
         self._began = time.perf_counter()
 
@@ -68,9 +76,10 @@ class Attempt:
         self.note(self._best[0])
 
     def note(self, mse: float) -> None:
-        """Record an MSE that the search has reached, if it is the lowest so far."""
+        """Count an iteration, and record the MSE that it reached if that is the lowest so far."""
         if not self._trace or mse < self._trace[-1][1]:
-            self._trace.append((time.perf_counter() - self._began, mse))
+            self._trace.append((time.perf_counter() - self._began, mse, self._iteration))
+        self._iteration += 1
 
     def finish(self) -> Solution:
         """Stop the clock and return the best design offered."""
@@ -78,16 +87,24 @@ class Attempt:
         mse, design = self._best
         seconds = time.perf_counter() - self._began
         # A value from a sample of the subcarriers may promise more than the design delivers.
-        trace = [(at, max(value, mse)) for at, value in self._trace]
+        rows = [(at, max(value, mse), iteration) for at, value, iteration in self._trace]
+        trace = np.array([*rows, (seconds, mse, self._iteration - 1)])
         return Solution(
-            design=design, mse=mse, trace=np.array([*trace, (seconds, mse)]), seconds=seconds
+            design=design,
+            mse=mse,
+            trace=trace[:, :2],
+            seconds=seconds,
+            iterations=trace[:, 2].astype(int),
         )
 
 
-def check_arguments(problem: Problem, start: Design | None, effort: float) -> None:
-    """Refuse what no scheme can use. A start may come from another power limit."""
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem must be a Problem, got {type(problem).__name__}")
+def check_arguments(
+    problem: Problem, start: Design | None, effort: float, own: Aperture | None
+) -> None:
+    """Refuse what no scheme can use. A start may come from another power limit.
+
+    It stands in the region, or on the scheme's ``own`` aperture.
+    """
     check_number("effort", effort, 0, MAX_EFFORT)
     if start is None:
         return
@@ -96,7 +113,8 @@ def check_arguments(problem: Problem, start: Design | None, effort: float) -> No
             f"start must be a Design, such as a solution's .design; got {type(start).__name__}"
         )
     try:
-        problem.check(attrs.evolve(start, b=0 * start.b))
+        aperture = own if own and own.allows(start.positions) else None
+        problem.check(attrs.evolve(start, b=0 * start.b), aperture=aperture)
     except InputError as error:
         raise InputError(f"start does not suit this problem: {error}") from None
 

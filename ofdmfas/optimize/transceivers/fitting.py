@@ -8,6 +8,8 @@ from ofdmfas.checks import check_whole, finite_array, per_user
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Numerology, Problem
 from ofdmfas.model.channel import as_positions
+from ofdmfas.model.power import PowerLimit, power_limit
+from ofdmfas.optimize.transceivers.limited import converge, expected_mse, precoders
 from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.optimize.transceivers.sweeps import from_planes, search, to_planes
 
@@ -23,6 +25,7 @@ def fit_transceivers(
     start: ArrayLike | None = None,
     restarts: int = RESTARTS,
     rng: np.random.Generator | None = None,
+    limit: str | PowerLimit = "subcarrier",
 ) -> tuple[Complex, Complex]:
     """Converged precoders b (K, n) and combiners w (n, M) for the channel h (n, M, K).
 
@@ -34,28 +37,34 @@ def fit_transceivers(
     uncertainty  the error variance of each entry of h: one number, or one a user
     start        combiners (n, M) to go on from; no subcarrier ends worse than with them
     restarts     random starts a subcarrier, against its local minima
+    limit        or "total": the bound, and "no worse", then hold for the mean over subcarriers
     """
     channel = finite_array("h", h, complex)
     if channel.ndim != 3 or not channel.size:
         raise InputError(f"h must be (subcarriers, antennas, users), got shape {channel.shape}")
-    limit = _not_negative("power", power, channel.shape[2])
+    bound, limit = _not_negative("power", power, channel.shape[2]), power_limit(limit)
     variance = _not_negative("uncertainty", uncertainty, channel.shape[2])
     warm = None if start is None else finite_array("start", start, complex)
     if warm is not None and warm.shape != channel.shape[:2]:
         raise InputError(f"start must be combiners of shape {channel.shape[:2]}, got {warm.shape}")
     check_whole("restarts", restarts, 0)
-    g, u = channel * np.sqrt(limit), variance * limit
-    w = _combiners(g, u, warm, restarts, rng)
-    return (precoders(g, u, w) * np.sqrt(limit)).T, w
+    g, u = channel * np.sqrt(bound), variance * bound
+    if warm is not None and not restarts:
+        w = converge(limit, g, u, warm)[0]
+    else:
+        rng = np.random.default_rng(0 if rng is None else rng)
+        w, mse = converge(
+            limit, g, u, _restarted(g, u, warm, restarts, rng), 1e-6, restarts // 4, rng
+        )
+        if warm is not None and expected_mse(limit, g, u, warm) < mse * (1 - 1e-9):
+            w = converge(limit, g, u, warm)[0]
+    return (precoders(limit, g, u, w) * np.sqrt(bound)).T, w
 
 
-def _combiners(
-    g: Complex, u: Real, start: Complex | None, restarts: int, rng: np.random.Generator | None
+def _restarted(
+    g: Complex, u: Real, start: Complex | None, restarts: int, rng: np.random.Generator
 ) -> Complex:
-    """w (n, M) for a channel g and uncertainty u scaled to unit power."""
-    if start is not None and not restarts:
-        return refine(g, u, start)[0]
-    rng = np.random.default_rng(0 if rng is None else rng)
+    """w (n, M) near each subcarrier's best minimum at unit power, for g and u scaled to that."""
     # The sweeps know no uncertainty: they take it as the noise that it adds at full power.
     shrink = 1 / np.sqrt(1 + u.sum())
     planes = to_planes(shrink * g.transpose(2, 1, 0))
@@ -64,15 +73,7 @@ def _combiners(
         winner = search(planes, None, min(left, HEAT), rng)
         new_w, new_mse = refine(g, u, shrink * from_planes(winner.w).T, 1e-4)
         w, mse = np.where((new_mse < mse)[:, None], new_w, w), np.minimum(new_mse, mse)
-    return refine(g, u, w)[0]
-
-
-def precoders(g: Complex, u: Real | float, w: Complex) -> Complex:
-    """The best b / sqrt(power), (n, K): it inverts w^H g as far as unit power allows."""
-    gain = np.einsum("nm,nmk->nk", w, g.conj())
-    size = abs(gain)
-    spread = size**2 + u * (abs(w) ** 2).sum(1, keepdims=True)
-    return np.asarray(gain / np.maximum(np.maximum(spread, size), 1e-150))
+    return w
 
 
 def with_guards(positions: Real, b: Complex, w: Complex, numerology: Numerology) -> Design:
@@ -98,7 +99,9 @@ def design_at(
         raise InputError(f"start must have {len(active)} subcarriers, got {len(start.w)}")
     h = problem.channel.response(positions, problem.numerology)[active]
     warm = None if start is None else start.w[active]
-    b, w = fit_transceivers(h, problem.power, start=warm, restarts=restarts, rng=rng)
+    b, w = fit_transceivers(
+        h, problem.power, start=warm, restarts=restarts, rng=rng, limit=problem.limit
+    )
     return with_guards(as_positions(positions), b, w, problem.numerology)
 
 

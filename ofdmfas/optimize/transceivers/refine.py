@@ -2,7 +2,9 @@
 
 With g_k = sqrt(P_k) h_k, its error variance u_k an entry, and t_k = |b_k| / sqrt(P_k), that is
 
-    sum_k min over t_k <= 1 of (1 - t_k |g_k^H w|)^2 + t_k^2 u_k |w|^2,   plus |w|^2.
+    sum_k min over t_k <= 1 of (1 - t_k |g_k^H w|)^2 + t_k^2 (u_k |w|^2 + price_k),   plus |w|^2,
+
+where a price on power stands for a limit that ties the subcarriers together.
 
 A round freezes the phase of each g_k^H w and solves the convex problem that is left. Unlike
 alternation between b and w, it lets the users below full power follow w for free, so the
@@ -19,7 +21,9 @@ from ofdmfas.compiled import kernel
 ROUNDS = 200
 
 
-def refine(g: Complex, u: Real, w: Complex, tolerance: float = 1e-6) -> tuple[Complex, Real]:
+def refine(
+    g: Complex, u: Real, w: Complex, tolerance: float = 1e-6, price: Real | float = 0.0
+) -> tuple[Complex, Real]:
     """Better combiners than w (n, M), and their MSE (n,), for g (n, M, K) and u (K,).
 
     A subcarrier stops once a round gains less than ``tolerance`` of its MSE.
@@ -27,17 +31,20 @@ def refine(g: Complex, u: Real, w: Complex, tolerance: float = 1e-6) -> tuple[Co
     if g.shape[2] < g.shape[1]:
         # Only the span of the users' channels matters, and a round is cubic in its dimension.
         basis, inside = np.linalg.qr(g)
-        w, mse = refine(inside, u, np.einsum("nmk,nm->nk", basis.conj(), w), tolerance)
+        w, mse = refine(inside, u, np.einsum("nmk,nm->nk", basis.conj(), w), tolerance, price)
         return np.einsum("nmk,nk->nm", basis, w), mse
     by_user = np.array(g.transpose(0, 2, 1), complex, order="C").view(float)
     pairs = np.array(w, complex, order="C").view(float)
-    mse = _refine(by_user, np.array(u, float), pairs, tolerance)
+    mse = _refine(by_user, np.array([u, np.full(len(u), price)], float), pairs, tolerance)
     return pairs.view(complex), mse
 
 
 @kernel
 def _refine(g: Real, u: Real, w: Real, tolerance: float) -> Real:
-    """On real and imaginary parts side by side: g (n, K, 2M), and w (n, 2M) in place."""
+    """On real and imaginary parts side by side: g (n, K, 2M), and w (n, 2M) in place.
+
+    ``u`` (2, K) holds the uncertainties and the prices.
+    """
     subcarriers, users, size = g.shape
     mse, goal, trial = np.zeros(subcarriers), np.zeros(size), np.zeros(size)
     aligned, model, system = np.zeros((users, size)), np.zeros((users, 4)), np.zeros((size, size))
@@ -69,7 +76,7 @@ def _expand(g: Real, u: Real, w: Real, aligned: Real, model: Real) -> tuple[floa
 
     ``aligned[k]`` is g_k turned so that x = aligned[k] . w is |g_k^H w|. ``model[k]`` holds
     (x, knee, pull, stiffness): user k's error falls with x at twice
-    max(0, knee - x) + pull - stiffness x. The last two are zero without uncertainty.
+    max(0, knee - x) + pull - stiffness x. The last two are zero without uncertainty or a price.
     """
     length = 0.0
     for i in range(len(w)):
@@ -84,11 +91,11 @@ def _expand(g: Real, u: Real, w: Real, aligned: Real, model: Real) -> tuple[floa
         for i in range(0, len(w), 2):
             aligned[k, i] = (g[k, i] * re - g[k, i + 1] * im) / x
             aligned[k, i + 1] = (g[k, i] * im + g[k, i + 1] * re) / x
-        blur = u[k] * length
+        blur = u[0, k] * length + u[1, k]
         spread = x * x + blur
         t = min(1.0, x / spread)
         mse += (1 - t * x) ** 2 + t * t * blur
-        noise += t * t * u[k]
+        noise += t * t * u[0, k]
         pull = min(t * (1 - t * x), x / spread * blur / spread) if blur > 0 else 0.0
         stiffness = 3 * max(0.0, pull) * x / spread
         model[k, 0], model[k, 1] = x, 1 - pull if t == 1 else min(x, 1 - pull)

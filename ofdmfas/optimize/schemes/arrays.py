@@ -1,0 +1,48 @@
+"""Ordinary arrays at half a wavelength, whatever the region and its spacing."""
+
+import math
+
+import numpy as np
+
+from ofdmfas.model import Design, Problem, Region
+from ofdmfas.model.aperture import Sites
+from ofdmfas.optimize.scheme import Solution, stands_on
+from ofdmfas.optimize.schemes.fpa import standing
+
+
+def _rows(antennas: int, rows: int) -> Sites:
+    y, x = np.divmod(np.arange(antennas), math.ceil(antennas / rows))
+    return Sites(np.stack([x - x.max() / 2, y - y.max() / 2], axis=1) / 2)
+
+
+def _line(_: Region, antennas: int) -> Sites:
+    return _rows(antennas, 1)
+
+
+def _panel(_: Region, antennas: int) -> Sites:
+    rows = max(rows for rows in range(1, math.isqrt(antennas) + 1) if antennas % rows == 0)
+    return _rows(antennas, rows if rows > 1 else math.isqrt(antennas + 1))
+
+
+@stands_on(_line)
+def ula(
+    problem: Problem,
+    *,
+    start: Design | None = None,
+    effort: float = 1.0,
+    rng: np.random.Generator | None = None,
+) -> Solution:
+    """A uniform linear array along x, with b and w converged."""
+    return standing(_line, problem, start, effort, rng)
+
+
+@stands_on(_panel)
+def upa(
+    problem: Problem,
+    *,
+    start: Design | None = None,
+    effort: float = 1.0,
+    rng: np.random.Generator | None = None,
+) -> Solution:
+    """The squarest uniform planar array; with a prime number of antennas its last row is short."""
+    return standing(_panel, problem, start, effort, rng)

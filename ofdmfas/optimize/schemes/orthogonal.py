@@ -1,0 +1,49 @@
+"""Orthogonal access: each user sends its own values, and the receiver adds them up."""
+
+import numpy as np
+
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.model import Design, Problem
+from ofdmfas.model.layouts import fixed_layout
+from ofdmfas.optimize.scheme import OWN_MSE, stands_on, stating
+from ofdmfas.optimize.schemes.fpa import across_region
+from ofdmfas.optimize.transceivers.fitting import with_guards
+
+
+def _distortion(problem: Problem) -> float:
+    """sum_k 2^-R_k, with R_k = mean_n log2(1 + |b_k|^2 |h_nk|^2) / K bits for each value."""
+    h, users = _share(problem)[1], len(problem.power)
+    power = problem.power / problem.limit.usage(np.eye(users, dtype=complex))
+    rate = np.log2(1 + power * (abs(h) ** 2).sum(1)).mean(0) / users
+    return float(np.exp2(-rate).sum())
+
+
+@stating(OWN_MSE, _distortion)
+@stands_on(across_region)
+def orthogonal(
+    problem: Problem,
+    *,
+    start: Design | None = None,
+    effort: float = 1.0,
+    rng: np.random.Generator | None = None,
+) -> Design:
+    """OFDMA to the antennas of ``fpa``, at the same power limit and in the same airtime.
+
+    Each user hops over 1 / K of the subcarriers, at an even power, and is combined by maximum
+    ratio. Its MSE is that of ideal codes on Gaussian values, so no real system does better. The
+    design shows one symbol's share-out, and does not itself have that MSE.
+    """
+    positions, h, b = _share(problem)
+    heard = np.einsum("nmk,nk->nm", h, b)
+    w = heard / (1 + (abs(heard) ** 2).sum(1, keepdims=True))
+    return with_guards(positions, b.T, w, problem.numerology)
+
+
+def _share(problem: Problem) -> tuple[Real, Complex, Complex]:
+    """The positions, their channel (n, M, K), and b (n, K) as loud as the limit allows."""
+    grid, users = problem.numerology, len(problem.power)
+    positions = fixed_layout(problem.region, problem.antennas)
+    h = problem.channel.response(positions, grid)[grid.active]
+    comb = np.eye(users, dtype=complex)[np.arange(len(h)) % users]
+    usage = problem.limit.usage(comb)
+    return positions, h, comb * np.sqrt(problem.power / np.where(usage, usage, 1))

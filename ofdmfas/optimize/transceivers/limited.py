@@ -1,0 +1,117 @@
+"""Combiners that suit a ``PowerLimit``, from those of the limit on each subcarrier.
+
+Everywhere g (n, M, K) is the channel and u (K,) the variance of its error, both at unit power.
+"""
+
+import functools
+
+import numpy as np
+
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.model.power import PerSubcarrier, PowerLimit, TotalBudget
+from ofdmfas.optimize.transceivers.refine import refine
+
+ALTERNATIONS = 2000
+PRICINGS = 60
+
+
+def precoders(limit: PowerLimit, g: Complex, u: Real | float, w: Complex) -> Complex:
+    """The best b / sqrt(power), (n, K): it inverts w^H g as far as the limit allows."""
+    return limit.precoders(*_seen_through(w, g, u))
+
+
+@functools.singledispatch
+def converge(
+    limit: PowerLimit,
+    g: Complex,
+    u: Real,
+    w: Complex,
+    tolerance: float = 1e-6,
+    restarts: int = 0,
+    rng: np.random.Generator | None = None,
+) -> tuple[Complex, float]:
+    """Combiners no worse than w (n, M), and their mean MSE.
+
+    Plain alternation serves any limit, but slowly at high SNR, so the built-in ones do better.
+    """
+    mse = expected_mse(limit, g, u, w)
+    for _ in range(ALTERNATIONS):
+        b = precoders(limit, g, u, w)
+        heard, noise = g * b[:, None], 1 + abs(b) ** 2 @ u
+        covariance = heard @ heard.conj().swapaxes(1, 2) + noise[:, None, None] * np.eye(g.shape[1])
+        w = np.linalg.solve(covariance, heard.sum(2, keepdims=True))[..., 0]
+        before, mse = mse, expected_mse(limit, g, u, w)
+        if before - mse <= tolerance * mse:
+            break
+    return w, mse
+
+
+@converge.register
+def _each_alone(
+    limit: PerSubcarrier, g: Complex, u: Real, w: Complex, tolerance: float = 1e-6, *_: object
+) -> tuple[Complex, float]:
+    w, mse = refine(g, u, w, tolerance)
+    return w, float(mse.mean())
+
+
+@converge.register
+def _by_prices(
+    limit: TotalBudget,
+    g: Complex,
+    u: Real,
+    w: Complex,
+    tolerance: float = 1e-6,
+    restarts: int = 0,
+    rng: np.random.Generator | None = None,
+) -> tuple[Complex, float]:
+    """A price on each user's power frees the subcarriers of each other.
+
+    It rises for those who overspend and falls for the rest, until each budget is met.
+    """
+    best, peak = (w, expected_mse(limit, g, u, w)), len(g)  # no subcarrier can take more than all
+    loud, price = (g * np.sqrt(peak), u * peak), _prices(limit, g, u, w, best[1])
+    for fresh in (0, restarts)[: 1 + bool(restarts)]:
+        w, cost = refine(*loud, best[0], tolerance, price * peak)
+        for _ in range(fresh):
+            assert rng is not None
+            start = rng.standard_normal((*w.shape, 2)) @ [1, 1j] * np.sqrt(best[1] / w.shape[1])
+            other, its = refine(*loud, start, 1e-3, price * peak)
+            w, cost = np.where((its < cost)[:, None], other, w), np.minimum(its, cost)
+        pace, last = np.full(len(u), 2.0), np.zeros(len(u))
+        for _ in range(PRICINGS):
+            gain, blur = _seen_through(w, g, u)
+            usage = limit.usage(np.minimum(abs(gain) / (abs(gain) ** 2 + blur + price), peak**0.5))
+            # At high SNR a budget missed by a hair costs far more than a combiner that long.
+            trial = w * np.sqrt(max(usage.max(), 1)) if usage.max() > 1 + best[1] else w
+            mse = expected_mse(limit, g, u, trial)
+            best = (trial, mse) if mse < best[1] else best
+            excess = np.log(np.maximum(usage, 1e-3))
+            if price @ abs(excess) < np.sqrt(tolerance) * price.sum() > excess.max() * price.sum():
+                break
+            pace = np.clip(pace * np.where(excess * last < 0, 0.5, 1.2), 0.05, 16)
+            price = np.maximum(price * np.exp(np.clip(pace * excess, -2, 2)), 1e-9 * price.max())
+            w, last = refine(*loud, w, tolerance, price * peak)[0], excess
+    return best
+
+
+def _prices(limit: PowerLimit, g: Complex, u: Real, w: Complex, mse: float) -> Real:
+    """Those at which w's own precoders are the best, held near what a minimum would have."""
+    gain, blur = _seen_through(w, g, u)
+    b = limit.precoders(gain, blur)
+    implied = ((gain * b).real - (abs(gain) ** 2 + blur) * abs(b) ** 2).mean(0)
+    # At a minimum the prices add up to the noise term, the mean of |w|^2.
+    noise = max(float((abs(w) ** 2).sum(1).mean()), 1e-6 * mse)
+    floored = np.maximum(implied, 0) + 0.02 * noise / len(u)
+    return np.asarray(floored * noise / floored.sum())
+
+
+def _seen_through(w: Complex, g: Complex, u: Real | float) -> tuple[Complex, Real]:
+    """w^H g, and the variance of its error, both (n, K)."""
+    return np.einsum("nm,nmk->nk", w, g.conj()).conj(), u * (abs(w) ** 2).sum(1, keepdims=True)
+
+
+def expected_mse(limit: PowerLimit, g: Complex, u: Real, w: Complex) -> float:
+    """The mean over the subcarriers, with the best precoders."""
+    b = precoders(limit, g, u, w)
+    return float((subcarrier_mse(g, b.T, w) + (abs(w) ** 2).sum(1) * (abs(b) ** 2 @ u)).mean())
