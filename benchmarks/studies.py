@@ -12,7 +12,8 @@ import sys
 import tempfile
 import time
 
-from ofdmfas.flows.studies import Study, figure, sweep
+from ofdmfas.flows.plots.studies import figure
+from ofdmfas.flows.studies import Study, sweep
 
 STUDIES = {
     "costly": Study(schemes="joint"),
@@ -22,7 +23,7 @@ STUDIES = {
 
 def measure(name, trials, jobs):
     if name == "cheap":
-        figure.save_figure = lambda *_: None  # its fixed cost would hide any growth
+        figure.save_overview = lambda *_: None  # its fixed cost would hide any growth
     with tempfile.TemporaryDirectory() as folder:
         began, cpu = time.perf_counter(), time.process_time()
         result = sweep(STUDIES[name], out=folder, trials=trials, jobs=jobs)

@@ -22,5 +22,6 @@ from .simulation.replaying import replay as replay
 from .simulation.running import run as run
 from .studies import Study as Study
 from .studies import SweepResult as SweepResult
+from .studies import Trial as Trial
 from .studies import load_study as load_study
 from .studies import sweep as sweep

@@ -13,8 +13,9 @@ from ofdmfas.flows.cli import main
 from ofdmfas.flows.scenario import DEFAULTS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# test_gnuradio.py and test_radio.py run those that need GNU Radio.
-EXAMPLES = [f for f in sorted((ROOT / "examples").glob("*.py")) if "gnuradio" not in f.name]
+# test_gnuradio.py and test_radio.py run those that need GNU Radio, and paper.py has its own test.
+EXAMPLES = [f for f in sorted(ROOT.glob("examples/*.py")) if not re.match("gnuradio|paper", f.name)]
+SMALL = {"federated": "--seeds 2 --rounds 3"}
 
 
 def fenced(page, language):
@@ -37,7 +38,7 @@ def test_snippets_run(page, scratch):
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda p: p.name)
 def test_examples_run(example, scratch, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [example.name])
+    monkeypatch.setattr(sys, "argv", [example.name, *SMALL.get(example.stem, "").split()])
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out or list(scratch.glob("*.png"))
 
@@ -67,3 +68,9 @@ def test_every_scenario_key_is_documented():
 def test_the_reference_is_current(name, maker):
     page = runpy.run_path(str(ROOT / "docs" / "reference.py"))[maker]()
     assert (ROOT / "docs" / f"{name}.md").read_text("utf-8") == page
+
+
+def test_the_papers_baseline_is_all_that_its_second_sweep_computes(scratch):
+    result = runpy.run_path("examples/paper.py")["main"](2)
+    assert (result.computed, result.failures) == (3 * 2, [])
+    assert [(scratch / f"paper/{name}.pdf").exists() for name in ("mean", "cdf")] == [True] * 2

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from typing import Self
 
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.files import PathLike
+from ofdmfas.flows.aggregation.air import Air
 from ofdmfas.flows.aggregation.functions import Function, fit
 from ofdmfas.flows.aggregation.modem import Modem
 from ofdmfas.flows.aggregation.packing import Packing
@@ -22,9 +23,10 @@ from ofdmfas.flows.aggregation.spool import Spool, check_out, vector_file
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
 from ofdmfas.flows.progress import progress_bar
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
-from ofdmfas.flows.simulation.channels import PathsLike, as_channel
+from ofdmfas.flows.simulation.channels import PathsLike
 from ofdmfas.flows.simulation.diagnosis import model_caveats, near_nothing
 from ofdmfas.metrics.check import sample_caveats
+from ofdmfas.model import Design
 from ofdmfas.runtime.context import generator
 
 
@@ -62,25 +64,39 @@ class Link:
 
     def __init__(self, scenario: ScenarioLike = None, *, paths: PathsLike = None) -> None:
         self._scenario = scenario = as_scenario(scenario).replace(run={"warmup": 0})
-        self._paths, self._closed = as_channel(paths, scenario.ofdm), False
-        self._modem: Modem | None = None
+        self._air, self._closed = Air(scenario, paths), False
+        self._design: Design | None = None
         self._rng = generator(scenario.seed, scenario.trial, "link/packing")
+
+    @property
+    def design(self) -> Design | None:
+        """The positions, b and w that the last call ended with; b has a row a served user."""
+        return self._design
+
+    def redraw(self, *, paths: PathsLike = None) -> None:
+        """Take a new fading draw, or these ``paths``. The next call sounds and optimizes anew."""
+        self._open_air().redraw(paths)
 
     def __call__(
         self,
         data: DataLike,
         function: str | Function = "mean",
         *,
+        users: Sequence[int] | None = None,
         weights: ArrayLike | None = None,
         out: Real | PathLike | None = None,
         overwrite: bool = False,
         progress: bool = False,
     ) -> Aggregation:
-        """One aggregation. Bad data is refused before anything is sent, and the link stays up."""
+        """One aggregation. Bad data is refused before anything is sent, and the link stays up.
+
+        ``users`` says whose the rows are, counting from 0. The others stay silent, and the link
+        sounds and optimizes for these alone.
+        """
         rows = UserData(data)
         check_out(out, rows.length, overwrite=overwrite)
         scaling = survey(rows, fit(function, weights, rows))
-        modem, score = self._modem_for(rows.users), Score(scaling, rows.length)
+        modem, score = self._open_air().modem_for(rows.users, users), Score(scaling, rows.length)
         carried = modem.carried
         ticks, tags = modem.run.symbols, Counter(modem.loop.aggregator.tag_counts)
         with ExitStack() as stack:
@@ -96,6 +112,7 @@ class Link:
                     write(estimate)
                 bar.update(len(exact))
             estimate, exact = estimates.finish(), exacts.finish()
+        self._design = modem.loop.controller.design
         tags = modem.loop.aggregator.tag_counts - tags
         sums, carried = score.comparison, modem.carried - carried
         useless = near_nothing(modem.loop, sums.measured, score.of_nothing)
@@ -120,8 +137,7 @@ class Link:
     def close(self) -> None:
         """Stop the loop."""
         self._closed = True
-        if self._modem:
-            self._modem.run.close()
+        self._air.close()
 
     def __enter__(self) -> Self:
         return self
@@ -129,21 +145,10 @@ class Link:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _modem_for(self, users: int) -> Modem:
+    def _open_air(self) -> Air:
         if self._closed:
             raise InputError("this link is closed; make another")
-        if self._paths and self._paths.users != users:
-            raise InputError(
-                f"the data has {users} rows, but the paths are for {self._paths.users} users; "
-                "give one row a user"
-            )
-        if self._modem is None:
-            self._modem = Modem(self._scenario.replace(channel={"users": users}), self._paths)
-        if (known := self._modem.loop.scenario.channel.users) != users:
-            raise InputError(
-                f"the data has {users} rows, but this link joins {known} users; make another for it"
-            )
-        return self._modem
+        return self._air
 
     def _compute(
         self, modem: Modem, rows: UserData, scaling: Scaling, score: Score

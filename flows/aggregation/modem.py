@@ -9,8 +9,8 @@ from ofdmfas.arrays import Array, Complex, Real
 from ofdmfas.checks import one_of
 from ofdmfas.errors import InputError
 from ofdmfas.flows.scenario import Scenario
-from ofdmfas.flows.simulation.channels import PathsLike
-from ofdmfas.flows.simulation.loop import build_loop
+from ofdmfas.flows.simulation.loop import wire
+from ofdmfas.flows.simulation.realization import Realization
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
 from ofdmfas.streams import MODES
 
@@ -38,9 +38,9 @@ class Modem:
     carried  the symbols so far
     """
 
-    def __init__(self, scenario: Scenario, paths: PathsLike) -> None:
-        self._feed = _Feed(scenario, name="source")
-        self.loop = loop = build_loop(scenario, paths=paths, source=self._feed)
+    def __init__(self, truth: Realization) -> None:
+        self._feed = _Feed(truth.scenario, name="source")
+        self.loop = loop = wire(truth, self._feed)
         self._tap = _Tap()
         loop.flowgraph.connect(loop.aggregator, self._tap)
         assert loop.formula is not None

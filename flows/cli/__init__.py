@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from ofdmfas.errors import BlockError, InputError
-from ofdmfas.flows.cli import aggregate, analyze, info, optimize, replay, run, sweep
+from ofdmfas.flows.cli import aggregate, analyze, info, optimize, plot, replay, run, sweep
 from ofdmfas.version import __version__
 
 __all__ = ["main"]
 
-COMMANDS = (run, optimize, sweep, aggregate, replay, analyze, info)
+COMMANDS = (run, optimize, sweep, plot, aggregate, replay, analyze, info)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

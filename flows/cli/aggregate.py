@@ -4,7 +4,14 @@ import argparse
 import re
 
 from ofdmfas.errors import InputError
-from ofdmfas.flows.cli.options import add_json, add_paths, add_set, print_json, scenario_from
+from ofdmfas.flows.cli.options import (
+    add_allow_code,
+    add_json,
+    add_paths,
+    add_set,
+    print_json,
+    scenario_from,
+)
 
 HELP = "compute a function of the users' own data over the air"
 
@@ -20,6 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--weights", metavar="W1,W2,...", help="one a user, for a mean")
     parser.add_argument("--scenario", metavar="FILE", help="a scenario file")
     add_set(parser)
+    add_allow_code(parser)
     add_paths(parser)
     for flag, question in (
         ("--header", "the first row holds headings"),

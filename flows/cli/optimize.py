@@ -24,7 +24,7 @@ def execute(args: argparse.Namespace) -> int:
         )
     else:
         rows = [
-            ("scheme", f"{scenario.control.scheme}, in {solution.seconds:.2f} s"),
+            ("scheme", f"{scenario.as_dict()['control']['scheme']}, in {solution.seconds:.2f} s"),
             ("MSE", f"{solution.mse:.6g}"),
             ("positions", positions_text(solution.design)),
         ]

@@ -16,7 +16,13 @@ def add_set(parser: argparse.ArgumentParser) -> None:
         default=[],
         dest="settings",
         metavar="KEY=VALUE",
-        help="change a scenario key, such as snr_db=20 or control.scheme=mm",
+        help="change a scenario key, such as snr_db=20 or control.scheme=module:function",
+    )
+
+
+def add_allow_code(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--allow-code", action="store_true", help="let the TOML file name module:function"
     )
 
 
@@ -31,6 +37,7 @@ def print_json(values: Mapping[str, Any]) -> None:
 def add_scenario(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", nargs="?", metavar="SCENARIO.toml", help="a scenario file")
     add_set(parser)
+    add_allow_code(parser)
     add_paths(parser)
 
 
@@ -44,4 +51,5 @@ def scenario_from(args: argparse.Namespace) -> "Scenario":
     """The scenario file, if any, with the --set changes applied."""
     from ofdmfas.flows.settings import load_scenario, parse_settings
 
-    return load_scenario(args.scenario, changes=parse_settings(args.settings))
+    changes = parse_settings(args.settings)
+    return load_scenario(args.scenario, changes=changes, allow_code=args.allow_code)

@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from ofdmfas.flows.cli.options import add_set
+from ofdmfas.flows.cli.options import add_allow_code, add_set
 
 HELP = "run a Monte Carlo study, and write its tables and figure"
 FAILURES_SHOWN = 10
@@ -17,6 +17,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "pilot-budget, impairments, channel-models",
     )
     add_set(parser)
+    add_allow_code(parser)
+    parser.add_argument(
+        "--paths", metavar="PLACE", help="a folder of path files, one a trial; or one file for all"
+    )
+    parser.add_argument(
+        "--metric",
+        action="append",
+        default=[],
+        metavar="MODULE:FUNCTION",
+        help="add a column: a function of the trial",
+    )
+    parser.add_argument(
+        "--hook", metavar="MODULE:FUNCTION", help="a function that changes each closed loop"
+    )
     parser.add_argument(
         "--out", required=True, metavar="DIR", help="the folder for results; run again to resume"
     )
@@ -34,11 +48,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ofdmfas.flows.settings import parse_settings
-    from ofdmfas.flows.studies import load_study, sweep
+    from ofdmfas.flows.studies import Study, load_study, sweep
+    from ofdmfas.flows.user_code import Importer
 
+    study, load = load_study(args.study, allow_code=args.allow_code), Importer()
     given = {"trials": args.trials, "precision": args.precision}
+    given |= {"paths": load(args.paths), "hook": load(args.hook)}
     fields = {name: value for name, value in given.items() if value is not None}
-    study = load_study(args.study).replace(parse_settings(args.settings), **fields)
+    metrics = {**study.metrics, **Study(metrics=load(args.metric)).metrics}
+    study = study.replace(parse_settings(args.settings), metrics=metrics, **fields)
     result = sweep(study, out=args.out, jobs=args.jobs, dask=args.dask, progress=True)
     print(result)
     for failure in result.failures[:FAILURES_SHOWN]:

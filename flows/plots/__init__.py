@@ -1,4 +1,4 @@
-"""Pictures of streams, designs and results.
+"""Pictures of streams, designs, results and studies.
 
 Each function returns a matplotlib figure, and leaves pyplot and rcParams alone. All but
 ``field`` and ``overview`` draw on ``ax`` if given one.
@@ -11,6 +11,7 @@ from ofdmfas.flows.plots.fields import field
 from ofdmfas.flows.plots.peaks import papr
 from ofdmfas.flows.plots.scatter import constellation, estimate_against_truth
 from ofdmfas.flows.plots.spectra import spectrogram, spectrum
+from ofdmfas.flows.plots.studies.figure import study
 from ofdmfas.flows.plots.summary import overview
 
 __all__ = [
@@ -27,4 +28,5 @@ __all__ = [
     "save_figure",
     "spectrogram",
     "spectrum",
+    "study",
 ]

@@ -41,6 +41,10 @@ def finish(ax: Axes, x: str, y: str) -> Figure:
     """Label the axes, and return their figure."""
     ax.set_xlabel(x, color=INK)
     ax.set_ylabel(y, color=INK)
+    return figure_of(ax)
+
+
+def figure_of(ax: Axes) -> Figure:
     figure = ax.figure.figure  # the second step leaves a subfigure
     assert isinstance(figure, Figure)
     return figure

@@ -26,6 +26,11 @@ PathsLike: TypeAlias = Channel | PathLike | ChannelModel | None
 RANDOM_ONLY = ("paths", "max_delay", "delay_spread", "rician_k_db")
 
 
+def is_model(paths: object) -> bool:
+    """Whether ``paths`` is a function that draws channels."""
+    return callable(paths) and not isinstance(paths, Channel)
+
+
 def as_channel(paths: PathsLike, numerology: Numerology) -> Channel | None:
     """A channel from itself or its file."""
     if isinstance(paths, str | os.PathLike):

@@ -11,7 +11,7 @@ from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import ModelWarning
 from ofdmfas.flows.scenario import DEFAULTS, Scenario
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
-from ofdmfas.flows.simulation.channels import PathsLike, as_channel, channel_of, rays_of
+from ofdmfas.flows.simulation.channels import PathsLike, as_channel, channel_of, is_model, rays_of
 from ofdmfas.model import Problem
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.taps import altered
@@ -68,7 +68,7 @@ class Realization:
 def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
     """Draw the channel, unless ``paths`` gives it; then that also sets the number of users."""
     scenario = as_scenario(scenario)
-    if callable(paths) and not isinstance(paths, Channel):
+    if is_model(paths):
         scenario, paths = scenario.replace(channel={"model": paths}), None
     given = as_channel(paths, scenario.ofdm)
     if given:

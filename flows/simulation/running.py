@@ -14,7 +14,7 @@ from ofdmfas.flows.progress import progress_bar
 from ofdmfas.flows.result import Baseline, Measurement, Prediction, Result, compare
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
-from ofdmfas.flows.simulation.channels import PathsLike, as_channel
+from ofdmfas.flows.simulation.channels import PathsLike, as_channel, is_model
 from ofdmfas.flows.simulation.diagnosis import lost_move, model_caveats, near_nothing
 from ofdmfas.flows.simulation.loop import Loop, build_loop
 from ofdmfas.io import Radio
@@ -48,7 +48,7 @@ def run(
         loop = scenario
     else:
         scenario = as_scenario(scenario)
-        if not callable(paths):
+        if not is_model(paths):
             paths = as_channel(paths, scenario.ofdm)  # read once, for the baseline too
         loop = build_loop(scenario, paths=paths, radio=radio)
     keys = loop.scenario.run

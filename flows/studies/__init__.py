@@ -4,5 +4,6 @@ from ofdmfas.flows.studies.reading import load_study
 from ofdmfas.flows.studies.result import SweepResult
 from ofdmfas.flows.studies.study import Study
 from ofdmfas.flows.studies.sweeping import sweep
+from ofdmfas.flows.studies.trial import Trial
 
-__all__ = ["Study", "SweepResult", "load_study", "sweep"]
+__all__ = ["Study", "SweepResult", "Trial", "load_study", "sweep"]

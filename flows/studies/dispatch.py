@@ -9,7 +9,7 @@ from typing import TypeAlias
 from ofdmfas.flows.studies.pools import Outcomes, Pool
 from ofdmfas.flows.studies.trial import Case, Outcome
 
-Trial: TypeAlias = tuple[int, int]  # the case's place, and the trial's number
+Task: TypeAlias = tuple[int, int]  # the case's place, and the trial's number
 Finished: TypeAlias = list[tuple[int, int, Outcome]]
 
 BATCH_SECONDS = 0.2  # long enough to hide the cost of sending, short enough to lose
@@ -22,12 +22,12 @@ class Dispatcher:
     with nothing else in flight, and only one that is lost even then has failed.
     """
 
-    def __init__(self, pool: Pool, cases: Sequence[Case], trials: Iterator[Trial]) -> None:
+    def __init__(self, pool: Pool, cases: Sequence[Case], trials: Iterator[Task]) -> None:
         self._pool, self._cases, self._trials = pool, cases, trials
         self._seconds = [math.inf] * len(cases)  # what each case's last trial took
-        self._flying: dict[Future[Outcomes], tuple[list[Trial], int]] = {}  # and times lost
-        self._lost_once: deque[Trial] = deque()
-        self._lost_twice: deque[Trial] = deque()
+        self._flying: dict[Future[Outcomes], tuple[list[Task], int]] = {}  # and times lost
+        self._lost_once: deque[Task] = deque()
+        self._lost_twice: deque[Task] = deque()
 
     def __iter__(self) -> Iterator[Finished]:
         self._fill()
@@ -49,7 +49,7 @@ class Dispatcher:
             else:
                 return
 
-    def _next_batch(self) -> list[Trial]:
+    def _next_batch(self) -> list[Task]:
         batch, seconds = [], 0.0
         for case, trial in self._trials:
             batch.append((case, trial))
@@ -58,8 +58,10 @@ class Dispatcher:
                 break
         return batch
 
-    def _send(self, batch: list[Trial], losses: int) -> None:
-        future = self._pool.submit([(self._cases[case], trial) for case, trial in batch])
+    def _send(self, batch: list[Task], losses: int) -> None:
+        future = self._pool.submit(
+            [(self._cases[case].only(trial), trial) for case, trial in batch]
+        )
         self._flying[future] = batch, losses
 
     def _land(self, future: Future[Outcomes]) -> Finished:

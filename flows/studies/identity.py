@@ -1,78 +1,63 @@
-"""What makes two studies the same: all that decides a trial's numbers, but not their count."""
+"""What names a trial in a journal: all that decides its numbers, and nothing else."""
 
-import functools
-import hashlib
-import json
-from types import CodeType, FunctionType, MethodType
+from collections.abc import Iterable
 from typing import Any
 
-import attrs
-import numpy as np
+from ofdmfas.flows.scenario import Scenario
+from ofdmfas.flows.studies.fingerprint import Fingerprints, digest_of
+from ofdmfas.flows.studies.trial import Case
 
-from ofdmfas.flows.scenario import DEFAULTS, flatten
-from ofdmfas.flows.studies.plan import Plan
-from ofdmfas.model.channel import PROBE, Channel
-from ofdmfas.model.paths import is_plane
-
-
-def identity_of(plan: Plan) -> dict[str, Any]:
-    """The study as JSON holds it."""
-    study, paths = plan.study, plan.cases[0].paths
-    keys = flatten(study.scenario.as_dict()) | study.scenario.code()
-    unused = {"control.scheme", *study.grid}
-    identity = {
-        "grid": list(study.grid.items()),
-        "each": list(study.each.items()),
-        "schemes": [[k, _digest(s) if callable(s) else s] for k, s in study.schemes.items()],
-        "methods": study.methods,
-        "paths": paths
-        and _digest(
-            (paths.gain, paths.delay, paths.direction, paths.doppler) if is_plane(paths) else paths
-        ),
-        **{key: keys[key] for key in DEFAULTS if key not in unused},
-    }
-    return dict(json.loads(json.dumps(identity, default=_digest)))
+# What a function became by running, such as with a cache filled, and what it was before.
+_FORMERLY: dict[str, str] = {}
 
 
-def difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    """The first thing that differs, in words. A key newer than the journal had its default."""
-    for key, value in wanted.items():
-        if (old := stored.get(key, json.loads(json.dumps(DEFAULTS.get(key))))) != value:
-            return f"{key} is {json.dumps(old)} there and {json.dumps(value)} here"
-    return None
+class Identities:
+    """The digests of one study's parts. Each is taken once, before any trial runs."""
+
+    def __init__(self) -> None:
+        self._fingerprints = Fingerprints()
+        self._parts: dict[int, tuple[Any, str]] = {}
+
+    @property
+    def modules(self) -> frozenset[str]:
+        """The user's own that the parts reach."""
+        return frozenset(self._fingerprints.modules)
+
+    def of(self, part: Any) -> Any:
+        """A function's or a channel's digest. A name, or None, stands for itself."""
+        if isinstance(part, str | None):
+            return part
+        if id(part) not in self._parts:
+            digest = self._fingerprints(part)
+            self._parts[id(part)] = part, _FORMERLY.get(digest, digest)
+        return self._parts[id(part)][1]
+
+    def of_case(self, case: Case) -> str:
+        """Labels, the order of the points, metrics and given channels are no part of it."""
+        code = {key: self.of(part) for key, part in case.scenario.code().items()}
+        keys = sorted((settings_of(case.scenario) | code).items())
+        return digest_of(keys, case.method, self.of(case.hook))
+
+    def meet(self, metrics: Iterable[Any], cases: Iterable[Case]) -> None:
+        """Take the digests of the metrics and the channels."""
+        lists = {id(case.channels): case.channels for case in cases}.values()
+        for part in [*metrics, *(channel for channels in lists for channel in channels)]:
+            self.of(part)
+
+    def settle(self) -> None:
+        """What checks and trials in this process changed in the parts was no edit."""
+        for part, before in self._parts.values():
+            if (after := self._fingerprints(part)) != before:
+                _FORMERLY[after] = before
 
 
-def _digest(value: Any) -> str:
-    return hashlib.sha256(repr(_essence(value, depth=8)).encode()).hexdigest()[:12]
+def settings_of(scenario: Scenario) -> dict[str, Any]:
+    """The keys off their defaults as JSON holds them, so that a new key changes no digest."""
+    changes = scenario.changes() | dict.fromkeys(scenario.code(), "a function")
+    return {key: _plain(value) for key, value in changes.items()}
 
 
-def _essence(value: Any, depth: int) -> Any:
-    """A function's code and bound values, free of addresses, so that an edit is noticed."""
-    parts: Any = ()
-    match value:
-        case None | str() | bytes() | int() | float() | complex() | np.generic():
-            return value
-        case np.ndarray() if value.dtype != object:
-            return value.shape, hashlib.sha256(value.tobytes()).hexdigest()
-        case tuple() | list():
-            parts = value
-        case dict():
-            parts = value.items()
-        case CodeType():
-            parts = value.co_code, value.co_names, value.co_consts
-        case FunctionType():
-            bound = [cell.cell_contents for cell in value.__closure__ or ()]
-            parts = value.__code__, value.__defaults__, value.__kwdefaults__, bound
-        case MethodType():
-            parts = value.__func__, value.__self__
-        case functools.partial():
-            parts = value.func, value.args, value.keywords
-        case Channel():
-            parts = type(value), value.delay, value.gains(PROBE, 0.0), value.gains(PROBE, 1000.0)
-        case type():
-            parts = [member for member in vars(value).values() if isinstance(member, FunctionType)]
-        case _ if attrs.has(type(value)):
-            parts = attrs.astuple(value, recurse=False)
-        case _ if callable(value) and not isinstance(value, type):
-            parts = type(value).__call__, getattr(value, "__dict__", None)
-    return type(value).__name__, [_essence(part, depth - 1) for part in parts if depth]
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value

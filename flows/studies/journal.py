@@ -1,142 +1,218 @@
-"""The file that keeps finished trials: a line of JSON for the study, then one a trial."""
+"""The file that keeps finished trials, of every form that a study has had. Each line is JSON.
+
+{"ofdmfas_journal": 2, "version": ...}     first
+{"point": {...}}                           the keys of a point that has been run
+{"case": ..., "trial": ..., ...}           a trial, under the digests of all that decides it
+{"pins": {...}} and [case, trial, ...]     only in one begun in format 1
+"""
 
 import json
-import os
-import sys
-import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
-from ofdmfas.checks import check_number, check_whole
+from ofdmfas.checks import check_kind, check_number, check_whole
 from ofdmfas.errors import InputError
 from ofdmfas.files import writing
-from ofdmfas.flows.studies.identity import difference, identity_of
-from ofdmfas.flows.studies.plan import Plan
-from ofdmfas.flows.studies.trial import Measures
+from ofdmfas.flows.scenario import DEFAULTS
+from ofdmfas.flows.studies.first_journal import FirstJournal
+from ofdmfas.flows.studies.identity import settings_of
+from ofdmfas.flows.studies.plan import Plan, Point
+from ofdmfas.flows.studies.trial import Findings, Measures
 from ofdmfas.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 NAME = "journal.jsonl"
 OPENING = b'{"ofdmfas_journal": '
-LONGEST_LINE = 2**24
+LONGEST_LINE = 2**26
+
+
+class Entry(NamedTuple):
+    """A trial's measures and then its metrics, who computed them, and where its line begins."""
+
+    values: tuple[float | None, ...]
+    release: str = __version__
+    offset: int = 0
 
 
 class Journal:
     """An open journal that no other sweep can hold. Read it to the end before adding to it."""
 
     def __init__(self, path: Path, stream: BinaryIO, plan: Plan) -> None:
-        self._path, self._stream, self._cases = path, stream, len(plan.cases)
-        stream.seek(0)
-        line = stream.readline(LONGEST_LINE)
+        self._path, self._stream, self._plan = path, stream, plan
+        self._places = {key: place for place, key in enumerate(plan.keys)}
+        self._metrics = [plan.identities.of(metric) for metric in plan.study.metrics.values()]
+        self._new_points = _points(plan.points, bool(plan.cases[0].channels))
+        self._format, self._end = FORMAT_VERSION, 0  # of the last whole line
+
+    def read(self) -> Iterator[tuple[int, int, Entry]]:
+        """The plan's saved (case, trial, entry). A last line that was cut short is dropped."""
+        first, points, wanted = self._begin(), {}, dict(self._new_points)
+        if first:
+            points = _points(first.points, first.given_paths)
+        any_trial = any_use = False
+        for number, offset, line in self._lines():
+            with self._blaming(number):
+                record = json.loads(line)
+                if isinstance(record, dict) and record.keys() & {"point", "pins"}:
+                    if "point" in record:
+                        points[_text(record["point"])] = dict(record["point"])
+                    continue
+                if isinstance(record, list) and first:
+                    record = self._migrated(record, first)
+                found, any_trial = self._entry(record, offset), True
+            if found:
+                any_use = True
+                yield found
+        if any_trial and not (any_use or points.keys() & wanted.keys()) and points:
+            raise InputError(
+                f"{self._path.parent} holds a different study: "
+                f"{_difference(*(next(iter(p.values())) for p in (points, wanted)))}; choose "
+                "another folder"
+            )
+        self._new_points = {text: keys for text, keys in wanted.items() if text not in points}
+        if first and first.new_pins:
+            self._write([{"pins": first.new_pins}])
+
+    def add(self, trials: list[tuple[int, int, Findings]]) -> list[tuple[int, int, Entry]]:
+        """Save trials, and return them as ``read`` would."""
+        if not trials:
+            return []
+        points, self._new_points = self._new_points.values(), {}
+        records = [
+            {
+                "case": self._plan.keys[case],
+                "trial": trial,
+                "channel": self._channel(case, trial),
+                "release": __version__,
+                "measures": found.measures,
+                "metrics": dict(zip(self._metrics, found.metrics, strict=True)),
+                "details": found.details,
+            }
+            for case, trial, found in trials
+        ]
+        offsets = self._write([*({"point": keys} for keys in points), *records])[len(points) :]
+        return [
+            (case, trial, Entry((*found.measures, *found.metrics), __version__, offset))
+            for (case, trial, found), offset in zip(trials, offsets, strict=True)
+        ]
+
+    def details(self, offset: int) -> dict[str, Any] | None:
+        """What the trial on that line kept beside its numbers."""
+        self._stream.seek(offset)
+        record = json.loads(self._stream.readline())
+        return record["details"] if isinstance(record, dict) else None
+
+    def _begin(self) -> FirstJournal | None:
+        self._stream.seek(0)
+        line = self._stream.readline(LONGEST_LINE)
         if not OPENING.startswith(line[: len(OPENING)]):
-            raise InputError(f"{path} is not a study's journal; choose another folder")
-        # One with no trials binds nobody, so a scheme that always failed can be mended in place.
-        if line.endswith(b"\n") and path.stat().st_size > len(line):
-            self._check_header(line, identity_of(plan))
-        else:
-            stream.truncate(0)
-            header = {"ofdmfas_journal": FORMAT_VERSION, "version": __version__}
-            self._write([header | {"study": identity_of(plan)}])
-
-    def read(self) -> Iterator[tuple[int, int, Measures]]:
-        """The saved (case, trial, measures). A last line that was cut short is dropped."""
-        for number, line in enumerate(self._stream, start=2):
-            if not line.endswith(b"\n"):
-                self._stream.truncate(self._stream.tell() - len(line))
-                return
-            try:
-                case, trial, mse, *others = json.loads(line)
-                check_whole("case", case, 0, self._cases - 1)
-                check_whole("trial", trial, 0)
-                for value in [mse, *(other for other in others if other is not None)]:
-                    check_number("value", value)
-                measures = Measures(mse, *others)
-            except (ValueError, TypeError, RecursionError):
-                raise InputError(
-                    f"{self._path}, line {number} is damaged; delete that line, and its trial "
-                    "will run again"
-                ) from None
-            yield case, trial, measures
-
-    def add(self, trials: Iterable[tuple[int, int, Measures]]) -> None:
-        self._write([case, trial, *measures] for case, trial, measures in trials)
-
-    def _write(self, records: Iterable[Any]) -> None:
-        with writing(self._path):
-            self._stream.write("".join(f"{json.dumps(record)}\n" for record in records).encode())
-            self._stream.flush()
-
-    def _check_header(self, line: bytes, identity: dict[str, Any]) -> None:
-        try:
+            raise InputError(f"{self._path} is not a study's journal; choose another folder")
+        if not line.endswith(b"\n"):
+            self._write([])
+            return None
+        self._end = len(line)
+        with self._blaming(1):
             header = json.loads(line)
-            newer = header["ofdmfas_journal"] > FORMAT_VERSION
-            differs = None if newer else difference(dict(header["study"]), identity)
-        except (ValueError, TypeError, KeyError, RecursionError):
-            raise InputError(f"{self._path}, line 1 is damaged; choose another folder") from None
-        if newer:
+            self._format = header["ofdmfas_journal"]
+            check_whole("the format", self._format, 1)
+            if self._format == 1 or (self._format == FORMAT_VERSION and "study" in header):
+                return FirstJournal(header, self._plan, self._pins())
+        if self._format > FORMAT_VERSION:
             raise InputError(
-                f"{self._path} has format version {header['ofdmfas_journal']}, over "
-                f"{FORMAT_VERSION}; upgrade ofdmfas"
+                f"{self._path} has format version {self._format}, over {FORMAT_VERSION}; upgrade "
+                "ofdmfas"
             )
-        if differs:
-            raise InputError(
-                f"{self._path.parent} holds a different study: {differs}; choose another folder"
-            )
-        if header.get("version") != __version__:
-            warnings.warn(
-                f"{self._path} was begun by ofdmfas {header.get('version')}, whose trials may "
-                f"differ from those of {__version__}",
-                stacklevel=2,
-            )
+        return None
 
+    def _pins(self) -> dict[str, str]:
+        whole = (line for line in self._stream if line.endswith(b"\n"))
+        pins = [json.loads(line)["pins"] for line in whole if line.startswith(b'{"pins"')]
+        return {old: new for some in pins for old, new in some.items()}
 
-@contextmanager
-def open_journal(folder: Path, plan: Plan, outputs: Iterable[str]) -> Iterator[Journal]:
-    """Claim a folder for a study, unless it holds ``outputs`` that no journal accounts for."""
-    path = folder / NAME
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file; name a folder for the results")
-    if not _has_content(path):
-        for name in outputs:
-            if _has_content(folder / name):
-                raise InputError(
-                    f"{folder / name} already exists, with no journal beside it; move it, or "
-                    "choose another folder"
-                )
-    folder.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as closing:
-        stream = path.open("a+b")
-        closing.callback(_close, stream, path)
+    def _lines(self) -> Iterator[tuple[int, int, bytes]]:
+        self._stream.seek(self._end)
+        for number, line in enumerate(self._stream, start=2):
+            if line.endswith(b"\n"):
+                self._end += len(line)
+                yield number, self._end - len(line), line
+
+    def _migrated(self, record: list[Any], first: FirstJournal) -> dict[str, Any]:
+        number, trial, *measures = record
+        check_whole("case", number, 0, len(first.keys) - 1)
+        key = first.keys[number] if first.same_paths else None
+        channel = self._channel(self._places[key], 0) if key in self._places else None
+        shared = {"release": first.release, "metrics": {}, "details": {}}
+        return {"case": key, "trial": trial, "channel": channel, "measures": measures, **shared}
+
+    def _entry(self, record: Any, offset: int) -> tuple[int, int, Entry] | None:
+        """None if the plan has no use for it."""
+        case, trial = self._places.get(record["case"]), record["trial"]
+        measures, metrics = Measures(*record["measures"]), dict(record["metrics"])
+        check_whole("trial", trial, 0)
+        check_kind("release", record["release"], str, "text")
+        check_kind("details", record["details"], dict, "a table")
+        for value in [measures.mse, *(v for v in (*measures, *metrics.values()) if v is not None)]:
+            check_number("value", value)
+        if (
+            case is None
+            or trial >= self._plan.study.trials
+            or not metrics.keys() >= {*self._metrics}
+        ):
+            return None
+        if record["channel"] != self._channel(case, trial):
+            return None
+        values = (*measures, *(metrics[digest] for digest in self._metrics))
+        return case, trial, Entry(values, record["release"], offset)
+
+    def _channel(self, case: int, trial: int) -> Any:
+        return self._plan.identities.of(self._plan.cases[case].channel(trial))
+
+    def _write(self, records: Iterable[Any]) -> list[int]:
+        """Returns where each line begins."""
+        header = [] if self._end else [{"ofdmfas_journal": FORMAT_VERSION, "version": __version__}]
+        lines, offsets = [f"{json.dumps(record)}\n".encode() for record in (*header, *records)], []
+        with writing(self._path):
+            if self._format < FORMAT_VERSION:  # so that an older release refuses it
+                with self._path.open("r+b") as in_place:
+                    in_place.write(OPENING + b"%d" % FORMAT_VERSION)
+                self._format = FORMAT_VERSION
+            self._stream.truncate(self._end)
+            self._stream.write(b"".join(lines))
+            self._stream.flush()
+        for line in lines:
+            offsets.append(self._end)
+            self._end += len(line)
+        return offsets[len(header) :]
+
+    @contextmanager
+    def _blaming(self, number: int) -> Iterator[None]:
         try:
-            _lock(stream)
-        except (BlockingIOError, PermissionError):
+            yield
+        except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+            mend = "delete that line, and its trial will run again"
             raise InputError(
-                f"another sweep is running in {folder}; wait for it, or choose another folder"
+                f"{self._path}, line {number} is damaged; "
+                f"{mend if number > 1 else 'choose another folder'}"
             ) from None
-        yield Journal(path, stream, plan)
-        with writing(path):
-            os.fsync(stream.fileno())
 
 
-def _close(stream: BinaryIO, path: Path) -> None:
-    with writing(path):  # closing tries once more to write what did not fit
-        stream.close()
+def _points(points: Iterable[Point], given_paths: bool) -> dict[str, dict[str, Any]]:
+    """A folder takes any study that shares one of these with those before it."""
+    found = {}
+    for point in points:
+        keys = settings_of(point.scenario) | ({"paths": "given"} if given_paths else {})
+        keys.pop("control.scheme", None)
+        found[_text(keys)] = keys
+    return found
 
 
-def _has_content(path: Path) -> bool:
-    return path.exists() and path.stat().st_size > 0
+def _text(keys: Any) -> str:
+    return json.dumps(keys, sort_keys=True)
 
 
-def _lock(stream: BinaryIO) -> None:
-    """The system lifts this lock however the process ends, so none is ever stale."""
-    if sys.platform == "win32":
-        import msvcrt
-
-        stream.seek(0)
-        msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+def _difference(there: dict[str, Any], here: dict[str, Any]) -> str:
+    key = next(key for key in here | there if here.get(key, ...) != there.get(key, ...))
+    old, new = (json.dumps(keys.get(key, DEFAULTS.get(key))) for keys in (there, here))
+    return f"{key} is {old} there and {new} here"

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Real
+from ofdmfas.arrays import Integers, Real
 from ofdmfas.flows.studies.intervals import margin_of
+from ofdmfas.flows.studies.journal import Entry
 from ofdmfas.flows.studies.plan import Plan, Point
-from ofdmfas.flows.studies.trial import Measures, Outcome
+from ofdmfas.flows.studies.trial import Measures
 
 FEWEST_TRIALS = 20  # before a point may stop; fewer can agree by luck
 
@@ -43,7 +44,10 @@ class Ledger:
     def __init__(self, plan: Plan) -> None:
         self.plan, trials = plan, plan.study.trials
         self.failures: dict[tuple[int, int], str] = {}
-        self._values = np.full((len(plan.cases), trials, len(Measures._fields)), np.nan)
+        self.columns = (*Measures._fields, *plan.study.metrics)
+        self.releases: list[str] = []
+        self._values = np.full((len(plan.cases), trials, len(self.columns)), np.nan)
+        self._sources = np.full((len(plan.cases), trials, 2), -1)
         self._known = np.zeros((len(plan.cases), trials), bool)
         self._counts = dict.fromkeys(plan.points, trials)
         self._judged = dict.fromkeys(plan.points, 0)
@@ -55,14 +59,18 @@ class Ledger:
             for case in cases.values():
                 self._points_of[case].append(point)
 
-    def record(self, case: int, trial: int, outcome: Outcome) -> None:
-        if trial >= self.plan.study.trials:
+    def record(self, case: int, trial: int, outcome: Entry | str) -> None:
+        """Take a trial, or why it failed. The first word on each counts."""
+        if self._known[case, trial]:
             return
         self._known[case, trial] = True
         if isinstance(outcome, str):
             self.failures[case, trial] = outcome
         else:
-            self._values[case, trial] = outcome
+            if outcome.release not in self.releases:
+                self.releases.append(outcome.release)
+            self._values[case, trial] = outcome.values
+            self._sources[case, trial] = self.releases.index(outcome.release), outcome.offset
         if precision := self.plan.study.precision:
             for point in self._points_of[case]:
                 self._judge(point, precision)
@@ -82,8 +90,18 @@ class Ledger:
         return sum(len(known) - int(np.count_nonzero(known)) for known in needed)
 
     def measures(self, point: Point, scheme: str) -> Real:
-        """(trials, fields of Measures), with NaN for what failed or does not apply."""
+        """(trials, columns), with NaN for what failed or does not apply."""
         return self._values[self.plan.points[point][scheme], : self._counts[point]]
+
+    def sources(self, point: Point, scheme: str) -> Integers:
+        """(trials, 2): the place in ``releases`` and the offset in the journal, or -1."""
+        return self._sources[self.plan.points[point][scheme], : self._counts[point]]
+
+    def releases_used(self) -> list[str]:
+        """Those that computed the trials in the tables."""
+        cells = ((point, scheme) for point, cases in self.plan.points.items() for scheme in cases)
+        used = {int(place) for cell in cells for place in np.unique(self.sources(*cell)[:, 0])}
+        return sorted(self.releases[place] for place in used - {-1})
 
     def _needs(self, case: int) -> int:
         return max(self._counts[point] for point in self._points_of[case])

@@ -11,14 +11,17 @@ import attrs
 
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.flows.scenario import DEFAULTS, Scenario
-from ofdmfas.flows.simulation.channels import RANDOM_ONLY, as_channel
+from ofdmfas.flows.simulation.channels import RANDOM_ONLY, is_model
 from ofdmfas.flows.simulation.loop import build_loop
 from ofdmfas.flows.simulation.realization import LOOP_ONLY, problem
+from ofdmfas.flows.studies.channels import read_channels
+from ofdmfas.flows.studies.identity import Identities
+from ofdmfas.flows.studies.parameters import bound, is_parameter, takers
 from ofdmfas.flows.studies.study import Study, text_of
 from ofdmfas.flows.studies.trial import Case
-from ofdmfas.model import Numerology
-from ofdmfas.model.channel import Channel
 from ofdmfas.model.layouts import fixed_layout
+from ofdmfas.optimize.registry import BY_NAME
+from ofdmfas.optimize.scheme import OWN_MSE, stated
 
 WAVEFORM_ONLY = {
     key: default for key, default in DEFAULTS.items() if key in LOOP_ONLY or key.startswith("run.")
@@ -38,67 +41,90 @@ class Point:
     method: str
     scenario: Scenario
 
+    @property
+    def effective(self) -> Scenario:
+        """Without what its method takes no notice of, and with fixed antennas."""
+        ignored = WAVEFORM_ONLY if self.method == "formula" else EVERY_WAVEFORM
+        return self.scenario.replace(ignored, control={"scheme": "fpa"})
+
 
 @attrs.frozen(eq=False)
 class Plan:
-    """``points`` gives each point its schemes' places in ``cases``. Equal cases are shared."""
+    """``points`` gives each point its schemes' places in ``cases``. Equal cases are shared.
+
+    ``keys`` has each case's name in a journal.
+    """
 
     study: Study
     points: Mapping[Point, Mapping[str, int]]
     cases: tuple[Case, ...]
+    keys: tuple[str, ...]
+    identities: Identities
 
 
 def points_of(study: Study) -> list[Point]:
     """In the order of results.csv."""
     singles = [{key: value} for key, values in study.each.items() for value in values] or [{}]
-    points = []
+    points, model = [], {"channel.model": study.paths} if is_model(study.paths) else {}
     for single, *values in itertools.product(singles, *study.grid.values()):
         settings = single | dict(zip(study.grid, values, strict=True))
-        scenario, varied = study.scenario.replace(settings), next(iter(single), None)
+        keys = {key: value for key, value in settings.items() if not is_parameter(key)}
+        scenario, varied = study.scenario.replace(keys | model), next(iter(single), None)
         points += [Point(settings, varied, method, scenario) for method in study.methods]
     return points
 
 
 def make_plan(study: Study) -> Plan:
     """Lay a study out, and refuse it if any of its points cannot run."""
-
-    @functools.cache
-    def paths_at(numerology: Numerology) -> Channel | None:
-        given = study.paths
-        return as_channel(given, numerology)
-
     _check_effect(study)
-    places: dict[tuple[Scenario, str, str], int] = {}
-    points: dict[Point, dict[str, int]] = {}
-    cases: list[Case] = []
+    channels_at = functools.cache(functools.partial(read_channels, study.paths, study.trials))
+    identities = Identities()
+    schemes = {k: s if callable(s) else BY_NAME[s] for k, s in study.schemes.items()}
+    parts = {"scheme": list(schemes.values()), "hook": [study.hook] if study.hook else []}
+    swept = filter(is_parameter, [*study.grid, *study.each])
+    taken = {key: takers(key, parts[key.partition(".")[0]]) for key in swept}
+    cases: dict[str, Case] = {}
+    keys: dict[Point, dict[str, str]] = {}
     for point in points_of(study):
-        ignored = WAVEFORM_ONLY if point.method == "formula" else EVERY_WAVEFORM
-        # Checked with the cheapest scheme, since perfect CSI optimizes as the loop starts.
-        scenario = point.scenario.replace(ignored, control={"scheme": "fpa"})
-        paths, points[point] = paths_at(scenario.ofdm), {}
+        scenario, keys[point] = point.effective, {}
+        hook = bound(study.hook, point.settings, taken) if point.method == "waveform" else None
+        plain = Case(scenario, point.method, channels_at(scenario.ofdm), hook, study.metrics)
         with _blaming(point):
-            _check_case(Case(scenario, point.method, paths))
-        for label, scheme in study.schemes.items():
-            place = places.setdefault((scenario, point.method, label), len(cases))
-            points[point][label] = place
-            if place == len(cases):
-                cases.append(
-                    Case(scenario.replace(control={"scheme": scheme}), point.method, paths)
-                )
-    return Plan(study, points, tuple(cases))
+            _check_case(plain)
+        for label, function in schemes.items():
+            if point.method == "waveform" and stated(function, OWN_MSE):
+                raise InputError(f'{label} is a bound with no waveform; use the method "formula"')
+            scheme = bound(function, point.settings, taken)
+            scheme = study.schemes[label] if scheme is function else scheme
+            case = attrs.evolve(plain, scenario=scenario.replace(control={"scheme": scheme}))
+            keys[point][label] = key = identities.of_case(case)
+            cases.setdefault(key, case)
+    identities.meet([*study.metrics.values()], cases.values())
+    places, modules = {key: place for place, key in enumerate(cases)}, identities.modules
+    return Plan(
+        study,
+        {point: {label: places[key] for label, key in own.items()} for point, own in keys.items()},
+        tuple(attrs.evolve(case, modules=modules) for case in cases.values()),
+        tuple(cases),
+        identities,
+    )
 
 
 def _check_effect(study: Study) -> None:
+    if study.hook and "waveform" not in study.methods:
+        raise InputError('a hook changes the closed loop; add "waveform" to methods')
+    fixed = ["channel.model"] if is_model(study.paths) else DRAWN_ONLY
     for key in [*study.grid, *study.each]:
         if key in WAVEFORM_ONLY and "waveform" not in study.methods:
             raise InputError(f'the formula does not depend on {key}; add "waveform" to methods')
-        if key in DRAWN_ONLY and study.paths is not None:
+        if key in fixed and study.paths is not None:
             raise InputError(f"the study's paths fix {key}, so it cannot be swept; drop one")
 
 
 def _check_case(case: Case) -> None:
+    """With the cheapest scheme, since perfect CSI optimizes as the loop starts."""
     scenario = case.scenario
-    posed = problem(scenario, paths=case.paths)
+    posed = problem(scenario, paths=case.channel(0))
     fixed_layout(posed.region, posed.antennas)
     if case.method == "waveform":
         if scenario.run.warmup + 2 > scenario.run.symbols:
@@ -106,7 +132,7 @@ def _check_case(case: Case) -> None:
                 "run.warmup leaves no symbols to score; lower it, or raise run.symbols"
             )
         quietly = warnings.catch_warnings(action="ignore", category=ModelWarning)
-        with quietly, build_loop(scenario, paths=case.paths).start():
+        with quietly, build_loop(scenario, paths=case.channel(0)).start():
             pass  # starting checks the wiring and every block's settings
 
 

@@ -2,9 +2,11 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor, Future
+from contextlib import ExitStack, suppress
 from typing import Any, Protocol, TypeAlias
 
 import cloudpickle  # type: ignore[import-untyped, unused-ignore]
@@ -17,6 +19,7 @@ from ofdmfas.version import __version__
 Batch: TypeAlias = list[tuple[Case, int]]
 Outcomes: TypeAlias = list[tuple[Outcome, float]]
 
+MOST_SHIPPED = 2**24  # bytes a batch; past it, workers import the modules themselves
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
 
@@ -88,12 +91,21 @@ def cores() -> int:
 
 
 def pack(batch: Batch) -> bytes:
-    """A batch as it travels to a worker."""
+    """A batch as it travels to a worker.
+
+    The user's modules go along where they can, since their files may be elsewhere or edited.
+    """
+    with suppress(Exception), ExitStack() as undo:
+        for name in sorted(batch[0][0].modules - cloudpickle.list_registry_pickle_by_value()):
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+            undo.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        if len(packed := bytes(cloudpickle.dumps(batch))) < MOST_SHIPPED:
+            return packed
     try:
         return bytes(cloudpickle.dumps(batch))
     except Exception as error:
         raise InputError(
-            f"a scheme of yours cannot be sent to workers ({error}); use jobs=1"
+            f"a function of yours cannot be sent to workers ({error}); use jobs=1"
         ) from None
 
 

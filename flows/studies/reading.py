@@ -11,6 +11,7 @@ from ofdmfas.files import PathLike
 from ofdmfas.flows.scenario import DEFAULTS, flatten
 from ofdmfas.flows.studies.plan import points_of
 from ofdmfas.flows.studies.study import Study
+from ofdmfas.flows.user_code import Importer, is_reference
 from ofdmfas.io.toml_file import read_toml
 
 FORMAT_VERSION = 1
@@ -18,22 +19,25 @@ BUILT_IN = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.tom
 FIELDS = tuple(attrs.fields_dict(Study))
 
 
-def load_study(name_or_file: PathLike) -> Study:
-    """A built-in study such as "paper-snr", or the one in a TOML file."""
+def load_study(name_or_file: PathLike, *, allow_code: bool = False) -> Study:
+    """A built-in study such as "paper-snr", or the one in a TOML file.
+
+    A file that names a ``module:function`` is refused without ``allow_code``.
+    """
     file = BUILT_IN.get(name_or_file) if isinstance(name_or_file, str) else None
     file = file or Path(name_or_file)
     if not file.suffix and not file.exists():
         raise InputError(f"{file} is no file and no built-in study; {suggest(str(file), BUILT_IN)}")
     fields = read_toml(file)
     try:
-        study = _study(fields, file.parent)
+        study = _study(fields, Importer(file.parent, allow_code))
         points_of(study)  # a wrong swept key or value is blamed on the file
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     return study
 
 
-def _study(fields: dict[str, Any], folder: Path) -> Study:
+def _study(fields: dict[str, Any], importer: Importer) -> Study:
     version = fields.pop("version", FORMAT_VERSION)
     check_whole("version", version, 1)
     if version > FORMAT_VERSION:
@@ -42,11 +46,22 @@ def _study(fields: dict[str, Any], folder: Path) -> Study:
         raise InputError("it holds no study; write at least a [grid] with a key to sweep")
     for name, value in fields.items():
         _check_place(name, value)
+    for name in fields.keys() & {"schemes", "metrics", "hook"}:
+        fields[name] = importer(fields[name])
+    for name in ("scenario", "grid", "each"):
+        if isinstance(fields.get(name), dict):
+            fields[name] = importer.in_keys(flatten(fields[name]))
     if "paths" in fields:
-        if not isinstance(fields["paths"], str):
-            raise InputError("paths must name a file; the number of paths is channel.paths")
-        fields["paths"] = folder / fields["paths"]
+        fields["paths"] = _paths(fields["paths"], importer)
     return Study(**fields)
+
+
+def _paths(given: Any, importer: Importer) -> Any:
+    if isinstance(given, list):
+        return [_paths(item, importer) for item in given]
+    if not isinstance(given, str):
+        raise InputError("paths must name a file or a folder; the number of paths is channel.paths")
+    return importer(given) if is_reference(given) else importer.folder / given
 
 
 def _check_place(name: str, value: Any) -> None:
@@ -55,7 +70,7 @@ def _check_place(name: str, value: Any) -> None:
         if known := [key for key in keys if key in DEFAULTS and key != "trial"]:
             raise InputError(f"{known[0]} belongs under [scenario], [grid] or [each]")
         raise InputError(f"unknown key {name!r}; {suggest(name, FIELDS)}")
-    for key in keys:
+    for key in keys if name not in ("schemes", "metrics") else ():
         section, _, inner = key.partition(".")
         if inner in FIELDS and inner != "paths":
             raise InputError(f"{inner} stands under [{section}]; move it above the first section")

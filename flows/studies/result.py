@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from pathlib import Path
 
 import attrs
@@ -18,6 +19,7 @@ class SweepResult:
     differences  the rows of differences.csv
     failures     the rows of failures.csv, each with the ``command`` that repeats it
     computed     how many trials this call ran; the others came from the journal
+    releases     the versions of ofdmfas that computed them all
     """
 
     study: Study
@@ -26,11 +28,12 @@ class SweepResult:
     differences: list[Row] = attrs.field(repr=False)
     failures: list[Row] = attrs.field(repr=False)
     computed: int
+    releases: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         study = self.study
         place = [*(["varied", "value"] if study.each else []), *study.grid, "method", "scheme"]
-        lines = {tuple(row[key] for key in place): _line(row, place) for row in self.summary}
+        lines = {tuple(row[key] for key in place): _line(row, place, study) for row in self.summary}
         for row in self.differences:
             ratio = _give_or_take(row, "ratio_db", "+.2f", ".2f")
             lines[tuple(row[key] for key in place)][f"vs {self._rival(row)}"] = ratio
@@ -60,12 +63,22 @@ class SweepResult:
             notes.append(f"Trials that failed the MSE check, marked in results.csv: {failed:,}.")
         if self.failures:
             notes.append(f"Failed trials, left out of the means: {len(self.failures):,}.")
+        if len(self.releases) > 1:
+            notes.append(f"Warning: {mixed_releases(self.releases)}.")
         return [*notes, f"New trials: {self.computed:,}. Tables and figure are in {self.folder}"]
 
 
-def _line(row: Row, place: list[str]) -> dict[str, str]:
+def mixed_releases(releases: Iterable[str]) -> str:
+    return (
+        f"these trials come from ofdmfas {' and '.join(releases)}, whose numbers may differ; the "
+        "tables' release column says which. Use a new folder to keep to one"
+    )
+
+
+def _line(row: Row, place: list[str], study: Study) -> dict[str, str]:
     line = {key: text_of(row[key]) for key in [*place, "trials"]}
     line["MSE"] = _give_or_take(row, "mse", "#.4g", "#.2g")
+    line |= {name: _give_or_take(row, name, "#.4g", "#.2g") for name in study.metrics}
     if "data_share" in row:
         line["data"] = "" if math.isnan(row["data_share"]) else f"{row['data_share']:.1%}"
     return line

@@ -11,28 +11,62 @@ import numpy as np
 from ofdmfas.checks import check_choice, check_number, check_whole
 from ofdmfas.errors import InputError
 from ofdmfas.flows.scenario import Scenario, flatten
-from ofdmfas.flows.simulation.channels import PathsLike
-from ofdmfas.optimize import SCHEMES
+from ofdmfas.flows.studies.channels import StudyPaths, one_a_trial
+from ofdmfas.flows.studies.parameters import is_parameter
+from ofdmfas.optimize.registry import check_scheme
 
 SchemeLike: TypeAlias = str | Callable[..., Any]
+Metric: TypeAlias = Callable[[Any], float | None]
 Axes: TypeAlias = Mapping[str, tuple[Any, ...]]
 
 METHODS = ("formula", "waveform")
 MOST_CELLS = 10_000  # points times schemes
 MOST_ROWS = 10_000_000  # of results.csv
+MOST_METRICS = 64
+# Those of the tables, and what ``details.jsonl`` keeps.
+COLUMNS = [
+    "varied",
+    "value",
+    "method",
+    "scheme",
+    "trial",
+    "trials",
+    "failed",
+    "mse",
+    "standard_error",
+    "mse_analytical",
+    "data_share",
+    "check",
+    "failed_checks",
+    "error",
+    "release",
+    "seconds",
+    "travel",
+]
+
+
+class _Usual(int):
+    """A number of trials that nobody chose, so a list of channels may set it."""
+
+
+USUAL_TRIALS = _Usual(100)
 
 
 @attrs.frozen(init=False, eq=False)
 class Study:
     """A base scenario, the keys to sweep, and the schemes to compare.
 
-    grid       dotted keys and their values; every combination is a point
+    grid       dotted keys and their values; every combination is a point. "scheme.NAME" and
+               "hook.NAME" are keyword arguments of the schemes or the hook that take them
     each       the same, but swept one at a time, each over the whole grid
     schemes    names or functions, or a dict of them by label; by default the scenario's
     methods    "formula" (on the true paths), "waveform" (the closed loop), or both
-    trials     channel draws a point
+    trials     channel draws a point; for a list or a folder of channels, by default all of them
     precision  stop a point once every 95% interval is within this share of its mean
-    paths      a channel, or its file, in place of the random draws
+    paths      a channel model; a list of channels or a folder of path files, one a trial; or one
+               channel or file for every trial
+    metrics    functions of a ``Trial`` that give a number, or a dict of them by column name
+    hook       a function that is given each waveform trial's ``Loop``, to change before it runs
 
     >>> Study(grid={"snr_db": range(0, 30, 10)}, schemes=["fpa", "mm"]).grid
     {'snr_db': (0, 10, 20)}
@@ -45,7 +79,9 @@ class Study:
     methods: tuple[str, ...]
     trials: int
     precision: float | None
-    paths: PathsLike
+    paths: StudyPaths
+    metrics: Mapping[str, Metric]
+    hook: Callable[..., Any] | None
 
     def __init__(
         self,
@@ -55,15 +91,20 @@ class Study:
         each: Mapping[str, Any] | None = None,
         schemes: SchemeLike | Sequence[SchemeLike] | Mapping[str, SchemeLike] | None = None,
         methods: str | Sequence[str] = "formula",
-        trials: int = 100,
+        trials: int = USUAL_TRIALS,
         precision: float | None = None,
-        paths: PathsLike = None,
+        paths: StudyPaths = None,
+        metrics: Metric | Sequence[Metric] | Mapping[str, Metric] = (),
+        hook: Callable[..., Any] | None = None,
     ) -> None:
         if not isinstance(scenario, Scenario):
             scenario = Scenario(_section("scenario", scenario))
         if scenario.trial:
             raise InputError("a study numbers its own trials; set trials, or seed for other draws")
-        check_whole("trials", trials, 1, MOST_ROWS)
+        if not (hook is None or callable(hook)):
+            raise InputError(
+                f"hook must be a function of the Loop, or module:function; got {hook!r}"
+            )
         if precision is not None:
             check_number("precision", precision, 1e-9, 0.99)
         self.__attrs_init__(
@@ -72,10 +113,14 @@ class Study:
             _axes("each", each),
             _schemes(scenario.control.scheme if schemes is None else schemes),
             _methods(methods),
-            int(trials),
+            _trials(trials, paths),
             precision,
             paths,
+            _metrics(metrics),
+            hook,
         )
+        if clash := sorted(self.metrics.keys() & self.grid.keys()):
+            raise InputError(f"metrics: {clash[0]} is a swept key too; give it another name")
         if both := sorted(self.grid.keys() & self.each.keys()):
             raise InputError(f"{both[0]} is in both grid and each; keep it in one")
         self._check_size()
@@ -84,12 +129,15 @@ class Study:
         """A copy with scenario keys changed by ``settings``, and its own fields by keyword.
 
         A swept key given a list takes those values. Given one value, it is held there throughout.
-        ``control.scheme`` sets the schemes likewise.
+        ``control.scheme`` sets the schemes likewise, and a scheme's or hook's parameter that is not
+        swept joins the grid.
         """
         axes, fixed = {"grid": dict(self.grid), "each": dict(self.each)}, {}
         for key, value in flatten(settings or {}).items():
             swept = next((axis for axis in axes.values() if key in axis), None)
-            if key == "control.scheme":
+            if is_parameter(key):
+                (swept or axes["grid"])[key] = value if _is_list(value) else (value,)
+            elif key == "control.scheme":
                 fields = {"schemes": value} | fields
             elif swept is not None and _is_list(value):
                 swept[key] = value
@@ -157,8 +205,9 @@ def _plain(value: Any) -> Any:
 def _distinct(name: str, values: Iterable[Any]) -> tuple[Any, ...]:
     seen: list[Any] = []
     for value in values:
-        if value in seen:
-            raise InputError(f"{name} lists {text_of(value)} twice; keep one")
+        if value in seen or text_of(value) in map(text_of, filter(callable, seen)):
+            mend = "give each a name of its own" if callable(value) else "keep one"
+            raise InputError(f"{name} lists {text_of(value)} twice; {mend}")
         seen.append(value)
     if not seen:
         raise InputError(f"{name} is empty; list at least one")
@@ -172,26 +221,57 @@ def _methods(given: Any) -> tuple[str, ...]:
     return methods
 
 
+def _trials(trials: int, paths: StudyPaths) -> int:
+    check_whole("trials", trials, 1, MOST_ROWS)
+    if (listed := one_a_trial(paths)) is None:
+        return trials if isinstance(trials, _Usual) else int(trials)
+    if isinstance(trials, _Usual):
+        return _Usual(len(listed))
+    if trials > len(listed):
+        raise InputError(
+            f"{trials:,} trials need as many channels, and paths has {len(listed):,}; lower trials"
+        )
+    return int(trials)
+
+
 def _schemes(given: Any) -> dict[str, SchemeLike]:
+    schemes = _labelled("schemes", given)
+    if not schemes:
+        raise InputError("schemes is empty; list at least one")
+    for scheme in schemes.values():
+        check_scheme("schemes", scheme)
+    return schemes
+
+
+def _metrics(given: Any) -> dict[str, Metric]:
+    metrics = _labelled("metrics", given)
+    check_whole("the number of metrics", len(metrics), 0, MOST_METRICS)
+    for name, metric in metrics.items():
+        if not callable(metric):
+            raise InputError(f"metrics must be functions, or module:function; got {metric!r}")
+        if name in COLUMNS or re.sub("_(low|high)$", "", name) in {"mse", *metrics} - {name}:
+            raise InputError(f"metrics: the tables have a column {name}; give it another name")
+    return metrics
+
+
+def _labelled(name: str, given: Any) -> dict[str, Any]:
     if isinstance(given, Mapping):
         pairs = list(given.items())
     else:
-        pairs = [(_label(scheme), scheme) for scheme in (given if _is_list(given) else [given])]
-    for label, scheme in pairs:
-        if not callable(scheme):
-            check_choice("schemes", scheme, tuple(SCHEMES))
+        pairs = [(_label(item), item) for item in (given if _is_list(given) else [given])]
+    labelled = {}
+    for label, item in pairs:
         # A spreadsheet would take a label that begins with = or the like for a formula.
-        if not isinstance(label, str) or not re.fullmatch(r"[^\W_].{0,79}", label):
+        if not (isinstance(label, str) and re.fullmatch(r"([^\W_]|[$(\[])[^\0-\x1f]{0,79}", label)):
             raise InputError(
-                f"schemes: the label {label!r} must start with a letter or digit, and be one "
+                f"{name}: the label {label!r} must start with a letter, a digit or $, and be one "
                 "line of at most 80 characters"
             )
-    try:
-        _distinct("schemes", (label for label, _ in pairs))
-    except InputError as error:
-        functions = any(callable(scheme) for _, scheme in pairs)
-        raise InputError(f"{error}{', or label them in a dict' * functions}") from None
-    return dict(pairs)
+        if label in labelled:
+            mend = "keep one" + ", or label them in a dict" * callable(item)
+            raise InputError(f"{name} lists {label} twice; {mend}")
+        labelled[label] = item
+    return labelled
 
 
 def _label(scheme: Any) -> str:

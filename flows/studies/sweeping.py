@@ -1,25 +1,28 @@
 """Running a study into a folder."""
 
+import warnings
 from contextlib import closing
 from pathlib import Path
 
 from ofdmfas.checks import check_whole
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.files import PathLike
 from ofdmfas.flows.progress import progress_bar
 from ofdmfas.flows.studies import tables
 from ofdmfas.flows.studies.cluster import DaskPool
 from ofdmfas.flows.studies.dispatch import Dispatcher
-from ofdmfas.flows.studies.journal import Journal, open_journal
+from ofdmfas.flows.studies.folder import open_journal
+from ofdmfas.flows.studies.journal import Journal
 from ofdmfas.flows.studies.ledger import Ledger
 from ofdmfas.flows.studies.plan import make_plan
 from ofdmfas.flows.studies.pools import InlinePool, Pool, ProcessPool, cores
 from ofdmfas.flows.studies.reading import load_study
-from ofdmfas.flows.studies.result import SweepResult
+from ofdmfas.flows.studies.result import SweepResult, mixed_releases
 from ofdmfas.flows.studies.study import Study
 
 MOST_JOBS = 1024
-OUTPUTS = ("results.csv", "summary.csv", "differences.csv", "failures.csv", "mse.png", "mse.pdf")
+TABLES = ("results.csv", "summary.csv", "differences.csv", "failures.csv", "details.jsonl")
+PICTURES = ("mse.png", "mse.pdf")
 
 
 def sweep(
@@ -33,7 +36,7 @@ def sweep(
 ) -> SweepResult:
     """Run a study (or a name or file for ``load_study``), and write its tables and figure.
 
-    out     the folder; trials of this study that are already in it are not run again
+    out     the folder; trials that are already in it, under any label, are not run again
     trials  in place of the study's own number
     jobs    processes on this machine; by default one a core, and 1 runs in this process
     dask    a Dask scheduler's address, to run on its workers instead
@@ -45,7 +48,7 @@ def sweep(
         if dask is not None:
             raise InputError("jobs is for this machine and dask for a cluster; give one of them")
     folder, ledger = Path(out), Ledger(make_plan(study))
-    with open_journal(folder, ledger.plan, OUTPUTS) as journal:
+    with open_journal(folder, ledger.plan, TABLES + PICTURES) as journal:
         try:
             for saved in journal.read():
                 ledger.record(*saved)
@@ -53,10 +56,12 @@ def sweep(
             if missing := ledger.missing:
                 with closing(_pool(jobs, dask, missing)) as pool:
                     computed = _compute(ledger, journal, pool, progress)
-            return _write_up(ledger, folder, computed)
+            return _write_up(ledger, journal, folder, computed)
         except KeyboardInterrupt as stop:
             stop.add_note(f"finished trials are saved in {folder}, so run again to resume")
             raise
+        finally:
+            ledger.plan.identities.settle()
 
 
 def _pool(jobs: int | None, dask: str | None, missing: int) -> Pool:
@@ -73,11 +78,12 @@ def _compute(ledger: Ledger, journal: Journal, pool: Pool, progress: bool) -> in
     with progress_bar(total, "trials", shown=progress, done=done) as bar:
         for batch in Dispatcher(pool, plan.cases, ledger.wanted()):
             # Failures are not saved, so that the next run tries them again.
-            journal.add(
-                (case, trial, got) for case, trial, got in batch if not isinstance(got, str)
-            )
-            for finished in batch:
-                ledger.record(*finished)
+            done_well = [(c, t, got) for c, t, got in batch if not isinstance(got, str)]
+            for saved in journal.add(done_well):
+                ledger.record(*saved)
+            for case, trial, got in batch:
+                if isinstance(got, str):
+                    ledger.record(case, trial, got)
             computed += len(batch)
             if progress and plan.study.precision:
                 bar.total = done + computed + ledger.missing
@@ -85,8 +91,8 @@ def _compute(ledger: Ledger, journal: Journal, pool: Pool, progress: bool) -> in
     return computed
 
 
-def _write_up(ledger: Ledger, folder: Path, computed: int) -> SweepResult:
-    from ofdmfas.flows.studies.figure import save_figure  # matplotlib is slow to import
+def _write_up(ledger: Ledger, journal: Journal, folder: Path, computed: int) -> SweepResult:
+    from ofdmfas.flows.plots.studies import figure  # matplotlib is slow to import
 
     result = SweepResult(
         study=ledger.plan.study,
@@ -95,8 +101,12 @@ def _write_up(ledger: Ledger, folder: Path, computed: int) -> SweepResult:
         differences=list(tables.difference_rows(ledger)),
         failures=list(tables.failure_rows(ledger)),
         computed=computed,
+        releases=tuple(ledger.releases_used()),
     )
-    results, summary, differences, failures, *pictures = (folder / name for name in OUTPUTS)
+    if len(result.releases) > 1:
+        warnings.warn(mixed_releases(result.releases), ResultWarning, stacklevel=3)
+    results, summary, differences, failures, details = (folder / name for name in TABLES)
+    tables.write_details(details, ledger, journal)
     tables.write_csv(results, tables.result_rows(ledger))
     tables.write_csv(summary, result.summary)
     tables.write_csv(differences, result.differences)
@@ -104,5 +114,5 @@ def _write_up(ledger: Ledger, folder: Path, computed: int) -> SweepResult:
         tables.write_csv(failures, result.failures)
     else:
         failures.unlink(missing_ok=True)
-    save_figure(result.study, result.summary, pictures)
+    figure.save_overview(folder, [folder / name for name in PICTURES])
     return result

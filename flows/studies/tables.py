@@ -1,8 +1,10 @@
-"""The rows of a sweep's CSV files."""
+"""The rows of a sweep's tables."""
 
 import csv
 import itertools
+import json
 import math
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,13 +13,16 @@ import numpy as np
 
 from ofdmfas.files import atomic
 from ofdmfas.flows.studies.intervals import Interval, compare, mean_of
+from ofdmfas.flows.studies.journal import Journal
 from ofdmfas.flows.studies.ledger import Ledger
 from ofdmfas.flows.studies.plan import Point
+from ofdmfas.flows.studies.repeating import command_for
 from ofdmfas.flows.studies.study import Study, text_of
 from ofdmfas.flows.studies.trial import Measures
 
 Row: TypeAlias = dict[str, Any]
 
+DETAILS_FORMAT = 1
 VERDICTS = {1: "passed", 0: "failed"}
 
 
@@ -31,13 +36,21 @@ def place_of(study: Study, point: Point, scheme: str) -> Row:
 def result_rows(ledger: Ledger) -> Iterator[Row]:
     """One a point, scheme and trial."""
     study = ledger.plan.study
-    fields = Measures._fields if "waveform" in study.methods else ("mse",)
+    unused = () if "waveform" in study.methods else Measures._fields[1:]
+    mixed = len(ledger.releases_used()) > 1
     for point, cases in ledger.plan.points.items():
         for scheme, case in cases.items():
-            place = place_of(study, point, scheme)
+            place, sources = place_of(study, point, scheme), ledger.sources(point, scheme)
             for trial, values in enumerate(ledger.measures(point, scheme)):
-                row = place | {"trial": trial} | dict(zip(fields, values.tolist(), strict=False))
+                row = place | {"trial": trial}
+                row |= {
+                    k: v
+                    for k, v in zip(ledger.columns, values.tolist(), strict=True)
+                    if k not in unused
+                }
                 row["error"] = ledger.failures.get((case, trial), "")
+                if mixed:
+                    row["release"] = "" if row["error"] else ledger.releases[sources[trial, 0]]
                 if point.method == "waveform" and not row["error"]:
                     row["check"] = VERDICTS.get(row["check"], "not enforced")
                 yield row
@@ -45,9 +58,9 @@ def result_rows(ledger: Ledger) -> Iterator[Row]:
 
 def summary_rows(ledger: Ledger) -> Iterator[Row]:
     """One a point and scheme."""
-    study = ledger.plan.study
+    study, mixed = ledger.plan.study, len(ledger.releases_used()) > 1
     for point, scheme in itertools.product(ledger.plan.points, study.schemes):
-        values = dict(zip(Measures._fields, ledger.measures(point, scheme).T, strict=True))
+        values = dict(zip(ledger.columns, ledger.measures(point, scheme).T, strict=True))
         mse = mean_of(values["mse"])
         row = place_of(study, point, scheme)
         row |= {"trials": mse.trials, "failed": len(values["mse"]) - mse.trials}
@@ -55,6 +68,11 @@ def summary_rows(ledger: Ledger) -> Iterator[Row]:
         if "waveform" in study.methods:
             row |= {name: mean_of(values[name]).mean for name in ("mse_analytical", "data_share")}
             row["failed_checks"] = int((values["check"] == 0).sum())
+        for name in study.metrics:
+            row |= _columns(name, mean_of(values[name]))
+        if mixed:
+            places = set(ledger.sources(point, scheme)[:, 0].tolist()) - {-1}
+            row["release"] = " ".join(sorted(ledger.releases[place] for place in places))
         yield row
 
 
@@ -90,8 +108,20 @@ def failure_rows(ledger: Ledger) -> Iterator[Row]:
                 yield place_of(plan.study, point, scheme) | {
                     "trial": trial,
                     "error": ledger.failures[case, trial],
-                    "command": plan.cases[case].command(trial, plan.study.paths),
+                    "command": command_for(plan.cases[case], trial, plan.study.paths),
                 }
+
+
+def write_details(path: Path, ledger: Ledger, journal: Journal) -> None:
+    """A line of JSON for each row of the results that has details, in their order."""
+    study = ledger.plan.study
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
+        for point, scheme in itertools.product(ledger.plan.points, study.schemes):
+            place = {"format_version": DETAILS_FORMAT, **place_of(study, point, scheme)}
+            for trial, offset in enumerate(ledger.sources(point, scheme)[:, 1].tolist()):
+                if offset >= 0 and (details := journal.details(offset)):
+                    line = json.dumps(place | {"trial": trial} | details, default=text_of)
+                    stream.write(f"{line}\n")
 
 
 def write_csv(path: Path, rows: Iterable[Row]) -> None:
@@ -120,4 +150,6 @@ def _columns(name: str, interval: Interval) -> Row:
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, str) and re.match(r"\s*[-+=@]", value):
+        return f"'{value}"  # or a spreadsheet would take it for a formula
     return "" if isinstance(value, float) and math.isnan(value) else text_of(value)

@@ -2,27 +2,56 @@
 
 import math
 import pickle
-import shlex
 import time
 import warnings
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import attrs
+import numpy as np
 
 from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import InputError, ModelWarning, ResultWarning
+from ofdmfas.flows.result import Result
 from ofdmfas.flows.scenario import Scenario
-from ofdmfas.flows.simulation.channels import PathsLike
-from ofdmfas.flows.simulation.realization import optimize
+from ofdmfas.flows.simulation.loop import Loop, build_loop
+from ofdmfas.flows.simulation.realization import realize, solution_of
 from ofdmfas.flows.simulation.running import run
-from ofdmfas.flows.studies.study import text_of
+from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import Channel
+from ofdmfas.model.layouts import fixed_layout
+from ofdmfas.model.travel import assign
+from ofdmfas.optimize import Solution
+from ofdmfas.optimize.registry import find_scheme
+from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.optimize.search.attempt import compile_kernels
 from ofdmfas.version import __version__
 
 
+@attrs.frozen(eq=False, kw_only=True)
+class Trial:
+    """What a study's metric is given.
+
+    problem   with the true channel
+    design    the scheme's, or the last one in force
+    mse       by formula, or as measured on the waveform
+    travel    the wavelengths that the antennas went; by formula, straight from the fixed array
+    solution  the scheme's; in the loop, on the estimate
+    result    of the waveform's run, and ``loop`` is what ran; by formula both are None
+    """
+
+    scenario: Scenario
+    problem: Problem
+    design: Design
+    mse: float
+    travel: float
+    solution: Solution | None
+    result: Result | None = None
+    loop: Loop | None = None
+
+
 class Measures(NamedTuple):
-    """What a trial gives. All but the first are the waveform's.
+    """What every trial gives. All but the first are the waveform's.
 
     check  of the MSE against the formula: 1 passed, 0 failed, None not enforced
     """
@@ -34,47 +63,103 @@ class Measures(NamedTuple):
     check: int | None = None
 
 
-Outcome: TypeAlias = Measures | str  # or why it failed
+class Findings(NamedTuple):
+    """The measures, the user's metrics, and what is kept outside the tables."""
+
+    measures: Measures
+    metrics: tuple[float | None, ...]
+    details: dict[str, Any]
+
+
+Outcome: TypeAlias = Findings | str  # or why it failed
 
 
 @attrs.frozen(eq=False)
 class Case:
-    """One scheme at one point: all that a trial needs but its number."""
+    """One scheme at one point: all that a trial needs but its number.
+
+    channels  none if they are drawn, one for every trial, or one a trial
+    modules   the user's own, which travel to workers with it
+    """
 
     scenario: Scenario
     method: str
-    paths: Channel | None
+    channels: tuple[Channel, ...] = ()
+    hook: Callable[[Loop], Any] | None = None
+    metrics: Mapping[str, Callable[[Trial], Any]] = attrs.Factory(dict)
+    modules: frozenset[str] = frozenset()
 
-    def measure(self, trial: int) -> Measures:
-        scenario = self.scenario.replace(trial=trial)
-        if self.method == "formula":
-            return Measures(optimize(scenario, paths=self.paths).mse)
-        result = run(scenario, paths=self.paths)
-        return Measures(
-            result.measurement.mse,
-            result.measurement.standard_error,
-            result.prediction.mse,
-            result.data_share,
-            {"passed": 1, "failed": 0}.get(result.verdict),
+    def channel(self, trial: int) -> Channel | None:
+        return self.channels[trial % len(self.channels)] if self.channels else None
+
+    def only(self, trial: int) -> "Case":
+        """Without the channels of other trials."""
+        several = len(self.channels) > 1
+        return attrs.evolve(self, channels=(self.channels[trial],)) if several else self
+
+    def measure(self, number: int) -> Findings:
+        scenario = self.scenario.replace(trial=number)
+        way = self._by_formula if self.method == "formula" else self._by_waveform
+        trial = way(scenario, self.channel(number))
+        measures = Measures(trial.mse)
+        if result := trial.result:
+            check = {"passed": 1, "failed": 0}.get(result.verdict)
+            spread, predicted = result.measurement.standard_error, result.prediction.mse
+            measures = Measures(trial.mse, spread, predicted, result.data_share, check)
+        if not all(math.isfinite(value or 0) for value in measures):
+            raise ArithmeticError(f"the result is not finite: {measures}")
+        details = _details(trial)  # first, since a metric might change what it is given
+        own = tuple(_number(name, metric(trial)) for name, metric in self.metrics.items())
+        return Findings(measures, own, details)
+
+    def _by_formula(self, scenario: Scenario, channel: Channel | None) -> Trial:
+        truth = realize(scenario, channel)
+        solution, problem = solution_of(truth), truth.problem
+        region, antennas, end = problem.region, problem.antennas, solution.design.positions
+        moves = aperture_of(find_scheme(scenario.control.scheme), region, antennas).can_move(
+            antennas
+        )
+        start = fixed_layout(region, antennas) if moves else end
+        return Trial(
+            scenario=truth.scenario,
+            problem=problem,
+            design=solution.design,
+            mse=solution.mse,
+            travel=float(np.linalg.norm(end[assign(start, end)] - start, axis=1).sum()),
+            solution=solution,
         )
 
-    def command(self, trial: int, paths: PathsLike) -> str:
-        """What repeats a trial: a shell command, or a Python call if no command can."""
-        changed = self.scenario.changes() | {"trial": trial}
-        verb = "optimize" if self.method == "formula" else "run"
-        code = self.scenario.code()
-        if code or isinstance(paths, Channel):
-            settings = {
-                key: value if key in code else repr(value) for key, value in changed.items()
-            }
-            listed = ", ".join(f"{key!r}: {value}" for key, value in settings.items())
-            return (
-                f"flows.{verb}(flows.Scenario({{{listed}}}){', paths=study.paths' * bool(paths)})"
-            )
-        words = ["ofdmfas", verb, *(["--paths", str(paths)] if paths else [])]
-        for key, value in changed.items():
-            words += ["--set", f"{key}={text_of(value)}"]
-        return shlex.join(words)
+    def _by_waveform(self, scenario: Scenario, channel: Channel | None) -> Trial:
+        loop = build_loop(scenario, paths=channel)
+        if self.hook and isinstance(changed := self.hook(loop), Loop):
+            loop = changed
+        result = run(loop)
+        shared = ("scenario", "problem", "design", "mse", "travel", "solution")
+        return Trial(**{name: getattr(result, name) for name in shared}, result=result, loop=loop)
+
+
+def _details(trial: Trial) -> dict[str, Any]:
+    solution, timed = trial.solution, trial.result or trial.solution
+    return {
+        "seconds": timed and timed.seconds,
+        "positions": trial.design.positions.tolist(),
+        "travel": trial.travel,
+        "trace": solution
+        and {
+            "iteration": solution.iterations.tolist(),
+            "seconds": solution.trace[:, 0].round(6).tolist(),
+            "mse": solution.trace[:, 1].tolist(),
+        },
+    }
+
+
+def _number(name: str, value: Any) -> float | None:
+    """None and NaN leave the cell empty."""
+    if value is None:
+        return None
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf" or np.isinf(value):
+        raise InputError(f"the metric {name} must give one finite real number, got {value!r:.80}")
+    return None if np.isnan(value) else float(value)
 
 
 def run_batch(batch: list[tuple[Case, int]]) -> list[tuple[Outcome, float]]:
@@ -94,7 +179,7 @@ def run_packed(packed: bytes, version: str) -> list[tuple[Outcome, float]]:
         batch = pickle.loads(packed)
     except Exception as error:
         raise InputError(
-            f"a worker cannot load your scheme ({error}); install its module there, or use jobs=1"
+            f"a worker cannot load your code ({error}); install its module there, or use jobs=1"
         ) from None
     return run_batch(batch)
 
@@ -104,8 +189,6 @@ def _timed(case: Case, trial: int) -> tuple[Outcome, float]:
     outcome: Outcome
     try:
         outcome = case.measure(trial)
-        if not all(math.isfinite(value or 0) for value in outcome):
-            outcome = f"the result is not finite: {outcome}"
     except (Exception, SystemExit) as error:
         outcome = " ".join(f"{type(error).__name__}: {error}".split())[:500]
     return outcome, time.perf_counter() - began

@@ -5,7 +5,6 @@ from typing import Protocol, runtime_checkable
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import linear_sum_assignment
 
 from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
@@ -44,6 +43,8 @@ class Sites:
 
     def project(self, positions: ArrayLike) -> Real:
         """The sites nearest to antennas at (M, 2), one each."""
+        from scipy.optimize import linear_sum_assignment  # slow to import
+
         r = as_positions(positions)
         self.can_move(len(r))
         return self.points[linear_sum_assignment(((r[:, None] - self.points) ** 2).sum(2))[1]]

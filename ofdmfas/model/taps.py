@@ -1,5 +1,6 @@
 """Any channel in its most compact form, and with the users' own offsets folded in."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -101,3 +102,25 @@ class _Altered(Channel):
     def as_paths(self) -> Paths:
         changes = {"gain": self.scale, "delay": self.late, "frequency": self.rate}
         return altered(self.channel.as_paths(), **changes).as_paths()
+
+
+def excerpt(channel: Channel, users: Sequence[int], time: float) -> Channel:
+    """The channel of some of the users, from ``time`` on."""
+    if not is_plane(channel):
+        return _Excerpt(channel, list(users), time)
+    turned, fields = channel.at(time), ("gain", "delay", "direction", "doppler")
+    return Paths(**{name: getattr(turned, name)[list(users)] for name in fields})
+
+
+@attrs.define(eq=False, slots=False)
+class _Excerpt(Channel):
+    channel: Channel
+    picked: list[int]
+    start: float
+
+    def __attrs_post_init__(self) -> None:
+        self.delay = np.asarray(self.channel.delay)[self.picked]
+        self.max_doppler = self.channel.max_doppler
+
+    def gains(self, positions: Real, time: float = 0.0) -> Complex:
+        return checked_gains(self.channel, positions, self.start + time)[:, self.picked]

@@ -1,7 +1,6 @@
 """Studies in one process: declaring, reading, statistics, the journal and the figure."""
 
 import csv
-import functools
 import json
 import shlex
 from pathlib import Path
@@ -13,26 +12,27 @@ from scipy import stats
 
 from ofdmfas import InputError, flows
 from ofdmfas.flows.cli import main
-from ofdmfas.flows.studies import Study, figure, load_study, sweep
+from ofdmfas.flows.plots.studies import figure
+from ofdmfas.flows.plots.studies.scales import scale_of
+from ofdmfas.flows.simulation.realization import solution_of
+from ofdmfas.flows.studies import Study, load_study, sweep
 from ofdmfas.flows.studies.intervals import compare
+from ofdmfas.flows.studies.journal import Entry
 from ofdmfas.flows.studies.ledger import FEWEST_TRIALS, Ledger
 from ofdmfas.flows.studies.plan import make_plan
 from ofdmfas.flows.studies.reading import BUILT_IN
-from ofdmfas.flows.studies.scales import scale_of
-from ofdmfas.flows.studies.trial import Measures
-from ofdmfas.optimize import SCHEMES
 
 EXAMPLES = ROOT / "examples"
 SMALL = {"ofdm.subcarriers": 16, "channel.users": 2, "array.antennas": 2, "control.effort": 0.1}
 STUDY = Study(SMALL, grid={"snr_db": [0, 10]}, schemes=["fpa", "eas"], trials=4)
-SAVE_FIGURE = figure.save_figure
+SAVE_FIGURE = figure.save_overview
 
 
 @pytest.fixture(autouse=True)
 def drawn(monkeypatch):
     """Drawing takes longer than these studies, so only the tests that ask for it draw."""
-    monkeypatch.setattr(figure, "save_figure", lambda *_: None)
-    return lambda: monkeypatch.setattr(figure, "save_figure", SAVE_FIGURE)
+    monkeypatch.setattr(figure, "save_overview", lambda *_: None)
+    return lambda: monkeypatch.setattr(figure, "save_overview", SAVE_FIGURE)
 
 
 def go(study, out, **options):
@@ -105,10 +105,10 @@ def test_a_torn_last_line_is_dropped(tmp_path, keep):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('journal": 1', 'journal": 2', "format version 2.*upgrade"),
-        ('"study"', '"other"', "line 1 is damaged"),
-        ("[1, 0, ", "[99, 0, ", "line 3 is damaged; delete"),
-        ("[1, 0, ", "[1, 0, oops", "line 3 is damaged; delete"),
+        ('journal": 2', 'journal": 3', "format version 3.*upgrade"),
+        ('journal": 2', 'journal": "2"', "line 1 is damaged"),
+        ('"trial": 0', '"trial": -1', "line 4 is damaged; delete"),
+        ('"measures": [', '"measures": [oops', "line 4 is damaged; delete"),
         ("ofdmfas_journal", "diary", "not a study's journal"),
     ],
 )
@@ -126,8 +126,7 @@ def test_a_damaged_or_newer_journal_is_refused(tmp_path, old, new, message):
     ("other", "message"),
     [
         (STUDY.replace({"seed": 1}), "seed is 0 there and 1 here"),
-        (STUDY.replace({"snr_db": [0, 20]}), "grid is"),
-        (STUDY.replace(schemes="fpa"), "schemes is"),
+        (STUDY.replace({"snr_db": [5, 20]}), "snr_db is 0 there and 5 here"),
         (STUDY.replace(paths=EXAMPLES / "channels/random_00.csv"), "paths is"),
     ],
 )
@@ -139,20 +138,10 @@ def test_a_different_study_is_refused(tmp_path, other, message):
     assert contents(tmp_path) == before
 
 
-def test_an_edited_scheme_is_a_different_study(tmp_path):
-    def making(name):
-        return lambda problem, **options: SCHEMES[name](problem, **options)
-
-    go(STUDY.replace(schemes=making("fpa")), tmp_path)
-    assert go(STUDY.replace(schemes=making("fpa")), tmp_path).computed == 0
-    for edited in (making("eas"), lambda p, **_: SCHEMES["fpa"](p), functools.partial(making(0))):
-        with pytest.raises(InputError, match="different study: schemes"):
-            go(STUDY.replace(schemes={"lambda": edited}), tmp_path)
-
-
 def test_a_scheme_that_always_failed_can_be_mended_in_place(tmp_path, drawn):
     drawn()
-    broken = go(STUDY.replace(schemes={"mine": lambda problem: None}), tmp_path)
+    with pytest.warns(UserWarning, match="no figure is drawn"):
+        broken = go(STUDY.replace(schemes={"mine": lambda problem: None}), tmp_path)
     assert len(broken.failures) == 8
     assert broken.failures[0]["command"].startswith("flows.optimize(flows.Scenario({")
     assert go(STUDY.replace(schemes={"mine": "fpa"}), tmp_path).summary[0]["trials"] == 4
@@ -168,15 +157,15 @@ def test_foreign_results_are_refused(tmp_path):
 def test_a_failing_trial_is_reported_with_its_command_and_tried_again(
     tmp_path, monkeypatch, capsys
 ):
-    def unlucky(scenario, paths):
-        if (scenario.trial, scenario.snr_db) == (1, 20):
+    def unlucky(truth):
+        if (truth.scenario.trial, truth.scenario.snr_db) == (1, 20):
             raise ArithmeticError("bad\nluck")
-        return flows.optimize(scenario, paths=paths)
+        return solution_of(truth)
 
     words = ["sweep", "paper-snr", "--out", str(tmp_path), "--trials", "3", "--jobs", "1"]
     words += ["--set", "control.scheme=fpa", "--set", "snr_db=[0,20]", "--set=array.region=[3,2]"]
     with monkeypatch.context() as patch:
-        patch.setattr("ofdmfas.flows.studies.trial.optimize", unlucky)
+        patch.setattr("ofdmfas.flows.studies.trial.solution_of", unlucky)
         assert main(words) == 1
     assert [row["error"] for row in rows(tmp_path)] == [""] * 4 + ["ArithmeticError: bad luck", ""]
     assert [row["trials"] for row in rows(tmp_path, "summary.csv")] == ["3", "2"]
@@ -210,7 +199,9 @@ def test_stopping_does_not_depend_on_the_order_of_arrival():
     for _ in range(5):
         ledger = Ledger(plan)
         for case, trial in rng.permutation(list(np.ndindex(4, 200))):
-            ledger.record(case, trial, Measures(mse[case, trial]) if trial != 3 else "failed")
+            ledger.record(
+                case, trial, Entry((mse[case, trial], 0, 0, 0, 0)) if trial != 3 else "failed"
+            )
         counts.add(tuple(len(ledger.measures(point, "fpa")) for point in plan.points))
     [stops] = counts
     assert all(FEWEST_TRIALS < stop < 200 for stop in stops)

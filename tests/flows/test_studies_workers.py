@@ -11,7 +11,8 @@ import attrs
 import pytest
 
 from ofdmfas import InputError, flows
-from ofdmfas.flows.studies import Study, figure, load_study, sweep
+from ofdmfas.flows.plots.studies import figure
+from ofdmfas.flows.studies import Study, load_study, sweep
 from ofdmfas.flows.studies.pools import InlinePool
 from ofdmfas.optimize import SCHEMES
 
@@ -30,7 +31,7 @@ TABLES = ("results.csv", "summary.csv", "differences.csv")
 
 @pytest.fixture(autouse=True)
 def _no_figure(monkeypatch):
-    monkeypatch.setattr(figure, "save_figure", lambda *_: None)
+    monkeypatch.setattr(figure, "save_overview", lambda *_: None)
 
 
 @pytest.fixture

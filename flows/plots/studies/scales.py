@@ -1,6 +1,6 @@
 """How a swept key looks along a figure's x axis."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -8,10 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
+from ofdmfas.flows.plots.studies.looks import typeset
 from ofdmfas.flows.studies.study import text_of
 
 MOST_TICKS = 9
-NONE_IS_LEAST = ("impairments.dc_offset_db",)
+NONE_IS_LEAST = ("impairments.dc_offset_db", "channel.rician_k_db")
 LABELS = {
     "scheme": "Scheme",
     "snr_db": r"$P/\sigma^2$ (dB)",
@@ -30,6 +31,9 @@ LABELS = {
     "channel.max_delay": "Largest delay (samples)",
     "channel.delay_spread": "Delay spread (samples)",
     "channel.rician_k_db": "Rician factor (dB)",
+    "control.power": "Power limit",
+    "control.angle_error": "Angle error (rad)",
+    "control.gain_error": "Relative gain error",
     "control.effort": "Optimizer effort",
     "control.latency": "Control latency (symbols)",
     "control.layouts": "Sounding layouts (pilots per user)",
@@ -61,8 +65,9 @@ class Scale:
     numeric: bool = False
     apart: tuple[Any, ...] = ()
 
-    def apply(self, axes: Axes) -> None:
-        axes.set_xlabel(LABELS.get(self.key, self.key))
+    def apply(self, axes: Axes, labels: Mapping[str, str]) -> None:
+        usual = LABELS.get(self.key, self.key.removeprefix("scheme.").removeprefix("hook."))
+        axes.set_xlabel(typeset(labels.get(self.key, usual)))
         if self.log:
             axes.set_xscale("log")
             axes.xaxis.set_minor_locator(NullLocator())
@@ -91,7 +96,7 @@ class Scale:
 
     def _tick(self, value: Any) -> str:
         if not _is_number(value):
-            return literal(text_of(value))
+            return typeset(text_of(value))
         extreme = self.log and any(other and not 0.01 <= other < 1e4 for other in self.places)
         if extreme and value > 0 and not 0.1 <= value <= 10:
             digits, power = f"{value:.2e}".split("e")
@@ -115,11 +120,6 @@ def scale_of(key: str, values: Sequence[Any]) -> Scale:
         place = high + step if value is None and key not in NONE_IS_LEAST else low - step
         places[value] = float(np.exp(place) if log else place)
     return Scale(key, places, log, numeric=True, apart=tuple(apart))
-
-
-def literal(text: str) -> str:
-    """Users' text, kept from being read as mathematics."""
-    return text.replace("$", r"\$")
 
 
 def _is_number(value: Any) -> bool:

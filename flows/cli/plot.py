@@ -1,0 +1,69 @@
+"""``ofdmfas plot``."""
+
+import argparse
+from pathlib import Path
+
+from ofdmfas.errors import InputError
+
+HELP = "draw a stored study, without running it"
+PAIRS = {
+    "where": ("KEY=VALUE", "keep only these points or schemes, such as snr_db=10"),
+    "label": ("NAME=TEXT", "what to call a scheme, a key or the metric; takes mathtext"),
+    "colour": ("SCHEME=COLOUR", "in matplotlib's words"),
+    "marker": ("SCHEME=MARKER", "likewise"),
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", help="the folder of a sweep")
+    parser.add_argument(
+        "--kind", default="mean", help="mean (the default), cdf, outage or convergence"
+    )
+    parser.add_argument(
+        "--metric", default="mse", metavar="NAME", help="a column of results.csv, seconds or travel"
+    )
+    parser.add_argument(
+        "--threshold",
+        type=float,
+        metavar="X",
+        help="of an outage, to draw it against the swept key",
+    )
+    for name, (shape, meaning) in PAIRS.items():
+        parser.add_argument(f"--{name}", action="append", default=[], metavar=shape, help=meaning)
+    parser.add_argument(
+        "--out", metavar="FILE", help="a .png, .pdf or .svg; by default DIR/METRIC-KIND.png"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
+
+
+def execute(args: argparse.Namespace) -> int:
+    from ofdmfas.flows import plots
+    from ofdmfas.flows.plots.studies.figure import DPI
+
+    where, labels, colours, markers = (_pairs(name, getattr(args, name)) for name in PAIRS)
+    figure = plots.study(
+        args.folder,
+        kind=args.kind,
+        metric=args.metric,
+        threshold=args.threshold,
+        where={key: _listed(text) for key, text in where.items()},
+        labels=labels,
+        colours=colours,
+        markers=markers,
+    )
+    name = "".join(letter if letter.isalnum() else "_" for letter in args.metric)
+    out = args.out or Path(args.folder) / f"{name}-{args.kind}.png"
+    plots.save_figure(figure, out, dpi=DPI, overwrite=args.overwrite)
+    print(out)
+    return 0
+
+
+def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
+    if wrong := [text for text in texts if "=" not in text]:
+        raise InputError(f"cannot read --{flag} {wrong[0]}; write {PAIRS[flag][0]}")
+    return dict(text.split("=", 1) for text in texts)
+
+
+def _listed(text: str) -> str | list[str]:
+    is_list = text.startswith("[") and text.endswith("]")
+    return [item.strip() for item in text[1:-1].split(",")] if is_list else text

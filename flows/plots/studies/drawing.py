@@ -1,0 +1,188 @@
+"""Drawing a study's curves into panels."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from ofdmfas.arrays import Real
+from ofdmfas.flows.plots.studies import kinds
+from ofdmfas.flows.plots.studies.looks import Look, typeset
+from ofdmfas.flows.plots.studies.panels import STROKES, Panel
+from ofdmfas.flows.plots.studies.scales import scale_of
+from ofdmfas.flows.plots.style import plain_log_ticks
+from ofdmfas.flows.studies.stored import Cell, Stored
+from ofdmfas.flows.studies.study import text_of
+from ofdmfas.flows.studies.tables import Row
+
+METRICS = {
+    "mse": "MSE",
+    "mse_analytical": "Analytical MSE",
+    "data_share": "Share of data symbols",
+    "seconds": "Time (s)",
+    "travel": "Travel (wavelengths)",
+}
+DEEPEST = 10  # times under the least mean that a logarithmic axis follows an interval
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Drawing:
+    """One figure's worth of a study. ``labels`` renames schemes, keys and the metric."""
+
+    stored: Stored
+    kind: str
+    metric: str
+    threshold: float | None
+    panels: list[Panel]
+    strokes: list[Row]
+    looks: Mapping[str, Look]
+    labels: Mapping[str, str]
+
+    @property
+    def quantity(self) -> str:
+        return typeset(self.labels.get(self.metric, METRICS.get(self.metric, self.metric)))
+
+    def draw(self, all_axes: Sequence[Axes]) -> None:
+        """One axes a panel, all on one scale."""
+        if self.panels[0].key:
+            self._along_keys(all_axes)
+        else:
+            (self._convergence if self.kind == "convergence" else self._distributions)(all_axes)
+        for axes, panel in zip(all_axes, self.panels, strict=True):
+            if panel.title:
+                axes.set_title(self._caption(panel.title))
+
+    def legend(self) -> list[Line2D]:
+        def entry(label: str, colour: str = "0.35", **style: Any) -> Line2D:
+            return Line2D([], [], label=label, color=colour, **style)
+
+        entries = [
+            entry(typeset(n), colour, marker=mark) for n, colour, mark in self.looks.values()
+        ]
+        for stroke, (dashes, fill) in zip(self.strokes, STROKES, strict=False):
+            if stroke:
+                caption = self._caption(stroke)
+                entries.append(entry(caption, linestyle=dashes, marker="o", fillstyle=fill))
+        if self.panels[0].key and len(self.stored.values("method")) > 1:
+            entries += [entry("Formula"), entry("Waveform", linestyle="", marker="o")]
+        return entries
+
+    def _curves(self, panel: Panel) -> Iterator[tuple[list[Cell], dict[str, Any]]]:
+        """Each curve's cells and style. One that the stroke's key leaves alone is drawn once."""
+        for scheme, look in self.looks.items():
+            for method in self.stored.values("method"):
+                own = self.stored.matching({"scheme": scheme, "method": method, **panel.where})
+                first: list[Cell] = []
+                for stroke, (dashes, fill) in zip(self.strokes, STROKES, strict=False):
+                    cells = [cell for cell in own.matching(stroke).cells if len(cell.trials)]
+                    if cells and not _same(cells, first):
+                        style = {"color": look.colour, "marker": look.marker, "fillstyle": fill}
+                        yield cells, style | {"linestyle": dashes, "label": typeset(look.name)}
+                    first = first or cells
+
+    def _along_keys(self, all_axes: Sequence[Axes]) -> None:
+        measure, name = kinds.mean, self.quantity
+        if self.threshold is not None:
+            measure = functools.partial(kinds.outage, threshold=self.threshold)
+            name = f"Pr({name} > {self.threshold:g})"
+        both, curves = len(self.stored.values("method")) > 1, []
+        for axes, panel in zip(all_axes, self.panels, strict=True):
+            scale = scale_of(panel.key, self.stored.matching(panel.where).values(panel.column))
+            for cells, style in self._curves(panel):
+                points = [[scale.places[c.place[panel.column]], *measure(c.trials)] for c in cells]
+                formula = cells[0].place["method"] == "formula"
+                if both and formula:
+                    style["marker"] = "" if len(cells) > 1 else "_"
+                if both and not formula:
+                    style["linestyle"] = ""
+                curves.append((axes, np.array(sorted(points)).T, style))
+            scale.apply(axes, self.labels)
+            axes.set_ylabel(name)
+        floor = _scale_y(all_axes, [curve for _, curve, _ in curves])
+        for axes, curve, style in curves:
+            axes.plot(*curve[:2], **style)
+            (_bars if style["marker"] else _band)(axes, curve, style["color"], floor)
+
+    def _distributions(self, all_axes: Sequence[Axes]) -> None:
+        values = np.concatenate([cell.trials for cell in self.stored.cells])
+        for axes, panel in zip(all_axes, self.panels, strict=True):
+            for index, ([cell, *_], style) in enumerate(self._curves(panel)):
+                x, share = kinds.cdf(cell.trials)
+                share = share if self.kind == "cdf" else 1 - share
+                axes.plot(x, share, drawstyle="steps-post", markevery=_marks(x, index), **style)
+            if 0 < 4 * values.min() < values.max():
+                axes.set_xscale("log")
+                plain_log_ticks(axes.xaxis)
+            if self.kind == "cdf":
+                axes.set(xlabel=self.quantity, ylabel="CDF", ylim=(0, 1.02))
+            else:
+                least = 0.7 / max(len(cell.trials) for cell in self.stored.cells)
+                axes.set(xlabel="Threshold", ylabel=f"Pr({self.quantity} > threshold)")
+                axes.set(yscale="log", ylim=(least, 1.1))
+                plain_log_ticks(axes.yaxis)
+
+    def _convergence(self, all_axes: Sequence[Axes]) -> None:
+        last = max(trace[0, -1] for cell in self.stored.cells for trace in cell.trials)
+        curves = []
+        for axes, panel in zip(all_axes, self.panels, strict=True):
+            for [cell, *_], style in self._curves(panel):
+                curves.append((axes, kinds.convergence(cell.trials, max(last, 1)), style))
+            axes.set(xlabel="Iteration", ylabel=self.labels.get("mse", "Best MSE so far"))
+            if last > 50:
+                axes.set_xscale("log")
+                axes.xaxis.set_major_formatter("{x:g}")
+            else:
+                axes.locator_params("x", integer=True)
+        floor = _scale_y(all_axes, [curve for _, curve, _ in curves])
+        for index, (axes, curve, style) in enumerate(curves):
+            axes.plot(*curve[:2], markevery=(index * 0.03 % 0.15, 0.15), **style)
+            _band(axes, curve, style["color"], floor)
+
+    def _caption(self, settings: Row) -> str:
+        names = {key: self.labels.get(key, key.rpartition(".")[2]) for key in settings}
+        return ", ".join(typeset(f"{names[k]} = {text_of(v)}") for k, v in settings.items())
+
+
+def _same(cells: list[Cell], others: list[Cell]) -> bool:
+    return len(cells) == len(others) and all(
+        len(a.trials) == len(b.trials) and all(map(np.array_equal, a.trials, b.trials))
+        for a, b in zip(cells, others, strict=True)
+    )
+
+
+def _marks(x: Real, curve: int) -> slice:
+    """A few of the points, and not those of the curve before."""
+    step = max(len(x) // 7, 1)
+    return slice(1 + curve * max(step // 3, 1) % step, None, step)
+
+
+def _scale_y(all_axes: Sequence[Axes], curves: list[Real]) -> float:
+    """Make room for every interval. Returns where those end that a logarithmic axis cannot hold."""
+    _, means, lows, highs = np.concatenate(curves, axis=1)
+    if not 0 < 4 * means.min() < means.max():
+        return 0.0 if means.min() >= 0 and np.nanmin(np.r_[lows, 0]) < 0 else -np.inf
+    deepest = means.min() / DEEPEST
+    held = np.r_[means, lows[lows >= deepest]].min()
+    floor = float(held / 1.5 if (lows < deepest).any() else held)
+    for axes in all_axes:
+        axes.set(yscale="log", ylim=(floor / 1.25, np.fmax(means, highs).max() * 1.25))
+        plain_log_ticks(axes.yaxis)
+    return floor
+
+
+def _bars(axes: Axes, curve: Real, colour: str, floor: float) -> None:
+    """An interval that goes on under the floor ends there in an arrowhead."""
+    x, mean, low, high = curve
+    lengths = np.maximum([mean - np.maximum(low, floor), high - mean], 0)
+    axes.errorbar(x, mean, lengths, fmt="none", color=colour, elinewidth=0.6, capsize=1.5)
+    if (cut := low < floor).any():
+        axes.scatter(x[cut], np.full(cut.sum(), floor), 12, marker=7, color=colour, linewidths=0)
+
+
+def _band(axes: Axes, curve: Real, colour: str, floor: float) -> None:
+    x, _, low, high = curve
+    axes.fill_between(x, np.maximum(low, floor), high, color=colour, alpha=0.12, linewidth=0)

@@ -1,0 +1,44 @@
+"""What each kind of figure makes of a cell's trials, with 95% intervals."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.stats import binomtest
+
+from ofdmfas.arrays import Real
+from ofdmfas.flows.studies.intervals import mean_of
+
+STEPS = 400  # of a curve; more cannot be seen
+
+
+def mean(values: Real) -> tuple[float, float, float]:
+    """The mean, and the ends of Student's interval."""
+    _, centre, margin = mean_of(values)
+    return centre, centre - margin, centre + margin
+
+
+def outage(values: Real, threshold: float) -> tuple[float, float, float]:
+    """The share of values over the threshold, and the ends of Wilson's interval."""
+    if not len(values):
+        return math.nan, math.nan, math.nan
+    test = binomtest(int((values > threshold).sum()), len(values))
+    low, high = test.proportion_ci(method="wilson")
+    return float(test.statistic), float(low), float(high)
+
+
+def cdf(values: Real) -> Real:
+    """(2, points): x, and from there on the share of values at or under it."""
+    ordered = np.sort(values)
+    kept = np.arange(len(values))
+    if len(values) > 10 * STEPS:  # every one in the tails, which a logarithmic axis spreads out
+        inner = np.linspace(STEPS, len(values) - STEPS, 8 * STEPS).astype(int)
+        kept = np.unique(np.r_[kept[:STEPS], inner, kept[-STEPS:]])
+    return np.array([np.r_[ordered[0], ordered[kept]], np.r_[0, (kept + 1) / len(values)]])
+
+
+def convergence(traces: Sequence[Real], last: float) -> Real:
+    """(4, points): the iteration from 1, the mean of the best MSE by then, and its interval."""
+    at = np.unique(np.r_[np.linspace(0, last, STEPS), np.geomspace(1, last + 1, STEPS) - 1].round())
+    held = [mse[np.maximum(np.searchsorted(steps, at, "right") - 1, 0)] for steps, mse in traces]
+    return np.array([at + 1, *np.transpose([mean(column) for column in np.transpose(held)])])

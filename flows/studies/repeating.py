@@ -1,0 +1,41 @@
+"""What repeats one trial of a study."""
+
+import functools
+import os
+import shlex
+from typing import Any
+
+from ofdmfas.flows.simulation.channels import is_model
+from ofdmfas.flows.studies.channels import StudyPaths, one_a_trial
+from ofdmfas.flows.studies.study import text_of
+from ofdmfas.flows.studies.trial import Case
+from ofdmfas.flows.user_code import reference_of
+
+
+def command_for(case: Case, trial: int, paths: StudyPaths) -> str:
+    """A shell command, or a Python call if no command can."""
+    settings = case.scenario.changes() | case.scenario.code() | {"trial": trial}
+    verb = "optimize" if case.method == "formula" else "run"
+    listed = one_a_trial(paths)
+    given: Any = listed[trial] if listed else None if is_model(paths) else paths
+    file = str(given) if isinstance(given, str | os.PathLike) else None
+    texts = {k: reference_of(v) if callable(v) else text_of(v) for k, v in settings.items()}
+    if all(texts.values()) and not case.hook and (file or given is None):
+        words = ["ofdmfas", verb, *(["--paths", file] if file else [])]
+        return shlex.join([*words, *(w for k, v in texts.items() for w in ("--set", f"{k}={v}"))])
+    keys = ", ".join(f"{key!r}: {_python(value)}" for key, value in settings.items())
+    arguments = f"flows.Scenario({{{keys}}})"
+    if given is not None:
+        arguments += (
+            f", paths={file!r}" if file else f", paths=study.paths{f'[{trial}]' * bool(listed)}"
+        )
+    if case.hook:
+        return f"loop = flows.build_loop({arguments}); {_python(case.hook)}(loop); flows.run(loop)"
+    return f"flows.{verb}({arguments})"
+
+
+def _python(value: Any) -> str:
+    if isinstance(value, functools.partial):
+        keywords = "".join(f", {name}={_python(item)}" for name, item in value.keywords.items())
+        return f"functools.partial({_python(value.func)}{keywords})"
+    return text_of(value) if callable(value) else repr(value)

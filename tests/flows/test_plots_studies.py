@@ -1,0 +1,122 @@
+"""Figures of stored studies show what the tables hold."""
+
+import csv
+import json
+import shutil
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from oracles import ROOT
+from scipy import stats
+
+from ofdmfas import InputError, flows
+from ofdmfas.figures import render
+from ofdmfas.flows import plots
+from ofdmfas.flows.cli import main
+from ofdmfas.flows.plots.studies.looks import looks_of
+from ofdmfas.flows.plots.studies.scales import scale_of
+
+SMALL = {"ofdm.subcarriers": 16, "channel.users": 2, "array.antennas": 2, "control.effort": 0.1}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    metrics = {"twice": lambda trial: 2 * trial.mse}
+    study = flows.Study(SMALL, grid={"snr_db": [0, 30]}, schemes=["fpa", "joint"], metrics=metrics)
+    return flows.sweep(study, out=tmp_path_factory.mktemp("study"), trials=6, jobs=1).folder
+
+
+def column(folder, snr, scheme="joint"):
+    with (folder / "results.csv").open() as file:
+        rows = [r for r in csv.DictReader(file) if (r["snr_db"], r["scheme"]) == (str(snr), scheme)]
+    return np.array([float(row["mse"]) for row in rows])
+
+
+def curve(figure, label="Joint"):
+    [line] = [line for line in figure.axes[0].lines if line.get_label() == label]
+    return np.array(line.get_data())
+
+
+def test_each_kind_draws_the_tables_numbers(folder):
+    low, high = column(folder, 0), column(folder, 30)
+    means = np.array([[0, 30], [low.mean(), high.mean()]])
+    assert curve(plots.study(folder)) == pytest.approx(means)
+    assert curve(plots.study(folder, metric="twice"))[1] == pytest.approx(2 * means[1])
+    at_zero = {"where": {"snr_db": 0.0}}
+    x, share = curve(plots.study(folder, kind="cdf", **at_zero))[:, 1:]
+    assert (x, share) == (
+        pytest.approx(np.sort(low)),
+        pytest.approx(stats.ecdf(low).cdf.evaluate(x)),
+    )
+    x, share = curve(plots.study(folder, kind="outage", **at_zero))[:, 1:]
+    assert share == pytest.approx([(low > at).mean() for at in x])
+    outage = plots.study(folder, kind="outage", threshold=np.sort(low)[3])
+    assert curve(outage)[1] == pytest.approx([2 / 6, 0])
+    kept = [json.loads(line) for line in (folder / "details.jsonl").read_text().splitlines()][6:12]
+    steps = [[*zip(t["trace"]["iteration"], t["trace"]["mse"], strict=True)] for t in kept]
+    x, best = curve(plots.study(folder, kind="convergence", **at_zero))
+    assert best == pytest.approx(
+        [np.mean([min(m for i, m in s if i < n) for s in steps]) for n in x]
+    )
+    assert best[-1] == pytest.approx(low.mean())
+
+
+def test_it_draws_on_the_users_axes_in_their_colours(folder):
+    ax = Figure().subplots()
+    ax.plot([0, 30], [1, 1], label="bound")
+    labels = {"joint": r"$\alpha$", "fpa": r"$\oops$", "snr_db": r"$\gamma$"}
+    assert plots.study(folder, ax=ax, labels=labels, colours={"joint": "k"}) is ax.figure
+    entries = {line.get_label(): line.get_color() for line in ax.get_legend().get_lines()}
+    assert list(entries) == ["bound", r"\$\oops\$", r"$\alpha$"]
+    assert entries[r"$\alpha$"] == "#000000" != entries[r"\$\oops\$"]
+    assert ax.get_xlabel() == r"$\gamma$"
+    assert render(ax.figure, "png")
+
+
+def test_looks_never_collide():
+    schemes = ["fpa", "joint", *map(str, range(60))]
+    looks = looks_of(schemes, {}, {"0": "#d55e00"}, {"1": "s"}).values()
+    assert len({look.colour for look in looks}) == len({look.marker for look in looks}) == 62
+
+
+def test_every_error_bar_ends_inside_the_axes(tmp_path):
+    cells = {0: [1, 1.1, 0.9], 15: [0.01, 0.1, 9], 30: [1e-3, 1e-3, 2e-2]}
+    lines = [f"{snr},formula,fpa,0,{value}," for snr, values in cells.items() for value in values]
+    (tmp_path / "results.csv").write_text(
+        "\n".join(["snr_db,method,scheme,trial,mse,error", *lines])
+    )
+    [ax] = plots.study(tmp_path).axes
+    ends = np.array(ax.containers[0].lines[2][0].get_segments())[..., 1]
+    assert ax.get_ylim()[0] < ends.min() < ends.max() < ax.get_ylim()[1]
+    assert ends[1, 1] == pytest.approx(stats.ttest_1samp(cells[15], 0).confidence_interval().high)
+
+
+def test_rayleigh_stands_left_of_any_rician_factor():
+    assert scale_of("channel.rician_k_db", [None, 0, 10, 20]).places[None] == -10
+
+
+def test_the_command_draws_a_first_release_study_and_overwrites_nothing(tmp_path, capsys):
+    old = str(shutil.copytree(ROOT / "tests/released/0.1.0/study", tmp_path / "old"))
+    words = ["plot", old, "--kind", "cdf", "--where", "scheme=[fpa,joint]", "--label", "fpa=$x$"]
+    assert [main(words), main(words), main([*words, "--overwrite"])] == [0, 2, 0]
+    assert (tmp_path / "old" / "mse-cdf.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["plot", old, "--kind", "convergence"]) == 2
+    assert "kept no trace" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"metric": "twise"}, "did you mean 'twice'"),
+        ({"kind": "pdf"}, "kind cannot be"),
+        ({"where": {"snr_db": 5}}, "it has 0, 30"),
+        ({"where": {"snr": 0}}, "did you mean 'snr_db'"),
+        ({"colours": {"joint": "ink"}}, "no colour"),
+        ({"markers": {"jiont": "o"}}, "did you mean 'joint'"),
+        ({"threshold": 1}, "belongs to the kind outage"),
+    ],
+)
+def test_bad_requests_name_the_mend(folder, options, message):
+    with pytest.raises(InputError, match=message):
+        plots.study(folder, **options)
