@@ -94,13 +94,13 @@ def test_a_study_notices_an_edited_model(tmp_path):
     def study(model):
         return flows.Study({"channel.model": model, "channel.users": 2}, schemes="fpa", trials=1)
 
-    flows.sweep(
-        study(lambda rng, users, numerology: random_paths(1, users=users)), out=tmp_path, jobs=1
+    first = study(lambda rng, users, numerology: random_paths(1, users=users))
+    edited = study(lambda rng, users, numerology: random_paths(2, users=users))
+    results = [flows.sweep(s, out=tmp_path, jobs=1) for s in (first, edited, first)]
+    assert [result.computed for result in results] == [1, 1, 0]
+    assert (
+        results[0].summary[0]["mse"] == results[2].summary[0]["mse"] != results[1].summary[0]["mse"]
     )
-    with pytest.raises(InputError, match=r"different study: channel.model"):
-        flows.sweep(
-            study(lambda rng, users, numerology: random_paths(2, users=users)), out=tmp_path
-        )
 
 
 @pytest.mark.parametrize("scheme", ["mm", "sca"])

@@ -75,7 +75,8 @@ def test_the_model_explains_slow_linear_impairments(csi, tracking):
 def test_where_paths_cannot_be_told_apart_the_loop_does_as_well_as_fixed_antennas(changes):
     scenario = BASE.replace(changes, run={"symbols": 600})
     fixed = scenario.replace(control={"scheme": "fpa"})
-    assert mean(runs(scenario, 4)) < 1.05 * mean(runs(fixed, 4))
+    count = 16 if changes.get("control.layouts") == 1 else 4  # such a move is a gamble of 17%
+    assert mean(runs(scenario, count)) < 1.05 * mean(runs(fixed, count))
 
 
 @pytest.mark.parametrize("control", [{}, {"estimator": "sparse", "pilots": "turns"}], ids=str)
