@@ -32,6 +32,7 @@ def info(capture: PathLike | Recording, *, progress: bool = False) -> dict[str, 
     frequency = recording.captures[0].get("core:frequency")
     known = isinstance(frequency, int | float) and abs(frequency) < 1e300
     description = recording.metadata.get("core:description")
+    ports, coupling = (recording.metadata.get(f"ofdmfas:{key}") for key in ("ports", "coupling"))
     labels = Counter(str(a["core:label"]) for a in recording.annotations if "core:label" in a)
     return {
         "datatype": recording.datatype,
@@ -48,6 +49,8 @@ def info(capture: PathLike | Recording, *, progress: bool = False) -> dict[str, 
         "labels": dict(labels),
         "ticks": recording.samples // channels_and_samples(spec)[1] if spec else None,
         "numerology": attrs.asdict(spec.numerology) if spec and spec.numerology else None,
+        "ports": len(ports) if isinstance(ports, list) else None,
+        "coupling": str(coupling.get("model")) if isinstance(coupling, dict) else None,
         "side_files": list(recording.side_files),
         "notes": list(dict.fromkeys(notes)),
     }

@@ -1,5 +1,6 @@
 """A scenario's keys, section by section."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,9 @@ import attrs
 import numpy as np
 
 from ofdmfas import limits
+from ofdmfas.channel.coupling import IMPEDANCES
 from ofdmfas.channel.model import Scattering
+from ofdmfas.channel.patterns import PATTERNS
 from ofdmfas.channel.tr38901.cdl import PROFILES
 from ofdmfas.checks import (
     check_number,
@@ -21,18 +24,21 @@ from ofdmfas.control.policy import Policy
 from ofdmfas.dsp.symbols import KINDS
 from ofdmfas.errors import InputError
 from ofdmfas.estimate.listener import LEARNERS
-from ofdmfas.model import Numerology
+from ofdmfas.model import Numerology, Region
 from ofdmfas.model.pilots import PLANS
+from ofdmfas.model.ports import Ports
 from ofdmfas.model.power import POWER_LIMITS
 from ofdmfas.settings import same_as, setting
 
 
 def _frozen(value: Any) -> Any:
-    return (
-        tuple(np.ravel(value).tolist())
-        if isinstance(value, np.ndarray)
-        else (tuple(value) if isinstance(value, list) else value)
-    )
+    value = np.ravel(value) if isinstance(value, np.ndarray) else value
+    return _nested(value)
+
+
+def _nested(value: Any) -> Any:
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    return tuple(map(_nested, value)) if isinstance(value, list | tuple) else value
 
 
 def _numbers(low: float, high: float, count: int | None = None) -> Any:
@@ -58,6 +64,38 @@ class ArrayKeys:
         converter=_frozen,
     )
     min_spacing: float = setting(0.5, number(0, limits.REGION), "In wavelengths")
+    ports: Any = setting(
+        None,
+        lambda *_: None,  # checked with the region, below
+        "`[columns, rows]` from edge to edge, n for n by n, or a list of points: [the only places]"
+        "(antennas.md#ports) for moving antennas",
+        converter=_nested,
+    )
+    switch_ticks: int = setting(1, whole(0, 10**6), "That a change of ports takes")
+    coupling: str | Callable[..., Any] | None = setting(
+        None,
+        function_or(*IMPEDANCES),
+        "`dipole`, or [your impedance function](antennas.md#coupling)",
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if self.ports is not None:
+            region_of(self)
+
+
+@functools.lru_cache(maxsize=64)
+def _region(size: Any, min_spacing: float, ports: Any) -> Region:
+    width, height = np.broadcast_to(size, 2).tolist()
+    frame = Region(width=width, height=height, min_spacing=min_spacing)
+    return frame if ports is None else Ports.on(frame, ports)
+
+
+def region_of(keys: ArrayKeys) -> Region:
+    """Where the antennas may stand."""
+    try:
+        return _region(keys.region, keys.min_spacing, keys.ports)
+    except (InputError, TypeError) as error:
+        raise InputError(f"ports: {str(error).removeprefix('ports: ')}") from None
 
 
 @attrs.frozen(kw_only=True)
@@ -70,6 +108,18 @@ class ChannelKeys:
     delay_spread_ns: float = same_as(Scattering, "delay_spread_ns")
     path_loss_db: float | tuple[float, ...] = setting(
         0.0, _numbers(-300, 300), "Weakens any channel; a list gives one a user", converter=_frozen
+    )
+    pattern: str | Callable[..., Any] = setting(
+        "isotropic",
+        function_or("isotropic", *PATTERNS),
+        "Of each antenna: `3gpp`, or [your function](antennas.md#patterns)",
+    )
+    distance: float | tuple[float, float] | None = setting(
+        None,
+        _numbers(1e-3, 1e15, 2),
+        "Of the nearest and the farthest scatterer in wavelengths, for the "
+        "[near field](antennas.md#the-near-field)",
+        converter=_frozen,
     )
     users: int = setting(5, whole(1, limits.USERS), "K; a path file overrides it")
     paths: int = setting(

@@ -8,6 +8,8 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Complex
+from ofdmfas.channel import NearField
+from ofdmfas.channel.coupling import uncoupled
 from ofdmfas.checks import check_kind
 from ofdmfas.control.sounding import Sounding
 from ofdmfas.flows.scenario import Scenario
@@ -16,7 +18,7 @@ from ofdmfas.metrics.measured import Measurement
 from ofdmfas.metrics.predicted import Prediction
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import Channel
-from ofdmfas.model.paths import is_plane
+from ofdmfas.model.paths import is_rays
 from ofdmfas.optimize import Solution
 from ofdmfas.version import __version__
 
@@ -189,11 +191,12 @@ def design_dict(design: Design) -> dict[str, Any]:
     return {"positions": design.positions.tolist(), "b": pairs(design.b), "w": pairs(design.w)}
 
 
-def _paths_dict(paths: Channel) -> dict[str, Any] | None:
-    if not is_plane(paths):
+def _paths_dict(channel: Channel) -> dict[str, Any] | None:
+    paths = uncoupled(channel)[0]
+    if not is_rays(paths):
         return None
-    real = {name: getattr(paths, name).tolist() for name in ("delay", "direction", "doppler")}
-    return {"gain": pairs(paths.gain), **real}
+    names = ["delay", "direction", "doppler", *["distance"] * isinstance(paths, NearField)]
+    return {"gain": pairs(paths.gain), **{name: getattr(paths, name).tolist() for name in names}}
 
 
 def pairs(values: Complex) -> Any:

@@ -12,7 +12,7 @@ from ofdmfas.checks import (
     check_whole,
 )
 from ofdmfas.errors import InputError, suggest
-from ofdmfas.flows.keys import Keys
+from ofdmfas.flows.keys import Keys, region_of
 from ofdmfas.model import Region
 
 FORMAT_VERSION = 1
@@ -71,8 +71,7 @@ class Scenario(Keys):
     @property
     def region(self) -> Region:
         """Where the antennas may stand."""
-        width, height = np.broadcast_to(self.array.region, 2).tolist()
-        return Region(width=width, height=height, min_spacing=self.array.min_spacing)
+        return region_of(self.array)
 
     @property
     def power(self) -> Real:

@@ -13,7 +13,13 @@ import attrs
 
 from ofdmfas.errors import InputError
 
-CODE_KEYS = ("control.scheme", "control.estimator", "channel.model")
+CODE_KEYS = (
+    "control.scheme",
+    "control.estimator",
+    "channel.model",
+    "channel.pattern",
+    "array.coupling",
+)
 _REFERENCE = re.compile(r"(?P<module>[\w.]+|.+\.py):(?P<name>[^\W\d][\w.]*)")
 
 

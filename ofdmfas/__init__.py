@@ -12,6 +12,7 @@ from ofdmfas.errors import BlockError, InputError, ModelWarning, ResultWarning, 
 from ofdmfas.model import Design, Numerology, Paths, Problem, Region, mse
 from ofdmfas.model.aperture import Aperture, Sites
 from ofdmfas.model.channel import Channel
+from ofdmfas.model.ports import Ports
 from ofdmfas.runtime import (
     Block,
     Flowgraph,
@@ -41,6 +42,7 @@ __all__ = [
     "ModelWarning",
     "Numerology",
     "Paths",
+    "Ports",
     "Problem",
     "Region",
     "ResultWarning",

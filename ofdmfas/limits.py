@@ -6,6 +6,7 @@ from ofdmfas.errors import InputError
 
 USERS = 1024
 ANTENNAS = 256
+PORTS = 16_384
 SUBCARRIERS = 32_768
 PATHS = 4096  # of one user
 OVERSAMPLING = 16

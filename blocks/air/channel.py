@@ -10,11 +10,13 @@ from attrs.validators import optional
 
 from ofdmfas import limits
 from ofdmfas.arrays import Complex, Real
+from ofdmfas.channel.coupling import Coupled
 from ofdmfas.channel.positioner import Positioner
 from ofdmfas.checks import number, whole
 from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.errors import InputError, ModelWarning, WiringError
 from ofdmfas.model.channel import Channel, a_channel, as_positions
+from ofdmfas.model.travel import Drive
 from ofdmfas.runtime import Block, Spec, stream, time_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.streams import numerology_of
@@ -32,6 +34,7 @@ class FluidChannel(Block):
     antennas        M, if a controller is to give the first r
     taps            of each path's fractional-delay filter, whose span counts against the prefix
     speed           in wavelengths a tick; None is instant
+    switch_ticks    that a move takes instead, whatever its length
     position_error  the standard deviation on each axis after each move, in wavelengths
     """
 
@@ -42,6 +45,7 @@ class FluidChannel(Block):
     )
     taps: int = attrs.field(default=16, validator=whole(1, limits.FILTER_TAPS), kw_only=True)
     speed: float | None = attrs.field(default=None, validator=optional(number(1e-9)), kw_only=True)
+    switch_ticks: int = attrs.field(default=0, validator=whole(0, 10**6), kw_only=True)
     position_error: float = attrs.field(default=0.0, validator=number(0), kw_only=True)
     heavy = True
     inputs = time_domain("user sample")
@@ -58,7 +62,9 @@ class FluidChannel(Block):
             raise InputError("give either the positions r, or the number of antennas")
         grid = numerology_of(spec)
         delay = spec.delay + Multipath(self.paths, grid, self.taps).bulk
-        spec = spec.declare(antenna_speed=self.speed)
+        spec = spec.declare(**Drive(self.speed, self.switch_ticks).facts)
+        if isinstance(self.paths, Coupled):  # which a calibration would tell the receiver
+            spec = spec.declare(coupling=self.paths.coupling)
         return (
             spec.replace(axes={"antenna": antennas, "sample": spec.axes["sample"]}, delay=delay),
             Spec({"antenna": antennas, "xy": 2}, dtype=float, numerology=grid),
@@ -67,7 +73,9 @@ class FluidChannel(Block):
     def start(self) -> None:
         spec = self.specs["input"]
         self._multipath = Multipath(self.paths, spec.numerology, self.taps)
-        self._positioner = Positioner(self.speed, self.position_error, self.rng)
+        self._positioner = Positioner(
+            Drive(self.speed, self.switch_ticks), self.position_error, self.rng
+        )
         self._commanded: Real | None = None
         self.caveats = _caveats(self._multipath, spec)
         for caveat in self.caveats:

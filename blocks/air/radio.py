@@ -14,6 +14,7 @@ from ofdmfas.dsp.framing import GuidedFramer, lag_for
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.io.radio import Radio
 from ofdmfas.model.preamble import Preamble
+from ofdmfas.model.travel import Drive
 from ofdmfas.runtime import Block, Spec, time_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.runtime.lag import Fifo
@@ -28,10 +29,11 @@ class RadioLink(Block):
     It needs a ``PilotInserter`` upstream that sends preambles. The output lags by ``max_delay``
     and 9 ticks more, and a controller's latency grows by as much.
 
-    antennas   M
-    r          tunable: the commanded positions (M, 2), which the radio is told
-    max_delay  the samples by which the radio may delay the stream and hold it back, together
-    speed      the antennas', in wavelengths a tick; None is instant
+    antennas      M
+    r             tunable: the commanded positions (M, 2), which the radio is told
+    max_delay     the samples by which the radio may delay the stream and hold it back, together
+    speed         the antennas', in wavelengths a tick; None is instant
+    switch_ticks  that a move takes instead, whatever its length
     """
 
     radio: Radio = attrs.field(
@@ -41,6 +43,7 @@ class RadioLink(Block):
     r: Real | None = tunable("antenna xy", kw_only=True, repr=False)
     max_delay: int = attrs.field(default=8192, validator=whole(0, 2**22), kw_only=True)
     speed: float | None = same_as(FluidChannel, "speed", kw_only=True)
+    switch_ticks: int = same_as(FluidChannel, "switch_ticks", kw_only=True)
     inputs = time_domain("user sample")
     outputs = time_domain("antenna sample")
 
@@ -50,7 +53,7 @@ class RadioLink(Block):
             raise WiringError("put a PilotInserter upstream, for the preambles")
         spec = spec.replace(axes={"antenna": self.antennas, "sample": spec.axes["sample"]})
         return framed(spec, lag_for(self.max_delay, numerology_of(spec))).declare(
-            antenna_speed=self.speed
+            **Drive(self.speed, self.switch_ticks).facts
         )
 
     def start(self) -> None:
@@ -58,7 +61,7 @@ class RadioLink(Block):
         preamble = Preamble(given.axes["user"], spec.numerology)
         self._framer = GuidedFramer(preamble, self.antennas, spec.dtype, self.max_delay, self._more)
         self._positioner, self._moving = (
-            Positioner(self.speed, 0.0, self.rng),
+            Positioner(Drive(self.speed, self.switch_ticks), 0.0, self.rng),
             Fifo(spec.lag - given.lag),
         )
         self._commanded: Real | None = None

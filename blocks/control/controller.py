@@ -26,9 +26,10 @@ from ofdmfas.model.channel import Channel, a_channel
 from ofdmfas.model.power import PowerLimit, power_limit
 from ofdmfas.model.preamble import Preamble
 from ofdmfas.model.region import A_REGION
+from ofdmfas.model.travel import Drive
 from ofdmfas.optimize import Solution, fixed_layout
 from ofdmfas.optimize.registry import find_scheme
-from ofdmfas.optimize.scheme import OWN_MSE, stated
+from ofdmfas.optimize.scheme import OWN_MSE, aperture_of, stated
 from ofdmfas.runtime import Block, Spec, Update, stream
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.settings import same_as
@@ -50,7 +51,7 @@ class Controller(Block):
 
     power    the limit on |b|^2: one number, or one a user; by default the pilots' power
     limit    "subcarrier", "total" for a limit on its mean over them, or a ``PowerLimit``
-    region   where the antennas may stand
+    region   where the antennas may stand: a ``Region`` or ``Ports``
     symbols  how long the stream will be, if known, so that sounding leaves time for data
     paths    the true channel, for perfect CSI; then no pilot is sent, and the input is not read
     """
@@ -79,6 +80,7 @@ class Controller(Block):
             subcarriers=numerology_of(specs["input"]).subcarriers,
         )
         fixed_layout(self.region, antennas)  # refuses antennas that cannot fit
+        aperture_of(find_scheme(self.scheme), self.region, antennas).can_move(antennas)  # likewise
         if stated(find_scheme(self.scheme), OWN_MSE):
             raise InputError(
                 f"the scheme {getattr(self.scheme, '__name__', self.scheme)} is a bound with no "
@@ -113,7 +115,7 @@ class Controller(Block):
             self.rng,
             power_limit(self.limit),
         )
-        self._orders = orders = Orders(self, spec.facts.get("antenna_speed"))
+        self._orders = orders = Orders(self, Drive.of(spec.facts))
         coded, horizon = spec.facts.get("pilot_plan") == "coded", self.symbols or math.inf
         self._sync = None
         if "sync" in self.controls and not self.paths:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ofdmfas import limits
 from ofdmfas.arrays import Array, Complex, Real
+from ofdmfas.channel.coupling import IMPEDANCES, as_coupling
 from ofdmfas.checks import check_whole, function_or, non_negative_per_user, one_of, per_user, whole
 from ofdmfas.dsp.framing import bulk_delay
 from ofdmfas.dsp.oscillator import Oscillator
@@ -41,6 +42,7 @@ class Estimator(Block):
     power     each user's pilot power, (K,); needed only if no ``PilotInserter`` is upstream
     plan      "turns" or "coded"; by default what the inserter or the capture upstream says
     learner   "sparse" (plane waves), "dense" (a field), "auto", or a ``Learner`` class of your own
+    coupling  the array's, as for ``Coupled``; by default that of the channel or capture upstream
     r         tunable: the commanded positions (M, 2)
     cfo       tunable: the transmitters' frequency correction; the controller of r sets it anyway
     trim      tunable: the correction of the users' crystals; with it their clocks are tracked
@@ -51,6 +53,9 @@ class Estimator(Block):
     plan: str | None = attrs.field(default=None, validator=optional(one_of(*PLANS)), kw_only=True)
     learner: str | Callable[..., Any] = attrs.field(
         default="sparse", validator=function_or(*LEARNERS), kw_only=True
+    )
+    coupling: str | Callable[..., Any] | None = attrs.field(
+        default=None, validator=optional(function_or(*IMPEDANCES)), kw_only=True
     )
     r: Real | None = tunable("antenna xy", logged=False, kw_only=True, repr=False)
     cfo: ArrayLike = tunable(default=0.0, logged=False, kw_only=True)
@@ -154,4 +159,6 @@ class Estimator(Block):
         plan = pilot_plan(
             spec.facts["pilot_plan"], spec.facts["power"] / self._noise**2, self._grid
         )
-        return Listener(plan, self._learners, self._noise**2, self._timing)
+        known = self.coupling or spec.facts.get("coupling")
+        coupling = as_coupling(known) if known else None
+        return Listener(plan, self._learners, self._noise**2, self._timing, coupling)

@@ -1,21 +1,26 @@
 """Recording a stream as SigMF."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import attrs
+from attrs.validators import optional
 from numpy.typing import ArrayLike
 
 from ofdmfas.arrays import Complex, Real
-from ofdmfas.checks import check_choice, finite_array, flag, number, one_of, whole
+from ofdmfas.channel.coupling import as_coupling
+from ofdmfas.checks import check_choice, finite_array, flag, kind, number, one_of, whole
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
+from ofdmfas.io.sigmf.array_fields import array_fields
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.sigmf.output import Names
 from ofdmfas.io.sigmf.timeline import Timeline
 from ofdmfas.io.sigmf.writer import CaptureWriter, Ticks
 from ofdmfas.model.channel import as_positions
+from ofdmfas.model.ports import Ports
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
 
@@ -35,6 +40,8 @@ class SigMFSink(Block):
     scale      for ci16, the I or Q value at full scale; by default 4 to 8 times the early peak
     pilots     (K, N), stored for whoever estimates from the capture
     positions  (M, 2) in wavelengths, until an update of ``r`` moves the antennas
+    ports      the ``Ports`` that they stand on, to be recorded
+    coupling   theirs, likewise; by default that of the channel upstream
     warmup     the aggregator's, stored so that a replay scores the same ticks
     """
 
@@ -43,10 +50,14 @@ class SigMFSink(Block):
     layout: str = attrs.field(default="file", validator=one_of("file", "collection"), kw_only=True)
     archive: bool = attrs.field(default=False, validator=flag, kw_only=True)
     scale: float | None = attrs.field(
-        default=None, validator=attrs.validators.optional(number(1e-30, 1e30)), kw_only=True
+        default=None, validator=optional(number(1e-30, 1e30)), kw_only=True
     )
     pilots: ArrayLike | None = attrs.field(default=None, kw_only=True, repr=False)
     positions: ArrayLike | None = attrs.field(default=None, kw_only=True, repr=False)
+    ports: Ports | None = attrs.field(
+        default=None, validator=optional(kind(Ports, "Ports")), kw_only=True, repr=False
+    )
+    coupling: str | Callable[..., Any] | None = attrs.field(default=None, kw_only=True)
     warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True)
     description: str | None = attrs.field(default=None, kw_only=True)
     overwrite: bool = attrs.field(default=False, validator=flag, kw_only=True)
@@ -81,6 +92,8 @@ class SigMFSink(Block):
         spec = self.specs["input"]
         self._updates: list[Update] = []
         fields: dict[str, object] = {"ofdmfas:warmup": self.warmup} if self.warmup else {}
+        coupling = self.coupling or spec.facts.get("coupling")
+        fields |= array_fields(self.ports, as_coupling(coupling) if coupling else None)
         if self.description is not None:
             fields["core:description"] = str(self.description)
         self._writer = CaptureWriter(

@@ -76,7 +76,7 @@ class Air:
             return first
         # The users keep their oscillators.
         again = realize(scenario.replace(trial=self._trial("draw", self._draws)), self._paths)
-        return attrs.evolve(first, channel=again.channel)
+        return attrs.evolve(first, incident=again.incident)
 
     def _part(self, truth: Realization, served: tuple[int, ...], ticks: int) -> Realization:
         scenario, picked = truth.scenario, list(served)
@@ -93,7 +93,7 @@ class Air:
         whole = picked == list(range(truth.channel.users)) and not time
         return Realization(
             scenario.replace(keys),
-            truth.channel if whole else excerpt(truth.channel, served, time),
+            truth.incident if whole else excerpt(truth.incident, served, time),
             truth.cfo[picked],
             truth.timing_offset[picked],
             truth.crystal_ppm[picked],

@@ -17,7 +17,7 @@ PAIRS = {
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", help="the folder of a sweep")
     parser.add_argument(
-        "--kind", default="mean", help="mean (the default), cdf, outage or convergence"
+        "--kind", default="mean", help="mean (the default), gain, cdf, outage or convergence"
     )
     parser.add_argument(
         "--metric", default="mse", metavar="NAME", help="a column of results.csv, seconds or travel"

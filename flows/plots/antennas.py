@@ -16,6 +16,7 @@ from ofdmfas.flows.plots.terrain import Terrain, survey
 from ofdmfas.flows.result import Result
 from ofdmfas.model import Design, Problem, Region
 from ofdmfas.model.layouts import fixed_layout
+from ofdmfas.model.ports import Ports
 from ofdmfas.optimize import Solution
 
 NUMBERED = 16  # the most antennas that get their numbers
@@ -37,7 +38,15 @@ def layout(
         ax.add_artist(disc)
     fixed = _fixed(ax, problem, GREY)
     antennas = _antennas(ax, positions, np.arange(len(positions)), BLUE)
-    legend(ax, [(antennas, "antennas"), (discs[0], "spacing"), (fixed, "fixed layout")])
+    legend(
+        ax,
+        [
+            (antennas, "antennas"),
+            (discs[0], "spacing"),
+            (fixed, "fixed layout"),
+            *_ports(ax, region),
+        ],
+    )
     reach = region.corner + max(region.min_spacing / 2, 0.2) + 0.03 * region.corner.max()
     reach = np.maximum(reach, reach.max() / 5)
     ax.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]), aspect="equal")
@@ -76,6 +85,7 @@ def landscape(
         entries.append((_antennas(ax, places, others, INK), "held"))
     if is_map:
         entries.append((_fixed(ax, problem, "white"), "fixed layout"))
+    entries += _ports(ax, region, None if is_map else terrain)
     legend(ax, entries)
     return finish(ax, "\n".join([labels[0], *_shortcuts(terrain, problem)]), labels[1])
 
@@ -108,6 +118,17 @@ def _fixed(ax: Axes, problem: Problem, face: str) -> Artist:
     fixed = fixed_layout(problem.region, problem.antennas)
     size = 5.5 if len(fixed) <= NUMBERED else 3
     return ax.plot(*fixed.T, "D", ms=size, mfc=face, mec=GREY, mew=0.8, clip_on=False, zorder=3)[0]
+
+
+def _ports(ax: Axes, region: Region, line: Terrain | None = None) -> list[tuple[Artist, str]]:
+    """On the map, or on the curve of a region that is a ``line``."""
+    if not isinstance(region, Ports):
+        return []
+    places = region.points if line is None else _on_curve(line, region, region.points)
+    size = float(np.clip(36 / np.sqrt(len(places)), 1.6, 4.5))
+    (dots,) = ax.plot(*places.T, "s", ms=size, mfc=INK, mec="white", mew=size / 6, zorder=2.5)
+    dots.set_clip_on(False)
+    return [(dots, "ports")]
 
 
 def _antennas(ax: Axes, places: Real, which: Integers, colour: str) -> Artist:
@@ -151,6 +172,12 @@ def _profile(ax: Axes, terrain: Terrain, region: Region, positions: Real, held: 
     for at in held[:, axis]:
         ax.axvspan(at - region.min_spacing, at + region.min_spacing, color=GREY, alpha=0.12, lw=0)
     ax.set_xlim(limits)
+    return _on_curve(terrain, region, positions)
+
+
+def _on_curve(terrain: Terrain, region: Region, positions: Real) -> Real:
+    axis, levels = int(region.height > 0), decibels(terrain.mse).ravel()
+    along = (terrain.x, terrain.y)[axis]
     return np.column_stack([positions[:, axis], np.interp(positions[:, axis], along, levels)])
 
 

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from ofdmfas import limits
-from ofdmfas.channel import CDL, ChannelModel, Isotropic
+from ofdmfas.channel import CDL, ChannelModel, Isotropic, NearField, with_pattern
 from ofdmfas.channel.fading import random_paths
 from ofdmfas.checks import per_user
 from ofdmfas.errors import InputError, ModelWarning
@@ -18,7 +18,7 @@ from ofdmfas.flows.scenario import Scenario
 from ofdmfas.io import read_paths
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel, check_channel
-from ofdmfas.model.paths import is_plane
+from ofdmfas.model.paths import is_rays
 from ofdmfas.model.taps import altered
 
 PathsLike: TypeAlias = Channel | PathLike | ChannelModel | None
@@ -42,7 +42,7 @@ def as_channel(paths: PathsLike, numerology: Numerology) -> Channel | None:
 
 def rays_of(channel: Channel, keys: str) -> Paths:
     """The channel, refused unless it is made of the rays that these keys would change."""
-    if not is_plane(channel):
+    if not is_rays(channel):
         raise InputError(
             f"{keys} can change only plane waves, which {type(channel).__name__} is not made of"
         )
@@ -79,6 +79,31 @@ def channel_of(scenario: Scenario, given: Channel | None, rng: np.random.Generat
     gain = 10 ** (-per_user("channel.path_loss_db", keys.path_loss_db, keys.users) / 20)
     paper = 1 / math.sqrt(grid.subcarriers) if keys.normalization == "paper" else 1.0
     return altered(channel, gain=gain * paper)
+
+
+def as_received(channel: Channel, scenario: Scenario, rng: np.random.Generator) -> Channel:
+    """With the scenario's pattern, and its scatterers' distances."""
+    keys = scenario.channel
+    if keys.pattern != "isotropic":
+        try:
+            channel = with_pattern(channel, keys.pattern)
+        except InputError as error:
+            raise InputError(f"channel.pattern: {error}") from None
+    if keys.distance is not None:
+        if isinstance(channel, NearField):
+            raise InputError("these paths have their own distances; leave out channel.distance")
+        paths, ends = rays_of(channel, "channel.distance"), np.broadcast_to(keys.distance, 2)
+        channel = NearField.of(paths, rng.uniform(ends.min(), ends.max(), paths.gain.shape))
+    if isinstance(channel, NearField) and channel.distance.min() <= np.hypot(
+        *scenario.region.corner
+    ):
+        warnings.warn(
+            "a scatterer may lie within the region, where its wave has no bound; keep distances "
+            "over half the region's diagonal",
+            ModelWarning,
+            stacklevel=4,
+        )
+    return channel
 
 
 def _set_in_motion(channel: Channel, doppler: float, rng: np.random.Generator) -> Channel:

@@ -5,8 +5,10 @@ from ofdmfas.flows.result import Baseline
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.simulation.loop import Loop
 from ofdmfas.metrics.check import NEARLY_NOTHING
+from ofdmfas.model.ports import Ports
 from ofdmfas.model.taps import tap_powers
 
+FEW_PORTS = 64
 LOSS_DB = 0.05  # against fixed antennas, beyond what the noise of two runs explains
 
 
@@ -55,7 +57,9 @@ def lost_move(loop: Loop, baseline: Baseline | None) -> tuple[str, ...]:
     """A warning, if fixed antennas did better."""
     if baseline is None or baseline.gain_db > -LOSS_DB:
         return ()
-    if loop.scenario.control.csi == "perfect":
+    if isinstance(region := loop.problem.region, Ports) and len(region.points) < FEW_PORTS:
+        cause = "those stand off the ports, of which there may be too few"
+    elif loop.scenario.control.csi == "perfect":
         cause = "the scheme chose a worse layout; raise control.effort"
     else:
         cause = (

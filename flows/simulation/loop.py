@@ -79,7 +79,7 @@ def wire(truth: Realization, source: Block | None, radio: Radio | None = None) -
     run, control = scenario.run, scenario.control
     if source and getattr(source.describe({}), "numerology", scenario.ofdm) != scenario.ofdm:
         raise InputError("the source's numerology is not the scenario's; give it scenario.ofdm")
-    if (control.angle_error or control.gain_error) and not stages.is_told(scenario):
+    if truth.misled and not stages.is_told(scenario):
         raise InputError(
             "control.angle_error and control.gain_error spoil paths that are given, and this loop "
             "estimates its own; set control.csi=perfect"
@@ -103,12 +103,16 @@ def wire(truth: Realization, source: Block | None, radio: Radio | None = None) -
     air = [channel] if radio is not None else [channel, *stages.receiver(truth, sync=sync)]
     demodulator, combiner = blocks.Demodulator(), blocks.Combiner()
     aggregator = blocks.Aggregator(warmup=run.warmup)
-    estimator = [] if stages.is_told(scenario) else [blocks.Estimator(learner=control.estimator)]
+    estimator = (
+        []
+        if stages.is_told(scenario)
+        else [blocks.Estimator(learner=control.estimator, coupling=scenario.array.coupling)]
+    )
     controller = blocks.Controller(
         limit=control.power,
         region=scenario.region,
         symbols=run.symbols,
-        paths=None if estimator else truth.apparent_channel,
+        paths=None if estimator else truth.told_channel(offsets=True),
         **attrs.asdict(Policy.of(control), recurse=False),
     )
 
@@ -158,6 +162,12 @@ def _channel(
         "antennas": scenario.array.antennas,
         "speed": impairments.antenna_speed,
     }
+    if scenario.array.ports is not None:
+        if impairments.antenna_speed:
+            raise InputError(
+                "ports switch in array.switch_ticks; leave out impairments.antenna_speed"
+            )
+        array["switch_ticks"] = scenario.array.switch_ticks
     if radio is not None:
         return blocks.RadioLink(radio, **array, name="radio")
     # A filter at the transmitter takes up part of the prefix, so the channel's leaves it room.

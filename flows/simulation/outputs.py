@@ -18,6 +18,7 @@ from ofdmfas.flows.result import Result
 from ofdmfas.flows.simulation.loop import Loop
 from ofdmfas.flows.simulation.report import Exhibit, report
 from ofdmfas.model.pilots import pilot_plan
+from ofdmfas.model.ports import Ports
 
 RESULT, REPORT = "result.json", "report.html"
 LAYOUT, BY_SUBCARRIER, OVER_TIME = "layout.png", "mse_by_subcarrier.png", "mse_over_time.png"
@@ -48,6 +49,8 @@ class Outputs:
         sink = SigMFSink(
             self._folder / "rx",
             pilots=pilot_plan(scenario.control.pilots, scenario.power, scenario.ofdm).sequences,
+            ports=scenario.region if isinstance(scenario.region, Ports) else None,
+            coupling=scenario.array.coupling,
             warmup=scenario.run.warmup,
             overwrite=overwrite,
         )

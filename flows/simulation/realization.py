@@ -1,17 +1,26 @@
 """The channel and the impairments that a scenario's seed and trial give."""
 
+import functools
 import warnings
 
 import attrs
 import numpy as np
 
 from ofdmfas.arrays import Real
+from ofdmfas.channel.coupling import coupled
 from ofdmfas.channel.errors import misjudged
 from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import ModelWarning
 from ofdmfas.flows.scenario import DEFAULTS, Scenario
 from ofdmfas.flows.settings import ScenarioLike, as_scenario
-from ofdmfas.flows.simulation.channels import PathsLike, as_channel, channel_of, is_model, rays_of
+from ofdmfas.flows.simulation.channels import (
+    PathsLike,
+    as_channel,
+    as_received,
+    channel_of,
+    is_model,
+    rays_of,
+)
 from ofdmfas.model import Problem
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.taps import altered
@@ -26,15 +35,26 @@ LOOP_ONLY = {key for key in DEFAULTS if key.startswith(("control.", "impairments
 }
 
 
+LOOP_ONLY.add("array.switch_ticks")
+
+
 @attrs.frozen(eq=False)
 class Realization:
-    """A scenario with all that it leaves to chance drawn. Offsets are one a user."""
+    """A scenario with all that it leaves to chance drawn. Offsets are one a user.
+
+    incident  the channel to a lone antenna
+    """
 
     scenario: Scenario
-    channel: Channel
+    incident: Channel
     cfo: Real
     timing_offset: Real
     crystal_ppm: Real
+
+    @functools.cached_property
+    def channel(self) -> Channel:
+        """To the array."""
+        return coupled(self.incident, self.scenario.array.coupling)
 
     @property
     def problem(self) -> Problem:
@@ -50,19 +70,20 @@ class Realization:
         )
 
     @property
-    def told_channel(self) -> Channel:
-        """With the errors of ``control.angle_error`` and ``control.gain_error``."""
-        control, channel = self.scenario.control, self.channel
-        if not (control.angle_error or control.gain_error):
-            return channel
-        paths = rays_of(channel, "control.angle_error and control.gain_error")
-        rng = _generator(self.scenario, "errors")
-        return misjudged(paths, rng, angle=control.angle_error, gain=control.gain_error)
+    def misled(self) -> bool:
+        """Whether schemes are given paths with errors."""
+        return bool(self.scenario.control.angle_error or self.scenario.control.gain_error)
 
-    @property
-    def apparent_channel(self) -> Channel:
-        """With the users' offsets folded in, which is what perfect CSI knows."""
-        return altered(self.told_channel, delay=self.timing_offset, frequency=self.cfo)
+    def told_channel(self, *, offsets: bool) -> Channel:
+        """With those errors. With the users' ``offsets`` too, it is what perfect CSI knows."""
+        control, channel = self.scenario.control, self.incident
+        if self.misled:
+            paths = rays_of(channel, "control.angle_error and control.gain_error")
+            rng = _generator(self.scenario, "errors")
+            channel = misjudged(paths, rng, angle=control.angle_error, gain=control.gain_error)
+        if offsets:
+            channel = altered(channel, delay=self.timing_offset, frequency=self.cfo)
+        return coupled(channel, self.scenario.array.coupling)
 
 
 def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
@@ -76,6 +97,7 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
         scenario = scenario.replace(channel={"users": users, "paths": count})
     channel, impairments = scenario.channel, scenario.impairments
     drawn = channel_of(scenario, given, _generator(scenario, "paths"))
+    drawn = as_received(drawn, scenario, _generator(scenario, "distances"))
     cfo, timing = _generator(scenario, "offsets").uniform(-1, 1, (channel.users, 2)).T
     ppm = impairments.crystal_ppm * _generator(scenario, "crystals").uniform(-1, 1, channel.users)
     return Realization(
@@ -111,9 +133,9 @@ def solution_of(truth: Realization) -> Solution:
         )
     control, rng = truth.scenario.control, _generator(truth.scenario, "scheme")
     true, scheme = truth.problem, find_scheme(control.scheme)
-    told = attrs.evolve(true, paths=truth.told_channel)
+    told = attrs.evolve(true, paths=truth.told_channel(offsets=False))
     solution = solve(told, scheme, effort=control.effort, rng=rng)
-    if told.channel is true.channel:
+    if not truth.misled:
         return solution
     with one_blas_thread():
         return attrs.evolve(solution, mse=mse_of(scheme, true, solution.design))

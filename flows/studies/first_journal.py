@@ -14,7 +14,7 @@ from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.studies.plan import Plan, Point, points_of
 from ofdmfas.flows.studies.study import Study
 from ofdmfas.flows.studies.trial import Case
-from ofdmfas.model import Paths
+from ofdmfas.model.paths import is_plane
 
 
 class FirstJournal:
@@ -49,8 +49,8 @@ class FirstJournal:
             return self._paths is None and not given[0]
         return any(
             len(channels) == 1
-            and type(channels[0]) is Paths
-            and old_digest(attrs.astuple(channels[0])) == self._paths
+            and is_plane(channels[0])
+            and old_digest(attrs.astuple(channels[0])[:4]) == self._paths
             for channels in given
         )
 

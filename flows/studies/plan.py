@@ -126,6 +126,7 @@ def _check_case(case: Case) -> None:
     scenario = case.scenario
     posed = problem(scenario, paths=case.channel(0))
     fixed_layout(posed.region, posed.antennas)
+    posed.region.can_move(posed.antennas)  # refuses antennas that do not fit on the ports
     if case.method == "waveform":
         if scenario.run.warmup + 2 > scenario.run.symbols:
             raise InputError(

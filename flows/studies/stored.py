@@ -84,6 +84,18 @@ def read_metric(folder: Path, metric: str) -> Stored:
     return _stored(columns, finite, releases)
 
 
+def read_pairs(folder: Path, metric: str) -> Stored:
+    """Each cell's (trials, 2): the first scheme's values at that point, and its own."""
+    columns, cells, releases = _read_results(folder, metric)
+    first, pairs = next(iter(cells))[-1], {}
+    for key, values in cells.items():
+        both = np.array([*zip(cells.get((*key[:-1], first), ()), values, strict=False)]).reshape(
+            -1, 2
+        )
+        pairs[key] = both[(both > 0).all(1) & (key[-1] != first)]
+    return _stored(columns, pairs, releases)
+
+
 def read_traces(folder: Path) -> Stored:
     """Each cell's traces, as (iterations, best MSE by then)."""
     columns, cells, releases = _read_results(folder, "seconds")

@@ -6,6 +6,7 @@ import warnings
 import attrs
 import numpy as np
 
+from ofdmfas.channel.arrivals import Arrivals
 from ofdmfas.channel.model import Scattering
 from ofdmfas.errors import ModelWarning
 from ofdmfas.model import Numerology, Paths
@@ -35,10 +36,10 @@ class Isotropic(Scattering):
         draws = np.array([own.random((6, RAYS)) for own in self._streams(rng, users)])
         size, phase, delay, height, azimuth, heading = draws.transpose(1, 0, 2)
         inside = -math.expm1(-room / spread) if spread else 0.0
-        return Paths.from_angles(
+        return Arrivals.traced(
             gain=np.sqrt(-np.log1p(-size) / RAYS) * np.exp(2j * np.pi * phase),
             delay=-spread * np.log1p(-inside * delay),
-            theta=np.arccos(2 * height - 1),
-            phi=2 * np.pi * azimuth,
+            zenith=np.pi - np.arccos(2 * height - 1),
+            azimuth=2 * np.pi * azimuth - np.pi,
             doppler=self.doppler * (2 * heading - 1),
         )

@@ -3,18 +3,18 @@
 import numpy as np
 
 from ofdmfas.arrays import Real
-from ofdmfas.model.travel import travel_ticks
+from ofdmfas.model.travel import Drive
 
 
 class Positioner:
-    """Where commanded antennas really are. They move in straight lines and arrive together.
+    """Where commanded antennas really are. They go in straight lines, or switch, together.
 
     Each antenna that is sent somewhere new misses by N(0, error^2) wavelengths on each axis.
     ``travel`` is the length of all trips as commanded, in wavelengths.
     """
 
-    def __init__(self, speed: float | None, error: float, rng: np.random.Generator) -> None:
-        self._speed, self._error, self._rng = speed, error, rng
+    def __init__(self, drive: Drive, error: float, rng: np.random.Generator) -> None:
+        self._drive, self._error, self._rng = drive, error, rng
         nowhere: Real = np.empty((0, 2))
         self._start = self._goal = self._miss = nowhere
         self._departure = self.arrival = 0
@@ -30,7 +30,7 @@ class Positioner:
         else:
             here = goal
         self._start, self._goal, self._miss = here, goal, miss
-        self._departure, self.arrival = tick, tick + travel_ticks(here, goal, self._speed)
+        self._departure, self.arrival = tick, tick + self._drive.ticks(here, goal)
 
     def positions(self, tick: int, ticks: int) -> Real:
         """In the middle of each tick, (ticks, M, 2)."""
@@ -39,6 +39,8 @@ class Positioner:
         return self._nominal(np.arange(tick, tick + ticks) + 0.5) + self._miss
 
     def _nominal(self, times: Real) -> Real:
+        if self._drive.switch_ticks:  # never between two ports
+            return np.where((times < self.arrival)[:, None, None], self._start, self._goal)
         left = np.maximum(self.arrival - times, 0) / max(self.arrival - self._departure, 1)
         return np.asarray(self._goal + left[:, None, None] * (self._start - self._goal))
 

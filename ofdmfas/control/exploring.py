@@ -12,6 +12,7 @@ from ofdmfas.estimate.estimates import Estimate, users
 from ofdmfas.model import Region
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.layouts import fixed_layout, random_spots
+from ofdmfas.model.ports import Ports
 
 MOST_POSITIONS = 64  # of one tour
 WINDOW, LONGEST_SIDE = 16.0, 7.0  # square wavelengths, and wavelengths, that so many can map
@@ -25,8 +26,12 @@ class Explorer:
 
     def __init__(self, aperture: Aperture, antennas: int, rng: np.random.Generator) -> None:
         self._aperture, self._antennas, self._rng = aperture, antennas, rng
-        window = _window(aperture, antennas) if isinstance(aperture, Region) else aperture
-        if isinstance(window, Region):
+        window = _window(aperture.frame, antennas) if isinstance(aperture, Region) else aperture
+        if isinstance(aperture, Ports) and isinstance(window, Region):
+            inside = aperture.points[(abs(aperture.points) <= window.corner + 1e-9).all(1)]
+            few = len(inside) < min(len(aperture.points), MOST_POSITIONS)
+            spots = rng.permutation(aperture.points if few else inside)[:SPOTS]
+        elif isinstance(window, Region):
             spots = random_spots(window, SPOTS, rng)
         else:
             spots = np.concatenate(

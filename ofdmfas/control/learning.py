@@ -52,7 +52,7 @@ class Learning(Timetable):
             self._probe_ticks * (1 / self.policy.pilot_share - 1)
         )
         self._longest_gap = min(LONGEST_GAP, sync.longest_gap) if sync else LONGEST_GAP
-        slow = orders.speed is not None and SLOW_TRIP / orders.speed > 2 * self._users
+        self._slow = slow = orders.drive.ticks_for(SLOW_TRIP) > 2 * self._users
         self._anchor = self.policy.anchor and slow and planner.antennas > 1 and planner.movable
         self._toured: list[Real] = []
         self._tour = range(0)  # its ticks, up to the first data
@@ -189,7 +189,7 @@ class Learning(Timetable):
     @property
     def _rounds(self) -> int:
         """Over slow moves a frequency is ambiguous, unless pilots come in pairs."""
-        return 2 if self.orders.speed and self.movable else 1
+        return 2 if (self.orders.drive.speed or self._slow) and self.movable else 1
 
     def _affords(self, ticks: int) -> bool:
         """Whether so many more pilots leave a short stream time for data."""

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 from ofdmfas.arrays import Real
 from ofdmfas.model import Design
-from ofdmfas.model.travel import travel_ticks
+from ofdmfas.model.travel import Drive
 from ofdmfas.runtime import Block
 
 # A stretch of a timetable. It yields each window of ticks that it waits for.
@@ -16,13 +16,13 @@ Steps: TypeAlias = Generator[range, None, None]
 class Orders:
     """Pushes a timetable's values through the controller's block, one after another in time.
 
-    speed  the antennas', in wavelengths a tick; None is instant
+    drive  what moves the antennas
     free   the first tick that no order has taken
     r      the layout last commanded
     """
 
-    def __init__(self, block: Block, speed: float | None) -> None:
-        self._block, self.speed, self.free = block, speed, 0
+    def __init__(self, block: Block, drive: Drive) -> None:
+        self._block, self.drive, self.free = block, drive, 0
         self.r: Real | None = None
         self._designs: deque[tuple[int, Design]] = deque()
 
@@ -46,7 +46,7 @@ class Orders:
 
     def move(self, layout: Real, then: str) -> None:
         """Send the antennas off, keep silent while they travel, and switch mode as they arrive."""
-        ticks = 0 if self.r is None else travel_ticks(self.r, layout, self.speed)
+        ticks = 0 if self.r is None else self.drive.ticks(self.r, layout)
         self.push(r=layout, mode="idle" if ticks else then)
         self.r, self.free = layout, self.free + ticks
         if ticks:

@@ -15,7 +15,6 @@ from ofdmfas.control.staleness import drift, hold_ticks
 from ofdmfas.estimate import Estimate
 from ofdmfas.model import Problem
 from ofdmfas.model.design import subcarrier_mse
-from ofdmfas.model.travel import travel_ticks
 
 LONGEST_GAP = 16_384  # data ticks between pilots on a still channel
 SHORTEST_STAY = 256  # ticks at a layout before another is considered
@@ -145,7 +144,7 @@ class Timetable(ABC):
         found = planner.search(estimate, now + stay / 2, self.policy.effort / 4, here)
         found = reached_from(here.r, found)
         staying, moving = (planner.mse_over(s, estimate, now, stay) for s in (here, found))
-        silent = travel_ticks(here.r, found.r, orders.speed) + planner.users + orders.latency
+        silent = orders.drive.ticks(here.r, found.r) + planner.users + orders.latency
         pays = moving * (1.02 + silent / stay) < staying
         self.stay = SHORTEST_STAY if pays else min(2 * stay, LONGEST_GAP)
         return found if pays else None

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Array, Complex, Real
+from ofdmfas.channel.coupling import Coupling, coupled, uncoupled
 from ofdmfas.estimate.given import users_of
 from ofdmfas.estimate.user import UserEstimate
 from ofdmfas.estimate.waves import WaveEstimate
@@ -23,23 +24,28 @@ class Estimate:
 
     A timing offset appears in the delays, and a carrier offset in the Doppler shifts.
 
-    noise  the receiver's variance on a subcarrier, as it was told or measured
-    trim   the correction that the users' clocks need, if they can be corrected
+    noise     the receiver's variance on a subcarrier, as it was told or measured
+    trim      the correction that the users' clocks need, if they can be corrected
+    coupling  the array's, which ``response`` includes and ``paths`` does not
     """
 
     _users: tuple[UserEstimate, ...] = attrs.field(repr=False)
     numerology: Numerology
     noise: float = attrs.field(default=1.0, kw_only=True)
     trim: Trim | None = attrs.field(default=None, kw_only=True, repr=False)
+    coupling: Coupling | None = attrs.field(default=None, kw_only=True, repr=False)
 
     @classmethod
     def exact(cls, paths: Channel, numerology: Numerology) -> "Estimate":
         """Perfect knowledge of this channel."""
-        return cls(tuple(users_of(paths, numerology)), numerology)
+        alone, coupling = uncoupled(paths)
+        return cls(tuple(users_of(alone, numerology)), numerology, coupling=coupling)
 
     def response(self, positions: Real, tick: float) -> Complex:
         """h (N, M, K) during a tick. At the layout of the latest pilots it is refined by them."""
-        return np.stack([user.response(np.asarray(positions), tick) for user in self._users], -1)
+        r = np.asarray(positions)
+        h = np.stack([user.response(r, tick) for user in self._users], -1)
+        return h if self.coupling is None else self.coupling.matrix(r) @ h
 
     def variance(self, positions: Real, tick: float) -> Real:
         """(M, K): the variance of the error in an entry of that h."""
@@ -96,8 +102,8 @@ def users(estimate: Estimate) -> Sequence[UserEstimate]:
 def for_search(estimate: Estimate, tick: float) -> Channel:
     """The channel to search a layout on, as it is expected at ``tick``."""
     if all(isinstance(user, WaveEstimate) for user in users(estimate)):
-        return estimate.paths.at(estimate.numerology.centre(tick))
-    return _Cautious(estimate, tick)
+        return coupled(estimate.paths.at(estimate.numerology.centre(tick)), estimate.coupling)
+    return coupled(_Cautious(estimate, tick), estimate.coupling)
 
 
 class _Cautious(Channel):

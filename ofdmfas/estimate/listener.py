@@ -5,10 +5,12 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas.arrays import Real
+from ofdmfas.channel.coupling import Coupling
 from ofdmfas.checks import check_choice, finite_array, non_negative_per_user
 from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.estimate.anchor import anchored, paired_frequency
@@ -49,7 +51,7 @@ class Listener:
     """``acquire`` takes the ticks of a sounding, and ``update`` each later one.
 
     They and the plan are in unit noise, which was ``noise`` on the stream. With ``timing`` the
-    learners never see the users' clocks drift.
+    learners never see the users' clocks drift, and with ``coupling`` they see lone antennas.
     """
 
     def __init__(
@@ -58,8 +60,9 @@ class Listener:
         learners: Sequence[Learner],
         noise: float = 1.0,
         timing: Timing | None = None,
+        coupling: Coupling | None = None,
     ) -> None:
-        self._noise, self.timing = noise, timing
+        self._noise, self.timing, self._coupling = noise, timing, coupling
         self._plan, self._learners = plan, learners
         self._frequency: Real = np.zeros(plan.users)
 
@@ -99,12 +102,23 @@ class Listener:
 
     def _separate(self, whole: Sequence[Heard], frequency: Real) -> dict[int, Pilot]:
         pilots, timing = separate(whole, self._plan, frequency), self.timing
+        if self._coupling:
+            undo = self._coupling.inverse(whole[0].positions)
+            louder = (abs(undo) ** 2).sum(1).mean()  # its noise is taken as white still
+            pilots = {
+                k: attrs.evolve(pilot, h=undo @ pilot.h, variance=pilot.variance * louder)
+                for k, pilot in pilots.items()
+            }
         return {k: timing.steadied(k, pilot) for k, pilot in pilots.items()} if timing else pilots
 
     def _publish(self) -> Estimate:
         trim = self.timing.trim() if self.timing else None
         self._estimate = Estimate(
-            tuple(self._users), self._plan.numerology, noise=self._noise, trim=trim
+            tuple(self._users),
+            self._plan.numerology,
+            noise=self._noise,
+            trim=trim,
+            coupling=self._coupling,
         )
         if self._plan.period > 1:
             self._frequency = self._estimate.frequency

@@ -60,14 +60,14 @@ def check_channel(name: str, channel: Channel) -> None:
     """Refuse a channel that the waveform, the formula and the optimizer would not see alike."""
     check_kind(name, channel, Channel, A_CHANNEL)
     kind = type(channel).__name__
-    ours = [base for base in type(channel).__mro__ if _is_ours(base)]
+    ours = [base for base in type(channel).__mro__ if is_ours(base)]
     for method in ("response", "spectrum"):
-        if hasattr(ours[0], method) and not _is_ours(getattr(channel, method)):
+        if hasattr(ours[0], method) and not is_ours(getattr(channel, method)):
             raise InputError(
                 f"{kind} has its own {method}(), which no filter on samples can follow; define "
                 "gains(positions, time) instead"
             )
-    if _is_ours(channel.gains):
+    if is_ours(channel.gains):
         return
     delay = finite_array(f"{kind}.delay", getattr(channel, "delay", ()))
     if delay.ndim != 2 or abs(delay).max(initial=0) > limits.DELAY:
@@ -85,7 +85,7 @@ def check_channel(name: str, channel: Channel) -> None:
         )
 
 
-def _is_ours(code: object) -> bool:
+def is_ours(code: object) -> bool:
     return getattr(code, "__module__", "").startswith("ofdmfas.")
 
 

@@ -17,14 +17,19 @@ def fixed_layout(region: Region, antennas: int) -> Real:
     """The fixed array, (M, 2): evenly spaced along y = 0 across the region, as in the paper.
 
     Where one line is too tight it is the fewest rows that fit, then staggered rows, then a
-    numerical packing.
+    numerical packing. It is an ordinary array, and takes no notice of ports.
     """
     check_whole("antennas", antennas, 1, limits.ANTENNAS)
-    return _fitted(region, antennas).copy()
+    return _fitted(region.frame, antennas).copy()
 
 
 def random_layout(region: Region, antennas: int, rng: np.random.Generator) -> Real:
-    """A random feasible layout, (M, 2): uniform where there is room, shaken where there is not."""
+    """A random layout that the region allows, (M, 2)."""
+    return region.sample(antennas, rng)
+
+
+def shaken_layout(region: Region, antennas: int, rng: np.random.Generator) -> Real:
+    """Anywhere in a rectangle: uniform where there is room, shaken where there is not."""
     positions = fixed_layout(region, antennas)
     corner = region.corner
     # Each antenna takes the first free spot of these: anywhere at first, then ever nearer.

@@ -1,6 +1,6 @@
 """Channels that are a sum of plane waves."""
 
-from typing import Self, TypeGuard
+from typing import Any, Self, TypeGuard
 
 import attrs
 import numpy as np
@@ -10,7 +10,7 @@ from ofdmfas import limits
 from ofdmfas.arrays import Array, Complex, Real
 from ofdmfas.checks import check_whole, finite_array
 from ofdmfas.errors import InputError
-from ofdmfas.model.channel import Channel, delay_response
+from ofdmfas.model.channel import Channel, delay_response, is_ours
 from ofdmfas.model.numerology import Numerology
 
 
@@ -45,7 +45,7 @@ class Paths(Channel):
             raise InputError(f"gain must have shape (users, paths), got {gains.shape}")
         check_whole("the number of users", gains.shape[0], 1, limits.USERS)
         check_whole("the number of paths a user", gains.shape[1], 1, limits.PATHS)
-        delays = _filled("delay", delay, gains.shape)
+        delays = filled("delay", delay, gains.shape)
         if abs(delays).max() > limits.DELAY:
             raise InputError(
                 f"a delay of {abs(delays).max():g} samples is over the limit of {limits.DELAY}; "
@@ -54,8 +54,8 @@ class Paths(Channel):
         self.__attrs_init__(
             gains,
             delays,
-            _filled("direction", direction, (*gains.shape, 2)),
-            _filled("doppler", doppler, gains.shape),
+            filled("direction", direction, (*gains.shape, 2)),
+            filled("doppler", doppler, gains.shape),
         )
 
     @classmethod
@@ -69,8 +69,8 @@ class Paths(Channel):
         doppler: ArrayLike = 0.0,
     ) -> Self:
         """From (K, L) arrays with the angles of arrival in radians."""
-        thetas = _filled("theta", theta, np.shape(gain))
-        phis = _filled("phi", phi, np.shape(gain))
+        thetas = filled("theta", theta, np.shape(gain))
+        phis = filled("phi", phi, np.shape(gain))
         direction = np.stack([np.sin(thetas) * np.cos(phis), np.cos(thetas)], axis=-1)
         return cls(gain=gain, delay=delay, direction=direction, doppler=doppler)
 
@@ -113,7 +113,19 @@ def is_plane(channel: Channel) -> TypeGuard[Paths]:
     return isinstance(channel, Paths) and getattr(channel.gains, "__func__", None) is Paths.gains
 
 
-def _filled(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Real:
+def is_rays(channel: Channel) -> TypeGuard[Paths]:
+    """Whether a channel's gains are those of its paths, as plane waves or in our near field."""
+    return is_plane(channel) or (isinstance(channel, Paths) and is_ours(type(channel)))
+
+
+def per_path(paths: Paths) -> tuple[type[Paths], dict[str, Any]]:
+    """Our class that holds such paths, and the arrays (K, L, ...) to make them from."""
+    kind = next(base for base in type(paths).__mro__ if is_ours(base))
+    arrays = {name: getattr(paths, name) for name in attrs.fields_dict(kind)}
+    return kind, {name: array for name, array in arrays.items() if array is not None}
+
+
+def filled(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Real:
     array = finite_array(name, value)
     if array.shape not in ((), shape):
         raise InputError(f"{name} must have shape {shape}, got {array.shape}")

@@ -76,6 +76,7 @@ class Problem:
             )
         if not (aperture or self.region).allows(design.positions):
             where = "the aperture that the scheme stands on" if aperture else self.region
+            where = where if aperture or self.region.frame is self.region else "the ports"
             raise InputError(f"the design's positions leave {where} or stand too close")
         b, active = design.b.T / np.sqrt(np.maximum(self.power, 1e-100)), self.numerology.active
         # Guards are never sent, but what they hold must be no larger than what is.

@@ -29,6 +29,11 @@ class Region:
         """The largest x and y."""
         return np.array([self.width / 2, self.height / 2])
 
+    @property
+    def frame(self) -> "Region":
+        """The whole rectangle, which for a plain region is itself."""
+        return self
+
     def allows(self, positions: ArrayLike) -> bool:
         """Whether antennas at (M, 2) are all inside, and ``min_spacing`` apart."""
         r = as_positions(positions)
@@ -44,9 +49,9 @@ class Region:
 
     def sample(self, antennas: int, rng: np.random.Generator) -> Real:
         """A random layout that it allows, (M, 2)."""
-        from ofdmfas.model.layouts import random_layout  # which builds on this class
+        from ofdmfas.model.layouts import shaken_layout  # which builds on this class
 
-        return random_layout(self, antennas, rng)
+        return shaken_layout(self, antennas, rng)
 
     def can_move(self, antennas: int) -> bool:
         """Whether the region is more than a point."""

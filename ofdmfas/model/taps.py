@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from ofdmfas import limits
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.model.channel import PROBE, Channel, checked_gains
-from ofdmfas.model.paths import Paths, is_plane, steering
+from ofdmfas.model.paths import Paths, is_plane, is_rays, per_path, steering
 
 
 class Taps:
@@ -21,7 +21,7 @@ class Taps:
 
     def __init__(self, channel: Channel) -> None:
         self.channel, delay = channel, np.asarray(channel.delay, float)
-        if is_plane(channel):
+        if is_rays(channel):
             delay = np.where(channel.gain != 0, delay, 0)  # padding must not stretch a filter
         distinct = [np.unique(row, return_inverse=True) for row in delay]
         count = max(len(values) for values, _ in distinct)
@@ -74,14 +74,11 @@ def altered(
     scale, late, rate = (np.reshape(value, (-1, 1)) for value in (gain, delay, frequency))
     if (scale == 1).all() and not (late.any() or rate.any()):
         return channel
-    if not is_plane(channel):
+    if not is_rays(channel):
         return _Altered(channel, scale, late, rate)
-    return Paths(
-        gain=channel.gain * scale,
-        delay=channel.delay + late,
-        direction=channel.direction,
-        doppler=channel.doppler + rate,
-    )
+    kind, arrays = per_path(channel)
+    changed = {"gain": channel.gain * scale, "delay": channel.delay + late}
+    return kind(**arrays | changed | {"doppler": channel.doppler + rate})
 
 
 @attrs.define(eq=False, slots=False)
@@ -106,10 +103,10 @@ class _Altered(Channel):
 
 def excerpt(channel: Channel, users: Sequence[int], time: float) -> Channel:
     """The channel of some of the users, from ``time`` on."""
-    if not is_plane(channel):
+    if not is_rays(channel):
         return _Excerpt(channel, list(users), time)
-    turned, fields = channel.at(time), ("gain", "delay", "direction", "doppler")
-    return Paths(**{name: getattr(turned, name)[list(users)] for name in fields})
+    kind, arrays = per_path(channel)
+    return kind(**{name: array[list(users)] for name, array in arrays.items()}).at(time)
 
 
 @attrs.define(eq=False, slots=False)

@@ -1,17 +1,48 @@
 """How long a move takes, and which antenna goes where."""
 
 import math
+from collections.abc import Mapping
+from typing import Any, Self
 
+import attrs
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ofdmfas.arrays import Integers, Real
+from ofdmfas.errors import InputError
 
 
-def travel_ticks(start: Real, end: Real, speed: float | None) -> int:
-    """The ticks that a move takes at ``speed`` wavelengths a tick; None is instant."""
-    longest = float(np.linalg.norm(end - start, axis=1).max())
-    return 0 if speed is None else math.ceil(longest / speed - 1e-9)
+@attrs.frozen
+class Drive:
+    """What moves the antennas: motors, switches, or with neither something instant.
+
+    speed         in wavelengths a tick
+    switch_ticks  that any change of ports takes
+    """
+
+    speed: float | None = None
+    switch_ticks: int = 0
+
+    def __attrs_post_init__(self) -> None:
+        if self.speed and self.switch_ticks:
+            raise InputError("antennas either travel at a speed or switch in some ticks; give one")
+
+    @classmethod
+    def of(cls, facts: Mapping[str, Any]) -> Self:
+        """As a stream declares it."""
+        return cls(facts.get("antenna_speed"), facts.get("switch_ticks", 0))
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return {"antenna_speed": self.speed, "switch_ticks": self.switch_ticks}
+
+    def ticks(self, start: Real, end: Real) -> int:
+        """That a move from one layout to another takes."""
+        longest = float(np.linalg.norm(end - start, axis=1).max())
+        return math.ceil(self.ticks_for(longest) - 1e-9) if longest else 0
+
+    def ticks_for(self, distance: float) -> float:
+        return distance / self.speed if self.speed else self.switch_ticks
 
 
 def assign(start: Real, spots: Real) -> Integers:

@@ -61,7 +61,13 @@ def solve(
                 raise InputError(
                     f"a scheme must return a Design or a Solution, got {type(step).__name__}"
                 )
-            problem.check(design, aperture=None if aperture is problem.region else aperture)
+            try:
+                problem.check(design, aperture=None if aperture is problem.region else aperture)
+            except InputError as error:
+                name = getattr(function, "__name__", "given")
+                raise InputError(
+                    f"the scheme {name} does not serve this problem: {error}"
+                ) from None
             mse = mse_of(function, problem, design)
             if best is None or mse < best[0]:
                 best = mse, design

@@ -43,6 +43,8 @@ def test_each_kind_draws_the_tables_numbers(folder):
     means = np.array([[0, 30], [low.mean(), high.mean()]])
     assert curve(plots.study(folder)) == pytest.approx(means)
     assert curve(plots.study(folder, metric="twice"))[1] == pytest.approx(2 * means[1])
+    gain = 10 * np.log10([column(folder, snr, "fpa").mean() for snr in (0, 30)] / means[1])
+    assert curve(plots.study(folder, kind="gain"))[1] == pytest.approx(gain)
     at_zero = {"where": {"snr_db": 0.0}}
     x, share = curve(plots.study(folder, kind="cdf", **at_zero))[:, 1:]
     assert (x, share) == (

@@ -1,7 +1,7 @@
 """Drawing a study's curves into panels."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from ofdmfas.arrays import Real
 from ofdmfas.flows.plots.studies import kinds
-from ofdmfas.flows.plots.studies.looks import Look, typeset
+from ofdmfas.flows.plots.studies.looks import NAMES, Look, typeset
 from ofdmfas.flows.plots.studies.panels import STROKES, Panel
 from ofdmfas.flows.plots.studies.scales import scale_of
 from ofdmfas.flows.plots.style import plain_log_ticks
@@ -37,6 +37,7 @@ class Drawing:
     kind: str
     metric: str
     threshold: float | None
+    baseline: str
     panels: list[Panel]
     strokes: list[Row]
     looks: Mapping[str, Look]
@@ -85,7 +86,11 @@ class Drawing:
                     first = first or cells
 
     def _along_keys(self, all_axes: Sequence[Axes]) -> None:
-        measure, name = kinds.mean, self.quantity
+        measure: Callable[[Real], tuple[float, float, float]] = kinds.mean
+        name = self.quantity
+        if self.kind == "gain":
+            measure, first = kinds.gain, self.baseline
+            name = f"Gain over {typeset(self.labels.get(first, NAMES.get(first, first)))} (dB)"
         if self.threshold is not None:
             measure = functools.partial(kinds.outage, threshold=self.threshold)
             name = f"Pr({name} > {self.threshold:g})"
@@ -102,7 +107,10 @@ class Drawing:
                 curves.append((axes, np.array(sorted(points)).T, style))
             scale.apply(axes, self.labels)
             axes.set_ylabel(name)
-        floor = _scale_y(all_axes, [curve for _, curve, _ in curves])
+        in_decibels = self.kind == "gain"
+        floor = -np.inf if in_decibels else _scale_y(all_axes, [curve for _, curve, _ in curves])
+        for axes in all_axes if in_decibels else ():
+            axes.axhline(0, color="0.5", linewidth=0.6)
         for axes, curve, style in curves:
             axes.plot(*curve[:2], **style)
             (_bars if style["marker"] else _band)(axes, curve, style["color"], floor)

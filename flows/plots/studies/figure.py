@@ -19,9 +19,9 @@ from ofdmfas.flows.plots.studies.drawing import Drawing
 from ofdmfas.flows.plots.studies.looks import looks_of
 from ofdmfas.flows.plots.studies.panels import along_a_key, at_each_point
 from ofdmfas.flows.studies.result import SweepResult, mixed_releases
-from ofdmfas.flows.studies.stored import read_metric, read_traces
+from ofdmfas.flows.studies.stored import read_metric, read_pairs, read_traces
 
-KINDS = ("mean", "cdf", "outage", "convergence")
+KINDS = ("mean", "gain", "cdf", "outage", "convergence")
 MOST_PANELS = 36
 DPI = 300
 STYLE: Any = {
@@ -57,8 +57,9 @@ def study(
 ) -> Figure:
     """Draw a stored study, without running it.
 
-    kind       "mean" against the first swept key; "cdf"; "convergence" by iteration; or "outage",
-               the share of trials over ``threshold`` against that key, or else against thresholds
+    kind       "mean" against the first swept key, or "gain" in dB over the first scheme; "cdf";
+               "convergence" by iteration; or "outage", the share of trials over ``threshold``
+               against that key, or else against thresholds
     metric     a column of results.csv, "seconds" or "travel"
     where      a value, or a list, for any swept key, "scheme" or "method"; the rest is left out
     labels     by scheme, key or metric, what to call it; mathtext is typeset
@@ -72,7 +73,8 @@ def study(
             "a threshold belongs to the kind outage, and convergence to the metric mse"
         )
     place = folder.folder if isinstance(folder, SweepResult) else Path(folder)
-    whole = read_traces(place) if kind == "convergence" else read_metric(place, metric)
+    read = read_pairs if kind == "gain" else read_metric
+    whole = read_traces(place) if kind == "convergence" else read(place, metric)
     # Dealt over the whole study, so that a scheme looks the same in each of its figures.
     looks = looks_of(whole.values("scheme"), labels or {}, colours or {}, markers or {})
     stored = whole.where(where or {})
@@ -81,7 +83,7 @@ def study(
         raise InputError(f"no trial in {place} has a value of {metric} to draw")
     if stored.releases:
         warnings.warn(mixed_releases(stored.releases), ResultWarning, stacklevel=2)
-    by_key = kind == "mean" or threshold is not None
+    by_key = kind in ("mean", "gain") or threshold is not None
     panels, strokes = (along_a_key if by_key else at_each_point)(stored)
     if len(panels) > (most := MOST_PANELS if ax is None else 1):
         example = next(iter(panels[0].title.items()), ("varied", panels[0].key))
@@ -94,6 +96,7 @@ def study(
         kind=kind,
         metric=metric,
         threshold=threshold,
+        baseline=whole.values("scheme")[0],
         panels=panels,
         strokes=strokes,
         looks={scheme: look for scheme, look in looks.items() if scheme in drawn},

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import binomtest
 
 from ofdmfas.arrays import Real
-from ofdmfas.flows.studies.intervals import mean_of
+from ofdmfas.flows.studies.intervals import compare, mean_of
 
 STEPS = 400  # of a curve; more cannot be seen
 
@@ -15,6 +15,12 @@ STEPS = 400  # of a curve; more cannot be seen
 def mean(values: Real) -> tuple[float, float, float]:
     """The mean, and the ends of Student's interval."""
     _, centre, margin = mean_of(values)
+    return centre, centre - margin, centre + margin
+
+
+def gain(pairs: Real) -> tuple[float, float, float]:
+    """The ratio of two columns' means in dB, and the ends of its paired interval."""
+    _, centre, margin = compare(*pairs.T)[1]
     return centre, centre - margin, centre + margin
 
 

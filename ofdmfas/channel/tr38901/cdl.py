@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Array
+from ofdmfas.channel.arrivals import Arrivals, bearing
 from ofdmfas.channel.model import Scattering
 from ofdmfas.checks import one_of
 from ofdmfas.model import Numerology, Paths
@@ -31,10 +32,11 @@ class CDL(Scattering):
         drawn = [self.rays(own) for own in self._streams(rng, users)]
         rays = {name: np.array([user[name] for user in drawn]) for name in drawn[0]}
         aod, zod, aoa, zoa = (np.radians(rays[angle]) for angle in SPREADS)
-        return Paths(
+        return Arrivals(
             gain=rays["gain"],
             delay=rays["delay"] * self._spread(numerology),
             direction=-np.stack([np.sin(zod) * np.sin(aod), np.cos(zod)], axis=-1),
+            azimuth=bearing(zod, aod),
             doppler=self.doppler * np.sin(zoa) * np.cos(aoa),
         )
 

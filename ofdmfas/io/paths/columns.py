@@ -10,6 +10,8 @@ import numpy as np
 
 from ofdmfas import limits
 from ofdmfas.arrays import Array, Integers, Mask, Real
+from ofdmfas.channel.arrivals import Arrivals
+from ofdmfas.channel.near_field import NearField
 from ofdmfas.errors import InputError
 from ofdmfas.io.tables.table import plain_name
 from ofdmfas.model import Numerology, Paths
@@ -24,6 +26,7 @@ _UNITS: dict[str, dict[str, float]] = {
     "zenith": _ANGLE,
     "azimuth": _ANGLE,
     "doppler": {"hz": 1.0, "khz": 1e3},
+    "distance": {"wavelengths": 1.0, "m": 1.0},
 }
 _LONG_UNITS = {"sample": "samples", "sec": "s", "seconds": "s", "radians": "rad", "degrees": "deg"}
 _FORMS = (
@@ -79,7 +82,7 @@ def find_columns(names: Sequence[str], source: str) -> dict[str, Column]:
     gain = _one_form(found, ("gain_re", "gain_im"), ("gain",), source)
     angles = _one_form(found, ("theta", "phi"), ("zenith", "azimuth"), source)
     others = [name for name in names if plain_name(name) not in _MEANINGS]
-    for quantity in (*gain, "delay", *angles, "doppler"):
+    for quantity in (*gain, "delay", *angles, "doppler", "distance"):
         if quantity not in found:
             _refuse_unknown_unit(quantity, others, source)
     if missing := [quantity for quantity in (*gain, "delay", *angles) if quantity not in found]:
@@ -106,11 +109,6 @@ def _refuse_unknown_unit(quantity: str, names: Sequence[str], source: str) -> No
             if stem in _UNITS and plain_name(name).startswith(stem):
                 choices = " or ".join(f"{stem}_{unit}" for unit in _UNITS[stem])
                 raise InputError(f"{source}: {name!r} names no known unit; rename it {choices}")
-
-
-def from_ray_tracer(zenith: Real, azimuth: Real) -> tuple[Real, Real]:
-    """theta and phi, for an array in the x-z plane, from the direction towards the source."""
-    return np.pi - zenith, azimuth + np.pi
 
 
 def build_paths(
@@ -147,18 +145,22 @@ def build_paths(
             f"{where(names[0], 0)}: no angle is over 6.3, which looks like radians; rename the "
             f"columns {names[0]}_rad and {names[1]}_rad, after converting if they are degrees"
         )
-    theta, phi = (scaled[name] for name in names)
-    if "zenith" in values:
-        theta, phi = from_ray_tracer(theta, phi)
     gain = values["gain"] if "gain" in values else values["gain_re"] + 1j * values["gain_im"]
-    doppler = scaled.get("doppler", np.zeros(len(users)))
-    flat = {"gain": gain, "delay": scaled["delay"], "theta": theta, "phi": phi, "doppler": doppler}
-    return Paths.from_angles(**_by_user(_number_users(users, where), flat, where))
+    if "distance" in scaled:
+        refuse("distance", (scaled["distance"] <= 0) & (gain != 0), "must be positive")
+    rays = _by_user(_number_users(users, where), scaled | {"gain": gain}, where)
+    distance = rays.pop("distance", None)
+    paths = Arrivals.traced(**rays) if "zenith" in rays else Paths.from_angles(**rays)
+    return (
+        paths if distance is None else NearField.of(paths, np.where(distance > 0, distance, np.inf))
+    )
 
 
 def unit_factor(quantity: str, unit: str, numerology: Numerology) -> float:
     """The factor to samples, radians or subcarrier spacings."""
     factor = _UNITS[quantity][unit]
+    if (quantity, unit) == ("distance", "m"):
+        return 1 / numerology.wavelength
     if quantity == "doppler":
         return factor * numerology.subcarriers / numerology.bandwidth_hz
     return factor * numerology.bandwidth_hz if quantity == "delay" and unit != "samples" else factor

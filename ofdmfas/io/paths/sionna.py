@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas.arrays import Complex, Real
+from ofdmfas.channel.arrivals import Arrivals
 from ofdmfas.checks import finite_array
 from ofdmfas.errors import InputError
-from ofdmfas.io.paths.columns import from_ray_tracer, unit_factor
+from ofdmfas.io.paths.columns import unit_factor
 from ofdmfas.model import Numerology, Paths
 
 _AXES = "receivers, their antennas, transmitters, their antennas, paths"
@@ -44,15 +45,12 @@ def paths_from_sionna(
         gain = gains[0, 0, :, 0, :, 0]
     else:
         gain = gains[0, 0, :, 0] * np.exp(-2j * np.pi * numerology.carrier_hz * seconds)
-    theta, phi = from_ray_tracer(
-        _by_user("theta_r", theta_r, shape), _by_user("phi_r", phi_r, shape)
-    )
     hertz = 0.0 if doppler is None else _by_user("doppler", doppler, shape)
-    return Paths.from_angles(
+    return Arrivals.traced(
         gain=valid * gain,
         delay=valid * seconds * unit_factor("delay", "s", numerology),
-        theta=valid * theta,
-        phi=valid * phi,
+        zenith=np.where(valid, _by_user("theta_r", theta_r, shape), np.pi),
+        azimuth=np.where(valid, _by_user("phi_r", phi_r, shape), -np.pi),
         doppler=valid * hertz * unit_factor("doppler", "hz", numerology),
     )
 

@@ -10,11 +10,12 @@ import numpy as np
 from ofdmfas.arrays import Real
 from ofdmfas.checks import check_whole
 from ofdmfas.errors import InputError
+from ofdmfas.io.sigmf.array_fields import read_coupling
 from ofdmfas.model import Numerology
 from ofdmfas.runtime import Spec
 
 # Both are optional, so any SigMF reader can take the samples without knowing them.
-OFDMFAS = {"name": "ofdmfas", "version": "1.1.0", "optional": True}
+OFDMFAS = {"name": "ofdmfas", "version": "1.2.0", "optional": True}
 SPATIAL = {"name": "spatial", "version": "1.1.0", "optional": True}
 FIRST_FIELDS = {"subcarriers", "cp", "oversampling", "guard", "bandwidth_hz", "carrier_hz"}
 
@@ -61,7 +62,9 @@ def read_spec(fields: Mapping[str, Any]) -> Spec | None:
         check_whole(f"the size of {name} in ofdmfas:axes", size, 1)
     delay = fields.get("ofdmfas:delay", 0)
     check_whole("ofdmfas:delay", delay, -math.inf)
-    facts = {"pilot_plan": str(fields.get("ofdmfas:pilot_plan", "turns"))}
+    facts: dict[str, Any] = {"pilot_plan": str(fields.get("ofdmfas:pilot_plan", "turns"))}
+    if coupling := read_coupling(fields):
+        facts["coupling"] = coupling
     return Spec(axes, domain="time", numerology=numerology, delay=delay, facts=facts)
 
 

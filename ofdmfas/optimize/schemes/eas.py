@@ -75,6 +75,7 @@ def candidates(region: Region, antennas: int) -> Real:
 
     Where those are too tight, the fixed layout of 2M antennas, or of as many as fit.
     """
+    region = region.frame
     band = Region(width=region.width, height=region.height / 3)
     count = min(2 * antennas, limits.ANTENNAS)
     if count == 2 * antennas and region.allows(spots := lattice(band, antennas, 2)):

@@ -1,24 +1,25 @@
 """Positions searched on the true objective."""
 
+import itertools
 import math
 
 import numpy as np
 
-from ofdmfas import limits
+from ofdmfas.arrays import Real
 from ofdmfas.model import Design, Problem
-from ofdmfas.model.layouts import clear_of, random_spots
+from ofdmfas.model.ports import Ports
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.search.alternation import alternate, climb_each
 from ofdmfas.optimize.search.attempt import Attempt
-from ofdmfas.optimize.search.landscape import Candidate, Landscape, few_waves
-from ofdmfas.optimize.transceivers.sweeps import from_planes
+from ofdmfas.optimize.search.landscape import Landscape, few_waves
+from ofdmfas.optimize.search.moves import Mover, PortMover
 
 LAYOUTS = 48  # that enter the race at effort 1
 MOVES = 160  # in each of its stages
 STAGES = 3
-SPOTS = 1024  # where an antenna may land
-OFFERED = 96  # of them in one move
-PROMISING = 1.02  # a move that ends within this factor of its origin gets a second look
+SUBSETS = 2500  # of ports, up to which all are rated at effort 1
+MOST_SUBSETS = 30_000
+FINALISTS = 6  # of those
 
 
 def joint(
@@ -30,68 +31,51 @@ def joint(
 ) -> Solution:
     """A race between layouts that improve by moving one antenna far, then all of them downhill.
 
-    It never ends worse than ``fpa`` with the same arguments, nor than ``start``.
+    It never ends worse than ``start``, nor than ``fpa`` with the same arguments unless it must
+    stand on ports. Where those allow few layouts, it rates them all.
     """
-    attempt = Attempt(problem, start, effort, rng)
-    attempt.fit(attempt.fixed, start)
+    attempt, region = Attempt(problem, start, effort, rng), problem.region
+    first = region.project(attempt.fixed)
+    attempt.fit(first, start)
     if start is not None:
-        _polish(attempt, attempt.fit(start.positions, start))
-    mover = _Mover(problem, attempt.rng)
-    first = attempt.fixed if start is None else start.positions
-    field = []
+        _polish(attempt, attempt.fit(first := start.positions, start))
+    if isinstance(region, Ports):
+        finalists = _rate_all(attempt, region) or _race(attempt, PortMover, first)
+    else:
+        finalists = _race(attempt, Mover, first)
+    for positions in finalists:
+        _polish(attempt, attempt.fit(positions))
+    return attempt.finish()
+
+
+def _race(attempt: Attempt, moves: type[Mover], first: Real) -> list[Real]:
+    mover, field = moves(attempt.problem, attempt.rng), []
     for positions in attempt.layouts(first, attempt.scaled(LAYOUTS)):
         field.append(mover.settle(mover.landscape.rate(positions, restarts=2)))
         attempt.note(field[-1].mse)
     for _ in range(STAGES):
         for move in range(attempt.scaled(MOVES)):
             turn, i = divmod(move, len(field))
-            field[i] = mover.relocate(field[i], turn % problem.antennas)
+            field[i] = mover.relocate(field[i], turn % attempt.problem.antennas)
             attempt.note(field[i].mse)
         field = sorted(field, key=lambda candidate: candidate.mse)[: math.ceil(len(field) / 3)]
-    winner = mover.landscape.glide(field[0], steps=30, reach=0.01, restarts=0)
-    _polish(attempt, attempt.fit(winner.positions))
-    return attempt.finish()
+    return list(mover.finish(field))
+
+
+def _rate_all(attempt: Attempt, ports: Ports) -> list[Real]:
+    """The best few of all layouts; none if there are too many."""
+    most = min(attempt.scaled(SUBSETS, 70), MOST_SUBSETS)
+    subsets = list(itertools.islice(ports.layouts(attempt.problem.antennas), most + 1))
+    if len(subsets) > most:
+        return []
+    landscape, rated = Landscape(attempt.problem, attempt.rng), []
+    for subset in subsets:
+        rated.append(landscape.rate(ports.points[subset], restarts=4).mse)
+        attempt.note(rated[-1])
+    return [ports.points[subsets[index]] for index in np.argsort(rated)[:FINALISTS]]
 
 
 def _polish(attempt: Attempt, design: Design) -> None:
     """The last thousandths, where the paper's steps are cheap."""
-    if few_waves(attempt.problem.channel):
+    if few_waves(attempt.problem.channel) and not isinstance(attempt.problem.region, Ports):
         alternate(attempt, design, climb_each, 30)
-
-
-class _Mover:
-    """The two moves of the search."""
-
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self.landscape, self.region, self.rng = Landscape(problem, rng), problem.region, rng
-        count = min(SPOTS, limits.ELEMENTS // self.landscape.field.spectrum[0, ..., 0].size)
-        self.spots = random_spots(self.region, count, rng)
-        self.fields = from_planes(self.landscape.field.factors(self.spots)).reshape(count, -1)
-        self.spectrum = from_planes(self.landscape.field.spectrum)
-
-    def settle(self, candidate: Candidate, rival: float = math.inf) -> Candidate:
-        """Slide into the nearest minimum, with care only if it might beat ``rival``."""
-        rough = self.landscape.glide(candidate, steps=7, reach=0.06, restarts=1)
-        if rough.mse >= PROMISING * rival:
-            return rough
-        fine = self.landscape.glide(rough, steps=10, reach=0.02, restarts=2)
-        return fine if fine.mse < rough.mse else rough
-
-    def relocate(self, candidate: Candidate, m: int) -> Candidate:
-        """Try antenna m at the offered spot that best serves the users left short without it."""
-        offered = self.rng.integers(len(self.spots), size=OFFERED)
-        others = np.delete(candidate.positions, m, axis=0)
-        offered = offered[clear_of(self.spots[offered], others, self.region)]
-        # Its own hill would nearly always win, and lead back to where it stands.
-        away = np.hypot(*(self.spots[offered] - candidate.positions[m]).T) > 0.3
-        offered = offered[away] if away.any() else offered
-        if not len(offered):
-            return candidate
-        rest = self.landscape.rate(others, near=candidate, restarts=0) if len(others) else candidate
-        # To first order, a new antenna lowers the MSE by |sum_k a_k g_k|^2.
-        wanted = self.spectrum * from_planes(rest.fit.a)[:, None]
-        gains = (abs(self.fields[offered] @ wanted.reshape(-1, wanted.shape[2])) ** 2).sum(1)
-        positions = candidate.positions.copy()
-        positions[m] = self.spots[offered[gains.argmax()]]
-        moved = self.settle(self.landscape.rate(positions, near=rest, restarts=0), candidate.mse)
-        return moved if moved.mse < candidate.mse else candidate

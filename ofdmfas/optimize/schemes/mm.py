@@ -26,7 +26,7 @@ def mm(
 ) -> Solution:
     """Alternating optimization in which each antenna maximizes the surrogate over the region."""
     attempt = Attempt(problem, start, effort, rng)
-    attempt.require_plane_waves("mm")
+    attempt.require_the_papers_world("mm")
     first = attempt.fit(attempt.fixed if start is None else start.positions, start)
     alternate(attempt, first, grid_search(problem), attempt.scaled(300))
     return attempt.finish()

@@ -22,8 +22,9 @@ def pso(
 ) -> Solution:
     """A swarm of layouts, each rated by the MSE that b and w reach there."""
     attempt = Attempt(problem, start, effort, rng)
-    first = attempt.fit(attempt.fixed if start is None else start.positions, start)
-    region, landscape = problem.region, Landscape(problem, attempt.rng)
+    region = problem.region
+    first = attempt.fit(region.project(attempt.fixed) if start is None else start.positions, start)
+    landscape = Landscape(problem, attempt.rng)
     particles, generations = (max(4, round(count * effort**0.5)) for count in (40, 80))
     swarm = []
     for positions in attempt.layouts(first.positions, particles):
@@ -41,7 +42,8 @@ def pso(
         velocity = np.clip(velocity, -limit, limit)
         for i, positions in enumerate(here + velocity):
             if separate(positions, region.corner, float(region.min_spacing)):
-                swarm[i] = landscape.rate(positions, near=swarm[i], restarts=1)
+                allowed = positions if region.frame is region else region.project(positions)
+                swarm[i] = landscape.rate(allowed, near=swarm[i], restarts=1)
                 records[i] = min(records[i], swarm[i], key=lambda record: record.mse)
         leader = min(records, key=lambda record: record.mse)
         attempt.note(leader.mse)

@@ -17,7 +17,7 @@ def sca(
 ) -> Solution:
     """Alternating optimization in which each antenna climbs a quadratic bound on the surrogate."""
     attempt = Attempt(problem, start, effort, rng)
-    attempt.require_plane_waves("sca")
+    attempt.require_the_papers_world("sca")
     first = attempt.fit(attempt.fixed if start is None else start.positions, start)
     alternate(attempt, first, climb_each, attempt.scaled(300))
     return attempt.finish()

@@ -14,6 +14,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem, Region
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.layouts import fixed_layout, random_layout
+from ofdmfas.model.ports import Ports
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.search.landscape import Landscape
 from ofdmfas.optimize.search.surrogate import climb
@@ -44,8 +45,12 @@ class Attempt:
         compile_kernels()
         self._began = time.perf_counter()
 
-    def require_plane_waves(self, scheme: str) -> None:
-        """Refuse a channel that is made of anything else."""
+    def require_the_papers_world(self, scheme: str) -> None:
+        """Refuse ports, and a channel that is made of anything but plane waves."""
+        if isinstance(self.problem.region, Ports):
+            raise InputError(
+                f"the scheme {scheme} slides antennas, so it cannot serve ports; use joint"
+            )
         try:
             self.problem.channel.as_paths()
         except InputError as error:

@@ -3,18 +3,24 @@
 import math
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from ofdmfas.arrays import Integers, Real
+from ofdmfas.channel.coupling import uncoupled
 from ofdmfas.errors import InputError
 from ofdmfas.model import Problem
 from ofdmfas.model.channel import Channel, delay_response
 from ofdmfas.model.paths import is_plane
+from ofdmfas.model.power import PerSubcarrier
 from ofdmfas.model.taps import Taps, tap_powers
+from ofdmfas.optimize.search.coupled import CoupledField
 from ofdmfas.optimize.search.table import MOST_VALUES, Table, nodes
 from ofdmfas.optimize.search.waves import Waves
-from ofdmfas.optimize.transceivers.sweeps import Sweep, search
+from ofdmfas.optimize.transceivers.limited import converge
+from ofdmfas.optimize.transceivers.sweeps import Sweep, from_planes, search
 
+RATED = 1e-2  # the tolerance of a rating under another power limit
 FEW_PATHS = 24  # a user, up to which evaluating them is quicker than a table
 
 
@@ -30,7 +36,7 @@ class Landscape:
     """A problem's channel on a sample of its subcarriers, scaled to unit power."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self.region, self.rng = problem.region, rng
+        self.region, self.limit, self.rng = problem.region, problem.limit, rng
         self.subcarriers = _sample_subcarriers(problem)
         self.field = field_of(problem, self.subcarriers)
 
@@ -47,8 +53,13 @@ class Landscape:
 
     def _rate(self, positions: Real, a: Real | None, restarts: int) -> Candidate:
         positions = np.array(positions)
-        fit = search(self.field.channel(positions), a, restarts, self.rng)
-        return Candidate(float(fit.mse.sum()) / len(fit.mse), positions, fit)
+        fit = search(g := self.field.channel(positions), a, restarts, self.rng)
+        mse = float(fit.mse.sum()) / len(fit.mse)
+        # The sweeps know only the limit on each subcarrier, which will do for a rough rating.
+        if restarts and not isinstance(self.limit, PerSubcarrier):
+            exact = np.zeros(g.shape[1])
+            mse = converge(self.limit, from_planes(g).T, exact, from_planes(fit.w).T, RATED)[1]
+        return Candidate(mse, positions, fit)
 
 
 def few_waves(channel: Channel) -> bool:
@@ -56,8 +67,15 @@ def few_waves(channel: Channel) -> bool:
     return is_plane(channel) and channel.gain.shape[1] <= FEW_PATHS
 
 
-def field_of(problem: Problem, subcarriers: Integers) -> Waves | Table:
-    """The quicker of the two forms that can hold the channel on these subcarriers."""
+def field_of(problem: Problem, subcarriers: Integers) -> Waves | Table | CoupledField:
+    """The channel on these subcarriers, in the form that is quickest to search."""
+    channel, coupling = uncoupled(problem.channel)
+    if coupling is None:
+        return _lone_field(problem, subcarriers)
+    return CoupledField(_lone_field(attrs.evolve(problem, paths=channel), subcarriers), coupling)
+
+
+def _lone_field(problem: Problem, subcarriers: Integers) -> Waves | Table:
     channel, grid = problem.channel, problem.numerology
     indices, scale = grid.indices[subcarriers], np.sqrt(problem.power)[:, None]
     values = math.prod(map(len, nodes(problem.region))) * channel.users * len(subcarriers)

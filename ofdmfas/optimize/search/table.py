@@ -12,7 +12,7 @@ from ofdmfas.model.channel import PROBE, sum_paths
 from ofdmfas.model.taps import Taps
 from ofdmfas.optimize.search.geometry import stride
 from ofdmfas.optimize.search.waves import channel, tap_weights
-from ofdmfas.optimize.transceivers.sweeps import sweep, to_planes
+from ofdmfas.optimize.transceivers.sweeps import from_planes, sweep, to_planes
 
 STEP = 1 / 6  # wavelengths; cubic splines then follow any plane wave to -50 dB
 MARGIN = 4  # nodes outside the region, over which the splines forget their ends
@@ -49,6 +49,10 @@ class Table:
     def factors(self, positions: Real) -> Real:
         """f as planes, (2, M, K, Q)."""
         return np.asarray(_interpolate(self._splines, self._origin, positions)[0])
+
+    def local(self, positions: Real) -> Complex:
+        """f, and its slopes along x and along y: (3, M, K, Q)."""
+        return from_planes(_interpolate(self._splines, self._origin, positions).swapaxes(0, 1))
 
     def channel(self, positions: Real) -> Real:
         """g as planes, (2, K, M, n)."""

@@ -7,7 +7,7 @@ import numpy as np
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.compiled import kernel
 from ofdmfas.optimize.search.geometry import stride
-from ofdmfas.optimize.transceivers.sweeps import sweep, to_planes
+from ofdmfas.optimize.transceivers.sweeps import from_planes, sweep, to_planes
 
 
 class Waves:
@@ -20,6 +20,12 @@ class Waves:
     def factors(self, positions: Real) -> Real:
         """The first factor as planes, (2, M, K, L)."""
         return spatial_factors(positions, self.direction)
+
+    def local(self, positions: Real) -> Complex:
+        """That factor, and its slopes along x and along y: (3, M, K, L)."""
+        rates = -2j * np.pi * self.direction.transpose(2, 0, 1)[:, None]
+        value = from_planes(self.factors(positions))
+        return np.concatenate([value[None], rates * value])
 
     def channel(self, positions: Real) -> Real:
         """g as planes, (2, K, M, n)."""

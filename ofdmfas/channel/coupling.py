@@ -1,0 +1,125 @@
+"""Antennas that load each other."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.checks import check_choice, finite_array
+from ofdmfas.errors import InputError
+from ofdmfas.model.channel import Channel, a_channel, checked_gains
+
+Impedance: TypeAlias = Callable[[Any], ArrayLike]
+NUDGE = 1e-5  # wavelengths
+
+
+def dipole(distance: ArrayLike) -> Complex:
+    """The mutual impedance in ohms of half-wave dipoles side by side, that many wavelengths apart.
+
+        Z(d) = 30 [2 Ci(u0) - Ci(u1) - Ci(u2)] - j 30 [2 Si(u0) - Si(u1) - Si(u2)]
+
+    with u0 = 2 pi d, and u1, u2 = 2 pi (sqrt(d^2 + 1/4) +- 1/2). Z(0) is a dipole's own.
+    """
+    from scipy.special import sici  # slow to import
+
+    d = np.maximum(distance, 1e-12)
+    far = np.sqrt(d**2 + 0.25) + 0.5
+    si, ci = sici(2 * np.pi * np.array([d, far, d**2 / far]))
+    terms = ci - 1j * si
+    return np.asarray(30 * (2 * terms[0] - terms[1] - terms[2]))
+
+
+IMPEDANCES: dict[str, Impedance] = {"dipole": dipole}
+
+
+class Coupling:
+    """C = (Z(0) + Z_L) (Z + Z_L I)^-1, for matched loads Z_L = conj(Z(0))."""
+
+    def __init__(self, impedance: str | Impedance) -> None:
+        if not callable(impedance):
+            check_choice("coupling", impedance, tuple(IMPEDANCES))
+        function = impedance if callable(impedance) else IMPEDANCES[impedance]
+        self.name: str = getattr(function, "__name__", type(function).__name__)
+        self.built_in, self._function = function in IMPEDANCES.values(), function
+        try:
+            function(np.array([0.0, 0.5]))
+        except (TypeError, ValueError):  # it takes one distance at a time
+            self._function = np.vectorize(function, otypes=[complex])
+        self._own = complex(self.impedance(np.array([0.0, 0.5]))[0])
+        if self._own.real <= 0:
+            raise InputError(
+                f"{self.name}(0) is an antenna's own impedance, and must have a resistance"
+            )
+
+    def impedance(self, distance: Real) -> Complex:
+        """Z in ohms."""
+        name = f"the impedance from {self.name}"
+        values = finite_array(name, self._function(distance), complex)
+        if values.shape != distance.shape:
+            raise InputError(f"{name} must have one value for each distance")
+        return values
+
+    def inverse(self, positions: Real) -> Complex:
+        """C^-1, (M, M)."""
+        loaded = self.impedance(_apart(positions)[1]) + self._own.conjugate() * np.eye(
+            len(positions)
+        )
+        return np.asarray(loaded / (2 * self._own.real))
+
+    def matrix(self, positions: Real) -> Complex:
+        """C, (M, M)."""
+        return np.asarray(np.linalg.inv(self.inverse(positions)), complex)
+
+    def slope(self, positions: Real) -> Complex:
+        """(M, M, 2): how entries [i, j] and [j, i] of C^-1 change as antenna i moves."""
+        apart, distance = _apart(positions)
+        ahead, behind = self.impedance(np.array([distance + NUDGE, abs(distance - NUDGE)]))
+        rate = (ahead - behind) / (4 * NUDGE * self._own.real * np.maximum(distance, NUDGE))
+        return np.asarray(rate[..., None] * apart)
+
+
+def as_coupling(coupling: "str | Impedance | Coupling") -> Coupling:
+    return coupling if isinstance(coupling, Coupling) else Coupling(coupling)
+
+
+@attrs.define(eq=False, slots=False)
+class Coupled(Channel):
+    """Any channel as coupled antennas receive it: h becomes C h, and noise is added after that.
+
+        C = (Z(0) + Z_L) (Z + Z_L I)^-1,    Z_L = conj(Z(0))
+
+    ``coupling`` is "dipole", or a function from distances in wavelengths to impedances Z in ohms.
+    """
+
+    channel: Channel = attrs.field(validator=a_channel)
+    coupling: Coupling = attrs.field(factory=lambda: Coupling("dipole"), converter=as_coupling)
+
+    def __attrs_post_init__(self) -> None:
+        self.delay, self.max_doppler = self.channel.delay, self.channel.max_doppler
+
+    def gains(self, positions: Real, time: float = 0.0) -> Complex:
+        """(M, K, D). Moving one antenna changes those of all."""
+        alone = checked_gains(self.channel, positions, time)
+        return np.tensordot(self.coupling.matrix(positions), alone, 1)
+
+    def as_paths(self) -> Any:
+        """Refuses."""
+        raise InputError("coupled antennas do not receive plane waves alone")
+
+
+def coupled(channel: Channel, coupling: "str | Impedance | Coupling | None") -> Channel:
+    """The channel, with this coupling if there is any."""
+    return channel if coupling is None else Coupled(channel, coupling)
+
+
+def uncoupled(channel: Channel) -> tuple[Channel, Coupling | None]:
+    """The inverse of ``coupled``."""
+    return (channel.channel, channel.coupling) if type(channel) is Coupled else (channel, None)
+
+
+def _apart(positions: Real) -> tuple[Real, Real]:
+    apart = positions[:, None] - positions
+    return apart, np.hypot(apart[..., 0], apart[..., 1])

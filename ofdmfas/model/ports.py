@@ -1,0 +1,150 @@
+"""A region in which antennas stand only on switched ports."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas import limits
+from ofdmfas.arrays import Integers, Mask, Real
+from ofdmfas.checks import check_whole, finite_array
+from ofdmfas.errors import InputError
+from ofdmfas.model.aperture import NEAR
+from ofdmfas.model.channel import as_positions
+from ofdmfas.model.layouts import clear_of, lattice
+from ofdmfas.model.region import SLACK, Region
+
+MOST_STEPS = 100_000  # of a search for layouts, after which there are taken to be no more
+
+
+def _places(points: ArrayLike) -> tuple[tuple[float, float], ...]:
+    array = finite_array("ports", points)
+    if array.ndim != 2 or array.shape[1] != 2:
+        raise InputError(f"ports must be a list of points [x, y], got shape {array.shape}")
+    check_whole("the number of ports", len(array), 1, limits.PORTS)
+    return tuple((x, y) for x, y in array.tolist())
+
+
+@attrs.frozen(slots=False, cache_hash=True)
+class Ports(Region):
+    """A ``Region`` whose antennas stand on ``places``, one each, and keep its ``min_spacing``.
+
+    >>> Ports.on(Region(3), [4, 2]).points.shape
+    (8, 2)
+    """
+
+    places: tuple[tuple[float, float], ...] = attrs.field(
+        converter=_places, kw_only=True, repr=False
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if (outside := (abs(self.points) > self.corner + SLACK).any(1)).any():
+            raise InputError(
+                f"the port at {list(self.places[outside.argmax()])} lies outside the region of "
+                f"{self.width:g} by {self.height:g}, which is centred on 0"
+            )
+        if len(np.unique(self.points.round(8) + 0.0, axis=0)) < len(self.points):
+            raise InputError("two ports are at the same place; use fewer, or a larger region")
+
+    @classmethod
+    def on(cls, region: Region, ports: Any) -> "Ports":
+        """From a list of points, or ``[columns, rows]`` from edge to edge, or n for n by n."""
+        if (counts := grid_of(ports)) is not None:
+            ports = lattice(region, *counts)
+        return cls(region.width, region.height, min_spacing=region.min_spacing, places=ports)
+
+    @functools.cached_property
+    def points(self) -> Real:
+        """The places, (S, 2)."""
+        return finite_array("ports", self.places)
+
+    @functools.cached_property
+    def frame(self) -> Region:
+        """The region without its ports."""
+        return Region(self.width, self.height, min_spacing=self.min_spacing)
+
+    def allows(self, positions: ArrayLike) -> bool:
+        """Whether antennas at (M, 2) each stand on a port of their own, far enough apart."""
+        gaps = self._gaps(r := as_positions(positions))
+        own = gaps.min(1).max() < NEAR and len(set(gaps.argmin(1))) == len(r)
+        return bool(own and self.frame.allows(r))
+
+    def project(self, positions: ArrayLike) -> Real:
+        """Ports near to (M, 2): the antennas choose in turn, those nearest to one first."""
+        gaps = self._gaps(r := as_positions(positions))
+        picked, free = np.zeros(len(r), int), np.ones(len(self.points), bool)
+        for m in np.argsort(gaps.min(1)):
+            if not free.any():
+                return self._shuffled(self._first(len(r)), gaps)
+            picked[m] = np.where(free, gaps[m], np.inf).argmin()
+            free &= self.free(self.points[picked[m], None])
+        return self.points[picked]
+
+    def sample(self, antennas: int, rng: np.random.Generator) -> Real:
+        """A random layout that it allows, (M, 2)."""
+        return self._shuffled(self._first(antennas), rng.random((antennas, len(self.points))))
+
+    def can_move(self, antennas: int) -> bool:
+        """Whether that many antennas have more than one layout."""
+        self._first(antennas)
+        return len(list(itertools.islice(self.layouts(antennas), 2))) > 1
+
+    def free(self, others: Real) -> Mask:
+        """The ports on which an antenna could join ``others`` (M, 2)."""
+        return np.asarray(clear_of(self.points, others, self) & (self._gaps(others) > NEAR).all(0))
+
+    def layouts(self, antennas: int) -> Iterator[Integers]:
+        """Every allowed choice of ports, by their numbers."""
+        steps = itertools.count()
+
+        def extend(chosen: list[int], left: Integers) -> Iterator[Integers]:
+            if len(chosen) == antennas:
+                yield np.array(chosen)
+                return
+            for at, port in enumerate(left[: max(len(left) + len(chosen) + 1 - antennas, 0)]):
+                if next(steps) > MOST_STEPS:
+                    return
+                later = left[at + 1 :]
+                apart = clear_of(self.points[later], self.points[port, None], self)
+                yield from extend([*chosen, port], later[apart])
+
+        return extend([], np.lexsort(self.points.T))
+
+    def _first(self, antennas: int) -> Integers:
+        check_whole("antennas", antennas, 1, limits.ANTENNAS)
+        if (first := _first_layout(self, antennas)) is None:
+            raise InputError(
+                f"{antennas} antennas do not fit {self.min_spacing:g} wavelengths apart on these "
+                f"{len(self.points)} ports; use fewer antennas, more ports or a smaller min_spacing"
+            )
+        return first
+
+    def _shuffled(self, start: Integers, cost: Real) -> Real:
+        """From an allowed layout, each antenna hops to the free port of least cost (M, S)."""
+        r = self.points[start]
+        for m in np.tile(np.arange(len(r)), 2):
+            r[m] = self.points[np.where(self.free(np.delete(r, m, 0)), cost[m], np.inf).argmin()]
+        return r
+
+    def _gaps(self, r: Real) -> Real:
+        return np.hypot(self.points[:, 0] - r[:, :1], self.points[:, 1] - r[:, 1:])
+
+
+@functools.lru_cache(maxsize=64)
+def _first_layout(ports: Ports, antennas: int) -> Integers | None:
+    return next(ports.layouts(antennas), None)
+
+
+def grid_of(ports: Any) -> tuple[int, int] | None:
+    """The columns and rows that a value asks for; None if it is a list of points."""
+    listed = ports if isinstance(ports, list | tuple | np.ndarray) else [ports, ports]
+    if len(listed) != 2 or any(isinstance(item, list | tuple | np.ndarray) for item in listed):
+        return None
+    for count in listed:
+        check_whole("ports: the number of columns, and of rows,", count, 1, limits.PORTS)
+    check_whole("ports: the number of them", int(listed[0]) * int(listed[1]), 1, limits.PORTS)
+    return int(listed[0]), int(listed[1])

@@ -1,0 +1,103 @@
+"""How ``joint`` improves a layout: anywhere in a region, or on ports."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ofdmfas import limits
+from ofdmfas.arrays import Mask, Real
+from ofdmfas.model import Problem
+from ofdmfas.model.layouts import clear_of, random_spots
+from ofdmfas.model.ports import Ports
+from ofdmfas.optimize.search.landscape import Candidate, Landscape
+from ofdmfas.optimize.transceivers.sweeps import from_planes
+
+SPOTS = 1024  # where an antenna may land
+OFFERED = 96  # of them in one move
+PROMISING = 1.02  # a move that ends within this factor of its origin gets a second look
+NEIGHBOURS = 16  # ports that an antenna tries in the end
+FINALISTS = 3
+
+
+class Mover:
+    """The two moves of the search."""
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self.landscape, self.region, self.rng = Landscape(problem, rng), problem.region, rng
+        count = min(SPOTS, limits.ELEMENTS // self.landscape.field.spectrum[0, ..., 0].size)
+        self.spots = spots = self._draw_spots(count)
+        self.fields = from_planes(self.landscape.field.factors(spots)).reshape(len(spots), -1)
+        self.spectrum = from_planes(self.landscape.field.spectrum)
+
+    def settle(self, candidate: Candidate, rival: float = math.inf) -> Candidate:
+        """Slide into the nearest minimum, with care only if it might beat ``rival``."""
+        rough = self.landscape.glide(candidate, steps=7, reach=0.06, restarts=1)
+        if rough.mse >= PROMISING * rival:
+            return rough
+        fine = self.landscape.glide(rough, steps=10, reach=0.02, restarts=2)
+        return fine if fine.mse < rough.mse else rough
+
+    def relocate(self, candidate: Candidate, m: int) -> Candidate:
+        """Try antenna m at the offered spot that best serves the users left short without it."""
+        offered = self.rng.integers(len(self.spots), size=OFFERED)
+        others = np.delete(candidate.positions, m, axis=0)
+        offered = offered[self._free(self.spots[offered], others)]
+        # Its own hill would nearly always win, and lead back to where it stands.
+        away = np.hypot(*(self.spots[offered] - candidate.positions[m]).T) > 0.3
+        offered = offered[away] if away.any() else offered
+        if not len(offered):
+            return candidate
+        rest = self.landscape.rate(others, near=candidate, restarts=0) if len(others) else candidate
+        # To first order, a new antenna lowers the MSE by |sum_k a_k g_k|^2.
+        wanted = self.spectrum * from_planes(rest.fit.a)[:, None]
+        gains = (abs(self.fields[offered] @ wanted.reshape(-1, wanted.shape[2])) ** 2).sum(1)
+        positions = candidate.positions.copy()
+        positions[m] = self.spots[offered[gains.argmax()]]
+        moved = self.settle(self.landscape.rate(positions, near=rest, restarts=0), candidate.mse)
+        return moved if moved.mse < candidate.mse else candidate
+
+    def finish(self, field: list[Candidate]) -> Iterator[Real]:
+        """The layouts worth a full fit, of those that are left in the race, best first."""
+        yield self.landscape.glide(field[0], steps=30, reach=0.01, restarts=0).positions
+
+    def _draw_spots(self, count: int) -> Real:
+        return random_spots(self.region, count, self.rng)
+
+    def _free(self, spots: Real, others: Real) -> Mask:
+        return clear_of(spots, others, self.region)
+
+
+class PortMover(Mover):
+    """The same moves, each ending on the nearest ports."""
+
+    region: Ports
+
+    def settle(self, candidate: Candidate, rival: float = math.inf) -> Candidate:
+        ports = self.region.project(super().settle(candidate, rival).positions)
+        landed = self.landscape.rate(ports, near=candidate, restarts=1)
+        return landed if landed.mse < candidate.mse else candidate
+
+    def finish(self, field: list[Candidate]) -> Iterator[Real]:
+        return (self._hop(candidate).positions for candidate in field[:FINALISTS])
+
+    def _hop(self, candidate: Candidate) -> Candidate:
+        """Each antenna tries its nearest free ports, until none gains."""
+        points, before = self.region.points, math.inf
+        while candidate.mse < before * (1 - 1e-4):
+            before = candidate.mse
+            for m in range(len(candidate.positions)):
+                r = candidate.positions.copy()
+                free = points[self.region.free(np.delete(r, m, axis=0))]
+                for port in free[np.hypot(*(free - r[m]).T).argsort()[: NEIGHBOURS + 1]]:
+                    r[m] = port
+                    tried = self.landscape.rate(r, near=candidate, restarts=2)
+                    candidate = tried if tried.mse < candidate.mse else candidate
+        return candidate
+
+    def _draw_spots(self, count: int) -> Real:
+        return self.rng.permutation(self.region.points)[:count]
+
+    def _free(self, spots: Real, others: Real) -> Mask:
+        vacant = (spots[:, None] != others).any(2).all(1)
+        return np.asarray(super()._free(spots, others) & vacant)
