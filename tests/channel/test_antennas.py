@@ -74,9 +74,15 @@ def test_the_waveform_has_the_mse_of_the_literal_formula(effect):
     mse = ((abs(miss) ** 2).sum(1) + (abs(design.w) ** 2).sum(1)).mean()
     assert (result.verdict, result.prediction.mse) == ("passed", pytest.approx(mse, rel=1e-6))
     assert result.mse == pytest.approx(mse, abs=4.5 * result.measurement.standard_error)
-    learnt, fixed = flows.run(scenario), flows.optimize(scenario.replace(control={"scheme": "fpa"}))
-    assert learnt.verdict == "passed"
-    assert math.log(fixed.mse / learnt.mse) > 0.7 * math.log(fixed.mse / mse) > 0
+    assert flows.run(scenario).verdict == "passed"
+
+
+@pytest.mark.parametrize("effect", ["ports", "all"])
+def test_the_loop_keeps_most_of_the_perfect_gain(effect):
+    draws = [BASE.replace(EFFECTS[effect], trial=trial) for trial in range(6)]
+    fixed = sum(flows.optimize(draw.replace(control={"scheme": "fpa"})).mse for draw in draws)
+    perfect, learnt = (sum(way(draw).mse for draw in draws) for way in (flows.optimize, flows.run))
+    assert math.log(fixed / learnt) > 0.7 * math.log(fixed / perfect) > 0
 
 
 def test_the_published_values():
