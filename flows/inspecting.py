@@ -9,16 +9,23 @@ import numpy as np
 
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
+from ofdmfas.flows.channel_info import describe_channel, is_channel_file
 from ofdmfas.flows.progress import progress_bar
+from ofdmfas.flows.settings import ScenarioLike, as_scenario
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.sigmf.reader import Recording, as_recording
 
 
-def info(capture: PathLike | Recording, *, progress: bool = False) -> dict[str, Any]:
-    """Describe any capture in plain values, reading it in pieces. What is unknown is None.
+def info(
+    capture: PathLike | Recording, *, scenario: ScenarioLike = None, progress: bool = False
+) -> dict[str, Any]:
+    """Describe any capture or file of paths in plain values. What is unknown is None.
 
     ``samples`` counts one channel's, and ``mean_power`` is the mean of |x|^2 over all channels.
+    A file of paths is read as the ``scenario`` would read it.
     """
+    if not isinstance(capture, Recording) and is_channel_file(capture):
+        return describe_channel(capture, as_scenario(scenario))
     recording = as_recording(capture)
     spec, rate, notes = recording.spec, recording.sample_rate, list(recording.notes)
     powers = _channel_powers(recording, progress)

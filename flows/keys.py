@@ -24,6 +24,7 @@ from ofdmfas.control.policy import Policy
 from ofdmfas.dsp.symbols import KINDS
 from ofdmfas.errors import InputError
 from ofdmfas.estimate.listener import LEARNERS
+from ofdmfas.io.paths.options import Reading
 from ofdmfas.model import Numerology, Region
 from ofdmfas.model.pilots import PLANS
 from ofdmfas.model.ports import Ports
@@ -264,6 +265,7 @@ class Keys:
     ofdm: Numerology = attrs.field(factory=Numerology)
     array: ArrayKeys = attrs.field(factory=ArrayKeys)
     channel: ChannelKeys = attrs.field(factory=ChannelKeys)
+    file: Reading = attrs.field(factory=Reading)
     control: ControlKeys = attrs.field(factory=ControlKeys)
     run: RunKeys = attrs.field(factory=RunKeys)
     impairments: ImpairmentKeys = attrs.field(factory=ImpairmentKeys)

@@ -1,6 +1,6 @@
 """Everything that defines a run, as sections of checked keys."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
 
 import attrs
@@ -38,6 +38,8 @@ class Scenario(Keys):
                 raise InputError(f"unknown key {key!r}; {_nearest(key)}")
             if DEFAULTS[key] is None and isinstance(value, str) and value.lower() == "none":
                 value = None
+            if isinstance(value, float) and key in _COUNTS and value.is_integer():
+                value = int(value)  # such as 1e4
             section, _, name = key.rpartition(".")
             (fields.setdefault(section, {}) if section else fields)[name] = value
         for section in fields.keys() - DEFAULTS.keys():
@@ -94,7 +96,17 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def _counts(section: type, prefix: str = "") -> Iterator[str]:
+    """The keys that take whole numbers."""
+    for field in attrs.fields(section):
+        if isinstance(field.type, type) and attrs.has(field.type):
+            yield from _counts(field.type, f"{field.name}.")
+        elif field.type in (int, int | None):
+            yield prefix + field.name
+
+
 DEFAULTS = flatten(attrs.asdict(Keys()))
+_COUNTS = set(_counts(Keys))
 
 
 def _nearest(key: str) -> str:

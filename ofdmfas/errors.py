@@ -31,6 +31,19 @@ class ResultWarning(UserWarning):
     """A result may be right, and still of no use."""
 
 
+def printable(text: object) -> str:
+    """With spaces for control characters, so that text from a file cannot drive a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in str(text))
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """The first few, for a message."""
+    names = [printable(item)[:40] for item in items]
+    return ", ".join(names[:most]) + (
+        f" and {len(names) - most:,} more" if len(names) > most else ""
+    )
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word: the nearest known one, or all of them."""
     names = list(known)

@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
+from ofdmfas import errors
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike, atomic, refuse_existing
 
@@ -63,5 +64,5 @@ def save_figure(figure: Figure, file: PathLike, *, dpi: int = DPI, overwrite: bo
 
 def printable(name: object, longest: int = 40) -> str:
     """A user's name for something, on one short line. Draw it with ``parse_math=False``."""
-    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    text = errors.printable(name).replace("\n", " ")
     return text if len(text) <= longest else f"{text[: longest - 1]}…"

@@ -16,6 +16,7 @@ from ofdmfas.checks import number, whole
 from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.errors import InputError, ModelWarning, WiringError
 from ofdmfas.model.channel import Channel, a_channel, as_positions
+from ofdmfas.model.taps import tap_powers
 from ofdmfas.model.travel import Drive
 from ofdmfas.runtime import Block, Spec, stream, time_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
@@ -77,7 +78,7 @@ class FluidChannel(Block):
             Drive(self.speed, self.switch_ticks), self.position_error, self.rng
         )
         self._commanded: Real | None = None
-        self.caveats = _caveats(self._multipath, spec)
+        self.caveats = _caveats(self.paths, self._multipath, spec)
         for caveat in self.caveats:
             warnings.warn(caveat, ModelWarning, stacklevel=1)
 
@@ -104,7 +105,7 @@ class FluidChannel(Block):
         return self._positioner.travel
 
 
-def _caveats(multipath: Multipath, spec: Spec) -> list[str]:
+def _caveats(channel: Channel, multipath: Multipath, spec: Spec) -> list[str]:
     """Why the waveform will not follow the formula, if it will not."""
     grid, caveats = spec.numerology, []
     needed = math.ceil((multipath.span + spec.delay) / grid.oversampling) + grid.window
@@ -112,7 +113,7 @@ def _caveats(multipath: Multipath, spec: Spec) -> list[str]:
         caveats.append(
             f"a CP of {grid.cp} is too short for the delays and their filter"
             f"{' and the window' * bool(grid.window)}, so symbols "
-            f"interfere; a CP of {needed} is needed"
+            f"interfere; a CP of {needed} is needed{_or_less_delay(channel, needed - grid.cp)}"
         )
     if grid.oversampling == 1 and (error := multipath.error()) > 1e-4:
         caveats.append(
@@ -120,3 +121,11 @@ def _caveats(multipath: Multipath, spec: Spec) -> list[str]:
             "use oversampling 2, or more guard subcarriers"
         )
     return caveats
+
+
+def _or_less_delay(channel: Channel, excess: int) -> str:
+    """The other mend, where the delay before the first path is what the prefix cannot hold."""
+    first = np.min(channel.delay, axis=1, where=tap_powers(channel) > 0, initial=np.inf)
+    if not excess / 2 <= first.min() < np.inf or first.min() < 1:
+        return ""
+    return f", or remove the {first.min():.4g} samples that all paths share (file.remove_delay)"

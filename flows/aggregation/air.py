@@ -62,7 +62,9 @@ class Air:
         self.modem = None
 
     def _use(self, paths: PathsLike, users: int | None = None) -> None:
-        channel = None if is_model(paths) else as_channel(paths, self._scenario.ofdm)
+        channel = (
+            None if is_model(paths) else as_channel(paths, self._scenario.ofdm, self._scenario.file)
+        )
         if channel and users not in (None, channel.users):
             raise InputError(
                 f"the paths are for {channel.users} users, and this link joins {users}"

@@ -55,9 +55,15 @@ class Recipe:
     function: Function
     weights: Real
     divisor: float = 1.0
+    averages: bool = False
 
     def pre(self, values: Real) -> Real:
-        return _apply("pre", self.function.pre, values)
+        """A user adds nothing where its value is NaN, and in a mean the others make up for it."""
+        if not (absent := np.isnan(values)).any():
+            return _apply("pre", self.function.pre, values)
+        terms = np.where(absent, 0, _apply("pre", self.function.pre, np.where(absent, 1, values)))
+        present = self.weights @ ~absent
+        return terms * self.divisor / np.where(present, present, 1) if self.averages else terms
 
     def total(self, terms: Real) -> Real:
         return np.asarray((self.weights[:, None] * terms).sum(0) / self.divisor)
@@ -120,9 +126,9 @@ def fit(function: str | Function, weights: ArrayLike | None, data: UserData) -> 
     if name == "majority":
         return _vote(extent, data.users)
     if name == "geometric-mean":
-        return Recipe(Function(np.log, _bounded_exp, name=name), shares, data.users)
+        return Recipe(Function(np.log, _bounded_exp, name=name), shares, data.users, True)
     name = "mean" if weights is None else "weighted-mean"
-    return Recipe(Function(_unchanged, _unchanged, name=name), shares, float(shares.sum()))
+    return Recipe(Function(_unchanged, _unchanged, name=name), shares, float(shares.sum()), True)
 
 
 def _known_name(given: Any) -> str:
@@ -160,9 +166,9 @@ def _inspect(data: UserData, *, positive: bool) -> _Extent:
         data.require(size <= LARGEST, start, values, f"the limit is {LARGEST:g} either way")
         if positive:
             data.require(values > 0, start, values, "a geometric mean needs positive values")
-        extent.peak = max(extent.peak, float(size.max()))
-        extent.binary = extent.binary and bool((zero | (values == 1)).all())
-        extent.zeros = extent.zeros or bool(zero.any())
+        extent.peak = max(extent.peak, float(np.nanmax(size)))
+        extent.binary = extent.binary and bool((zero | (values == 1) | np.isnan(values)).all())
+        extent.zeros = extent.zeros or bool((zero | np.isnan(values)).any())
     return extent
 
 

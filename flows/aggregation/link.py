@@ -161,13 +161,14 @@ class Link:
             if not scaling.scale:  # every user's mean says it all
                 yield exact, exact
                 continue
-            shares, packing = scaling.normalize(terms), Packing(len(exact), grid, self._rng)
+            units, packing = scaling.units(terms), Packing(len(exact), grid, self._rng)
+            shares = scaling.normalize(terms, units)
             got = modem.send(packing.pack(shares))
             received, bias, filtered = map(packing.unpack, (got.sums, got.bias, got.filtered))
             wanted, noise = shares.sum(0), packing.noise(got.noise)
-            estimate = results(recipe, scaling.restore(received), start)
-            score.add_sums(wanted, received - wanted, bias, filtered, noise)
-            score.add_results(estimate, exact, wanted + bias, noise)
+            estimate = results(recipe, scaling.restore(received, units), start)
+            score.add_sums(wanted, received - wanted, bias, filtered, noise, units)
+            score.add_results(estimate, exact, wanted + bias, noise, units)
             yield estimate, exact
 
 

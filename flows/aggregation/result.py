@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Real
+from ofdmfas.errors import printable
 from ofdmfas.flows.result import aligned
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.metrics.check import Comparison, verdict
@@ -90,7 +91,9 @@ class Aggregation:
         digits = int(np.clip(math.log10(max(ratio, 1)) + 3, 6, 17))
         rows = [("column", f"{'estimate':<{digits + 8}}exact")]
         for index, (ours, true) in enumerate(zip(estimate, exact, strict=True)):
-            heading = " ".join(self.columns[index].split()) if self.columns else str(index)
+            heading = (
+                " ".join(printable(self.columns[index]).split()) if self.columns else str(index)
+            )
             rows.append((heading, f"{ours:<{digits + 8}.{digits}g}{true:.{digits}g}"))
         if more := len(self.estimate) - len(estimate):
             rows.append(("...", f"and {more:,} more"))

@@ -1,14 +1,18 @@
 """From any offset and scale to unit power, and back."""
 
 import math
+from collections import Counter
 
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Real
+from ofdmfas.arrays import Integers, Real
 from ofdmfas.errors import InputError
 from ofdmfas.flows.aggregation.functions import Recipe
 from ofdmfas.flows.aggregation.user_data import LARGEST, UserData
+
+FEW_COLUMNS = 64
+LONG_MARGIN = 3  # powers of two
 
 
 @attrs.frozen(eq=False)
@@ -19,6 +23,7 @@ class Scaling:
 
     scale  the largest standard deviation of any user's share of the total
     peak   the largest exact result, for the score alone
+    sizes  the least and the greatest power of two that a column is divided by, if they differ
     """
 
     recipe: Recipe
@@ -26,26 +31,56 @@ class Scaling:
     shift: Real
     scale: float
     peak: float
+    sizes: tuple[int, int] | None = None
 
-    def normalize(self, terms: Real) -> Real:
+    def units(self, terms: Real) -> Real:
+        """Each column's power of two, against the greatest. All parties are told these too."""
+        return _units(terms, self.sizes)
+
+    def normalize(self, terms: Real, units: Real) -> Real:
         """Each user's share, of mean 0 and a mean square of at most 1 over its whole vector."""
         shares = self.recipe.weights[:, None] / self.recipe.divisor
-        return np.asarray(shares * (terms - self.first - self.shift) / self.scale)
+        return np.asarray(shares * (terms / units - self.first - self.shift) / self.scale)
 
-    def restore(self, received: Real) -> Real:
+    def restore(self, received: Real, units: Real) -> Real:
         """The total, from a sum of normalized shares."""
         total = self.recipe.total
-        return np.asarray(total(self.first) + (total(self.shift) + self.scale * received))
+        return np.asarray(units * (total(self.first) + (total(self.shift) + self.scale * received)))
 
 
 def survey(data: UserData, recipe: Recipe) -> Scaling:
-    """Find the scaling in one pass, and refuse data that the function cannot take."""
+    """Find the scaling, and refuse data that the function cannot take.
+
+    Where large columns would drown the others, a second pass brings all to a like size.
+    """
+    counts = Counter[int]()
+    common = _pass(data, recipe, None, counts)
+    if not counts:
+        return common
+    ordered = sorted(counts)
+    middle = ordered[np.searchsorted(np.cumsum([counts[e] for e in ordered]), counts.total() / 2)]
+    # In a long vector some columns are small by chance, so it is held against its middle ones.
+    least = ordered[0] if data.length <= FEW_COLUMNS else middle + LONG_MARGIN
+    harmless = least - 2 * (data.length <= FEW_COLUMNS)  # a spread under half the smallest column
+    spread = common.scale * recipe.divisor
+    if least >= ordered[-1] or not spread or math.log2(spread) <= harmless:
+        return common
+    return _pass(data, recipe, (max(least, ordered[-1] - 900), ordered[-1]), Counter())
+
+
+def _pass(
+    data: UserData, recipe: Recipe, sizes: tuple[int, int] | None, counts: Counter[int]
+) -> Scaling:
+    """``counts`` gathers how many columns have each size."""
     first, mean, deviation = np.zeros((3, data.users, 1))
     peak = 0.0
     for start, values in data.slices():
         terms = recipe.pre(values)
         data.require(abs(terms) <= LARGEST, start, values, "pre gives no finite number for it")
         peak = max(peak, float(abs(results(recipe, recipe.total(terms), start)).max()))
+        exponents, many = np.unique(_sizes(terms)[terms.any(0)], return_counts=True)
+        counts.update(dict(zip(exponents.tolist(), many.tolist(), strict=True)))
+        terms = terms / _units(terms, sizes)
         if not start:
             first[:] = terms[:, :1]
         new_mean, new_deviation = _mean_and_deviation(terms - first)
@@ -55,7 +90,19 @@ def survey(data: UserData, recipe: Recipe) -> Scaling:
         deviation = np.hypot(within, math.sqrt(part * (1 - part)) * step)
         mean = mean + part * step
     scale = float((recipe.weights * deviation[:, 0]).max() / recipe.divisor)
-    return Scaling(recipe, first, mean, scale, peak)
+    return Scaling(recipe, first, mean, scale, peak, sizes)
+
+
+def _sizes(terms: Real) -> Integers:
+    """The power of two above each column's largest magnitude."""
+    return np.asarray(np.frexp(abs(terms).max(0))[1])
+
+
+def _units(terms: Real, sizes: tuple[int, int] | None) -> Real:
+    if sizes is None:
+        return np.ones(terms.shape[1])
+    own = np.where(terms.any(0), _sizes(terms), sizes[0]).clip(*sizes)
+    return np.asarray(np.ldexp(1.0, own - sizes[1]))
 
 
 def results(recipe: Recipe, total: Real, start: int) -> Real:

@@ -27,21 +27,28 @@ class Score:
         self._wanted = 0.0
         self._result = np.zeros(3)  # measured, analytical, variance
 
-    def add_sums(self, wanted: Real, error: Real, bias: Real, filtered: Real, noise: Real) -> None:
+    def add_sums(
+        self, wanted: Real, error: Real, bias: Real, filtered: Real, noise: Real, units: Real
+    ) -> None:
         """Take a slice of the normalized sums, their errors, and the formula's terms for each."""
         self._wanted += float((wanted**2).sum())
         expected, variance = bias**2 + noise, 4 * filtered**2 * noise + 2 * noise**2
         self._sum += [t.sum() for t in (error**2, expected, variance, filtered**2 - bias**2)]
+        if self._scaling.recipe.linear:
+            self._result[1:] += (expected * units**2).sum(), (variance * units**4).sum()
 
-    def add_results(self, estimate: Real, exact: Real, mean: Real, noise: Real) -> None:
+    def add_results(
+        self, estimate: Real, exact: Real, mean: Real, noise: Real, units: Real
+    ) -> None:
         """Take the same slice's results. ``mean`` is the normalized sum that was expected."""
         scaling, unit = self._scaling, self._unit
         with np.errstate(all="ignore"):  # a post that has no finite moments gives NaN
             self._result[0] += (((estimate - exact) / unit) ** 2).sum()
-            if scaling.recipe.linear:
-                self._result[1:] = self._sum[1:3]
-            else:
-                total, deviation = scaling.restore(mean), scaling.scale * np.sqrt(noise)
+            if not scaling.recipe.linear:
+                total, deviation = (
+                    scaling.restore(mean, units),
+                    scaling.scale * units * np.sqrt(noise),
+                )
                 self._result[1:] += np.sum(scaling.recipe.moments(total, deviation, exact, unit), 1)
 
     def figures(self) -> dict[str, float]:

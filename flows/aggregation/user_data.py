@@ -30,6 +30,7 @@ class UserData:
         self._where: Callable[[int, int], str] = table.where if table else _where
         self._rows = _rows(table.values if table else source)
         self._maps = {found for row in self._rows if (found := _read_only_map(row))}
+        self.gaps = bool(table and table.gaps)  # whether NaN is a value that a user does not have
         self.headings = table.columns if table else None
         self.users, self.length = len(self._rows), len(self._rows[0])
 
@@ -50,7 +51,7 @@ class UserData:
 
     def require(self, good: Mask, start: int, values: Real, rule: str) -> None:
         """Refuse a slice unless all of it is ``good``, naming the first value that is not."""
-        if not good.all():
+        if not (good := good | np.isnan(values) if self.gaps else good).all():
             row, column = map(int, np.argwhere(~good)[0])
             value = values[row, column]
             found = "is empty or NaN" if np.isnan(value) else f"is {value:g}"

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ofdmfas.errors import BlockError, InputError
+from ofdmfas.errors import BlockError, InputError, printable
 from ofdmfas.flows.cli import aggregate, analyze, info, optimize, plot, replay, run, sweep
 from ofdmfas.version import __version__
 
@@ -46,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, OSError, BlockError) as error:
         if isinstance(error, BlockError) and not isinstance(error.__cause__, InputError | OSError):
             raise
-        print(f"ofdmfas: {error}", file=sys.stderr)
+        print(printable(f"ofdmfas: {error}"), file=sys.stderr)
         return 2
     except KeyboardInterrupt as stop:
         print("ofdmfas: interrupted", *getattr(stop, "__notes__", ()), sep="; ", file=sys.stderr)
@@ -54,4 +54,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"ofdmfas: warning: {message}", file=sys.stderr)
+    print(printable(f"ofdmfas: warning: {message}"), file=sys.stderr)

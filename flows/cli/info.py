@@ -3,12 +3,13 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from ofdmfas.flows.cli.options import add_json, print_json
+from ofdmfas.errors import printable
+from ofdmfas.flows.cli.options import add_json, add_set, print_json
 
 if TYPE_CHECKING:
     from ofdmfas.io.sigmf.reader import Recording
 
-HELP = "describe a SigMF recording, collection or archive, or raw IQ"
+HELP = "describe a SigMF recording, collection or archive, raw IQ, or a file of paths"
 
 
 def add_capture(parser: argparse.ArgumentParser) -> None:
@@ -26,6 +27,7 @@ def add_capture(parser: argparse.ArgumentParser) -> None:
 def configure(parser: argparse.ArgumentParser) -> None:
     add_capture(parser)
     add_raw(parser)
+    add_set(parser)
 
 
 def add_raw(parser: argparse.ArgumentParser) -> None:
@@ -43,16 +45,21 @@ def recording_from(args: argparse.Namespace) -> "Recording":
 
 
 def execute(args: argparse.Namespace) -> int:
+    from ofdmfas.flows.channel_info import is_channel_file
     from ofdmfas.flows.inspecting import info
+    from ofdmfas.flows.settings import parse_settings
 
-    facts = info(recording_from(args), progress=True)
+    paths = args.datatype is None and is_channel_file(args.capture)
+    given = args.capture if paths else recording_from(args)
+    facts = info(given, scenario=parse_settings(args.settings), progress=True)
     if args.json:
         print_json(facts)
         return 0
     notes = facts.pop("notes")
+    width = max(map(len, facts)) + 2
     for key, value in [*facts.items(), *(("note", note) for note in notes)]:
         if value not in (None, [], {}):
-            print(f"{key.replace('_', ' '):<16}{_shown(value)}")
+            print(f"{key.replace('_', ' '):<{width}}{_shown(value)}")
     return 0
 
 
@@ -66,5 +73,4 @@ def _shown(value: Any) -> str:
         return f"{value:,.0f}" if abs(value) >= 1e3 and value.is_integer() else f"{value:.6g}"
     if isinstance(value, int):
         return f"{value:,}"
-    # Text from the file must not drive the terminal.
-    return "".join(character if character.isprintable() else " " for character in str(value))
+    return "none" if value is None else printable(value).replace("\n", " ")

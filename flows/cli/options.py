@@ -5,6 +5,8 @@ import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from ofdmfas.errors import InputError
+
 if TYPE_CHECKING:
     from ofdmfas.flows.scenario import Scenario
 
@@ -26,6 +28,13 @@ def add_allow_code(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def pairs(flag: str, texts: list[str]) -> dict[str, str]:
+    """The values of a flag that takes NAME=TEXT."""
+    if wrong := [text for text in texts if "=" not in text]:
+        raise InputError(f"cannot read {flag} {wrong[0]}; write NAME=VALUE")
+    return dict(text.split("=", 1) for text in texts)
+
+
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
@@ -43,7 +52,11 @@ def add_scenario(parser: argparse.ArgumentParser) -> None:
 
 def add_paths(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--paths", metavar="FILE", help="a path table, .npz or .mat in place of channel.model"
+        "--paths",
+        metavar="FILE",
+        help="in place of channel.model: a table, .npz or .mat, or a file of Wireless InSite, NIST "
+        "Q-D, DeepMIMO, NYUSIM or Sionna. --set takes file.node, file.users, file.step, "
+        "file.facing, file.remove_delay and file.normalize for it",
     )
 
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from ofdmfas.errors import InputError
+from ofdmfas.flows.cli.options import pairs
 
 HELP = "draw a stored study, without running it"
 PAIRS = {
@@ -40,7 +40,7 @@ def execute(args: argparse.Namespace) -> int:
     from ofdmfas.flows import plots
     from ofdmfas.flows.plots.studies.figure import DPI
 
-    where, labels, colours, markers = (_pairs(name, getattr(args, name)) for name in PAIRS)
+    where, labels, colours, markers = (pairs(f"--{name}", getattr(args, name)) for name in PAIRS)
     figure = plots.study(
         args.folder,
         kind=args.kind,
@@ -56,12 +56,6 @@ def execute(args: argparse.Namespace) -> int:
     plots.save_figure(figure, out, dpi=DPI, overwrite=args.overwrite)
     print(out)
     return 0
-
-
-def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
-    if wrong := [text for text in texts if "=" not in text]:
-        raise InputError(f"cannot read --{flag} {wrong[0]}; write {PAIRS[flag][0]}")
-    return dict(text.split("=", 1) for text in texts)
 
 
 def _listed(text: str) -> str | list[str]:

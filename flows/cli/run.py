@@ -1,10 +1,11 @@
 """``ofdmfas run``."""
 
 import argparse
+import contextlib
 
 from ofdmfas import flows
 from ofdmfas.errors import InputError
-from ofdmfas.flows.cli.options import add_json, add_scenario, print_json, scenario_from
+from ofdmfas.flows.cli.options import add_json, add_scenario, pairs, print_json, scenario_from
 
 HELP = "run the closed loop, and check its measured MSE against the formula"
 
@@ -13,6 +14,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_scenario(parser)
     parser.add_argument("--out", metavar="DIR", help="write the capture, pictures and a report")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier run in DIR")
+    parser.add_argument(
+        "--capture",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="the capture's author, hardware, description, start_time (or now), scale (or peak), "
+        "datatype, or a key of your own",
+    )
     add_json(parser)
     radio = parser.add_argument_group("through another program, over ZeroMQ")
     radio.add_argument("--radio-tx", metavar="ADDRESS", help="to bind, for its PULL source")
@@ -44,6 +53,7 @@ def execute(args: argparse.Namespace) -> int:
         radio=radio,
         paths=args.paths,
         out=args.out,
+        capture=_capture(args.capture),
         overwrite=args.overwrite,
         progress=True,
     )
@@ -52,3 +62,10 @@ def execute(args: argparse.Namespace) -> int:
     else:
         print(result)
     return int(result.verdict == "failed")
+
+
+def _capture(texts: list[str]) -> dict[str, object]:
+    options: dict[str, object] = {**(given := pairs("--capture", texts))}
+    with contextlib.suppress(KeyError, ValueError):
+        options["scale"] = float(given["scale"])
+    return options

@@ -16,6 +16,7 @@ from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.files import PathLike
 from ofdmfas.flows.scenario import Scenario
 from ofdmfas.io import read_paths
+from ofdmfas.io.paths.options import Reading
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel, check_channel
 from ofdmfas.model.paths import is_rays
@@ -31,10 +32,10 @@ def is_model(paths: object) -> bool:
     return callable(paths) and not isinstance(paths, Channel)
 
 
-def as_channel(paths: PathsLike, numerology: Numerology) -> Channel | None:
+def as_channel(paths: PathsLike, numerology: Numerology, reading: Reading) -> Channel | None:
     """A channel from itself or its file."""
     if isinstance(paths, str | os.PathLike):
-        return read_paths(paths, numerology=numerology)
+        return read_paths(paths, numerology=numerology, **attrs.asdict(reading))
     if paths is not None:
         check_channel("paths", cast(Channel, paths))
     return cast(Channel | None, paths)
@@ -121,6 +122,7 @@ def _warn_of_unused(scenario: Scenario, given: Channel | None) -> None:
     if not given:
         unused = [] if model == "random" else [*RANDOM_ONLY]
         unused += ["delay_spread_ns"] * (model == "random" or callable(model))
+        unused += [key for key in scenario.changes() if key.startswith("file.")]
     if ignored := [key for key in scenario.changes() if key.removeprefix("channel.") in unused]:
         source = "a given channel" if given else "this channel.model"
         warnings.warn(

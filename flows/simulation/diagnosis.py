@@ -1,5 +1,7 @@
 """Why a run's check cannot be enforced, and why a run may be of no use though it passes."""
 
+import numpy as np
+
 from ofdmfas.blocks import RadioLink
 from ofdmfas.flows.result import Baseline
 from ofdmfas.flows.scenario import Scenario
@@ -40,7 +42,7 @@ def model_caveats(loop: Loop) -> tuple[str, ...]:
 
 def near_nothing(loop: Loop, mse: float, nothing: float) -> tuple[str, ...]:
     """A warning, if ``mse`` is about what sending ``nothing`` would give."""
-    if not mse > NEARLY_NOTHING * nothing:
+    if not mse > NEARLY_NOTHING * nothing or _lacks_prefix(loop):
         return ()
     problem = loop.problem
     heard = problem.power * tap_powers(problem.channel).sum(1) * problem.antennas
@@ -55,7 +57,7 @@ def near_nothing(loop: Loop, mse: float, nothing: float) -> tuple[str, ...]:
 
 def lost_move(loop: Loop, baseline: Baseline | None) -> tuple[str, ...]:
     """A warning, if fixed antennas did better."""
-    if baseline is None or baseline.gain_db > -LOSS_DB:
+    if baseline is None or baseline.gain_db > -LOSS_DB or _lacks_prefix(loop):
         return ()
     if isinstance(region := loop.problem.region, Ports) and len(region.points) < FEW_PORTS:
         cause = "those stand off the ports, of which there may be too few"
@@ -68,6 +70,12 @@ def lost_move(loop: Loop, baseline: Baseline | None) -> tuple[str, ...]:
         )
     loss = f"the scheme lost {-baseline.gain_db:.2f} dB against the fixed antennas of fpa"
     return (f"{loss}: {_suspect(loop) or cause}",)
+
+
+def _lacks_prefix(loop: Loop) -> bool:
+    """Whether the delays outrun the prefix by far. That has its own warning, and explains all."""
+    delay = np.asarray(loop.problem.channel.delay)[tap_powers(loop.problem.channel) > 0]
+    return loop.formula is not None and delay.max(initial=0) > 2 * loop.scenario.ofdm.cp + 16
 
 
 def _suspect(loop: Loop) -> str | None:

@@ -1,8 +1,9 @@
 """The files that a run leaves in its folder."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -22,6 +23,7 @@ from ofdmfas.model.ports import Ports
 
 RESULT, REPORT = "result.json", "report.html"
 LAYOUT, BY_SUBCARRIER, OVER_TIME = "layout.png", "mse_by_subcarrier.png", "mse_over_time.png"
+CAPTURE_OPTIONS = ("datatype", "scale", "description", "author", "hardware", "start_time")
 KEPT = 2**18  # values in a probe
 
 CAPTIONS: dict[Callable[..., Figure], str] = {
@@ -44,7 +46,15 @@ GRAPH_CAPTION = "Streams are solid. Control connections are dashed, and name wha
 class Outputs:
     """Taps a loop before it runs, and writes up its result afterwards."""
 
-    def __init__(self, loop: Loop, folder: PathLike, *, overwrite: bool, sent: Probe) -> None:
+    def __init__(
+        self,
+        loop: Loop,
+        folder: PathLike,
+        *,
+        overwrite: bool,
+        sent: Probe,
+        capture: Mapping[str, Any],
+    ) -> None:
         self._folder, scenario, self._sent = Path(folder), loop.scenario, sent
         sink = SigMFSink(
             self._folder / "rx",
@@ -53,6 +63,10 @@ class Outputs:
             coupling=scenario.array.coupling,
             warmup=scenario.run.warmup,
             overwrite=overwrite,
+            **{name: value for name, value in capture.items() if name in CAPTURE_OPTIONS},
+            metadata={
+                name: value for name, value in capture.items() if name not in CAPTURE_OPTIONS
+            },
         )
         names = (RESULT, REPORT, LAYOUT, BY_SUBCARRIER, OVER_TIME)
         self._files = [*sink.files(), *(self._folder / name for name in names)]

@@ -91,7 +91,7 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
     scenario = as_scenario(scenario)
     if is_model(paths):
         scenario, paths = scenario.replace(channel={"model": paths}), None
-    given = as_channel(paths, scenario.ofdm)
+    given = as_channel(paths, scenario.ofdm, scenario.file)
     if given:
         users, count = np.shape(given.delay)
         scenario = scenario.replace(channel={"users": users, "paths": count})

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -33,15 +34,19 @@ def run(
     paths: PathsLike = None,
     radio: Radio | None = None,
     out: PathLike | None = None,
+    capture: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> Result:
     """Run the whole chain, on the scenario's channel or on ``paths`` (or their file).
 
     With ``out``, that folder gets the capture, result.json, the pictures and a report.
+    ``capture`` gives its datatype, scale, description, author, hardware, start_time and own keys.
     A ``radio`` takes the place of the channel and the noise. A ``Loop`` that you have tapped or
     spliced runs as it is. Neither has a fixed-antenna baseline.
     """
+    if capture and out is None:
+        raise InputError("a capture is written only into a folder; give out (--out)")
     if isinstance(scenario, Loop):
         if paths is not None or radio is not None:
             raise InputError("a Loop has its channel already; pass paths or a radio to build_loop")
@@ -49,7 +54,9 @@ def run(
     else:
         scenario = as_scenario(scenario)
         if not is_model(paths):
-            paths = as_channel(paths, scenario.ofdm)  # read once, for the baseline too
+            paths = as_channel(
+                paths, scenario.ofdm, scenario.file
+            )  # read once, for the baseline too
         loop = build_loop(scenario, paths=paths, radio=radio)
     keys = loop.scenario.run
     outputs, sent = (
@@ -59,7 +66,7 @@ def run(
     if out is not None:
         from ofdmfas.flows.simulation.outputs import Outputs
 
-        outputs = Outputs(loop, out, overwrite=overwrite, sent=sent)
+        outputs = Outputs(loop, out, overwrite=overwrite, sent=sent, capture=capture or {})
     loop.flowgraph.connect(loop.transmitted, sent)
     early = min(keys.symbols, keys.warmup + BASELINE_SYMBOLS)
     with loop.start() as running, progress_bar(keys.symbols, "symbols", shown=progress) as bar:

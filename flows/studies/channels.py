@@ -12,18 +12,23 @@ from ofdmfas import limits
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
 from ofdmfas.flows.simulation.channels import PathsLike, as_channel, is_model
+from ofdmfas.io.paths.formats.deepmimo import is_scenario
+from ofdmfas.io.paths.options import Reading
+from ofdmfas.io.paths.reader import SUFFIXES
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import Channel
 
 StudyPaths: TypeAlias = PathsLike | Sequence[Channel | PathLike]
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npz", ".mat")
-
 
 def one_a_trial(paths: StudyPaths) -> tuple[Channel | PathLike, ...] | None:
     """A list's items or a folder's path files, in order; None for anything else."""
     if isinstance(paths, str | os.PathLike):
-        return _files_in(Path(paths)) if Path(paths).is_dir() else None
+        return (
+            _files_in(Path(paths))
+            if Path(paths).is_dir() and not is_scenario(Path(paths))
+            else None
+        )
     if not isinstance(paths, Sequence):
         return None
     if not paths or not all(isinstance(item, Channel | str | os.PathLike) for item in paths):
@@ -31,13 +36,15 @@ def one_a_trial(paths: StudyPaths) -> tuple[Channel | PathLike, ...] | None:
     return tuple(paths)
 
 
-def read_channels(paths: Any, trials: int, numerology: Numerology) -> tuple[Channel, ...]:
+def read_channels(
+    paths: Any, trials: int, numerology: Numerology, reading: Reading
+) -> tuple[Channel, ...]:
     """None if they are drawn, one if all trials share it, and else one a trial."""
     if paths is None or is_model(paths):
         return ()
     channels, rays = [], 0
     for item in (one_a_trial(paths) or (paths,))[:trials]:
-        channel = as_channel(item, numerology)
+        channel = as_channel(item, numerology, reading)
         assert channel is not None
         limits.check_elements(paths=(rays := rays + np.size(channel.delay)))
         channels.append(channel)

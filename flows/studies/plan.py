@@ -88,7 +88,9 @@ def make_plan(study: Study) -> Plan:
     for point in points_of(study):
         scenario, keys[point] = point.effective, {}
         hook = bound(study.hook, point.settings, taken) if point.method == "waveform" else None
-        plain = Case(scenario, point.method, channels_at(scenario.ofdm), hook, study.metrics)
+        plain = Case(
+            scenario, point.method, channels_at(scenario.ofdm, scenario.file), hook, study.metrics
+        )
         with _blaming(point):
             _check_case(plain)
         for label, function in schemes.items():

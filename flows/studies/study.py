@@ -221,7 +221,8 @@ def _methods(given: Any) -> tuple[str, ...]:
     return methods
 
 
-def _trials(trials: int, paths: StudyPaths) -> int:
+def _trials(trials: Any, paths: StudyPaths) -> int:
+    trials = int(trials) if isinstance(trials, float) and trials.is_integer() else trials
     check_whole("trials", trials, 1, MOST_ROWS)
     if (listed := one_a_trial(paths)) is None:
         return trials if isinstance(trials, _Usual) else int(trials)

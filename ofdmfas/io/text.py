@@ -19,8 +19,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _SIGNATURES = {
-    b"PK\x03\x04": "an Excel workbook or another zip archive; save it as CSV or plain text",
-    b"\xd0\xcf\x11\xe0": "an Excel or Word document; save it as CSV or plain text",
+    b"PK\x03\x04": "an Excel workbook or another zip archive; name it .xlsx, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an old Excel or Word document; save it as .xlsx or CSV",
     b"\x1f\x8b": "compressed; unpack it first",
     b"\x93NUMPY": "a NumPy array, not text; only data is read from one, if its name ends in .npy",
     b"MATLAB 5.0": "a MATLAB file, not text; only paths are read from one, if it is named .mat",

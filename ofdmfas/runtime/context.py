@@ -39,6 +39,8 @@ class Context:
     latency: int
     push: Callable[[int | None, dict[str, Any]], int]
     assign: Callable[[str, Any], Any]  # takes a tunable set from outside; returns what it is now
+    seed: int
+    trial: int
     open: bool = True
     thread: int | None = None  # that is inside the block at the scheduler's bidding
     tick: int = 0

@@ -63,6 +63,8 @@ class Run:
                 control.latency,
                 functools.partial(self._push, name),
                 functools.partial(self._assign, name),
+                int(seed),
+                int(trial),
             )
             self._nodes[name] = node = Node(name, graph, context)
             context.latency += node.lag

@@ -158,7 +158,7 @@ def test_the_library_reads_the_very_samples_and_the_metadata_tells_the_run(tmp_p
     ]
     for annotation in opened.get_annotations():
         band = annotation["core:freq_lower_edge"], annotation["core:freq_upper_edge"]
-        assert band == (2.99e9, 3.01e9)
+        assert band == (3e9 - 2.5 * 5e6, 3e9 + 1.5 * 5e6)  # subcarriers -2 to 1, each 5 MHz wide
 
 
 def test_the_library_reads_a_collection_and_an_archive(tmp_path):
@@ -242,7 +242,7 @@ def test_nothing_is_replaced_unasked_or_by_a_run_that_cannot_start(tmp_path, for
     [
         ("rx", {"datatype": "ci8"}, "datatype"),
         ("rx", {"layout": "colection"}, "did you mean 'collection'"),
-        ("rx", {"scale": 2}, "scale is for ci16"),
+        ("rx", {"scale": "top"}, "scale, unless it is"),
         ("rx", {"datatype": "ci16", "scale": float("nan")}, "scale"),
         ("rx", {"positions": R[0, :2]}, "2 positions"),
         ("rx", {"positions": R[0] * np.nan}, "finite"),

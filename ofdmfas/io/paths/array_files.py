@@ -1,7 +1,10 @@
 """Named arrays from .npz and .mat files, with no pickle and a limit on how far they expand."""
 
 import io
+import os
 import struct
+import subprocess
+import sys
 import zipfile
 import zlib
 from pathlib import Path
@@ -13,6 +16,8 @@ from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
 from ofdmfas.io.text import MIB, read_bytes
 
+ARRAY_SUFFIXES = (".npz", ".mat")
+MAT_SECONDS = 120
 MAX_BYTES = 256 * MIB  # on disk, and expanded
 
 _MAT_HEADER = 128
@@ -20,7 +25,7 @@ _MAT_COMPRESSED = 15
 
 
 def read_arrays(file: PathLike) -> dict[str, Array]:
-    """The file's arrays by name. The fields of a MATLAB struct count as arrays of their own."""
+    """The file's arrays by name. Those in a MATLAB struct are called "struct.field"."""
     data = read_bytes(file, MAX_BYTES)
     suffix = Path(file).suffix.lower()
     try:
@@ -57,18 +62,19 @@ def _read_npz(file: PathLike, data: bytes) -> dict[str, Array]:
 
 
 def _read_mat(file: PathLike, data: bytes) -> dict[str, Array]:
-    from scipy.io import loadmat  # slow to import, and seldom needed
-
     if data.startswith((b"MATLAB 7.3", b"# Created by Octave", b"\x89HDF")):
         raise InputError(f"{file} is in a format that SciPy does not read; save it with -v7")
     _check_mat_size(file, data)
-    loaded = loadmat(io.BytesIO(data))  # type: ignore[arg-type]  # its stubs leave out streams
-    variables = {name: np.asarray(v) for name, v in loaded.items() if not name.startswith("__")}
-    if len(variables) == 1:
-        (only,) = variables.values()
-        if only.dtype.names and only.size == 1:
-            return {name: np.asarray(only[name].item()) for name in only.dtype.names}
-    return variables
+    # One wrong bit can crash SciPy's reader, so that runs in a process of its own.
+    command = [sys.executable, "-P", str(Path(__file__).with_name("mat_to_npz.py"))]
+    places = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(
+        command, input=data, capture_output=True, timeout=MAT_SECONDS, env=os.environ | places
+    )
+    if done.returncode:
+        said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise ValueError(said[:200] or "SciPy's reader crashed on it")
+    return _read_npz(file, done.stdout)
 
 
 def _check_mat_size(file: PathLike, data: bytes) -> None:

@@ -1,75 +1,71 @@
-"""Paths from a file with one row a path."""
+"""The formats of path files, and the one way to read any of them."""
 
-import cmath
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-import numpy as np
+import attrs
 
-from ofdmfas.arrays import Array
-from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
-from ofdmfas.io.paths.arrays import read_path_arrays
-from ofdmfas.io.paths.columns import build_paths, count_known, find_columns
-from ofdmfas.io.tables.table import Row, Table, place, read_table
+from ofdmfas.io.paths.assembly import assemble
+from ofdmfas.io.paths.formats import arrays, deepmimo, insite, nyusim, qd, sionna, tables
+from ofdmfas.io.paths.options import Reading
+from ofdmfas.io.paths.source import Source
 from ofdmfas.model import Numerology, Paths
 
+# The first that claims a file reads it.
+FORMATS = [module.FORMAT for module in (insite, qd, deepmimo, sionna, nyusim, arrays, tables)]
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npz", ".mat", ".p2m", ".json", ".xlsx")
 
-def read_paths(file: PathLike, *, numerology: Numerology | None = None) -> Paths:
-    """Read a text table with one row a path, or a .npz or .mat file with the same names.
 
-    user                           a number or a name; users are sorted by it
-    gain_re, gain_im               or a complex gain
-    delay_samples                  or delay_s, _ms, _us, _ns, _ps
-    theta_rad, phi_rad             or _deg; or a ray tracer's zenith_rad and azimuth_rad
-    doppler_hz                     optional
+@attrs.frozen(eq=False)
+class Understood:
+    """A file's channel, with its format, its users' names, and what was assumed or left out."""
 
-    ``numerology`` turns seconds into samples and hertz into subcarrier spacings.
+    paths: Paths
+    format: str
+    users: list[str]
+    notes: list[str]
+
+
+def understand(file: PathLike, reading: Reading, numerology: Numerology) -> Understood:
+    source = Source(Path(file), reading, numerology)
+    kind = next(kind for kind in FORMATS if kind.claims(source))
+    paths, users = assemble(kind.read(source), source)
+    return Understood(paths, kind.name, users, list(dict.fromkeys(source.notes)))
+
+
+def read_paths(
+    file: PathLike,
+    *,
+    numerology: Numerology | None = None,
+    node: int | str | None = None,
+    users: Sequence[int | str] | str | None = None,
+    step: int | None = None,
+    facing: float | None = None,
+    remove_delay: bool | str | None = None,
+    normalize: bool | str | None = None,
+    tx_power_dbm: float | None = None,
+    baseband: bool | None = None,
+) -> Paths:
+    """Read a table or arrays of paths, or a file of Wireless InSite, NIST Q-D, DeepMIMO, NYUSIM or
+    Sionna. What is assumed or left out comes as a warning.
+
+    numerology    turns seconds into samples and hertz into subcarrier spacings
+    node          the one with the array, where several could be
+    users         those to take, in this order, as the file names or numbers them
+    step          the time step, counted from 0
+    facing        the azimuth in degrees that the array faces, in place of 90
+    remove_delay  "user" or True starts each user's delays at 0; "common" takes the same off all
+    normalize     "user" or True gives each user a power gain of 1; "common" gives their mean that
+    tx_power_dbm  what was sent, where the file gives the power received
+    baseband      whether the phases already hold the carrier's turn over each delay
     """
-    numerology = numerology or Numerology()
-    if Path(file).suffix.lower() in (".npz", ".mat"):
-        return read_path_arrays(file, numerology)
-    table = read_table(file)
-    header = _find_header(table)
-    source = f"{file}, line {header.line}"
-    columns = find_columns(header.cells, source)
-    if "user" not in columns:
-        raise InputError(
-            f"{source} has no user; add that column, with a number or name in each row"
-        )
-    rows = table.under(header)
-    if not rows:
-        raise InputError(f"{source}: no paths follow the header")
-    table.check_widths(rows, header)
-
-    def where(quantity: str, index: int) -> str:
-        position, name, _ = columns[quantity]
-        return place(table.file, rows[index].line, position, name)
-
-    real = [quantity for quantity in columns if quantity not in ("user", "gain")]
-    numbers = table.numbers(rows, [columns[quantity].position for quantity in real], header)
-    values: dict[str, Array] = dict(zip(real, numbers.T, strict=True))
-    if "gain" in columns:
-        cells = (row.cell(columns["gain"].position) for row in rows)
-        values["gain"] = np.array([_complex(c, where("gain", i)) for i, c in enumerate(cells)])
-    users = [row.cell(columns["user"].position) for row in rows]
-    return build_paths(users, values, columns, where, numerology)
-
-
-def _find_header(table: Table) -> Row:
-    """The row with the most known names. NumPy's ``savetxt`` writes it as a comment."""
-    rows = [*table.rows[:200], *table.comments[:200][::-1]]
-    return max(rows, key=lambda row: count_known(row.cells[:1000]))
-
-
-def _complex(cell: str, where: str) -> complex:
-    # A real number is refused, since a column called gain often holds decibels or a power.
-    text = cell.replace(" ", "").replace(",", ".").replace("i", "j")
-    try:
-        if "j" in text and cmath.isfinite(value := complex(text)):
-            return value
-    except ValueError:
-        pass
-    raise InputError(
-        f"{where}: {cell[:40]!r} is not a complex amplitude such as 0.3-0.1j; "
-        "write one, or use the columns gain_re and gain_im"
-    )
+    picks: dict[str, Any] = {"node": node, "users": users, "step": step, "facing": facing}
+    picks |= {"remove_delay": remove_delay, "normalize": normalize}
+    reading = Reading(**picks, tx_power_dbm=tx_power_dbm, baseband=baseband)
+    found = understand(file, reading, numerology or Numerology())
+    for note in found.notes:
+        warnings.warn(f"{file}: {note}", stacklevel=2)
+    return found.paths

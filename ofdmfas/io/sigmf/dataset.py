@@ -1,6 +1,7 @@
 """One file of samples: where they lie between its headers, and whether all are there."""
 
 import bisect
+import io
 from collections.abc import Mapping
 from pathlib import PurePosixPath, PureWindowsPath
 from typing import IO, Any, Self
@@ -49,7 +50,9 @@ class Dataset:
         fields = document["global"]
         if other := str(fields.get("core:dataset") or ""):
             name = PureWindowsPath(other).name  # it must lie beside the metadata
-            data = store.find(name, beside=key) or data
+            data = store.find(name, beside=key)
+        if data is None and str(fields.get("core:metadata_only")).lower() == "true":
+            data = Stored(meta.label, 0, io.BytesIO)
         if data is None:
             raise InputError(f"the data file {name} is missing beside {meta.label}{_gist(fields)}")
         try:
@@ -61,9 +64,16 @@ class Dataset:
     def finished(self) -> bool:
         return self.metadata.fields.get("ofdmfas:finished") is not False
 
+    @property
+    def has_data(self) -> bool:
+        """False for a recording that is meant to be metadata alone."""
+        return self.data.open is not io.BytesIO
+
     def check(self, *, verify: bool) -> list[str]:
         """What is amiss. With ``verify`` the file is hashed, and damage is refused."""
         label, holds = self.data.label, f"it holds {self.samples:,}"
+        if not self.has_data:
+            return [f"{label} is metadata only, as its core:metadata_only says: it has no samples"]
         if not self.finished:
             return [f"{label} is unfinished, as its run was killed or goes on: {holds} samples"]
         expected = self.metadata.fields.get("core:sha512")
@@ -86,7 +96,23 @@ class Dataset:
             if short:
                 raise InputError(f"{error}. It looks truncated: {reach}") from None
             raise
-        return [damage] if damage else [f"{label} may be truncated: {reach}"] * short
+        notes = [damage] if damage else [f"{label} may be truncated: {reach}"] * short
+        return notes + self._wild_values()
+
+    def _wild_values(self) -> list[str]:
+        """Bytes of another type, taken for floats, have exponents all over their range."""
+        if self.metadata.datatype.component.kind != "f" or self.metadata.spec:
+            return []
+        with reading(self.data.label), self.data.open() as file, np.errstate(all="ignore"):
+            samples = self.read(file, 0, min(self.samples, 2**14 // self.metadata.channels + 1))
+            sizes = abs(samples.view(samples.real.dtype)).ravel()
+        sizes = sizes[(sizes != 0) & np.isfinite(sizes)]
+        if not len(sizes) or (~((sizes > 1e-25) & (sizes < 1e15))).mean() < 0.1:
+            return []
+        return [
+            f"the datatype {self.metadata.datatype.name} looks wrong, as many values are huge or "
+            "tiny; is it of another width or byte order?"
+        ]
 
     def read(self, file: IO[bytes], start: int, count: int) -> Array:
         """Samples (count, channels) from the opened file."""

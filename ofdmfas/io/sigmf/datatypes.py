@@ -61,7 +61,7 @@ class Datatype:
         """The components to store in a complex float or signed format, and the samples clipped."""
         values = np.ascontiguousarray(samples, self.decoded).view(np.finfo(self.decoded).dtype)
         if self.component.kind == "f":
-            return values.astype(self.component, copy=False), 0
+            return (values if scale == 1 else values / scale).astype(self.component, copy=False), 0
         top = self._full_scale
         steps = np.rint(values * (top / scale))
         outside = ~((steps >= -top) & (steps < top))

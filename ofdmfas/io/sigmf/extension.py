@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Real
-from ofdmfas.checks import check_whole
+from ofdmfas.checks import check_number, check_whole, finite_array
 from ofdmfas.errors import InputError
 from ofdmfas.io.sigmf.array_fields import read_coupling
 from ofdmfas.model import Numerology
@@ -39,6 +39,10 @@ def spec_fields(spec: Spec) -> dict[str, Any]:
     fields["ofdmfas:delay"] = spec.delay
     if "pilot_plan" in spec.facts:
         fields["ofdmfas:pilot_plan"] = str(spec.facts["pilot_plan"])
+    if "noise_variance" in spec.facts:
+        fields["ofdmfas:noise_variance"] = float(spec.facts["noise_variance"])
+    if "power" in spec.facts:
+        fields["ofdmfas:pilot_power"] = np.asarray(spec.facts["power"], float).tolist()
     if numerology:
         fields["ofdmfas:numerology"] = attrs.asdict(
             numerology, filter=lambda f, v: f.name in FIRST_FIELDS or bool(v)
@@ -63,6 +67,11 @@ def read_spec(fields: Mapping[str, Any]) -> Spec | None:
     delay = fields.get("ofdmfas:delay", 0)
     check_whole("ofdmfas:delay", delay, -math.inf)
     facts: dict[str, Any] = {"pilot_plan": str(fields.get("ofdmfas:pilot_plan", "turns"))}
+    if (variance := fields.get("ofdmfas:noise_variance")) is not None:
+        check_number("ofdmfas:noise_variance", variance, 0)
+        facts["noise_variance"] = float(variance)
+    if (power := fields.get("ofdmfas:pilot_power")) is not None:
+        facts["power"] = finite_array("ofdmfas:pilot_power", power)
     if coupling := read_coupling(fields):
         facts["coupling"] = coupling
     return Spec(axes, domain="time", numerology=numerology, delay=delay, facts=facts)

@@ -54,6 +54,8 @@ def _target(given: Path) -> Path:
         return found[0]
     if suffix == ARCHIVE and (unpacked := given.parent / f"{stem}{UNPACKED}").is_dir():
         return unpacked
+    if not given.exists() and (inside := given.parent / stem / given.name).is_file():
+        return inside  # as an archive of this name unpacks
     return given if given.is_dir() else _described_by(given, stem)
 
 

@@ -2,7 +2,6 @@
 
 import difflib
 import json
-import math
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, Self
@@ -11,6 +10,7 @@ import attrs
 
 from ofdmfas.checks import check_number, check_whole
 from ofdmfas.errors import InputError
+from ofdmfas.io.sigmf.continuity import breaks
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import OFDMFAS, SPATIAL, read_spec
 from ofdmfas.io.sigmf.storage import Stored, reading
@@ -121,11 +121,13 @@ class Metadata:
             notes.append(f"{datatype.name} states no byte order, and is read as little-endian")
         offset = whole(fields, "core:offset", 0)
         captures = _segments(document, "captures", offset, notes) or [{START: 0}]
-        annotations = _segments(document, "annotations", offset, notes)
+        from_file = any("core:offset" in note for note in notes)
+        annotations = _segments(document, "annotations", offset, notes, from_file)
         notes += _misspelt({*fields, *(key for capture in captures for key in capture)})
         channels = whole(fields, "core:num_channels", 1, low=1)
         check_whole("core:num_channels", channels, 1, CHANNELS)
         rate = _positive(fields, "core:sample_rate")
+        notes += breaks(captures)
         scale = _positive(fields, "ofdmfas:scale") or 1.0
         spec = read_spec({k: _numbers(v) for k, v in fields.items() if k.startswith("ofdmfas:")})
         return cls(fields, captures, annotations, datatype, channels, rate, scale, spec, notes)
@@ -158,7 +160,11 @@ def _check_extensions(declared: Any) -> None:
 
 
 def _segments(
-    document: Mapping[str, Any], section: str, offset: int, notes: list[str]
+    document: Mapping[str, Any],
+    section: str,
+    offset: int,
+    notes: list[str],
+    from_file: bool = False,
 ) -> list[dict[str, Any]]:
     found = document.get(section) or []
     items = [found] if isinstance(found, dict) else found  # MATLAB unwraps a list of one
@@ -171,12 +177,28 @@ def _segments(
             item[START] = whole(item, START, offset)
         except InputError as error:
             raise InputError(f"{section}[{index}]: {error}") from None
-    if min((item[START] for item in items), default=math.inf) < offset:
+    # Some tools state an offset, and count from the file all the same.
+    ends = [item[START] + 1 if section == "captures" else _end(item) for item in items]
+    if ends and (min(ends) if section == "captures" or from_file else max(ends)) <= offset:
         notes.append(f"{section} start before core:offset, and are taken to count from the file")
     else:
-        for item in items if offset else ():
-            item[START] -= offset
+        items = [item for item in items if _shifted(item, offset)]
     return sorted(items, key=lambda item: item[START])
+
+
+def _end(item: Mapping[str, Any]) -> int:
+    return int(item[START] + whole(item, "core:sample_count", 1))
+
+
+def _shifted(item: dict[str, Any], offset: int) -> bool:
+    """Count from the file's first sample, and cut off what lies before it. False if all does."""
+    item[START] -= offset
+    if item[START] < 0 and item.get("core:sample_count") is not None:
+        item["core:sample_count"] = _end(item)
+        if item["core:sample_count"] <= 0:
+            return False
+    item[START] = max(item[START], 0)
+    return True
 
 
 def _misspelt(keys: set[str]) -> list[str]:

@@ -12,6 +12,7 @@ from ofdmfas.arrays import Array, Complex, Mask
 from ofdmfas.checks import check_number, check_whole
 from ofdmfas.errors import InputError
 from ofdmfas.files import PathLike
+from ofdmfas.io.sigmf.continuity import disagreements
 from ofdmfas.io.sigmf.dataset import Dataset
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import channels_and_samples
@@ -91,6 +92,8 @@ class Recording:
         """Keep the files open for many calls of ``read(start, count)``."""
 
         def read(start: int, count: int) -> Array:
+            if not all(dataset.has_data for dataset in self._datasets):
+                raise InputError(f"{self.path} is metadata only, and has no samples to read")
             check_whole("start", start, 0, self.samples)
             check_whole("count", count, 0)
             count = min(count, self.samples - start)
@@ -214,6 +217,7 @@ class Recording:
                     "channels of one stream; open one of them"
                 )
             notes += dataset.metadata.notes + dataset.check(verify=self._verify)
+        notes += disagreements([dataset.metadata.captures for dataset in self._datasets])
         if any(d.finished and d.samples != self.samples for d in self._datasets):
             notes.append(f"the recordings differ in length; {self.samples:,} samples are in all")
         if clipped := self.metadata.get("ofdmfas:clipped"):

@@ -84,8 +84,12 @@ class Store:
     def find(self, name: str, beside: str = "") -> Stored | None:
         """The file of this name; in an archive, the one in the folder of ``beside`` comes first."""
         if self.members is None:
-            path = self.path / name
-            if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises on long names)
+            # An archived collection of 0.1.0 unpacks to a folder for each of its parts.
+            apart = bool(beside) and not name.endswith(DATA)
+            folders = [str(PurePosixPath(beside).parent), *[Path(name).stem] * apart]
+            paths = (self.path / folder / name for folder in folders)
+            path = next(filter(os.path.isfile, paths), None)  # Path.is_file raises on long names
+            if path is None:
                 return None
             return Stored(str(path), path.stat().st_size, lambda: path.open("rb"))
         if near := self.members.get(str(PurePosixPath(beside).parent / name)):
@@ -97,7 +101,9 @@ class Store:
 
     def key(self, file: Stored) -> str:
         """The path of a file within the store."""
-        return Path(file.label).name if self.members is None else file.label[len(f"{self.path}/") :]
+        if self.members is None:
+            return Path(file.label).relative_to(self.path).as_posix()
+        return file.label[len(f"{self.path}/") :]
 
     def listing(self) -> list[str]:
         """The paths within the store, without hidden files such as those that macOS adds."""
@@ -146,15 +152,13 @@ def _member(archive: Path, name: str, size: int, opener: Opener) -> tuple[str, S
 
 
 def pack(files: Iterable[Path], archive: Path) -> None:
-    """Write an archive, each recording in a folder of its name. Equal files give equal bytes."""
+    """Write an archive that unpacks to one folder of its name. Equal files give equal bytes."""
     with (
         atomic(archive) as temporary,
         tarfile.open(temporary, "w", format=tarfile.PAX_FORMAT) as tar,
     ):
         for path in files:
-            member = tarfile.TarInfo(
-                path.name if path.suffix == COLLECTION else f"{path.stem}/{path.name}"
-            )
+            member = tarfile.TarInfo(f"{split(archive.name)[0]}/{path.name}")
             member.size = path.stat().st_size
             with path.open("rb") as file:
                 tar.addfile(member, file)

@@ -27,7 +27,8 @@ class Timeline:
     current  the sorted names of the tags that are set
     """
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, began: str | None = None) -> None:
+        self._began = began
         self._channels, self._tick_samples = channels_and_samples(spec)
         self._numerology = any_numerology(spec)
         self.spatial = list(spec.axes)[:-1] == ["antenna"] and self._numerology is not None
@@ -75,6 +76,8 @@ class Timeline:
             if tick >= max(ticks, 1):
                 return
             segment: dict[str, Any] = {"core:sample_start": tick * self._tick_samples}
+            if self._began and not tick:
+                segment["core:datetime"] = self._began
             if self._numerology:
                 segment["core:frequency"] = float(self._numerology.carrier_hz)
                 if positions is not None:
@@ -86,8 +89,11 @@ class Timeline:
         """One annotation for each unbroken span of a tag within the first ``ticks`` ticks."""
         band = {}
         if grid := self._numerology:
-            centre, half = float(grid.carrier_hz), float(grid.bandwidth_hz) / 2
-            band = {"core:freq_lower_edge": centre - half, "core:freq_upper_edge": centre + half}
+            used, spacing = grid.indices[grid.active], grid.bandwidth_hz / grid.subcarriers
+            low, high = (
+                grid.carrier_hz + spacing * n for n in (used.min() - 0.5, used.max() + 0.5)
+            )
+            band = {"core:freq_lower_edge": float(low), "core:freq_upper_edge": float(high)}
         for span in self._spans:
             if span.start >= ticks:
                 return

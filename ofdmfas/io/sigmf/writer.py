@@ -18,6 +18,8 @@ from ofdmfas.io.sigmf import side_files
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import OFDMFAS, SPATIAL, channels_and_samples, spec_fields
 from ofdmfas.io.sigmf.output import Appender, Extent, Names, Reserve
+from ofdmfas.io.sigmf.provenance import extensions_of
+from ofdmfas.io.sigmf.rescaling import rescale
 from ofdmfas.io.sigmf.storage import DATA, META, pack
 from ofdmfas.io.sigmf.timeline import Timeline
 from ofdmfas.runtime import Spec, Update
@@ -62,21 +64,26 @@ class CaptureWriter:
         spec: Spec,
         *,
         datatype: Datatype,
-        scale: float | None,
+        scale: float | str | None,
+        began: str | None,
         pilots: Complex | None,
         positions: Real | None,
         fields: Mapping[str, Any],
         overwrite: bool,
     ) -> None:
+        # The peak is known only at the end, so until then the samples are kept as floats.
+        self._final = datatype if scale == "peak" else None
+        if isinstance(scale, str):
+            datatype, scale = Datatype.parse("cf64_le" if "64" in datatype.name else "cf32_le"), 1.0
         self._names, self._spec, self._datatype, self._pilots = names, spec, datatype, pilots
         self._fields, self._overwrite = fields, overwrite
         self._channels, self._tick_samples = channels_and_samples(spec)
         self._integer = datatype.component.kind != "f"
-        self.scale = scale if self._integer else 1.0
+        self.scale = scale if self._integer else scale or 1.0
         self._scale_ticks = math.ceil(SCALE_SAMPLES / (self._channels * self._tick_samples))
         self._held: list[Ticks] = []
         self._held_ticks, self._peak = 0, 0.0
-        self._timeline = Timeline(spec)
+        self._timeline = Timeline(spec, began)
         self._timeline.move(0, positions)
         self._files: dict[str, Appender] = {}  # by data file's name or side file's kind
         self._progress = _Progress()
@@ -227,6 +234,8 @@ class CaptureWriter:
             file.close(self._progress.extents.get(key))
         if not self._progress.extents:
             return
+        if self._final:
+            self._to_full_scale(self._final)
         self._describe(finished=True)
         if names.archived:
             files = [path for path in names.loose if path.exists()]
@@ -240,6 +249,13 @@ class CaptureWriter:
                 path.unlink()
             with suppress(OSError):  # somebody has put other files there
                 names.folder.rmdir()
+
+    def _to_full_scale(self, datatype: Datatype) -> None:
+        files = [self._names.folder / f"{name}{DATA}" for name in self._names.recordings]
+        self.scale, extents = rescale(files, self._datatype, datatype)
+        changed = {file.name: extent for file, extent in zip(files, extents, strict=True)}
+        self._progress = attrs.evolve(self._progress, extents={**self._progress.extents, **changed})
+        self._datatype, self._integer = datatype, datatype.component.kind != "f"
 
     def _describe(self, *, finished: bool) -> None:
         """Write each recording's metadata, and then the collection's."""
@@ -263,17 +279,31 @@ class CaptureWriter:
             "core:num_channels": 1 if names.members else self._channels,
             "core:offset": 0,
             "core:recorder": f"ofdmfas {__version__}",
-            "core:extensions": [OFDMFAS, SPATIAL] if spatial else [OFDMFAS],
+            "core:extensions": [OFDMFAS, *[SPATIAL] * spatial, *extensions_of(self._fields)],
             **spec_fields(self._spec),
             **self._fields,
             "ofdmfas:tags": sorted(self._timeline.tags),
             "ofdmfas:finished": finished,
         }
         if names.members:
-            fields["core:collection"] = names.stem
+            axes = list(self._spec.axes)[:-1]
+            place = dict(
+                zip(
+                    axes,
+                    map(int, np.unravel_index(index, self._spec.shape[:-1] or 1)),
+                    strict=False,
+                )
+            )
+            which = ", ".join(f"{axis} {number}" for axis, number in place.items())
+            said = "; ".join(filter(None, [fields.get("core:description"), which]))
+            fields |= {
+                "core:collection": names.stem,
+                "ofdmfas:channel": place,
+                "core:description": said,
+            }
         if spatial:
             fields |= {"spatial:num_elements": self._channels, "spatial:channel_index": index}
-        if self._integer:
+        if self._integer or self.scale != 1:
             fields |= {"ofdmfas:scale": self.scale, "ofdmfas:clipped": progress.clipped}
         files = {
             key: {"bytes": extent.size, "sha512": extent.digest.hexdigest()} if finished else {}

@@ -1,213 +1,224 @@
-"""Which rows and columns of a data table are values, and which only name them."""
+"""Whether a data table has a row a user, a row a user and time, or a row a time."""
 
 import re
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from ofdmfas.errors import InputError
-from ofdmfas.io.tables.labels import (
-    counts_up,
-    even_step,
-    heads_index,
-    heads_names,
-    is_quantity,
-    is_text,
-    is_wordy,
+import attrs
+
+from ofdmfas.errors import InputError, listed
+from ofdmfas.io.tables.header import Body
+from ofdmfas.io.tables.labels import one_spelling
+from ofdmfas.io.tables.roles import Roles, find_roles, refuse_numbering
+from ofdmfas.io.tables.table import plain_name
+from ofdmfas.io.tables.times import in_order, may_count_time, moments
+
+Columns: TypeAlias = str | int | Sequence[str | int] | None
+
+SHAPES = ("rows", "long", "wide")
+_QUANTITIES = re.compile(
+    r"t|temp\w*|rh|ah|hum\w*|p|press\w*|pm|co|no|nox|o|so|voc|tvoc|light|lux|volt\w*|current|power|"
+    r"energy|wind\w*|speed|rain\w*|level|flow|batt\w*|rssi|snr|lat\w*|lon\w*|alt\w*|load|price"
 )
-from ofdmfas.io.tables.numerals import is_number
-from ofdmfas.io.tables.table import Row, Table, place, plain_name
 
-_SUMMARY = re.compile(r"(grand)?totals?|sum|mean|average")
-_DECIMAL_COMMA = re.compile(r"[-+]?(\d+|\d{1,3}([.\s]\d{3})+)(,\d+([eE][-+]?\d+)?)?")
+
+@attrs.frozen(kw_only=True)
+class Told:
+    """The options of ``read_data`` that say what the columns are."""
+
+    names: bool | None
+    layout: str | None
+    user: str | int | None
+    time: Columns
+    values: Columns
 
 
 class Layout(NamedTuple):
-    """The users' rows, the columns of their values, and the header and name column, if any."""
+    """One of ``SHAPES``, and the columns of the users' names, the times and the values."""
 
-    rows: list[Row]
-    columns: list[int]
-    header: Row | None
-    names: int | None
+    shape: str
+    user: int | None
+    time: list[int]
+    values: list[int]
 
 
-def find_layout(table: Table, header: bool | None, names: bool | None) -> Layout:
-    """Sort the table's cells. Where the options say ``None``, it must be plain from the cells."""
-    rows = _without_titles(table)
-    top = _find_header(table, rows, header)
-    if table.guessed and table.separator == "," and not (top and len(top.cells) > 1):
-        _refuse_split_decimals(table, table.under(top) if top else rows)
-    if top:
-        rows = table.under(top)
-        if not rows:
-            raise InputError(f"{table.file}: no row of numbers follows line {top.line}")
-        # R leaves out the heading of its row names.
-        if all(len(row.cells) == len(top.cells) + 1 and is_text(row.cells[0]) for row in rows):
-            top = Row(top.line, ["", *top.cells])
-    model = top or max(rows, key=lambda row: len(row.cells))
-    table.check_widths(rows, model)
-    used = range(min(map(_indent, [model, *rows])), len(model.cells))
-    labels = _label_columns(table, rows, used, top, names)
-    columns = [column for column in used if column not in labels]
-    if not columns:
+def find_layout(body: Body, told: Told, notes: list[str]) -> Layout:
+    """What the user has not told must be plain from the table."""
+    roles = find_roles(body, told.names)
+    user, time, values = (_columns(body, given) for given in (told.user, told.time, told.values))
+    time = time or [column for column in roles.times if column not in user + values]
+    if not (time or user) and told.layout != "rows" and _first_is_time(body, told, roles):
+        time = [body.used[0]]
+    labels = [column for column in roles.labels if column not in time + values]
+    taken = {*user, *time, *labels, *roles.times, *roles.empty}
+    columns = values or [column for column in body.used if column not in taken]
+    if time and not user:  # beside times, a count of the rows names nobody
+        labels = [column for column in labels if column not in roles.indexes]
+    layout = _shape(body, told, roles, Layout("", next(iter(user), None), time, columns), labels)
+    if not layout.values:
         raise InputError(
-            f"{table.file} has no column of numbers; give each user a row of them, separated by "
-            "commas, semicolons or tabs"
+            f"{body.table.file} has no column of numbers; give each user a row of them, separated "
+            "by commas, semicolons or tabs"
         )
-    layout = Layout(rows, columns, top, labels[0] if labels else None)
-    _check_one_row_a_user(table, layout)
+    in_use = {layout.user, *(layout.time if layout.shape != "rows" else ())}
+    kinds = {"times": roles.times, "serial numbers": roles.serials, "empty": roles.empty}
+    for kind, found in kinds.items():
+        if not values and (unused := [column for column in found if column not in in_use]):
+            notes.append(f"left out as {kind}: {listed(map(body.name, unused))}")
+    if layout.shape == "rows" and layout.user is None and layout.time and told.layout is None:
+        notes.append("each row is taken for a user; if each column is one, pass layout='wide'")
     return layout
 
 
-def _check_one_row_a_user(table: Table, layout: Layout) -> None:
-    rows, columns, header, names = layout
-    if names is not None:
-        if _SUMMARY.fullmatch(plain_name(last := rows[-1].cell(names))):
-            raise InputError(
-                f"{table.file}, line {rows[-1].line}: {last!r} looks like a summary of the rows "
-                "above; delete the row, or rename it if it is a user"
-            )
-        lines: dict[str, int] = {}
-        for row in rows if header and plain_name(header.cell(names)).startswith("user") else []:
-            if (name := row.cell(names)) and lines.setdefault(name, row.line) != row.line:
-                raise InputError(
-                    f"{table.file}, lines {lines[name]} and {row.line} are both user {name!r}; "
-                    "put all of a user's values in one row"
-                )
-    if header and all(re.fullmatch(r"user\d+", plain_name(header.cell(c))) for c in columns):
-        raise InputError(
-            f"{table.file}, line {header.line}: the columns are headed as users; transpose the "
-            "table, so that each user has a row"
-        )
-    if all(len(row.cells) == 1 for row in rows):
-        filled = {row.line for row in table.rows + table.comments}
-        for line in range((header or rows[0]).line, rows[-1].line):
-            if line not in filled:
-                raise InputError(
-                    f"{place(table.file, line, 0)}: in a single column, a blank line may be "
-                    "an empty cell; fill it in, or delete the line"
-                )
+def _first_is_time(body: Body, told: Told, roles: Roles) -> bool:
+    """Whether a first column of hours, steps or weekdays stands beside a column for each user."""
+    first, others = body.used[0], list(body.used[1:])
+    counts, labels = may_count_time(body.heading(first)), first in roles.labels
+    if told.layout is not None:
+        return told.layout == "wide" and (counts or labels)
+    if told.names is not None or _repeats(body, [first]) or set(roles.labels) - {first}:
+        return False
+    if _headed_as_users(body, others):
+        return counts or labels
+    return counts and (labels or (_rises(body, first) and _one_family(body, others)))
 
 
-def _indent(row: Row) -> int:
-    return next((column for column, cell in enumerate(row.cells) if cell), 0)
+def _shape(body: Body, told: Told, roles: Roles, found: Layout, labels: list[int]) -> Layout:
+    _, user, time, values = found
+    name = next(iter(labels), None) if user is None else user
+    if told.layout in ("rows", "wide"):
+        return Layout(told.layout, name if told.layout == "rows" else None, time, values)
+    only_remarks = (
+        time and not roles.named and not _repeats(body, time) and _one_family(body, values)
+    )
+    if user is not None or told.layout == "long":
+        return _with_names(body, told, roles, found, labels)
+    if labels and not (only_remarks and labels[0] > time[0] and _repeats(body, labels[:1])):
+        return _with_names(body, told, roles, found, labels)
+    if not time:
+        if _headed_as_users(body, values):
+            return Layout("wide", None, [], values)
+        if told.names is None and told.values is None and len(body.used) > 1:
+            refuse_numbering(body)
+        return Layout("rows", None, [], values)
+    if _may_hide_a_user(body, time, values):
+        raise _ask(body, "it has times, but does not show whose each row is")
+    if _headed_as_users(body, values) or told.time is not None:
+        return Layout("wide", None, time, values)
+    unlike = len(values) < 2 or _unlike_quantities(body, values)
+    return Layout("rows" if unlike else "wide", None, time, values)
 
 
-def _without_titles(table: Table) -> list[Row]:
-    """From the header on, or from the first values if there is none."""
-    rows = table.rows
-    width = max(len(row.cells) for row in rows[-2:])
-    for index, (row, below) in enumerate(pairwise(rows)):
-        first = row.cells[_indent(row)]
-        if len(row.cells) < width and is_wordy(row) and len(row.cells) - _indent(row) == 1:
-            continue
-        is_title = is_text(first) and not heads_names(first)
-        if is_title and table.separator == " " and len(row.cells) != width and is_wordy(row):
-            continue
-        # Any other row of several cells is a title only if a header follows it.
-        if len(row.cells) < width:
-            is_title &= any(is_wordy(r) and len(r.cells) >= width for r in rows[index + 1 :][:20])
-        else:
-            apart = below.line > row.line + 1 or heads_names(below.cells[0])
-            is_title &= apart and is_wordy(row) and is_wordy(below)
-        if not is_title:
-            return rows[index:]
-    return rows[-1:]
+def _with_names(body: Body, told: Told, roles: Roles, found: Layout, labels: list[int]) -> Layout:
+    """Some column of names repeats, or the user has said which one is theirs."""
+    _, user, time, values = found
+    candidates = (
+        [user] if user is not None else [c for c in roles.named if c in labels][:1] or labels
+    )
+    if not candidates:
+        raise _ask(body, "no column of it names the users")
+    if not _repeats(body, candidates[:1]) and told.layout is None:
+        return Layout("rows", candidates[0], time, values)
+    if not time and told.values is None:
+        counters = [column for column in values if may_count_time(body.heading(column))]
+        time = [
+            c for c in counters if _repeats(body, [c]) and not _repeats(body, [candidates[0], c])
+        ][:1]
+        values = [column for column in values if column not in time]
+    if not time and told.layout is None:
+        if user is None and not roles.named:  # such as a column of cities
+            return Layout("rows", candidates[0], time, values)
+        raise _ask(body, _twice(body, candidates[0]))
+    if len(candidates) > 1:
+        fitting = [column for column in candidates if not _repeats(body, [column, *time])]
+        if len({len(set(body.cells(column))) for column in fitting}) > 1:
+            raise _ask(body, f"any of {listed(map(body.name, fitting))} may name the users")
+        candidates = fitting or candidates
+    return Layout("long", candidates[0], time, values)
 
 
-def _refuse_split_decimals(table: Table, body: list[Row]) -> None:
-    """One column with decimal commas has no separator to tell it from two columns."""
-    if all(len(row.cells) <= 2 and _DECIMAL_COMMA.fullmatch(",".join(row.cells)) for row in body):
-        for row in body:
-            if len(row.cells) == 2:
-                raise InputError(
-                    f"{table.file}, line {row.line}: {','.join(row.cells)} may be one number or "
-                    "two; for one, make sep=; the first line of the file, and for two, add a "
-                    "header that names both"
-                )
+def _columns(body: Body, given: Columns) -> list[int]:
+    """By heading, or else by number from 1."""
+    found = []
+    for item in [] if given is None else [given] if isinstance(given, str | int) else given:
+        exact = [c for c in body.used if isinstance(item, str) and body.heading(c) == item]
+        alike = [
+            c
+            for c in body.used
+            if isinstance(item, str) and plain_name(body.heading(c)) == plain_name(item)
+        ]
+        numbered = [c for c in body.used if str(c + 1) == str(item)]
+        if len(fits := exact or alike or numbered) != 1:
+            known = listed(map(body.name, body.used), 12)
+            raise InputError(f"{body.table.file} has no single column {item!r}; it has {known}")
+        found += fits
+    return found
 
 
-def _find_header(table: Table, rows: list[Row], stated: bool | None) -> Row | None:
-    first, below = rows[0], rows[1:]
-    if stated is not None:
-        return first if stated else None
-    cells = first.cells[_indent(first) :]
-    if is_wordy(first) or (heads_names(cells[0]) and below):
-        return first
-    if below and _indent(first) == _indent(below[0]) + 1:  # an empty corner
-        corner = [row.cell(_indent(first) - 1) for row in below]
-        if all(map(is_text, corner)) or corner == [str(k) for k in range(len(below))]:
-            if not even_step(cells):  # it may as well be a user with no name
-                raise _header_in_doubt(table, first, cells)
-            return first
-    if table.separator != " ":  # NumPy's savetxt writes the header as a comment
-        for comment in table.comments:
-            fits = len(comment.cells) == len(first.cells) > 1
-            if comment.line == first.line - 1 and fits and is_wordy(comment):
-                return comment
-    start = _indent(first) + is_text(cells[0])
-    if counts_up(first.cells[start:], [row.cells[start:] for row in below]):
-        raise _header_in_doubt(table, first, first.cells[start:])
-    return None
+def _repeats(body: Body, columns: list[int]) -> bool:
+    keys = [tuple(one_spelling(row.cell(column)) for column in columns) for row in body.rows]
+    filled = [key for key in keys if any(key)]
+    return len(set(filled)) < len(filled)
 
 
-def _header_in_doubt(table: Table, row: Row, cells: list[str]) -> InputError:
-    return InputError(
-        f"{table.file}, line {row.line}: {_sample(cells)} may be headings or a user's values; if "
-        "headings, delete them or put a letter before each, and if values, add a header above "
-        "(in Python, pass header=True or False)"
+def _rises(body: Body, column: int) -> bool:
+    numbers = moments(body.cells(column)) or []
+    return len(numbers) > 1 and numbers == sorted(set(numbers))
+
+
+def _headed_as_users(body: Body, columns: list[int]) -> bool:
+    headings = [plain_name(body.heading(column)) for column in columns]
+    return bool(headings) and all(re.fullmatch(r"user\d+", heading) for heading in headings)
+
+
+def _one_family(body: Body, columns: list[int]) -> bool:
+    """Whether the headings are one name, numbered."""
+    return (
+        bool(body.header)
+        and len(columns) > 1
+        and len({re.sub(r"\d+", "#", body.heading(c)) for c in columns}) == 1
     )
 
 
-def _label_columns(
-    table: Table, rows: list[Row], used: range, header: Row | None, stated: bool | None
-) -> list[int]:
-    """The columns that hold no values, the one with the users' names first."""
-    first = used[0]
-    named, text, indexes = [], [], []
-    for column in used if header else dict.fromkeys([first, used[-1]]):
-        cells = [row.cell(column) for row in rows]
-        heading = header.cell(column) if header else ""
-        if _is_notes(cells, is_headed=bool(heading) or column == first):
-            text.append(column)
-        if not header or (stated is False and column == first):
-            continue
-        # Id may be a current and NO a gas, so the cells must agree with such a heading.
-        if heads_names(heading):
-            if column == first or all(cell.isdecimal() or is_text(cell) for cell in cells):
-                named.append(column)
-        elif heads_index(heading):
-            if all(map(str.isdecimal, cells)) and (column == first or even_step(cells) == 1):
-                indexes.append(column)
-        elif column == first and not heading:
-            indexes.append(column)
-    if stated is False and first in text:
-        text.remove(first)
-    labels = list(dict.fromkeys([first] * bool(stated) + named + text + indexes))
-    if stated is None and not labels and len(used) > 1:
-        _refuse_numbering(table, rows, used, header)
-    return labels
+def _unlike_quantities(body: Body, columns: list[int]) -> bool:
+    """Whether the headings name things that cannot be added up, such as temperature and CO."""
+    kinds = set()
+    for heading in map(body.heading, columns):
+        words = re.findall(r"[^\W\d_]+", heading.casefold())
+        unit = re.search(r"[(\[](.*)[)\]]\s*$", heading)
+        kinds.add((next(filter(_QUANTITIES.fullmatch, words), ""), unit and unit[1]))
+    return (
+        len({quantity for quantity, _ in kinds} - {""}) > 1
+        or len({u for _, u in kinds} - {None}) > 1
+    )
 
 
-def _is_notes(cells: list[str], *, is_headed: bool) -> bool:
-    """Whether a column holds only text. Without a heading, one cell of it may be a slip."""
-    if any(map(is_number, cells)) or any(map(is_quantity, cells)):
-        return False
-    return sum(map(is_text, cells)) > (0 if is_headed else 1)
+def _may_hide_a_user(body: Body, time: list[int], values: list[int]) -> bool:
+    """Whether times recur or jump about, or an unheaded column could be the users' numbers."""
+    times = [" ".join(row.cell(column) for column in time) for row in body.rows]
+    if len(set(times)) < 0.9 * len(times) or not in_order(
+        [when for when in times if when[:1].isdigit()]
+    ):
+        return True
+    whole = (c for c in values if all(map(str.isdecimal, body.cells(c))) and _repeats(body, [c]))
+    return not body.header and next(whole, None) is not None
 
 
-def _refuse_numbering(table: Table, rows: list[Row], used: range, header: Row | None) -> None:
-    first = used[0]
-    if header and len({re.sub(r"\d", "", header.cell(column)) for column in used[:2]}) == 1:
-        return  # x1 beside x2
-    cells, *others = ([row.cell(column) for row in rows] for column in used[:9])
-    if len(rows) > 2 and counts_up(cells, others):
-        raise InputError(
-            f"{place(table.file, rows[0].line, first)}: {_sample(cells)} may number the users or "
-            "be values; if they are the users, head this column user, and if values, add a column "
-            "of names (in Python, pass names=True or False)"
-        )
+def _twice(body: Body, user: int) -> str:
+    lines: dict[str, int] = {}
+    twice = (
+        r
+        for r in body.rows
+        if r.cell(user) and lines.setdefault(one_spelling(r.cell(user)), r.line) != r.line
+    )
+    row = next(twice)
+    name = row.cell(user)
+    return f"lines {lines[one_spelling(name)]} and {row.line} are both user {name!r}"
 
 
-def _sample(cells: Sequence[str]) -> str:
-    return ", ".join(cells[:3]) + (", ..." if len(cells) > 3 else "")
+def _ask(body: Body, doubt: str) -> InputError:
+    return InputError(
+        f"{body.table.file}: {doubt}. Say which columns hold what, by heading or by number from 1, "
+        "with user=, time= and values=; or pass layout='rows' if each row is a user, layout='wide' "
+        "if each column is, or layout='long' to take each user's rows in their order"
+    )

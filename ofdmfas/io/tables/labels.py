@@ -1,23 +1,46 @@
 """Signs that a data table's cells are labels rather than values."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from itertools import islice, pairwise
+from typing import TypeAlias
 
 from ofdmfas.io.tables.numerals import is_missing, is_number
 from ofdmfas.io.tables.table import Row, plain_name
+
+NameKey: TypeAlias = tuple[str | int, ...]
 
 # These two match a heading's plain name. pandas calls its index "Unnamed: 0" once read back.
 _NAME_HEADING = re.compile(
     r"(user|ue|name|sensor|node|device|client|worker|agent|station)(id|name|index|no|number)?|id"
 )
 _INDEX_HEADING = re.compile(r"index|idx|row|no|nr|unnamed0\d?")
+_SERIAL_HEADING = re.compile(
+    r"(serial|mote|meter|home|house|household|location|site|room|patient|subject|customer|account)"
+    r"(id|no|nr|num|number)|serial|sn|mote|location|imei|mac|eui|deveui|uid|uuid|barcode|zip|postcode"
+)
 # Text that is meant as a value, and must not be passed over as a name or a note.
 _QUANTITY = re.compile(
     r"\W{0,3}\d[\d., ]*(e[-+]?\d+)?\s?[^\d]{0,6}|\(?[-+\d.e]+[ij]\)?|true|false|yes|no",
     re.IGNORECASE,
 )
 _DATE = re.compile(r"\d{1,2}\.\d{1,2}\.\d{2,4}")
+
+
+def one_spelling(name: str) -> str:
+    """The same for every way in which Unicode can write a name."""
+    return name if name.isascii() else unicodedata.normalize("NFKC", name)
+
+
+def name_key(name: str) -> NameKey:
+    """Text and numbers in turn, without case, so that ue2 comes before UE10 and 1.0 is 1."""
+    name = one_spelling(name)
+    with_decimals = re.fullmatch(r"\+?\d+[.,]\d*(e[-+]?\d\d?)?", name, re.IGNORECASE)
+    if with_decimals and (number := float(name.replace(",", "."))).is_integer():
+        name = str(int(number))
+    parts = re.split(r"(\d{1,1000})", " ".join(name.casefold().split()))
+    return tuple(int(part) if odd % 2 else part for odd, part in enumerate(parts))
 
 
 def is_text(cell: str) -> bool:
@@ -41,6 +64,19 @@ def is_wordy(row: Row) -> bool:
 def heads_names(heading: str) -> bool:
     """Whether the heading is a word for the users."""
     return bool(_NAME_HEADING.fullmatch(plain_name(heading)))
+
+
+def heads_rows(heading: str) -> bool:
+    """Whether the heading is a word for what each row is of."""
+    return plain_name(heading) in ("sample", "subject", "participant", "voter", "site", "specimen")
+
+
+def heads_serials(heading: str) -> bool:
+    """Whether whole numbers under this heading would name things, and not measure them."""
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", heading)
+    return bool(_SERIAL_HEADING.fullmatch(plain_name(heading))) or (
+        len(words) > 1 and words[-1].lower() in ("id", "serial", "sn")
+    )
 
 
 def heads_index(heading: str) -> bool:

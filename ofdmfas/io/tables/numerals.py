@@ -10,6 +10,7 @@ from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
 
 EMPTY = "the cell is empty; fill it in, or delete the row"
+NOT_FINITE = "is not a finite number; put one in, or delete the row"
 
 
 def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -113,5 +114,5 @@ def _fault(cell: str) -> str:
     if not cell:
         return EMPTY
     if is_missing(cell):
-        return f"{cell} is not a finite number; put one in, or delete the row"
+        return f"{cell} {NOT_FINITE}"
     return f"{cell[:40]!r} is not a number; write a plain one, such as -1.5e-3, with no unit"

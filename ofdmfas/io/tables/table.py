@@ -1,16 +1,19 @@
 """Splitting a text table into rows and cells, whichever program saved it."""
 
 import csv
+import math
 import re
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import attrs
 
 from ofdmfas.arrays import Real
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, listed, printable
 from ofdmfas.files import PathLike
 from ofdmfas.io.tables.numerals import EMPTY, is_missing, is_number, parse_numbers
+from ofdmfas.io.tables.workbook import WORKBOOKS, read_sheet
 from ofdmfas.io.text import MIB, read_text
 
 MAX_BYTES = 256 * MIB
@@ -45,6 +48,7 @@ class Table:
     comments: list[Row]
     separator: str
     guessed: bool  # the separator was not stated
+    hashed: list[Row] = attrs.Factory(list)  # comments with no space after their #, kept whole
 
     def numbers(
         self,
@@ -52,8 +56,12 @@ class Table:
         columns: Sequence[int],
         header: Row | None,
         names: int | None = None,
+        gaps: bool = False,
     ) -> Real:
-        """The finite numbers in these cells. ``header`` and the ``names`` column serve messages."""
+        """The finite numbers in these cells. ``header`` and the ``names`` column serve messages.
+
+        With ``gaps``, a cell that is empty or says so gives NaN.
+        """
 
         def where(index: int) -> str:
             row, column = divmod(index, len(columns))
@@ -68,19 +76,53 @@ class Table:
             cells += [padded[column] for column in columns]
         # Semicolons separate where the comma is taken for decimals.
         usual = "," if self.separator == ";" else "."
-        return parse_numbers(cells, usual, where).reshape(len(rows), len(columns))
+        absent = [index for index, cell in enumerate(cells) if is_missing(cell)] if gaps else []
+        for index in absent:
+            cells[index] = "0"
+        values = parse_numbers(cells, usual, where)
+        values[absent] = math.nan
+        return values.reshape(len(rows), len(columns))
 
     def under(self, header: Row) -> list[Row]:
         """The rows below a header, without its repeats, which joined files have."""
         rows = [row for row in self.rows if row.line > header.line]
         if not any(map(is_number, header.cells)):  # or a user's values could equal it
             rows = [row for row in rows if row.cells != header.cells]
-        if len(rows) > 1 and _is_prose(rows[0].cells[1:], words=2):
-            raise InputError(
-                f"{self.file}, line {rows[0].line} has no numbers; if it gives units, "
-                "move them into the header, as in delay_ns"
-            )
         return rows
+
+    @staticmethod
+    def units_row(rows: Sequence[Row]) -> Row | None:
+        """The first of the rows under a header, if it gives units."""
+        if len(rows) < 2 or not any(map(is_number, rows[1].cells[1:])):
+            return None
+        cells = [cell for cell in rows[0].cells[1:] if cell not in ("", "-")]
+        short = all(len(cell) < 16 and not is_missing(cell) for cell in cells)
+        named = len(cells) > 1 or rows[0].cell(0).casefold() in ("", "-", "unit", "units")
+        return rows[0] if cells and short and named and _is_prose(cells, words=1) else None
+
+    def with_hashed_names(self) -> "Table":
+        """With lines such as "#2,19,51" as rows, where the first column holds no numbers."""
+        if any(is_number(row.cells[0]) for row in self.rows):
+            return self
+        width = len(self.rows[-1].cells)
+        named = [
+            row
+            for row in self.hashed
+            if re.fullmatch(r"#\d+", row.cells[0]) and 1 < len(row.cells) <= width
+        ]
+        lines = {row.line for row in named}
+        comments, hashed = (
+            [r for r in rs if r.line not in lines] for rs in (self.comments, self.hashed)
+        )
+        return attrs.evolve(self, rows=sorted(self.rows + named), comments=comments, hashed=hashed)
+
+    def skipped_rows(self, top: Row) -> list[str]:
+        """A note, if comments below this row look like rows."""
+        like = (
+            row for row in self.hashed if row.line > top.line and len(row.cells) == len(top.cells)
+        )
+        lines = [row.line for row in like if any(map(is_number, row.cells[1:]))]
+        return [f"line {listed(lines)} is left out, as it starts with #"] if lines else []
 
     def check_widths(self, rows: Sequence[Row], model: Row) -> None:
         """Refuse a row whose cells cannot be matched to those of ``model``."""
@@ -99,7 +141,9 @@ class Table:
 
 def place(file: str, line: int, column: int, heading: str = "", user: str = "") -> str:
     """A cell as its owner finds it. ``column`` counts from 0."""
-    row_name, column_name = (f" ({name[:40]})" if name else "" for name in (user, heading))
+    row_name, column_name = (
+        f" ({printable(name[:40])})" if name else "" for name in (user, heading)
+    )
     return f"{file}, line {line}{row_name}, column {column + 1}{column_name}"
 
 
@@ -109,8 +153,14 @@ def plain_name(heading: str) -> str:
     return re.sub(r"[\W_]", "", spelt)
 
 
-def read_table(file: PathLike) -> Table:
-    """Split a text file. The separator is declared by Excel's ``sep=`` line, or guessed."""
+def read_table(file: PathLike, sheet: str | int | None = None) -> Table:
+    """Split a workbook's sheet, or a text file, whose separator is declared or guessed."""
+    if Path(file).suffix.lower() in WORKBOOKS:
+        cells = read_sheet(file, sheet, MAX_BYTES, MAX_CELLS)
+        rows = [Row(line, kept) for line, row in enumerate(cells, 1) if (kept := _trim(row))]
+        return Table(str(file), _without_footnotes(rows), [], "\t", guessed=False)
+    if sheet is not None:
+        raise InputError(f"{file} is no workbook, so it has no sheets")
     text = read_text(file, MAX_BYTES)
     if declared := _DECLARATION.match(text):
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
@@ -118,14 +168,16 @@ def read_table(file: PathLike) -> Table:
         raise InputError(f"{file} is over the limit of {MAX_LINES:,} lines")
     lines, remarks = _set_comments_aside(text)
     chosen = declared[1] if declared else _guess_separator(lines)
-    cells = len(lines) + (text.count(chosen) if chosen != " " else _count_words(text))
-    if cells > MAX_CELLS:
+    count = len(lines) + (text.count(chosen) if chosen != " " else _count_words(text))
+    if count > MAX_CELLS:
         raise InputError(f"{file} is over the limit of {MAX_CELLS:,} cells; use a NumPy file")
     rows = _without_footnotes(list(_rows(str(file), lines, chosen)))
     if not rows:
         raise InputError(f"{file} is empty, or holds only comments")
-    comments = [Row(line, _split(remark, chosen)) for line, remark in remarks.items()]
-    return Table(str(file), rows, comments, chosen, guessed=not declared)
+    comments = [Row(n, _split(_COMMENT.sub("", line, 1), chosen)) for n, line in remarks.items()]
+    whole = {n: _split(line, chosen) for n, line in remarks.items() if re.match(r"\s*#\w", line)}
+    hashed = [Row(number, cells) for number, cells in whole.items() if cells]
+    return Table(str(file), rows, comments, chosen, not declared, hashed)
 
 
 def _count_words(text: str) -> int:
@@ -136,8 +188,8 @@ def _set_comments_aside(text: str) -> tuple[list[str], dict[int, str]]:
     """The lines with comments blanked, and the comments by line number."""
     lines, remarks = text.split("\n"), {}
     for index, line in enumerate(lines):
-        if mark := _COMMENT.match(line):
-            remarks[index + 1] = line[mark.end() :]
+        if _COMMENT.match(line):
+            remarks[index + 1] = line
             lines[index] = ""
     return lines, remarks
 
@@ -178,7 +230,7 @@ def _tidy(line: str, separator: str) -> str:
 
 def _trim(cells: list[str]) -> list[str]:
     cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
+    while cells and not cells[-1].strip(",;"):  # what is left of another program's separators
         cells.pop()
     return cells
 

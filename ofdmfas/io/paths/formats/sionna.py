@@ -1,0 +1,169 @@
+"""Paths from the arrays of the ray tracer Sionna RT, without importing it."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas.arrays import Array, Complex
+from ofdmfas.checks import check_number, finite_array
+from ofdmfas.errors import InputError
+from ofdmfas.io.paths.assembly import assemble
+from ofdmfas.io.paths.columns import unit_factor
+from ofdmfas.io.paths.options import Reading
+from ofdmfas.io.paths.source import Format, Found, Source
+from ofdmfas.model import Numerology, Paths
+
+_AXES = "receivers, their antennas, transmitters, their antennas, paths"
+_PARTS = (("a_real", "a_imag"), ("a_re", "a_im"))
+
+
+def paths_from_sionna(
+    a: ArrayLike | tuple[ArrayLike, ArrayLike],
+    tau: ArrayLike,
+    theta_r: ArrayLike,
+    phi_r: ArrayLike,
+    doppler: ArrayLike | None = None,
+    *,
+    numerology: Numerology | None = None,
+    theta_t: ArrayLike | None = None,
+    phi_t: ArrayLike | None = None,
+    **options: Any,
+) -> Paths:
+    """The uplink of a traced scene, to its receiver or by reciprocity to its transmitter.
+
+    The arguments are the attributes of Sionna's ``Paths``, in its shapes and units, and the
+    ``options`` those of ``read_paths``. ``a`` is complex or a (real, imaginary) pair:
+
+    5 axes   ``paths.a``, passband. It is turned by exp(-j 2 pi carrier_hz tau), so
+             ``numerology.carrier_hz`` must be the scene's frequency.
+    6 axes   from ``paths.cir()``, baseband already.
+    7 axes   Sionna 0.19's ``paths.a``, passband; for its ``cir()``, pass ``baseband=True``.
+
+    Each device's first antenna is taken. The array's is the origin of our positions, whose
+    x and y run along the scene's x and z.
+    """
+    given = {"a": a, "tau": tau, "theta_r": theta_r, "phi_r": phi_r, "doppler": doppler}
+    given |= {"theta_t": theta_t, "phi_t": phi_t}
+    source = Source(Path("the scene"), Reading(**options), numerology or Numerology())
+    found = _found(source, {name: array for name, array in given.items() if array is not None})
+    paths = assemble(found, source)[0]
+    for note in source.notes:
+        warnings.warn(note.replace("ofdm.", "the numerology's ").replace("file.", ""), stacklevel=2)
+    return paths
+
+
+def _named(source: Source) -> dict[str, Any]:
+    named: dict[str, Any] = {k.rpartition(".")[2].lower(): v for k, v in source.arrays.items()}
+    for real, imaginary in _PARTS:
+        if real in named and imaginary in named:
+            named["a"] = named[real], named[imaginary]
+    return named
+
+
+def _read(source: Source) -> Found:
+    named = _named(source)
+    for name in named.keys() & {"frequency", "carrier_hz", "carrier_frequency"}:
+        hertz = finite_array(f"{source}, {name}", named[name]).ravel()
+        check_number(f"{source}, {name}", hertz[0] if len(hertz) == 1 else None, 1e3)
+        source.numerology = attrs.evolve(source.numerology, carrier_hz=float(hertz[0]))
+    try:
+        return _found(source, named)
+    except InputError as error:
+        raise InputError(
+            error if str(error).startswith(str(source)) else f"{source}: {error}"
+        ) from None
+
+
+def _found(source: Source, named: Mapping[str, Any]) -> Found:
+    gains = _coefficients(named["a"])
+    axes, batched = gains.ndim, gains.ndim == 7
+    if axes == 2:  # cut down to (users, paths)
+        gains = gains[None, None, :, None]
+    if batched and len(gains) > 1:
+        source.notes.append(f"the first of a batch of {len(gains)} is taken")
+    if axes in (2, 7) and source.reading.baseband is None:
+        source.notes.append("a is taken for paths.a; if it is from cir(), set file.baseband=true")
+    gains = gains[0] if batched else gains
+    gains = gains[..., source.step(gains.shape[5])] if gains.ndim == 6 else gains
+    side, node = _node(source, gains.shape)
+
+    def by_user(name: str) -> Array:
+        if name not in named:
+            raise InputError(f"the array is at {side}{node}, so {name} is needed too")
+        array = gains if name == "a" else finite_array(name, named[name])
+        array = array[0] if batched and name != "a" and array.ndim in (4, 6) else array
+        if array.shape not in (gains.shape, gains.shape[::2], *[gains.shape[2::2]] * (axes == 2)):
+            raise InputError(
+                f"{name} has shape {array.shape}, but a needs {gains.shape} or {gains.shape[::2]}; "
+                "take all the arrays from the same paths"
+            )
+        links = array[:, 0, :, 0] if array.ndim == 5 else array.reshape(gains.shape[::2])
+        return np.asarray(links[node] if side == "rx" else links[:, node])
+
+    seconds = by_user("tau")
+    valid = seconds >= 0  # Sionna fills unused places with a delay of -1
+    for name in named.keys() & {"valid"}:
+        valid &= by_user(name) != 0
+    if not valid.any():
+        raise InputError("Sionna found no paths; check the positions, or raise max_depth")
+    values = {
+        "gain": valid * source.at_baseband(by_user("a"), seconds, usually=axes == 6),
+        "delay": valid * seconds * source.numerology.bandwidth_hz,
+        "zenith": np.where(valid, by_user(f"theta_{side[0]}"), np.pi),
+        "azimuth": np.where(valid, by_user(f"phi_{side[0]}"), -np.pi),
+    }
+    if "doppler" in named:
+        values["doppler"] = (
+            valid * by_user("doppler") * unit_factor("doppler", "hz", source.numerology)
+        )
+    users, owner = [str(k) for k in range(len(valid))], np.indices(valid.shape)[0].ravel()
+    return Found(users, owner, {name: array.ravel() for name, array in values.items()})
+
+
+def _node(source: Source, shape: tuple[int, ...]) -> tuple[str, int]:
+    """Whether the array is a receiver or a transmitter, and which."""
+    counts, given = {"rx": shape[0], "tx": shape[2]}, source.node()
+    if given is None and 1 in counts.values():
+        return ("rx" if counts["rx"] == 1 else "tx"), 0
+    named = re.fullmatch(r"(rx|tx)[-_ ]?(\d{0,9})", given or "")
+    if not named or int(named[2] or 0) >= counts[named[1]]:
+        raise InputError(
+            f"the scene has {counts['rx']} receivers and {counts['tx']} transmitters; name the one "
+            "with the array in file.node (in Python, node=), such as rx0 or tx0"
+        )
+    return named[1], int(named[2] or 0)
+
+
+def _coefficients(a: ArrayLike | tuple[ArrayLike, ArrayLike]) -> Complex:
+    try:
+        parts = np.asarray(a)
+    except ValueError:
+        raise InputError("the real and imaginary parts of a must have the same shape") from None
+    if not np.iscomplexobj(parts):
+        if parts.shape[:1] != (2,):
+            raise InputError("a must be complex, or a pair of its real and imaginary parts")
+        real, imaginary = finite_array("a", parts)
+        parts = real + 1j * imaginary
+    gains = finite_array("a", parts, complex)
+    if gains.ndim not in (2, 5, 6, 7):
+        raise InputError(
+            f"a has shape {gains.shape}, not ({_AXES}); pass paths.a, or the first result of "
+            "paths.cir(), as it is"
+        )
+    if not gains.size:
+        raise InputError("Sionna found no paths; check the positions, or raise max_depth")
+    return gains
+
+
+def _claims(source: Source) -> bool:
+    named = _named(source)
+    return {"a", "tau"} <= named.keys() and bool(named.keys() & {"theta_r", "theta_t"})
+
+
+FORMAT = Format("Sionna RT", _claims, _read)
