@@ -75,6 +75,8 @@ def test_a_table_in_doubt_names_the_flags(capsys):
         "time,north,south\n2031-05-02 10:00,1.5,5\n2031-05-02 11:00,2.5,7\n",
         ",time,north,south\n0,10:00,1.5,5\n1,11:00,2.5,7\n",
         "timestamp,s1,s2,status\n1714564800,1.5,5,ok\n1714568400,2.5,7,ok\n",
+        ",a,b\nMay 2 2031 10:00,1.5,5\n3 May 2031 10:00,2.5,7\n",
+        ",a,b\n47970.25,1.5,5\n47970.5,2.5,7\n",
         "day,north,south\nMon,1.5,5\nTue,2.5,7\n",
         "t,user 1,user 2\n0,1.5,5\n1,2.5,7\n",
         "date,101,102\n2031-05-02,1.5,5\n2031-05-03,2.5,7\n",

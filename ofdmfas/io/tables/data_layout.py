@@ -67,6 +67,9 @@ def find_layout(body: Body, told: Told, notes: list[str]) -> Layout:
             notes.append(f"left out as {kind}: {listed(map(body.name, unused))}")
     if layout.shape == "rows" and layout.user is None and layout.time and told.layout is None:
         notes.append("each row is taken for a user; if each column is one, pass layout='wide'")
+    for column in {layout.user} & {*roles.named} if layout.shape == "rows" else ():
+        if column is not None and _repeats(body, [column]):
+            notes.append(f"{_twice(body, column)}, and are taken for two users")
     return layout
 
 
@@ -119,16 +122,18 @@ def _with_names(body: Body, told: Told, roles: Roles, found: Layout, labels: lis
         raise _ask(body, "no column of it names the users")
     if not _repeats(body, candidates[:1]) and told.layout is None:
         return Layout("rows", candidates[0], time, values)
-    if not time and told.values is None:
+    names = set(map(one_spelling, body.cells(candidates[0])))
+    mostly = 3 * len(names) <= 2 * len(body.rows)
+    if not time and told.values is None and mostly and len(values) > 1:
         counters = [column for column in values if may_count_time(body.heading(column))]
-        time = [
-            c for c in counters if _repeats(body, [c]) and not _repeats(body, [candidates[0], c])
-        ][:1]
+        shared = [c for c in counters if 3 * len(set(body.cells(c))) <= 2 * len(body.rows)]
+        time = [c for c in shared if not _repeats(body, [candidates[0], c])][:1]
         values = [column for column in values if column not in time]
     if not time and told.layout is None:
-        if user is None and not roles.named:  # such as a column of cities
-            return Layout("rows", candidates[0], time, values)
-        raise _ask(body, _twice(body, candidates[0]))
+        surely = user is not None or plain_name(body.heading(candidates[0])).startswith("user")
+        if surely or (roles.named and mostly) or len(names) < len(set(body.cells(candidates[0]))):
+            raise _ask(body, _twice(body, candidates[0]))
+        return Layout("rows", candidates[0], time, values)  # namesakes, or a column of cities
     if len(candidates) > 1:
         fitting = [column for column in candidates if not _repeats(body, [column, *time])]
         if len({len(set(body.cells(column))) for column in fitting}) > 1:

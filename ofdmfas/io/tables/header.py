@@ -57,6 +57,8 @@ def find_body(table: Table, header: bool | None, notes: list[str]) -> Body:
         # R leaves out the heading of its row names.
         if all(len(row.cells) == len(top.cells) + 1 and is_text(row.cells[0]) for row in rows):
             top = Row(top.line, ["", *top.cells])
+        elif all(len(row.cells) == len(top.cells) + 1 and is_stamp(row.cells[-1]) for row in rows):
+            top = Row(top.line, [*top.cells, ""])
     model = top or max(rows, key=lambda row: len(row.cells))
     table.check_widths(rows, model)
     notes += table.skipped_rows(model)

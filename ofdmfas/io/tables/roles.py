@@ -16,7 +16,7 @@ from ofdmfas.io.tables.labels import (
 )
 from ofdmfas.io.tables.numerals import is_number
 from ofdmfas.io.tables.table import place
-from ofdmfas.io.tables.times import is_times
+from ofdmfas.io.tables.times import is_serial_date, is_times
 
 WIDEST = 2000  # columns up to which each is looked at, in a table with no header
 
@@ -55,7 +55,7 @@ def find_roles(body: Body, names: bool | None) -> Roles:
         elif heads_index(heading) and all(map(str.isdecimal, cells)):
             indexes += [column] * (column == first or even_step(cells) == 1)
         elif header and column == first and not heading:
-            indexes.append(column)
+            (times if all(map(is_serial_date, cells)) else indexes).append(column)
     labels = list(dict.fromkeys([first] * bool(names) + named + text + serials + indexes))
     return Roles(labels, named, times, serials, indexes, empty)
 

@@ -96,6 +96,8 @@ class Table:
         if len(rows) < 2 or not any(map(is_number, rows[1].cells[1:])):
             return None
         cells = [cell for cell in rows[0].cells[1:] if cell not in ("", "-")]
+        if not cells and rows[0].cell(0).casefold() in ("", "-", "unit", "units"):
+            return rows[0]
         short = all(len(cell) < 16 and not is_missing(cell) for cell in cells)
         named = len(cells) > 1 or rows[0].cell(0).casefold() in ("", "-", "unit", "units")
         return rows[0] if cells and short and named and _is_prose(cells, words=1) else None

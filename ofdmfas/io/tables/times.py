@@ -9,9 +9,11 @@ from itertools import pairwise
 from ofdmfas.io.tables.numerals import is_number
 from ofdmfas.io.tables.table import plain_name
 
+_MONTH = r"(jan|feb|mar|m\u00e4r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_SPELT = rf"(\w{{3,9}},? )?(\d\d?\.? {_MONTH}|{_MONTH} \d\d?|{_MONTH}),? \d{{4}}"
 _DAY = r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](\d\d?|[a-z]{3})[-/.](\d{4}|\d\d)|\d{4}-\d\d)"
 _CLOCK = r"\d\d?[:.]\d\d([:.]\d\d([.,]\d+)?)?( ?[ap]m)?( ?(z|utc|[-+]\d\d(:?\d\d)?))?"
-_STAMP = re.compile(rf"{_DAY}([t_ ,]+{_CLOCK})?|{_CLOCK}|\d{{8}}t\d{{4,6}}z?", re.IGNORECASE)
+_STAMP = re.compile(rf"({_DAY}|{_SPELT})([t_ ,]+{_CLOCK})?|{_CLOCK}|\d{{8}}t\d{{4,6}}z?", re.IGNORECASE)
 _HEADING = re.compile(
     r"(unix|utc|local|epoch|posix)?(date|time|datetime|timestamp|ts|datum|zeit|zeitstempel)"
     r"(utc|local|unix|epoch)?(s|ms|us|ns|sec|seconds|min|h)?|epoch|unix|(created|recorded|measured)(at)?"
@@ -32,6 +34,11 @@ def is_times(heading: str, cells: Sequence[str]) -> bool:
     return (stamps > 0 and 3 * stamps >= 2 * len(some)) or bool(
         _HEADING.fullmatch(plain_name(heading))
     )
+
+
+def is_serial_date(cell: str) -> bool:
+    """Whether it is a number as which a spreadsheet keeps a date of this century."""
+    return bool(re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", cell))
 
 
 def may_count_time(heading: str) -> bool:
