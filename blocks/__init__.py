@@ -8,6 +8,9 @@ from ofdmfas.blocks.air.oscillators import CarrierOffset, PhaseNoise
 from ofdmfas.blocks.air.radio import RadioLink
 from ofdmfas.blocks.air.receiver import DCOffset, ReceiverGain, StartOffset
 from ofdmfas.blocks.air.timing import TimingOffset
+from ofdmfas.blocks.basic.arithmetic import Add, Gain, Multiply, Select
+from ofdmfas.blocks.basic.filters import Decimator, Delay, FIRFilter, Interpolator
+from ofdmfas.blocks.basic.throttle import Throttle
 from ofdmfas.blocks.control.controller import Controller
 from ofdmfas.blocks.control.estimator import Estimator
 from ofdmfas.blocks.receive.aggregator import Aggregator
@@ -15,31 +18,46 @@ from ofdmfas.blocks.receive.combiner import Combiner
 from ofdmfas.blocks.receive.demodulator import Demodulator
 from ofdmfas.blocks.receive.formula import Formula
 from ofdmfas.blocks.receive.frames import FrameSearch
+from ofdmfas.blocks.receive.receiver import Receiver
+from ofdmfas.blocks.sinks.live import LiveView
 from ofdmfas.blocks.sinks.probe import Probe
+from ofdmfas.blocks.sinks.raw import FileSink
 from ofdmfas.blocks.sinks.sigmf import SigMFSink
+from ofdmfas.blocks.sources.raw import FileSource
 from ofdmfas.blocks.sources.sigmf import SigMFSource
 from ofdmfas.blocks.sources.symbols import SymbolSource
 from ofdmfas.blocks.transmit.modulator import Modulator
 from ofdmfas.blocks.transmit.pilots import PilotInserter
 from ofdmfas.blocks.transmit.precoder import Precoder
+from ofdmfas.blocks.transmit.transmitter import Transmitter
 from ofdmfas.blocks.zeromq import ZeroMQSink, ZeroMQSource
 from ofdmfas.runtime.lag import Lag
 from ofdmfas.runtime.vectors import VectorSink, VectorSource
 
 __all__ = [
+    "Add",
     "Aggregator",
     "CarrierOffset",
     "Combiner",
     "Controller",
     "Crystal",
     "DCOffset",
+    "Decimator",
+    "Delay",
     "Demodulator",
     "Estimator",
+    "FIRFilter",
+    "FileSink",
+    "FileSource",
     "FluidChannel",
     "Formula",
     "FrameSearch",
+    "Gain",
+    "Interpolator",
     "Lag",
+    "LiveView",
     "Modulator",
+    "Multiply",
     "Noise",
     "PhaseNoise",
     "PilotInserter",
@@ -48,12 +66,16 @@ __all__ = [
     "Quantizer",
     "RadioLink",
     "RappAmplifier",
+    "Receiver",
     "ReceiverGain",
+    "Select",
     "SigMFSink",
     "SigMFSource",
     "StartOffset",
     "SymbolSource",
+    "Throttle",
     "TimingOffset",
+    "Transmitter",
     "VectorSink",
     "VectorSource",
     "ZeroMQSink",

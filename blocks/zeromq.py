@@ -18,6 +18,7 @@ from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
 from ofdmfas.model import Numerology
 from ofdmfas.runtime import Block, Spec, time_domain
 from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
+from ofdmfas.streams import CHANNEL_AXES, pass_on
 
 DROPS = "a GNU Radio flowgraph that exits drops what it has not sent within a second"
 
@@ -40,6 +41,7 @@ class _End(Block):
         if self.key and pattern not in ("pub", "sub"):
             raise InputError(f"a key is for the patterns pub and sub, not for {pattern}")
         self._socket = Socket(address, pattern, bind=bind, key=self.key, timeout=self.timeout)
+        self._socket.stopping = self._context.stopping
         return self._socket
 
 
@@ -70,8 +72,12 @@ class ZeroMQSink(_End):
 
     def work(self, samples: Complex) -> None:
         self._flowing = False  # stays so if the send fails, and then closing waits for nobody
-        self._sender.send(samples.reshape(len(samples), *self._shape), self.tags.marks)
-        self._flowing = True
+        try:
+            self._sender.send(samples.reshape(len(samples), *self._shape), self.tags)
+            self._flowing = True
+        except TimeoutError:
+            if not self._socket.stopping.is_set():
+                raise
 
     def close(self) -> None:
         flush = False
@@ -95,6 +101,7 @@ class ZeroMQSource(_End):
     """Takes a ZMQ PUSH or PUB Sink of type complex, as time(antenna, sample).
 
     channels        the other side's vector length
+    axis            "antenna" or "user": what those stand for
     numerology      makes a tick one OFDM symbol, and lets a demodulator follow
     tick_samples    the tick's length, if there is no numerology
     delay           samples of bulk delay on the other side, for the demodulator to remove
@@ -108,6 +115,7 @@ class ZeroMQSource(_End):
 
     address: str = "tcp://127.0.0.1:5556"
     channels: int = attrs.field(default=1, validator=whole(1, limits.USERS), kw_only=True)
+    axis: str = attrs.field(default="antenna", validator=one_of(*CHANNEL_AXES), kw_only=True)
     numerology: Numerology | None = attrs.field(default=None, kw_only=True)
     tick_samples: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
     delay: int = attrs.field(default=0, validator=whole(0), kw_only=True)
@@ -116,7 +124,7 @@ class ZeroMQSource(_End):
     end_on_silence: bool = attrs.field(default=False, validator=flag, kw_only=True, on_setattr=LIVE)
     expected: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
     name: str | None = attrs.field(default="zeromq_source", kw_only=True, repr=False)
-    outputs = time_domain("antenna sample")
+    outputs = time_domain("* sample")
 
     @property
     def endless(self) -> bool:
@@ -140,7 +148,7 @@ class ZeroMQSource(_End):
                 f"a delay of {self.delay} samples does not fit the prefix of "
                 f"{grid.cp * grid.oversampling}; leave it out, and let a FrameSearch find it"
             )
-        axes = {"antenna": self.channels, "sample": samples}
+        axes = {self.axis: self.channels, "sample": samples}
         rate = grid.sample_rate if grid else None
         return Spec(axes, domain="time", numerology=grid, sample_rate=rate, delay=self.delay)
 
@@ -153,6 +161,8 @@ class ZeroMQSource(_End):
         try:
             self._receiver.fill(self.ticks)
         except TimeoutError:
+            if self._socket.stopping.is_set():
+                return self._taken()
             if not (self.end_on_silence and self._receiver.started):
                 raise
             ticks = self.tick + self._receiver.waiting // self.specs["output"].shape[1]
@@ -166,15 +176,18 @@ class ZeroMQSource(_End):
                     ResultWarning,
                     stacklevel=1,
                 )
-        chunk, marks = self._receiver.take(self.ticks)
-        for name, marked in marks.items():
-            self.tag(name, marked)
+        chunk = self._taken()
         if len(chunk) < self.ticks and self._receiver.waiting:
             warnings.warn(
                 f"the stream ends with a partial tick, {self._receiver.waiting:,} of "
                 f"{chunk.shape[2]:,} samples, which is left out",
                 stacklevel=1,
             )
+        return chunk
+
+    def _taken(self) -> Complex:
+        chunk, tags = self._receiver.take(self.ticks)
+        pass_on(self, tags)
         return chunk
 
     def close(self) -> None:

@@ -13,13 +13,16 @@ from ofdmfas.runtime.block import input_ports, output_ports
 from ofdmfas.settings import MEANING
 
 GROUPS = {
+    "Whole ends": "Transmitter Receiver",
     "Transmitter": "SymbolSource Precoder PilotInserter Modulator",
     "Channel": "FluidChannel Noise RadioLink",
     "Receiver": "FrameSearch Demodulator Combiner Aggregator Formula",
     "Control": "Estimator Controller",
     "Impairments": "CarrierOffset TimingOffset PhaseNoise RappAmplifier Quantizer "
     "Crystal StartOffset ReceiverGain DCOffset",
-    "In and out": "VectorSource VectorSink Probe Lag SigMFSink SigMFSource ZeroMQSink ZeroMQSource",
+    "Basic": "Gain Add Multiply Select Delay FIRFilter Interpolator Decimator Throttle Lag",
+    "In and out": "VectorSource VectorSink Probe LiveView FileSource FileSink SigMFSink "
+    "SigMFSource ZeroMQSink ZeroMQSource",
 }
 HEAD = """# Block reference
 
@@ -48,6 +51,12 @@ def ports(named):
 
 def entry(block):
     text = re.sub("``", "", inspect.getdoc(block))
+    if not attrs.has(block):
+        plain = [
+            p.replace(annotation=p.empty) for p in inspect.signature(block).parameters.values()
+        ]
+        call = f"{block.__name__}{inspect.Signature(plain)}"
+        return f"### {block.__name__}\n\n`{call}`\n\n```text\n{text}\n```\n"
     if shared := [f for f in attrs.fields(block) if MEANING in f.metadata]:
         width = max(len(field.name) for field in shared) + 2
         text += "\n" + "".join(
@@ -55,9 +64,12 @@ def entry(block):
         )
     varying = isinstance(block.outputs, property)
     outputs = "as described below" if varying else ports(output_ports(block))
+    inputs = (
+        "`in0`, `in1`, ..." if isinstance(block.inputs, property) else ports(input_ports(block))
+    )
     return (
         f"### {block.__name__}\n\n`{signature(block)}`\n\n"
-        f"In: {ports(input_ports(block))}. Out: {outputs}.\n\n"
+        f"In: {inputs}. Out: {outputs}.\n\n"
         f"```text\n{text}\n```\n"
     )
 

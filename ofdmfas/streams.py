@@ -14,7 +14,9 @@ from ofdmfas.errors import InputError, WiringError
 from ofdmfas.model import Numerology
 from ofdmfas.runtime import Block, Spec
 from ofdmfas.runtime.block import is_running, output_ports
+from ofdmfas.runtime.tags import Tags
 
+CHANNEL_AXES = ("antenna", "user")  # what a recording's channels may stand for
 MODES = ("data", "pilot", "idle")
 
 
@@ -35,10 +37,10 @@ def noise_amplitude(spec: Spec) -> float:
 
 
 def each_user(low: float = -math.inf) -> Validator:
-    """A validator for one number of at least ``low``, or one for each user of the block's input."""
+    """A validator for one number of at least ``low``, or one a channel of the block's input."""
 
     def check(block: Block, field: Any, value: Any) -> None:
-        users = block.specs["input"].axes["user"] if is_running(block) else np.size(value)
+        users = block.specs["input"].shape[0] if is_running(block) else np.size(value)
         if (least := per_user(field.name, value, users).min(initial=math.inf)) < low:
             words = "must be positive" if low > 0 else "cannot be negative"
             raise InputError(f"{field.name} {words}, got {least:g}")
@@ -73,3 +75,9 @@ def lagged_output(block: Block, take: Callable[[int, int], tuple[Array, ...]]) -
         return take(tick, tick + block.ticks)
     specs = (block.specs[name] for name in output_ports(block))
     return tuple(np.zeros((block.ticks, *spec.shape), spec.dtype) for spec in specs)
+
+
+def pass_on(block: Block, tags: Tags) -> None:
+    """Set tags that came from a file or a link."""
+    for name, marks in tags.marks.items():
+        block.tag(name, marks, value=tags.values.get(name))

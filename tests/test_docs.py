@@ -15,7 +15,7 @@ from ofdmfas.flows.scenario import DEFAULTS
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # test_gnuradio.py and test_radio.py run those that need GNU Radio, and paper.py has its own test.
 EXAMPLES = [f for f in sorted(ROOT.glob("examples/*.py")) if not re.match("gnuradio|paper", f.name)]
-SMALL = {"federated": "--seeds 2 --rounds 3"}
+SMALL = {"animation": "27", "federated": "--seeds 2 --rounds 3"}
 
 
 def fenced(page, language):

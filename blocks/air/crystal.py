@@ -35,22 +35,24 @@ class Crystal(Block):
     ppm: ArrayLike = 0.0
     trim: Real | None = tunable("user term", kw_only=True, repr=False)
     taps: int = attrs.field(default=8, validator=whole(2, limits.FILTER_TAPS), kw_only=True)
-    inputs = {"input": time_domain("user sample"), "earlier": stream("user", optional=True)}
+    inputs = {"input": time_domain("* sample"), "earlier": stream("*", optional=True)}
     outputs = {
-        "output": time_domain("user sample"),
-        "rotation": stream("user"),
-        "lateness": stream("user"),
+        "output": time_domain("* sample"),
+        "rotation": stream("*"),
+        "lateness": stream("*"),
     }
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec, Spec]:
         spec = specs["input"]
-        each = Spec({"user": spec.axes["user"]}, numerology=numerology_of(spec), dtype=complex)
+        each = Spec(
+            dict([next(iter(spec.axes.items()))]), numerology=numerology_of(spec), dtype=complex
+        )
         lagging = spec.replace(lag=spec.lag + 1, delay=spec.delay + self.taps // 2)
         return lagging, each, each.replace(dtype=float)
 
     def start(self) -> None:
         spec = self.specs["input"]
-        self._grid, self._ppm = spec.numerology, per_user("ppm", self.ppm, spec.axes["user"])
+        self._grid, self._ppm = spec.numerology, per_user("ppm", self.ppm, spec.shape[0])
         self._resampler, self._lines, self._earlier = (
             Resampler(self._grid, self.taps),
             Fifo(1),

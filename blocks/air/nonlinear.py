@@ -15,7 +15,7 @@ from ofdmfas.streams import each_user
 class RappAmplifier(Block):
     """y = x / (1 + (|x| / saturation)^(2 p))^(1 / (2 p)).
 
-    saturation  tunable, the largest output amplitude: one number, or one a user
+    saturation  tunable, the largest output amplitude: one number, or one a channel
     smoothness  p; the larger, the nearer a hard limiter
     """
 
@@ -23,7 +23,7 @@ class RappAmplifier(Block):
     smoothness: float = attrs.field(
         default=2.0, validator=number(0.1, 100), kw_only=True, on_setattr=LIVE
     )
-    inputs = outputs = time_domain("user sample")
+    inputs = outputs = time_domain("* sample")
 
     def work(self, x: Complex) -> Complex:
         saturation = np.reshape(self.saturation, (-1, 1)).astype(x.real.dtype)

@@ -1,4 +1,4 @@
-"""Each user's oscillator: its frequency error and its phase noise."""
+"""Each user's or antenna's oscillator: its frequency error and its phase noise."""
 
 import math
 from collections.abc import Mapping
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ofdmfas.arrays import Complex
 from ofdmfas.checks import per_user
 from ofdmfas.dsp.oscillator import Oscillator
+from ofdmfas.errors import WiringError
 from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.streams import each_user, numerology_of
@@ -17,13 +18,15 @@ from ofdmfas.streams import each_user, numerology_of
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class _Rotator(Block):
-    inputs = {"input": time_domain("user sample"), "earlier": stream("user", optional=True)}
-    outputs = {"output": time_domain("user sample"), "rotation": stream("user")}
+    inputs = {"input": time_domain("* sample"), "earlier": stream("*", optional=True)}
+    outputs = {"output": time_domain("* sample"), "rotation": stream("*")}
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec]:
         spec = specs["input"]
+        if "earlier" in specs and specs["earlier"].shape != spec.shape[:1]:
+            raise WiringError(f"earlier is {specs['earlier']}, but the input is {spec}")
         return spec, Spec(
-            {"user": spec.axes["user"]}, dtype=complex, numerology=numerology_of(spec)
+            dict([next(iter(spec.axes.items()))]), dtype=complex, numerology=numerology_of(spec)
         )
 
     def work(self, x: Complex, earlier: Complex | None) -> tuple[Complex, Complex]:
@@ -41,7 +44,7 @@ class CarrierOffset(_Rotator):
     The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``. It
     includes ``earlier``, the rotation of the oscillator before this one.
 
-    cfo  tunable, in subcarrier spacings: one number, or one a user. Each update restarts t at 0.
+    cfo  tunable, in subcarrier spacings: one number, or one a channel. Each update restarts t at 0.
     """
 
     cfo: ArrayLike = tunable(default=0.0, validator=each_user())
@@ -55,7 +58,7 @@ class CarrierOffset(_Rotator):
 
     def _retune(self) -> None:
         spec = self.specs["input"]
-        cfo = per_user("cfo", self.cfo, spec.axes["user"])
+        cfo = per_user("cfo", self.cfo, spec.shape[0])
         self._oscillator = Oscillator(cfo, spec.numerology, self.tick) if cfo.any() else None
 
     def _rotate(self, x: Complex) -> tuple[Complex, Complex]:
@@ -71,13 +74,13 @@ class PhaseNoise(_Rotator):
     The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``. It
     includes ``earlier``, the rotation of the oscillator before this one.
 
-    linewidth  tunable, the full width at half power in subcarrier spacings: one, or one a user
+    linewidth  tunable, the full width at half power in subcarrier spacings: one, or one a channel
     """
 
     linewidth: ArrayLike = tunable(default=attrs.NOTHING, validator=each_user(0))
 
     def start(self) -> None:
-        self._phase = np.zeros((1, self.specs["input"].axes["user"]))
+        self._phase = np.zeros((1, self.specs["input"].shape[0]))
 
     def _rotate(self, x: Complex) -> tuple[Complex, Complex]:
         size = self.specs["input"].numerology.fft_size

@@ -3,31 +3,19 @@
 import attrs
 import numpy as np
 
-from ofdmfas import limits
 from ofdmfas.arrays import Complex
-from ofdmfas.checks import number, whole
+from ofdmfas.blocks.basic.filters import Delay
+from ofdmfas.checks import number
 from ofdmfas.runtime import Block, time_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
-from ofdmfas.runtime.lag import Fifo
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
-class StartOffset(Block):
+class StartOffset(Delay):
     """y[i] = x[i - samples]: the receiver listens that long before the first symbol comes.
 
     ``samples`` are those of the stream, oversampling included. Tags stay where they were.
     """
-
-    samples: int = attrs.field(validator=whole(0, limits.START_OFFSET * limits.OVERSAMPLING))
-    inputs = outputs = time_domain("antenna sample")
-
-    def start(self) -> None:
-        self._fifo = Fifo(self.samples)
-
-    def work(self, x: Complex) -> Complex:
-        ticks, antennas, size = x.shape
-        late = self._fifo(x.swapaxes(1, 2).reshape(-1, antennas))
-        return late.reshape(ticks, size, antennas).swapaxes(1, 2)
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)

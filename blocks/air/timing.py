@@ -20,16 +20,16 @@ from ofdmfas.streams import numerology_of
 class TimingOffset(Block):
     """y[k](t) = x[k](t - offset[k]).
 
-    offset  in samples of 1 / bandwidth, of either sign: one number, or one a user
+    offset  in samples of 1 / bandwidth, of either sign: one number, or one a channel
     taps    of the fractional-delay filter, whose bulk delay counts against the prefix
     """
 
     offset: ArrayLike
     taps: int = attrs.field(default=8, validator=whole(1, limits.FILTER_TAPS), kw_only=True)
-    inputs = outputs = time_domain("user sample")
+    inputs = outputs = time_domain("* sample")
 
     def _filter(self, spec: Spec) -> DelayFilter:
-        offsets = per_user("offset", self.offset, spec.axes["user"])
+        offsets = per_user("offset", self.offset, spec.shape[0])
         return delay_filter(offsets, numerology_of(spec), self.taps)
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:

@@ -71,6 +71,7 @@ class Controller(Block):
     paths: Channel | None = attrs.field(default=None, validator=optional(a_channel), repr=False)
     design: Design | None = attrs.field(default=None, init=False, repr=False)
     inputs = stream()
+    pushes = ("b", "w", "r", "mode", "sounding")
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, ...]:
         power, antennas = self._sizes(specs["input"])

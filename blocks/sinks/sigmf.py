@@ -135,7 +135,7 @@ class SigMFSink(Block):
     def work(self, samples: Complex, reference: Complex | None) -> None:
         sums = None if reference is None else reference.sum(axis=1)
         updates, self._updates = self._updates, []
-        self._writer.write(Ticks(samples, self.tags.marks, sums, updates))
+        self._writer.write(Ticks(samples, self.tags, sums, updates))
 
     def close(self) -> None:
         self._writer.close()

@@ -9,7 +9,7 @@ import numpy as np
 from attrs.validators import optional
 
 from ofdmfas.arrays import Complex
-from ofdmfas.checks import whole
+from ofdmfas.checks import one_of, whole
 from ofdmfas.errors import InputError
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.sigmf.reader import Recording, as_recording
@@ -17,6 +17,7 @@ from ofdmfas.model import Numerology
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.runtime.ports import Ports
+from ofdmfas.streams import CHANNEL_AXES, pass_on
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -31,12 +32,16 @@ class SigMFSource(Block):
     numerology    makes a tick one OFDM symbol, and lets a demodulator follow
     tick_samples  the tick's length, if there is no numerology
     skip          samples before the first tick
+    axis          "user" or "antenna": what any capture's channels stand for
     """
 
     recording: Recording = attrs.field(converter=as_recording)
     numerology: Numerology | None = attrs.field(default=None, kw_only=True)
     tick_samples: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
     skip: int = attrs.field(default=0, validator=whole(0), kw_only=True)
+    axis: str | None = attrs.field(
+        default=None, validator=optional(one_of(*CHANNEL_AXES)), kw_only=True
+    )
     name: str | None = attrs.field(default="sigmf_source", kw_only=True, repr=False)
 
     @property
@@ -52,6 +57,9 @@ class SigMFSource(Block):
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, ...]:
         spec = self._spec()
+        if self.axis:
+            channels, samples = channels_and_samples(spec)
+            spec = spec.replace(axes={self.axis: channels, "sample": samples})
         if self.skip > self.recording.samples:
             raise InputError(f"skip is {self.skip:,}, past the end of {self.recording}")
         if "sums" not in self._side_files:
@@ -100,8 +108,8 @@ class SigMFSource(Block):
         steps = self._read(self.skip + self.tick * self._samples, ticks * self._samples)
         by_channel = steps.reshape(ticks, self._samples, self.recording.channels).swapaxes(1, 2)
         chunk = by_channel.reshape(ticks, *self.specs["output"].shape)
-        for name, marks in self._tags.take(self.ticks).items() if self._tags else ():
-            self.tag(name, marks)
+        if self._tags:
+            pass_on(self, self._tags.take(self.ticks))
         if self._sums is None:
             return chunk
         return chunk, self._sums.rows(self._sums_file, self.tick, ticks)[:, None]

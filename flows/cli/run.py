@@ -22,6 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="the capture's author, hardware, description, start_time (or now), scale (or peak), "
         "datatype, or a key of your own",
     )
+    parser.add_argument("--live", action="store_true", help="watch it; closing the window stops it")
     add_json(parser)
     radio = parser.add_argument_group("through another program, over ZeroMQ")
     radio.add_argument("--radio-tx", metavar="ADDRESS", help="to bind, for its PULL source")
@@ -56,6 +57,7 @@ def execute(args: argparse.Namespace) -> int:
         capture=_capture(args.capture),
         overwrite=args.overwrite,
         progress=True,
+        live=args.live,
     )
     if args.json:
         print_json(result.as_dict())

@@ -9,9 +9,9 @@ from ofdmfas.arrays import Complex, Real
 from ofdmfas.checks import check_kind, check_whole
 from ofdmfas.errors import InputError
 from ofdmfas.estimate.estimates import users
-from ofdmfas.figures import INK, ORANGE, Picture
+from ofdmfas.figures import INK, ORANGE, Picture, styled
 from ofdmfas.flows.plots.antennas import X, Y
-from ofdmfas.flows.plots.style import colour_bar, decibels, finish, styled
+from ofdmfas.flows.plots.style import colour_bar, decibels, finish
 from ofdmfas.flows.result import Result
 from ofdmfas.model.channel import delay_response
 from ofdmfas.model.taps import Taps

@@ -14,7 +14,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
-from ofdmfas.figures import FAINT, GREY, INK, Picture, printable
+from ofdmfas.figures import GREY, INK, Picture, printable, styled
 
 WIDE, SQUARE = (5.8, 3.6), (4.8, 4.4)  # inches
 
@@ -25,15 +25,6 @@ def axes(ax: Axes | None, size: tuple[float, float] = WIDE) -> Axes:
         return styled(Picture(figsize=size, layout="constrained").add_subplot())
     if not isinstance(ax, Axes):
         raise InputError(f"ax must be one matplotlib Axes, got {type(ax).__name__}")
-    return ax
-
-
-def styled(ax: Axes) -> Axes:
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.spines[:].set_color(GREY)
-    ax.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=9)
-    ax.grid(color=FAINT, linewidth=0.7)
-    ax.set_axisbelow(True)
     return ax
 
 

@@ -5,10 +5,9 @@ from collections.abc import Callable
 from matplotlib.figure import Figure
 
 from ofdmfas.errors import InputError
-from ofdmfas.figures import INK, Picture
+from ofdmfas.figures import INK, Picture, styled
 from ofdmfas.flows.plots.antennas import landscape
 from ofdmfas.flows.plots.curves import mse_by_subcarrier, mse_over_time
-from ofdmfas.flows.plots.style import styled
 from ofdmfas.flows.result import Result
 
 WIDTH, HEIGHT = 13.8, 4.5  # inches

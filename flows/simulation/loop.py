@@ -120,7 +120,7 @@ def wire(truth: Realization, source: Block | None, radio: Radio | None = None) -
     fg.connect(symbols, *transmitter, *air, demodulator, combiner)
     for earlier, later in itertools.pairwise(oscillators):
         fg.connect(earlier.rotation, later.earlier)
-    reference = _beside(fg, symbols, air[-1])
+    reference = beside(fg, symbols, air[-1])
     fg.connect(combiner, aggregator)
     fg.connect(reference, aggregator.reference)
     formula = []
@@ -199,7 +199,7 @@ def _formula(
     }
     if isinstance(last, blocks.Crystal):
         feeds["lateness"] = last.lateness
-    feeds = {port: _beside(fg, feed, received) for port, feed in feeds.items() if feed}
+    feeds = {port: beside(fg, feed, received) for port, feed in feeds.items() if feed}
     if isinstance(received, blocks.FrameSearch):
         before, after = (fg.spec(block).delay for block in (channel, received))
         late = stages.start_offset(scenario) + before - after
@@ -215,7 +215,7 @@ def _formula(
     return formula
 
 
-def _beside(fg: Flowgraph, feed: Any, received: Block) -> Any:
+def beside(fg: Flowgraph, feed: Any, received: Block) -> Any:
     """``feed``, made to lag as much as the received samples do."""
     if isinstance(received, blocks.Noise) and "crystal" not in fg.blocks:
         return feed  # nothing lags, and describing a channel takes time

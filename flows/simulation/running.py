@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
@@ -18,6 +18,7 @@ from ofdmfas.flows.settings import ScenarioLike, as_scenario
 from ofdmfas.flows.simulation.channels import PathsLike, as_channel, is_model
 from ofdmfas.flows.simulation.diagnosis import lost_move, model_caveats, near_nothing
 from ofdmfas.flows.simulation.loop import Loop, build_loop
+from ofdmfas.flows.simulation.watching import watch
 from ofdmfas.io import Radio
 from ofdmfas.metrics.check import sample_caveats
 from ofdmfas.metrics.waveform import aclr_db, papr_db
@@ -37,11 +38,14 @@ def run(
     capture: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     progress: bool = False,
+    live: bool | Callable[..., Any] = False,
 ) -> Result:
     """Run the whole chain, on the scenario's channel or on ``paths`` (or their file).
 
     With ``out``, that folder gets the capture, result.json, the pictures and a report.
     ``capture`` gives its datatype, scale, description, author, hardware, start_time and own keys.
+    ``live`` shows the run in a window or a notebook, or hands each frame to a function. If the
+    window is closed, the result is that of the symbols so far.
     A ``radio`` takes the place of the channel and the noise. A ``Loop`` that you have tapped or
     spliced runs as it is. Neither has a fixed-antenna baseline.
     """
@@ -68,6 +72,8 @@ def run(
 
         outputs = Outputs(loop, out, overwrite=overwrite, sent=sent, capture=capture or {})
     loop.flowgraph.connect(loop.transmitted, sent)
+    if live:
+        watch(loop, live if callable(live) else None)
     early = min(keys.symbols, keys.warmup + BASELINE_SYMBOLS)
     with loop.start() as running, progress_bar(keys.symbols, "symbols", shown=progress) as bar:
         _check_length(loop)
@@ -80,9 +86,13 @@ def run(
     if design is None or measurement.symbols < 2:
         if outputs:
             outputs.discard()
+        if running.stopped:
+            raise InputError("the run was stopped before it had sent any data")
         raise InputError(
             f"pilots and travel took nearly all {keys.symbols} symbols; raise run.symbols"
         )
+    stopped, early = running.symbols < keys.symbols and running.stopped, min(early, running.symbols)
+    ran = loop.scenario.replace(run={"symbols": running.symbols}) if stopped else loop.scenario
     baseline = None
     compared = keys.baseline and loop is not scenario and radio is None
     if compared and loop.scenario.control.scheme not in ("fpa", fpa) and early_measurement.symbols:
@@ -98,7 +108,7 @@ def run(
     # Sending nothing gives an MSE of K, unless the symbols are the user's own, of any power.
     nothing = users if isinstance(getattr(loop.source, "symbols", None), str) else math.inf
     result = Result(
-        scenario=loop.scenario,
+        scenario=ran,
         problem=problem,
         design=design,
         measurement=measurement,

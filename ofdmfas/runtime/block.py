@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas.errors import WiringError
-from ofdmfas.runtime.context import Context, Tags
+from ofdmfas.runtime.context import Context
 from ofdmfas.runtime.control import Update
-from ofdmfas.runtime.fields import AXES, tunable
+from ofdmfas.runtime.fields import AXES, one_setter_at_a_time, tunable
 from ofdmfas.runtime.ports import Port, Ports, Spec
+from ofdmfas.runtime.tags import Tags, as_tag
 
 
 @attrs.frozen(eq=False)
@@ -50,11 +51,21 @@ class Block:
         @property
         def heavy(self) -> bool: ...
         @property
+        def pushes(self) -> tuple[str, ...]: ...
+        @property
+        def longest_chunk(self) -> int | None: ...
+        @property
         def work(self) -> Callable[..., Any]: ...
     else:
         inputs = outputs = {}
         endless = False  # true for a source that never ends, so that a run needs a length
         heavy = False  # true if work is long, releases the GIL, and may run on a second thread
+        pushes = ()  # a controller's values, which control() can then connect by their names
+        longest_chunk = None  # ticks, for a block that must be called often
+
+    @classmethod
+    def __attrs_init_subclass__(cls) -> None:
+        one_setter_at_a_time(cls)
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec | tuple[Spec, ...]:
         """The outputs' specs, given the inputs' by port name. It must have no side effects.
@@ -100,10 +111,23 @@ class Block:
         """
         return self._context.push(at, values)
 
-    def tag(self, name: str, marks: ArrayLike = True) -> None:
-        """Mark ticks of the chunk at hand, for every block downstream."""
+    def tag(self, name: str, marks: ArrayLike = True, *, value: ArrayLike | None = None) -> None:
+        """Mark ticks of the chunk at hand, for every block downstream.
+
+        ``value`` is a number or text, or one a tick, that the marked ticks carry. Given in place
+        of booleans it is the value too: a float or text marks every tick, and an integer or an
+        array those where it is neither 0 nor NaN.
+        """
         context = self._context
-        context.marks[name] = np.full(context.ticks, marks, bool)
+        context.marks[name], values = as_tag(name, context.ticks, marks, value)
+        if values is None:
+            context.values.pop(name, None)
+        else:
+            context.values[name] = values
+
+    def end_run(self) -> None:
+        """Have the run stop after the chunk at hand, as ``Run.stop`` does."""
+        self._context.stopping.set()
 
     @property
     def specs(self) -> Mapping[str, Spec]:
@@ -128,7 +152,7 @@ class Block:
     @property
     def tags(self) -> Tags:
         """The tags on the chunk at hand, from all inputs together."""
-        return Tags(self._context.ticks, self._context.marks)
+        return Tags(self._context.ticks, self._context.marks, self._context.values)
 
     @property
     def latency(self) -> int:

@@ -7,26 +7,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Mask
+from ofdmfas.arrays import Array, Mask
 from ofdmfas.runtime.ports import Spec
-
-
-@attrs.frozen(eq=False)
-class Tags:
-    """The marks on a chunk's ticks: ``tags["pilot"]`` is one boolean a tick.
-
-    A tag that no block upstream sets reads as all false, and is not ``in`` the tags.
-    """
-
-    ticks: int
-    marks: Mapping[str, Mask]
-
-    def __getitem__(self, name: str) -> Mask:
-        marks = self.marks.get(name)
-        return np.zeros(self.ticks, bool) if marks is None else marks
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.marks
 
 
 @attrs.define(eq=False)
@@ -41,11 +23,14 @@ class Context:
     assign: Callable[[str, Any], Any]  # takes a tunable set from outside; returns what it is now
     seed: int
     trial: int
+    stopping: threading.Event
+    setting: Any  # a lock, held while any tunable of the run is set
     open: bool = True
     thread: int | None = None  # that is inside the block at the scheduler's bidding
     tick: int = 0
     ticks: int = 0
     marks: dict[str, Mask] = attrs.field(factory=dict)
+    values: dict[str, Array] = attrs.field(factory=dict)
 
     def is_acting(self) -> bool:
         """Whether the caller is the block itself, or the scheduler on its behalf."""

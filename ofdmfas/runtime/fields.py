@@ -1,5 +1,6 @@
 """A block's settings, and what becomes of one that is set while the block runs."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import attrs
@@ -30,6 +31,20 @@ def fixed_in_a_run(_: type, fields: list[Any]) -> list[Any]:
     """An attrs ``field_transformer``: what is neither tunable nor live refuses a new value."""
     refusing = attrs.setters.pipe(_refuse, LIVE)
     return [f.evolve(on_setattr=refusing) if f.init and not f.on_setattr else f for f in fields]
+
+
+def one_setter_at_a_time(kind: type) -> None:
+    """An assignment from outside stores the old value back, which must not undo an update."""
+    names = {field.name for field in attrs.fields(kind) if AXES in field.metadata}
+    store: Any = kind.__dict__.get("__setattr__")
+
+    def guarded(block: Any, name: str, value: Any) -> None:
+        context = block.__dict__.get("_running") if name in names else None
+        with context.setting if context else nullcontext():
+            store(block, name, value)
+
+    if names and store:
+        kind.__setattr__ = guarded  # type: ignore[method-assign, assignment]
 
 
 def _run_seen_from_outside(block: Any) -> Context | None:

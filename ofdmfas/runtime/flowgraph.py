@@ -26,6 +26,10 @@ def _listed(one_or_more: Any) -> Sequence[Any]:
     return one_or_more if isinstance(one_or_more, Sequence) else [one_or_more]
 
 
+def _blocks_in(node: Node) -> list[Block]:
+    return list(node.flowgraph.blocks.values()) if isinstance(node, Hierarchy) else [node]
+
+
 class Flowgraph:
     """An acyclic graph of streams, with loops closed by control connections."""
 
@@ -81,16 +85,27 @@ class Flowgraph:
         return self._graph.upstream(name).specs()[name][output]
 
     def control(
-        self, controller: Block, *, latency: int | None = None, **targets: "Node | Sequence[Node]"
+        self,
+        controller: Node,
+        *steered: Node,
+        latency: int | None = None,
+        **targets: "Node | Sequence[Node]",
     ) -> None:
         """Let a controller set tunables: ``b=precoder`` sends its ``b`` to ``precoder.b``.
+
+        Blocks given without a name get all that the controller ``pushes`` and they can take. A
+        hierarchy stands for the one controller in it.
 
         What it decides on a window of ticks applies ``latency`` ticks after the window's end:
         by default 0, or what an earlier call said.
         """
         check_whole("latency", latency or 0, 0)
         self._add(controller)
-        name = self._names[id(controller)]
+        deciding = self._controller_in(controller)
+        name, targets = self._names[id(deciding)], dict(targets)
+        for node in steered:
+            for field in self._taken(node, deciding):
+                targets[field] = [*_listed(targets.get(field, ())), node]
         known = self._graph.controls.get(name, Control(latency or 0, {}))
         if latency not in (None, known.latency):
             raise WiringError(f"{name} already has a latency of {known.latency}, not {latency}")
@@ -112,7 +127,7 @@ class Flowgraph:
 
     def run(
         self,
-        symbols: int | None = None,
+        symbols: float | None = None,
         *,
         seed: int = 0,
         trial: int = 0,
@@ -120,7 +135,7 @@ class Flowgraph:
         threads: int | None = None,
         progress: Callable[[int], Any] | None = None,
     ) -> Run:
-        """Run for ``symbols`` ticks or until a source ends, then close every block.
+        """Run for ``symbols`` ticks, which may be ``math.inf``, or until a source ends. Then close.
 
         ``progress`` is called with the length of each finished chunk.
         """
@@ -128,6 +143,19 @@ class Flowgraph:
         with self.start(seed=seed, trial=trial, chunk=chunk, threads=threads) as run:
             run.advance(symbols, progress=progress)
         return run
+
+    def launch(
+        self,
+        symbols: int | None = None,
+        *,
+        seed: int = 0,
+        trial: int = 0,
+        chunk: int | None = None,
+        threads: int | None = None,
+    ) -> Run:
+        """Run in the background, by default without end. ``stop`` the run, and ``wait`` for it."""
+        check_whole("symbols", symbols or 0, 0)
+        return self.start(seed=seed, trial=trial, chunk=chunk, threads=threads).launch(symbols)
 
     def draw(self, file: PathLike | None = None, *, overwrite: bool = False) -> "Figure":
         """A picture of the streams and control connections, saved to ``file`` if given."""
@@ -196,10 +224,29 @@ class Flowgraph:
             return [(name, label)]
         return [pair for inner in _listed(ports[label]) for pair in self._ports(inner, side)]
 
+    def _controller_in(self, node: Node) -> Block:
+        deciding = [b for b in _blocks_in(node) if b is node or type(b).decide is not Block.decide]
+        if len(deciding) != 1:
+            raise WiringError(
+                f"{self._names[id(node)]} holds {len(deciding)} controllers; name one"
+            )
+        return deciding[0]
+
+    def _taken(self, node: Node, controller: Block) -> list[str]:
+        """Those of a controller's values that ``node`` has tunables for."""
+        self._add(node)
+        known = {field for block in _blocks_in(node) for field in tunables(block)}
+        if taken := [field for field in controller.pushes if field in known]:
+            return taken
+        raise WiringError(
+            f"{self._names[id(node)]} takes none of what {self._names[id(controller)]} pushes "
+            f"({', '.join(controller.pushes) or 'nothing'}); name the value, as in b=block"
+        )
+
     def _tuned(self, node: Node, field: str) -> tuple[str, ...]:
         """The names of the blocks in ``node`` that have this tunable."""
         self._add(node)
-        blocks = list(node.flowgraph.blocks.values()) if isinstance(node, Hierarchy) else [node]
+        blocks = _blocks_in(node)
         if names := tuple(self._names[id(b)] for b in blocks if field in tunables(b)):
             return names
         known = [name for block in blocks for name in tunables(block)]

@@ -24,11 +24,12 @@ class Chunk:
     ticks: int
     arrays: dict[tuple[str, str], Array] = attrs.field(factory=dict)
     marks: dict[str, dict[str, Mask]] = attrs.field(factory=dict)
+    values: dict[str, dict[str, Array]] = attrs.field(factory=dict)
 
     def shorten(self, ticks: int) -> None:
         self.ticks = ticks
         self.arrays = {port: array[:ticks] for port, array in self.arrays.items()}
-        for marks in self.marks.values():
+        for marks in (*self.marks.values(), *self.values.values()):
             marks |= {name: mask[:ticks] for name, mask in marks.items()}
 
 
@@ -52,7 +53,7 @@ class Node:
         self.seconds, self.end = 0.0, math.inf
         self.lag = next((context.specs[label].lag for label in feeds), 0)
         self.output_lag = max([self.lag, *(spec.lag for spec in context.specs.values())])
-        self._held: dict[str, Fifo] = {}
+        self._held: tuple[dict[str, tuple[Fifo, Any]], ...] = {}, {}  # marks and values, with types
         # A user's block may write into the same buffer again, while another thread reads it.
         self._copies = not getattr(self.block.work, "__module__", "").startswith("ofdmfas.")
 
@@ -61,10 +62,16 @@ class Node:
         context = self.context
         if not self.lag <= chunk.tick < self.end + self.output_lag:
             return
-        context.tick, context.ticks, context.marks = chunk.tick - self.lag, chunk.ticks, {}
+        context.tick, context.ticks = chunk.tick - self.lag, chunk.ticks
+        context.marks, context.values = {}, {}
         if context.tick < self.end:
             arguments = [feed and chunk.arrays[feed] for feed in self._feeds]
             for parent in self.parents:
+                for name, values in chunk.values[parent].items():  # the first input's win
+                    known, kept = context.values.get(name), context.marks.get(name, False)
+                    context.values[name] = (
+                        values if known is None else np.where(kept, known, values)
+                    )
                 for name, mask in chunk.marks[parent].items():
                     context.marks[name] = (
                         context.marks[name] | mask if name in context.marks else mask
@@ -72,13 +79,17 @@ class Node:
         else:  # zeros flush what a lagging block still holds
             specs = map(context.specs.get, input_ports(self.block))
             arguments = [np.zeros((chunk.ticks, *s.shape), s.dtype) if s else None for s in specs]
-        given = dict(context.marks) if self.output_lag > self.lag else None
+        given = (dict(context.marks), dict(context.values)) if self.output_lag > self.lag else None
         context.thread = threading.get_ident()
         try:
             began = perf_counter()
             returned = self.block.work(*arguments)
             self.seconds += perf_counter() - began
-            chunk.marks[self.name] = context.marks if given is None else self._lagged(given)
+            chunk.marks[self.name], chunk.values[self.name] = (
+                map(self._lagged, self._held, given, (context.marks, context.values))
+                if given
+                else (context.marks, context.values)
+            )
             if self._outputs:
                 self._keep(returned if isinstance(returned, tuple) else (returned,), chunk)
         except NotFiniteError as error:
@@ -88,18 +99,17 @@ class Node:
         finally:
             context.thread = None
 
-    def _lagged(self, given: dict[str, Mask]) -> dict[str, Mask]:
+    def _lagged(
+        self, held: dict[str, tuple[Fifo, Any]], given: dict[str, Array], now: dict[str, Array]
+    ) -> dict[str, Array]:
         """The inputs' tags, as late as the output, under those that the block has set on it."""
-        context = self.context
-        for name in given.keys() - self._held.keys():
-            self._held[name] = Fifo(self.output_lag - self.lag)
-        marks = {
-            name: fifo(given.get(name, np.zeros(context.ticks, bool)))
-            for name, fifo in self._held.items()
+        for name in given.keys() - held.keys():
+            held[name] = Fifo(self.output_lag - self.lag), given[name].dtype
+        late = {
+            name: fifo(given.get(name, np.zeros(self.context.ticks, dtype)))
+            for name, (fifo, dtype) in held.items()
         }
-        return marks | {
-            name: mask for name, mask in context.marks.items() if mask is not given.get(name)
-        }
+        return late | {name: own for name, own in now.items() if own is not given.get(name)}
 
     def _blame(self, error: NotFiniteError, chunk: Chunk) -> NoReturn:
         """Follow a NaN upstream, to the block that gave it without having got one."""

@@ -1,6 +1,7 @@
 """Taking chunks through the blocks, with the heaviest block on a second core."""
 
 import os
+import threading
 from collections.abc import Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 
@@ -16,11 +17,14 @@ class Pipeline:
     through the blocks before it and the last through those after it. Every block still sees the
     same chunks in the same order, so results do not depend on ``threads``.
 
-    ``ended`` says whether a source has. No chunk is begun while anything is ``waiting`` to land.
+    ``ended`` says whether a source has. No chunk is begun while anything is ``waiting`` to land,
+    or once the run is ``stopping``.
     """
 
-    def __init__(self, nodes: Sequence[Node], threads: int | None, waiting: Sized) -> None:
-        self.ended, self._waiting = False, waiting
+    def __init__(
+        self, nodes: Sequence[Node], threads: int | None, waiting: Sized, stopping: threading.Event
+    ) -> None:
+        self.ended, self._waiting, self._stopping = False, waiting, stopping
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         heavy = [node for node in nodes if node.block.heavy and node.parents]
         self._heavy = heavy[0] if heavy and (threads or cores or 1) > 1 else None
@@ -61,13 +65,19 @@ class Pipeline:
                 if not chunk.ticks:
                     return
             yield chunk
-            if self.ended or self._waiting:
+            if self.ended or self._waiting or self._stopping.is_set():
                 return
 
     def _overlapped(self, chunks: Iterable[Chunk], heavy: Node) -> Iterator[Chunk]:
         pending: list[tuple[Chunk, Future[None]]] = []
         for chunk in chunks:
-            pending.append((chunk, self._worker.submit(heavy.work, chunk)))
+            try:
+                pending.append((chunk, self._worker.submit(heavy.work, chunk)))
+            except RuntimeError:  # Python is exiting, and has ended the second thread
+                yield from (_finished(*earlier) for earlier in pending)
+                heavy.work(chunk)
+                yield chunk
+                return
             if len(pending) > 1:
                 yield _finished(*pending.pop(0))
         if pending:

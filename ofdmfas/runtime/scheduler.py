@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -17,6 +18,7 @@ from ofdmfas import limits
 from ofdmfas.checks import check_whole
 from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import InputError, WiringError
+from ofdmfas.runtime.background import Background
 from ofdmfas.runtime.block import is_running, tunables
 from ofdmfas.runtime.context import Context, generator
 from ofdmfas.runtime.control import Delivery, Update, UpdateQueue
@@ -36,7 +38,7 @@ class Run:
 
     symbols  the ticks that every block has processed; those before a lag are that far ahead
     seconds  the time spent advancing
-    ended    whether a source has ended
+    ended    whether a source has ended, or the run was stopped
     """
 
     def __init__(
@@ -50,7 +52,11 @@ class Run:
         self._now, self._end = 0, FOREVER  # the clock of the sources, and where they ended
         self._natural_chunk, self._chunk = _chunk_sizes(specs, chunk)
         self._controls = dict(graph.controls)
-        self._queue, self._advancing = UpdateQueue(), False
+        self._queue, self._stopping, setting = UpdateQueue(), threading.Event(), threading.RLock()
+        self._busy = threading.RLock()  # held while advancing or closing
+        self._advancing: int | None = None  # the thread that is
+        self._background: Background | None = None
+        self._close_wanted = False
         self._assigned: deque[tuple[str, str, Any]] = deque()  # block, tunable and value
         self._earliest: int | None = 0  # where a push lands; None while pushing is out of order
         self._nodes: dict[str, Node] = {}
@@ -65,13 +71,15 @@ class Run:
                 functools.partial(self._assign, name),
                 int(seed),
                 int(trial),
+                self._stopping,
+                setting,
             )
             self._nodes[name] = node = Node(name, graph, context)
             context.latency += node.lag
         self._lags = {lag for node in self._nodes.values() for lag in (node.lag, node.output_lag)}
         self._graph, self._pipeline = (
             graph,
-            Pipeline(list(self._nodes.values()), threads, self._assigned),
+            Pipeline(list(self._nodes.values()), threads, self._assigned, self._stopping),
         )
         with ExitStack() as closing, one_blas_thread():
             for node in self._nodes.values():
@@ -80,6 +88,13 @@ class Run:
             self._windows = {name: self._window(self._nodes[name]) for name in self._controls}
             self._closing: ExitStack | None = closing.pop_all()
         self._earliest = None
+        wishes = (node.block.longest_chunk for node in self._nodes.values())
+        self._chunk = min([self._chunk, *(wish for wish in wishes if wish)])
+
+    @property
+    def stopped(self) -> bool:
+        """Whether anyone has asked it to stop."""
+        return self._stopping.is_set()
 
     @property
     def block_seconds(self) -> dict[str, float]:
@@ -87,32 +102,82 @@ class Run:
         return {name: node.seconds for name, node in self._nodes.items()}
 
     def advance(
-        self, symbols: int | None = None, *, progress: Callable[[int], Any] | None = None
+        self, symbols: float | None = None, *, progress: Callable[[int], Any] | None = None
     ) -> int:
-        """Process ``symbols`` more ticks, or all until a source ends, and return how many."""
-        if self._closing is None:
-            raise InputError("this run is closed; start another")
+        """Process ``symbols`` more ticks, or fewer if a source ends or it is stopped; say how many.
+
+        None goes on until a source ends, and ``math.inf`` even if none ever will.
+        """
+        if self._advancing is not None:
+            raise InputError("this run is advancing already; stop it, or wait for it")
         check_length(self._graph, symbols)
+        with self._busy:
+            if self._closing is None:
+                raise InputError("this run is closed; start another")
+            return self._advance(symbols, progress)
+
+    def launch(self, symbols: int | None = None) -> Self:
+        """Advance on a thread of its own, by default until stopped, and then close."""
+        if self._background or self._closing is None:
+            raise InputError("this run is closed, or was launched already; start another")
+        check_length(self._graph, length := math.inf if symbols is None else symbols)
+
+        def work() -> None:
+            with self._busy, self:
+                if self._closing:
+                    self._advance(length, None)
+
+        self._background = Background(work, self.close)
+        self._background.start()
+        return self
+
+    def stop(self) -> None:
+        """End the run after the chunk at hand. Any thread may call it, and it does not wait."""
+        self._stopping.set()
+
+    def wait(self, timeout: float | None = None) -> bool:
+        """Until a launched run is over and closed, or for so many seconds. Returns whether it is.
+
+        If the run failed, its error is raised here.
+        """
+        if self._background is None:
+            raise InputError("only a launched run can be waited for; use launch(), or advance()")
+        return self._background.wait(timeout)
+
+    def close(self) -> None:
+        """Stop, close every block, and put its tunables back as they were. From any thread."""
+        me = threading.get_ident()
+        if self._advancing == me or any(n.context.thread == me for n in self._nodes.values()):
+            self._close_wanted = True  # from a block or a callback, so after the chunk at hand
+            self.stop()
+            return
+        elsewhere = self._background and not self._background.is_current
+        if elsewhere or self._advancing is not None:
+            self.stop()
+        if self._background and elsewhere:
+            self._background.wait(None)
+        with self._busy:
+            closing, self._closing = self._closing, None
+            if closing:
+                closing.close()
+
+    def _advance(self, symbols: float | None, progress: Callable[[int], Any] | None) -> int:
         first, began = self.symbols, perf_counter()
-        last = FOREVER if symbols is None else first + symbols
-        self._advancing = True
+        last = FOREVER if symbols is None or symbols == math.inf else first + int(symbols)
+        self._advancing = threading.get_ident()
         try:
             with one_blas_thread():
                 while self.symbols < last and not self.ended:
                     self._step(last + max(self._lags), progress)
         except BaseException as error:
+            self._advancing = None
             self.__exit__(type(error), error, None)
             raise
-        finally:
-            self._advancing = False
+        self._advancing = None
         self.seconds += perf_counter() - began
+        if self._close_wanted:
+            self.close()
         return self.symbols - first
-
-    def close(self) -> None:
-        """Close every block, and put its tunables back as they were."""
-        closing, self._closing = self._closing, None
-        if closing:
-            closing.close()
 
     def __enter__(self) -> Self:
         return self
@@ -131,6 +196,10 @@ class Run:
         """Up to the next event, or to the time ``last``."""
         self._decide()
         self._land()
+        if self.stopped and self._end == FOREVER:
+            self._finish_at_now()
+            if self.ended:
+                return
         event, size = self._stretch()
         for done in self._pipeline.process(self._now, min(event, last), size):
             self._now += done
@@ -139,9 +208,14 @@ class Run:
             if progress and done:
                 progress(done)
         if self._pipeline.ended:
-            self._end = self._now
-            for node in self._nodes.values():
-                node.end = self._end
+            self._finish_at_now()
+        self.ended = self.symbols >= self._end
+
+    def _finish_at_now(self) -> None:
+        """The sources end here. Streams that lag still run to the same tick."""
+        self._end = self._now
+        for node in self._nodes.values():
+            node.end = self._end
         self.ended = self.symbols >= self._end
 
     @contextmanager
@@ -201,8 +275,8 @@ class Run:
         """Land a value on the next tick that no block has begun. Until then the old one stands."""
         node = self._nodes[name]
         value = checked_value(node.block, field, value, node.context.specs)
-        self._assigned.append((name, field, value))
-        return getattr(node.block, field) if self._advancing else value
+        self._assigned.append((name, field, value := copy.copy(value)))
+        return value if self._advancing is None else getattr(node.block, field)
 
     def _deliver(
         self, update: Update, targets: Mapping[str, Iterable[str]], hearers: Iterable[str]
@@ -265,13 +339,15 @@ class Run:
         return min(ends), size
 
 
-def check_length(graph: Graph, symbols: int | None) -> None:
+def check_length(graph: Graph, symbols: float | None) -> None:
     """Refuse a length that is no count, or none where the run would never end."""
     sources = [block for name, block in graph.blocks.items() if not graph.feeding(name)]
-    if symbols is not None:
+    if symbols is not None and symbols != math.inf:
         check_whole("symbols", symbols, 0)
-    elif sources and all(block.endless for block in sources):
-        raise InputError("no source in this flowgraph ever ends; give a number of symbols")
+    elif symbols is None and sources and all(block.endless for block in sources):
+        raise InputError(
+            "no source in this flowgraph ever ends; give a number of symbols, or math.inf"
+        )
 
 
 def _chunk_sizes(specs: Mapping[str, Mapping[str, Spec]], chunk: int | None) -> tuple[int, int]:

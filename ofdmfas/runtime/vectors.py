@@ -1,6 +1,7 @@
 """Arrays into and out of a flowgraph."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import attrs
 import numpy as np
@@ -21,7 +22,7 @@ def _array(value: ArrayLike) -> Array:
 class VectorSource(Block):
     """Plays ``data``, ticks first, and ends with it unless ``repeat`` is set.
 
-    ``spec`` describes a tick. ``marks`` gives tags: by name, one boolean a tick.
+    ``spec`` describes a tick. ``marks`` gives tags: by name, one boolean or value a tick.
     """
 
     data: Array = attrs.field(converter=_array, repr=False, on_setattr=LIVE)
@@ -49,7 +50,7 @@ class VectorSource(Block):
         return spec
 
     def start(self) -> None:
-        self._marks = {name: np.asarray(marks, bool) for name, marks in self.marks.items()}
+        self._marks = {name: np.asarray(marks) for name, marks in self.marks.items()}
 
     def work(self) -> Array:
         ticks = np.arange(self.tick, self.tick + self.ticks)
@@ -62,7 +63,7 @@ class VectorSource(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class VectorSink(Block):
-    """Keeps the whole stream in memory, as ``data`` and ``marks``."""
+    """Keeps the whole stream in memory, as ``data``, ``marks`` and tags' ``values``."""
 
     inputs = stream()
 
@@ -70,11 +71,23 @@ class VectorSink(Block):
         spec = self.specs["input"]
         self._chunks = [np.empty((0, *spec.shape), spec.dtype)]
         self._marked: dict[str, list[Array]] = {}
+        self._values: dict[str, dict[int, Any]] = {}
 
     def work(self, chunk: Array) -> None:
         self._chunks.append(chunk.copy())
         for name, marks in self.tags.marks.items():
             self._marked.setdefault(name, []).append(self.tick + np.flatnonzero(marks))
+        for name, values in self.tags.values.items():
+            pairs = zip(
+                self._marked[name][-1].tolist(), values[self.tags[name]].tolist(), strict=True
+            )
+            self._values.setdefault(name, {}).update(pairs)
+
+    @property
+    def values(self) -> dict[str, dict[int, Any]]:
+        """Of each tag that has any, by tick."""
+        self._require_run()
+        return self._values
 
     @property
     def data(self) -> Array:

@@ -80,7 +80,7 @@ def test_a_refusal_loses_nothing(block, name, value, cause):
 
 
 def test_no_setting_of_any_block_is_simply_ignored():
-    for kind in (getattr(blocks, name) for name in blocks.__all__):
+    for kind in filter(attrs.has, (getattr(blocks, name) for name in blocks.__all__)):
         assert [f.name for f in attrs.fields(kind) if f.init and f.on_setattr is None] == []
     impairments = {
         "timing_offset": 0.5,

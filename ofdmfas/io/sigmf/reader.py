@@ -130,7 +130,7 @@ class Recording:
 
     def tags(self) -> dict[str, Mask]:
         """Each tag, as one boolean a tick."""
-        return self.tag_cursor().take(self._ticks)
+        return dict(self.tag_cursor().take(self._ticks).marks)
 
     def sums(self, start: int = 0, count: int | None = None) -> Complex:
         """The true sums (count, N) of the ticks from ``start`` on."""

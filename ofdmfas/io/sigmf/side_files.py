@@ -5,21 +5,23 @@ one shape, or records: a tick, some JSON, and the raw arrays that the JSON descr
 be appended to, read as a stream, and read as far as they go when cut short.
 """
 
+import cmath
 import functools
 import json
 import math
 import struct
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
 import numpy as np
 
 from ofdmfas import limits
-from ofdmfas.arrays import Array, Mask
+from ofdmfas.arrays import Array
 from ofdmfas.errors import InputError
 from ofdmfas.io.sigmf.storage import Stored, reading
 from ofdmfas.runtime import Update
+from ofdmfas.runtime.tags import Levels, Tags, TagWriter
 
 VERSION = 1
 KINDS = ("updates", "tags", "sums", "pilots")
@@ -52,20 +54,17 @@ def encode_update(update: Update) -> tuple[bytes, list[str]]:
     return _record(update.tick, fields, b"".join(a.tobytes() for a in arrays.values())), unfit
 
 
-def encode_tags(tick: int, names: list[str]) -> bytes:
-    """The record which says that from ``tick`` on just these tags are set."""
-    return _record(tick, names)
+def encode_tags(tick: int, levels: Levels) -> bytes:
+    """The record which says that from ``tick`` on just these tags are set, with these values."""
+    values = {name: plain_value(value) for name, value in levels.items() if value is not None}
+    return _record(tick, list(levels), json.dumps(values).encode() if values else b"")
 
 
-def tag_changes(marks: Mapping[str, Mask], before: list[str]) -> Iterator[tuple[int, list[str]]]:
-    """Each place in a chunk where the set tags change, and their sorted names from there on."""
-    names = sorted(marks)
-    table = np.array([marks[name] for name in names] or [np.zeros(1, bool)]).T
-    changes = np.flatnonzero((table[1:] != table[:-1]).any(axis=1)) + 1
-    for index in [0, *changes.tolist()]:
-        now = [name for name, marked in zip(names, table[index].tolist(), strict=False) if marked]
-        if index or now != before:
-            yield index, now
+def plain_value(value: Any) -> Any:
+    """A tag's value as JSON holds it: a complex one as [re, im], and one not finite as text."""
+    if isinstance(value, float | complex) and not cmath.isfinite(value):
+        return str(value)
+    return [value.real, value.imag] if isinstance(value, complex) else value
 
 
 def _record(tick: int, fields: Any, payload: bytes = b"") -> bytes:
@@ -151,11 +150,13 @@ class SideFile:
                     offset += array.nbytes
                 yield Update(tick, fields["source"], values)
 
-    def tags(self) -> Iterator[tuple[int, list[str]]]:
-        """Each tick at which the set tags change, with their names from then on."""
+    def tags(self) -> Iterator[tuple[int, Levels]]:
+        """Each tick at which the tags change, with those that are set from then on."""
         with self._parsing():
-            for tick, names, _ in self._records():
-                yield tick, [str(name) for name in names]
+            for tick, names, payload in self._records():
+                values = json.loads(payload or b"{}")
+                plain = {k: complex(*v) if isinstance(v, list) else v for k, v in values.items()}
+                yield tick, {str(name): plain.get(name) for name in names}
 
     def whole_ticks(self) -> int:
         """In a file that was cut short: the ticks at the start of which it still tells all."""
@@ -192,25 +193,24 @@ class SideFile:
 
 
 class TagCursor:
-    """Turns a stream of tag changes back into one boolean a tick, chunk after chunk."""
+    """Turns a stream of tag changes back into the tags of chunk after chunk."""
 
-    def __init__(self, changes: Iterator[tuple[int, list[str]]], names: list[str]) -> None:
+    def __init__(self, changes: Iterator[tuple[int, Levels]], names: list[str]) -> None:
         self._changes, self._names = changes, names
         self._tick = 0
-        self._set: list[str] = []
+        self._set: Levels = {}
         self._next = next(changes, None)
 
-    def take(self, ticks: int) -> dict[str, Mask]:
-        """The marks on the next ``ticks`` ticks."""
-        marks = {name: np.zeros(ticks, bool) for name in self._names}
-        first, end = self._tick, self._tick + ticks
+    def take(self, ticks: int) -> Tags:
+        """Those on the next ``ticks`` ticks."""
+        writer, first, end = TagWriter(ticks), self._tick, self._tick + ticks
+        for name in self._names:
+            writer.put(name, slice(0))
         while self._tick < end:
             stop = min(self._next[0], end) if self._next else end
-            for name in self._set:
-                if name not in marks:
-                    marks[name] = np.zeros(ticks, bool)
-                marks[name][self._tick - first : stop - first] = True
+            for name, value in self._set.items():
+                writer.put(name, slice(self._tick - first, stop - first), value)
             self._tick = stop
             if self._next and self._next[0] == stop:
                 self._set, self._next = self._next[1], next(self._changes, None)
-        return marks
+        return writer.tags()

@@ -8,7 +8,9 @@ import numpy as np
 
 from ofdmfas.arrays import Real
 from ofdmfas.io.sigmf.extension import any_numerology, channels_and_samples, geometry
+from ofdmfas.io.sigmf.side_files import plain_value
 from ofdmfas.runtime import Spec
+from ofdmfas.runtime.tags import Levels
 
 LABELS = {"pilot": "sounding"}  # other tags are their own labels
 
@@ -17,6 +19,7 @@ LABELS = {"pilot": "sounding"}  # other tags are their own labels
 class _Span:
     tag: str
     start: int
+    value: Any
     stop: int | None = None
 
 
@@ -24,7 +27,7 @@ class Timeline:
     """Spans and layouts in the order of their first ticks, so that nothing needs sorting.
 
     tags     the names seen so far, set or not
-    current  the sorted names of the tags that are set
+    current  the tags that are set
     """
 
     def __init__(self, spec: Spec, began: str | None = None) -> None:
@@ -33,7 +36,8 @@ class Timeline:
         self._numerology = any_numerology(spec)
         self.spatial = list(spec.axes)[:-1] == ["antenna"] and self._numerology is not None
         self.tags: set[str] = set()
-        self.current: list[str] = []
+        self.current: Levels = {}
+        self._value_bytes = 0
         self._spans: list[_Span] = []
         self._open: dict[str, _Span] = {}
         self._layouts: list[tuple[int, Real | None]] = [(0, None)]
@@ -42,17 +46,23 @@ class Timeline:
     def most_bytes(self) -> int:
         """A bound on the JSON of all segments and annotations."""
         name = 12 * max(map(len, self.tags), default=0)
-        return len(self._spans) * (200 + name) + len(self._layouts) * (128 + 80 * self._channels)
+        return (
+            len(self._spans) * (200 + name)
+            + self._value_bytes
+            + len(self._layouts) * (128 + 80 * self._channels)
+        )
 
-    def set_tags(self, tick: int, names: list[str]) -> None:
-        """From ``tick`` on, just these tags are set."""
-        for name in self._open.keys() - names:
-            self._open.pop(name).stop = tick
-        for name in names:
+    def set_tags(self, tick: int, levels: Levels) -> None:
+        """From ``tick`` on, just these tags are set. A new value starts a new span."""
+        for name, span in list(self._open.items()):
+            if name not in levels or levels[name] != span.value:
+                self._open.pop(name).stop = tick
+        for name, value in levels.items():
             if name not in self._open:
-                self._open[name] = _Span(name, tick)
+                self._open[name] = _Span(name, tick, value)
                 self._spans.append(self._open[name])
-        self.current = names
+                self._value_bytes += 0 if value is None else 60 + 24 * len(str(value))
+        self.current = levels
 
     def move(self, tick: int, value: Any) -> None:
         """Start a segment, if ``value`` is a new layout of this stream's antennas."""
@@ -103,4 +113,12 @@ class Timeline:
                 "core:sample_count": (stop - span.start) * self._tick_samples,
                 "core:label": LABELS.get(span.tag, span.tag),
                 **band,
+                **_valued(span),
             }
+
+
+def _valued(span: _Span) -> dict[str, Any]:
+    """The comment is what other viewers show."""
+    if span.value is None:
+        return {}
+    return {"core:comment": str(span.value), "ofdmfas:value": plain_value(span.value)}

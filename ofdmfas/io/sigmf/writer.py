@@ -11,7 +11,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex, Mask, Real
+from ofdmfas.arrays import Complex, Real
 from ofdmfas.errors import InputError
 from ofdmfas.files import atomic, refuse_existing, write_text
 from ofdmfas.io.sigmf import side_files
@@ -23,6 +23,7 @@ from ofdmfas.io.sigmf.rescaling import rescale
 from ofdmfas.io.sigmf.storage import DATA, META, pack
 from ofdmfas.io.sigmf.timeline import Timeline
 from ofdmfas.runtime import Spec, Update
+from ofdmfas.runtime.tags import Tags, changes
 from ofdmfas.version import __version__
 
 SIGMF_VERSION = "1.2.6"
@@ -37,7 +38,7 @@ class Ticks:
     """Ticks of samples with their tags, true sums (T, N), and the updates that landed before."""
 
     samples: Complex
-    marks: Mapping[str, Mask]
+    tags: Tags
     sums: Complex | None
     updates: list[Update]
 
@@ -194,13 +195,13 @@ class CaptureWriter:
             timeline.move(tick, update.values.get("r"))
             self._report_unfit(unfit)
         records = []
-        for index, names in side_files.tag_changes(chunk.marks, timeline.current):
-            records.append(side_files.encode_tags(tick + index, names))
-            timeline.set_tags(tick + index, names)
+        for index, levels in changes(chunk.tags, timeline.current):
+            records.append(side_files.encode_tags(tick + index, levels))
+            timeline.set_tags(tick + index, levels)
         self._files["tags"].write(b"".join(records))
         if chunk.sums is not None:
             self._files["sums"].write(np.ascontiguousarray(chunk.sums))
-        new_tags = chunk.marks.keys() - timeline.tags
+        new_tags = chunk.tags.marks.keys() - timeline.tags
         timeline.tags |= new_tags
         each = timeline.most_bytes + 2**14 + len(_ENCODER.encode(self._fields))
         self._reserve.grow(len(self._names.recordings) * each)

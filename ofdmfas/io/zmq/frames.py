@@ -41,16 +41,27 @@ class Frame:
 
 
 def pack_header(offset: int, tags: Sequence[Tag]) -> bytes:
-    """For tags with a number, or a vector of them, as their value, and text as their source."""
+    """For tags with a number, text or a vector as their value, and text as their source."""
     packed = [_HEADER.pack(MAGIC, VERSION, offset, len(tags))]
     for tag in tags:
-        if np.ndim(tag.value):  # its length, then one byte of padding
-            value = struct.pack(">BBIBx", _UNIFORM, _ELEMENTS.index("f8"), len(tag.value), 1)
-            value += np.asarray(tag.value, ">f8").tobytes()
-        else:
-            value = struct.pack(">Bd", _DOUBLE, tag.value)
-        packed += [_OFFSET.pack(tag.offset), _symbol(tag.key), value, _symbol(tag.source)]
+        packed += [_OFFSET.pack(tag.offset), *map(_pmt, (tag.key, tag.value, tag.source))]
     return b"".join(packed)
+
+
+def _pmt(value: Any) -> bytes:
+    if isinstance(value, str):
+        return _symbol(value)
+    if np.ndim(value):  # its length, then one byte of padding
+        head = struct.pack(">BBIBx", _UNIFORM, _ELEMENTS.index("f8"), len(value), 1)
+        return head + np.asarray(value, ">f8").tobytes()
+    if isinstance(value, bool):
+        return bytes([not value])
+    if isinstance(value, int):
+        kind = 3 if abs(value) < 2**31 else 13 if value < 2**63 else 11
+        return bytes([kind]) + struct.pack(_NUMBERS[kind], value)
+    if isinstance(value, complex):
+        return struct.pack(">Bdd", _COMPLEX, value.real, value.imag)
+    return struct.pack(">Bd", _DOUBLE, value)
 
 
 def has_header(message: bytes) -> bool:

@@ -10,6 +10,7 @@ from ofdmfas.arrays import Complex, Real
 from ofdmfas.checks import number, whole
 from ofdmfas.io.zmq.socket import Socket
 from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
+from ofdmfas.runtime.tags import Tags
 
 PADDING = 8192  # samples at the end, that flush what the far side holds back
 MOST_AT_ONCE = 2**20  # samples
@@ -51,7 +52,7 @@ class ZeroMQRadio:
         """Send, and take what has come. With nothing to send, wait for something."""
         users, self._users = self._users, 0
         if len(x):
-            self._sender.send(x, {})
+            self._sender.send(x, Tags(len(x), {}))
         else:
             self._receiver.fill(1)
         while self._in.ready and self._receiver.waiting < MOST_AT_ONCE:

@@ -2,7 +2,10 @@
 
 import math
 import re
+import threading
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from ofdmfas.errors import InputError
@@ -21,15 +24,22 @@ def _zmq() -> Any:
     return zmq
 
 
+GLANCE = 0.1  # seconds between looks at whether to stop
+
+
 class Socket:
-    """A socket of one of the ``PATTERNS``. ``endpoint`` is its address, with a * filled in."""
+    """A socket of one of the ``PATTERNS``. ``endpoint`` is its address, with a * filled in.
+
+    A wait times out early once ``stopping`` is set.
+    """
 
     def __init__(self, address: str, pattern: str, *, bind: bool, key: str, timeout: float) -> None:
         self._zmq = zmq = _zmq()
         self._key, self._timeout, self._unheard = key.encode(), timeout, pattern == "pub"
         self._context = zmq.Context()
         self._socket = socket = self._context.socket(getattr(zmq, PATTERNS[pattern]))
-        socket.sndtimeo = socket.rcvtimeo = math.ceil(1000 * timeout)
+        socket.sndtimeo = socket.rcvtimeo = math.ceil(1000 * min(timeout, GLANCE))
+        self.stopping, self._patient = threading.Event(), True
         socket.sndhwm, socket.rcvhwm = QUEUED, QUEUED_IN
         self._subscriber = pattern == "sub"
         socket.immediate = pattern == "push"  # queue nothing for a peer that is not there
@@ -50,27 +60,20 @@ class Socket:
         self.endpoint: str = socket.last_endpoint.decode() if bind else address
 
     def send(self, message: bytes) -> None:
-        deadline = time.monotonic() + self._timeout
         while self._unheard:  # what is published before a subscription to it is lost
-            if not self._socket.poll(max(1000 * (deadline - time.monotonic()), 0)):
-                key = f" under the key {self._key.decode()!r}" * bool(self._key)
-                raise self._timed_out(f"nobody took samples{key} from")
-            asked = self._socket.recv()
+            key = f" under the key {self._key.decode()!r}" * bool(self._key)
+            asked = self._waited(self._socket.recv, f"nobody took samples{key} from")
             self._unheard = not (asked[:1] == b"\x01" and self._key.startswith(asked[1:]))
-        try:
-            self._socket.send_multipart([self._key, message] if self._key else [message])
-        except self._zmq.Again:
-            raise self._timed_out("nobody took samples from") from None
+        parts = [self._key, message] if self._key else [message]
+        self._waited(lambda: self._socket.send_multipart(parts), "nobody took samples from")
 
     def stop_waiting(self) -> None:
         """From now on a send is queued however slow the peer, and fails at once if it left."""
         self._socket.sndhwm = self._socket.sndtimeo = 0
+        self._patient = False
 
     def receive(self) -> bytes:
-        try:
-            first, *rest = self._socket.recv_multipart()
-        except self._zmq.Again:
-            raise self._timed_out("no samples came from") from None
+        first, *rest = self._waited(self._socket.recv_multipart, "no samples came from")
         # A publisher's key is a part of its own. Samples are never all printable.
         keyed = self._subscriber and rest and (self._key or re.fullmatch(rb"[ -~]*", first))
         return b"".join(rest if keyed else [first, *rest])
@@ -86,6 +89,14 @@ class Socket:
         self._socket.close(linger=math.ceil(1000 * (patience or self._timeout)) if flush else 0)
         self._context.term()
         return not flush or time.monotonic() - began < self._timeout
+
+    def _waited(self, attempt: Callable[[], Any], failure: str) -> Any:
+        deadline = time.monotonic() + self._timeout * self._patient
+        while True:
+            with suppress(self._zmq.Again):
+                return attempt()
+            if time.monotonic() >= deadline or self.stopping.is_set():
+                raise self._timed_out(failure)
 
     def _timed_out(self, what: str) -> TimeoutError:
         return TimeoutError(

@@ -1,22 +1,22 @@
 """Ticks as a GNU Radio stream: one item a time step, a vector of complex64 over the channels.
 
-A tag of ours goes out where it changes, with the value 1 or 0. Any other tag that comes in
-marks the one tick that it falls in.
+A tag of ours goes out where it changes, with the value 1 or 0, or with its own value from another
+source. Any other tag that comes in marks the one tick that it falls in.
 """
 
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Mask
+from ofdmfas.arrays import Complex
 from ofdmfas.errors import InputError
 from ofdmfas.io.zmq.frames import Frame, Tag, has_header, pack_header, unpack
 from ofdmfas.io.zmq.socket import Socket
+from ofdmfas.runtime.tags import Levels, Tags, TagWriter, changes
 
 ITEM = np.dtype("<c8")
-SOURCE = "ofdmfas"
+SOURCE, VALUED = "ofdmfas", "ofdmfas.value"
 MESSAGE_BYTES = 2**18
 
 
@@ -26,32 +26,32 @@ class StreamSender:
     def __init__(self, link: Socket, *, pass_tags: bool) -> None:
         self._socket, self._pass_tags = link, pass_tags
         self._offset = 0
-        self._levels: dict[str, bool] = {}
+        self._levels: Levels = {}
+        self._known: set[str] = set()
         self._values: dict[str, Any] = {}
 
     def tag(self, key: str, value: Any) -> None:
         """Put a tag on the next sample that is sent."""
         self._values[key] = value
 
-    def send(self, chunk: Complex, marks: Mapping[str, Mask]) -> None:
-        ticks, channels, samples = chunk.shape
+    def send(self, chunk: Complex, own: Tags) -> None:
+        _, channels, samples = chunk.shape
         tags = [Tag(self._offset, key, value, SOURCE) for key, value in self._values.items()]
         self._values = {}
-        for name in sorted(marks.keys() | self._levels.keys()) if self._pass_tags else ():
-            levels = marks.get(name, np.zeros(ticks, bool))
-            changes = np.flatnonzero(
-                np.diff(levels.astype(int), prepend=self._levels.get(name, -1))
-            )
-            for tick in changes.tolist():
-                tags.append(Tag(self._offset + tick * samples, name, float(levels[tick]), SOURCE))
-            self._levels[name] = bool(levels[-1])
+        if self._pass_tags:
+            off = [name for name in sorted(own.marks.keys() - self._known) if not own[name][0]]
+            tags += [Tag(self._offset, name, 0.0, SOURCE) for name in off]
+            self._known |= own.marks.keys()
+            for tick, levels in changes(own, self._levels):
+                tags += _differences(self._offset + tick * samples, self._levels, levels)
+                self._levels = levels
         self._send_items(
             np.ascontiguousarray(chunk.swapaxes(1, 2), ITEM).reshape(-1, channels), tags
         )
 
     def pad(self, least: int, channels: int, samples: int) -> None:
         """Send whole ticks of zeros, with every tag off so that no receiver takes them for data."""
-        tags = [Tag(self._offset, name, 0.0, SOURCE) for name, on in self._levels.items() if on]
+        tags = [Tag(self._offset, name, 0.0, SOURCE) for name in self._levels]
         shape = (least + -least % samples, channels)
         self._send_items(np.broadcast_to(np.zeros((), ITEM), shape), tags)
 
@@ -66,6 +66,15 @@ class StreamSender:
             self._offset += len(piece)
 
 
+def _differences(offset: int, before: Levels, now: Levels) -> list[Tag]:
+    ended = [Tag(offset, name, 0.0, SOURCE) for name in before if name not in now]
+    return ended + [
+        Tag(offset, name, 1.0, SOURCE) if value is None else Tag(offset, name, value, VALUED)
+        for name, value in now.items()
+        if name not in before or before[name] != value
+    ]
+
+
 class StreamReceiver:
     """Gathers messages of any length into ticks.
 
@@ -77,7 +86,7 @@ class StreamReceiver:
         self._pass_tags, self._item_bytes = pass_tags, channels * ITEM.itemsize
         self._buffer = bytearray()
         self._tags: list[Tag] = []
-        self._levels: dict[str, bool] = {}
+        self._levels: dict[str, tuple[bool, Any]] = {}
         self._first = 0  # the stream offset at which the next tick starts
         self._next: int | None = None  # the offset that the next message must have
         self.values: dict[str, Any] = {}
@@ -99,7 +108,7 @@ class StreamReceiver:
             self._tags += frame.tags
             self._buffer += frame.items[max(self._first - offset, 0) * self._item_bytes :]
 
-    def take(self, ticks: int) -> tuple[Complex, dict[str, Mask]]:
+    def take(self, ticks: int) -> tuple[Complex, Tags]:
         """Up to so many of the waiting ticks, and their tags, one boolean for each asked for."""
         whole = min(ticks, self.waiting // self._samples)
         size = whole * self._samples * self._item_bytes
@@ -136,16 +145,21 @@ class StreamReceiver:
         self._next = offset + len(frame.items) // self._item_bytes
         return offset
 
-    def _marks(self, ticks: int) -> dict[str, Mask]:
+    def _marks(self, ticks: int) -> Tags:
         end = self._first + ticks * self._samples
         due = sorted((tag for tag in self._tags if tag.offset < end), key=lambda tag: tag.offset)
         self._tags = [tag for tag in self._tags if tag.offset >= end]
-        marks = {name: np.full(ticks, level) for name, level in self._levels.items()}
+        writer = TagWriter(ticks)
+        for name, (marked, value) in self._levels.items():
+            writer.put(name, slice(None), value, marked=marked)
         for tag in due:
             tick = max(tag.offset - self._first, 0) // self._samples
-            marked = marks.setdefault(tag.key, np.zeros(ticks, bool))
-            if tag.source == SOURCE and not np.ndim(tag.value):
-                marked[tick:] = self._levels[tag.key] = bool(tag.value)
+            plain = tag.value if isinstance(tag.value, int | float | complex | str) else None
+            if tag.source in (SOURCE, VALUED) and plain is not None:
+                level = (True, plain) if tag.source == VALUED else (bool(plain), None)
+                writer.put(tag.key, slice(tick, None), level[1], marked=level[0])
+                self._levels[tag.key] = level
             else:
-                marked[tick], self.values[tag.key] = True, tag.value
-        return marks
+                writer.put(tag.key, slice(tick, tick + 1), plain)
+                self.values[tag.key] = tag.value
+        return writer.tags()

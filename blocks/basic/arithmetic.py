@@ -1,0 +1,113 @@
+"""Sample by sample, on any stream."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas.arrays import Array
+from ofdmfas.checks import check_choice, check_whole, finite_array, whole
+from ofdmfas.errors import InputError, WiringError
+from ofdmfas.runtime import Block, Spec, stream, tunable
+from ofdmfas.runtime.block import is_running
+from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.runtime.ports import Ports
+
+
+def _factor(k: ArrayLike, spec: Spec) -> Array:
+    """Shaped to multiply a chunk."""
+    factor = finite_array("k", k, complex if np.iscomplexobj(k) else float)
+    if factor.shape not in ((), spec.shape[:1], spec.shape):
+        raise InputError(f"k must be one number, or one for each channel of {spec}")
+    return factor.reshape(factor.shape + (1,) * (len(spec.shape) - factor.ndim))
+
+
+def _fits(block: Block, _: Any, k: ArrayLike) -> None:
+    if is_running(block) and not np.can_cast(
+        _factor(k, block.specs["input"]).dtype, block.specs["output"].dtype, "same_kind"
+    ):
+        raise InputError("k cannot turn complex on a real stream; start with a complex one")
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Gain(Block):
+    """y = k x.
+
+    k  tunable: one number, or one a channel
+    """
+
+    k: ArrayLike = tunable(default=1.0, validator=_fits)
+    inputs = outputs = stream()
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        unit = 1j if np.iscomplexobj(_factor(self.k, spec)) else 1.0
+        return spec.replace(dtype=np.result_type(spec.dtype, unit))
+
+    def work(self, x: Array) -> Array:
+        return np.asarray(x * _factor(self.k, self.specs["input"]))
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class _Joining(Block):
+    count: int = attrs.field(default=2, validator=whole(2, 64))
+    outputs = stream()
+
+    @property
+    def inputs(self) -> Ports:
+        return {f"in{number}": stream() for number in range(self.count)}
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        first = specs["in0"]
+        for name, spec in specs.items():
+            sizes = zip(spec.shape, first.shape, strict=False)
+            fits = len(spec.shape) == len(first.shape) and all(n in (1, m) for n, m in sizes)
+            if not fits or len({spec.domain, first.domain} - {None}) > 1:
+                raise WiringError(f"{name} is {spec}, but in0 is {first}")
+        return first.replace(dtype=np.result_type(*(spec.dtype for spec in specs.values())))
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Add(_Joining):
+    """y = in0 + in1 + ..., of ``count`` streams. A later one may have one channel for all."""
+
+    def work(self, *chunks: Array) -> Array:
+        return functools.reduce(np.add, chunks)
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Multiply(_Joining):
+    """y = in0 in1 ..., of ``count`` streams. A later one may have one channel for all."""
+
+    def work(self, *chunks: Array) -> Array:
+        return functools.reduce(np.multiply, chunks)
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Select(Block):
+    """y[i] = x[which[i]].
+
+    which  one number or several. The axis stays, even with one
+    axis   its name; by default the first, which is the users or the antennas
+    """
+
+    which: int | Sequence[int]
+    axis: str | None = attrs.field(default=None, kw_only=True)
+    inputs = outputs = stream()
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        check_choice("axis", axis := self.axis or next(iter(spec.axes), ""), tuple(spec.axes))
+        for number in (picked := np.ravel(self.which).tolist()) or [None]:
+            check_whole("which", number, -spec.axes[axis], spec.axes[axis] - 1)
+        facts = dict(spec.facts)
+        if axis == "user" and "power" in facts:
+            facts["power"] = facts["power"][picked]
+        return spec.replace(axes={**spec.axes, axis: len(picked)}, facts=facts)
+
+    def work(self, x: Array) -> Array:
+        place = list(self.specs["input"].axes).index(self.axis) if self.axis else 0
+        return x.take(np.ravel(self.which), axis=1 + place)

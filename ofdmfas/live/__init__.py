@@ -1,0 +1,1 @@
+"""The picture of a running flowgraph, and where it is shown."""

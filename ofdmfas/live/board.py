@@ -1,0 +1,136 @@
+"""A live view's panels."""
+
+from collections.abc import Collection
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
+
+from ofdmfas.arrays import Complex, Real
+from ofdmfas.figures import BLUE, COLOURS, GREY, INK, ORANGE, styled
+from ofdmfas.live.sight import Frame
+from ofdmfas.model import Region
+from ofdmfas.model.ports import Ports
+
+SEGMENT = 256  # samples of one DFT
+PANELS = {"samples": ["spectrum"], "estimate": ["sums", "mse"], "positions": ["antennas"]}
+
+
+class Board:
+    """Lays out a panel for each thing that is fed, and then only moves what is in them."""
+
+    def __init__(
+        self, figure: Figure, fed: Collection[str], rate: float | None, region: Region | None
+    ) -> None:
+        names = [name for port, panels in PANELS.items() if port in fed for name in panels]
+        self.figure, self._rate, self._region = figure, rate, region
+        width = 2.7 * len(names)
+        figure.set_size_inches(max(width, 3.4), 2.9)
+        # Fixed margins, since an automatic layout would take most of each frame's time.
+        row = figure.subplots(1, len(names), squeeze=False)[0]
+        figure.subplots_adjust(
+            left=0.65 / width, right=1 - 0.15 / width, bottom=0.17, top=0.79, wspace=0.36
+        )
+        self._axes: dict[str, Axes] = dict(zip(names, map(styled, row), strict=True))
+        self._title = figure.text(0.65 / width, 0.93, "", color=INK, size=10)
+        self._lines = {
+            name: getattr(self, f"_set_up_{name}")(ax) for name, ax in self._axes.items()
+        }
+        self._ranges: dict[str, tuple[float, float]] = {}
+
+    def show(self, frame: Frame) -> None:
+        latest = f"    MSE {frame.mse[1, -8:].mean():.3g}" if frame.mse.size else ""
+        self._title.set_text(f"symbol {frame.tick:,}    {frame.doing}{latest}")
+        if frame.samples is not None and frame.samples.shape[1] >= 8:
+            self._spectrum(frame.samples)
+        if frame.sums is not None:
+            self._sums(frame.sums)
+            self._mse(frame)
+        if frame.layouts is not None:
+            self._antennas(frame.layouts)
+
+    def _set_up_spectrum(self, ax: Axes) -> list[Line2D]:
+        _name(ax, "Received spectrum", "MHz" if self._rate else "cycles a sample", "dB")
+        ax.set_xlim(np.array([-0.5, 0.5]) * (self._rate / 1e6 if self._rate else 1))
+        return [*ax.plot([], [], color=BLUE, lw=1)]
+
+    def _set_up_sums(self, ax: Axes) -> list[Line2D]:
+        _name(ax, "Estimate against true sum", "true sum", "estimate")
+        ax.set(xlim=(-4, 4), ylim=(-4, 4))
+        ax.axline((0, 0), slope=1, color=GREY, lw=0.7)
+        return [*ax.plot([], [], ".", color=BLUE, ms=3, alpha=0.35, mew=0)]
+
+    def _set_up_mse(self, ax: Axes) -> list[Line2D]:
+        _name(ax, "MSE over time", "symbol", "dB")
+        ax.set(xlim=(0, 256), ylim=(-20, 0))
+        ax.locator_params("x", nbins=4)
+        return [*ax.plot([], [], ".", color=ORANGE, ms=3)]
+
+    def _set_up_antennas(self, ax: Axes) -> list[Line2D]:
+        _name(ax, "Antennas", "x (wavelengths)", "y")
+        ax.set_aspect("equal")
+        if region := self._region:
+            corner = (-region.width / 2, -region.height / 2)
+            ax.add_patch(
+                Rectangle(corner, region.width, region.height, fill=False, ec=GREY, zorder=1)
+            )
+        if isinstance(region, Ports):
+            ax.plot(*region.points.T, "s", ms=1.5, color=GREY)
+        return []
+
+    def _spectrum(self, samples: Complex) -> None:
+        size = min(SEGMENT, samples.shape[1])
+        window = np.hanning(size + 1)[:-1]
+        pieces = samples[:, samples.shape[1] % size :].reshape(-1, size) * window
+        power = (abs(np.fft.fftshift(np.fft.fft(pieces), axes=1)) ** 2).mean(0) / (window @ window)
+        decibels = 10 * np.log10(np.maximum(power, 1e-9 * power.max() or 1e-30))
+        along = np.fft.fftshift(np.fft.fftfreq(size)) * (self._rate / 1e6 if self._rate else 1)
+        self._lines["spectrum"][0].set_data(along, decibels)
+        self._axes["spectrum"].set_ylim(self._steady("spectrum", decibels, 3))
+
+    def _sums(self, sums: Complex) -> None:
+        estimate, truth = np.concatenate([sums.real, sums.imag], axis=1)
+        self._lines["sums"][0].set_data(truth, estimate)
+        reach = self._steady("sums", np.r_[truth, -truth], 0.2 * abs(truth).max() or 1)
+        self._axes["sums"].set(xlim=reach, ylim=reach)
+
+    def _mse(self, frame: Frame) -> None:
+        ticks, decibels = frame.mse[0], 10 * np.log10(np.maximum(frame.mse[1], 1e-30))
+        self._lines["mse"][0].set_data(ticks, decibels)
+        span = 2 ** np.ceil(np.log2(max(frame.tick, 256)))
+        self._axes["mse"].set(xlim=(0, span), ylim=self._steady("mse", decibels, 2))
+
+    def _antennas(self, layouts: Real) -> None:
+        ax, lines = self._axes["antennas"], self._lines["antennas"]
+        for m in range(len(lines) // 2, layouts.shape[1]):
+            colour = COLOURS[m % len(COLOURS)]
+            lines += ax.plot([], [], "-", color=colour, lw=0.8, alpha=0.3)
+            lines += ax.plot([], [], "o", color=colour, ms=8, mec="white", zorder=3)
+        for m, path in enumerate(layouts.swapaxes(0, 1)):
+            lines[2 * m].set_data(*path.T)
+            lines[2 * m + 1].set_data(*path[-1:].T)
+        half = np.r_[abs(layouts).max(), self._region.corner if self._region else ()]
+        reach = self._steady("antennas", np.r_[half, -half], 0.25)
+        ax.set(xlim=reach, ylim=reach)
+
+    def _steady(self, name: str, values: Real, margin: float) -> tuple[float, float]:
+        """Limits that change only once the values leave them, or shrink to a part of them."""
+        finite = values[np.isfinite(values)]
+        low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
+        old = self._ranges.get(name)
+        if (
+            not old
+            or low < old[0]
+            or high > old[1]
+            or old[1] - old[0] > 4 * (high - low + 2 * margin)
+        ):
+            self._ranges[name] = low - margin, high + margin
+        return self._ranges[name]
+
+
+def _name(ax: Axes, title: str, x: str, y: str) -> None:
+    ax.set_title(title, loc="left", size=9, color=GREY)
+    ax.set_xlabel(x, size=9, color=INK)
+    ax.set_ylabel(y, size=9, color=INK)

@@ -1,0 +1,94 @@
+"""Marks on ticks, and the values that some of them carry."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas.arrays import Array, Mask
+from ofdmfas.errors import InputError
+
+Levels = dict[str, Any]  # the tags set on a tick, each with its value or None
+
+
+@attrs.frozen(eq=False)
+class Tags:
+    """The marks on a chunk's ticks: ``tags["pilot"]`` is one boolean a tick.
+
+    A tag that no block upstream sets reads as all false, and is not ``in`` the tags. One with
+    values has them in ``values``: one a tick, which counts where the tick is marked.
+    """
+
+    ticks: int
+    marks: Mapping[str, Mask]
+    values: Mapping[str, Array] = attrs.Factory(dict)
+
+    def __getitem__(self, name: str) -> Mask:
+        marks = self.marks.get(name)
+        return np.zeros(self.ticks, bool) if marks is None else marks
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.marks
+
+
+def as_tag(
+    name: str, ticks: int, marks: ArrayLike, value: ArrayLike | None
+) -> tuple[Mask, Array | None]:
+    """The marks and the values that ``Block.tag`` is given."""
+    given = np.asarray(marks)
+    if value is None and given.dtype != bool:
+        # Integers and arrays have always marked where they are not zero.
+        value, always = given, given.ndim == 0 and given.dtype.kind in "fcU"
+        given = np.asarray(always or given.astype(bool) & (given == given))
+    try:
+        mask = np.full(ticks, given, bool)
+        values = None if value is None else np.full(ticks, value)
+    except ValueError:
+        raise InputError(
+            f"the tag {name!r} needs one value, or one for each of {ticks} ticks"
+        ) from None
+    if values is not None and values.dtype.kind not in "biufcU":
+        raise InputError(f"the value of the tag {name!r} must be a number or text")
+    return mask, values
+
+
+def changes(tags: Tags, before: Levels) -> Iterator[tuple[int, Levels]]:
+    """Each place in a chunk where a tag or its value changes, and the tags from there on."""
+    changed = np.zeros(max(tags.ticks - 1, 0), bool)
+    for name, mask in tags.marks.items():
+        changed |= mask[1:] != mask[:-1]
+        if (values := tags.values.get(name)) is not None:
+            changed |= mask[1:] & (values[1:] != values[:-1])
+    for index in [0, *(np.flatnonzero(changed) + 1).tolist()]:
+        now = {
+            name: tags.values[name][index].item() if name in tags.values else None
+            for name in sorted(tags.marks)
+            if tags.marks[name][index]
+        }
+        if index or now != before:
+            yield index, now
+
+
+class TagWriter:
+    """Builds a chunk's tags from spans of ticks."""
+
+    def __init__(self, ticks: int) -> None:
+        self._ticks = ticks
+        self._marks: dict[str, Mask] = {}
+        self._values: dict[str, list[tuple[slice, Any]]] = {}
+
+    def put(self, name: str, span: slice, value: Any = None, *, marked: bool = True) -> None:
+        self._marks.setdefault(name, np.zeros(self._ticks, bool))[span] = marked
+        if value is not None:
+            self._values.setdefault(name, []).append((span, value))
+
+    def tags(self) -> Tags:
+        values = {}
+        for name, spans in self._values.items():
+            given = np.array([value for _, value in spans])
+            values[name] = np.zeros(self._ticks, given.dtype)
+            for (span, _), value in zip(spans, given, strict=True):
+                values[name][span] = value
+        return Tags(self._ticks, self._marks, values)
