@@ -7,27 +7,52 @@ from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
+from ofdmfas.arrays import Array
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Files with no kernel of their own, that hold options or constants of kernels.
-ALSO_COMPILED_IN = ("compiled.py", "model/region.py", "version.py")
+ALSO_COMPILED_IN = ("compiled.py", "dsp/lanes.py", "model/region.py", "version.py")
 
 
 def kernel(function: F) -> F:
     """Compile with numba on first call, and keep the machine code on disk where that can be."""
-    import numba
-
-    # Every fast-math flag but those that assume there is no NaN or infinity.
-    fastmath = {"afn", "arcp", "contract", "nsz", "reassoc"}
-    # Without inlining, a fresh kernel and a cached one call differently optimized copies of the
-    # kernels that they use, and so round differently.
-    compiler = numba.njit(nogil=True, fastmath=fastmath, error_model="numpy", forceinline=True)
     # numba names its cache files after the function, and watches only the function's own file.
     function.__qualname__ += f"_{_source_digest()}"
-    compiled = compiler(function)
+    compiled = _compiler()(function)
     with suppress(RuntimeError):  # no folder can be written
         compiled.enable_caching()
     return cast(F, compiled)
+
+
+def inner(function: F) -> F:
+    """A part of kernels. Python must not call it, which saves half of the compiling."""
+    return cast(F, _compiler(no_cpython_wrapper=True)(function))
+
+
+def read_only(array: Array) -> Array:
+    """As a block's input is, so that numba needs no second version of a kernel."""
+    view = np.ascontiguousarray(array).view()
+    view.setflags(write=False)
+    return view
+
+
+def _compiler(**options: bool) -> Any:
+    import numba
+
+    return numba.njit(
+        nogil=True,
+        # Every fast-math flag but those that assume there is no NaN or infinity.
+        fastmath={"afn", "arcp", "contract", "nsz", "reassoc"},
+        error_model="numpy",
+        # Without inlining, a fresh kernel and a cached one call differently optimized copies of
+        # the kernels that they use, and so round differently.
+        forceinline=True,
+        no_cfunc_wrapper=True,
+        **options,
+    )
 
 
 @functools.cache

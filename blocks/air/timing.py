@@ -39,8 +39,10 @@ class TimingOffset(Block):
     def start(self) -> None:
         spec = self.specs["input"]
         impulses = self._filter(spec).impulse.astype(complex)
-        self._banks = [FirBank(impulse[None, None], spec.dtype) for impulse in impulses]
+        self._banks = [
+            FirBank(impulse[None, None], spec.shape[1], spec.dtype) for impulse in impulses
+        ]
 
     def work(self, x: Complex) -> Complex:
-        users = [bank(x[:, k : k + 1].copy()) for k, bank in enumerate(self._banks)]
+        users = [bank(x[:, k : k + 1]) for k, bank in enumerate(self._banks)]
         return np.concatenate(users, axis=1)

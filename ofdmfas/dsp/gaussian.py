@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ofdmfas.arrays import Array, Complex, Real
-from ofdmfas.compiled import kernel
+from ofdmfas.compiled import inner, kernel, read_only
 
 F32, U64 = np.float32, np.uint64
 
@@ -15,8 +15,7 @@ def add_gaussian(x: Complex, variance: float, rng: np.random.Generator) -> Compl
     if x.dtype != np.complex64:
         noise = rng.standard_normal((*x.shape, 2)).view(complex)[..., 0]
         return np.asarray(x + math.sqrt(variance / 2) * noise)
-    values = x.reshape(len(x), -1).view(F32)
-    values.setflags(write=False)  # or numba would compile a second version
+    values = read_only(x.reshape(len(x), -1)).view(F32)
     y = np.empty_like(values)
     _box_muller(values, rng.bit_generator.random_raw(len(x)), F32(variance), y)
     return y.view(x.dtype).reshape(x.shape)
@@ -35,7 +34,8 @@ def _box_muller(x: Real, keys: Array, variance: np.float32, y: Real) -> None:
         key, clean, noisy = keys[tick], x[tick], y[tick]
         for i in range(size):
             word = _split_mix(key, i)
-            levels[i] = (F32((word >> 24) & (2**40 - 1)) + F32(0.5)) * F32(2.0**-40)
+            high, low = np.int32((word >> 40) & (2**24 - 1)), np.int32((word >> 24) & (2**16 - 1))
+            levels[i] = F32(high) * F32(2.0**-24) + F32(np.int32(2 * low + 1)) * F32(2.0**-41)
             fractions[i] = F32(np.int32(word & (2**24 - 1))) * F32(2.0**-24)
         for i in range(size):
             radius = np.sqrt(max(-_log(levels[i]), F32(0)) * variance)
@@ -44,7 +44,7 @@ def _box_muller(x: Real, keys: Array, variance: np.float32, y: Real) -> None:
             noisy[2 * i + 1] = clean[2 * i + 1] + radius * sine
 
 
-@kernel
+@inner
 def _split_mix(seed: np.uint64, index: int) -> np.int64:
     """Any one output of SplitMix64 (Steele, Lea and Flood, 2014), so that many are made at once."""
     z = seed + U64(index + 1) * U64(0x9E3779B97F4A7C15)
@@ -53,7 +53,7 @@ def _split_mix(seed: np.uint64, index: int) -> np.int64:
     return np.int64(z ^ (z >> U64(31)))
 
 
-@kernel
+@inner
 def _log(value: np.float32) -> np.float32:
     """e log 2 + 2 atanh((m - 1) / (m + 1)), where value = m 2^e with m near 1."""
     pattern = F32(value).view(np.int32)
@@ -65,7 +65,7 @@ def _log(value: np.float32) -> np.float32:
     return F32(F32(exponent) * F32(math.log(2)) + z * series)
 
 
-@kernel
+@inner
 def _circle(fraction: np.float32) -> tuple[np.float32, np.float32]:
     """The cosine and sine of 2 pi (fraction - 1/2), by doubling half of that angle."""
     a = (fraction - F32(0.5)) * F32(math.pi)

@@ -65,7 +65,7 @@ class Multipath:
 
     def _within(self, segment: int, x: Complex, tick: int, positions: Real) -> Complex:
         if self._bank is None:
-            self._bank = FirBank(self.taps(positions, segment), x.dtype)
+            self._bank = FirBank(self.taps(positions, segment), x.shape[2], x.dtype)
         elif segment != self._loaded[0] or (positions != self._loaded[1]).any():
             self._bank.load(self.taps(positions, segment))
         self._loaded, y = (segment, positions), self._bank(x)

@@ -110,7 +110,7 @@ def test_fir_bank_is_a_convolution_wherever_chunks_break(outputs, inputs, length
     taps = oracles.gaussian(rng, outputs, inputs, length)
     taps[:, 0, : length // 2] = 0
     x = oracles.gaussian(rng, 9, inputs, samples).astype(np.complex64)
-    whole, bank = FirBank(taps, x.dtype)(x), FirBank(taps, x.dtype)
+    whole, bank = FirBank(taps, samples, x.dtype)(x), FirBank(taps, samples, x.dtype)
     assert np.array_equal(np.concatenate([bank(x[:1]), bank(x[1:8]), bank(x[8:])]), whole)
     for m in range(outputs):
         expected = sum(np.convolve(x[:, k].ravel(), taps[m, k]) for k in range(inputs))

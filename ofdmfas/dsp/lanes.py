@@ -1,0 +1,165 @@
+"""A type for kernels: ``LANES`` complex numbers that the processor handles as one.
+
+Left alone, the compiler does not vectorize an FFT's butterflies. With this type they are written
+once, as for one number, and run on any processor's vector units. Every lane rounds alike.
+
+    load(a, i), store(a, i, x)    row i of a contiguous array (..., LANES), counted through it
+    batch(table, i)               table[i : i + LANES] as a tuple; spare lanes repeat the last
+    gather(a, starts, i)          a.flat[starts + i], for such a tuple of starts
+    scatter(a, starts, i, x)      the reverse
+    x + y, x - y, x * c           for a real or complex number c of the same precision
+    times_j(x)
+"""
+
+import operator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from ofdmfas.arrays import Complex
+
+LANES = 8
+INDEX, STARTS = ir.IntType(32), types.UniTuple(types.intp, LANES)
+FUSED = ("contract",)  # products may be fused into sums
+
+
+def rows(*shape: int, dtype: Any) -> Complex:
+    """Zeros (..., LANES) that start on a cache line, so that no row straddles two."""
+    size = int(np.prod(shape)) * LANES * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(*shape, LANES)
+
+
+class Lanes(types.Type):  # type: ignore[misc]
+    """Held as one vector in which real and imaginary parts alternate."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        part = manager.lookup(kind.dtype.underlying_float).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(part, 2 * LANES))
+
+
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
+    """To the ``count`` complex numbers of an array from number ``index`` on, as a vector."""
+    data = context.make_array(kind)(context, builder, array).data
+    vector = ir.VectorType(context.get_value_type(kind.dtype.underlying_float), 2 * count)
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(INDEX, len(picks))(picks))
+
+
+def _turned(builder: Any, x: Any, re: Any, im: Any) -> Any:
+    """(re x.imag, im x.real) in each lane."""
+    swapped = _shuffle(builder, x, x, [i ^ 1 for i in range(2 * LANES)])
+    return builder.fmul(swapped, _repeated(builder, re, im), flags=FUSED)
+
+
+def _repeated(builder: Any, re: Any, im: Any) -> Any:
+    pair = builder.insert_element(ir.VectorType(re.type, 2)(None), re, INDEX(0))
+    pair = builder.insert_element(pair, im, INDEX(1))
+    return _shuffle(builder, pair, pair, [0, 1] * LANES)
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        first = builder.mul(values[1], values[1].type(LANES))
+        return builder.load(_pointer(context, builder, array, values[0], first, LANES), align=4)
+
+    return Lanes(array.dtype)(array, types.intp), build
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, x: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, values: Any) -> None:
+        first = builder.mul(values[1], values[1].type(LANES))
+        builder.store(values[2], _pointer(context, builder, array, values[0], first, LANES), 4)
+
+    return types.void(array, types.intp, Lanes(array.dtype)), build
+
+
+@intrinsic
+def batch(_: Any, table: Any, first: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        array, entries = context.make_array(table)(context, builder, values[0]), []
+        last = builder.sub(array.nitems, values[1].type(1))
+        for lane in range(LANES):
+            at = builder.add(values[1], values[1].type(lane))
+            at = builder.select(builder.icmp_signed("<", at, last), at, last)
+            entries.append(builder.load(builder.gep(array.data, [at])))
+        return context.make_tuple(builder, STARTS, entries)
+
+    return STARTS(table, types.intp), build
+
+
+@intrinsic
+def gather(_: Any, array: Any, starts: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        at = [builder.add(builder.extract_value(values[1], i), values[2]) for i in range(LANES)]
+        parts = [
+            builder.load(_pointer(context, builder, array, values[0], i, 1), align=4) for i in at
+        ]
+        while len(parts) > 1:
+            both = list(range(2 * parts[0].type.count))
+            parts = [_shuffle(builder, *parts[i : i + 2], both) for i in range(0, len(parts), 2)]
+        return parts[0]
+
+    return Lanes(array.dtype)(array, STARTS, types.intp), build
+
+
+@intrinsic
+def scatter(_: Any, array: Any, starts: Any, offset: Any, x: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, values: Any) -> None:
+        for i in range(LANES):
+            at = builder.add(builder.extract_value(values[1], i), values[2])
+            lane = _shuffle(builder, values[3], values[3], [2 * i, 2 * i + 1])
+            builder.store(lane, _pointer(context, builder, array, values[0], at, 1), 4)
+
+    return types.void(array, STARTS, types.intp, Lanes(array.dtype)), build
+
+
+@intrinsic
+def times_j(_: Any, x: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        part = values[0].type.element
+        return _turned(builder, values[0], part(-1), part(1))
+
+    return x(x), build
+
+
+@lower_builtin(operator.mul, Lanes, types.Float)
+def _scaled(_: Any, builder: Any, __: Any, values: Any) -> Any:
+    return builder.fmul(values[0], _repeated(builder, values[1], values[1]), flags=FUSED)
+
+
+@lower_builtin(operator.mul, Lanes, types.Complex)
+def _product(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    re, im = (builder.extract_value(values[1], part) for part in range(2))
+    straight = _scaled(context, builder, signature, (values[0], re))
+    return builder.fadd(straight, _turned(builder, values[0], builder.fneg(im), im), flags=FUSED)
+
+
+@lower_builtin(operator.add, Lanes, Lanes)
+def _sum(_: Any, builder: Any, __: Any, values: Any) -> Any:
+    return builder.fadd(*values, flags=FUSED)
+
+
+@lower_builtin(operator.sub, Lanes, Lanes)
+def _difference(_: Any, builder: Any, __: Any, values: Any) -> Any:
+    return builder.fsub(*values, flags=FUSED)
+
+
+for _operation in (operator.add, operator.sub, operator.mul):
+    type_callable(_operation)(lambda _: lambda x, y: x if isinstance(x, Lanes) else None)
