@@ -8,7 +8,7 @@ import numpy as np
 
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.dsp.detection import Detector, Found
-from ofdmfas.dsp.ofdm import demodulate
+from ofdmfas.dsp.ofdm import demodulation
 from ofdmfas.errors import InputError
 from ofdmfas.estimate.calls import offsets_of
 from ofdmfas.estimate.rounds import Heard, separate
@@ -93,7 +93,7 @@ def analyze(capture: PathLike | Recording, scenario: ScenarioLike = None) -> Ana
     raw = _read(recording, found.start, count * grid.symbol_samples)
     ticks = np.ascontiguousarray(raw.reshape(len(raw), count, -1).swapaxes(0, 1))
     weights = grid.active.astype(complex)
-    y = demodulate(ticks, grid, weights)
+    y = demodulation(grid, weights)(ticks)
     noise = float((abs(y[BURST:LENGTH, :, grid.active]) ** 2).mean())
     if found.opening:
         offsets = offsets_of(y[LENGTH:], preamble, bulk=0)
@@ -105,7 +105,7 @@ def analyze(capture: PathLike | Recording, scenario: ScenarioLike = None) -> Ana
         )
         still = calls * np.exp(-2j * np.pi * np.multiply.outer(offsets.frequency, times))
         h = (
-            demodulate(still.mean(1), grid, weights * preamble.call.conj())
+            demodulation(grid, weights * preamble.call.conj())(still.mean(1))
             / np.sqrt(power)[:, None, None]
         )
         frequency, variance = (

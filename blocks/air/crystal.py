@@ -35,6 +35,7 @@ class Crystal(Block):
     ppm: ArrayLike = 0.0
     trim: Real | None = tunable("user term", kw_only=True, repr=False)
     taps: int = attrs.field(default=8, validator=whole(2, limits.FILTER_TAPS), kw_only=True)
+    heavy = True
     inputs = {"input": time_domain("* sample"), "earlier": stream("*", optional=True)}
     outputs = {
         "output": time_domain("* sample"),

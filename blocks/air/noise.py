@@ -19,6 +19,7 @@ class Noise(Block):
     """
 
     variance: float = tunable(default=1.0, validator=number(0))
+    heavy = True
     inputs = outputs = stream()
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:

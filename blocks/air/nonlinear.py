@@ -23,6 +23,7 @@ class RappAmplifier(Block):
     smoothness: float = attrs.field(
         default=2.0, validator=number(0.1, 100), kw_only=True, on_setattr=LIVE
     )
+    heavy = True
     inputs = outputs = time_domain("* sample")
 
     def work(self, x: Complex) -> Complex:
@@ -42,6 +43,7 @@ class Quantizer(Block):
 
     bits: int = attrs.field(validator=whole(1, 24), on_setattr=LIVE)
     full_scale: float = attrs.field(validator=number(1e-30), on_setattr=LIVE)
+    heavy = True
     inputs = outputs = time_domain()
 
     def start(self) -> None:

@@ -18,6 +18,7 @@ from ofdmfas.streams import each_user, numerology_of
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class _Rotator(Block):
+    heavy = True
     inputs = {"input": time_domain("* sample"), "earlier": stream("*", optional=True)}
     outputs = {"output": time_domain("* sample"), "rotation": stream("*")}
 

@@ -26,6 +26,7 @@ class TimingOffset(Block):
 
     offset: ArrayLike
     taps: int = attrs.field(default=8, validator=whole(1, limits.FILTER_TAPS), kw_only=True)
+    heavy = True
     inputs = outputs = time_domain("* sample")
 
     def _filter(self, spec: Spec) -> DelayFilter:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import attrs
 
 from ofdmfas.arrays import Complex
-from ofdmfas.dsp.ofdm import demodulate
+from ofdmfas.dsp.ofdm import demodulation
 from ofdmfas.model.channel import delay_response
 from ofdmfas.runtime import Block, Spec, frequency_domain, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
@@ -19,6 +19,7 @@ class Demodulator(Block):
     It also undoes the phase slope of the bulk delay that filters upstream have declared.
     """
 
+    heavy = True
     inputs = time_domain("* sample")
     outputs = frequency_domain("* subcarrier")
 
@@ -32,7 +33,7 @@ class Demodulator(Block):
         spec = self.specs["input"]
         grid = spec.numerology
         advance = delay_response(grid.indices, -spec.delay, grid.fft_size)
-        self._weights = (advance * grid.active).astype(spec.dtype)
+        self._demodulate = demodulation(grid, (advance * grid.active).astype(spec.dtype))
 
     def work(self, y: Complex) -> Complex:
-        return demodulate(y, self.specs["input"].numerology, self._weights)
+        return self._demodulate(y)

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Complex
-from ofdmfas.dsp.ofdm import modulate
+from ofdmfas.dsp.ofdm import modulation
 from ofdmfas.runtime import Block, Spec, frequency_domain, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.runtime.lag import Fifo
@@ -21,6 +21,7 @@ class Modulator(Block):
     the window, over which each symbol fades in while the one before it fades out.
     """
 
+    heavy = True
     inputs = frequency_domain("* subcarrier")
     outputs = time_domain("* sample")
 
@@ -31,11 +32,12 @@ class Modulator(Block):
         return spec.replace(axes=axes, domain="time", sample_rate=grid.sample_rate)
 
     def start(self) -> None:
-        self._tails = Fifo(1)
+        spec = self.specs["input"]
+        self._modulate, self._tails = modulation(spec.numerology, spec.dtype), Fifo(1)
 
     def work(self, d: Complex) -> Complex:
         grid = self.specs["input"].numerology
-        x = modulate(d, grid)
+        x = self._modulate(d)
         if overlap := grid.window * grid.oversampling:
             rise = (np.sin(np.pi / 2 * (np.arange(overlap) + 0.5) / overlap) ** 2).astype(
                 x.real.dtype

@@ -1,16 +1,15 @@
 """Many small FFTs side by side, one in each vector lane. Their size is a power of two."""
 
-import functools
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ofdmfas.arrays import Complex, Integers
 from ofdmfas.compiled import inner, kernel, read_only
-from ofdmfas.dsp.lanes import LANES, batch, gather, load, rows, scatter, store, times_j
+from ofdmfas.dsp.lanes import LANES, batch, gather, load, rows, scatter, store, times_j, zeros
 
 
-@functools.lru_cache(16)
 def plan(size: int, dtype: DTypeLike) -> tuple[Complex, Integers]:
     """The twiddles for ``transform``, and the row in which it leaves each bin."""
     order = np.zeros(1, np.intp)
@@ -19,21 +18,33 @@ def plan(size: int, dtype: DTypeLike) -> tuple[Complex, Integers]:
     return np.exp(-2j * np.pi * np.arange(size) / size).astype(dtype), order
 
 
-def dft(x: Complex, size: int, places: Integers, bins: Integers, weights: Complex) -> Complex:
+class Dft:
     """y[..., j] = weights[j] sum_i x[..., i] exp(-j 2 pi places[i] bins[j] / size).
 
-    The sum is over the last ``len(places)`` values of each row of x.
+    The sum is over the last ``len(places)`` values of each row of x, in the precision of
+    ``weights``. NumPy serves the sizes that are no power of two, or under 8.
     """
-    if size & (size - 1):
-        spread = np.zeros((*x.shape[:-1], size), x.dtype)
-        spread[..., places] = x[..., -len(places) :]
-        return np.asarray(np.fft.fft(spread, out=spread).take(bins, axis=-1) * weights)
-    twiddles, order = plan(size, x.dtype)
-    y, work = np.empty((*x.shape[:-1], len(bins)), x.dtype), rows(size, dtype=x.dtype)
-    sources = np.arange(x.shape[-1] - len(places), x.size, x.shape[-1])
-    targets = np.arange(0, y.size, len(bins))
-    _dft(read_only(x), sources, places % size, twiddles, work, order[bins], weights, y, targets)
-    return y
+
+    def __init__(self, size: int, places: Integers, bins: Integers, weights: Complex) -> None:
+        self._size, self._places, self._bins, self._weights = size, places % size, bins, weights
+        self._lanes = None
+        if size >= 8 and int(size).bit_count() == 1:
+            twiddles, order = plan(size, weights.dtype)
+            self._lanes = twiddles, rows(size, dtype=weights.dtype), order[bins]
+
+    def __call__(self, x: Complex) -> Complex:
+        x, places, width = x.astype(self._weights.dtype, copy=False), self._places, x.shape[-1]
+        if width < len(places):
+            raise ValueError(f"a symbol needs {len(places)} values, got {width}")
+        if self._lanes is None:
+            spread = np.zeros((*x.shape[:-1], self._size), x.dtype)
+            spread[..., places] = x[..., -len(places) :]
+            return np.asarray(np.fft.fft(spread, out=spread).take(self._bins, -1) * self._weights)
+        y = np.empty((*x.shape[:-1], len(self._bins)), x.dtype)
+        sources = np.arange(width - len(places), x.size, width)
+        targets = np.arange(0, y.size, y.shape[-1])
+        _dft(read_only(x), sources, places, *self._lanes, self._weights, y, targets)
+        return y
 
 
 @kernel
@@ -48,14 +59,14 @@ def _dft(
     y: Complex,
     targets: Integers,
 ) -> None:
-    zero = load(work, 0)
     for first in range(0, len(sources), LANES):
-        for i in range(len(work) * (len(places) < len(work))):
-            store(work, i, zero)
+        if len(places) < len(work):
+            for i in range(len(work)):
+                store(work, i, zeros(work))
         starts = batch(sources, first)
         for i in range(len(places)):
             store(work, places[i], gather(x, starts, i))
-        transform(work, 0, twiddles)
+        transform(work, np.intp(0), twiddles)
         starts = batch(targets, first)
         for j in range(len(picks)):
             scatter(y, starts, j, load(work, picks[j]) * weights[j])
@@ -65,24 +76,44 @@ def _dft(
 def transform(work: Complex, first: int, twiddles: Complex) -> None:
     """The DFT of the rows from ``first`` on, in place, by radix-4 decimation in frequency."""
     size = span = len(twiddles)
-    while span >= 4:
-        quarter, step = span // 4, size // span
-        for n in range(quarter):
-            once, twice, thrice = twiddles[n * step], twiddles[2 * n * step], twiddles[3 * n * step]
-            i = first + n
-            for _ in range(step):
-                a, b = load(work, i), load(work, i + quarter)
-                c, d = load(work, i + 2 * quarter), load(work, i + 3 * quarter)
-                even, odd, turned = a + c, b + d, times_j(b - d)
-                store(work, i, even + odd)
-                store(work, i + quarter, (even - odd) * twice)
-                store(work, i + 2 * quarter, (a - c - turned) * once)
-                store(work, i + 3 * quarter, (a - c + turned) * thrice)
-                i += span
+    while span > 8:
+        quarter, step = span >> 2, size // span
+        for butterfly in range(size >> 2):
+            n = butterfly & (quarter - 1)
+            i, turn = first + 4 * butterfly - 3 * n, np.uintp(n * step)
+            a, b, c, d = _four(_load_four(work, i, quarter))
+            store(work, i, a)
+            store(work, i + quarter, b * twiddles[turn + turn])
+            store(work, i + 2 * quarter, c * twiddles[turn])
+            store(work, i + 3 * quarter, d * twiddles[turn + turn + turn])
         span = quarter
-    if span == 2:
-        for pair in range(size // 2):
-            i = first + 2 * pair
-            a, b = load(work, i), load(work, i + 1)
-            store(work, i, a + b)
-            store(work, i + 1, a - b)
+    eighth, three_eighths = twiddles[size >> 3], twiddles[3 * (size >> 3)]
+    one = np.intp(1)  # a literal would get its own compiled version
+    for block in range(size >> 3):
+        i = first + 8 * block
+        low, high = _load_four(work, i, one), _load_four(work, i + 4, one)
+        if span == 8:
+            (a, b, c, d), (e, f, g, h) = low, high
+            low = a + e, b + f, c + g, d + h
+            high = a - e, (b - f) * eighth, times_j(g - c), (d - h) * three_eighths
+        _store_four(work, i, _four(low))
+        _store_four(work, i + 4, _four(high))
+
+
+@inner
+def _four(values: Any) -> Any:
+    """Bins 0, 2, 1 and 3 of the DFT of four values."""
+    a, b, c, d = values
+    even, odd, turned = a + c, b + d, times_j(b - d)
+    return even + odd, even - odd, a - c - turned, a - c + turned
+
+
+@inner
+def _load_four(work: Complex, i: int, step: int) -> Any:
+    return load(work, i), load(work, i + step), load(work, i + 2 * step), load(work, i + 3 * step)
+
+
+@inner
+def _store_four(work: Complex, i: int, values: Any) -> None:
+    for n in range(4):
+        store(work, i + n, values[n])

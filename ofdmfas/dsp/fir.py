@@ -9,7 +9,7 @@ from ofdmfas import limits
 from ofdmfas.arrays import Complex, Integers
 from ofdmfas.compiled import kernel
 from ofdmfas.dsp.fft import plan, transform
-from ofdmfas.dsp.lanes import LANES, batch, gather, load, rows, scatter, store, times_j
+from ofdmfas.dsp.lanes import LANES, batch, gather, load, rows, scatter, store, times_j, zeros
 
 
 class FirBank:
@@ -24,15 +24,18 @@ class FirBank:
         outputs, inputs, length = taps.shape
         size, self._parts = _cheapest(length, samples)
         limits.check_elements(antennas=outputs, inputs=inputs, taps=size)
-        self._hop = math.ceil(samples / self._parts)
+        self._outputs, self._hop = outputs, math.ceil(samples / self._parts)
         self._size, self._plan = size, plan(size, np.dtype(dtype))
         self._history = np.zeros((inputs, size), dtype)
-        self._work = rows(inputs + outputs, size + 1, dtype=dtype)  # odd, against cache conflicts
+        self._work = rows(
+            inputs + outputs + 1, size + 1, dtype=dtype
+        )  # odd, against cache conflicts
         self.load(taps)
 
     def load(self, taps: Complex) -> None:
         """Use these taps, (outputs, inputs, length), from now on."""
         spectra = np.fft.fft(taps.astype(self._work.dtype), self._size, norm="forward")
+        spectra = np.concatenate([spectra, spectra[: len(taps) % 2]])  # an even count
         self._spectra = np.ascontiguousarray(spectra.transpose(2, 0, 1)[self._plan[1]])
 
     def __call__(self, x: Complex) -> Complex:
@@ -44,7 +47,7 @@ class FirBank:
         line[:, size:].reshape(inputs, ticks, samples)[:] = x.swapaxes(0, 1)
         self._history = line[:, -size:].copy()
         # The parts end with their tick, so the first may begin a little before it.
-        y = np.empty((ticks, self._spectra.shape[1], padded), x.dtype)
+        y = np.empty((ticks, self._outputs, padded), x.dtype)
         tick, within = np.arange(ticks)[:, None], np.arange(0, padded, self._hop)
         sources = tick * samples + (within + self._hop + samples - padded)
         targets = tick * y[0].size + within
@@ -72,7 +75,7 @@ def _filter(
     hop: int,
 ) -> None:
     """``sources`` and ``targets`` say where each part begins in the first stream."""
-    (size, outputs, inputs), stride, zero = spectra.shape, work.shape[1], load(work, len(order))
+    (size, outputs, inputs), stride = spectra.shape, work.shape[1]
     for first in range(0, sources.size, LANES):
         starts = batch(sources, first)
         for k in range(inputs):
@@ -80,15 +83,24 @@ def _filter(
                 store(work, k * stride + i, gather(line, starts, k * line.shape[1] + i))
             transform(work, k * stride, twiddles)
         for i in range(size):
-            for m in range(outputs):
-                by_real = by_imaginary = zero
+            for m in range(0, outputs, 2):  # two at once, which share each load
+                a = b = a_j = b_j = zeros(work)
                 for k in range(inputs):
-                    x, tap = load(work, k * stride + i), spectra[i, m, k]
-                    by_real, by_imaginary = by_real + x * tap.real, by_imaginary + x * tap.imag
-                store(work, (inputs + m) * stride + order[i], by_real + times_j(by_imaginary))
+                    x, to_a, to_b = (
+                        load(work, k * stride + i),
+                        spectra[i, m, k],
+                        spectra[i, m + 1, k],
+                    )
+                    a, a_j = a + x * to_a.real, a_j + x * to_a.imag
+                    b, b_j = b + x * to_b.real, b_j + x * to_b.imag
+                row = (inputs + m) * stride + order[i]
+                store(work, row, a + times_j(a_j))
+                store(work, row + stride, b + times_j(b_j))
         starts = batch(targets, first)
-        for m in range(outputs):
+        for m in range(y.shape[1]):
             row = (inputs + m) * stride
             transform(work, row, twiddles)
             for i in range(hop):  # the inverse DFT is the forward one, read backwards
-                scatter(y, starts, m * y.shape[2] + i, load(work, row + order[(hop - i) & (size - 1)]))
+                scatter(
+                    y, starts, m * y.shape[2] + i, load(work, row + order[(hop - i) & (size - 1)])
+                )

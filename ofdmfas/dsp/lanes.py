@@ -8,7 +8,7 @@ once, as for one number, and run on any processor's vector units. Every lane rou
     gather(a, starts, i)          a.flat[starts + i], for such a tuple of starts
     scatter(a, starts, i, x)      the reverse
     x + y, x - y, x * c           for a real or complex number c of the same precision
-    times_j(x)
+    times_j(x), zeros(a)          j x, and zeros of the precision of an array
 """
 
 import operator
@@ -60,16 +60,27 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(INDEX, len(picks))(picks))
 
 
-def _turned(builder: Any, x: Any, re: Any, im: Any) -> Any:
-    """(re x.imag, im x.real) in each lane."""
-    swapped = _shuffle(builder, x, x, [i ^ 1 for i in range(2 * LANES)])
-    return builder.fmul(swapped, _repeated(builder, re, im), flags=FUSED)
+def _swapped(builder: Any, x: Any) -> Any:
+    return _shuffle(builder, x, x, [i ^ 1 for i in range(2 * LANES)])
 
 
-def _repeated(builder: Any, re: Any, im: Any) -> Any:
-    pair = builder.insert_element(ir.VectorType(re.type, 2)(None), re, INDEX(0))
-    pair = builder.insert_element(pair, im, INDEX(1))
-    return _shuffle(builder, pair, pair, [0, 1] * LANES)
+def _less_and_plus(builder: Any, x: Any, y: Any) -> Any:
+    """x - y in the real parts and x + y in the imaginary ones, which is one instruction."""
+    picks = [i + i % 2 * 2 * LANES for i in range(2 * LANES)]
+    return _shuffle(
+        builder, builder.fsub(x, y, flags=FUSED), builder.fadd(x, y, flags=FUSED), picks
+    )
+
+
+def _times(builder: Any, x: Any, factor: Any) -> Any:
+    first = builder.insert_element(x.type(None), factor, INDEX(0))
+    return builder.fmul(x, _shuffle(builder, first, first, [0] * 2 * LANES), flags=FUSED)
+
+
+@intrinsic
+def zeros(_: Any, like: Any) -> Any:
+    kind = Lanes(like.dtype)
+    return kind(like), lambda context, *_: context.get_value_type(kind)(None)
 
 
 @intrinsic
@@ -133,22 +144,22 @@ def scatter(_: Any, array: Any, starts: Any, offset: Any, x: Any) -> Any:
 @intrinsic
 def times_j(_: Any, x: Any) -> Any:
     def build(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        part = values[0].type.element
-        return _turned(builder, values[0], part(-1), part(1))
+        signs = values[0].type([-1, 1] * LANES)
+        return builder.fmul(_swapped(builder, values[0]), signs, flags=FUSED)
 
     return x(x), build
 
 
 @lower_builtin(operator.mul, Lanes, types.Float)
 def _scaled(_: Any, builder: Any, __: Any, values: Any) -> Any:
-    return builder.fmul(values[0], _repeated(builder, values[1], values[1]), flags=FUSED)
+    return _times(builder, *values)
 
 
 @lower_builtin(operator.mul, Lanes, types.Complex)
-def _product(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _product(_: Any, builder: Any, __: Any, values: Any) -> Any:
     re, im = (builder.extract_value(values[1], part) for part in range(2))
-    straight = _scaled(context, builder, signature, (values[0], re))
-    return builder.fadd(straight, _turned(builder, values[0], builder.fneg(im), im), flags=FUSED)
+    crossed = _times(builder, _swapped(builder, values[0]), im)
+    return _less_and_plus(builder, _times(builder, values[0], re), crossed)
 
 
 @lower_builtin(operator.add, Lanes, Lanes)

@@ -1,21 +1,21 @@
 """The unitary transforms between subcarriers and samples."""
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ofdmfas.arrays import Complex
-from ofdmfas.dsp.fft import dft
+from ofdmfas.dsp.fft import Dft
 from ofdmfas.model.numerology import Numerology
 
 
-def modulate(values: Complex, numerology: Numerology) -> Complex:
-    """(T, S, N) in FFT order to (T, S, samples): the oversampled IDFT behind its prefix."""
+def modulation(numerology: Numerology, dtype: DTypeLike) -> Dft:
+    """From (..., N) in FFT order to (..., samples): the oversampled IDFT behind its prefix."""
     size, samples = numerology.fft_size, numerology.symbol_samples
     times = np.arange(size - samples, size)
-    scale = np.full(samples, size**-0.5, values.dtype)
-    return dft(values, size, numerology.indices, -times % size, scale)
+    return Dft(size, numerology.indices, -times % size, np.full(samples, size**-0.5, dtype))
 
 
-def demodulate(samples: Complex, numerology: Numerology, weights: Complex) -> Complex:
-    """The DFT of each tick (T, S, samples) without its prefix, times ``weights``: (T, S, N)."""
+def demodulation(numerology: Numerology, weights: Complex) -> Dft:
+    """From (..., samples) to (..., N): the DFT without the prefix, times ``weights``."""
     size = numerology.fft_size
-    return dft(samples, size, np.arange(size), numerology.indices, weights * size**-0.5)
+    return Dft(size, np.arange(size), numerology.indices, weights * float(size**-0.5))

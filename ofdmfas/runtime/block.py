@@ -59,7 +59,7 @@ class Block:
     else:
         inputs = outputs = {}
         endless = False  # true for a source that never ends, so that a run needs a length
-        heavy = False  # true if work is long, releases the GIL, and may run on a second thread
+        heavy = False  # true if work is long, releases the GIL, and may run on other threads
         pushes = ()  # a controller's values, which control() can then connect by their names
         longest_chunk = None  # ticks, for a block that must be called often
 

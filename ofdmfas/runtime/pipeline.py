@@ -1,21 +1,25 @@
-"""Taking chunks through the blocks, with the heaviest block on a second core."""
+"""Taking chunks through the blocks, with the heavy blocks on two cores."""
 
+import itertools
 import os
 import threading
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from ofdmfas.runtime.node import Chunk, Node
 
-FEWEST_CHUNKS = 3  # between control events, for overlapping them to pay
+FEWEST_CHUNKS = 2  # between control events, for overlapping them to pay
+WORKERS = 2
 
 
 class Pipeline:
     """Runs nodes that are given in running order.
 
-    While a block that declares itself ``heavy`` works on one chunk, this thread takes the next
-    through the blocks before it and the last through those after it. Every block still sees the
-    same chunks in the same order, so results do not depend on ``threads``.
+    Blocks in a row that declare themselves ``heavy`` form a stage. One worker takes a chunk
+    through the whole stage, so that it stays in that core's cache, while the other follows with
+    the next chunk and this thread runs the other blocks. Every block still sees the same chunks
+    in the same order, so results do not depend on ``threads``.
 
     ``ended`` says whether a source has. No chunk is begun while anything is ``waiting`` to land,
     or once the run is ``stopping``.
@@ -26,40 +30,28 @@ class Pipeline:
     ) -> None:
         self.ended, self._waiting, self._stopping = False, waiting, stopping
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        heavy = [node for node in nodes if node.block.heavy and node.parents]
-        self._heavy = heavy[0] if heavy and (threads or cores or 1) > 1 else None
-        later = {self._heavy.name} if self._heavy else set()
-        for node in nodes:
-            if later.intersection(node.parents):
-                later.add(node.name)
-        self._before = sorted(
-            (n for n in nodes if n.name not in later), key=lambda n: bool(n.parents)
-        )
-        self._after = [n for n in nodes if n.name in later and n is not self._heavy]
-        self._worker = ThreadPoolExecutor(1, "ofdmfas")  # starts its thread on first use
+        self._parallel = (threads or cores or 1) > 1
+        self._first, *self._stages = _stages(nodes)
+        self._workers = ThreadPoolExecutor(WORKERS, "ofdmfas")  # starts its threads on first use
 
     def process(self, start: int, stop: int, size: int) -> Iterator[int]:
         """Yield the length of each finished chunk."""
         chunks = self._begun(start, stop, size)
-        if self._heavy and stop - start >= FEWEST_CHUNKS * size:
-            chunks = self._overlapped(chunks, self._heavy)
-            rest = self._after
-        else:
-            rest = [self._heavy, *self._after] if self._heavy else []
+        overlap = self._parallel and stop - start >= FEWEST_CHUNKS * size
+        for stage, heavy in zip(self._stages, itertools.cycle([True, False])):
+            chunks = (self._overlapped if heavy and overlap else _in_turn)(chunks, stage)
         for chunk in chunks:
-            for node in rest:
-                node.work(chunk)
             chunk.arrays.clear()  # so that the allocator can hand the same warm memory back
             yield chunk.ticks
 
     def close(self) -> None:
-        """Wait for the second thread to leave its block."""
-        self._worker.shutdown(cancel_futures=True)
+        """Wait for the workers to leave their blocks."""
+        self._workers.shutdown(cancel_futures=True)
 
     def _begun(self, start: int, stop: int, size: int) -> Iterator[Chunk]:
         for tick in range(start, stop, size):
             chunk = Chunk(tick, wanted := min(size, stop - tick))
-            for node in self._before:
+            for node in self._first:
                 node.work(chunk)
                 self.ended = chunk.ticks < wanted
                 if not chunk.ticks:
@@ -68,22 +60,52 @@ class Pipeline:
             if self.ended or self._waiting or self._stopping.is_set():
                 return
 
-    def _overlapped(self, chunks: Iterable[Chunk], heavy: Node) -> Iterator[Chunk]:
-        pending: list[tuple[Chunk, Future[None]]] = []
+    def _overlapped(self, chunks: Iterable[Chunk], stage: list[Node]) -> Iterator[Chunk]:
+        pending, ahead = deque[Future[Chunk]](), list[threading.Event]()
         for chunk in chunks:
+            passed = [threading.Event() for _ in stage]
             try:
-                pending.append((chunk, self._worker.submit(heavy.work, chunk)))
-            except RuntimeError:  # Python is exiting, and has ended the second thread
-                yield from (_finished(*earlier) for earlier in pending)
-                heavy.work(chunk)
-                yield chunk
-                return
-            if len(pending) > 1:
-                yield _finished(*pending.pop(0))
-        if pending:
-            yield _finished(*pending.pop())
+                pending.append(self._workers.submit(_follow, chunk, stage, ahead, passed))
+            except RuntimeError:  # Python is exiting, and has ended the workers
+                while pending:
+                    yield pending.popleft().result()
+                yield _follow(chunk, stage, [], passed)
+            ahead = passed
+            if len(pending) > WORKERS:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
 
 
-def _finished(chunk: Chunk, work: Future[None]) -> Chunk:
-    work.result()
+def _stages(nodes: Sequence[Node]) -> list[list[Node]]:
+    """Light and heavy stages by turns, with each node in the first that it can be. Sources lead."""
+    levels: dict[str, int] = {}
+    for node in nodes:
+        level = max((levels[parent] for parent in node.parents), default=0)
+        levels[node.name] = level + (level % 2 != bool(node.block.heavy and node.parents))
+    ordered = sorted(nodes, key=lambda node: bool(node.parents))
+    count = max(levels.values(), default=0) + 1
+    return [[node for node in ordered if levels[node.name] == level] for level in range(count)]
+
+
+def _in_turn(chunks: Iterable[Chunk], stage: list[Node]) -> Iterator[Chunk]:
+    for chunk in chunks:
+        for node in stage:
+            node.work(chunk)
+        yield chunk
+
+
+def _follow(
+    chunk: Chunk, stage: list[Node], ahead: list[threading.Event], passed: list[threading.Event]
+) -> Chunk:
+    """Enter each block once the chunk ``ahead`` has left it."""
+    try:
+        for index, node in enumerate(stage):
+            if ahead:
+                ahead[index].wait()
+            node.work(chunk)
+            passed[index].set()
+    finally:
+        for event in passed:
+            event.set()
     return chunk
