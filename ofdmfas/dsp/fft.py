@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 
 from ofdmfas.arrays import Complex, Integers
 from ofdmfas.compiled import inner, kernel, read_only
-from ofdmfas.dsp.lanes import LANES, batch, gather, load, rows, scatter, store, times_j, zeros
+from ofdmfas.dsp.lanes import LANES, batch, filled, gather, load, rows, scatter, store, times_j
 
 
 def plan(size: int, dtype: DTypeLike) -> tuple[Complex, Integers]:
@@ -62,7 +62,7 @@ def _dft(
     for first in range(0, len(sources), LANES):
         if len(places) < len(work):
             for i in range(len(work)):
-                store(work, i, zeros(work))
+                store(work, i, filled(work, 0))
         starts = batch(sources, first)
         for i in range(len(places)):
             store(work, places[i], gather(x, starts, i))

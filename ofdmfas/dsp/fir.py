@@ -9,7 +9,7 @@ from ofdmfas import limits
 from ofdmfas.arrays import Complex, Integers
 from ofdmfas.compiled import kernel
 from ofdmfas.dsp.fft import plan, transform
-from ofdmfas.dsp.lanes import LANES, batch, gather, load, rows, scatter, store, times_j, zeros
+from ofdmfas.dsp.lanes import LANES, batch, filled, gather, load, rows, scatter, store, times_j
 
 
 class FirBank:
@@ -84,7 +84,7 @@ def _filter(
             transform(work, k * stride, twiddles)
         for i in range(size):
             for m in range(0, outputs, 2):  # two at once, which share each load
-                a = b = a_j = b_j = zeros(work)
+                a = b = a_j = b_j = filled(work, 0)
                 for k in range(inputs):
                     x, to_a, to_b = (
                         load(work, k * stride + i),

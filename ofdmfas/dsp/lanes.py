@@ -8,7 +8,9 @@ once, as for one number, and run on any processor's vector units. Every lane rou
     gather(a, starts, i)          a.flat[starts + i], for such a tuple of starts
     scatter(a, starts, i, x)      the reverse
     x + y, x - y, x * c           for a real or complex number c of the same precision
-    times_j(x), zeros(a)          j x, and zeros of the precision of an array
+    times_j(x), filled(a, c)      j x, and the real c in every part, in the precision of an array
+
+A real array has rows of ``PARTS`` numbers, and its lanes also take x * y, x / y, root and positive.
 """
 
 import operator
@@ -17,11 +19,13 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ofdmfas.arrays import Complex
 
 LANES = 8
+PARTS = 2 * LANES
 INDEX, STARTS = ir.IntType(32), types.UniTuple(types.intp, LANES)
 FUSED = ("contract",)  # products may be fused into sums
 
@@ -45,14 +49,22 @@ class Lanes(types.Type):  # type: ignore[misc]
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: Lanes) -> None:
-        part = manager.lookup(kind.dtype.underlying_float).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(part, 2 * LANES))
+        part = manager.lookup(_part(kind.dtype)).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(part, PARTS))
+
+
+def _part(dtype: Any) -> Any:
+    return getattr(dtype, "underlying_float", dtype)
+
+
+def _row(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+    return builder.gep(_pointer(context, builder, kind, array, row.type(0), LANES), [row])
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int) -> Any:
     """To the ``count`` complex numbers of an array from number ``index`` on, as a vector."""
     data = context.make_array(kind)(context, builder, array).data
-    vector = ir.VectorType(context.get_value_type(kind.dtype.underlying_float), 2 * count)
+    vector = ir.VectorType(context.get_value_type(_part(kind.dtype)), 2 * count)
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
@@ -61,12 +73,12 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
 
 
 def _swapped(builder: Any, x: Any) -> Any:
-    return _shuffle(builder, x, x, [i ^ 1 for i in range(2 * LANES)])
+    return _shuffle(builder, x, x, [i ^ 1 for i in range(PARTS)])
 
 
 def _less_and_plus(builder: Any, x: Any, y: Any) -> Any:
     """x - y in the real parts and x + y in the imaginary ones, which is one instruction."""
-    picks = [i + i % 2 * 2 * LANES for i in range(2 * LANES)]
+    picks = [i + i % 2 * PARTS for i in range(PARTS)]
     return _shuffle(
         builder, builder.fsub(x, y, flags=FUSED), builder.fadd(x, y, flags=FUSED), picks
     )
@@ -74,20 +86,22 @@ def _less_and_plus(builder: Any, x: Any, y: Any) -> Any:
 
 def _times(builder: Any, x: Any, factor: Any) -> Any:
     first = builder.insert_element(x.type(None), factor, INDEX(0))
-    return builder.fmul(x, _shuffle(builder, first, first, [0] * 2 * LANES), flags=FUSED)
+    return builder.fmul(x, _shuffle(builder, first, first, [0] * PARTS), flags=FUSED)
 
 
 @intrinsic
-def zeros(_: Any, like: Any) -> Any:
+def filled(_: Any, like: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _times(builder, context.get_value_type(kind)([1] * PARTS), values[1])
+
     kind = Lanes(like.dtype)
-    return kind(like), lambda context, *_: context.get_value_type(kind)(None)
+    return kind(like, _part(like.dtype)), build
 
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        first = builder.mul(values[1], values[1].type(LANES))
-        return builder.load(_pointer(context, builder, array, values[0], first, LANES), align=4)
+        return builder.load(_row(context, builder, array, *values), align=4)
 
     return Lanes(array.dtype)(array, types.intp), build
 
@@ -95,8 +109,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, row: Any, x: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, values: Any) -> None:
-        first = builder.mul(values[1], values[1].type(LANES))
-        builder.store(values[2], _pointer(context, builder, array, values[0], first, LANES), 4)
+        builder.store(values[2], _row(context, builder, array, *values[:2]), align=4)
 
     return types.void(array, types.intp, Lanes(array.dtype)), build
 
@@ -162,15 +175,38 @@ def _product(_: Any, builder: Any, __: Any, values: Any) -> Any:
     return _less_and_plus(builder, _times(builder, values[0], re), crossed)
 
 
-@lower_builtin(operator.add, Lanes, Lanes)
-def _sum(_: Any, builder: Any, __: Any, values: Any) -> Any:
-    return builder.fadd(*values, flags=FUSED)
+@intrinsic
+def root(_: Any, x: Any) -> Any:
+    def build(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        kind, name = values[0].type, f"llvm.sqrt.v{PARTS}f{x.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(kind, [kind]), name
+        )
+        return builder.call(function, values)
+
+    return x(x), build
 
 
-@lower_builtin(operator.sub, Lanes, Lanes)
-def _difference(_: Any, builder: Any, __: Any, values: Any) -> Any:
-    return builder.fsub(*values, flags=FUSED)
+@intrinsic
+def positive(_: Any, x: Any) -> Any:
+    """max(x, 0)."""
+
+    def build(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        zero = values[0].type(None)
+        return builder.select(builder.fcmp_ordered(">", values[0], zero), values[0], zero)
+
+    return x(x), build
 
 
-for _operation in (operator.add, operator.sub, operator.mul):
-    type_callable(_operation)(lambda _: lambda x, y: x if isinstance(x, Lanes) else None)
+def _define(operation: Any, instruction: str) -> None:
+    def build(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return getattr(builder, instruction)(*values, flags=FUSED)
+
+    type_callable(operation)(lambda _: lambda x, y: x if isinstance(x, Lanes) else None)
+    lower_builtin(operation, Lanes, Lanes)(build)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -29,7 +29,7 @@ from ofdmfas.runtime.pipeline import Pipeline
 from ofdmfas.runtime.ports import Spec
 
 FOREVER = 2**62
-CHUNK_BYTES = 2**20  # of the widest stream by default, so that a chunk stays in cache
+CHUNK_BYTES = 2**22  # of the widest stream by default: threads seldom meet, and the cache holds it
 CHUNK_TICKS = 4096  # at most by default, so that narrow streams still answer promptly
 
 
@@ -354,7 +354,7 @@ def _chunk_sizes(specs: Mapping[str, Mapping[str, Spec]], chunk: int | None) -> 
     """The chunk size that suits the streams, and the one to use outside decision windows."""
     widest = max([1, *(spec.tick_bytes for ports in specs.values() for spec in ports.values())])
     limits.check_elements(**{"values a tick": widest // 8})
-    few = min(8 * CHUNK_BYTES // widest, 8)  # even wide ticks share the cost of a chunk
+    few = min(2 * CHUNK_BYTES // widest, 8)  # even wide ticks share the cost of a chunk
     natural = min(max(CHUNK_BYTES // widest, few, 1), CHUNK_TICKS)
     # Freeing one large array stops glibc from returning each chunk's memory to the kernel,
     # which would cost a page fault for every 4 kB processed.
@@ -362,4 +362,4 @@ def _chunk_sizes(specs: Mapping[str, Mapping[str, Spec]], chunk: int | None) -> 
     if chunk is None:
         return natural, natural
     check_whole("chunk", chunk, 1)
-    return natural, min(chunk, max(64 * CHUNK_BYTES // widest, 1))
+    return natural, min(chunk, max(16 * CHUNK_BYTES // widest, 1))

@@ -20,6 +20,7 @@ STAGES = 3
 SUBSETS = 2500  # of ports, up to which all are rated at effort 1
 MOST_SUBSETS = 30_000
 FINALISTS = 6  # of those
+POLISH = 2**19  # at effort 1, in rounds times subcarriers, users and antennas
 
 
 def joint(
@@ -77,5 +78,7 @@ def _rate_all(attempt: Attempt, ports: Ports) -> list[Real]:
 
 def _polish(attempt: Attempt, design: Design) -> None:
     """The last thousandths, where the paper's steps are cheap."""
-    if few_waves(attempt.problem.channel) and not isinstance(attempt.problem.region, Ports):
-        alternate(attempt, design, climb_each, 30)
+    problem = attempt.problem
+    if few_waves(problem.channel) and not isinstance(problem.region, Ports):
+        size = design.b.size * problem.antennas
+        alternate(attempt, design, climb_each, min(attempt.scaled(POLISH) // size, 30))

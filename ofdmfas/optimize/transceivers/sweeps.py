@@ -13,12 +13,13 @@ subcarrier last, so that every inner loop is a plain vector operation.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ofdmfas.arrays import Complex, Real
-from ofdmfas.compiled import kernel
+from ofdmfas.compiled import inner, kernel
+from ofdmfas.dsp.lanes import PARTS, filled, load, positive, root, store
 
 
 class Sweep(NamedTuple):
@@ -79,29 +80,88 @@ def sweep(g: Real, a: Real, sweeps: int, overshoot: float) -> Real:
     carries the phases past shallow minima, so it fades to zero to let them settle.
     """
     _, users, antennas, size = g.shape
-    w, energy, z = np.zeros((2, antennas, size)), np.zeros((users, size)), np.zeros((2, size))
+    w, count = np.empty((2, antennas, size)), users * antennas
+    # The subcarriers go through in batches, as rows of lanes that stay in the cache.
+    room = np.zeros((2 * count + 3 * users + 2 * antennas + 1) * PARTS)
+    lanes_g = room[-np.intp(room.ctypes.data) % 64 // 8 :]
+    lanes_a = lanes_g[2 * count * PARTS :]
+    lanes_w = lanes_a[3 * users * PARTS :]
+    for first in range(0, size, PARTS):
+        _pack(g, first, lanes_g)
+        _pack(a, first, lanes_a)
+        _sweep_lanes(lanes_g, lanes_a, lanes_w, users, antennas, sweeps, overshoot)
+        _unpack(lanes_a, first, a)
+        _unpack(lanes_w, first, w)
+    return w
+
+
+@inner
+def _sweep_lanes(
+    g: Real, a: Real, w: Real, users: int, antennas: int, sweeps: int, overshoot: float
+) -> None:
+    """Rows hold real and imaginary parts by turns. After the multipliers, ``a`` holds |g_k|^2."""
+    zero, one = filled(g, 0), filled(g, 1)
+    for row in range(2 * antennas):
+        store(w, row, zero)
+    z_re = z_im = zero
     for k in range(users):
-        for m in range(antennas):
-            for n in range(size):
-                energy[k, n] += g[0, k, m, n] ** 2 + g[1, k, m, n] ** 2
-        for n in range(size):
-            z[0, n], z[1, n] = a[0, k, n], a[1, k, n]
-        _add_multiple(g, k, z, w)
+        energy = zero
+        for row in range(2 * k * antennas, 2 * (k + 1) * antennas):
+            energy = energy + load(g, row) * load(g, row)
+        store(a, 2 * users + k, energy)
+        z_re, z_im = _advance(g, w, users, antennas, k, load(a, 2 * k), load(a, 2 * k + 1))
     for done in range(sweeps):
         share = overshoot * max(0.0, 1 - 1.5 * done / sweeps)
         for k in range(users):
-            _project(g, k, w, z)
-            for n in range(size):
-                own_re, own_im = energy[k, n] * a[0, k, n], energy[k, n] * a[1, k, n]
-                # The offset gives a phase to a user who has none yet.
-                re, im = z[0, n] - share * own_re + 1e-100, z[1, n] - share * own_im
-                square = re * re + im * im + 1e-300
-                others = (z[0, n] - own_re) * re + (z[1, n] - own_im) * im
-                factor = max(0.0, math.sqrt(square) - others) / (square * (1 + energy[k, n]))
-                z[0, n], z[1, n] = factor * re - a[0, k, n], factor * im - a[1, k, n]
-                a[0, k, n], a[1, k, n] = factor * re, factor * im
-            _add_multiple(g, k, z, w)
-    return w
+            a_re, a_im, energy = load(a, 2 * k), load(a, 2 * k + 1), load(a, 2 * users + k)
+            own_re, own_im = energy * a_re, energy * a_im
+            # The offset gives a phase to a user who has none yet.
+            re, im = z_re - own_re * share + filled(g, 1e-100), z_im - own_im * share
+            square = re * re + im * im + filled(g, 1e-300)
+            others = (z_re - own_re) * re + (z_im - own_im) * im
+            factor = positive(root(square) - others) * (one / (square * (one + energy)))
+            store(a, 2 * k, factor * re)
+            store(a, 2 * k + 1, factor * im)
+            z_re, z_im = _advance(g, w, users, antennas, k, factor * re - a_re, factor * im - a_im)
+
+
+@inner
+def _advance(g: Real, w: Real, users: int, antennas: int, k: int, re: Any, im: Any) -> Any:
+    """w += (re + j im) g_k. Returns g^H w for the next user."""
+    z_re = z_im = filled(g, 0)
+    this, following = 2 * k * antennas, 2 * (k + 1) * antennas * (k + 1 < users)
+    for m in range(antennas):
+        g_re, g_im = load(g, this + 2 * m), load(g, this + 2 * m + 1)
+        w_re = load(w, 2 * m) + g_re * re - g_im * im
+        w_im = load(w, 2 * m + 1) + g_re * im + g_im * re
+        store(w, 2 * m, w_re)
+        store(w, 2 * m + 1, w_im)
+        g_re, g_im = load(g, following + 2 * m), load(g, following + 2 * m + 1)
+        z_re, z_im = z_re + g_re * w_re + g_im * w_im, z_im + g_re * w_im - g_im * w_re
+    return z_re, z_im
+
+
+@inner
+def _pack(planes: Real, first: int, lanes: Real) -> None:
+    """The subcarriers from ``first`` on. Spare lanes keep what they held."""
+    size = planes.shape[-1]
+    count = planes.size // (2 * size)
+    for i in range(count):
+        for part in range(2):
+            source, target = (
+                np.uintp((part * count + i) * size + first),
+                np.uintp((2 * i + part) * PARTS),
+            )
+            for n in range(np.uintp(min(PARTS, size - first))):
+                lanes[target + n] = planes.flat[source + n]
+
+
+@inner
+def _unpack(lanes: Real, first: int, planes: Real) -> None:
+    for part in range(2):
+        for i in range(planes.shape[1]):
+            for n in range(min(PARTS, planes.shape[2] - first)):
+                planes[part, i, first + n] = lanes[(2 * i + part) * PARTS + n]
 
 
 @kernel
@@ -149,7 +209,7 @@ def rescale(g: Real, w: Real) -> Real:
     return mse
 
 
-@kernel
+@inner
 def _project(g: Real, k: int, w: Real, z: Real) -> None:
     """z = g_k^H w."""
     for n in range(z.shape[1]):
@@ -159,13 +219,3 @@ def _project(g: Real, k: int, w: Real, z: Real) -> None:
             re, im = g[0, k, m, n], g[1, k, m, n]
             z[0, n] += re * w[0, m, n] + im * w[1, m, n]
             z[1, n] += re * w[1, m, n] - im * w[0, m, n]
-
-
-@kernel
-def _add_multiple(g: Real, k: int, z: Real, w: Real) -> None:
-    """w += z g_k."""
-    for m in range(w.shape[1]):
-        for n in range(z.shape[1]):
-            re, im = g[0, k, m, n], g[1, k, m, n]
-            w[0, m, n] += re * z[0, n] - im * z[1, n]
-            w[1, m, n] += re * z[1, n] + im * z[0, n]
