@@ -2,19 +2,40 @@
 
 import functools
 import hashlib
+import os
+import sys
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
-from ofdmfas.arrays import Array
-
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Files with no kernel of their own, that hold options or constants of kernels.
 ALSO_COMPILED_IN = ("compiled.py", "dsp/lanes.py", "model/region.py", "version.py")
+
+
+class Compiling:
+    """A context around compiling. It counts ``seconds``, and says so once if ``announced``."""
+
+    NOTICE = "ofdmfas: compiling for this processor, which takes some seconds the first time only"
+
+    def __init__(self) -> None:
+        self.seconds, self.announced, self._said, self._began = 0.0, False, False, list[float]()
+
+    def __enter__(self) -> None:
+        if self.announced and not self._said:
+            self._said = True
+            print(self.NOTICE, file=sys.stderr, flush=True)
+        self._began.append(time.perf_counter())
+
+    def __exit__(self, *_: object) -> None:
+        began = self._began.pop()
+        self.seconds += 0 if self._began else time.perf_counter() - began
+
+
+COMPILING = Compiling()
 
 
 def kernel(function: F) -> F:
@@ -28,20 +49,25 @@ def kernel(function: F) -> F:
 
 
 def inner(function: F) -> F:
-    """A part of kernels. Python must not call it, which saves half of the compiling."""
-    return cast(F, _compiler(no_cpython_wrapper=True)(function))
+    """A part of kernels. It compiles sooner, but cannot allocate, and Python must not call it."""
+    return cast(F, _compiler(no_cpython_wrapper=True, _nrt=False)(function))
 
 
-def read_only(array: Array) -> Array:
-    """As a block's input is, so that numba needs no second version of a kernel."""
-    view = np.ascontiguousarray(array).view()
-    view.setflags(write=False)
-    return view
+def awaits_caching(function: Any) -> bool:
+    """Whether a kernel has a folder for its machine code, and none in it."""
+    folder = function.stats.cache_path
+    return bool(folder) and not any(Path(folder).glob(f"*.{function.py_func.__qualname__}-*.nbi"))
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _compiler(**options: bool) -> Any:
     import numba
 
+    _listen()
     return numba.njit(
         nogil=True,
         # Every fast-math flag but those that assume there is no NaN or infinity.
@@ -53,6 +79,20 @@ def _compiler(**options: bool) -> Any:
         no_cfunc_wrapper=True,
         **options,
     )
+
+
+@functools.cache
+def _listen() -> None:
+    from numba.core import event
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: Any) -> None:
+            COMPILING.__enter__()
+
+        def on_end(self, _: Any) -> None:
+            COMPILING.__exit__()
+
+    event.register("numba:compile", Listener())
 
 
 @functools.cache

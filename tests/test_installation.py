@@ -12,13 +12,11 @@ from oracles import ROOT
 
 from ofdmfas.compiled import ALSO_COMPILED_IN
 
-# Through a kernel that calls ``copy``, which another file holds.
-PREFIX = """
+# Through a kernel that calls ``times_j``, which another file holds.
+TURNED = """
 import numpy as np
-from ofdmfas.dsp.ofdm import _add_prefix
-samples = np.arange(3, dtype=complex).reshape(1, 1, 3)
-_add_prefix(samples, 2)
-print(samples[0, 0, 0].real)
+from ofdmfas.dsp.fft import Dft
+print(Dft(8, np.array([2]), np.array([1]), np.ones(1, complex))(np.array([[2j]]))[0, 0].real)
 """
 
 
@@ -52,18 +50,18 @@ def test_a_clone_without_symlinks_runs(clone):
 
 
 def test_an_edit_to_a_called_kernel_reaches_its_cached_caller(clone):
-    assert python(clone, "-c", PREFIX) == "2.0"
-    assert list(clone.rglob("*_add_prefix*.nbc"))
-    fir = clone / "ofdmfas" / "dsp" / "fir.py"
-    fir.write_text(fir.read_text().replace("target[i] = source[i]", "target[i] = 3 * source[i]"))
-    assert python(clone, "-c", PREFIX) == "6.0"
+    assert python(clone, "-c", TURNED) == "2.0"
+    assert list(clone.rglob("*_dft*.nbc"))
+    lanes = clone / "ofdmfas" / "dsp" / "lanes.py"
+    lanes.write_text(lanes.read_text().replace("[-1, 1] * LANES", "[-3, 3] * LANES"))
+    assert python(clone, "-c", TURNED) == "6.0"
 
 
 def test_kernels_compile_where_no_cache_can_be_written(clone):
     for folder in [clone / "ofdmfas", *(p for p in (clone / "ofdmfas").rglob("*") if p.is_dir())]:
         (folder / "__pycache__").touch()  # a file in the folder's place stops root too
     nowhere = str(clone / "ofdmfas" / "blocks" / "home")
-    assert python(clone, "-c", PREFIX, HOME=nowhere, XDG_CACHE_HOME=nowhere) == "2.0"
+    assert python(clone, "-c", TURNED, HOME=nowhere, XDG_CACHE_HOME=nowhere) == "2.0"
     assert not list(clone.rglob("*.nbc"))
 
 

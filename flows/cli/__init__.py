@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from ofdmfas.compiled import COMPILING
 from ofdmfas.errors import BlockError, InputError, printable
 from ofdmfas.flows.cli import aggregate, analyze, info, optimize, plot, replay, run, sweep
 from ofdmfas.version import __version__
@@ -34,6 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module.configure(command)
         command.set_defaults(execute=module.execute)
     args = parser.parse_args(arguments)
+    COMPILING.announced = True
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -24,6 +24,7 @@ from ofdmfas.metrics.check import sample_caveats
 from ofdmfas.metrics.waveform import aclr_db, papr_db
 from ofdmfas.model import Problem
 from ofdmfas.optimize import fpa
+from ofdmfas.optimize.search import warm_up
 
 KEPT = 2**18  # of the last samples sent, for their peaks and their leakage
 BASELINE_SYMBOLS = 10_000  # after the warm-up; enough for the gain to a hundredth of a dB
@@ -74,6 +75,7 @@ def run(
     loop.flowgraph.connect(loop.transmitted, sent)
     if live:
         watch(loop, live if callable(live) else None)
+    warm_up.begin()
     early = min(keys.symbols, keys.warmup + BASELINE_SYMBOLS)
     with loop.start() as running, progress_bar(keys.symbols, "symbols", shown=progress) as bar:
         _check_length(loop)

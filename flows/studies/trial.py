@@ -24,7 +24,7 @@ from ofdmfas.model.travel import assign
 from ofdmfas.optimize import Solution
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import aperture_of
-from ofdmfas.optimize.search.attempt import compile_kernels
+from ofdmfas.optimize.search.warm_up import compile_kernels
 from ofdmfas.version import __version__
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ofdmfas.arrays import Complex, Integers
-from ofdmfas.compiled import inner, kernel, read_only
+from ofdmfas.arrays import Complex, Integers, read_only
+from ofdmfas.compiled import inner, kernel
 from ofdmfas.dsp.lanes import LANES, batch, filled, gather, load, rows, scatter, store, times_j
 
 

@@ -23,7 +23,8 @@ from ofdmfas.optimize.schemes.pso import pso
 from ofdmfas.optimize.schemes.random_positions import random_positions
 from ofdmfas.optimize.schemes.sca import sca
 from ofdmfas.optimize.schemes.tci import tci
-from ofdmfas.optimize.search.attempt import check_arguments, compile_kernels
+from ofdmfas.optimize.search.attempt import check_arguments
+from ofdmfas.optimize.search.warm_up import compile_kernels
 
 SCHEMES: Mapping[str, Scheme] = MappingProxyType(
     {"fpa": fpa, "eas": eas, "sca": sca, "mm": mm, "pso": pso, "joint": joint}

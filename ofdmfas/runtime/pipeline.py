@@ -1,12 +1,12 @@
 """Taking chunks through the blocks, with the heavy blocks on two cores."""
 
 import itertools
-import os
 import threading
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 
+from ofdmfas.compiled import cores
 from ofdmfas.runtime.node import Chunk, Node
 
 FEWEST_CHUNKS = 2  # between control events, for overlapping them to pay
@@ -29,8 +29,7 @@ class Pipeline:
         self, nodes: Sequence[Node], threads: int | None, waiting: Sized, stopping: threading.Event
     ) -> None:
         self.ended, self._waiting, self._stopping = False, waiting, stopping
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self._parallel = (threads or cores or 1) > 1
+        self._parallel = (threads or cores()) > 1
         self._first, *self._stages = _stages(nodes)
         self._workers = ThreadPoolExecutor(WORKERS, "ofdmfas")  # starts its threads on first use
 

@@ -51,7 +51,8 @@ def joint(
 
 def _race(attempt: Attempt, moves: type[Mover], first: Real) -> list[Real]:
     mover, field = moves(attempt.problem, attempt.rng), []
-    for positions in attempt.layouts(first, attempt.scaled(LAYOUTS)):
+    entrants = min(LAYOUTS, 4 * LAYOUTS // attempt.problem.antennas)  # or few antennas would move
+    for positions in attempt.layouts(first, attempt.scaled(entrants)):
         field.append(mover.settle(mover.landscape.rate(positions, restarts=2)))
         attempt.note(field[-1].mse)
     for _ in range(STAGES):

@@ -1,6 +1,5 @@
 """What every built-in scheme does around its search."""
 
-import functools
 import time
 from collections.abc import Callable, Iterator
 
@@ -8,7 +7,6 @@ import attrs
 import numpy as np
 
 from ofdmfas.arrays import Real
-from ofdmfas.channel.fading import random_paths
 from ofdmfas.checks import check_kind, check_number
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem, Region
@@ -16,8 +14,7 @@ from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.layouts import fixed_layout, random_layout
 from ofdmfas.model.ports import Ports
 from ofdmfas.optimize.scheme import Solution
-from ofdmfas.optimize.search.landscape import Landscape
-from ofdmfas.optimize.search.surrogate import climb
+from ofdmfas.optimize.search.warm_up import compile_kernels
 from ofdmfas.optimize.transceivers.fitting import RESTARTS, design_at
 
 MAX_EFFORT = 1000.0
@@ -122,14 +119,3 @@ def check_arguments(
         problem.check(attrs.evolve(start, b=0 * start.b), aperture=aperture)
     except InputError as error:
         raise InputError(f"start does not suit this problem: {error}") from None
-
-
-@functools.cache
-def compile_kernels() -> None:
-    """Call the kernels that every scheme uses, so that no clock counts their compilation."""
-    problem = Problem(random_paths(0, users=2, paths=1), antennas=1)
-    positions = np.zeros((1, 2))
-    design_at(problem, positions, restarts=1)
-    landscape = Landscape(problem, np.random.default_rng(0))
-    landscape.glide(landscape.rate(positions, restarts=1), steps=1, reach=0.1, restarts=0)
-    climb(np.ones((2, 1), complex), np.array(problem.paths.direction), positions, 0, problem.region)

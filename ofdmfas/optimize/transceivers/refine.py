@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from ofdmfas.arrays import Complex, Mask, Real
-from ofdmfas.compiled import kernel
+from ofdmfas.compiled import inner, kernel
 
 ROUNDS = 200
 
@@ -70,7 +70,7 @@ def _refine(g: Real, u: Real, w: Real, tolerance: float) -> Real:
     return mse
 
 
-@kernel
+@inner
 def _expand(g: Real, u: Real, w: Real, aligned: Real, model: Real) -> tuple[float, float]:
     """The MSE at w and the weight of |w|^2 in it. Fills in a convex model around w.
 
@@ -103,7 +103,7 @@ def _expand(g: Real, u: Real, w: Real, aligned: Real, model: Real) -> tuple[floa
     return mse, noise
 
 
-@kernel
+@inner
 def _minimize_model(
     aligned: Real, model: Real, noise: float, full: Mask, system: Real, w: Real
 ) -> None:
@@ -140,7 +140,7 @@ def _minimize_model(
             full[worst] = not full[worst]
 
 
-@kernel
+@inner
 def _solve_positive(matrix: Real, x: Real) -> None:
     """Overwrite x with matrix^-1 x by elimination, which needs no pivoting here."""
     size = len(x)

@@ -48,28 +48,21 @@ def search(g: Real, a: Real | None, restarts: int, rng: np.random.Generator) -> 
     """For each subcarrier of g (2, K, M, n), the best of going on from ``a`` and of restarts."""
     _, users, antennas, n = g.shape
     best = Sweep(np.zeros((2, users, n)), np.zeros((2, antennas, n)), np.full(n, np.inf))
-    sweeps = 2 + 2 * min(users, 24)
+    # Phases are slow to settle where many users share each antenna.
+    sweeps = 2 + 2 * min(users, 24, max(8, 4 * users // antennas))
     if a is not None:
-        _keep_better(g, a.copy(), sweeps, *best)
-    scale = 1 / (1 + np.einsum("ikmn,ikmn->kn", g, g))
+        _keep_better(g, a.copy(), sweeps, best)
+    scale = 1 / (1 + np.einsum("ikmn,ikmn->kn", g, g)) if restarts else 0.0
     for _ in range(restarts):
-        _keep_better(g, (rng.random((2, users, n)) - 0.5) * scale, sweeps, *best)
+        _keep_better(g, (rng.random((2, users, n)) - 0.5) * scale, sweeps, best)
     return best
 
 
-@kernel
-def _keep_better(g: Real, a: Real, sweeps: int, best_a: Real, best_w: Real, best_mse: Real) -> None:
+def _keep_better(g: Real, a: Real, sweeps: int, best: Sweep) -> None:
     w = sweep(g, a, sweeps, 0.9)
-    mse = rescale(g, w)
-    for part in range(2):
-        for k in range(a.shape[1]):
-            for n in range(len(mse)):
-                best_a[part, k, n] = a[part, k, n] if mse[n] < best_mse[n] else best_a[part, k, n]
-        for m in range(w.shape[1]):
-            for n in range(len(mse)):
-                best_w[part, m, n] = w[part, m, n] if mse[n] < best_mse[n] else best_w[part, m, n]
-    for n in range(len(mse)):
-        best_mse[n] = min(best_mse[n], mse[n])
+    better = (mse := rescale(g, w)) < best.mse
+    for kept, new in zip(best, (a, w, mse), strict=True):
+        np.copyto(kept, new, where=better)
 
 
 @kernel
@@ -87,7 +80,7 @@ def sweep(g: Real, a: Real, sweeps: int, overshoot: float) -> Real:
     lanes_a = lanes_g[2 * count * PARTS :]
     lanes_w = lanes_a[3 * users * PARTS :]
     for first in range(0, size, PARTS):
-        _pack(g, first, lanes_g)
+        _pack(g.reshape(2, count, size), first, lanes_g)
         _pack(a, first, lanes_a)
         _sweep_lanes(lanes_g, lanes_a, lanes_w, users, antennas, sweeps, overshoot)
         _unpack(lanes_a, first, a)
@@ -144,24 +137,25 @@ def _advance(g: Real, w: Real, users: int, antennas: int, k: int, re: Any, im: A
 @inner
 def _pack(planes: Real, first: int, lanes: Real) -> None:
     """The subcarriers from ``first`` on. Spare lanes keep what they held."""
-    size = planes.shape[-1]
-    count = planes.size // (2 * size)
-    for i in range(count):
-        for part in range(2):
-            source, target = (
-                np.uintp((part * count + i) * size + first),
-                np.uintp((2 * i + part) * PARTS),
-            )
-            for n in range(np.uintp(min(PARTS, size - first))):
-                lanes[target + n] = planes.flat[source + n]
+    for part in range(2):
+        for i in range(planes.shape[1]):
+            _copy(planes[part, i, first:], lanes[(2 * i + part) * PARTS :])
 
 
 @inner
 def _unpack(lanes: Real, first: int, planes: Real) -> None:
     for part in range(2):
         for i in range(planes.shape[1]):
-            for n in range(min(PARTS, planes.shape[2] - first)):
-                planes[part, i, first + n] = lanes[(2 * i + part) * PARTS + n]
+            _copy(lanes[(2 * i + part) * PARTS :], planes[part, i, first:])
+
+
+@inner
+def _copy(source: Real, target: Real) -> None:
+    if min(len(source), len(target)) >= PARTS:
+        store(target, 0, load(source, 0))
+        return
+    for n in range(min(len(source), len(target))):
+        target[n] = source[n]
 
 
 @kernel
