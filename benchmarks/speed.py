@@ -1,11 +1,13 @@
 """Symbols a second against GNU Radio, the cost of each stage, scaling and start-up.
 
-python benchmarks/speed.py [PART...] [--rounds N] [--gnuradio PYTHON]
+python benchmarks/speed.py [PART...] [--rounds N] [--gnuradio PYTHON] [--against CHECKOUT]
 """
 
 import argparse
 import json
+import os
 import resource
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -21,6 +23,7 @@ from ofdmfas import Flowgraph, ModelWarning, Numerology, Region, blocks, random_
 from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.flows import Scenario, build_loop
 from ofdmfas.flows.settings import parse_settings
+from ofdmfas.io import ZeroMQRadio
 from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.optimize import fit_transceivers, fixed_layout
 
@@ -28,6 +31,12 @@ SYMBOLS = 100_000
 SETTLED = 10_000  # ticks of the closed loop that are not timed
 ONE_THREAD = Scenario({"run.threads": 1})
 LARGE = ["channel.users=50", "array.antennas=16", "ofdm.subcarriers=1024"]
+DOPPLER = {"channel.model": "cdl-c", "impairments.doppler": 1e-4}
+TENFOLD = {
+    "default": {},
+    "50 users": {"channel.users": 50},
+    "640 subcarriers": {"ofdm.subcarriers": 640, "ofdm.cp": 160},
+}
 
 
 class OpenLoop:
@@ -154,17 +163,79 @@ def scaling(_):
         )
 
 
-def startup(args):
-    """Whole commands, warm; medians."""
-    for command in ("--help", "run"):
-        times = []
-        for _ in range(args.rounds + 1):
-            began = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-m", "ofdmfas", command], capture_output=True, check=True
+def growth(args):
+    """Microseconds a symbol in the chain and in control, at ten times the size; one thread."""
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "gnuradio_loop.py"))
+
+    def doppler(scenario, symbols):
+        with build_loop(scenario.replace(DOPPLER)).start() as run:
+            run.advance(symbols)
+            return timed(run, symbols)
+
+    def gnuradio(scenario, symbols):
+        with example["far_side"](args.gnuradio, scenario) as (tx, rx):
+            radio = ZeroMQRadio(tx, rx, antennas=scenario.array.antennas, timeout=60)
+            with build_loop(scenario, radio=radio).start() as run:
+                run.advance(symbols)
+                return timed(run, symbols)
+
+    for loop in (doppler, gnuradio):
+        loop(ONE_THREAD, 300)  # loads the kernels
+        for label, keys in TENFOLD.items():
+            stages = loop(ONE_THREAD.replace(keys), 3000)["stages"]
+            control = stages.pop("estimator") + stages.pop("controller")
+            slowest = max(stages, key=stages.get)
+            print(
+                f"  {loop.__name__:<9}{label:<16} chain {1e6 * sum(stages.values()):6.1f} "
+                f"({slowest} {1e6 * stages[slowest]:.1f}), control {1e6 * control:6.1f}",
+                flush=True,
             )
-            times.append(time.perf_counter() - began)
+
+
+def startup(args):
+    """Whole commands; medians."""
+    for command in ("--help", "run"):
+        times = [seconds(["-m", "ofdmfas", command]) for _ in range(args.rounds + 1)]
         print(f"  ofdmfas {command}: {median(times[1:]):.2f} s")
+    side_by_side("ofdmfas run with nothing compiled", args, first_run)
+
+
+def first_run(tree):
+    with tempfile.TemporaryDirectory() as cache:
+        return [seconds(["-m", "ofdmfas", "run"], tree, NUMBA_CACHE_DIR=cache)]
+
+
+def search(args):
+    """Seconds and MSE of joint at K = 50, M = 16, N = 1024, on one channel a round; means."""
+    seeds = {}
+
+    def solved(tree):
+        seeds[tree] = seeds.get(tree, -1) + 1
+        command = [sys.executable, "-P", "-m", "ofdmfas", "optimize", "--json"]
+        command += [f"--set={key}" for key in (*LARGE, f"seed={seeds[tree]}")]
+        found = json.loads(subprocess.check_output(command, env=environment(tree)))
+        return found["seconds"], found["mse"]
+
+    side_by_side("joint", args, solved, np.mean)
+
+
+def side_by_side(label, args, measure, typical=np.median):
+    """This checkout, and ``--against`` if that is given."""
+    trees = [Path(__file__).parents[1], *filter(None, [args.against])]
+    figures = typical([[measure(tree) for tree in trees] for _ in range(args.rounds)], axis=0)
+    print(f"  {label}: " + "; against ".join(", ".join(f"{x:.4g}" for x in f) for f in figures))
+    if args.against:
+        print("    ratio", np.round(figures[0] / figures[1], 3))
+
+
+def environment(tree):
+    return os.environ | ({"PYTHONPATH": str(tree)} if tree else {})
+
+
+def seconds(arguments, tree=None, **variables):
+    began, command = time.perf_counter(), [sys.executable, "-P", *arguments]
+    subprocess.run(command, env=environment(tree) | variables, capture_output=True, check=True)
+    return time.perf_counter() - began
 
 
 def child(symbols, settled, *settings):
@@ -173,13 +244,14 @@ def child(symbols, settled, *settings):
     print(json.dumps({"wall": timing["wall"], "megabytes": peak}))
 
 
-PARTS = {part.__name__: part for part in (scaling, versus, stages, startup)}
+PARTS = {part.__name__: part for part in (scaling, versus, stages, growth, startup, search)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--gnuradio", default="/usr/bin/python3", help="a Python with GNU Radio")
+    parser.add_argument("--against", type=Path, help="a checkout of another release")
     parser.add_argument("--child", nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
     warnings.filterwarnings("ignore", "at oversampling 1", ModelWarning)

@@ -1,6 +1,7 @@
 """The package after an upgrade, in a read-only place, and in a clone without symlinks."""
 
 import ast
+import json
 import os
 import shutil
 import subprocess
@@ -10,7 +11,8 @@ import tomllib
 import pytest
 from oracles import ROOT
 
-from ofdmfas.compiled import ALSO_COMPILED_IN
+from ofdmfas.compiled import ALSO_COMPILED_IN, COMPILING, cores
+from ofdmfas.flows.progress import progress_bar
 
 # Through a kernel that calls ``times_j``, which another file holds.
 TURNED = """
@@ -63,6 +65,34 @@ def test_kernels_compile_where_no_cache_can_be_written(clone):
     nowhere = str(clone / "ofdmfas" / "blocks" / "home")
     assert python(clone, "-c", TURNED, HOME=nowhere, XDG_CACHE_HOME=nowhere) == "2.0"
     assert not list(clone.rglob("*.nbc"))
+
+
+def test_a_first_run_says_that_it_compiles(clone):
+    def run():
+        command = [sys.executable, "-m", "ofdmfas", "run", "--json"]
+        environment = {**os.environ, "NUMBA_CACHE_DIR": ""}
+        return subprocess.run(command, cwd=clone, env=environment, capture_output=True, text=True)
+
+    first, second = run(), run()
+    assert first.stderr.count("compiling for this processor") == 1
+    assert "compiling" not in second.stderr
+    assert json.loads(first.stdout)["mse"] == json.loads(second.stdout)["mse"]
+
+
+@pytest.mark.skipif(cores() < 2, reason="one core leaves no work to share")
+def test_a_second_process_fills_the_cache(clone):
+    script = "from ofdmfas.optimize.search.warm_up import begin; h = begin(); print(h and h.wait())"
+    assert [python(clone, "-c", script) for _ in range(2)] == ["0", "None"]
+    assert list(clone.rglob("waves._glide*.nbc"))
+
+
+def test_the_progress_bar_does_not_count_compiling(monkeypatch):
+    monkeypatch.setattr(COMPILING, "announced", False)
+    with progress_bar(10, "symbols", shown=True) as bar:
+        monkeypatch.setattr(COMPILING, "seconds", COMPILING.seconds + 1000)
+        bar.start_t -= 1000  # as if that time had passed
+        bar.update(1)
+        assert bar.format_dict["elapsed"] < 500
 
 
 def test_the_cache_watches_every_constant_that_a_kernel_imports():

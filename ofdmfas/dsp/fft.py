@@ -1,4 +1,4 @@
-"""Many small FFTs side by side, one in each vector lane. Their size is a power of two."""
+"""Many small FFTs side by side, one in each vector lane."""
 
 from typing import Any
 
@@ -9,28 +9,41 @@ from ofdmfas.arrays import Complex, Integers, read_only
 from ofdmfas.compiled import inner, kernel
 from ofdmfas.dsp.lanes import LANES, batch, filled, gather, load, rows, scatter, store, times_j
 
+RADICES = (13, 11, 7, 5, 3)
+
 
 def plan(size: int, dtype: DTypeLike) -> tuple[Complex, Integers]:
-    """The twiddles for ``transform``, and the row in which it leaves each bin."""
+    """The twiddles of a transform, and the row in which it leaves each bin."""
+    odd, rest = _factors(size)
     order = np.zeros(1, np.intp)
-    while len(order) < size:
-        order = np.concatenate([2 * order, 2 * order + 1])
+    for radix in reversed([*odd, *[2] * (rest.bit_length() - 1)]):
+        order = np.add.outer(order, len(order) * np.arange(radix)).ravel()
     return np.exp(-2j * np.pi * np.arange(size) / size).astype(dtype), order
+
+
+def _factors(size: int) -> tuple[list[int], int]:
+    """Those among ``RADICES``, and what is left."""
+    odd, rest = [], int(size)
+    for radix in RADICES:
+        while rest % radix == 0:
+            odd, rest = [*odd, radix], rest // radix
+    return odd, rest
 
 
 class Dft:
     """y[..., j] = weights[j] sum_i x[..., i] exp(-j 2 pi places[i] bins[j] / size).
 
     The sum is over the last ``len(places)`` values of each row of x, in the precision of
-    ``weights``. NumPy serves the sizes that are no power of two, or under 8.
+    ``weights``. NumPy serves the sizes that 8 does not divide, or with a prime factor over 13.
     """
 
     def __init__(self, size: int, places: Integers, bins: Integers, weights: Complex) -> None:
         self._size, self._places, self._bins, self._weights = size, places % size, bins, weights
-        self._lanes = None
-        if size >= 8 and int(size).bit_count() == 1:
+        (odd, rest), self._lanes = _factors(size), None
+        if rest >= 8 and rest.bit_count() == 1:
             twiddles, order = plan(size, weights.dtype)
-            self._lanes = twiddles, rows(size, dtype=weights.dtype), order[bins]
+            work = rows(size + RADICES[0], dtype=weights.dtype)
+            self._lanes = np.array(odd, np.intp), twiddles, work, order[bins]
 
     def __call__(self, x: Complex) -> Complex:
         x, places, width = x.astype(self._weights.dtype, copy=False), self._places, x.shape[-1]
@@ -52,6 +65,7 @@ def _dft(
     x: Complex,
     sources: Integers,
     places: Integers,
+    radices: Integers,
     twiddles: Complex,
     work: Complex,
     picks: Integers,
@@ -60,22 +74,46 @@ def _dft(
     targets: Integers,
 ) -> None:
     for first in range(0, len(sources), LANES):
-        if len(places) < len(work):
-            for i in range(len(work)):
+        if len(places) < len(twiddles):
+            for i in range(len(twiddles)):
                 store(work, i, filled(work, 0))
         starts = batch(sources, first)
         for i in range(len(places)):
             store(work, places[i], gather(x, starts, i))
-        transform(work, np.intp(0), twiddles)
+        span = len(twiddles)
+        for stage in range(len(radices)):
+            _split(work, span, radices[stage], twiddles)
+            span //= radices[stage]
+        transform(work, np.intp(0), span, twiddles)
         starts = batch(targets, first)
         for j in range(len(picks)):
             scatter(y, starts, j, load(work, picks[j]) * weights[j])
 
 
 @inner
-def transform(work: Complex, first: int, twiddles: Complex) -> None:
-    """The DFT of the rows from ``first`` on, in place, by radix-4 decimation in frequency."""
-    size = span = len(twiddles)
+def _split(work: Complex, span: int, radix: int, twiddles: Complex) -> None:
+    """Turn each DFT of ``span`` rows into ``radix`` shorter ones, with the spare rows' help."""
+    size, part = len(twiddles), span // radix
+    for butterfly in range(size // radix):
+        n = butterfly % part
+        i = (butterfly - n) * radix + n
+        for r in range(radix):
+            store(work, size + r, load(work, i + r * part))
+        for q in range(radix):
+            total, turn, step = load(work, size), 0, q * (size // radix)
+            for r in range(1, radix):
+                turn += step - size * (turn + step >= size)
+                total = total + load(work, size + r) * twiddles[turn]
+            store(work, i + q * part, total * twiddles[q * n * (size // span)])
+
+
+@inner
+def transform(work: Complex, first: int, span: int, twiddles: Complex) -> None:
+    """The DFT of each ``span`` rows, a power of two, in place: radix-4 decimation in frequency.
+
+    It takes as many rows from ``first`` on as there are twiddles.
+    """
+    size = len(twiddles)
     while span > 8:
         quarter, step = span >> 2, size // span
         for butterfly in range(size >> 2):

@@ -81,7 +81,7 @@ def _filter(
         for k in range(inputs):
             for i in range(size):
                 store(work, k * stride + i, gather(line, starts, k * line.shape[1] + i))
-            transform(work, k * stride, twiddles)
+            transform(work, k * stride, size, twiddles)
         for i in range(size):
             for m in range(0, outputs, 2):  # two at once, which share each load
                 a = b = a_j = b_j = filled(work, 0)
@@ -99,7 +99,7 @@ def _filter(
         starts = batch(targets, first)
         for m in range(y.shape[1]):
             row = (inputs + m) * stride
-            transform(work, row, twiddles)
+            transform(work, row, size, twiddles)
             for i in range(hop):  # the inverse DFT is the forward one, read backwards
                 scatter(
                     y, starts, m * y.shape[2] + i, load(work, row + order[(hop - i) & (size - 1)])

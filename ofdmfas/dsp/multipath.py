@@ -72,11 +72,13 @@ class Multipath:
         if self._variation.terms == 1:
             return y
         ticks, _, samples = x.shape
-        times = np.add.outer(np.arange(tick, tick + ticks), np.arange(samples).repeat(2) / samples)
-        u = self._variation.u(segment, times).astype(x.real.dtype)[:, None]
+        starts = self._variation.u(segment, np.arange(tick, tick + ticks, dtype=float))
+        ramp = np.arange(samples).repeat(2) * (2 / samples / self._variation.length)
+        u = np.add.outer(starts.astype(x.real.dtype), ramp.astype(x.real.dtype))[:, None]
         terms = y.view(u.dtype).reshape(ticks, -1, len(positions), 2 * samples).swapaxes(0, 1)
-        total = terms[-1].copy()
-        for term in terms[-2::-1]:
-            total *= u
+        total = terms[-1] * u
+        for term in terms[-2:0:-1]:
             total += term
+            total *= u
+        total += terms[0]
         return np.asarray(total.view(x.dtype))

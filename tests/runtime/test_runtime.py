@@ -1,4 +1,5 @@
 import threading
+import time
 
 import attrs
 import numpy as np
@@ -289,6 +290,20 @@ def test_a_second_thread_changes_nothing(chunk, length):
         assert sink.data.tolist() == [t * (t + 1) + t for t in range(length)]
         assert sink.marks["odd"].tolist() == [t % 2 for t in range(length)]
         assert (heavy.threads != {threading.current_thread().name}) == (threads == 2)
+
+
+def test_heavy_blocks_see_their_chunks_in_order_one_at_a_time():
+    class Slow(Heavy):
+        def work(self, x):
+            total = self.total
+            time.sleep(0.003 * (self.tick % 4 == 0))  # so that the next chunk would overtake
+            assert self.total == total
+            return super().work(x)
+
+    fg, sink = Flowgraph(), VectorSink()
+    fg.connect(ramp(40), Slow(), Slow(), Gain(1), Slow(), sink)
+    fg.run(chunk=2, threads=2)
+    assert sink.data.tolist() == np.arange(40).cumsum().cumsum().cumsum().tolist()
 
 
 def test_a_failure_on_the_second_thread_is_reported_alike():
