@@ -1,7 +1,6 @@
 """The package after an upgrade, in a read-only place, and in a clone without symlinks."""
 
 import ast
-import json
 import os
 import shutil
 import subprocess
@@ -65,18 +64,6 @@ def test_kernels_compile_where_no_cache_can_be_written(clone):
     nowhere = str(clone / "ofdmfas" / "blocks" / "home")
     assert python(clone, "-c", TURNED, HOME=nowhere, XDG_CACHE_HOME=nowhere) == "2.0"
     assert not list(clone.rglob("*.nbc"))
-
-
-def test_a_first_run_says_that_it_compiles(clone):
-    def run():
-        command = [sys.executable, "-m", "ofdmfas", "run", "--json"]
-        environment = {**os.environ, "NUMBA_CACHE_DIR": ""}
-        return subprocess.run(command, cwd=clone, env=environment, capture_output=True, text=True)
-
-    first, second = run(), run()
-    assert first.stderr.count("compiling for this processor") == 1
-    assert "compiling" not in second.stderr
-    assert json.loads(first.stdout)["mse"] == json.loads(second.stdout)["mse"]
 
 
 @pytest.mark.skipif(cores() < 2, reason="one core leaves no work to share")

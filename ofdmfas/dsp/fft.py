@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ofdmfas.arrays import Complex, Integers, read_only
+from ofdmfas.arrays import Array, Complex, Integers, read_only
 from ofdmfas.compiled import inner, kernel
 from ofdmfas.dsp.lanes import LANES, batch, filled, gather, load, rows, scatter, store, times_j
 
@@ -23,7 +23,7 @@ def plan(size: int, dtype: DTypeLike) -> tuple[Complex, Integers]:
 
 def _factors(size: int) -> tuple[list[int], int]:
     """Those among ``RADICES``, and what is left."""
-    odd, rest = [], int(size)
+    odd, rest = list[int](), int(size)
     for radix in RADICES:
         while rest % radix == 0:
             odd, rest = [*odd, radix], rest // radix
@@ -50,7 +50,7 @@ class Dft:
         if width < len(places):
             raise ValueError(f"a symbol needs {len(places)} values, got {width}")
         if self._lanes is None:
-            spread = np.zeros((*x.shape[:-1], self._size), x.dtype)
+            spread: Array = np.zeros((*x.shape[:-1], self._size), x.dtype)
             spread[..., places] = x[..., -len(places) :]
             return np.asarray(np.fft.fft(spread, out=spread).take(self._bins, -1) * self._weights)
         y = np.empty((*x.shape[:-1], len(self._bins)), x.dtype)
@@ -108,7 +108,7 @@ def _split(work: Complex, span: int, radix: int, twiddles: Complex) -> None:
 
 
 @inner
-def transform(work: Complex, first: int, span: int, twiddles: Complex) -> None:
+def transform(work: Complex, first: int | np.intp, span: int, twiddles: Complex) -> None:
     """The DFT of each ``span`` rows, a power of two, in place: radix-4 decimation in frequency.
 
     It takes as many rows from ``first`` on as there are twiddles.
@@ -147,11 +147,11 @@ def _four(values: Any) -> Any:
 
 
 @inner
-def _load_four(work: Complex, i: int, step: int) -> Any:
+def _load_four(work: Complex, i: int | np.intp, step: int | np.intp) -> Any:
     return load(work, i), load(work, i + step), load(work, i + 2 * step), load(work, i + 3 * step)
 
 
 @inner
-def _store_four(work: Complex, i: int, values: Any) -> None:
+def _store_four(work: Complex, i: int | np.intp, values: Any) -> None:
     for n in range(4):
         store(work, i + n, values[n])

@@ -14,15 +14,19 @@ A real array has rows of ``PARTS`` numbers, and its lanes also take x * y, x / y
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import models, register_model, type_callable
 
 from ofdmfas.arrays import Complex
+
+intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
+lower_builtin: Callable[..., Callable[[Any], Any]] = extending.lower_builtin
 
 LANES = 8
 PARTS = 2 * LANES
@@ -35,7 +39,7 @@ def rows(*shape: int, dtype: Any) -> Complex:
     size = int(np.prod(shape)) * LANES * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(*shape, LANES)
+    return np.asarray(raw[start : start + size].view(dtype).reshape(*shape, LANES))
 
 
 class Lanes(types.Type):  # type: ignore[misc]
@@ -137,7 +141,9 @@ def gather(_: Any, array: Any, starts: Any, offset: Any) -> Any:
         ]
         while len(parts) > 1:
             both = list(range(2 * parts[0].type.count))
-            parts = [_shuffle(builder, *parts[i : i + 2], both) for i in range(0, len(parts), 2)]
+            parts = [
+                _shuffle(builder, parts[i], parts[i + 1], both) for i in range(0, len(parts), 2)
+            ]
         return parts[0]
 
     return Lanes(array.dtype)(array, STARTS, types.intp), build

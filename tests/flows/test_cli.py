@@ -133,12 +133,13 @@ def test_scenario_files(tmp_path):
         load_scenario(file)
 
 
-def test_freshly_compiled_code_rounds_as_cached_code_does(tmp_path):
+def test_freshly_compiled_code_is_announced_and_rounds_as_cached_code_does(tmp_path):
     command = [sys.executable, "-m", "ofdmfas", "optimize", "--set", "control.scheme=mm", "--json"]
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-    fresh, cached = (json.loads(subprocess.check_output(command, env=environment)) for _ in "12")
+    fresh, cached = (subprocess.run(command, env=environment, capture_output=True) for _ in "12")
+    assert [run.stderr.count(b"ofdmfas: compiling") for run in (fresh, cached)] == [1, 0]
     assert any(tmp_path.rglob("*.nbc"))
-    assert fresh["w"] == cached["w"]
+    assert json.loads(fresh.stdout)["w"] == json.loads(cached.stdout)["w"]
 
 
 def test_help_imports_nothing_heavy():
