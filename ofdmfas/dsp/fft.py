@@ -7,7 +7,18 @@ from numpy.typing import DTypeLike
 
 from ofdmfas.arrays import Array, Complex, Integers, read_only
 from ofdmfas.compiled import inner, kernel
-from ofdmfas.dsp.lanes import LANES, batch, filled, gather, load, rows, scatter, store, times_j
+from ofdmfas.dsp.lanes import (
+    LANES,
+    batch,
+    filled,
+    gather,
+    load,
+    prefetch,
+    rows,
+    scatter,
+    store,
+    times_j,
+)
 
 RADICES = (13, 11, 7, 5, 3)
 
@@ -80,14 +91,16 @@ def _dft(
         starts = batch(sources, first)
         for i in range(len(places)):
             store(work, places[i], gather(x, starts, i))
+            prefetch(y, targets[first] + 2 * LANES * i)
         span = len(twiddles)
         for stage in range(len(radices)):
             _split(work, span, radices[stage], twiddles)
             span //= radices[stage]
         transform(work, np.intp(0), span, twiddles)
-        starts = batch(targets, first)
+        starts, ahead = batch(targets, first), batch(sources, first + LANES)[0]
         for j in range(len(picks)):
             scatter(y, starts, j, load(work, picks[j]) * weights[j])
+            prefetch(x, ahead + 2 * LANES * j)
 
 
 @inner

@@ -9,7 +9,18 @@ from ofdmfas import limits
 from ofdmfas.arrays import Complex, Integers
 from ofdmfas.compiled import kernel
 from ofdmfas.dsp.fft import plan, transform
-from ofdmfas.dsp.lanes import LANES, batch, filled, gather, load, rows, scatter, store, times_j
+from ofdmfas.dsp.lanes import (
+    LANES,
+    batch,
+    filled,
+    gather,
+    load,
+    prefetch,
+    rows,
+    scatter,
+    store,
+    times_j,
+)
 
 
 class FirBank:
@@ -77,10 +88,12 @@ def _filter(
     """``sources`` and ``targets`` say where each part begins in the first stream."""
     (size, outputs, inputs), stride = spectra.shape, work.shape[1]
     for first in range(0, sources.size, LANES):
-        starts = batch(sources, first)
+        starts, ends = batch(sources, first), batch(targets, first)
+        ahead = batch(sources, first + LANES)[0]
         for k in range(inputs):
             for i in range(size):
                 store(work, k * stride + i, gather(line, starts, k * line.shape[1] + i))
+                prefetch(line, ahead + k * line.shape[1] + LANES * i)
             transform(work, k * stride, size, twiddles)
         for i in range(size):
             for m in range(0, outputs, 2):  # two at once, which share each load
@@ -93,14 +106,14 @@ def _filter(
                     )
                     a, a_j = a + x * to_a.real, a_j + x * to_a.imag
                     b, b_j = b + x * to_b.real, b_j + x * to_b.imag
+                prefetch(y, ends[0] + LANES * (i * outputs + m))
                 row = (inputs + m) * stride + order[i]
                 store(work, row, a + times_j(a_j))
                 store(work, row + stride, b + times_j(b_j))
-        starts = batch(targets, first)
         for m in range(y.shape[1]):
             row = (inputs + m) * stride
             transform(work, row, size, twiddles)
             for i in range(hop):  # the inverse DFT is the forward one, read backwards
                 scatter(
-                    y, starts, m * y.shape[2] + i, load(work, row + order[(hop - i) & (size - 1)])
+                    y, ends, m * y.shape[2] + i, load(work, row + order[(hop - i) & (size - 1)])
                 )

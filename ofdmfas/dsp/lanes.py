@@ -7,6 +7,7 @@ once, as for one number, and run on any processor's vector units. Every lane rou
     batch(table, i)               table[i : i + LANES] as a tuple; spare lanes repeat the last
     gather(a, starts, i)          a.flat[starts + i], for such a tuple of starts
     scatter(a, starts, i, x)      the reverse
+    prefetch(a, i)                asks the cache for 2 LANES values from a.flat[i] on; any i will do
     x + y, x - y, x * c           for a real or complex number c of the same precision
     times_j(x), filled(a, c)      j x, and the real c in every part, in the precision of an array
 
@@ -158,6 +159,18 @@ def scatter(_: Any, array: Any, starts: Any, offset: Any, x: Any) -> Any:
             builder.store(lane, _pointer(context, builder, array, values[0], at, 1), 4)
 
     return types.void(array, STARTS, types.intp, Lanes(array.dtype)), build
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, values: Any) -> None:
+        pointer = _pointer(context, builder, array, *values, 1)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, INDEX, INDEX, INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for line in (0, LANES):  # to be read, into the second-level cache, as data
+            builder.call(function, [builder.gep(pointer, [INDEX(line)]), *map(INDEX, (0, 2, 1))])
+
+    return types.void(array, types.intp), build
 
 
 @intrinsic
