@@ -164,7 +164,7 @@ def scatter(_: Any, array: Any, starts: Any, offset: Any, x: Any) -> Any:
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, values: Any) -> None:
-        pointer = _pointer(context, builder, array, *values, 1)
+        pointer = _pointer(context, builder, array, values[0], values[1], 1)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, INDEX, INDEX, INDEX])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         for line in (0, LANES):  # to be read, into the second-level cache, as data
