@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Array, Mask
+from ofdmfas.arrays import Array, Mask, read_only
 from ofdmfas.errors import BlockError, NotFiniteError
 from ofdmfas.runtime.block import input_ports, output_ports
 from ofdmfas.runtime.context import Context
@@ -152,9 +152,7 @@ class Node:
                     f"{label} must be {dtype} of shape {(chunk.ticks, *shape)}, got {array.dtype} "
                     f"of shape {array.shape}; a block that changes these says so in describe()"
                 )
-            array = array.astype(dtype, "C", copy=self._copies).view()
-            array.setflags(write=False)
-            chunk.arrays[self.name, label] = array
+            chunk.arrays[self.name, label] = read_only(array.astype(dtype, "C", copy=self._copies))
 
 
 def _first_bad_tick(array: Array) -> int | None:
