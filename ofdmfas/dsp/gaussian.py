@@ -26,38 +26,42 @@ def _box_muller(x: Real, keys: Array, variance: np.float32, y: Real) -> None:
     """Of 64 bits a value, 40 give the radius, which reaches 7.5 sigma, and 24 the angle.
 
     The logarithm, sine and cosine are series, good to float32, since library calls would keep
-    the loop from vectorizing.
+    the loops from vectorizing. Short loops let the processor work on many values at once.
     """
     size = x.shape[1] // 2
-    levels, fractions = np.empty(size, F32), np.empty(size, F32)
+    words, radii, fractions = np.empty(size, U64), np.empty(size, F32), np.empty(size, F32)
+    halves = words.view(np.uint32)
     for tick in range(len(keys)):
-        key, clean, noisy = keys[tick], x[tick], y[tick]
+        state, clean, noisy = keys[tick], x[tick], y[tick]
         for i in range(size):
-            word = _split_mix(key, i)
-            high, low = np.int32((word >> 40) & (2**24 - 1)), np.int32((word >> 24) & (2**16 - 1))
-            levels[i] = F32(high) * F32(2.0**-24) + F32(np.int32(2 * low + 1)) * F32(2.0**-41)
-            fractions[i] = F32(np.int32(word & (2**24 - 1))) * F32(2.0**-24)
+            state += U64(0x9E3779B97F4A7C15)
+            words[i] = _split_mix(state)
         for i in range(size):
-            radius = np.sqrt(max(-_log(levels[i]), F32(0)) * variance)
+            low, high = halves[2 * i], halves[2 * i + 1]
+            coarse, fine = np.int32(high >> 8), np.int32((high & 255) << 9 | low >> 23 | 1)
+            radii[i] = F32(coarse) * F32(2.0**-24) + F32(fine) * F32(2.0**-41)
+            fractions[i] = F32(np.int32(low & (2**24 - 1))) * F32(2.0**-24)
+        for i in range(size):
+            radii[i] = np.sqrt(max(-_log(radii[i]), F32(0)) * variance)
+        for i in range(size):
             cosine, sine = _circle(fractions[i])
-            noisy[2 * i] = clean[2 * i] + radius * cosine
-            noisy[2 * i + 1] = clean[2 * i + 1] + radius * sine
+            noisy[2 * i] = clean[2 * i] + radii[i] * cosine
+            noisy[2 * i + 1] = clean[2 * i + 1] + radii[i] * sine
 
 
 @inner
-def _split_mix(seed: np.uint64, index: int) -> np.int64:
-    """Any one output of SplitMix64 (Steele, Lea and Flood, 2014), so that many are made at once."""
-    z = seed + U64(index + 1) * U64(0x9E3779B97F4A7C15)
+def _split_mix(z: np.uint64) -> np.uint64:
+    """The output of SplitMix64 (Steele, Lea and Flood, 2014) in that state."""
     z = (z ^ (z >> U64(30))) * U64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> U64(27))) * U64(0x94D049BB133111EB)
-    return np.int64(z ^ (z >> U64(31)))
+    return z ^ (z >> U64(31))
 
 
 @inner
 def _log(value: np.float32) -> np.float32:
     """e log 2 + 2 atanh((m - 1) / (m + 1)), where value = m 2^e with m near 1."""
     pattern = F32(value).view(np.int32)
-    exponent = np.int32((pattern - 0x3F3504F3) >> 23)  # the pattern of sqrt(1/2)
+    exponent = np.int32(np.int32(pattern - 0x3F3504F3) >> 23)  # the pattern of sqrt(1/2)
     mantissa = np.int32(pattern - (exponent << 23)).view(F32)
     z = (mantissa - F32(1)) / (mantissa + F32(1))
     s = z * z
