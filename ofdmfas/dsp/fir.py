@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ofdmfas import limits
-from ofdmfas.arrays import Complex, Integers
-from ofdmfas.compiled import kernel
+from ofdmfas.arrays import Complex, Integers, read_only
+from ofdmfas.compiled import inner, kernel
 from ofdmfas.dsp.fft import plan, transform
 from ofdmfas.dsp.lanes import (
     LANES,
@@ -15,12 +15,15 @@ from ofdmfas.dsp.lanes import (
     filled,
     gather,
     load,
+    move,
     prefetch,
     rows,
     scatter,
     store,
     times_j,
 )
+
+GROUP = 4  # outputs that are summed at once, and so share each load
 
 
 class FirBank:
@@ -29,91 +32,139 @@ class FirBank:
     It works by overlap-save, on equal parts of each tick. So each sample is rounded the same way
     wherever the chunks break. ``load`` may replace the taps between chunks with others of the
     same shape.
+
+    The FFT has 1 or 3 times a power of two points. A cyclic convolution of that size is one in
+    two dimensions, with sample n at (n mod 3, n mod the power), so no twiddles join the two.
     """
 
     def __init__(self, taps: Complex, samples: int, dtype: DTypeLike) -> None:
         outputs, inputs, length = taps.shape
-        size, self._parts = _cheapest(length, samples)
+        odd, power, parts = _cheapest(length, samples)
+        size, hop = odd * power, math.ceil(samples / parts)
         limits.check_elements(antennas=outputs, inputs=inputs, taps=size)
-        self._outputs, self._hop = outputs, math.ceil(samples / self._parts)
-        self._size, self._plan = size, plan(size, np.dtype(dtype))
-        self._history = np.zeros((inputs, size), dtype)
-        self._work = rows(
-            inputs + outputs + 1, size + 1, dtype=dtype
-        )  # odd, against cache conflicts
+        self._input, self._output = (inputs, samples), (outputs, parts * hop)
+        self._shape = odd, power
+        self._twiddles, self._order = plan(power, dtype)
+        n, backwards = np.arange(size), np.arange(hop, 0, -1) % size
+        self._places = n % odd * power + n % power
+        self._bins = np.add.outer(power * np.arange(odd), self._order).ravel()
+        self._picks = self._bins[self._places[backwards]]  # so the forward DFT is the inverse
+        # The line holds the past, and enough ticks to fill the lanes with their parts.
+        tick, part = np.ogrid[: LANES if parts < 4 * LANES else 1, :parts]
+        self._line = np.zeros((inputs, size + len(tick) * samples), dtype)
+        # The parts end with their tick, so the first may begin a little before it.
+        self._sources = (tick + 1) * samples - (parts - 1 - part) * hop
+        self._targets = (tick * outputs * parts + part) * hop
+        streams = inputs + GROUP * math.ceil(outputs / GROUP)
+        self._work = rows(streams, size + 1, dtype=dtype)  # odd, against cache conflicts
         self.load(taps)
 
     def load(self, taps: Complex) -> None:
         """Use these taps, (outputs, inputs, length), from now on."""
-        spectra = np.fft.fft(taps.astype(self._work.dtype), self._size, norm="forward")
-        spectra = np.concatenate([spectra, spectra[: len(taps) % 2]])  # an even count
-        self._spectra = np.ascontiguousarray(spectra.transpose(2, 0, 1)[self._plan[1]])
+        outputs, inputs, length = taps.shape
+        spread = np.zeros((len(self._bins), inputs, len(self._work) - inputs), self._work.dtype)
+        spread[self._places[:length], :, :outputs] = taps.T
+        spectra = np.fft.fft2(spread.reshape(*self._shape, -1), axes=(0, 1), norm="forward")
+        self._spectra: Complex = spectra.take(self._order, 1).reshape(spread.shape)
 
     def __call__(self, x: Complex) -> Complex:
         """Filter a chunk (ticks, inputs, samples) into (ticks, outputs, samples)."""
-        ticks, inputs, samples = x.shape
-        size, padded = self._size, self._parts * self._hop
-        line = np.empty((inputs, size + ticks * samples), x.dtype)
-        line[:, :size] = self._history
-        line[:, size:].reshape(inputs, ticks, samples)[:] = x.swapaxes(0, 1)
-        self._history = line[:, -size:].copy()
-        # The parts end with their tick, so the first may begin a little before it.
-        y = np.empty((ticks, self._outputs, padded), x.dtype)
-        tick, within = np.arange(ticks)[:, None], np.arange(0, padded, self._hop)
-        sources = tick * samples + (within + self._hop + samples - padded)
-        targets = tick * y[0].size + within
-        _filter(line, sources, self._spectra, *self._plan, self._work, y, targets, self._hop)
-        return np.ascontiguousarray(y[..., -samples:])
+        if x.shape[1:] != self._input:
+            raise ValueError(f"a tick must have shape {self._input}, got {x.shape[1:]}")
+        y = np.empty((len(x), *self._output), x.dtype)
+        inward, outward = (self._sources, self._places), (self._targets, self._picks)
+        spectral = self._twiddles, self._spectra, self._bins, self._work
+        _filter(read_only(x), self._line, *inward, *spectral, *outward, y)
+        return np.ascontiguousarray(y[..., -x.shape[2] :])
 
 
-def _cheapest(length: int, samples: int) -> tuple[int, int]:
-    """The size of FFT, and into how many parts that cuts a tick."""
-    least = max(length, 32).bit_length()
-    options = [(2**p, math.ceil(samples / (2**p - length + 1))) for p in range(least, least + 3)]
-    return min(options, key=lambda option: option[0] * option[1] * math.log(option[0]))
+def _cheapest(length: int, samples: int) -> tuple[int, int, int]:
+    """The two factors of the FFT's size, and into how many parts that cuts a tick."""
+    least, options = 2 ** max(length, 32).bit_length(), []
+    for odd, power in ((1, least), (3, least // 2), (1, 2 * least), (3, least), (1, 4 * least)):
+        parts = math.ceil(samples / (odd * power - length + 1))
+        options.append((parts * odd * power * math.log(odd * power), odd, power, parts))
+    return min(options)[1:]
 
 
 @kernel
 def _filter(
+    x: Complex,
     line: Complex,
     sources: Integers,
-    spectra: Complex,
+    places: Integers,
     twiddles: Complex,
-    order: Integers,
+    spectra: Complex,
+    bins: Integers,
     work: Complex,
-    y: Complex,
     targets: Integers,
-    hop: int,
+    picks: Integers,
+    y: Complex,
 ) -> None:
-    """``sources`` and ``targets`` say where each part begins in the first stream."""
-    (size, outputs, inputs), stride = spectra.shape, work.shape[1]
-    for first in range(0, sources.size, LANES):
-        starts, ends = batch(sources, first), batch(targets, first)
-        ahead = batch(sources, first + LANES)[0]
+    """Where the parts of the line's ticks begin is in ``sources`` and ``targets``, (ticks, parts).
+
+    Inputs and outputs share one loop, so that the FFT is compiled once.
+    """
+    (ticks, inputs, samples), (_, outputs, padded) = x.shape, y.shape
+    size, power, width = len(places), len(twiddles), line.shape[1]
+    for tick in range(0, ticks, len(sources)):
+        held = min(len(sources), ticks - tick)
+        for i in range(held * inputs):
+            end = i % inputs * width + size + i // inputs * samples
+            move(line, end, x, (tick * inputs + i) * samples, samples)
+        next_x, next_y = (tick + held) * inputs * samples, (tick + held) * outputs * padded
+        for first in range(0, held * sources.shape[1], LANES):
+            starts, ends = batch(sources[:held], first), batch(targets[:held], first)
+            for stream in range(inputs + outputs):
+                row = stream * work.shape[1]
+                if stream < inputs:
+                    for i in range(size):
+                        store(work, row + places[i], gather(line, starts, stream * width + i))
+                        prefetch(x, next_x + LANES * i)
+                    next_x += LANES * len(picks)
+                elif stream == inputs:
+                    _mix(work, spectra, bins)
+                if size > power:
+                    _three(work, row, power)
+                for third in range(row, row + size, power):
+                    transform(work, third, power, twiddles)
+                if stream >= inputs:
+                    begin = (tick * outputs + stream - inputs) * padded
+                    for i in range(len(picks)):
+                        scatter(y, ends, begin + i, load(work, row + picks[i]))
+                        prefetch(y, next_y + LANES * i)
+                    next_y += LANES * len(picks)
         for k in range(inputs):
-            for i in range(size):
-                store(work, k * stride + i, gather(line, starts, k * line.shape[1] + i))
-                prefetch(line, ahead + k * line.shape[1] + LANES * i)
-            transform(work, k * stride, size, twiddles)
+            move(line, k * width, line, k * width + held * samples, size)
+
+
+@inner
+def _three(work: Complex, first: int, step: int) -> None:
+    """DFTs of three rows each, ``step`` apart."""
+    for i in range(first, first + step):
+        a, b, c = load(work, i), load(work, i + step), load(work, i + 2 * step)
+        middle, turned = a - (b + c) * filled(work, 0.5), times_j(b - c) * filled(work, 0.75**0.5)
+        store(work, i, a + (b + c))
+        store(work, i + step, middle - turned)
+        store(work, i + 2 * step, middle + turned)
+
+
+@inner
+def _mix(work: Complex, spectra: Complex, bins: Integers) -> None:
+    """The outputs' spectra from the inputs', which come first in ``work``."""
+    (size, inputs, outputs), stride = spectra.shape, work.shape[1]
+    for m in range(0, outputs, GROUP):
         for i in range(size):
-            for m in range(0, outputs, 2):  # two at once, which share each load
-                a = b = a_j = b_j = filled(work, 0)
-                for k in range(inputs):
-                    x, to_a, to_b = (
-                        load(work, k * stride + i),
-                        spectra[i, m, k],
-                        spectra[i, m + 1, k],
-                    )
-                    a, a_j = a + x * to_a.real, a_j + x * to_a.imag
-                    b, b_j = b + x * to_b.real, b_j + x * to_b.imag
-                prefetch(y, ends[0] + LANES * (i * outputs + m))
-                row = (inputs + m) * stride + order[i]
-                store(work, row, a + times_j(a_j))
-                store(work, row + stride, b + times_j(b_j))
-        for m in range(y.shape[1]):
-            row = (inputs + m) * stride
-            transform(work, row, size, twiddles)
-            for i in range(hop):  # the inverse DFT is the forward one, read backwards
-                scatter(
-                    y, ends, m * y.shape[2] + i, load(work, row + order[(hop - i) & (size - 1)])
-                )
+            a = b = c = d = filled(work, 0)
+            for k in range(inputs):
+                x, h = load(work, k * stride + i), spectra[i, k]
+                turned = times_j(x)
+                a = a + x * h[m].real + turned * h[m].imag
+                b = b + x * h[m + 1].real + turned * h[m + 1].imag
+                c = c + x * h[m + 2].real + turned * h[m + 2].imag
+                d = d + x * h[m + 3].real + turned * h[m + 3].imag
+            row = (inputs + m) * stride + bins[i]
+            store(work, row, a)
+            store(work, row + stride, b)
+            store(work, row + 2 * stride, c)
+            store(work, row + 3 * stride, d)

@@ -8,6 +8,7 @@ once, as for one number, and run on any processor's vector units. Every lane rou
     gather(a, starts, i)          a.flat[starts + i], for such a tuple of starts
     scatter(a, starts, i, x)      the reverse
     prefetch(a, i)                asks the cache for 2 LANES values from a.flat[i] on; any i will do
+    move(a, i, b, j, n)           a.flat[i : i + n] = b.flat[j : j + n], though they overlap
     x + y, x - y, x * c           for a real or complex number c of the same precision
     times_j(x), filled(a, c)      j x, and the real c in every part, in the precision of an array
 
@@ -171,6 +172,18 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
             builder.call(function, [builder.gep(pointer, [INDEX(line)]), *map(INDEX, (0, 2, 1))])
 
     return types.void(array, types.intp), build
+
+
+@intrinsic
+def move(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, values: Any) -> None:
+        into = _pointer(context, builder, target, values[0], values[1], 1)
+        out_of = _pointer(context, builder, source, values[2], values[3], 1)
+        cgutils.raw_memmove(builder, into, out_of, values[4], target.dtype.bitwidth // 8)
+
+    if target.dtype != source.dtype:
+        return None
+    return types.void(target, types.intp, source, types.intp, types.intp), build
 
 
 @intrinsic

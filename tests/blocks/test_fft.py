@@ -41,3 +41,16 @@ def test_fir_bank_filters_long_ticks_in_parts(length, samples):
     bank.load(taps)
     expected = np.convolve(x.ravel(), taps.ravel())[samples : x.size]
     assert bank(x[1:]).ravel() == pytest.approx(expected, abs=1e-11)
+
+
+@pytest.mark.parametrize(("samples", "length"), [(80, 16), (160, 27), (3, 40), (4000, 9), (50, 9)])
+def test_fir_bank_is_its_convolution_in_any_chunks(samples, length):
+    rng = np.random.default_rng(samples)
+    taps, x = oracles.gaussian(rng, 5, 2, length), oracles.gaussian(rng, 29, 2, samples)
+    bank, whole = FirBank(taps, samples, x.dtype), FirBank(taps, samples, x.dtype)(x)
+    assert np.array_equal(np.concatenate([bank(part) for part in np.split(x, [3, 20, 21])]), whole)
+    for m in range(5):
+        expected = sum(np.convolve(x[:, k].ravel(), taps[m, k]) for k in range(2))
+        assert abs(whole[:, m].ravel() - expected[: 29 * samples]).max() < 1e-11
+    with pytest.raises(ValueError, match="a tick must have shape"):
+        bank(x[:, :1])
