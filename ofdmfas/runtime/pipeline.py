@@ -4,22 +4,26 @@ import itertools
 import threading
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence, Sized
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import suppress
+from queue import SimpleQueue
 
 from ofdmfas.compiled import cores
 from ofdmfas.runtime.node import Chunk, Node
 
 FEWEST_CHUNKS = 2  # between control events, for overlapping them to pay
-WORKERS = 2
+MOST_THREADS = 3
+SPARE_CHUNKS = 1  # that wait for a worker, while the calling thread is busy
 
 
 class Pipeline:
     """Runs nodes that are given in running order.
 
-    Blocks in a row that declare themselves ``heavy`` form a stage. One worker takes a chunk
-    through the whole stage, so that it stays in that core's cache, while the other follows with
-    the next chunk and this thread runs the other blocks. Every block still sees the same chunks
-    in the same order, so results do not depend on ``threads``.
+    Blocks in a row that declare themselves ``heavy`` form a stage. A thread takes a chunk through
+    the whole stage, so that it stays in that core's cache, while another follows with the next.
+    The calling thread runs the other blocks, and joins in when it would have to wait: more threads
+    than cores would hold each other up. Every block still sees the same chunks in the same order,
+    so results do not depend on ``threads``.
 
     ``ended`` says whether a source has. No chunk is begun while anything is ``waiting`` to land,
     or once the run is ``stopping``.
@@ -29,14 +33,14 @@ class Pipeline:
         self, nodes: Sequence[Node], threads: int | None, waiting: Sized, stopping: threading.Event
     ) -> None:
         self.ended, self._waiting, self._stopping = False, waiting, stopping
-        self._parallel = (threads or cores()) > 1
+        self._threads = min(threads or cores(), MOST_THREADS)
         self._first, *self._stages = _stages(nodes)
-        self._workers = ThreadPoolExecutor(WORKERS, "ofdmfas")  # starts its threads on first use
+        self._workers = ThreadPoolExecutor(max(self._threads - 1, 1), "ofdmfas")  # started on use
 
     def process(self, start: int, stop: int, size: int) -> Iterator[int]:
         """Yield the length of each finished chunk."""
         chunks = self._begun(start, stop, size)
-        overlap = self._parallel and stop - start >= FEWEST_CHUNKS * size
+        overlap = self._threads > 1 and stop - start >= FEWEST_CHUNKS * size
         for stage, heavy in zip(self._stages, itertools.cycle([True, False])):
             chunks = (self._overlapped if heavy and overlap else _in_turn)(chunks, stage)
         for chunk in chunks:
@@ -60,20 +64,56 @@ class Pipeline:
                 return
 
     def _overlapped(self, chunks: Iterable[Chunk], stage: list[Node]) -> Iterator[Chunk]:
-        pending, ahead = deque[Future[Chunk]](), list[threading.Event]()
-        for chunk in chunks:
-            passed = [threading.Event() for _ in stage]
-            try:
-                pending.append(self._workers.submit(_follow, chunk, stage, ahead, passed))
-            except RuntimeError:  # Python is exiting, and has ended the workers
-                while pending:
-                    yield pending.popleft().result()
-                yield _follow(chunk, stage, [], passed)
-            ahead = passed
-            if len(pending) > WORKERS:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        jobs = deque[_Job]()
+        try:
+            for chunk in chunks:
+                jobs.append(_Job(chunk, stage, jobs[-1].passed if jobs else None))
+                with suppress(RuntimeError):  # Python is exiting, and has ended the workers
+                    self._workers.submit(jobs[-1].attempt)
+                if len(jobs) > self._threads + SPARE_CHUNKS:
+                    yield _oldest(jobs)
+            while jobs:
+                yield _oldest(jobs)
+        finally:
+            for job in jobs:  # Ctrl-C may have struck as this thread took one
+                job.passed.put(False)
+
+
+class _Job:
+    """A chunk's way through a heavy stage, taken by whichever thread comes first.
+
+    ``passed`` tells the next job True for each block that this one has left, or False to give up.
+    """
+
+    def __init__(self, chunk: Chunk, stage: list[Node], ahead: SimpleQueue[bool] | None) -> None:
+        self._chunk, self._stage, self._ahead = chunk, stage, ahead
+        self.passed, self.outcome = SimpleQueue[bool](), Future[Chunk]()
+        self._taken = threading.Lock()
+
+    def attempt(self) -> bool:
+        """Do it, unless another thread has begun to. Returns whether it was this one."""
+        if not self._taken.acquire(blocking=False):
+            return False
+        try:
+            for node in self._stage:
+                if self._ahead and not self._ahead.get():
+                    raise CancelledError
+                node.work(self._chunk)
+                self.passed.put(True)
+        except BaseException as error:
+            self.passed.put(False)
+            self.outcome.set_exception(error)
+        else:
+            self.outcome.set_result(self._chunk)
+        return True
+
+
+def _oldest(jobs: deque[_Job]) -> Chunk:
+    """Take out the first job's chunk. Rather than wait for it, do the next job that is free."""
+    for job in jobs:
+        if jobs[0].outcome.done() or job.attempt():
+            break
+    return jobs.popleft().outcome.result()
 
 
 def _stages(nodes: Sequence[Node]) -> list[list[Node]]:
@@ -92,19 +132,3 @@ def _in_turn(chunks: Iterable[Chunk], stage: list[Node]) -> Iterator[Chunk]:
         for node in stage:
             node.work(chunk)
         yield chunk
-
-
-def _follow(
-    chunk: Chunk, stage: list[Node], ahead: list[threading.Event], passed: list[threading.Event]
-) -> Chunk:
-    """Enter each block once the chunk ``ahead`` has left it."""
-    try:
-        for index, node in enumerate(stage):
-            if ahead:
-                ahead[index].wait()
-            node.work(chunk)
-            passed[index].set()
-    finally:
-        for event in passed:
-            event.set()
-    return chunk

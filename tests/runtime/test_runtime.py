@@ -289,7 +289,49 @@ def test_a_second_thread_changes_nothing(chunk, length):
         assert fg.run(chunk=chunk, threads=threads).symbols == length
         assert sink.data.tolist() == [t * (t + 1) + t for t in range(length)]
         assert sink.marks["odd"].tolist() == [t % 2 for t in range(length)]
-        assert (heavy.threads != {threading.current_thread().name}) == (threads == 2)
+        assert threads == 2 or heavy.threads == {threading.current_thread().name}
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+def test_that_many_threads_are_in_heavy_blocks_at_once(threads):
+    meeting, met = threading.Barrier(threads, timeout=20), set()
+
+    class Meets(Heavy):
+        def work(self, x):
+            if self.tick == self.gain:
+                meeting.wait()
+                met.add(threading.current_thread())
+            return x
+
+    fg = Flowgraph()
+    fg.connect(ramp(12), *map(Meets, reversed(range(threads))), VectorSink())
+    fg.run(chunk=1, threads=threads)
+    assert len(met) == threads
+    assert threading.current_thread() in met
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+@pytest.mark.parametrize("raised", [ValueError, KeyboardInterrupt])
+def test_no_chunk_overtakes_one_that_failed(threads, raised):
+    seen = []
+
+    class Fails(Heavy):
+        def work(self, x):
+            if self.tick == 3:
+                raise raised
+            return x
+
+    class Slow(Heavy):
+        def work(self, x):
+            seen.append(self.tick)
+            time.sleep(0.01)
+            return x
+
+    fg = Flowgraph()
+    fg.connect(ramp(12), Fails(), Slow(), VectorSink())
+    with pytest.raises((BlockError, KeyboardInterrupt), match="at tick 3"):
+        fg.run(chunk=1, threads=threads)
+    assert seen == [0, 1, 2]
 
 
 def test_heavy_blocks_see_their_chunks_in_order_one_at_a_time():
