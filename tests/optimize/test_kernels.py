@@ -13,7 +13,6 @@ from ofdmfas.optimize import design_at, fixed_layout, random_layout
 from ofdmfas.optimize.search.geometry import allowed_step, separate
 from ofdmfas.optimize.search.landscape import Landscape
 from ofdmfas.optimize.search.surrogate import climb
-from ofdmfas.optimize.search.waves import channel, downhill, spatial_factors
 from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.optimize.transceivers.sweeps import from_planes, rescale, search, sweep, to_planes
 
@@ -94,19 +93,15 @@ def test_refine_ends_where_a_general_solver_gains_nothing(antennas, users, uncer
 @given(seeds)
 def test_channel_is_the_literal_sum_of_paths(seed):
     problem, landscape, positions = small_landscape(seed)
-    g = from_planes(
-        channel(landscape.field.spectrum, spatial_factors(positions, landscape.field.direction))
-    )
+    g = from_planes(landscape.field.channel(positions))
     h = oracles.response(problem.paths, positions, 7)[landscape.subcarriers]
     assert pytest.approx(np.sqrt(10) * h, abs=1e-5) == g.T
 
 
 def test_downhill_matches_finite_differences_of_the_converged_mse():
     problem, landscape, positions = small_landscape(3)
-    field = spatial_factors(positions, landscape.field.direction)
     a = landscape.rate(positions, restarts=30).fit.a
-    w = sweep(channel(landscape.field.spectrum, field), a, 500, 0.0)
-    slope = downhill(landscape.field.spectrum, landscape.field.direction, field, a, w)
+    slope = landscape.field.downhill(positions, a, 1500)
     for m, axis in np.ndindex(4, 2):
         nudge = np.zeros((4, 2))
         nudge[m, axis] = 1e-3

@@ -38,11 +38,10 @@ def test_its_gradient_matches_finite_differences():
         short = np.maximum(1 - abs(np.einsum("kmn,mn->kn", from_planes(g).conj(), w)), 0)
         return (short**2).sum() + (abs(w) ** 2).sum()
 
-    w = sweep(field.channel(positions), a, 500, 0.0)
-    local = table._interpolate(field._splines, field._origin, positions)
+    found = field.downhill(positions, a, 1500)
     steps = 1e-5 * np.eye(8).reshape(8, 4, 2)
     expected = [(summed_mse(positions - d) - summed_mse(positions + d)) / 2e-5 for d in steps]
-    assert table.downhill(field.spectrum, local, a, w).ravel() == pytest.approx(expected, abs=1e-5)
+    assert found.ravel() == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_search_on_it_is_as_good_as_one_on_the_rays(monkeypatch):

@@ -71,14 +71,12 @@ def allowed_step(
 
 
 @kernel
-def stride(
-    positions: Real, velocity: Real, slope: Real, corner: Real, spacing: float, reach: float
-) -> None:
-    """A step along ``slope`` with momentum, in place.
+def accelerate(positions: Real, velocity: Real, slope: Real, corner: Real, reach: float) -> None:
+    """Halve the velocity and add a step along ``slope``, in place.
 
     Its length is set, not scaled by the slope, so that unconverged sweeps cannot derail it.
     """
-    moved, total = np.zeros(positions.shape), 1e-300
+    total = 1e-300
     for m in range(len(positions)):
         for axis in range(2):
             blocked = abs(positions[m, axis]) >= corner[axis]
@@ -89,7 +87,3 @@ def stride(
     for m in range(len(positions)):
         for axis in range(2):
             velocity[m, axis] = 0.5 * velocity[m, axis] + length * slope[m, axis]
-            moved[m, axis] = positions[m, axis] + velocity[m, axis]
-    if separate(moved, corner, spacing):
-        for m in range(len(positions)):
-            positions[m, 0], positions[m, 1] = moved[m, 0], moved[m, 1]

@@ -15,6 +15,8 @@ from ofdmfas.model.paths import is_plane
 from ofdmfas.model.power import PerSubcarrier
 from ofdmfas.model.taps import Taps, tap_powers
 from ofdmfas.optimize.search.coupled import CoupledField
+from ofdmfas.optimize.search.field import Field
+from ofdmfas.optimize.search.geometry import accelerate, separate
 from ofdmfas.optimize.search.table import MOST_VALUES, Table, nodes
 from ofdmfas.optimize.search.waves import Waves
 from ofdmfas.optimize.transceivers.limited import converge
@@ -46,9 +48,13 @@ class Landscape:
 
     def glide(self, start: Candidate, *, steps: int, reach: float, restarts: int) -> Candidate:
         """Move all antennas downhill, by steps that shrink from ``reach`` wavelengths."""
-        positions, a = start.positions.copy(), start.fit.a.copy()
+        positions, velocity, a = start.positions, np.zeros_like(start.positions), start.fit.a.copy()
         corner, spacing = self.region.corner, float(self.region.min_spacing)
-        self.field.glide(positions, a, corner, spacing, steps, reach)
+        for step in range(steps):
+            slope = self.field.downhill(positions, a, 2 + a.shape[1] // 8)
+            accelerate(positions, velocity, slope, corner, reach * (1 - step / steps))
+            if separate(moved := positions + velocity, corner, spacing):
+                positions = moved
         return self._rate(positions, a, restarts)
 
     def _rate(self, positions: Real, a: Real | None, restarts: int) -> Candidate:
@@ -67,7 +73,7 @@ def few_waves(channel: Channel) -> bool:
     return is_plane(channel) and channel.gain.shape[1] <= FEW_PATHS
 
 
-def field_of(problem: Problem, subcarriers: Integers) -> Waves | Table | CoupledField:
+def field_of(problem: Problem, subcarriers: Integers) -> Field:
     """The channel on these subcarriers, in the form that is quickest to search."""
     channel, coupling = uncoupled(problem.channel)
     if coupling is None:
@@ -75,7 +81,7 @@ def field_of(problem: Problem, subcarriers: Integers) -> Waves | Table | Coupled
     return CoupledField(_lone_field(attrs.evolve(problem, paths=channel), subcarriers), coupling)
 
 
-def _lone_field(problem: Problem, subcarriers: Integers) -> Waves | Table:
+def _lone_field(problem: Problem, subcarriers: Integers) -> Field:
     channel, grid = problem.channel, problem.numerology
     indices, scale = grid.indices[subcarriers], np.sqrt(problem.power)[:, None]
     values = math.prod(map(len, nodes(problem.region))) * channel.users * len(subcarriers)

@@ -25,9 +25,9 @@ class Mover:
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.landscape, self.region, self.rng = Landscape(problem, rng), problem.region, rng
-        count = min(SPOTS, limits.ELEMENTS // self.landscape.field.spectrum[0, ..., 0].size)
+        count = min(SPOTS, limits.ELEMENTS // 3 // self.landscape.field.spectrum[0, ..., 0].size)
         self.spots = spots = self._draw_spots(count)
-        self.fields = from_planes(self.landscape.field.factors(spots)).reshape(len(spots), -1)
+        self.fields = from_planes(self.landscape.field.local(spots)[0]).reshape(len(spots), -1)
         self.spectrum = from_planes(self.landscape.field.spectrum)
 
     def settle(self, candidate: Candidate, rival: float = math.inf) -> Candidate:

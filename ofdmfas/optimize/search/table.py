@@ -10,9 +10,8 @@ from ofdmfas.compiled import kernel
 from ofdmfas.model import Region
 from ofdmfas.model.channel import PROBE, sum_paths
 from ofdmfas.model.taps import Taps
-from ofdmfas.optimize.search.geometry import stride
-from ofdmfas.optimize.search.waves import channel, tap_weights
-from ofdmfas.optimize.transceivers.sweeps import from_planes, sweep, to_planes
+from ofdmfas.optimize.search.field import Field
+from ofdmfas.optimize.transceivers.sweeps import to_planes
 
 STEP = 1 / 6  # wavelengths; cubic splines then follow any plane wave to -50 dB
 MARGIN = 4  # nodes outside the region, over which the splines forget their ends
@@ -21,8 +20,8 @@ MOST_VALUES = 2**24
 BATCH = 128  # nodes asked of the channel at once
 
 
-class Table:
-    """g[k, m, n] = sum_q f[k, q](r_m) spectrum[k, q, n], with each user's few modes in frequency.
+class Table(Field):
+    """The spectra are each user's few modes in frequency, and the spatial factors are splines.
 
     ``spectra`` (n, K, D) are those of the taps, scaled to unit power. Where antennas affect each
     other, the splines hold one antenna alone: they steer the search, and the channel rates it.
@@ -46,27 +45,11 @@ class Table:
         self._origin = np.array([x[0], y[0]])
         self.spectrum = to_planes(modes.swapaxes(1, 2))
 
-    def factors(self, positions: Real) -> Real:
-        """f as planes, (2, M, K, Q)."""
-        return np.asarray(_interpolate(self._splines, self._origin, positions)[0])
-
-    def local(self, positions: Real) -> Complex:
-        """f, and its slopes along x and along y: (3, M, K, Q)."""
-        return from_planes(_interpolate(self._splines, self._origin, positions).swapaxes(0, 1))
+    def local(self, positions: Real) -> Real:
+        return _interpolate(self._splines, self._origin, positions)
 
     def channel(self, positions: Real) -> Real:
-        """g as planes, (2, K, M, n)."""
-        if self._coupled:
-            return to_planes(self._exact(positions))
-        return channel(self.spectrum, self.factors(positions))
-
-    def glide(
-        self, positions: Real, a: Real, corner: Real, spacing: float, steps: int, reach: float
-    ) -> None:
-        """Move the antennas downhill and update the multipliers, both in place."""
-        _glide(
-            self.spectrum, self._splines, self._origin, positions, a, corner, spacing, steps, reach
-        )
+        return to_planes(self._exact(positions)) if self._coupled else super().channel(positions)
 
     def _exact(self, positions: Real) -> Complex:
         return sum_paths(self._spectra, self._taps.gains(positions)[0]).T
@@ -112,37 +95,3 @@ def _interpolate(splines: Real, origin: Real, positions: Real) -> Real:
                             out[1, part, m, k, q] += along_x * node[part, k, q]
                             out[2, part, m, k, q] += along_y * node[part, k, q]
     return out
-
-
-@kernel
-def downhill(spectrum: Real, local: Real, a: Real, w: Real) -> Real:
-    """Minus the gradient of the summed MSE in the positions, (M, 2), at converged a and w."""
-    weights, slope = tap_weights(spectrum, a, w), np.zeros((w.shape[1], 2))
-    for m in range(weights.shape[1]):
-        for k in range(weights.shape[2]):
-            for q in range(weights.shape[3]):
-                re, im = weights[0, m, k, q], weights[1, m, k, q]
-                for axis in range(2):
-                    change = local[1 + axis]
-                    slope[m, axis] += 2 * (re * change[0, m, k, q] - im * change[1, m, k, q])
-    return slope
-
-
-@kernel
-def _glide(
-    spectrum: Real,
-    splines: Real,
-    origin: Real,
-    positions: Real,
-    a: Real,
-    corner: Real,
-    spacing: float,
-    steps: int,
-    reach: float,
-) -> None:
-    velocity = np.zeros(positions.shape)
-    for step in range(steps):
-        local = _interpolate(splines, origin, positions)
-        w = sweep(channel(spectrum, local[0]), a, 2 + spectrum.shape[1] // 8, 0.4)
-        slope = downhill(spectrum, local, a, w)
-        stride(positions, velocity, slope, corner, spacing, reach * (1 - step / steps))

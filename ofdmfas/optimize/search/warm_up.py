@@ -6,40 +6,39 @@ import multiprocessing
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from ofdmfas.compiled import COMPILING, awaits_caching, cores
+from ofdmfas.compiled import awaits_caching, cores
 from ofdmfas.model import Region
+from ofdmfas.optimize.search.field import channel, steepest, tap_weights
+from ofdmfas.optimize.search.geometry import accelerate, separate
 from ofdmfas.optimize.search.surrogate import climb
-from ofdmfas.optimize.search.waves import Waves, _glide
+from ofdmfas.optimize.search.waves import Waves
 from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.optimize.transceivers.sweeps import rescale, sweep, to_planes
 
 
 @functools.cache
 def compile_kernels() -> None:
-    """Call the kernels that every scheme uses, so that no clock counts their compilation."""
-    helper, one = begin(), np.ones((1, 1, 1), complex)
-    refine(one, np.zeros(1), one[0])
-    rescale(to_planes(one), to_planes(one[0]))
-    climb(one[0], np.ones((1, 1, 2)), np.zeros((1, 2)), 0, Region())
-    if helper:
-        with COMPILING:
-            helper.wait()
-    _compile_glide()
-    waves = Waves(one, np.ones((1, 1, 2)))
-    sweep(waves.channel(np.zeros((1, 2))), to_planes(one[0]), 1, 0.0)
+    """Call the kernels that schemes use, so that no clock counts their compilation.
+
+    The helper goes through them from the other end, and what it has done comes from the cache.
+    """
+    begin()
+    for call in reversed(_calls()):
+        call()
 
 
 @functools.cache
 def begin() -> "subprocess.Popen[bytes] | None":
     """Have a second process fill the cache, if that is empty. Should it fail, only time is lost."""
-    if cores() < 2 or multiprocessing.parent_process() or not awaits_caching(_glide):
+    if cores() < 2 or multiprocessing.parent_process() or not awaits_caching(sweep):
         return None
     path = [str(Path(__file__).parents[3]), *filter(None, [os.environ.get("PYTHONPATH")])]
-    command = [sys.executable, "-P", "-c", f"import {__name__} as m; m._compile_glide()"]
+    command = [sys.executable, "-P", "-c", f"import {__name__} as m; m._help()"]
     try:
         helper = subprocess.Popen(
             command,
@@ -55,6 +54,24 @@ def begin() -> "subprocess.Popen[bytes] | None":
     return helper
 
 
-def _compile_glide() -> None:
-    waves = Waves(np.ones((1, 1, 1), complex), np.ones((1, 1, 2)))
-    waves.glide(np.zeros((1, 2)), np.zeros((2, 1, 1)), Region().corner, 0.5, 1, 0.1)
+def _help() -> None:
+    for call in _calls():
+        call()
+
+
+def _calls() -> list[Callable[[], object]]:
+    """The quick ones are in the middle, where the two processes may both do the same."""
+    one, r, corner = np.ones((1, 1, 1), complex), np.zeros((1, 2)), Region().corner
+    g, a = to_planes(one), to_planes(one[0])
+    return [
+        lambda: refine(one, np.zeros(1), one[0]),
+        lambda: sweep(g, a, 1, 0.0),
+        lambda: rescale(g, a),
+        lambda: tap_weights(g, a, a),
+        lambda: channel(g, g),
+        lambda: steepest(g, np.array([g] * 3)),
+        lambda: Waves(one, r[None]).local(r),
+        lambda: accelerate(r, r.copy(), r.copy(), corner, 0.1),
+        lambda: separate(r, corner, 0.5),
+        lambda: climb(one[0], r[None], r.copy(), 0, Region()),
+    ]
