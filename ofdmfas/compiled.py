@@ -1,6 +1,7 @@
 """Compilation of inner loops, and the BLAS setting that goes with small matrices."""
 
 import functools
+import gc
 import hashlib
 import os
 import sys
@@ -17,21 +18,28 @@ ALSO_COMPILED_IN = ("compiled.py", "dsp/lanes.py", "model/region.py", "version.p
 
 
 class Compiling:
-    """A context around compiling. It counts ``seconds``, and says so once if ``announced``."""
+    """A context around compiling. It counts ``seconds``, and says so once if ``announced``.
+
+    The garbage collector waits meanwhile, or it would take a tenth of the time.
+    """
 
     NOTICE = "ofdmfas: compiling for this processor, which takes some seconds the first time only"
 
     def __init__(self) -> None:
-        self.seconds, self.announced, self._said, self._began = 0.0, False, False, list[float]()
+        self.seconds, self.announced, self._said = 0.0, False, False
+        self._began: list[tuple[float, bool]] = []
 
     def __enter__(self) -> None:
         if self.announced and not self._said:
             self._said = True
             print(self.NOTICE, file=sys.stderr, flush=True)
-        self._began.append(time.perf_counter())
+        self._began.append((time.perf_counter(), gc.isenabled()))
+        gc.disable()
 
     def __exit__(self, *_: object) -> None:
-        began = self._began.pop()
+        began, collecting = self._began.pop()
+        if collecting:
+            gc.enable()
         self.seconds += 0 if self._began else time.perf_counter() - began
 
 

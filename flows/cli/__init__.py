@@ -1,6 +1,8 @@
 """The ``ofdmfas`` command."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -36,6 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.set_defaults(execute=module.execute)
     args = parser.parse_args(arguments)
     COMPILING.announced = True
+    atexit.register(gc.freeze)  # or leaving takes up to half a second, to sort numba's objects
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

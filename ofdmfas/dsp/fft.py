@@ -53,7 +53,7 @@ class Dft:
         (odd, rest), self._lanes = _factors(size), None
         if rest >= 8 and rest.bit_count() == 1:
             twiddles, order = plan(size, weights.dtype)
-            work = rows(size + RADICES[0], dtype=weights.dtype)
+            work = rows(1, size + RADICES[0], dtype=weights.dtype)  # typed as the filter's is
             self._lanes = np.array(odd, np.intp), twiddles, work, order[bins]
 
     def __call__(self, x: Complex) -> Complex:

@@ -53,7 +53,7 @@ class FirBank:
         tick, part = np.ogrid[: LANES if parts < 4 * LANES else 1, :parts]
         self._line = np.zeros((inputs, size + len(tick) * samples), dtype)
         # The parts end with their tick, so the first may begin a little before it.
-        self._sources = (tick + 1) * samples - (parts - 1 - part) * hop
+        self._sources: Integers = (tick + 1) * samples - (parts - 1 - part) * hop
         self._targets = (tick * outputs * parts + part) * hop
         streams = inputs + GROUP * math.ceil(outputs / GROUP)
         self._work = rows(streams, size + 1, dtype=dtype)  # odd, against cache conflicts
@@ -65,16 +65,26 @@ class FirBank:
         spread = np.zeros((len(self._bins), inputs, len(self._work) - inputs), self._work.dtype)
         spread[self._places[:length], :, :outputs] = taps.T
         spectra = np.fft.fft2(spread.reshape(*self._shape, -1), axes=(0, 1), norm="forward")
-        self._spectra: Complex = spectra.take(self._order, 1).reshape(spread.shape)
+        self._spectra = spectra.take(self._order, 1).reshape(spread.shape)
 
     def __call__(self, x: Complex) -> Complex:
         """Filter a chunk (ticks, inputs, samples) into (ticks, outputs, samples)."""
         if x.shape[1:] != self._input:
             raise ValueError(f"a tick must have shape {self._input}, got {x.shape[1:]}")
         y = np.empty((len(x), *self._output), x.dtype)
-        inward, outward = (self._sources, self._places), (self._targets, self._picks)
-        spectral = self._twiddles, self._spectra, self._bins, self._work
-        _filter(read_only(x), self._line, *inward, *spectral, *outward, y)
+        _filter(
+            read_only(x),
+            self._line,
+            self._sources,
+            self._places,
+            self._twiddles,
+            self._spectra,
+            self._bins,
+            self._work,
+            self._targets,
+            self._picks,
+            y,
+        )
         return np.ascontiguousarray(y[..., -x.shape[2] :])
 
 

@@ -16,21 +16,22 @@ def add_gaussian(x: Complex, variance: float, rng: np.random.Generator) -> Compl
         noise = rng.standard_normal((*x.shape, 2)).view(complex)[..., 0]
         return np.asarray(x + math.sqrt(variance / 2) * noise)
     values = read_only(x.reshape(len(x), -1)).view(F32)
-    y = np.empty_like(values)
-    _box_muller(values, rng.bit_generator.random_raw(len(x)), F32(variance), y)
+    y, keys = np.empty_like(values), rng.bit_generator.random_raw(len(x))
+    words, floats = np.empty(values.shape[1] // 2, U64), np.empty((2, values.shape[1] // 2), F32)
+    _box_muller(values, keys, F32(variance), words, words.view(np.uint32), floats, y)
     return y.view(x.dtype).reshape(x.shape)
 
 
 @kernel
-def _box_muller(x: Real, keys: Array, variance: np.float32, y: Real) -> None:
+def _box_muller(
+    x: Real, keys: Array, variance: np.float32, words: Array, halves: Array, floats: Real, y: Real
+) -> None:
     """Of 64 bits a value, 40 give the radius, which reaches 7.5 sigma, and 24 the angle.
 
     The logarithm, sine and cosine are series, good to float32, since library calls would keep
     the loops from vectorizing. Short loops let the processor work on many values at once.
     """
-    size = x.shape[1] // 2
-    words, radii, fractions = np.empty(size, U64), np.empty(size, F32), np.empty(size, F32)
-    halves = words.view(np.uint32)
+    size, radii, fractions = len(words), floats[0], floats[1]
     for tick in range(len(keys)):
         state, clean, noisy = keys[tick], x[tick], y[tick]
         for i in range(size):

@@ -46,9 +46,9 @@ def _refine(g: Real, u: Real, w: Real, tolerance: float) -> Real:
     ``u`` (2, K) holds the uncertainties and the prices.
     """
     subcarriers, users, size = g.shape
-    mse, goal, trial = np.zeros(subcarriers), np.zeros(size), np.zeros(size)
-    aligned, model, system = np.zeros((users, size)), np.zeros((users, 4)), np.zeros((size, size))
-    full = np.zeros(users, np.bool_)
+    mse, goal, trial = np.empty(subcarriers), np.empty(size), np.empty(size)
+    aligned, model, system = np.empty((users, size)), np.empty((users, 4)), np.empty((size, size))
+    full = np.empty(users, np.bool_)
     for n in range(subcarriers):
         mse[n], noise = _expand(g[n], u, w[n], aligned, model)
         for k in range(users):
