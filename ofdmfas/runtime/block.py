@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ofdmfas.errors import WiringError
 from ofdmfas.runtime.context import Context
 from ofdmfas.runtime.control import Update
-from ofdmfas.runtime.fields import AXES, one_setter_at_a_time, tunable
+from ofdmfas.runtime.fields import AXES, UNCOLLECTED, one_setter_at_a_time
 from ofdmfas.runtime.ports import Port, Ports, Spec
 from ofdmfas.runtime.tags import Tags, as_tag
 
@@ -207,7 +207,7 @@ def _named(ports: Ports, side: str) -> Mapping[str, Port]:
 
 def tunables(block: Block) -> dict[str, str | None]:
     """The axes of each tunable field, by its name."""
-    if any(isinstance(value, type(tunable())) for value in vars(type(block)).values()):
+    if any(isinstance(value, UNCOLLECTED) for value in vars(type(block)).values()):
         raise WiringError(f"{type(block).__name__} has a tunable, so it needs @attrs.define")
     fields = attrs.fields(type(block))
     return {field.name: field.metadata[AXES] for field in fields if AXES in field.metadata}

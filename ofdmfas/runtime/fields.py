@@ -11,6 +11,7 @@ from ofdmfas.runtime.context import Context
 AXES, LOGGED = "ofdmfas.axes", "ofdmfas.logged"
 # For a field that ``work`` reads afresh each time, so that setting it simply works.
 LIVE = attrs.setters.pipe(attrs.setters.convert, attrs.setters.validate)
+UNCOLLECTED = type(attrs.field())  # what a field stays in a class that attrs has not seen
 
 
 def tunable(

@@ -13,7 +13,6 @@ from ofdmfas.runtime.node import Chunk, Node
 
 FEWEST_CHUNKS = 2  # between control events, for overlapping them to pay
 MOST_THREADS = 3
-SPARE_CHUNKS = 1  # that wait for a worker, while the calling thread is busy
 
 
 class Pipeline:
@@ -70,7 +69,7 @@ class Pipeline:
                 jobs.append(_Job(chunk, stage, jobs[-1].passed if jobs else None))
                 with suppress(RuntimeError):  # Python is exiting, and has ended the workers
                     self._workers.submit(jobs[-1].attempt)
-                if len(jobs) > self._threads + SPARE_CHUNKS:
+                if len(jobs) > self._threads:  # one for each, and one for the first to finish
                     yield _oldest(jobs)
             while jobs:
                 yield _oldest(jobs)
