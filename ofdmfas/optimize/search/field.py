@@ -28,14 +28,21 @@ class Field(ABC):
         """Minus the summed MSE's gradient (M, 2), once the multipliers are swept in place."""
         local = self.local(positions)
         w = sweep(channel(self.spectrum, local[0]), a, sweeps, OVERSHOOT)
-        return steepest(tap_weights(self.spectrum, a, w), local)
+        steepest(tap_weights(self.spectrum, a, w), local, slope := np.empty(positions.shape))
+        return slope
+
+
+def channel(spectrum: Real, field: Real) -> Real:
+    """g (2, K, M, n) from the paths' spectra (2, K, L, n) and spatial factors (2, M, K, L)."""
+    _sum_paths(
+        spectrum, field, g := np.zeros((2, field.shape[2], field.shape[1], spectrum.shape[3]))
+    )
+    return g
 
 
 @kernel
-def channel(spectrum: Real, field: Real) -> Real:
-    """g (2, K, M, n) from the paths' spectra (2, K, L, n) and spatial factors (2, M, K, L)."""
+def _sum_paths(spectrum: Real, field: Real, g: Real) -> None:
     _, users, paths, size = spectrum.shape
-    g = np.zeros((2, users, field.shape[1], size))
     for k in range(users):
         for m in range(field.shape[1]):
             for p in range(paths):
@@ -43,14 +50,19 @@ def channel(spectrum: Real, field: Real) -> Real:
                 for n in range(size):
                     g[0, k, m, n] += re * spectrum[0, k, p, n] - im * spectrum[1, k, p, n]
                     g[1, k, m, n] += re * spectrum[1, k, p, n] + im * spectrum[0, k, p, n]
-    return g
+
+
+def tap_weights(spectrum: Real, a: Real, w: Real) -> Real:
+    """T (2, M, K, L): a change df of the spatial factors lowers the summed MSE by 2 Re sum T df."""
+    weights = np.empty((2, w.shape[1], *spectrum.shape[1:3]))
+    _weigh_taps(spectrum, a, w, weights)
+    return weights
 
 
 @kernel
-def tap_weights(spectrum: Real, a: Real, w: Real) -> Real:
-    """T (2, M, K, L): a change df of the spatial factors lowers the summed MSE by 2 Re sum T df."""
+def _weigh_taps(spectrum: Real, a: Real, w: Real, weights: Real) -> None:
     _, users, paths, size = spectrum.shape
-    weights, weight = np.zeros((2, w.shape[1], users, paths)), np.zeros((2, size))
+    weight = np.empty((2, size))
     for k in range(users):
         for m in range(w.shape[1]):
             for n in range(size):
@@ -62,14 +74,12 @@ def tap_weights(spectrum: Real, a: Real, w: Real) -> Real:
                     re += weight[0, n] * spectrum[0, k, p, n] - weight[1, n] * spectrum[1, k, p, n]
                     im += weight[0, n] * spectrum[1, k, p, n] + weight[1, n] * spectrum[0, k, p, n]
                 weights[0, m, k, p], weights[1, m, k, p] = re, im
-    return weights
 
 
 @kernel
-def steepest(weights: Real, local: Real) -> Real:
-    """2 Re sum T df along x and along y, (M, 2)."""
+def steepest(weights: Real, local: Real, slope: Real) -> None:
+    """Fill ``slope`` (M, 2) with 2 Re sum T df along x and along y."""
     _, antennas, users, paths = weights.shape
-    slope = np.empty((antennas, 2))
     for m in range(antennas):
         x = y = 0.0
         for k in range(users):
@@ -78,4 +88,3 @@ def steepest(weights: Real, local: Real) -> Real:
                 x += re * local[1, 0, m, k, p] - im * local[1, 1, m, k, p]
                 y += re * local[2, 0, m, k, p] - im * local[2, 1, m, k, p]
         slope[m, 0], slope[m, 1] = 2 * x, 2 * y
-    return slope

@@ -51,7 +51,8 @@ class Mover:
         rest = self.landscape.rate(others, near=candidate, restarts=0) if len(others) else candidate
         # To first order, a new antenna lowers the MSE by |sum_k a_k g_k|^2.
         wanted = self.spectrum * from_planes(rest.fit.a)[:, None]
-        gains = (abs(self.fields[offered] @ wanted.reshape(-1, wanted.shape[2])) ** 2).sum(1)
+        sums = self.fields[offered] @ wanted.reshape(-1, wanted.shape[2])
+        gains = np.vecdot(sums, sums).real
         positions = candidate.positions.copy()
         positions[m] = self.spots[offered[gains.argmax()]]
         moved = self.settle(self.landscape.rate(positions, near=rest, restarts=0), candidate.mse)

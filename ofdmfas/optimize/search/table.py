@@ -46,7 +46,9 @@ class Table(Field):
         self.spectrum = to_planes(modes.swapaxes(1, 2))
 
     def local(self, positions: Real) -> Real:
-        return _interpolate(self._splines, self._origin, positions)
+        out = np.zeros((3, 2, len(positions), *self._splines.shape[3:]))
+        _interpolate(self._splines, self._origin, positions, out)
+        return out
 
     def channel(self, positions: Real) -> Real:
         return to_planes(self._exact(positions)) if self._coupled else super().channel(positions)
@@ -69,10 +71,9 @@ def _modes(g: Complex) -> Complex:
 
 
 @kernel
-def _interpolate(splines: Real, origin: Real, positions: Real) -> Real:
-    """The cubic B-splines' values, and their slopes along x and along y: (3, 2, M, K, Q)."""
+def _interpolate(splines: Real, origin: Real, positions: Real, out: Real) -> None:
+    """Add the cubic B-splines' values, and their slopes along x and along y, to ``out``."""
     users, modes = splines.shape[3], splines.shape[4]
-    out = np.zeros((3, 2, len(positions), users, modes))
     value, slope, first = np.zeros((2, 4)), np.zeros((2, 4)), np.zeros(2, np.int64)
     for m in range(len(positions)):
         for axis in range(2):
@@ -94,4 +95,3 @@ def _interpolate(splines: Real, origin: Real, positions: Real) -> Real:
                             out[0, part, m, k, q] += flat * node[part, k, q]
                             out[1, part, m, k, q] += along_x * node[part, k, q]
                             out[2, part, m, k, q] += along_y * node[part, k, q]
-    return out

@@ -35,7 +35,7 @@ def compile_kernels() -> None:
 @functools.cache
 def begin() -> "subprocess.Popen[bytes] | None":
     """Have a second process fill the cache, if that is empty. Should it fail, only time is lost."""
-    if cores() < 2 or multiprocessing.parent_process() or not awaits_caching(sweep):
+    if cores() < 2 or multiprocessing.parent_process() or not awaits_caching(rescale):
         return None
     path = [str(Path(__file__).parents[3]), *filter(None, [os.environ.get("PYTHONPATH")])]
     command = [sys.executable, "-P", "-c", f"import {__name__} as m; m._help()"]
@@ -69,7 +69,7 @@ def _calls() -> list[Callable[[], object]]:
         lambda: rescale(g, a),
         lambda: tap_weights(g, a, a),
         lambda: channel(g, g),
-        lambda: steepest(g, np.array([g] * 3)),
+        lambda: steepest(g, np.array([g] * 3), r.copy()),
         lambda: Waves(one, r[None]).local(r),
         lambda: accelerate(r, r.copy(), r.copy(), corner, 0.1),
         lambda: separate(r, corner, 0.5),

@@ -47,33 +47,38 @@ def from_planes(planes: Real) -> Complex:
 def search(g: Real, a: Real | None, restarts: int, rng: np.random.Generator) -> Sweep:
     """For each subcarrier of g (2, K, M, n), the best of going on from ``a`` and of restarts."""
     _, users, antennas, n = g.shape
-    best = Sweep(np.zeros((2, users, n)), np.zeros((2, antennas, n)), np.full(n, np.inf))
     # Phases are slow to settle where many users share each antenna.
     sweeps = 2 + 2 * min(users, 24, max(8, 4 * users // antennas))
-    if a is not None:
-        _keep_better(g, a.copy(), sweeps, best)
     scale = 1 / (1 + np.einsum("ikmn,ikmn->kn", g, g)) if restarts else 0.0
-    for _ in range(restarts):
-        _keep_better(g, (rng.random((2, users, n)) - 0.5) * scale, sweeps, best)
+    starts = ((rng.random((2, users, n)) - 0.5) * scale for _ in range(restarts))
+    best = _swept(g, next(starts) if a is None else a.copy(), sweeps)
+    for start in starts:
+        tried = _swept(g, start, sweeps)
+        better = tried.mse < best.mse
+        for kept, new in zip(best, tried, strict=True):
+            np.copyto(kept, new, where=better)
     return best
 
 
-def _keep_better(g: Real, a: Real, sweeps: int, best: Sweep) -> None:
+def _swept(g: Real, a: Real, sweeps: int) -> Sweep:
     w = sweep(g, a, sweeps, 0.9)
-    better = (mse := rescale(g, w)) < best.mse
-    for kept, new in zip(best, (a, w, mse), strict=True):
-        np.copyto(kept, new, where=better)
+    return Sweep(a, w, rescale(g, w))
 
 
-@kernel
 def sweep(g: Real, a: Real, sweeps: int, overshoot: float) -> Real:
     """Update the multipliers in place, ``sweeps`` times over. Returns w = sum_k a_k g_k.
 
     ``overshoot`` is the share of a user's own term left out when its phase is chosen. That
     carries the phases past shallow minima, so it fades to zero to let them settle.
     """
+    _sweep(g, a, w := np.empty((2, *g.shape[2:])), sweeps, overshoot)
+    return w
+
+
+@kernel
+def _sweep(g: Real, a: Real, w: Real, sweeps: int, overshoot: float) -> None:
     _, users, antennas, size = g.shape
-    w, count = np.empty((2, antennas, size)), users * antennas
+    count = users * antennas
     # The subcarriers go through in batches, as rows of lanes that stay in the cache.
     room = np.zeros((2 * count + 3 * users + 2 * antennas + 1) * PARTS)
     lanes_g = room[-np.intp(room.ctypes.data) % 64 // 8 :]
@@ -85,7 +90,6 @@ def sweep(g: Real, a: Real, sweeps: int, overshoot: float) -> Real:
         _sweep_lanes(lanes_g, lanes_a, lanes_w, users, antennas, sweeps, overshoot)
         _unpack(lanes_a, first, a)
         _unpack(lanes_w, first, w)
-    return w
 
 
 @inner
