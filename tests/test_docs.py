@@ -13,8 +13,8 @@ from ofdmfas.flows.cli import main
 from ofdmfas.flows.scenario import DEFAULTS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# test_gnuradio.py and test_radio.py run those that need GNU Radio, and paper.py has its own test.
-EXAMPLES = [f for f in sorted(ROOT.glob("examples/*.py")) if not re.match("gnuradio|paper", f.name)]
+OWN_TESTS = "gnuradio|paper|pictures"  # the examples that other tests run
+EXAMPLES = [f for f in sorted(ROOT.glob("examples/*.py")) if not re.match(OWN_TESTS, f.name)]
 SMALL = {"animation": "27", "federated": "--seeds 2 --rounds 3"}
 
 

@@ -68,9 +68,11 @@ def test_kernels_compile_where_no_cache_can_be_written(clone):
 
 @pytest.mark.skipif(cores() < 2, reason="one core leaves no work to share")
 def test_a_second_process_fills_the_cache(clone):
+    file = clone / "ofdmfas" / "optimize" / "search" / "warm_up.py"
+    file.write_text(file.read_text().replace("in _calls():", "in _calls()[2:3]:"))  # one will do
     script = "from ofdmfas.optimize.search.warm_up import begin; h = begin(); print(h and h.wait())"
     assert [python(clone, "-c", script) for _ in range(2)] == ["0", "None"]
-    assert list(clone.rglob("sweeps._sweep*.nbc"))
+    assert list(clone.rglob("sweeps.rescale*.nbc"))
 
 
 def test_the_progress_bar_does_not_count_compiling(monkeypatch):

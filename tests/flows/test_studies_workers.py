@@ -45,8 +45,9 @@ def tables(folder):
 
 
 def unbroken(study, tmp_path):
-    sweep(study, out=tmp_path / "unbroken", jobs=1)
-    return tables(tmp_path / "unbroken")
+    """Tests share the folder, and a finished sweep computes nothing."""
+    sweep(study, out=(out := tmp_path.parent / f"unbroken-{study.precision}"), jobs=1)
+    return tables(out)
 
 
 def until(condition):
