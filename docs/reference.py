@@ -28,7 +28,7 @@ HEAD = """# Block reference
 
 All are in `ofdmfas.blocks`, and all take `name=`. A port shows its domain and the axes of one tick,
 with `*` for any axis: `time(user, sample)` is what `time_domain("user sample")` declares.
- K is the number of users, M of antennas and N of subcarriers.
+K is the number of users, M of antennas and N of subcarriers.
 """
 
 
@@ -59,9 +59,8 @@ def entry(block):
         return f"### {block.__name__}\n\n`{call}`\n\n```text\n{text}\n```\n"
     if shared := [f for f in attrs.fields(block) if MEANING in f.metadata]:
         width = max(len(field.name) for field in shared) + 2
-        text += "\n" + "".join(
-            f"\n{f.name:<{width}}{f.metadata[MEANING].replace('`', '')}" for f in shared
-        )
+        meanings = "".join(f"\n{f.name:<{width}}{f.metadata[MEANING]}" for f in shared)
+        text += "\n" + re.sub(r"`|\[(.*?)\]\(.*?\)", r"\1", meanings)  # no Markdown in a code block
     varying = isinstance(block.outputs, property)
     outputs = "as described below" if varying else ports(output_ports(block))
     inputs = (

@@ -26,9 +26,10 @@ class Formula(Block):
     It follows the b, w and positions in force on the ticks that an ``Aggregator`` scores, and
     sees no received sample. Feed it ``channel.positions``, and read ``prediction``. The optional
     ``rotation`` turns each user's channel, and ``lateness`` delays it by so many samples.
-    With ``symbols`` the misalignment is that of the
-    actual data, however correlated, and ``terms`` gives each value's expected error: its mean,
-    that mean as the delay filter renders it, and its variance. Otherwise ``terms`` is empty.
+
+    With ``symbols`` the misalignment is that of the actual data, however correlated, and
+    ``terms`` gives each value's expected error: its mean, that mean as the delay filter renders
+    it, and its variance. Otherwise ``terms`` is empty.
 
     channel         whose paths and delay filter to use
     b, w            tunable, (K, N) and (N, M)

@@ -53,8 +53,7 @@ def survey(data: UserData, recipe: Recipe) -> Scaling:
 
     Where large columns would drown the others, a second pass brings all to a like size.
     """
-    counts = Counter[int]()
-    common = _pass(data, recipe, None, counts)
+    common, counts = _pass(data, recipe, None)
     if not counts:
         return common
     ordered = sorted(counts)
@@ -65,21 +64,22 @@ def survey(data: UserData, recipe: Recipe) -> Scaling:
     spread = common.scale * recipe.divisor
     if least >= ordered[-1] or not spread or math.log2(spread) <= harmless:
         return common
-    return _pass(data, recipe, (max(least, ordered[-1] - 900), ordered[-1]), Counter())
+    return _pass(data, recipe, (max(least, ordered[-1] - 900), ordered[-1]))[0]
 
 
 def _pass(
-    data: UserData, recipe: Recipe, sizes: tuple[int, int] | None, counts: Counter[int]
-) -> Scaling:
-    """``counts`` gathers how many columns have each size."""
+    data: UserData, recipe: Recipe, sizes: tuple[int, int] | None
+) -> tuple[Scaling, Counter[int]]:
+    """Without ``sizes``, it also counts how many columns have each."""
     first, mean, deviation = np.zeros((3, data.users, 1))
-    peak = 0.0
+    peak, counts = 0.0, Counter[int]()
     for start, values in data.slices():
         terms = recipe.pre(values)
         data.require(abs(terms) <= LARGEST, start, values, "pre gives no finite number for it")
         peak = max(peak, float(abs(results(recipe, recipe.total(terms), start)).max()))
-        exponents, many = np.unique(_sizes(terms)[terms.any(0)], return_counts=True)
-        counts.update(dict(zip(exponents.tolist(), many.tolist(), strict=True)))
+        if sizes is None:
+            exponents, many = np.unique(_sizes(terms)[terms.any(0)], return_counts=True)
+            counts.update(dict(zip(exponents.tolist(), many.tolist(), strict=True)))
         terms = terms / _units(terms, sizes)
         if not start:
             first[:] = terms[:, :1]
@@ -90,7 +90,7 @@ def _pass(
         deviation = np.hypot(within, math.sqrt(part * (1 - part)) * step)
         mean = mean + part * step
     scale = float((recipe.weights * deviation[:, 0]).max() / recipe.divisor)
-    return Scaling(recipe, first, mean, scale, peak, sizes)
+    return Scaling(recipe, first, mean, scale, peak, sizes), counts
 
 
 def _sizes(terms: Real) -> Integers:
