@@ -1,6 +1,7 @@
 """The package after an upgrade, in a read-only place, and in a clone without symlinks."""
 
 import ast
+import gc
 import os
 import shutil
 import subprocess
@@ -82,6 +83,18 @@ def test_the_progress_bar_does_not_count_compiling(monkeypatch):
         bar.start_t -= 1000  # as if that time had passed
         bar.update(1)
         assert bar.format_dict["elapsed"] < 500
+
+
+@pytest.mark.parametrize("collecting", [False, True])
+def test_compiling_leaves_the_collector_as_it_was(collecting):
+    (gc.enable if collecting else gc.disable)()
+    with COMPILING:
+        with COMPILING:
+            pass
+        during = gc.isenabled()
+    after = gc.isenabled()
+    gc.enable()
+    assert (during, after) == (False, collecting)
 
 
 def test_the_cache_watches_every_constant_that_a_kernel_imports():
