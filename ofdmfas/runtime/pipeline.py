@@ -4,12 +4,11 @@ import itertools
 import threading
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence, Sized
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import suppress
 from queue import SimpleQueue
 
 from ofdmfas.compiled import cores
 from ofdmfas.runtime.node import Chunk, Node
+from ofdmfas.runtime.workers import Workers
 
 FEWEST_CHUNKS = 2  # between control events, for overlapping them to pay
 MOST_THREADS = 3
@@ -34,7 +33,7 @@ class Pipeline:
         self.ended, self._waiting, self._stopping = False, waiting, stopping
         self._threads = min(threads or cores(), MOST_THREADS)
         self._first, *self._stages = _stages(nodes)
-        self._workers = ThreadPoolExecutor(max(self._threads - 1, 1), "ofdmfas")  # started on use
+        self._workers = Workers(self._threads - 1)
 
     def process(self, start: int, stop: int, size: int) -> Iterator[int]:
         """Yield the length of each finished chunk."""
@@ -48,7 +47,7 @@ class Pipeline:
 
     def close(self) -> None:
         """Wait for the workers to leave their blocks."""
-        self._workers.shutdown(cancel_futures=True)
+        self._workers.close()
 
     def _begun(self, start: int, stop: int, size: int) -> Iterator[Chunk]:
         for tick in range(start, stop, size):
@@ -67,8 +66,7 @@ class Pipeline:
         try:
             for chunk in chunks:
                 jobs.append(_Job(chunk, stage, jobs[-1].passed if jobs else None))
-                with suppress(RuntimeError):  # Python is exiting, and has ended the workers
-                    self._workers.submit(jobs[-1].attempt)
+                self._workers.offer(jobs[-1].attempt)
                 if len(jobs) > self._threads:  # one for each, and one for the first to finish
                     yield _oldest(jobs)
             while jobs:
@@ -86,7 +84,7 @@ class _Job:
 
     def __init__(self, chunk: Chunk, stage: list[Node], ahead: SimpleQueue[bool] | None) -> None:
         self._chunk, self._stage, self._ahead = chunk, stage, ahead
-        self.passed, self.outcome = SimpleQueue[bool](), Future[Chunk]()
+        self.passed, self.outcome = SimpleQueue[bool](), SimpleQueue[Chunk | BaseException]()
         self._taken = threading.Lock()
 
     def attempt(self) -> bool:
@@ -96,23 +94,25 @@ class _Job:
         try:
             for node in self._stage:
                 if self._ahead and not self._ahead.get():
-                    raise CancelledError
+                    raise RuntimeError("the chunk ahead has failed")
                 node.work(self._chunk)
                 self.passed.put(True)
         except BaseException as error:
             self.passed.put(False)
-            self.outcome.set_exception(error)
+            self.outcome.put(error)
         else:
-            self.outcome.set_result(self._chunk)
+            self.outcome.put(self._chunk)
         return True
 
 
 def _oldest(jobs: deque[_Job]) -> Chunk:
     """Take out the first job's chunk. Rather than wait for it, do the next job that is free."""
     for job in jobs:
-        if jobs[0].outcome.done() or job.attempt():
+        if not jobs[0].outcome.empty() or job.attempt():
             break
-    return jobs.popleft().outcome.result()
+    if isinstance(outcome := jobs.popleft().outcome.get(), BaseException):
+        raise outcome
+    return outcome
 
 
 def _stages(nodes: Sequence[Node]) -> list[list[Node]]:

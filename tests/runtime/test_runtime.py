@@ -1,3 +1,4 @@
+import gc
 import threading
 import time
 
@@ -382,3 +383,18 @@ def test_a_function_block_learns_its_output():
     assert run_block(as_block(lambda x: x.sum(1), outputs=stream("")), x).tolist() == [3 + 5j]
     with pytest.raises(WiringError, match="name any new axes"):
         run_block(as_block(lambda x: x.sum(1)), x)
+
+
+def test_a_run_that_is_dropped_unclosed_leaves_no_thread():
+    fg, before = Flowgraph(), set(threading.enumerate())
+    fg.connect(ramp(20), Heavy(), VectorSink())
+    fg.start(chunk=2, threads=3).advance(12)
+    workers = set(threading.enumerate()) - before
+    assert len(workers) == 2
+    del fg
+    for _ in range(200):
+        gc.collect()
+        if not any(worker.is_alive() for worker in workers):
+            return
+        time.sleep(0.01)
+    pytest.fail("the workers are still there")
