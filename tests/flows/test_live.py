@@ -73,7 +73,8 @@ def test_closing_a_real_window_stops_the_run_cleanly(tmp_path):
                         assert time.monotonic() < deadline
                         time.sleep(0.05)
                     find = ["xdotool", "search", "--sync", "--name", "^ofdmfas$"]
-                    press = ["mousemove", "--window", "%1", "200", "100", "windowfocus", "key", "q"]
+                    press = ["mousemove", "--window", "%1", "200", "100", "windowfocus"]
+                    press += ["keydown", "q"]  # a release might find the window gone
                     subprocess.run(find + press, env=env, check=True, timeout=30)
                     result = json.loads(run.communicate(timeout=60)[0])
                 finally:
