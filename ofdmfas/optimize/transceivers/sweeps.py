@@ -19,7 +19,7 @@ import numpy as np
 
 from ofdmfas.arrays import Complex, Real
 from ofdmfas.compiled import inner, kernel
-from ofdmfas.dsp.lanes import PARTS, filled, load, positive, root, store
+from ofdmfas.dsp.lanes import PARTS, filled, load, move, positive, root, store
 
 
 class Sweep(NamedTuple):
@@ -155,11 +155,11 @@ def _unpack(lanes: Real, first: int, planes: Real) -> None:
 
 @inner
 def _copy(source: Real, target: Real) -> None:
-    if min(len(source), len(target)) >= PARTS:
+    count = min(len(source), len(target))
+    if count >= PARTS:
         store(target, 0, load(source, 0))
-        return
-    for n in range(min(len(source), len(target))):
-        target[n] = source[n]
+    else:
+        move(target, 0, source, 0, count)
 
 
 @kernel
