@@ -1,5 +1,7 @@
 import gc
 import os
+import shutil
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -23,3 +25,11 @@ def no_notice_of_compiling():
     from ofdmfas.compiled import COMPILING
 
     COMPILING._said = True
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    """A working folder that holds the examples, as a clone does."""
+    shutil.copytree(Path(__file__).parents[1] / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

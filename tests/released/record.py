@@ -1,4 +1,4 @@
-"""Store small files of the installed release, and its public surface, in a folder of its name.
+"""Store the installed release's files, results, programs and surface in a folder of its name.
 
     python tests/released/record.py
 
@@ -7,13 +7,17 @@ Run it once, at the commit that is released. The folder is never edited afterwar
 
 import json
 import os
+import re
+import runpy
+import shutil
 from pathlib import Path
 
-from surface import surface
+from surface import digests, surface
 
 import ofdmfas
 from ofdmfas import blocks, flows
 
+ROOT = Path(__file__).resolve().parents[2]
 SCENARIO = """version = 1
 seed = 3
 snr_db = [15, 20]
@@ -52,9 +56,101 @@ run.symbols = 100
 [grid]
 snr_db = [0, 10]
 """
+HARDWARE = """version = 1
+seed = 5
+snr_db = 20
+ofdm = {subcarriers = 32, cp = 16}
+array = {antennas = 2, ports = [4, 3]}
+channel = {model = "cdl-d", users = 2}
+control = {effort = 0.1, pilots = "turns", anchor = false}
+impairments = {crystal_ppm = 20, start_offset = 30}
+run = {symbols = 280}
+"""
+# A journal knows a user's function by a digest, which takes in the names that it imports from us.
+OWN_PARTS = """from ofdmfas import Sites, flows
+from ofdmfas.blocks import Quantizer
+from ofdmfas.optimize import design_at, stands_on
+
+PLACES = [[-1, 0], [1, 0]]
+
+
+@stands_on(Sites(PLACES))
+def pair(problem, *, start, effort, rng):
+    return design_at(problem, PLACES)
+
+
+def coarse(loop):
+    loop.flowgraph.insert(Quantizer(6, 20), after=loop.received)
+
+
+study = flows.Study(
+    {"array.antennas": 2, "channel.users": 2, "control.pilots": "turns", "run.symbols": 80},
+    grid={"control.anchor": [True, False]},
+    schemes=[pair],
+    methods="waveform",
+    hook=coarse,
+    trials=2,
+)
+"""
+RUNS = [
+    {},
+    {"control.csi": "perfect", "impairments": {"cfo": 0.02, "timing_offset": 1, "doppler": 2e-4}},
+    {"channel.model": "cdl-c", "array.ports": 7, "impairments.crystal_ppm": 20},
+    {"impairments": {"pa_backoff_db": 6, "adc_bits": 6, "dc_offset_db": -30, "phase_noise": 1e-5}},
+    {"control.scheme": "fpa", "impairments": {"start_offset": 300, "rx_gain_db": -40}},
+    {"control": {"scheme": "mm", "pilots": "turns", "power": "total"}, "snr_db": [0, 5, 9, 15, 20]},
+    {"channel": {"model": "cdl-a", "pattern": "3gpp"}, "array.coupling": "dipole"},
+    {"impairments": {"antenna_speed": 0.2, "position_error": 0.01, "cfo": 0.005}},
+    {"control.scheme": "eas", "channel": {"model": "isotropic", "distance": [5, 10]}},
+    {"control.scheme": "tci", "ofdm": {"guard": 5, "nulls": [0]}, "impairments.cfo": 0.2},
+]
 
 
 def record():
+    record_files()
+    record_hardware()
+    record_own_parts()
+    record_results()
+    record_programs()
+    for file in Path().rglob("*"):
+        if file.suffix in (".png", ".pdf", ".html", ".pyc"):
+            file.unlink()
+
+
+def record_hardware():
+    Path("hardware.toml").write_text(HARDWARE)
+    flows.run("hardware.toml", out="hardware")
+
+
+def record_own_parts():
+    Path("own_parts.py").write_text(OWN_PARTS)
+    flows.sweep(runpy.run_path("own_parts.py")["study"], out="study-of-own-parts", jobs=1)
+    Path("digests.json").write_text(json.dumps(digests(), indent=0) + "\n")
+
+
+def record_results():
+    usual = {"control.effort": 0.2, "run.symbols": 600, "run.baseline": False}
+    kept = ("verdict", "mse_measured", "mse_analytical", "data_share", "sync_symbols")
+    with Path("results.jsonl").open("w") as file:
+        for changes in RUNS:
+            result = flows.run(scenario := flows.Scenario(usual).replace(changes)).as_dict()
+            row = {"scenario": scenario.changes(), **{name: result[name] for name in kept}}
+            print(json.dumps(row), file=file)
+
+
+def record_programs():
+    """Each page's snippets as one program, and the examples."""
+    shutil.copytree(ROOT / "examples", "programs", ignore=_all_but_programs)
+    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
+        if snippets := re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+            Path(f"programs/page-{page.stem.lower()}.py").write_text("\n".join(snippets), "utf-8")
+
+
+def _all_but_programs(_, names):
+    return [name for name in names if not name.endswith(".py")]
+
+
+def record_files():
     Path("scenario.toml").write_text(SCENARIO)
     Path("study.toml").write_text(STUDY)
     Path("study-on-paths.toml").write_text(
@@ -72,9 +168,6 @@ def record():
     flows.run(loop)
     for study in ("study", "study-on-paths"):
         flows.sweep(f"{study}.toml", out=study, jobs=1)
-    for file in Path().rglob("*"):
-        if file.suffix in (".png", ".pdf", ".html"):
-            file.unlink()
     parts = [
         f'"{part}": {{\n'
         + ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())

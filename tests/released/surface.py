@@ -8,6 +8,7 @@ import pkgutil
 import attrs
 
 from ofdmfas.flows import Scenario, cli
+from ofdmfas.flows.studies.fingerprint import Fingerprints
 
 MODULES = [
     "ofdmfas",
@@ -58,6 +59,12 @@ def signatures():
             key = f"{path}:{name}"
             found |= {key: None} if again and home else dict(described(key, thing))
     return found
+
+
+def digests():
+    """Of each public function and class, as a study's journal would take it."""
+    named = {key: pkgutil.resolve_name(key) for key in signatures() if "." not in key.split(":")[1]}
+    return {key: Fingerprints()(thing) for key, thing in named.items() if callable(thing)}
 
 
 def flags():

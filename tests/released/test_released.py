@@ -1,5 +1,6 @@
 """What each release stored still opens whole, and what it offered is still offered."""
 
+import ast
 import json
 import runpy
 import shutil
@@ -11,10 +12,11 @@ import pytest
 
 from ofdmfas import Flowgraph, Numerology, Paths, blocks, flows
 from ofdmfas.flows.scenario import flatten
+from ofdmfas.flows.simulation.realization import realize
 from ofdmfas.io import Recording
 
 HERE = Path(__file__).parent
-NOW = runpy.run_path(str(HERE / "surface.py"))["surface"]
+SURFACE = runpy.run_path(str(HERE / "surface.py"))
 GRID = Numerology(subcarriers=16, cp=12, guard=1)
 
 
@@ -58,7 +60,7 @@ def test_a_break_is_told_from_an_addition(new, broken):
 
 
 def test_every_signature_flag_and_key_holds(release):
-    old, new = stored(release, "surface.json"), json.loads(json.dumps(NOW()))
+    old, new = stored(release, "surface.json"), json.loads(json.dumps(SURFACE["surface"]()))
     assert old["signatures"].keys() - new["signatures"].keys() == set()
     assert [k for k, was in old["signatures"].items() if breaks(was, new["signatures"][k])] == []
     assert {flag: new["flags"].get(flag) for flag in old["flags"]} == old["flags"]
@@ -129,3 +131,83 @@ def test_a_field_added_to_numerology_leaves_captures_readable(release, monkeypat
 
     monkeypatch.setattr("ofdmfas.io.sigmf.extension.Numerology", Later)
     assert Recording(release / "run/rx").spec.numerology == Later(subcarriers=16, cp=12, guard=1)
+
+
+def since(name):
+    """That file of each release that recorded one."""
+    return sorted(HERE.glob(f"[0-9]*/{name}"))
+
+
+@pytest.mark.parametrize("file", since("hardware.toml"), ids=lambda file: file.parent.name)
+def test_a_run_with_cdl_ports_and_crystals_opens_whole(file):
+    result, recording = (
+        stored(file.parent, "hardware/result.json"),
+        Recording(file.parent / "hardware/rx"),
+    )
+    assert recording.notes == ()
+    assert flows.info(recording)["ports"] == 12
+    assert recording.spec.facts["pilot_plan"] == "turns"
+    assert recording.tags()["call"].sum() == 2 * 3
+    assert flows.replay(recording).mse == pytest.approx(result["mse_measured"], rel=1e-5)
+    scenario = flows.load_scenario(file)
+    assert scenario == flows.Scenario(result["scenario"])
+    assert (
+        flatten(result["scenario"]).items()
+        <= {
+            key: json.loads(json.dumps(value)) for key, value in flatten(scenario.as_dict()).items()
+        }.items()
+    )
+
+    source, estimator, fg = (
+        blocks.SigMFSource(recording),
+        blocks.Estimator(learner="auto"),
+        Flowgraph(),
+    )
+    fg.connect(source, blocks.Demodulator(), estimator)
+    fg.control(source, r=estimator, sounding=estimator, cfo=estimator, trim=estimator)
+    fg.run()
+    # The seed's crystals, found again from the pilots and the recorded corrections.
+    assert estimator.estimate.trim.clock_ppm == pytest.approx(-realize(scenario).crystal_ppm, abs=2)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("file", since("own_parts.py"), ids=lambda file: file.parent.name)
+def test_a_study_of_a_users_own_parts_computes_nothing(file, tmp_path):
+    folder = shutil.copytree(file.with_name("study-of-own-parts"), tmp_path / "study")
+    before = (folder / "results.csv").read_bytes()
+    assert flows.sweep(runpy.run_path(str(file))["study"], out=folder, jobs=1).computed == 0
+    assert (folder / "results.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize("file", since("digests.json"), ids=lambda file: file.parent.name)
+def test_a_journal_still_knows_every_public_name(file):
+    old, new = json.loads(file.read_text()), SURFACE["digests"]()
+    assert [name for name in old if new[name] != old[name]] == []
+
+
+RUNS = [json.loads(row) for file in since("results.jsonl") for row in file.read_text().splitlines()]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ofdmfas.ModelWarning")
+@pytest.mark.parametrize("old", RUNS)
+def test_a_scenario_gives_the_released_result(old):
+    """On another processor, rounding may lead the search to another layout."""
+    new = flows.run(old["scenario"]).as_dict()
+    assert new["verdict"] == old["verdict"]
+    assert bool(new["sync_symbols"]) == bool(old["sync_symbols"])
+    for name in ("mse_measured", "mse_analytical", "data_share"):
+        assert new[name] == pytest.approx(old[name], rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("program", since("programs/page-*.py"), ids=lambda file: file.stem)
+def test_a_released_manuals_program_runs(program, scratch):
+    runpy.run_path(str(program), run_name="__main__")
+
+
+@pytest.mark.parametrize("program", since("programs/*.py"), ids=lambda file: file.stem)
+def test_all_that_a_released_program_imports_is_there(program):
+    for node in ast.walk(ast.parse(program.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("ofdmfas"):
+            exec(ast.unparse(node), {})
