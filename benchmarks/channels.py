@@ -16,7 +16,7 @@ import loky
 import numpy as np
 
 from ofdmfas import Paths, flows
-from ofdmfas.flows.settings import parse_settings
+from ofdmfas.scenario.loading import parse_settings
 
 CHANNELS = Path(__file__).parent.parent / "examples" / "channels"
 PERFECT, FIXED = {"control.csi": "perfect"}, {"control.scheme": "fpa"}
@@ -57,7 +57,7 @@ def models(draws):
     cases = [(f"cdl-{profile}", None) for profile in "abcde"]
     for model, paths in [*cases, ("isotropic", None), ("cdl-c", as_file), ("random", None)]:
         keys = {"channel.model": model} | ({"ofdm.cp": 20} if model == "cdl-e" else {})
-        fixed, best, fixed_learnt = (
+        fixed, best, fixed_estimated = (
             runs(draws, keys | more, paths)[0] for more in (FIXED | PERFECT, PERFECT, FIXED)
         )
         mse, overhead, travel = runs(draws, keys, paths)
@@ -65,7 +65,7 @@ def models(draws):
         print(
             f"  {model + ' as a file' * bool(paths):<16} perfect {most:.2f}, estimated {gain:.2f} "
             f"({gain / most:.0%}), MSE {mse.mean() / best.mean():.3f} x perfect; worst draw "
-            f"{decibels(fixed_learnt / mse).min():+.2f} against estimated fpa; overhead at most "
+            f"{decibels(fixed_estimated / mse).min():+.2f} against estimated fpa; overhead at most "
             f"{overhead.max():.1%}; travel {travel.mean():.0f}",
             flush=True,
         )
@@ -106,11 +106,11 @@ def slow(draws):
     """CDL-C at 0.01 wavelengths a symbol, with carrier offsets of 0.01, over 20,000 symbols."""
     fixed, best = (runs(draws, CDL_C | more)[0] for more in (FIXED | PERFECT, PERFECT))
     keys = CDL_C | LONG | {"impairments.antenna_speed": 0.01, "impairments.cfo": 0.01}
-    for anchor in (True, False):
-        mse, overhead, _ = runs(draws, keys | {"control.anchor": anchor})
+    for reference in (True, False):
+        mse, overhead, _ = runs(draws, keys | {"control.reference_antenna": reference})
         gain, most = decibels(fixed / mse).mean(), decibels(fixed / best).mean()
         print(
-            f"  anchor {anchor}: gain {gain:.2f} ({gain / most:.0%}); "
+            f"  reference antenna {reference}: gain {gain:.2f} ({gain / most:.0%}); "
             f"overhead {overhead.mean():.1%}"
         )
 
@@ -150,7 +150,7 @@ def motor(draws):
 
 def time(draws):
     """Whole runs in one process, side by side: the median of each draw's ratio."""
-    moving, told = {"impairments.doppler": 1e-4}, CDL_C | LONG | FIXED | PERFECT
+    moving, perfect = {"impairments.doppler": 1e-4}, CDL_C | LONG | FIXED | PERFECT
     pairs = {
         "a default CDL-C run / the paper's": (
             CDL_C | {"run.baseline": True},
@@ -158,7 +158,7 @@ def time(draws):
         ),
         "Doppler / none, 2,000 symbols": (CDL_C | moving, CDL_C),
         "Doppler / none, 20,000 symbols": (CDL_C | LONG | moving, CDL_C | LONG),
-        "the same, fpa with perfect CSI": (told | moving, told),
+        "the same, fpa with perfect CSI": (perfect | moving, perfect),
     }
 
     def seconds(scenario):

@@ -12,7 +12,7 @@ import numpy as np
 
 from ofdmfas import ResultWarning
 from ofdmfas.flows import Scenario, build_loop, run
-from ofdmfas.flows.settings import parse_settings
+from ofdmfas.scenario.loading import parse_settings
 
 
 def runs(base, channels, changes=None, **options):

@@ -1,4 +1,4 @@
-"""What it costs when the receiver is told nothing, against the same draws unimpaired.
+"""What synchronization costs, against the same draws unimpaired.
 
     python benchmarks/radio.py [PART...] [--draws N] [--first SEED] [--set KEY=VALUE]...
 

@@ -22,10 +22,10 @@ import numpy as np
 from ofdmfas import Flowgraph, ModelWarning, Numerology, Region, blocks, random_paths
 from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.flows import Scenario, build_loop
-from ofdmfas.flows.settings import parse_settings
 from ofdmfas.io import ZeroMQRadio
 from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.optimize import fit_transceivers, fixed_layout
+from ofdmfas.scenario.loading import parse_settings
 
 SYMBOLS = 100_000
 SETTLED = 10_000  # ticks of the closed loop that are not timed

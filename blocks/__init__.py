@@ -1,18 +1,22 @@
 """The stream blocks."""
 
 from ofdmfas.blocks.air.channel import FluidChannel
-from ofdmfas.blocks.air.crystal import Crystal
 from ofdmfas.blocks.air.noise import Noise
-from ofdmfas.blocks.air.nonlinear import Quantizer, RappAmplifier
-from ofdmfas.blocks.air.oscillators import CarrierOffset, PhaseNoise
 from ofdmfas.blocks.air.radio import RadioLink
-from ofdmfas.blocks.air.receiver import DCOffset, ReceiverGain, StartOffset
-from ofdmfas.blocks.air.timing import TimingOffset
 from ofdmfas.blocks.basic.arithmetic import Add, Gain, Multiply, Select
 from ofdmfas.blocks.basic.filters import Decimator, Delay, FIRFilter, Interpolator
 from ofdmfas.blocks.basic.throttle import Throttle
 from ofdmfas.blocks.control.controller import Controller
 from ofdmfas.blocks.control.estimator import Estimator
+from ofdmfas.blocks.impairments.adc import Quantizer
+from ofdmfas.blocks.impairments.amplifier import RappAmplifier
+from ofdmfas.blocks.impairments.carrier_offset import CarrierOffset
+from ofdmfas.blocks.impairments.crystal import Crystal
+from ofdmfas.blocks.impairments.dc_offset import DCOffset
+from ofdmfas.blocks.impairments.gain import ReceiverGain
+from ofdmfas.blocks.impairments.phase_noise import PhaseNoise
+from ofdmfas.blocks.impairments.start_offset import StartOffset
+from ofdmfas.blocks.impairments.timing_offset import TimingOffset
 from ofdmfas.blocks.receive.aggregator import Aggregator
 from ofdmfas.blocks.receive.combiner import Combiner
 from ofdmfas.blocks.receive.demodulator import Demodulator

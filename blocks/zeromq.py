@@ -8,17 +8,17 @@ from typing import Any
 import attrs
 from attrs.validators import optional
 
-from ofdmfas import limits
-from ofdmfas.arrays import Complex
-from ofdmfas.checks import flag, number, one_of, whole
+from ofdmfas.blocks.streams import CHANNEL_AXES, pass_on
 from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.zmq.socket import Socket
 from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
 from ofdmfas.model import Numerology
+from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, Spec, time_domain
 from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
-from ofdmfas.streams import CHANNEL_AXES, pass_on
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import flag, number, one_of, whole
 
 DROPS = "a GNU Radio flowgraph that exits drops what it has not sent within a second"
 

@@ -7,10 +7,11 @@ from pathlib import Path
 import attrs
 
 from ofdmfas import blocks
-from ofdmfas.flows.keys import Keys
+from ofdmfas.compat import current_name
 from ofdmfas.flows.studies.study import text_of
 from ofdmfas.runtime.block import input_ports, output_ports
-from ofdmfas.settings import MEANING
+from ofdmfas.scenario.keys import FIELDS
+from ofdmfas.validation.settings import INFO
 
 GROUPS = {
     "Whole ends": "Transmitter Receiver",
@@ -36,7 +37,8 @@ def signature(block):
     def shown(field):
         if isinstance(field.default, attrs.Factory):
             return f"{field.name}={field.default.factory.__name__}()"
-        return field.name if field.default is attrs.NOTHING else f"{field.name}={field.default!r}"
+        default = current_name(field.default) if isinstance(field.default, str) else field.default
+        return field.name if default is attrs.NOTHING else f"{field.name}={default!r}"
 
     fields = [field for field in attrs.fields(block) if field.init and field.name != "name"]
     positional = [shown(field) for field in fields if not field.kw_only]
@@ -53,13 +55,14 @@ def entry(block):
     text = re.sub("``", "", inspect.getdoc(block))
     if not attrs.has(block):
         plain = [
-            p.replace(annotation=p.empty) for p in inspect.signature(block).parameters.values()
+            p.replace(annotation=p.empty)
+            for p in list(inspect.signature(inspect.unwrap(block.__init__)).parameters.values())[1:]
         ]
         call = f"{block.__name__}{inspect.Signature(plain)}"
         return f"### {block.__name__}\n\n`{call}`\n\n```text\n{text}\n```\n"
-    if shared := [f for f in attrs.fields(block) if MEANING in f.metadata]:
+    if shared := [f for f in attrs.fields(block) if INFO in f.metadata]:
         width = max(len(field.name) for field in shared) + 2
-        meanings = "".join(f"\n{f.name:<{width}}{f.metadata[MEANING]}" for f in shared)
+        meanings = "".join(f"\n{f.name:<{width}}{f.metadata[INFO].meaning}" for f in shared)
         text += "\n" + re.sub(r"`|\[(.*?)\]\(.*?\)", r"\1", meanings)  # no Markdown in a code block
     varying = isinstance(block.outputs, property)
     outputs = "as described below" if varying else ports(output_ports(block))
@@ -81,15 +84,12 @@ def page():
     return "\n".join(parts)
 
 
-def key_rows(section=Keys, prefix=""):
-    for field in attrs.fields(section):
-        if MEANING in field.metadata:
-            default = (
-                f"{field.default:g}" if isinstance(field.default, float) else text_of(field.default)
-            )
-            yield f"| `{prefix}{field.name}` | {default} | {field.metadata[MEANING]} |\n"
-        else:
-            yield from key_rows(field.type, f"{field.name}.")
+def key_rows():
+    for key, field in FIELDS.items():
+        default = (
+            f"{field.default:g}" if isinstance(field.default, float) else text_of(field.default)
+        )
+        yield f"| `{key}` | {default} | {field.metadata[INFO].meaning} |\n"
 
 
 def scenarios_page():

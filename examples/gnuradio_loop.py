@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 
 from ofdmfas import flows
-from ofdmfas.flows.settings import parse_settings
 from ofdmfas.io import ZeroMQRadio
+from ofdmfas.scenario.loading import parse_settings
 
 HERE = Path(__file__).parent
 UNTOLD = {"delay": 3337, "gain": 0.02, "offset": 1e-4}  # samples, amplitude, cycles a sample

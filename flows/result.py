@@ -7,19 +7,20 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex
 from ofdmfas.channel import NearField
 from ofdmfas.channel.coupling import uncoupled
-from ofdmfas.checks import check_kind
 from ofdmfas.control.sounding import Sounding
-from ofdmfas.flows.scenario import Scenario
 from ofdmfas.metrics.check import Comparison, verdict
 from ofdmfas.metrics.measured import Measurement
 from ofdmfas.metrics.predicted import Prediction
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.paths import is_rays
+from ofdmfas.numerics.arrays import Complex
 from ofdmfas.optimize import Solution
+from ofdmfas.optimize.registry import is_own_scheme
+from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.validation.checks import check_kind
 from ofdmfas.version import __version__
 
 __all__ = ["Measurement", "Prediction", "Result", "check"]
@@ -76,6 +77,7 @@ class Result:
     solution  what the scheme found on it
     papr_db   that 1% of the last symbols sent exceed; ``aclr_db`` is their leakage ratio
     simulated  false through a radio, where ``problem`` and ``prediction`` go by the estimate
+    refitted  whether the loop fitted b and w to its latest CSI, in place of the scheme's own
     """
 
     scenario: Scenario
@@ -94,6 +96,7 @@ class Result:
     papr_db: float | None = None
     aclr_db: float | None = None
     simulated: bool = True
+    refitted: bool = False
 
     @property
     def mse(self) -> float:
@@ -138,6 +141,7 @@ class Result:
             "sync_symbols": self.ticks.get("sync", 0),
             "data_share": self.data_share,
             "travel": self.travel,
+            "refitted": self.refitted,
             "papr_db": self.papr_db,
             "aclr_db": self.aclr_db,
             "seconds": self.seconds,
@@ -151,8 +155,10 @@ class Result:
         left = self.unexplained - predicted.filter_bias
         gap = f"{left / measured.standard_error:+.1f} standard errors apart"
         counts = ", ".join(f"{count:,} {name}" for name, count in self.ticks.items() if count)
+        scheme = f"{scenario.as_dict()['control']['scheme']}, {scenario.control.csi} CSI"
+        refitted = self.refitted and is_own_scheme(scenario.control.scheme)
         rows = [
-            ("scheme", f"{scenario.as_dict()['control']['scheme']}, {scenario.control.csi} CSI"),
+            ("scheme", scheme + ", with its b and w refitted" * refitted),
             ("measured MSE", f"{measured.mse:.5g} +- {measured.standard_error:.2g}"),
             ("analytical MSE", f"{predicted.mse:.5g}"),
             ("check", f"{self.verdict}: {gap}, after a filter bias of {predicted.filter_bias:.1e}"),

@@ -3,6 +3,7 @@
 This namespace holds the runtime and the model. Stream blocks are in ``ofdmfas.blocks``, ready
 flowgraphs in ``ofdmfas.flows``, channel models in ``ofdmfas.channel``, estimators in
 ``ofdmfas.estimate``, schemes in ``ofdmfas.optimize`` and files in ``ofdmfas.io``.
+``ofdmfas.abc`` lists the parts that you can write yourself.
 """
 
 from pathlib import Path as _Path

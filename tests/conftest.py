@@ -22,7 +22,7 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True, scope="session")
 def no_notice_of_compiling():
     """It would reach whichever test happened to come first."""
-    from ofdmfas.compiled import COMPILING
+    from ofdmfas.numerics.compiled import COMPILING
 
     COMPILING._said = True
 

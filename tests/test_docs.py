@@ -9,7 +9,7 @@ import pytest
 from oracles import ROOT
 
 from ofdmfas.flows.cli import main
-from ofdmfas.flows.scenario import DEFAULTS
+from ofdmfas.scenario.keys import DEFAULTS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 OWN_TESTS = "gnuradio|paper|pictures"  # the examples that other tests run

@@ -11,8 +11,8 @@ import tomllib
 import pytest
 from oracles import ROOT
 
-from ofdmfas.compiled import ALSO_COMPILED_IN, COMPILING, cores
-from ofdmfas.flows.progress import progress_bar
+from ofdmfas.numerics.compiled import ALSO_COMPILED_IN, COMPILING, cores
+from ofdmfas.output.progress import progress_bar
 
 # Through a kernel that calls ``times_j``, which another file holds.
 TURNED = """

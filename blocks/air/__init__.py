@@ -1,1 +1,1 @@
-"""The channel, and what impairs a signal on its way."""
+"""What lies between the users and the receiver: the channel and the noise, or a radio."""

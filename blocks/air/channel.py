@@ -8,19 +8,20 @@ import attrs
 import numpy as np
 from attrs.validators import optional
 
-from ofdmfas import limits
-from ofdmfas.arrays import Complex, Real
+from ofdmfas.blocks.streams import numerology_of
 from ofdmfas.channel.coupling import Coupled
 from ofdmfas.channel.positioner import Positioner
-from ofdmfas.checks import number, whole
+from ofdmfas.dsp.delay_filter import filter_extent
 from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.errors import InputError, ModelWarning, WiringError
 from ofdmfas.model.channel import Channel, a_channel, as_positions
-from ofdmfas.model.taps import tap_powers
+from ofdmfas.model.taps import Taps, tap_powers
 from ofdmfas.model.travel import Drive
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Block, Spec, stream, time_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
-from ofdmfas.streams import numerology_of
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import number, whole
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -62,8 +63,11 @@ class FluidChannel(Block):
         if antennas is None or self.antennas not in (None, antennas):
             raise InputError("give either the positions r, or the number of antennas")
         grid = numerology_of(spec)
-        delay = spec.delay + Multipath(self.paths, grid, self.taps).bulk
-        spec = spec.declare(**Drive(self.speed, self.switch_ticks).facts)
+        bulk, length = filter_extent(Taps(self.paths).delay, grid, self.taps)
+        limits.check_elements(antennas=antennas, inputs=self.paths.users, taps=length)
+        limits.check_elements(antennas=antennas, paths=np.size(self.paths.delay))
+        delay = spec.delay + bulk
+        spec = spec.declare(**Drive(self.speed, self.switch_ticks).metadata)
         if isinstance(self.paths, Coupled):  # which a calibration would tell the receiver
             spec = spec.declare(coupling=self.paths.coupling)
         return (

@@ -4,18 +4,18 @@ from collections.abc import Mapping
 
 import attrs
 
-from ofdmfas.arrays import Complex
-from ofdmfas.checks import number
 from ofdmfas.dsp.gaussian import add_gaussian
+from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, Spec, stream, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.validation.checks import number
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Noise(Block):
     """y = x + CN(0, variance). The DFT is unitary, so that is each subcarrier's variance too.
 
-    variance  tunable; the estimator and the controller downstream learn its first value
+    variance  tunable; the estimator and the controller downstream read its first value
     """
 
     variance: float = tunable(default=1.0, validator=number(0))
@@ -24,7 +24,7 @@ class Noise(Block):
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         spec = specs["input"]
-        return spec.declare(noise_variance=spec.facts.get("noise_variance", 0) + self.variance)
+        return spec.declare(noise_variance=spec.metadata.get("noise_variance", 0) + self.variance)
 
     def work(self, x: Complex) -> Complex:
         return add_gaussian(x, self.variance, self.rng)

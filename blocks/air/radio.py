@@ -4,22 +4,25 @@ from collections.abc import Mapping
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ofdmfas import limits
-from ofdmfas.arrays import Array, Complex, Real
 from ofdmfas.blocks.air.channel import FluidChannel
+from ofdmfas.blocks.streams import framed, lagged_output, numerology_of
 from ofdmfas.channel.positioner import Positioner
-from ofdmfas.checks import finite_array, kind, whole
 from ofdmfas.dsp.framing import GuidedFramer, lag_for
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.io.radio import Radio
 from ofdmfas.model.preamble import Preamble
 from ofdmfas.model.travel import Drive
+from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.runtime import Block, Spec, time_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.runtime.lag import Fifo
-from ofdmfas.settings import same_as
-from ofdmfas.streams import framed, lagged_output, numerology_of
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_kind, finite_array, whole
+from ofdmfas.validation.settings import same_as
+
+LONGEST_DELAY = 8192  # samples, by default
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -36,12 +39,10 @@ class RadioLink(Block):
     switch_ticks  that a move takes instead, whatever its length
     """
 
-    radio: Radio = attrs.field(
-        validator=kind(Radio, "an object with exchange(x, tick) and move(r)"), repr=False
-    )
+    radio: Radio = attrs.field(validator=lambda _, __, radio: check_radio(radio), repr=False)
     antennas: int = attrs.field(validator=whole(1, limits.ANTENNAS), kw_only=True)
     r: Real | None = tunable("antenna xy", kw_only=True, repr=False)
-    max_delay: int = attrs.field(default=8192, validator=whole(0, 2**22), kw_only=True)
+    max_delay: int = attrs.field(default=LONGEST_DELAY, validator=whole(0, 2**22), kw_only=True)
     speed: float | None = same_as(FluidChannel, "speed", kw_only=True)
     switch_ticks: int = same_as(FluidChannel, "switch_ticks", kw_only=True)
     inputs = time_domain("user sample")
@@ -49,11 +50,11 @@ class RadioLink(Block):
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         spec = specs["input"]
-        if "power" not in spec.facts:
+        if "power" not in spec.metadata:
             raise WiringError("put a PilotInserter upstream, for the preambles")
         spec = spec.replace(axes={"antenna": self.antennas, "sample": spec.axes["sample"]})
         return framed(spec, lag_for(self.max_delay, numerology_of(spec))).declare(
-            **Drive(self.speed, self.switch_ticks).facts
+            **Drive(self.speed, self.switch_ticks).metadata
         )
 
     def start(self) -> None:
@@ -100,16 +101,25 @@ class RadioLink(Block):
         return y
 
     def _exchange(self, x: Complex, tick: int) -> Complex:
-        y = finite_array("what the radio returns", self.radio.exchange(x, tick), complex)
-        if y.ndim not in (2, 3) or y.shape[-2] != self.antennas:
-            raise InputError(
-                f"the radio must return (ticks, {self.antennas}, samples) or ({self.antennas}, "
-                f"samples), got {y.shape}"
-            )
-        raw = y if y.ndim == 2 else y.swapaxes(0, 1).reshape(self.antennas, -1)
+        raw = as_samples(self.radio.exchange(x, tick), self.antennas)
         self._surplus += raw.shape[1] - len(x) * x.shape[2]
         if self._surplus > 4 * self.max_delay + 2**16:
             raise InputError(
                 "the radio returns far more samples than it gets; it must keep to our pace"
             )
         return raw
+
+
+def check_radio(radio: object) -> None:
+    check_kind("radio", radio, Radio, "an object with exchange(x, tick) and move(r)")
+
+
+def as_samples(returned: ArrayLike, antennas: int) -> Complex:
+    """(M, samples) from what a radio's ``exchange`` gave."""
+    y = finite_array("what the radio returns", returned, complex)
+    if y.ndim not in (2, 3) or y.shape[-2] != antennas:
+        raise InputError(
+            f"the radio must return (ticks, {antennas}, samples) or ({antennas}, samples), got "
+            f"{y.shape}"
+        )
+    return y if y.ndim == 2 else y.swapaxes(0, 1).reshape(antennas, -1)

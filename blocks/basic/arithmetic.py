@@ -8,13 +8,13 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Array
-from ofdmfas.checks import check_choice, check_whole, finite_array, whole
 from ofdmfas.errors import InputError, WiringError
+from ofdmfas.numerics.arrays import Array
 from ofdmfas.runtime import Block, Spec, stream, tunable
 from ofdmfas.runtime.block import is_running
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.runtime.ports import Ports
+from ofdmfas.validation.checks import check_choice, check_whole, finite_array, whole
 
 
 def _factor(k: ArrayLike, spec: Spec) -> Array:
@@ -103,10 +103,10 @@ class Select(Block):
         check_choice("axis", axis := self.axis or next(iter(spec.axes), ""), tuple(spec.axes))
         for number in (picked := np.ravel(self.which).tolist()) or [None]:
             check_whole("which", number, -spec.axes[axis], spec.axes[axis] - 1)
-        facts = dict(spec.facts)
-        if axis == "user" and "power" in facts:
-            facts["power"] = facts["power"][picked]
-        return spec.replace(axes={**spec.axes, axis: len(picked)}, facts=facts)
+        metadata = dict(spec.metadata)
+        if axis == "user" and "power" in metadata:
+            metadata["power"] = metadata["power"][picked]
+        return spec.replace(axes={**spec.axes, axis: len(picked)}, metadata=metadata)
 
     def work(self, x: Array) -> Array:
         place = list(self.specs["input"].axes).index(self.axis) if self.axis else 0

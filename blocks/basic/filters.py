@@ -7,14 +7,14 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas import limits
-from ofdmfas.arrays import Array
-from ofdmfas.checks import finite_array, whole
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.model import Numerology
+from ofdmfas.numerics.arrays import Array
 from ofdmfas.runtime import Block, Spec, stream
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.runtime.lag import Fifo
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import finite_array, whole
 
 MOST_TAPS = 2**16
 REACH = 4  # samples of the lower rate to each side of a default filter's centre

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 import attrs
 from attrs.validators import optional
 
-from ofdmfas.arrays import Array
-from ofdmfas.checks import number
 from ofdmfas.errors import InputError
+from ofdmfas.numerics.arrays import Array
 from ofdmfas.runtime import Block, Spec, stream
 from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.validation.checks import number
 
 PIECE = 0.04  # seconds of the stream in a chunk
 BEHIND = 0.25  # seconds of a pause that are made up for

@@ -9,31 +9,33 @@ import numpy as np
 from attrs.validators import optional
 from numpy.typing import ArrayLike
 
-from ofdmfas import limits
-from ofdmfas.arrays import Array, Real
-from ofdmfas.checks import kind, non_negative_per_user, whole
-from ofdmfas.control.learning import Learning
-from ofdmfas.control.orders import Orders
+from ofdmfas.blocks.streams import noise_amplitude, numerology_of
+from ofdmfas.channel.coupling import coupled
+from ofdmfas.control.commands import CommandQueue
+from ofdmfas.control.estimated_csi import EstimatedCSISchedule
+from ofdmfas.control.perfect_csi import PerfectCSISchedule
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.policy import Policy
+from ofdmfas.control.schedule import Schedule
 from ofdmfas.control.sounding import Sounding, layout_count
-from ofdmfas.control.synchrony import Synchrony
-from ofdmfas.control.timetable import Timetable
-from ofdmfas.control.told import Told
+from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.errors import InputError, WiringError
-from ofdmfas.model import Design, Problem, Region
+from ofdmfas.model import Design, Paths, Problem, Region
+from ofdmfas.model.aperture import Aperture, an_aperture
 from ofdmfas.model.channel import Channel, a_channel
 from ofdmfas.model.power import PowerLimit, power_limit
-from ofdmfas.model.preamble import Preamble
-from ofdmfas.model.region import A_REGION
+from ofdmfas.model.preamble import RANGING, Preamble
 from ofdmfas.model.travel import Drive
+from ofdmfas.numerics.arrays import Array, Real
 from ofdmfas.optimize import Solution, fixed_layout
 from ofdmfas.optimize.registry import find_scheme
-from ofdmfas.optimize.scheme import OWN_MSE, aperture_of, stated
+from ofdmfas.optimize.scheme import OWN_MSE, PLANE_WAVES, aperture_of, stated
+from ofdmfas.optimize.search.attempt import require_plane_waves
 from ofdmfas.runtime import Block, Spec, Update, stream
 from ofdmfas.runtime.fields import fixed_in_a_run
-from ofdmfas.settings import same_as
-from ofdmfas.streams import noise_amplitude, numerology_of
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import non_negative_per_user, whole
+from ofdmfas.validation.settings import same_as
 
 
 @attrs.define(eq=False, kw_only=True, field_transformer=fixed_in_a_run)
@@ -42,23 +44,24 @@ class Controller(Block):
 
     It pushes ``b``, ``w``, ``r``, ``mode`` (to the pilot inserter), ``sounding`` (to the
     estimator) and, if that is connected, ``cfo`` (to a ``CarrierOffset`` that corrects the
-    transmitters). The design in force stays in ``design``. From the stream it learns K, M, the
+    transmitters). The design in force stays in ``design``. From the stream it reads K, M, the
     noise variance and the antennas' rated speed.
 
     With ``sync`` connected to the pilot inserter it opens with a preamble, so that a
-    ``FrameSearch`` finds the symbols and the estimator measures the noise. With ``trim`` connected
-    too, to a ``Crystal`` and the estimator, it corrects the users' carriers, clocks and timing.
+    ``FrameSearch`` finds the symbols and the estimator measures the noise. With
+    ``clock_correction`` connected too, to a ``Crystal`` and the estimator, it corrects the users'
+    carriers, clocks and timing.
 
     power    the limit on |b|^2: one number, or one a user; by default the pilots' power
     limit    "subcarrier", "total" for a limit on its mean over them, or a ``PowerLimit``
-    region   where the antennas may stand: a ``Region`` or ``Ports``
+    region   where the antennas may stand: a ``Region``, ``Ports`` or any ``Aperture``
     symbols  how long the stream will be, if known, so that sounding leaves time for data
     paths    the true channel, for perfect CSI; then no pilot is sent, and the input is not read
     """
 
     power: ArrayLike | None = None
     limit: str | PowerLimit = "subcarrier"
-    region: Region = attrs.field(factory=Region, validator=kind(Region, A_REGION))
+    region: Aperture = attrs.field(factory=Region, validator=an_aperture)
     scheme: str | Callable[..., Any] = same_as(Policy, "scheme")
     effort: float = same_as(Policy, "effort")
     layouts: int | None = same_as(Policy, "layouts")
@@ -66,7 +69,7 @@ class Controller(Block):
     tracking: bool = same_as(Policy, "tracking")
     pilot_share: float = same_as(Policy, "pilot_share")
     robust: bool = same_as(Policy, "robust")
-    anchor: bool = same_as(Policy, "anchor", default=False)
+    reference_antenna: bool = same_as(Policy, "reference_antenna", default=False)
     symbols: int | None = attrs.field(default=None, validator=optional(whole(1)))
     paths: Channel | None = attrs.field(default=None, validator=optional(a_channel), repr=False)
     design: Design | None = attrs.field(default=None, init=False, repr=False)
@@ -80,24 +83,36 @@ class Controller(Block):
             antennas=antennas,
             subcarriers=numerology_of(specs["input"]).subcarriers,
         )
-        fixed_layout(self.region, antennas)  # refuses antennas that cannot fit
-        aperture_of(find_scheme(self.scheme), self.region, antennas).can_move(antennas)  # likewise
-        if stated(find_scheme(self.scheme), OWN_MSE):
-            raise InputError(
-                f"the scheme {getattr(self.scheme, '__name__', self.scheme)} is a bound with no "
-                "waveform; use ofdmfas optimize, or a study's formula method"
-            )
+        if self.paths:
+            users, paths = np.shape(self.paths.delay)
+            subcarriers = specs["input"].numerology.subcarriers
+            limits.check_elements(subcarriers=subcarriers, users=users, paths=paths)
+        self._check_scheme(antennas, specs["input"].metadata.get("coupling"))
         return ()
+
+    def _check_scheme(self, antennas: int, coupling: Any) -> None:
+        """Refuse now what the first search would, after all the sounding."""
+        scheme, name = find_scheme(self.scheme), getattr(self.scheme, "__name__", self.scheme)
+        fixed_layout(self.region, antennas)  # refuses antennas that cannot fit
+        aperture_of(scheme, self.region, antennas).can_move(antennas)  # likewise
+        if stated(scheme, OWN_MSE):
+            raise InputError(
+                f"the scheme {name} is a bound with no waveform; use ofdmfas optimize, or a "
+                "study's formula method"
+            )
+        if stated(scheme, PLANE_WAVES):
+            estimate = coupled(Paths(gain=[[1]], delay=0, direction=0), coupling)  # of any waves
+            require_plane_waves(str(name), self.region, self.paths or estimate)
 
     def _sizes(self, spec: Spec) -> tuple[Real, int]:
         """Each user's power limit, and the number of antennas."""
-        antennas = spec.axes.get("antenna", spec.facts.get("antennas"))
+        antennas = spec.axes.get("antenna", spec.metadata.get("antennas"))
         if antennas is None or (self.paths is None and spec.dtype != object):
             raise WiringError(f"the input is {spec}; feed it from an Estimator")
-        power = spec.facts.get("power") if self.power is None else self.power
+        power = spec.metadata.get("power") if self.power is None else self.power
         if power is None:
             raise InputError("give the power limit, as there are no pilots to take it from")
-        users = self.paths.users if self.paths else len(spec.facts["power"])
+        users = self.paths.users if self.paths else len(spec.metadata["power"])
         return non_negative_per_user("power", power, users), antennas
 
     def start(self) -> None:
@@ -114,58 +129,67 @@ class Controller(Block):
             self.region,
             spec.numerology,
             self.rng,
-            power_limit(self.limit),
+            power_limit(self.limit, spec.numerology.indices[spec.numerology.active]),
         )
-        self._orders = orders = Orders(self, Drive.of(spec.facts))
-        coded, horizon = spec.facts.get("pilot_plan") == "coded", self.symbols or math.inf
+        self._commands = commands = CommandQueue(self, Drive.of(spec.metadata))
+        coded, horizon = spec.metadata.get("pilot_plan") == "coded", self.symbols or math.inf
         self._sync = None
         if "sync" in self.controls and not self.paths:
             preamble = Preamble(len(power), spec.numerology)
-            self._sync = Synchrony(orders, preamble, framed=spec.facts.get("framed", False))
-        self._timetable: Timetable = (
-            Told(orders, planner, self.paths)
+            self._sync = Synchronization(
+                commands, preamble, framed=spec.metadata.get("framed", False)
+            )
+        self._schedule: Schedule = (
+            PerfectCSISchedule(commands, planner, self.paths)
             if self.paths
-            else Learning(orders, planner, coded=coded, horizon=horizon, sync=self._sync)
+            else EstimatedCSISchedule(
+                commands, planner, coded=coded, horizon=horizon, sync=self._sync
+            )
         )
         self.design = None
-        self._steps = self._timetable.steps()
+        self._steps = self._schedule.steps()
         self._window = next(self._steps, None)
 
     @property
     def first_data_tick(self) -> int:
         """Once started: the earliest tick at which data may flow."""
         self._require_run()
-        return self._timetable.first_data
+        return self._schedule.first_data
 
-    def foretell(self) -> tuple[Problem, Real, Real]:
+    def predict(self) -> tuple[Problem, Real, Real]:
         """The problem by the estimate, and its latest design's misalignment and noise (n,)."""
         self._require_run()
-        return self._timetable.foretell()
+        return self._schedule.predict()
 
     @property
     def sounding(self) -> Sounding | None:
         """The ``estimate`` on which the last layout was chosen, its ``tick`` and ``positions``."""
         self._require_run()
-        return self._timetable.sounding
+        return self._schedule.sounding
 
     @property
     def solution(self) -> Solution | None:
         """What the scheme found, on the estimate, when it chose the latest layout."""
         self._require_run()
-        return self._timetable.setting.solution if self.design else None
+        return self._schedule.setting.solution if self.design else None
 
     def work(self, estimates: Array) -> None:
-        if self._sync and len(calls := np.flatnonzero(self.tags["call"])):
-            self._sync.offsets = estimates[calls[-1]]
+        if self._sync and len(ranging := np.flatnonzero(self.tags[RANGING])):
+            self._sync.offsets = estimates[ranging[-1]]
         if self.paths is None and len(pilots := np.flatnonzero(self.tags["pilot"])):
-            self._timetable.estimate = estimates[pilots[-1]]
+            self._schedule.estimate = estimates[pilots[-1]]
 
     def on_update(self, update: Update) -> None:
-        self.design = self._orders.landed(update.tick) or self.design
+        self.design = self._commands.landed(update.tick) or self.design
 
     def window(self) -> range | None:
         return self._window
 
     def decide(self) -> None:
-        self._orders.free = max(self._orders.free, self.tick + self.latency)
+        self._commands.free = max(self._commands.free, self.tick + self.latency)
         self._window = next(self._steps, None)
+
+
+def schedule_of(controller: Controller) -> Schedule:
+    """The inner state of one that has been started."""
+    return controller._schedule

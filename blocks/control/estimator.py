@@ -10,56 +10,64 @@ import numpy as np
 from attrs.validators import optional
 from numpy.typing import ArrayLike
 
-from ofdmfas import limits
-from ofdmfas.arrays import Array, Complex, Real
+from ofdmfas.blocks.streams import noise_amplitude, numerology_of
 from ofdmfas.channel.coupling import IMPEDANCES, as_coupling
-from ofdmfas.checks import check_whole, function_or, non_negative_per_user, one_of, per_user, whole
+from ofdmfas.compat import stored_name
 from ofdmfas.dsp.framing import bulk_delay
 from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringError
 from ofdmfas.estimate import Estimate
-from ofdmfas.estimate.calls import Offsets, offsets_of
-from ofdmfas.estimate.listener import LEARNERS, Listener, make_learners
-from ofdmfas.estimate.rounds import Heard
+from ofdmfas.estimate.pilot_processor import ESTIMATORS, PilotProcessor, make_estimators
+from ofdmfas.estimate.ranging import Offsets, offsets_of
+from ofdmfas.estimate.rounds import ReceivedPilot
 from ofdmfas.estimate.timing import Timing
-from ofdmfas.model.pilots import PLANS, pilot_plan
-from ofdmfas.model.preamble import Preamble
-from ofdmfas.model.trim import Trim
+from ofdmfas.model.clock_correction import ClockCorrection
+from ofdmfas.model.pilots import TDM, a_plan, pilot_plan
+from ofdmfas.model.preamble import RANGING, Preamble
+from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, stream, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
-from ofdmfas.streams import noise_amplitude, numerology_of
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import (
+    check_whole,
+    function_or,
+    non_negative_per_user,
+    per_user,
+    whole,
+)
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Estimator(Block):
-    """Learns each user's channel from the first ``sounding`` pilots, and tracks it in later ones.
+    """Estimates each user's channel from the first ``sounding`` pilots, and tracks it in later ones.
 
     It sees demodulated samples, and what was commanded. The output holds an ``Estimate`` on each
     pilot tick from the end of sounding on, and None on most others. The latest stays in
     ``estimate``. The noise variance is measured on "silent" ticks before the first pilot. Without
     any, it is that of the ``Noise`` upstream, or else 1.
 
-    power     each user's pilot power, (K,); needed only if no ``PilotInserter`` is upstream
-    plan      "turns" or "coded"; by default what the inserter or the capture upstream says
-    learner   "sparse" (plane waves), "dense" (a field), "auto", or a ``Learner`` class of your own
-    coupling  the array's, as for ``Coupled``; by default that of the channel or capture upstream
-    r         tunable: the commanded positions (M, 2)
-    cfo       tunable: the transmitters' frequency correction; the controller of r sets it anyway
-    trim      tunable: the correction of the users' crystals; with it their clocks are tracked
-    sounding  tunable: a count of pilot ticks; an update starts sounding anew
+    power             each user's pilot power, (K,), if no ``PilotInserter`` is upstream
+    plan              "tdm" or "coded"; by default what the inserter or the capture upstream says
+    method            "sparse" (matching pursuit of plane waves), "dense" (a Gaussian process),
+                      "auto", or a ``ChannelEstimator`` class of your own
+    coupling          the array's, as for ``Coupled``; by default what the stream declares
+    r                 tunable: the commanded positions (M, 2)
+    cfo               tunable: the transmitters' CFO correction; the controller of r sets it anyway
+    clock_correction  tunable: that of the users' crystals; with it their clocks are tracked
+    sounding          tunable: a count of pilot ticks; an update starts sounding anew
     """
 
     power: ArrayLike | None = attrs.field(default=None, kw_only=True)
-    plan: str | None = attrs.field(default=None, validator=optional(one_of(*PLANS)), kw_only=True)
-    learner: str | Callable[..., Any] = attrs.field(
-        default="sparse", validator=function_or(*LEARNERS), kw_only=True
+    plan: str | None = attrs.field(default=None, validator=optional(a_plan), kw_only=True)
+    method: str | Callable[..., Any] = attrs.field(
+        default="sparse", validator=function_or(*ESTIMATORS), kw_only=True
     )
     coupling: str | Callable[..., Any] | None = attrs.field(
         default=None, validator=optional(function_or(*IMPEDANCES)), kw_only=True
     )
     r: Real | None = tunable("antenna xy", logged=False, kw_only=True, repr=False)
     cfo: ArrayLike = tunable(default=0.0, logged=False, kw_only=True)
-    trim: Real | None = tunable("user term", logged=False, kw_only=True, repr=False)
+    clock_correction: Real | None = tunable("user term", logged=False, kw_only=True, repr=False)
     sounding: int = tunable(default=20, validator=whole(1), kw_only=True)
     estimate: Estimate | None = attrs.field(default=None, init=False, repr=False)
     inputs = frequency_domain("antenna subcarrier")
@@ -67,25 +75,27 @@ class Estimator(Block):
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         spec = specs["input"]
-        power = spec.facts.get("power") if self.power is None else self.power
+        power = spec.metadata.get("power") if self.power is None else self.power
         if power is None or np.ndim(power) != 1:
             raise WiringError("put a PilotInserter upstream, or give a power for each user")
         power = non_negative_per_user("power", power, np.size(power))
         check_whole("the number of users", len(power), 1, limits.USERS)
-        estimates = Spec({}, dtype=object, numerology=numerology_of(spec), facts=spec.facts)
-        plan = self.plan or spec.facts.get("pilot_plan", "turns")
+        estimates = Spec({}, dtype=object, numerology=numerology_of(spec), metadata=spec.metadata)
+        plan = stored_name(self.plan or spec.metadata.get("pilot_plan", TDM.name))
+        if self.coupling:
+            estimates = estimates.declare(coupling=self.coupling)
         return estimates.declare(power=power, pilot_plan=plan, antennas=spec.axes["antenna"])
 
     def start(self) -> None:
         spec = self.specs["output"]
-        self._grid, self._users = spec.numerology, len(spec.facts["power"])
-        self._learners = make_learners(self.learner, self._users, self._grid)
+        self._grid, self._users = spec.numerology, len(spec.metadata["power"])
+        self._estimators = make_estimators(self.method, self._users, self._grid)
         self._expect(self.cfo, 0)
         self._controller: str | None = None
-        self._collected: list[Heard] | None = []  # None once sounding is over
+        self._collected: list[ReceivedPilot] | None = []  # None once sounding is over
         self._silences: list[float] = []
-        self._calls: list[Complex] = []
-        self._listener: Listener | None = None
+        self._ranging: list[Complex] = []
+        self._processor: PilotProcessor | None = None
         self._timing: Timing | None = None
         self._seen, self.estimate = 0, None
 
@@ -97,22 +107,22 @@ class Estimator(Block):
         cfo = update.values.get("cfo")
         if cfo is not None and (cfo is self.cfo or update.source == self._controller):
             self._expect(cfo, update.tick)
-        if "trim" in update.values and self.trim is not None:
-            trim = Trim(self.trim, update.tick, self._grid)
-            self._timing = self._timing or Timing(trim)
-            self._timing.commanded = trim
+        if "clock_correction" in update.values and self.clock_correction is not None:
+            clock_correction = ClockCorrection(self.clock_correction, update.tick, self._grid)
+            self._timing = self._timing or Timing(clock_correction)
+            self._timing.commanded = clock_correction
 
     def work(self, y: Complex) -> Array:
         estimates, tags, self._seen = np.empty(len(y), object), self.tags, self.tick + len(y)
-        silent = tags["silent"] & (self._listener is None)
-        for index in np.flatnonzero((tags["pilot"] | tags["call"] | silent) & ~tags["moving"]):
+        silent = tags["silent"] & (self._processor is None)
+        for index in np.flatnonzero((tags["pilot"] | tags[RANGING] | silent) & ~tags["moving"]):
             received = y[index].astype(complex)
             if not np.isfinite(received).all():
                 raise NotFiniteError
             if silent[index]:
                 self._silences.append(float((abs(received[:, self._grid.active]) ** 2).mean()))
-            elif tags["call"][index]:
-                estimates[index] = self._call(received)
+            elif tags[RANGING][index]:
+                estimates[index] = self._range(received)
             else:
                 estimates[index] = self._pilot(received, self.tick + int(index))
         return estimates
@@ -128,37 +138,37 @@ class Estimator(Block):
     def _expect(self, cfo: ArrayLike, tick: int) -> None:
         self._correction = Oscillator(per_user("cfo", cfo, self._users), self._grid, tick)
 
-    def _call(self, received: Complex) -> Offsets | None:
-        self._calls.append(received)
+    def _range(self, received: Complex) -> Offsets | None:
+        self._ranging.append(received)
         preamble = Preamble(self._users, self._grid)
-        if len(self._calls) < preamble.users * preamble.repeats:
+        if len(self._ranging) < preamble.users * preamble.repeats:
             return None
-        calls, self._calls = np.array(self._calls), []
-        return offsets_of(calls, preamble, bulk_delay(self._grid) / self._grid.oversampling)
+        symbols, self._ranging = np.array(self._ranging), []
+        return offsets_of(symbols, preamble, bulk_delay(self._grid) / self._grid.oversampling)
 
     def _pilot(self, received: Complex, tick: int) -> Estimate | None:
         if self.r is None:
             raise InputError("r is not set; pass it in, or connect a controller to it")
-        listener = self._listener = self._listener or self._listen()
+        processor = self._processor = self._processor or self._make_processor()
         turn = np.exp(1j * np.angle(self._correction.mean(tick, 1)[0]))
-        heard = Heard(received / self._noise, self.r, tick, turn)
+        heard = ReceivedPilot(received / self._noise, self.r, tick, turn)
         if self._collected is None:
-            self.estimate = listener.update(heard)
+            self.estimate = processor.update(heard)
             return self.estimate
         self._collected.append(heard)
         if len(self._collected) < self.sounding:
             return None
-        self.estimate, self._collected = listener.acquire(self._collected), None
+        self.estimate, self._collected = processor.acquire(self._collected), None
         return self.estimate
 
-    def _listen(self) -> Listener:
+    def _make_processor(self) -> PilotProcessor:
         spec = self.specs["output"]
         # The median, since a late user's tail may reach into a silent tick.
         measured = math.sqrt(np.median(self._silences)) if self._silences else 0.0
         self._noise = measured or noise_amplitude(spec)
         plan = pilot_plan(
-            spec.facts["pilot_plan"], spec.facts["power"] / self._noise**2, self._grid
+            spec.metadata["pilot_plan"], spec.metadata["power"] / self._noise**2, self._grid
         )
-        known = self.coupling or spec.facts.get("coupling")
+        known = spec.metadata.get("coupling")
         coupling = as_coupling(known) if known else None
-        return Listener(plan, self._learners, self._noise**2, self._timing, coupling)
+        return PilotProcessor(plan, self._estimators, self._noise**2, self._timing, coupling)

@@ -5,12 +5,12 @@ from collections import Counter
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex
-from ofdmfas.checks import whole
+from ofdmfas.blocks.streams import numerology_of, scored_ticks
 from ofdmfas.metrics.measured import ErrorMeter, Measurement
+from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, frequency_domain
 from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
-from ofdmfas.streams import numerology_of, scored_ticks
+from ofdmfas.validation.checks import whole
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)

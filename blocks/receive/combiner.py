@@ -3,9 +3,9 @@
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex
 from ofdmfas.dsp.combining import combine
 from ofdmfas.errors import InputError
+from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, frequency_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
 

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 import attrs
 
-from ofdmfas.arrays import Complex
+from ofdmfas.blocks.streams import numerology_of
 from ofdmfas.dsp.ofdm import demodulation
 from ofdmfas.model.channel import delay_response
+from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, Spec, frequency_domain, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
-from ofdmfas.streams import numerology_of
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)

@@ -6,17 +6,20 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.blocks.air.channel import FluidChannel
-from ofdmfas.checks import number, per_user, whole
+from ofdmfas.blocks.streams import numerology_of, scored_ticks
+from ofdmfas.dsp.delay_filter import filter_extent
 from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.errors import InputError
 from ofdmfas.metrics.predicted import Prediction, Predictor
 from ofdmfas.model import Design
 from ofdmfas.model.channel import delay_response
+from ofdmfas.model.taps import Taps
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
 from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
-from ofdmfas.streams import numerology_of, scored_ticks
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import number, per_user, whole
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -25,7 +28,7 @@ class Formula(Block):
 
     It follows the b, w and positions in force on the ticks that an ``Aggregator`` scores, and
     sees no received sample. Feed it ``channel.positions``, and read ``prediction``. The optional
-    ``rotation`` turns each user's channel, and ``lateness`` delays it by so many samples.
+    ``rotation`` turns each user's channel, and ``timing_error`` delays it, in samples.
 
     With ``symbols`` the misalignment is that of the actual data, however correlated, and
     ``terms`` gives each value's expected error: its mean, that mean as the delay filter renders
@@ -50,29 +53,42 @@ class Formula(Block):
         "positions": stream("antenna xy"),
         "rotation": stream("user", optional=True),
         "symbols": frequency_domain("user subcarrier", optional=True),
-        "lateness": stream("user", optional=True),
+        "timing_error": stream("user", optional=True),
     }
     outputs = {"terms": stream("term subcarrier")}
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         grid = numerology_of(specs["positions"])
+        delay = Taps(self.channel.paths).delay
+        length = filter_extent(delay, grid, self.channel.taps)[1]
+        limits.check_elements(subcarriers=grid.subcarriers, paths=delay.size)
+        limits.check_elements(subcarriers=grid.subcarriers, taps=length)
         axes = {"term": 3 if "symbols" in specs else 0, "subcarrier": grid.subcarriers}
         return Spec(axes, dtype=complex, numerology=grid)
 
     def start(self) -> None:
+        per_user("timing_offset", self.timing_offset, self.channel.paths.users)
+        self._made: Predictor | None = None
+        self._in_force: tuple[object, object, Real] = (None, None, np.empty(0))
+
+    @property
+    def _predictor(self) -> Predictor:
+        """Made on first use, since it is large, and the run may yet be refused."""
+        if self._made:
+            return self._made
         grid, paths = numerology_of(self.specs["positions"]), self.channel.paths
         late = per_user("timing_offset", self.timing_offset, paths.users)[:, None]
         spectra = Multipath(paths, grid, self.channel.taps).spectra()
         spectra = spectra * delay_response(grid.indices, late, grid.subcarriers)
-        self._predictor = Predictor(paths, spectra, grid, self.noise_variance)
-        self._in_force: tuple[object, object, Real] = (None, None, np.empty(0))
+        self._made = Predictor(paths, spectra, grid, self.noise_variance)
+        return self._made
 
     def work(
         self,
         positions: Real,
         rotation: Complex | None,
         symbols: Complex | None,
-        lateness: Real | None = None,
+        timing_error: Real | None = None,
     ) -> Complex:
         if self.b is None or self.w is None:
             raise InputError("b and w are not both set; pass them in, or connect a controller")
@@ -83,8 +99,8 @@ class Formula(Block):
             self._predictor.use(Design(positions=positions[-1], b=self.b, w=self.w * self.gain))
         scored = scored_ticks(self, self.warmup)
         if symbols is not None:
-            return self._predictor.add_data(self.tick, scored, rotation, lateness, symbols)
-        self._predictor.add(self.tick, scored, rotation, lateness)
+            return self._predictor.add_data(self.tick, scored, rotation, timing_error, symbols)
+        self._predictor.add(self.tick, scored, rotation, timing_error)
         return np.empty((len(positions), *self.specs["terms"].shape), complex)
 
     @property

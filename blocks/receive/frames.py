@@ -7,15 +7,15 @@ import attrs
 import numpy as np
 from attrs.validators import optional
 
-from ofdmfas import limits
-from ofdmfas.arrays import Array, Complex
-from ofdmfas.checks import whole
+from ofdmfas.blocks.streams import framed, lagged_output, numerology_of
 from ofdmfas.dsp.framing import BlindFramer, GuidedFramer, lag_for
 from ofdmfas.errors import NotFiniteError, ResultWarning, WiringError
 from ofdmfas.model.preamble import Preamble
+from ofdmfas.numerics.arrays import Array, Complex
 from ofdmfas.runtime import Block, Spec, stream, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
-from ofdmfas.streams import framed, lagged_output, numerology_of
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import whole
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -27,7 +27,7 @@ class FrameSearch(Block):
     Behind a ``PilotInserter`` it knows when preambles were sent, keeps the sender's ticks and
     tags, and fails if the first one does not come. With ``users`` it knows nothing, as on a
     recording: it puts each preamble on a tick that K divides, so that pilots have their owners,
-    and tags ticks "searching", "preamble", "silent", "call", "pilot" or else "data".
+    and tags ticks "searching", "preamble", "silent", "call" (ranging), "pilot" or else "data".
 
     max_delay  behind an inserter: how many samples late the stream may be, or slip at once
     users      K, for a stream that comes from elsewhere
@@ -46,14 +46,14 @@ class FrameSearch(Block):
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec]:
         spec = specs["input"]
-        if self.users is None and "power" not in spec.facts:
+        if self.users is None and "power" not in spec.metadata:
             raise WiringError("put a PilotInserter upstream, or give the number of users")
         lag = lag_for(0 if self.users else self.max_delay, numerology_of(spec))
         return framed(spec, lag), Spec({}, dtype=int)
 
     def start(self) -> None:
         spec = self.specs["input"]
-        preamble = Preamble(self.users or len(spec.facts["power"]), spec.numerology)
+        preamble = Preamble(self.users or len(spec.metadata["power"]), spec.numerology)
         stream = preamble, spec.axes["antenna"], spec.dtype
         self._framer = BlindFramer(*stream) if self.users else GuidedFramer(*stream, self.max_delay)
         self._searched = 0

@@ -8,10 +8,12 @@ from ofdmfas.blocks.control.estimator import Estimator
 from ofdmfas.blocks.receive.aggregator import Aggregator
 from ofdmfas.blocks.receive.combiner import Combiner
 from ofdmfas.blocks.receive.demodulator import Demodulator
+from ofdmfas.compat import keeps_released_names
 from ofdmfas.metrics.measured import Measurement
 from ofdmfas.runtime import Flowgraph, Hierarchy
 
 
+@keeps_released_names
 class Receiver(Hierarchy):
     """All from the antennas' samples to the estimated sum, with the estimator and the controller.
 
@@ -19,21 +21,21 @@ class Receiver(Hierarchy):
     ``fg.control(receiver, transmitter, channel)``. Its parts are ``demodulator``, ``combiner``,
     ``aggregator``, ``estimator`` and ``controller``.
 
-    learner  the ``Estimator``'s
-    latency  ticks from the last pilot of a decision to its effect
-    control  the ``Controller``'s keywords, such as scheme, effort and region
+    estimator  the ``Estimator``'s method
+    latency    ticks from the last pilot of a decision to its effect
+    control    the ``Controller``'s keywords, such as scheme, effort and region
     """
 
     def __init__(
         self,
         *,
-        learner: str | Callable[..., Any] = "auto",
+        estimator: str | Callable[..., Any] = "auto",
         latency: int = 2,
         name: str | None = None,
         **control: Any,
     ) -> None:
         self.demodulator, self.combiner, self.aggregator = Demodulator(), Combiner(), Aggregator()
-        self.estimator, self.controller = Estimator(learner=learner), Controller(**control)
+        self.estimator, self.controller = Estimator(method=estimator), Controller(**control)
         inner = Flowgraph()
         inner.connect(self.demodulator, self.combiner, self.aggregator)
         inner.connect(self.demodulator, self.estimator, self.controller)

@@ -9,15 +9,16 @@ import attrs
 import numpy as np
 from attrs.validators import optional
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.checks import kind, number
+from ofdmfas.blocks.streams import scored_ticks
 from ofdmfas.errors import WiringError
-from ofdmfas.live.sight import Sight
+from ofdmfas.live.display_buffer import DisplayBuffer
 from ofdmfas.model import Numerology, Region
-from ofdmfas.model.region import A_REGION
+from ofdmfas.model.aperture import Aperture, an_aperture
+from ofdmfas.model.layouts import frame_of
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Block, Run, Spec, frequency_domain, stream, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
-from ofdmfas.streams import scored_ticks
+from ofdmfas.validation.checks import number
 
 DOING = {"moving": "moving", "pilot": "sounding", "data": "sending data"}
 IDLE = 1.5  # times as long as a frame took, before the next is drawn
@@ -35,7 +36,7 @@ class LiveView(Block):
     show    a function that is handed each frame's figure, in place of a window or a notebook
     """
 
-    region: Region | None = attrs.field(default=None, validator=optional(kind(Region, A_REGION)))
+    region: Aperture | None = attrs.field(default=None, validator=optional(an_aperture))
     fps: float = attrs.field(default=15.0, validator=number(1e-3, 1e3))
     show: Callable[..., Any] | None = None
     inputs = {
@@ -55,8 +56,15 @@ class LiveView(Block):
         from ofdmfas.live.screens import open_screen
 
         rate = self.specs["samples"].sample_rate if "samples" in self.specs else None
-        self._screen, self._sight = open_screen(self.show), Sight()
-        self._board = Board(self._screen.figure, self.specs, rate, self.region)
+        self._screen, self._buffer = open_screen(self.show), DisplayBuffer()
+        region = self.region
+        if not isinstance(region, Region | None):
+            region = (
+                frame_of(region, self.specs["positions"].shape[0])
+                if "positions" in self.specs
+                else None
+            )
+        self._board = Board(self._screen.figure, self.specs, rate, region)
         self._thread, self._due = threading.get_ident(), 0.0
 
     def work(
@@ -67,16 +75,16 @@ class LiveView(Block):
         positions: Real | None,
     ) -> None:
         if samples is not None:
-            self._sight.hear(samples)
+            self._buffer.hear(samples)
         if estimate is not None and reference is not None:
             grid = self.specs["estimate"].numerology
             used = grid.active if isinstance(grid, Numerology) else np.s_[:]
             truth = reference.sum(1)[:, used]
-            self._sight.score(self.tick, estimate[:, used], truth, scored_ticks(self, 0))
+            self._buffer.score(self.tick, estimate[:, used], truth, scored_ticks(self, 0))
         if positions is not None:
-            self._sight.follow(positions)
+            self._buffer.follow(positions)
         doing = next((words for tag, words in DOING.items() if self.tags[tag][-1]), "")
-        self._sight.reach(self.tick + self.ticks, doing)
+        self._buffer.reach(self.tick + self.ticks, doing)
         if threading.get_ident() == self._thread:
             self._draw()
 
@@ -106,7 +114,7 @@ class LiveView(Block):
         if began < self._due or screen.closed:
             screen.attend()
         else:
-            self._board.show(self._sight.frame())
+            self._board.show(self._buffer.frame())
             screen.refresh()
             self._due = began + max(1 / self.fps, (1 + IDLE) * (time.monotonic() - began))
         if screen.closed and self._context.open:

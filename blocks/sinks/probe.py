@@ -3,11 +3,11 @@
 import attrs
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.arrays import Array, Mask
-from ofdmfas.checks import whole
+from ofdmfas.numerics.arrays import Array, Mask
 from ofdmfas.runtime import Block, Spec, stream
 from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import whole
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)

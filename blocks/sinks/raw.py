@@ -6,12 +6,12 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Array
 from ofdmfas.blocks.basic.filters import in_time
-from ofdmfas.checks import flag
-from ofdmfas.files import PathLike, atomic, refuse_existing, writing
+from ofdmfas.numerics.arrays import Array
+from ofdmfas.output.files import PathLike, atomic, refuse_existing, writing
 from ofdmfas.runtime import Block, stream
 from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.validation.checks import flag
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)

@@ -9,19 +9,8 @@ import attrs
 from attrs.validators import optional
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.channel.coupling import as_coupling
-from ofdmfas.checks import (
-    check_choice,
-    check_number,
-    finite_array,
-    flag,
-    kind,
-    one_of,
-    whole,
-)
 from ofdmfas.errors import InputError
-from ofdmfas.files import PathLike
 from ofdmfas.io.sigmf.array_fields import array_fields
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import channels_and_samples
@@ -31,8 +20,19 @@ from ofdmfas.io.sigmf.timeline import Timeline
 from ofdmfas.io.sigmf.writer import CaptureWriter, Ticks
 from ofdmfas.model.channel import as_positions
 from ofdmfas.model.ports import Ports
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.output.files import PathLike
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.validation.checks import (
+    check_choice,
+    check_number,
+    finite_array,
+    flag,
+    kind,
+    one_of,
+    whole,
+)
 
 DATATYPES = ("cf32", "cf64", "ci16")
 
@@ -113,7 +113,7 @@ class SigMFSink(Block):
         spec = self.specs["input"]
         self._updates: list[Update] = []
         fields: dict[str, object] = {"ofdmfas:warmup": self.warmup} if self.warmup else {}
-        coupling = self.coupling or spec.facts.get("coupling")
+        coupling = self.coupling or spec.metadata.get("coupling")
         fields |= array_fields(self.ports, as_coupling(coupling) if coupling else None)
         fields |= {"ofdmfas:seed": self._context.seed, "ofdmfas:trial": self._context.trial}
         fields |= self._said()

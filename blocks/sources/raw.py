@@ -8,16 +8,16 @@ import attrs
 import numpy as np
 from attrs.validators import optional
 
-from ofdmfas.arrays import Array
 from ofdmfas.blocks.basic.filters import in_ticks
-from ofdmfas.checks import flag, number, one_of, whole
+from ofdmfas.blocks.streams import CHANNEL_AXES
 from ofdmfas.errors import InputError
-from ofdmfas.files import PathLike
 from ofdmfas.io import Recording
 from ofdmfas.model import Numerology
+from ofdmfas.numerics.arrays import Array
+from ofdmfas.output.files import PathLike
 from ofdmfas.runtime import Block, Spec, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
-from ofdmfas.streams import CHANNEL_AXES
+from ofdmfas.validation.checks import flag, number, one_of, whole
 
 TICK_SAMPLES = 1024  # at most, unless a tick's length is given
 

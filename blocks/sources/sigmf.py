@@ -8,16 +8,16 @@ import attrs
 import numpy as np
 from attrs.validators import optional
 
-from ofdmfas.arrays import Complex
-from ofdmfas.checks import one_of, whole
+from ofdmfas.blocks.streams import CHANNEL_AXES, pass_on
 from ofdmfas.errors import InputError
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.sigmf.reader import Recording, as_recording
 from ofdmfas.model import Numerology
+from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.runtime.ports import Ports
-from ofdmfas.streams import CHANNEL_AXES, pass_on
+from ofdmfas.validation.checks import one_of, whole
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)

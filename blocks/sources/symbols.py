@@ -6,16 +6,16 @@ import attrs
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ofdmfas import limits
-from ofdmfas.arrays import Complex
-from ofdmfas.checks import check_choice, check_whole, finite_array, kind, one_of
+from ofdmfas.blocks.streams import MODES, sample_dtype
 from ofdmfas.dsp.symbols import KINDS, SymbolDrawer
 from ofdmfas.errors import InputError
 from ofdmfas.model import Numerology
 from ofdmfas.model.numerology import A_NUMEROLOGY
+from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, Spec, frequency_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
-from ofdmfas.streams import MODES, sample_dtype
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_choice, check_whole, finite_array, kind, one_of
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)

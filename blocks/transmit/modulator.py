@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex
+from ofdmfas.blocks.streams import numerology_of
 from ofdmfas.dsp.ofdm import modulation
+from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, Spec, frequency_domain, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.runtime.lag import Fifo
-from ofdmfas.streams import numerology_of
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)

@@ -9,14 +9,15 @@ import numpy as np
 from attrs.validators import optional
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Complex, Integers
-from ofdmfas.checks import non_negative_per_user, one_of, whole
+from ofdmfas.blocks.streams import MODES, numerology_of
+from ofdmfas.compat import stored_name
 from ofdmfas.errors import InputError
-from ofdmfas.model.pilots import PLANS, pilot_plan
+from ofdmfas.model.pilots import TDM, a_plan, pilot_plan
 from ofdmfas.model.preamble import LENGTH, SIGNALS, Preamble
+from ofdmfas.numerics.arrays import Complex, Integers
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
-from ofdmfas.streams import MODES, numerology_of
+from ofdmfas.validation.checks import non_negative_per_user, one_of, whole
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -24,8 +25,8 @@ class PilotInserter(Block):
     """Passes data, or replaces it by pilots or silence, and tags ticks "data" or "pilot".
 
     power  of the pilots on each subcarrier: one number, or one a user. The estimator and the
-           controller downstream learn it from the stream.
-    plan   "turns": on tick t, user t mod K alone sends. "coded": all do, for K times the energy
+           controller downstream read it from the stream.
+    plan   "tdm": on tick t, user t mod K alone sends. "coded": all do, for K times the energy
     mode   tunable: "data", "pilot" or "idle"
     sync   tunable: while idle, send the "opening" or a "preamble", counted from the update
     frame  without a controller: send the opening first, then a preamble and a round of pilots
@@ -33,7 +34,7 @@ class PilotInserter(Block):
     """
 
     power: ArrayLike
-    plan: str = attrs.field(default="turns", validator=one_of(*PLANS), kw_only=True)
+    plan: str = attrs.field(default=TDM.name, validator=a_plan, kw_only=True)
     mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
     sync: str | None = tunable(validator=optional(one_of(*SIGNALS)), kw_only=True)
     frame: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
@@ -48,11 +49,11 @@ class PilotInserter(Block):
                 raise InputError(
                     f"frame must be a multiple of {len(power)} from {least} up, got {self.frame}"
                 )
-        return spec.declare(power=power, pilot_plan=self.plan)
+        return spec.declare(power=power, pilot_plan=stored_name(self.plan))
 
     def start(self) -> None:
         spec = self.specs["output"]
-        self._plan = pilot_plan(self.plan, spec.facts["power"], numerology_of(spec))
+        self._plan = pilot_plan(self.plan, spec.metadata["power"], numerology_of(spec))
         self._began = 0
 
     def on_update(self, update: Update) -> None:
@@ -86,7 +87,7 @@ class PilotInserter(Block):
             sent = self._plan.sent(ticks)
         elif mode == "idle" and sync:
             marks |= self._preamble.marks(sync, elapsed)
-            sent = self._preamble.sent(sync, elapsed, self.specs["output"].facts["power"])
+            sent = self._preamble.sent(sync, elapsed, self.specs["output"].metadata["power"])
         for name, marked in marks.items():
             whole = self.tags[name].copy()
             whole[ticks - self.tick] = marked

@@ -2,8 +2,8 @@
 
 import attrs
 
-from ofdmfas.arrays import Complex
 from ofdmfas.errors import InputError
+from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, frequency_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
 

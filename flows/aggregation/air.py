@@ -5,37 +5,40 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from ofdmfas.checks import check_whole
 from ofdmfas.errors import InputError
-from ofdmfas.flows.aggregation.modem import Modem
-from ofdmfas.flows.scenario import Scenario
-from ofdmfas.flows.simulation.channels import PathsLike, as_channel, is_model
-from ofdmfas.flows.simulation.realization import Realization, realize
-from ofdmfas.model.taps import excerpt
+from ofdmfas.io import Radio
+from ofdmfas.link.channels import PathsLike, as_channel, is_model
+from ofdmfas.link.realization import Realization, realize
+from ofdmfas.link.shared_radio import SharedRadio
+from ofdmfas.link.transport import Transport
+from ofdmfas.link.wiring import medium_for
 from ofdmfas.runtime.context import generator
+from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.validation.checks import check_whole
 
 
 class Air:
-    """Keeps a modem running for as long as the draw and the served users stay the same."""
+    """Keeps a transport running for as long as the draw and the served users stay the same."""
 
-    def __init__(self, scenario: Scenario, paths: PathsLike) -> None:
-        self._scenario = scenario
-        self.modem: Modem | None = None
+    def __init__(self, scenario: Scenario, paths: PathsLike, radio: Radio | None) -> None:
+        self._scenario, self._medium = scenario, medium_for(radio)
+        self._radio = None if radio is None else SharedRadio(radio)
+        self.transport: Transport | None = None
         self._use(paths)
         self._users: int | None = None
         self._truth: Realization | None = None
         self._served: tuple[int, ...] = ()
-        self._draws = self._modems = self._ticks = 0
+        self._draws = self._transports = self._ticks = 0
 
     def redraw(self, paths: PathsLike) -> None:
         if paths is None and self._given:
             raise InputError("this link was given its channel; give redraw the next one as paths")
         if paths is not None:
             self._use(paths, self._users)
-        self.close()
+        self._stop()
         self._truth, self._draws, self._ticks = None, self._draws + 1, 0
 
-    def modem_for(self, rows: int, users: Sequence[int] | None) -> Modem:
+    def transport_for(self, rows: int, users: Sequence[int] | None) -> Transport:
         """For data of that many rows: one a user, or one for each of ``users``."""
         count = (
             self._users or self._given or (rows if users is None else self._scenario.channel.users)
@@ -47,21 +50,29 @@ class Air:
                 "in users= whose rows they are"
             )
         served = tuple(range(count)) if users is None else _checked(users, rows, count)
-        if self.modem is None or served != self._served:
+        if self.transport is None or served != self._served:
             truth = self._truth or self._draw(count)
-            ticks = self._ticks + (self.modem.run.symbols if self.modem else 0)
-            modem = Modem(self._part(truth, served, ticks))
-            self.close()
-            self.modem, self._truth, self._served, self._users = modem, truth, served, count
-            self._modems, self._ticks = self._modems + 1, ticks
-        return self.modem
+            ticks = self._ticks + (self.transport.run.symbols if self.transport else 0)
+            transport = self._start(truth, served, ticks)
+            self._stop()
+            self.transport, self._truth, self._served, self._users = transport, truth, served, count
+            self._transports, self._ticks = self._transports + 1, ticks
+        return self.transport
 
     def close(self) -> None:
-        if self.modem:
-            self.modem.run.close()
-        self.modem = None
+        try:
+            self._stop()
+        finally:
+            if self._radio:
+                self._radio.close()
+
+    def _stop(self) -> None:
+        if self.transport:
+            self.transport.run.close()
+        self.transport = None
 
     def _use(self, paths: PathsLike, users: int | None = None) -> None:
+        self._medium.check(self._scenario, paths)
         channel = (
             None if is_model(paths) else as_channel(paths, self._scenario.ofdm, self._scenario.file)
         )
@@ -80,26 +91,12 @@ class Air:
         again = realize(scenario.replace(trial=self._trial("draw", self._draws)), self._paths)
         return attrs.evolve(first, incident=again.incident)
 
-    def _part(self, truth: Realization, served: tuple[int, ...], ticks: int) -> Realization:
-        scenario, picked = truth.scenario, list(served)
-        keys: dict[str, object] = {
-            "channel.users": len(served),
-            "trial": self._trial("noise", self._modems),
-        }
-        for key, value in (
-            ("snr_db", scenario.snr_db),
-            ("channel.path_loss_db", scenario.channel.path_loss_db),
-        ):
-            keys[key] = np.array(value)[picked].tolist() if np.ndim(value) else value
-        time = ticks * scenario.ofdm.tick_length / scenario.ofdm.subcarriers
-        whole = picked == list(range(truth.channel.users)) and not time
-        return Realization(
-            scenario.replace(keys),
-            truth.incident if whole else excerpt(truth.incident, served, time),
-            truth.cfo[picked],
-            truth.timing_offset[picked],
-            truth.crystal_ppm[picked],
-        )
+    def _start(self, truth: Realization, served: tuple[int, ...], ticks: int) -> Transport:
+        """With noise that no earlier transport had."""
+        part = truth.of_users(served, ticks)
+        scenario = part.scenario.replace(trial=self._trial("noise", self._transports))
+        radio = self._radio.for_loop(served, truth.incident.users) if self._radio else None
+        return Transport(attrs.evolve(part, scenario=scenario), medium_for(radio))
 
     def _trial(self, what: str, count: int) -> int:
         """The scenario's at first, and then numbers that no other trial's link has."""

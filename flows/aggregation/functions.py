@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from ofdmfas.arrays import Real
-from ofdmfas.checks import finite_array
 from ofdmfas.errors import InputError, suggest
 from ofdmfas.flows.aggregation.user_data import LARGEST, UserData
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.validation.checks import finite_array
 
 SPELLINGS = {
     "sum": ("total",),

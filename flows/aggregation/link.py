@@ -9,25 +9,27 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError, ResultWarning
-from ofdmfas.files import PathLike
 from ofdmfas.flows.aggregation.air import Air
 from ofdmfas.flows.aggregation.functions import Function, fit
-from ofdmfas.flows.aggregation.modem import Modem
-from ofdmfas.flows.aggregation.packing import Packing
 from ofdmfas.flows.aggregation.result import Aggregation
 from ofdmfas.flows.aggregation.scaling import Scaling, results, survey
 from ofdmfas.flows.aggregation.scoring import Score
 from ofdmfas.flows.aggregation.spool import Spool, check_out, vector_file
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
-from ofdmfas.flows.progress import progress_bar
-from ofdmfas.flows.settings import ScenarioLike, as_scenario
-from ofdmfas.flows.simulation.channels import PathsLike
-from ofdmfas.flows.simulation.diagnosis import model_caveats, near_nothing
+from ofdmfas.flows.simulation.diagnosis import near_nothing, replaced_transceivers
+from ofdmfas.io import Radio
+from ofdmfas.link.channels import PathsLike
+from ofdmfas.link.modem import AnalogModem, Modem
+from ofdmfas.link.transport import Transport
+from ofdmfas.link.wiring import medium_of
 from ofdmfas.metrics.check import sample_caveats
 from ofdmfas.model import Design
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.output.files import PathLike
+from ofdmfas.output.progress import progress_bar
 from ofdmfas.runtime.context import generator
+from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 
 
 def aggregate(
@@ -36,6 +38,7 @@ def aggregate(
     *,
     scenario: ScenarioLike = None,
     paths: PathsLike = None,
+    radio: Radio | None = None,
     weights: ArrayLike | None = None,
     out: Real | PathLike | None = None,
     overwrite: bool = False,
@@ -46,10 +49,15 @@ def aggregate(
     data      one row a user: an array, a list of vectors, a ``DataTable``, a table or .npy file
     function  "sum", "mean", "weighted-mean", "geometric-mean", "norm", "majority" or a ``Function``
     paths     (or their file) replace the scenario's random channel
+    radio     takes the place of the channel and the noise
     weights   one a user, for a mean
     out       an array to fill with the estimate, or a .npy or .csv file to write it to
+
+    >>> data = [[20.0, 21.0, 19.0], [22.0, 23.0, 25.0]]
+    >>> aggregate(data, "mean", scenario={"snr_db": 40, "control.scheme": "fpa"}).estimate.round(1)
+    array([21., 22., 22.])
     """
-    with Link(scenario, paths=paths) as link:
+    with Link(scenario, paths=paths, radio=radio) as link:
         return link(
             data, function, weights=weights, out=out, overwrite=overwrite, progress=progress
         )
@@ -60,13 +68,21 @@ class Link:
 
     The first call fixes the number of users, sounds the channel and places the antennas. Later
     ones go on from where the last stopped. Use it in a ``with`` statement, or ``close`` it.
+
+    >>> with Link({"control.scheme": "fpa"}) as link:
+    ...     first, second = link([[1, 2], [3, 5]]), link([[0, 1], [4, 2]], "sum")
+    >>> first.pilot_symbols > 0, second.pilot_symbols
+    (True, 0)
     """
 
-    def __init__(self, scenario: ScenarioLike = None, *, paths: PathsLike = None) -> None:
+    def __init__(
+        self, scenario: ScenarioLike = None, *, paths: PathsLike = None, radio: Radio | None = None
+    ) -> None:
         self._scenario = scenario = as_scenario(scenario).replace(run={"warmup": 0})
-        self._air, self._closed = Air(scenario, paths), False
+        self._air, self._closed = Air(scenario, paths, radio), False
         self._design: Design | None = None
-        self._rng = generator(scenario.seed, scenario.trial, "link/packing")
+        rng = generator(scenario.seed, scenario.trial, "link/packing")
+        self._modem: Modem = AnalogModem(scenario.ofdm, rng)
 
     @property
     def design(self) -> Design | None:
@@ -96,9 +112,12 @@ class Link:
         rows = UserData(data)
         check_out(out, rows.length, overwrite=overwrite)
         scaling = survey(rows, fit(function, weights, rows))
-        modem, score = self._open_air().modem_for(rows.users, users), Score(scaling, rows.length)
-        carried = modem.carried
-        ticks, tags = modem.run.symbols, Counter(modem.loop.aggregator.tag_counts)
+        transport, score = (
+            self._open_air().transport_for(rows.users, users),
+            Score(scaling, rows.length),
+        )
+        carried = transport.carried
+        ticks, tags = transport.run.symbols, Counter(transport.loop.aggregator.tag_counts)
         with ExitStack() as stack:
             bar = stack.enter_context(progress_bar(rows.length, "values", shown=progress))
             estimates = Spool(rows.length, stack, out if isinstance(out, np.ndarray) else None)
@@ -106,16 +125,17 @@ class Link:
             writers: list[Callable[[Real], object]] = [estimates.write]
             if not isinstance(out, np.ndarray | None):
                 writers.append(stack.enter_context(vector_file(out, rows.length)))
-            for estimate, exact in self._compute(modem, rows, scaling, score):
+            for estimate, exact in self._compute(transport, rows, scaling, score):
                 exacts.write(exact)
                 for write in writers:
                     write(estimate)
                 bar.update(len(exact))
             estimate, exact = estimates.finish(), exacts.finish()
-        self._design = modem.loop.controller.design
-        tags = modem.loop.aggregator.tag_counts - tags
-        sums, carried = score.comparison, modem.carried - carried
-        useless = near_nothing(modem.loop, sums.measured, score.of_nothing)
+        self._design = transport.loop.controller.design
+        tags = transport.loop.aggregator.tag_counts - tags
+        sums, carried = score.comparison, transport.carried - carried
+        useless = near_nothing(transport.loop, sums.measured, score.of_nothing)
+        useless += replaced_transceivers(transport.loop)
         for warning in useless:
             warnings.warn(warning, ResultWarning, stacklevel=2)
         return Aggregation(
@@ -125,12 +145,12 @@ class Link:
             gap=(sums.measured - sums.analytical) / sums.standard_error,
             filter_gap=sums.filter_bias / sums.standard_error,
             warnings=useless,
-            caveats=_caveats(modem, score, carried),
-            symbols=modem.run.symbols - ticks,
+            caveats=_caveats(transport, score, carried),
+            symbols=transport.run.symbols - ticks,
             data_symbols=carried,
             pilot_symbols=tags["pilot"],
             columns=rows.headings,
-            scenario=modem.loop.scenario,
+            scenario=transport.loop.scenario,
             **score.figures(),
         )
 
@@ -151,7 +171,7 @@ class Link:
         return self._air
 
     def _compute(
-        self, modem: Modem, rows: UserData, scaling: Scaling, score: Score
+        self, transport: Transport, rows: UserData, scaling: Scaling, score: Score
     ) -> Iterator[tuple[Real, Real]]:
         """The estimate and the exact result, slice by slice."""
         recipe, grid = scaling.recipe, self._scenario.ofdm
@@ -161,24 +181,23 @@ class Link:
             if not scaling.scale:  # every user's mean says it all
                 yield exact, exact
                 continue
-            units, packing = scaling.units(terms), Packing(len(exact), grid, self._rng)
+            units = scaling.units(terms)
             shares = scaling.normalize(terms, units)
-            got = modem.send(packing.pack(shares))
-            received, bias, filtered = map(packing.unpack, (got.sums, got.bias, got.filtered))
-            wanted, noise = shares.sum(0), packing.noise(got.noise)
+            reception = transport.send(self._modem.encode(shares))
+            (received, bias, filtered, noise), wanted = self._modem.decode(reception), shares.sum(0)
             estimate = results(recipe, scaling.restore(received, units), start)
             score.add_sums(wanted, received - wanted, bias, filtered, noise, units)
             score.add_results(estimate, exact, wanted + bias, noise, units)
             yield estimate, exact
 
 
-def _caveats(modem: Modem, score: Score, symbols: int) -> tuple[str, ...]:
+def _caveats(transport: Transport, score: Score, symbols: int) -> tuple[str, ...]:
     if not symbols:
         return ("nothing was sent: each user's vector is constant, so its mean tells all",)
-    scenario, sums = modem.loop.scenario, score.comparison
+    scenario, sums = transport.loop.scenario, score.comparison
     users, dtype = scenario.channel.users, scenario.run.dtype
     return (
-        *model_caveats(modem.loop),
+        *medium_of(transport.loop).caveats(transport.loop),
         *sample_caveats(sums.analytical, symbols=symbols, users=users, dtype=dtype),
         *score.caveats(),
         *sums.caveats,

@@ -6,11 +6,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Real
 from ofdmfas.errors import printable
 from ofdmfas.flows.result import aligned
-from ofdmfas.flows.scenario import Scenario
 from ofdmfas.metrics.check import Comparison, verdict
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.version import __version__
 
 FORMAT_VERSION = 1

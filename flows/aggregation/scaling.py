@@ -6,10 +6,10 @@ from collections import Counter
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Integers, Real
 from ofdmfas.errors import InputError
 from ofdmfas.flows.aggregation.functions import Recipe
 from ofdmfas.flows.aggregation.user_data import LARGEST, UserData
+from ofdmfas.numerics.arrays import Integers, Real
 
 FEW_COLUMNS = 64
 LONG_MARGIN = 3  # powers of two

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ofdmfas.arrays import Real
 from ofdmfas.flows.aggregation.scaling import Scaling
 from ofdmfas.metrics.check import ROUNDINGS, Comparison
+from ofdmfas.numerics.arrays import Real
 
 SAMPLE_ROUNDING = float(np.finfo(np.float32).eps)
 

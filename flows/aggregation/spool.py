@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
-from ofdmfas.files import PathLike, atomic, refuse_existing, writing
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.output.files import PathLike, atomic, refuse_existing, writing
 
 IN_MEMORY = 2**20  # values; a longer vector goes to a temporary file
 

@@ -9,11 +9,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas import limits
-from ofdmfas.arrays import Array, Mask, Real
 from ofdmfas.errors import InputError
-from ofdmfas.files import PathLike
 from ofdmfas.io import DataTable, read_data
+from ofdmfas.numerics.arrays import Array, Mask, Real
+from ofdmfas.output.files import PathLike
+from ofdmfas.validation import limits
 
 DataLike: TypeAlias = ArrayLike | DataTable | PathLike
 

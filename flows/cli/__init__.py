@@ -9,9 +9,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ofdmfas.compiled import COMPILING
 from ofdmfas.errors import BlockError, InputError, printable
 from ofdmfas.flows.cli import aggregate, analyze, info, optimize, plot, replay, run, sweep
+from ofdmfas.numerics.compiled import COMPILING
 from ofdmfas.version import __version__
 
 __all__ = ["main"]
@@ -51,7 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (InputError, OSError, BlockError) as error:
         if isinstance(error, BlockError) and not isinstance(error.__cause__, InputError | OSError):
             raise
-        print(printable(f"ofdmfas: {error}"), file=sys.stderr)
+        words = "; ".join([str(error), *getattr(error, "__notes__", ())])
+        print(printable(f"ofdmfas: {words}"), file=sys.stderr)
         return 2
     except KeyboardInterrupt as stop:
         print("ofdmfas: interrupted", *getattr(stop, "__notes__", ()), sep="; ", file=sys.stderr)

@@ -10,8 +10,10 @@ from ofdmfas.flows.cli.options import (
     add_allow_code,
     add_json,
     add_paths,
+    add_radio,
     add_set,
     print_json,
+    radio_from,
     scenario_from,
 )
 
@@ -47,6 +49,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="FILE", help="write the estimate to a .npy or .csv file")
     parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
     add_json(parser)
+    add_radio(parser)
 
 
 def execute(args: argparse.Namespace) -> int:
@@ -61,10 +64,12 @@ def execute(args: argparse.Namespace) -> int:
         raise InputError(_as_flags(error)) from None
     for note in table.notes:
         warnings.warn(f"{args.data}: {_as_flags(note)}", stacklevel=1)
+    scenario = scenario_from(args)
     result = aggregate(
         table,
         args.function,
-        scenario=scenario_from(args),
+        scenario=scenario,
+        radio=radio_from(args, scenario),
         paths=args.paths,
         weights=None if args.weights is None else _weights(args.weights),
         out=args.out,

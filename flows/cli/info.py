@@ -45,19 +45,19 @@ def recording_from(args: argparse.Namespace) -> "Recording":
 
 
 def execute(args: argparse.Namespace) -> int:
-    from ofdmfas.flows.channel_info import is_channel_file
-    from ofdmfas.flows.inspecting import info
-    from ofdmfas.flows.settings import parse_settings
+    from ofdmfas.flows.inspection.channel_info import is_channel_file
+    from ofdmfas.flows.inspection.describing import info
+    from ofdmfas.scenario.loading import parse_settings
 
     paths = args.datatype is None and is_channel_file(args.capture)
     given = args.capture if paths else recording_from(args)
-    facts = info(given, scenario=parse_settings(args.settings), progress=True)
+    description = info(given, scenario=parse_settings(args.settings), progress=True)
     if args.json:
-        print_json(facts)
+        print_json(description)
         return 0
-    notes = facts.pop("notes")
-    width = max(map(len, facts)) + 2
-    for key, value in [*facts.items(), *(("note", note) for note in notes)]:
+    notes = description.pop("notes")
+    width = max(map(len, description)) + 2
+    for key, value in [*description.items(), *(("note", note) for note in notes)]:
         if value not in (None, [], {}):
             print(f"{key.replace('_', ' '):<{width}}{_shown(value)}")
     return 0

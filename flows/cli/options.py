@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 from ofdmfas.errors import InputError
 
 if TYPE_CHECKING:
-    from ofdmfas.flows.scenario import Scenario
+    from ofdmfas.io import Radio
+    from ofdmfas.scenario.scenario import Scenario
 
 
 def add_set(parser: argparse.ArgumentParser) -> None:
@@ -62,7 +63,31 @@ def add_paths(parser: argparse.ArgumentParser) -> None:
 
 def scenario_from(args: argparse.Namespace) -> "Scenario":
     """The scenario file, if any, with the --set changes applied."""
-    from ofdmfas.flows.settings import load_scenario, parse_settings
+    from ofdmfas.scenario.loading import load_scenario, parse_settings
 
     changes = parse_settings(args.settings)
     return load_scenario(args.scenario, changes=changes, allow_code=args.allow_code)
+
+
+def add_radio(parser: argparse.ArgumentParser) -> None:
+    radio = parser.add_argument_group("through another program, over ZeroMQ")
+    radio.add_argument("--radio-tx", metavar="ADDRESS", help="to bind, for its PULL source")
+    radio.add_argument("--radio-rx", metavar="ADDRESS", help="its PUSH sink, to connect to")
+    radio.add_argument(
+        "--radio-timeout",
+        type=float,
+        default=10.0,
+        metavar="SECONDS",
+        help="of a wait (default: 10)",
+    )
+
+
+def radio_from(args: argparse.Namespace, scenario: "Scenario") -> "Radio | None":
+    if bool(args.radio_tx) != bool(args.radio_rx):
+        raise InputError("a radio needs both --radio-tx and --radio-rx")
+    if not args.radio_tx:
+        return None
+    from ofdmfas.io import ZeroMQRadio
+
+    antennas = scenario.array.antennas
+    return ZeroMQRadio(args.radio_tx, args.radio_rx, antennas=antennas, timeout=args.radio_timeout)

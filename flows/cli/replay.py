@@ -14,7 +14,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from ofdmfas.flows.simulation.replaying import replay
+    from ofdmfas.flows.inspection.replaying import replay
     from ofdmfas.io.sigmf.reader import Recording
 
     measured = replay(Recording(args.capture, name=args.name, verify=args.verify), progress=True)

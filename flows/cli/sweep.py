@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from ofdmfas.flows.cli.options import add_allow_code, add_set
+from ofdmfas.flows.cli.options import add_allow_code, add_radio, add_set, radio_from
 
 HELP = "run a Monte Carlo study, and write its tables and figure"
 FAILURES_SHOWN = 10
@@ -43,13 +43,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--jobs", type=int, metavar="N", help="processes; by default one a core")
     parser.add_argument("--dask", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+    add_radio(parser)
     parser.epilog = "The exit status is 1 if any trial failed."
 
 
 def execute(args: argparse.Namespace) -> int:
-    from ofdmfas.flows.settings import parse_settings
     from ofdmfas.flows.studies import Study, load_study, sweep
-    from ofdmfas.flows.user_code import Importer
+    from ofdmfas.scenario.loading import parse_settings
+    from ofdmfas.scenario.user_code import Importer
 
     study, load = load_study(args.study, allow_code=args.allow_code), Importer()
     given = {"trials": args.trials, "precision": args.precision}
@@ -57,7 +58,8 @@ def execute(args: argparse.Namespace) -> int:
     fields = {name: value for name, value in given.items() if value is not None}
     metrics = {**study.metrics, **Study(metrics=load(args.metric)).metrics}
     study = study.replace(parse_settings(args.settings), metrics=metrics, **fields)
-    result = sweep(study, out=args.out, jobs=args.jobs, dask=args.dask, progress=True)
+    radio = radio_from(args, study.scenario)
+    result = sweep(study, radio=radio, out=args.out, jobs=args.jobs, dask=args.dask, progress=True)
     print(result)
     for failure in result.failures[:FAILURES_SHOWN]:
         report = "ofdmfas: trial {trial} failed: {error}\n  repeat it with: {command}"

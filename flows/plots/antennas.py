@@ -7,17 +7,18 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Circle, Rectangle
 
-from ofdmfas.arrays import Integers, Real
-from ofdmfas.checks import check_whole
 from ofdmfas.errors import InputError
-from ofdmfas.figures import BLUE, GREY, INK, ORANGE
+from ofdmfas.flows.plots.mse_map import MSEMap, map_mse
 from ofdmfas.flows.plots.style import SQUARE, axes, colour_bar, decibels, finish, legend
-from ofdmfas.flows.plots.terrain import Terrain, survey
 from ofdmfas.flows.result import Result
 from ofdmfas.model import Design, Problem, Region
-from ofdmfas.model.layouts import fixed_layout
+from ofdmfas.model.layouts import drawn_layouts, fixed_layout, frame_of
 from ofdmfas.model.ports import Ports
+from ofdmfas.model.region import is_rectangle
+from ofdmfas.numerics.arrays import Integers, Real
 from ofdmfas.optimize import Solution
+from ofdmfas.output.figures import BLUE, GREY, INK, ORANGE
+from ofdmfas.validation.checks import check_whole
 
 NUMBERED = 16  # the most antennas that get their numbers
 X, Y = "x (wavelengths)", "y (wavelengths)"
@@ -31,7 +32,8 @@ def layout(
     Each disc is as wide as the minimum spacing, so discs may touch but not overlap.
     """
     problem, positions = _placed(result, design)
-    ax, region = axes(ax, _size(problem.region)), problem.region
+    region = frame_of(problem.region, problem.antennas)
+    ax = axes(ax, _size(region))
     ax.add_patch(_outline(region, fc="#f3f6f9", ec=GREY, zorder=0.4))
     discs = [Circle((x, y), region.min_spacing / 2, fc=BLUE, alpha=0.16) for x, y in positions]
     for disc in discs:
@@ -42,9 +44,9 @@ def layout(
         ax,
         [
             (antennas, "antennas"),
-            (discs[0], "spacing"),
+            *[(discs[0], "spacing")] * bool(region.min_spacing),
             (fixed, "fixed layout"),
-            *_ports(ax, region),
+            *_aperture(ax, problem, region),
         ],
     )
     reach = region.corner + max(region.min_spacing / 2, 0.2) + 0.03 * region.corner.max()
@@ -68,26 +70,29 @@ def landscape(
     """
     problem, positions = _placed(result, design)
     check_whole("antenna", antenna, 0, len(positions) - 1)
-    terrain, region = survey(problem, positions, antenna), problem.region
+    mse_map, region = (
+        map_mse(problem, positions, antenna),
+        frame_of(problem.region, problem.antennas),
+    )
     is_map = region.width > 0 and region.height > 0
     ax = axes(ax, (5.5, max(_size(region)[1], 3.2))) if is_map else axes(ax)
     low = is_map and region.height < 0.7 * region.width  # too low for a long label
     label = "MSE (dB)" if low else f"MSE with antenna {antenna} here (dB)"
     others = np.delete(np.arange(len(positions)), antenna)
     if is_map:
-        colour_bar(ax, _map(ax, terrain, region, positions[others]), label)
+        colour_bar(ax, _map(ax, mse_map, region, positions[others]), label)
         places, labels = positions, (X, Y)
     else:
-        places = _profile(ax, terrain, region, positions, positions[others])
+        places = _profile(ax, mse_map, region, positions, positions[others])
         labels = (Y if region.height else X), label
     entries = [(_antennas(ax, places, np.array([antenna]), ORANGE), f"antenna {antenna}")]
     if len(others):
         entries.append((_antennas(ax, places, others, INK), "held"))
     if is_map:
         entries.append((_fixed(ax, problem, "white"), "fixed layout"))
-    entries += _ports(ax, region, None if is_map else terrain)
+    entries += _aperture(ax, problem, region, None if is_map else mse_map)
     legend(ax, entries)
-    return finish(ax, "\n".join([labels[0], *_shortcuts(terrain, problem)]), labels[1])
+    return finish(ax, "\n".join([labels[0], *_shortcuts(mse_map, problem)]), labels[1])
 
 
 def _placed(result: Result | Problem, design: Design | Solution | None) -> tuple[Problem, Real]:
@@ -120,15 +125,23 @@ def _fixed(ax: Axes, problem: Problem, face: str) -> Artist:
     return ax.plot(*fixed.T, "D", ms=size, mfc=face, mec=GREY, mew=0.8, clip_on=False, zorder=3)[0]
 
 
-def _ports(ax: Axes, region: Region, line: Terrain | None = None) -> list[tuple[Artist, str]]:
-    """On the map, or on the curve of a region that is a ``line``."""
-    if not isinstance(region, Ports):
+def _aperture(
+    ax: Axes, problem: Problem, frame: Region, line: MSEMap | None = None
+) -> list[tuple[Artist, str]]:
+    """Ports, or a sample of the allowed places: on the map, or on the curve along a ``line``."""
+    region = problem.region
+    if is_rectangle(region):
         return []
-    places = region.points if line is None else _on_curve(line, region, region.points)
+    if isinstance(region, Ports):
+        places, name = region.points, "ports"
+    else:
+        layouts = drawn_layouts(region, problem.antennas)
+        places, name = np.unique(np.concatenate(layouts), axis=0), "aperture"
+    places = places if line is None else _on_curve(line, frame, places)
     size = float(np.clip(36 / np.sqrt(len(places)), 1.6, 4.5))
     (dots,) = ax.plot(*places.T, "s", ms=size, mfc=INK, mec="white", mew=size / 6, zorder=2.5)
     dots.set_clip_on(False)
-    return [(dots, "ports")]
+    return [(dots, name)]
 
 
 def _antennas(ax: Axes, places: Real, which: Integers, colour: str) -> Artist:
@@ -141,8 +154,8 @@ def _antennas(ax: Axes, places: Real, which: Integers, colour: str) -> Artist:
     return dots
 
 
-def _map(ax: Axes, terrain: Terrain, region: Region, held: Real) -> AxesImage:
-    x, y, levels = terrain.x, terrain.y, decibels(terrain.mse)
+def _map(ax: Axes, mse_map: MSEMap, region: Region, held: Real) -> AxesImage:
+    x, y, levels = mse_map.x, mse_map.y, decibels(mse_map.mse)
     right, top = x[-1] + (x[1] - x[0]) / 2, y[-1] + (y[1] - y[0]) / 2
     image = ax.imshow(
         levels,
@@ -163,27 +176,27 @@ def _map(ax: Axes, terrain: Terrain, region: Region, held: Real) -> AxesImage:
     return image
 
 
-def _profile(ax: Axes, terrain: Terrain, region: Region, positions: Real, held: Real) -> Real:
+def _profile(ax: Axes, mse_map: MSEMap, region: Region, positions: Real, held: Real) -> Real:
     """Draw the curve along a region that is a line. Returns the antennas' places on the curve."""
-    axis, levels = int(region.height > 0), decibels(terrain.mse).ravel()
-    along = (terrain.x, terrain.y)[axis]
+    axis, levels = int(region.height > 0), decibels(mse_map.mse).ravel()
+    along = (mse_map.x, mse_map.y)[axis]
     ax.plot(along, levels, color=BLUE, lw=1.5)
     limits = ax.get_xlim()
     for at in held[:, axis]:
         ax.axvspan(at - region.min_spacing, at + region.min_spacing, color=GREY, alpha=0.12, lw=0)
     ax.set_xlim(limits)
-    return _on_curve(terrain, region, positions)
+    return _on_curve(mse_map, region, positions)
 
 
-def _on_curve(terrain: Terrain, region: Region, positions: Real) -> Real:
-    axis, levels = int(region.height > 0), decibels(terrain.mse).ravel()
-    along = (terrain.x, terrain.y)[axis]
+def _on_curve(mse_map: MSEMap, region: Region, positions: Real) -> Real:
+    axis, levels = int(region.height > 0), decibels(mse_map.mse).ravel()
+    along = (mse_map.x, mse_map.y)[axis]
     return np.column_stack([positions[:, axis], np.interp(positions[:, axis], along, levels)])
 
 
-def _shortcuts(terrain: Terrain, problem: Problem) -> list[str]:
+def _shortcuts(mse_map: MSEMap, problem: Problem) -> list[str]:
     """What a large problem's landscape leaves out."""
-    active, used = problem.numerology.active.sum(), len(terrain.subcarriers)
-    step = max(np.diff(along).max(initial=0) for along in (terrain.x, terrain.y))
+    active, used = problem.numerology.active.sum(), len(mse_map.subcarriers)
+    step = max(np.diff(along).max(initial=0) for along in (mse_map.x, mse_map.y))
     notes = [f"mean of {used} of {active:,} subcarriers"] if used < active else []
     return notes + [f"a point every {step:.2g} wavelengths"] * bool(step > 0.15)

@@ -9,15 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
-from ofdmfas.figures import BLUE, COLOURS, GREY, ORANGE
 from ofdmfas.flows.plots.style import axes, finish, legend, plain_log_ticks, scale_errors
 from ofdmfas.flows.result import Result
 from ofdmfas.metrics.history import History
 from ofdmfas.metrics.measured import Measurement
 from ofdmfas.metrics.predicted import Prediction
+from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize import Solution
+from ofdmfas.output.figures import BLUE, COLOURS, GREY, ORANGE
 
 
 def mse_by_subcarrier(result: Result | Measurement, *, ax: Axes | None = None) -> Figure:

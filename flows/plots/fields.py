@@ -1,20 +1,21 @@
-"""The channel over the region, as it is and as it was learnt."""
+"""The channel over the region, as it is and as it was estimated."""
 
 from collections.abc import Callable
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.checks import check_kind, check_whole
 from ofdmfas.errors import InputError
 from ofdmfas.estimate.estimates import users
-from ofdmfas.figures import INK, ORANGE, Picture, styled
 from ofdmfas.flows.plots.antennas import X, Y
 from ofdmfas.flows.plots.style import colour_bar, decibels, finish
 from ofdmfas.flows.result import Result
 from ofdmfas.model.channel import delay_response
+from ofdmfas.model.layouts import frame_of
 from ofdmfas.model.taps import Taps
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.output.figures import INK, ORANGE, Picture, styled
+from ofdmfas.validation.checks import check_kind, check_whole
 
 DENSITY, MOST_POINTS = 12, 96  # a wavelength, and a side
 SUBCARRIERS = 32
@@ -30,11 +31,14 @@ def field(result: Result, *, user: int = 0) -> Figure:
     if sounding is None or not result.simulated:
         raise InputError('this picture needs a simulated channel, and control.csi = "estimated"')
     check_whole("user", user, 0, problem.channel.users - 1)
-    grid, corner = problem.numerology, np.maximum(problem.region.corner, 0.25)
+    grid, corner = (
+        problem.numerology,
+        np.maximum(frame_of(problem.region, problem.antennas).corner, 0.25),
+    )
     x, y = (np.linspace(-c, c, min(round(2 * c * DENSITY) + 1, MOST_POINTS)) for c in corner)
     points = np.dstack(np.meshgrid(x, y)).reshape(-1, 2)
     indices = grid.indices[grid.active][:: max(grid.active.sum() // SUBCARRIERS, 1)]
-    taps, learnt, time = (
+    taps, estimated, time = (
         Taps(problem.channel),
         users(sounding.estimate)[user],
         float(grid.centre(sounding.tick)),
@@ -47,8 +51,8 @@ def field(result: Result, *, user: int = 0) -> Figure:
 
     maps = {
         f"True, user {user}": power(lambda r: taps.gains(r, (time,))[0, :, user], taps.delay[user]),
-        f"Learnt as {'a field' if learnt.local else 'paths'}": power(
-            lambda r: learnt.gains(r, sounding.tick), learnt.delay
+        f"Estimated as {'a field' if estimated.local else 'paths'}": power(
+            lambda r: estimated.gains(r, sounding.tick), estimated.delay
         ),
     }
     truth = next(iter(maps.values()))

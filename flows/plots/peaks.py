@@ -4,14 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.errors import InputError
-from ofdmfas.figures import BLUE
 from ofdmfas.flows.plots.streams import Source, opened
 from ofdmfas.flows.plots.style import SQUARE, axes, finish, note
 from ofdmfas.io.sigmf.extension import any_numerology
 from ofdmfas.metrics import waveform
 from ofdmfas.model import Numerology
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.output.figures import BLUE
 
 VALUES = 2**22  # read from the end of a stream, however long it is
 

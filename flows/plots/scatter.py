@@ -7,15 +7,15 @@ from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from ofdmfas import blocks
-from ofdmfas.arrays import Array, Integers, Mask
-from ofdmfas.checks import finite_array
 from ofdmfas.errors import InputError
-from ofdmfas.figures import BLUE, COLOURS, GREY
 from ofdmfas.flows.plots.streams import Source, Tap, capture, data_ticks, kept, opened, spread
 from ofdmfas.flows.plots.style import SQUARE, axes, finish, legend, note
 from ofdmfas.io.sigmf.extension import any_numerology
 from ofdmfas.io.sigmf.reader import Recording
+from ofdmfas.numerics.arrays import Array, Integers, Mask
+from ofdmfas.output.figures import BLUE, COLOURS, GREY
 from ofdmfas.runtime import Flowgraph, Spec
+from ofdmfas.validation.checks import finite_array
 
 POINTS = 16_384  # in one picture
 PIECES = 64  # of samples, spread over a stream

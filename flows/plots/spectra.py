@@ -8,14 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from ofdmfas import limits
-from ofdmfas.arrays import Integers, Real
-from ofdmfas.checks import check_whole
 from ofdmfas.errors import InputError
-from ofdmfas.figures import COLOURS
 from ofdmfas.flows.plots.streams import Source, Stream, opened, spread
 from ofdmfas.flows.plots.style import axes, colour_bar, decibels, finish, legend, note
 from ofdmfas.io.sigmf.extension import any_numerology
+from ofdmfas.numerics.arrays import Integers, Real
+from ofdmfas.output.figures import COLOURS
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_whole
 
 VALUES = 2**22  # read from a stream for one picture, however long it is
 SEGMENTS = 4096

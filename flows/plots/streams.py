@@ -9,14 +9,14 @@ from typing import TypeAlias
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Array, Integers, Mask
 from ofdmfas.blocks import Probe, VectorSink
-from ofdmfas.checks import check_whole
 from ofdmfas.errors import InputError
-from ofdmfas.files import PathLike
 from ofdmfas.io.sigmf.extension import any_numerology, channels_and_samples
 from ofdmfas.io.sigmf.reader import Recording, as_recording
+from ofdmfas.numerics.arrays import Array, Integers, Mask
+from ofdmfas.output.files import PathLike
 from ofdmfas.runtime import Spec
+from ofdmfas.validation.checks import check_whole
 
 Tap: TypeAlias = Probe | VectorSink
 Source: TypeAlias = Probe | VectorSink | Recording | PathLike

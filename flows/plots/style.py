@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
-from ofdmfas.figures import GREY, INK, Picture, printable, styled
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.output.figures import GREY, INK, Picture, printable, styled
 
 WIDE, SQUARE = (5.8, 3.6), (4.8, 4.4)  # inches
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from matplotlib.figure import Figure
 
 from ofdmfas.errors import InputError
-from ofdmfas.figures import INK, Picture, styled
 from ofdmfas.flows.plots.antennas import landscape
 from ofdmfas.flows.plots.curves import mse_by_subcarrier, mse_over_time
 from ofdmfas.flows.result import Result
+from ofdmfas.output.figures import INK, Picture, styled
 
 WIDTH, HEIGHT = 13.8, 4.5  # inches
 PANELS = ((0.72, 3.1), (5.55, 3.35), (9.75, 3.75))  # the left edge and the width of each

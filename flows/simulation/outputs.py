@@ -1,28 +1,33 @@
 """The files that a run leaves in its folder."""
 
+import itertools
 import json
+import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import attrs
 from matplotlib.figure import Figure
 
 from ofdmfas.blocks import Probe, SigMFSink
 from ofdmfas.errors import InputError
-from ofdmfas.figures import render
-from ofdmfas.files import PathLike, atomic, refuse_existing, write_text
 from ofdmfas.flows import plots
 from ofdmfas.flows.plots.scatter import POINTS
 from ofdmfas.flows.plots.streams import data_ticks
 from ofdmfas.flows.plots.style import SQUARE, axes
 from ofdmfas.flows.result import Result
-from ofdmfas.flows.simulation.loop import Loop
 from ofdmfas.flows.simulation.report import Exhibit, report
+from ofdmfas.link.loop import Loop
+from ofdmfas.link.wiring import medium_of
 from ofdmfas.model.pilots import pilot_plan
 from ofdmfas.model.ports import Ports
+from ofdmfas.output.figures import render
+from ofdmfas.output.files import PathLike, atomic, refuse_existing, write_text
 
 RESULT, REPORT = "result.json", "report.html"
 LAYOUT, BY_SUBCARRIER, OVER_TIME = "layout.png", "mse_by_subcarrier.png", "mse_over_time.png"
+UNFINISHED = "unfinished"  # the subfolder of a run that is to replace another
 CAPTURE_OPTIONS = ("datatype", "scale", "description", "author", "hardware", "start_time")
 KEPT = 2**18  # values in a probe
 
@@ -44,7 +49,10 @@ GRAPH_CAPTION = "Streams are solid. Control connections are dashed, and name wha
 
 
 class Outputs:
-    """Taps a loop before it runs, and writes up its result afterwards."""
+    """Taps a loop before it runs, and writes up its result afterwards. Use it in a ``with``.
+
+    An earlier run's files stay until the new ones are whole, which meanwhile go into a subfolder.
+    """
 
     def __init__(
         self,
@@ -55,22 +63,34 @@ class Outputs:
         sent: Probe,
         capture: Mapping[str, Any],
     ) -> None:
-        self._folder, scenario, self._sent = Path(folder), loop.scenario, sent
+        self._target, self._loop, scenario, self._sent = Path(folder), loop, loop.scenario, sent
         sink = SigMFSink(
-            self._folder / "rx",
+            self._target / "rx",
             pilots=pilot_plan(scenario.control.pilots, scenario.power, scenario.ofdm).sequences,
             ports=scenario.region if isinstance(scenario.region, Ports) else None,
             coupling=scenario.array.coupling,
             warmup=scenario.run.warmup,
-            overwrite=overwrite,
             **{name: value for name, value in capture.items() if name in CAPTURE_OPTIONS},
             metadata={
                 name: value for name, value in capture.items() if name not in CAPTURE_OPTIONS
             },
         )
-        names = (RESULT, REPORT, LAYOUT, BY_SUBCARRIER, OVER_TIME)
-        self._files = [*sink.files(), *(self._folder / name for name in names)]
-        _claim(self._files, overwrite)
+        # The result goes last, so that it never stands beside another run's capture.
+        self._names = [
+            *(file.name for file in sink.files()),
+            LAYOUT,
+            BY_SUBCARRIER,
+            OVER_TIME,
+            REPORT,
+            RESULT,
+        ]
+        files = [self._target / name for name in self._names]
+        _claim(files, overwrite)
+        self._folder = (
+            _spare_folder(self._target) if any(map(os.path.lexists, files)) else self._target
+        )
+        self._is_new = not self._folder.exists()
+        sink = attrs.evolve(sink, path=self._folder / "rx")
         self._graph = loop.flowgraph.draw()  # before the taps clutter it
         grid, users = scenario.ofdm, scenario.channel.users
         ticks = max(min(POINTS // grid.subcarriers, KEPT // (users * grid.subcarriers)), 2)
@@ -82,10 +102,29 @@ class Outputs:
         loop.flowgraph.connect(loop.aggregator, self._estimate)
         loop.flowgraph.connect(loop.reference, self._truth)
 
-    def discard(self) -> None:
-        """Remove the files of a run, which the user has let us replace."""
-        for file in self._files:
-            file.unlink(missing_ok=True)
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
+        written = [name for name in self._names if (self._folder / name).exists()]
+        if error is not None and written and self._worth_keeping():
+            if self._folder != self._target:
+                error.add_note(f"the earlier run stays, and this one so far is in {self._folder}")
+            return
+        if error is not None:
+            for name in written:
+                (self._folder / name).unlink()
+        elif self._folder != self._target:
+            for name in reversed(self._names):
+                (self._target / name).unlink(missing_ok=True)
+            for name in written:
+                (self._folder / name).replace(self._target / name)
+        if self._is_new and self._folder.is_dir() and not any(self._folder.iterdir()):
+            self._folder.rmdir()
+
+    def _worth_keeping(self) -> bool:
+        """A simulation that failed before any data can be had again, and would be in the way."""
+        return not medium_of(self._loop).simulated or self._loop.aggregator.measurement.symbols > 1
 
     def write(self, result: Result) -> None:
         """The numbers go first, so that no trouble with a picture can lose them."""
@@ -122,6 +161,11 @@ class Outputs:
         with atomic(self._folder / name) as temporary:
             temporary.write_bytes(exhibit.content)
         return exhibit
+
+
+def _spare_folder(folder: Path) -> Path:
+    names = itertools.chain([UNFINISHED], (f"{UNFINISHED}-{n}" for n in itertools.count(2)))
+    return next(folder / name for name in names if not os.path.lexists(folder / name))
 
 
 def _claim(files: list[Path], overwrite: bool) -> None:

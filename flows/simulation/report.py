@@ -9,9 +9,10 @@ from importlib import resources
 from string import Template
 from typing import Any, NamedTuple
 
+from ofdmfas.compat import current_name
 from ofdmfas.flows.result import Result, positions_text
-from ofdmfas.flows.scenario import Scenario, flatten
 from ofdmfas.metrics.check import SIGMAS
+from ofdmfas.scenario.scenario import Scenario, flatten
 from ofdmfas.version import __version__
 
 
@@ -35,7 +36,7 @@ def report(result: Result, sections: Mapping[str, Sequence[Exhibit]]) -> str:
         caveats=(f"<ul>{caveats}</ul>" if caveats else "")
         + "".join(f"<p><b>Warning:</b> {escape(text)}.</p>" for text in result.warnings),
         figures="\n".join(_card(*map(escape, figure)) for figure in _figures(result)),
-        facts="\n".join(_row(label, escape(text)) for label, text in _facts(result)),
+        facts="\n".join(_row(label, escape(text)) for label, text in _summary_rows(result)),
         pictures="\n".join(_section(*section) for section in sections.items()),
         keys=_keys(result.scenario),
         version=__version__,
@@ -76,7 +77,7 @@ def _figures(result: Result) -> list[tuple[str, str, str]]:
     return [*figures, ("Symbols with data", f"{result.data_share:.1%}", counts)]
 
 
-def _facts(result: Result) -> list[tuple[str, str]]:
+def _summary_rows(result: Result) -> list[tuple[str, str]]:
     predicted, whole = result.prediction, result.measurement.mse or 1
     parts = {
         "Misalignment": predicted.misalignment,
@@ -116,7 +117,7 @@ def _keys(scenario: Scenario) -> str:
     defaults = flatten(Scenario().as_dict())
     rows: dict[str, list[str]] = defaultdict(list)
     for key, value in flatten(scenario.as_dict()).items():
-        section, _, name = key.rpartition(".")
+        section, _, name = current_name(key).rpartition(".")
         changed = value != defaults[key]
         usual = f" <small>default {_value(defaults[key])}</small>" if changed else ""
         if key != "version":

@@ -3,28 +3,34 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from contextlib import ExitStack
+from typing import Any, NamedTuple
 
-import attrs
 import numpy as np
 
 from ofdmfas.blocks import Probe
+from ofdmfas.blocks.control.controller import schedule_of
+from ofdmfas.control.estimated_csi import shortest_opening
+from ofdmfas.control.policy import Policy
 from ofdmfas.errors import InputError, ModelWarning, ResultWarning
-from ofdmfas.files import PathLike
-from ofdmfas.flows.progress import progress_bar
-from ofdmfas.flows.result import Baseline, Measurement, Prediction, Result, compare
-from ofdmfas.flows.scenario import Scenario
-from ofdmfas.flows.settings import ScenarioLike, as_scenario
-from ofdmfas.flows.simulation.channels import PathsLike, as_channel, is_model
-from ofdmfas.flows.simulation.diagnosis import lost_move, model_caveats, near_nothing
-from ofdmfas.flows.simulation.loop import Loop, build_loop
+from ofdmfas.flows.result import Baseline, Measurement, Result, compare
+from ofdmfas.flows.simulation.diagnosis import lost_move, near_nothing, replaced_transceivers
+from ofdmfas.flows.simulation.interrupts import deferred_interrupt
 from ofdmfas.flows.simulation.watching import watch
 from ofdmfas.io import Radio
+from ofdmfas.link.channels import PathsLike, as_channel, is_model
+from ofdmfas.link.loop import Loop
+from ofdmfas.link.wiring import build_loop, medium_of
 from ofdmfas.metrics.check import sample_caveats
 from ofdmfas.metrics.waveform import aclr_db, papr_db
-from ofdmfas.model import Problem
+from ofdmfas.model.preamble import RANGING, Preamble
 from ofdmfas.optimize import fpa
 from ofdmfas.optimize.search import warm_up
+from ofdmfas.output.files import PathLike
+from ofdmfas.output.progress import progress_bar
+from ofdmfas.runtime import Run
+from ofdmfas.scenario.loading import ScenarioLike, as_scenario
+from ofdmfas.scenario.scenario import Scenario
 
 KEPT = 2**18  # of the last samples sent, for their peaks and their leakage
 BASELINE_SYMBOLS = 10_000  # after the warm-up; enough for the gain to a hundredth of a dB
@@ -46,107 +52,140 @@ def run(
     With ``out``, that folder gets the capture, result.json, the pictures and a report.
     ``capture`` gives its datatype, scale, description, author, hardware, start_time and own keys.
     ``live`` shows the run in a window or a notebook, or hands each frame to a function. If the
-    window is closed, the result is that of the symbols so far.
+    window is closed, the result is that of the symbols so far. After Ctrl-C that result is
+    written too, and is the ``result`` of the ``KeyboardInterrupt``.
     A ``radio`` takes the place of the channel and the noise. A ``Loop`` that you have tapped or
     spliced runs as it is. Neither has a fixed-antenna baseline.
+
+    >>> result = run({"snr_db": 20, "control.scheme": "mm", "run.symbols": 500})
+    >>> result.verdict, result.baseline.gain_db > 0
+    ('passed', True)
     """
     if capture and out is None:
         raise InputError("a capture is written only into a folder; give out (--out)")
     if isinstance(scenario, Loop):
         if paths is not None or radio is not None:
             raise InputError("a Loop has its channel already; pass paths or a radio to build_loop")
-        loop = scenario
+        loop, compared = scenario, False
     else:
         scenario = as_scenario(scenario)
-        if not is_model(paths):
-            paths = as_channel(
-                paths, scenario.ofdm, scenario.file
-            )  # read once, for the baseline too
+        if not is_model(paths):  # a file is read once, for the baseline too
+            paths = as_channel(paths, scenario.ofdm, scenario.file)
         loop = build_loop(scenario, paths=paths, radio=radio)
-    keys = loop.scenario.run
-    outputs, sent = (
-        None,
-        Probe(max(KEPT // (loop.scenario.channel.users * loop.scenario.ofdm.symbol_samples), 1)),
-    )
-    if out is not None:
-        from ofdmfas.flows.simulation.outputs import Outputs
+        moves = scenario.control.scheme not in ("fpa", fpa)
+        compared = scenario.run.baseline and moves and medium_of(loop).simulated
+    users, grid = loop.scenario.channel.users, loop.scenario.ofdm
+    sent = Probe(max(KEPT // (users * grid.symbol_samples), 1))
+    with ExitStack() as stack:
+        if out is not None:
+            from ofdmfas.flows.simulation.outputs import Outputs  # matplotlib is slow to import
 
-        outputs = Outputs(loop, out, overwrite=overwrite, sent=sent, capture=capture or {})
-    loop.flowgraph.connect(loop.transmitted, sent)
-    if live:
-        watch(loop, live if callable(live) else None)
+            outputs = Outputs(loop, out, overwrite=overwrite, sent=sent, capture=capture or {})
+            stack.enter_context(outputs)
+        loop.flowgraph.connect(loop.transmitted, sent)
+        if live:
+            watch(loop, live if callable(live) else None)
+        running, early, interrupted = _advance(loop, progress)
+        baseline = None
+        if compared and early.measurement.symbols and not interrupted:
+            try:
+                fixed = _fixed_antennas(loop.scenario, paths, early.symbols)
+                baseline = Baseline(
+                    symbols=early.symbols, mse_fixed=fixed, mse=early.measurement.mse
+                )
+            except KeyboardInterrupt:
+                interrupted = True
+        result = _result(loop, running, baseline, sent)
+        if out is not None:
+            outputs.write(result)
+    for warning in result.warnings:
+        warnings.warn(warning, ResultWarning, stacklevel=2)
+    if interrupted:
+        stop = KeyboardInterrupt()
+        stop.__dict__["result"] = result
+        stop.add_note(f"the result is that of the first {running.symbols:,} symbols")
+        raise stop
+    return result
+
+
+class _Early(NamedTuple):
+    """The part of a run that is compared with fixed antennas."""
+
+    symbols: int
+    measurement: Measurement
+
+
+def _advance(loop: Loop, progress: bool) -> tuple[Run, _Early, bool]:
+    """Run the loop to its end, or until it is stopped. Also says whether Ctrl-C did that."""
+    keys = loop.scenario.run
+    _check_length(loop, _earliest_data(loop))
     warm_up.begin()
-    early = min(keys.symbols, keys.warmup + BASELINE_SYMBOLS)
+    first = min(keys.symbols, keys.warmup + BASELINE_SYMBOLS)
     with loop.start() as running, progress_bar(keys.symbols, "symbols", shown=progress) as bar:
-        _check_length(loop)
-        if outputs:
-            outputs.discard()  # or an interrupted run would sit beside an older one's results
-        running.advance(early, progress=bar.update)
-        early_measurement = loop.aggregator.measurement
-        running.advance(keys.symbols - early, progress=bar.update)
-    measurement, design = loop.aggregator.measurement, loop.controller.design
-    if design is None or measurement.symbols < 2:
-        if outputs:
-            outputs.discard()
+
+        def stop_if_scoring() -> bool:
+            if (
+                scoring := loop.aggregator.tag_counts["data"] >= 2
+                and running.symbols > keys.warmup + 1
+            ):
+                running.stop()
+            return scoring
+
+        _check_length(loop, loop.controller.first_data_tick)
+        with deferred_interrupt(stop_if_scoring) as interrupted:
+            early = _Early(running.advance(first, progress=bar.update), loop.aggregator.measurement)
+            running.advance(keys.symbols - first, progress=bar.update)
+    if loop.controller.design is None or loop.aggregator.measurement.symbols < 2:
+        if interrupted.is_set():
+            raise KeyboardInterrupt
         if running.stopped:
             raise InputError("the run was stopped before it had sent any data")
         raise InputError(
             f"pilots and travel took nearly all {keys.symbols} symbols; raise run.symbols"
         )
-    stopped, early = running.symbols < keys.symbols and running.stopped, min(early, running.symbols)
-    ran = loop.scenario.replace(run={"symbols": running.symbols}) if stopped else loop.scenario
-    baseline = None
-    compared = keys.baseline and loop is not scenario and radio is None
-    if compared and loop.scenario.control.scheme not in ("fpa", fpa) and early_measurement.symbols:
-        fixed = _fixed_antennas(loop.scenario, paths, early)
-        baseline = Baseline(symbols=early, mse_fixed=fixed, mse=early_measurement.mse)
-    users, formula, counts = loop.scenario.channel.users, loop.formula, loop.aggregator.tag_counts
-    problem, prediction = (
-        (loop.problem, formula.prediction) if formula else _foretold(loop, measurement)
-    )
+    return running, early, interrupted.is_set()
+
+
+def _result(loop: Loop, running: Run, baseline: Baseline | None, sent: Probe) -> Result:
+    scenario, medium, controller = loop.scenario, medium_of(loop), loop.controller
+    if running.stopped and running.symbols < scenario.run.symbols:
+        scenario = scenario.replace(run={"symbols": running.symbols})
+    measurement, counts = loop.aggregator.measurement, loop.aggregator.tag_counts
+    users, (problem, prediction) = scenario.channel.users, medium.prediction(loop, measurement)
     ticks = {name: counts[name] for name in ("data", "pilot", "moving")}
-    if sync := counts["preamble"] + counts["call"] + counts["silent"]:
+    if sync := counts["preamble"] + counts[RANGING] + counts["silent"]:
         ticks["sync"] = sync
     # Sending nothing gives an MSE of K, unless the symbols are the user's own, of any power.
     nothing = users if isinstance(getattr(loop.source, "symbols", None), str) else math.inf
-    result = Result(
-        scenario=ran,
+    assert controller.design is not None
+    return Result(
+        scenario=scenario,
         problem=problem,
-        design=design,
+        design=controller.design,
         measurement=measurement,
         prediction=prediction,
         ticks=ticks,
         caveats=(
-            *model_caveats(loop),
+            *medium.caveats(loop),
             *sample_caveats(
-                prediction.mse, symbols=measurement.symbols, users=users, dtype=keys.dtype
+                prediction.mse, symbols=measurement.symbols, users=users, dtype=scenario.run.dtype
             ),
             *compare(measurement, prediction).caveats,
         ),
-        warnings=(*near_nothing(loop, measurement.mse, nothing), *lost_move(loop, baseline)),
-        simulated=formula is not None,
+        warnings=(
+            *near_nothing(loop, measurement.mse, nothing),
+            *lost_move(loop, baseline),
+            *replaced_transceivers(loop),
+        ),
+        simulated=medium.simulated,
+        refitted=schedule_of(controller).refitted,
         **_waveform_figures(sent),
-        sounding=loop.controller.sounding,
-        solution=loop.controller.solution,
+        sounding=controller.sounding,
+        solution=controller.solution,
         travel=loop.channel.travel,
         baseline=baseline,
         seconds=running.seconds,
     )
-    if outputs:
-        outputs.write(result)
-    for warning in result.warnings:
-        warnings.warn(warning, ResultWarning, stacklevel=2)
-    return result
-
-
-def _foretold(loop: Loop, measurement: Measurement) -> tuple[Problem, Prediction]:
-    """What the controller's estimate says, where nothing knows the truth."""
-    problem, misalignment, noise = loop.controller.foretell()
-    by_subcarrier, history = np.zeros(problem.numerology.subcarriers), measurement.history
-    by_subcarrier[problem.numerology.active] = misalignment + noise
-    parts = float(misalignment.mean()), float(noise.mean())
-    steady = attrs.evolve(history, mse=np.where(history.symbols, sum(parts), np.nan))
-    return problem, Prediction(measurement.symbols, *parts, 0.0, by_subcarrier, steady)
 
 
 def _waveform_figures(sent: Probe) -> dict[str, Any]:
@@ -158,9 +197,25 @@ def _waveform_figures(sent: Probe) -> dict[str, Any]:
     return {"papr_db": float(np.quantile(peaks, 0.99)), "aclr_db": leak}
 
 
-def _check_length(loop: Loop) -> None:
+def _earliest_data(loop: Loop) -> int:
+    """What is known of that before any block has taken its memory."""
+    scenario, controller, received = (
+        loop.scenario,
+        loop.controller,
+        loop.flowgraph.spec(loop.received),
+    )
+    if controller.paths:
+        return 0
+    users, latency = scenario.channel.users, scenario.control.latency + received.lag
+    ticks = shortest_opening(Policy.of(controller), users, scenario.array.antennas, latency)
+    if received.metadata.get("framed"):
+        ticks += Preamble(users, scenario.ofdm).opening_ticks + latency
+    return ticks
+
+
+def _check_length(loop: Loop, first_data: int) -> None:
     keys = loop.scenario.run
-    first = max(loop.controller.first_data_tick, keys.warmup)
+    first = max(first_data, keys.warmup)
     if keys.symbols < first + 2:
         raise InputError(
             f"run.symbols must be at least {first + 2}, to leave data after sounding, travel and "

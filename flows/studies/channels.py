@@ -8,15 +8,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ofdmfas import limits
 from ofdmfas.errors import InputError
-from ofdmfas.files import PathLike
-from ofdmfas.flows.simulation.channels import PathsLike, as_channel, is_model
 from ofdmfas.io.paths.formats.deepmimo import is_scenario
 from ofdmfas.io.paths.options import Reading
 from ofdmfas.io.paths.reader import SUFFIXES
+from ofdmfas.link.channels import PathsLike, as_channel, is_model
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import Channel
+from ofdmfas.output.files import PathLike
+from ofdmfas.validation import limits
 
 StudyPaths: TypeAlias = PathsLike | Sequence[Channel | PathLike]
 

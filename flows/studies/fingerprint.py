@@ -9,6 +9,7 @@ import dis
 import functools
 import hashlib
 import importlib.util
+import inspect
 import site
 import sys
 import sysconfig
@@ -19,8 +20,9 @@ from typing import Any
 
 import numpy as np
 
+from ofdmfas.compat import released_home
 from ofdmfas.errors import InputError
-from ofdmfas.flows.user_code import no_bytecode
+from ofdmfas.scenario.user_code import no_bytecode
 
 _INSTALLED = [
     Path(folder).resolve()
@@ -102,10 +104,16 @@ class _Walk:
         return _state(value)
 
     def _function(self, function: FunctionType) -> Any:
+        if function.__globals__.get("__name__") == released_home.__module__:
+            function = inspect.unwrap(function)  # what only adds released keywords changes nothing
         cells = [_content(cell) for cell in function.__closure__ or ()]
         home = function.__globals__.get("__name__", "")
         if home in sys.modules and not self._is_own(sys.modules[home], may_be_home=True):
-            return home, function.__qualname__, (cells, vars(function)) if cells else ()
+            place = released_home(function) if _top(home) == "ofdmfas" else None
+            return *(place or (home, function.__qualname__)), (
+                cells,
+                vars(function),
+            ) if cells else ()
         codes = list(_nested(function.__code__))
         names = {name for code in codes for name in code.co_names}
         reached = [
@@ -150,7 +158,7 @@ class _Walk:
 
     def _class(self, kind: type) -> Any:
         if not self._is_own(sys.modules.get(kind.__module__), may_be_home=True, unknown=True):
-            return kind.__module__, kind.__qualname__
+            return released_home(kind)
         members = {
             name: member
             for name, member in vars(kind).items()

@@ -10,11 +10,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.flows.scenario import Scenario
 from ofdmfas.flows.studies.plan import Plan, Point, points_of
 from ofdmfas.flows.studies.study import Study
 from ofdmfas.flows.studies.trial import Case
 from ofdmfas.model.paths import is_plane
+from ofdmfas.scenario.scenario import Scenario
 
 
 class FirstJournal:

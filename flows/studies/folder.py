@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ofdmfas.errors import InputError
-from ofdmfas.files import writing
 from ofdmfas.flows.studies.journal import NAME, Journal
 from ofdmfas.flows.studies.plan import Plan
+from ofdmfas.output.files import writing
 
 
 @contextmanager

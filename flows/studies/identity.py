@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
-from ofdmfas.flows.scenario import Scenario
+from ofdmfas.compat import stored_name
 from ofdmfas.flows.studies.fingerprint import Fingerprints, digest_of
 from ofdmfas.flows.studies.trial import Case
+from ofdmfas.scenario.scenario import Scenario
 
 # What a function became by running, such as with a cache filled, and what it was before.
 _FORMERLY: dict[str, str] = {}
@@ -36,7 +37,8 @@ class Identities:
         """Labels, the order of the points, metrics and given channels are no part of it."""
         code = {key: self.of(part) for key, part in case.scenario.code().items()}
         keys = sorted((settings_of(case.scenario) | code).items())
-        return digest_of(keys, case.method, self.of(case.hook))
+        method = f"{case.method} through a radio" if case.radio else case.method
+        return digest_of(keys, method, self.of(case.hook))
 
     def meet(self, metrics: Iterable[Any], cases: Iterable[Case]) -> None:
         """Take the digests of the metrics and the channels."""
@@ -60,4 +62,6 @@ def settings_of(scenario: Scenario) -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
+    if isinstance(value, str):
+        return stored_name(value)
     return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from ofdmfas.arrays import Real
+from ofdmfas.numerics.arrays import Real
 
 
 class Interval(NamedTuple):

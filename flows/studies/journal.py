@@ -12,14 +12,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-from ofdmfas.checks import check_kind, check_number, check_whole
 from ofdmfas.errors import InputError
-from ofdmfas.files import writing
-from ofdmfas.flows.scenario import DEFAULTS
 from ofdmfas.flows.studies.first_journal import FirstJournal
 from ofdmfas.flows.studies.identity import settings_of
 from ofdmfas.flows.studies.plan import Plan, Point
 from ofdmfas.flows.studies.trial import Findings, Measures
+from ofdmfas.output.files import writing
+from ofdmfas.scenario.keys import DEFAULTS
+from ofdmfas.validation.checks import check_kind, check_number, check_whole
 from ofdmfas.version import __version__
 
 FORMAT_VERSION = 2

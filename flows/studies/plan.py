@@ -10,26 +10,23 @@ from typing import Any
 import attrs
 
 from ofdmfas.errors import InputError, ModelWarning
-from ofdmfas.flows.scenario import DEFAULTS, Scenario
-from ofdmfas.flows.simulation.channels import RANDOM_ONLY, is_model
-from ofdmfas.flows.simulation.loop import build_loop
-from ofdmfas.flows.simulation.realization import LOOP_ONLY, problem
+from ofdmfas.flows.simulation.optimizing import problem
 from ofdmfas.flows.studies.channels import read_channels
 from ofdmfas.flows.studies.identity import Identities
 from ofdmfas.flows.studies.parameters import bound, is_parameter, takers
 from ofdmfas.flows.studies.study import Study, text_of
 from ofdmfas.flows.studies.trial import Case
+from ofdmfas.link.channels import is_model
+from ofdmfas.link.shared_radio import SharedRadio
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.optimize.registry import BY_NAME
 from ofdmfas.optimize.scheme import OWN_MSE, stated
+from ofdmfas.scenario.keys import DEFAULTS, info_of, reaches
+from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.validation.settings import Reach
 
-WAVEFORM_ONLY = {
-    key: default for key, default in DEFAULTS.items() if key in LOOP_ONLY or key.startswith("run.")
-}
+WAVEFORM_ONLY = {key: usual for key, usual in DEFAULTS.items() if not reaches(key, Reach.FORMULA)}
 EVERY_WAVEFORM = {"run.baseline": False, "run.threads": 1}  # the jobs already fill the cores
-DRAWN_ONLY = tuple(
-    f"channel.{name}" for name in ("users", "model", "delay_spread_ns", *RANDOM_ONLY)
-)
 
 
 @attrs.frozen(eq=False)
@@ -74,9 +71,9 @@ def points_of(study: Study) -> list[Point]:
     return points
 
 
-def make_plan(study: Study) -> Plan:
+def make_plan(study: Study, radio: SharedRadio | None = None) -> Plan:
     """Lay a study out, and refuse it if any of its points cannot run."""
-    _check_effect(study)
+    _check_effect(study, radio)
     channels_at = functools.cache(functools.partial(read_channels, study.paths, study.trials))
     identities = Identities()
     schemes = {k: s if callable(s) else BY_NAME[s] for k, s in study.schemes.items()}
@@ -89,7 +86,12 @@ def make_plan(study: Study) -> Plan:
         scenario, keys[point] = point.effective, {}
         hook = bound(study.hook, point.settings, taken) if point.method == "waveform" else None
         plain = Case(
-            scenario, point.method, channels_at(scenario.ofdm, scenario.file), hook, study.metrics
+            scenario,
+            point.method,
+            channels_at(scenario.ofdm, scenario.file),
+            hook,
+            study.metrics,
+            radio=radio,
         )
         with _blaming(point):
             _check_case(plain)
@@ -112,14 +114,20 @@ def make_plan(study: Study) -> Plan:
     )
 
 
-def _check_effect(study: Study) -> None:
+def _check_effect(study: Study, radio: SharedRadio | None) -> None:
     if study.hook and "waveform" not in study.methods:
         raise InputError('a hook changes the closed loop; add "waveform" to methods')
-    fixed = ["channel.model"] if is_model(study.paths) else DRAWN_ONLY
+    if radio and (study.methods != ("waveform",) or study.paths is not None):
+        raise InputError(
+            'a radio has a channel of its own; use the method "waveform" alone, and no paths'
+        )
     for key in [*study.grid, *study.each]:
-        if key in WAVEFORM_ONLY and "waveform" not in study.methods:
+        if not reaches(key, Reach.FORMULA) and "waveform" not in study.methods:
             raise InputError(f'the formula does not depend on {key}; add "waveform" to methods')
-        if key in fixed and study.paths is not None:
+        if radio and not reaches(key, Reach.RADIO):
+            raise InputError(f"a radio takes the place of {key}, so it cannot be swept")
+        fixed = key == "channel.model" if is_model(study.paths) else info_of(key).models
+        if fixed and study.paths is not None:
             raise InputError(f"the study's paths fix {key}, so it cannot be swept; drop one")
 
 
@@ -135,7 +143,7 @@ def _check_case(case: Case) -> None:
                 "run.warmup leaves no symbols to score; lower it, or raise run.symbols"
             )
         quietly = warnings.catch_warnings(action="ignore", category=ModelWarning)
-        with quietly, build_loop(scenario, paths=case.channel(0)).start():
+        with quietly, case.loop(scenario, case.channel(0)).start():
             pass  # starting checks the wiring and every block's settings
 
 

@@ -5,14 +5,15 @@ from typing import Any
 
 import attrs
 
-from ofdmfas.checks import check_whole
 from ofdmfas.errors import InputError, suggest
-from ofdmfas.files import PathLike
-from ofdmfas.flows.scenario import DEFAULTS, flatten
 from ofdmfas.flows.studies.plan import points_of
 from ofdmfas.flows.studies.study import Study
-from ofdmfas.flows.user_code import Importer, is_reference
 from ofdmfas.io.toml_file import read_toml
+from ofdmfas.output.files import PathLike
+from ofdmfas.scenario.keys import DEFAULTS
+from ofdmfas.scenario.scenario import flatten
+from ofdmfas.scenario.user_code import Importer, is_reference
+from ofdmfas.validation.checks import check_whole
 
 FORMAT_VERSION = 1
 BUILT_IN = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.toml"))}

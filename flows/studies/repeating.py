@@ -5,11 +5,12 @@ import os
 import shlex
 from typing import Any
 
-from ofdmfas.flows.simulation.channels import is_model
 from ofdmfas.flows.studies.channels import StudyPaths, one_a_trial
 from ofdmfas.flows.studies.study import text_of
 from ofdmfas.flows.studies.trial import Case
-from ofdmfas.flows.user_code import reference_of
+from ofdmfas.link.channels import is_model
+from ofdmfas.scenario.parts import is_part
+from ofdmfas.scenario.user_code import reference_of
 
 
 def command_for(case: Case, trial: int, paths: StudyPaths) -> str:
@@ -19,8 +20,8 @@ def command_for(case: Case, trial: int, paths: StudyPaths) -> str:
     listed = one_a_trial(paths)
     given: Any = listed[trial] if listed else None if is_model(paths) else paths
     file = str(given) if isinstance(given, str | os.PathLike) else None
-    texts = {k: reference_of(v) if callable(v) else text_of(v) for k, v in settings.items()}
-    if all(texts.values()) and not case.hook and (file or given is None):
+    texts = {k: reference_of(v) if is_part(v) else text_of(v) for k, v in settings.items()}
+    if all(texts.values()) and not (case.hook or case.radio) and (file or given is None):
         words = ["ofdmfas", verb, *(["--paths", file] if file else [])]
         return shlex.join([*words, *(w for k, v in texts.items() for w in ("--set", f"{k}={v}"))])
     keys = ", ".join(f"{key!r}: {_python(value)}" for key, value in settings.items())
@@ -29,6 +30,7 @@ def command_for(case: Case, trial: int, paths: StudyPaths) -> str:
         arguments += (
             f", paths={file!r}" if file else f", paths=study.paths{f'[{trial}]' * bool(listed)}"
         )
+    arguments += ", radio=radio" * bool(case.radio)
     if case.hook:
         return f"loop = flows.build_loop({arguments}); {_python(case.hook)}(loop); flows.run(loop)"
     return f"flows.{verb}({arguments})"

@@ -9,6 +9,7 @@ import attrs
 
 from ofdmfas.flows.studies.study import Study, text_of
 from ofdmfas.flows.studies.tables import Row
+from ofdmfas.optimize.registry import is_own_scheme
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -61,6 +62,13 @@ class SweepResult:
             notes.append("vs: the ratio of mean MSEs in dB, paired by trial; below 0 is better.")
         if failed := sum(row.get("failed_checks", 0) for row in self.summary):
             notes.append(f"Trials that failed the MSE check, marked in results.csv: {failed:,}.")
+        study = self.study
+        own = [label for label, scheme in study.schemes.items() if is_own_scheme(scheme)]
+        if own and "waveform" in study.methods and study.scenario.control.refit:
+            notes.append(
+                f"On the waveform, the b and w of {', '.join(own)} are refitted to each new CSI, "
+                "unless control.refit is false."
+            )
         if self.failures:
             notes.append(f"Failed trials, left out of the means: {len(self.failures):,}.")
         if len(self.releases) > 1:

@@ -2,18 +2,20 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self, TypeAlias
 
 import attrs
 import numpy as np
 
-from ofdmfas.checks import check_choice, check_number, check_whole
 from ofdmfas.errors import InputError
-from ofdmfas.flows.scenario import Scenario, flatten
 from ofdmfas.flows.studies.channels import StudyPaths, one_a_trial
 from ofdmfas.flows.studies.parameters import is_parameter
 from ofdmfas.optimize.registry import check_scheme
+from ofdmfas.scenario.keys import STAGE
+from ofdmfas.scenario.parts import is_part, part_name
+from ofdmfas.scenario.scenario import Scenario, flatten
+from ofdmfas.validation.checks import check_choice, check_number, check_whole
 
 SchemeLike: TypeAlias = str | Callable[..., Any]
 Metric: TypeAlias = Callable[[Any], float | None]
@@ -57,7 +59,8 @@ class Study:
     """A base scenario, the keys to sweep, and the schemes to compare.
 
     grid       dotted keys and their values; every combination is a point. "scheme.NAME" and
-               "hook.NAME" are keyword arguments of the schemes or the hook that take them
+               "hook.NAME" are keyword arguments of the schemes or the hook that take them,
+               and "stage.NAME" is a field of your stages
     each       the same, but swept one at a time, each over the whole grid
     schemes    names or functions, or a dict of them by label; by default the scenario's
     methods    "formula" (on the true paths), "waveform" (the closed loop), or both
@@ -129,13 +132,13 @@ class Study:
         """A copy with scenario keys changed by ``settings``, and its own fields by keyword.
 
         A swept key given a list takes those values. Given one value, it is held there throughout.
-        ``control.scheme`` sets the schemes likewise, and a scheme's or hook's parameter that is not
-        swept joins the grid.
+        ``control.scheme`` sets the schemes likewise, and a parameter of a scheme, hook or stage
+        that is not swept joins the grid.
         """
         axes, fixed = {"grid": dict(self.grid), "each": dict(self.each)}, {}
         for key, value in flatten(settings or {}).items():
             swept = next((axis for axis in axes.values() if key in axis), None)
-            if is_parameter(key):
+            if is_parameter(key) or key.startswith(STAGE):
                 (swept or axes["grid"])[key] = value if _is_list(value) else (value,)
             elif key == "control.scheme":
                 fields = {"schemes": value} | fields
@@ -169,6 +172,8 @@ def text_of(value: Any) -> str:
         return _label(value)
     if isinstance(value, tuple):
         return f"[{','.join(map(text_of, value))}]"
+    if is_part(value):
+        return part_name(value)
     return str(value).lower() if isinstance(value, bool | None) else str(value)
 
 
@@ -205,13 +210,25 @@ def _plain(value: Any) -> Any:
 def _distinct(name: str, values: Iterable[Any]) -> tuple[Any, ...]:
     seen: list[Any] = []
     for value in values:
-        if value in seen or text_of(value) in map(text_of, filter(callable, seen)):
-            mend = "give each a name of its own" if callable(value) else "keep one"
+        if is_part(value) and not _is_hashable(value):
+            raise InputError(
+                f"{name}: {text_of(value)} can change, so it cannot be swept; freeze its class"
+            )
+        if text_of(value) in map(text_of, filter(is_part, seen)) or (
+            not is_part(value) and value in seen
+        ):
+            mend = "give each a name of its own" if is_part(value) else "keep one"
             raise InputError(f"{name} lists {text_of(value)} twice; {mend}")
         seen.append(value)
     if not seen:
         raise InputError(f"{name} is empty; list at least one")
     return tuple(seen)
+
+
+def _is_hashable(value: Any) -> bool:
+    return (
+        all(map(_is_hashable, value)) if isinstance(value, tuple) else isinstance(value, Hashable)
+    )
 
 
 def _methods(given: Any) -> tuple[str, ...]:

@@ -4,21 +4,23 @@ import warnings
 from contextlib import closing
 from pathlib import Path
 
-from ofdmfas.checks import check_whole
 from ofdmfas.errors import InputError, ResultWarning
-from ofdmfas.files import PathLike
-from ofdmfas.flows.progress import progress_bar
 from ofdmfas.flows.studies import tables
 from ofdmfas.flows.studies.cluster import DaskPool
 from ofdmfas.flows.studies.dispatch import Dispatcher
 from ofdmfas.flows.studies.folder import open_journal
 from ofdmfas.flows.studies.journal import Journal
-from ofdmfas.flows.studies.ledger import Ledger
 from ofdmfas.flows.studies.plan import make_plan
 from ofdmfas.flows.studies.pools import InlinePool, Pool, ProcessPool, cores
 from ofdmfas.flows.studies.reading import load_study
 from ofdmfas.flows.studies.result import SweepResult, mixed_releases
 from ofdmfas.flows.studies.study import Study
+from ofdmfas.flows.studies.trial_table import TrialTable
+from ofdmfas.io import Radio
+from ofdmfas.link.shared_radio import SharedRadio
+from ofdmfas.output.files import PathLike
+from ofdmfas.output.progress import progress_bar
+from ofdmfas.validation.checks import check_whole
 
 MOST_JOBS = 1024
 TABLES = ("results.csv", "summary.csv", "differences.csv", "failures.csv", "details.jsonl")
@@ -32,6 +34,7 @@ def sweep(
     trials: int | None = None,
     jobs: int | None = None,
     dask: str | None = None,
+    radio: Radio | None = None,
     progress: bool = False,
 ) -> SweepResult:
     """Run a study (or a name or file for ``load_study``), and write its tables and figure.
@@ -40,6 +43,11 @@ def sweep(
     trials  in place of the study's own number
     jobs    processes on this machine; by default one a core, and 1 runs in this process
     dask    a Dask scheduler's address, to run on its workers instead
+    radio   in the place of the channel and the noise; trials go through it one after another
+
+    >>> study = Study(grid={"snr_db": [0, 10]}, schemes=["fpa", "ula"], trials=2)
+    >>> [(row["snr_db"], row["scheme"]) for row in sweep(study, out="study", jobs=1).summary]
+    [(0, 'fpa'), (0, 'ula'), (10, 'fpa'), (10, 'ula')]
     """
     study = study if isinstance(study, Study) else load_study(study)
     study = study if trials is None else study.replace(trials=trials)
@@ -47,21 +55,26 @@ def sweep(
         check_whole("jobs", jobs, 1, MOST_JOBS)
         if dask is not None:
             raise InputError("jobs is for this machine and dask for a cluster; give one of them")
-    folder, ledger = Path(out), Ledger(make_plan(study))
-    with open_journal(folder, ledger.plan, TABLES + PICTURES) as journal:
+    if radio is not None and (dask is not None or jobs not in (None, 1)):
+        raise InputError("one radio serves one trial at a time; leave out jobs and dask")
+    shared, jobs = (None, jobs) if radio is None else (SharedRadio(radio), 1)
+    folder, table = Path(out), TrialTable(make_plan(study, shared))
+    with open_journal(folder, table.plan, TABLES + PICTURES) as journal:
         try:
             for saved in journal.read():
-                ledger.record(*saved)
+                table.record(*saved)
             computed = 0
-            if missing := ledger.missing:
+            if missing := table.missing:
                 with closing(_pool(jobs, dask, missing)) as pool:
-                    computed = _compute(ledger, journal, pool, progress)
-            return _write_up(ledger, journal, folder, computed)
+                    computed = _compute(table, journal, pool, progress)
+            return _write_up(table, journal, folder, computed)
         except KeyboardInterrupt as stop:
             stop.add_note(f"finished trials are saved in {folder}, so run again to resume")
             raise
         finally:
-            ledger.plan.identities.settle()
+            table.plan.identities.settle()
+            if shared:
+                shared.close()
 
 
 def _pool(jobs: int | None, dask: str | None, missing: int) -> Pool:
@@ -71,43 +84,43 @@ def _pool(jobs: int | None, dask: str | None, missing: int) -> Pool:
     return InlinePool() if jobs == 1 else ProcessPool(min(jobs, missing))
 
 
-def _compute(ledger: Ledger, journal: Journal, pool: Pool, progress: bool) -> int:
-    plan, computed = ledger.plan, 0
+def _compute(table: TrialTable, journal: Journal, pool: Pool, progress: bool) -> int:
+    plan, computed = table.plan, 0
     total = len(plan.cases) * plan.study.trials
-    done = total - ledger.missing
+    done = total - table.missing
     with progress_bar(total, "trials", shown=progress, done=done) as bar:
-        for batch in Dispatcher(pool, plan.cases, ledger.wanted()):
+        for batch in Dispatcher(pool, plan.cases, table.wanted()):
             # Failures are not saved, so that the next run tries them again.
             done_well = [(c, t, got) for c, t, got in batch if not isinstance(got, str)]
             for saved in journal.add(done_well):
-                ledger.record(*saved)
+                table.record(*saved)
             for case, trial, got in batch:
                 if isinstance(got, str):
-                    ledger.record(case, trial, got)
+                    table.record(case, trial, got)
             computed += len(batch)
             if progress and plan.study.precision:
-                bar.total = done + computed + ledger.missing
+                bar.total = done + computed + table.missing
             bar.update(len(batch))
     return computed
 
 
-def _write_up(ledger: Ledger, journal: Journal, folder: Path, computed: int) -> SweepResult:
+def _write_up(table: TrialTable, journal: Journal, folder: Path, computed: int) -> SweepResult:
     from ofdmfas.flows.plots.studies import figure  # matplotlib is slow to import
 
     result = SweepResult(
-        study=ledger.plan.study,
+        study=table.plan.study,
         folder=folder,
-        summary=list(tables.summary_rows(ledger)),
-        differences=list(tables.difference_rows(ledger)),
-        failures=list(tables.failure_rows(ledger)),
+        summary=list(tables.summary_rows(table)),
+        differences=list(tables.difference_rows(table)),
+        failures=list(tables.failure_rows(table)),
         computed=computed,
-        releases=tuple(ledger.releases_used()),
+        releases=tuple(table.releases_used()),
     )
     if len(result.releases) > 1:
         warnings.warn(mixed_releases(result.releases), ResultWarning, stacklevel=3)
     results, summary, differences, failures, details = (folder / name for name in TABLES)
-    tables.write_details(details, ledger, journal)
-    tables.write_csv(results, tables.result_rows(ledger))
+    tables.write_details(details, table, journal)
+    tables.write_csv(results, tables.result_rows(table))
     tables.write_csv(summary, result.summary)
     tables.write_csv(differences, result.differences)
     if result.failures:

@@ -11,14 +11,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ofdmfas.files import atomic
 from ofdmfas.flows.studies.intervals import Interval, compare, mean_of
 from ofdmfas.flows.studies.journal import Journal
-from ofdmfas.flows.studies.ledger import Ledger
 from ofdmfas.flows.studies.plan import Point
 from ofdmfas.flows.studies.repeating import command_for
 from ofdmfas.flows.studies.study import Study, text_of
 from ofdmfas.flows.studies.trial import Measures
+from ofdmfas.flows.studies.trial_table import TrialTable
+from ofdmfas.output.files import atomic
 
 Row: TypeAlias = dict[str, Any]
 
@@ -33,34 +33,34 @@ def place_of(study: Study, point: Point, scheme: str) -> Row:
     return {**each, **grid, "method": point.method, "scheme": scheme}
 
 
-def result_rows(ledger: Ledger) -> Iterator[Row]:
+def result_rows(table: TrialTable) -> Iterator[Row]:
     """One a point, scheme and trial."""
-    study = ledger.plan.study
+    study = table.plan.study
     unused = () if "waveform" in study.methods else Measures._fields[1:]
-    mixed = len(ledger.releases_used()) > 1
-    for point, cases in ledger.plan.points.items():
+    mixed = len(table.releases_used()) > 1
+    for point, cases in table.plan.points.items():
         for scheme, case in cases.items():
-            place, sources = place_of(study, point, scheme), ledger.sources(point, scheme)
-            for trial, values in enumerate(ledger.measures(point, scheme)):
+            place, sources = place_of(study, point, scheme), table.sources(point, scheme)
+            for trial, values in enumerate(table.measures(point, scheme)):
                 row = place | {"trial": trial}
                 row |= {
                     k: v
-                    for k, v in zip(ledger.columns, values.tolist(), strict=True)
+                    for k, v in zip(table.columns, values.tolist(), strict=True)
                     if k not in unused
                 }
-                row["error"] = ledger.failures.get((case, trial), "")
+                row["error"] = table.failures.get((case, trial), "")
                 if mixed:
-                    row["release"] = "" if row["error"] else ledger.releases[sources[trial, 0]]
+                    row["release"] = "" if row["error"] else table.releases[sources[trial, 0]]
                 if point.method == "waveform" and not row["error"]:
                     row["check"] = VERDICTS.get(row["check"], "not enforced")
                 yield row
 
 
-def summary_rows(ledger: Ledger) -> Iterator[Row]:
+def summary_rows(table: TrialTable) -> Iterator[Row]:
     """One a point and scheme."""
-    study, mixed = ledger.plan.study, len(ledger.releases_used()) > 1
-    for point, scheme in itertools.product(ledger.plan.points, study.schemes):
-        values = dict(zip(ledger.columns, ledger.measures(point, scheme).T, strict=True))
+    study, mixed = table.plan.study, len(table.releases_used()) > 1
+    for point, scheme in itertools.product(table.plan.points, study.schemes):
+        values = dict(zip(table.columns, table.measures(point, scheme).T, strict=True))
         mse = mean_of(values["mse"])
         row = place_of(study, point, scheme)
         row |= {"trials": mse.trials, "failed": len(values["mse"]) - mse.trials}
@@ -71,21 +71,21 @@ def summary_rows(ledger: Ledger) -> Iterator[Row]:
         for name in study.metrics:
             row |= _columns(name, mean_of(values[name]))
         if mixed:
-            places = set(ledger.sources(point, scheme)[:, 0].tolist()) - {-1}
-            row["release"] = " ".join(sorted(ledger.releases[place] for place in places))
+            places = set(table.sources(point, scheme)[:, 0].tolist()) - {-1}
+            row["release"] = " ".join(sorted(table.releases[place] for place in places))
         yield row
 
 
-def difference_rows(ledger: Ledger) -> Iterator[Row]:
+def difference_rows(table: TrialTable) -> Iterator[Row]:
     """Each point and scheme against those that differ from it in one column, ``compared``.
 
     They are every earlier scheme, the first value of a key swept alone, and the previous value
     of each key of the grid and of the method.
     """
-    study = ledger.plan.study
+    study = table.plan.study
     cells = [
-        (place_of(study, point, scheme), ledger.measures(point, scheme)[:, 0])
-        for point, scheme in itertools.product(ledger.plan.points, study.schemes)
+        (place_of(study, point, scheme), table.measures(point, scheme)[:, 0])
+        for point, scheme in itertools.product(table.plan.points, study.schemes)
     ]
     by_place = {tuple(place.values()): mse for place, mse in cells}
     for place, mse in cells:
@@ -99,26 +99,26 @@ def difference_rows(ledger: Ledger) -> Iterator[Row]:
             )
 
 
-def failure_rows(ledger: Ledger) -> Iterator[Row]:
+def failure_rows(table: TrialTable) -> Iterator[Row]:
     """One a failed trial, with what repeats it."""
-    plan = ledger.plan
+    plan = table.plan
     for point, cases in plan.points.items():
         for scheme, case in cases.items():
-            for trial in np.flatnonzero(np.isnan(ledger.measures(point, scheme)[:, 0])).tolist():
+            for trial in np.flatnonzero(np.isnan(table.measures(point, scheme)[:, 0])).tolist():
                 yield place_of(plan.study, point, scheme) | {
                     "trial": trial,
-                    "error": ledger.failures[case, trial],
+                    "error": table.failures[case, trial],
                     "command": command_for(plan.cases[case], trial, plan.study.paths),
                 }
 
 
-def write_details(path: Path, ledger: Ledger, journal: Journal) -> None:
+def write_details(path: Path, table: TrialTable, journal: Journal) -> None:
     """A line of JSON for each row of the results that has details, in their order."""
-    study = ledger.plan.study
+    study = table.plan.study
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
-        for point, scheme in itertools.product(ledger.plan.points, study.schemes):
+        for point, scheme in itertools.product(table.plan.points, study.schemes):
             place = {"format_version": DETAILS_FORMAT, **place_of(study, point, scheme)}
-            for trial, offset in enumerate(ledger.sources(point, scheme)[:, 1].tolist()):
+            for trial, offset in enumerate(table.sources(point, scheme)[:, 1].tolist()):
                 if offset >= 0 and (details := journal.details(offset)):
                     line = json.dumps(place | {"trial": trial} | details, default=text_of)
                     stream.write(f"{line}\n")

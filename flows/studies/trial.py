@@ -10,21 +10,24 @@ from typing import Any, NamedTuple, TypeAlias
 import attrs
 import numpy as np
 
-from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import InputError, ModelWarning, ResultWarning
 from ofdmfas.flows.result import Result
-from ofdmfas.flows.scenario import Scenario
-from ofdmfas.flows.simulation.loop import Loop, build_loop
-from ofdmfas.flows.simulation.realization import realize, solution_of
+from ofdmfas.flows.simulation.optimizing import solution_of
 from ofdmfas.flows.simulation.running import run
+from ofdmfas.link.loop import Loop
+from ofdmfas.link.realization import realize
+from ofdmfas.link.shared_radio import SharedRadio
+from ofdmfas.link.wiring import build_loop
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.model.travel import assign
+from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize import Solution
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.optimize.search.warm_up import compile_kernels
+from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.version import __version__
 
 
@@ -80,6 +83,7 @@ class Case:
 
     channels  none if they are drawn, one for every trial, or one a trial
     modules   the user's own, which travel to workers with it
+    radio     in the place of the channel and the noise
     """
 
     scenario: Scenario
@@ -88,6 +92,7 @@ class Case:
     hook: Callable[[Loop], Any] | None = None
     metrics: Mapping[str, Callable[[Trial], Any]] = attrs.Factory(dict)
     modules: frozenset[str] = frozenset()
+    radio: SharedRadio | None = None
 
     def channel(self, trial: int) -> Channel | None:
         return self.channels[trial % len(self.channels)] if self.channels else None
@@ -96,6 +101,11 @@ class Case:
         """Without the channels of other trials."""
         several = len(self.channels) > 1
         return attrs.evolve(self, channels=(self.channels[trial],)) if several else self
+
+    def loop(self, scenario: Scenario, channel: Channel | None) -> Loop:
+        return build_loop(
+            scenario, paths=channel, radio=self.radio.for_loop() if self.radio else None
+        )
 
     def measure(self, number: int) -> Findings:
         scenario = self.scenario.replace(trial=number)
@@ -130,7 +140,7 @@ class Case:
         )
 
     def _by_waveform(self, scenario: Scenario, channel: Channel | None) -> Trial:
-        loop = build_loop(scenario, paths=channel)
+        loop = self.loop(scenario, channel)
         if self.hook and isinstance(changed := self.hook(loop), Loop):
             loop = changed
         result = run(loop)
@@ -139,11 +149,12 @@ class Case:
 
 
 def _details(trial: Trial) -> dict[str, Any]:
-    solution, timed = trial.solution, trial.result or trial.solution
+    solution, result, timed = trial.solution, trial.result, trial.result or trial.solution
     return {
         "seconds": timed and timed.seconds,
         "positions": trial.design.positions.tolist(),
         "travel": trial.travel,
+        **({"refitted": result.refitted, "warnings": result.warnings} if result else {}),
         "trace": solution
         and {
             "iteration": solution.iterations.tolist(),

@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Real
 from ofdmfas.model.paths import Paths, filled
+from ofdmfas.numerics.arrays import Real
 
 
 @attrs.frozen(init=False, eq=False)

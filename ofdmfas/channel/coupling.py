@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.checks import check_choice, finite_array
 from ofdmfas.errors import InputError
 from ofdmfas.model.channel import Channel, a_channel, checked_gains
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.validation.checks import check_choice, finite_array
 
 Impedance: TypeAlias = Callable[[Any], ArrayLike]
 NUDGE = 1e-5  # wavelengths

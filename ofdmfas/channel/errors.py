@@ -6,7 +6,7 @@ import numpy as np
 from ofdmfas.model import Paths
 
 
-def misjudged(paths: Paths, rng: np.random.Generator, *, angle: float, gain: float) -> Paths:
+def with_path_errors(paths: Paths, rng: np.random.Generator, *, angle: float, gain: float) -> Paths:
     """Add N(0, angle^2) to each theta and phi, and multiply each gain by 1 + CN(0, gain^2)."""
     # A user's draws are consecutive, and the same at any size of error, so that sweeps are paired.
     draws = rng.standard_normal((*paths.gain.shape, 4))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.checks import check_number, check_whole
 from ofdmfas.model.paths import Paths
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_number, check_whole
 
 
 def random_paths(

@@ -5,11 +5,11 @@ from typing import Protocol
 import attrs
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.checks import check_whole, number
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import Channel
-from ofdmfas.settings import setting
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_whole, number
+from ofdmfas.validation.settings import Reach, setting
 
 
 class ChannelModel(Protocol):
@@ -25,10 +25,20 @@ class Scattering:
     """The settings of a model with many rays."""
 
     delay_spread_ns: float = setting(
-        30.0, number(0, 1e9), "The RMS delay spread of the CDL and isotropic models"
+        30.0,
+        number(0, 1e9),
+        "The RMS delay spread of the CDL and isotropic models",
+        label="Delay spread",
+        unit="ns",
+        models=("standard",),
     )
     doppler: float = setting(
-        0.0, number(0, 0.5), "The largest Doppler shift of a path, in subcarrier spacings"
+        0.0,
+        number(0, 0.5),
+        "The largest Doppler shift of a path, in subcarrier spacings",
+        label="Doppler",
+        unit="subcarrier spacings",
+        reach=Reach.SIMULATION,
     )
 
     def _spread(self, numerology: Numerology) -> float:

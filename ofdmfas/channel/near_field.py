@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.channel.arrivals import Arrivals
 from ofdmfas.errors import InputError
 from ofdmfas.model.paths import Paths, filled
+from ofdmfas.numerics.arrays import Complex, Real
 
 FARTHEST = 1e15  # wavelengths; as good as plane
 

@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Real
-from ofdmfas.checks import check_choice, finite_array
 from ofdmfas.errors import InputError
 from ofdmfas.model import Paths
 from ofdmfas.model.channel import Channel
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.validation.checks import check_choice, finite_array
 
 Pattern: TypeAlias = Callable[[Any, Any], ArrayLike]
 

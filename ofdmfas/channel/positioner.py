@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ofdmfas.arrays import Real
 from ofdmfas.model.travel import Drive
+from ofdmfas.numerics.arrays import Real
 
 
 class Positioner:

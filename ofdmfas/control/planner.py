@@ -7,15 +7,15 @@ from typing import Self
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.control.policy import Policy
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import for_search
-from ofdmfas.model import Design, Numerology, Problem, Region
+from ofdmfas.model import Design, Numerology, Problem
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.model.power import PowerLimit
-from ofdmfas.model.travel import assign
+from ofdmfas.model.travel import shortest_trip
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize import fit_transceivers, solve
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import OWN_TRANSCEIVERS, Solution, aperture_of, stated
@@ -31,6 +31,7 @@ class Setting:
     w: Complex
     mse: float
     solution: Solution | None = None  # of the search that found the positions
+    problem: Problem | None = None  # that it solved
 
 
 @attrs.frozen(eq=False)
@@ -45,7 +46,7 @@ class Planner:
     power: Real
     noise: float
     antennas: int
-    region: Region
+    region: Aperture
     numerology: Numerology
     rng: np.random.Generator
     limit: PowerLimit
@@ -62,6 +63,11 @@ class Planner:
     @property
     def movable(self) -> bool:
         return self.aperture.can_move(self.antennas)
+
+    @property
+    def refits(self) -> bool:
+        """Whether ``refit`` gives our b and w, and not the scheme's."""
+        return not stated(find_scheme(self.policy.scheme), OWN_TRANSCEIVERS)
 
     def in_noise(self, variance: float) -> Self:
         """For a stream whose noise turned out to be this."""
@@ -91,15 +97,22 @@ class Planner:
         solution = solve(problem, self.policy.scheme, start=warm, effort=effort, rng=self.rng)
         found = solution.design
         return Setting(
-            found.positions, found.b[:, grid.active], found.w[grid.active], solution.mse, solution
+            found.positions,
+            found.b[:, grid.active],
+            found.w[grid.active],
+            solution.mse,
+            solution,
+            problem,
         )
 
     def refit(
         self, setting: Setting, estimate: Estimate, tick: float, restarts: int, age: float = 0.0
     ) -> Setting:
         """New b and w for the same positions, to be used ``age`` ticks after the pilots."""
-        if stated(find_scheme(self.policy.scheme), OWN_TRANSCEIVERS):
-            return reached_from(setting.r, self.search(estimate, tick, self.policy.effort, setting))
+        if not self.refits:
+            return self.reached_from(
+                setting.r, self.search(estimate, tick, self.policy.effort, setting)
+            )
         b, w, active = setting.b, setting.w, self.numerology.active
         fit = functools.partial(fit_transceivers, power=self.power, limit=self.limit)
         if restarts or not self.policy.robust:
@@ -121,8 +134,7 @@ class Planner:
         b, w = setting.b * self.noise, setting.w / self.noise
         return with_guards(setting.r, b, w, self.numerology)
 
-
-def reached_from(start: Real, setting: Setting) -> Setting:
-    """The same setting with its antennas numbered for the shortest trip from ``start``."""
-    order = assign(start, setting.r)
-    return attrs.evolve(setting, r=setting.r[order], w=setting.w[:, order])
+    def reached_from(self, start: Real, setting: Setting) -> Setting:
+        """The same setting with its antennas numbered for the shortest trip from ``start``."""
+        order = shortest_trip(start, setting.r, self.aperture)
+        return attrs.evolve(setting, r=setting.r[order], w=setting.w[:, order])

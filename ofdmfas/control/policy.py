@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import attrs
 
-from ofdmfas.checks import flag, number, whole
 from ofdmfas.optimize.registry import check_scheme
 from ofdmfas.optimize.search.attempt import MAX_EFFORT
-from ofdmfas.settings import setting
+from ofdmfas.validation.checks import flag, number, whole
+from ofdmfas.validation.settings import Reach, setting
 
 
 @attrs.frozen(kw_only=True)
@@ -19,17 +19,27 @@ class Policy:
         "joint",
         lambda _, field, value: check_scheme(field.name, value),
         "A [scheme or a baseline](schemes.md) by name, or a function like those",
+        reach=Reach.EVERYWHERE,
+        code=True,
     )
-    effort: float = setting(1.0, number(1e-3, MAX_EFFORT), "Scales the scheme's work")
+    effort: float = setting(
+        1.0,
+        number(1e-3, MAX_EFFORT),
+        "Scales the scheme's work",
+        label="Optimizer effort",
+        reach=Reach.EVERYWHERE,
+    )
     layouts: int | None = setting(
         None,
         whole(1, 256),
         "Visited while sounding, K pilots each; by default 4 or 16 / M, and more of a dense field",
+        label="Sounding layouts",
+        unit="pilots per user",
     )
     refit: bool = setting(
         True,
         flag,
-        "Sound again at the chosen layout; false runs the scheme's own b and w, untracked",
+        "Sound the chosen layout and refit b and w; false runs the scheme's own, untracked",
     )
     tracking: bool = setting(
         True, flag, "Go on with pilots for the whole stream; false lets the first design stand"
@@ -38,10 +48,10 @@ class Policy:
         0.2,
         number(1e-4, 0.9),
         "The most of the stream that tracking spends, and that sounding a dense field does",
+        label="Largest share of pilots",
     )
     robust: bool = setting(True, flag, "Minimize the MSE expected under the estimate's error")
-
-    anchor: bool = setting(
+    reference_antenna: bool = setting(
         True, flag, "When moves are slow, keep one antenna still as the phase reference"
     )
 

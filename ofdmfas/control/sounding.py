@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Real
 from ofdmfas.estimate import Estimate
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.paths import steering
-from ofdmfas.model.travel import assign
+from ofdmfas.model.travel import shortest_trip
+from ofdmfas.numerics.arrays import Real
 
 TRIES = 12
 BATCH = 16  # positions sounded between two looks at the estimate
@@ -31,23 +31,32 @@ def layout_count(asked: int | None, antennas: int) -> int:
 
 
 def sounding_layouts(
-    aperture: Aperture, antennas: int, count: int, rng: np.random.Generator, *, anchor: bool = False
+    aperture: Aperture,
+    antennas: int,
+    count: int,
+    rng: np.random.Generator,
+    *,
+    reference_antenna: bool = False,
 ) -> list[Real]:
     """Irregular layouts whose positions together confuse directions least, of a few tried.
 
-    With ``anchor`` all share their first position, where the aperture leaves room for that.
+    With a ``reference_antenna`` all share their first position, where there is room for that.
     """
     tried = [[aperture.sample(antennas, rng) for _ in range(count)] for _ in range(TRIES)]
-    if anchor:
+    if reference_antenna:
         tried = [[_around(layouts[0][:1], r, aperture, rng) for r in layouts] for layouts in tried]
     return min(tried, key=lambda layouts: _rank(np.concatenate(layouts)))
 
 
-def nearest_first(start: Real, layouts: list[Real], *, anchor: bool) -> Iterator[Real]:
+def nearest_first(
+    start: Real, layouts: list[Real], aperture: Aperture, *, reference_antenna: bool
+) -> Iterator[Real]:
     """The layouts in an order, and with their antennas numbered, for short trips."""
     here, left = start, list(layouts)
     while left:
-        options = [next_to(here, layout, anchor=anchor) for layout in left]
+        options = [
+            next_to(here, layout, aperture, reference_antenna=reference_antenna) for layout in left
+        ]
         nearest = min(
             range(len(left)), key=lambda i: np.linalg.norm(options[i] - here, axis=1).max()
         )
@@ -56,18 +65,18 @@ def nearest_first(start: Real, layouts: list[Real], *, anchor: bool) -> Iterator
         yield here
 
 
-def next_to(start: Real, layout: Real, *, anchor: bool) -> Real:
-    """The layout numbered for the shortest trip. An ``anchor``, the first antenna, stays first."""
-    held = int(anchor and np.array_equal(start[0], layout[0]))
-    return np.concatenate([layout[:held], layout[held:][assign(start[held:], layout[held:])]])
+def next_to(start: Real, layout: Real, aperture: Aperture, *, reference_antenna: bool) -> Real:
+    """The layout numbered for the shortest trip. A reference antenna stays the first."""
+    held = int(reference_antenna and np.array_equal(start[0], layout[0]))
+    return layout[shortest_trip(start, layout, aperture, held)]
 
 
-def _around(anchor: Real, layout: Real, aperture: Aperture, rng: np.random.Generator) -> Real:
-    """The layout, or another, with the anchor in the place of the antenna nearest to it."""
+def _around(reference: Real, layout: Real, aperture: Aperture, rng: np.random.Generator) -> Real:
+    """The layout, or another, with the reference antenna in the place of the one nearest to it."""
     trial = layout
     for _ in range(20):
-        others = np.delete(trial, np.linalg.norm(trial - anchor, axis=1).argmin(), axis=0)
-        if aperture.allows(moved := np.concatenate([anchor, others])):
+        others = np.delete(trial, np.linalg.norm(trial - reference, axis=1).argmin(), axis=0)
+        if aperture.allows(moved := np.concatenate([reference, others])):
             return moved
         trial = aperture.sample(len(layout), rng)
     return layout

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.control.planner import Setting
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import users
 from ofdmfas.model.design import alignment
+from ofdmfas.numerics.arrays import Complex, Real
 
 STALENESS = 0.02  # the share of the MSE that holding b and w still may add
 
@@ -24,7 +24,7 @@ def hold_ticks(setting: Setting, estimate: Estimate, tick: int, undone: Real) ->
     return math.sqrt(12 * STALENESS / max(_cost(step, setting), 1e-300))
 
 
-def surprise(setting: Setting, before: Estimate, after: Estimate, tick: int) -> float:
+def innovation(setting: Setting, before: Estimate, after: Estimate, tick: int) -> float:
     """By what share of the MSE the older estimate had gone wrong, as the newer one shows."""
     return _cost(_response(after, setting.r, tick) - _response(before, setting.r, tick), setting)
 

@@ -1,7 +1,7 @@
 """The weighted sum over antennas."""
 
-from ofdmfas.arrays import Complex
-from ofdmfas.compiled import kernel
+from ofdmfas.numerics.arrays import Complex
+from ofdmfas.numerics.compiled import kernel
 
 
 @kernel

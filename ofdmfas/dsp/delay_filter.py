@@ -6,10 +6,10 @@ import attrs
 import numpy as np
 from scipy.special import i0
 
-from ofdmfas import limits
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.model.channel import delay_response
 from ofdmfas.model.numerology import Numerology
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.validation import limits
 
 
 @attrs.frozen(eq=False)
@@ -29,12 +29,18 @@ class DelayFilter:
 
 def delay_filter(delay: Real, numerology: Numerology, taps: int) -> DelayFilter:
     """Filters of ``taps`` taps each for delays in samples of 1 / bandwidth, of either sign."""
-    shift, half = delay * numerology.oversampling, taps / 2
-    bulk = -math.floor(min(shift.min(), 0) - half) - 1
-    length = math.floor(shift.max() + half) + bulk + 1
-    limits.check_elements(paths=delay.size, taps=length)
-    lag = np.arange(length) - bulk - shift[..., None]
+    bulk, length = filter_extent(delay, numerology, taps)
+    lag = np.arange(length) - bulk - (delay * numerology.oversampling)[..., None]
     return DelayFilter(windowed_sinc(lag, numerology, taps), bulk, numerology)
+
+
+def filter_extent(delay: Real, numerology: Numerology, taps: int) -> tuple[int, int]:
+    """Their bulk delay, by which none looks ahead, and their length. Too large ones are refused."""
+    earliest, latest = (float(end) * numerology.oversampling for end in (delay.min(), delay.max()))
+    bulk = -math.floor(min(earliest, 0) - taps / 2) - 1
+    length = math.floor(latest + taps / 2) + bulk + 1
+    limits.check_elements(paths=delay.size, taps=length)
+    return bulk, length
 
 
 def windowed_sinc(lag: Real, numerology: Numerology, taps: int) -> Real:

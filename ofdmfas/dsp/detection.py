@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv, gammainccinv
 
-from ofdmfas.arrays import Complex, Integers, Real
 from ofdmfas.model.channel import delay_response
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.preamble import BURST, LENGTH, Preamble
+from ofdmfas.numerics.arrays import Complex, Integers, Real
 
 FALSE_ALARM = 1e-10  # of one look at noise
 LOUDER = 1.4  # the burst than the silence after it, at least

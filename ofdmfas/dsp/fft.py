@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ofdmfas.arrays import Array, Complex, Integers, read_only
-from ofdmfas.compiled import inner, kernel
 from ofdmfas.dsp.lanes import (
     LANES,
     batch,
@@ -19,6 +17,8 @@ from ofdmfas.dsp.lanes import (
     store,
     times_j,
 )
+from ofdmfas.numerics.arrays import Array, Complex, Integers, read_only
+from ofdmfas.numerics.compiled import inner, kernel
 
 RADICES = (13, 11, 7, 5, 3)
 

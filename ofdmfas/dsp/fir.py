@@ -5,9 +5,6 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ofdmfas import limits
-from ofdmfas.arrays import Complex, Integers, read_only
-from ofdmfas.compiled import inner, kernel
 from ofdmfas.dsp.fft import plan, transform
 from ofdmfas.dsp.lanes import (
     LANES,
@@ -22,6 +19,9 @@ from ofdmfas.dsp.lanes import (
     store,
     times_j,
 )
+from ofdmfas.numerics.arrays import Complex, Integers, read_only
+from ofdmfas.numerics.compiled import inner, kernel
+from ofdmfas.validation import limits
 
 GROUP = 4  # outputs that are summed at once, and so share each load
 

@@ -8,12 +8,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ofdmfas import limits
-from ofdmfas.arrays import Complex, Integers, Mask
 from ofdmfas.dsp.detection import Detector, Found, middle
 from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.preamble import LENGTH, Preamble
+from ofdmfas.numerics.arrays import Complex, Integers, Mask
+from ofdmfas.validation import limits
 
 LOOK_AHEAD = LENGTH + 5  # ticks of lag that a search needs, beyond the delay that it allows for
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ofdmfas.arrays import Array, Complex, Real, read_only
-from ofdmfas.compiled import inner, kernel
+from ofdmfas.numerics.arrays import Array, Complex, Real, read_only
+from ofdmfas.numerics.compiled import inner, kernel
 
 F32, U64 = np.float32, np.uint64
 

@@ -25,7 +25,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, register_model, type_callable
 
-from ofdmfas.arrays import Complex
+from ofdmfas.numerics.arrays import Complex
 
 intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
 lower_builtin: Callable[..., Callable[[Any], Any]] = extending.lower_builtin

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.dsp.delay_filter import delay_filter
 from ofdmfas.dsp.fir import FirBank
 from ofdmfas.model.channel import PROBE, Channel, delay_response
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.taps import Taps
 from ofdmfas.model.variation import Variation
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.validation import limits
 
 ERROR = 2e-5  # of the gains as they change: -94 dB at worst
 

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ofdmfas.arrays import Complex
 from ofdmfas.dsp.fft import Dft
 from ofdmfas.model.numerology import Numerology
+from ofdmfas.numerics.arrays import Complex
 
 
 def modulation(numerology: Numerology, dtype: DTypeLike) -> Dft:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import diric
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.model.numerology import Numerology
+from ofdmfas.numerics.arrays import Complex, Real
 
 
 class Oscillator:

@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.compiled import kernel
 from ofdmfas.dsp.delay_filter import windowed_sinc
 from ofdmfas.model.numerology import Numerology
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.compiled import kernel
 
 PHASES = 512  # of a sample, between which the filter is interpolated
 

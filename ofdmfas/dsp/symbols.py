@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ofdmfas.arrays import Array, Complex
-from ofdmfas.compiled import kernel
 from ofdmfas.dsp.gaussian import add_gaussian
+from ofdmfas.numerics.arrays import Array, Complex
+from ofdmfas.numerics.compiled import kernel
 
 QAM_SIDES = {"qpsk": 2, "16qam": 4, "64qam": 8, "256qam": 16}
 KINDS = (*QAM_SIDES, "gaussian")

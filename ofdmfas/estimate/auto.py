@@ -1,18 +1,20 @@
-"""The learner that lets the pilots choose between plane waves and a field."""
+"""Model selection between the sparse and the dense estimator."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from ofdmfas.estimate.dense.learner import Dense
-from ofdmfas.estimate.learner import Pilot
+from ofdmfas.estimate.dense.estimator import Dense
+from ofdmfas.estimate.estimator import Pilot
 from ofdmfas.estimate.sparse.tracker import Sparse
 from ofdmfas.estimate.user import UserEstimate
 from ofdmfas.estimate.waves import WaveEstimate
 from ofdmfas.model import Numerology
 
 FEW_PATHS = 9  # that the first sounding can be trusted to pin down
-FLEETING = 0.95  # the coherence over one sounding, below which a field is stale before it is learnt
+FLEETING = (
+    0.95  # the coherence over one sounding, below which a field is stale before it is estimated
+)
 
 
 class Auto:
@@ -21,10 +23,10 @@ class Auto:
     def __init__(self, numerology: Numerology) -> None:
         self._sparse: Sparse | None = Sparse(numerology, most=FEW_PATHS)
         self._dense = Dense(numerology)
-        self._tour: list[Pilot] = []
+        self._sweep: list[Pilot] = []
 
     def acquire(self, pilots: Sequence[Pilot]) -> UserEstimate:
-        self._tour = list(pilots)
+        self._sweep = list(pilots)
         if self._sparse:
             estimate = self._sparse.acquire(pilots)
             # Without the time spent on the way, over which any misfit can pass for a rate.
@@ -38,10 +40,10 @@ class Auto:
         if not self._sparse:
             return self._dense.update(pilot)
         estimate = self._sparse.update(pilot)
-        if np.array_equal(pilot.positions, self._tour[-1].positions):
+        if np.array_equal(pilot.positions, self._sweep[-1].positions):
             return estimate
-        # A new layout is the test of whether the waves foretell anything.
-        self._tour = [*self._tour[-64:], pilot]
+        # Validate the sparse model on a layout that it was not fitted to.
+        self._sweep = [*self._sweep[-64:], pilot]
         return self._give_up() if estimate.lost and not self._too_fast(estimate) else estimate
 
     def _too_fast(self, estimate: WaveEstimate) -> bool:
@@ -50,4 +52,4 @@ class Auto:
 
     def _give_up(self) -> UserEstimate:
         self._sparse = None
-        return self._dense.acquire(self._tour)
+        return self._dense.acquire(self._sweep)

@@ -6,33 +6,35 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Array, Complex, Real
 from ofdmfas.channel.coupling import Coupling, coupled, uncoupled
+from ofdmfas.compat import keeps_released_names
 from ofdmfas.estimate.given import users_of
 from ofdmfas.estimate.user import UserEstimate
 from ofdmfas.estimate.waves import WaveEstimate
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel
-from ofdmfas.model.trim import Trim
+from ofdmfas.model.clock_correction import ClockCorrection
+from ofdmfas.numerics.arrays import Array, Complex, Real
 
 CAUTION = 0.5  # how much of its relative variance a place's power is marked down by
 
 
+@keeps_released_names
 @attrs.frozen(eq=False, slots=False)
 class Estimate:
     """Every user's channel as the pilots show it.
 
     A timing offset appears in the delays, and a carrier offset in the Doppler shifts.
 
-    noise     the receiver's variance on a subcarrier, as it was told or measured
-    trim      the correction that the users' clocks need, if they can be corrected
-    coupling  the array's, which ``response`` includes and ``paths`` does not
+    noise             the receiver's variance on a subcarrier, as declared or measured
+    clock_correction  what the users' clocks need, if they can be corrected
+    coupling          the array's, which ``response`` includes and ``paths`` does not
     """
 
     _users: tuple[UserEstimate, ...] = attrs.field(repr=False)
     numerology: Numerology
     noise: float = attrs.field(default=1.0, kw_only=True)
-    trim: Trim | None = attrs.field(default=None, kw_only=True, repr=False)
+    clock_correction: ClockCorrection | None = attrs.field(default=None, kw_only=True, repr=False)
     coupling: Coupling | None = attrs.field(default=None, kw_only=True, repr=False)
 
     @classmethod
@@ -81,12 +83,12 @@ class Estimate:
 
     @property
     def dense(self) -> tuple[bool, ...]:
-        """For each user, whether it is learnt as a field, known only near where it was sounded."""
+        """For each user, whether its estimate is a field, known only near where it was sounded."""
         return tuple(user.local for user in self._users)
 
     @property
     def lost(self) -> bool:
-        """Whether some user's latest pilot was not as foretold, so that sounding is due."""
+        """Whether some user's latest pilot was not as predicted, so that sounding is due."""
         return any(user.lost for user in self._users)
 
     def expected(self, age: float = 0.0) -> "Estimate":
@@ -118,8 +120,8 @@ class _Cautious(Channel):
         for k, user in enumerate(users(self._estimate)):
             gains[:, k, : len(user.delay)] = user.gains(positions, self._tick)
             if user.local:
-                doubt = user.variance(positions, self._tick) / (user.power + 1e-300)
-                gains[:, k] /= np.sqrt(1 + CAUTION * doubt)[:, None]
+                variance = user.variance(positions, self._tick) / (user.power + 1e-300)
+                gains[:, k] /= np.sqrt(1 + CAUTION * variance)[:, None]
         return gains
 
     def as_paths(self) -> Paths:

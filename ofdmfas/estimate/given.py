@@ -1,4 +1,4 @@
-"""Any ``Channel`` taken as an estimate: the truth, or what a user's own learner returns."""
+"""Any ``Channel`` taken as an estimate: the truth, or what a user's own estimator returns."""
 
 import functools
 import math
@@ -6,14 +6,14 @@ import math
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.checks import finite_array
 from ofdmfas.estimate.user import UserEstimate
 from ofdmfas.estimate.waves import WaveEstimate
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import PROBE, Channel
 from ofdmfas.model.paths import is_plane
 from ofdmfas.model.taps import Taps
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.validation.checks import finite_array
 
 
 def users_of(channel: Channel, numerology: Numerology) -> list[UserEstimate]:

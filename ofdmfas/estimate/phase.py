@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 MEMORY = 0.95  # of a filter's score, from one pilot to the next
-DOUBT = 4.0  # the log-likelihood by which a restless model must beat a calmer one
+MODEL_PENALTY = 4.0  # the log-likelihood by which a restless model must beat a calmer one
 
 # The variance that the phase, and that its rate, gains with each tick in each filter.
 JITTER, WANDER = (
@@ -15,7 +15,7 @@ JITTER, WANDER = (
     )
 )
 TURNING = np.arange(len(JITTER)) > 0
-PRIOR = -DOUBT * (1.0 * (JITTER > 0) + (WANDER > 0) + 0.25 * TURNING)
+PRIOR = -MODEL_PENALTY * (1.0 * (JITTER > 0) + (WANDER > 0) + 0.25 * TURNING)
 
 
 class PhaseFilter:

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.estimate.learner import Pilot
+from ofdmfas.estimate.estimator import Pilot
 from ofdmfas.model.pilots import PilotPlan
+from ofdmfas.numerics.arrays import Complex, Real
 
 SIGNIFICANT = 3.0  # standard errors
 
 
 @attrs.frozen(eq=False)
-class Heard:
+class ReceivedPilot:
     """One pilot tick (M, N) in unit noise, and the phase (K,) of the correction commanded then."""
 
     received: Complex
@@ -28,9 +28,9 @@ class Rounds:
 
     def __init__(self, plan: PilotPlan) -> None:
         self._period = plan.period
-        self._open: list[Heard] = []
+        self._open: list[ReceivedPilot] = []
 
-    def add(self, heard: Heard) -> list[Heard] | None:
+    def add(self, heard: ReceivedPilot) -> list[ReceivedPilot] | None:
         """The round that this tick completes, if any."""
         if self._open and not _follows(self._open[-1], heard):
             self._open = []
@@ -41,7 +41,7 @@ class Rounds:
         return whole
 
 
-def separate(ticks: Sequence[Heard], plan: PilotPlan, frequency: Real) -> dict[int, Pilot]:
+def separate(ticks: Sequence[ReceivedPilot], plan: PilotPlan, frequency: Real) -> dict[int, Pilot]:
     """The users who sent in a round, by least squares, given how fast (K,) each of them turns."""
     at = np.array([heard.tick for heard in ticks])
     times = plan.numerology.centre(at) - plan.numerology.centre(at.mean())
@@ -61,7 +61,7 @@ def separate(ticks: Sequence[Heard], plan: PilotPlan, frequency: Real) -> dict[i
     }
 
 
-def frequencies(rounds: Sequence[Sequence[Heard]], plan: PilotPlan, guess: Real) -> Real:
+def frequencies(rounds: Sequence[Sequence[ReceivedPilot]], plan: PilotPlan, guess: Real) -> Real:
     """Each user's, from rounds that repeat at one layout; ``guess`` where none do.
 
     They are needed to separate the rounds, and found from the separated ones, by turns.
@@ -87,5 +87,5 @@ def frequencies(rounds: Sequence[Sequence[Heard]], plan: PilotPlan, guess: Real)
     return found
 
 
-def _follows(earlier: Heard, later: Heard) -> bool:
+def _follows(earlier: ReceivedPilot, later: ReceivedPilot) -> bool:
     return later.tick == earlier.tick + 1 and np.array_equal(earlier.positions, later.positions)

@@ -5,14 +5,14 @@ import math
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex
-from ofdmfas.estimate.learner import Pilot
+from ofdmfas.estimate.estimator import Pilot
 from ofdmfas.estimate.phase import PhaseFilter
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response
-from ofdmfas.model.trim import Trim
+from ofdmfas.model.clock_correction import ClockCorrection
+from ofdmfas.numerics.arrays import Complex
 
-RADIANS = math.pi / 2  # a sample of lateness: about what it turns a subcarrier by
+RADIANS = math.pi / 2  # a sample of timing_error: about what it turns a subcarrier by
 FASTEST = 20.0  # ppm that the first correction may have left
 SLIP = 0.3  # samples, beyond which a change is samples lost and not a clock's drift
 
@@ -23,11 +23,13 @@ class Timing:
     It is measured as the slope across frequency between two pilots at one layout.
     """
 
-    def __init__(self, first: Trim) -> None:
+    def __init__(self, first: ClockCorrection) -> None:
         self._first, self._grid, self.commanded = first, first.numerology, first
         fastest = FASTEST * 1e-6 * self._grid.tick_length * RADIANS
         self._filters = [PhaseFilter(fastest) for _ in first.values]
-        self._latest: dict[int, tuple[Pilot, float]] = {}  # as if under `first`; and its lateness
+        self._latest: dict[
+            int, tuple[Pilot, float]
+        ] = {}  # as if under `first`; and its timing_error
 
     def steadied(self, user: int, pilot: Pilot) -> Pilot:
         """The pilot as it would be if the user were never late."""
@@ -46,7 +48,7 @@ class Timing:
         self._latest[user] = pilot, measured
         return self._delayed(pilot, -tracker.phase / RADIANS)
 
-    def trim(self) -> Trim:
+    def clock_correction(self) -> ClockCorrection:
         """The correction under which the users would never be late."""
         phase, turn = np.array([(f.phase, f.turn) for f in self._filters]).T / RADIANS
         since = [self._latest[user][0].tick - self._first.tick for user in range(len(phase))]

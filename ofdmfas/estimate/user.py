@@ -7,16 +7,16 @@ from typing import Self
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import delay_response
+from ofdmfas.numerics.arrays import Complex, Real
 
 
 class UserEstimate(ABC):
     """h[n, m] = sum_d gains(r, tick)[m, d] exp(-j 2 pi n delay[d] / N). It never changes.
 
     uncertainty  the variance of the error in an entry of h, where the antennas stand
-    lost         whether the latest pilot was not as foretold
+    lost         whether the latest pilot was not as predicted
     local        whether pilots tell only of places and times near their own
     """
 

@@ -7,10 +7,10 @@ from typing import Self
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.estimate.user import UserEstimate
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.paths import steering
+from ofdmfas.numerics.arrays import Complex, Real
 
 
 @attrs.frozen(eq=False, slots=False)

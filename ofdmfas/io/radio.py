@@ -2,7 +2,7 @@
 
 from typing import Protocol, runtime_checkable
 
-from ofdmfas.arrays import Complex, Real
+from ofdmfas.numerics.arrays import Complex, Real
 
 
 @runtime_checkable

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ofdmfas.errors import InputError
-from ofdmfas.files import PathLike
+from ofdmfas.output.files import PathLike
 
 MIB = 2**20
 

@@ -5,9 +5,9 @@ import tomllib
 from typing import Any
 
 from ofdmfas.errors import InputError
-from ofdmfas.files import PathLike
 from ofdmfas.io.tables.numerals import is_ambiguous
 from ofdmfas.io.text import MIB, read_text
+from ofdmfas.output.files import PathLike
 
 # Strings and comments are matched first, so that nothing inside them is mended.
 _TOKEN = re.compile(

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.figures import BLUE, COLOURS, GREY, INK, ORANGE, styled
-from ofdmfas.live.sight import Frame
+from ofdmfas.live.display_buffer import Frame
 from ofdmfas.model import Region
 from ofdmfas.model.ports import Ports
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.output.figures import BLUE, COLOURS, GREY, INK, ORANGE, styled
 
 SEGMENT = 256  # samples of one DFT
 PANELS = {"samples": ["spectrum"], "estimate": ["sums", "mse"], "positions": ["antennas"]}

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 from matplotlib.figure import Figure
 
 from ofdmfas.errors import InputError
-from ofdmfas.figures import Picture, render
+from ofdmfas.output.figures import Picture, render
 
 TITLE = "ofdmfas"
 

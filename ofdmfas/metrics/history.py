@@ -5,8 +5,8 @@ import math
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Mask, Real
-from ofdmfas.compiled import kernel
+from ofdmfas.numerics.arrays import Mask, Real
+from ofdmfas.numerics.compiled import kernel
 
 BINS = 2048
 

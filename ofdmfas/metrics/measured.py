@@ -5,10 +5,10 @@ import math
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex, Mask, Real
-from ofdmfas.compiled import kernel
 from ofdmfas.errors import NotFiniteError
 from ofdmfas.metrics.history import History, HistoryRecorder
+from ofdmfas.numerics.arrays import Complex, Mask, Real
+from ofdmfas.numerics.compiled import kernel
 
 
 @attrs.frozen(eq=False)

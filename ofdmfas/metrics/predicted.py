@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex, Mask, Real
 from ofdmfas.metrics.history import History, HistoryRecorder
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.design import Design
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.taps import Taps
 from ofdmfas.model.variation import Variation
+from ofdmfas.numerics.arrays import Complex, Mask, Real
 
 ERROR = 1e-9  # of the gains as they change, far below that of the waveform
 
@@ -63,15 +63,17 @@ class Predictor:
         self._design, self._segment = design, -1
         self._noise_now = self._noise_variance * (abs(design.w[self._active]) ** 2).sum(1)
 
-    def add(self, tick: int, scored: Mask, rotation: Complex | None, lateness: Real | None) -> None:
+    def add(
+        self, tick: int, scored: Mask, rotation: Complex | None, timing_error: Real | None
+    ) -> None:
         """Take a chunk of independent, unit-power symbols.
 
-        ``rotation`` (T, K) turns each user, and ``lateness`` (T, K) delays it.
+        ``rotation`` (T, K) turns each user, and ``timing_error`` (T, K) delays it.
         """
-        for part, z in self._pieces(tick, scored, rotation, lateness):
+        for part, z in self._pieces(tick, scored, rotation, timing_error):
             first, kept = tick + part.start, scored[part]
-            if z is not None and lateness is not None:
-                miss = self._weights(z, lateness[part][kept]) - 1
+            if z is not None and timing_error is not None:
+                miss = self._weights(z, timing_error[part][kept]) - 1
                 squared = (miss.real**2 + miss.imag**2).sum(1)
                 self._record(first, kept, squared[0].mean(1), squared.sum(1))
                 continue
@@ -83,20 +85,27 @@ class Predictor:
             self._record(first, kept, _mean_square_miss(z, a[0]).sum(0), by_subcarrier)
 
     def add_data(
-        self, tick: int, scored: Mask, rotation: Complex | None, lateness: Real | None, c: Complex
+        self,
+        tick: int,
+        scored: Mask,
+        rotation: Complex | None,
+        timing_error: Real | None,
+        c: Complex,
     ) -> Complex:
         """Take a chunk with the symbols (T, K, N) that were sent, and return its terms (T, 3, N).
 
         They are sum_k (e[k] - 1) c[k] for the exact and for the filtered delays, and the noise.
         """
         terms = np.zeros((3, len(scored), len(self._active)), complex)
-        for part, z in self._pieces(tick, scored, rotation, lateness):
+        for part, z in self._pieces(tick, scored, rotation, timing_error):
             sent = c[part][scored[part]][..., self._active]
             if z is None:
                 by_subcarrier = sent.transpose(2, 0, 1) @ (self._a[..., 0] - 1).transpose(1, 2, 0)
                 errors = by_subcarrier.transpose(2, 1, 0)
             else:
-                e = self._weights(z, None if lateness is None else lateness[part][scored[part]])
+                e = self._weights(
+                    z, None if timing_error is None else timing_error[part][scored[part]]
+                )
                 errors = ((e - 1) * sent.swapaxes(0, 1)).sum(1)
             squared = errors.real**2 + errors.imag**2
             self._record(tick + part.start, scored[part], squared[0].mean(1), squared.sum(1))
@@ -105,11 +114,11 @@ class Predictor:
             )
         return terms.swapaxes(0, 1)
 
-    def _weights(self, z: Complex, lateness: Real | None) -> Complex:
+    def _weights(self, z: Complex, timing_error: Real | None) -> Complex:
         """e, (2, K, T, n)."""
         e = z.swapaxes(0, 1) @ self._a.transpose(0, 2, 3, 1)
-        if lateness is not None:
-            e *= np.exp(np.multiply.outer(lateness.T, self._slopes))
+        if timing_error is not None:
+            e *= np.exp(np.multiply.outer(timing_error.T, self._slopes))
         return np.asarray(e)
 
     def _record(self, tick: int, scored: Mask, by_tick: Real | float, by_subcarrier: Real) -> None:
@@ -135,11 +144,11 @@ class Predictor:
         )
 
     def _pieces(
-        self, tick: int, scored: Mask, rotation: Complex | None, lateness: Real | None
+        self, tick: int, scored: Mask, rotation: Complex | None, timing_error: Real | None
     ) -> Iterator[tuple[slice, Complex | None]]:
         """Each segment's part of a chunk, and z for its scored ticks: None if nothing turns."""
         variation = self._variation
-        still = lateness is None and (rotation is None or (rotation == 1).all())
+        still = timing_error is None and (rotation is None or (rotation == 1).all())
         for segment, part in variation.pieces(tick, len(scored)):
             if not scored[part].any():
                 self._recorder.add(tick + part.start, np.zeros(len(scored[part])), scored[part])

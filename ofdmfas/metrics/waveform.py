@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.errors import InputError
 from ofdmfas.model import Numerology
+from ofdmfas.numerics.arrays import Complex, Real
 
 SEGMENT = 16  # DFT lengths in one spectrum, so that the band's edge stays sharp
 

@@ -1,21 +1,24 @@
 """Where antennas may stand: anywhere in a region, or only on given sites."""
 
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
 from ofdmfas.model.channel import as_positions
+from ofdmfas.numerics.arrays import Real
 
 NEAR = 1e-9  # wavelengths
 
 
 @runtime_checkable
 class Aperture(Protocol):
-    """The layouts that an array can take. ``Region`` and ``Sites`` are two."""
+    """The layouts that an array can take. ``Region``, ``Ports`` and ``Sites`` are built in.
+
+    Any object with these methods serves as ``Problem(region=)`` and ``array.region``.
+    """
 
     def allows(self, positions: ArrayLike) -> bool:
         """Whether antennas can stand at (M, 2), in wavelengths."""
@@ -28,6 +31,20 @@ class Aperture(Protocol):
 
     def can_move(self, antennas: int) -> bool:
         """Whether that many antennas have more than one layout."""
+
+
+def check_aperture(name: str, value: object) -> None:
+    """Refuse what lacks one of the methods."""
+    if not isinstance(value, Aperture) or isinstance(value, type):
+        raise InputError(
+            f"{name} must be a Region, such as Region(3) or Region(4, 2), or an aperture with "
+            f"allows, project, sample and can_move; got {type(value).__name__}"
+        )
+
+
+def an_aperture(_: Any, field: Any, value: Any) -> None:
+    """``check_aperture`` as a validator."""
+    check_aperture(field.name, value)
 
 
 @attrs.frozen(eq=False)

@@ -2,19 +2,16 @@
 
 import functools
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas import limits
-from ofdmfas.arrays import Array, Complex, Real
-from ofdmfas.checks import check_kind, check_number, check_whole, finite_array
 from ofdmfas.errors import InputError
 from ofdmfas.model.numerology import Numerology
-
-if TYPE_CHECKING:
-    from ofdmfas.model.paths import Paths
+from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_kind, check_number, check_whole, finite_array
 
 A_CHANNEL = "a Channel, such as the Paths from random_paths or ofdmfas.io.read_paths"
 # An irregular layout at which to try a channel out.
@@ -51,8 +48,8 @@ class Channel(ABC):
         spectra = delay_response(numerology.indices, np.asarray(self.delay), size)
         return sum_paths(spectra, self.gains(r, 0.0))
 
-    def as_paths(self) -> "Paths":
-        """The channel as plane waves, for what can work on nothing else."""
+    def as_paths(self) -> Any:
+        """The channel as ``Paths`` of plane waves, for what can work on nothing else."""
         raise InputError(f"{type(self).__name__} is not made of plane waves, so it has no paths")
 
 

@@ -3,11 +3,11 @@
 import attrs
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.checks import check_kind, finite_array
 from ofdmfas.errors import InputError
 from ofdmfas.model.channel import Channel, as_positions, check_channel
 from ofdmfas.model.numerology import Numerology
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.validation.checks import check_kind, finite_array
 
 
 @attrs.frozen(init=False, eq=False)

@@ -1,140 +1,71 @@
-"""Antenna layouts that keep a region's constraints."""
-
-import functools
-import math
-from collections.abc import Iterator
+"""The fixed layout, a random one, and the bounding rectangle, for any aperture."""
 
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.arrays import Mask, Real
-from ofdmfas.checks import check_whole
 from ofdmfas.errors import InputError
-from ofdmfas.model.region import SLACK, Region
+from ofdmfas.model.aperture import Aperture
+from ofdmfas.model.channel import as_positions
+from ofdmfas.model.packing import packed_layout
+from ofdmfas.model.region import Region
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.validation import limits
+
+DRAWS = 128  # layouts that show the extent of a user's own aperture
+OUTWARDS = 16  # of those, that are also pushed out to its edge
 
 
-def fixed_layout(region: Region, antennas: int) -> Real:
+def fixed_layout(region: Aperture, antennas: int) -> Real:
     """The fixed array, (M, 2): evenly spaced along y = 0 across the region, as in the paper.
 
     Where one line is too tight it is the fewest rows that fit, then staggered rows, then a
-    numerical packing. It is an ordinary array, and takes no notice of ports.
+    numerical packing. It is an ordinary array, and takes no notice of ports. On an aperture of
+    your own it is the most widely spaced of 128 random layouts, which are always the same.
     """
-    check_whole("antennas", antennas, 1, limits.ANTENNAS)
-    return _fitted(region.frame, antennas).copy()
+    if isinstance(region, Region):
+        return packed_layout(region, antennas)
+    return max(drawn_layouts(region, antennas), key=_least_gap).copy()
 
 
-def random_layout(region: Region, antennas: int, rng: np.random.Generator) -> Real:
+def random_layout(region: Aperture, antennas: int, rng: np.random.Generator) -> Real:
     """A random layout that the region allows, (M, 2)."""
     return region.sample(antennas, rng)
 
 
-def shaken_layout(region: Region, antennas: int, rng: np.random.Generator) -> Real:
-    """Anywhere in a rectangle: uniform where there is room, shaken where there is not."""
-    positions = fixed_layout(region, antennas)
-    corner = region.corner
-    # Each antenna takes the first free spot of these: anywhere at first, then ever nearer.
-    reach = 2 * corner.max() * np.r_[np.ones(16), np.geomspace(1, 1e-4, 32)][:, None]
-    for m in np.tile(rng.permutation(antennas), 3):
-        low = np.maximum(positions[m] - reach, -corner)
-        high = np.minimum(positions[m] + reach, corner)
-        spots = low + (high - low) * rng.random(low.shape)
-        free = clear_of(spots, np.delete(positions, m, axis=0), region)
-        if free.any():
-            positions[m] = spots[free.argmax()]
-    return positions
+def frame_of(aperture: Aperture, antennas: int) -> Region:
+    """The rectangle about the origin that holds an aperture, with its ``min_spacing`` if any."""
+    if isinstance(aperture, Region):
+        return aperture.frame
+    layouts = drawn_layouts(aperture, antennas)
+    inner = max(abs(layout).max() for layout in layouts)
+    edges = (nearest_allowed(aperture, 4 * layout) for layout in layouts[:OUTWARDS])
+    points = np.concatenate([*layouts, *(layout for layout in edges if layout is not None)])
+    if inner > limits.REGION / 2:
+        raise InputError(f"the aperture is over the limit of {limits.REGION:g} wavelengths a side")
+    width, height = np.minimum(
+        np.ceil(200 * abs(points).max(0) - 1e-6) / 100, limits.REGION
+    ).tolist()
+    return Region(width, height, min_spacing=getattr(aperture, "min_spacing", 0.0))
 
 
-def random_spots(region: Region, count: int, rng: np.random.Generator) -> Real:
-    """Places to try an antenna at, (count, 2), at any distance from each other."""
-    # Drawn a little wide and clipped, since the best places are often on an edge.
-    return np.asarray(np.clip(rng.uniform(-1.08, 1.08, (count, 2)), -1, 1) * region.corner)
+def nearest_allowed(aperture: Aperture, positions: Real) -> Real | None:
+    """Its projection, or None where that fails, as a simple one does if antennas meet."""
+    projected = np.array(aperture.project(positions), float)
+    return projected if np.isfinite(projected).all() and aperture.allows(projected) else None
 
 
-def clear_of(spots: Real, others: Real, region: Region) -> Mask:
-    """Which of ``spots`` (G, 2) keep the region's spacing from all of ``others`` (M, 2)."""
-    gaps = np.hypot(spots[:, 0] - others[:, :1], spots[:, 1] - others[:, 1:])
-    return np.asarray((gaps >= region.min_spacing - SLACK / 2).all(0))
-
-
-def lattice(region: Region, columns: int, rows: int) -> Real:
-    """Evenly spaced points from edge to edge, row by row: (rows * columns, 2)."""
-    x, y = np.meshgrid(_spread(region.width, columns), _spread(region.height, rows))
-    return np.stack([x.ravel(), y.ravel()], axis=1)
-
-
-def _spread(length: float, count: int) -> Real:
-    return np.linspace(-length / 2, length / 2, count) if count > 1 else np.zeros(1)
-
-
-@functools.lru_cache(maxsize=64)
-def _fitted(region: Region, antennas: int) -> Real:
-    most = _capacity(region)
-    if antennas <= most:
-        for family in (_rows, _staggered_rows, _packings):
-            for positions in family(region, antennas):
-                if region.allows(positions):
-                    return positions
-    cause = (
-        f"any packing holds fewer than {int(most) + 1}"
-        if antennas > most
-        else "no packing was found"
-    )
-    raise InputError(
-        f"{antennas} antennas do not fit {region.min_spacing:g} wavelengths apart in a region of "
-        f"{region.width:g} by {region.height:g} ({cause}); use fewer antennas, a larger region "
-        "or a smaller min_spacing"
-    )
-
-
-def _capacity(region: Region) -> float:
-    """Oler's upper bound on the number of points a unit apart in a convex region."""
-    if region.min_spacing <= SLACK:
-        return math.inf
-    width, height = 2 * region.corner / (region.min_spacing - SLACK)
-    return float(2 / math.sqrt(3) * width * height + width + height + 1)
-
-
-def _rows(region: Region, antennas: int) -> Iterator[Real]:
-    for rows in range(1, antennas + 1):
-        yield lattice(region, math.ceil(antennas / rows), rows)[:antennas]
-
-
-def _staggered_rows(region: Region, antennas: int) -> Iterator[Real]:
-    """The black squares of a chequerboard: hexagonal packings and zigzags."""
-    for rows in range(2, antennas + 1):
-        columns = math.ceil((2 * antennas - 1) / rows)
-        black = np.indices((rows, columns)).sum(0).ravel() % 2 == 0
-        yield lattice(region, columns, rows)[black][:antennas]
-
-
-def _packings(region: Region, antennas: int) -> Iterator[Real]:
-    """Discs pushed apart from random starts, until none overlap or they jam."""
-    from scipy.optimize import Bounds, minimize
-    from scipy.spatial import KDTree
-
-    # A hair over the spacing, so that what overlap remains at convergence is harmless.
-    diameter = 1 + 1e-6
-
-    def overlap(flat: Real) -> tuple[float, Real]:
-        points = flat.reshape(-1, 2)
-        i, j = KDTree(points).query_pairs(diameter, output_type="ndarray").T
-        apart = points[i] - points[j]
-        gaps = np.linalg.norm(apart, axis=1, keepdims=True)
-        push = 2 * (diameter - gaps) * apart / np.maximum(gaps, 1e-12)
-        gradient = np.zeros_like(points)
-        np.add.at(gradient, i, -push)
-        np.add.at(gradient, j, push)
-        return float(((diameter - gaps) ** 2).sum()), gradient.ravel()
-
-    rng = np.random.default_rng(0)
-    edge = np.tile(region.corner / region.min_spacing, antennas)
-    for _ in range(max(3, 400 // antennas)):
-        found = minimize(
-            overlap,
-            rng.uniform(-edge, edge),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=Bounds(-edge, edge),
-            options={"maxiter": 300, "ftol": 1e-16, "gtol": 1e-8},
+def drawn_layouts(aperture: Aperture, antennas: int) -> list[Real]:
+    """Always the same ones. An aperture that does not allow its own samples is refused."""
+    aperture.can_move(antennas)  # refuses antennas that do not fit
+    rng, name = np.random.default_rng(0), type(aperture).__name__
+    layouts = [as_positions(aperture.sample(antennas, rng)) for _ in range(DRAWS)]
+    if not all(len(layout) == antennas and aperture.allows(layout) for layout in layouts):
+        raise InputError(
+            f"{name}.sample must give {antennas} positions that {name}.allows accepts; use fewer "
+            "antennas if they do not fit"
         )
-        yield found.x.reshape(-1, 2) * region.min_spacing
+    return layouts
+
+
+def _least_gap(layout: Real) -> float:
+    gaps = np.linalg.norm(layout[:, None] - layout, axis=2)
+    return float(gaps[np.triu_indices(len(layout), 1)].min(initial=np.inf))

@@ -6,11 +6,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas import limits
-from ofdmfas.arrays import Integers, Mask, Real
-from ofdmfas.checks import check_whole, number, whole
 from ofdmfas.errors import InputError
-from ofdmfas.settings import setting
+from ofdmfas.numerics.arrays import Integers, Mask, Real
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_whole, number, whole
+from ofdmfas.validation.settings import setting
 
 A_NUMEROLOGY = "a Numerology, such as Numerology(subcarriers=128)"
 SPEED_OF_LIGHT = 299_792_458.0
@@ -30,16 +30,30 @@ class Numerology:
     ``cp``, like every delay, is in samples of 1 / bandwidth, whatever the oversampling.
     """
 
-    subcarriers: int = setting(64, whole(1, limits.SUBCARRIERS), "N")
-    cp: int = setting(16, whole(0, limits.DELAY), "Cyclic prefix, in samples of 1 / bandwidth")
+    subcarriers: int = setting(64, whole(1, limits.SUBCARRIERS), "N", label="Subcarriers $N$")
+    cp: int = setting(
+        16,
+        whole(0, limits.DELAY),
+        "Cyclic prefix, in samples of 1 / bandwidth",
+        label="Cyclic prefix",
+        unit="samples",
+    )
     oversampling: int = setting(
         2,
         whole(1, limits.OVERSAMPLING),
         "Samples to each 1 / bandwidth, for the sake of the delay filter",
     )
     guard: int = setting(0, whole(0), "Empty subcarriers at each of the two band edges")
-    bandwidth_hz: float = setting(20e6, number(1, 1e12), "Converts seconds to samples")
-    carrier_hz: float = setting(2.4e9, number(1, 1e12), "Converts metres to wavelengths")
+    bandwidth_hz: float = setting(
+        20e6, number(1, 1e12), "Converts seconds to samples", label="Bandwidth", unit="Hz"
+    )
+    carrier_hz: float = setting(
+        2.4e9,
+        number(1, 1e12),
+        "Converts metres to wavelengths",
+        label="Carrier frequency",
+        unit="Hz",
+    )
     nulls: tuple[int, ...] | None = setting(
         None,
         lambda *_: None,

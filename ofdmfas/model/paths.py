@@ -6,12 +6,12 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas import limits
-from ofdmfas.arrays import Array, Complex, Real
-from ofdmfas.checks import check_whole, finite_array
 from ofdmfas.errors import InputError
 from ofdmfas.model.channel import Channel, delay_response, is_ours
 from ofdmfas.model.numerology import Numerology
+from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_whole, finite_array
 
 
 def steering(positions: Real, direction: Real) -> Complex:

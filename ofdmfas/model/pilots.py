@@ -3,15 +3,17 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas import limits
-from ofdmfas.arrays import Complex, Integers
-from ofdmfas.checks import check_choice, check_whole, non_negative_per_user
+from ofdmfas.compat import current_name, stored_name
 from ofdmfas.errors import InputError
 from ofdmfas.model.numerology import Numerology
+from ofdmfas.numerics.arrays import Complex, Integers
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_choice, check_whole, non_negative_per_user
 
 
 class PilotPlan(ABC):
@@ -19,7 +21,7 @@ class PilotPlan(ABC):
 
     Any K ticks in a row tell all users apart.
 
-    name       "turns" or "coded"
+    name       as captures store it
     sequences  (K, N) in FFT order, at each user's full power, with zeros on guards
     period     the ticks in a row that make one measurement
     """
@@ -50,10 +52,10 @@ class PilotPlan(ABC):
         return np.asarray(self.code(ticks)[..., None] * self.sequences)
 
 
-class Turns(PilotPlan):
-    """User t mod K alone sends."""
+class TDM(PilotPlan):
+    """Time-division pilots: user t mod K alone sends."""
 
-    name, period = "turns", 1
+    name, period = stored_name("tdm"), 1
 
     def code(self, ticks: ArrayLike) -> Complex:
         return np.asarray(np.equal.outer(np.mod(ticks, self.users), np.arange(self.users)), complex)
@@ -63,7 +65,7 @@ class Turns(PilotPlan):
 
 
 class Coded(PilotPlan):
-    """All send at once, each under its row of a DFT matrix: K times the energy of taking turns.
+    """All send at once, each under its row of a DFT matrix: K times the energy of TDM pilots.
 
     A user that turns within a round leaks into the others. Each has a chirp of its own on top of
     the shared signs, so that the leak looks like noise and not like a path.
@@ -99,10 +101,19 @@ def chirped(rates: ArrayLike, numerology: Numerology, users: int = 1) -> Complex
     return np.asarray(signs * numerology.active * np.exp(2j * np.pi * turns / prime))
 
 
-PLANS: dict[str, type[Turns | Coded]] = {"coded": Coded, "turns": Turns}
+PLANS: dict[str, type[TDM | Coded]] = {"coded": Coded, "tdm": TDM}
 
 
 def pilot_plan(name: str, power: ArrayLike, numerology: Numerology | None = None) -> PilotPlan:
-    """The plan "coded" or "turns", for users with this ``power`` (K,) on each subcarrier."""
-    check_choice("the pilot plan", name, tuple(PLANS))
-    return PLANS[name](power, numerology or Numerology())
+    """The plan "coded" or "tdm", for users with this ``power`` (K,) on each subcarrier."""
+    check_plan("the pilot plan", name)
+    return PLANS[current_name(name)](power, numerology or Numerology())
+
+
+def check_plan(name: str, value: Any) -> None:
+    check_choice(name, current_name(value) if isinstance(value, str) else value, tuple(PLANS))
+
+
+def a_plan(_: Any, field: Any, value: Any) -> None:
+    """``check_plan`` as a validator."""
+    check_plan(field.name, value)

@@ -9,14 +9,15 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas import limits
-from ofdmfas.arrays import Integers, Mask, Real
-from ofdmfas.checks import check_whole, finite_array
 from ofdmfas.errors import InputError
 from ofdmfas.model.aperture import NEAR
 from ofdmfas.model.channel import as_positions
-from ofdmfas.model.layouts import clear_of, lattice
-from ofdmfas.model.region import SLACK, Region
+from ofdmfas.model.packing import clear_of, lattice
+from ofdmfas.model.rectangle import SLACK
+from ofdmfas.model.region import Region
+from ofdmfas.numerics.arrays import Integers, Mask, Real
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_whole, finite_array
 
 MOST_STEPS = 100_000  # of a search for layouts, after which there are taken to be no more
 

@@ -1,12 +1,14 @@
-"""What the users send so that a receiver can find them, when it has been told nothing."""
+"""What the users send for synchronization: preambles and ranging symbols."""
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Integers, Mask, Real
+from ofdmfas.compat import stored_name
 from ofdmfas.errors import InputError
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.pilots import chirped
+from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
 
+RANGING = stored_name("ranging")  # the tag of those symbols
 SIGNALS = ("opening", "preamble")
 BURST, LENGTH = 2, 4  # ticks of a preamble that are sent, and in all
 FEWEST_SUBCARRIERS = 16
@@ -16,18 +18,18 @@ class Preamble:
     """Two ticks on which all users send the same known values, and two of silence.
 
     A preamble starts on a tick that K divides, and a round of pilots follows it. The ``opening``
-    has another second tick. It is followed by calls: each user alone, on ``repeats`` ticks in a
-    row, from which its frequency shows up to 0.4 subcarrier spacings.
+    has another second tick. It is followed by ranging symbols: each user alone, on ``repeats``
+    ticks in a row, which give its CFO up to 0.4 subcarrier spacings.
 
-    bursts  (3, N) of unit power: the first tick, the second, and the opening's second
-    call    (N,) of unit power
+    bursts   (3, N) of unit power: the first tick, the second, and the opening's second
+    ranging  (N,) of unit power
     """
 
     def __init__(self, users: int, numerology: Numerology) -> None:
         if numerology.active.sum() < FEWEST_SUBCARRIERS:
             raise InputError(f"a preamble needs at least {FEWEST_SUBCARRIERS} active subcarriers")
         self.users, self.numerology = users, numerology
-        self.bursts, (self.call,) = chirped([-1, -2, -3], numerology), chirped([0], numerology)
+        self.bursts, (self.ranging,) = chirped([-1, -2, -3], numerology), chirped([0], numerology)
         # Coded pilots tell offsets apart only within 1 / 2K, so more users must be heard longer.
         self.repeats = max(3, round(users ** (2 / 3) / 3))
 
@@ -37,15 +39,15 @@ class Preamble:
 
     def sent(self, signal: str, elapsed: Integers, power: Real) -> Complex:
         """(T, K, N) for one of ``SIGNALS``, so many ticks (T,) after it began; then silence."""
-        values = np.zeros((len(elapsed), self.users, len(self.call)), complex)
+        values = np.zeros((len(elapsed), self.users, len(self.ranging)), complex)
         values[elapsed == 0] = self.bursts[0]
         values[elapsed == 1] = self.bursts[2 if signal == "opening" else 1]
-        calls = np.flatnonzero(self.marks(signal, elapsed)["call"])
-        values[calls, (elapsed[calls] - LENGTH) // self.repeats] = self.call
+        ranging = np.flatnonzero(self.marks(signal, elapsed)[RANGING])
+        values[ranging, (elapsed[ranging] - LENGTH) // self.repeats] = self.ranging
         return np.asarray(values * np.sqrt(power)[:, None])
 
     def marks(self, signal: str, elapsed: Integers) -> dict[str, Mask]:
         """The tags of those ticks."""
         burst = elapsed < BURST
-        call = (elapsed >= LENGTH) & (elapsed < self.opening_ticks) & (signal == "opening")
-        return {"preamble": burst, "call": call, "silent": ~(burst | call)}
+        ranging = (elapsed >= LENGTH) & (elapsed < self.opening_ticks) & (signal == "opening")
+        return {"preamble": burst, RANGING: ranging, "silent": ~(burst | ranging)}

@@ -4,32 +4,39 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas import limits
-from ofdmfas.arrays import Real
-from ofdmfas.checks import check_kind, check_whole, non_negative_per_user
 from ofdmfas.errors import InputError
-from ofdmfas.model.aperture import Aperture
+from ofdmfas.model.aperture import Aperture, check_aperture
 from ofdmfas.model.channel import Channel, check_channel
 from ofdmfas.model.design import Design, mse
 from ofdmfas.model.numerology import A_NUMEROLOGY, Numerology
 from ofdmfas.model.paths import Paths
-from ofdmfas.model.power import PowerLimit, power_limit
-from ofdmfas.model.region import A_REGION, Region
+from ofdmfas.model.ports import Ports
+from ofdmfas.model.power import PowerLimit, is_built_in, power_limit
+from ofdmfas.model.region import Region, is_rectangle
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_kind, check_whole, non_negative_per_user
 
 
 @attrs.frozen(init=False, eq=False)
 class Problem:
     """Minimize the MSE over b, w and the positions of ``antennas`` antennas in ``region``.
 
-    ``paths`` is any ``Channel``, and stays in ``channel``.
+    ``paths`` is any ``Channel``, and stays in ``channel``. ``region`` is any ``Aperture``.
     ``power`` is P against unit noise: one number, or one a user. By ``limit`` it bounds |b[k, n]|^2
     on each "subcarrier", or its mean over the active ones ("total"), or as a ``PowerLimit`` says.
+
+    >>> from ofdmfas import Region, random_paths
+    >>> from ofdmfas.optimize import design_at
+    >>> problem = Problem(random_paths(0, users=3), power=100, antennas=2, region=Region(2))
+    >>> round(problem.mse(design_at(problem, [[-1, 0], [1, 0]])), 2)
+    0.02
     """
 
     channel: Channel = attrs.field(alias="paths")
     power: Real
     antennas: int
-    region: Region
+    region: Aperture
     numerology: Numerology
     limit: PowerLimit
 
@@ -39,17 +46,18 @@ class Problem:
         *,
         power: ArrayLike = 10.0,
         antennas: int = 4,
-        region: Region | None = None,
+        region: Aperture | None = None,
         numerology: Numerology | None = None,
         limit: str | PowerLimit = "subcarrier",
     ) -> None:
-        region, numerology = region or Region(), numerology or Numerology()
+        region, numerology = Region() if region is None else region, numerology or Numerology()
         check_channel("paths", paths)
-        check_kind("region", region, Region, A_REGION)
+        check_aperture("region", region)
         check_kind("numerology", numerology, Numerology, A_NUMEROLOGY)
         check_whole("antennas", antennas, 1, limits.ANTENNAS)
         powers = non_negative_per_user("power", power, paths.users)
-        self.__attrs_init__(paths, powers, antennas, region, numerology, power_limit(limit))
+        bound = power_limit(limit, numerology.indices[numerology.active])
+        self.__attrs_init__(paths, powers, antennas, region, numerology, bound)
         limits.check_elements(
             subcarriers=self.numerology.subcarriers, antennas=antennas, users=paths.users
         )
@@ -57,7 +65,8 @@ class Problem:
     @property
     def paths(self) -> Paths:
         """The channel as plane waves. One that is made of something else refuses."""
-        return self.channel.as_paths()
+        paths: Paths = self.channel.as_paths()
+        return paths
 
     def mse(self, design: Design) -> float:
         """The analytical MSE of a design on this channel."""
@@ -75,10 +84,12 @@ class Problem:
                 f"{self.antennas} antennas; its b is {design.b.shape} and its w {design.w.shape}"
             )
         if not (aperture or self.region).allows(design.positions):
-            where = "the aperture that the scheme stands on" if aperture else self.region
-            where = where if aperture or self.region.frame is self.region else "the ports"
+            where = self.region if is_rectangle(self.region) else "the aperture"
+            where = "the ports" if isinstance(self.region, Ports) else where
+            where = "the aperture that the scheme stands on" if aperture else where
             raise InputError(f"the design's positions leave {where} or stand too close")
         b, active = design.b.T / np.sqrt(np.maximum(self.power, 1e-100)), self.numerology.active
-        # Guards are never sent, but what they hold must be no larger than what is.
-        if max(self.limit.usage(b[active]).max(), self.limit.usage(b).max()) > 1 + 1e-9:
+        # Guards are never sent, but what they hold must be no larger than what may be.
+        whole = self.limit.usage(b).max() if is_built_in(self.limit) else 0.0
+        if max(self.limit.usage(b[active]).max(), whole) > 1 + 1e-9:
             raise InputError("the design's b is over the power limit")

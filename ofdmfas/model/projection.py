@@ -3,20 +3,20 @@
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from ofdmfas.arrays import Real
-from ofdmfas.model.layouts import fixed_layout
-from ofdmfas.model.region import Region
+from ofdmfas.model.packing import packed_layout
+from ofdmfas.model.rectangle import Rectangle
 from ofdmfas.model.travel import assign
+from ofdmfas.numerics.arrays import Real
 
 MARGIN = 1e-7  # of the spacing, so that what overlap remains at convergence is harmless
 
 
-def nearest_layout(region: Region, wanted: Real) -> Real:
+def nearest_layout(region: Rectangle, wanted: Real) -> Real:
     """A local minimum of the summed squared distance to ``wanted`` (M, 2), in its numbering."""
     clipped = np.clip(wanted, -region.corner, region.corner)
     if region.allows(clipped):
         return clipped
-    fixed = fixed_layout(region, len(wanted))
+    fixed = packed_layout(region, len(wanted))
     fixed = fixed[assign(clipped, fixed)]
     # The shake parts antennas that coincide. If they jam even so, start from where they fit.
     shaken = clipped + 1e-6 * np.random.default_rng(0).standard_normal(wanted.shape)
@@ -24,7 +24,7 @@ def nearest_layout(region: Region, wanted: Real) -> Real:
     return next(filter(region.allows, found), fixed)
 
 
-def _pushed_apart(region: Region, wanted: Real, start: Real) -> Real:
+def _pushed_apart(region: Rectangle, wanted: Real, start: Real) -> Real:
     """By the method of multipliers, with one for each pair of antennas."""
     spacing, edge = region.min_spacing * (1 + MARGIN), np.tile(region.corner, len(start))
     forces: Real = np.zeros((len(start), len(start)))

@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 from scipy.sparse import csr_array
 
-from ofdmfas import limits
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.model.channel import PROBE, Channel, checked_gains
 from ofdmfas.model.paths import Paths, is_plane, is_rays, per_path, steering
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.validation import limits
 
 
 class Taps:
@@ -98,7 +98,8 @@ class _Altered(Channel):
 
     def as_paths(self) -> Paths:
         changes = {"gain": self.scale, "delay": self.late, "frequency": self.rate}
-        return altered(self.channel.as_paths(), **changes).as_paths()
+        paths: Paths = altered(self.channel.as_paths(), **changes).as_paths()
+        return paths
 
 
 def excerpt(channel: Channel, users: Sequence[int], time: float) -> Channel:

@@ -8,8 +8,9 @@ import attrs
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ofdmfas.arrays import Integers, Real
 from ofdmfas.errors import InputError
+from ofdmfas.model.aperture import Aperture
+from ofdmfas.numerics.arrays import Integers, Real
 
 
 @attrs.frozen
@@ -28,12 +29,12 @@ class Drive:
             raise InputError("antennas either travel at a speed or switch in some ticks; give one")
 
     @classmethod
-    def of(cls, facts: Mapping[str, Any]) -> Self:
+    def of(cls, metadata: Mapping[str, Any]) -> Self:
         """As a stream declares it."""
-        return cls(facts.get("antenna_speed"), facts.get("switch_ticks", 0))
+        return cls(metadata.get("antenna_speed"), metadata.get("switch_ticks", 0))
 
     @property
-    def facts(self) -> dict[str, Any]:
+    def metadata(self) -> dict[str, Any]:
         return {"antenna_speed": self.speed, "switch_ticks": self.switch_ticks}
 
     def ticks(self, start: Real, end: Real) -> int:
@@ -43,6 +44,15 @@ class Drive:
 
     def ticks_for(self, distance: float) -> float:
         return distance / self.speed if self.speed else self.switch_ticks
+
+
+def shortest_trip(start: Real, layout: Real, aperture: Aperture, held: int = 0) -> Integers:
+    """The order of a layout's positions for antennas at ``start``, of which ``held`` stay first.
+
+    It stays as it is where the aperture tells its antennas apart, as with a rail for each.
+    """
+    order = np.r_[:held, held + assign(start[held:], layout[held:])]
+    return np.asarray(order if aperture.allows(layout[order]) else np.arange(len(layout)))
 
 
 def assign(start: Real, spots: Real) -> Integers:

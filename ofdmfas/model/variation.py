@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.taps import Taps
+from ofdmfas.numerics.arrays import Complex, Real
 
 LONG, LONGEST = 128, 4096  # ticks of a segment: enough to pay for its set-up, and the most
 MANY_TERMS = 8

@@ -1,10 +1,11 @@
 """Schemes that choose precoders, combiners and antenna positions, behind one signature."""
 
+from ofdmfas.compat import released_exports
 from ofdmfas.model.layouts import fixed_layout, random_layout
 from ofdmfas.model.power import PowerLimit
 from ofdmfas.optimize.gradient import Gradient, mse_gradient
 from ofdmfas.optimize.registry import BASELINES, SCHEMES, solve
-from ofdmfas.optimize.scheme import Scheme, Solution, stands_on
+from ofdmfas.optimize.scheme import Scheme, Solution, constrain_positions
 from ofdmfas.optimize.schemes.arrays import ula, upa
 from ofdmfas.optimize.schemes.eas import eas
 from ofdmfas.optimize.schemes.fpa import fpa
@@ -24,6 +25,7 @@ __all__ = [
     "PowerLimit",
     "Scheme",
     "Solution",
+    "constrain_positions",
     "design_at",
     "eas",
     "fit_transceivers",
@@ -38,8 +40,8 @@ __all__ = [
     "random_positions",
     "sca",
     "solve",
-    "stands_on",
     "tci",
     "ula",
     "upa",
 ]
+__getattr__ = released_exports(__name__)

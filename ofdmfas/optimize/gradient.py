@@ -3,12 +3,12 @@
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.checks import check_kind
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import Channel, delay_response, sum_paths
 from ofdmfas.model.design import alignment
 from ofdmfas.model.paths import is_plane
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.validation.checks import check_kind
 
 NUDGE = 1e-5  # wavelengths
 

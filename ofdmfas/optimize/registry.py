@@ -8,10 +8,9 @@ from types import MappingProxyType
 import attrs
 import numpy as np
 
-from ofdmfas.checks import check_choice, check_kind
-from ofdmfas.compiled import one_blas_thread
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
+from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize.scheme import Scheme, Solution, aperture_of, mse_of
 from ofdmfas.optimize.schemes.arrays import ula, upa
 from ofdmfas.optimize.schemes.eas import eas
@@ -25,6 +24,7 @@ from ofdmfas.optimize.schemes.sca import sca
 from ofdmfas.optimize.schemes.tci import tci
 from ofdmfas.optimize.search.attempt import check_arguments
 from ofdmfas.optimize.search.warm_up import compile_kernels
+from ofdmfas.validation.checks import check_choice, check_kind
 
 SCHEMES: Mapping[str, Scheme] = MappingProxyType(
     {"fpa": fpa, "eas": eas, "sca": sca, "mm": mm, "pso": pso, "joint": joint}
@@ -84,6 +84,11 @@ def check_scheme(name: str, scheme: object) -> None:
     """Refuse anything but a function or a scheme's name."""
     if not callable(scheme):
         check_choice(name, scheme, tuple(BY_NAME))
+
+
+def is_own_scheme(scheme: object) -> bool:
+    """Whether it is the user's, and not one of ours."""
+    return callable(scheme) and not any(scheme is ours for ours in BY_NAME.values())
 
 
 def find_scheme(scheme: str | Scheme) -> Scheme:

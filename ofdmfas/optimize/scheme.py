@@ -7,14 +7,16 @@ from typing import Any, Protocol, TypeVar
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Integers, Real
-from ofdmfas.checks import check_kind
 from ofdmfas.errors import InputError
-from ofdmfas.model import Design, Problem, Region
+from ofdmfas.model import Design, Problem
 from ofdmfas.model.aperture import Aperture
+from ofdmfas.numerics.arrays import Integers, Real
+from ofdmfas.validation.checks import check_kind
 
 F = TypeVar("F", bound=Callable[..., Any])
-APERTURE, OWN_TRANSCEIVERS, OWN_MSE = (f"_ofdmfas_{trait}" for trait in ("aperture", "bw", "mse"))
+APERTURE, OWN_TRANSCEIVERS, OWN_MSE, PLANE_WAVES = (
+    f"_ofdmfas_{trait}" for trait in ("aperture", "bw", "mse", "plane_waves")
+)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -41,7 +43,7 @@ class Scheme(Protocol):
     rng     None stands for a fixed seed
 
     It returns its design, or yields one an iteration; the best of those counts, and they make its
-    trace. One that does not use the whole region says so with ``stands_on``.
+    trace. One that does not use the whole region says so with ``constrain_positions``.
     """
 
     def __call__(
@@ -54,7 +56,7 @@ class Scheme(Protocol):
     ) -> Solution | Design | Iterator[Design]: ...
 
 
-def stands_on(aperture: Aperture | Callable[[Region, int], Aperture]) -> Callable[[F], F]:
+def constrain_positions(aperture: Aperture | Callable[[Any, int], Aperture]) -> Callable[[F], F]:
     """A decorator that confines a scheme's antennas, while sounding too.
 
     Give an aperture such as ``Sites(points)``, or a function of the region and the number of
@@ -62,7 +64,8 @@ def stands_on(aperture: Aperture | Callable[[Region, int], Aperture]) -> Callabl
     """
     if not (isinstance(aperture, Aperture) or callable(aperture)):
         raise InputError(
-            f"give stands_on an aperture, such as Sites(points); got {type(aperture).__name__}"
+            f"give constrain_positions an aperture, such as Sites(points); got "
+            f"{type(aperture).__name__}"
         )
 
     return stating(APERTURE, aperture)
@@ -73,6 +76,7 @@ def stating(trait: str, value: object) -> Callable[[F], F]:
 
     OWN_TRANSCEIVERS  true if its b and w are its point, so that a closed loop must not refit them
     OWN_MSE           a function of the problem, for one that is not computation over the air
+    PLANE_WAVES       true if it slides antennas through a rectangle, on plane waves alone
     """
 
     def mark(scheme: F) -> F:
@@ -89,9 +93,9 @@ def stated(scheme: Any, trait: str) -> Any:
     return getattr(scheme, trait, None)
 
 
-def aperture_of(scheme: Any, region: Region, antennas: int) -> Aperture:
+def aperture_of(scheme: Any, region: Aperture, antennas: int) -> Aperture:
     """Where a scheme's antennas may stand."""
-    given = stated(scheme, APERTURE) or region
+    given = region if (own := stated(scheme, APERTURE)) is None else own
     aperture: Aperture = given if isinstance(given, Aperture) else given(region, antennas)
     check_kind("a scheme's aperture", aperture, Aperture, "an Aperture, such as Sites(points)")
     return aperture

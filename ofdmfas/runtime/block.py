@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ofdmfas.compat import keeps_released_names, stored_name
 from ofdmfas.errors import WiringError
 from ofdmfas.runtime.context import Context
 from ofdmfas.runtime.control import Update
@@ -66,6 +67,7 @@ class Block:
     @classmethod
     def __attrs_init_subclass__(cls) -> None:
         one_setter_at_a_time(cls)
+        keeps_released_names(cls)
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec | tuple[Spec, ...]:
         """The outputs' specs, given the inputs' by port name. It must have no side effects.
@@ -211,3 +213,8 @@ def tunables(block: Block) -> dict[str, str | None]:
         raise WiringError(f"{type(block).__name__} has a tunable, so it needs @attrs.define")
     fields = attrs.fields(type(block))
     return {field.name: field.metadata[AXES] for field in fields if AXES in field.metadata}
+
+
+def taker_of(block: Block, value: str) -> str | None:
+    """The tunable that a pushed value of this name sets, if the block has one."""
+    return next((name for name in tunables(block) if stored_name(name) == stored_name(value)), None)

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Array, Mask
+from ofdmfas.numerics.arrays import Array, Mask
 from ofdmfas.runtime.ports import Spec
 
 

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import attrs
 
+from ofdmfas.compat import StoredNames
+
 
 @attrs.frozen(eq=False)
 class Update:
@@ -14,7 +16,7 @@ class Update:
 
     tick: int
     source: str
-    values: Mapping[str, Any]
+    values: Mapping[str, Any] = attrs.field(converter=StoredNames)
 
 
 class Delivery(NamedTuple):

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import attrs
 
-from ofdmfas.checks import check_kind, check_whole
+from ofdmfas.compat import stored_name
 from ofdmfas.errors import WiringError, suggest
-from ofdmfas.files import PathLike
-from ofdmfas.runtime.block import Block, Endpoint, input_ports, output_ports, tunables
+from ofdmfas.output.files import PathLike
+from ofdmfas.runtime.block import Block, Endpoint, input_ports, output_ports, taker_of, tunables
 from ofdmfas.runtime.graph import Control, Edge, Graph
 from ofdmfas.runtime.ports import Spec
 from ofdmfas.runtime.scheduler import Run, check_length
+from ofdmfas.validation.checks import check_kind, check_whole
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -112,7 +113,8 @@ class Flowgraph:
         routes = dict(known.targets)
         for field, nodes in targets.items():
             for node in _listed(nodes):
-                routes[field] = routes.get(field, ()) + self._tuned(node, field)
+                value = stored_name(field)
+                routes[value] = routes.get(value, ()) + self._tuned(node, field)
         self._graph.controls[name] = Control(known.latency, routes)
 
     def start(
@@ -159,7 +161,7 @@ class Flowgraph:
 
     def draw(self, file: PathLike | None = None, *, overwrite: bool = False) -> "Figure":
         """A picture of the streams and control connections, saved to ``file`` if given."""
-        from ofdmfas.figures import save_figure  # matplotlib is slow to import
+        from ofdmfas.output.figures import save_figure  # matplotlib is slow to import
         from ofdmfas.runtime.drawing import picture
 
         figure = picture.draw(self._graph)
@@ -235,8 +237,10 @@ class Flowgraph:
     def _taken(self, node: Node, controller: Block) -> list[str]:
         """Those of a controller's values that ``node`` has tunables for."""
         self._add(node)
-        known = {field for block in _blocks_in(node) for field in tunables(block)}
-        if taken := [field for field in controller.pushes if field in known]:
+        inside = _blocks_in(node)
+        if taken := [
+            field for field in controller.pushes if any(taker_of(b, field) for b in inside)
+        ]:
             return taken
         raise WiringError(
             f"{self._names[id(node)]} takes none of what {self._names[id(controller)]} pushes "
@@ -247,7 +251,7 @@ class Flowgraph:
         """The names of the blocks in ``node`` that have this tunable."""
         self._add(node)
         blocks = _blocks_in(node)
-        if names := tuple(self._names[id(b)] for b in blocks if field in tunables(b)):
+        if names := tuple(self._names[id(b)] for b in blocks if taker_of(b, field)):
             return names
         known = [name for block in blocks for name in tunables(block)]
         mend = suggest(field, known) if known else "declare it with tunable()"

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Array
 from ofdmfas.errors import WiringError
+from ofdmfas.numerics.arrays import Array
 from ofdmfas.runtime.block import Block
 from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
 from ofdmfas.runtime.ports import Port, Ports, Spec, stream

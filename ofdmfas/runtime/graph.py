@@ -7,10 +7,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.checks import finite_array
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.runtime.block import Block, input_ports, output_ports, tunables
 from ofdmfas.runtime.ports import Spec
+from ofdmfas.validation.checks import finite_array
 
 
 @attrs.frozen

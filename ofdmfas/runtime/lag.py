@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.arrays import Array
-from ofdmfas.checks import whole
+from ofdmfas.numerics.arrays import Array
 from ofdmfas.runtime.block import Block
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.runtime.ports import Spec, stream
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import whole
 
 
 class Fifo:

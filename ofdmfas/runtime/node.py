@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Array, Mask, read_only
 from ofdmfas.errors import BlockError, NotFiniteError
+from ofdmfas.numerics.arrays import Array, Mask, read_only
 from ofdmfas.runtime.block import input_ports, output_ports
 from ofdmfas.runtime.context import Context
 from ofdmfas.runtime.graph import Graph

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence, Sized
 from queue import SimpleQueue
 
-from ofdmfas.compiled import cores
+from ofdmfas.numerics.compiled import cores
 from ofdmfas.runtime.node import Chunk, Node
 from ofdmfas.runtime.workers import Workers
 

@@ -8,13 +8,15 @@ import attrs
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ofdmfas.checks import kind
+from ofdmfas.compat import keeps_released_names
+from ofdmfas.validation.checks import kind
 
 
 def _dtype(value: DTypeLike) -> np.dtype[Any]:
     return np.dtype(value)
 
 
+@keeps_released_names
 @attrs.frozen
 class Spec:
     """One tick of a stream. A chunk is an array of shape (ticks, *spec.shape).
@@ -25,7 +27,7 @@ class Spec:
     sample_rate  of a time-domain stream, in Hz
     delay        samples of bulk delay that filters upstream have added
     lag          whole ticks by which the stream runs behind its source
-    facts        what blocks upstream declare for those downstream, such as the pilots' power
+    metadata     what blocks upstream declare for those downstream, such as the pilots' power
     """
 
     axes: Mapping[str, int] = attrs.field(validator=kind(Mapping, "a dict of sizes by name"))
@@ -35,7 +37,7 @@ class Spec:
     sample_rate: float | None = attrs.field(default=None, kw_only=True)
     delay: int = attrs.field(default=0, kw_only=True)
     lag: int = attrs.field(default=0, kw_only=True)
-    facts: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True, eq=False)
+    metadata: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True, eq=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,9 +53,9 @@ class Spec:
         """A copy with some fields changed."""
         return attrs.evolve(self, **changes)
 
-    def declare(self, **facts: Any) -> Self:
-        """A copy with more facts."""
-        return self.replace(facts={**self.facts, **facts})
+    def declare(self, **metadata: Any) -> Self:
+        """A copy with more stream metadata."""
+        return self.replace(metadata={**self.metadata, **metadata})
 
     def __str__(self) -> str:
         axes = ", ".join(f"{name}={size}" for name, size in self.axes.items())

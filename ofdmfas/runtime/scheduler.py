@@ -14,12 +14,11 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.checks import check_whole
-from ofdmfas.compiled import one_blas_thread
+from ofdmfas.compat import current_name, stored_name
 from ofdmfas.errors import InputError, WiringError
+from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.runtime.background import Background
-from ofdmfas.runtime.block import is_running, tunables
+from ofdmfas.runtime.block import is_running, taker_of, tunables
 from ofdmfas.runtime.context import Context, generator
 from ofdmfas.runtime.control import Delivery, Update, UpdateQueue
 from ofdmfas.runtime.fields import LOGGED
@@ -27,6 +26,8 @@ from ofdmfas.runtime.graph import Control, Graph, checked_value
 from ofdmfas.runtime.node import Node
 from ofdmfas.runtime.pipeline import Pipeline
 from ofdmfas.runtime.ports import Spec
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_whole
 
 FOREVER = 2**62
 CHUNK_BYTES = 2**22  # of the widest stream by default: threads seldom meet, and the cache holds it
@@ -65,7 +66,7 @@ class Run:
             context = Context(
                 specs[name],
                 generator(seed, trial, name),
-                frozenset(control.targets),
+                frozenset([*control.targets, *map(current_name, control.targets)]),
                 control.latency,
                 functools.partial(self._push, name),
                 functools.partial(self._assign, name),
@@ -267,7 +268,7 @@ class Run:
         if at is not None and at < self._earliest:
             raise ValueError(f"an update cannot land at tick {at}, before tick {self._earliest}")
         tick = self._earliest if at is None else int(at)
-        update = Update(tick, name, {k: copy.copy(value) for k, value in values.items()})
+        update = Update(tick, name, {stored_name(k): copy.copy(v) for k, v in values.items()})
         self._deliver(update, self._controls[name].targets if values else {}, self._nodes)
         return tick
 
@@ -313,13 +314,14 @@ class Run:
             name, field, value = self._assigned.popleft()
             node = self._nodes[name]
             logged = attrs.fields_dict(type(node.block))[field].metadata[LOGGED]
+            field = stored_name(field)
             update = Update(max(self._now - node.lag, 0), f"{name} (by hand)", {field: value})
             self._deliver(update, {field: (name,)}, self._nodes if logged else (name,))
         for update, targets, hearers in self._queue.due(self._now):
             for field, value in update.values.items():
                 for name in filter(hearers.__contains__, targets[field]):
-                    with self._inside(self._nodes[name]):
-                        self._set(self._nodes[name], field, value)
+                    with self._inside(node := self._nodes[name]):
+                        self._set(node, taker_of(node.block, field) or field, value)
             for name in hearers:
                 with self._inside(self._nodes[name]):
                     self._nodes[name].block.on_update(update)

@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Array, Mask
 from ofdmfas.errors import InputError
+from ofdmfas.numerics.arrays import Array, Mask
 
 Levels = dict[str, Any]  # the tags set on a tick, each with its value or None
 

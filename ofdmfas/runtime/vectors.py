@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Array, Mask
 from ofdmfas.errors import InputError
+from ofdmfas.numerics.arrays import Array, Mask
 from ofdmfas.runtime.block import Block
 from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
 from ofdmfas.runtime.ports import Spec, stream

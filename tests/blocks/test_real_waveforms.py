@@ -38,13 +38,15 @@ def through_crystal(crystal, ticks, chunk=None):
 @pytest.mark.parametrize(("taps", "decibels"), [(8, -50), (16, -95)])
 def test_a_crystal_shifts_carrier_and_clock_together(taps, decibels):
     e = np.array([[200e-6], [-150e-6]])
-    times, (y, rotation, lateness) = through_crystal(blocks.Crystal(1e6 * e[:, 0], taps=taps), 2000)
+    times, (y, rotation, timing_error) = through_crystal(
+        blocks.Crystal(1e6 * e[:, 0], taps=taps), 2000
+    )
     carrier = np.exp(2j * np.pi * e * 2.4e9 * times / 40e6)
     error = (y - tones((1 + e) * times - taps // 2) * carrier)[1:-1]
     assert 10 * np.log10((abs(error) ** 2).mean() / 4) < decibels
     assert rotation == pytest.approx(carrier[..., 32:].mean(2))
-    assert lateness == pytest.approx(-(e * times)[..., 32:].mean(2) / 2)
-    assert lateness[-1, 0] < -30  # twice the prefix early
+    assert timing_error == pytest.approx(-(e * times)[..., 32:].mean(2) / 2)
+    assert timing_error[-1, 0] < -30  # twice the prefix early
     assert np.array_equal(
         through_crystal(blocks.Crystal(1e6 * e[:, 0], taps=taps), 2000, 7)[1][0], y
     )
@@ -52,7 +54,7 @@ def test_a_crystal_shifts_carrier_and_clock_together(taps, decibels):
 
 def test_a_trim_undoes_the_crystal_and_advances_the_user():
     trim = [[-20e-6 * 2.4e9 / 312.5e3, -20, 1.5], [0, 0, -3]]
-    times, (y, _, _) = through_crystal(blocks.Crystal([20, 0], trim=trim, taps=16), 500)
+    times, (y, _, _) = through_crystal(blocks.Crystal([20, 0], clock_correction=trim, taps=16), 500)
     assert y[1:-1] == pytest.approx(tones(times + np.array([[3], [-6]]) - 8)[1:-1], abs=2e-4)
 
 

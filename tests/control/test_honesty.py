@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ofdmfas import Flowgraph, InputError, Region, Sites, blocks, flows
-from ofdmfas.optimize import design_at, fpa, solve, stands_on
+from ofdmfas.optimize import constrain_positions, design_at, fpa, solve
 from ofdmfas.optimize.schemes.eas import candidates
 
 QUICK = flows.Scenario({"run.symbols": 300, "control.effort": 0.1})
@@ -34,10 +34,10 @@ def listened(scenario):
 def test_recorded_samples_alone_give_the_same_updates(changes):
     loop, live, _ = listened(QUICK.replace(changes))
     spec = live.specs["input"]
-    public = {name: spec.facts[name] for name in ("power", "noise_variance", "pilot_plan")}
-    recorded = blocks.VectorSource(live.data, spec.replace(facts=public), marks=live.marks)
+    public = {name: spec.metadata[name] for name in ("power", "noise_variance", "pilot_plan")}
+    recorded = blocks.VectorSource(live.data, spec.replace(metadata=public), marks=live.marks)
     estimator, controller = (
-        blocks.Estimator(learner="auto"),
+        blocks.Estimator(method="auto"),
         blocks.Controller(effort=0.1, symbols=300),
     )
     # Made anew and fed from an array, they have no way to the channel. These take their orders.
@@ -79,7 +79,7 @@ def test_the_baseline_is_the_same_run_with_fixed_antennas(csi):
     assert result.baseline.gain_db == pytest.approx(10 * np.log10(fixed.mse / result.mse))
 
 
-@stands_on(Sites(CORNERS))
+@constrain_positions(Sites(CORNERS))
 def square(problem, *, start, effort, rng):
     return design_at(problem, CORNERS)
 
@@ -103,6 +103,6 @@ def test_selection_sounds_each_of_its_sites_and_nowhere_else():
 
 
 def test_a_scheme_is_held_to_its_aperture():
-    strays = stands_on(Sites(CORNERS / 2))(functools.partial(square))
+    strays = constrain_positions(Sites(CORNERS / 2))(functools.partial(square))
     with pytest.raises(InputError, match="leave the aperture"):
         solve(flows.problem(), strays)

@@ -11,7 +11,7 @@ from ofdmfas.channel import CDL, Isotropic
 from ofdmfas.estimate import Estimate, Pilot
 from ofdmfas.estimate.auto import Auto
 from ofdmfas.estimate.dense import motion
-from ofdmfas.estimate.dense.learner import Dense
+from ofdmfas.estimate.dense.estimator import Dense
 from ofdmfas.estimate.estimates import for_search
 
 GRID, NOISE = Numerology(), 1 / 50

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from ofdmfas import Flowgraph, Numerology, blocks, flows, random_paths, run_block
 from ofdmfas.estimate import estimate_paths, pilot_plan
-from ofdmfas.estimate.rounds import Heard, frequencies, separate
+from ofdmfas.estimate.rounds import ReceivedPilot, frequencies, separate
 
 GRID = Numerology()
 
@@ -34,7 +34,10 @@ def test_what_is_sent_is_what_the_manual_says(name):
 def heard(plan, h, ticks, frequency):
     turns = np.exp(2j * np.pi * np.outer(GRID.centre(ticks), frequency))
     y = np.einsum("kmn,tkn,tk->tmn", h, plan.sent(ticks), turns)
-    return [Heard(row, np.zeros((h.shape[1], 2)), tick) for row, tick in zip(y, ticks, strict=True)]
+    return [
+        ReceivedPilot(row, np.zeros((h.shape[1], 2)), tick)
+        for row, tick in zip(y, ticks, strict=True)
+    ]
 
 
 @given(st.integers(2, 9), st.integers(0, 1000))
@@ -54,7 +57,9 @@ def test_coded_users_are_told_apart_under_offsets_found_from_a_repeated_round(us
 @pytest.mark.parametrize(("name", "expected"), [("turns", 1 / 10), ("coded", 1 / 50)])
 def test_the_stated_variance_is_the_noise_that_is_left(name, expected):
     plan, noise = pilot_plan(name, [10] * 5), oracles.gaussian(np.random.default_rng(0), 5, 50, 64)
-    ticks = [Heard(row, np.zeros((50, 2)), tick) for tick, row in enumerate(noise[: plan.period])]
+    ticks = [
+        ReceivedPilot(row, np.zeros((50, 2)), tick) for tick, row in enumerate(noise[: plan.period])
+    ]
     pilot = separate(ticks, plan, np.zeros(5))[0]
     assert pilot.variance == pytest.approx(expected)
     assert pilot.h.var() == pytest.approx(expected, rel=0.06)

@@ -13,8 +13,8 @@ import sigmf
 from ofdmfas import InputError, blocks
 from ofdmfas.flows import Scenario, build_loop, load_scenario
 from ofdmfas.flows.cli import main
-from ofdmfas.flows.settings import parse_settings
 from ofdmfas.io import read_paths
+from ofdmfas.scenario.loading import parse_settings
 
 QUICK = ["--set", "control.effort=0.1", "--set", "run.symbols=300"]
 CANYON = oracles.CHANNELS / "street_canyon.csv"

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy.optimize import minimize
 
 from ofdmfas import InputError, flows
-from ofdmfas.figures import render
 from ofdmfas.flows import plots
 from ofdmfas.optimize import design_at, fixed_layout, solve
+from ofdmfas.output.figures import render
 
 SMALL = flows.Scenario(
     ofdm={"subcarriers": 9, "guard": 2},

@@ -11,10 +11,10 @@ from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
 from ofdmfas import InputError, Paths, flows
-from ofdmfas.figures import ORANGE
 from ofdmfas.flows import plots
 from ofdmfas.flows.simulation.report import report
 from ofdmfas.optimize import joint
+from ofdmfas.output.figures import ORANGE
 
 PICTURES = ["layout.png", "mse_by_subcarrier.png", "mse_over_time.png"]
 NAME = "<script>alert(1)</script> $x"

@@ -14,13 +14,13 @@ from ofdmfas import InputError, flows
 from ofdmfas.flows.cli import main
 from ofdmfas.flows.plots.studies import figure
 from ofdmfas.flows.plots.studies.scales import scale_of
-from ofdmfas.flows.simulation.realization import solution_of
 from ofdmfas.flows.studies import Study, load_study, sweep
 from ofdmfas.flows.studies.intervals import compare
 from ofdmfas.flows.studies.journal import Entry
-from ofdmfas.flows.studies.ledger import FEWEST_TRIALS, Ledger
 from ofdmfas.flows.studies.plan import make_plan
 from ofdmfas.flows.studies.reading import BUILT_IN
+from ofdmfas.flows.studies.trial_table import FEWEST_TRIALS, TrialTable
+from ofdmfas.link.realization import solution_of
 
 EXAMPLES = ROOT / "examples"
 SMALL = {"ofdm.subcarriers": 16, "channel.users": 2, "array.antennas": 2, "control.effort": 0.1}
@@ -197,12 +197,12 @@ def test_stopping_does_not_depend_on_the_order_of_arrival():
     rng = np.random.default_rng(0)
     mse, counts = rng.gamma(5, size=(4, 200)), set()
     for _ in range(5):
-        ledger = Ledger(plan)
+        trial_table = TrialTable(plan)
         for case, trial in rng.permutation(list(np.ndindex(4, 200))):
-            ledger.record(
+            trial_table.record(
                 case, trial, Entry((mse[case, trial], 0, 0, 0, 0)) if trial != 3 else "failed"
             )
-        counts.add(tuple(len(ledger.measures(point, "fpa")) for point in plan.points))
+        counts.add(tuple(len(trial_table.measures(point, "fpa")) for point in plan.points))
     [stops] = counts
     assert all(FEWEST_TRIALS < stop < 200 for stop in stops)
 

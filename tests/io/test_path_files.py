@@ -5,11 +5,11 @@ import pytest
 from oracles import ROOT
 from scipy.io import savemat
 
-from ofdmfas import limits
 from ofdmfas.errors import InputError
 from ofdmfas.io import paths_from_sionna, read_paths
 from ofdmfas.io.paths import array_files
 from ofdmfas.model import Numerology, Paths
+from ofdmfas.validation import limits
 
 CHANNELS = ROOT / "examples" / "channels"
 GRID = Numerology(subcarriers=8, bandwidth_hz=5e6, carrier_hz=3.5e9)

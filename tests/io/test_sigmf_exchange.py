@@ -134,6 +134,6 @@ def test_a_runs_capture_has_what_an_estimator_needs(tmp_path):
     recording = Recording(tmp_path / "rx")
     stated = {"ofdmfas:noise_variance": 1, "ofdmfas:pilot_power": [10] * 5, "ofdmfas:seed": 4}
     assert (stated | {"core:author": "A lab"}).items() <= recording.metadata.items()
-    assert recording.spec.facts["power"].tolist() == [10] * 5
+    assert recording.spec.metadata["power"].tolist() == [10] * 5
     measured = json.loads((tmp_path / "result.json").read_text())["mse_measured"]
     assert flows.replay(recording).mse == pytest.approx(measured, rel=1e-4)

@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from ofdmfas import limits
 from ofdmfas.errors import InputError
 from ofdmfas.io import read_data
 from ofdmfas.io.tables import table
+from ofdmfas.validation import limits
 
 VALUES = [[21.5, -0.25], [1234.5, 7.0]]
 PLAIN = "user,temp,load\nann,21.5,-0.25\nbob,1234.5,7\n"

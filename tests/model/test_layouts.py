@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ofdmfas import InputError, Region
-from ofdmfas.model.layouts import clear_of, fixed_layout, random_layout
+from ofdmfas.model.layouts import fixed_layout, random_layout
+from ofdmfas.model.packing import clear_of
 
 TIGHT = [
     (Region(width=0.71), 5),  # staggered rows

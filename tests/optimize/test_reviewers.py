@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from ofdmfas import InputError, Numerology, Problem, Region, Sites, flows, random_paths
-from ofdmfas.channel.errors import misjudged
+from ofdmfas.channel.errors import with_path_errors
 from ofdmfas.model.taps import _Altered
 from ofdmfas.optimize import BASELINES, SCHEMES, design_at, mse_gradient, solve, tci
 
@@ -90,7 +90,7 @@ def test_orthogonal_access_reaches_its_rate_distortion_bound(problem, boost):
 def test_errors_have_the_stated_size_and_the_mse_is_on_the_true_channel():
     paths = random_paths(0, users=50, paths=200)
     paths = attrs.evolve(paths, direction=0 * paths.direction)
-    told = misjudged(paths, np.random.default_rng(0), angle=0.02, gain=0.1)
+    told = with_path_errors(paths, np.random.default_rng(0), angle=0.02, gain=0.1)
     assert told.direction.std((0, 1)) == pytest.approx(0.02, rel=0.03)
     assert (told.gain / paths.gain).std() == pytest.approx(0.1, rel=0.03)
     keys, found = {"ofdm.subcarriers": 16, "control.effort": 0.1}, []

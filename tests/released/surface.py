@@ -18,6 +18,7 @@ MODULES = [
     ),
     *(f"ofdmfas.flows{name}" for name in ("", ".cli", ".plots", ".result", ".studies")),
     "ofdmfas.runtime",
+    "ofdmfas.abc",
 ]
 
 

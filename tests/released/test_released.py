@@ -9,11 +9,12 @@ from pathlib import Path
 import attrs
 import numpy as np
 import pytest
+from truths import drawn
 
 from ofdmfas import Flowgraph, Numerology, Paths, blocks, flows
-from ofdmfas.flows.scenario import flatten
-from ofdmfas.flows.simulation.realization import realize
 from ofdmfas.io import Recording
+from ofdmfas.link.realization import realize
+from ofdmfas.scenario.scenario import flatten
 
 HERE = Path(__file__).parent
 SURFACE = runpy.run_path(str(HERE / "surface.py"))
@@ -167,7 +168,9 @@ def test_a_run_with_cdl_ports_and_crystals_opens_whole(file):
     fg.control(source, r=estimator, sounding=estimator, cfo=estimator, trim=estimator)
     fg.run()
     # The seed's crystals, found again from the pilots and the recorded corrections.
-    assert estimator.estimate.trim.clock_ppm == pytest.approx(-realize(scenario).crystal_ppm, abs=2)
+    assert estimator.estimate.trim.clock_ppm == pytest.approx(
+        -drawn(realize(scenario), "crystal"), abs=2
+    )
 
 
 @pytest.mark.filterwarnings("error")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from matplotlib.transforms import Bbox
 
 from ofdmfas import Block, Flowgraph, InputError, blocks, chain, flows, stream, tunable
-from ofdmfas.figures import save_figure
+from ofdmfas.output.figures import save_figure
 from ofdmfas.runtime.drawing.picture import MISSING
 
 IMPAIRED = {"cfo": 0.01, "timing_offset": 1, "phase_noise": 1e-4, "pa_backoff_db": 9, "adc_bits": 8}

@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ofdmfas.arrays import Real
 from ofdmfas.flows.plots.studies import kinds
 from ofdmfas.flows.plots.studies.looks import NAMES, Look, typeset
 from ofdmfas.flows.plots.studies.panels import STROKES, Panel
@@ -18,6 +17,7 @@ from ofdmfas.flows.plots.style import plain_log_ticks
 from ofdmfas.flows.studies.stored import Cell, Stored
 from ofdmfas.flows.studies.study import text_of
 from ofdmfas.flows.studies.tables import Row
+from ofdmfas.numerics.arrays import Real
 
 METRICS = {
     "mse": "MSE",

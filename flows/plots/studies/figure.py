@@ -10,16 +10,16 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ofdmfas.checks import check_choice, check_number
 from ofdmfas.errors import InputError, ResultWarning
-from ofdmfas.figures import Picture, save_figure
-from ofdmfas.files import PathLike
 from ofdmfas.flows.plots import style
 from ofdmfas.flows.plots.studies.drawing import Drawing
 from ofdmfas.flows.plots.studies.looks import looks_of
 from ofdmfas.flows.plots.studies.panels import along_a_key, at_each_point
 from ofdmfas.flows.studies.result import SweepResult, mixed_releases
 from ofdmfas.flows.studies.stored import read_metric, read_pairs, read_traces
+from ofdmfas.output.figures import Picture, save_figure
+from ofdmfas.output.files import PathLike
+from ofdmfas.validation.checks import check_choice, check_number
 
 KINDS = ("mean", "gain", "cdf", "outage", "convergence")
 MOST_PANELS = 36

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.stats import binomtest
 
-from ofdmfas.arrays import Real
 from ofdmfas.flows.studies.intervals import compare, mean_of
+from ofdmfas.numerics.arrays import Real
 
 STEPS = 400  # of a curve; more cannot be seen
 

@@ -11,7 +11,7 @@ from matplotlib.markers import MarkerStyle
 from matplotlib.mathtext import MathTextParser
 
 from ofdmfas.errors import InputError, suggest
-from ofdmfas.figures import printable
+from ofdmfas.output.figures import printable
 
 NAMES = {name: name.upper() for name in ("fpa", "eas", "sca", "mm", "pso", "ula", "upa", "tci")} | {
     name: name.title() for name in ("joint", "random", "orthogonal")

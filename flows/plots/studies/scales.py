@@ -1,5 +1,6 @@
 """How a swept key looks along a figure's x axis."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,53 +11,9 @@ from matplotlib.ticker import NullLocator
 
 from ofdmfas.flows.plots.studies.looks import typeset
 from ofdmfas.flows.studies.study import text_of
+from ofdmfas.scenario.keys import info_of
 
 MOST_TICKS = 9
-NONE_IS_LEAST = ("impairments.dc_offset_db", "channel.rician_k_db")
-LABELS = {
-    "scheme": "Scheme",
-    "snr_db": r"$P/\sigma^2$ (dB)",
-    "ofdm.subcarriers": "Subcarriers $N$",
-    "ofdm.cp": "Cyclic prefix (samples)",
-    "ofdm.bandwidth_hz": "Bandwidth (Hz)",
-    "ofdm.carrier_hz": "Carrier frequency (Hz)",
-    "array.antennas": "Antennas $M$",
-    "array.region": "Side of the region (wavelengths)",
-    "array.min_spacing": "Minimum spacing (wavelengths)",
-    "array.ports": "Ports a side",
-    "array.coupling": "Coupling",
-    "channel.pattern": "Element pattern",
-    "channel.distance": "Scatterers' distance (wavelengths)",
-    "channel.model": "Channel model",
-    "channel.delay_spread_ns": "Delay spread (ns)",
-    "channel.path_loss_db": "Path loss (dB)",
-    "channel.users": "Users $K$",
-    "channel.paths": "Paths per user $L$",
-    "channel.max_delay": "Largest delay (samples)",
-    "channel.delay_spread": "Delay spread (samples)",
-    "channel.rician_k_db": "Rician factor (dB)",
-    "control.power": "Power limit",
-    "control.angle_error": "Angle error (rad)",
-    "control.gain_error": "Relative gain error",
-    "control.effort": "Optimizer effort",
-    "control.latency": "Control latency (symbols)",
-    "control.layouts": "Sounding layouts (pilots per user)",
-    "control.pilot_share": "Largest share of pilots",
-    "run.symbols": "Length of the run (symbols)",
-    "impairments.cfo": "Carrier offset (subcarrier spacings)",
-    "impairments.timing_offset": "Timing offset (samples)",
-    "impairments.phase_noise": "Linewidth (subcarrier spacings)",
-    "impairments.pa_backoff_db": "Amplifier back-off (dB)",
-    "impairments.doppler": "Doppler (subcarrier spacings)",
-    "impairments.adc_bits": "ADC resolution (bits)",
-    "impairments.adc_headroom_db": "ADC headroom (dB)",
-    "impairments.antenna_speed": "Antenna speed (wavelengths/symbol)",
-    "impairments.crystal_ppm": "Crystal error (ppm)",
-    "impairments.start_offset": "Start offset (samples)",
-    "impairments.rx_gain_db": "Receiver gain (dB)",
-    "impairments.dc_offset_db": "DC offset (dB)",
-    "impairments.position_error": "Position error (wavelengths)",
-}
 
 
 @attrs.frozen
@@ -70,7 +27,7 @@ class Scale:
     apart: tuple[Any, ...] = ()
 
     def apply(self, axes: Axes, labels: Mapping[str, str]) -> None:
-        usual = LABELS.get(self.key, self.key.removeprefix("scheme.").removeprefix("hook."))
+        usual = axis_label(self.key)
         axes.set_xlabel(typeset(labels.get(self.key, usual)))
         if self.log:
             axes.set_xscale("log")
@@ -109,6 +66,12 @@ class Scale:
         return f"{value:g}".replace("-", "\N{MINUS SIGN}")
 
 
+def axis_label(key: str) -> str:
+    """A scenario key's own, or else the name of the parameter."""
+    name = re.sub(r"^(scheme|hook|stage)\.", "", key)
+    return "Scheme" if key == "scheme" else info_of(key).axis_label or name
+
+
 def scale_of(key: str, values: Sequence[Any]) -> Scale:
     """Logarithmic if the values are spaced that way, linear if not, and in order if no numbers."""
     numbers = sorted(value for value in values if _is_number(value))
@@ -121,7 +84,7 @@ def scale_of(key: str, values: Sequence[Any]) -> Scale:
     step = (high - low) / min(len(places) - 1, MOST_TICKS)
     for value in apart:
         # Larger is nearer to none for most keys that have it: no limit on bits, speed or back-off.
-        place = high + step if value is None and key not in NONE_IS_LEAST else low - step
+        place = high + step if value is None and not info_of(key).none_is_least else low - step
         places[value] = float(np.exp(place) if log else place)
     return Scale(key, places, log, numeric=True, apart=tuple(apart))
 

@@ -6,11 +6,11 @@ from importlib import resources
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Array
 from ofdmfas.channel.arrivals import Arrivals, bearing
 from ofdmfas.channel.model import Scattering
-from ofdmfas.checks import one_of
 from ofdmfas.model import Numerology, Paths
+from ofdmfas.numerics.arrays import Array
+from ofdmfas.validation.checks import one_of
 
 PROFILES = ("a", "b", "c", "d", "e")
 SPREADS = {"aod": "c_asd", "zod": "c_zsd", "aoa": "c_asa", "zoa": "c_zsa"}

@@ -1,1 +1,1 @@
-"""A channel of too many rays to tell apart, learnt as a random field."""
+"""A channel of too many rays to tell apart, estimated as a random field."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
+from ofdmfas.numerics.arrays import Complex, Real
 
 FINEST = 1 / 16
 RIM = 1.07  # a little beyond the unit disc, so that grazing waves have neighbours on all sides

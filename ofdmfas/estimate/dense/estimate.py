@@ -8,20 +8,20 @@ from typing import Self
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.estimate.anchor import anchored
 from ofdmfas.estimate.dense.field import Field
 from ofdmfas.estimate.dense.modes import Modes
 from ofdmfas.estimate.dense.motion import Motion
 from ofdmfas.estimate.dense.strongest import strongest_paths
-from ofdmfas.estimate.learner import Pilot
+from ofdmfas.estimate.estimator import Pilot
+from ofdmfas.estimate.reference_antenna import phase_referenced
 from ofdmfas.estimate.user import UserEstimate
 from ofdmfas.model import Numerology, Paths
+from ofdmfas.numerics.arrays import Complex, Real
 
 
 @attrs.frozen(eq=False, slots=False)
 class Survey:
-    """The pilots of a tour, with z in the place of h. The field is fitted when first asked for."""
+    """A sounding sweep's pilots, with z in the place of h. The field is fitted on first use."""
 
     visits: Sequence[Pilot]
     frequency: float
@@ -31,7 +31,7 @@ class Survey:
     @functools.cached_property
     def field(self) -> Field:
         """At time zero, had the user always turned at ``frequency``."""
-        visits = anchored(self.visits, self.frequency, self.numerology)
+        visits = phase_referenced(self.visits, self.frequency, self.numerology)
         z = np.concatenate([visit.h / self.turned(visit.tick) for visit in visits])
         weights = np.repeat([1 / visit.variance for visit in visits], len(visits[0].h))
         points, which = np.unique(

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.estimate.dense.directions import Directions
+from ofdmfas.numerics.arrays import Complex, Real
 
 ROUNDS = 8
 SHARED = 0.3  # of each mode's power over directions, that takes the shape common to all
 LEAST_MISFIT = 1e-3  # finer than a search needs, and it keeps single precision stable
-WIDEST = 7.0  # wavelengths a side of what is learnt, about the origin
+WIDEST = 7.0  # wavelengths a side of what is estimated, about the origin
 REACH = 1.0  # wavelengths beyond the sounded places, after which the mean fades out
 MOST_POINTS, MOST_MODES = 160, 24
 
@@ -17,7 +17,7 @@ MOST_POINTS, MOST_MODES = 160, 24
 class Field:
     """The posterior of z(r) = sum_u s[u] exp(-j 2 pi r . direction[u]), for each frequency mode.
 
-    The s are independent Gaussians on a grid of directions. Their powers are learnt from the
+    The s are independent Gaussians on a grid of directions. Their powers are estimated from the
     data (sparse Bayesian learning), and so is the share of z that fits no plane wave: what
     positioning errors, phase noise and Doppler leave.
     """

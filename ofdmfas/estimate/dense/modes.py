@@ -3,9 +3,9 @@
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response
+from ofdmfas.numerics.arrays import Complex, Real
 
 ROUNDS = 12
 MOST_DELAYS = 192
@@ -35,7 +35,7 @@ class Modes:
         return z, max(variance, outside, float(self.power.sum()) / BEST_SNR, 1e-300)
 
 
-def learn_modes(h: Complex, variance: float, numerology: Numerology) -> Modes:
+def estimate_modes(h: Complex, variance: float, numerology: Numerology) -> Modes:
     """From measurements h (rows, n), by way of the power at each half sample of delay.
 
     Rays scatter independently, so that profile settles the covariance across frequency. It is

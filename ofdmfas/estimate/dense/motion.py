@@ -6,8 +6,8 @@ The common phase, which an oscillator turns and jolts, is followed apart from th
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Array, Complex, Real
-from ofdmfas.estimate.phase import DOUBT, MEMORY, PhaseFilter
+from ofdmfas.estimate.phase import MEMORY, MODEL_PENALTY, PhaseFilter
+from ofdmfas.numerics.arrays import Array, Complex, Real
 
 # The shape's filters: Matern-5/2 processes with these rates a tick. Their state is the value and
 # two derivatives, each divided by that power of the rate.
@@ -54,7 +54,7 @@ class Motion:
 
 
 class MotionFilter:
-    """Follows one user from pilot to pilot. A move restarts it, but it keeps what it has learnt."""
+    """Tracks one user from pilot to pilot. A move restarts it, but the models keep their scores."""
 
     def __init__(self) -> None:
         self._phase, self._scores = PhaseFilter(fastest=0.3), np.zeros(len(RATES))
@@ -91,7 +91,7 @@ class MotionFilter:
         return Motion(self._tick or 0.0, phase.phase, phase.turn, phase.jitter, *shape, self._power)
 
     def _likeliest(self) -> int:
-        return int((self._scores - DOUBT * (RATES > 0)).argmax())
+        return int((self._scores - MODEL_PENALTY * (RATES > 0)).argmax())
 
     def _correct_shape(self, z: Complex, noise: float) -> Real:
         miss, column = z.T - self._state[:, :, 0], self._covariance[..., 0]

@@ -1,13 +1,13 @@
-"""A learnt field as a modest number of plane waves, for schemes that can use nothing else."""
+"""A estimated field as a modest number of plane waves, for schemes that can use nothing else."""
 
 import numpy as np
 
-from ofdmfas.arrays import Real
 from ofdmfas.estimate.dense.field import Field
 from ofdmfas.estimate.dense.modes import Modes
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import delay_response
 from ofdmfas.model.paths import steering
+from ofdmfas.numerics.arrays import Real
 
 MOST_PATHS = 96
 LEFT_OUT = 3e-3  # of the field's power, at which fewer will do

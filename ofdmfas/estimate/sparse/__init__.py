@@ -1,1 +1,1 @@
-"""A channel learnt as a few plane waves."""
+"""A channel estimated as a few plane waves."""

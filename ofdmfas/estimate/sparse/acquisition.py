@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.special import chdtri
 
-from ofdmfas.arrays import Mask, Real
 from ofdmfas.estimate.sparse.belief import Belief, Posterior, fit
 from ofdmfas.estimate.sparse.search import DelaySearch, Search
 from ofdmfas.estimate.sparse.signal import (
@@ -17,6 +16,7 @@ from ofdmfas.estimate.sparse.signal import (
     V,
     strengths,
 )
+from ofdmfas.numerics.arrays import Mask, Real
 
 MOST_PATHS = 24
 MOST_IN_PLACE = 12  # plane waves, beyond which gains by antenna serve better

@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 from scipy.linalg import lapack
 
-from ofdmfas.arrays import Real
 from ofdmfas.estimate.sparse.signal import Observation, Signal
+from ofdmfas.numerics.arrays import Real
 
 TOLERANCE = 0.02  # of the cost, in which one unit is the noise of one sample
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.special import chdtri
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.estimate.sparse.signal import DELAY, FREQUENCY, ROWS, Observation
 from ofdmfas.model.paths import steering
+from ofdmfas.numerics.arrays import Complex, Real
 
 CFO_REACH = 0.1  # in subcarrier spacings
 DELAYS_SEARCHED = 48  # those with the most energy get the search over directions

@@ -10,9 +10,9 @@ antenna's gain departs from a plane wave, which absorbs positioning errors and m
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex, Integers, Real
 from ofdmfas.model.channel import delay_response
 from ofdmfas.model.paths import steering
+from ofdmfas.numerics.arrays import Complex, Integers, Real
 
 GAIN_RE, GAIN_IM, DELAY, U, V, FREQUENCY, PHASE, ROWS = range(8)
 

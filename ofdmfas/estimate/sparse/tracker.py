@@ -8,8 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtri
 
-from ofdmfas.arrays import Complex, Mask, Real
-from ofdmfas.estimate.learner import Pilot
+from ofdmfas.estimate.estimator import Pilot
 from ofdmfas.estimate.sparse.acquisition import (
     DOPPLER_SPREAD,
     MOST_PARAMETERS,
@@ -33,6 +32,7 @@ from ofdmfas.estimate.sparse.signal import (
 )
 from ofdmfas.estimate.waves import WaveEstimate
 from ofdmfas.model import Numerology
+from ofdmfas.numerics.arrays import Complex, Mask, Real
 
 BEST_SNR = 1e8  # beyond it, rounding and the delay filter's error stand in for the noise
 HEARD = 16.0  # the least energy, in units of noise, that is a user and not a peak of noise
@@ -43,7 +43,7 @@ class Sparse:
     """Acquires a user's paths from sounding pilots, then refines them with each later pilot.
 
     The paths' parameters are constant, rotation rates included. What that cannot explain is
-    learnt from the pilots: a random walk of the common phase, and jumps in each antenna's gains.
+    estimated from the pilots: a random walk of the common phase, and jumps in each antenna's gains.
     """
 
     def __init__(self, numerology: Numerology, *, most: int | None = None) -> None:
@@ -109,7 +109,7 @@ class Sparse:
     def _follow_phase(
         self, prior: Belief, expected: Signal, observation: Observation, noise: float, tick: float
     ) -> tuple[Belief, Real]:
-        """Allow for phase noise, whose strength is learnt here, and start the fit in phase."""
+        """Allow for phase noise, whose strength is estimated here, and start the fit in phase."""
         ticks, common = max(tick - self._tick, 1), np.zeros(prior.mean.shape)
         common[PHASE] = 1
         coupling = expected.linearized()[0] @ common.ravel() / noise
@@ -117,14 +117,14 @@ class Sparse:
         miss = np.angle(np.vdot(observation.values - expected.residual, observation.values))
         variance = ((coupling @ prior.root / precision) ** 2).sum() + 1 / precision
         self._misses.append(miss**2 / ticks)
-        surprise = miss**2 / (variance + self._phase_drift * ticks)
-        if surprise > chdtri(1, RARE):
+        innovation = miss**2 / (variance + self._phase_drift * ticks)
+        if innovation > chdtri(1, RARE):
             self._phase_drift = max(self._phase_drift, miss**2 / ticks / 2)
             pivot = np.zeros(prior.mean.shape)  # or the shared rate was wrong
             pivot[FREQUENCY], pivot[PHASE] = 1 / (2 * np.pi), -observation.times[0]
             prior = prior.widened(miss / ticks / 2 * pivot.reshape(-1, 1))
         else:
-            self._phase_drift *= math.exp(0.2 * (min(surprise, 5) - 1))
+            self._phase_drift *= math.exp(0.2 * (min(innovation, 5) - 1))
         if self._phase_drift:
             prior = prior.widened(math.sqrt(self._phase_drift * ticks) * common.reshape(-1, 1))
         leverage = coupling @ prior.root / precision
@@ -133,7 +133,7 @@ class Sparse:
     def _after_jump(
         self, belief: Belief, size: float, observation: Observation, tick: float
     ) -> Belief:
-        """Let each antenna's gains move by ``size``, and doubt the rates that failed to say so."""
+        """Let each antenna's gains move by ``size``, and widen the prior of the paths' rates."""
         belief = belief.resized(ROWS + 2 * observation.antennas)
         x, unit = belief.mean, np.eye(belief.mean.size).reshape(-1, *belief.mean.shape)
         elapsed = self._numerology.centre(tick) - self._numerology.centre(self._tick)

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ofdmfas.arrays import Array
 from ofdmfas.errors import InputError
-from ofdmfas.files import PathLike
 from ofdmfas.io.text import MIB, read_bytes
+from ofdmfas.numerics.arrays import Array
+from ofdmfas.output.files import PathLike
 
 ARRAY_SUFFIXES = (".npz", ".mat")
 MAT_SECONDS = 120

@@ -6,14 +6,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.arrays import Array, Integers
 from ofdmfas.channel.arrivals import Arrivals
 from ofdmfas.channel.near_field import NearField
 from ofdmfas.errors import InputError, listed
 from ofdmfas.io.paths.source import Found, Source
 from ofdmfas.io.tables.labels import NameKey, name_key
 from ofdmfas.model import Paths
+from ofdmfas.numerics.arrays import Array, Integers
+from ofdmfas.validation import limits
 
 
 def assemble(found: Found, source: Source) -> tuple[Paths, list[str]]:

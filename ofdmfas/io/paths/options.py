@@ -5,10 +5,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.checks import flag, number, one_of, whole
 from ofdmfas.errors import InputError
-from ofdmfas.settings import setting
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import flag, number, one_of, whole
+from ofdmfas.validation.settings import setting
 
 
 def _labels(users: Any) -> Any:

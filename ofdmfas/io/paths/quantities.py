@@ -5,12 +5,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.arrays import Array, Complex, Mask, Real
 from ofdmfas.errors import InputError
 from ofdmfas.io.paths.columns import UNITS, Column, unit_factor
 from ofdmfas.io.paths.selection import chosen_rows, number_users
 from ofdmfas.io.paths.source import Found, Source, amplitude
+from ofdmfas.numerics.arrays import Array, Complex, Mask, Real
+from ofdmfas.validation import limits
 
 Where: TypeAlias = Callable[[str, int], str]  # names the cell of a quantity and a path
 SLACK = 1e-2  # radians by which a printed angle may pass its range

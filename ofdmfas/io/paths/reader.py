@@ -7,12 +7,12 @@ from typing import Any
 
 import attrs
 
-from ofdmfas.files import PathLike
 from ofdmfas.io.paths.assembly import assemble
 from ofdmfas.io.paths.formats import arrays, deepmimo, insite, nyusim, qd, sionna, tables
 from ofdmfas.io.paths.options import Reading
 from ofdmfas.io.paths.source import Source
 from ofdmfas.model import Numerology, Paths
+from ofdmfas.output.files import PathLike
 
 # The first that claims a file reads it.
 FORMATS = [module.FORMAT for module in (insite, qd, deepmimo, sionna, nyusim, arrays, tables)]

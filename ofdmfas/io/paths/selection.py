@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from ofdmfas.arrays import Integers, Mask
 from ofdmfas.errors import InputError, listed
 from ofdmfas.io.paths.columns import Column
 from ofdmfas.io.paths.source import Source
 from ofdmfas.io.tables.labels import NameKey, name_key, one_spelling
+from ofdmfas.numerics.arrays import Integers, Mask
 
 
 def number_users(

@@ -7,12 +7,12 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Array, Complex, Integers, Real
 from ofdmfas.errors import InputError
 from ofdmfas.io.paths.array_files import ARRAY_SUFFIXES, read_arrays
 from ofdmfas.io.paths.options import Reading
 from ofdmfas.io.tables.table import Table, read_table
 from ofdmfas.model import Numerology
+from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
 
 
 @attrs.frozen(eq=False)

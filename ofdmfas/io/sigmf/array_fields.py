@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ofdmfas.channel.coupling import IMPEDANCES, Coupling
-from ofdmfas.checks import finite_array
 from ofdmfas.errors import InputError
 from ofdmfas.model.ports import Ports
+from ofdmfas.validation.checks import finite_array
 
 DISTANCES = np.arange(513) / 32  # wavelengths, at which a user's impedance is stored
 

@@ -8,10 +8,10 @@ from typing import IO, Any, Self
 
 import numpy as np
 
-from ofdmfas.arrays import Array
 from ofdmfas.errors import InputError
 from ofdmfas.io.sigmf.metadata import START, Metadata, load_json, whole
 from ofdmfas.io.sigmf.storage import DATA, Store, Stored, reading, split
+from ofdmfas.numerics.arrays import Array
 
 
 class Dataset:

@@ -6,8 +6,8 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Array, Complex
 from ofdmfas.errors import InputError
+from ofdmfas.numerics.arrays import Array, Complex
 
 _PATTERN = re.compile(r"([cr])(f16|f32|f64|[iu](?:8|16|32|64))(?:_([lb])e)?")
 

@@ -7,12 +7,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Real
-from ofdmfas.checks import check_number, check_whole, finite_array
 from ofdmfas.errors import InputError
 from ofdmfas.io.sigmf.array_fields import read_coupling
 from ofdmfas.model import Numerology
+from ofdmfas.model.pilots import TDM
+from ofdmfas.numerics.arrays import Real
 from ofdmfas.runtime import Spec
+from ofdmfas.validation.checks import check_number, check_whole, finite_array
 
 # Both are optional, so any SigMF reader can take the samples without knowing them.
 OFDMFAS = {"name": "ofdmfas", "version": "1.2.0", "optional": True}
@@ -37,12 +38,12 @@ def spec_fields(spec: Spec) -> dict[str, Any]:
     fields: dict[str, Any] = {"core:sample_rate": float(rate)} if rate else {}
     fields["ofdmfas:axes"] = [{"name": name, "size": size} for name, size in spec.axes.items()]
     fields["ofdmfas:delay"] = spec.delay
-    if "pilot_plan" in spec.facts:
-        fields["ofdmfas:pilot_plan"] = str(spec.facts["pilot_plan"])
-    if "noise_variance" in spec.facts:
-        fields["ofdmfas:noise_variance"] = float(spec.facts["noise_variance"])
-    if "power" in spec.facts:
-        fields["ofdmfas:pilot_power"] = np.asarray(spec.facts["power"], float).tolist()
+    if "pilot_plan" in spec.metadata:
+        fields["ofdmfas:pilot_plan"] = str(spec.metadata["pilot_plan"])
+    if "noise_variance" in spec.metadata:
+        fields["ofdmfas:noise_variance"] = float(spec.metadata["noise_variance"])
+    if "power" in spec.metadata:
+        fields["ofdmfas:pilot_power"] = np.asarray(spec.metadata["power"], float).tolist()
     if numerology:
         fields["ofdmfas:numerology"] = attrs.asdict(
             numerology, filter=lambda f, v: f.name in FIRST_FIELDS or bool(v)
@@ -66,15 +67,15 @@ def read_spec(fields: Mapping[str, Any]) -> Spec | None:
         check_whole(f"the size of {name} in ofdmfas:axes", size, 1)
     delay = fields.get("ofdmfas:delay", 0)
     check_whole("ofdmfas:delay", delay, -math.inf)
-    facts: dict[str, Any] = {"pilot_plan": str(fields.get("ofdmfas:pilot_plan", "turns"))}
+    metadata: dict[str, Any] = {"pilot_plan": str(fields.get("ofdmfas:pilot_plan", TDM.name))}
     if (variance := fields.get("ofdmfas:noise_variance")) is not None:
         check_number("ofdmfas:noise_variance", variance, 0)
-        facts["noise_variance"] = float(variance)
+        metadata["noise_variance"] = float(variance)
     if (power := fields.get("ofdmfas:pilot_power")) is not None:
-        facts["power"] = finite_array("ofdmfas:pilot_power", power)
+        metadata["power"] = finite_array("ofdmfas:pilot_power", power)
     if coupling := read_coupling(fields):
-        facts["coupling"] = coupling
-    return Spec(axes, domain="time", numerology=numerology, delay=delay, facts=facts)
+        metadata["coupling"] = coupling
+    return Spec(axes, domain="time", numerology=numerology, delay=delay, metadata=metadata)
 
 
 def geometry(positions: Real, wavelength: float) -> list[dict[str, list[float]]]:

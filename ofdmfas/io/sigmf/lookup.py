@@ -3,7 +3,6 @@
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
 from ofdmfas.errors import InputError, suggest
-from ofdmfas.files import PathLike
 from ofdmfas.io.sigmf.metadata import load_json
 from ofdmfas.io.sigmf.storage import (
     ARCHIVE,
@@ -17,6 +16,7 @@ from ofdmfas.io.sigmf.storage import (
     reading,
     split,
 )
+from ofdmfas.output.files import PathLike
 
 
 def locate(path: PathLike, name: str | None) -> tuple[Store, Stored]:

@@ -8,13 +8,13 @@ from typing import Any, Self
 
 import attrs
 
-from ofdmfas.checks import check_number, check_whole
 from ofdmfas.errors import InputError
 from ofdmfas.io.sigmf.continuity import breaks
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import OFDMFAS, SPATIAL, read_spec
 from ofdmfas.io.sigmf.storage import Stored, reading
 from ofdmfas.runtime import Spec
+from ofdmfas.validation.checks import check_number, check_whole
 
 METADATA_BYTES = 2**30
 CHANNELS = 65_536

@@ -9,9 +9,9 @@ from typing import Any, Self
 import attrs
 
 from ofdmfas.errors import InputError
-from ofdmfas.files import PathLike
 from ofdmfas.io.sigmf import side_files
 from ofdmfas.io.sigmf.storage import ARCHIVE, ARCHIVES, COLLECTION, DATA, META, UNPACKED, split
+from ofdmfas.output.files import PathLike
 
 
 @attrs.frozen

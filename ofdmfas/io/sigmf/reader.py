@@ -7,11 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.arrays import Array, Complex, Mask
-from ofdmfas.checks import check_number, check_whole
 from ofdmfas.errors import InputError
-from ofdmfas.files import PathLike
 from ofdmfas.io.sigmf.continuity import disagreements
 from ofdmfas.io.sigmf.dataset import Dataset
 from ofdmfas.io.sigmf.datatypes import Datatype
@@ -20,7 +16,11 @@ from ofdmfas.io.sigmf.lookup import locate, members
 from ofdmfas.io.sigmf.metadata import Metadata
 from ofdmfas.io.sigmf.side_files import KINDS, SideFile, TagCursor
 from ofdmfas.io.sigmf.storage import COLLECTION, META, Store, Stored, reading, split
+from ofdmfas.numerics.arrays import Array, Complex, Mask
+from ofdmfas.output.files import PathLike
 from ofdmfas.runtime import Spec, Update
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_number, check_whole
 
 BLOCK_VALUES = 2**18  # over all channels, so that a block stays in cache
 
@@ -142,7 +142,7 @@ class Recording:
         return side.read(start, ticks)
 
     def pilots(self) -> Complex:
-        """Each user's sequence, (K, N), as sent under the plan ``spec.facts["pilot_plan"]``."""
+        """Each user's sequence, (K, N), as sent under the plan ``spec.metadata["pilot_plan"]``."""
         side = self.side_file("pilots")
         return side.read(0, len(side))
 

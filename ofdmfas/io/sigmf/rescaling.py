@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ofdmfas.arrays import Array
-from ofdmfas.files import atomic
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.output import Appender, Extent
+from ofdmfas.numerics.arrays import Array
+from ofdmfas.output.files import atomic
 
 BLOCK = 2**22  # bytes
 SPARE = 1 + 2**-14  # since an integer's largest value is one step under its full scale

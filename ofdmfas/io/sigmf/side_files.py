@@ -16,12 +16,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.arrays import Array
 from ofdmfas.errors import InputError
 from ofdmfas.io.sigmf.storage import Stored, reading
+from ofdmfas.numerics.arrays import Array
 from ofdmfas.runtime import Update
 from ofdmfas.runtime.tags import Levels, Tags, TagWriter
+from ofdmfas.validation import limits
 
 VERSION = 1
 KINDS = ("updates", "tags", "sums", "pilots")

@@ -15,7 +15,7 @@ from typing import IO, Self, TypeAlias
 import attrs
 
 from ofdmfas.errors import InputError
-from ofdmfas.files import PathLike, atomic
+from ofdmfas.output.files import PathLike, atomic
 
 META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collection", ".sigmf"
 UNPACKED = ".sigmf-unpacked"  # the folder that holds an archive's files while they are written

@@ -6,9 +6,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Real
 from ofdmfas.io.sigmf.extension import any_numerology, channels_and_samples, geometry
 from ofdmfas.io.sigmf.side_files import plain_value
+from ofdmfas.numerics.arrays import Real
 from ofdmfas.runtime import Spec
 from ofdmfas.runtime.tags import Levels
 

@@ -11,9 +11,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.errors import InputError
-from ofdmfas.files import atomic, refuse_existing, write_text
 from ofdmfas.io.sigmf import side_files
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import OFDMFAS, SPATIAL, channels_and_samples, spec_fields
@@ -22,6 +20,8 @@ from ofdmfas.io.sigmf.provenance import extensions_of
 from ofdmfas.io.sigmf.rescaling import rescale
 from ofdmfas.io.sigmf.storage import DATA, META, pack
 from ofdmfas.io.sigmf.timeline import Timeline
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.output.files import atomic, refuse_existing, write_text
 from ofdmfas.runtime import Spec, Update
 from ofdmfas.runtime.tags import Tags, changes
 from ofdmfas.version import __version__

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.arrays import Integers, Real
 from ofdmfas.errors import InputError
 from ofdmfas.io.tables.data_layout import Layout
 from ofdmfas.io.tables.header import Body
 from ofdmfas.io.tables.labels import name_key, one_spelling
 from ofdmfas.io.tables.times import moments
+from ofdmfas.numerics.arrays import Integers, Real
+from ofdmfas.validation import limits
 
 Names = tuple[str, ...] | None
 

@@ -23,7 +23,7 @@ _QUANTITIES = re.compile(
 
 
 @attrs.frozen(kw_only=True)
-class Told:
+class PerfectCSISchedule:
     """The options of ``read_data`` that say what the columns are."""
 
     names: bool | None
@@ -42,7 +42,7 @@ class Layout(NamedTuple):
     values: list[int]
 
 
-def find_layout(body: Body, told: Told, notes: list[str]) -> Layout:
+def find_layout(body: Body, told: PerfectCSISchedule, notes: list[str]) -> Layout:
     """What the user has not told must be plain from the table."""
     roles = find_roles(body, told.names)
     user, time, values = (_columns(body, given) for given in (told.user, told.time, told.values))
@@ -73,7 +73,7 @@ def find_layout(body: Body, told: Told, notes: list[str]) -> Layout:
     return layout
 
 
-def _first_is_time(body: Body, told: Told, roles: Roles) -> bool:
+def _first_is_time(body: Body, told: PerfectCSISchedule, roles: Roles) -> bool:
     """Whether a first column of hours, steps or weekdays stands beside a column for each user."""
     first, others = body.used[0], list(body.used[1:])
     counts, labels = may_count_time(body.heading(first)), first in roles.labels
@@ -86,7 +86,9 @@ def _first_is_time(body: Body, told: Told, roles: Roles) -> bool:
     return counts and (labels or (_rises(body, first) and _one_family(body, others)))
 
 
-def _shape(body: Body, told: Told, roles: Roles, found: Layout, labels: list[int]) -> Layout:
+def _shape(
+    body: Body, told: PerfectCSISchedule, roles: Roles, found: Layout, labels: list[int]
+) -> Layout:
     _, user, time, values = found
     name = next(iter(labels), None) if user is None else user
     if told.layout in ("rows", "wide"):
@@ -112,7 +114,9 @@ def _shape(body: Body, told: Told, roles: Roles, found: Layout, labels: list[int
     return Layout("rows" if unlike else "wide", None, time, values)
 
 
-def _with_names(body: Body, told: Told, roles: Roles, found: Layout, labels: list[int]) -> Layout:
+def _with_names(
+    body: Body, told: PerfectCSISchedule, roles: Roles, found: Layout, labels: list[int]
+) -> Layout:
     """Some column of names repeats, or the user has said which one is theirs."""
     _, user, time, values = found
     candidates = (

@@ -7,21 +7,21 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.arrays import Real
-from ofdmfas.checks import check_choice
 from ofdmfas.errors import InputError
-from ofdmfas.files import PathLike
 from ofdmfas.io.tables.arranging import ARRANGERS
-from ofdmfas.io.tables.data_layout import SHAPES, Columns, Layout, Told, find_layout
+from ofdmfas.io.tables.data_checks import odd_columns, totals_among
+from ofdmfas.io.tables.data_layout import SHAPES, Columns, Layout, PerfectCSISchedule, find_layout
 from ofdmfas.io.tables.header import Body, find_body
 from ofdmfas.io.tables.numerals import EMPTY, NOT_FINITE, is_number, parse_numbers
-from ofdmfas.io.tables.suspects import odd_columns, totals_among
 from ofdmfas.io.tables.table import Row, place, read_table
 from ofdmfas.io.tables.tidying import tidied
 from ofdmfas.io.tables.times import is_stamp
 from ofdmfas.io.tables.totals import total_rows
 from ofdmfas.io.text import opened
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.output.files import PathLike
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_choice
 
 Markers = str | float | Sequence[str | float] | None
 
@@ -91,7 +91,7 @@ def read_data(
     totals   whether rows that add up others are left out
     sheet    a workbook's, by name or number
     """
-    told = Told(names=names, layout=layout, user=user, time=time, values=values)
+    told = PerfectCSISchedule(names=names, layout=layout, user=user, time=time, values=values)
     if layout is not None:
         check_choice("layout", layout, SHAPES)
     if Path(file).suffix.lower() == ".npy":

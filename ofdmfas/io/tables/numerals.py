@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
+from ofdmfas.numerics.arrays import Real
 
 EMPTY = "the cell is empty; fill it in, or delete the row"
 NOT_FINITE = "is not a finite number; put one in, or delete the row"

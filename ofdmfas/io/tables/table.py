@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import attrs
 
-from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError, listed, printable
-from ofdmfas.files import PathLike
 from ofdmfas.io.tables.numerals import EMPTY, is_missing, is_number, parse_numbers
 from ofdmfas.io.tables.workbook import WORKBOOKS, read_sheet
 from ofdmfas.io.text import MIB, read_text
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.output.files import PathLike
 
 MAX_BYTES = 256 * MIB
 MAX_CELLS = 2**24

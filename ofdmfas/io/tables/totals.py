@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from ofdmfas.arrays import Mask, Real
 from ofdmfas.io.tables.table import plain_name
+from ofdmfas.numerics.arrays import Mask, Real
 
 _SUMMARY = re.compile(r"(grand|sub)?totals?|sum|mean|average")
 COLUMNS = 64  # that are enough to judge by

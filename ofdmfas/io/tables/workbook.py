@@ -7,8 +7,8 @@ import zipfile
 from typing import Any
 
 from ofdmfas.errors import InputError, listed
-from ofdmfas.files import PathLike
 from ofdmfas.io.text import MIB, read_bytes
+from ofdmfas.output.files import PathLike
 
 WORKBOOKS = (".xlsx", ".xlsm")
 

@@ -5,12 +5,12 @@ from contextlib import ExitStack, suppress
 import attrs
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.checks import number, whole
 from ofdmfas.io.zmq.socket import Socket
 from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime.tags import Tags
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import number, whole
 
 PADDING = 8192  # samples at the end, that flush what the far side holds back
 MOST_AT_ONCE = 2**20  # samples

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ofdmfas.arrays import Complex
 from ofdmfas.errors import InputError
 from ofdmfas.io.zmq.frames import Frame, Tag, has_header, pack_header, unpack
 from ofdmfas.io.zmq.socket import Socket
+from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime.tags import Levels, Tags, TagWriter, changes
 
 ITEM = np.dtype("<c8")

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ofdmfas.model import Design, Problem, Region
-from ofdmfas.model.aperture import Sites
-from ofdmfas.optimize.scheme import Solution, stands_on
+from ofdmfas.model import Design, Problem
+from ofdmfas.model.aperture import Aperture, Sites
+from ofdmfas.optimize.scheme import Solution, constrain_positions
 from ofdmfas.optimize.schemes.fpa import standing
 
 
@@ -15,16 +15,16 @@ def _rows(antennas: int, rows: int) -> Sites:
     return Sites(np.stack([x - x.max() / 2, y - y.max() / 2], axis=1) / 2)
 
 
-def _line(_: Region, antennas: int) -> Sites:
+def _line(_: Aperture, antennas: int) -> Sites:
     return _rows(antennas, 1)
 
 
-def _panel(_: Region, antennas: int) -> Sites:
+def _panel(_: Aperture, antennas: int) -> Sites:
     rows = max(rows for rows in range(1, math.isqrt(antennas) + 1) if antennas % rows == 0)
     return _rows(antennas, rows if rows > 1 else math.isqrt(antennas + 1))
 
 
-@stands_on(_line)
+@constrain_positions(_line)
 def ula(
     problem: Problem,
     *,
@@ -36,7 +36,7 @@ def ula(
     return standing(_line, problem, start, effort, rng)
 
 
-@stands_on(_panel)
+@constrain_positions(_panel)
 def upa(
     problem: Problem,
     *,

@@ -8,15 +8,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem, Region
-from ofdmfas.model.aperture import Sites
-from ofdmfas.model.layouts import fixed_layout, lattice
-from ofdmfas.optimize.scheme import Solution, stands_on
+from ofdmfas.model.aperture import Aperture, Sites
+from ofdmfas.model.layouts import fixed_layout
+from ofdmfas.model.packing import lattice
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.optimize.scheme import Solution, constrain_positions
 from ofdmfas.optimize.search.attempt import Attempt
 from ofdmfas.optimize.search.landscape import Landscape
+from ofdmfas.validation import limits
 
 Subset: TypeAlias = tuple[int, ...]
 
@@ -24,11 +25,11 @@ SUBSETS = 1000  # rated at effort 1: all of them up to M = 6
 FINALISTS = 4
 
 
-def _sites(region: Region, antennas: int) -> Sites:
+def _sites(region: Aperture, antennas: int) -> Sites:
     return Sites(candidates(region, antennas))
 
 
-@stands_on(_sites)
+@constrain_positions(_sites)
 def eas(
     problem: Problem,
     *,
@@ -70,11 +71,13 @@ def eas(
     return attempt.finish()
 
 
-def candidates(region: Region, antennas: int) -> Real:
+def candidates(region: Aperture, antennas: int) -> Real:
     """The paper's 2M positions: two rows across the region, a third of its height apart.
 
     Where those are too tight, the fixed layout of 2M antennas, or of as many as fit.
     """
+    if not isinstance(region, Region):
+        raise InputError("the scheme eas has its candidates in a rectangle; use joint")
     region = region.frame
     band = Region(width=region.width, height=region.height / 3)
     count = min(2 * antennas, limits.ANTENNAS)

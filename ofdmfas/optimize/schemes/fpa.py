@@ -4,19 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ofdmfas.model import Design, Problem, Region
-from ofdmfas.model.aperture import Sites
+from ofdmfas.model import Design, Problem
+from ofdmfas.model.aperture import Aperture, Sites
 from ofdmfas.model.layouts import fixed_layout
-from ofdmfas.optimize.scheme import Solution, stands_on
+from ofdmfas.optimize.scheme import Solution, constrain_positions
 from ofdmfas.optimize.search.attempt import Attempt
 
 
-def across_region(region: Region, antennas: int) -> Sites:
+def across_region(region: Aperture, antennas: int) -> Sites:
     """The paper's fixed array."""
     return Sites(fixed_layout(region, antennas))
 
 
-@stands_on(across_region)
+@constrain_positions(across_region)
 def fpa(
     problem: Problem,
     *,
@@ -29,7 +29,7 @@ def fpa(
 
 
 def standing(
-    array: Callable[[Region, int], Sites],
+    array: Callable[[Aperture, int], Sites],
     problem: Problem,
     start: Design | None,
     effort: float,

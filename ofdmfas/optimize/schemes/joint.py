@@ -5,14 +5,15 @@ import math
 
 import numpy as np
 
-from ofdmfas.arrays import Real
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.ports import Ports
+from ofdmfas.model.region import is_rectangle
+from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.search.alternation import alternate, climb_each
 from ofdmfas.optimize.search.attempt import Attempt
 from ofdmfas.optimize.search.landscape import Landscape, few_waves
-from ofdmfas.optimize.search.moves import Mover, PortMover
+from ofdmfas.optimize.search.moves import ApertureMover, Mover, PortMover
 
 LAYOUTS = 48  # that enter the race at effort 1
 MOVES = 160  # in each of its stages
@@ -43,7 +44,7 @@ def joint(
     if isinstance(region, Ports):
         finalists = _rate_all(attempt, region) or _race(attempt, PortMover, first)
     else:
-        finalists = _race(attempt, Mover, first)
+        finalists = _race(attempt, Mover if is_rectangle(region) else ApertureMover, first)
     for positions in finalists:
         _polish(attempt, attempt.fit(positions))
     return attempt.finish()
@@ -80,6 +81,6 @@ def _rate_all(attempt: Attempt, ports: Ports) -> list[Real]:
 def _polish(attempt: Attempt, design: Design) -> None:
     """The last thousandths, where the paper's steps are cheap."""
     problem = attempt.problem
-    if few_waves(problem.channel) and not isinstance(problem.region, Ports):
+    if few_waves(problem.channel) and is_rectangle(problem.region):
         size = design.b.size * problem.antennas
         alternate(attempt, design, climb_each, min(attempt.scaled(POLISH) // size, 30))

@@ -4,19 +4,21 @@ import math
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.model import Design, Problem, Region
-from ofdmfas.model.layouts import clear_of, lattice
+from ofdmfas.model.layouts import frame_of
+from ofdmfas.model.packing import clear_of, lattice
 from ofdmfas.model.paths import steering
-from ofdmfas.optimize.scheme import Solution
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.optimize.scheme import PLANE_WAVES, Solution, stating
 from ofdmfas.optimize.search.alternation import Placement, alternate
-from ofdmfas.optimize.search.attempt import Attempt
+from ofdmfas.optimize.search.attempt import Attempt, require_plane_waves
 from ofdmfas.optimize.search.surrogate import climb
 
 GRID_STEP = 0.1  # wavelengths
 GRID_POINTS = 257  # a side, at most
 
 
+@stating(PLANE_WAVES, True)
 def mm(
     problem: Problem,
     *,
@@ -26,7 +28,7 @@ def mm(
 ) -> Solution:
     """Alternating optimization in which each antenna maximizes the surrogate over the region."""
     attempt = Attempt(problem, start, effort, rng)
-    attempt.require_the_papers_world("mm")
+    require_plane_waves("mm", problem.region, problem.channel)
     first = attempt.fit(attempt.fixed if start is None else start.positions, start)
     alternate(attempt, first, grid_search(problem), attempt.scaled(300))
     return attempt.finish()
@@ -34,10 +36,9 @@ def mm(
 
 def grid_search(problem: Problem) -> Placement:
     """The global placement: the best free grid point, refined, unless staying near is better."""
-    columns, rows = (
-        min(math.ceil(2 * half / GRID_STEP) + 1, GRID_POINTS) for half in problem.region.corner
-    )
-    grid = lattice(problem.region, columns, rows)
+    frame = frame_of(problem.region, problem.antennas)
+    columns, rows = (min(math.ceil(2 * half / GRID_STEP) + 1, GRID_POINTS) for half in frame.corner)
+    grid = lattice(frame, columns, rows)
     # A plane wave is a product of one along x and one along y.
     waves = problem.paths.direction.reshape(-1, 2)
     along_x = steering(grid[:columns] * [1, 0], waves)

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.layouts import fixed_layout
-from ofdmfas.optimize.scheme import OWN_MSE, stands_on, stating
+from ofdmfas.model.power import is_built_in
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.optimize.scheme import OWN_MSE, constrain_positions, stating
 from ofdmfas.optimize.schemes.fpa import across_region
 from ofdmfas.optimize.transceivers.fitting import with_guards
 
@@ -13,13 +14,18 @@ from ofdmfas.optimize.transceivers.fitting import with_guards
 def _distortion(problem: Problem) -> float:
     """sum_k 2^-R_k, with R_k = mean_n log2(1 + |b_k|^2 |h_nk|^2) / K bits for each value."""
     h, users = _share(problem)[1], len(problem.power)
-    power = problem.power / problem.limit.usage(np.eye(users, dtype=complex))
+    # A limit of the user's own may differ by subcarrier, so each turn of the hop must keep it.
+    turns, rows = (1, users) if is_built_in(problem.limit) else (users, len(h))
+    combs = (
+        np.eye(users, dtype=complex)[(np.arange(rows) + turn) % users] for turn in range(turns)
+    )
+    power = problem.power / np.max([problem.limit.usage(comb) for comb in combs], axis=0)
     rate = np.log2(1 + power * (abs(h) ** 2).sum(1)).mean(0) / users
     return float(np.exp2(-rate).sum())
 
 
 @stating(OWN_MSE, _distortion)
-@stands_on(across_region)
+@constrain_positions(across_region)
 def orthogonal(
     problem: Problem,
     *,

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ofdmfas.model import Design, Problem
+from ofdmfas.model.layouts import frame_of, nearest_allowed
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.search.attempt import Attempt
 from ofdmfas.optimize.search.geometry import separate
@@ -22,7 +23,7 @@ def pso(
 ) -> Solution:
     """A swarm of layouts, each rated by the MSE that b and w reach there."""
     attempt = Attempt(problem, start, effort, rng)
-    region = problem.region
+    region, frame = problem.region, frame_of(problem.region, problem.antennas)
     first = attempt.fit(region.project(attempt.fixed) if start is None else start.positions, start)
     landscape = Landscape(problem, attempt.rng)
     particles, generations = (max(4, round(count * effort**0.5)) for count in (40, 80))
@@ -32,7 +33,7 @@ def pso(
         attempt.note(swarm[-1].mse)
     records = swarm.copy()
     leader = min(records, key=lambda record: record.mse)
-    limit = 2 * TOP_SPEED * region.corner
+    limit = 2 * TOP_SPEED * frame.corner
     velocity = attempt.rng.uniform(-limit, limit, (particles, problem.antennas, 2))
     for inertia in np.linspace(*INERTIA, generations):
         here = np.array([particle.positions for particle in swarm])
@@ -41,8 +42,10 @@ def pso(
         velocity += own * (np.array([record.positions for record in records]) - here)
         velocity = np.clip(velocity, -limit, limit)
         for i, positions in enumerate(here + velocity):
-            if separate(positions, region.corner, float(region.min_spacing)):
-                allowed = positions if region.frame is region else region.project(positions)
+            if not separate(positions, frame.corner, float(frame.min_spacing)):
+                continue
+            allowed = positions if frame is region else nearest_allowed(region, positions)
+            if allowed is not None:
                 swarm[i] = landscape.rate(allowed, near=swarm[i], restarts=1)
                 records[i] = min(records[i], swarm[i], key=lambda record: record.mse)
         leader = min(records, key=lambda record: record.mse)

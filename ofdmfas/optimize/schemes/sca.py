@@ -3,11 +3,12 @@
 import numpy as np
 
 from ofdmfas.model import Design, Problem
-from ofdmfas.optimize.scheme import Solution
+from ofdmfas.optimize.scheme import PLANE_WAVES, Solution, stating
 from ofdmfas.optimize.search.alternation import alternate, climb_each
-from ofdmfas.optimize.search.attempt import Attempt
+from ofdmfas.optimize.search.attempt import Attempt, require_plane_waves
 
 
+@stating(PLANE_WAVES, True)
 def sca(
     problem: Problem,
     *,
@@ -17,7 +18,7 @@ def sca(
 ) -> Solution:
     """Alternating optimization in which each antenna climbs a quadratic bound on the surrogate."""
     attempt = Attempt(problem, start, effort, rng)
-    attempt.require_the_papers_world("sca")
+    require_plane_waves("sca", problem.region, problem.channel)
     first = attempt.fit(attempt.fixed if start is None else start.positions, start)
     alternate(attempt, first, climb_each, attempt.scaled(300))
     return attempt.finish()

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from ofdmfas.checks import check_number
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.design import subcarrier_mse
-from ofdmfas.optimize.scheme import OWN_TRANSCEIVERS, stands_on, stating
+from ofdmfas.optimize.scheme import OWN_TRANSCEIVERS, constrain_positions, stating
 from ofdmfas.optimize.schemes.fpa import across_region, fpa
 from ofdmfas.optimize.transceivers.fitting import with_guards
+from ofdmfas.validation.checks import check_number
 
 CUTOFFS = np.r_[0, np.geomspace(1e-4, 4, 96)]
 
 
 @stating(OWN_TRANSCEIVERS, True)
-@stands_on(across_region)
+@constrain_positions(across_region)
 def tci(
     problem: Problem,
     *,

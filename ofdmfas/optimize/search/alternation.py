@@ -5,10 +5,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.model import Design, Problem, Region
 from ofdmfas.model.channel import sum_paths
+from ofdmfas.model.layouts import frame_of
 from ofdmfas.model.paths import steering
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize.search.attempt import Attempt
 from ofdmfas.optimize.search.geometry import separate
 from ofdmfas.optimize.search.surrogate import climb, surrogate
@@ -61,7 +62,7 @@ def iterates(problem: Problem, design: Design, place: Placement) -> Iterator[Ite
     stretched by the Barzilai-Borwein estimate of how far it falls short, and shortened again,
     down to the plain step, until the true MSE falls.
     """
-    active, region = problem.numerology.active, problem.region
+    active, region = problem.numerology.active, frame_of(problem.region, problem.antennas)
     spectrum = problem.paths.scaled(np.sqrt(problem.power)[:, None]).spectrum(problem.numerology)
     spectrum, direction = spectrum[active], np.array(problem.paths.direction)
     exact = np.zeros(problem.paths.users)

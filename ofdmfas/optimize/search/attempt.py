@@ -6,16 +6,18 @@ from collections.abc import Callable, Iterator
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Real
-from ofdmfas.checks import check_kind, check_number
 from ofdmfas.errors import InputError
-from ofdmfas.model import Design, Problem, Region
+from ofdmfas.model import Design, Problem
 from ofdmfas.model.aperture import Aperture
+from ofdmfas.model.channel import Channel
 from ofdmfas.model.layouts import fixed_layout, random_layout
 from ofdmfas.model.ports import Ports
+from ofdmfas.model.region import is_rectangle
+from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.search.warm_up import compile_kernels
 from ofdmfas.optimize.transceivers.fitting import RESTARTS, design_at
+from ofdmfas.validation.checks import check_kind, check_number
 
 MAX_EFFORT = 1000.0
 
@@ -29,7 +31,7 @@ class Attempt:
         start: Design | None,
         effort: float,
         rng: np.random.Generator | None,
-        sites: Callable[[Region, int], Aperture] | None = None,
+        sites: Callable[[Aperture, int], Aperture] | None = None,
     ) -> None:
         check_kind("problem", problem, Problem, "a Problem")
         check_arguments(problem, start, effort, sites and sites(problem.region, problem.antennas))
@@ -41,17 +43,6 @@ class Attempt:
         self._iteration = 0
         compile_kernels()
         self._began = time.perf_counter()
-
-    def require_the_papers_world(self, scheme: str) -> None:
-        """Refuse ports, and a channel that is made of anything but plane waves."""
-        if isinstance(self.problem.region, Ports):
-            raise InputError(
-                f"the scheme {scheme} slides antennas, so it cannot serve ports; use joint"
-            )
-        try:
-            self.problem.channel.as_paths()
-        except InputError as error:
-            raise InputError(f"the scheme {scheme} needs plane waves: {error}; use joint") from None
 
     def scaled(self, count: int, least: int = 1) -> int:
         """A count meant for effort 1, at this attempt's effort."""
@@ -98,6 +89,20 @@ class Attempt:
             seconds=seconds,
             iterations=trace[:, 2].astype(int),
         )
+
+
+def require_plane_waves(scheme: str, region: Aperture, channel: Channel | None) -> None:
+    """Refuse all but a rectangle, and a channel that is made of anything but plane waves."""
+    if not is_rectangle(region):
+        what = "ports" if isinstance(region, Ports) else "an aperture of your own"
+        raise InputError(
+            f"the scheme {scheme} slides antennas, so it cannot serve {what}; use joint"
+        )
+    try:
+        if channel is not None:
+            channel.as_paths()
+    except InputError as error:
+        raise InputError(f"the scheme {scheme} needs plane waves: {error}; use joint") from None
 
 
 def check_arguments(

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ofdmfas.arrays import Real
 from ofdmfas.channel.coupling import Coupling
+from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.search.field import OVERSHOOT, Field, channel, tap_weights
 from ofdmfas.optimize.transceivers.sweeps import from_planes, sweep, to_planes
 

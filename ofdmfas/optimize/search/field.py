@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ofdmfas.arrays import Real
-from ofdmfas.compiled import kernel
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.numerics.compiled import kernel
 from ofdmfas.optimize.transceivers.sweeps import sweep
 
 OVERSHOOT = 0.4  # of the sweeps that follow moving antennas

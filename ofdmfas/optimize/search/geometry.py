@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ofdmfas.arrays import Real
-from ofdmfas.compiled import kernel
-from ofdmfas.model.region import SLACK
+from ofdmfas.model.rectangle import SLACK
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.numerics.compiled import kernel
 
 
 @kernel

@@ -1,26 +1,30 @@
 """The MSE as a function of the layout alone, evaluated quickly enough to search it."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
 
-from ofdmfas.arrays import Integers, Real
 from ofdmfas.channel.coupling import uncoupled
 from ofdmfas.errors import InputError
 from ofdmfas.model import Problem
 from ofdmfas.model.channel import Channel, delay_response
+from ofdmfas.model.layouts import frame_of
 from ofdmfas.model.paths import is_plane
-from ofdmfas.model.power import PerSubcarrier
+from ofdmfas.model.power import OnSubcarriers, PerSubcarrier, is_built_in, power_limit
 from ofdmfas.model.taps import Taps, tap_powers
+from ofdmfas.numerics.arrays import Integers, Real
 from ofdmfas.optimize.search.coupled import CoupledField
 from ofdmfas.optimize.search.field import Field
-from ofdmfas.optimize.search.geometry import accelerate, separate
+from ofdmfas.optimize.search.geometry import accelerate
 from ofdmfas.optimize.search.table import MOST_VALUES, Table, nodes
 from ofdmfas.optimize.search.waves import Waves
 from ofdmfas.optimize.transceivers.limited import converge
 from ofdmfas.optimize.transceivers.sweeps import Sweep, from_planes, search
+
+Constraint: TypeAlias = Callable[[Real], Real | None]  # to an allowed layout nearby, if it can
 
 RATED = 1e-2  # the tolerance of a rating under another power limit
 FEW_PATHS = 24  # a user, up to which evaluating them is quicker than a table
@@ -38,22 +42,25 @@ class Landscape:
     """A problem's channel on a sample of its subcarriers, scaled to unit power."""
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self.region, self.limit, self.rng = problem.region, problem.limit, rng
+        self.frame, self.rng = frame_of(problem.region, problem.antennas), rng
         self.subcarriers = _sample_subcarriers(problem)
+        self.limit = power_limit(problem.limit, problem.numerology.indices[self.subcarriers])
         self.field = field_of(problem, self.subcarriers)
 
     def rate(self, positions: Real, *, near: Candidate | None = None, restarts: int) -> Candidate:
         """Sweep transceivers to a layout, from those of ``near`` and from random starts."""
         return self._rate(positions, None if near is None else near.fit.a, restarts)
 
-    def glide(self, start: Candidate, *, steps: int, reach: float, restarts: int) -> Candidate:
-        """Move all antennas downhill, by steps that shrink from ``reach`` wavelengths."""
+    def descend(
+        self, start: Candidate, constrain: Constraint, *, steps: int, reach: float, restarts: int
+    ) -> Candidate:
+        """Projected gradient descent with momentum, by steps that shrink from ``reach``."""
         positions, velocity, a = start.positions, np.zeros_like(start.positions), start.fit.a.copy()
-        corner, spacing = self.region.corner, float(self.region.min_spacing)
+        corner = self.frame.corner
         for step in range(steps):
             slope = self.field.downhill(positions, a, 2 + a.shape[1] // 8)
             accelerate(positions, velocity, slope, corner, reach * (1 - step / steps))
-            if separate(moved := positions + velocity, corner, spacing):
+            if (moved := constrain(positions + velocity)) is not None:
                 positions = moved
         return self._rate(positions, a, restarts)
 
@@ -84,11 +91,12 @@ def field_of(problem: Problem, subcarriers: Integers) -> Field:
 def _lone_field(problem: Problem, subcarriers: Integers) -> Field:
     channel, grid = problem.channel, problem.numerology
     indices, scale = grid.indices[subcarriers], np.sqrt(problem.power)[:, None]
-    values = math.prod(map(len, nodes(problem.region))) * channel.users * len(subcarriers)
+    frame = frame_of(problem.region, problem.antennas)
+    values = math.prod(map(len, nodes(frame))) * channel.users * len(subcarriers)
     if not few_waves(channel) and values <= MOST_VALUES:
         taps = Taps(channel)
         spectra = scale * delay_response(indices, taps.delay, grid.subcarriers)
-        return Table(taps, spectra, problem.region)
+        return Table(taps, spectra, frame)
     try:
         paths = problem.paths.scaled(scale)
     except InputError as error:
@@ -103,6 +111,8 @@ def _lone_field(problem: Problem, subcarriers: Integers) -> Field:
 def _sample_subcarriers(problem: Problem) -> Integers:
     """Evenly spread active subcarriers: 8 to each cycle of the fastest fading, and at least 64."""
     numerology, channel = problem.numerology, problem.channel
+    if not (is_built_in(problem.limit) or isinstance(problem.limit, OnSubcarriers)):
+        return np.flatnonzero(numerology.active)  # the limit knows its rows only by their order
     by_frequency = np.argsort(numerology.indices)
     active = by_frequency[numerology.active[by_frequency]]
     # A faint path, such as a false one in an estimate, makes no fading worth sampling.

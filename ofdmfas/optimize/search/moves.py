@@ -1,17 +1,19 @@
-"""How ``joint`` improves a layout: anywhere in a region, or on ports."""
+"""How ``joint`` improves a layout: anywhere in a rectangle, on ports, or on any aperture."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from ofdmfas import limits
-from ofdmfas.arrays import Mask, Real
 from ofdmfas.model import Problem
-from ofdmfas.model.layouts import clear_of, random_spots
+from ofdmfas.model.layouts import nearest_allowed
+from ofdmfas.model.packing import clear_of, random_spots
 from ofdmfas.model.ports import Ports
+from ofdmfas.numerics.arrays import Mask, Real
+from ofdmfas.optimize.search.geometry import separate
 from ofdmfas.optimize.search.landscape import Candidate, Landscape
 from ofdmfas.optimize.transceivers.sweeps import from_planes
+from ofdmfas.validation import limits
 
 SPOTS = 1024  # where an antenna may land
 OFFERED = 96  # of them in one move
@@ -25,6 +27,8 @@ class Mover:
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.landscape, self.region, self.rng = Landscape(problem, rng), problem.region, rng
+        self.antennas, self.frame = problem.antennas, self.landscape.frame
+        self._bounds = self.frame.corner, float(self.frame.min_spacing)
         count = min(SPOTS, limits.ELEMENTS // 3 // self.landscape.field.spectrum[0, ..., 0].size)
         self.spots = spots = self._draw_spots(count)
         self.fields = from_planes(self.landscape.field.local(spots)[0]).reshape(len(spots), -1)
@@ -32,10 +36,10 @@ class Mover:
 
     def settle(self, candidate: Candidate, rival: float = math.inf) -> Candidate:
         """Slide into the nearest minimum, with care only if it might beat ``rival``."""
-        rough = self.landscape.glide(candidate, steps=7, reach=0.06, restarts=1)
+        rough = self.landscape.descend(candidate, self._constrain, steps=7, reach=0.06, restarts=1)
         if rough.mse >= PROMISING * rival:
             return rough
-        fine = self.landscape.glide(rough, steps=10, reach=0.02, restarts=2)
+        fine = self.landscape.descend(rough, self._constrain, steps=10, reach=0.02, restarts=2)
         return fine if fine.mse < rough.mse else rough
 
     def relocate(self, candidate: Candidate, m: int) -> Candidate:
@@ -53,20 +57,46 @@ class Mover:
         wanted = self.spectrum * from_planes(rest.fit.a)[:, None]
         sums = self.fields[offered] @ wanted.reshape(-1, wanted.shape[2])
         gains = np.vecdot(sums, sums).real
-        positions = candidate.positions.copy()
-        positions[m] = self.spots[offered[gains.argmax()]]
+        positions = self._place(candidate.positions, m, self.spots[offered], gains)
+        if positions is None:
+            return candidate
         moved = self.settle(self.landscape.rate(positions, near=rest, restarts=0), candidate.mse)
         return moved if moved.mse < candidate.mse else candidate
 
     def finish(self, field: list[Candidate]) -> Iterator[Real]:
         """The layouts worth a full fit, of those that are left in the race, best first."""
-        yield self.landscape.glide(field[0], steps=30, reach=0.01, restarts=0).positions
+        yield self.landscape.descend(
+            field[0], self._constrain, steps=30, reach=0.01, restarts=0
+        ).positions
+
+    def _constrain(self, positions: Real) -> Real | None:
+        return positions if separate(positions, *self._bounds) else None
+
+    def _place(self, positions: Real, m: int, spots: Real, gains: Real) -> Real | None:
+        """The layout with antenna m on the best of the spots."""
+        return _with(positions, m, spots[gains.argmax()])
 
     def _draw_spots(self, count: int) -> Real:
-        return random_spots(self.region, count, self.rng)
+        return random_spots(self.frame, count, self.rng)
 
     def _free(self, spots: Real, others: Real) -> Mask:
-        return clear_of(spots, others, self.region)
+        return clear_of(spots, others, self.frame)
+
+
+class ApertureMover(Mover):
+    """The same moves on a user's own aperture, which is asked about every layout."""
+
+    def _constrain(self, positions: Real) -> Real | None:
+        return nearest_allowed(self.region, positions)
+
+    def _place(self, positions: Real, m: int, spots: Real, gains: Real) -> Real | None:
+        layouts = (_with(positions, m, spot) for spot in spots[np.argsort(-gains)])
+        return next(filter(self.region.allows, layouts), None)
+
+    def _draw_spots(self, count: int) -> Real:
+        draws = range(math.ceil(count / self.antennas))
+        spots = np.concatenate([self.region.sample(self.antennas, self.rng) for _ in draws])
+        return np.unique(spots.astype(float), axis=0)[:count]
 
 
 class PortMover(Mover):
@@ -102,3 +132,9 @@ class PortMover(Mover):
     def _free(self, spots: Real, others: Real) -> Mask:
         vacant = (spots[:, None] != others).any(2).all(1)
         return np.asarray(super()._free(spots, others) & vacant)
+
+
+def _with(positions: Real, m: int, spot: Real) -> Real:
+    moved = positions.copy()
+    moved[m] = spot
+    return moved

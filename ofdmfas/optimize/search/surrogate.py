@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.compiled import kernel
 from ofdmfas.model import Region
 from ofdmfas.model.channel import sum_paths
 from ofdmfas.model.design import alignment
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.compiled import kernel
 from ofdmfas.optimize.search.geometry import allowed_step
 
 

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from scipy.ndimage import spline_filter1d
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.compiled import kernel
 from ofdmfas.model import Region
 from ofdmfas.model.channel import PROBE, sum_paths
 from ofdmfas.model.taps import Taps
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.compiled import kernel
 from ofdmfas.optimize.search.field import Field
 from ofdmfas.optimize.transceivers.sweeps import to_planes
 

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ofdmfas.compiled import awaits_caching, cores
 from ofdmfas.model import Region
+from ofdmfas.numerics.compiled import awaits_caching, cores
 from ofdmfas.optimize.search.field import channel, steepest, tap_weights
 from ofdmfas.optimize.search.geometry import accelerate, separate
 from ofdmfas.optimize.search.surrogate import climb

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.compiled import kernel
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.compiled import kernel
 from ofdmfas.optimize.search.field import Field
 from ofdmfas.optimize.transceivers.sweeps import to_planes
 

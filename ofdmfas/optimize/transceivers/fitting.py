@@ -3,15 +3,15 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.checks import check_whole, finite_array, per_user
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Numerology, Problem
 from ofdmfas.model.channel import as_positions
 from ofdmfas.model.power import PowerLimit, power_limit
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize.transceivers.limited import converge, expected_mse, precoders
 from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.optimize.transceivers.sweeps import from_planes, search, to_planes
+from ofdmfas.validation.checks import check_whole, finite_array, per_user
 
 RESTARTS = 64
 HEAT = 8  # restarts that compete on rough values, before their winner is refined

@@ -7,9 +7,9 @@ import functools
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
 from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.model.power import PerSubcarrier, PowerLimit, TotalBudget
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize.transceivers.refine import refine
 
 ALTERNATIONS = 2000
@@ -80,8 +80,10 @@ def _by_prices(
             w, cost = np.where((its < cost)[:, None], other, w), np.minimum(its, cost)
         pace, last = np.full(len(u), 2.0), np.zeros(len(u))
         for _ in range(PRICINGS):
-            gain, blur = _seen_through(w, g, u)
-            usage = limit.usage(np.minimum(abs(gain) / (abs(gain) ** 2 + blur + price), peak**0.5))
+            gain, csi_error = _seen_through(w, g, u)
+            usage = limit.usage(
+                np.minimum(abs(gain) / (abs(gain) ** 2 + csi_error + price), peak**0.5)
+            )
             # At high SNR a budget missed by a hair costs far more than a combiner that long.
             trial = w * np.sqrt(max(usage.max(), 1)) if usage.max() > 1 + best[1] else w
             mse = expected_mse(limit, g, u, trial)
@@ -97,9 +99,9 @@ def _by_prices(
 
 def _prices(limit: PowerLimit, g: Complex, u: Real, w: Complex, mse: float) -> Real:
     """Those at which w's own precoders are the best, held near what a minimum would have."""
-    gain, blur = _seen_through(w, g, u)
-    b = limit.precoders(gain, blur)
-    implied = ((gain * b).real - (abs(gain) ** 2 + blur) * abs(b) ** 2).mean(0)
+    gain, csi_error = _seen_through(w, g, u)
+    b = limit.precoders(gain, csi_error)
+    implied = ((gain * b).real - (abs(gain) ** 2 + csi_error) * abs(b) ** 2).mean(0)
     # At a minimum the prices add up to the noise term, the mean of |w|^2.
     noise = max(float((abs(w) ** 2).sum(1).mean()), 1e-6 * mse)
     floored = np.maximum(implied, 0) + 0.02 * noise / len(u)

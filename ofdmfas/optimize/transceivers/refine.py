@@ -15,8 +15,8 @@ import math
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Mask, Real
-from ofdmfas.compiled import inner, kernel
+from ofdmfas.numerics.arrays import Complex, Mask, Real
+from ofdmfas.numerics.compiled import inner, kernel
 
 ROUNDS = 200
 
@@ -91,12 +91,12 @@ def _expand(g: Real, u: Real, w: Real, aligned: Real, model: Real) -> tuple[floa
         for i in range(0, len(w), 2):
             aligned[k, i] = (g[k, i] * re - g[k, i + 1] * im) / x
             aligned[k, i + 1] = (g[k, i] * im + g[k, i + 1] * re) / x
-        blur = u[0, k] * length + u[1, k]
-        spread = x * x + blur
+        csi_error = u[0, k] * length + u[1, k]
+        spread = x * x + csi_error
         t = min(1.0, x / spread)
-        mse += (1 - t * x) ** 2 + t * t * blur
+        mse += (1 - t * x) ** 2 + t * t * csi_error
         noise += t * t * u[0, k]
-        pull = min(t * (1 - t * x), x / spread * blur / spread) if blur > 0 else 0.0
+        pull = min(t * (1 - t * x), x / spread * csi_error / spread) if csi_error > 0 else 0.0
         stiffness = 3 * max(0.0, pull) * x / spread
         model[k, 0], model[k, 1] = x, 1 - pull if t == 1 else min(x, 1 - pull)
         model[k, 2], model[k, 3] = pull + stiffness * x, stiffness

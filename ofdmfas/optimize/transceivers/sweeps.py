@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ofdmfas.arrays import Complex, Real
-from ofdmfas.compiled import inner, kernel
 from ofdmfas.dsp.lanes import PARTS, filled, load, move, positive, root, store
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.compiled import inner, kernel
 
 
 class Sweep(NamedTuple):

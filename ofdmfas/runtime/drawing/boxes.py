@@ -12,7 +12,8 @@ import attrs
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
-from ofdmfas.figures import printable
+from ofdmfas.compat import current_name
+from ofdmfas.output.figures import printable
 from ofdmfas.runtime.block import input_ports, output_ports
 from ofdmfas.runtime.graph import Graph
 from ofdmfas.runtime.ports import Port
@@ -132,7 +133,7 @@ def _boxes(graph: Graph) -> dict[str, Box]:
         taken[controller].append(f"latency {control.latency:,}")
         for field, targets in control.targets.items():
             for target in targets:
-                taken[target].append(field)
+                taken[target].append(current_name(field))
         for target, fields in taken.items():
             boxes[target].badges[controller] = printable(", ".join(fields), 60)
     return boxes

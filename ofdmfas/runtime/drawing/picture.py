@@ -10,9 +10,9 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch, Polygon
 
-from ofdmfas.arrays import Integers
 from ofdmfas.errors import InputError
-from ofdmfas.figures import BLUE, COLOURS, GREY, INK, Picture, printable, render
+from ofdmfas.numerics.arrays import Integers
+from ofdmfas.output.figures import BLUE, COLOURS, GREY, INK, Picture, printable, render
 from ofdmfas.runtime.block import input_ports
 from ofdmfas.runtime.drawing.boxes import CELL, SMALL, TITLE, Box, Pin, cells, place
 from ofdmfas.runtime.drawing.wires import Net, route

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from ofdmfas.arrays import Integers, Real
+from ofdmfas.numerics.arrays import Integers, Real
 from ofdmfas.runtime.drawing.boxes import GAP_X, MARGIN, Box, Cell, Pin
 
 BEND, CROSSING, CROWDING, OVERLAP = 5.0, 6.0, 0.6, 500.0  # against 1 a cell

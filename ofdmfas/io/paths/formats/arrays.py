@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ofdmfas.arrays import Array
 from ofdmfas.errors import InputError, listed
 from ofdmfas.io.paths.array_files import ARRAY_SUFFIXES
 from ofdmfas.io.paths.columns import LABELS, count_known, find_columns
 from ofdmfas.io.paths.quantities import found_in
 from ofdmfas.io.paths.source import Format, Found, Source
+from ofdmfas.numerics.arrays import Array
 
 
 def _read(source: Source) -> Found:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ofdmfas.arrays import Array
 from ofdmfas.errors import InputError, listed
 from ofdmfas.io.paths.array_files import read_arrays
 from ofdmfas.io.paths.source import Format, Found, Source, amplitude
+from ofdmfas.numerics.arrays import Array
 
 KEYS = ("power", "phase", "delay", "aod_el", "aod_az")
 _NAME = re.compile(r"(?P<key>[a-z_]+)_(?P<link>t\d+_tx(?P<tx>\d+)_r\d+)\.(npz|mat)")

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError
 from ofdmfas.io.paths.array_files import ARRAY_SUFFIXES
 from ofdmfas.io.paths.source import Format, Found, Source
 from ofdmfas.io.tables.numerals import is_missing, is_number
 from ofdmfas.io.tables.table import Row, plain_name
+from ofdmfas.numerics.arrays import Real
 
 WIDTH = 11
 # The columns that are needed, with their places where there is no header.

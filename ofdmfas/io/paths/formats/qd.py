@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ofdmfas.arrays import Real
 from ofdmfas.errors import InputError, listed
 from ofdmfas.io.paths.source import Format, Found, Source, amplitude
 from ofdmfas.io.tables.table import MAX_BYTES
 from ofdmfas.io.text import read_text
+from ofdmfas.numerics.arrays import Real
 
 Link = dict[str, Any]
 

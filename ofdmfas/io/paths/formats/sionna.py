@@ -10,14 +10,14 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.arrays import Array, Complex
-from ofdmfas.checks import check_number, finite_array
 from ofdmfas.errors import InputError
 from ofdmfas.io.paths.assembly import assemble
 from ofdmfas.io.paths.columns import unit_factor
 from ofdmfas.io.paths.options import Reading
 from ofdmfas.io.paths.source import Format, Found, Source
 from ofdmfas.model import Numerology, Paths
+from ofdmfas.numerics.arrays import Array, Complex
+from ofdmfas.validation.checks import check_number, finite_array
 
 _AXES = "receivers, their antennas, transmitters, their antennas, paths"
 _PARTS = (("a_real", "a_imag"), ("a_re", "a_im"))

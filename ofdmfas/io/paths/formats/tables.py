@@ -4,7 +4,6 @@ import cmath
 
 import numpy as np
 
-from ofdmfas.arrays import Array
 from ofdmfas.errors import InputError
 from ofdmfas.io.paths.columns import LABELS, Column, count_known, find_columns, with_unit
 from ofdmfas.io.paths.quantities import found_in
@@ -12,6 +11,7 @@ from ofdmfas.io.paths.source import Format, Found, Source
 from ofdmfas.io.tables.numerals import is_missing, is_number
 from ofdmfas.io.tables.table import Row, Table, place
 from ofdmfas.io.tables.totals import is_summary, total_rows
+from ofdmfas.numerics.arrays import Array
 
 
 def _read(source: Source) -> Found:

@@ -1,0 +1,83 @@
+"""What several blocks read from their streams, and check on them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ofdmfas.dsp.framing import bulk_delay
+from ofdmfas.errors import InputError, WiringError
+from ofdmfas.model import Numerology
+from ofdmfas.numerics.arrays import Array, Mask
+from ofdmfas.runtime import Block, Spec
+from ofdmfas.runtime.block import is_running, output_ports
+from ofdmfas.runtime.tags import Tags
+from ofdmfas.validation.checks import Validator, per_user
+
+CHANNEL_AXES = ("antenna", "user")  # what a recording's channels may stand for
+MODES = ("data", "pilot", "idle")
+
+
+def numerology_of(spec: Spec) -> Numerology:
+    """The stream's numerology, which its last axis must agree with."""
+    grid = spec.numerology
+    if not isinstance(grid, Numerology):
+        raise WiringError(f"the stream {spec} has no numerology; give its source one")
+    for axis, size in (("subcarrier", grid.subcarriers), ("sample", grid.symbol_samples)):
+        if spec.axes.get(axis, size) != size:
+            raise WiringError(f"the stream is {spec}, but its numerology has {axis}={size}")
+    return grid
+
+
+def noise_amplitude(spec: Spec) -> float:
+    """The root of the noise variance declared upstream, by which to scale to unit noise."""
+    return math.sqrt(max(spec.metadata.get("noise_variance", 1.0), 1e-12))
+
+
+def each_user(low: float = -math.inf) -> Validator:
+    """A validator for one number of at least ``low``, or one a channel of the block's input."""
+
+    def check(block: Block, field: Any, value: Any) -> None:
+        users = block.specs["input"].shape[0] if is_running(block) else np.size(value)
+        if (least := per_user(field.name, value, users).min(initial=math.inf)) < low:
+            words = "must be positive" if low > 0 else "cannot be negative"
+            raise InputError(f"{field.name} {words}, got {least:g}")
+
+    return check
+
+
+def sample_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+    """Refuse all but the two complex types."""
+    if np.dtype(dtype) not in (np.complex64, np.complex128):
+        raise InputError(f"the dtype must be complex64 or complex128, got {np.dtype(dtype)}")
+    return np.dtype(dtype)
+
+
+def scored_ticks(block: Block, warmup: int) -> Mask:
+    """The chunk's ticks that carry data with the antennas at rest. Untagged streams are data."""
+    tags = block.tags
+    scored = tags["data"] & ~tags["moving"] if "data" in tags else ~tags["moving"]
+    scored[: max(warmup - block.tick, 0)] = False
+    return scored
+
+
+def framed(spec: Spec, lag: int) -> Spec:
+    """The stream once a frame search has cut it anew, that many ticks later."""
+    return spec.replace(lag=spec.lag + lag, delay=bulk_delay(spec.numerology)).declare(framed=True)
+
+
+def lagged_output(block: Block, take: Callable[[int, int], tuple[Array, ...]]) -> tuple[Array, ...]:
+    """A lagging block's outputs: ``take(tick, stop)`` by their own ticks, or zeros before those."""
+    tick = block.tick - (block.specs["output"].lag - block.specs["input"].lag)
+    if tick >= 0:
+        return take(tick, tick + block.ticks)
+    specs = (block.specs[name] for name in output_ports(block))
+    return tuple(np.zeros((block.ticks, *spec.shape), spec.dtype) for spec in specs)
+
+
+def pass_on(block: Block, tags: Tags) -> None:
+    """Set tags that came from a file or a link."""
+    for name, marks in tags.marks.items():
+        block.tag(name, marks, value=tags.values.get(name))

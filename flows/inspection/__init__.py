@@ -1,0 +1,1 @@
+"""Describing, analyzing and replaying what is stored."""

@@ -1,0 +1,37 @@
+"""Every kind of part that you can write yourself, in one place.
+
+Block             a step of any flowgraph
+Stage             an impairment of a scenario's link, whose ``block`` gets a ``StageContext``
+Channel           gains and delays for any layout; a ``ChannelModel`` draws one
+Aperture          where antennas may stand
+PowerLimit        what precoders may spend
+Scheme            a function from a problem to a design
+ChannelEstimator  from one user's ``Pilot`` measurements to its channel
+Radio             something real in the place of the channel and the noise
+
+Subclass the first three. The others are protocols: any object with their methods will do.
+"""
+
+from ofdmfas.blocks.impairments.stage import Stage, StageContext
+from ofdmfas.channel import ChannelModel
+from ofdmfas.estimate import ChannelEstimator, Pilot
+from ofdmfas.io import Radio
+from ofdmfas.model.aperture import Aperture
+from ofdmfas.model.channel import Channel
+from ofdmfas.model.power import PowerLimit
+from ofdmfas.optimize import Scheme
+from ofdmfas.runtime import Block
+
+__all__ = [
+    "Aperture",
+    "Block",
+    "Channel",
+    "ChannelEstimator",
+    "ChannelModel",
+    "Pilot",
+    "PowerLimit",
+    "Radio",
+    "Scheme",
+    "Stage",
+    "StageContext",
+]

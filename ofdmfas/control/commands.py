@@ -1,0 +1,65 @@
+"""What the controller has commanded, and from which tick on it is still free to."""
+
+from collections import deque
+from collections.abc import Generator
+from typing import Any, TypeAlias
+
+from ofdmfas.model import Design
+from ofdmfas.model.travel import Drive
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.runtime import Block
+
+# A stretch of a schedule. It yields each window of ticks that it waits for.
+Steps: TypeAlias = Generator[range, None, None]
+
+
+class CommandQueue:
+    """Pushes a schedule's values through the controller's block, one after another in time.
+
+    drive  what moves the antennas
+    free   the first tick that no command has taken
+    r      the layout last commanded
+    """
+
+    def __init__(self, block: Block, drive: Drive) -> None:
+        self._block, self.drive, self.free = block, drive, 0
+        self.r: Real | None = None
+        self._designs: deque[tuple[int, Design]] = deque()
+
+    @property
+    def now(self) -> int:
+        """The tick of the decision at hand."""
+        return self._block.tick
+
+    @property
+    def latency(self) -> int:
+        return self._block.latency
+
+    def reaches(self, name: str) -> bool:
+        """Whether some block takes this value."""
+        return name in self._block.controls
+
+    def push(self, **values: Any) -> int:
+        """Send the values that some block takes. Returns their tick, the first free one."""
+        taken = {name: value for name, value in values.items() if self.reaches(name)}
+        return self._block.push(at=self.free, **taken)
+
+    def move(self, layout: Real, then: str) -> None:
+        """Send the antennas off, keep silent while they travel, and switch mode as they arrive."""
+        ticks = 0 if self.r is None else self.drive.ticks(self.r, layout)
+        self.push(r=layout, mode="idle" if ticks else then)
+        self.r, self.free = layout, self.free + ticks
+        if ticks:
+            self.push(mode=then)
+
+    def send_data(self, design: Design, **corrections: Real) -> None:
+        """With this design, and these corrections at the transmitters."""
+        self._designs.append((self.free, design))
+        self.push(b=design.b, w=design.w, r=self.r, **corrections, mode="data")
+
+    def landed(self, tick: int) -> Design | None:
+        """The latest design to have come into force since the last call, if any."""
+        design = None
+        while self._designs and self._designs[0][0] <= tick:
+            design = self._designs.popleft()[1]
+        return design

@@ -1,0 +1,190 @@
+"""Every user's estimator, fed from the pilot ticks that the receiver hears."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas.channel.coupling import Coupling
+from ofdmfas.compat import current_name, keeps_released_names
+from ofdmfas.errors import InputError, ResultWarning
+from ofdmfas.estimate.auto import Auto
+from ofdmfas.estimate.dense.estimator import Dense
+from ofdmfas.estimate.estimates import Estimate
+from ofdmfas.estimate.estimator import ChannelEstimator, Pilot
+from ofdmfas.estimate.given import users_of
+from ofdmfas.estimate.reference_antenna import paired_frequency, phase_referenced
+from ofdmfas.estimate.rounds import ReceivedPilot, Rounds, frequencies, separate
+from ofdmfas.estimate.sparse.tracker import Sparse
+from ofdmfas.estimate.timing import Timing
+from ofdmfas.estimate.user import UserEstimate
+from ofdmfas.model import Numerology
+from ofdmfas.model.channel import check_channel
+from ofdmfas.model.pilots import PilotPlan, pilot_plan
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.validation.checks import check_choice, finite_array, non_negative_per_user
+
+ESTIMATORS: dict[str, Callable[[Numerology], ChannelEstimator]] = {
+    "auto": Auto,
+    "sparse": Sparse,
+    "dense": Dense,
+}
+
+
+def make_estimators(
+    estimator: str | Callable[..., Any], users: int, numerology: Numerology
+) -> list[ChannelEstimator]:
+    """One for each user, by name or from the user's own class."""
+    if not callable(estimator):
+        check_choice("estimator", estimator, tuple(ESTIMATORS))
+    make = estimator if callable(estimator) else ESTIMATORS[estimator]
+    estimators = [make(numerology) for _ in range(users)]
+    if not all(hasattr(estimators[0], method) for method in ("acquire", "update")):
+        raise InputError("an estimator needs the methods acquire(pilots) and update(pilot)")
+    return estimators
+
+
+class PilotProcessor:
+    """``acquire`` takes the ticks of a sounding, and ``update`` each later one.
+
+    They and the plan are in unit noise, which was ``noise`` on the stream. With ``timing`` the
+    estimators never see the users' clocks drift, and with ``coupling`` they see lone antennas.
+    """
+
+    def __init__(
+        self,
+        plan: PilotPlan,
+        estimators: Sequence[ChannelEstimator],
+        noise: float = 1.0,
+        timing: Timing | None = None,
+        coupling: Coupling | None = None,
+    ) -> None:
+        self._noise, self.timing, self._coupling = noise, timing, coupling
+        self._plan, self._estimators = plan, estimators
+        self._frequency: Real = np.zeros(plan.users)
+
+    def acquire(self, ticks: Sequence[ReceivedPilot]) -> Estimate:
+        plan, grid, self._rounds = self._plan, self._plan.numerology, Rounds(self._plan)
+        rounds = [whole for heard in ticks if (whole := self._rounds.add(heard))]
+        frequency = frequencies(rounds, plan, self._frequency)
+        pilots: list[list[Pilot]] = [[] for _ in range(plan.users)]
+        for whole in rounds:
+            for user, pilot in self._separate(whole, frequency).items():
+                pilots[user].append(pilot)
+        if [] in pilots:
+            mend = f"; coded pilots need {plan.period} in a row at a layout" * (plan.period > 1)
+            raise InputError(
+                f"user {pilots.index([])} sent none of the {len(ticks)} sounding pilots{mend}"
+            )
+        chance = 1 / math.sqrt(len(pilots[0]) * pilots[0][0].h[:, grid.active].size)
+        if chance < 0.1 and max(map(_smoothness, pilots)) < 3 * chance:
+            warnings.warn(
+                f"no signal: the {len(ticks)} sounding pilots hold only noise, "
+                f"or are not {current_name(plan.name)!r}",
+                ResultWarning,
+                stacklevel=1,
+            )
+        self._users = [
+            self._checked(
+                estimator.acquire(phase_referenced(own, paired_frequency(own, grid), grid))
+            )
+            for estimator, own in zip(self._estimators, pilots, strict=True)
+        ]
+        return self._publish()
+
+    def update(self, heard: ReceivedPilot) -> Estimate:
+        if whole := self._rounds.add(heard):
+            for user, pilot in self._separate(whole, self._frequency).items():
+                self._users[user] = self._checked(self._estimators[user].update(pilot))
+            self._publish()
+        return self._estimate
+
+    def _separate(self, whole: Sequence[ReceivedPilot], frequency: Real) -> dict[int, Pilot]:
+        pilots, timing = separate(whole, self._plan, frequency), self.timing
+        if self._coupling:
+            undo = self._coupling.inverse(whole[0].positions)
+            louder = (abs(undo) ** 2).sum(1).mean()  # its noise is taken as white still
+            pilots = {
+                k: attrs.evolve(pilot, h=undo @ pilot.h, variance=pilot.variance * louder)
+                for k, pilot in pilots.items()
+            }
+        return {k: timing.steadied(k, pilot) for k, pilot in pilots.items()} if timing else pilots
+
+    def _publish(self) -> Estimate:
+        clock_correction = self.timing.clock_correction() if self.timing else None
+        self._estimate = Estimate(
+            tuple(self._users),
+            self._plan.numerology,
+            noise=self._noise,
+            clock_correction=clock_correction,
+            coupling=self._coupling,
+        )
+        if self._plan.period > 1:
+            self._frequency = self._estimate.frequency
+        return self._estimate
+
+    def _checked(self, estimated: Any) -> UserEstimate:
+        if isinstance(estimated, UserEstimate):
+            return estimated
+        check_channel("what an estimator returns", estimated)
+        if estimated.users != 1:
+            raise InputError(
+                f"an estimator must return a channel of one user, not {estimated.users}"
+            )
+        return users_of(estimated, self._plan.numerology)[0]
+
+
+@keeps_released_names
+def estimate_paths(
+    received: ArrayLike,
+    positions: ArrayLike,
+    *,
+    users: int,
+    power: ArrayLike,
+    numerology: Numerology,
+    ticks: ArrayLike | None = None,
+    plan: str | None = None,
+    estimator: str | Callable[..., Any] = "sparse",
+) -> Estimate:
+    """Estimate the channel from demodulated pilots (T, M, N), in noise of unit variance.
+
+    ``positions`` (T, M, 2) are the antennas' during each pilot. ``ticks`` (T,), by default
+    0 to T - 1, say when each was sent and so by whom, as ``PilotInserter`` does at ``power``.
+    The ``plan`` is "tdm" or "coded", and by default inferred from the samples.
+    """
+    y, r = finite_array("received", received, complex), finite_array("positions", positions)
+    at = np.arange(len(y)) if ticks is None else finite_array("ticks", ticks, int)
+    if y.shape != (*r.shape[:2], numerology.subcarriers) or (*at.shape, 2) != r.shape[::2]:
+        raise InputError(
+            f"received, positions and ticks must be (T, M, {numerology.subcarriers}), (T, M, 2) "
+            f"and (T,); got {y.shape}, {r.shape} and {at.shape}"
+        )
+    powers, heard = (
+        non_negative_per_user("power", power, users),
+        list(map(ReceivedPilot, y, r, at.tolist())),
+    )
+    plans = [
+        pilot_plan(name, powers, numerology) for name in ([plan] if plan else ["tdm", "coded"])
+    ]
+    # TDM pilots win a near tie.
+    likeliest = max(
+        plans, key=lambda p: _smoothness(_apart(heard, p)) * (1.2 if p.period == 1 else 1)
+    )
+    return PilotProcessor(likeliest, make_estimators(estimator, users, numerology)).acquire(heard)
+
+
+def _apart(ticks: Sequence[ReceivedPilot], plan: PilotPlan) -> list[Pilot]:
+    wholes = filter(None, map(Rounds(plan).add, ticks))
+    return [
+        pilot for whole in wholes for pilot in separate(whole, plan, np.zeros(plan.users)).values()
+    ]
+
+
+def _smoothness(pilots: Sequence[Pilot]) -> float:
+    """How alike neighbouring subcarriers are. Noise, and pilots under another plan, are not."""
+    alike = abs(sum(complex(np.vdot(pilot.h[:, 1:], pilot.h[:, :-1])) for pilot in pilots))
+    return float(alike / (sum(np.vdot(pilot.h, pilot.h).real for pilot in pilots) or 1))

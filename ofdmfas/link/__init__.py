@@ -1,0 +1,1 @@
+"""The closed loop of a scenario, joined from stages, a medium, a receiver and a modem."""

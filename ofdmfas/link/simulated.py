@@ -1,0 +1,120 @@
+"""The simulated medium: a channel that filters samples, the noise, and the stages around it."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from ofdmfas import blocks
+from ofdmfas.blocks.air.channel import FluidChannel
+from ofdmfas.blocks.impairments.stage import Impairment
+from ofdmfas.blocks.receive.formula import Formula
+from ofdmfas.compat import stored_name
+from ofdmfas.link.loop import Loop
+from ofdmfas.link.medium import Chain, Medium, beside, drive_of, outputs_of
+from ofdmfas.link.realization import Realization
+from ofdmfas.link.stages import Stages
+from ofdmfas.metrics.measured import Measurement
+from ofdmfas.metrics.predicted import Prediction
+from ofdmfas.model import Problem
+from ofdmfas.model.taps import tap_powers
+from ofdmfas.numerics.arrays import Array
+from ofdmfas.runtime import Block, Flowgraph, Spec, as_block
+from ofdmfas.runtime.flowgraph import Node, Terminal
+from ofdmfas.scenario.keys import stages_of
+from ofdmfas.scenario.scenario import Scenario
+
+OWN_KEYS = ("doppler", "antenna_speed", "position_error")  # of ``impairments``
+
+
+class Simulated(Medium):
+    simulated, finds_frames = True, False
+
+    def blocks(self, truth: Realization, stages: Stages, sent: Spec) -> list[Node]:
+        scenario = truth.scenario
+        channel = FluidChannel(
+            truth.channel,
+            **drive_of(scenario),
+            # A filter at the transmitter takes up part of the prefix, so this one leaves it room.
+            taps=scenario.channel.taps or (12 if sent.delay else 16),
+            position_error=scenario.impairments.position_error,
+            name="channel",
+        )
+        return [channel, *stages.blocks("antenna"), blocks.Noise(), *stages.blocks("receiver")]
+
+    def formula(
+        self, fg: Flowgraph, truth: Realization, stages: Stages, chain: Chain, symbols: Block | None
+    ) -> Formula:
+        channel, received, effect = cast(FluidChannel, chain.air[0]), chain.air[-1], stages.effect
+        formula = Formula(
+            channel,
+            timing_offset=effect.delay,
+            gain=10 ** (effect.gain_db / 20),
+            warmup=truth.scenario.run.warmup,
+        )
+        feeds: dict[str, Any] = {
+            "positions": channel.positions,
+            "rotation": _last_output(chain.transmitter, "rotation"),
+            "symbols": symbols,
+            "timing_error": _last_output(chain.transmitter, "timing_error"),
+        }
+        feeds = {port: beside(fg, feed, received) for port, feed in feeds.items() if feed}
+        if found := _last_output([received], "offset"):
+            start = effect.start + fg.spec(channel).delay - fg.spec(received).delay
+            oversampling = truth.scenario.ofdm.oversampling
+
+            def with_the_frames(clock: Array, offset: Array) -> Array:
+                """A frame that is found early makes every user late."""
+                return np.asarray(clock + (start - offset[:, None]) / oversampling)
+
+            timing = as_block(with_the_frames, name=stored_name("timing_error"))
+            fg.connect(feeds["timing_error"], timing)
+            fg.connect(found, timing.offset)
+            feeds["timing_error"] = timing
+        for port, feed in feeds.items():
+            fg.connect(feed, getattr(formula, port))
+        return formula
+
+    def error_terms(self, loop: Loop) -> Terminal:
+        return cast(Formula, loop.formula).terms
+
+    def prediction(self, loop: Loop, measurement: Measurement) -> tuple[Problem, Prediction]:
+        return loop.problem, cast(Formula, loop.formula).prediction
+
+    def caveats(self, loop: Loop) -> tuple[str, ...]:
+        found = list(cast(FluidChannel, loop.channel).caveats)
+        if loop.scenario.ofdm.oversampling == 1:
+            found.append("at oversampling 1 no filter delays every subcarrier exactly")
+        if impaired := _impairments(loop.scenario):
+            found.append(f"the formula leaves out distortion from {', '.join(impaired)}")
+        elif loop.problem.channel.max_doppler:
+            found.append("the formula leaves out distortion from the paths' Doppler")
+        elif loop.channel.specs["input"].delay:
+            found.append("the formula leaves out distortion from the users' interpolation filters")
+        return tuple(found)
+
+    def cause_of_failure(self, loop: Loop) -> str | None:
+        problem = loop.problem
+        weak = problem.power * tap_powers(problem.channel).sum(1) * problem.antennas < 1
+        if weak.any():
+            return f"{weak.sum()} of {len(weak)} users arrive under the noise; raise snr_db"
+        impaired = _impairments(loop.scenario)
+        return f"the likely cause is impairments.{' or '.join(impaired)}" if impaired else None
+
+    def has_warned(self, loop: Loop) -> bool:
+        """Delays that outrun the prefix by far."""
+        delay = np.asarray(loop.problem.channel.delay)[tap_powers(loop.problem.channel) > 0]
+        return bool(delay.max(initial=0) > 2 * loop.scenario.ofdm.cp + 16)
+
+
+def _last_output(nodes: list[Node], port: str) -> Any:
+    return next((getattr(node, port) for node in reversed(nodes) if port in outputs_of(node)), None)
+
+
+def _impairments(scenario: Scenario) -> list[str]:
+    """The keys of those that are switched on."""
+    keys = scenario.impairments
+    stages = (
+        stage.switch if isinstance(stage, Impairment) else f"stages ({type(stage).__name__})"
+        for stage in stages_of(keys)
+    )
+    return sorted({*map(str, stages), *(name for name in OWN_KEYS if getattr(keys, name))})

@@ -1,0 +1,1 @@
+"""Writing files, figures and progress."""

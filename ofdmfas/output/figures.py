@@ -1,0 +1,78 @@
+"""What all pictures have in common: their colours, their figure, and how they are saved."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ofdmfas import errors
+from ofdmfas.errors import InputError
+from ofdmfas.output.files import PathLike, atomic, refuse_existing
+
+__all__ = ["save_figure"]
+
+INK, GREY, FAINT = "#1f2933", "#6b7785", "#e4e8ed"
+BLUE, ORANGE = "#1f6fb2", "#dd5f1b"
+COLOURS = (BLUE, ORANGE, "#14936f", "#9a55b0", "#c99700", "#4aaede", "#c23b5c", GREY)
+DPI = 150
+
+# By format, the metadata that leaves the date out.
+_UNDATED: dict[str, dict[str, Any]] = {
+    "png": {},
+    "svg": {"Date": None},
+    "pdf": {"CreationDate": None},
+}
+# Fixed ids, and text that stays text, in the TrueType form that journals ask for.
+_SETTINGS: dict[Any, Any] = {"svg.hashsalt": "ofdmfas", "svg.fonttype": "none", "pdf.fonttype": 42}
+
+
+class Picture(Figure):
+    """A figure that pyplot does not know of, and that Jupyter shows all the same."""
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        return render(self, "png"), {"width": round(96 * self.get_figwidth())}
+
+
+def styled(ax: Axes) -> Axes:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[:].set_color(GREY)
+    ax.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=9)
+    ax.grid(color=FAINT, linewidth=0.7)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def render(figure: Figure, kind: str, dpi: int = DPI) -> bytes:
+    """The figure as "png", "svg" or "pdf". Equal figures give equal bytes."""
+    buffer = io.BytesIO()
+    before = [(ax, ax.get_position(original=True), ax.get_in_layout()) for ax in figure.axes]
+    with matplotlib.rc_context(_SETTINGS):
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=_UNDATED[kind])
+    # An automatic layout goes on from where it stopped, which would change the next copy's bytes.
+    for ax, position, in_layout in before:
+        ax.set_position(position)
+        ax.set_in_layout(in_layout)
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, file: PathLike, *, dpi: int = DPI, overwrite: bool = False) -> None:
+    """Write a .png, .svg or .pdf atomically, creating its folder if need be."""
+    path = Path(file)
+    kind = path.suffix.lower().removeprefix(".")
+    if kind not in _UNDATED:
+        raise InputError(f"cannot tell the format of {path}; end it in .png, .svg or .pdf")
+    if not overwrite:
+        refuse_existing([path])
+    content = render(figure, kind, dpi)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic(path) as temporary:
+        temporary.write_bytes(content)
+
+
+def printable(name: object, longest: int = 40) -> str:
+    """A user's name for something, on one short line. Draw it with ``parse_math=False``."""
+    text = errors.printable(name).replace("\n", " ")
+    return text if len(text) <= longest else f"{text[: longest - 1]}…"

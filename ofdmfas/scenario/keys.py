@@ -1,0 +1,441 @@
+"""A scenario's keys, section by section."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, cast
+
+import attrs
+import numpy as np
+
+from ofdmfas.blocks.impairments import IMPAIRMENTS
+from ofdmfas.blocks.impairments.stage import PLACES, USERS_PLACES, Stage
+from ofdmfas.channel.coupling import IMPEDANCES
+from ofdmfas.channel.model import Scattering
+from ofdmfas.channel.patterns import PATTERNS
+from ofdmfas.channel.tr38901.cdl import PROFILES
+from ofdmfas.compat import current_name, keeps_released_names, stored_name
+from ofdmfas.control.policy import Policy
+from ofdmfas.dsp.symbols import KINDS
+from ofdmfas.errors import InputError
+from ofdmfas.estimate.pilot_processor import ESTIMATORS
+from ofdmfas.io.paths.options import Reading
+from ofdmfas.model import Numerology, Region
+from ofdmfas.model.aperture import Aperture, check_aperture
+from ofdmfas.model.pilots import a_plan
+from ofdmfas.model.ports import Ports
+from ofdmfas.model.power import PowerLimit, check_limit
+from ofdmfas.scenario.parts import instance_of, is_part
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import (
+    check_choice,
+    check_kind,
+    check_number,
+    flag,
+    function_or,
+    number,
+    one_of,
+    whole,
+)
+from ofdmfas.validation.settings import INFO, Info, Reach, same_as, section, setting
+
+MODELS = ("random", "standard", "own")  # the kinds of channel model
+
+
+def _frozen(value: Any) -> Any:
+    value = np.ravel(value) if isinstance(value, np.ndarray) else value
+    return _nested(value)
+
+
+def _nested(value: Any) -> Any:
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    return tuple(map(_nested, value)) if isinstance(value, list | tuple) else value
+
+
+def _numbers(low: float, high: float, count: int | None = None) -> Any:
+    """A validator for one number, or a list of them."""
+
+    def check(_: Any, field: Any, value: Any) -> None:
+        several = isinstance(value, tuple)
+        if several and count not in (None, len(value)):
+            raise InputError(f"{field.name} must be one number or {count}, got {list(value)}")
+        for item in value if several else [value]:
+            check_number(field.name, item, low, high)
+
+    return check
+
+
+def _a_region(keys: Any, field: Any, value: Any) -> None:
+    if is_part(value):
+        check_aperture(field.name, value)
+    else:
+        _numbers(0, limits.REGION, 2)(keys, field, value)
+
+
+@attrs.frozen(kw_only=True)
+class ArrayKeys:
+    antennas: int = setting(4, whole(1, limits.ANTENNAS), "M", label="Antennas $M$")
+    region: float | tuple[float, float] | Aperture = setting(
+        3.0,
+        _a_region,
+        "Side of the square, or `[width, height]`, in wavelengths, centred on 0; or "
+        "[your own aperture](guide/4-your-own-part.md#an-aperture)",
+        converter=[instance_of, _frozen],
+        label="Side of the region",
+        unit="wavelengths",
+        code=True,
+    )
+    min_spacing: float = setting(
+        0.5, number(0, limits.REGION), "In wavelengths", label="Minimum spacing", unit="wavelengths"
+    )
+    ports: Any = setting(
+        None,
+        lambda *_: None,  # checked with the region, below
+        "`[columns, rows]` from edge to edge, n for n by n, or a list of points: [the only places]"
+        "(antennas.md#ports) for moving antennas",
+        converter=_nested,
+        label="Ports a side",
+    )
+    switch_ticks: int = setting(
+        1, whole(0, 10**6), "That a change of ports takes", reach=Reach.LOOP
+    )
+    coupling: str | Callable[..., Any] | None = setting(
+        None,
+        function_or(*IMPEDANCES),
+        "`dipole`, or [your impedance function](antennas.md#coupling)",
+        label="Coupling",
+        code=True,
+    )
+
+    def __attrs_post_init__(self) -> None:
+        usual = attrs.fields(ArrayKeys).min_spacing.default
+        if is_part(self.region) and (self.ports is not None or self.min_spacing != usual):
+            raise InputError(
+                "region is an aperture of your own, which alone says where antennas may stand; "
+                "leave out array.ports and array.min_spacing"
+            )
+        if self.ports is not None:
+            region_of(self)
+
+
+@functools.lru_cache(maxsize=64)
+def _region(size: Any, min_spacing: float, ports: Any) -> Region:
+    width, height = np.broadcast_to(size, 2).tolist()
+    frame = Region(width=width, height=height, min_spacing=min_spacing)
+    return frame if ports is None else Ports.on(frame, ports)
+
+
+def region_of(keys: ArrayKeys) -> Aperture:
+    """Where the antennas may stand."""
+    if isinstance(keys.region, Aperture):
+        return keys.region
+    try:
+        return _region(keys.region, keys.min_spacing, keys.ports)
+    except (InputError, TypeError) as error:
+        raise InputError(f"ports: {str(error).removeprefix('ports: ')}") from None
+
+
+@attrs.frozen(kw_only=True)
+class ChannelKeys:
+    model: str | Callable[..., Any] = setting(
+        "random",
+        function_or("random", *(f"cdl-{profile}" for profile in PROFILES), "isotropic"),
+        "The paper's, `cdl-a` to `cdl-e`, `isotropic`, or [your function](channels.md)",
+        label="Channel model",
+        code=True,
+        models=MODELS,
+    )
+    delay_spread_ns: float = same_as(Scattering, "delay_spread_ns")
+    path_loss_db: float | tuple[float, ...] = setting(
+        0.0,
+        _numbers(-300, 300),
+        "Weakens any channel; a list gives one a user",
+        converter=_frozen,
+        label="Path loss",
+        unit="dB",
+    )
+    pattern: str | Callable[..., Any] = setting(
+        "isotropic",
+        function_or("isotropic", *PATTERNS),
+        "Of each antenna: `3gpp`, or [your function](antennas.md#patterns)",
+        label="Element pattern",
+        code=True,
+    )
+    distance: float | tuple[float, float] | None = setting(
+        None,
+        _numbers(1e-3, 1e15, 2),
+        "Of the nearest and the farthest scatterer in wavelengths, for the "
+        "[near field](antennas.md#the-near-field)",
+        label="Scatterers' distance",
+        unit="wavelengths",
+        converter=_frozen,
+    )
+    users: int = setting(
+        5,
+        whole(1, limits.USERS),
+        "K; a path file overrides it",
+        label="Users $K$",
+        reach=Reach.EVERYWHERE,
+        models=MODELS,
+    )
+    paths: int = setting(
+        4,
+        whole(1, limits.PATHS),
+        "L, of the `random` model, like the next three keys",
+        label="Paths per user $L$",
+        models=("random",),
+    )
+    max_delay: float = setting(
+        8.0,
+        number(0, limits.DELAY),
+        "Delays are uniform up to this, in samples",
+        label="Largest delay",
+        unit="samples",
+        models=("random",),
+    )
+    delay_spread: float | None = setting(
+        None,
+        number(1e-3),
+        "Path power falls as exp(-delay / this)",
+        label="Delay spread",
+        unit="samples",
+        models=("random",),
+    )
+    rician_k_db: float | None = setting(
+        None,
+        number(-100, 100),
+        "The first path is steady, with this power against the rest",
+        label="Rician factor",
+        unit="dB",
+        none_is_least=True,
+        models=("random",),
+    )
+    normalization: str = setting(
+        "unitary", one_of("unitary", "paper"), "`paper` divides the gains by √N"
+    )
+    taps: int | None = setting(
+        None,
+        whole(1, limits.FILTER_TAPS),
+        "Of the delay filter: 16, or 12 where a timing offset or a crystal shares the prefix",
+    )
+
+
+@keeps_released_names
+@attrs.frozen(kw_only=True)
+class ControlKeys(Policy):
+    csi: str = setting(
+        "estimated",
+        one_of("estimated", "perfect"),
+        "`perfect` is given the channel and both offsets and sends no pilots, so it is blind to "
+        "phase noise and positioning errors",
+    )
+    power: str | PowerLimit = setting(
+        "subcarrier",
+        lambda _, field, value: check_limit(field.name, value),
+        "P bounds each subcarrier, or with `total` [their mean](schemes.md#a-total-budget); or "
+        "[your own limit](guide/4-your-own-part.md#a-power-limit)",
+        converter=instance_of,
+        label="Power limit",
+        reach=Reach.EVERYWHERE,
+        code=True,
+    )
+    angle_error: float = setting(
+        0.0,
+        number(0, 10),
+        "Deviation of θ and φ, in radians, in the paths that `optimize` or perfect CSI is given",
+        label="Angle error",
+        unit="rad",
+        reach=Reach.EVERYWHERE,
+    )
+    gain_error: float = setting(
+        0.0,
+        number(0, 10),
+        "The same of each path's gain, relative to it",
+        label="Relative gain error",
+        reach=Reach.EVERYWHERE,
+    )
+    estimator: str | Callable[..., Any] = setting(
+        "auto",
+        function_or(*ESTIMATORS),
+        "`sparse`, `dense`, `auto` for either as the pilots show, or "
+        "[your own](estimation.md#your-own-estimator)",
+        code=True,
+    )
+    pilots: str = setting(
+        "coded", a_plan, "Or `tdm`; see [the pilots](estimation.md#pilots)", eq=stored_name
+    )
+    sync: bool | None = setting(
+        None,
+        flag,
+        "[Synchronize](radio.md) frames and clocks; by default where the rated tolerances need it",
+    )
+    latency: int = setting(
+        2,
+        whole(0, 10**6),
+        "Ticks from the last pilot of a decision to its effect",
+        label="Control latency",
+        unit="symbols",
+    )
+
+
+@attrs.frozen(kw_only=True)
+class RunKeys:
+    symbols: int = setting(
+        2000,
+        whole(1, 10**12),
+        "Every tick, pilots included",
+        label="Length of the run",
+        unit="symbols",
+    )
+    warmup: int = setting(0, whole(0), "Ticks at the start that are not scored")
+    chunk: int | None = setting(
+        None,
+        whole(1),
+        "Ticks processed at once, by default to suit the cache; it changes no result",
+    )
+    threads: int | None = setting(
+        None, whole(1), "1 keeps a run off the second core; it changes no result"
+    )
+    source: str = setting("qpsk", one_of(*KINDS), "Or `16qam`, `64qam`, `256qam`, `gaussian`")
+    dtype: str = setting("complex64", one_of("complex64", "complex128"), "Or `complex128`")
+    baseline: bool = setting(
+        True, flag, "Also run fixed antennas, for up to 10,000 symbols after the warm-up"
+    )
+
+
+def _stages(value: Any) -> Any:
+    listed = value if isinstance(value, list | tuple) else [value] * (value is not None)
+    return tuple(map(instance_of, listed)) or None
+
+
+def _own_stages(_: Any, field: Any, stages: tuple[Stage, ...]) -> None:
+    for stage in stages:
+        check_kind(field.name, stage, Stage, "subclasses of ofdmfas.abc.Stage, or module:Class")
+        check_choice(f"{field.name}: the place of {stage!r}", stage.place, PLACES)
+        if type(stage).block is Stage.block:
+            raise InputError(f"{field.name}: {stage!r} needs a method block(context)")
+
+
+def _with_those_of_the_stages(_: type, fields: list[Any]) -> list[Any]:
+    """Through a radio, the stages after the users' DACs belong to the far side."""
+
+    def placed(field: Any, place: str) -> Any:
+        reach = Reach.LOOP if place in USERS_PLACES else Reach.SIMULATION
+        return field.evolve(metadata={INFO: attrs.evolve(field.metadata[INFO], reach=reach)})
+
+    return [placed(f, stage.place) for stage in IMPAIRMENTS for f in attrs.fields(stage)] + fields
+
+
+@attrs.frozen(kw_only=True, field_transformer=_with_those_of_the_stages)
+class ImpairmentKeys:
+    """Those of the medium stand here, and each stage's in its own file."""
+
+    doppler: float = same_as(Scattering, "doppler")
+    antenna_speed: float | None = setting(
+        None,
+        number(1e-9),
+        "In wavelengths a symbol; none is instant",
+        label="Antenna speed",
+        unit="wavelengths/symbol",
+    )
+    position_error: float = setting(
+        0.0,
+        number(0, limits.REGION),
+        "Standard deviation on each axis after a move, in wavelengths",
+        label="Position error",
+        unit="wavelengths",
+        reach=Reach.SIMULATION,
+    )
+    stages: tuple[Stage, ...] | None = setting(
+        None,
+        _own_stages,
+        "[Your own impairments](guide/4-your-own-part.md#an-impairment), whose fields are the keys "
+        "`stage.NAME`",
+        converter=_stages,
+        label="Stages",
+        code=True,
+    )
+
+
+def stages_of(keys: ImpairmentKeys) -> list[Stage]:
+    """Those that are switched on. At each place, the user's own come first."""
+    built_in = (
+        kind(**{name: getattr(keys, name) for name in attrs.fields_dict(kind)})
+        for kind in IMPAIRMENTS
+    )
+    return [*(keys.stages or ()), *(stage for stage in built_in if stage.switch)]
+
+
+@attrs.frozen(kw_only=True)
+class RatedKeys:
+    """The data sheet: all that the receiver knows of the impairments."""
+
+    cfo: float | None = setting(
+        None,
+        number(0, 0.5),
+        "The largest CFO that [the receiver is built for](radio.md#what-the-receiver-knows). "
+        "Like the next three, it is by default what `impairments` states",
+        label="Rated carrier offset",
+        unit="subcarrier spacings",
+    )
+    crystal_ppm: float | None = setting(
+        None, number(0, 1000), "The crystals' tolerance", label="Rated crystal error", unit="ppm"
+    )
+    start_offset: float | None = setting(
+        None,
+        number(0, limits.START_OFFSET),
+        "The latest start that the frame search allows for, in samples",
+        label="Rated start offset",
+        unit="samples",
+    )
+    rx_gain_db: float | None = setting(
+        None, number(0, 200), "How far the gain may be off", label="Rated gain error", unit="dB"
+    )
+
+
+@attrs.frozen(kw_only=True)
+class Keys:
+    seed: int = setting(
+        0, whole(0), "With `trial` it fixes the channel, the offsets, the data and the noise"
+    )
+    trial: int = setting(0, whole(0), "The number of the draw")
+    snr_db: float | tuple[float, ...] = setting(
+        10.0,
+        _numbers(-100, 200),
+        "P / σ² on each subcarrier; a list gives one a user",
+        converter=_frozen,
+        label=r"$P/\sigma^2$",
+        unit="dB",
+    )
+    ofdm: Numerology = section(Numerology)
+    array: ArrayKeys = section(ArrayKeys)
+    channel: ChannelKeys = section(ChannelKeys, Reach.MODEL)
+    file: Reading = section(Reading)
+    control: ControlKeys = section(ControlKeys, Reach.LOOP)
+    run: RunKeys = section(RunKeys, Reach.LOOP)
+    impairments: ImpairmentKeys = section(ImpairmentKeys, Reach.LOOP)
+    rated: RatedKeys = section(RatedKeys, Reach.LOOP)
+
+
+def _fields(keys: type, prefix: str, reach: Reach) -> Iterator[tuple[str, Any]]:
+    for field in attrs.fields(keys):
+        info = attrs.evolve(field.metadata[INFO], reach=field.metadata[INFO].reach or reach)
+        if isinstance(field.type, type) and attrs.has(field.type):
+            yield from _fields(field.type, f"{field.name}.", info.reach)
+        else:
+            yield prefix + field.name, field.evolve(metadata={INFO: info})
+
+
+FIELDS = dict(_fields(Keys, "", Reach.EVERYWHERE))
+DEFAULTS = {key: field.default for key, field in FIELDS.items()}
+STAGE = "stage."  # with a field's name after it, a key of the user's own stages
+
+
+def info_of(key: str) -> Info:
+    """Of a dotted key. One that is no scenario's has no label, and reaches everywhere."""
+    if field := FIELDS.get(current_name(key)):
+        return cast(Info, field.metadata[INFO])
+    return Info("", reach=Reach.LOOP if key.startswith(STAGE) else Reach.EVERYWHERE)
+
+
+def reaches(key: str, where: Reach) -> bool:
+    return where in (info_of(key).reach or Reach.EVERYWHERE)

@@ -1,0 +1,125 @@
+"""Everything that defines a run, as sections of checked keys."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from ofdmfas.compat import current_name, stored_name
+from ofdmfas.errors import InputError, suggest
+from ofdmfas.model.aperture import Aperture
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.scenario.keys import DEFAULTS, FIELDS, STAGE, ImpairmentKeys, Keys, region_of
+from ofdmfas.scenario.parts import is_part, part_name, with_field
+from ofdmfas.validation.checks import check_kind, check_whole
+
+FORMAT_VERSION = 1
+SECTIONS: dict[str, Any] = {f.name: f.type for f in attrs.fields(Keys) if f.name not in DEFAULTS}
+
+
+@attrs.frozen(init=False)
+class Scenario(Keys):
+    """The defaults, changed by dotted keys, by sections as dicts, or by both.
+
+    >>> Scenario({"control.scheme": "mm"}, snr_db=20, array={"antennas": 6}).array.antennas
+    6
+    """
+
+    def __init__(self, settings: Mapping[str, Any] | None = None, /, **more: Any) -> None:
+        check_kind(
+            "a scenario", settings or {}, Mapping, "a dict of keys (load_scenario reads files)"
+        )
+        pairs = [*flatten(settings or {}).items(), *flatten(more).items()]
+        given = {current_name(key): value for key, value in pairs}
+        check_whole("version", given.pop("version", FORMAT_VERSION), 1, FORMAT_VERSION)
+        own = {key: given.pop(key) for key in list(given) if key.startswith(STAGE)}
+        fields: dict[str, Any] = {}
+        for key, value in given.items():
+            section, _, name = key.rpartition(".")
+            (fields.setdefault(section, {}) if section else fields)[name] = _understood(key, value)
+        for section in fields.keys() & SECTIONS:
+            try:
+                fields[section] = SECTIONS[section](**fields[section])
+            except InputError as error:
+                raise InputError(f"{section}.{error}") from None
+        for key, value in own.items():
+            keys = fields.get("impairments", ImpairmentKeys())
+            stages = with_field(keys.stages or (), key.removeprefix(STAGE), value)
+            fields["impairments"] = attrs.evolve(keys, stages=stages)
+        self.__attrs_init__(**fields)
+
+    def replace(self, settings: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy with some keys changed, given as to the constructor."""
+        return type(self)(self._keys() | flatten(settings or {}), **more)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Every key by section, ready for JSON. A part of your own appears by its name."""
+        sections: dict[str, Any] = {"version": FORMAT_VERSION}
+        for key, value in self._keys().items():
+            section, _, name = stored_name(key).rpartition(".")
+            (sections.setdefault(section, {}) if section else sections)[name] = _plain(value)
+        return sections
+
+    def changes(self) -> dict[str, Any]:
+        """The dotted keys that differ from their defaults, as in ``as_dict``."""
+        keys = {key: _plain(value) for key, value in self._keys().items()}
+        return {stored_name(key): value for key, value in keys.items() if value != DEFAULTS[key]}
+
+    def code(self) -> dict[str, Any]:
+        """The dotted keys that hold parts of your own, with those."""
+        return {key: value for key, value in self._keys().items() if is_part(value)}
+
+    def _keys(self) -> dict[str, Any]:
+        return flatten(attrs.asdict(self, recurse=False))
+
+    @property
+    def region(self) -> Aperture:
+        """Where the antennas may stand."""
+        return region_of(self.array)
+
+    @property
+    def power(self) -> Real:
+        """Each user's limit P, against unit noise."""
+        if np.shape(self.snr_db) not in ((), (self.channel.users,)):
+            raise InputError(
+                f"snr_db must be one number, or one for each of {self.channel.users} users"
+            )
+        return np.full(self.channel.users, 10 ** (np.asarray(self.snr_db) / 10))
+
+
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested sections as dotted keys."""
+    flat: dict[str, Any] = {}
+    for name, value in settings.items():
+        if name in SECTIONS and attrs.has(type(value)):
+            value = attrs.asdict(value, recurse=False)
+        key = f"{prefix}{name}"
+        flat |= flatten(value, f"{key}.") if isinstance(value, Mapping) else {key: value}
+    return flat
+
+
+def _understood(key: str, value: Any) -> Any:
+    """A value as people write it."""
+    if key not in FIELDS:
+        raise InputError(f"unknown key {key!r}; {_nearest(key)}")
+    if DEFAULTS[key] is None and isinstance(value, str) and value.lower() == "none":
+        return None
+    if isinstance(value, float) and FIELDS[key].type in (int, int | None) and value.is_integer():
+        return int(value)  # such as 1e4
+    return value
+
+
+def _nearest(key: str) -> str:
+    if inside := [known for known in DEFAULTS if known.startswith(f"{key}.")]:
+        return f"it is a section, with keys such as {inside[0]!r}"
+    moved = [known for known in DEFAULTS if known.rpartition(".")[2] == key.rpartition(".")[2]]
+    return f"did you mean {moved[0]!r}?" if moved else suggest(key, DEFAULTS)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    if is_part(value):
+        return part_name(value)
+    return value.item() if isinstance(value, np.generic) else value
