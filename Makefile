@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test quick lint
 
 run: .venv/.installed
 	$(BIN)/ofdmfas run $(ARGS)
 
 test: .venv/.installed-test
 	$(BIN)/pytest -n auto --dist worksteal -rs
+
+quick: .venv/.installed-test
+	$(BIN)/pytest -n auto --dist worksteal -q -m "not slow"
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

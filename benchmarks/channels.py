@@ -71,6 +71,18 @@ def models(draws):
         )
 
 
+def spreads(draws):
+    """CDL-C at longer delay spreads, each with the prefix that it needs."""
+    for spread, cp in ((100, 26), (300, 60)):
+        keys = CDL_C | {"channel.delay_spread_ns": spread, "ofdm.cp": cp}
+        fixed, best, mse = (runs(draws, keys | k)[0] for k in (FIXED | PERFECT, PERFECT, {}))
+        print(
+            f"  {spread} ns: perfect {decibels(fixed / best).mean():.2f}, "
+            f"estimated {decibels(fixed / mse).mean():.2f}, "
+            f"MSE {mse.mean() / best.mean():.3f} x perfect"
+        )
+
+
 def files(draws):
     """Given channels, with the seed changing only the noise and the search."""
     for name, keys in (("street_canyon", {"snr_db": 90}), ("clustered", {})):
@@ -188,4 +200,4 @@ def main(description, parts, draws):
 
 
 if __name__ == "__main__":
-    main(__doc__, (models, files, offsets, doppler, slow, motor, time), draws=12)
+    main(__doc__, (models, spreads, files, offsets, doppler, slow, motor, time), draws=12)

@@ -1,40 +1,98 @@
 """Every snippet and example runs, and the reference pages match the code."""
 
+import doctest
+import importlib
 import re
 import runpy
 import shlex
 import sys
 
+import numpy as np
 import pytest
 from oracles import ROOT
+from PIL import Image
 
+from ofdmfas import flows
 from ofdmfas.flows.cli import main
 from ofdmfas.scenario.keys import DEFAULTS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-OWN_TESTS = "gnuradio|paper|pictures"  # the examples that other tests run
-EXAMPLES = [f for f in sorted(ROOT.glob("examples/*.py")) if not re.match(OWN_TESTS, f.name)]
-SMALL = {"animation": "27", "federated": "--seeds 2 --rounds 3"}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SOURCES = [file for top in ("ofdmfas", "blocks", "flows") for file in (ROOT / top).rglob("*.py")]
+WITH_EXAMPLES = sorted(
+    ".".join(["ofdmfas", *file.relative_to(ROOT).with_suffix("").parts]).replace(
+        "ofdmfas.ofdmfas", "ofdmfas"
+    )
+    for file in SOURCES
+    if ">>> " in file.read_text("utf-8")
+)
 
 
 def fenced(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if fenced(p, "python")], ids=lambda p: p.name)
-def test_snippets_run(page, scratch):
+def test_snippets_run(page, scratch, monkeypatch):
+    monkeypatch.syspath_prepend(scratch)
     namespace = {"__name__": "__main__"}
     for snippet in fenced(page, "python"):
         exec(compile(snippet, page.name, "exec"), namespace)
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda p: p.name)
-def test_examples_run(example, scratch, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [example.name, *SMALL.get(example.stem, "").split()])
-    runpy.run_path(str(example), run_name="__main__")
-    assert capsys.readouterr().out or list(scratch.glob("*.png"))
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_the_examples_in_docstrings_hold(module, scratch):
+    failed, tried = doctest.testmod(importlib.import_module(module))
+    assert (failed, tried > 0) == (0, True)
 
 
+def run_example(name, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    return runpy.run_path(f"examples/{name}", run_name="__main__")
+
+
+def test_every_example_has_a_test():
+    tests = "".join(file.read_text("utf-8") for file in (ROOT / "tests").glob("**/test_*.py"))
+    far_sides = ("gnuradio_air.py", "gnuradio_channel.py")  # which the other two start
+    names = (file.name for file in (ROOT / "examples").glob("*.py"))
+    assert [name for name in names if name not in tests and name not in far_sides] == []
+
+
+@pytest.mark.slow
+def test_the_animation_shows_a_picture_that_changes(scratch, monkeypatch):
+    run_example("animation.py", monkeypatch, "27")
+    with Image.open("live.gif") as gif:
+        first = np.asarray(gif.convert("RGB"))
+        gif.seek(2)
+        changed = (np.asarray(gif.convert("RGB")) != first).any(2)
+        assert gif.n_frames == 3
+    assert 0.001 < changed.mean() < 0.5
+
+
+@pytest.mark.slow
+def test_federated_learning_over_the_air_keeps_up_with_an_ideal_link(scratch, monkeypatch, capsys):
+    run_example("federated.py", monkeypatch, "--seeds=2", "--rounds=6", "--snr-db=20")
+    ideal, *over_the_air, _ = map(float, re.findall(r"(\S+) \+- ", capsys.readouterr().out))
+    assert ideal > 25  # guessing gives 10
+    assert over_the_air == pytest.approx([ideal] * 2, abs=1.5)
+    with Image.open("federated.png") as picture:
+        assert picture.size == (768, 480)
+
+
+def test_the_iq_imbalance_is_the_manuals_and_gives_the_textbooks_image(scratch, monkeypatch):
+    shown = fenced(ROOT / "docs/guide/4-your-own-part.md", "python")[0]
+    assert (scratch / "examples/iq_imbalance.py").read_text().endswith(shown)
+    keys = {"impairments.stages": run_example("iq_imbalance.py", monkeypatch)["IQImbalance"]}
+    block = flows.build_loop(keys).flowgraph.blocks["iq_imbalance"]
+    tone = np.exp(2j * np.pi * np.arange(8) / 8) * np.ones((1, 4, 1))
+    wanted, image = np.fft.fft(block.function(tone))[0][:, [1, -1]].T / 8
+    mismatch = 2 * wanted - 1
+    assert image == pytest.approx((1 - mismatch.conj()) / 2)
+    assert 0.1 < abs(20 * np.log10(abs(mismatch))).max() <= 1
+    assert 0.5 < abs(np.angle(mismatch, deg=True)).max() <= 5
+
+
+@pytest.mark.slow
 def test_the_scenario_commands_run(scratch):
     (commands,) = fenced(ROOT / "docs" / "scenarios.md", "sh")
     assert [main(shlex.split(line)[1:]) for line in commands.splitlines()] == [0, 0, 0]
@@ -62,6 +120,7 @@ def test_the_reference_is_current(name, maker):
     assert (ROOT / "docs" / f"{name}.md").read_text("utf-8") == page
 
 
+@pytest.mark.slow
 def test_the_papers_baseline_is_all_that_its_second_sweep_computes(scratch):
     result = runpy.run_path("examples/paper.py")["main"](2)
     assert (result.computed, result.failures) == (3 * 2, [])

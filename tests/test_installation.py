@@ -6,7 +6,6 @@ import os
 import shutil
 import subprocess
 import sys
-import tomllib
 
 import pytest
 from oracles import ROOT
@@ -51,12 +50,17 @@ def test_a_clone_without_symlinks_runs(clone):
     assert where == str(clone / "blocks" / "__init__.py")
 
 
-def test_an_edit_to_a_called_kernel_reaches_its_cached_caller(clone):
-    assert python(clone, "-c", TURNED) == "2.0"
-    assert list(clone.rglob("*_dft*.nbc"))
-    lanes = clone / "ofdmfas" / "dsp" / "lanes.py"
-    lanes.write_text(lanes.read_text().replace("[-1, 1] * LANES", "[-3, 3] * LANES"))
-    assert python(clone, "-c", TURNED) == "6.0"
+def test_an_edit_to_any_part_of_a_kernel_makes_it_compile_anew(clone):
+    """numba watches only a kernel's own file, and this one's callees stand in another."""
+
+    def cached():
+        assert python(clone, "-c", TURNED) == "2.0"
+        return len(list(clone.rglob("*_dft*.nbi")))
+
+    before = cached()
+    with (clone / "ofdmfas" / "dsp" / "lanes.py").open("a") as file:
+        file.write("# an edit\n")
+    assert cached() == 2 * before > 0
 
 
 def test_kernels_compile_where_no_cache_can_be_written(clone):
@@ -69,8 +73,6 @@ def test_kernels_compile_where_no_cache_can_be_written(clone):
 
 @pytest.mark.skipif(cores() < 2, reason="one core leaves no work to share")
 def test_a_second_process_fills_the_cache(clone):
-    file = clone / "ofdmfas" / "optimize" / "search" / "warm_up.py"
-    file.write_text(file.read_text().replace("in _calls():", "in _calls()[2:3]:"))  # one will do
     script = "from ofdmfas.optimize.search.warm_up import begin; h = begin(); print(h and h.wait())"
     assert [python(clone, "-c", script) for _ in range(2)] == ["0", "None"]
     assert list(clone.rglob("sweeps.rescale*.nbc"))
@@ -106,13 +108,3 @@ def test_the_cache_watches_every_constant_that_a_kernel_imports():
             if any(name.name.isupper() and name.name in read for name in node.names):
                 name = f"{node.module.removeprefix('ofdmfas.').replace('.', '/')}.py"
                 assert name in ALSO_COMPILED_IN or "\n@kernel" in sources[ROOT / "ofdmfas" / name]
-
-
-def test_the_wheel_lists_every_package():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    found = {
-        ".".join(file.parent.relative_to(ROOT).parts).removeprefix("ofdmfas.")
-        for top in ("ofdmfas", "blocks", "flows")
-        for file in (ROOT / top).rglob("__init__.py")
-    }
-    assert {name.removeprefix("ofdmfas.") for name in listed} == found

@@ -39,7 +39,7 @@ from ofdmfas.validation.checks import (
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Estimator(Block):
-    """Estimates each user's channel from the first ``sounding`` pilots, and tracks it in later ones.
+    """Estimates each user's channel from the first ``sounding`` pilots, then tracks it.
 
     It sees demodulated samples, and what was commanded. The output holds an ``Estimate`` on each
     pilot tick from the end of sounding on, and None on most others. The latest stays in

@@ -24,6 +24,16 @@ class Receiver(Hierarchy):
     estimator  the ``Estimator``'s method
     latency    ticks from the last pilot of a decision to its effect
     control    the ``Controller``'s keywords, such as scheme, effort and region
+
+    >>> from ofdmfas import blocks, random_paths
+    >>> source, transmitter = blocks.SymbolSource(), blocks.Transmitter(power=10)
+    >>> channel, receiver = blocks.FluidChannel(random_paths(7), antennas=4), Receiver(scheme="fpa")
+    >>> fg = Flowgraph()
+    >>> fg.connect(source, transmitter, channel, blocks.Noise(), receiver)
+    >>> fg.connect(source, receiver.reference)
+    >>> fg.control(receiver, transmitter, channel)
+    >>> fg.run(200).symbols, receiver.measurement.mse < 0.5
+    (200, True)
     """
 
     def __init__(

@@ -32,6 +32,13 @@ def replay(
     By default each recorded w applies from the tick at which it did in the run. ``combiner``
     takes its place: an array w (N, M), or a function, block or hierarchy from chunks
     (T, M, N) to (T, N). Its tunables other than ``w`` get the recorded updates of their names.
+
+    >>> from ofdmfas import blocks, flows
+    >>> loop = flows.build_loop({"control.scheme": "fpa", "run.symbols": 100})
+    >>> loop.flowgraph.connect(loop.received, sink := blocks.SigMFSink("rx"))
+    >>> loop.flowgraph.connect(loop.reference, sink.reference)
+    >>> round(flows.run(loop).mse / replay("rx").mse, 4)
+    1.0
     """
     recording = as_recording(capture)
     for kind in ("tags", "sums"):

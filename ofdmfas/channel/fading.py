@@ -25,6 +25,10 @@ def random_paths(
     delay_spread  a path's mean power falls as exp(-delay / delay_spread), in samples
     rician_k_db   the earliest path has a fixed magnitude, with this power against the rest
     doppler       each path turns at doppler * cos(a) subcarrier spacings, a uniform (Clarke)
+
+    >>> from ofdmfas import Numerology
+    >>> random_paths(7, users=3).response([[0, 0], [0.5, 0]], Numerology()).shape  # (N, M, K)
+    (64, 2, 3)
     """
     check_whole("users", users, 1, limits.USERS)
     check_whole("paths", paths, 1, limits.PATHS)

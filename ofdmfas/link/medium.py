@@ -37,8 +37,9 @@ class Medium(ABC):
     simulated: bool
     finds_frames: bool
 
-    def check(self, scenario: Scenario, paths: PathsLike) -> None:  # noqa: B027
-        """Refuse, or warn of, keys and a channel that it has no use for."""
+    @abstractmethod
+    def check(self, scenario: Scenario, paths: PathsLike) -> None:
+        """Before anything is drawn: refuse, or warn of, what it cannot serve."""
 
     def check_receiver(self, key: str) -> None:  # noqa: B027
         """Refuse, if need be, a receiver that this key gives the channel or the timing."""

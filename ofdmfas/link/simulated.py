@@ -9,6 +9,7 @@ from ofdmfas.blocks.air.channel import FluidChannel
 from ofdmfas.blocks.impairments.stage import Impairment
 from ofdmfas.blocks.receive.formula import Formula
 from ofdmfas.compat import stored_name
+from ofdmfas.link.channels import PathsLike
 from ofdmfas.link.loop import Loop
 from ofdmfas.link.medium import Chain, Medium, beside, drive_of, outputs_of
 from ofdmfas.link.realization import Realization
@@ -22,20 +23,28 @@ from ofdmfas.runtime import Block, Flowgraph, Spec, as_block
 from ofdmfas.runtime.flowgraph import Node, Terminal
 from ofdmfas.scenario.keys import stages_of
 from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.validation import limits
 
+TAPS, SHARING_TAPS = 16, 12  # of the delay filter; fewer leave room for one at the transmitters
 OWN_KEYS = ("doppler", "antenna_speed", "position_error")  # of ``impairments``
 
 
 class Simulated(Medium):
     simulated, finds_frames = True, False
 
+    def check(self, scenario: Scenario, paths: PathsLike) -> None:
+        keys = scenario.channel
+        if paths is None and keys.model == "random":  # so many paths are large even to draw
+            span = int(keys.max_delay * scenario.ofdm.oversampling / 2)  # of the delays, at least
+            taps = (keys.taps or SHARING_TAPS) + span
+            limits.check_elements(paths=keys.users * keys.paths, taps=taps)
+
     def blocks(self, truth: Realization, stages: Stages, sent: Spec) -> list[Node]:
         scenario = truth.scenario
         channel = FluidChannel(
             truth.channel,
             **drive_of(scenario),
-            # A filter at the transmitter takes up part of the prefix, so this one leaves it room.
-            taps=scenario.channel.taps or (12 if sent.delay else 16),
+            taps=scenario.channel.taps or (SHARING_TAPS if sent.delay else TAPS),
             position_error=scenario.impairments.position_error,
             name="channel",
         )

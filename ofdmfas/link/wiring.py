@@ -19,7 +19,7 @@ from ofdmfas.link.simulated import Simulated
 from ofdmfas.link.stages import Stages
 from ofdmfas.runtime import Block, Flowgraph
 from ofdmfas.runtime.block import tunables
-from ofdmfas.scenario.loading import ScenarioLike
+from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.scenario import Scenario
 
 
@@ -41,9 +41,9 @@ def build_loop(
     >>> probe.data.shape, loop.flowgraph.blocks["quantizer"].bits
     ((10, 4, 160), 8)
     """
-    truth, medium = realize(scenario, paths), medium_for(radio)
-    medium.check(truth.scenario, paths)
-    return wire(truth, medium, source)
+    scenario, medium = as_scenario(scenario), medium_for(radio)
+    medium.check(scenario, paths)
+    return wire(realize(scenario, paths), medium, source)
 
 
 def medium_for(radio: Radio | None) -> Medium:

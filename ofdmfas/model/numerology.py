@@ -28,6 +28,10 @@ class Numerology:
     """N subcarriers across ``bandwidth_hz``, of which ``guard`` at each band edge stay empty.
 
     ``cp``, like every delay, is in samples of 1 / bandwidth, whatever the oversampling.
+
+    >>> wifi = Numerology(guard=5, nulls=[-27, 0])
+    >>> int(wifi.active.sum()), wifi.symbol_samples
+    (52, 160)
     """
 
     subcarriers: int = setting(64, whole(1, limits.SUBCARRIERS), "N", label="Subcarriers $N$")

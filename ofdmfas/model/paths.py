@@ -30,6 +30,10 @@ class Paths(Channel):
     delay      (K, L) in samples of 1 / bandwidth
     direction  (K, L, 2): (sin(theta) cos(phi), cos(theta)), all that a planar array sees
     doppler    (K, L) in subcarrier spacings
+
+    >>> wave = Paths(gain=[[1]], delay=0, direction=[[[1, 0]]])
+    >>> wave.gains(np.array([[0.25, 0]])).round(3).item()  # a quarter of a wavelength on
+    -1j
     """
 
     gain: Complex

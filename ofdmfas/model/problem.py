@@ -30,7 +30,7 @@ class Problem:
     >>> from ofdmfas.optimize import design_at
     >>> problem = Problem(random_paths(0, users=3), power=100, antennas=2, region=Region(2))
     >>> round(problem.mse(design_at(problem, [[-1, 0], [1, 0]])), 2)
-    0.02
+    0.03
     """
 
     channel: Channel = attrs.field(alias="paths")

@@ -1,7 +1,6 @@
 """The layout in a region that is nearest to one that breaks its constraints."""
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
 from ofdmfas.model.packing import packed_layout
 from ofdmfas.model.rectangle import Rectangle
@@ -26,6 +25,8 @@ def nearest_layout(region: Rectangle, wanted: Real) -> Real:
 
 def _pushed_apart(region: Rectangle, wanted: Real, start: Real) -> Real:
     """By the method of multipliers, with one for each pair of antennas."""
+    from scipy.optimize import Bounds, minimize  # slow to import
+
     spacing, edge = region.min_spacing * (1 + MARGIN), np.tile(region.corner, len(start))
     forces: Real = np.zeros((len(start), len(start)))
     stiffness = 10.0

@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import attrs
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.aperture import Aperture
@@ -60,6 +59,8 @@ def assign(start: Real, spots: Real) -> Integers:
 
     Among such assignments the total distance is least.
     """
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
     distance = np.linalg.norm(start[:, None] - spots, axis=2)
     bounds = np.unique(distance)
     low, high = 0, len(bounds) - 1

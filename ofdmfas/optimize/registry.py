@@ -44,7 +44,13 @@ def solve(
     effort: float = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Solution:
-    """Run a scheme, given by name or as a function, then check its design and recompute the MSE."""
+    """Run a scheme, given by name or as a function, then check its design and recompute the MSE.
+
+    >>> from ofdmfas import random_paths
+    >>> problem = Problem(random_paths(0))
+    >>> solve(problem, "joint", effort=0.1).mse < solve(problem, "fpa").mse
+    True
+    """
     function = find_scheme(scheme)
     check_kind("problem", problem, Problem, "a Problem")
     aperture = aperture_of(function, problem.region, problem.antennas)

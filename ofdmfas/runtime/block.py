@@ -37,6 +37,14 @@ class Block:
     for the first so many ticks is dropped, and the tags follow.
 
     A run calls ``describe``, ``start``, ``work`` again and again, and ``close``.
+
+    >>> from ofdmfas import run_block, stream
+    >>> class Square(Block):
+    ...     inputs = outputs = stream()
+    ...     def work(self, x):
+    ...         return x**2
+    >>> run_block(Square(), np.array([2.0, 3.0])).tolist()
+    [4.0, 9.0]
     """
 
     name: str | None = attrs.field(default=None, kw_only=True, repr=False)

@@ -32,7 +32,14 @@ def _blocks_in(node: Node) -> list[Block]:
 
 
 class Flowgraph:
-    """An acyclic graph of streams, with loops closed by control connections."""
+    """An acyclic graph of streams, with loops closed by control connections.
+
+    >>> from ofdmfas import blocks
+    >>> fg, sink = Flowgraph(), blocks.VectorSink()
+    >>> fg.connect(blocks.VectorSource([1.0, 2.0, 3.0]), blocks.Gain(2), sink)
+    >>> fg.run().symbols, sink.data.tolist()
+    (3, [2.0, 4.0, 6.0])
+    """
 
     def __init__(self) -> None:
         self._graph = Graph()

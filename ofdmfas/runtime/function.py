@@ -57,6 +57,10 @@ def as_block(
 
     Each required argument is an input port of the same name. The function is tried on one tick
     before the run to learn its output's shape; give ``outputs`` if it changes the axes.
+
+    >>> from ofdmfas import run_block
+    >>> run_block(as_block(np.conj), np.array([1 + 2j])).tolist()
+    [(1-2j)]
     """
     try:
         parameters = list(inspect.signature(function).parameters.values())

@@ -69,7 +69,7 @@ def test_an_offset_that_pilots_cannot_resolve_is_warned_of():
         flows.build_loop({"channel.users": 20, "impairments.cfo": 0.03, "control.sync": False})
 
 
-def test_an_unfinished_overwrite_leaves_no_stale_results(tmp_path):
+def test_an_unfinished_overwrite_keeps_the_two_runs_apart(tmp_path):
     class Stopper(Block):
         inputs = stream()
 
@@ -82,7 +82,9 @@ def test_an_unfinished_overwrite_leaves_no_stale_results(tmp_path):
     loop.flowgraph.connect(loop.aggregator, Stopper())
     with pytest.raises(KeyboardInterrupt):
         flows.run(loop, out=tmp_path, overwrite=True)
-    assert {file.stem for file in tmp_path.iterdir()} == {"rx"}
+    assert {file.name for file in tmp_path.iterdir()} == {"result.json", "unfinished"}
+    assert (tmp_path / "result.json").read_text() == "{}"
+    assert flows.replay(tmp_path / "unfinished/rx").symbols > 0
 
 
 def test_a_run_without_data_leaves_nothing(tmp_path):

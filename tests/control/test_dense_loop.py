@@ -70,7 +70,7 @@ def test_a_still_antenna_carries_the_phase_over_slow_moves():
     assert gain(True) > max(2, 1.1 * gain(False))
 
 
-def test_under_doppler_the_field_is_toured_again():
+def test_under_doppler_the_field_is_sounded_again():
     moving = CDL.replace(impairments={"doppler": 1e-4}, run={"symbols": 5000, "warmup": 2500})
     result, fixed = flows.run(moving), flows.run(moving.replace(control={"scheme": "fpa"}))
     assert result.sounding.tick > 2500
@@ -141,7 +141,7 @@ class Remembers:
         )
 
 
-def test_a_learner_of_your_own_is_used_and_its_variance_heeded():
+def test_an_estimator_of_your_own_is_used_and_its_variance_heeded():
     paths = Paths(gain=[[1, 1]], delay=[[2, 2]], direction=[[[0.5, 0], [-0.5, 0]]])
     keys = {"control.estimator": Remembers, "array.antennas": 1, "control.effort": 0.2}
     result = flows.run(keys, paths=paths)
@@ -152,12 +152,12 @@ def test_a_learner_of_your_own_is_used_and_its_variance_heeded():
     assert result.as_dict()["scenario"]["control"]["estimator"] == "Remembers"
 
 
-def test_a_learner_that_returns_something_else_is_refused():
+def test_an_estimator_that_returns_something_else_is_refused():
     class Wrong(Remembers):
         def acquire(self, pilots):
             return pilots[0].h
 
-    with pytest.raises(Exception, match="what a learner returns must be a Channel"):
+    with pytest.raises(Exception, match="what an estimator returns must be a Channel"):
         flows.run({"control.estimator": Wrong})
     with pytest.raises(InputError, match="needs the methods acquire"):
         flows.run({"control.estimator": lambda numerology: None})

@@ -1,4 +1,4 @@
-"""The loop with a receiver that is told nothing. benchmarks/radio.py has the same on more draws."""
+"""The loop with a receiver that synchronizes. benchmarks/radio.py has the same on more draws."""
 
 import numpy as np
 import pytest
@@ -26,7 +26,7 @@ def test_all_at_once_costs_little_and_the_formula_explains_it(model):
 @pytest.mark.parametrize(
     "impairment", [{"crystal_ppm": 20}, {"start_offset": 337}, {"rx_gain_db": -40}], ids=str
 )
-def test_each_ruins_a_receiver_that_believes_it_is_told(impairment):
+def test_each_ruins_a_receiver_that_does_not_synchronize(impairment):
     keys = BASE.replace(
         control={"scheme": "fpa", "sync": False}, impairments=impairment, run={"symbols": 150}
     )
@@ -80,13 +80,15 @@ def test_weak_users_beside_strong_ones_are_acquired():
 
 
 def test_a_user_that_is_not_heard_and_an_offset_beyond_reach_are_named():
-    with pytest.warns(ResultWarning, match="no call was heard from user 3"):
+    with pytest.warns(ResultWarning, match="no ranging symbol was received from user 3"):
         flows.run(
             BASE.replace(
                 {"control.sync": True, "channel.path_loss_db": [0, 0, 0, 90, 0], "run.symbols": 200}
             )
         )
-    with pytest.warns(ModelWarning, match="calls cannot tell a carrier offset beyond 0.4 "):
+    with pytest.warns(
+        ModelWarning, match="ranging symbols cannot tell a carrier offset beyond 0.4 "
+    ):
         flows.build_loop({"impairments.crystal_ppm": 200})
 
 

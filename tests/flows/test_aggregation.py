@@ -116,7 +116,7 @@ def test_analytical_mse_matches_however_alike_the_users(noisy, function, own_par
 def test_analytical_mse_is_the_closed_form_for_the_covariance():
     data = normal(1, 100_000, seed=1) + 0.2 * normal(5, 100_000)
     with Link(STILL.replace(snr_db=-5)) as link:
-        result, loop = link(data, "sum"), link._air.modem.loop
+        result, loop = link(data, "sum"), link._air.transport.loop
     variance = data.var(1).max()
     model = loop.problem.paths, loop.controller.design, STILL.ofdm
     closed = variance * ofdmfas.mse(*model, covariance=np.cov(data) / variance)
@@ -130,7 +130,7 @@ def test_analytical_mse_is_the_closed_form_for_the_covariance():
 def test_whole_symbols_agree_with_the_formula_block(impairments):
     data = normal(3, 128 * 40)
     with Link(CHEAP.replace(impairments=impairments)) as link:
-        result, loop = link(data, "sum"), link._air.modem.loop
+        result, loop = link(data, "sum"), link._air.transport.loop
     variance = data.var(1).max()
     assert result.mse_analytical == pytest.approx(variance * loop.formula.prediction.mse, rel=1e-5)
     assert result.mse_measured == pytest.approx(variance * loop.aggregator.measurement.mse, 1e-4)

@@ -12,6 +12,7 @@ from ofdmfas.model.paths import steering
 from ofdmfas.optimize import design_at, fixed_layout, random_layout
 from ofdmfas.optimize.search.geometry import allowed_step, separate
 from ofdmfas.optimize.search.landscape import Landscape
+from ofdmfas.optimize.search.moves import Mover
 from ofdmfas.optimize.search.surrogate import climb
 from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.optimize.transceivers.sweeps import from_planes, rescale, search, sweep, to_planes
@@ -110,10 +111,12 @@ def test_downhill_matches_finite_differences_of_the_converged_mse():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_glide_ends_in_a_feasible_local_minimum(seed):
+def test_gradient_descent_ends_in_a_feasible_local_minimum(seed):
     problem, landscape, positions = small_landscape(seed)
     start = landscape.rate(positions, restarts=8)
-    end = landscape.descend(start, steps=300, reach=0.02, restarts=8)
+    end = landscape.descend(
+        start, Mover(problem, landscape.rng)._constrain, steps=300, reach=0.02, restarts=8
+    )
     assert REGION.allows(end.positions)
     assert end.mse < start.mse
     nearby = end.positions + 0.02 * np.random.default_rng(0).normal(size=(20, 4, 2))

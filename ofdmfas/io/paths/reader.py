@@ -61,6 +61,9 @@ def read_paths(
     normalize     "user" or True gives each user a power gain of 1; "common" gives their mean that
     tx_power_dbm  what was sent, where the file gives the power received
     baseband      whether the phases already hold the carrier's turn over each delay
+
+    >>> read_paths("examples/channels/street_canyon.csv", normalize="user").users
+    5
     """
     picks: dict[str, Any] = {"node": node, "users": users, "step": step, "facing": facing}
     picks |= {"remove_delay": remove_delay, "normalize": normalize}

@@ -93,7 +93,13 @@ def design_at(
     restarts: int = RESTARTS,
     rng: np.random.Generator | None = None,
 ) -> Design:
-    """The design with antennas at ``positions`` (M, 2), and b and w converged there."""
+    """The design with antennas at ``positions`` (M, 2), and b and w converged there.
+
+    >>> from ofdmfas import random_paths
+    >>> design = design_at(Problem(random_paths(0), antennas=2), [[-1, 0], [1, 0]])
+    >>> design.b.shape, design.w.shape
+    ((5, 64), (64, 2))
+    """
     active = problem.numerology.active
     if start is not None and len(start.w) != len(active):
         raise InputError(f"start must have {len(active)} subcarriers, got {len(start.w)}")
