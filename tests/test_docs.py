@@ -40,6 +40,7 @@ def test_snippets_run(page, scratch, monkeypatch):
         exec(compile(snippet, page.name, "exec"), namespace)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_the_examples_in_docstrings_hold(module, scratch):
     failed, tried = doctest.testmod(importlib.import_module(module))

@@ -44,12 +44,14 @@ def python(folder, *arguments, **variables):
     return done.stdout.strip()
 
 
+@pytest.mark.slow
 def test_a_clone_without_symlinks_runs(clone):
     assert python(clone, "-m", "ofdmfas", "--version").startswith("ofdmfas")
     where = python(clone, "-c", "from ofdmfas import blocks; print(blocks.__file__)")
     assert where == str(clone / "blocks" / "__init__.py")
 
 
+@pytest.mark.slow
 def test_an_edit_to_any_part_of_a_kernel_makes_it_compile_anew(clone):
     """numba watches only a kernel's own file, and this one's callees stand in another."""
 
@@ -63,6 +65,7 @@ def test_an_edit_to_any_part_of_a_kernel_makes_it_compile_anew(clone):
     assert cached() == 2 * before > 0
 
 
+@pytest.mark.slow
 def test_kernels_compile_where_no_cache_can_be_written(clone):
     for folder in [clone / "ofdmfas", *(p for p in (clone / "ofdmfas").rglob("*") if p.is_dir())]:
         (folder / "__pycache__").touch()  # a file in the folder's place stops root too
@@ -71,6 +74,7 @@ def test_kernels_compile_where_no_cache_can_be_written(clone):
     assert not list(clone.rglob("*.nbc"))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(cores() < 2, reason="one core leaves no work to share")
 def test_a_second_process_fills_the_cache(clone):
     script = "from ofdmfas.optimize.search.warm_up import begin; h = begin(); print(h and h.wait())"

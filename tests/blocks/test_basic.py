@@ -37,6 +37,7 @@ def through(block, x=X, spec=SPEC, **options):
     return flat(run_block(block, x, specs=spec, **options))
 
 
+@pytest.mark.slow
 @settings(max_examples=30, deadline=None)
 @given(st.integers(1, 17), st.sampled_from([1, 2, 3, 4, 12]), st.integers(1, 9), st.booleans())
 def test_filters_match_scipy_and_no_bit_depends_on_the_chunk(length, factor, chunk, real):
@@ -106,6 +107,7 @@ top.run()
 """
 
 
+@pytest.mark.slow
 def test_gnu_radio_reads_our_file_and_its_blocks_agree(tmp_path):
     python = runpy.run_path(str(ROOT / "examples" / "gnuradio_bridge.py"))["gnuradio_python"]()
     if python is None:

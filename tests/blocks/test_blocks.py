@@ -176,6 +176,7 @@ def test_channel_refuses_the_wrong_number_of_users():
         run_block(FluidChannel(random_paths(0), LINE), np.ones((1, 2, 160)), numerology=GRID)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
 def test_noise_is_white_circular_gaussian(dtype):
     zeros = np.zeros((1000, 200), dtype)
@@ -189,6 +190,7 @@ def test_noise_is_white_circular_gaussian(dtype):
     assert abs(correlation[1:]).max() < 0.025
 
 
+@pytest.mark.slow
 def test_noise_has_gaussian_tails_to_five_sigma():
     sigmas, zeros = np.array([3, 4, 4.5, 5]), np.zeros((64, 2**15), np.complex64)
     counts, rounds = np.zeros(4), 50

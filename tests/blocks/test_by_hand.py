@@ -48,10 +48,12 @@ def hand_built(*, power=10.0, variance=1.0, users=3, antennas=2, cfo=0.0, speed=
     return aggregator.measurement.mse
 
 
+@pytest.mark.slow
 def test_only_the_ratio_of_power_to_noise_matters():
     assert hand_built(power=1.0, variance=1 / 64) == pytest.approx(hand_built(power=64.0), rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", [{"cfo": [0.01, -0.005, 0]}, {"speed": 0.2}], ids=str)
 def test_offsets_and_slow_antennas_need_no_more_wiring(trouble):
     assert hand_built(**trouble) < 1.3 * hand_built()

@@ -105,6 +105,7 @@ def test_it_locks_again_after_lost_samples(lost):
     assert abs((offsets[-1] - offsets[50] + lost + 240) % 480 - 240) <= 4
 
 
+@pytest.mark.slow
 def test_neither_noise_nor_data_nor_pilots_are_taken_for_a_preamble():
     noise = oracles.gaussian(np.random.default_rng(0), 4, 10**6)
     for raw in (noise, on_air(1500, power=1e4, frame=None)):

@@ -35,6 +35,7 @@ def through_crystal(crystal, ticks, chunk=None):
     return times, run_block(crystal, tones(times), specs=spec, chunk=chunk)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("taps", "decibels"), [(8, -50), (16, -95)])
 def test_a_crystal_shifts_carrier_and_clock_together(taps, decibels):
     e = np.array([[200e-6], [-150e-6]])

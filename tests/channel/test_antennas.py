@@ -64,6 +64,7 @@ def literal(paths, positions, subcarriers, *, coupled):
     return h
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effect", EFFECTS)
 def test_the_waveform_has_the_mse_of_the_literal_formula(effect):
     scenario = BASE.replace(EFFECTS[effect])
@@ -77,6 +78,7 @@ def test_the_waveform_has_the_mse_of_the_literal_formula(effect):
     assert flows.run(scenario).verdict == "passed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("effect", "count"), [("ports", 16), ("all", 6)])
 def test_the_loop_keeps_most_of_the_perfect_gain(effect, count):
     draws = [BASE.replace(EFFECTS[effect], trial=trial) for trial in range(count)]
@@ -171,6 +173,7 @@ def test_drawn_and_projected_layouts_are_allowed_even_when_tight(seed, antennas,
         assert (ports.project(r) == r).all()
 
 
+@pytest.mark.slow
 def test_antennas_are_on_ports_on_every_tick_and_switching_takes_its_time(tmp_path):
     loop = flows.build_loop(BASE.replace(EFFECTS["all"], array={"switch_ticks": 7}))
     loop.flowgraph.connect(loop.channel.positions, sink := blocks.VectorSink())

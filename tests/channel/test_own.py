@@ -50,6 +50,7 @@ def literal_mse(channel, design, time=0.0):
     return ((abs(e - 1) ** 2).sum(1) + (abs(design.w) ** 2).sum(1)).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("csi", ["perfect", "estimated"])
 @pytest.mark.parametrize("channel", [Beam(), like_random(Shadowed)], ids=["beam", "shadowed"])
 def test_it_runs_and_passes_against_its_literal_formula(channel, csi):

@@ -16,6 +16,7 @@ def kept(result):
     return np.log(fixed / result.mse) / np.log(fixed / best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -47,6 +48,7 @@ def test_each_user_is_modelled_as_its_own_pilots_show():
     assert result.sounding.estimate.dense == (False, False, True, True, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "points"),
     [({"control.layouts": 6}, 24), ({"run.symbols": 200}, 20), ({"run.symbols": 31}, 16)],
@@ -57,6 +59,7 @@ def test_sounding_keeps_to_what_is_asked_and_to_the_time_there_is(changes, point
     assert len(result.sounding.positions) == points
 
 
+@pytest.mark.slow
 def test_a_still_antenna_carries_the_phase_over_slow_moves():
     slow = CDL.replace(impairments={"antenna_speed": 0.002, "cfo": 0.01}, run={"symbols": 100_000})
 
@@ -70,6 +73,7 @@ def test_a_still_antenna_carries_the_phase_over_slow_moves():
     assert gain(True) > max(2, 1.1 * gain(False))
 
 
+@pytest.mark.slow
 def test_under_doppler_the_field_is_sounded_again():
     moving = CDL.replace(impairments={"doppler": 1e-4}, run={"symbols": 5000, "warmup": 2500})
     result, fixed = flows.run(moving), flows.run(moving.replace(control={"scheme": "fpa"}))
@@ -141,6 +145,7 @@ class Remembers:
         )
 
 
+@pytest.mark.slow
 def test_an_estimator_of_your_own_is_used_and_its_variance_heeded():
     paths = Paths(gain=[[1, 1]], delay=[[2, 2]], direction=[[[0.5, 0], [-0.5, 0]]])
     keys = {"control.estimator": Remembers, "array.antennas": 1, "control.effort": 0.2}

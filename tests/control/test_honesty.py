@@ -28,6 +28,7 @@ def listened(scenario):
     return loop, listener, flows.run(loop)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes", [{"impairments.cfo": 0.01}, {"channel.model": "cdl-c"}], ids=str
 )

@@ -13,6 +13,7 @@ BASE = flows.Scenario(
 ALL = {"crystal_ppm": 20, "start_offset": 5000, "rx_gain_db": -60, "dc_offset_db": -20}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["random", "cdl-c"])
 def test_all_at_once_costs_little_and_the_formula_explains_it(model):
     scenario = BASE.replace({"channel.model": model, "control.scheme": "fpa"})
@@ -41,6 +42,7 @@ def test_the_noise_is_measured_and_the_power_limit_holds_at_any_gain(gain_db):
     assert result.mse < 1.15 * flows.optimize(BASE).mse
 
 
+@pytest.mark.slow
 def test_carrier_and_clock_are_both_found_even_where_they_disagree():
     scenario = BASE.replace(
         impairments={"crystal_ppm": 20, "cfo": 0.1, "timing_offset": 5},
@@ -61,6 +63,7 @@ def test_carrier_and_clock_are_both_found_even_where_they_disagree():
     )
 
 
+@pytest.mark.slow
 def test_many_users_are_acquired_far_beyond_what_their_pilots_can_tell():
     keys = BASE.replace(
         {"channel.users": 24, "array.antennas": 6, "control.scheme": "fpa", "run.symbols": 700}
@@ -68,6 +71,7 @@ def test_many_users_are_acquired_far_beyond_what_their_pilots_can_tell():
     assert flows.run(keys.replace(impairments={"cfo": 0.1})).mse < 1.25 * flows.run(keys).mse
 
 
+@pytest.mark.slow
 def test_weak_users_beside_strong_ones_are_acquired():
     keys = BASE.replace(
         {
@@ -112,6 +116,7 @@ def test_a_link_carries_data_through_a_lagging_receiver():
             assert abs(result.gap) < 4
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ofdmfas.ModelWarning")
 @pytest.mark.parametrize(
     "changes",

@@ -22,6 +22,7 @@ def ideal():
     return mean(runs(BASE))
 
 
+@pytest.mark.slow
 def test_offsets_are_tracked_with_few_pilots(ideal):
     tracked = runs(OFFSETS)
     assert mean(tracked) < 1.25 * ideal
@@ -29,15 +30,18 @@ def test_offsets_are_tracked_with_few_pilots(ideal):
     assert mean(runs(OFFSETS.replace({"control.tracking": False}), 1)) > 20 * ideal
 
 
+@pytest.mark.slow
 def test_the_controller_allows_for_its_latency(ideal):
     assert mean(runs(OFFSETS.replace({"control.latency": 30}))) < 1.25 * ideal
 
 
+@pytest.mark.slow
 def test_doppler_is_tracked(ideal):
     moving = BASE.replace(impairments={"doppler": 1e-4}, run={"symbols": 8000, "warmup": 2000})
     assert mean(runs(moving)) < 1.5 * ideal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "impairments",
     [{"phase_noise": 1e-5}, {"position_error": 0.01}, {"antenna_speed": 0.05, "cfo": 0.01}],
@@ -47,6 +51,7 @@ def test_mild_impairments_cost_little(ideal, impairments):
     assert mean(runs(BASE.replace(impairments=impairments))) < 1.4 * ideal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("csi", ["estimated", "perfect"])
 @pytest.mark.parametrize("tracking", [True, False])
 def test_the_model_explains_slow_linear_impairments(csi, tracking):
@@ -60,6 +65,7 @@ def test_the_model_explains_slow_linear_impairments(csi, tracking):
     assert np.nanmean(predicted.history.mse) == pytest.approx(predicted.mse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -79,6 +85,7 @@ def test_where_paths_cannot_be_told_apart_the_loop_does_as_well_as_fixed_antenna
     assert mean(runs(scenario, count)) < 1.05 * mean(runs(fixed, count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("control", [{}, {"estimator": "sparse", "pilots": "turns"}], ids=str)
 def test_under_phase_noise_more_power_does_no_harm(control):
     noisy = BASE.replace(impairments={"phase_noise": 1e-5}, control=control, run={"symbols": 500})
@@ -105,12 +112,14 @@ def test_travel_counts_as_overhead():
     assert result.data_share == result.measurement.symbols / 2000
 
 
+@pytest.mark.slow
 def test_pilots_keep_to_their_share():
     noisy = BASE.replace({"impairments.phase_noise": 1e-3, "control.pilot_share": 0.1})
     tracked = run(noisy).measurement.history.symbols[200:]
     assert 0.08 < 1 - tracked.mean() <= 0.1 + 5 / len(tracked)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("doppler", "scheme", "moves"),
     [(0, "joint", False), (2e-4, "joint", True), (2e-4, "fpa", False)],
@@ -124,6 +133,7 @@ def test_antennas_move_again_only_when_it_pays(doppler, scheme, moves):
         assert (not np.array_equal(loop.channel.r, first)) == moves
 
 
+@pytest.mark.slow
 def test_designing_for_uncertainty_does_no_harm():
     low = BASE.replace({"snr_db": -5, "run.symbols": 40, "channel.users": 2})
     aware, naive = (runs(low.replace({"control.robust": on}), 30) for on in (True, False))

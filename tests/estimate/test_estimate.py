@@ -32,6 +32,7 @@ def nmse(paths, estimate, rng):
     return (abs(estimate.response(elsewhere, 10) - h) ** 2).sum() / (abs(h) ** 2).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("snr_db", "cfo"), [(0, 0), (10, 0), (20, 0), (10, 0.01), (10, 0.04)])
 def test_twenty_pilots_predict_unvisited_positions(snr_db, cfo):
     errors = []
@@ -56,6 +57,7 @@ def test_the_number_of_paths_is_found(count):
     assert np.sort(found.delay[0]) == pytest.approx(np.sort(paths.delay[0]), abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_stated_uncertainty_is_the_real_error():
     stated, real = [], []
     for seed in range(10):
@@ -96,6 +98,7 @@ def test_the_block_alone_sounds_then_tracks_each_paths_doppler():
     assert (abs(estimator.estimate.response(r, 450) - h) ** 2).sum() < 2e-3 * (abs(h) ** 2).sum()
 
 
+@pytest.mark.slow
 def test_a_frequency_is_never_mistaken_for_its_alias():
     for seed in range(40):
         rng = np.random.default_rng(seed)

@@ -65,6 +65,7 @@ def test_the_stated_variance_is_the_noise_that_is_left(name, expected):
     assert pilot.h.var() == pytest.approx(expected, rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["turns", "coded"])
 def test_a_capture_is_estimated_without_being_told_its_plan(tmp_path, name):
     paths = random_paths(0)

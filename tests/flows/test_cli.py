@@ -24,6 +24,7 @@ def complex_array(pairs):
     return np.array(pairs) @ [1, 1j]
 
 
+@pytest.mark.slow
 def test_the_default_run_prints_its_verdict_and_writes_nothing(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["run"]) == 0
@@ -43,6 +44,7 @@ def test_optimize_prints_a_design_with_its_true_mse(capsys):
     assert found["seconds"] > 0
 
 
+@pytest.mark.slow
 def test_the_ray_traced_run_leaves_a_valid_capture_of_the_very_samples(capsys, tmp_path):
     command = ["run", "--paths", str(CANYON), "--set", "snr_db=90", *QUICK, "--out", str(tmp_path)]
     assert main([*command, "--json"]) == 0
@@ -70,6 +72,7 @@ def test_a_failed_check_exits_1(capsys, monkeypatch):
     assert "failed" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "cause"), [("ofdm.cp=3", "is needed"), ("ofdm.oversampling=1", "oversampling 1")]
 )
@@ -133,6 +136,7 @@ def test_scenario_files(tmp_path):
         load_scenario(file)
 
 
+@pytest.mark.slow
 def test_freshly_compiled_code_is_announced_and_rounds_as_cached_code_does(tmp_path):
     command = [sys.executable, "-m", "ofdmfas", "optimize", "--set", "control.scheme=mm", "--json"]
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
@@ -172,6 +176,7 @@ def test_too_large_a_channel_is_refused_before_it_is_drawn(capsys, command):
     assert "over the limit" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the size of files")
 @pytest.mark.parametrize(
     ("arguments", "room", "file"),

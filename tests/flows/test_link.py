@@ -11,6 +11,7 @@ KEYS = {"control.effort": 0.1, "ofdm.subcarriers": 16, "snr_db": 30}
 DATA = np.random.default_rng(0).standard_normal((5, 2000))
 
 
+@pytest.mark.slow
 def test_each_redraw_is_a_new_channel_and_the_series_repeats():
     def series(trial):
         with Link(Scenario(KEYS, trial=trial)) as link:

@@ -17,6 +17,7 @@ QUICK = {"control.effort": 0.1, "run.symbols": 600, "run.baseline": False}
 HEADLESS = {k: v for k, v in os.environ.items() if not k.endswith(("DISPLAY", "MPLBACKEND"))}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [{}, {"impairments.crystal_ppm": 5}], ids=["plain", "lagging"])
 def test_it_shows_the_run_and_changes_nothing(monkeypatch, keys):
     monkeypatch.setattr("ofdmfas.flows.simulation.watching.SHORTEST", 0.4)
@@ -46,12 +47,14 @@ def command(*words):
     return [sys.executable, "-m", "ofdmfas", "run", "--live", "--set=control.effort=0.1", *words]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a display")
 def test_with_no_display_it_says_so():
     done = subprocess.run(command(), env=HEADLESS, capture_output=True, text=True)
     assert (done.returncode, "there is no display" in done.stderr) == (2, True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not all(map(shutil.which, ("Xvfb", "xdotool"))), reason="needs Xvfb and xdotool"
 )

@@ -17,6 +17,7 @@ def z_score(result):
     return result.unexplained / result.measurement.standard_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -64,6 +65,7 @@ def test_the_design_reported_is_one_that_has_landed():
             assert np.array_equal(loop.controller.design.w, loop.formula.w)
 
 
+@pytest.mark.slow
 def test_z_scores_have_unit_spread():
     small = CHEAP.replace({"run.symbols": 100, "ofdm.subcarriers": 16, "run.source": "16qam"})
     z = [z_score(run(small.replace(seed=seed, snr_db=seed % 40 - 10))) for seed in range(200)]
@@ -118,6 +120,7 @@ EVERY_IMPAIRMENT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("impairments", [{}, EVERY_IMPAIRMENT], ids=["ideal", "impaired"])
 def test_chunk_size_and_threads_change_nothing(impairments):
     def received(chunk, threads=2):
@@ -143,6 +146,7 @@ def test_chunk_size_and_threads_change_nothing(impairments):
         assert other[3].mse == pytest.approx(prediction.mse, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_flowgraph_runs_again_from_fresh_state():
     loop = build_loop(QUICK.replace(impairments=EVERY_IMPAIRMENT))
     results = []
@@ -152,6 +156,7 @@ def test_a_flowgraph_runs_again_from_fresh_state():
     assert results[0] == results[2] != results[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [0, 10, 20])
 def test_estimated_csi_costs_little(snr_db):
     def mean(csi):
@@ -170,6 +175,7 @@ def test_a_user_with_no_channel_adds_one(csi, silent):
     assert silent - 1e-9 <= result.prediction.mse < silent + 0.15
 
 
+@pytest.mark.slow
 def test_moving_pays_on_the_ray_traced_channel():
     paths = read_paths(oracles.CHANNELS / "street_canyon.csv")
     scenario = QUICK.replace({"snr_db": 90, "run.baseline": True, "control.effort": 0.3})

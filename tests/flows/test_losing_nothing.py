@@ -161,6 +161,7 @@ log.write("never flushed by hand")
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fate", "status"), [("ends", 0), ("fails", 1), ("is waited for", 0)])
 def test_a_launched_run_that_fails_unseen_fails_the_program(tmp_path, fate, status):
     command = [sys.executable, "-c", LAUNCHED, fate]

@@ -44,6 +44,7 @@ def best_mse(problem, positions):
     )
 
 
+@pytest.mark.slow
 def test_the_landscape_is_the_refitted_mse(result):
     ax = plots.landscape(result, antenna=1).axes[0]
     levels, (left, right, bottom, top) = ax.images[0].get_array(), ax.images[0].get_extent()
@@ -111,6 +112,7 @@ def test_convergence_ends_at_each_solution_and_keeps_names_as_text(result):
     assert [text.get_text() for text in ax.get_legend().get_texts()] == list(solutions)
 
 
+@pytest.mark.slow
 def test_plots_leave_pyplot_alone_yet_show_in_jupyter(result):
     settings, numbers = dict(matplotlib.rcParams), pyplot.get_fignums()
     assert plots.overview(result)._repr_png_()[0].startswith(b"\x89PNG")
@@ -134,6 +136,7 @@ def test_wrong_arguments_are_named(result):
             plot()
 
 
+@pytest.mark.slow
 def test_the_example_draws_the_manuals_pictures(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(oracles.ROOT / "examples" / "pictures.py"), run_name="__main__")

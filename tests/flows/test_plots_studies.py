@@ -98,6 +98,7 @@ def test_rayleigh_stands_left_of_any_rician_factor():
     assert scale_of("channel.rician_k_db", [None, 0, 10, 20]).places[None] == -10
 
 
+@pytest.mark.slow
 def test_the_command_draws_a_first_release_study_and_overwrites_nothing(tmp_path, capsys):
     old = str(shutil.copytree(ROOT / "tests/released/0.1.0/study", tmp_path / "old"))
     words = ["plot", old, "--kind", "cdf", "--where", "scheme=[fpa,joint]", "--label", "fpa=$x$"]

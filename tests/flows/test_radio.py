@@ -57,6 +57,7 @@ def simulated():
     return flows.run(KEYS, paths=PATHS).mse
 
 
+@pytest.mark.slow
 def test_a_radio_of_your_own_matches_the_simulated_loop_and_is_captured(tmp_path, simulated):
     result = flows.run(KEYS, radio=Bench(), out=tmp_path)
     assert result.mse < 1.15 * simulated
@@ -67,6 +68,7 @@ def test_a_radio_of_your_own_matches_the_simulated_loop_and_is_captured(tmp_path
     assert flows.replay(tmp_path / "rx").mse == pytest.approx(result.mse, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the stream slipped")
 @pytest.mark.parametrize("lost", [1, 7, 500])
 def test_the_loop_recovers_from_lost_samples(simulated, lost):
@@ -116,6 +118,7 @@ def far_side(tx, rx, ticks, first):
             done += len(items)
 
 
+@pytest.mark.slow
 def test_a_far_side_that_dies_leaves_a_message_and_a_valid_capture(tmp_path, capsys):
     (tx, rx), first = EXAMPLE["free_addresses"](2), []
     thread = threading.Thread(target=far_side, args=(tx, rx, 600, first))
@@ -140,6 +143,7 @@ def test_an_absent_far_side_is_named(capsys):
     assert main(["run", "--radio-tx", tx]) == 2
 
 
+@pytest.mark.slow
 def test_the_example_closes_the_loop_through_gnuradio(capsys, monkeypatch):
     if EXAMPLE["gnuradio_python"]() is None:
         pytest.skip("GNU Radio is not installed for any python3 on the PATH")

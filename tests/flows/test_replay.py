@@ -48,6 +48,7 @@ def captured(tmp_path_factory):
     return path, record(path)
 
 
+@pytest.mark.slow
 def test_the_command_reproduces_a_run_from_its_rx_files_alone(tmp_path, capsys):
     result = run(QUICK, out=tmp_path / "run")
     for path in (tmp_path / "run").glob("rx.*"):
@@ -60,6 +61,7 @@ def test_the_command_reproduces_a_run_from_its_rx_files_alone(tmp_path, capsys):
     assert f"over {result.measurement.symbols} data symbols" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "options"),
     [
@@ -189,6 +191,7 @@ def test_info_on_raw_iq_and_on_metadata_alone(captured, tmp_path, capsys):
     assert "data file rx.sigmf-data is missing" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["updates", "tags", "sums"])
 def test_a_cut_side_file_is_named_and_replayed_only_as_far_as_it_tells(tmp_path, capsys, kind):
     scenario = {"control.scheme": "fpa", "impairments.phase_noise": 1e-4}

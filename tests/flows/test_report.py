@@ -47,6 +47,7 @@ def run(tmp_path_factory):
     return flows.run(QUICK.replace(control={"scheme": scheme}), out=folder), folder
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_tells_the_result(run):
     result, folder = run
     html = (folder / "report.html").read_text("utf-8")
@@ -71,6 +72,7 @@ def test_caveats_and_failure_are_told(run):
     assert "MSE check failed" in Page(report(wrong, {})).text
 
 
+@pytest.mark.slow
 def test_the_capture_alone_gives_the_runs_estimates(run):
     result, folder = run
     x, y = plots.estimate_against_truth(folder / "rx").axes[0].lines[0].get_xydata().T
@@ -85,6 +87,7 @@ def test_any_existing_file_stops_the_run_before_it_starts(tmp_path, name):
     assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {name: "mine"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "paths"),
     [
@@ -107,6 +110,7 @@ def test_odd_scenarios_get_every_picture(tmp_path, keys, paths):
     assert len(pictures) == (10 if result.sounding else 8)
 
 
+@pytest.mark.slow
 def test_chromium_shows_the_verdict_and_the_pictures(run, tmp_path):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if not browser:

@@ -92,6 +92,7 @@ def test_raising_trials_reuses_and_lowering_loses_nothing(tmp_path):
     assert rows(tmp_path / "parts") == rows(tmp_path / "whole")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep", [5, 100, -30, -1])
 def test_a_torn_last_line_is_dropped(tmp_path, keep):
     go(STUDY, tmp_path)
@@ -178,6 +179,7 @@ def test_a_failing_trial_is_reported_with_its_command_and_tried_again(
     assert not (tmp_path / "failures.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_point_stops_at_the_first_count_that_is_precise_enough(tmp_path):
     study = STUDY.replace(schemes="fpa", trials=150)
     go(study, tmp_path / "all")
@@ -207,6 +209,7 @@ def test_stopping_does_not_depend_on_the_order_of_arrival():
     assert all(FEWEST_TRIALS < stop < 200 for stop in stops)
 
 
+@pytest.mark.slow
 def test_each_sweeps_one_key_at_a_time_by_both_methods(tmp_path, drawn):
     drawn()
     base = SMALL | {"run.symbols": 100}
@@ -235,6 +238,7 @@ def test_zero_and_none_stand_beside_the_scale():
     assert scale_of("array.region", [3, (3, 1)]).places == {3: 0, (3, 1): 1}
 
 
+@pytest.mark.slow
 def test_set_holds_a_swept_key_or_gives_it_new_values():
     assert STUDY.replace({"snr_db": 5}).grid == {"snr_db": (5,)}
     assert STUDY.replace(grid={"snr_db": np.arange(2)}).grid == {"snr_db": (0, 1)}
@@ -243,6 +247,7 @@ def test_set_holds_a_swept_key_or_gives_it_new_values():
     assert {case.scenario.impairments.cfo for case in make_plan(held).cases} == {0.01}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*BUILT_IN, EXAMPLES / "study.toml"], ids=lambda n: Path(n).stem)
 def test_every_point_of_the_shipped_studies_is_valid(name, capsys):
     assert len(make_plan(load_study(name)).points) >= 5

@@ -66,6 +66,7 @@ def two_paths(rng, *, users, numerology):
     return random_paths(rng, users=users, paths=2)
 
 
+@pytest.mark.slow
 def test_a_model_a_list_and_a_folder_give_a_channel_a_trial(tmp_path):
     study = Study(SMALL, schemes="fpa")
     go(study.replace(paths=two_paths, trials=2), "model")
@@ -95,6 +96,7 @@ def test_a_schemes_parameter_is_swept_and_the_others_run_once():
         go(study.replace({"scheme.gab": 1}))
 
 
+@pytest.mark.slow
 def test_metrics_are_columns_and_details_are_kept_apart(tmp_path):
     metrics = {"x": lambda trial: trial.design.positions[1, 0], "gap": lambda trial: None}
     study = Study(SMALL, schemes=["joint"], metrics=metrics, trials=2)
@@ -201,6 +203,7 @@ def test_an_edit_anywhere_is_noticed(tmp_path, edit):
     assert mses() == mses("fresh") != before
 
 
+@pytest.mark.slow
 def test_workers_run_the_code_that_was_fingerprinted_not_the_file(tmp_path):
     study = with_mine(tmp_path).replace(trials=2)
     write_modules(tmp_path, "0.06", "0.46")
@@ -209,6 +212,7 @@ def test_workers_run_the_code_that_was_fingerprinted_not_the_file(tmp_path):
     assert rows() == rows("here")
 
 
+@pytest.mark.slow
 def test_a_fingerprint_is_the_same_in_every_process(tmp_path):
     write_modules(tmp_path)
     code = "import mine; from ofdmfas.flows.studies.fingerprint import *; "
@@ -245,6 +249,7 @@ def test_a_file_names_code_only_when_allowed(tmp_path, capsys):
     assert "cannot load mine:absent" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_first_release_study_grows_and_says_that_releases_mix(tmp_path):
     shutil.copytree(RELEASED / "study", "out")
     study, old = flows.load_study(RELEASED / "study.toml"), rows()

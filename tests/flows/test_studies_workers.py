@@ -70,6 +70,7 @@ def dying_once(study, marker):
     return study.replace(schemes={"fpa": scheme})
 
 
+@pytest.mark.slow
 def test_two_jobs_match_one_even_when_a_worker_is_lost(study, tmp_path):
     result = sweep(dying_once(study, tmp_path / "died"), out=tmp_path / "out", jobs=2)
     assert (tmp_path / "died").exists()
@@ -77,6 +78,7 @@ def test_two_jobs_match_one_even_when_a_worker_is_lost(study, tmp_path):
     assert 20 < result.summary[0]["trials"] < 150  # it stopped early
 
 
+@pytest.mark.slow
 def test_dask_matches_one_job_even_when_a_worker_is_lost(study, tmp_path):
     options = {"host": "127.0.0.1", "scheduler_port": 0, "threads_per_worker": 1}
     # Even without a dashboard the scheduler serves HTTP; keep that on a free loopback port.
@@ -116,6 +118,7 @@ def test_only_the_trial_that_keeps_killing_workers_fails(study, tmp_path, monkey
     assert [(f["trial"], "worker died" in f["error"]) for f in result.failures] == [(7, True)] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill-9"])
 def test_an_interrupted_sweep_leaves_no_workers_and_resumes(study, tmp_path, stop):
     out, study = tmp_path / "out", study.replace(precision=None)
@@ -154,6 +157,7 @@ def alive(process):
         return False
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_may_use_a_lambda(tmp_path):
     (tmp_path / "script.py").write_text(
         "from ofdmfas.flows.studies import Study, sweep\n"

@@ -27,6 +27,7 @@ def read(tmp_path):
     return save_and_read
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "flags", "users", "means", "said"),
     [

@@ -57,6 +57,7 @@ def python():
     return found
 
 
+@pytest.mark.slow
 def test_the_example_passes_the_mse_check(python, capsys):
     with pytest.raises(SystemExit, match=r"^0$"):
         EXAMPLE["main"]()

@@ -159,6 +159,7 @@ def file(request, tmp_path):
     return tmp_path / request.param
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arrays",
     [
@@ -180,6 +181,7 @@ def test_a_matlab_struct_with_a_cell_array_of_names(tmp_path):
     assert_expected(read_paths(save(tmp_path / "p.mat", {"paths": fields})))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -202,6 +204,7 @@ def test_flat_arrays_need_their_users(tmp_path):
         read_paths(save(tmp_path / "p.npz", {name: FLAT[name] for name in ARRAYS}))
 
 
+@pytest.mark.slow
 def test_damaged_array_files(file):
     whole = save(file, ARRAYS).read_bytes()
     for content in (whole[:-9], b"", TABLE.encode()):

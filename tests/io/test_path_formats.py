@@ -103,6 +103,7 @@ def test_what_is_in_doubt_is_refused(name, mend):
         read_paths(INPUTS / name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["csv", "npz", "mat"])
 def test_gains_in_any_form_and_no_telling_column_dropped_in_silence(tmp_path, suffix):
     def saved(**columns):
@@ -243,6 +244,7 @@ def test_relying_on_the_default_carrier_gets_a_warning():
         paths_from_sionna(*scene(), numerology=Numerology(carrier_hz=2.4e9))
 
 
+@pytest.mark.slow
 def test_matlab_structs_beside_other_variables_and_in_arrays(tmp_path):
     def array_of(elements, names):
         return np.array(elements, [(name, object) for name in names])
@@ -254,6 +256,7 @@ def test_matlab_structs_beside_other_variables_and_in_arrays(tmp_path):
         assert read(file) == (right(), "")
 
 
+@pytest.mark.slow
 def test_a_flipped_bit_in_a_mat_file_is_a_clean_error(tmp_path):
     savemat(tmp_path / "p.mat", FLAT)
     whole = (tmp_path / "p.mat").read_bytes()
@@ -293,6 +296,7 @@ def test_a_far_channel_gets_one_warning_and_its_mend_works():
     assert flows.run(keys | {"file.remove_delay": "common"}, paths=file).verdict == "passed"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*go over a pole")
 def test_a_clustered_file_is_estimated_nearly_as_well_as_it_is_known():
     keys, file = {"run.baseline": False, "run.symbols": 1000}, INPUTS / "clustered.csv"

@@ -128,6 +128,7 @@ def test_provenance_and_the_occupied_band(tmp_path):
             blocks.SigMFSink(tmp_path / "y", **wrong)
 
 
+@pytest.mark.slow
 def test_a_runs_capture_has_what_an_estimator_needs(tmp_path):
     words = ["run", "--out", str(tmp_path), "--capture", "author=A lab", "--capture", "scale=peak"]
     assert main([*words, "--set=control.scheme=fpa", "--set=run.symbols=60", "--set=seed=4"]) == 0

@@ -105,6 +105,7 @@ def check_with_library(path):
     return opened
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS, ids=lambda form: "-".join(map(str, form.values())))
 def test_every_form_gives_all_back_and_the_same_bytes_at_any_chunk_size(
     tmp_path, monkeypatch, form
@@ -258,6 +259,7 @@ def test_bad_options_are_refused(tmp_path, name, options, cause):
     assert list(contents(tmp_path)) == ["file"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["file", "collection"])
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
 def test_a_stop_inside_any_write_leaves_a_valid_capture(tmp_path, monkeypatch, layout, error):
@@ -305,6 +307,7 @@ with flowgraph.start(chunk=10) as run:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 @pytest.mark.parametrize(("name", "how"), [("rx", "kill"), ("rx.sigmf", "kill"), ("rx", "full")])
 def test_a_killed_run_and_a_real_write_error(tmp_path, name, how):

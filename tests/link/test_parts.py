@@ -70,6 +70,7 @@ KINDS["all"] = (
 )
 
 
+@pytest.mark.slow
 @quietly
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_part_is_heeded_by_optimize_run_aggregate_and_a_study(kind, tmp_path):
@@ -92,6 +93,7 @@ def test_a_part_is_heeded_by_optimize_run_aggregate_and_a_study(kind, tmp_path):
     assert flows.sweep(study, out=tmp_path, jobs=1).computed == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_joint_on_a_ring_is_as_good_as_a_fine_grid_of_all_layouts(seed):
     paths, ring = random_paths(seed, users=3, max_delay=2), parts.Ring()
@@ -187,6 +189,7 @@ def test_a_stages_draw_follows_the_seed_and_each_served_user():
     assert second != first != other_trial
 
 
+@pytest.mark.slow
 def test_a_schemes_own_b_and_w_are_used_or_said_to_be_refitted(tmp_path):
     scenario = SMALL.replace(control={"scheme": parts.timid})
     by_formula = flows.optimize(scenario).mse
@@ -266,6 +269,7 @@ def test_a_part_that_cannot_serve_is_refused_before_the_run(keys, cause):
 THROUGH = SMALL.replace({"channel.max_delay": 8.0, "control.scheme": "fpa", "run.symbols": 700})
 
 
+@pytest.mark.slow
 def test_a_link_stays_on_one_radio_through_redraws_and_subsets():
     radio = parts.Cables()
     with flows.Link(THROUGH, radio=radio) as link:
@@ -284,6 +288,7 @@ def test_a_link_stays_on_one_radio_through_redraws_and_subsets():
     assert once.mse_measured == results[0].mse_measured
 
 
+@pytest.mark.slow
 def test_a_study_goes_through_one_radio_and_is_never_mixed_with_a_simulated_one(tmp_path):
     radio = parts.Cables()
     study = flows.Study(THROUGH, grid={"snr_db": [10, 20]}, methods="waveform", trials=2)

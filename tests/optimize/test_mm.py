@@ -54,6 +54,7 @@ def test_the_mse_falls_by_at_least_what_the_surrogate_promises():
         assert fall >= 2 * np.vdot(weights, change).real - 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", [grid_search, lambda _: climb_each], ids=["mm", "sca"])
 @pytest.mark.parametrize("width", [3, 0.9])
 @pytest.mark.parametrize("power", [0.1, 10, 1e6])

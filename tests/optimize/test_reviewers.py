@@ -45,6 +45,7 @@ def test_a_total_budget_matches_a_converged_alternation(scale):
         each.check(found.design)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*SCHEMES, *BASELINES])
 def test_every_scheme_gains_from_a_total_budget(name):
     assert solve(TOTAL, name, effort=0.2).mse < 0.99 * solve(PROBLEM, name, effort=0.2).mse

@@ -47,6 +47,7 @@ def reference(column, snr_db):
     return np.array([float(row[column]) for row in REFERENCE if int(row["snr_db"]) == snr_db])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [0, 10, 20])
 def test_quality_on_the_example_channels(snr_db):
     fpa, eas, joint = (on_examples(scheme, snr_db) for scheme in ("fpa", "eas", "joint"))
@@ -56,12 +57,14 @@ def test_quality_on_the_example_channels(snr_db):
     assert (joint < fpa).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [10, 20])
 def test_under_the_papers_normalization_mm_beats_selection_and_fixed_antennas(snr_db):
     mm, eas, fpa = (on_examples(scheme, snr_db, 1 / 8).mean() for scheme in ("mm", "eas", "fpa"))
     assert mm < eas < fpa
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [-10, 10, 60])
 def test_the_order_holds_at_any_snr(snr_db):
     problem = Problem(random_paths(2), power=10 ** (snr_db / 10))
@@ -95,6 +98,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", HARD)
 def test_hard_cases_give_feasible_finite_designs(case):
     problem = HARD[case]

@@ -116,6 +116,7 @@ def test_a_scenario_and_a_result_give_the_same_keys_and_channel(release):
     assert result.keys() <= flows.run(scenario).as_dict().keys()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("study", ["study", "study-on-paths"])
 def test_a_finished_study_opens_with_every_row_and_computes_nothing(release, study):

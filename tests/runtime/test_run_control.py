@@ -96,6 +96,7 @@ def test_a_failure_reaches_whoever_waits():
         run.wait()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("waiting", ["throttle", "source", "sink"])
 def test_a_stop_does_not_sit_out_a_wait(waiting):
     fg = Flowgraph()
@@ -160,6 +161,7 @@ def test_an_assignment_cannot_undo_its_own_update():
     assert sink.data[-1] == 2
 
 
+@pytest.mark.slow
 def test_a_capture_is_whole_though_python_exits_without_stopping(tmp_path):
     script = (
         "from ofdmfas import blocks, flows\n"

@@ -103,6 +103,7 @@ def test_no_setting_of_any_block_is_simply_ignored():
     loop.channel.taps = 8  # and is free again afterwards
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("when", ["paused", "advancing"])
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_combiner_set_by_hand_is_in_the_capture(tmp_path, when, threads):

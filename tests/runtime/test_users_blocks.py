@@ -25,6 +25,7 @@ def thrifty_function():
     return as_block(lambda x: np.add(x, 0, out=buffers.setdefault(x.shape, np.empty_like(x))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [Thrifty, thrifty_function])
 @pytest.mark.parametrize("place", ["source", "modulator", "channel"])
 def test_a_block_may_reuse_its_buffer(make, place):
