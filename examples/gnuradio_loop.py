@@ -2,7 +2,7 @@
 
     python examples/gnuradio_loop.py [KEY=VALUE]...
 
-It starts gnuradio_air.py, whose delay, gain, noise and carrier offset our side is never told.
+It starts gnuradio_air.py, whose delay, gain, noise and carrier offset our side does not know.
 """
 
 import json
@@ -20,7 +20,7 @@ from ofdmfas.io import ZeroMQRadio
 from ofdmfas.scenario.loading import parse_settings
 
 HERE = Path(__file__).parent
-UNTOLD = {"delay": 3337, "gain": 0.02, "offset": 1e-4}  # samples, amplitude, cycles a sample
+UNKNOWN = {"delay": 3337, "gain": 0.02, "offset": 1e-4}  # samples, amplitude, cycles a sample
 
 gnuradio_python = runpy.run_path(str(HERE / "gnuradio_bridge.py"))["gnuradio_python"]
 
@@ -32,7 +32,7 @@ def free_addresses(count):
 
 
 @contextmanager
-def far_side(python, scenario, **untold):
+def far_side(python, scenario, **unknown):
     """GNU Radio with the scenario's paths. Yields the addresses to send to and receive from."""
     paths, (tx, rx) = flows.problem(scenario).paths, free_addresses(2)
     rays = {
@@ -46,7 +46,7 @@ def far_side(python, scenario, **untold):
         "antennas": scenario.array.antennas,
         "oversampling": scenario.ofdm.oversampling,
     }
-    job |= {"paths": {key: value.tolist() for key, value in rays.items()}, **UNTOLD, **untold}
+    job |= {"paths": {key: value.tolist() for key, value in rays.items()}, **UNKNOWN, **unknown}
     command = [python, HERE / "gnuradio_air.py"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as air:
         print(json.dumps(job), file=air.stdin, flush=True)
@@ -54,9 +54,9 @@ def far_side(python, scenario, **untold):
         yield tx, rx
 
 
-def through_gnuradio(python, scenario, **untold):
+def through_gnuradio(python, scenario, **unknown):
     ours = scenario.replace(channel={"model": "random"})  # the channel is the far side's business
-    with far_side(python, scenario, **untold) as (tx, rx):
+    with far_side(python, scenario, **unknown) as (tx, rx):
         return flows.run(ours, radio=ZeroMQRadio(tx, rx, antennas=scenario.array.antennas))
 
 

@@ -21,6 +21,7 @@ from ofdmfas import (
 )
 from ofdmfas.abc import Stage
 from ofdmfas.flows.cli import main
+from ofdmfas.model.travel import shortest_trip
 from ofdmfas.optimize import design_at, solve
 
 SMALL = flows.Scenario(
@@ -112,6 +113,12 @@ def test_schemes_keep_to_an_aperture_and_a_mask(scheme, region):
     design = flows.optimize(SMALL.replace(keys)).design
     assert region.allows(design.positions)
     assert (abs(design.b.T) / 10 / parts.mask_of(GRID.indices)).max() < 1 + 1e-9
+
+
+def test_antennas_are_renumbered_for_a_short_trip_only_where_the_aperture_allows():
+    start, goal = np.array([[-2.0, -1], [2, 0]]), np.array([[2.0, -1], [-2, 0]])
+    assert shortest_trip(start, goal, Region(5)).tolist() == [1, 0]
+    assert shortest_trip(start, goal, parts.Rails()).tolist() == [0, 1]
 
 
 def test_a_subclass_of_region_that_allows_less_is_heeded():
@@ -279,6 +286,7 @@ def test_a_link_stays_on_one_radio_through_redraws_and_subsets():
         before = len(radio.sent)
         results.append(link(DATA[:2], users=[2, 0]))
     assert radio.events == ["start", "close"]
+    assert not radio.sent[before].any()
     assert (np.sum(radio.sent[before + 1 :], axis=0) > 0).tolist() == [True, False, True]
     for result in results:
         assert result.rms_error < 0.15 * result.exact.std()
