@@ -32,7 +32,7 @@ def compare(draws, shared, cases):
             )
 
 
-def untold(draws):
+def unknown(draws):
     """An unknown start, and an unknown gain."""
     cases = {f"start {late}": {"impairments.start_offset": late} for late in (337, 5000)}
     compare(
@@ -118,4 +118,4 @@ def search(draws):
 
 
 if __name__ == "__main__":
-    main(__doc__, (untold, crystals, near_far, many, gnuradio, search), draws=8)
+    main(__doc__, (unknown, crystals, near_far, many, gnuradio, search), draws=8)

@@ -122,7 +122,7 @@ def timid(problem, *, start, effort, rng):
 
 
 class Cables:
-    """Users mixed into antennas, late, in noise, at an unknown gain, with samples held back."""
+    """Users mixed into antennas, late, in noise, at an unknown gain, and handed over only when waited for."""
 
     def __init__(self, users=3, antennas=3, delay=3000, held=4000):
         self.rng, self.events, self.sent, self.ticks = np.random.default_rng(0), [], [], 0
@@ -144,5 +144,6 @@ class Cables:
         self.ticks += len(x)
         self.sent.append(abs(x).sum((0, 2)))
         self.waiting = np.hstack([self.waiting, *(self.mixing @ x)])
-        y, self.waiting = np.hsplit(self.waiting, [max(self.waiting.shape[1] - self.held, 0)])
+        ready = 0 if len(x) else max(self.waiting.shape[1] - self.held, 0)
+        y, self.waiting = np.hsplit(self.waiting, [ready])
         return 1e-3 * (y + self.rng.standard_normal((*y.shape, 2)) @ [1, 1j] / 2**0.5)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import attrs
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.air.channel import FluidChannel
 from ofdmfas.blocks.streams import framed, lagged_output, numerology_of
@@ -100,13 +101,7 @@ class RadioLink(Block):
         return y
 
     def _exchange(self, x: Complex, tick: int) -> Complex:
-        y = finite_array("what the radio returns", self.radio.exchange(x, tick), complex)
-        if y.ndim not in (2, 3) or y.shape[-2] != self.antennas:
-            raise InputError(
-                f"the radio must return (ticks, {self.antennas}, samples) or ({self.antennas}, "
-                f"samples), got {y.shape}"
-            )
-        raw = y if y.ndim == 2 else y.swapaxes(0, 1).reshape(self.antennas, -1)
+        raw = as_samples(self.radio.exchange(x, tick), self.antennas)
         self._surplus += raw.shape[1] - len(x) * x.shape[2]
         if self._surplus > 4 * self.max_delay + 2**16:
             raise InputError(
@@ -117,3 +112,14 @@ class RadioLink(Block):
 
 def check_radio(radio: object) -> None:
     check_kind("radio", radio, Radio, "an object with exchange(x, tick) and move(r)")
+
+
+def as_samples(returned: ArrayLike, antennas: int) -> Complex:
+    """(M, samples) from what a radio's ``exchange`` gave."""
+    y = finite_array("what the radio returns", returned, complex)
+    if y.ndim not in (2, 3) or y.shape[-2] != antennas:
+        raise InputError(
+            f"the radio must return (ticks, {antennas}, samples) or ({antennas}, samples), got "
+            f"{y.shape}"
+        )
+    return y if y.ndim == 2 else y.swapaxes(0, 1).reshape(antennas, -1)
