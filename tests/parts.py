@@ -122,7 +122,7 @@ def timid(problem, *, start, effort, rng):
 
 
 class Cables:
-    """Users mixed into antennas, late, in noise, at an unknown gain, and handed over only when waited for."""
+    """Users mixed into antennas, late, in noise, at any gain, and returned when waited for."""
 
     def __init__(self, users=3, antennas=3, delay=3000, held=4000):
         self.rng, self.events, self.sent, self.ticks = np.random.default_rng(0), [], [], 0
