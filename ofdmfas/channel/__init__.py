@@ -5,6 +5,7 @@ from ofdmfas.channel.isotropic import Isotropic
 from ofdmfas.channel.model import ChannelModel
 from ofdmfas.channel.near_field import NearField
 from ofdmfas.channel.patterns import element_3gpp, with_pattern
+from ofdmfas.channel.scan import Scan
 from ofdmfas.channel.tr38901.cdl import CDL
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "Coupled",
     "Isotropic",
     "NearField",
+    "Scan",
     "dipole",
     "element_3gpp",
     "with_pattern",

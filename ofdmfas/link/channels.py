@@ -17,6 +17,7 @@ from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel, check_channel
 from ofdmfas.model.layouts import frame_of
 from ofdmfas.model.paths import is_rays
+from ofdmfas.model.scan_ports import scan_in
 from ofdmfas.model.taps import altered
 from ofdmfas.output.files import PathLike
 from ofdmfas.scenario.keys import info_of
@@ -45,9 +46,8 @@ def as_channel(paths: PathsLike, numerology: Numerology, reading: Reading) -> Ch
 def rays_of(channel: Channel, keys: str) -> Paths:
     """The channel, refused unless it is made of the rays that these keys would change."""
     if not is_rays(channel):
-        raise InputError(
-            f"{keys} can change only plane waves, which {type(channel).__name__} is not made of"
-        )
+        kind = type(scan_in(channel) or channel).__name__
+        raise InputError(f"{keys} can change only plane waves, which {kind} is not made of")
     return channel
 
 

@@ -11,6 +11,7 @@ from ofdmfas.blocks.impairments.stage import LinearEffect, Stage
 from ofdmfas.channel.coupling import coupled
 from ofdmfas.channel.errors import with_path_errors
 from ofdmfas.link.channels import PathsLike, as_channel, as_received, channel_of, is_model, rays_of
+from ofdmfas.link.scans import on_scan
 from ofdmfas.link.stages import DrawnStage, Stages, draw_stages
 from ofdmfas.model import Problem
 from ofdmfas.model.channel import Channel
@@ -100,6 +101,7 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
         users, count = np.shape(given.delay)
         scenario = scenario.replace(channel={"users": users, "paths": count})
     channel = channel_of(scenario, given, generator_of(scenario, "paths"))
+    scenario = on_scan(scenario, channel)
     channel = as_received(channel, scenario, generator_of(scenario, "distances"))
     drawn = draw_stages(
         stages_of(scenario.impairments),

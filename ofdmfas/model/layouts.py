@@ -7,6 +7,7 @@ from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.channel import as_positions
 from ofdmfas.model.packing import packed_layout
 from ofdmfas.model.region import Region
+from ofdmfas.model.scan_ports import ScanPorts
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.validation import limits
 
@@ -20,7 +21,10 @@ def fixed_layout(region: Aperture, antennas: int) -> Real:
     Where one line is too tight it is the fewest rows that fit, then staggered rows, then a
     numerical packing. It is an ordinary array, and takes no notice of ports. On an aperture of
     your own it is the most widely spaced of 128 random layouts, which are always the same.
+    On a scan it takes the nearest points.
     """
+    if isinstance(region, ScanPorts):
+        return region.nearest_spaced(packed_layout(region.frame, antennas))
     if isinstance(region, Region):
         return packed_layout(region, antennas)
     return max(drawn_layouts(region, antennas), key=_least_gap).copy()

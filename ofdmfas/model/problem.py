@@ -13,6 +13,7 @@ from ofdmfas.model.paths import Paths
 from ofdmfas.model.ports import Ports
 from ofdmfas.model.power import PowerLimit, is_built_in, power_limit
 from ofdmfas.model.region import Region, is_rectangle
+from ofdmfas.model.scan_ports import ports_of
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, check_whole, non_negative_per_user
@@ -22,7 +23,8 @@ from ofdmfas.validation.checks import check_kind, check_whole, non_negative_per_
 class Problem:
     """Minimize the MSE over b, w and the positions of ``antennas`` antennas in ``region``.
 
-    ``paths`` is any ``Channel``, and stays in ``channel``. ``region`` is any ``Aperture``.
+    ``paths`` is any ``Channel``, and stays in ``channel``. ``region`` is any ``Aperture``; by
+    default a scan's points, or else ``Region()``.
     ``power`` is P against unit noise: one number, or one a user. By ``limit`` it bounds |b[k, n]|^2
     on each "subcarrier", or its mean over the active ones ("total"), or as a ``PowerLimit`` says.
 
@@ -50,8 +52,9 @@ class Problem:
         numerology: Numerology | None = None,
         limit: str | PowerLimit = "subcarrier",
     ) -> None:
-        region, numerology = Region() if region is None else region, numerology or Numerology()
         check_channel("paths", paths)
+        region = (ports_of(paths) or Region()) if region is None else region
+        numerology = numerology or Numerology()
         check_aperture("region", region)
         check_kind("numerology", numerology, Numerology, A_NUMEROLOGY)
         check_whole("antennas", antennas, 1, limits.ANTENNAS)

@@ -6,22 +6,24 @@ import numpy as np
 
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.aperture import Aperture, Sites
+from ofdmfas.model.scan_ports import ScanPorts
 from ofdmfas.optimize.scheme import Solution, constrain_positions
 from ofdmfas.optimize.schemes.fpa import standing
 
 
-def _rows(antennas: int, rows: int) -> Sites:
+def _rows(region: Aperture, antennas: int, rows: int) -> Sites:
     y, x = np.divmod(np.arange(antennas), math.ceil(antennas / rows))
-    return Sites(np.stack([x - x.max() / 2, y - y.max() / 2], axis=1) / 2)
+    points = np.stack([x - x.max() / 2, y - y.max() / 2], axis=1) / 2
+    return Sites(region.nearest(points) if isinstance(region, ScanPorts) else points)
 
 
-def _line(_: Aperture, antennas: int) -> Sites:
-    return _rows(antennas, 1)
+def _line(region: Aperture, antennas: int) -> Sites:
+    return _rows(region, antennas, 1)
 
 
-def _panel(_: Aperture, antennas: int) -> Sites:
+def _panel(region: Aperture, antennas: int) -> Sites:
     rows = max(rows for rows in range(1, math.isqrt(antennas) + 1) if antennas % rows == 0)
-    return _rows(antennas, rows if rows > 1 else math.isqrt(antennas + 1))
+    return _rows(region, antennas, rows if rows > 1 else math.isqrt(antennas + 1))
 
 
 @constrain_positions(_line)

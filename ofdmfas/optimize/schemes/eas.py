@@ -1,6 +1,7 @@
 """Exhaustive antenna selection: the best M of 2M fixed positions."""
 
 import bisect
+import contextlib
 import itertools
 import math
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from ofdmfas.model import Design, Problem, Region
 from ofdmfas.model.aperture import Aperture, Sites
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.model.packing import lattice
+from ofdmfas.model.scan_ports import ScanPorts
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.scheme import Solution, constrain_positions
 from ofdmfas.optimize.search.attempt import Attempt
@@ -78,6 +80,8 @@ def candidates(region: Aperture, antennas: int) -> Real:
     """
     if not isinstance(region, Region):
         raise InputError("the scheme eas has its candidates in a rectangle; use joint")
+    if isinstance(region, ScanPorts):
+        return _on_scan(region, antennas)
     region = region.frame
     band = Region(width=region.width, height=region.height / 3)
     count = min(2 * antennas, limits.ANTENNAS)
@@ -87,6 +91,16 @@ def candidates(region: Aperture, antennas: int) -> Real:
         more = range(antennas + 1, count)
         count = antennas + bisect.bisect(more, False, key=lambda n: _too_many(region, n))
     return fixed_layout(region, count)
+
+
+def _on_scan(scan: ScanPorts, antennas: int) -> Real:
+    """The nearest points to the candidates, or to as many as keep their spacing there."""
+    spots = candidates(scan.frame, antennas)
+    for count in range(min(len(spots), len(scan.points)), antennas, -1):
+        with contextlib.suppress(InputError):
+            whole = count == len(spots)
+            return scan.nearest_spaced(spots) if whole else fixed_layout(scan, count)
+    return fixed_layout(scan, antennas)
 
 
 def _too_many(region: Region, antennas: int) -> bool:
