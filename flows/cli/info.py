@@ -9,7 +9,7 @@ from ofdmfas.flows.cli.options import add_json, add_set, print_json
 if TYPE_CHECKING:
     from ofdmfas.io.sigmf.reader import Recording
 
-HELP = "describe a SigMF recording, collection or archive, raw IQ, or a file of paths"
+HELP = "describe a SigMF recording, collection or archive, raw IQ, a file of paths, or a scan"
 
 
 def add_capture(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""What a file of paths holds, and the settings that would suit it."""
+"""What a file of paths or a scan holds, and the settings that would suit it."""
 
 import math
 from pathlib import Path
@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ofdmfas.channel.delay_fit import band_power
 from ofdmfas.channel.isotropic import FILTER_SPAN
+from ofdmfas.channel.scan import Scan
 from ofdmfas.io.paths.formats.deepmimo import is_scenario
 from ofdmfas.io.paths.reader import SUFFIXES, understand
 from ofdmfas.io.sigmf.storage import META
@@ -28,7 +30,14 @@ def describe_channel(file: PathLike, scenario: Scenario) -> dict[str, Any]:
     """In plain values, with one entry a user in each list. A user with no path has None there."""
     grid = scenario.ofdm
     found = understand(file, scenario.file, grid)
-    power, delay = abs(found.paths.gain) ** 2, found.paths.delay
+    channel, delay = found.channel, found.channel.delay
+    if isinstance(channel, Scan):
+        # Taps closer than a sample interfere, so their powers do not add up to the band's.
+        power = (abs(channel.taps) ** 2).mean(0)
+        total = np.where(power.any(1), power.sum(1), 1)
+        power *= (band_power(channel.taps, delay, grid) / total)[:, None]
+    else:
+        power = abs(channel.gain) ** 2
     users = [(own[own > 0], late[own > 0]) for own, late in zip(power, delay, strict=True)]
     nanoseconds, notes = 1e9 / grid.bandwidth_hz, list(found.notes)
 
@@ -50,7 +59,8 @@ def describe_channel(file: PathLike, scenario: Scenario) -> dict[str, Any]:
         "format": found.format,
         "users": len(users),
         "names": found.users,
-        "paths": [len(own) for own, _ in users],
+        **(_geometry(channel) if isinstance(channel, Scan) else {}),
+        "taps" if isinstance(channel, Scan) else "paths": [len(own) for own, _ in users],
         "gain_db": gains,
         "first_delay_ns": each(lambda _, late: late.min() * nanoseconds),
         "delay_spread_ns": each(
@@ -59,4 +69,13 @@ def describe_channel(file: PathLike, scenario: Scenario) -> dict[str, Any]:
         "suggested_snr_db": round(HEARD_DB - min(heard)) if heard else None,
         "suggested_cp": cp,
         "notes": notes,
+    }
+
+
+def _geometry(scan: Scan) -> dict[str, Any]:
+    return {
+        "points": len(scan.points),
+        "extent_wavelengths": (2 * scan.ports.corner).round(4).tolist(),
+        "centre_wavelengths": scan.centre.round(4).tolist(),
+        "step_wavelengths": round(scan.ports.step, 4) or None,
     }

@@ -8,13 +8,15 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Circle, Rectangle
 
 from ofdmfas.errors import InputError
-from ofdmfas.flows.plots.mse_map import MSEMap, map_mse
+from ofdmfas.flows.plots.cells import cells
+from ofdmfas.flows.plots.mse_map import MSEMap, map_mse, scan_mse
 from ofdmfas.flows.plots.style import SQUARE, axes, colour_bar, decibels, finish, legend
 from ofdmfas.flows.result import Result
 from ofdmfas.model import Design, Problem, Region
 from ofdmfas.model.layouts import drawn_layouts, fixed_layout, frame_of
 from ofdmfas.model.ports import Ports
 from ofdmfas.model.region import is_rectangle
+from ofdmfas.model.scan_ports import ScanPorts, ports_of
 from ofdmfas.numerics.arrays import Integers, Real
 from ofdmfas.optimize import Solution
 from ofdmfas.output.figures import BLUE, GREY, INK, ORANGE
@@ -67,32 +69,43 @@ def landscape(
     At each point b and w are fitted afresh to the true channel. The mean is over at most 64
     evenly spread subcarriers; large problems get fewer, and a coarser grid, as the label says.
     Veiled parts are too near another antenna. A region that is a line gives a curve.
+    A scan is drawn at its own points only.
     """
     problem, positions = _placed(result, design)
     check_whole("antenna", antenna, 0, len(positions) - 1)
-    mse_map, region = (
-        map_mse(problem, positions, antenna),
-        frame_of(problem.region, problem.antennas),
-    )
+    scan, region = scanned(problem), frame_of(problem.region, problem.antennas)
+    if scan:
+        mse_map, region = scan_mse(problem, scan, positions, antenna), scan.frame
+    else:
+        mse_map = map_mse(problem, positions, antenna)
     is_map = region.width > 0 and region.height > 0
     ax = axes(ax, (5.5, max(_size(region)[1], 3.2))) if is_map else axes(ax)
     low = is_map and region.height < 0.7 * region.width  # too low for a long label
     label = "MSE (dB)" if low else f"MSE with antenna {antenna} here (dB)"
     others = np.delete(np.arange(len(positions)), antenna)
     if is_map:
-        colour_bar(ax, _map(ax, mse_map, region, positions[others]), label)
+        colour_bar(ax, _map(ax, mse_map, region, positions[others], scan), label)
         places, labels = positions, (X, Y)
     else:
-        places = _profile(ax, mse_map, region, positions, positions[others])
+        places = _profile(ax, mse_map, region, positions, positions[others], bool(scan))
         labels = (Y if region.height else X), label
     entries = [(_antennas(ax, places, np.array([antenna]), ORANGE), f"antenna {antenna}")]
     if len(others):
         entries.append((_antennas(ax, places, others, INK), "held"))
     if is_map:
         entries.append((_fixed(ax, problem, "white"), "fixed layout"))
-    entries += _aperture(ax, problem, region, None if is_map else mse_map)
+    if not scan:  # whose cells are its ports
+        entries += _aperture(ax, problem, region, None if is_map else mse_map)
     legend(ax, entries)
     return finish(ax, "\n".join([labels[0], *_shortcuts(mse_map, problem)]), labels[1])
+
+
+def scanned(problem: Problem) -> ScanPorts | None:
+    """The points at which the channel is a scan's, and that the problem may use."""
+    if isinstance(region := problem.region, ScanPorts) or not (scan := ports_of(problem.channel)):
+        return region if isinstance(region, ScanPorts) else None
+    spacing = frame_of(region, problem.antennas).min_spacing
+    return ScanPorts(scan.width, scan.height, min_spacing=spacing, places=scan.places)
 
 
 def _placed(result: Result | Problem, design: Design | Solution | None) -> tuple[Problem, Real]:
@@ -133,7 +146,7 @@ def _aperture(
     if is_rectangle(region):
         return []
     if isinstance(region, Ports):
-        places, name = region.points, "ports"
+        places, name = region.points, "scan" if isinstance(region, ScanPorts) else "ports"
     else:
         layouts = drawn_layouts(region, problem.antennas)
         places, name = np.unique(np.concatenate(layouts), axis=0), "aperture"
@@ -154,33 +167,39 @@ def _antennas(ax: Axes, places: Real, which: Integers, colour: str) -> Artist:
     return dots
 
 
-def _map(ax: Axes, mse_map: MSEMap, region: Region, held: Real) -> AxesImage:
+def _map(
+    ax: Axes, mse_map: MSEMap, region: Region, held: Real, scan: ScanPorts | None
+) -> AxesImage:
     x, y, levels = mse_map.x, mse_map.y, decibels(mse_map.mse)
-    right, top = x[-1] + (x[1] - x[0]) / 2, y[-1] + (y[1] - y[0]) / 2
-    image = ax.imshow(
-        levels,
-        extent=(-right, right, -top, top),
-        origin="lower",
-        aspect="equal" if 0.1 < region.height / region.width < 10 else "auto",
-        cmap="YlGnBu",
-        vmin=levels.min(),
-        vmax=max(levels.max(), levels.min() + 0.1),
-        interpolation="spline16",
-        interpolation_stage="data",
-    )
+    if scan:
+        image = cells(ax, scan, np.column_stack([x, y]), levels, cmap="YlGnBu")
+    else:
+        right, top = x[-1] + (x[1] - x[0]) / 2, y[-1] + (y[1] - y[0]) / 2
+        image = ax.imshow(
+            levels,
+            extent=(-right, right, -top, top),
+            origin="lower",
+            aspect="equal" if 0.1 < region.height / region.width < 10 else "auto",
+            cmap="YlGnBu",
+            interpolation="spline16",
+            interpolation_stage="data",
+        )
+        ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+    image.set_clim(levels.min(), max(levels.max(), levels.min() + 0.1))
     for at_x, at_y in held:
         ax.add_artist(Circle((at_x, at_y), region.min_spacing, fc="#ffffff40", ec="white", lw=0.7))
-    ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     ax.grid(False)
     ax.spines[:].set_visible(True)
     return image
 
 
-def _profile(ax: Axes, mse_map: MSEMap, region: Region, positions: Real, held: Real) -> Real:
+def _profile(
+    ax: Axes, mse_map: MSEMap, region: Region, positions: Real, held: Real, dotted: bool
+) -> Real:
     """Draw the curve along a region that is a line. Returns the antennas' places on the curve."""
     axis, levels = int(region.height > 0), decibels(mse_map.mse).ravel()
     along = (mse_map.x, mse_map.y)[axis]
-    ax.plot(along, levels, color=BLUE, lw=1.5)
+    ax.plot(along, levels, "o" if dotted else "-", color=BLUE, lw=1.5, ms=3.5)
     limits = ax.get_xlim()
     for at in held[:, axis]:
         ax.axvspan(at - region.min_spacing, at + region.min_spacing, color=GREY, alpha=0.12, lw=0)
@@ -191,7 +210,8 @@ def _profile(ax: Axes, mse_map: MSEMap, region: Region, positions: Real, held: R
 def _on_curve(mse_map: MSEMap, region: Region, positions: Real) -> Real:
     axis, levels = int(region.height > 0), decibels(mse_map.mse).ravel()
     along = (mse_map.x, mse_map.y)[axis]
-    return np.column_stack([positions[:, axis], np.interp(positions[:, axis], along, levels)])
+    at, order = positions[:, axis], np.argsort(along)
+    return np.column_stack([at, np.interp(at, along[order], levels[order])])
 
 
 def _shortcuts(mse_map: MSEMap, problem: Problem) -> list[str]:
@@ -199,4 +219,7 @@ def _shortcuts(mse_map: MSEMap, problem: Problem) -> list[str]:
     active, used = problem.numerology.active.sum(), len(mse_map.subcarriers)
     step = max(np.diff(along).max(initial=0) for along in (mse_map.x, mse_map.y))
     notes = [f"mean of {used} of {active:,} subcarriers"] if used < active else []
+    if scan := scanned(problem):
+        drawn, points = len(mse_map.x), len(scan.points)
+        return notes + [f"{drawn:,} of {points:,} points"] * (drawn < points)
     return notes + [f"a point every {step:.2g} wavelengths"] * bool(step > 0.15)

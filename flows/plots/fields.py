@@ -5,9 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from matplotlib.figure import Figure
 
+from ofdmfas.channel.coupling import uncoupled
 from ofdmfas.errors import InputError
 from ofdmfas.estimate.estimates import users
-from ofdmfas.flows.plots.antennas import X, Y
+from ofdmfas.flows.plots.antennas import X, Y, scanned
+from ofdmfas.flows.plots.cells import cells
 from ofdmfas.flows.plots.style import colour_bar, decibels, finish
 from ofdmfas.flows.result import Result
 from ofdmfas.model.channel import delay_response
@@ -25,6 +27,7 @@ def field(result: Result, *, user: int = 0) -> Figure:
     """One user's power over the region, as a mean across the band: the truth beside the estimate.
 
     The estimate is the one on which the last layout was chosen. Dots mark where it was sounded.
+    A scan is drawn at its own points only.
     """
     check_kind("result", result, Result, "a run's Result")
     problem, sounding = result.problem, result.sounding
@@ -36,18 +39,20 @@ def field(result: Result, *, user: int = 0) -> Figure:
         np.maximum(frame_of(problem.region, problem.antennas).corner, 0.25),
     )
     x, y = (np.linspace(-c, c, min(round(2 * c * DENSITY) + 1, MOST_POINTS)) for c in corner)
-    points = np.dstack(np.meshgrid(x, y)).reshape(-1, 2)
+    scan = scanned(problem)
+    points = scan.points if scan else np.dstack(np.meshgrid(x, y)).reshape(-1, 2)
+    batches = np.array_split(points, -(-len(points) // len(x)))
     indices = grid.indices[grid.active][:: max(grid.active.sum() // SUBCARRIERS, 1)]
     taps, estimated, time = (
-        Taps(problem.channel),
+        Taps(uncoupled(problem.channel)[0] if scan else problem.channel),
         users(sounding.estimate)[user],
         float(grid.centre(sounding.tick)),
     )
 
     def power(gains: Callable[[Real], Complex], delay: Real) -> Real:
         spectra = delay_response(indices, delay, grid.subcarriers)
-        rows = [(abs(gains(row) @ spectra.T) ** 2).mean(1) for row in np.split(points, len(y))]
-        return decibels(np.array(rows))
+        rows = [(abs(gains(row) @ spectra.T) ** 2).mean(1) for row in batches]
+        return decibels(np.concatenate(rows))
 
     maps = {
         f"True, user {user}": power(lambda r: taps.gains(r, (time,))[0, :, user], taps.delay[user]),
@@ -63,15 +68,18 @@ def field(result: Result, *, user: int = 0) -> Figure:
     )
     right, top = x[-1] + (x[1] - x[0]) / 2, y[-1] + (y[1] - y[0]) / 2
     for ax, (title, levels) in zip(figure.subplots(1, 2, sharey=True), maps.items(), strict=True):
-        image = styled(ax).imshow(
-            levels,
-            extent=(-right, right, -top, top),
-            origin="lower",
-            cmap="YlGnBu_r",
-            vmin=low,
-            vmax=high,
-            interpolation="spline16",
-        )
+        if scan:
+            image = cells(styled(ax), scan, points, levels, cmap="YlGnBu_r")
+        else:
+            image = styled(ax).imshow(
+                levels.reshape(len(y), len(x)),
+                extent=(-right, right, -top, top),
+                origin="lower",
+                cmap="YlGnBu_r",
+                interpolation="spline16",
+            )
+            ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+        image.set_clim(low, high)
         (chosen,) = ax.plot(
             *result.design.positions.T,
             "o",
@@ -81,7 +89,6 @@ def field(result: Result, *, user: int = 0) -> Figure:
             clip_on=False,
             zorder=4,
         )
-        ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
         ax.set_title(title, size=10, color=INK)
         ax.grid(False)
         finish(ax, X, Y if levels is truth else "")

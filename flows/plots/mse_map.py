@@ -7,6 +7,7 @@ import numpy as np
 
 from ofdmfas.model import Problem
 from ofdmfas.model.layouts import frame_of
+from ofdmfas.model.scan_ports import ScanPorts
 from ofdmfas.numerics.arrays import Integers, Real
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize.search.landscape import FEW_PATHS, field_of
@@ -33,7 +34,25 @@ class MSEMap:
 def map_mse(problem: Problem, positions: Real, antenna: int) -> MSEMap:
     """Move one antenna over the region, and fit b and w afresh at each point."""
     x, y, subcarriers = _plan(problem)
-    points, rng = np.dstack(np.meshgrid(x, y)).reshape(-1, 2), np.random.default_rng(0)
+    mse = _mse_at(
+        problem, positions, antenna, np.dstack(np.meshgrid(x, y)).reshape(-1, 2), subcarriers
+    )
+    return MSEMap(x, y, mse.reshape(len(y), len(x)), subcarriers)
+
+
+def scan_mse(problem: Problem, scan: ScanPorts, positions: Real, antenna: int) -> MSEMap:
+    """The same at a scan's own points, or as many as the work allows: x, y and mse are all (S,)."""
+    *_, subcarriers = _plan(problem, len(scan.points))
+    most = max(int(_fits(problem) / len(subcarriers)), FEWEST_POINTS)
+    points = scan.points[np.sort(np.random.default_rng(0).permutation(len(scan.points))[:most])]
+    mse = _mse_at(problem, positions, antenna, points, subcarriers)
+    return MSEMap(points[:, 0], points[:, 1], mse, subcarriers)
+
+
+def _mse_at(
+    problem: Problem, positions: Real, antenna: int, points: Real, subcarriers: Integers
+) -> Real:
+    rng = np.random.default_rng(0)
     with one_blas_thread():
         field = field_of(problem, subcarriers)
         held = field.channel(np.array(positions))
@@ -46,17 +65,22 @@ def map_mse(problem: Problem, positions: Real, antenna: int) -> MSEMap:
             g = np.concatenate([field.channel(layout) for layout in layouts], axis=-1)
             fit = search(g, np.tile(start, len(some)), RESTARTS, rng)
             mse.append(fit.mse.reshape(len(some), -1).mean(1))
-    return MSEMap(x, y, np.concatenate(mse).reshape(len(y), len(x)), subcarriers)
+    return np.concatenate(mse)
 
 
-def _plan(problem: Problem) -> tuple[Real, Real, Integers]:
-    """The grid and the subcarriers. A large problem gives up subcarriers first, then points."""
-    (users, paths), grid = np.shape(problem.channel.delay), problem.numerology
+def _fits(problem: Problem) -> float:
+    """How many pairs of a point and a subcarrier the work allows."""
+    users, paths = np.shape(problem.channel.delay)
     sweeps = (1 + RESTARTS) * (2 + 2 * min(users, 24))
-    fits = WORK / (users * (2 * sweeps * (problem.antennas + 2) + min(paths, FEW_PATHS)))
+    return WORK / (users * (2 * sweeps * (problem.antennas + 2) + min(paths, FEW_PATHS)))
+
+
+def _plan(problem: Problem, scanned: int = 0) -> tuple[Real, Real, Integers]:
+    """The grid and the subcarriers. A large problem gives up subcarriers first, then points."""
+    grid, fits = problem.numerology, _fits(problem)
     corner = frame_of(problem.region, problem.antennas).corner
     sides = np.where(corner > 0, np.maximum(2 * corner * DENSITY, 12), 0)
-    wanted = float((sides + 1).prod())
+    wanted = scanned or float((sides + 1).prod())
     points = min(wanted, MOST_POINTS, max(fits / FEWEST_SUBCARRIERS, FEWEST_POINTS))
     sides *= (points / wanted) ** (1 / max(int(np.count_nonzero(sides)), 1))
     x, y = (np.linspace(-c, c, math.ceil(side) + 1) for c, side in zip(corner, sides, strict=True))

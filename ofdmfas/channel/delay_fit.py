@@ -21,16 +21,20 @@ ENOUGH, NOTED = 1e-4, 1e-3  # of a user's power, left unexplained
 
 @attrs.frozen(eq=False)
 class DelayFit:
-    """``delay`` (K, D) and ``gains`` (S, K, D), and the share (K,) of power that they miss."""
+    """``delay`` (K, D) and ``gains`` (S, K, D), with what they miss or assume."""
 
     delay: Real
     gains: Complex
-    residual: Real
     notes: list[str]
 
 
-def fit_delays(h: Complex, at: Real, grid: Numerology) -> DelayFit:
-    """For h (S, K, F) at distinct offsets (F,) from the carrier, in subcarrier spacings."""
+def fit_delays(
+    h: Complex, at: Real, grid: Numerology, *, remove_delay: str | None = None
+) -> DelayFit:
+    """For h (S, K, F) at distinct offsets (F,) from the carrier, in subcarrier spacings.
+
+    remove_delay  "user" starts each user's taps at 0, and "common" takes the same off all
+    """
     h, at, notes = _in_band(h, at, grid)
     points, users, count = h.shape
     # Delays that are a period apart look alike at these frequencies.
@@ -49,6 +53,9 @@ def fit_delays(h: Complex, at: Real, grid: Numerology) -> DelayFit:
     for k, (chosen, own, _) in enumerate(fits):
         delay[k] = np.resize(delays[chosen], most)  # padding must not stretch a filter
         gains[:, k, : len(chosen)] = own.T / np.sqrt(count)
+    if remove_delay and (heard := gains.any((0, 2))).any():
+        delay -= delay.min(1, keepdims=True) if remove_delay == "user" else delay[heard].min()
+        delay[~heard] = 0
     residual = np.array([left for _, _, left in fits])
     if count > 1 and period < grid.cp:
         notes.append(
@@ -66,7 +73,15 @@ def fit_delays(h: Complex, at: Real, grid: Numerology) -> DelayFit:
             f"{grid.cp}; take a common delay off (file.remove_delay), or raise ofdm.cp. If they "
             "are mostly negative, h may be conjugated"
         )
-    return DelayFit(delay, gains, residual, notes)
+    return DelayFit(delay, gains, notes)
+
+
+def band_power(gains: Complex, delay: Real, grid: Numerology) -> Real:
+    """(K,): the mean of |h|^2 over the points of gains (S, K, D), and the active subcarriers."""
+    spectra = (delay_response(grid.indices[grid.active], own, grid.subcarriers) for own in delay)
+    grams = (own.T @ own.conj() / len(own) for own in spectra)
+    powers = [np.vdot(gains[:, k], gains[:, k] @ gram).real for k, gram in enumerate(grams)]
+    return np.array(powers) / len(gains)
 
 
 def _in_band(h: Complex, at: Real, grid: Numerology) -> tuple[Complex, Real, list[str]]:

@@ -1,7 +1,7 @@
-"""Users' files: path tables, data tables and recordings; and radios."""
+"""Users' files: path tables, scans, data tables and recordings; and radios."""
 
 from ofdmfas.io.paths.formats.sionna import paths_from_sionna
-from ofdmfas.io.paths.reader import read_paths
+from ofdmfas.io.paths.reader import read_paths, read_scan
 from ofdmfas.io.radio import Radio
 from ofdmfas.io.sigmf.reader import Recording
 from ofdmfas.io.tables.data_table import DataTable, read_data
@@ -15,4 +15,5 @@ __all__ = [
     "paths_from_sionna",
     "read_data",
     "read_paths",
+    "read_scan",
 ]

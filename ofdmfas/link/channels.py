@@ -11,8 +11,8 @@ import numpy as np
 from ofdmfas.channel import CDL, ChannelModel, Isotropic, NearField, with_pattern
 from ofdmfas.channel.fading import random_paths
 from ofdmfas.errors import InputError, ModelWarning
-from ofdmfas.io import read_paths
 from ofdmfas.io.paths.options import Reading
+from ofdmfas.io.paths.reader import read_channel
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel, check_channel
 from ofdmfas.model.layouts import frame_of
@@ -37,7 +37,7 @@ def is_model(paths: object) -> bool:
 def as_channel(paths: PathsLike, numerology: Numerology, reading: Reading) -> Channel | None:
     """A channel from itself or its file."""
     if isinstance(paths, str | os.PathLike):
-        return read_paths(paths, numerology=numerology, **attrs.asdict(reading))
+        return read_channel(paths, reading, numerology)
     if paths is not None:
         check_channel("paths", cast(Channel, paths))
     return cast(Channel | None, paths)

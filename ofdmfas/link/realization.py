@@ -9,17 +9,20 @@ import numpy as np
 
 from ofdmfas.blocks.impairments.stage import LinearEffect, Stage
 from ofdmfas.channel.coupling import coupled
+from ofdmfas.channel.delay_fit import band_power
 from ofdmfas.channel.errors import with_path_errors
 from ofdmfas.link.channels import PathsLike, as_channel, as_received, channel_of, is_model, rays_of
 from ofdmfas.link.scans import on_scan
 from ofdmfas.link.stages import DrawnStage, Stages, draw_stages
 from ofdmfas.model import Problem
 from ofdmfas.model.channel import Channel
+from ofdmfas.model.scan_ports import ports_of
 from ofdmfas.model.taps import altered, excerpt, tap_powers
 from ofdmfas.runtime.context import generator
 from ofdmfas.scenario.keys import stages_of
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.validation import limits
 
 
 @attrs.frozen(eq=False)
@@ -61,7 +64,11 @@ class Realization:
         """Those of them that are ``wanted``, set up for this channel's levels."""
         grid = self.scenario.ofdm
         sent = self.scenario.power * grid.active.sum() / grid.fft_size
-        received = float(sent @ tap_powers(self.channel).sum(1))
+        heard = tap_powers(self.channel).sum(1)
+        if scan := ports_of(self.incident):  # whose taps interfere, so their powers do not add
+            some = scan.points[:: -(-len(scan.points) // limits.ANTENNAS)]
+            heard = band_power(self.incident.gains(some), self.incident.delay, grid)
+        received = float(sent @ heard)
         return Stages([one for one in self.drawn if wanted(one.stage)], grid, sent, received)
 
     def known_channel(self, offsets: LinearEffect | None = None) -> Channel:

@@ -46,6 +46,11 @@ def on_scan(scenario: Scenario, channel: Channel) -> Scenario:
             "impairments.antenna_speed"
         )
     points = scan.points
+    if scan.step and 0.99 < (steps := _steps(scan.step, array.min_spacing)) < 1 - NEAR:
+        _warn(
+            f"points of the scan {steps * array.min_spacing:.5g} wavelengths apart are just too "
+            "close for two antennas; lower array.min_spacing a little to allow them"
+        )
     if array.region != DEFAULTS["array.region"]:
         points = _within(points, np.broadcast_to(array.region, 2))
     size = (2 * abs(points).max(0)).tolist()
@@ -59,6 +64,11 @@ def on_scan(scenario: Scenario, channel: Channel) -> Scenario:
             "array.antennas, or leave out array.region and array.ports"
         )
     return ScanScenario(scenario._keys(), array={"region": size, "ports": points})
+
+
+def _steps(step: float, spacing: float) -> float:
+    """The whole number of steps that is nearest to the spacing, as a share of it."""
+    return round(spacing / step) * step / spacing if spacing else 1.0
 
 
 def _within(points: Real, size: Real) -> Real:

@@ -1,5 +1,6 @@
 """The points of a scan as ports, on which fixed arrays must stand too."""
 
+import functools
 from typing import Any
 
 import attrs
@@ -17,6 +18,14 @@ LEAN = np.array([1e-6, 1e-6])
 @attrs.frozen(slots=False, cache_hash=True)
 class ScanPorts(Ports):
     """Ports between which the channel is not known."""
+
+    @functools.cached_property
+    def step(self) -> float:
+        """The median distance from a point to its nearest neighbour; 0 for a lone point."""
+        from scipy.spatial import KDTree  # slow to import
+
+        gaps = np.asarray(KDTree(self.points).query(self.points, 2)[0])[:, 1]
+        return float(np.median(gaps)) if len(gaps) > 1 else 0.0
 
     def nearest(self, positions: Real) -> Real:
         """A point of its own for each of (M, 2), whatever their spacing."""

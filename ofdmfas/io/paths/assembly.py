@@ -19,7 +19,7 @@ from ofdmfas.validation import limits
 def assemble(found: Found, source: Source) -> tuple[Paths, list[str]]:
     """The channel, and its users' names."""
     _refuse_unheeded(source)
-    picked = _picked(found.users, source)
+    picked = picked_users(found.users, source)
     names, rays = [found.users[k] for k in picked], _padded(found, picked, source)
     heard = rays["gain"] != 0
     if silent := [name for name, some in zip(names, heard.any(1), strict=True) if not some]:
@@ -46,7 +46,7 @@ def _refuse_unheeded(source: Source) -> None:
             raise InputError(f"{source} has nothing that file.{name} applies to; leave that out")
 
 
-def _picked(users: Sequence[str], source: Source) -> list[int]:
+def picked_users(users: Sequence[str], source: Source) -> list[int]:
     if (wanted := source.reading.users) is None:
         if not 0 < len(users) <= limits.USERS:
             raise InputError(

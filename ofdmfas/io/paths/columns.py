@@ -74,6 +74,11 @@ def count_known(names: Sequence[str]) -> int:
     return sum(n in _MEANINGS or n in UNITS or n in _SIONNA for n in map(plain_name, names))
 
 
+def meaning_of(name: str) -> tuple[str, str] | None:
+    """The quantity and the unit that a name stands for."""
+    return _MEANINGS.get(plain_name(name)) or _SIONNA.get(plain_name(name))
+
+
 def with_unit(name: str, unit: str) -> str:
     """A heading, with the unit from the row under it where that makes a known name."""
     return f"{name} {unit}" if plain_name(name + unit) in _MEANINGS else name

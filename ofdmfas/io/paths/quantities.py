@@ -110,7 +110,7 @@ class _Cells:
             if self._columns[name].unit == "rad" and degrees:
                 mend = f"is over a turn in radians; if in degrees, rename the column {name}_deg"
                 self._refuse(name, abs(self._scaled[name]) > 6.3, mend)
-        if all(self._columns[n].unit == "deg" and _like_radians(self._values[n]) for n in names):
+        if all(self._columns[n].unit == "deg" and like_radians(self._values[n]) for n in names):
             raise InputError(
                 f"{self._where(names[0], 0)}: no angle is over 6.3, which looks like radians; "
                 f"rename the columns {' and '.join(f'{n}_rad' for n in names)}, after converting "
@@ -146,5 +146,5 @@ class _Cells:
             raise InputError(f"{self._where(quantity, index)}: {value:g} {fault}")
 
 
-def _like_radians(angles: Real) -> bool:
+def like_radians(angles: Real) -> bool:
     return bool(abs(angles).max(initial=0) <= 6.3 and len(np.unique(angles[angles % 1 != 0])) >= 4)

@@ -7,9 +7,13 @@ from typing import Any
 
 import attrs
 
+from ofdmfas.channel.scan import Scan
+from ofdmfas.errors import InputError
 from ofdmfas.io.paths.assembly import assemble
 from ofdmfas.io.paths.formats import arrays, deepmimo, insite, nyusim, qd, sionna, tables
 from ofdmfas.io.paths.options import Reading
+from ofdmfas.io.paths.scans.assembly import assemble_scan
+from ofdmfas.io.paths.scans.rows import is_scan
 from ofdmfas.io.paths.source import Source
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.output.files import PathLike
@@ -23,7 +27,7 @@ SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npz", ".mat", ".p2m", ".json", ".x
 class Understood:
     """A file's channel, with its format, its users' names, and what was assumed or left out."""
 
-    paths: Paths
+    channel: Paths | Scan
     format: str
     users: list[str]
     notes: list[str]
@@ -32,8 +36,18 @@ class Understood:
 def understand(file: PathLike, reading: Reading, numerology: Numerology) -> Understood:
     source = Source(Path(file), reading, numerology)
     kind = next(kind for kind in FORMATS if kind.claims(source))
-    paths, users = assemble(kind.read(source), source)
-    return Understood(paths, kind.name, users, list(dict.fromkeys(source.notes)))
+    scanned = kind in (arrays.FORMAT, tables.FORMAT) and is_scan(source)
+    channel, users = assemble_scan(source) if scanned else assemble(kind.read(source), source)
+    name = "scan" if scanned else kind.name
+    return Understood(channel, name, users, list(dict.fromkeys(source.notes)))
+
+
+def read_channel(file: PathLike, reading: Reading, numerology: Numerology) -> Paths | Scan:
+    """Whichever the file holds, with the notes as warnings at the caller's caller."""
+    found = understand(file, reading, numerology)
+    for note in found.notes:
+        warnings.warn(f"{file}: {note}", stacklevel=3)
+    return found.channel
 
 
 def read_paths(
@@ -68,7 +82,30 @@ def read_paths(
     picks: dict[str, Any] = {"node": node, "users": users, "step": step, "facing": facing}
     picks |= {"remove_delay": remove_delay, "normalize": normalize}
     reading = Reading(**picks, tx_power_dbm=tx_power_dbm, baseband=baseband)
-    found = understand(file, reading, numerology or Numerology())
-    for note in found.notes:
-        warnings.warn(f"{file}: {note}", stacklevel=2)
-    return found.paths
+    if isinstance(paths := read_channel(file, reading, numerology or Numerology()), Scan):
+        raise InputError(f"{file} is a scan, which has no paths; use read_scan")
+    return paths
+
+
+def read_scan(
+    file: PathLike,
+    *,
+    numerology: Numerology | None = None,
+    users: Sequence[int | str] | str | None = None,
+    remove_delay: bool | str | None = None,
+    normalize: bool | str | None = None,
+) -> Scan:
+    """Read a table or arrays of h at points, flat or across frequency. What is assumed or left out
+    comes as a warning.
+
+    ``numerology`` gives the carrier and the band. The other keywords are those of ``read_paths``.
+
+    >>> read_scan("examples/channels/rough_scan.csv", users="0-2").taps.shape
+    (169, 3, 1)
+    """
+    picks: dict[str, Any] = {"users": users, "remove_delay": remove_delay, "normalize": normalize}
+    if not isinstance(
+        scan := read_channel(file, Reading(**picks), numerology or Numerology()), Scan
+    ):
+        raise InputError(f"{file} holds paths, and no scan; use read_paths")
+    return scan

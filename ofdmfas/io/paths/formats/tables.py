@@ -50,7 +50,9 @@ def _read(source: Source) -> Found:
     if is_complex:
         values["gain"] = np.full(len(rows), np.nan, complex)
         for index in np.flatnonzero(there).tolist():
-            values["gain"][index] = _complex(rows[index].cell(places["gain"]), where("gain", index))
+            values["gain"][index] = complex_in(
+                rows[index].cell(places["gain"]), where("gain", index)
+            )
     labels = {q: [row.cell(c.position) for row in rows] for q, c in columns.items() if q in LABELS}
     return found_in(source, labels, values, columns, where)
 
@@ -78,7 +80,7 @@ def _without_totals(
     return [row for row in rows if row not in totals]
 
 
-def _complex(cell: str, where: str) -> complex:
+def complex_in(cell: str, where: str, name: str = "gain") -> complex:
     # A real number is refused, since a column called gain often holds decibels or a power.
     text = cell.replace(" ", "").replace(",", ".").replace("i", "j")
     try:
@@ -88,7 +90,7 @@ def _complex(cell: str, where: str) -> complex:
         pass
     raise InputError(
         f"{where}: {cell[:40]!r} is not a complex amplitude such as 0.3-0.1j; write one, or use "
-        "the columns gain_re and gain_im, or gain_db or magnitude with a phase"
+        f"the columns {name}_re and {name}_im, or {name}_db or magnitude with a phase"
     )
 
 

@@ -1,0 +1,1 @@
+"""Files of h measured at points, in place of paths."""
