@@ -72,7 +72,7 @@ def _fits(problem: Problem) -> float:
     """How many pairs of a point and a subcarrier the work allows."""
     users, paths = np.shape(problem.channel.delay)
     sweeps = (1 + RESTARTS) * (2 + 2 * min(users, 24))
-    return WORK / (users * (2 * sweeps * (problem.antennas + 2) + min(paths, FEW_PATHS)))
+    return WORK / int(users * (2 * sweeps * (problem.antennas + 2) + min(paths, FEW_PATHS)))
 
 
 def _plan(problem: Problem, scanned: int = 0) -> tuple[Real, Real, Integers]:

@@ -52,7 +52,7 @@ def on_scan(scenario: Scenario, channel: Channel) -> Scenario:
             "close for two antennas; lower array.min_spacing a little to allow them"
         )
     if array.region != DEFAULTS["array.region"]:
-        points = _within(points, np.broadcast_to(array.region, 2))
+        points = _within(points, np.broadcast_to(np.array(array.region, float), 2))
     size = (2 * abs(points).max(0)).tolist()
     if array.ports is not None:
         listed = grid_of(array.ports) is None

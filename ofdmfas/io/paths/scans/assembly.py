@@ -29,7 +29,8 @@ def assemble_scan(source: Source) -> tuple[Scan, list[str]]:
     names = [rows.users[k] for k in picked]
     places, tones, h = _gathered(source, rows, picked)
     places, tones, h = _complete(source, names, places, tones, h)
-    carrier, delay, gains = None, np.zeros((len(names), 1)), h
+    delay: Real = np.zeros((len(names), 1))
+    carrier, gains = None, h
     if "frequency" in rows.columns:
         tones, carrier = of_frequencies(source, tones * HERTZ[rows.columns["frequency"].unit])
     elif "subcarrier" in rows.columns:
@@ -48,7 +49,7 @@ def assemble_scan(source: Source) -> tuple[Scan, list[str]]:
         scan = Scan(points, gains, delay=delay)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    if silent := [name for name, some in zip(names, h.any((0, 2)), strict=True) if not some]:
+    if silent := [name for k, name in enumerate(names) if not h[:, k].any()]:
         source.notes.append(
             f"h is 0 everywhere for user {listed(silent)}, and each such user adds 1 to the MSE; "
             "pick the others with file.users"
@@ -101,10 +102,10 @@ def _gathered(source: Source, rows: Rows, picked: list[int]) -> tuple[Real, Real
         wanted &= placed
     if not (wanted & measured).any():
         raise InputError(f"{source} has no value of h")
-    point, coordinates = np.zeros(wanted.sum(), int), []
-    for axis in AXES[::-1]:  # so that the order of the rows does not matter
-        coordinates.insert(0, rows.values.get(axis, zero)[wanted])
-        distinct, which = np.unique(coordinates[0].round(9), return_inverse=True)
+    point = np.zeros(wanted.sum(), int)
+    coordinates = [rows.values.get(axis, zero)[wanted] for axis in AXES]
+    for along in coordinates[::-1]:  # so that the order of the rows does not matter
+        distinct, which = np.unique(along.round(9), return_inverse=True)
         _, first, point = np.unique(
             point * len(distinct) + which, return_index=True, return_inverse=True
         )
@@ -140,7 +141,7 @@ def _averaged(
         source.notes.append(
             f"{len(cell) - len(cells):,} rows repeat a user, point and frequency, and are averaged"
         )
-    return cells, means
+    return cells, np.asarray(means, complex)
 
 
 def _complete(
@@ -154,9 +155,9 @@ def _complete(
             "there at every point"
         )
         tones, h = tones[heard], h[..., heard]
-    has = np.isfinite(h).all(2)
+    has = np.asarray(np.isfinite(h).all(2))
     lacking = listed(names[k] for k in np.argsort(has.sum(0), kind="stable") if not has[:, k].all())
-    if not (kept := has.all(1)).any():
+    if not (kept := np.asarray(has.all(1))).any():
         raise InputError(
             f"{source}: no point has h for every user and frequency, with gaps for user {lacking}; "
             "give all the same points and frequencies, rounded alike, or pick with file.users"

@@ -30,7 +30,7 @@ _MEANINGS = {
     **{f + unit: ("frequency", unit) for f in ("frequency", "freq", "f") for unit in (*HERTZ, "")},
     **dict.fromkeys(["subcarrier", "subcarriers", "subcarrierindex"], ("subcarrier", "")),
 }
-_UNITS = dict.fromkeys(AXES, ("m", "mm", "wavelengths"))
+_UNITS: dict[str, tuple[str, ...]] = dict.fromkeys(AXES, ("m", "mm", "wavelengths"))
 _UNITS |= {"phase": ("deg", "rad"), "frequency": ("hz", "ghz")}
 _FORMS = (
     "a scan has user, x_m and y_m (or _mm, _wavelengths), and h_re and h_im (or magnitude or "
