@@ -30,7 +30,7 @@ def _places(points: ArrayLike) -> tuple[tuple[float, float], ...]:
     return tuple((x, y) for x, y in array.tolist())
 
 
-@attrs.frozen(slots=False, cache_hash=True)
+@attrs.frozen(slots=False, cache_hash=True, getstate_setstate=True)  # or pickle loses the places
 class Ports(Region):
     """A ``Region`` whose antennas stand on ``places``, one each, and keep its ``min_spacing``.
 

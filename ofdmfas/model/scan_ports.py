@@ -15,7 +15,7 @@ from ofdmfas.numerics.arrays import Real
 LEAN = np.array([1e-6, 1e-6])
 
 
-@attrs.frozen(slots=False, cache_hash=True)
+@attrs.frozen(slots=False, cache_hash=True, getstate_setstate=True)  # or pickle loses the places
 class ScanPorts(Ports):
     """Ports between which the channel is not known."""
 

@@ -1,6 +1,7 @@
 """A scan as a channel: its ports, its fixed arrays, its taps and its pictures."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -73,6 +74,20 @@ def test_the_waveform_meets_the_formula_on_the_measured_values():
     expected = (misaligned + (abs(design.w) ** 2).sum(1)).mean()
     assert result.verdict == "passed"
     assert result.mse == pytest.approx(expected, rel=0.05)
+
+
+def test_a_scan_and_its_scenario_reach_a_study_s_workers():
+    sent = SCAN, flows.build_loop(FIXED, paths=SCAN).scenario
+    scan, scenario = pickle.loads(pickle.dumps(sent))
+    assert scan.ports == scenario.region == SCAN.ports
+    assert hash(scan.ports) == hash(SCAN.ports)
+    assert len(pickle.loads(pickle.dumps(Ports.on(Region(3), 2))).places) == 4
+
+
+def test_a_link_serves_some_of_a_scan_s_users():
+    with flows.Link(FIXED | {"snr_db": 40}, paths=SCAN) as link:
+        link([[1.0, 2.0], [3.0, 5.0]], users=[0, 2])
+        assert np.allclose(link.design.positions, POINTS[[12, 14, 15, 17]])
 
 
 def test_a_region_or_ports_pick_among_the_points():
