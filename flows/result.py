@@ -9,6 +9,7 @@ import numpy as np
 
 from ofdmfas.channel import NearField
 from ofdmfas.channel.coupling import uncoupled
+from ofdmfas.control.guard import Event
 from ofdmfas.control.sounding import Sounding
 from ofdmfas.metrics.check import Comparison, verdict
 from ofdmfas.metrics.measured import Measurement
@@ -78,6 +79,7 @@ class Result:
     papr_db   that 1% of the last symbols sent exceed; ``aclr_db`` is their leakage ratio
     simulated  false through a radio, where ``problem`` and ``prediction`` go by the estimate
     refitted  whether the loop fitted b and w to its latest CSI, in place of the scheme's own
+    events    what the controller's guard did: each has a ``tick``, a ``kind`` and a ``cause``
     """
 
     scenario: Scenario
@@ -97,6 +99,7 @@ class Result:
     aclr_db: float | None = None
     simulated: bool = True
     refitted: bool = False
+    events: tuple[Event, ...] = ()
 
     @property
     def mse(self) -> float:
@@ -127,6 +130,7 @@ class Result:
             "verdict": self.verdict,
             "caveats": list(self.caveats),
             "warnings": list(self.warnings),
+            "events": [attrs.asdict(event) for event in self.events],
             "mse_measured": measured.mse,
             "standard_error": measured.standard_error,
             "mse_analytical": predicted.mse,

@@ -13,16 +13,19 @@ from ofdmfas.blocks.streams import noise_amplitude, numerology_of
 from ofdmfas.channel.coupling import coupled
 from ofdmfas.control.commands import CommandQueue
 from ofdmfas.control.estimated_csi import EstimatedCSISchedule
+from ofdmfas.control.guard import Event
 from ofdmfas.control.perfect_csi import PerfectCSISchedule
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.policy import Policy
 from ofdmfas.control.schedule import Schedule
 from ofdmfas.control.sounding import Sounding, layout_count
+from ofdmfas.control.sweeping import Sweeper
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.model import Design, Paths, Problem, Region
 from ofdmfas.model.aperture import Aperture, an_aperture
 from ofdmfas.model.channel import Channel, a_channel
+from ofdmfas.model.pilots import TDM, round_ticks
 from ofdmfas.model.power import PowerLimit, power_limit
 from ofdmfas.model.preamble import RANGING, Preamble
 from ofdmfas.model.travel import Drive
@@ -70,6 +73,7 @@ class Controller(Block):
     pilot_share: float = same_as(Policy, "pilot_share")
     robust: bool = same_as(Policy, "robust")
     reference_antenna: bool = same_as(Policy, "reference_antenna", default=False)
+    guard: bool = same_as(Policy, "guard")
     symbols: int | None = attrs.field(default=None, validator=optional(whole(1)))
     paths: Channel | None = attrs.field(default=None, validator=optional(a_channel), repr=False)
     design: Design | None = attrs.field(default=None, init=False, repr=False)
@@ -130,9 +134,13 @@ class Controller(Block):
             spec.numerology,
             self.rng,
             power_limit(self.limit, spec.numerology.indices[spec.numerology.active]),
+            round_ticks(spec.metadata.get("pilot_plan", TDM.name), len(power)),
         )
         self._commands = commands = CommandQueue(self, Drive.of(spec.metadata))
-        coded, horizon = spec.metadata.get("pilot_plan") == "coded", self.symbols or math.inf
+        coded, horizon = (
+            spec.metadata.get("pilot_plan", TDM.name) != TDM.name,
+            self.symbols or math.inf,
+        )
         self._sync = None
         if "sync" in self.controls and not self.paths:
             preamble = Preamble(len(power), spec.numerology)
@@ -143,7 +151,10 @@ class Controller(Block):
             PerfectCSISchedule(commands, planner, self.paths)
             if self.paths
             else EstimatedCSISchedule(
-                commands, planner, coded=coded, horizon=horizon, sync=self._sync
+                commands,
+                planner,
+                Sweeper(commands, planner, coded=coded, horizon=horizon),
+                self._sync,
             )
         )
         self.design = None
@@ -172,6 +183,12 @@ class Controller(Block):
         """What the scheme found, on the estimate, when it chose the latest layout."""
         self._require_run()
         return self._schedule.setting.solution if self.design else None
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """What its guard has done so far: each has a ``tick``, a ``kind`` and a ``cause``."""
+        self._require_run()
+        return tuple(self._schedule.events)
 
     def work(self, estimates: Array) -> None:
         if self._sync and len(ranging := np.flatnonzero(self.tags[RANGING])):

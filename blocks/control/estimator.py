@@ -47,7 +47,7 @@ class Estimator(Block):
     any, it is that of the ``Noise`` upstream, or else 1.
 
     power             each user's pilot power, (K,), if no ``PilotInserter`` is upstream
-    plan              "tdm" or "coded"; by default what the inserter or the capture upstream says
+    plan              "tdm", "coded" or "shifted"; by default what the stream declares
     method            "sparse" (matching pursuit of plane waves), "dense" (a Gaussian process),
                       "auto", or a ``ChannelEstimator`` class of your own
     coupling          the array's, as for ``Coupled``; by default what the stream declares

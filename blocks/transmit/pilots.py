@@ -26,7 +26,8 @@ class PilotInserter(Block):
 
     power  of the pilots on each subcarrier: one number, or one a user. The estimator and the
            controller downstream read it from the stream.
-    plan   "tdm": on tick t, user t mod K alone sends. "coded": all do, for K times the energy
+    plan   "tdm": on tick t, user t mod K alone sends. "coded": all do, for K times the energy.
+           "shifted": all do, under cyclic shifts, so that one tick is enough on a wide band
     mode   tunable: "data", "pilot" or "idle"
     sync   tunable: while idle, send the "opening" or a "preamble", counted from the update
     frame  without a controller: send the opening first, then a preamble and a round of pilots

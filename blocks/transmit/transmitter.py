@@ -14,7 +14,7 @@ class Transmitter(Hierarchy):
     Its parts are ``precoder``, ``pilots`` and ``modulator``.
 
     power  each user's limit P against unit noise: one number, or one a user
-    plan   of the pilots: "coded" or "tdm"
+    plan   of the pilots: "coded", "tdm" or "shifted"
     """
 
     def __init__(

@@ -17,7 +17,7 @@ from ofdmfas.flows.aggregation.scaling import Scaling, results, survey
 from ofdmfas.flows.aggregation.scoring import Score
 from ofdmfas.flows.aggregation.spool import Spool, check_out, vector_file
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
-from ofdmfas.flows.simulation.diagnosis import near_nothing, replaced_transceivers
+from ofdmfas.flows.simulation.diagnosis import guarded, near_nothing, replaced_transceivers
 from ofdmfas.io import Radio
 from ofdmfas.link.channels import PathsLike
 from ofdmfas.link.modem import AnalogModem, Modem
@@ -135,7 +135,7 @@ class Link:
         tags = transport.loop.aggregator.tag_counts - tags
         sums, carried = score.comparison, transport.carried - carried
         useless = near_nothing(transport.loop, sums.measured, score.of_nothing)
-        useless += replaced_transceivers(transport.loop)
+        useless += replaced_transceivers(transport.loop) + guarded(transport.loop, ticks)
         for warning in useless:
             warnings.warn(warning, ResultWarning, stacklevel=2)
         return Aggregation(

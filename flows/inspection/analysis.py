@@ -18,7 +18,7 @@ from ofdmfas.model.preamble import BURST, LENGTH, Preamble
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.output.files import PathLike
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
-from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.scenario.scenario import Scenario, pilots_of
 from ofdmfas.version import __version__
 
 FORMAT_VERSION = 1
@@ -113,8 +113,9 @@ def analyze(capture: PathLike | Recording, scenario: ScenarioLike = None) -> Ana
             1 / power / preamble.repeats,
         )
     else:
+        name = recording.metadata.get("ofdmfas:pilot_plan", pilots_of(scenario))
         plan, frequency = (
-            pilot_plan(scenario.control.pilots, power, grid),
+            pilot_plan(name, power, grid),
             np.full(len(power), np.nan),
         )
         heard = [ReceivedPilot(row, np.zeros(0), LENGTH + i) for i, row in enumerate(y[LENGTH:])]

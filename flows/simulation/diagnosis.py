@@ -1,6 +1,9 @@
 """Why a run may be of no use, or not what was meant, though its check passes."""
 
+from collections import defaultdict
+
 from ofdmfas.blocks.control.controller import schedule_of
+from ofdmfas.control.guard import Event
 from ofdmfas.flows.result import Baseline
 from ofdmfas.link.loop import Loop
 from ofdmfas.link.wiring import medium_of
@@ -61,4 +64,15 @@ def replaced_transceivers(loop: Loop) -> tuple[str, ...]:
     return (
         f"the b and w of {part_name(scheme)} were refitted, from an MSE of {solution.mse:.3g} to "
         f"{refitted:.3g} by the CSI; set control.refit=false to run its own",
+    )
+
+
+def guarded(loop: Loop, since: int = 0) -> tuple[str, ...]:
+    """A warning for each kind of thing that the controller's guard had to do, from that tick on."""
+    kinds: dict[str, list[Event]] = defaultdict(list)
+    for event in loop.controller.events:
+        kinds[event.kind] += [event] * (event.tick >= since)
+    return tuple(
+        f"{first}{f' ({len(rest) + 1} times in all; see events)' * bool(rest)}"
+        for first, *rest in filter(None, kinds.values())
     )

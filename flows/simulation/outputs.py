@@ -24,6 +24,7 @@ from ofdmfas.model.pilots import pilot_plan
 from ofdmfas.model.ports import Ports
 from ofdmfas.output.figures import render
 from ofdmfas.output.files import PathLike, atomic, refuse_existing, write_text
+from ofdmfas.scenario.scenario import pilots_of
 
 RESULT, REPORT = "result.json", "report.html"
 LAYOUT, BY_SUBCARRIER, OVER_TIME = "layout.png", "mse_by_subcarrier.png", "mse_over_time.png"
@@ -66,7 +67,7 @@ class Outputs:
         self._target, self._loop, scenario, self._sent = Path(folder), loop, loop.scenario, sent
         sink = SigMFSink(
             self._target / "rx",
-            pilots=pilot_plan(scenario.control.pilots, scenario.power, scenario.ofdm).sequences,
+            pilots=pilot_plan(pilots_of(scenario), scenario.power, scenario.ofdm).sequences,
             ports=scenario.region if isinstance(scenario.region, Ports) else None,
             coupling=scenario.array.coupling,
             warmup=scenario.run.warmup,

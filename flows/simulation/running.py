@@ -10,11 +10,16 @@ import numpy as np
 
 from ofdmfas.blocks import Probe
 from ofdmfas.blocks.control.controller import schedule_of
-from ofdmfas.control.estimated_csi import shortest_opening
 from ofdmfas.control.policy import Policy
+from ofdmfas.control.sweeping import shortest_opening
 from ofdmfas.errors import InputError, ModelWarning, ResultWarning
 from ofdmfas.flows.result import Baseline, Measurement, Result, compare
-from ofdmfas.flows.simulation.diagnosis import lost_move, near_nothing, replaced_transceivers
+from ofdmfas.flows.simulation.diagnosis import (
+    guarded,
+    lost_move,
+    near_nothing,
+    replaced_transceivers,
+)
 from ofdmfas.flows.simulation.interrupts import deferred_interrupt
 from ofdmfas.flows.simulation.watching import watch
 from ofdmfas.io import Radio
@@ -23,6 +28,7 @@ from ofdmfas.link.loop import Loop
 from ofdmfas.link.wiring import build_loop, medium_of
 from ofdmfas.metrics.check import sample_caveats
 from ofdmfas.metrics.waveform import aclr_db, papr_db
+from ofdmfas.model.pilots import round_ticks
 from ofdmfas.model.preamble import RANGING, Preamble
 from ofdmfas.optimize import fpa
 from ofdmfas.optimize.search import warm_up
@@ -30,7 +36,7 @@ from ofdmfas.output.files import PathLike
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.runtime import Run
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
-from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.scenario.scenario import Scenario, pilots_of
 
 KEPT = 2**18  # of the last samples sent, for their peaks and their leakage
 BASELINE_SYMBOLS = 10_000  # after the warm-up; enough for the gain to a hundredth of a dB
@@ -176,7 +182,9 @@ def _result(loop: Loop, running: Run, baseline: Baseline | None, sent: Probe) ->
             *near_nothing(loop, measurement.mse, nothing),
             *lost_move(loop, baseline),
             *replaced_transceivers(loop),
+            *guarded(loop),
         ),
+        events=controller.events,
         simulated=medium.simulated,
         refitted=schedule_of(controller).refitted,
         **_waveform_figures(sent),
@@ -207,7 +215,12 @@ def _earliest_data(loop: Loop) -> int:
     if controller.paths:
         return 0
     users, latency = scenario.channel.users, scenario.control.latency + received.lag
-    ticks = shortest_opening(Policy.of(controller), users, scenario.array.antennas, latency)
+    ticks = shortest_opening(
+        Policy.of(controller),
+        round_ticks(pilots_of(scenario), users),
+        scenario.array.antennas,
+        latency,
+    )
     if received.metadata.get("framed"):
         ticks += Preamble(users, scenario.ofdm).opening_ticks + latency
     return ticks

@@ -1,118 +1,91 @@
 """The schedule under estimated CSI."""
 
-import functools
 import math
-from collections.abc import Generator
 
+import attrs
 import numpy as np
 
 from ofdmfas.control.commands import CommandQueue, Steps
-from ofdmfas.control.exploring import SoundingSelector
+from ofdmfas.control.guard import Event, better_measured_layout
 from ofdmfas.control.planner import Planner
-from ofdmfas.control.policy import Policy
 from ofdmfas.control.schedule import LONGEST_GAP, Schedule
-from ofdmfas.control.sounding import (
-    BATCH,
-    Sounding,
-    layout_count,
-    nearest_first,
-    next_to,
-    sounding_layouts,
-)
-from ofdmfas.control.staleness import drift, innovation
+from ofdmfas.control.sounding import Sounding
+from ofdmfas.control.staleness import drift, expected_innovation, innovation
+from ofdmfas.control.sweeping import Sweeper
 from ofdmfas.control.synchronization import Synchronization
-from ofdmfas.numerics.arrays import Real
+from ofdmfas.estimate import Estimate
 
 SETTLING_RESTARTS = 8  # of each subcarrier's b and w, on arrival at a layout
 SETTLING_ROUNDS = 3  # on a dense channel, where the field tells too little of a new layout
-SLOW_TRIP = 1.5  # wavelengths: a usual move, by which to judge whether moves are slow
 STALE_FIELD, FLEETING = 0.08, 0.5  # drifts that call for a new sweep, and that make it futile
+SMALL_INNOVATION, LARGE_INNOVATION = 0.1, 0.3  # of the MSE: the gap doubles below, and halves above
+MISPREDICTED = 1.25  # the MSE at a chosen layout against its prediction, at which the guard acts
+CAUTIONS = (5.0, 50.0)  # of the searches that follow; the last trusts little but sounded places
+MISSES = 3  # pilots in a row that are far off their prediction, after which tracking starts anew
 
 
 class EstimatedCSISchedule(Schedule):
     """Sound, search, settle, then track. The block sets ``estimate`` as pilots arrive.
 
-    coded    whether all users send at once, so that their frequencies are needed first
-    horizon  the ticks that the stream will last, which bound a sounding
-    sync     acquires the users first, where their timing and frequency are not known
+    sync  acquires the users first, where their timing and frequency are not known
     """
 
     def __init__(
         self,
         commands: CommandQueue,
         planner: Planner,
-        *,
-        coded: bool,
-        horizon: float,
+        sweeper: Sweeper,
         sync: Synchronization | None,
     ) -> None:
         super().__init__(commands, planner)
-        self._users, self._coded, self._horizon = planner.users, coded, horizon
-        self._sync, self._probe_ticks = sync, self._users + (sync.ticks if sync else 0)
+        self._sweeper, self._sync, self._round = sweeper, sync, planner.round_ticks
+        self._probe_ticks = self._round + (sync.ticks if sync else 0)
         self._gap = self._shortest_gap = math.ceil(
             self._probe_ticks * (1 / self.policy.pilot_share - 1)
         )
         self._longest_gap = min(LONGEST_GAP, sync.longest_gap) if sync else LONGEST_GAP
-        self._slow = slow = commands.drive.ticks_for(SLOW_TRIP) > 2 * self._users
-        self._reference_antenna = (
-            self.policy.reference_antenna and slow and planner.antennas > 1 and planner.movable
-        )
-        self._sounded: list[Real] = []
-        self._sweep = range(0)  # its ticks, up to the first data
-        self._probed = 0  # pilot ticks since
+        self._sweep = range(0)  # the latest one's ticks, up to the first data
+        self._probed = self._misses = 0  # pilot ticks since, and mispredicted rounds in a row
+        self._guarded = self.policy.guard and self.policy.refit
+
+    @property
+    def first_data(self) -> int:
+        return self._sweeper.first_data
 
     @property
     def age(self) -> float:
-        return self.commands.latency + (self._users + self._gap) / 2
+        return self.commands.latency + (self._round + self._gap) / 2
 
     def open(self) -> Steps:
-        planner, began, self.movable = self.planner, self.commands.free, self.planner.movable
-        count = layout_count(self.policy.layouts, planner.antennas)
-        if self._reference_antenna and not self.policy.layouts:
-            count = max(count, math.ceil((BATCH - 1) / (planner.antennas - 1)))
-        layouts = sounding_layouts(
-            planner.aperture,
-            planner.antennas,
-            count,
-            planner.rng,
-            reference_antenna=self._reference_antenna,
+        began, self.movable, self._gap = (
+            self.commands.free,
+            self.planner.movable,
+            self._shortest_gap,
         )
-        self._gap = self._shortest_gap
+        layouts = self._sweeper.opening_layouts()
         if self._sync and self.commands.r is None:
             self.commands.move(layouts[0], "idle")
             yield from self._sync.acquire()
-        yield from self._sound(layouts)
-        self.planner = planner.in_noise(self.estimate.noise)
-        yield from self._explore(began)
-        searched_on = self.estimate.dense
-        yield from self.search()
-        if self.estimate.dense != searched_on and (yield from self._explore(began)):
+        yield from self._sweeper.sound(layouts, moving=self.movable)
+        self.planner = self.planner.in_noise(self.estimate.noise)
+        if not self.movable:
             yield from self.search()
-        if self.movable and self.estimate.lost:
-            # The estimate did not predict this layout. Estimate it in place, and stay.
-            self.movable = False
-            yield from self._sound([self.setting.r] * max(count, 2))
-            self.refresh(SETTLING_RESTARTS)
+        else:
+            yield from self._sweeper.explore(lambda: self.estimate, began)
+            searched_on = self.estimate.dense
+            yield from self.search()
+            widened = self.estimate.dense != searched_on
+            if widened and (yield from self._sweeper.explore(lambda: self.estimate, began)):
+                yield from self.search()
+            yield from self._validate(CAUTIONS)
+            if self.estimate.lost:
+                yield from self._estimate_in_place("the chosen layout was not as predicted")
         self._sweep, self._probed = range(began, self.commands.free), 0
 
     def settle(self) -> Steps:
-        commands, refit = self.commands, self.policy.refit
-        self.sounding = Sounding(
-            self.estimate, commands.free, np.unique(np.concatenate(self._sounded), axis=0)
-        )
-        commands.move(self.setting.r, "pilot" if refit else "data")
-        if refit:
-            longer = (
-                self.movable
-                and any(self.estimate.dense)
-                and self._affords(SETTLING_ROUNDS * self._users)
-            )
-            commands.free += self._users * (SETTLING_ROUNDS if longer else 1)
-            yield range(commands.now, commands.free)
-        if refit or not self.movable:  # pilots in place tell more than their plane waves
-            self.refresh(SETTLING_RESTARTS)
-        else:
-            self.apply(self.setting)
+        sounded = np.unique(np.concatenate(self._sweeper.sounded), axis=0)
+        self.sounding = Sounding(self.estimate, self.commands.free, sounded)
+        yield from self._arrive()
 
     def track(self) -> Steps:
         """Alternate data and pilots, with the longest gap over which the estimate stays good."""
@@ -123,65 +96,61 @@ class EstimatedCSISchedule(Schedule):
             commands.free = max(commands.free, end)
             yield from self._probe()
             if self.estimate.lost and commands.free > sounded + patience:
+                self._note("sounded again", "pilots no longer fit the estimate")
                 yield from self.open()
                 sounded, patience = commands.free, min(2 * patience, 2 * LONGEST_GAP)
             elif not any(self.estimate.dense):
                 yield from self.review()
+            elif self._guarded and self._misses >= MISSES:
+                self._misses = -self._misses - 4 * len(self.events)  # ever more patience
+                yield from self._estimate_in_place("tracking kept missing the pilots")
             elif self._sweep_is_due():
                 yield from self._sweep_again()
             else:
                 self.refresh(restarts=int(self.hold < math.inf))
 
-    @functools.cached_property
-    def _selector(self) -> SoundingSelector:
-        return SoundingSelector(self.planner.aperture, self.planner.antennas, self.planner.rng)
-
-    def _sound(self, layouts: list[Real]) -> Steps:
-        """Start the estimate afresh, from pilots at each layout in turn."""
-        commands, rounds = self.commands, [self._rounds] * len(layouts)
-        # A repeated round gives the frequencies, without which coded pilots leak into each other.
-        if self._coded and self.movable and self._affords((len(layouts) + 2) * self._users):
-            rounds[0] = 2
-        first, self._sounded = commands.push(sounding=self._users * sum(rounds)), []
-        for layout, count in zip(layouts, rounds, strict=True):
-            self._visit(
-                layout
-                if commands.r is None
-                else next_to(
-                    commands.r,
-                    layout,
-                    self.planner.aperture,
-                    reference_antenna=self._reference_antenna,
-                ),
-                count,
-            )
-        settling = self.policy.refit * (self._users + commands.latency)
-        self.first_data = self.first_data or commands.free + commands.latency + settling
-        yield range(first, commands.free)
-
-    def _explore(self, began: int) -> Generator[range, None, bool]:
-        """Sound on while a dense field is uncertain, and there is time. Returns whether it did."""
-        commands, sounded = self.commands, len(self._sounded)
-        while self.movable and not self.policy.layouts and any(self.estimate.dense):
-            each = (commands.free - began) / len(self._sounded)
-            layouts = self._selector.further(
-                self.estimate,
-                commands.free,
-                self._sounded,
-                reference_antenna=self._reference_antenna,
-            )
-            room = (self.policy.pilot_share * self._horizon - (commands.free - began)) / each
-            if not (layouts := layouts[: int(min(max(room, 0), len(layouts)))]):
-                break
-            for layout in nearest_first(
-                self._sounded[-1],
-                layouts,
-                self.planner.aperture,
-                reference_antenna=self._reference_antenna,
-            ):
-                self._visit(layout, self._rounds)
+    def _arrive(self) -> Steps:
+        """Go to the setting's layout, measure it, and start sending data."""
+        commands, refit = self.commands, self.policy.refit
+        commands.move(self.setting.r, "pilot" if refit else "data")
+        if refit:
+            dense = self.movable and any(self.estimate.dense)
+            longer = dense and self._sweeper.affords(SETTLING_ROUNDS)
+            commands.free += self._round * (SETTLING_ROUNDS if longer else 1)
             yield range(commands.now, commands.free)
-        return len(self._sounded) > sounded
+        if refit or not self.movable:  # pilots in place tell more than their plane waves
+            self.refresh(SETTLING_RESTARTS)
+        else:
+            self.apply(self.setting)
+
+    def _validate(self, cautions: tuple[float, ...]) -> Steps:
+        """The guard on a chosen layout: search again more warily, and at last go by measurement."""
+        for attempt, caution in enumerate(cautions, start=2):
+            excess = self.setting.mse / self.setting.solution.mse if self.setting.solution else 1
+            spare = self._sweeper.affords(attempt * SETTLING_ROUNDS + len(self._sweeper.sounded))
+            if not (self._guarded and spare and excess > MISPREDICTED and any(self.estimate.dense)):
+                break
+            self._note("widened its model", f"a layout had {excess:.2g} times its predicted MSE")
+            self.planner = attrs.evolve(self.planner, caution=max(caution, self.planner.caution))
+            yield from self.search()
+        if not (self._guarded and self.sounding):
+            return
+        if better := better_measured_layout(
+            self.sounding.estimate, self.estimate, self.planner.power
+        ):
+            self._note(
+                "went back", f"the chosen layout had {better[1]:.2g} times the MSE of a sounded one"
+            )
+            self.setting = attrs.evolve(self.setting, r=better[0])
+            yield from self._arrive()
+
+    def _estimate_in_place(self, cause: str) -> Steps:
+        """And stay there, since the new estimate knows nothing of other places."""
+        self._note("estimated in place", cause)
+        self.movable, self._gap = False, self._shortest_gap
+        layouts = [self.setting.r] * min(max(self._sweeper.opening_count, 2), 4)
+        yield from self._sweeper.sound(layouts, moving=False)
+        self.refresh(SETTLING_RESTARTS)
 
     def _sweep_is_due(self) -> bool:
         """Whether the field has changed, a sweep fits the pilots' share, and its gain will last."""
@@ -194,62 +163,40 @@ class EstimatedCSISchedule(Schedule):
         )
 
     def _sweep_again(self) -> Steps:
-        began, reference_antenna = (
-            self.commands.free,
-            self.setting.r[: int(self._reference_antenna)],
-        )
-        count = self.policy.layouts or min(
-            len(self._sounded), math.ceil(3 * BATCH / self.planner.antennas)
-        )
-        layouts = self._selector.layouts(count, np.ones(1), reference_antenna)
-        yield from self._sound(
-            list(
-                nearest_first(
-                    self.setting.r,
-                    layouts,
-                    self.planner.aperture,
-                    reference_antenna=self._reference_antenna,
-                )
-            )
-        )
+        """The gap starts short again, since the pilots at a new layout show no trend yet."""
+        began, self._gap = self.commands.free, max(self._gap // 4, self._shortest_gap)
+        yield from self._sweeper.sound_again(self.setting.r)
         yield from self.search(effort=0.25)
+        yield from self._validate(())
         self._sweep, self._probed = range(began, self.commands.free), 0
 
-    def _visit(self, layout: Real, rounds: int) -> None:
-        self.commands.move(layout, "pilot")
-        self.commands.free += rounds * self._users
-        self._sounded.append(layout)
-
-    @property
-    def _rounds(self) -> int:
-        """Over slow moves a frequency is ambiguous, unless pilots come in pairs."""
-        return 2 if (self.commands.drive.speed or self._slow) and self.movable else 1
-
-    def _affords(self, ticks: int) -> bool:
-        """Whether so many more pilots leave a short stream time for data."""
-        return self.first_data + ticks <= self._horizon / 2
-
     def _probe(self) -> Steps:
-        """One pilot from each user. The smaller the innovation, the later the next ones come."""
+        """One pilot from each user, and from its innovation the gap until the next."""
         commands = self.commands
         if self._sync:
             self._sync.announce()
         before, first = self.estimate, commands.push(mode="pilot")
-        commands.free, self._probed = commands.free + self._users, self._probed + self._probe_ticks
+        commands.free, self._probed = commands.free + self._round, self._probed + self._probe_ticks
         yield range(first, commands.push(mode="data"))
-        miss = innovation(self.setting, before, self.estimate, commands.now)
-        factor = 2.0 if miss < 0.1 else 0.5 if miss > 0.3 else 1.0
+        if (count := sum(self.estimate.dense) - sum(before.dense)) > 0:
+            self._note("widened its model", f"plane waves no longer predicted {count} of the users")
+        self._adapt_gap(before)
+
+    def _adapt_gap(self, before: Estimate) -> None:
+        now, setting, estimate = self.commands.now, self.setting, self.estimate
+        miss = innovation(setting, before, estimate, now)
+        expected = expected_innovation(setting, before, self._gap + self._probe_ticks)
+        far_off = self._gap == self._shortest_gap and miss > 1 + 4 * expected
+        self._misses = self._misses + 1 if far_off else min(self._misses, 0)
+        factor = 2.0 if miss < SMALL_INNOVATION else 0.5 if miss > LARGE_INNOVATION else 1.0
         gap = min(round(self._gap * factor), self._longest_gap)
-        # Moves are weighed after pilots, so the layout must not go stale in between.
-        while (
-            self.movable and gap > self.stay and self.stale(commands.now, commands.now + gap // 2)
+        while gap > self._shortest_gap and (
+            expected_innovation(setting, estimate, gap) > LARGE_INNOVATION
+            # Moves are weighed after pilots, so the layout must not go stale in between.
+            or (self.movable and gap > self.stay and self.stale(now, now + gap // 2))
         ):
             gap //= 2
         self._gap = max(gap, self._shortest_gap)
 
-
-def shortest_opening(policy: Policy, users: int, antennas: int, latency: int) -> int:
-    """The ticks that sounding takes before any data, if the antennas move in no time."""
-    return (
-        users * layout_count(policy.layouts, antennas) + latency + policy.refit * (users + latency)
-    )
+    def _note(self, kind: str, cause: str) -> None:
+        self.events.append(Event(self.commands.now, kind, cause))

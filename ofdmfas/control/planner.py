@@ -9,7 +9,7 @@ import numpy as np
 
 from ofdmfas.control.policy import Policy
 from ofdmfas.estimate import Estimate
-from ofdmfas.estimate.estimates import for_search
+from ofdmfas.estimate.estimates import CAUTION, for_search
 from ofdmfas.model import Design, Numerology, Problem
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.design import subcarrier_mse
@@ -38,8 +38,10 @@ class Setting:
 class Planner:
     """Designs for an estimate of the channel. It works in unit noise.
 
-    power  each user's limit, against the noise
-    noise  the noise's amplitude on the stream
+    power        each user's limit, against the noise
+    noise        the noise's amplitude on the stream
+    caution      how far a search marks down places of large posterior variance
+    round_ticks  that pilots take to measure every user once
     """
 
     policy: Policy
@@ -50,6 +52,8 @@ class Planner:
     numerology: Numerology
     rng: np.random.Generator
     limit: PowerLimit
+    round_ticks: int
+    caution: float = CAUTION
 
     @property
     def users(self) -> int:
@@ -79,7 +83,7 @@ class Planner:
     def problem(self, estimate: Estimate, tick: float) -> Problem:
         """On the channel as it is expected at ``tick``."""
         return Problem(
-            for_search(estimate, tick),
+            for_search(estimate, tick, self.caution),
             power=self.power,
             antennas=self.antennas,
             region=self.region,

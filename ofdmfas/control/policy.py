@@ -55,6 +55,10 @@ class Policy:
         True, flag, "When moves are slow, keep one antenna still as the phase reference"
     )
 
+    guard: bool = setting(
+        True, flag, "[Act on it](control.md#the-guard) when pilots contradict the prediction"
+    )
+
     @classmethod
     def of(cls, holder: object) -> Self:
         """From anything that has these settings among its own."""

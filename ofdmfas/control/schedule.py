@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.control.commands import CommandQueue, Steps
+from ofdmfas.control.guard import Event
 from ofdmfas.control.planner import Planner, Setting
 from ofdmfas.control.sounding import Sounding
 from ofdmfas.control.staleness import drift, hold_ticks
@@ -24,9 +25,9 @@ STALE_LAYOUT = 0.05  # how far the channel must have drifted for that
 class Schedule(ABC):
     """The controller's whole life, as one generator. Subclasses say where estimates come from.
 
-    first_data  the earliest tick at which data may flow, known once ``steps`` has begun
     sounding    what the latest search went by, if that was pilots
     refitted    whether the scheme's own b and w have been replaced
+    events      what the guard did
     """
 
     estimate: Estimate
@@ -36,7 +37,8 @@ class Schedule(ABC):
 
     def __init__(self, commands: CommandQueue, planner: Planner) -> None:
         self.commands, self.planner, self.policy = commands, planner, planner.policy
-        self.movable, self.first_data = planner.movable, 0
+        self.movable = planner.movable
+        self.events: list[Event] = []
         self.hold = math.inf  # ticks for which b and w stay good
         self._searched, self.stay = 0, SHORTEST_STAY
 
@@ -61,6 +63,11 @@ class Schedule(ABC):
     @abstractmethod
     def settle(self) -> Steps:
         """Move to ``setting``, and start sending data there."""
+
+    @property
+    def first_data(self) -> int:
+        """The earliest tick at which data may flow, known once ``steps`` has begun."""
+        return 0
 
     @property
     def age(self) -> float:
@@ -154,7 +161,7 @@ class Schedule(ABC):
         found = planner.search(estimate, now + stay / 2, self.policy.effort / 4, here)
         found = planner.reached_from(here.r, found)
         staying, moving = (planner.mse_over(s, estimate, now, stay) for s in (here, found))
-        silent = commands.drive.ticks(here.r, found.r) + planner.users + commands.latency
+        silent = commands.drive.ticks(here.r, found.r) + planner.round_ticks + commands.latency
         pays = moving * (1.02 + silent / stay) < staying
         self.stay = SHORTEST_STAY if pays else min(2 * stay, LONGEST_GAP)
         return found if pays else None

@@ -7,6 +7,7 @@ import numpy as np
 from ofdmfas.control.planner import Setting
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import users
+from ofdmfas.model.channel import delay_response
 from ofdmfas.model.design import alignment
 from ofdmfas.numerics.arrays import Complex, Real
 
@@ -26,7 +27,18 @@ def hold_ticks(setting: Setting, estimate: Estimate, tick: int, undone: Real) ->
 
 def innovation(setting: Setting, before: Estimate, after: Estimate, tick: int) -> float:
     """By what share of the MSE the older estimate had gone wrong, as the newer one shows."""
-    return _cost(_response(after, setting.r, tick) - _response(before, setting.r, tick), setting)
+    grid, now = after.numerology, _response(after, setting.r, tick)
+    if before.clock_correction and after.clock_correction:  # which is taken out of both
+        late = after.clock_correction.advance(tick) - before.clock_correction.advance(tick)
+        now = now * delay_response(grid.indices[grid.active], late, grid.subcarriers)[:, None]
+    return _cost(now - _response(before, setting.r, tick), setting)
+
+
+def expected_innovation(setting: Setting, estimate: Estimate, ticks: float) -> float:
+    """That share as the estimate's own posterior variance has it, so many ticks on."""
+    growth = estimate.expected(ticks).uncertainty - estimate.expected(0).uncertainty
+    added = (abs(setting.w) ** 2).sum(1) * (np.maximum(growth, 0) @ abs(setting.b) ** 2)
+    return float(added.mean() / max(setting.mse, 1e-300))
 
 
 def drift(estimate: Estimate, since: float, tick: float) -> float:

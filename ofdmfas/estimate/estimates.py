@@ -9,6 +9,7 @@ import numpy as np
 from ofdmfas.channel.coupling import Coupling, coupled, uncoupled
 from ofdmfas.compat import keeps_released_names
 from ofdmfas.estimate.given import users_of
+from ofdmfas.estimate.measured import LayoutMeasurement
 from ofdmfas.estimate.user import UserEstimate
 from ofdmfas.estimate.waves import WaveEstimate
 from ofdmfas.model import Numerology, Paths
@@ -36,6 +37,7 @@ class Estimate:
     noise: float = attrs.field(default=1.0, kw_only=True)
     clock_correction: ClockCorrection | None = attrs.field(default=None, kw_only=True, repr=False)
     coupling: Coupling | None = attrs.field(default=None, kw_only=True, repr=False)
+    _measured: tuple[LayoutMeasurement, ...] = attrs.field(default=(), kw_only=True, repr=False)
 
     @classmethod
     def exact(cls, paths: Channel, numerology: Numerology) -> "Estimate":
@@ -101,18 +103,23 @@ def users(estimate: Estimate) -> Sequence[UserEstimate]:
     return estimate._users
 
 
-def for_search(estimate: Estimate, tick: float) -> Channel:
+def measured(estimate: Estimate) -> Sequence[LayoutMeasurement]:
+    """The pilots behind it, by layout, with the latest last."""
+    return estimate._measured
+
+
+def for_search(estimate: Estimate, tick: float, caution: float = CAUTION) -> Channel:
     """The channel to search a layout on, as it is expected at ``tick``."""
     if all(isinstance(user, WaveEstimate) for user in users(estimate)):
         return coupled(estimate.paths.at(estimate.numerology.centre(tick)), estimate.coupling)
-    return coupled(_Cautious(estimate, tick), estimate.coupling)
+    return coupled(_Cautious(estimate, tick, caution), estimate.coupling)
 
 
 class _Cautious(Channel):
     """The mean, weakened where it is uncertain, so that a peak counts only if it was heard."""
 
-    def __init__(self, estimate: Estimate, tick: float) -> None:
-        self._estimate, self._tick = estimate, tick
+    def __init__(self, estimate: Estimate, tick: float, caution: float) -> None:
+        self._estimate, self._tick, self._caution = estimate, tick, caution
         self.delay = _stacked([user.delay for user in users(estimate)])
 
     def gains(self, positions: Real, time: float = 0.0) -> Complex:
@@ -121,7 +128,7 @@ class _Cautious(Channel):
             gains[:, k, : len(user.delay)] = user.gains(positions, self._tick)
             if user.local:
                 variance = user.variance(positions, self._tick) / (user.power + 1e-300)
-                gains[:, k] /= np.sqrt(1 + CAUTION * variance)[:, None]
+                gains[:, k] /= np.sqrt(1 + self._caution * variance)[:, None]
         return gains
 
     def as_paths(self) -> Paths:

@@ -17,6 +17,7 @@ from ofdmfas.estimate.dense.estimator import Dense
 from ofdmfas.estimate.estimates import Estimate
 from ofdmfas.estimate.estimator import ChannelEstimator, Pilot
 from ofdmfas.estimate.given import users_of
+from ofdmfas.estimate.measured import LayoutLog
 from ofdmfas.estimate.reference_antenna import paired_frequency, phase_referenced
 from ofdmfas.estimate.rounds import ReceivedPilot, Rounds, frequencies, separate
 from ofdmfas.estimate.sparse.tracker import Sparse
@@ -24,7 +25,7 @@ from ofdmfas.estimate.timing import Timing
 from ofdmfas.estimate.user import UserEstimate
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import check_channel
-from ofdmfas.model.pilots import PilotPlan, pilot_plan
+from ofdmfas.model.pilots import PilotPlan, pilot_plan, shifts_fit
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.validation.checks import check_choice, finite_array, non_negative_per_user
 
@@ -69,6 +70,7 @@ class PilotProcessor:
 
     def acquire(self, ticks: Sequence[ReceivedPilot]) -> Estimate:
         plan, grid, self._rounds = self._plan, self._plan.numerology, Rounds(self._plan)
+        self._measured = LayoutLog(plan.users, grid)
         rounds = [whole for heard in ticks if (whole := self._rounds.add(heard))]
         frequency = frequencies(rounds, plan, self._frequency)
         pilots: list[list[Pilot]] = [[] for _ in range(plan.users)]
@@ -105,6 +107,7 @@ class PilotProcessor:
 
     def _separate(self, whole: Sequence[ReceivedPilot], frequency: Real) -> dict[int, Pilot]:
         pilots, timing = separate(whole, self._plan, frequency), self.timing
+        self._measured.add(pilots)
         if self._coupling:
             undo = self._coupling.inverse(whole[0].positions)
             louder = (abs(undo) ** 2).sum(1).mean()  # its noise is taken as white still
@@ -122,6 +125,7 @@ class PilotProcessor:
             noise=self._noise,
             clock_correction=clock_correction,
             coupling=self._coupling,
+            measured=self._measured.latest(),
         )
         if self._plan.period > 1:
             self._frequency = self._estimate.frequency
@@ -154,7 +158,7 @@ def estimate_paths(
 
     ``positions`` (T, M, 2) are the antennas' during each pilot. ``ticks`` (T,), by default
     0 to T - 1, say when each was sent and so by whom, as ``PilotInserter`` does at ``power``.
-    The ``plan`` is "tdm" or "coded", and by default inferred from the samples.
+    The ``plan`` is "tdm", "coded" or "shifted", and by default inferred from the samples.
     """
     y, r = finite_array("received", received, complex), finite_array("positions", positions)
     at = np.arange(len(y)) if ticks is None else finite_array("ticks", ticks, int)
@@ -167,14 +171,21 @@ def estimate_paths(
         non_negative_per_user("power", power, users),
         list(map(ReceivedPilot, y, r, at.tolist())),
     )
-    plans = [
-        pilot_plan(name, powers, numerology) for name in ([plan] if plan else ["tdm", "coded"])
-    ]
-    # TDM pilots win a near tie.
-    likeliest = max(
-        plans, key=lambda p: _smoothness(_apart(heard, p)) * (1.2 if p.period == 1 else 1)
+    likeliest = (
+        pilot_plan(plan, powers, numerology) if plan else _likeliest(heard, powers, numerology)
     )
     return PilotProcessor(likeliest, make_estimators(estimator, users, numerology)).acquire(heard)
+
+
+def _likeliest(ticks: Sequence[ReceivedPilot], power: Real, numerology: Numerology) -> PilotPlan:
+    """The plan under which the channel is smoothest across frequency. TDM wins a near tie."""
+    tdm, coded = (pilot_plan(name, power, numerology) for name in ("tdm", "coded"))
+    scores = {tdm: 1.2 * _smoothness(_apart(ticks, tdm)), coded: _smoothness(_apart(ticks, coded))}
+    if shifts_fit(len(power), numerology):  # whose shifts repeat every K subcarriers
+        scores[pilot_plan("shifted", power, numerology)] = _smoothness(
+            _apart(ticks, tdm), len(power)
+        )
+    return max(scores, key=scores.__getitem__)
 
 
 def _apart(ticks: Sequence[ReceivedPilot], plan: PilotPlan) -> list[Pilot]:
@@ -184,7 +195,7 @@ def _apart(ticks: Sequence[ReceivedPilot], plan: PilotPlan) -> list[Pilot]:
     ]
 
 
-def _smoothness(pilots: Sequence[Pilot]) -> float:
+def _smoothness(pilots: Sequence[Pilot], lag: int = 1) -> float:
     """How alike neighbouring subcarriers are. Noise, and pilots under another plan, are not."""
-    alike = abs(sum(complex(np.vdot(pilot.h[:, 1:], pilot.h[:, :-1])) for pilot in pilots))
+    alike = abs(sum(complex(np.vdot(pilot.h[:, lag:], pilot.h[:, :-lag])) for pilot in pilots))
     return float(alike / (sum(np.vdot(pilot.h, pilot.h).real for pilot in pilots) or 1))

@@ -7,7 +7,8 @@ import attrs
 import numpy as np
 
 from ofdmfas.estimate.estimator import Pilot
-from ofdmfas.model.pilots import PilotPlan
+from ofdmfas.estimate.shifts import separator_for
+from ofdmfas.model.pilots import PilotPlan, Shifted
 from ofdmfas.numerics.arrays import Complex, Real
 
 SIGNIFICANT = 3.0  # standard errors
@@ -43,6 +44,8 @@ class Rounds:
 
 def separate(ticks: Sequence[ReceivedPilot], plan: PilotPlan, frequency: Real) -> dict[int, Pilot]:
     """The users who sent in a round, by least squares, given how fast (K,) each of them turns."""
+    if isinstance(plan, Shifted):
+        return _by_shifts(ticks[0], plan)
     at = np.array([heard.tick for heard in ticks])
     times = plan.numerology.centre(at) - plan.numerology.centre(at.mean())
     mixing = plan.code(at) * np.exp(2j * np.pi * np.outer(times, frequency))
@@ -58,6 +61,17 @@ def separate(ticks: Sequence[ReceivedPilot], plan: PilotPlan, frequency: Real) -
     return {
         int(user): Pilot(h=h, variance=variance, positions=ticks[0].positions, tick=at.mean())
         for user, h, variance in zip(senders, each, variances, strict=True)
+    }
+
+
+def _by_shifts(heard: ReceivedPilot, plan: Shifted) -> dict[int, Pilot]:
+    separator, amplitude = separator_for(plan.users, plan.numerology), abs(plan.sequences).max(1)
+    amplitude[amplitude == 0] = 1
+    each = separator(heard.received) / (amplitude * heard.turn)[:, None, None]
+    variances = 1 / amplitude**2
+    return {
+        user: Pilot(h=h, variance=variance, positions=heard.positions, tick=heard.tick)
+        for user, (h, variance) in enumerate(zip(each, variances, strict=True))
     }
 
 

@@ -39,7 +39,7 @@ class Timing:
         ticks = pilot.tick - before.tick
         expected, change = (tracker.phase + tracker.turn * ticks) / RADIANS, None
         if ticks and np.array_equal(before.positions, pilot.positions):
-            change = _change_of_delay(before.h, pilot.h, self._grid)
+            change = _change_of_delay(before.h, pilot.h, pilot.variance, self._grid)
         measured = measured + change[0] if change else expected
         if change and abs(measured - expected) < SLIP:
             tracker.update(measured * RADIANS, change[1] * RADIANS**2, ticks)
@@ -61,7 +61,7 @@ class Timing:
 
 
 def _change_of_delay(
-    before: Complex, after: Complex, grid: Numerology
+    before: Complex, after: Complex, variance: float, grid: Numerology
 ) -> tuple[float, float] | None:
     """In samples, with its variance; None if the two (M, N) are too unlike to tell."""
     product, size = (before.conj() * after).sum(0), 8 * grid.subcarriers
@@ -80,4 +80,5 @@ def _change_of_delay(
         curvature = max(lever**2 @ turned.real, 1e-3 * abs(total))
         change -= float(lever @ turned.imag / curvature)
     noise = (energy - abs(total)) / (len(before) * grid.active.sum())
+    noise = max(noise, 0.5 * variance)  # which shifted pilots hold only at the user's own delays
     return change, max(float(noise * energy / abs(total) / curvature), 1e-12)

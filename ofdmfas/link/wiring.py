@@ -20,7 +20,7 @@ from ofdmfas.link.stages import Stages
 from ofdmfas.runtime import Block, Flowgraph
 from ofdmfas.runtime.block import tunables
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
-from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.scenario.scenario import Scenario, pilots_of
 
 
 def build_loop(
@@ -65,7 +65,7 @@ def wire(truth: Realization, medium: Medium, source: Block | None) -> Loop:
 
     symbols = _checked(source, scenario) if source else _random_symbols(scenario)
     precoder = blocks.Precoder()
-    pilots = blocks.PilotInserter(scenario.power, plan=scenario.control.pilots, name="pilots")
+    pilots = blocks.PilotInserter(scenario.power, plan=pilots_of(scenario), name="pilots")
     oscillators = receiver.steered(stages.blocks("oscillator"))
     transmitter: list[Any] = [
         precoder,

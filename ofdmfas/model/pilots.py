@@ -15,6 +15,9 @@ from ofdmfas.numerics.arrays import Complex, Integers
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_choice, check_whole, non_negative_per_user
 
+WIDE_BAND = 512  # subcarriers
+MOST_SEPARATED = 2**23  # values of a matrix that separates cyclic shifts
+
 
 class PilotPlan(ABC):
     """On pilot tick t, user k sends code(t)[k] sequences[k, n]. Make one with ``pilot_plan``.
@@ -85,6 +88,61 @@ class Coded(PilotPlan):
         return np.arange(self.users)
 
 
+class Shifted(PilotPlan):
+    """All send at once, user k with a cyclic shift of k N / K samples: one tick tells them apart.
+
+    That takes a band so wide that each user's delays fit between two shifts.
+    """
+
+    name, period = "shifted", 1
+
+    def __init__(self, power: ArrayLike, numerology: Numerology) -> None:
+        super().__init__(power, numerology)
+        if not shifts_fit(self.users, numerology):
+            raise InputError(
+                f"cyclic shifts of {self.users} users do not fit {numerology.subcarriers} "
+                f"subcarriers with a prefix of {numerology.cp}; use coded pilots"
+            )
+        self.sequences = self.sequences * cyclic_shifts(self.users, numerology)
+
+    def code(self, ticks: ArrayLike) -> Complex:
+        return np.ones((*np.shape(ticks), self.users), complex)
+
+    def _rates(self) -> Integers:
+        return np.zeros(self.users, int)
+
+
+def cyclic_shifts(users: int, numerology: Numerology) -> Complex:
+    """exp(-j 2 pi n k / K), (K, N)."""
+    turns = np.outer(np.arange(users), numerology.indices) % users
+    return np.asarray(np.exp(-2j * np.pi * turns / users))
+
+
+def shift_window(users: int, numerology: Numerology) -> float:
+    """The span of delays, in samples, that each user has to itself. A fifth of it is below zero."""
+    return min(0.8 * numerology.subcarriers / users, 1.5 * numerology.cp + 16)
+
+
+def shifts_fit(users: int, numerology: Numerology) -> bool:
+    """Whether that holds the prefix, and the least squares over all windows stay small."""
+    window = shift_window(users, numerology)
+    small = max(2 * window * numerology.subcarriers, (users * window) ** 2) <= MOST_SEPARATED
+    return small and window >= 1.25 * numerology.cp + 12
+
+
+def plan_for(name: str, shifts: bool | None, users: int, numerology: Numerology) -> str:
+    """A scenario's plan. Coded pilots become shifted ones where those bring as much energy."""
+    if shifts is None:
+        wide = numerology.subcarriers >= max(WIDE_BAND, 10 * numerology.cp)
+        shifts = name == Coded.name and users > 1 and wide and shifts_fit(users, numerology)
+    return Shifted.name if shifts else name
+
+
+def round_ticks(name: str, users: int) -> int:
+    """The pilot ticks that measure every user once."""
+    return 1 if name == Shifted.name else users
+
+
 def chirped(rates: ArrayLike, numerology: Numerology, users: int = 1) -> Complex:
     """Rudin-Shapiro signs under a chirp of each rate, (rates, N), with zeros on guards.
 
@@ -101,11 +159,11 @@ def chirped(rates: ArrayLike, numerology: Numerology, users: int = 1) -> Complex
     return np.asarray(signs * numerology.active * np.exp(2j * np.pi * turns / prime))
 
 
-PLANS: dict[str, type[TDM | Coded]] = {"coded": Coded, "tdm": TDM}
+PLANS: dict[str, type[TDM | Coded | Shifted]] = {"coded": Coded, "tdm": TDM, "shifted": Shifted}
 
 
 def pilot_plan(name: str, power: ArrayLike, numerology: Numerology | None = None) -> PilotPlan:
-    """The plan "coded" or "tdm", for users with this ``power`` (K,) on each subcarrier."""
+    """The plan "coded", "tdm" or "shifted", for users with this ``power`` (K,) a subcarrier."""
     check_plan("the pilot plan", name)
     return PLANS[current_name(name)](power, numerology or Numerology())
 

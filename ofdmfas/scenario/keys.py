@@ -263,6 +263,12 @@ class ControlKeys(Policy):
     pilots: str = setting(
         "coded", a_plan, "Or `tdm`; see [the pilots](estimation.md#pilots)", eq=stored_name
     )
+    cyclic_shifts: bool | None = setting(
+        None,
+        flag,
+        "All users share one pilot symbol; by default in place of coded pilots on "
+        "[a wide band](estimation.md#pilots)",
+    )
     sync: bool | None = setting(
         None,
         flag,

@@ -9,6 +9,7 @@ import numpy as np
 from ofdmfas.compat import current_name, stored_name
 from ofdmfas.errors import InputError, suggest
 from ofdmfas.model.aperture import Aperture
+from ofdmfas.model.pilots import plan_for
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.scenario.keys import DEFAULTS, FIELDS, STAGE, ImpairmentKeys, Keys, region_of
 from ofdmfas.scenario.parts import is_part, part_name, with_field
@@ -86,6 +87,12 @@ class Scenario(Keys):
                 f"snr_db must be one number, or one for each of {self.channel.users} users"
             )
         return np.full(self.channel.users, 10 ** (np.asarray(self.snr_db) / 10))
+
+
+def pilots_of(scenario: Scenario) -> str:
+    """The name of its pilot plan."""
+    control = scenario.control
+    return plan_for(control.pilots, control.cyclic_shifts, scenario.channel.users, scenario.ofdm)
 
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -85,6 +85,9 @@ class FieldEstimate(UserEstimate):
             z = self.survey.field.mean(positions) * self.survey.turned(tick)
         return np.asarray(z @ self.survey.modes.taps.T)
 
+    def response(self, positions: Real, tick: float) -> Complex:
+        return np.asarray(self.survey.modes.spectra @ self.gains(positions, tick).T)
+
     def variance(self, positions: Real, tick: float) -> Real:
         if np.array_equal(positions, self.positions):
             ahead = max(tick - self.motion.tick, 0)

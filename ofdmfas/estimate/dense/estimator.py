@@ -25,6 +25,8 @@ class Dense:
         h = np.concatenate([pilot.h[:, self._active] for pilot in pilots])
         variance = float(np.mean([pilot.variance for pilot in pilots]))
         self._modes = estimate_modes(h, variance, self._numerology)
+        if all(np.array_equal(pilot.positions, pilots[0].positions) for pilot in pilots):
+            self._filter = MotionFilter()  # these tell the rates anew, and the old may be aliases
         self._visits: tuple[Pilot, ...] = ()
         self._repeats = 0  # of the pilot, at the latest layout
         return [self.update(pilot) for pilot in pilots][-1]

@@ -9,6 +9,7 @@ from ofdmfas.numerics.arrays import Complex, Real
 ROUNDS = 8
 SHARED = 0.3  # of each mode's power over directions, that takes the shape common to all
 LEAST_MISFIT = 1e-3  # finer than a search needs, and it keeps single precision stable
+SMOOTH = 0.01  # a nugget up to which it is only the grid's own misfit
 WIDEST = 7.0  # wavelengths a side of what is estimated, about the origin
 REACH = 1.0  # wavelengths beyond the sounded places, after which the mean fades out
 MOST_POINTS, MOST_MODES = 160, 24
@@ -18,8 +19,9 @@ class Field:
     """The posterior of z(r) = sum_u s[u] exp(-j 2 pi r . direction[u]), for each frequency mode.
 
     The s are independent Gaussians on a grid of directions. Their powers are estimated from the
-    data (sparse Bayesian learning), and so is the share of z that fits no plane wave: what
-    positioning errors, phase noise and Doppler leave.
+    data (sparse Bayesian learning), and so is the nugget: the share of z that is independent
+    from point to point. Measured fields have one, and positioning errors, phase noise and Doppler
+    look like one.
     """
 
     def __init__(self, points: Real, z: Complex, noise: Real) -> None:
@@ -40,7 +42,7 @@ class Field:
             np.maximum(seen[:count] - noise.mean(), 1e-6 * noise.mean()),
         )
         size = np.sqrt(strength)[:, None]
-        waves, whitened, prior = _posterior(
+        waves, whitened, prior, nugget = _posterior(
             self.directions.steering(points), (z @ frame.conj()).T / size, noise / size**2, strength
         )
         self._waves = (waves * size).T @ frame.T  # s, (U, Q)
@@ -50,16 +52,33 @@ class Field:
         )
         left_out = max(float((seen[count:] - noise.mean()).sum()), 0)
         self._power = float(strength @ prior.sum(1)) + left_out
+        self._nugget = max(nugget - SMOOTH, 0) * float(strength.sum())
+        # What the plane waves leave at a sounded point is that point's own, but for the noise.
+        left = z - self._steering(points) @ self._waves
+        share = np.maximum(1 - noise.mean() / ((abs(left) ** 2).mean(0) + 1e-300), 0)
+        self._own, self._own_variance = left * share, noise * z.shape[1]
+        self._places = {point.tobytes(): index for index, point in enumerate(points + 0.0)}
 
     def mean(self, positions: Real) -> Complex:
         """z, (M, Q)."""
-        return np.asarray(self._steering(positions) @ self._waves)
+        z = np.asarray(self._steering(positions) @ self._waves)
+        rows, points = self._sounded(positions)
+        z[rows] += self._own[points]
+        return z
 
     def variance(self, positions: Real) -> Real:
         """Of z's error, summed over the modes, (M,)."""
         cross = (self._steering(positions) @ self._whitened).view(np.float32)
         explained = self._unit * np.einsum("mi,mi->m", cross, cross).astype(float)
-        return np.asarray(np.maximum(self._power - explained, 0))
+        variance = np.asarray(np.maximum(self._power - explained, 0) + self._nugget)
+        rows, points = self._sounded(positions)
+        variance[rows] = np.minimum(variance[rows], self._own_variance[points])
+        return variance
+
+    def _sounded(self, positions: Real) -> tuple[list[int], list[int]]:
+        """The rows of ``positions`` that were sounded, and their places among the points."""
+        found = [self._places.get(point.tobytes(), -1) for point in positions + 0.0]
+        return [row for row, at in enumerate(found) if at >= 0], [at for at in found if at >= 0]
 
     def _steering(self, positions: Real) -> Complex:
         """It fades, since the grid would repeat the field far away, where nothing was heard."""
@@ -67,11 +86,13 @@ class Field:
         return np.asarray(self.directions.steering(positions) * fade[:, None].astype(np.float32))
 
 
-def _posterior(a: Complex, z: Complex, noise: Real, weight: Real) -> tuple[Complex, Complex, Real]:
+def _posterior(
+    a: Complex, z: Complex, noise: Real, weight: Real
+) -> tuple[Complex, Complex, Real, float]:
     """For z = a s + noise, where each row of z (Q, J) has unit power, and a is (J, U).
 
     Returns the mean of s (Q, U); W (Q, J, U), with which a row b of the steering explains
-    |W b^H|^2 of the variance; and the prior powers (Q, U).
+    |W b^H|^2 of the variance; the prior powers (Q, U); and the nugget.
     """
     (modes, points), diagonal = z.shape, np.arange(z.shape[1])
     prior, misfit = np.full((modes, a.shape[1]), 1 / a.shape[1], np.float32), 0.01
@@ -94,7 +115,7 @@ def _posterior(a: Complex, z: Complex, noise: Real, weight: Real) -> tuple[Compl
         unfit = (abs(roots.conj().swapaxes(1, 2) @ white_z) ** 2).sum((1, 2))
         spare = (abs(roots) ** 2).sum((1, 2))
         misfit = max(misfit * float(weight @ unfit / (weight @ spare)), LEAST_MISFIT)
-    return prior * pull, np.asarray(whitened * prior[:, None], a.dtype), prior
+    return prior * pull, np.asarray(whitened * prior[:, None], a.dtype), prior, misfit
 
 
 def _inverse_root(matrix: Complex) -> Complex:

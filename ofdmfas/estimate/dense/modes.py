@@ -17,15 +17,17 @@ BEST_SNR = 1e9  # beyond it, rounding and the delay filter's error stand in for 
 class Modes:
     """h = shapes @ z on the active subcarriers, where z (Q,) has uncorrelated entries.
 
-    shapes  (n, Q), orthonormal
-    power   (Q,), the mean of |z|^2
-    taps    (D, Q), each shape as gains at ``delay`` (D,)
+    shapes   (n, Q), orthonormal
+    power    (Q,), the mean of |z|^2
+    taps     (D, Q), each shape as gains at ``delay`` (D,)
+    spectra  (N, D), of those delays on all subcarriers
     """
 
     shapes: Complex
     power: Real
     delay: Real
     taps: Complex
+    spectra: Complex
 
     def project(self, h: Complex, variance: float) -> tuple[Complex, float]:
         """z (M, Q) for h (M, n), and its noise: ``variance``, or what the rest of h shows."""
@@ -63,7 +65,8 @@ def estimate_modes(h: Complex, variance: float, numerology: Numerology) -> Modes
     # Neighbouring delays may cancel in the data, so the profile's sum is no measure of h's power.
     shapes, power = shapes[:, :count], singular[:count] ** 2 * noise
     measured = (abs(h @ shapes.conj()) ** 2).mean(0) - noise
-    return Modes(shapes, np.maximum(measured, 0.1 * power), delay[kept], taps)
+    spectra = delay_response(numerology.indices, delay[kept], size)
+    return Modes(shapes, np.maximum(measured, 0.1 * power), delay[kept], taps, spectra)
 
 
 def _candidates(h: Complex, numerology: Numerology) -> tuple[Real, Real]:

@@ -14,6 +14,9 @@ from ofdmfas.numerics.arrays import Array, Complex, Real
 RATES = np.r_[0, np.geomspace(1e-5, 0.1, 17)]
 STATIONARY = np.array([[1, 0, -1 / 3], [0, 1 / 3, 0], [-1 / 3, 0, 1]])
 NILPOTENT = np.array([[1.0, 1, 0], [0, 1, 1], [-1, -3, -2]])
+# Of the power. Fainter modes have less say in the phase and the rate: they may be a DC offset or
+# another user's leak, which do not turn with the channel.
+FAINT = 0.01
 
 
 @attrs.frozen(eq=False)
@@ -64,6 +67,7 @@ class MotionFilter:
         """Take the first pilot at a layout: z (M, Q), whose modes have this mean power."""
         self._phase.restart(0.0, tick - (self._tick or tick))
         self._tick, self._power = tick, power
+        self._influence = np.minimum(power / (FAINT * power.sum() + 1e-300), 1)
         self._state: Complex = np.zeros((len(RATES), len(power), 3, len(z)), complex)
         self._covariance = np.tile(power[:, None, None] * STATIONARY, (len(RATES), 1, 1, 1))
         self._correct_shape(z, noise)
@@ -78,8 +82,10 @@ class MotionFilter:
         self._covariance += self._power[:, None, None] * fresh
         best = self._likeliest()
         expected = self._state[best, :, 0].T
-        weights = expected / (self._covariance[best, :, 0, 0] + noise)
-        precision = 2 * np.vdot(weights, expected).real + 1e-12
+        variance = self._covariance[best, :, 0, 0] + noise
+        weights = self._influence * expected / variance
+        precision = 2 * np.vdot(weights, expected).real ** 2
+        precision = precision / ((abs(weights) ** 2 * variance).sum() + 1e-300) + 1e-12
         self._phase.update(float(np.angle(np.vdot(weights, z))), 1 / precision, ticks)
         likelihood = self._correct_shape(z * np.exp(-1j * self._phase.phase), noise)
         self._scores = MEMORY * self._scores + likelihood
@@ -98,7 +104,8 @@ class MotionFilter:
         variance = np.maximum(column[..., :1], 0) + noise
         self._state = self._state + (column / variance)[..., None] * miss[:, :, None]
         self._covariance = self._covariance - (column / variance)[..., None] * column[:, :, None]
-        return np.asarray(-(abs(miss) ** 2 / variance + np.log(variance / noise)).sum((1, 2)))
+        misfit = (abs(miss) ** 2 / variance + np.log(variance / noise)).sum(2)
+        return np.asarray(-misfit @ self._influence)
 
 
 def _transition(time: Array | float) -> Real:

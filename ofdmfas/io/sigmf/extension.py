@@ -16,7 +16,7 @@ from ofdmfas.runtime import Spec
 from ofdmfas.validation.checks import check_number, check_whole, finite_array
 
 # Both are optional, so any SigMF reader can take the samples without knowing them.
-OFDMFAS = {"name": "ofdmfas", "version": "1.2.0", "optional": True}
+OFDMFAS = {"name": "ofdmfas", "version": "1.3.0", "optional": True}
 SPATIAL = {"name": "spatial", "version": "1.1.0", "optional": True}
 FIRST_FIELDS = {"subcarriers", "cp", "oversampling", "guard", "bandwidth_hz", "carrier_hz"}
 

@@ -13,6 +13,7 @@ from ofdmfas.model import Problem
 from ofdmfas.model.channel import Channel, delay_response
 from ofdmfas.model.layouts import frame_of
 from ofdmfas.model.paths import is_plane
+from ofdmfas.model.ports import Ports
 from ofdmfas.model.power import OnSubcarriers, PerSubcarrier, is_built_in, power_limit
 from ofdmfas.model.taps import Taps, tap_powers
 from ofdmfas.numerics.arrays import Integers, Real
@@ -92,11 +93,13 @@ def _lone_field(problem: Problem, subcarriers: Integers) -> Field:
     channel, grid = problem.channel, problem.numerology
     indices, scale = grid.indices[subcarriers], np.sqrt(problem.power)[:, None]
     frame = frame_of(problem.region, problem.antennas)
-    values = math.prod(map(len, nodes(frame))) * channel.users * len(subcarriers)
+    ports = problem.region.points if isinstance(problem.region, Ports) else None
+    places = math.prod(map(len, nodes(frame))) + (0 if ports is None else len(ports))
+    values = places * channel.users * len(subcarriers)
     if not few_waves(channel) and values <= MOST_VALUES:
         taps = Taps(channel)
         spectra = scale * delay_response(indices, taps.delay, grid.subcarriers)
-        return Table(taps, spectra, frame)
+        return Table(taps, spectra, frame, ports)
     try:
         paths = problem.paths.scaled(scale)
     except InputError as error:

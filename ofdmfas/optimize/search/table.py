@@ -25,20 +25,28 @@ class Table(Field):
 
     ``spectra`` (n, K, D) are those of the taps, scaled to unit power. Where antennas affect each
     other, the splines hold one antenna alone: they steer the search, and the channel rates it.
+    On ``ports`` the factors are exact, since a measured field is not smooth.
     """
 
-    def __init__(self, taps: Taps, spectra: Complex, region: Region) -> None:
+    def __init__(
+        self, taps: Taps, spectra: Complex, region: Region, ports: Real | None = None
+    ) -> None:
         self._taps, self._spectra = taps, spectra
         together = taps.gains(PROBE)[0]
         alone = np.concatenate([taps.gains(r[None])[0] for r in PROBE])
         self._coupled = bool(np.linalg.norm(together - alone) > 1e-4 * np.linalg.norm(alone))
         x, y = nodes(region)
         points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
+        count = len(points)
+        points = points if ports is None else np.concatenate([points, ports])
         batch = 1 if self._coupled else BATCH
         batches = np.split(points, range(batch, len(points), batch))
         g = np.concatenate([self._exact(some).astype(np.complex64) for some in batches], axis=1)
         modes = _modes(g)
-        values = to_planes((g @ modes.conj()).reshape(len(g), len(x), len(y), -1))
+        factors = g @ modes.conj()
+        self._on_ports = to_planes(factors[:, count:].swapaxes(0, 1))  # (2, S, K, Q)
+        self._ports = {port.tobytes(): index for index, port in enumerate(points[count:] + 0.0)}
+        values = to_planes(factors[:, :count].reshape(len(g), len(x), len(y), -1))
         for axis in (2, 3):
             values = spline_filter1d(values, axis=axis)
         self._splines = np.ascontiguousarray(values.transpose(2, 3, 0, 1, 4))  # (x, y, 2, K, Q)
@@ -48,6 +56,9 @@ class Table(Field):
     def local(self, positions: Real) -> Real:
         out = np.zeros((3, 2, len(positions), *self._splines.shape[3:]))
         _interpolate(self._splines, self._origin, positions, out)
+        for m, position in enumerate(positions + 0.0 if self._ports else ()):
+            if (port := self._ports.get(position.tobytes())) is not None:
+                out[0, :, m] = self._on_ports[:, port]
         return out
 
     def channel(self, positions: Real) -> Real:

@@ -1,0 +1,124 @@
+"""Whether the loop ever loses to fixed antennas, on seeded random scenarios that mix everything.
+
+    python benchmarks/robustness.py [--count N] [--first SEED] [--show]
+
+Each scenario runs three times: as it is, with fixed antennas, and with perfect CSI. Nothing is
+timed, so it uses every core. `--show` prints each one's line, with the keys that repeat it.
+"""
+
+import argparse
+import warnings
+
+import loky
+import numpy as np
+
+from ofdmfas import flows
+from ofdmfas.channel import Scan
+
+MODELS = ("random", "cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e", "isotropic", "rough", "rough")
+IMPAIRMENTS = {  # each is on in a fifth of the scenarios, at one of these values
+    "cfo": (0.005, 0.02, 0.1),
+    "timing_offset": (0.5, 2),
+    "phase_noise": (1e-6, 1e-5),
+    "pa_backoff_db": (6, 10),
+    "doppler": (1e-5, 1e-4),
+    "adc_bits": (6, 8),
+    "dc_offset_db": (-45, -30),
+    "crystal_ppm": (2, 20),
+    "start_offset": (137, 1000),
+    "rx_gain_db": (-40, 20),
+    "antenna_speed": (0.1, 0.5),
+    "position_error": (0.005, 0.02),
+}
+LOSS = 1.1
+
+
+def rough_scan(rng, users, share, side=13):
+    """A flat field on a quarter-wavelength grid: 30 isotropic waves, and a ``share`` of white."""
+    points = np.mgrid[:side, :side].reshape(2, -1).T / 4
+    directions = rng.standard_normal((users, 30, 3))
+    directions /= np.linalg.norm(directions, axis=2, keepdims=True)
+    gains, white = (
+        rng.standard_normal((*shape, 2)) @ [1, 1j] for shape in ((users, 30), (side**2, users))
+    )
+    smooth = (gains * np.exp(-2j * np.pi * np.inner(points, directions[..., :2]))).sum(2)
+    return Scan(points, np.sqrt((1 - share) / 60) * smooth + np.sqrt(share / 2) * white)
+
+
+def draw(seed):
+    """The keys of one scenario, and its scan if it has one."""
+    rng = np.random.default_rng([seed, 24])
+
+    def pick(*values):
+        return values[rng.integers(len(values))]
+
+    def sometimes(chance, key, *values):
+        value = pick(*values)
+        return {key: value} if rng.random() < chance else {}
+
+    model, users = pick(*MODELS), pick(2, 3, 5, 5, 8, 12)
+    keys = {
+        "seed": seed,
+        "snr_db": pick(0, 5, 10, 10, 20, 30),
+        "array.antennas": pick(1, 2, 4, 4, 6, 8),
+        "ofdm.subcarriers": pick(32, 64, 64, 128),
+        "ofdm.cp": 24,
+        "control.effort": 0.2,
+        **sometimes(0.15, "control.power", "total"),
+        **sometimes(0.15, "array.coupling", "dipole"),
+        **sometimes(0.2, "channel.path_loss_db", rng.integers(11, size=users).tolist()),
+    }
+    for name, values in IMPAIRMENTS.items():
+        keys |= sometimes(0.2, f"impairments.{name}", *values)
+    scan = rough_scan(rng, users, rng.uniform(0, 0.35)) if model == "rough" else None
+    if scan:
+        keys.pop("impairments.doppler", None)
+    else:
+        keys |= {"channel.model": model, "channel.users": users, "array.region": pick(2, 3, 3, 5)}
+        keys |= sometimes(0.25, "array.ports", 9, 13)
+        keys |= sometimes(0.2 * (model != "random"), "channel.pattern", "3gpp")
+        keys |= sometimes(0.15, "channel.distance", [5, 10], [10, 50])
+    if scan or "array.ports" in keys:
+        keys.pop("impairments.antenna_speed", None)
+    return keys, scan
+
+
+def run(seed, changes):
+    keys, scan = draw(seed)
+    with warnings.catch_warnings(action="ignore"):
+        return flows.run({**keys, "run": {"baseline": False, "threads": 1}, **changes}, paths=scan)
+
+
+def one(seed):
+    """The MSE against that of fixed antennas and of perfect CSI, the data's share, the warnings."""
+    result = run(seed, {})
+    fixed, perfect = (
+        run(seed, k).mse for k in ({"control.scheme": "fpa"}, {"control.csi": "perfect"})
+    )
+    return result.mse / fixed, result.mse / perfect, result.data_share, result.warnings
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--first", type=int, default=1000)
+    parser.add_argument("--show", action="store_true")
+    args = parser.parse_args()
+    seeds, rows = range(args.first, args.first + args.count), []
+    for seed, row in zip(seeds, loky.get_reusable_executor().map(one, seeds), strict=True):
+        rows.append(row[:3])
+        if args.show or row[0] > LOSS:
+            keys, scan = draw(seed)
+            words = " ".join(f"{key}={value}".replace(" ", "") for key, value in keys.items())
+            ratios = f"{row[0]:.2f} x fixed, {row[1]:.2f} x perfect:"
+            print(ratios, words, "on a scan" * bool(scan), *row[3], flush=True)
+    fixed, perfect, share = np.array(rows).T
+    print(f"{(fixed > LOSS).sum()} of {len(rows)} end over {LOSS} times the MSE of fixed antennas")
+    for name, ratios in (("fixed antennas", fixed), ("perfect CSI", perfect)):
+        median, most, worst = np.quantile(ratios, [0.5, 0.9, 1])
+        print(f"against {name}: median {median:.2f}, 90% under {most:.2f}, worst {worst:.2f}")
+    print(f"symbols with data: median {np.median(share):.0%}, least {share.min():.0%}")
+
+
+if __name__ == "__main__":
+    main()

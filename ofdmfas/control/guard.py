@@ -1,0 +1,67 @@
+"""Holding the estimate's predictions against what the pilots then measure."""
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from ofdmfas.control.staleness import drift
+from ofdmfas.estimate import Estimate
+from ofdmfas.estimate.estimates import measured
+from ofdmfas.estimate.measured import LayoutMeasurement
+from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.optimize import fit_transceivers
+
+WORSE = 1.08  # than another layout, beyond what the noise of single pilots explains
+OUTDATED = 0.15  # the drift after which a measurement says too little of the present
+
+
+@attrs.frozen
+class Event:
+    """Something that the controller did because pilots contradicted its prediction.
+
+    kind  "widened its model", "went back", "estimated in place" or "sounded again"
+    """
+
+    tick: int
+    kind: str
+    cause: str
+
+    def __str__(self) -> str:
+        return f"at tick {self.tick:,} the controller {self.kind}: {self.cause}"
+
+
+def better_measured_layout(
+    predicted: Estimate, now: Estimate, power: Real
+) -> tuple[Real, float] | None:
+    """A layout that pilots show to beat the one in use, and by what factor in MSE.
+
+    It counts only if ``predicted``, on which the present one was chosen, had them the other way
+    round. A scheme that knowingly takes a worse layout, as a baseline may, keeps it.
+    """
+    if not measured(now):
+        return None
+    *others, here = measured(now)
+    fresh = [other for other in others if drift(now, other.tick, here.tick) < OUTDATED]
+    if not fresh:
+        return None
+    mses = layout_mses([here, *fresh], power)
+    best, factor = fresh[mses[1:].argmin()], float(mses[0] / mses[1:].min())
+    if factor < WORSE:
+        return None
+    expected = [
+        attrs.evolve(one, h=predicted.response(one.positions, here.tick)[one.subcarriers])
+        for one in (here, best)
+    ]
+    ours, theirs = layout_mses(expected, power)
+    return (best.positions, factor) if ours < theirs else None
+
+
+def layout_mses(layouts: Sequence[LayoutMeasurement], power: Real) -> Real:
+    """What b and w would reach at each, with the pilots' own error as the CSI error."""
+    variance = np.max([layout.variance for layout in layouts], axis=0)
+    h: Complex = np.concatenate([layout.h for layout in layouts])
+    b, w = fit_transceivers(h, power, uncertainty=variance, restarts=2)
+    csi_error = (abs(w) ** 2).sum(1) * (variance @ abs(b) ** 2)
+    return np.asarray((subcarrier_mse(h, b, w) + csi_error).reshape(len(layouts), -1).mean(1))
