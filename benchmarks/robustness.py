@@ -12,7 +12,7 @@ import warnings
 import loky
 import numpy as np
 
-from ofdmfas import flows
+from ofdmfas import BlockError, flows
 from ofdmfas.channel import Scan
 
 MODELS = ("random", "cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e", "isotropic", "rough", "rough")
@@ -31,6 +31,8 @@ IMPAIRMENTS = {  # each is on in a fifth of the scenarios, at one of these value
     "position_error": (0.005, 0.02),
 }
 LOSS = 1.1
+# Pilots follow these and "perfect" CSI does not, so it would be a flattering reference.
+UNKNOWN_TO_PERFECT_CSI = {"impairments.phase_noise", "impairments.position_error"}
 
 
 def rough_scan(rng, users, share, side=13):
@@ -91,10 +93,16 @@ def run(seed, changes):
 
 def one(seed):
     """The MSE against that of fixed antennas and of perfect CSI, the data's share, the warnings."""
-    result = run(seed, {})
-    fixed, perfect = (
-        run(seed, k).mse for k in ({"control.scheme": "fpa"}, {"control.csi": "perfect"})
-    )
+    try:
+        fixed = run(seed, {"control.scheme": "fpa"}).mse
+    except BlockError as error:
+        return np.nan, np.nan, np.nan, (f"fixed antennas stop: {error}",)
+    try:
+        result = run(seed, {})
+    except BlockError as error:
+        return np.inf, np.nan, np.nan, (str(error),)
+    unknown = UNKNOWN_TO_PERFECT_CSI & draw(seed)[0].keys()
+    perfect = np.nan if unknown else run(seed, {"control.csi": "perfect"}).mse
     return result.mse / fixed, result.mse / perfect, result.data_share, result.warnings
 
 
@@ -107,7 +115,7 @@ def main():
     seeds, rows = range(args.first, args.first + args.count), []
     for seed, row in zip(seeds, loky.get_reusable_executor().map(one, seeds), strict=True):
         rows.append(row[:3])
-        if args.show or row[0] > LOSS:
+        if args.show or not row[0] <= LOSS:
             keys, scan = draw(seed)
             words = " ".join(f"{key}={value}".replace(" ", "") for key, value in keys.items())
             ratios = f"{row[0]:.2f} x fixed, {row[1]:.2f} x perfect:"
@@ -115,9 +123,10 @@ def main():
     fixed, perfect, share = np.array(rows).T
     print(f"{(fixed > LOSS).sum()} of {len(rows)} end over {LOSS} times the MSE of fixed antennas")
     for name, ratios in (("fixed antennas", fixed), ("perfect CSI", perfect)):
-        median, most, worst = np.quantile(ratios, [0.5, 0.9, 1])
-        print(f"against {name}: median {median:.2f}, 90% under {most:.2f}, worst {worst:.2f}")
-    print(f"symbols with data: median {np.median(share):.0%}, least {share.min():.0%}")
+        ended = ratios[np.isfinite(ratios)]
+        figures = "median {:.2f}, 90% under {:.2f}, worst {:.2f}"
+        print(f"{len(ended)} against {name}:", figures.format(*np.quantile(ended, [0.5, 0.9, 1])))
+    print(f"symbols with data: median {np.nanmedian(share):.0%}, least {np.nanmin(share):.0%}")
 
 
 if __name__ == "__main__":

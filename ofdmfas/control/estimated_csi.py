@@ -21,6 +21,7 @@ STALE_FIELD, FLEETING = 0.08, 0.5  # drifts that call for a new sweep, and that 
 SMALL_INNOVATION, LARGE_INNOVATION = 0.1, 0.3  # of the MSE: the gap doubles below, and halves above
 MISPREDICTED = 1.25  # the MSE at a chosen layout against its prediction, at which the guard acts
 CAUTIONS = (5.0, 50.0)  # of the searches that follow; the last trusts little but sounded places
+ASTRAY = 0.25  # of the MSE of sending nothing: an innovation that no model excuses
 MISSES = 3  # pilots in a row that are far off their prediction, after which tracking starts anew
 
 
@@ -185,13 +186,15 @@ class EstimatedCSISchedule(Schedule):
     def _adapt_gap(self, before: Estimate) -> None:
         now, setting, estimate = self.commands.now, self.setting, self.estimate
         miss = innovation(setting, before, estimate, now)
-        expected = expected_innovation(setting, before, self._gap + self._probe_ticks)
-        far_off = self._gap == self._shortest_gap and miss > 1 + 4 * expected
+        # By the newer estimate, which may have found that the oscillator explains the miss.
+        expected = expected_innovation(setting, estimate, now, self._gap + self._probe_ticks)
+        astray = miss > 1 + 4 * expected or miss * setting.mse > ASTRAY * self.planner.users
+        far_off = self._gap == self._shortest_gap and astray
         self._misses = self._misses + 1 if far_off else min(self._misses, 0)
         factor = 2.0 if miss < SMALL_INNOVATION else 0.5 if miss > LARGE_INNOVATION else 1.0
         gap = min(round(self._gap * factor), self._longest_gap)
         while gap > self._shortest_gap and (
-            expected_innovation(setting, estimate, gap) > LARGE_INNOVATION
+            expected_innovation(setting, estimate, now, gap) > LARGE_INNOVATION
             # Moves are weighed after pilots, so the layout must not go stale in between.
             or (self.movable and gap > self.stay and self.stale(now, now + gap // 2))
         ):

@@ -34,11 +34,14 @@ def innovation(setting: Setting, before: Estimate, after: Estimate, tick: int) -
     return _cost(now - _response(before, setting.r, tick), setting)
 
 
-def expected_innovation(setting: Setting, estimate: Estimate, ticks: float) -> float:
+def expected_innovation(setting: Setting, estimate: Estimate, tick: int, ticks: float) -> float:
     """That share as the estimate's own posterior variance has it, so many ticks on."""
-    growth = estimate.expected(ticks).uncertainty - estimate.expected(0).uncertainty
-    added = (abs(setting.w) ** 2).sum(1) * (np.maximum(growth, 0) @ abs(setting.b) ** 2)
-    return float(added.mean() / max(setting.mse, 1e-300))
+    now, later = estimate.expected(0), estimate.expected(ticks)
+    growth = np.maximum(later.uncertainty - now.uncertainty, 0)
+    white = (abs(setting.w) ** 2).sum(1) * (growth @ abs(setting.b) ** 2)
+    # Phase noise shrinks the mean. It is common to the antennas, so w does not average it away.
+    common = np.subtract(*(_cost(_response(e, setting.r, tick), setting) for e in (now, later)))
+    return max(float(white.mean() / max(setting.mse, 1e-300)), float(common))
 
 
 def drift(estimate: Estimate, since: float, tick: float) -> float:
