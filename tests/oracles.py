@@ -39,3 +39,13 @@ def mse(paths, positions, b, w, active=None):
 
 def gaussian(rng, *shape):
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / math.sqrt(2)
+
+
+def rough_field(rng, users, share, side=13):
+    """Points on a quarter-wavelength grid, and h (points, users): 30 waves, and white."""
+    points = np.mgrid[:side, :side].reshape(2, -1).T / 4 - (side - 1) / 8
+    directions = rng.standard_normal((users, 30, 3))
+    directions /= np.linalg.norm(directions, axis=2, keepdims=True)
+    waves = gaussian(rng, users, 30) * np.exp(-2j * np.pi * np.inner(points, directions[..., :2]))
+    smooth, white = waves.sum(2) / np.sqrt(30), gaussian(rng, side**2, users)
+    return points, np.sqrt(1 - share) * smooth + np.sqrt(share) * white

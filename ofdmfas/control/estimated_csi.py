@@ -65,8 +65,9 @@ class EstimatedCSISchedule(Schedule):
         )
         layouts = self._sweeper.opening_layouts()
         if self._sync and self.commands.r is None:
-            self.commands.move(layouts[0], "idle")
-            yield from self._sync.acquire()
+            yield from self._sync.acquire(layouts)
+            if silent := ", ".join(map(str, self._sync.unheard)):
+                self._note("gave up ranging", f"the offsets of user {silent} stay uncorrected")
         yield from self._sweeper.sound(layouts, moving=self.movable)
         self.planner = self.planner.in_noise(self.estimate.noise)
         if not self.movable:
@@ -126,23 +127,23 @@ class EstimatedCSISchedule(Schedule):
 
     def _validate(self, cautions: tuple[float, ...]) -> Steps:
         """The guard on a chosen layout: search again more warily, and at last go by measurement."""
+        trusted = True
         for attempt, caution in enumerate(cautions, start=2):
             excess = self.setting.mse / self.setting.solution.mse if self.setting.solution else 1
+            trusted &= excess <= MISPREDICTED
             spare = self._sweeper.affords(attempt * SETTLING_ROUNDS + len(self._sweeper.sounded))
             if not (self._guarded and spare and excess > MISPREDICTED and any(self.estimate.dense)):
                 break
-            self._note("widened its model", f"a layout had {excess:.2g} times its predicted MSE")
+            self._note("widened its model", f"a layout had {excess:,.1f} times its predicted MSE")
             self.planner = attrs.evolve(self.planner, caution=max(caution, self.planner.caution))
             yield from self.search()
         if not (self._guarded and self.sounding):
             return
-        if better := better_measured_layout(
-            self.sounding.estimate, self.estimate, self.planner.power
-        ):
-            self._note(
-                "went back", f"the chosen layout had {better[1]:.2g} times the MSE of a sounded one"
-            )
-            self.setting = attrs.evolve(self.setting, r=better[0])
+        predicted = self.sounding.estimate if trusted else None
+        if better := better_measured_layout(predicted, self.estimate, self.planner.power):
+            r, factor = better
+            self._note("went back", f"its layout had {factor:,.1f} times the MSE of a sounded one")
+            self.setting = attrs.evolve(self.setting, r=r)
             yield from self._arrive()
 
     def _estimate_in_place(self, cause: str) -> Steps:

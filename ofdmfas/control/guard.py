@@ -21,7 +21,8 @@ OUTDATED = 0.15  # the drift after which a measurement says too little of the pr
 class Event:
     """Something that the controller did because pilots contradicted its prediction.
 
-    kind  "widened its model", "went back", "estimated in place" or "sounded again"
+    kind  "widened its model", "went back", "estimated in place", "sounded again" or
+          "gave up ranging"
     """
 
     tick: int
@@ -33,12 +34,12 @@ class Event:
 
 
 def better_measured_layout(
-    predicted: Estimate, now: Estimate, power: Real
+    predicted: Estimate | None, now: Estimate, power: Real
 ) -> tuple[Real, float] | None:
     """A layout that pilots show to beat the one in use, and by what factor in MSE.
 
-    It counts only if ``predicted``, on which the present one was chosen, had them the other way
-    round. A scheme that knowingly takes a worse layout, as a baseline may, keeps it.
+    Given the ``predicted`` estimate on which the present one was chosen, it counts only if that had
+    them the other way round. So a scheme that knowingly takes a worse layout, as a baseline may, keeps it.
     """
     if not measured(now):
         return None
@@ -50,6 +51,8 @@ def better_measured_layout(
     best, factor = fresh[mses[1:].argmin()], float(mses[0] / mses[1:].min())
     if factor < WORSE:
         return None
+    if predicted is None:
+        return best.positions, factor
     expected = [
         attrs.evolve(one, h=predicted.response(one.positions, here.tick)[one.subcarriers])
         for one in (here, best)

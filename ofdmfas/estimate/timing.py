@@ -25,11 +25,11 @@ class Timing:
 
     def __init__(self, first: ClockCorrection) -> None:
         self._first, self._grid, self.commanded = first, first.numerology, first
-        fastest = FASTEST * 1e-6 * self._grid.tick_length * RADIANS
-        self._filters = [PhaseFilter(fastest) for _ in first.values]
-        self._latest: dict[
-            int, tuple[Pilot, float]
-        ] = {}  # as if under `first`; and its timing_error
+        self._fastest = FASTEST * 1e-6 * self._grid.tick_length * RADIANS
+        self._filters = [PhaseFilter(self._fastest) for _ in first.values]
+        self._slips = [0] * len(first.values)  # in a row
+        # Each user's pilot as it would be under `first`, and its timing error.
+        self._latest: dict[int, tuple[Pilot, float]] = {}
 
     def steadied(self, user: int, pilot: Pilot) -> Pilot:
         """The pilot as it would be if the user were never late."""
@@ -41,7 +41,13 @@ class Timing:
         if ticks and np.array_equal(before.positions, pilot.positions):
             change = _change_of_delay(before.h, pilot.h, pilot.variance, self._grid)
         measured = measured + change[0] if change else expected
-        if change and abs(measured - expected) < SLIP:
+        if change:
+            self._slips[user] = self._slips[user] + 1 if abs(measured - expected) >= SLIP else 0
+        if change and self._slips[user] > 1:  # samples are not lost so often: the rate is wrong
+            tracker = self._filters[user] = PhaseFilter(self._fastest)
+            tracker.restart((measured - change[0]) * RADIANS, 0)
+            self._slips[user] = 0
+        if change and not self._slips[user]:
             tracker.update(measured * RADIANS, change[1] * RADIANS**2, ticks)
         else:
             tracker.restart(measured * RADIANS, ticks)

@@ -96,7 +96,7 @@ class Refreshed(Schedule):
         self.sent = {}
         block = SimpleNamespace(controls=controls, push=lambda at, **sent: self.sent.update(sent))
         power, rng = np.array([30.0, 100, 300]), np.random.default_rng(0)
-        planner = Planner(Policy(), power, 1.0, 2, Region(2), GRID, rng, PerSubcarrier())
+        planner = Planner(Policy(), power, 1.0, 2, Region(2), GRID, rng, PerSubcarrier(), 3)
         super().__init__(CommandQueue(block, Drive()), planner)
         self.estimate, self.setting, self.commands.free = estimate, setting, NOW
         self.refresh()

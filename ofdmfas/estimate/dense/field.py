@@ -96,7 +96,7 @@ def _posterior(
     """
     (modes, points), diagonal = z.shape, np.arange(z.shape[1])
     prior, misfit = np.full((modes, a.shape[1]), 1 / a.shape[1], np.float32), 0.01
-    z, adjoint = z.astype(a.dtype), a.conj().T
+    z, adjoint, white = z.astype(a.dtype), a.conj().T, 0.0
     for left in range(ROUNDS, -1, -1):
         covariance = ((a * prior[:, None]).reshape(-1, a.shape[1]) @ adjoint).reshape(
             modes, points, points
@@ -112,10 +112,23 @@ def _posterior(
         prior = prior * abs(pull) ** 2 / room + 1e-7
         totals = prior.sum(1, keepdims=True)
         prior = (1 - SHARED) * prior + SHARED * totals * (prior / totals).mean(0)
+        if left == ROUNDS - 2:
+            white = _white_share(weight @ (prior / totals) / weight.sum())
+        prior = (1 - white) * prior + white * totals / prior.shape[1]
         unfit = (abs(roots.conj().swapaxes(1, 2) @ white_z) ** 2).sum((1, 2))
         spare = (abs(roots) ** 2).sum((1, 2))
         misfit = max(misfit * float(weight @ unfit / (weight @ spare)), LEAST_MISFIT)
     return prior * pull, np.asarray(whitened * prior[:, None], a.dtype), prior, misfit
+
+
+def _white_share(spectrum: Real) -> float:
+    """Of the power, to be spread evenly over the directions.
+
+    A spectrum that three steps have not narrowed to a tenth of them has no clusters to find.
+    Further steps would fit peaks to chance, and understate the error elsewhere tenfold.
+    """
+    breadth = 1 / (len(spectrum) * float(spectrum @ spectrum))
+    return min(max(5 * (breadth - 0.1), 0.0), 0.7)
 
 
 def _inverse_root(matrix: Complex) -> Complex:
