@@ -69,6 +69,8 @@ def replaced_transceivers(loop: Loop) -> tuple[str, ...]:
 
 def guarded(loop: Loop, since: int = 0) -> tuple[str, ...]:
     """A warning for each kind of thing that the controller's guard had to do, from that tick on."""
+    if medium_of(loop).has_warned(loop):
+        return ()
     kinds: dict[str, list[Event]] = defaultdict(list)
     for event in loop.controller.events:
         kinds[event.kind] += [event] * (event.tick >= since)

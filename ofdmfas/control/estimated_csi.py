@@ -21,6 +21,7 @@ STALE_FIELD, FLEETING = 0.08, 0.5  # drifts that call for a new sweep, and that 
 SMALL_INNOVATION, LARGE_INNOVATION = 0.1, 0.3  # of the MSE: the gap doubles below, and halves above
 MISPREDICTED = 1.25  # the MSE at a chosen layout against its prediction, at which the guard acts
 CAUTIONS = (5.0, 50.0)  # of the searches that follow; the last trusts little but sounded places
+RETURNS = 3  # to measured layouts, which a positioning error may keep the antennas from meeting
 ASTRAY = 0.25  # of the MSE of sending nothing: an innovation that no model excuses
 MISSES = 3  # pilots in a row that are far off their prediction, after which tracking starts anew
 
@@ -93,8 +94,10 @@ class EstimatedCSISchedule(Schedule):
         """Alternate data and pilots, with the longest gap over which the estimate stays good."""
         commands = self.commands
         sounded, patience = commands.free, 4 * commands.free + self._gap
+        owed = 0  # data ticks, for the guard's pilots beyond their share
         while True:
-            end = yield from self.send(self._gap)
+            repaid = min(owed, self._gap)
+            end, owed = (yield from self.send(self._gap + repaid)), owed - repaid
             commands.free = max(commands.free, end)
             yield from self._probe()
             if self.estimate.lost and commands.free > sounded + patience:
@@ -105,7 +108,9 @@ class EstimatedCSISchedule(Schedule):
                 yield from self.review()
             elif self._guarded and self._misses >= MISSES:
                 self._misses = -self._misses - 4 * len(self.events)  # ever more patience
+                began = commands.free
                 yield from self._estimate_in_place("tracking kept missing the pilots")
+                owed += math.ceil((commands.free - began) * (1 / self.policy.pilot_share - 1))
             elif self._sweep_is_due():
                 yield from self._sweep_again()
             else:
@@ -140,8 +145,10 @@ class EstimatedCSISchedule(Schedule):
         if not (self._guarded and self.sounding):
             return
         predicted = self.sounding.estimate if trusted else None
-        if better := better_measured_layout(predicted, self.estimate, self.planner.power):
-            r, factor = better
+        for _ in range(RETURNS):
+            if not (better := better_measured_layout(predicted, self.estimate, self.planner.power)):
+                break
+            (r, factor), predicted = better, None
             self._note("went back", f"its layout had {factor:,.1f} times the MSE of a sounded one")
             self.setting = attrs.evolve(self.setting, r=r)
             yield from self._arrive()

@@ -39,7 +39,7 @@ def better_measured_layout(
     """A layout that pilots show to beat the one in use, and by what factor in MSE.
 
     Given the ``predicted`` estimate on which the present one was chosen, it counts only if that had
-    them the other way round. So a scheme that knowingly takes a worse layout, as a baseline may, keeps it.
+    them the other way round. So a baseline that knowingly takes a worse layout keeps it.
     """
     if not measured(now):
         return None

@@ -30,8 +30,8 @@ def lateness(tick, values=0 * FIRST, since=0):
     return LATE - 1e-6 * TICK * gained - values[:, 2]
 
 
-def ranged(start, latency):
-    """The first correction, and the tick that it lands on."""
+def ranged(start, latency, faded=0):
+    """The first correction, and the tick that it lands on. User 1 is ``faded`` so many times."""
     pushed = []
     block = SimpleNamespace(
         controls=["clock_correction"], push=lambda at, **values: pushed.append((values, at)) or at
@@ -39,17 +39,18 @@ def ranged(start, latency):
     commands = CommandQueue(block, Drive())
     commands.free = start
     synchronization = Synchronization(commands, Preamble(3, GRID), framed=False)
-    for window in synchronization.acquire():
+    for attempt, window in enumerate(synchronization.acquire([np.eye(2), -np.eye(2)])):
         middle = (window.start + window.stop) / 2
-        synchronization.offsets = Offsets(np.ones(3, bool), CFO, lateness(middle))
+        heard = np.array([True, attempt >= faded, attempt == 0])
+        synchronization.offsets = Offsets(heard, heard * CFO, heard * lateness(middle))
         commands.free += latency
     values, landing = pushed[-1]
     return values["clock_correction"], landing
 
 
-@pytest.mark.parametrize(("start", "latency"), [(0, 0), (30, 200)])
-def test_the_first_correction_leaves_no_cfo_and_no_timing_error(start, latency):
-    values, landing = ranged(start, latency)
+@pytest.mark.parametrize(("start", "latency", "faded"), [(0, 0, 0), (30, 200, 0), (30, 200, 2)])
+def test_the_first_correction_leaves_no_cfo_and_no_timing_error(start, latency, faded):
+    values, landing = ranged(start, latency, faded)
     assert CFO + values[:, 0] == pytest.approx(0, abs=1e-12)
     for tick in (landing, landing + 10_000):
         assert lateness(tick, values, landing) == pytest.approx(0, abs=1e-9)
@@ -106,3 +107,13 @@ def test_pilots_mend_the_clock_correction_and_lose_their_own_drift(closed, slip,
     for tick in (2300, 10_000):
         late = lateness(tick, correction.values, correction.tick) + slip
         assert late == pytest.approx(lateness(100, FIRST, 70), abs=1e-3)
+
+
+def test_a_rate_that_early_pilots_spoiled_is_mended():
+    h = oracles.gaussian(np.random.default_rng(0), 2, 32)
+    timing = Timing(ClockCorrection(np.zeros((1, 3)), 0, GRID))
+    for tick in (0, 10, 20, 30, 300, 600, 900, 1200):
+        late = -5e-6 * TICK * tick + 0.005 * tick * (tick <= 30)
+        heard = h * np.exp(-2j * np.pi * late * np.fft.fftfreq(32))
+        timing.steadied(0, Pilot(h=heard, variance=0, positions=np.eye(2), tick=tick))
+    assert timing.clock_correction().clock_ppm == pytest.approx(-5, abs=1e-3)

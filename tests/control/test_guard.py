@@ -103,9 +103,9 @@ def test_a_rough_scan_keeps_most_of_the_gain():
         "seed=12 channel.model=cdl-d snr_db=5 channel.users=3 array.ports=9 channel.pattern=3gpp "
         "channel.distance=[10,50] control.power=total channel.path_loss_db=[3,10,10] "
         "impairments.cfo=0.1 impairments.crystal_ppm=20",
-        "seed=140 array.antennas=1 array.coupling=dipole channel.path_loss_db=[9,1,3] array.region=2 "
+        "seed=140 array.antennas=1 array.coupling=dipole channel.path_loss_db=[9,1,3] "
         "impairments.timing_offset=2 impairments.pa_backoff_db=6 impairments.crystal_ppm=20 "
-        "channel.model=cdl-b channel.users=3 array.ports=9",
+        "channel.model=cdl-b channel.users=3 array.ports=9 array.region=2",
     ],
     ids=[
         "dc offset and cfo",

@@ -81,7 +81,8 @@ def test_the_model_explains_slow_linear_impairments(csi, tracking):
 def test_where_paths_cannot_be_told_apart_the_loop_does_as_well_as_fixed_antennas(changes):
     scenario = BASE.replace(changes, run={"symbols": 600})
     fixed = scenario.replace(control={"scheme": "fpa"})
-    count = 16 if changes.get("control.layouts") == 1 else 4  # such a move is a gamble of 17%
+    gamble = changes.get("control.layouts") == 1 or "impairments.position_error" in changes
+    count = 16 if gamble else 4  # such a move changes the MSE by 17% either way
     assert mean(runs(scenario, count)) < 1.05 * mean(runs(fixed, count))
 
 
