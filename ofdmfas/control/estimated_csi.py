@@ -186,10 +186,20 @@ class EstimatedCSISchedule(Schedule):
             self._sync.announce()
         before, first = self.estimate, commands.push(mode="pilot")
         commands.free, self._probed = commands.free + self._round, self._probed + self._probe_ticks
-        yield range(first, commands.push(mode="data"))
+        end = commands.push(mode="data")
+        self._bridge(end + commands.latency)
+        yield range(first, end)
         if (count := sum(self.estimate.dense) - sum(before.dense)) > 0:
             self._note("widened its model", f"plane waves no longer predicted {count} of the users")
         self._adapt_gap(before)
+
+    def _bridge(self, landing: int) -> None:
+        """Keep b and w fresh by prediction, until a decision on the latest pilots can land."""
+        commands = self.commands
+        while self.refreshed + 1.5 * self.hold < landing and commands.free < landing:
+            commands.free = max(commands.free, self.refreshed + math.ceil(self.hold))
+            self.refresh()
+            commands.free += 1
 
     def _adapt_gap(self, before: Estimate) -> None:
         now, setting, estimate = self.commands.now, self.setting, self.estimate

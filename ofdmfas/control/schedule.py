@@ -39,7 +39,7 @@ class Schedule(ABC):
         self.commands, self.planner, self.policy = commands, planner, planner.policy
         self.movable = planner.movable
         self.events: list[Event] = []
-        self.hold = math.inf  # ticks for which b and w stay good
+        self.hold, self.refreshed = math.inf, 0  # ticks for which b and w stay good, and from when
         self._searched, self.stay = 0, SHORTEST_STAY
 
     def steps(self) -> Steps:
@@ -119,7 +119,7 @@ class Schedule(ABC):
         estimate, tick, tracking = self.estimate, self.commands.free, self.policy.tracking
         corrected = tracking and self.commands.reaches("cfo")
         rates = estimate.frequency if corrected else np.zeros(self.planner.users)
-        self.hold = hold_ticks(self.setting, estimate, tick, rates)
+        self.hold, self.refreshed = hold_ticks(self.setting, estimate, tick, rates), tick
         ahead = self.hold / 2 if tracking and self.hold < SHORTEST_STAY else 0.0
         self.setting = self.planner.refit(self.setting, estimate, tick + ahead, restarts, self.age)
         self._made_for, self.refitted = (self.setting, estimate, tick + ahead), self.planner.refits
