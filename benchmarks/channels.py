@@ -14,6 +14,7 @@ from pathlib import Path
 
 import loky
 import numpy as np
+from robustness import rough_scan
 
 from ofdmfas import Paths, flows
 from ofdmfas.scenario.loading import parse_settings
@@ -37,6 +38,8 @@ def one(scenario, paths):
     warnings.simplefilter("ignore")
     if paths is as_file:
         scenario, paths = scenario.replace({"channel.model": "random"}), as_file(scenario)
+    elif isinstance(paths, float):  # the share that is independent from point to point
+        paths = rough_scan(np.random.default_rng(scenario.seed), scenario.channel.users, paths)
     result = flows.run(scenario.replace({"run.threads": 1}), paths=paths)
     return result.mse, 1 - result.data_share, result.travel
 
@@ -93,6 +96,38 @@ def files(draws):
             f"estimated {decibels(fixed / mse).mean():.2f}, "
             f"MSE {mse.mean() / best.mean():.3f} x perfect"
         )
+
+
+def kept(label, draws, keys, paths=None):
+    fixed, best = (runs(draws, keys | more, paths)[0] for more in (FIXED | PERFECT, PERFECT))
+    mse, overhead, _ = runs(draws, keys, paths)
+    gain, most = decibels(fixed / mse), decibels(fixed / best)
+    print(
+        f"  {label}: perfect {most.mean():.2f}, estimated {gain.mean():.2f} "
+        f"({gain.mean() / most.mean():.0%}), worst draw {(gain / most).min():.0%}; "
+        f"overhead at most {overhead.max():.1%}",
+        flush=True,
+    )
+
+
+def rough(draws):
+    """Scans of 13 by 13 points, with a share that is independent from point to point."""
+    for share in (0.0, 0.1, 0.2, 0.35):
+        kept(f"{share:.0%}", draws, {"control.effort": 0.2, "run.symbols": 1500}, share)
+
+
+def wide(draws):
+    """5G NR at 3.5 GHz and walking speed, on CDL-C at 100 ns. The wider band takes 2 draws."""
+    keys = CDL_C | {
+        "channel.delay_spread_ns": 100,
+        "ofdm.carrier_hz": 3.5e9,
+        "impairments.doppler": 3.24e-4,
+        "control.effort": 0.1,
+        "run.symbols": 1400,
+    }
+    for size, guard, cp, count in ((1024, 102, 72, 6), (4096, 410, 288, 2)):
+        band = {"subcarriers": size, "guard": guard, "cp": cp, "bandwidth_hz": 30e3 * size}
+        kept(f"{size} subcarriers", draws[:count], keys | {"ofdm": band})
 
 
 def offsets(draws):
@@ -200,4 +235,8 @@ def main(description, parts, draws):
 
 
 if __name__ == "__main__":
-    main(__doc__, (models, spreads, files, offsets, doppler, slow, motor, time), draws=12)
+    main(
+        __doc__,
+        (models, spreads, files, rough, wide, offsets, doppler, slow, motor, time),
+        draws=12,
+    )

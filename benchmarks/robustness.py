@@ -101,6 +101,8 @@ def one(seed):
         result = run(seed, {})
     except BlockError as error:
         return np.inf, np.nan, np.nan, (str(error),)
+    if result.mse > LOSS * fixed:  # for the warnings of a default run, which has a baseline
+        result = run(seed, {"run": {"threads": 1}})
     unknown = UNKNOWN_TO_PERFECT_CSI & draw(seed)[0].keys()
     perfect = np.nan if unknown else run(seed, {"control.csi": "perfect"}).mse
     return result.mse / fixed, result.mse / perfect, result.data_share, result.warnings

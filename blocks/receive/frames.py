@@ -30,6 +30,7 @@ class FrameSearch(Block):
     and tags ticks "searching", "preamble", "silent", "call" (ranging), "pilot" or else "data".
 
     max_delay  behind an inserter: how many samples late the stream may be, or slip at once
+    attempts   behind an inserter: the preambles to miss at the start before it fails
     users      K, for a stream that comes from elsewhere
     """
 
@@ -38,6 +39,7 @@ class FrameSearch(Block):
         validator=whole(0, 2 * limits.START_OFFSET * limits.OVERSAMPLING),
         kw_only=True,
     )
+    attempts: int = attrs.field(default=1, validator=whole(1), kw_only=True)
     users: int | None = attrs.field(
         default=None, validator=optional(whole(1, limits.USERS)), kw_only=True
     )
@@ -55,7 +57,11 @@ class FrameSearch(Block):
         spec = self.specs["input"]
         preamble = Preamble(self.users or len(spec.metadata["power"]), spec.numerology)
         stream = preamble, spec.axes["antenna"], spec.dtype
-        self._framer = BlindFramer(*stream) if self.users else GuidedFramer(*stream, self.max_delay)
+        self._framer = (
+            BlindFramer(*stream)
+            if self.users
+            else GuidedFramer(*stream, self.max_delay, attempts=self.attempts)
+        )
         self._searched = 0
 
     def work(self, x: Complex) -> tuple[Array, ...]:

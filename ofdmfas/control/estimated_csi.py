@@ -22,6 +22,7 @@ SMALL_INNOVATION, LARGE_INNOVATION = 0.1, 0.3  # of the MSE: the gap doubles bel
 MISPREDICTED = 1.25  # the MSE at a chosen layout against its prediction, at which the guard acts
 CAUTIONS = (5.0, 50.0)  # of the searches that follow; the last trusts little but sounded places
 RETURNS = 3  # to measured layouts, which a positioning error may keep the antennas from meeting
+FAR_OFF = 10  # times the innovation expected, whose own estimate is poor over the first pilots
 ASTRAY = 0.25  # of the MSE of sending nothing: an innovation that no model excuses
 MISSES = 3  # pilots in a row that are far off their prediction, after which tracking starts anew
 
@@ -206,7 +207,7 @@ class EstimatedCSISchedule(Schedule):
         miss = innovation(setting, before, estimate, now)
         # By the newer estimate, which may have found that the oscillator explains the miss.
         expected = expected_innovation(setting, estimate, now, self._gap + self._probe_ticks)
-        astray = miss > 1 + 4 * expected or miss * setting.mse > ASTRAY * self.planner.users
+        astray = miss > FAR_OFF * (1 + expected) or miss * setting.mse > ASTRAY * self.planner.users
         far_off = self._gap == self._shortest_gap and astray
         self._misses = self._misses + 1 if far_off else min(self._misses, 0)
         factor = 2.0 if miss < SMALL_INNOVATION else 0.5 if miss > LARGE_INNOVATION else 1.0

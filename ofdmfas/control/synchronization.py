@@ -8,10 +8,9 @@ import numpy as np
 from ofdmfas.control.commands import CommandQueue, Steps
 from ofdmfas.errors import ResultWarning
 from ofdmfas.estimate.ranging import Offsets
-from ofdmfas.model.preamble import LENGTH, Preamble
+from ofdmfas.model.preamble import LENGTH, OPENINGS, Preamble
 from ofdmfas.numerics.arrays import Integers, Real
 
-ATTEMPTS = 3  # at ranging
 FRAMES_APART = 32  # times their own length at most, which bounds what a slip can spoil
 
 
@@ -38,7 +37,7 @@ class Synchronization:
         commands, grid, users = self._commands, self._preamble.numerology, self._preamble.users
         frequency, timing_error, ranged_at = np.zeros((3, users))
         self.unheard = np.arange(users)
-        for attempt in range(ATTEMPTS):
+        for attempt in range(OPENINGS):
             commands.move(layouts[attempt % len(layouts)], "idle")
             first = commands.push(mode="idle", sync="opening")
             commands.free += self._preamble.opening_ticks

@@ -86,6 +86,7 @@ class GuidedFramer(Framer):
     """For a receiver that knows on which ticks preambles were sent, but not how late they come.
 
     ``history`` is the longest delay, and the most samples that may get lost between preambles.
+    It fails once it has missed the first ``attempts`` preambles.
     """
 
     def __init__(
@@ -95,9 +96,10 @@ class GuidedFramer(Framer):
         dtype: DTypeLike,
         history: int,
         more: Callable[[], Complex] | None = None,
+        attempts: int = 1,
     ) -> None:
         super().__init__(preamble, antennas, dtype, history, more)
-        self._longest, self._sending = history, False
+        self._longest, self._sending, self._attempts = history, False, attempts
         self._expected: deque[int] = deque()
 
     def expect(self, tick: int, marks: Mask) -> None:
@@ -128,6 +130,9 @@ class GuidedFramer(Framer):
             if found:
                 self.offset, self.locked = found.start - sent, True
                 return
+        self._attempts -= 1
+        if self._attempts:
+            return
         raise InputError(
             f"no signal: no preamble was found within {self._longest:,} samples of where it was "
             "sent; check the connections and the power, or allow a longer delay"

@@ -15,6 +15,7 @@ from ofdmfas.link.tolerances import Tolerances, cfo_range, tolerances_of
 from ofdmfas.model import Numerology
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.channel import Channel
+from ofdmfas.model.preamble import OPENINGS
 from ofdmfas.runtime import Block
 from ofdmfas.runtime.block import taker_of
 from ofdmfas.runtime.flowgraph import Node
@@ -112,7 +113,9 @@ class Synchronizing(EstimatedCSI):
 
     def synchronizer(self) -> list[Node]:
         return (
-            [] if self.search_range is None else [blocks.FrameSearch(max_delay=self.search_range)]
+            []
+            if self.search_range is None
+            else [blocks.FrameSearch(attempts=OPENINGS, max_delay=self.search_range)]
         )
 
     def corrections(

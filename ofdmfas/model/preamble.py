@@ -9,6 +9,7 @@ from ofdmfas.model.pilots import chirped
 from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
 
 RANGING = stored_name("ranging")  # the tag of those symbols
+OPENINGS = 3  # that are sent at most, while some user is not heard
 SIGNALS = ("opening", "preamble")
 BURST, LENGTH = 2, 4  # ticks of a preamble that are sent, and in all
 FEWEST_SUBCARRIERS = 16
