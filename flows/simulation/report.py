@@ -131,6 +131,8 @@ def _keys(scenario: Scenario) -> str:
 def _value(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.12g}"
+    if isinstance(value, list | tuple) and len(value) > 64:  # such as the ports of a scan
+        return f"{len(value):,} entries"
     return escape(
         "none" if value is None else value if isinstance(value, str) else json.dumps(value)
     )

@@ -78,7 +78,8 @@ class ArrayKeys:
         3.0,
         _a_region,
         "Side of the square, or `[width, height]`, in wavelengths, centred on 0; or "
-        "[your own aperture](guide/4-your-own-part.md#an-aperture)",
+        "[your own aperture](guide/4-your-own-part.md#an-aperture); a window on a "
+        "[scan](channels.md#scans)",
         converter=[instance_of, _frozen],
         label="Side of the region",
         unit="wavelengths",
