@@ -18,6 +18,7 @@ from ofdmfas.estimate import Estimate
 SETTLING_RESTARTS = 8  # of each subcarrier's b and w, on arrival at a layout
 SETTLING_ROUNDS = 3  # on a dense channel, where the field tells too little of a new layout
 STALE_FIELD, FLEETING = 0.08, 0.5  # drifts that call for a new sweep, and that make it futile
+STALE_A_TICK = 0.002  # of the sweep's length, so that a short one is made sooner
 SMALL_INNOVATION, LARGE_INNOVATION = 0.1, 0.3  # of the MSE: the gap doubles below, and halves above
 MISPREDICTED = 1.25  # the MSE at a chosen layout against its prediction, at which the guard acts
 CAUTIONS = (5.0, 50.0)  # of the searches that follow; the last trusts little but sounded places
@@ -168,7 +169,7 @@ class EstimatedCSISchedule(Schedule):
         return (
             self.movable
             and cost + self._probed <= share * (now - self._sweep.start)
-            and drift(self.estimate, self._sweep.stop, now) > STALE_FIELD
+            and drift(self.estimate, self._sweep.stop, now) > min(STALE_FIELD, cost * STALE_A_TICK)
             and drift(self.estimate, now, now + cost / share) < FLEETING
         )
 

@@ -106,6 +106,8 @@ def test_a_rough_scan_keeps_most_of_the_gain():
         "seed=140 array.antennas=1 array.coupling=dipole channel.path_loss_db=[9,1,3] "
         "impairments.timing_offset=2 impairments.pa_backoff_db=6 impairments.crystal_ppm=20 "
         "channel.model=cdl-b channel.users=3 array.ports=9 array.region=2",
+        "seed=108 snr_db=30 array.antennas=2 channel.model=cdl-b channel.users=12 run.symbols=800 "
+        "control.scheme=fpa impairments.start_offset=137 impairments.doppler=0.0001",
     ],
     ids=[
         "dc offset and cfo",

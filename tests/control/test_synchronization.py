@@ -138,3 +138,11 @@ def test_the_start_is_found_in_any_numerology_and_no_offset_is_made_up(changes):
 def test_without_tracking_no_clock_is_steered_on_a_guess():
     keys = {"control": {"tracking": False, "effort": 0.25}, "run.baseline": False}
     assert flows.run({**keys, "impairments.start_offset": 50}).mse < 1.25 * flows.run(keys).mse
+
+
+def test_an_opening_that_nobody_hears_is_sent_again_elsewhere():
+    keys = {"seed": 304, "snr_db": 5, "array.antennas": 1, "array.region": 5, "channel.users": 3}
+    keys |= {"channel.model": "cdl-e", "ofdm.subcarriers": 32, "ofdm.cp": 24, "control.layouts": 8}
+    keys |= {"impairments.rx_gain_db": 20, "control.effort": 0.02, "control.guard": False}
+    result = flows.run(keys | {"run.symbols": 400, "run.baseline": False})
+    assert result.mse < 1
