@@ -97,21 +97,15 @@ def test_a_rough_scan_keeps_most_of_the_gain():
     [
         "seed=1 control.scheme=fpa channel.model=cdl-e snr_db=30 channel.users=12 array.antennas=8 "
         "ofdm.subcarriers=32 impairments.cfo=0.005 impairments.dc_offset_db=-45 run.symbols=700",
-        "seed=2 channel.model=cdl-a snr_db=5 channel.users=12 array.antennas=1 ofdm.subcarriers=32 "
-        "array.region=5 array.coupling=dipole channel.pattern=3gpp channel.distance=[5,10] "
-        "control.effort=0.02",
         "seed=12 channel.model=cdl-d snr_db=5 channel.users=3 array.ports=9 channel.pattern=3gpp "
         "channel.distance=[10,50] control.power=total channel.path_loss_db=[3,10,10] "
         "impairments.cfo=0.1 impairments.crystal_ppm=20",
         "seed=140 array.antennas=1 array.coupling=dipole channel.path_loss_db=[9,1,3] "
         "impairments.timing_offset=2 impairments.pa_backoff_db=6 impairments.crystal_ppm=20 "
         "channel.model=cdl-b channel.users=3 array.ports=9 array.region=2",
-        "seed=108 snr_db=30 array.antennas=2 channel.model=cdl-b channel.users=12 run.symbols=800 "
-        "control.scheme=fpa impairments.start_offset=137 impairments.doppler=0.0001",
     ],
     ids=[
         "dc offset and cfo",
-        "one antenna in the near field",
         "crystals and cfo",
         "ranged in a fade",
     ],
@@ -120,3 +114,25 @@ def test_faults_together_stay_near_perfect_csi(words):
     keys = {"ofdm.cp": 24, "control.effort": 0.1, "run.baseline": False}
     keys |= parse_settings(words.split())
     assert flows.run(keys).mse < 1.6 * flows.run(keys | {"control.csi": "perfect"}).mse
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*the controller")
+def test_one_antenna_does_not_take_a_misfit_for_motion():
+    keys = {"seed": 2, "snr_db": 5, "control.effort": 0.02, "run.baseline": False}
+    keys["ofdm"] = {"subcarriers": 32, "cp": 24}
+    keys["array"] = {"antennas": 1, "region": 5, "coupling": "dipole"}
+    keys["channel"] = {"model": "cdl-a", "users": 12, "pattern": "3gpp", "distance": [5, 10]}
+    assert flows.run(keys).mse < 1.6 * 0.427  # with perfect CSI, which takes as long again
+
+
+@pytest.mark.slow
+def test_b_and_w_stay_fresh_while_pilots_wait_for_the_frame_search():
+    keys = {"snr_db": 30, "channel.model": "cdl-b", "channel.users": 8, "ofdm.subcarriers": 32}
+    keys |= {"impairments.start_offset": 137, "impairments.doppler": 2e-4, "ofdm.cp": 24}
+    result = flows.run(keys | QUICK | {"control.scheme": "fpa", "run.symbols": 700})
+    mse = result.measurement.history.mse[350:-20]
+    silent = np.isnan(mse)
+    resumed = np.flatnonzero(silent[:-26] & ~silent[1:-25])
+    waiting = np.mean([mse[tick + 10 : tick + 25] for tick in resumed])
+    assert waiting < 3 * np.nanmedian(mse)

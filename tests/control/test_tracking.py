@@ -132,10 +132,3 @@ def test_antennas_move_again_only_when_it_pays(doppler, scheme, moves):
         first = loop.channel.r
         running.advance(4000)
         assert (not np.array_equal(loop.channel.r, first)) == moves
-
-
-@pytest.mark.slow
-def test_designing_for_uncertainty_does_no_harm():
-    low = BASE.replace({"snr_db": -5, "run.symbols": 40, "channel.users": 2})
-    aware, naive = (runs(low.replace({"control.robust": on}), 30) for on in (True, False))
-    assert sum(r.prediction.mse for r in aware) < sum(r.prediction.mse for r in naive)

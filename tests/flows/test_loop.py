@@ -178,7 +178,7 @@ def test_a_user_with_no_channel_adds_one(csi, silent):
 @pytest.mark.slow
 def test_moving_pays_on_the_ray_traced_channel():
     paths = read_paths(oracles.CHANNELS / "street_canyon.csv")
-    scenario = QUICK.replace({"snr_db": 90, "run.baseline": True, "control.effort": 0.3})
+    scenario = QUICK.replace({"snr_db": 90, "run.baseline": True, "control.effort": 0.1})
     results = [run(scenario.replace(seed=seed), paths=paths) for seed in range(8)]
     assert {result.verdict for result in results} == {"passed"}
     assert sum(r.baseline.mse for r in results) < sum(r.baseline.mse_fixed for r in results)
