@@ -40,8 +40,8 @@ def expected_innovation(setting: Setting, estimate: Estimate, tick: int, ticks: 
     growth = np.maximum(later.uncertainty - now.uncertainty, 0)
     white = (abs(setting.w) ** 2).sum(1) * (growth @ abs(setting.b) ** 2)
     # Phase noise shrinks the mean. It is common to the antennas, so w does not average it away.
-    common = np.subtract(*(_cost(_response(e, setting.r, tick), setting) for e in (now, later)))
-    return max(float(white.mean() / max(setting.mse, 1e-300)), float(common))
+    whole, shrunk = (_cost(_response(e, setting.r, tick), setting) for e in (now, later))
+    return max(float(white.mean() / max(setting.mse, 1e-300)), whole - shrunk)
 
 
 def drift(estimate: Estimate, since: float, tick: float) -> float:
