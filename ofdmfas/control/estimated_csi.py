@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.control.commands import CommandQueue, Steps
-from ofdmfas.control.guard import Event, better_measured_layout
+from ofdmfas.control.guard import Event, better_measured_layout, unexplained_misalignment
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.schedule import LONGEST_GAP, Schedule
 from ofdmfas.control.sounding import Sounding
@@ -24,6 +24,7 @@ MISPREDICTED = 1.25  # the MSE at a chosen layout against its prediction, at whi
 CAUTIONS = (5.0, 50.0)  # of the searches that follow; the last trusts little but sounded places
 RETURNS = 3  # to measured layouts, which a positioning error may keep the antennas from meeting
 FAR_OFF = 10  # times the innovation expected, whose own estimate is poor over the first pilots
+BIASED = 0.5  # of the MSE: what an estimate may leave unexplained of pilots that it has taken in
 ASTRAY = 0.25  # of the MSE of sending nothing: an innovation that no model excuses
 MISSES = 3  # pilots in a row that are far off their prediction, after which tracking starts anew
 
@@ -210,6 +211,7 @@ class EstimatedCSISchedule(Schedule):
         expected = expected_innovation(setting, estimate, now, self._gap + self._probe_ticks)
         astray = miss > FAR_OFF * (1 + expected) or miss * setting.mse > ASTRAY * self.planner.users
         far_off = self._gap == self._shortest_gap and astray
+        far_off |= unexplained_misalignment(setting, estimate) > BIASED * setting.mse
         self._misses = self._misses + 1 if far_off else min(self._misses, 0)
         factor = 2.0 if miss < SMALL_INNOVATION else 0.5 if miss > LARGE_INNOVATION else 1.0
         gap = min(round(self._gap * factor), self._longest_gap)

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
+from ofdmfas.control.planner import Setting
 from ofdmfas.control.staleness import drift
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import measured
 from ofdmfas.estimate.measured import LayoutMeasurement
-from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.model.design import alignment, subcarrier_mse
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize import fit_transceivers
 
@@ -59,6 +60,21 @@ def better_measured_layout(
     ]
     ours, theirs = layout_mses(expected, power)
     return (best.positions, factor) if ours < theirs else None
+
+
+def unexplained_misalignment(setting: Setting, estimate: Estimate) -> float:
+    """What the latest raw pilots, taken through b and w, add to the MSE beyond the estimate.
+
+    Neighbouring subcarriers are multiplied, so that noise and distortion average out.
+    """
+    if not measured(estimate):
+        return 0.0
+    here = measured(estimate)[-1]
+    rows = np.searchsorted(np.flatnonzero(estimate.numerology.active), here.subcarriers)
+    error = here.h - estimate.response(here.positions, here.tick)[here.subcarriers]
+    b, w = setting.b[:, rows[1:]], setting.w[rows[1:]]
+    first, second = (alignment(part, b, w) for part in (error[1:], error[:-1]))
+    return float(np.vdot(first, second).real / max(len(w), 1))
 
 
 def layout_mses(layouts: Sequence[LayoutMeasurement], power: Real) -> Real:

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import attrs
 import numpy as np
+import oracles
 import pytest
 
 from ofdmfas import Channel, Numerology, ResultWarning, flows, random_paths
-from ofdmfas.control.guard import better_measured_layout
+from ofdmfas.control.guard import better_measured_layout, unexplained_misalignment
+from ofdmfas.control.planner import Setting
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.measured import LayoutMeasurement
 from ofdmfas.scenario.loading import parse_settings
@@ -48,6 +50,17 @@ def test_it_goes_back_only_if_pilots_reverse_the_prediction(predicted, real, goe
     if goes_back:  # two equal users at full power, in noise: 2 / (1 + 2 P |h|^2)
         assert better[0] is THERE
         assert better[1] == pytest.approx((1 + 40) / (1 + 40 * real**2), rel=1e-3)
+
+
+@pytest.mark.parametrize("real", [1, 0.6])
+def test_pilots_through_b_and_w_show_a_bias_and_not_their_noise(real):
+    grid = Numerology(subcarriers=4096, guard=3)
+    active, rng = np.flatnonzero(grid.active), np.random.default_rng(0)
+    h = Stronger(real).response(HERE, grid)[active] + 0.5 * oracles.gaussian(rng, 4090, 2, 2)
+    log = (LayoutMeasurement(HERE, active, h, np.full(2, 0.25), 0),)
+    belief = attrs.evolve(Estimate.exact(Stronger(1), grid), measured=log)
+    aligned = Setting(HERE, np.ones((2, 4090)), np.full((4090, 2), 0.5), 0.1)
+    assert unexplained_misalignment(aligned, belief) == pytest.approx(2 * (1 - real) ** 2, abs=0.02)
 
 
 class Shadowed(Channel):
