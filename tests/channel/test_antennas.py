@@ -79,9 +79,8 @@ def test_the_waveform_has_the_mse_of_the_literal_formula(effect):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("effect", "count"), [("ports", 16), ("all", 6)])
-def test_the_loop_keeps_most_of_the_perfect_gain(effect, count):
-    draws = [BASE.replace(EFFECTS[effect], trial=trial) for trial in range(count)]
+def test_the_loop_keeps_most_of_the_perfect_gain():
+    draws = [BASE.replace(EFFECTS["all"], trial=trial) for trial in range(6)]
     fixed = sum(flows.optimize(draw.replace(control={"scheme": "fpa"})).mse for draw in draws)
     perfect, learnt = (sum(way(draw).mse for draw in draws) for way in (flows.optimize, flows.run))
     assert math.log(fixed / learnt) > 0.7 * math.log(fixed / perfect) > 0

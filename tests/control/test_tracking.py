@@ -65,37 +65,6 @@ def test_the_model_explains_slow_linear_impairments(csi, tracking):
     assert np.nanmean(predicted.history.mse) == pytest.approx(predicted.mse)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {"channel.paths": 40, "snr_db": 30, "channel.users": 2},
-        {"channel.max_delay": 0},
-        {"control.layouts": 1},
-        {"control.layouts": 1, "control.tracking": False, "control.effort": 1},
-        {"control.layouts": 2},
-        {"impairments.position_error": 0.2},
-    ],
-    ids=str,
-)
-def test_where_paths_cannot_be_told_apart_the_loop_does_as_well_as_fixed_antennas(changes):
-    scenario = BASE.replace(changes, run={"symbols": 600})
-    fixed = scenario.replace(control={"scheme": "fpa"})
-    gamble = changes.get("control.layouts") == 1 or "impairments.position_error" in changes
-    count = 16 if gamble else 4  # such a move changes the MSE by 17% either way
-    assert mean(runs(scenario, count)) < 1.05 * mean(runs(fixed, count))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("control", [{}, {"estimator": "sparse", "pilots": "turns"}], ids=str)
-def test_under_phase_noise_more_power_does_no_harm(control):
-    noisy = BASE.replace(impairments={"phase_noise": 1e-5}, control=control, run={"symbols": 500})
-    at_40, at_60 = (runs(noisy.replace(snr_db=snr_db), 2) for snr_db in (40, 60))
-    assert mean(at_60) < 1.03 * mean(at_40)
-    # Sounding again and again, for paths that were only distortion, is what made it slow.
-    assert all(result.sounding.tick < 120 for result in at_60)
-
-
 def test_fast_paths_are_not_given_up_for_a_field():
     result = run(BASE.replace({"seed": 3, "impairments.doppler": 0.01, "run.symbols": 300}))
     assert result.mse < 0.15

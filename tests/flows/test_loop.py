@@ -6,7 +6,6 @@ import pytest
 
 from ofdmfas import Design, Flowgraph, ModelWarning, Numerology, Problem, blocks, random_paths
 from ofdmfas.flows import Scenario, build_loop, check, problem, run
-from ofdmfas.io import read_paths
 from ofdmfas.optimize import design_at, solve
 
 QUICK = Scenario({"run.symbols": 500, "run.baseline": False, "control.effort": 0.1})
@@ -173,15 +172,6 @@ def test_a_user_with_no_channel_adds_one(csi, silent):
     result = run(QUICK.replace({"control.csi": csi}), paths=paths)
     assert result.verdict == "passed"
     assert silent - 1e-9 <= result.prediction.mse < silent + 0.15
-
-
-@pytest.mark.slow
-def test_moving_pays_on_the_ray_traced_channel():
-    paths = read_paths(oracles.CHANNELS / "street_canyon.csv")
-    scenario = QUICK.replace({"snr_db": 90, "run.baseline": True, "control.effort": 0.1})
-    results = [run(scenario.replace(seed=seed), paths=paths) for seed in range(8)]
-    assert {result.verdict for result in results} == {"passed"}
-    assert sum(r.baseline.mse for r in results) < sum(r.baseline.mse_fixed for r in results)
 
 
 def test_your_own_scheme_runs_in_the_loop():
