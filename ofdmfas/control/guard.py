@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.control.planner import Setting
-from ofdmfas.control.staleness import drift
+from ofdmfas.control.staleness import csi_error_mse, drift
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import measured
 from ofdmfas.estimate.measured import LayoutMeasurement
@@ -82,5 +82,5 @@ def layout_mses(layouts: Sequence[LayoutMeasurement], power: Real) -> Real:
     variance = np.max([layout.variance for layout in layouts], axis=0)
     h: Complex = np.concatenate([layout.h for layout in layouts])
     b, w = fit_transceivers(h, power, uncertainty=variance, restarts=2)
-    csi_error = (abs(w) ** 2).sum(1) * (variance @ abs(b) ** 2)
+    csi_error = csi_error_mse(variance, b, w)
     return np.asarray((subcarrier_mse(h, b, w) + csi_error).reshape(len(layouts), -1).mean(1))

@@ -11,7 +11,7 @@ from ofdmfas.control.commands import CommandQueue, Steps
 from ofdmfas.control.guard import Event
 from ofdmfas.control.planner import Planner, Setting
 from ofdmfas.control.sounding import Sounding
-from ofdmfas.control.staleness import drift, hold_ticks
+from ofdmfas.control.staleness import csi_error_mse, drift, hold_ticks
 from ofdmfas.estimate import Estimate
 from ofdmfas.model import Problem
 from ofdmfas.model.design import subcarrier_mse
@@ -147,7 +147,7 @@ class Schedule(ABC):
         expected = estimate.expected(self.age)
         h = expected.response(setting.r, tick)[self.planner.numerology.active]
         noise = (abs(setting.w) ** 2).sum(1)
-        csi_error = noise * (expected.uncertainty @ abs(setting.b) ** 2)
+        csi_error = csi_error_mse(expected.uncertainty, setting.b, setting.w)
         misalignment = subcarrier_mse(h, setting.b, setting.w, noise=0) + csi_error
         return self.planner.problem(estimate, tick), misalignment, noise
 

@@ -38,10 +38,15 @@ def expected_innovation(setting: Setting, estimate: Estimate, tick: int, ticks: 
     """That share as the estimate's own posterior variance has it, so many ticks on."""
     now, later = estimate.expected(0), estimate.expected(ticks)
     growth = np.maximum(later.uncertainty - now.uncertainty, 0)
-    white = (abs(setting.w) ** 2).sum(1) * (growth @ abs(setting.b) ** 2)
+    white = csi_error_mse(growth, setting.b, setting.w)
     # Phase noise shrinks the mean. It is common to the antennas, so w does not average it away.
     whole, shrunk = (_cost(_response(e, setting.r, tick), setting) for e in (now, later))
     return max(float(white.mean() / max(setting.mse, 1e-300)), whole - shrunk)
+
+
+def csi_error_mse(variance: Real, b: Complex, w: Complex) -> Real:
+    """|w_n|^2 sum_k variance_k |b_kn|^2, (n,): what a white error in each user's h adds."""
+    return np.asarray((abs(w) ** 2).sum(1) * (variance @ abs(b) ** 2))
 
 
 def drift(estimate: Estimate, since: float, tick: float) -> float:
