@@ -26,13 +26,14 @@ from ofdmfas.version import __version__
 
 __all__ = ["Measurement", "Prediction", "Result", "check"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def check(measurement: Measurement, prediction: Prediction) -> bool:
     """Whether measured and analytical MSE agree within 4 standard errors.
 
-    The delay filter's bias is allowed for, with its sign, but a large one fails the check.
+    The delay filter's bias is allowed for, with its sign, and so is the stated error of terms
+    that are approximations. A large one of either fails the check.
     """
     check_kind("measurement", measurement, Measurement, "aggregator.measurement")
     check_kind("prediction", prediction, Prediction, "formula.prediction")
@@ -46,6 +47,7 @@ def compare(measurement: Measurement, prediction: Prediction) -> Comparison:
         analytical=prediction.mse,
         filter_bias=prediction.filter_bias,
         standard_error=measurement.standard_error,
+        errors=prediction.errors,
     )
 
 
@@ -113,7 +115,7 @@ class Result:
 
     @property
     def unexplained(self) -> float:
-        """The measured MSE less the model's misalignment and noise."""
+        """The measured MSE less the analytical one."""
         return self.measurement.mse - self.prediction.mse
 
     @property
@@ -124,6 +126,7 @@ class Result:
     def as_dict(self) -> dict[str, Any]:
         """All of it, ready for JSON."""
         measured, predicted, baseline = self.measurement, self.prediction, self.baseline
+        allowance = compare(measured, predicted).allowance
         return {
             "format_version": FORMAT_VERSION,
             "version": __version__,
@@ -134,6 +137,9 @@ class Result:
             "mse_measured": measured.mse,
             "standard_error": measured.standard_error,
             "mse_analytical": predicted.mse,
+            "mse_linear": predicted.mse_linear,
+            "terms": dict(predicted.terms),
+            "allowance": allowance if math.isfinite(allowance) else None,
             "filter_bias": predicted.filter_bias,
             "misalignment": predicted.misalignment,
             "noise": predicted.noise,
@@ -167,11 +173,7 @@ class Result:
             ("analytical MSE", f"{predicted.mse:.5g}"),
             ("check", f"{self.verdict}: {gap}, after a filter bias of {predicted.filter_bias:.1e}"),
             *(("  because", caveat) for caveat in self.caveats),
-            (
-                "split",
-                f"misalignment {predicted.misalignment:.3g}, noise {predicted.noise:.3g}, "
-                f"unexplained {self.unexplained:.2g}",
-            ),
+            ("split", f"{terms_text(predicted.terms)}, unexplained {self.unexplained:.2g}"),
             ("symbols", f"{counts} ({self.data_share:.1%} carried data)"),
             ("positions", positions_text(self.design)),
         ]
@@ -189,6 +191,16 @@ def aligned(rows: list[tuple[str, str]]) -> str:
     """Labels and values in two columns."""
     width = max(len(label) for label, _ in rows) + 2
     return "\n".join(f"{label:<{width}}{value}" for label, value in rows)
+
+
+def largest_first(terms: Mapping[str, float]) -> list[tuple[str, float]]:
+    """An error budget, in the order in which to mend it."""
+    return sorted(terms.items(), key=lambda term: -term[1])
+
+
+def terms_text(terms: Mapping[str, float]) -> str:
+    """That on one line."""
+    return ", ".join(f"{cause} {value:.3g}" for cause, value in largest_first(terms))
 
 
 def positions_text(design: Design) -> str:

@@ -1,7 +1,8 @@
 """Every kind of part that you can write yourself, in one place.
 
 Block             a step of any flowgraph
-Stage             an impairment of a scenario's link, whose ``block`` gets a ``StageContext``
+Stage             an impairment of a scenario's link, whose ``block`` gets a ``StageContext``,
+                  and whose ``distortion`` gives the ``Distortion`` of a ``Signal``
 Channel           gains and delays for any layout; a ``ChannelModel`` draws one
 Aperture          where antennas may stand
 PowerLimit        what precoders may spend
@@ -21,6 +22,7 @@ from ofdmfas.model.channel import Channel
 from ofdmfas.model.power import PowerLimit
 from ofdmfas.optimize import Scheme
 from ofdmfas.runtime import Block
+from ofdmfas.theory.signal import Distortion, Signal
 
 __all__ = [
     "Aperture",
@@ -28,10 +30,12 @@ __all__ = [
     "Channel",
     "ChannelEstimator",
     "ChannelModel",
+    "Distortion",
     "Pilot",
     "PowerLimit",
     "Radio",
     "Scheme",
+    "Signal",
     "Stage",
     "StageContext",
 ]

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 from attrs.validators import optional
 
+from ofdmfas.blocks.basic.filters import in_ticks, in_time
 from ofdmfas.blocks.streams import numerology_of
 from ofdmfas.channel.coupling import Coupled
 from ofdmfas.channel.positioner import Positioner
@@ -20,8 +21,9 @@ from ofdmfas.model.travel import Drive
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Block, Spec, stream, time_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.runtime.lag import Fifo
 from ofdmfas.validation import limits
-from ofdmfas.validation.checks import number, whole
+from ofdmfas.validation.checks import check_whole, number, whole
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -38,6 +40,8 @@ class FluidChannel(Block):
     speed           in wavelengths a tick; None is instant
     switch_ticks    that a move takes instead, whatever its length
     position_error  the standard deviation on each axis after each move, in wavelengths
+    advance         samples of the filter's own delay to take back, for a tick of lag; that moves
+                    the receiver's window later
     """
 
     paths: Channel = attrs.field(validator=a_channel, repr=False)
@@ -49,6 +53,7 @@ class FluidChannel(Block):
     speed: float | None = attrs.field(default=None, validator=optional(number(1e-9)), kw_only=True)
     switch_ticks: int = attrs.field(default=0, validator=whole(0, 10**6), kw_only=True)
     position_error: float = attrs.field(default=0.0, validator=number(0), kw_only=True)
+    advance: int = attrs.field(default=0, validator=whole(0), kw_only=True)
     heavy = True
     inputs = time_domain("user sample")
     outputs = {"output": time_domain("antenna sample"), "positions": stream("antenna xy")}
@@ -66,12 +71,15 @@ class FluidChannel(Block):
         bulk, length = filter_extent(Taps(self.paths).delay, grid, self.taps)
         limits.check_elements(antennas=antennas, inputs=self.paths.users, taps=length)
         limits.check_elements(antennas=antennas, paths=np.size(self.paths.delay))
-        delay = spec.delay + bulk
+        check_whole("advance", self.advance, 0, grid.symbol_samples)
+        spec = spec.replace(
+            delay=spec.delay + bulk - self.advance, lag=spec.lag + bool(self.advance)
+        )
         spec = spec.declare(**Drive(self.speed, self.switch_ticks).metadata)
         if isinstance(self.paths, Coupled):  # which a calibration would tell the receiver
             spec = spec.declare(coupling=self.paths.coupling)
         return (
-            spec.replace(axes={"antenna": antennas, "sample": spec.axes["sample"]}, delay=delay),
+            spec.replace(axes={"antenna": antennas, "sample": spec.axes["sample"]}),
             Spec({"antenna": antennas, "xy": 2}, dtype=float, numerology=grid),
         )
 
@@ -82,7 +90,9 @@ class FluidChannel(Block):
             Drive(self.speed, self.switch_ticks), self.position_error, self.rng
         )
         self._commanded: Real | None = None
-        self.caveats = _caveats(self.paths, self._multipath, spec)
+        self._samples = Fifo(spec.axes["sample"] - self.advance)
+        self._places, self._moving = Fifo(1), Fifo(1)
+        self.caveats = _caveats(self.paths, self._multipath, spec, self.advance)
         for caveat in self.caveats:
             warnings.warn(caveat, ModelWarning, stacklevel=1)
 
@@ -93,13 +103,19 @@ class FluidChannel(Block):
             self._commanded = self.r
             self._positioner.command(as_positions(self.r), self.tick)
         positions = self._positioner.positions(self.tick, len(x))
-        moving = min(max(self._positioner.arrival - self.tick, 0), len(x))
-        self.tag("moving", np.arange(len(x)) < moving)
-        if not (moving and x.any()):  # silence needs no new taps on each tick of a move
-            return self._multipath(x, self.tick, positions[0]), positions
-        starts = range(min(moving + 1, len(x)))
-        pieces = zip(starts, np.split(x, starts[1:]), strict=True)
-        y = [self._multipath(piece, self.tick + at, positions[at]) for at, piece in pieces]
+        moving, tick = (
+            np.arange(self.tick, self.tick + len(x)) < self._positioner.arrival,
+            self.tick,
+        )
+        if self.advance:
+            x = in_ticks(self._samples(in_time(x)), self.specs["input"]).copy()
+            positions, moving, tick = self._places(positions), self._moving(moving), tick - 1
+        self.tag("moving", moving)
+        if not (positions[0] != positions[-1]).any() or not x.any():  # silence needs no new taps
+            return self._multipath(x, tick, positions[0]), positions
+        starts = np.flatnonzero(np.diff(positions, axis=0, prepend=np.nan).any((1, 2)))
+        pieces = zip(starts.tolist(), np.split(x, starts[1:]), strict=True)
+        y = [self._multipath(piece, tick + at, positions[at]) for at, piece in pieces]
         return np.concatenate(y), positions
 
     @property
@@ -109,10 +125,11 @@ class FluidChannel(Block):
         return self._positioner.travel
 
 
-def _caveats(channel: Channel, multipath: Multipath, spec: Spec) -> list[str]:
-    """Why the waveform will not follow the formula, if it will not."""
+def _caveats(channel: Channel, multipath: Multipath, spec: Spec, advance: int) -> list[str]:
+    """Why the waveform will not follow the linear model, if it will not."""
     grid, caveats = spec.numerology, []
-    needed = math.ceil((multipath.span + spec.delay) / grid.oversampling) + grid.window
+    span = multipath.span + spec.delay - min(advance, multipath.first)
+    needed = math.ceil(span / grid.oversampling) + grid.window
     if needed > grid.cp:
         caveats.append(
             f"a CP of {grid.cp} is too short for the delays and their filter"

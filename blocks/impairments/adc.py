@@ -9,6 +9,8 @@ from ofdmfas.blocks.impairments.stage import Impairment, StageContext
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, time_domain
 from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
+from ofdmfas.theory.converter import quantized
+from ofdmfas.theory.signal import Distortion, Signal
 from ofdmfas.validation.checks import number, whole
 from ofdmfas.validation.settings import setting
 
@@ -57,6 +59,11 @@ class ADCStage(Impairment):
     )
 
     def block(self, context: StageContext) -> Block:
-        # A slow gain control would go by the mean power of signal and noise.
-        power = (1 + context.received_power) / 2 * 10 ** (self.adc_headroom_db / 10)
-        return Quantizer(self.adc_bits or 0, math.sqrt(power))
+        return Quantizer(self.adc_bits or 0, self._full_scale(context))
+
+    def distortion(self, context: StageContext, signal: Signal) -> Distortion:
+        return quantized(signal, bits=self.adc_bits or 0, full_scale=self._full_scale(context))
+
+    def _full_scale(self, context: StageContext) -> float:
+        """A slow gain control would go by the mean power of signal and noise."""
+        return math.sqrt((1 + context.received_power) / 2 * 10 ** (self.adc_headroom_db / 10))

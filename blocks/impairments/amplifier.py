@@ -6,9 +6,11 @@ from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.impairments.stage import Impairment, StageContext
 from ofdmfas.blocks.streams import each_user
-from ofdmfas.numerics.arrays import Complex
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Block, time_domain, tunable
 from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
+from ofdmfas.theory.amplifier import amplified, rapp_gain
+from ofdmfas.theory.signal import Distortion, Signal
 from ofdmfas.validation.checks import number
 from ofdmfas.validation.settings import setting
 
@@ -30,10 +32,7 @@ class RappAmplifier(Block):
 
     def work(self, x: Complex) -> Complex:
         saturation = np.reshape(self.saturation, (-1, 1)).astype(x.real.dtype)
-        drive, order = abs(x) / saturation, 2 * float(self.smoothness)
-        # Powers are taken of ratios below 1, which cannot overflow.
-        larger, smaller = np.maximum(drive, 1), np.minimum(drive, 1)
-        return np.asarray(x * ((1 + (smaller / larger) ** order) ** (-1 / order) / larger))
+        return np.asarray(x * rapp_gain(abs(x) / saturation, float(self.smoothness)))
 
 
 @attrs.frozen(kw_only=True)
@@ -49,5 +48,12 @@ class AmplifierStage(Impairment):
     place = "transmitter"
 
     def block(self, context: StageContext) -> Block:
-        saturation = np.sqrt(context.transmit_power * 10 ** ((self.pa_backoff_db or 0) / 10))
-        return RappAmplifier(saturation, smoothness=self.pa_smoothness)
+        return RappAmplifier(self._saturation(context), smoothness=self.pa_smoothness)
+
+    def distortion(self, context: StageContext, signal: Signal) -> Distortion:
+        return amplified(
+            signal, saturation=self._saturation(context), smoothness=self.pa_smoothness
+        )
+
+    def _saturation(self, context: StageContext) -> Real:
+        return np.sqrt(context.transmit_power * 10 ** ((self.pa_backoff_db or 0) / 10))

@@ -16,6 +16,7 @@ from ofdmfas.numerics.arrays import Complex, Integers, Real
 from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.runtime.lag import Fifo
+from ofdmfas.theory.filters import USER_TAPS
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number, per_user, whole
 from ofdmfas.validation.settings import setting
@@ -36,7 +37,7 @@ class Crystal(Block):
 
     ppm: ArrayLike = 0.0
     clock_correction: Real | None = tunable("user term", kw_only=True, repr=False)
-    taps: int = attrs.field(default=8, validator=whole(2, limits.FILTER_TAPS), kw_only=True)
+    taps: int = attrs.field(default=USER_TAPS, validator=whole(2, limits.FILTER_TAPS), kw_only=True)
     heavy = True
     inputs = {"input": time_domain("* sample"), "earlier": stream("*", optional=True)}
     outputs = {
@@ -134,4 +135,6 @@ class CrystalStage(Impairment):
         return Crystal(context.drawn)
 
     def effect(self, context: StageContext) -> LinearEffect:
-        return LinearEffect(cfo=context.drawn * context.numerology.spacings_a_ppm)
+        return LinearEffect(
+            cfo=context.drawn * context.numerology.spacings_a_ppm, ppm=context.drawn
+        )

@@ -9,6 +9,8 @@ from ofdmfas.blocks.impairments.stage import Impairment, StageContext
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, time_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.theory.converter import dc_offset
+from ofdmfas.theory.signal import Distortion, Signal
 from ofdmfas.validation.checks import number
 from ofdmfas.validation.settings import setting
 
@@ -36,4 +38,10 @@ class DCOffsetStage(Impairment):
     )
 
     def block(self, context: StageContext) -> Block:
-        return DCOffset(math.sqrt(context.received_power * 10 ** ((self.dc_offset_db or 0) / 10)))
+        return DCOffset(self._amplitude(context))
+
+    def distortion(self, context: StageContext, signal: Signal) -> Distortion:
+        return dc_offset(signal, amplitude=self._amplitude(context))
+
+    def _amplitude(self, context: StageContext) -> float:
+        return math.sqrt(context.received_power * 10 ** ((self.dc_offset_db or 0) / 10))

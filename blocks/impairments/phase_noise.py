@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.impairments.rotator import Rotator
-from ofdmfas.blocks.impairments.stage import Impairment, StageContext
+from ofdmfas.blocks.impairments.stage import Impairment, LinearEffect, StageContext
 from ofdmfas.blocks.streams import each_user
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, tunable
@@ -56,3 +56,6 @@ class PhaseNoiseStage(Impairment):
 
     def block(self, context: StageContext) -> Block:
         return PhaseNoise(self.phase_noise)
+
+    def effect(self, context: StageContext) -> LinearEffect:
+        return LinearEffect(linewidth=self.phase_noise)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ofdmfas.model import Numerology
 from ofdmfas.numerics.arrays import Array, Real
 from ofdmfas.runtime import Block
+from ofdmfas.theory.signal import Distortion, Signal
 
 USERS_PLACES = ("transmitter", "oscillator")
 PLACES = (*USERS_PLACES, "antenna", "receiver")
@@ -60,6 +61,10 @@ class Stage:
         """A new block, or a function of chunks."""
         raise NotImplementedError
 
+    def distortion(self, context: StageContext, signal: Signal) -> Distortion:
+        """Its term in the analytical MSE, in closed form. Without one the check is not enforced."""
+        raise NotImplementedError
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
@@ -69,12 +74,16 @@ class LinearEffect:
     """What the analytical MSE and perfect CSI can follow of a stage.
 
     cfo, delay  each user's, in subcarrier spacings and in samples of 1 / bandwidth
+    ppm         each user's clock error; what it does to the carrier is in ``cfo``
+    linewidth   of the phase noise, in subcarrier spacings
     gain_db     on signal and noise alike
     start       the samples of the stream by which all of it comes late
     """
 
     cfo: Real | float = 0.0
     delay: Real | float = 0.0
+    ppm: Real | float = 0.0
+    linewidth: float = 0.0
     gain_db: float = 0.0
     start: int = 0
 
@@ -86,6 +95,8 @@ class LinearEffect:
 @attrs.frozen(kw_only=True)
 class Impairment(Stage):
     """A built-in stage. Its fields are the keys ``impairments.*``, and the first switches it on.
+
+    It states either its ``distortion`` or its linear ``effect``.
 
     undone_by_perfect_csi  whether a receiver that knew it would remove it without a trace
     random_stream          the name that seeds its draw, if not its own
@@ -102,6 +113,10 @@ class Impairment(Stage):
 
     def effect(self, context: StageContext) -> LinearEffect:
         return LinearEffect()
+
+
+def declares_distortion(stage: Stage) -> bool:
+    return type(stage).distortion is not Stage.distortion
 
 
 def name_of(stage: Stage) -> str:

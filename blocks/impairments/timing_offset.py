@@ -13,6 +13,7 @@ from ofdmfas.dsp.fir import FirBank
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Block, Spec, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.theory.filters import USER_TAPS
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number, per_user, whole
 from ofdmfas.validation.settings import setting
@@ -27,7 +28,7 @@ class TimingOffset(Block):
     """
 
     offset: ArrayLike
-    taps: int = attrs.field(default=8, validator=whole(1, limits.FILTER_TAPS), kw_only=True)
+    taps: int = attrs.field(default=USER_TAPS, validator=whole(1, limits.FILTER_TAPS), kw_only=True)
     heavy = True
     inputs = outputs = time_domain("* sample")
 

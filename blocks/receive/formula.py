@@ -18,6 +18,7 @@ from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
 from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
+from ofdmfas.theory.linear import LinearTheory
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number, per_user, whole
 
@@ -74,14 +75,18 @@ class Formula(Block):
     @property
     def _predictor(self) -> Predictor:
         """Made on first use, since it is large, and the run may yet be refused."""
-        if self._made:
-            return self._made
+        self._made = self._made or Predictor(self._theory())
+        return self._made
+
+    def _theory(self) -> LinearTheory:
+        grid = numerology_of(self.specs["positions"])
+        return LinearTheory(self.channel.paths, self._spectra(), grid, self.noise_variance)
+
+    def _spectra(self) -> Complex:
         grid, paths = numerology_of(self.specs["positions"]), self.channel.paths
         late = per_user("timing_offset", self.timing_offset, paths.users)[:, None]
         spectra = Multipath(paths, grid, self.channel.taps).spectra()
-        spectra = spectra * delay_response(grid.indices, late, grid.subcarriers)
-        self._made = Predictor(paths, spectra, grid, self.noise_variance)
-        return self._made
+        return spectra * delay_response(grid.indices, late, grid.subcarriers)
 
     def work(
         self,

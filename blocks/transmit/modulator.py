@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.blocks.streams import numerology_of
-from ofdmfas.dsp.ofdm import modulation
+from ofdmfas.dsp.ofdm import modulation, pulse
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, Spec, frequency_domain, time_domain
 from ofdmfas.runtime.fields import fixed_in_a_run
@@ -39,9 +39,7 @@ class Modulator(Block):
         grid = self.specs["input"].numerology
         x = self._modulate(d)
         if overlap := grid.window * grid.oversampling:
-            rise = (np.sin(np.pi / 2 * (np.arange(overlap) + 0.5) / overlap) ** 2).astype(
-                x.real.dtype
-            )
+            rise = pulse(np.arange(overlap), grid).astype(x.real.dtype)
             going_on = x[..., -grid.fft_size :].take(range(overlap), axis=-1, mode="wrap")
             x[..., :overlap] = rise * x[..., :overlap] + (1 - rise) * self._tails(going_on)
         return x

@@ -20,8 +20,8 @@ class Multipath:
     A user's taps add up to one filter for each antenna. Under Doppler there is one for each term
     of the gains' polynomial in time, and their outputs are summed with its weights.
 
-    bulk  the whole samples by which everything is delayed, to keep the filter causal
-    span  the latest tap in use, in samples
+    bulk         the whole samples by which everything is delayed, to keep the filter causal
+    first, span  the earliest and the latest tap in use, in samples
     """
 
     def __init__(self, channel: Channel, numerology: Numerology, taps: int) -> None:
@@ -29,7 +29,8 @@ class Multipath:
         self._variation = Variation(self._taps, numerology, ERROR)
         self._filter = delay_filter(self._taps.delay, numerology, taps)
         self.bulk = self._filter.bulk
-        self.span = int(np.flatnonzero(self._filter.impulse.any((0, 1))).max(initial=0))
+        used = np.flatnonzero(self._filter.impulse.any((0, 1)))
+        self.first, self.span = int(used[0]), int(used[-1])
         self._bank: FirBank | None = None
         self._loaded: tuple[int, Real] = (0, np.empty(0))
 

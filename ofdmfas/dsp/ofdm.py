@@ -5,7 +5,7 @@ from numpy.typing import DTypeLike
 
 from ofdmfas.dsp.fft import Dft
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.numerics.arrays import Complex
+from ofdmfas.numerics.arrays import Complex, Integers, Real
 
 
 def modulation(numerology: Numerology, dtype: DTypeLike) -> Dft:
@@ -13,6 +13,16 @@ def modulation(numerology: Numerology, dtype: DTypeLike) -> Dft:
     size, samples = numerology.fft_size, numerology.symbol_samples
     times = np.arange(size - samples, size)
     return Dft(size, numerology.indices, -times % size, np.full(samples, size**-0.5, dtype))
+
+
+def pulse(times: Integers, numerology: Numerology) -> Real:
+    """The weight of a symbol on these samples, counted from the start of its tick."""
+    overlap = numerology.window * numerology.oversampling
+
+    def risen(since: Integers) -> Real:
+        return np.sin(np.pi / 2 * ((since + 0.5) / (overlap or 0.5)).clip(0, 1)) ** 2
+
+    return np.asarray(risen(times) - risen(times - numerology.symbol_samples))
 
 
 def demodulation(numerology: Numerology, weights: Complex) -> Dft:

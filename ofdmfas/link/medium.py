@@ -21,8 +21,9 @@ from ofdmfas.scenario.scenario import Scenario
 
 
 class Chain(NamedTuple):
-    """A connected flowgraph's blocks, from the precoder to the demodulator's input."""
+    """A connected flowgraph's blocks, from the source to the demodulator's input."""
 
+    source: Block
     transmitter: list[Node]
     air: list[Node]
 
@@ -45,8 +46,11 @@ class Medium(ABC):
         """Refuse, if need be, a receiver that this key gives the channel or the timing."""
 
     @abstractmethod
-    def blocks(self, truth: Realization, stages: Stages, sent: Spec) -> list[Node]:
-        """From the users' samples to the antennas'. The first takes the positions ``r``."""
+    def blocks(self, truth: Realization, stages: Stages, sent: Spec, *, framed: bool) -> list[Node]:
+        """From the users' samples to the antennas'. The first takes the positions ``r``.
+
+        ``framed`` says that a frame search follows, and will place the DFT window.
+        """
 
     @abstractmethod
     def formula(

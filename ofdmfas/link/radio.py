@@ -47,7 +47,7 @@ class StreamingRadio(Medium):
             f"a radio's channel and timing are its own, and not known; leave out {key}"
         )
 
-    def blocks(self, truth: Realization, stages: Stages, sent: Spec) -> list[Node]:
+    def blocks(self, truth: Realization, stages: Stages, sent: Spec, *, framed: bool) -> list[Node]:
         return [RadioLink(self._radio, **drive_of(truth.scenario), name="radio")]
 
     def formula(

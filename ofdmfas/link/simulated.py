@@ -6,7 +6,7 @@ import numpy as np
 
 from ofdmfas import blocks
 from ofdmfas.blocks.air.channel import FluidChannel
-from ofdmfas.blocks.impairments.stage import Impairment
+from ofdmfas.blocks.impairments.stage import Impairment, declares_distortion
 from ofdmfas.blocks.receive.formula import Formula
 from ofdmfas.compat import stored_name
 from ofdmfas.link.channels import PathsLike
@@ -14,18 +14,22 @@ from ofdmfas.link.loop import Loop
 from ofdmfas.link.medium import Chain, Medium, beside, drive_of, outputs_of
 from ofdmfas.link.realization import Realization
 from ofdmfas.link.stages import Stages
+from ofdmfas.link.theory import SHARING_TAPS, TAPS, ImpairedFormula, filters_of, outruns_prefix
 from ofdmfas.metrics.measured import Measurement
 from ofdmfas.metrics.predicted import Prediction
 from ofdmfas.model import Problem
+from ofdmfas.model.clock_correction import ClockCorrection
 from ofdmfas.model.taps import tap_powers
 from ofdmfas.numerics.arrays import Array
 from ofdmfas.runtime import Block, Flowgraph, Spec, as_block
 from ofdmfas.runtime.flowgraph import Node, Terminal
 from ofdmfas.scenario.keys import stages_of
 from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.theory.impaired import Lags
+from ofdmfas.theory.oscillators import Oscillators
+from ofdmfas.theory.symbols import UNKNOWN, SymbolStatistics
 from ofdmfas.validation import limits
 
-TAPS, SHARING_TAPS = 16, 12  # of the delay filter; fewer leave room for one at the transmitters
 OWN_KEYS = ("doppler", "antenna_speed", "position_error")  # of ``impairments``
 
 
@@ -39,12 +43,17 @@ class Simulated(Medium):
             taps = (keys.taps or SHARING_TAPS) + span
             limits.check_elements(paths=keys.users * keys.paths, taps=taps)
 
-    def blocks(self, truth: Realization, stages: Stages, sent: Spec) -> list[Node]:
-        scenario = truth.scenario
+    def blocks(self, truth: Realization, stages: Stages, sent: Spec, *, framed: bool) -> list[Node]:
+        scenario, advance = truth.scenario, 0
+        taps = scenario.channel.taps or (SHARING_TAPS if sent.delay else TAPS)
+        if not framed and (sent.delay or outruns_prefix(truth, taps)):
+            filters = filters_of(truth, stages, taps, resampled=bool(sent.lag))
+            advance = filters.best_advance(sent.delay + filters.channel.bulk)
         channel = FluidChannel(
             truth.channel,
             **drive_of(scenario),
-            taps=scenario.channel.taps or (SHARING_TAPS if sent.delay else TAPS),
+            taps=taps,
+            advance=advance,
             position_error=scenario.impairments.position_error,
             name="channel",
         )
@@ -54,12 +63,7 @@ class Simulated(Medium):
         self, fg: Flowgraph, truth: Realization, stages: Stages, chain: Chain, symbols: Block | None
     ) -> Formula:
         channel, received, effect = cast(FluidChannel, chain.air[0]), chain.air[-1], stages.effect
-        formula = Formula(
-            channel,
-            timing_offset=effect.delay,
-            gain=10 ** (effect.gain_db / 20),
-            warmup=truth.scenario.run.warmup,
-        )
+        formula = _formula(fg, truth, stages, chain)
         feeds: dict[str, Any] = {
             "positions": channel.positions,
             "rotation": _last_output(chain.transmitter, "rotation"),
@@ -90,16 +94,12 @@ class Simulated(Medium):
         return loop.problem, cast(Formula, loop.formula).prediction
 
     def caveats(self, loop: Loop) -> tuple[str, ...]:
-        found = list(cast(FluidChannel, loop.channel).caveats)
-        if loop.scenario.ofdm.oversampling == 1:
-            found.append("at oversampling 1 no filter delays every subcarrier exactly")
-        if impaired := _impairments(loop.scenario):
-            found.append(f"the formula leaves out distortion from {', '.join(impaired)}")
-        elif loop.problem.channel.max_doppler:
-            found.append("the formula leaves out distortion from the paths' Doppler")
-        elif loop.channel.specs["input"].delay:
-            found.append("the formula leaves out distortion from the users' interpolation filters")
-        return tuple(found)
+        own = loop.scenario.impairments.stages or ()
+        return tuple(
+            f"the stage {type(stage).__name__} declares no distortion, so the formula leaves it out"
+            for stage in own
+            if not declares_distortion(stage)
+        )
 
     def cause_of_failure(self, loop: Loop) -> str | None:
         problem = loop.problem
@@ -113,6 +113,41 @@ class Simulated(Medium):
         """Delays that outrun the prefix by far."""
         delay = np.asarray(loop.problem.channel.delay)[tap_powers(loop.problem.channel) > 0]
         return bool(delay.max(initial=0) > 2 * loop.scenario.ofdm.cp + 16)
+
+
+def _formula(fg: Flowgraph, truth: Realization, stages: Stages, chain: Chain) -> Formula:
+    """The linear one wherever that is the whole truth, since it is quicker."""
+    scenario, effect, channel = truth.scenario, stages.effect, cast(FluidChannel, chain.air[0])
+    grid, sent, received = scenario.ofdm, fg.spec(chain.transmitter[-1]), fg.spec(chain.air[-1])
+    linear: dict[str, Any] = {
+        "timing_offset": effect.delay,
+        "gain": 10 ** (effect.gain_db / 20),
+        "warmup": scenario.run.warmup,
+    }
+    resampled = any(isinstance(block, blocks.Crystal) for block in chain.transmitter)
+    turns = resampled or np.any(effect.cfo) or effect.linewidth or truth.channel.max_doppler
+    filtered = sent.delay or effect.start or grid.oversampling == 1
+    if not (stages.hardware or turns or filtered or outruns_prefix(truth, channel.taps)):
+        return Formula(channel, **linear)
+    none = np.zeros(truth.channel.users)
+    oscillators = Oscillators(
+        cfo=none + effect.cfo - effect.ppm * grid.spacings_a_ppm,
+        ppm=none + effect.ppm,
+        linewidth=effect.linewidth,
+        correction=none,
+        clock=ClockCorrection.none(len(none), grid),
+    )
+    kind = getattr(chain.source, "symbols", None)
+    return ImpairedFormula(
+        channel,
+        **linear,
+        hardware=stages.hardware,
+        filters=filters_of(truth, stages, channel.taps, resampled=resampled),
+        lags=Lags(sent.delay, received.delay, 0 if "framed" in received.metadata else effect.start),
+        oscillators=oscillators if turns else None,
+        statistics={None: SymbolStatistics.of_kind(kind) if isinstance(kind, str) else UNKNOWN},
+        name="formula",
+    )
 
 
 def _last_output(nodes: list[Node], port: str) -> Any:

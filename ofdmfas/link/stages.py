@@ -1,9 +1,11 @@
 """A link's stages together: their draws, their blocks by place, and their joint effect."""
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Self
 
+import attrs
 import numpy as np
 
 from ofdmfas.blocks.impairments.stage import (
@@ -12,6 +14,7 @@ from ofdmfas.blocks.impairments.stage import (
     LinearEffect,
     Stage,
     StageContext,
+    declares_distortion,
     name_of,
 )
 from ofdmfas.errors import InputError
@@ -19,6 +22,9 @@ from ofdmfas.model import Numerology
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.runtime import Block, Hierarchy, as_block
 from ofdmfas.runtime.flowgraph import Node
+from ofdmfas.theory.hardware import Hardware, Model
+from ofdmfas.theory.signal import Distortion, Signal
+from ofdmfas.validation.checks import check_kind, finite_array
 
 
 class DrawnStage(NamedTuple):
@@ -61,6 +67,7 @@ class Stages:
         self, drawn: Sequence[DrawnStage], numerology: Numerology, sent: Real, received: float
     ) -> None:
         levels: dict[str, Any] = {"transmit_power": sent, "received_power": received}
+        self._numerology = numerology
         self._contexts = [
             (stage, StageContext(numerology=numerology, drawn=values, **levels))
             for stage, values in drawn
@@ -75,6 +82,48 @@ class Stages:
         """Of the built-in ones together."""
         each = (s.effect(context) for s, context in self._contexts if isinstance(s, Impairment))
         return sum(each, LinearEffect())
+
+    @property
+    def hardware(self) -> Hardware:
+        """Those that declare a distortion."""
+
+        def at(*places: str) -> list[tuple[str, Model]]:
+            return [
+                (name_of(stage), functools.partial(_distortion, stage, context))
+                for place in places
+                for stage, context in self._contexts
+                if stage.place == place and declares_distortion(stage)
+            ]
+
+        return Hardware(
+            numerology=self._numerology,
+            transmitter=at(*USERS_PLACES),
+            antennas=at("antenna"),
+            receiver=at("receiver"),
+        )
+
+
+def _distortion(stage: Stage, context: StageContext, signal: Signal) -> Distortion:
+    made = stage.distortion(context, signal)
+    if isinstance(stage, Impairment):
+        return made
+    name, (channels, bins) = f"{type(stage).__name__}.distortion", signal.power.shape
+    check_kind(f"what {name} returns", made, Distortion, "an ofdmfas.abc.Distortion")
+    shapes: dict[str, tuple[int, ...]] = {"gain": (channels, bins), "power": (channels, bins)}
+    shapes |= {} if made.covariance is None else {"covariance": (channels, channels, bins)}
+    fields: dict[str, Any] = {}
+    for field, shape in shapes.items():
+        kind = float if field == "power" else complex
+        values = finite_array(f"the {field} of {name}", getattr(made, field), kind)
+        try:
+            fields[field] = np.broadcast_to(values, shape)
+        except ValueError:
+            raise InputError(
+                f"the {field} of {name} must broadcast to {shape}, got {values.shape}"
+            ) from None
+    if (fields["power"] < 0).any():
+        raise InputError(f"the power of {name} cannot be negative")
+    return attrs.evolve(made, **fields)
 
 
 def _block(stage: Stage, context: StageContext) -> Node:

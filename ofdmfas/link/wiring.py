@@ -76,10 +76,8 @@ def wire(truth: Realization, medium: Medium, source: Block | None) -> Loop:
     ]
     fg.connect(symbols, *transmitter)
 
-    air: list[Any] = [
-        *medium.blocks(truth, stages, fg.spec(transmitter[-1])),
-        *receiver.synchronizer(),
-    ]
+    sent, search = fg.spec(transmitter[-1]), receiver.synchronizer()
+    air: list[Any] = [*medium.blocks(truth, stages, sent, framed=bool(search)), *search]
     demodulator, combiner = blocks.Demodulator(), blocks.Combiner()
     fg.connect(transmitter[-1], *air, demodulator, combiner)
     for earlier, later in itertools.pairwise(b for b in transmitter if "rotation" in outputs_of(b)):
@@ -91,7 +89,8 @@ def wire(truth: Realization, medium: Medium, source: Block | None) -> Loop:
     )
     fg.connect(combiner, aggregator)
     fg.connect(reference, aggregator.reference)
-    formula = medium.formula(fg, truth, stages, Chain(transmitter, air), source and reference)
+    chain = Chain(symbols, transmitter, air)
+    formula = medium.formula(fg, truth, stages, chain, source and reference)
 
     estimator = receiver.estimator()
     controller = receiver.controller(scenario.region, scenario.run.symbols)
@@ -105,7 +104,10 @@ def wire(truth: Realization, medium: Medium, source: Block | None) -> Loop:
         r=[air[0], *estimator],
         mode=[pilots, source] if source and "mode" in tunables(source) else pilots,
         sounding=estimator,
-        **receiver.corrections(pilots, oscillators, estimator),
+        **{
+            name: [*takers, *(block for block in watching if takers and name in tunables(block))]
+            for name, takers in receiver.corrections(pilots, oscillators, estimator).items()
+        },
     )
     return Loop(
         scenario=scenario,

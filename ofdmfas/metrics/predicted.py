@@ -1,26 +1,28 @@
 """The analytical MSE, accumulated while the design and the channel change."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
+from ofdmfas.metrics.budget import Budget
 from ofdmfas.metrics.history import History, HistoryRecorder
-from ofdmfas.model.channel import Channel
 from ofdmfas.model.design import Design
-from ofdmfas.model.numerology import Numerology
-from ofdmfas.model.taps import Taps
-from ofdmfas.model.variation import Variation
-from ofdmfas.numerics.arrays import Complex, Mask, Real
-
-ERROR = 1e-9  # of the gains as they change, far below that of the waveform
+from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
+from ofdmfas.theory.hardware import NOISE
+from ofdmfas.theory.linear import Expectation, LinearTheory, Moment
+from ofdmfas.theory.symbols import levels_of
 
 
 @attrs.frozen(eq=False)
 class Prediction:
-    """The analytical MSE over ``symbols`` ticks, as ``misalignment`` plus ``noise``.
+    """The analytical MSE over ``symbols`` ticks.
 
-    ``filter_bias`` is by how much the channel's finite delay filter shifts it.
+    misalignment, noise  by the linear model, which knows of no distortion
+    filter_bias          by how much the simulator's finite delay filters shift the MSE
+    terms                the whole of it by cause
+    errors               by how much each term that is an approximation may be off
     """
 
     symbols: int
@@ -29,39 +31,57 @@ class Prediction:
     filter_bias: float
     by_subcarrier: Real
     history: History
+    terms: Mapping[str, float] = attrs.field(
+        default=attrs.Factory(
+            lambda self: {"misalignment": self.misalignment, NOISE: self.noise}, takes_self=True
+        ),
+        kw_only=True,
+    )
+    errors: Mapping[str, float] = attrs.field(factory=dict, kw_only=True)
 
     @property
     def mse(self) -> float:
-        """Misalignment and noise together."""
+        """All terms together."""
+        return sum(self.terms.values())
+
+    @property
+    def mse_linear(self) -> float:
+        """By the linear model alone."""
         return self.misalignment + self.noise
 
 
+class _Stretch(NamedTuple):
+    """Scored ticks of a chunk that share an expectation, with z for each: None if nothing turns."""
+
+    ticks: Integers
+    expected: Expectation
+    z: Complex | None
+
+
 class Predictor:
-    """Sums the formula tick by tick, once for the exact delays and once for the filtered ones.
+    """Sums a theory's formula tick by tick, for each of its variants.
 
     The weight of user k in the estimate is e[t, n, k] = sum_p a[n, k, p] z[t, k, p], where a
     holds the design and z the powers of time in the channel's polynomial, turned by the user's
-    oscillator. Sums over n are taken once a design and segment.
+    oscillator. Sums over n are taken once an expectation.
     """
 
-    def __init__(
-        self, channel: Channel, spectra: Complex, numerology: Numerology, noise_variance: float
-    ) -> None:
-        """``spectra`` (2, N, K, D) are those of the channel's ``Taps``: exact, and filtered."""
-        self._variation = Variation(Taps(channel), numerology, ERROR)
-        self._noise_variance, self._active = noise_variance, numerology.active
-        self._centre = float(numerology.centre(0)) * numerology.fft_size / numerology.symbol_samples
-        self._slopes = -2j * np.pi * numerology.indices[self._active] / numerology.subcarriers
-        self._spectra = spectra[:, self._active]
-        self._misalignment = np.zeros(self._spectra.shape[:2])
-        self._noise = np.zeros(self._spectra.shape[1])
-        self._count, self._recorder = 0, HistoryRecorder()
-        self._known: tuple[int, Real] = (0, np.empty(0))  # the segment and positions of self._h
+    def __init__(self, theory: LinearTheory) -> None:
+        self.theory, grid = theory, theory.numerology
+        self._active = grid.active
+        self._centre = float(grid.centre(0)) * grid.fft_size / grid.symbol_samples
+        self._ranks = grid.indices[self._active] + grid.subcarriers // 2
+        self._stretch: tuple[int, int] | None = None  # of the expectations that are known
+        self.budget, self._recorder = Budget(), HistoryRecorder()
 
     def use(self, design: Design) -> None:
         """Apply this design, with the antennas' true positions, from now on."""
-        self._design, self._segment = design, -1
-        self._noise_now = self._noise_variance * (abs(design.w[self._active]) ** 2).sum(1)
+        self._design = design
+        self.forget()
+
+    def forget(self) -> None:
+        """Ask the theory anew at the next scored tick."""
+        self._stretch = None
 
     def add(
         self, tick: int, scored: Mask, rotation: Complex | None, timing_error: Real | None
@@ -70,19 +90,22 @@ class Predictor:
 
         ``rotation`` (T, K) turns each user, and ``timing_error`` (T, K) delays it.
         """
-        for part, z in self._pieces(tick, scored, rotation, timing_error):
-            first, kept = tick + part.start, scored[part]
-            if z is not None and timing_error is not None:
-                miss = self._weights(z, timing_error[part][kept]) - 1
-                squared = (miss.real**2 + miss.imag**2).sum(1)
-                self._record(first, kept, squared[0].mean(1), squared.sum(1))
-                continue
+        values = np.zeros(len(scored))
+        for ticks, expected, z in self._stretches(tick, scored, rotation, timing_error):
             if z is None:
-                self._record(first, kept, self._steady[0].mean(), kept.sum() * self._steady)
-                continue
-            a, z = self._a.swapaxes(1, 2), z.swapaxes(0, 1)  # (2, K, n, P) and (K, T, P)
-            by_subcarrier = z.shape[1] * _mean_square_miss(a, z).sum(1)
-            self._record(first, kept, _mean_square_miss(z, a[0]).sum(0), by_subcarrier)
+                steady = (abs(expected.a[..., 0] - 1) ** 2).sum(2)
+                by_tick, by_subcarrier = steady[0].mean(), len(ticks) * steady
+            else:
+                a, z = expected.a.swapaxes(1, 2), z.swapaxes(0, 1)  # (V, K, n, P) and (K, T, P)
+                if timing_error is None:
+                    over_n, over_t = a[0].sum(1, keepdims=True), z.sum(1, keepdims=True)
+                else:
+                    slopes = self._slopes(timing_error[ticks])
+                    over_n, over_t = slopes @ a[0], slopes.swapaxes(1, 2) @ z
+                by_tick = _squared_misses(z, a[0], over_n).sum(0) / a.shape[2]
+                by_subcarrier = _squared_misses(a, z, over_t).sum(1)
+            values[ticks] = by_tick + self.budget.add(expected, len(ticks), by_subcarrier).mean()
+        self._recorder.add(tick, values, scored)
 
     def add_data(
         self,
@@ -94,94 +117,90 @@ class Predictor:
     ) -> Complex:
         """Take a chunk with the symbols (T, K, N) that were sent, and return its terms (T, 3, N).
 
-        They are sum_k (e[k] - 1) c[k] for the exact and for the filtered delays, and the noise.
+        They are sum_k (e[k] - 1) c[k] for the exact and for the filtered delays, and the variance
+        of noise and distortion.
         """
-        terms = np.zeros((3, len(scored), len(self._active)), complex)
-        for part, z in self._pieces(tick, scored, rotation, timing_error):
-            sent = c[part][scored[part]][..., self._active]
+        terms, values = np.zeros((3, len(scored), len(self._active)), complex), np.zeros(len(c))
+        c = c[..., self._active]
+        levels = levels_of(c) if self.theory.knows_levels else None
+        for ticks, expected, z in self._stretches(tick, scored, rotation, timing_error, levels):
             if z is None:
-                by_subcarrier = sent.transpose(2, 0, 1) @ (self._a[..., 0] - 1).transpose(1, 2, 0)
-                errors = by_subcarrier.transpose(2, 1, 0)
+                miss = (expected.a[..., 0] - 1).transpose(1, 2, 0)
+                errors = (c[ticks].transpose(2, 0, 1) @ miss).transpose(2, 1, 0)
             else:
-                e = self._weights(
-                    z, None if timing_error is None else timing_error[part][scored[part]]
-                )
-                errors = ((e - 1) * sent.swapaxes(0, 1)).sum(1)
+                e = z.swapaxes(0, 1) @ expected.a.transpose(0, 2, 3, 1)  # (V, K, T, n)
+                if timing_error is not None:
+                    e *= self._slopes(timing_error[ticks])
+                errors = ((e - 1) * c[ticks].swapaxes(0, 1)).sum(1)
             squared = errors.real**2 + errors.imag**2
-            self._record(tick + part.start, scored[part], squared[0].mean(1), squared.sum(1))
-            terms[:, part][:, scored[part, None] & self._active] = np.reshape(
-                [*errors, np.broadcast_to(self._noise_now, errors[0].shape)], (3, -1)
-            )
+            added = self.budget.add(expected, len(ticks), squared.sum(1))
+            cells = np.ix_(ticks, self._active)
+            values[ticks] = squared[0].mean(1) + added.mean()
+            terms[0][cells], terms[1][cells], terms[2][cells] = errors[0], errors[1], added
+        self._recorder.add(tick, values, scored)
         return terms.swapaxes(0, 1)
 
-    def _weights(self, z: Complex, timing_error: Real | None) -> Complex:
-        """e, (2, K, T, n)."""
-        e = z.swapaxes(0, 1) @ self._a.transpose(0, 2, 3, 1)
-        if timing_error is not None:
-            e *= np.exp(np.multiply.outer(timing_error.T, self._slopes))
-        return np.asarray(e)
-
-    def _record(self, tick: int, scored: Mask, by_tick: Real | float, by_subcarrier: Real) -> None:
-        values, count = np.zeros(len(scored)), int(np.count_nonzero(scored))
-        values[scored] = by_tick + self._noise_now.mean()
-        self._misalignment += by_subcarrier
-        self._noise += count * self._noise_now
-        self._count += count
-        self._recorder.add(tick, values, scored)
-
     def prediction(self) -> Prediction:
-        count = self._count or np.nan
-        (exact, filtered), noise = self._misalignment / count, self._noise / count
-        by_subcarrier = np.zeros(len(self._active))
-        by_subcarrier[self._active] = exact + noise
+        budget, by_subcarrier = self.budget, np.zeros(len(self._active))
+        by_subcarrier[self._active] = budget.by_subcarrier
         return Prediction(
-            self._count,
-            float(exact.mean()),
-            float(noise.mean()),
-            float((filtered - exact).mean()),
+            budget.ticks,
+            *budget.linear,
+            budget.filter_bias,
             by_subcarrier,
             self._recorder.history(),
+            terms=budget.terms,
+            errors=budget.errors,
         )
 
-    def _pieces(
-        self, tick: int, scored: Mask, rotation: Complex | None, timing_error: Real | None
-    ) -> Iterator[tuple[slice, Complex | None]]:
-        """Each segment's part of a chunk, and z for its scored ticks: None if nothing turns."""
-        variation = self._variation
+    def _slopes(self, timing_error: Real) -> Complex:
+        """What the delays (T, K) do on the active subcarriers, (K, T, n). Powers beat exp."""
+        size = len(self._active)
+        step = np.exp(-2j * np.pi / size * timing_error.T)
+        powers = step[..., None].repeat(size, 2)
+        powers[..., 0] = np.exp(2j * np.pi * (size // 2) / size * timing_error.T)
+        return np.asarray(powers.cumprod(2).take(self._ranks, 2))
+
+    def _stretches(
+        self,
+        tick: int,
+        scored: Mask,
+        rotation: Complex | None,
+        timing_error: Real | None,
+        levels: Integers | None = None,
+    ) -> Iterator[_Stretch]:
+        """Each expectation is made at its first scored tick, so that chunks change nothing."""
+        variation, ticks = self.theory.variation, np.flatnonzero(scored)
         still = timing_error is None and (rotation is None or (rotation == 1).all())
-        for segment, part in variation.pieces(tick, len(scored)):
-            if not scored[part].any():
-                self._recorder.add(tick + part.start, np.zeros(len(scored[part])), scored[part])
-                continue
-            self._enter(segment)
-            if still and variation.terms == 1:
-                yield part, None
-                continue
-            ticks = part.start + np.flatnonzero(scored[part])
-            u = variation.u(segment, tick + ticks + self._centre)
-            turn = np.ones((1, self._a.shape[2]), complex) if rotation is None else rotation[ticks]
-            powers = np.vander(u, variation.terms, increasing=True)
-            yield part, np.asarray(powers[:, None] * turn[..., None])
-
-    def _enter(self, segment: int) -> None:
-        """Work out a, (2, n, K, P), for the design in force."""
-        if segment == self._segment:
-            return
-        self._segment, design = segment, self._design
-        if segment != self._known[0] or not np.array_equal(design.positions, self._known[1]):
-            self._known = segment, design.positions
-            gains = self._variation.coefficients(segment, design.positions).transpose(2, 3, 1, 0)
-            h = self._spectra.swapaxes(1, 2) @ gains.reshape(*gains.shape[:2], -1)
-            self._h = h.reshape(*h.shape[:3], *gains.shape[2:])  # (2, K, n, M, P)
-        w, b = design.w[self._active], design.b[:, self._active]
-        self._a = (np.einsum("nm,iknmp->iknp", w.conj(), self._h) * b[..., None]).swapaxes(1, 2)
-        self._steady = (abs(self._a[..., 0] - 1) ** 2).sum(2)
+        while len(ticks):
+            first, lengths = tick + int(ticks[0]), (variation.length, self.theory.span)
+            stretch = segment, _ = first // lengths[0], first // lengths[1]
+            end = min((index + 1) * length for index, length in zip(stretch, lengths, strict=True))
+            within, ticks = np.split(ticks, [np.searchsorted(ticks, end - tick)])
+            if stretch != self._stretch:
+                self._stretch, self._known = stretch, dict[int | None, Expectation]()
+            for level in [None] if levels is None else np.unique(levels[within]).tolist():
+                some = within if levels is None else within[levels[within] == level]
+                z = None
+                if not still or variation.terms > 1:
+                    u = variation.u(segment, tick + some + self._centre)
+                    turn = np.ones((1, len(self._design.b))) if rotation is None else rotation[some]
+                    z = np.vander(u, variation.terms, increasing=True)[:, None] * turn[..., None]
+                if level not in self._known:
+                    moment = Moment(
+                        tick + int(some[0]),
+                        np.ones((len(self._design.b), 1), complex) if z is None else z[0],
+                        None if timing_error is None else timing_error[some[0]],
+                        level,
+                    )
+                    self._known[level] = self.theory.expect(self._design, segment, moment)
+                yield _Stretch(some, self._known[level], z)
 
 
-def _mean_square_miss(rows: Complex, others: Complex) -> Real:
-    """For each row (..., I, L), the mean over the others (K, J, L) of |row . other - 1|^2."""
-    count = max(others.shape[1], 1)
-    gram = others.swapaxes(1, 2) @ others.conj() / count
-    square = ((rows @ gram) * rows.conj()).real.sum(-1)
-    mean = (rows @ others.sum(1)[..., None])[..., 0].real / count
-    return np.asarray(square - 2 * mean + 1)
+def _squared_misses(rows: Complex, others: Complex, summed: Complex) -> Real:
+    """For each row (..., I, L), the sum over the others (K, J, L) of |u row . other - 1|^2.
+
+    u is any factor of size 1, and ``summed`` (K, I or 1, L) the sum of u other.
+    """
+    square = ((rows @ (others.swapaxes(1, 2) @ others.conj())) * rows.conj()).real.sum(-1)
+    return np.asarray(square - 2 * (rows * summed).real.sum(-1) + others.shape[1])

@@ -55,6 +55,13 @@ class Taps:
         summed: Complex = self._summing.dot(rays.reshape(len(times) * len(positions), -1).T)
         return np.asarray(summed.T.reshape(len(times), len(positions), *self.delay.shape))
 
+    def powers(self) -> Real:
+        """(K, D), as ``tap_powers`` has them."""
+        rays = tap_powers(self.channel)
+        if self._summing is None:
+            return rays
+        return np.asarray(self._summing.dot(rays.ravel()).reshape(self.delay.shape))
+
 
 def tap_powers(channel: Channel) -> Real:
     """(K, D): the mean of |gain|^2 over positions; for plane waves exact, and else a sample."""

@@ -1,0 +1,113 @@
+"""Rapp's amplifier: its gain curve, and its distortion of an OFDM signal."""
+
+import functools
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import eval_genlaguerre
+
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.theory.signal import TINY, Distortion, Signal, polynomial
+
+ORDERS = 32  # of intermodulation at most: 2 m + 1 for m below this
+NEGLIGIBLE = 1e-4  # of the distortion: what orders and other users may add, and be left out
+ACCURACY = 0.005  # on Gaussian symbols
+
+
+def rapp_gain(drive: Real, smoothness: float) -> Real:
+    """|y| / |x| at |x| = drive times the saturation."""
+    # Powers are taken of ratios below 1, which cannot overflow.
+    larger, smaller, order = np.maximum(drive, 1), np.minimum(drive, 1), 2 * smoothness
+    return np.asarray((1 + (smaller / larger) ** order) ** (-1 / order) / larger)
+
+
+def amplified(signal: Signal, *, saturation: ArrayLike, smoothness: float) -> Distortion:
+    """Of each user's amplifier.
+
+    A Gaussian signal of autocorrelation R = R(0) rho leaves with sum_m c_m^2 |rho|^2m R, where c_m
+    are the Laguerre coefficients of the gain curve. Order 0 is the gain, and the rest distortion.
+    QAM on few subcarriers has lower peaks, which the first term of Edgeworth's series allows for.
+    """
+    total = np.maximum(signal.power.sum(1, keepdims=True), TINY)
+    shares, size = signal.power / total, signal.power.shape[1]
+    c = _laguerre_coefficients(np.sqrt(total[:, 0] / size) / saturation, smoothness)
+    rho = size * np.fft.ifft(shares)
+    gaussian = rho * polynomial(_without_gain(c[:-2] ** 2), abs(rho) ** 2)
+    gain_change, change = _edgeworth(c, rho, shares, signal.kurtosis)
+    plain, power = np.fft.fft([gaussian, gaussian + change]).real.clip(0) * (total / size)
+    # The series' next term goes with the square of this one. Earlier stages change the peaks too.
+    errors = (change[:, 0].real / np.maximum(gaussian[:, 0].real, TINY)).clip(-9, 9) ** 2
+    errors += 10 * signal.kurtosis_error
+    accuracy = ACCURACY + float(np.average(errors, weights=plain.sum(1) / total[:, 0] + TINY))
+    covariance = _between_users(signal, c[:-2])
+    if covariance is not None:
+        scale = np.sqrt(power / np.maximum(plain, TINY))
+        covariance *= scale[:, None] * scale
+    gain = c[0][:, None] + gain_change
+    return Distortion(gain=gain, power=power, covariance=covariance, accuracy=accuracy)
+
+
+@functools.cache
+def _quadrature() -> tuple[Real, Real, Real]:
+    """Amplitudes a, the weights of E a^2 f(a) under Rayleigh's law, and the Laguerre basis."""
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    amplitude, orders = 4 * (nodes + 1), np.arange(ORDERS + 2)[:, None]
+    weights = 8 * weights * amplitude**3 * np.exp(-(amplitude**2))
+    basis = (-1) ** orders * eval_genlaguerre(orders, 1, amplitude**2) / np.sqrt(orders + 1)
+    return amplitude, weights, basis * weights
+
+
+def _laguerre_coefficients(drive: Real, smoothness: float) -> Real:
+    """(orders + 2, K) at these rms drives. The last order takes the power of all higher ones."""
+    amplitude, weights, basis = _quadrature()
+    loss = rapp_gain(np.outer(amplitude, drive), smoothness) - 1
+    c = basis @ loss
+    beyond = (weights @ loss**2 - np.cumsum(c**2, axis=0)).clip(0)
+    last = 1 + np.count_nonzero((beyond[1 : ORDERS - 1] > NEGLIGIBLE * beyond[0] + 1e-20).any(1))
+    c[last] = np.copysign(np.sqrt(beyond[last - 1]), c[last])
+    c[0] += 1
+    return np.asarray(c[: last + 3])
+
+
+def _without_gain(products: Real) -> Real:
+    return np.concatenate([0 * products[:1], products[1:]])
+
+
+def _edgeworth(c: Real, rho: Complex, shares: Real, kurtosis: Real) -> tuple[Real, Complex]:
+    """What the bins' fourth cumulants add to the gain, and to the distortion's autocorrelation.
+
+    Each acts as a second derivative by that bin's power, through R(0) and through rho.
+    """
+    m, size = np.arange(len(c) - 2)[:, None], rho.shape[1]
+    slope = c[1:-1] * np.sqrt((m + 1) * (m + 2))
+    bend = c[2:] * np.sqrt((m + 1) * (m + 3)) * (m + 2)
+    a, a1, a2 = map(
+        _without_gain, (c[:-2] ** 2, 2 * c[:-2] * slope, 2 * (slope**2 + c[:-2] * bend))
+    )
+    q1 = size * np.fft.ifft(kurtosis * shares**2)
+    q0, q2 = q1[:, :1].real, q1[:, 2 * np.arange(size) % size]
+    # Rolling divides by |rho|^2; the orders that wrap around are zero.
+    series = [
+        a2,
+        a1 * (m + 1),
+        np.roll(a * m * (m + 1), -1, 0),
+        np.roll(a1 * m, -1, 0),
+        np.roll(a * m * (m - 1), -2, 0),
+    ]
+    p = polynomial(np.stack(series, axis=1), abs(rho) ** 2)
+    change = q0 * rho * (p[0] + 2 * p[2] + 2 * slope[0][:, None] ** 2)
+    change += 2 * (q1 * p[1] + q1.conj() * rho**2 * p[3])
+    change += q2 * rho.conj() * p[2] + q2.conj() * rho**3 * p[4]
+    return (bend[0][:, None] * q0 + 2 * slope[0][:, None] * kurtosis * shares) / 4, change / 4
+
+
+def _between_users(signal: Signal, c: Real) -> Complex | None:
+    """Users with like data distort alike. The diagonal is left at zero."""
+    if signal.covariance is None:
+        return None
+    correlation = np.fft.ifft(signal.covariance * (1 - np.eye(c.shape[1]))[..., None])
+    rms = np.sqrt(np.maximum(signal.power.mean(1), 1e-100))
+    alike = abs(correlation / np.outer(rms, rms)[..., None]) ** 2
+    if len(rms) * alike.max() ** 1.5 < 10 * NEGLIGIBLE:
+        return None
+    return np.fft.fft(correlation * polynomial(_without_gain(c[:, None] * c[..., None]), alike))
