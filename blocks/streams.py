@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import attrs
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -14,6 +15,7 @@ from ofdmfas.numerics.arrays import Array, Mask
 from ofdmfas.runtime import Block, Spec
 from ofdmfas.runtime.block import is_running, output_ports
 from ofdmfas.runtime.tags import Tags
+from ofdmfas.theory.rated import RatedHardware
 from ofdmfas.validation.checks import Validator, per_user
 
 CHANNEL_AXES = ("antenna", "user")  # what a recording's channels may stand for
@@ -34,6 +36,18 @@ def numerology_of(spec: Spec) -> Numerology:
 def noise_amplitude(spec: Spec) -> float:
     """The root of the noise variance declared upstream, by which to scale to unit noise."""
     return math.sqrt(max(spec.metadata.get("noise_variance", 1.0), 1e-12))
+
+
+def rated_hardware(spec: Spec, hardware: str = "known") -> RatedHardware:
+    """What the blocks upstream have declared of it, unless it is to be "ignored"."""
+    declared = spec.metadata.get("hardware") if hardware == "known" else None
+    return declared or RatedHardware()
+
+
+def with_ratings(spec: Spec, axis: str, **ratings: Any) -> Spec:
+    """The stream after a block that is part of that hardware, if it acts along this axis."""
+    rated = attrs.evolve(rated_hardware(spec), **ratings)
+    return spec.declare(hardware=rated) if rated and axis in spec.axes else spec
 
 
 def each_user(low: float = -math.inf) -> Validator:

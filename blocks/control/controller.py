@@ -9,7 +9,7 @@ import numpy as np
 from attrs.validators import optional
 from numpy.typing import ArrayLike
 
-from ofdmfas.blocks.streams import noise_amplitude, numerology_of
+from ofdmfas.blocks.streams import noise_amplitude, numerology_of, rated_hardware
 from ofdmfas.channel.coupling import coupled
 from ofdmfas.control.commands import CommandQueue
 from ofdmfas.control.estimated_csi import EstimatedCSISchedule
@@ -25,7 +25,7 @@ from ofdmfas.errors import InputError, WiringError
 from ofdmfas.model import Design, Paths, Problem, Region
 from ofdmfas.model.aperture import Aperture, an_aperture
 from ofdmfas.model.channel import Channel, a_channel
-from ofdmfas.model.pilots import TDM, round_ticks
+from ofdmfas.model.pilots import TDM, pilot_plan, round_ticks
 from ofdmfas.model.power import PowerLimit, power_limit
 from ofdmfas.model.preamble import RANGING, Preamble
 from ofdmfas.model.travel import Drive
@@ -48,7 +48,8 @@ class Controller(Block):
     It pushes ``b``, ``w``, ``r``, ``mode`` (to the pilot inserter), ``sounding`` (to the
     estimator) and, if that is connected, ``cfo`` (to a ``CarrierOffset`` that corrects the
     transmitters). The design in force stays in ``design``. From the stream it reads K, M, the
-    noise variance and the antennas' rated speed.
+    noise variance and the antennas' rated speed, and with ``hardware="known"`` what a
+    ``RappAmplifier``, a ``DCOffset`` and a ``Quantizer`` declare.
 
     With ``sync`` connected to the pilot inserter it opens with a preamble, so that a
     ``FrameSearch`` finds the symbols and the estimator measures the noise. With
@@ -72,6 +73,7 @@ class Controller(Block):
     tracking: bool = same_as(Policy, "tracking")
     pilot_share: float = same_as(Policy, "pilot_share")
     robust: bool = same_as(Policy, "robust")
+    hardware: str = same_as(Policy, "hardware", default="ignored")
     reference_antenna: bool = same_as(Policy, "reference_antenna", default=False)
     guard: bool = same_as(Policy, "guard")
     symbols: int | None = attrs.field(default=None, validator=optional(whole(1)))
@@ -125,6 +127,7 @@ class Controller(Block):
             raise WiringError(f"connect its {' and '.join(missing)} with Flowgraph.control()")
         spec = self.specs["input"]
         (power, antennas), noise = self._sizes(spec), noise_amplitude(spec)
+        plan = spec.metadata.get("pilot_plan", TDM.name)
         planner = Planner(
             Policy.of(self),
             power / noise**2,
@@ -134,13 +137,14 @@ class Controller(Block):
             spec.numerology,
             self.rng,
             power_limit(self.limit, spec.numerology.indices[spec.numerology.active]),
-            round_ticks(spec.metadata.get("pilot_plan", TDM.name), len(power)),
+            round_ticks(plan, len(power)),
+            rated=rated_hardware(spec, self.hardware),
+            pilots=None
+            if self.paths
+            else pilot_plan(plan, spec.metadata["power"], spec.numerology),
         )
         self._commands = commands = CommandQueue(self, Drive.of(spec.metadata))
-        coded, horizon = (
-            spec.metadata.get("pilot_plan", TDM.name) != TDM.name,
-            self.symbols or math.inf,
-        )
+        coded, horizon = plan != TDM.name, self.symbols or math.inf
         self._sync = None
         if "sync" in self.controls and not self.paths:
             preamble = Preamble(len(power), spec.numerology)

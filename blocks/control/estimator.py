@@ -10,9 +10,10 @@ import numpy as np
 from attrs.validators import optional
 from numpy.typing import ArrayLike
 
-from ofdmfas.blocks.streams import noise_amplitude, numerology_of
+from ofdmfas.blocks.streams import noise_amplitude, numerology_of, rated_hardware
 from ofdmfas.channel.coupling import IMPEDANCES, as_coupling
 from ofdmfas.compat import stored_name
+from ofdmfas.control.policy import Policy
 from ofdmfas.dsp.framing import bulk_delay
 from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringError
@@ -35,6 +36,7 @@ from ofdmfas.validation.checks import (
     per_user,
     whole,
 )
+from ofdmfas.validation.settings import same_as
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -51,6 +53,7 @@ class Estimator(Block):
     method            "sparse" (matching pursuit of plane waves), "dense" (a Gaussian process),
                       "auto", or a ``ChannelEstimator`` class of your own
     coupling          the array's, as for ``Coupled``; by default what the stream declares
+    hardware          "known" takes the declared DC, and the amplifiers' ripple, out of the pilots
     r                 tunable: the commanded positions (M, 2)
     cfo               tunable: the transmitters' CFO correction; the controller of r sets it anyway
     clock_correction  tunable: that of the users' crystals; with it their clocks are tracked
@@ -65,6 +68,7 @@ class Estimator(Block):
     coupling: str | Callable[..., Any] | None = attrs.field(
         default=None, validator=optional(function_or(*IMPEDANCES)), kw_only=True
     )
+    hardware: str = same_as(Policy, "hardware", default="ignored", kw_only=True)
     r: Real | None = tunable("antenna xy", logged=False, kw_only=True, repr=False)
     cfo: ArrayLike = tunable(default=0.0, logged=False, kw_only=True)
     clock_correction: Real | None = tunable("user term", logged=False, kw_only=True, repr=False)
@@ -90,6 +94,7 @@ class Estimator(Block):
         spec = self.specs["output"]
         self._grid, self._users = spec.numerology, len(spec.metadata["power"])
         self._estimators = make_estimators(self.method, self._users, self._grid)
+        self._rated = rated_hardware(spec, self.hardware)
         self._expect(self.cfo, 0)
         self._controller: str | None = None
         self._collected: list[ReceivedPilot] | None = []  # None once sounding is over
@@ -119,6 +124,7 @@ class Estimator(Block):
             received = y[index].astype(complex)
             if not np.isfinite(received).all():
                 raise NotFiniteError
+            received[:, 0] -= self._rated.dc * math.sqrt(self._grid.fft_size)
             if silent[index]:
                 self._silences.append(float((abs(received[:, self._grid.active]) ** 2).mean()))
             elif tags[RANGING][index]:
@@ -169,6 +175,7 @@ class Estimator(Block):
         plan = pilot_plan(
             spec.metadata["pilot_plan"], spec.metadata["power"] / self._noise**2, self._grid
         )
+        plan.distort(self._rated.in_units_of(self._noise, measured=False).pilot_gains(plan)[1])
         known = spec.metadata.get("coupling")
         coupling = as_coupling(known) if known else None
         return PilotProcessor(plan, self._estimators, self._noise**2, self._timing, coupling)

@@ -1,13 +1,15 @@
 """Converters that round and clip."""
 
 import math
+from collections.abc import Mapping
 
 import attrs
 import numpy as np
 
 from ofdmfas.blocks.impairments.stage import Impairment, StageContext
+from ofdmfas.blocks.streams import with_ratings
 from ofdmfas.numerics.arrays import Complex
-from ofdmfas.runtime import Block, time_domain
+from ofdmfas.runtime import Block, Spec, time_domain
 from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
 from ofdmfas.theory.converter import quantized
 from ofdmfas.theory.signal import Distortion, Signal
@@ -26,6 +28,9 @@ class Quantizer(Block):
     full_scale: float = attrs.field(validator=number(1e-30), on_setattr=LIVE)
     heavy = True
     inputs = outputs = time_domain()
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        return with_ratings(specs["input"], "antenna", bits=self.bits, full_scale=self.full_scale)
 
     def start(self) -> None:
         self._outside = self._seen = 0

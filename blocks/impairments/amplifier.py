@@ -1,13 +1,15 @@
 """Power amplifiers that compress."""
 
+from collections.abc import Mapping
+
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.impairments.stage import Impairment, StageContext
-from ofdmfas.blocks.streams import each_user
+from ofdmfas.blocks.streams import each_user, with_ratings
 from ofdmfas.numerics.arrays import Complex, Real
-from ofdmfas.runtime import Block, time_domain, tunable
+from ofdmfas.runtime import Block, Spec, time_domain, tunable
 from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
 from ofdmfas.theory.amplifier import amplified, rapp_gain
 from ofdmfas.theory.signal import Distortion, Signal
@@ -29,6 +31,10 @@ class RappAmplifier(Block):
     )
     heavy = True
     inputs = outputs = time_domain("* sample")
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        curve = {"saturation": self.saturation, "smoothness": self.smoothness}
+        return with_ratings(specs["input"], "user", **curve)
 
     def work(self, x: Complex) -> Complex:
         saturation = np.reshape(self.saturation, (-1, 1)).astype(x.real.dtype)

@@ -1,13 +1,15 @@
 """The DC offset of a direct-conversion receiver."""
 
 import math
+from collections.abc import Mapping
 
 import attrs
 import numpy as np
 
 from ofdmfas.blocks.impairments.stage import Impairment, StageContext
+from ofdmfas.blocks.streams import with_ratings
 from ofdmfas.numerics.arrays import Complex
-from ofdmfas.runtime import Block, time_domain, tunable
+from ofdmfas.runtime import Block, Spec, time_domain, tunable
 from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.theory.converter import dc_offset
 from ofdmfas.theory.signal import Distortion, Signal
@@ -21,6 +23,9 @@ class DCOffset(Block):
 
     amplitude: float = tunable(default=attrs.NOTHING, validator=number())
     inputs = outputs = time_domain()
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        return with_ratings(specs["input"], "antenna", dc=self.amplitude)
 
     def work(self, x: Complex) -> Complex:
         return np.asarray(x + float(self.amplitude))

@@ -129,7 +129,7 @@ class EstimatedCSISchedule(Schedule):
             commands.free += self._round * (SETTLING_ROUNDS if longer else 1)
             yield range(commands.now, commands.free)
         if refit or not self.movable:  # pilots in place tell more than their plane waves
-            self.refresh(SETTLING_RESTARTS)
+            self.refresh(SETTLING_RESTARTS, anew=True)
         else:
             self.apply(self.setting)
 
@@ -162,7 +162,7 @@ class EstimatedCSISchedule(Schedule):
         self.movable, self._gap = False, self._shortest_gap
         layouts = [self.setting.r] * min(max(self._sweeper.opening_count, 2), 4)
         yield from self._sweeper.sound(layouts, moving=False)
-        self.refresh(SETTLING_RESTARTS)
+        self.refresh(SETTLING_RESTARTS, anew=True)
 
     def _sweep_is_due(self) -> bool:
         """Whether the field has changed, a sweep fits the pilots' share, and its gain will last."""

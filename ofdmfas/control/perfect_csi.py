@@ -27,7 +27,9 @@ class PerfectCSISchedule(Schedule):
     def settle(self) -> Steps:
         self.commands.move(self.setting.r, "data")
         if self.policy.refit and self._changing:
-            self.refresh()
+            self.refresh(anew=True)
+        elif self.policy.refit:
+            self.apply(self.on_hardware(self.commands.free, anew=True))
         else:
             self.apply(self.setting)
         yield from ()

@@ -13,13 +13,16 @@ from ofdmfas.estimate.estimates import CAUTION, for_search
 from ofdmfas.model import Design, Numerology, Problem
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.model.pilots import PilotPlan
 from ofdmfas.model.power import PowerLimit
 from ofdmfas.model.travel import shortest_trip
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize import fit_transceivers, solve
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import OWN_TRANSCEIVERS, Solution, aperture_of, stated
+from ofdmfas.optimize.transceivers.backoff import BackedOff, Backoff
 from ofdmfas.optimize.transceivers.fitting import with_guards
+from ofdmfas.theory.rated import RatedHardware
 
 
 @attrs.frozen(eq=False)
@@ -42,6 +45,9 @@ class Planner:
     noise        the noise's amplitude on the stream
     caution      how far a search marks down places of large posterior variance
     round_ticks  that pilots take to measure every user once
+    rated        the hardware to design for, in the stream's units
+    pilots       their plan, in those units, if the estimate comes from pilots
+    measured     whether the noise was, through the ADCs
     """
 
     policy: Policy
@@ -54,6 +60,9 @@ class Planner:
     limit: PowerLimit
     round_ticks: int
     caution: float = CAUTION
+    rated: RatedHardware = attrs.Factory(RatedHardware)
+    pilots: PilotPlan | None = None
+    measured: bool = False
 
     @property
     def users(self) -> int:
@@ -73,12 +82,18 @@ class Planner:
         """Whether ``refit`` gives our b and w, and not the scheme's."""
         return not stated(find_scheme(self.policy.scheme), OWN_TRANSCEIVERS)
 
+    @functools.cached_property
+    def _pilot_gain(self) -> Real:
+        assert self.pilots is not None
+        return self.rated.pilot_gains(self.pilots)[0]
+
     def in_noise(self, variance: float) -> Self:
         """For a stream whose noise turned out to be this."""
         noise = math.sqrt(variance)
         if math.isclose(noise, self.noise):
             return self
-        return attrs.evolve(self, power=self.power * (self.noise / noise) ** 2, noise=noise)
+        power = self.power * (self.noise / noise) ** 2
+        return attrs.evolve(self, power=power, noise=noise, measured=True)
 
     def problem(self, estimate: Estimate, tick: float) -> Problem:
         """On the channel as it is expected at ``tick``."""
@@ -127,6 +142,20 @@ class Planner:
             h = expected.response(setting.r, tick)[active]
             b, w = fit(h, uncertainty=expected.uncertainty, start=w, restarts=0)
         return attrs.evolve(setting, b=b, w=w, mse=float(subcarrier_mse(h, b, w).mean()))
+
+    def back_off(
+        self, setting: Setting, estimate: Estimate, tick: float, age: float, last: BackedOff | None
+    ) -> BackedOff:
+        """What to send in place of its b and w, on this hardware. ``last`` is a start."""
+        grid, expected = self.numerology, estimate.expected(age) if self.policy.robust else estimate
+        rated = self.rated.in_units_of(self.noise, measured=self.measured)
+        h = expected.response(setting.r, tick)[grid.active]
+        if self.pilots:  # which were clipped and compressed too
+            h = rated.unclipped(h, self.pilots, self.noise) / self._pilot_gain
+        uncertainty = expected.uncertainty * self.policy.robust
+        backoff = Backoff(rated.models(grid), h, self.power, self.limit, uncertainty)
+        ignoring = setting.b, setting.w
+        return backoff.follow(last, *ignoring) if last else backoff.fit(*ignoring)
 
     def mse_over(self, setting: Setting, estimate: Estimate, start: int, ticks: int) -> float:
         """The mean MSE expected at these positions over a stay, with b and w kept fresh."""

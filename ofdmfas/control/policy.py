@@ -7,8 +7,10 @@ import attrs
 
 from ofdmfas.optimize.registry import check_scheme
 from ofdmfas.optimize.search.attempt import MAX_EFFORT
-from ofdmfas.validation.checks import flag, number, whole
+from ofdmfas.validation.checks import flag, number, one_of, whole
 from ofdmfas.validation.settings import Reach, setting
+
+HARDWARE = ("known", "ignored")
 
 
 @attrs.frozen(kw_only=True)
@@ -51,10 +53,17 @@ class Policy:
         label="Largest share of pilots",
     )
     robust: bool = setting(True, flag, "Minimize the MSE expected under the estimate's error")
+    hardware: str = setting(
+        "known",
+        one_of(*HARDWARE),
+        "b and w [allow for](impairments.md#designing-for-the-hardware) the amplifiers, the ADCs "
+        "and DC; or `ignored`",
+        label="Hardware",
+        reach=Reach.EVERYWHERE,
+    )
     reference_antenna: bool = setting(
         True, flag, "When moves are slow, keep one antenna still as the phase reference"
     )
-
     guard: bool = setting(
         True, flag, "[Act on it](control.md#the-guard) when pilots contradict the prediction"
     )

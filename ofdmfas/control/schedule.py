@@ -16,6 +16,7 @@ from ofdmfas.estimate import Estimate
 from ofdmfas.model import Problem
 from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.numerics.arrays import Real
+from ofdmfas.optimize.transceivers.backoff import BackedOff
 
 LONGEST_GAP = 16_384  # data ticks between pilots on a still channel
 SHORTEST_STAY = 256  # ticks at a layout before another is considered
@@ -41,6 +42,7 @@ class Schedule(ABC):
         self.events: list[Event] = []
         self.hold, self.refreshed = math.inf, 0  # ticks for which b and w stay good, and from when
         self._searched, self.stay = 0, SHORTEST_STAY
+        self._backed_off: BackedOff | None = None  # what is sent, if not the setting's b and w
 
     def steps(self) -> Steps:
         users, subcarriers = self.planner.users, self.planner.numerology.subcarriers
@@ -114,8 +116,8 @@ class Schedule(ABC):
         """Whether a layout chosen at one tick may no longer be the best at the other."""
         return drift(self.estimate, since, tick) > STALE_LAYOUT
 
-    def refresh(self, restarts: int = 0) -> None:
-        """Push b and w for the middle of the time that they will stand."""
+    def refresh(self, restarts: int = 0, *, anew: bool = False) -> None:
+        """Push b and w for the middle of the time that they will stand; ``anew`` at a layout."""
         estimate, tick, tracking = self.estimate, self.commands.free, self.policy.tracking
         corrected = tracking and self.commands.reaches("cfo")
         rates = estimate.frequency if corrected else np.zeros(self.planner.users)
@@ -125,7 +127,17 @@ class Schedule(ABC):
         self._made_for, self.refitted = (self.setting, estimate, tick + ahead), self.planner.refits
         # The correction starts from phase zero as it lands, and will have turned by then.
         turned = np.exp(2j * np.pi * rates * self.planner.numerology.centre(ahead))[:, None]
-        self.apply(attrs.evolve(self.setting, b=self.setting.b * turned), rates)
+        sent = self.on_hardware(tick + ahead, anew=anew)
+        self.apply(attrs.evolve(sent, b=sent.b * turned), rates)
+
+    def on_hardware(self, tick: float, *, anew: bool) -> Setting:
+        """The setting as it is to be sent. Layouts are still weighed without the hardware."""
+        if not (self.planner.rated and self.planner.refits):
+            return self.setting
+        last = None if anew else self._backed_off
+        found = self.planner.back_off(self.setting, self.estimate, tick, self.age, last)
+        self._backed_off, self.refitted = found, True
+        return attrs.evolve(self.setting, b=found.b, w=found.w)
 
     def apply(self, setting: Setting, rates: Real | None = None) -> None:
         """Send data with this setting, while the transmitters undo ``rates``."""
@@ -144,6 +156,8 @@ class Schedule(ABC):
     def predict(self) -> tuple[Problem, Real, Real]:
         """The problem by the estimate, and the misalignment and noise (n,) of the latest design."""
         setting, estimate, tick = self._made_for
+        if sent := self._backed_off:
+            return self.planner.problem(estimate, tick), sent.misalignment, sent.noise
         expected = estimate.expected(self.age)
         h = expected.response(setting.r, tick)[self.planner.numerology.active]
         noise = (abs(setting.w) ** 2).sum(1)

@@ -54,10 +54,10 @@ def separate(ticks: Sequence[ReceivedPilot], plan: PilotPlan, frequency: Real) -
     mixing, sequences = mixing[:, senders], plan.sequences[senders]
     inverse = np.linalg.inv(mixing.conj().T @ mixing + 1e-12 * np.eye(len(senders)))
     each = np.tensordot(inverse @ mixing.conj().T, [heard.received for heard in ticks], 1)
-    power = (abs(sequences) ** 2).max(1)
-    power[power == 0] = 1  # a user that sends nothing is measured as zero
-    each *= (sequences.conj() / power[:, None])[:, None]
-    variances = inverse.diagonal().real / power
+    power = abs(sequences) ** 2
+    power[power == 0] = 1  # what is not sent is measured as zero
+    each *= (sequences.conj() / power)[:, None]
+    variances = inverse.diagonal().real * (1 / power[:, plan.numerology.active]).mean(1)
     return {
         int(user): Pilot(h=h, variance=variance, positions=ticks[0].positions, tick=at.mean())
         for user, h, variance in zip(senders, each, variances, strict=True)

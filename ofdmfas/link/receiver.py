@@ -91,7 +91,8 @@ class EstimatedCSI(Receiver):
         return cfo_range(self.numerology) / self.users, f"the pilots of {self.users} users"
 
     def estimator(self) -> list[Node]:
-        return [blocks.Estimator(method=self.control.estimator, coupling=self.coupling)]
+        method, hardware = self.control.estimator, self.control.hardware
+        return [blocks.Estimator(method=method, coupling=self.coupling, hardware=hardware)]
 
 
 @attrs.frozen(eq=False, kw_only=True)

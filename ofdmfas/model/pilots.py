@@ -50,6 +50,10 @@ class PilotPlan(ABC):
     def _rates(self) -> Integers:
         """Of each user's chirp."""
 
+    def distort(self, ripple: Complex) -> None:
+        """Take the sequences to leave the users with this factor (K, N)."""
+        self.sequences = self.sequences * ripple
+
     def sent(self, ticks: ArrayLike) -> Complex:
         """What the users send if these ticks are pilots, (T, K, N)."""
         return np.asarray(self.code(ticks)[..., None] * self.sequences)
@@ -104,6 +108,9 @@ class Shifted(PilotPlan):
                 f"subcarriers with a prefix of {numerology.cp}; use coded pilots"
             )
         self.sequences = self.sequences * cyclic_shifts(self.users, numerology)
+
+    def distort(self, ripple: Complex) -> None:
+        """Their peaks are low, and separation by delay averages away what ripple there is."""
 
     def code(self, ticks: ArrayLike) -> Complex:
         return np.ones((*np.shape(ticks), self.users), complex)

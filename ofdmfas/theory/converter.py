@@ -24,6 +24,13 @@ def dc_offset(signal: Signal, *, amplitude: ArrayLike) -> Distortion:
     )
 
 
+def converter_gain(power: Real, *, bits: int, full_scale: float) -> Real:
+    """Of an ADC on Gaussian samples of each mean power."""
+    step, sigma = full_scale / 2 ** (bits - 1), np.sqrt(power.ravel() / 2)
+    a, _ = _hermite_coefficients(step / sigma, (full_scale - step / 2) / sigma)
+    return np.asarray(a[0].reshape(power.shape))
+
+
 def quantized(signal: Signal, *, bits: int, full_scale: float) -> Distortion:
     """Of an ADC on each antenna's I and Q.
 

@@ -1,6 +1,6 @@
 """The stages around the channel, one after another: their joint gain, and what each adds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self, TypeAlias
 
 import attrs
@@ -79,17 +79,32 @@ class Response:
         """(n, M), by which h is."""
         return _product(self.receiver)
 
+    @property
+    def channel(self) -> Complex:
+        """h with both gains."""
+        before, after = np.atleast_2d(self.user_gain), np.atleast_2d(self.antenna_gain)
+        return np.asarray(after[..., None] * self.h * before[:, None])
+
     def terms(self, w: Complex) -> list[Term]:
         """Behind the combiners (n, M), from the last stage to the first."""
-        terms, weights = [], w.conj()
+        return [stage.term(weights) for stage, weights in self._backwards(w)]
+
+    def by_user(self, w: Complex) -> Real:
+        """(K,): the mean of what each independent user's own distortion adds behind them."""
+        theirs = list(self._backwards(w))[len(self.receiver) :]
+        each = ((abs(weights) ** 2 * stage.power).mean(0) for stage, weights in theirs)
+        return sum(each, np.zeros(self.h.shape[2]))
+
+    def _backwards(self, w: Complex) -> Iterator[tuple[_Stage, Complex]]:
+        """Each stage, with the weights by which its output reaches the sum."""
+        weights = w.conj()
         for stage in reversed(self.receiver):
-            terms.append(stage.term(weights))
+            yield stage, weights
             weights = weights * stage.gain
         weights = (weights[:, None] @ self.h)[:, 0]
         for stage in reversed(self.transmitter):
-            terms.append(stage.term(weights))
+            yield stage, weights
             weights = weights * stage.gain
-        return terms
 
     def covariance(self) -> Complex:
         """(n, M, M): of noise and distortion together, as they reach the combiners."""

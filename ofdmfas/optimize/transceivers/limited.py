@@ -1,6 +1,7 @@
 """Combiners that suit a ``PowerLimit``, from those of the limit on each subcarrier.
 
 Everywhere g (n, M, K) is the channel and u (K,) the variance of its error, both at unit power.
+A ``price`` (K,) on each user's |b|^2 counts as part of the MSE.
 """
 
 import functools
@@ -16,9 +17,12 @@ ALTERNATIONS = 2000
 PRICINGS = 60
 
 
-def precoders(limit: PowerLimit, g: Complex, u: Real | float, w: Complex) -> Complex:
+def precoders(
+    limit: PowerLimit, g: Complex, u: Real | float, w: Complex, price: Real | float = 0.0
+) -> Complex:
     """The best b / sqrt(power), (n, K): it inverts w^H g as far as the limit allows."""
-    return limit.precoders(*_seen_through(w, g, u))
+    gain, csi_error = _seen_through(w, g, u)
+    return limit.precoders(gain, csi_error + price)
 
 
 @functools.singledispatch
@@ -30,18 +34,20 @@ def converge(
     tolerance: float = 1e-6,
     restarts: int = 0,
     rng: np.random.Generator | None = None,
+    *,
+    price: Real | float = 0.0,
 ) -> tuple[Complex, float]:
     """Combiners no worse than w (n, M), and their mean MSE.
 
     Plain alternation serves any limit, but slowly at high SNR, so the built-in ones do better.
     """
-    mse = expected_mse(limit, g, u, w)
+    mse = expected_mse(limit, g, u, w, price)
     for _ in range(ALTERNATIONS):
-        b = precoders(limit, g, u, w)
+        b = precoders(limit, g, u, w, price)
         heard, noise = g * b[:, None], 1 + abs(b) ** 2 @ u
         covariance = heard @ heard.conj().swapaxes(1, 2) + noise[:, None, None] * np.eye(g.shape[1])
         w = np.linalg.solve(covariance, heard.sum(2, keepdims=True))[..., 0]
-        before, mse = mse, expected_mse(limit, g, u, w)
+        before, mse = mse, expected_mse(limit, g, u, w, price)
         if before - mse <= tolerance * mse:
             break
     return w, mse
@@ -49,9 +55,15 @@ def converge(
 
 @converge.register
 def _each_alone(
-    limit: PerSubcarrier, g: Complex, u: Real, w: Complex, tolerance: float = 1e-6, *_: object
+    limit: PerSubcarrier,
+    g: Complex,
+    u: Real,
+    w: Complex,
+    tolerance: float = 1e-6,
+    *_: object,
+    price: Real | float = 0.0,
 ) -> tuple[Complex, float]:
-    w, mse = refine(g, u, w, tolerance)
+    w, mse = refine(g, u, w, tolerance, price)
     return w, float(mse.mean())
 
 
@@ -64,13 +76,17 @@ def _by_prices(
     tolerance: float = 1e-6,
     restarts: int = 0,
     rng: np.random.Generator | None = None,
+    *,
+    price: Real | float = 0.0,
 ) -> tuple[Complex, float]:
     """A price on each user's power frees the subcarriers of each other.
 
-    It rises for those who overspend and falls for the rest, until each budget is met.
+    It rises for those who overspend and falls for the rest, until each budget is met or it is
+    down to the one given.
     """
-    best, peak = (w, expected_mse(limit, g, u, w)), len(g)  # no subcarrier can take more than all
-    loud, price = (g * np.sqrt(peak), u * peak), _prices(limit, g, u, w, best[1])
+    least, peak = price, len(g)  # no subcarrier can take more than all
+    best, loud = (w, expected_mse(limit, g, u, w, least)), (g * np.sqrt(peak), u * peak)
+    price = np.maximum(_prices(limit, g, u, w, best[1]), least)
     for fresh in (0, restarts)[: 1 + bool(restarts)]:
         w, cost = refine(*loud, best[0], tolerance, price * peak)
         for _ in range(fresh):
@@ -86,13 +102,14 @@ def _by_prices(
             )
             # At high SNR a budget missed by a hair costs far more than a combiner that long.
             trial = w * np.sqrt(max(usage.max(), 1)) if usage.max() > 1 + best[1] else w
-            mse = expected_mse(limit, g, u, trial)
+            mse = expected_mse(limit, g, u, trial, least)
             best = (trial, mse) if mse < best[1] else best
-            excess = np.log(np.maximum(usage, 1e-3))
+            excess = np.log(np.maximum(usage, np.where(price > least, 1e-3, 1)))
             if price @ abs(excess) < np.sqrt(tolerance) * price.sum() > excess.max() * price.sum():
                 break
             pace = np.clip(pace * np.where(excess * last < 0, 0.5, 1.2), 0.05, 16)
-            price = np.maximum(price * np.exp(np.clip(pace * excess, -2, 2)), 1e-9 * price.max())
+            floor = np.maximum(least, 1e-9 * price.max())
+            price = np.maximum(price * np.exp(np.clip(pace * excess, -2, 2)), floor)
             w, last = refine(*loud, w, tolerance, price * peak)[0], excess
     return best
 
@@ -113,7 +130,10 @@ def _seen_through(w: Complex, g: Complex, u: Real | float) -> tuple[Complex, Rea
     return np.einsum("nm,nmk->nk", w, g.conj()).conj(), u * (abs(w) ** 2).sum(1, keepdims=True)
 
 
-def expected_mse(limit: PowerLimit, g: Complex, u: Real, w: Complex) -> float:
+def expected_mse(
+    limit: PowerLimit, g: Complex, u: Real, w: Complex, price: Real | float = 0.0
+) -> float:
     """The mean over the subcarriers, with the best precoders."""
-    b = precoders(limit, g, u, w)
-    return float((subcarrier_mse(g, b.T, w) + (abs(w) ** 2).sum(1) * (abs(b) ** 2 @ u)).mean())
+    b = precoders(limit, g, u, w, price)
+    errors = subcarrier_mse(g, b.T, w) + (abs(w) ** 2).sum(1) * (abs(b) ** 2 @ u)
+    return float((errors + (abs(b) ** 2 * price).sum(1)).mean())
