@@ -1,4 +1,4 @@
-"""Whether the loop ever loses to fixed antennas, on seeded random scenarios that mix everything.
+"""Whether the loop beats fixed antennas, and the theory holds, on scenarios that mix everything.
 
     python benchmarks/robustness.py [--count N] [--first SEED] [--show]
 
@@ -8,6 +8,8 @@ timed, so it uses every core. `--show` prints each one's line, with the keys tha
 
 import argparse
 import warnings
+from collections import Counter
+from typing import NamedTuple
 
 import loky
 import numpy as np
@@ -91,44 +93,60 @@ def run(seed, changes):
         return flows.run({**keys, "run": {"baseline": False, "threads": 1}, **changes}, paths=scan)
 
 
+class Outcome(NamedTuple):
+    """The MSE against that of fixed antennas, of perfect CSI and of the theory, and remarks."""
+
+    fixed: float
+    perfect: float = np.nan
+    theory: float = np.nan
+    data_share: float = np.nan
+    verdict: str = "stopped"
+    remarks: tuple[str, ...] = ()
+
+
 def one(seed):
-    """The MSE against that of fixed antennas and of perfect CSI, the data's share, the warnings."""
     try:
         fixed = run(seed, {"control.scheme": "fpa"}).mse
     except BlockError as error:
-        return np.nan, np.nan, np.nan, (f"fixed antennas stop: {error}",)
+        return Outcome(np.nan, remarks=(f"fixed antennas stop: {error}",))
     try:
         result = run(seed, {})
     except BlockError as error:
-        return np.inf, np.nan, np.nan, (str(error),)
+        return Outcome(np.inf, remarks=(str(error),))
     if result.mse > LOSS * fixed:  # for the warnings of a default run, which has a baseline
         result = run(seed, {"run": {"threads": 1}})
     unknown = UNKNOWN_TO_PERFECT_CSI & draw(seed)[0].keys()
     perfect = np.nan if unknown else run(seed, {"control.csi": "perfect"}).mse
-    return result.mse / fixed, result.mse / perfect, result.data_share, result.warnings
+    ratios = (result.mse / other for other in (fixed, perfect, result.prediction.mse))
+    return Outcome(*ratios, result.data_share, result.verdict, result.warnings + result.caveats)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=300)
-    parser.add_argument("--first", type=int, default=1000)
+    parser.add_argument("--first", type=int, default=2000)
     parser.add_argument("--show", action="store_true")
     args = parser.parse_args()
     seeds, rows = range(args.first, args.first + args.count), []
     for seed, row in zip(seeds, loky.get_reusable_executor().map(one, seeds), strict=True):
-        rows.append(row[:3])
-        if args.show or not row[0] <= LOSS:
+        rows.append(row)
+        if args.show or not row.fixed <= LOSS or row.verdict != "passed":
             keys, scan = draw(seed)
             words = " ".join(f"{key}={value}".replace(" ", "") for key, value in keys.items())
-            ratios = f"{row[0]:.2f} x fixed, {row[1]:.2f} x perfect:"
-            print(ratios, words, "on a scan" * bool(scan), *row[3], flush=True)
-    fixed, perfect, share = np.array(rows).T
+            ratios = "{:.2f} x fixed, {:.2f} x perfect, {:.3f} x theory,".format(*row[:3])
+            print(
+                ratios, f"{row.verdict}:", words, "on a scan" * bool(scan), *row.remarks, flush=True
+            )
+    fixed, perfect, theory, share = np.array([row[:4] for row in rows]).T
     print(f"{(fixed > LOSS).sum()} of {len(rows)} end over {LOSS} times the MSE of fixed antennas")
     for name, ratios in (("fixed antennas", fixed), ("perfect CSI", perfect)):
         ended = ratios[np.isfinite(ratios)]
         figures = "median {:.2f}, 90% under {:.2f}, worst {:.2f}"
         print(f"{len(ended)} against {name}:", figures.format(*np.quantile(ended, [0.5, 0.9, 1])))
     print(f"symbols with data: median {np.nanmedian(share):.0%}, least {np.nanmin(share):.0%}")
+    print("the MSE check:", dict(Counter(row.verdict for row in rows)))
+    enforced = abs(theory - 1)[[row.verdict in ("passed", "failed") for row in rows]]
+    print(f"where enforced, off by: median {np.median(enforced):.1%}, worst {enforced.max():.1%}")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ ofdmfas run --set impairments.stages=examples/iq_imbalance.py:IQImbalance --set 
 import attrs
 import numpy as np
 
-from ofdmfas.abc import Stage
+from ofdmfas.abc import Distortion, Stage
 
 
 @attrs.frozen
@@ -24,3 +24,10 @@ class IQImbalance(Stage):
     def block(self, context):
         mismatch = context.drawn[:, None]
         return lambda y: y.real + 1j * (y * mismatch).imag
+
+    def distortion(self, context, signal):
+        """The block is mu y + nu conj(y), so each subcarrier gains the image of its mirror."""
+        mu, nu = (1 + context.drawn) / 2, (1 - context.drawn.conj()) / 2
+        mirrored = signal.covariance[..., -np.arange(signal.power.shape[1])].conj()
+        image = np.outer(nu, nu.conj())[..., None] * mirrored
+        return Distortion(gain=mu[:, None], covariance=image)

@@ -27,6 +27,7 @@ from ofdmfas.version import __version__
 __all__ = ["Measurement", "Prediction", "Result", "check"]
 
 FORMAT_VERSION = 2
+NEGLIGIBLE = 1e-4  # of the MSE
 
 
 def check(measurement: Measurement, prediction: Prediction) -> bool:
@@ -119,6 +120,11 @@ class Result:
         return self.measurement.mse - self.prediction.mse
 
     @property
+    def allowance(self) -> float:
+        """By how much the terms that are approximations may be off, all together."""
+        return compare(self.measurement, self.prediction).allowance
+
+    @property
     def data_share(self) -> float:
         """The share of all ticks that carried data."""
         return self.ticks["data"] / self.scenario.run.symbols
@@ -126,7 +132,6 @@ class Result:
     def as_dict(self) -> dict[str, Any]:
         """All of it, ready for JSON."""
         measured, predicted, baseline = self.measurement, self.prediction, self.baseline
-        allowance = compare(measured, predicted).allowance
         return {
             "format_version": FORMAT_VERSION,
             "version": __version__,
@@ -139,7 +144,7 @@ class Result:
             "mse_analytical": predicted.mse,
             "mse_linear": predicted.mse_linear,
             "terms": dict(predicted.terms),
-            "allowance": allowance if math.isfinite(allowance) else None,
+            "allowance": self.allowance if math.isfinite(self.allowance) else None,
             "filter_bias": predicted.filter_bias,
             "misalignment": predicted.misalignment,
             "noise": predicted.noise,
@@ -164,6 +169,8 @@ class Result:
         measured, predicted, scenario = self.measurement, self.prediction, self.scenario
         left = self.unexplained - predicted.filter_bias
         gap = f"{left / measured.standard_error:+.1f} standard errors apart"
+        if measured.standard_error < self.allowance < math.inf:
+            gap += f" (approximate terms allow for {self.allowance / measured.standard_error:.1f})"
         counts = ", ".join(f"{count:,} {name}" for name, count in self.ticks.items() if count)
         scheme = f"{scenario.as_dict()['control']['scheme']}, {scenario.control.csi} CSI"
         refitted = self.refitted and is_own_scheme(scenario.control.scheme)
@@ -194,8 +201,10 @@ def aligned(rows: list[tuple[str, str]]) -> str:
 
 
 def largest_first(terms: Mapping[str, float]) -> list[tuple[str, float]]:
-    """An error budget, in the order in which to mend it."""
-    return sorted(terms.items(), key=lambda term: -term[1])
+    """An error budget, in the order in which to mend it, without what is negligible."""
+    least, always = NEGLIGIBLE * sum(terms.values()), ("misalignment", "noise")
+    kept = (term for term in terms.items() if term[0] in always or term[1] > least)
+    return sorted(kept, key=lambda term: -term[1])
 
 
 def terms_text(terms: Mapping[str, float]) -> str:

@@ -62,4 +62,4 @@ class AmplifierStage(Impairment):
         )
 
     def _saturation(self, context: StageContext) -> Real:
-        return np.sqrt(context.transmit_power * 10 ** ((self.pa_backoff_db or 0) / 10))
+        return np.asarray(np.sqrt(context.transmit_power * 10 ** ((self.pa_backoff_db or 0) / 10)))

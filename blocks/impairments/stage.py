@@ -115,8 +115,8 @@ class Impairment(Stage):
         return LinearEffect()
 
 
-def declares_distortion(stage: Stage) -> bool:
-    return type(stage).distortion is not Stage.distortion
+def declares_distortion(kind: type[Stage]) -> bool:
+    return kind.distortion is not Stage.distortion
 
 
 def name_of(stage: Stage) -> str:

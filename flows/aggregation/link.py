@@ -133,6 +133,7 @@ class Link:
             estimate, exact = estimates.finish(), exacts.finish()
         self._design = transport.loop.controller.design
         tags = transport.loop.aggregator.tag_counts - tags
+        score.inaccuracy = transport.inaccuracy()
         sums, carried = score.comparison, transport.carried - carried
         useless = near_nothing(transport.loop, sums.measured, score.of_nothing)
         useless += replaced_transceivers(transport.loop) + guarded(transport.loop, ticks)
@@ -144,6 +145,7 @@ class Link:
             exact=exact,
             gap=(sums.measured - sums.analytical) / sums.standard_error,
             filter_gap=sums.filter_bias / sums.standard_error,
+            allowed_gap=sums.allowance / sums.standard_error,
             warnings=useless,
             caveats=_caveats(transport, score, carried),
             symbols=transport.run.symbols - ticks,
@@ -183,7 +185,9 @@ class Link:
                 continue
             units = scaling.units(terms)
             shares = scaling.normalize(terms, units)
-            reception = transport.send(self._modem.encode(shares))
+            reception = transport.send(symbols := self._modem.encode(shares))
+            if transport.distorts:
+                score.add_symbols(symbols, reception)
             (received, bias, filtered, noise), wanted = self._modem.decode(reception), shares.sum(0)
             estimate = results(recipe, scaling.restore(received, units), start)
             score.add_sums(wanted, received - wanted, bias, filtered, noise, units)

@@ -13,7 +13,7 @@ from ofdmfas.numerics.arrays import Real
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SHOWN = 12  # values in the summary
 
 
@@ -28,6 +28,7 @@ class Aggregation:
     standard_error   by how much that noise scatters it
     gap              the underlying sum's measured less its analytical MSE, in standard errors
     filter_gap       how much of that the channel's finite delay filter accounts for
+    allowed_gap      how much more the check allows, for terms that are approximations
     caveats          why the formula need not apply; with any, the check is not enforced
     warnings         why the result may be of no use, whatever the verdict
     symbols          the OFDM symbols that this call spent: data, pilots, and waits for antennas
@@ -50,12 +51,17 @@ class Aggregation:
     columns: tuple[str, ...] | None = attrs.field(repr=False)
     scenario: Scenario = attrs.field(repr=False)
     warnings: tuple[str, ...] = ()
+    allowed_gap: float = 0.0
 
     @property
     def verdict(self) -> str:
         """Of the MSE check on the underlying sum: "passed", "failed" or "not enforced"."""
         gaps = Comparison(
-            measured=self.gap, analytical=0, filter_bias=self.filter_gap, standard_error=1
+            measured=self.gap,
+            analytical=0,
+            filter_bias=self.filter_gap,
+            standard_error=1,
+            errors={"all": self.allowed_gap},
         )
         return verdict(gaps.agrees, self.caveats)
 
@@ -70,6 +76,8 @@ class Aggregation:
         gap = f": the sum's MSE is {self.gap:+.1f} standard errors from the formula's"
         if abs(self.filter_gap) > 1:
             gap += f", {self.filter_gap:+.1f} of them from the delay filter"
+        if 1 < self.allowed_gap < math.inf:
+            gap += f", whose approximations allow for {self.allowed_gap:.1f}"
         spent = f"{self.symbols:,} ({self.data_symbols:,} data, {self.pilot_symbols:,} pilot)"
         rows = [
             ("function", self.function),

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from ofdmfas.flows.aggregation.scaling import Scaling
+from ofdmfas.link.modem import Reception
 from ofdmfas.metrics.check import ROUNDINGS, Comparison
-from ofdmfas.numerics.arrays import Real
+from ofdmfas.numerics.arrays import Complex, Real
 
 SAMPLE_ROUNDING = float(np.finfo(np.float32).eps)
 
@@ -16,7 +17,9 @@ class Score:
 
     Given the data, a received sum is Gaussian: its mean is off by the misalignment, and its
     variance is the combiner's noise. Its squared error has the mean bias^2 + noise and the
-    variance 4 bias^2 noise + 2 noise^2.
+    variance 4 bias^2 noise + 2 noise^2. Distortion is not Gaussian, and strikes whole symbols.
+
+    inaccuracy  by what share of the MSE each term of the formula may be off
     """
 
     def __init__(self, scaling: Scaling, length: int) -> None:
@@ -26,6 +29,14 @@ class Score:
         self._sum = np.zeros(4)  # measured, analytical, variance, filter bias
         self._wanted = 0.0
         self._result = np.zeros(3)  # measured, analytical, variance
+        self._by_symbol = np.zeros(2)  # the expected error, and the variance about it
+        self.inaccuracy: dict[str, float] = {}
+
+    def add_symbols(self, sent: Complex, reception: Reception) -> None:
+        """Take symbols (T, K, N) that were distorted, to see how much their errors scatter."""
+        expected = (abs(reception.filtered) ** 2 + reception.noise).sum(1)
+        excess = (abs(reception.sums - sent.sum(1)) ** 2).sum(1) - expected
+        self._by_symbol += expected.sum(), len(excess) * excess.var()
 
     def add_sums(
         self, wanted: Real, error: Real, bias: Real, filtered: Real, noise: Real, units: Real
@@ -55,10 +66,11 @@ class Score:
         """The errors of the result, in its own units."""
         measured, analytical, variance = self._result.tolist()
         unit, length = self._unit, self._length
+        deviation = max(math.sqrt(variance), self._scatter * analytical)
         return {
             "mse_measured": measured / length * unit * unit,
             "mse_analytical": analytical / length * unit * unit,
-            "standard_error": math.sqrt(variance) / length * unit * unit,
+            "standard_error": deviation / length * unit * unit,
             "rms_error": math.sqrt(measured / length) * unit,
         }
 
@@ -68,12 +80,20 @@ class Score:
         measured, analytical, variance, bias = self._sum.tolist()
         # A combiner that has given up, w = 0, lets in no noise, and leaves rounding alone.
         error = math.hypot(math.sqrt(variance), SAMPLE_ROUNDING * analytical) or 1.0
+        error, mean = max(error, self._scatter * analytical), analytical / self._length
         return Comparison(
             measured=measured / self._length,
-            analytical=analytical / self._length,
+            analytical=mean,
             filter_bias=bias / self._length,
             standard_error=error / self._length,
+            errors={cause: share * mean for cause, share in self.inaccuracy.items()},
         )
+
+    @property
+    def _scatter(self) -> float:
+        """The standard error that distorted symbols show, as a share of the MSE."""
+        expected, variance = self._by_symbol.tolist()
+        return math.sqrt(variance) / expected if expected else 0.0
 
     @property
     def of_nothing(self) -> float:

@@ -14,18 +14,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from ofdmfas.flows.result import aligned, design_dict, positions_text
+    from ofdmfas.flows.result import aligned, design_dict, positions_text, terms_text
 
     scenario = scenario_from(args)
     solution = flows.optimize(scenario, paths=args.paths)
     if args.json:
-        print_json(
-            {"mse": solution.mse, "seconds": solution.seconds, **design_dict(solution.design)}
-        )
+        figures = {"mse": solution.mse, "mse_linear": solution.mse_linear, "terms": solution.terms}
+        print_json({**figures, "seconds": solution.seconds, **design_dict(solution.design)})
     else:
         rows = [
             ("scheme", f"{scenario.as_dict()['control']['scheme']}, in {solution.seconds:.2f} s"),
             ("MSE", f"{solution.mse:.6g}"),
+            *[("split", terms_text(solution.terms))] * bool(solution.terms),
             ("positions", positions_text(solution.design)),
         ]
         print(aligned(rows))

@@ -10,7 +10,7 @@ from string import Template
 from typing import Any, NamedTuple
 
 from ofdmfas.compat import current_name
-from ofdmfas.flows.result import Result, positions_text
+from ofdmfas.flows.result import Result, largest_first, positions_text
 from ofdmfas.metrics.check import SIGMAS
 from ofdmfas.scenario.scenario import Scenario, flatten
 from ofdmfas.version import __version__
@@ -36,7 +36,8 @@ def report(result: Result, sections: Mapping[str, Sequence[Exhibit]]) -> str:
         caveats=(f"<ul>{caveats}</ul>" if caveats else "")
         + "".join(f"<p><b>Warning:</b> {escape(text)}.</p>" for text in result.warnings),
         figures="\n".join(_card(*map(escape, figure)) for figure in _figures(result)),
-        facts="\n".join(_row(label, escape(text)) for label, text in _summary_rows(result)),
+        positions=escape(positions_text(result.design)),
+        budget=_budget(result),
         pictures="\n".join(_section(*section) for section in sections.items()),
         keys=_keys(result.scenario),
         version=__version__,
@@ -56,7 +57,9 @@ def _gap(result: Result) -> str:
     gap = abs(result.unexplained - result.prediction.filter_bias)
     error = result.measurement.standard_error
     apart = f"{gap / error:.1f} standard errors" if error else f"{gap:.2g}"
-    rule = f"The check allows {SIGMAS}."
+    share = result.allowance / (result.prediction.mse or 1)
+    more = f", and {share:.1%} of the MSE for approximate terms" if share >= 5e-4 else ""
+    rule = f"The check allows {SIGMAS}{more}."
     why = "The check need not hold here, because:" if result.caveats else rule
     return f"Measured and analytical MSE are {apart} apart, after the filter's bias. {why}"
 
@@ -77,15 +80,15 @@ def _figures(result: Result) -> list[tuple[str, str, str]]:
     return [*figures, ("Symbols with data", f"{result.data_share:.1%}", counts)]
 
 
-def _summary_rows(result: Result) -> list[tuple[str, str]]:
-    predicted, whole = result.prediction, result.measurement.mse or 1
-    parts = {
-        "Misalignment": predicted.misalignment,
-        "Noise": predicted.noise,
-        "Unexplained": result.unexplained,
-    }
-    split = [(name, f"{v:.3g} ({v / whole:.1%} of the measured MSE)") for name, v in parts.items()]
-    return [*split, ("Positions", positions_text(result.design))]
+def _budget(result: Result) -> str:
+    """A row and a bar for each cause, the largest first."""
+    predicted = result.prediction
+    rows = []
+    for cause, value in [*largest_first(predicted.terms), ("unexplained", result.unexplained)]:
+        share = value / (predicted.mse or 1)
+        bar = f'<div class="bar" style="width: {min(max(share, 0), 1):.1%}"></div>'
+        rows.append(_row(cause, f"{value:.3g}</td><td>{share:.1%}</td><td>{bar}"))
+    return "\n".join(rows)
 
 
 def _card(label: str, value: str, detail: str) -> str:

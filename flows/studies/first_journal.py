@@ -10,6 +10,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from ofdmfas.flows.studies.corrections import as_formerly
 from ofdmfas.flows.studies.plan import Plan, Point, points_of
 from ofdmfas.flows.studies.study import Study
 from ofdmfas.flows.studies.trial import Case
@@ -34,7 +35,7 @@ class FirstJournal:
         self.new_pins: dict[str, str] = {}
         self._plan, self._pins = plan, pins
         functions = {old_digest(s): s for s in plan.study.schemes.values() if callable(s)}
-        cases = dict.fromkeys((point.effective, point.method) for point in self.points)
+        cases = dict.fromkeys((as_formerly(p.effective, p.method), p.method) for p in self.points)
         self.keys = [
             self._key(scenario, method, functions.get(scheme, scheme), scheme)
             for scenario, method in cases

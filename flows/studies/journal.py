@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from ofdmfas.errors import InputError
+from ofdmfas.flows.studies.corrections import Corrections, is_early
 from ofdmfas.flows.studies.first_journal import FirstJournal
 from ofdmfas.flows.studies.identity import settings_of
 from ofdmfas.flows.studies.plan import Plan, Point
@@ -41,17 +42,19 @@ class Journal:
 
     def __init__(self, path: Path, stream: BinaryIO, plan: Plan) -> None:
         self._path, self._stream, self._plan = path, stream, plan
-        self._places = {key: place for place, key in enumerate(plan.keys)}
+        self._places = {key: [place] for place, key in enumerate(plan.keys)}
         self._metrics = [plan.identities.of(metric) for metric in plan.study.metrics.values()]
         self._new_points = _points(plan.points, bool(plan.cases[0].channels))
         self._format, self._end = FORMAT_VERSION, 0  # of the last whole line
+        self.corrections = Corrections(plan)
+        self._early_points: set[str] = set()
 
     def read(self) -> Iterator[tuple[int, int, Entry]]:
         """The plan's saved (case, trial, entry). A last line that was cut short is dropped."""
         first, points, wanted = self._begin(), {}, dict(self._new_points)
         if first:
             points = _points(first.points, first.given_paths)
-        any_trial = any_use = False
+        any_trial, any_use, early = False, False, 0
         for number, offset, line in self._lines():
             with self._blaming(number):
                 record = json.loads(line)
@@ -61,10 +64,13 @@ class Journal:
                     continue
                 if isinstance(record, list) and first:
                     record = self._migrated(record, first)
-                found, any_trial = self._entry(record, offset), True
-            if found:
-                any_use = True
-                yield found
+                found, any_trial = self._entries(record, offset), True
+            any_use, early = (
+                any_use or bool(found),
+                len(points) if is_early(record["release"]) else early,
+            )
+            yield from found
+        self._early_points = set(list(points)[:early])
         if any_trial and not (any_use or points.keys() & wanted.keys()) and points:
             raise InputError(
                 f"{self._path.parent} holds a different study: "
@@ -74,6 +80,10 @@ class Journal:
         self._new_points = {text: keys for text, keys in wanted.items() if text not in points}
         if first and first.new_pins:
             self._write([{"pins": first.new_pins}])
+
+    def had_early(self, points: Iterable[Point]) -> bool:
+        """Whether a release before the ``corrections`` ran all of these."""
+        return _points(points, bool(self._plan.cases[0].channels)).keys() <= self._early_points
 
     def add(self, trials: list[tuple[int, int, Findings]]) -> list[tuple[int, int, Entry]]:
         """Save trials, and return them as ``read`` would."""
@@ -142,29 +152,29 @@ class Journal:
         number, trial, *measures = record
         check_whole("case", number, 0, len(first.keys) - 1)
         key = first.keys[number] if first.same_paths else None
-        channel = self._channel(self._places[key], 0) if key in self._places else None
+        cases = self.corrections.places.get(key or "")
+        channel = self._channel(cases[0], 0) if cases else None
         shared = {"release": first.release, "metrics": {}, "details": {}}
         return {"case": key, "trial": trial, "channel": channel, "measures": measures, **shared}
 
-    def _entry(self, record: Any, offset: int) -> tuple[int, int, Entry] | None:
-        """None if the plan has no use for it."""
-        case, trial = self._places.get(record["case"]), record["trial"]
+    def _entries(self, record: Any, offset: int) -> list[tuple[int, int, Entry]]:
+        """One for each of the plan's cases that it serves."""
+        trial = record["trial"]
         measures, metrics = Measures(*record["measures"]), dict(record["metrics"])
         check_whole("trial", trial, 0)
         check_kind("release", record["release"], str, "text")
         check_kind("details", record["details"], dict, "a table")
         for value in [measures.mse, *(v for v in (*measures, *metrics.values()) if v is not None)]:
             check_number("value", value)
-        if (
-            case is None
-            or trial >= self._plan.study.trials
-            or not metrics.keys() >= {*self._metrics}
-        ):
-            return None
-        if record["channel"] != self._channel(case, trial):
-            return None
+        if trial >= self._plan.study.trials or not metrics.keys() >= {*self._metrics}:
+            return []
+        places = self.corrections.places if is_early(record["release"]) else self._places
         values = (*measures, *(metrics[digest] for digest in self._metrics))
-        return case, trial, Entry(values, record["release"], offset)
+        return [
+            (case, trial, Entry(values, record["release"], offset))
+            for case in places.get(record["case"], ())
+            if record["channel"] == self._channel(case, trial)
+        ]
 
     def _channel(self, case: int, trial: int) -> Any:
         return self._plan.identities.of(self._plan.cases[case].channel(trial))

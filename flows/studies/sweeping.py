@@ -14,6 +14,7 @@ from ofdmfas.flows.studies.plan import make_plan
 from ofdmfas.flows.studies.pools import InlinePool, Pool, ProcessPool, cores
 from ofdmfas.flows.studies.reading import load_study
 from ofdmfas.flows.studies.result import SweepResult, mixed_releases
+from ofdmfas.flows.studies.resuming import saved_table
 from ofdmfas.flows.studies.study import Study
 from ofdmfas.flows.studies.trial_table import TrialTable
 from ofdmfas.io import Radio
@@ -58,12 +59,10 @@ def sweep(
     if radio is not None and (dask is not None or jobs not in (None, 1)):
         raise InputError("one radio serves one trial at a time; leave out jobs and dask")
     shared, jobs = (None, jobs) if radio is None else (SharedRadio(radio), 1)
-    folder, table = Path(out), TrialTable(make_plan(study, shared))
-    with open_journal(folder, table.plan, TABLES + PICTURES) as journal:
+    folder, plan = Path(out), make_plan(study, shared)
+    with open_journal(folder, plan, TABLES + PICTURES) as journal:
         try:
-            for saved in journal.read():
-                table.record(*saved)
-            computed = 0
+            table, computed = saved_table(plan, journal), 0
             if missing := table.missing:
                 with closing(_pool(jobs, dask, missing)) as pool:
                     computed = _compute(table, journal, pool, progress)
@@ -72,7 +71,7 @@ def sweep(
             stop.add_note(f"finished trials are saved in {folder}, so run again to resume")
             raise
         finally:
-            table.plan.identities.settle()
+            plan.identities.settle()
             if shared:
                 shared.close()
 

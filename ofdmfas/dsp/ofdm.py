@@ -20,7 +20,7 @@ def pulse(times: Integers, numerology: Numerology) -> Real:
     overlap = numerology.window * numerology.oversampling
 
     def risen(since: Integers) -> Real:
-        return np.sin(np.pi / 2 * ((since + 0.5) / (overlap or 0.5)).clip(0, 1)) ** 2
+        return np.asarray(np.sin(np.pi / 2 * ((since + 0.5) / (overlap or 0.5)).clip(0, 1)) ** 2)
 
     return np.asarray(risen(times) - risen(times - numerology.symbol_samples))
 

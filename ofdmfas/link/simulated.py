@@ -98,7 +98,7 @@ class Simulated(Medium):
         return tuple(
             f"the stage {type(stage).__name__} declares no distortion, so the formula leaves it out"
             for stage in own
-            if not declares_distortion(stage)
+            if not declares_distortion(type(stage))
         )
 
     def cause_of_failure(self, loop: Loop) -> str | None:

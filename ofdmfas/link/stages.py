@@ -92,7 +92,7 @@ class Stages:
                 (name_of(stage), functools.partial(_distortion, stage, context))
                 for place in places
                 for stage, context in self._contexts
-                if stage.place == place and declares_distortion(stage)
+                if stage.place == place and declares_distortion(type(stage))
             ]
 
         return Hardware(

@@ -63,6 +63,11 @@ class ImpairedFormula(Formula):
         self._statistics.update(by_level(c[..., self.hardware.numerology.active]).items())
         self._predictor.forget()
 
+    def take_budget(self) -> Budget:
+        """That of the ticks since it was last taken."""
+        taken, self._predictor.budget = self._predictor.budget, Budget()
+        return taken
+
     def _theory(self) -> LinearTheory:
         return ImpairedTheory(
             self.channel.paths,
@@ -100,7 +105,7 @@ def outruns_prefix(truth: Realization, taps: int) -> bool:
 
 def acts_by_formula(stage: Stage) -> bool:
     """Whether its term needs no controller."""
-    return isinstance(stage, Impairment) and declares_distortion(stage)
+    return isinstance(stage, Impairment) and declares_distortion(type(stage))
 
 
 def terms_by_formula(truth: Realization, design: Design) -> Budget | None:

@@ -1,6 +1,7 @@
 """A running loop that carries symbols on demand."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import attrs
 import numpy as np
@@ -10,6 +11,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.link.medium import Medium
 from ofdmfas.link.modem import Reception
 from ofdmfas.link.realization import Realization
+from ofdmfas.link.theory import ImpairedFormula
 from ofdmfas.link.wiring import wire
 from ofdmfas.numerics.arrays import Array, Complex
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
@@ -33,9 +35,24 @@ class Transport:
         loop.flowgraph.connect(medium.error_terms(loop), self._tap.terms)
         self.run, self.carried = loop.start(), 0
 
+    @property
+    def distorts(self) -> bool:
+        """Whether the expected error holds more than misalignment and Gaussian noise."""
+        return isinstance(self.loop.formula, ImpairedFormula)
+
+    def inaccuracy(self) -> dict[str, float]:
+        """By what share of the MSE each term may be off, since this was last asked."""
+        if not self.distorts:
+            return {}
+        budget = cast(ImpairedFormula, self.loop.formula).take_budget()
+        whole = sum(budget.terms.values()) or 1.0
+        return {cause: error / whole for cause, error in budget.errors.items()}
+
     def send(self, symbols: Complex) -> Reception:
         """Carry (T, K, N) symbols, among whatever pilots the controller asks for."""
         self._feed.waiting, self._tap.chunks, self._tap.count = symbols, [], 0
+        if self.distorts:
+            cast(ImpairedFormula, self.loop.formula).announce(symbols)
         idle = 0
         # Each symbol takes at least a tick, so no step runs past the last of them.
         while left := len(symbols) - self._tap.count:

@@ -48,14 +48,17 @@ class Comparison:
                 f"the channel's delay filter shifts the MSE by {share:+.1%}; raise channel.taps, "
                 "and the prefix with it"
             )
-        if self.allowance > MOST_ALLOWANCE * self.analytical:
-            worst = max(self.errors, key=self.errors.__getitem__)
-            found.append(
-                f"the term {worst} is over the limit on size, and left out"
-                if math.isinf(self.allowance)
-                else f"the term {worst} is not known here to {MOST_ALLOWANCE:.0%} of the MSE"
-            )
-        return tuple(found)
+        return (*found, *inaccurate_terms(self.errors, self.analytical))
+
+
+def inaccurate_terms(errors: Mapping[str, float], mse: float) -> tuple[str, ...]:
+    """Names the worst, if together they may be off by more than the check allows for."""
+    if not sum(errors.values()) > MOST_ALLOWANCE * mse:
+        return ()
+    worst = max(errors, key=errors.__getitem__)
+    if math.isinf(errors[worst]):
+        return (f"the term {worst} is over the limit on size, and left out",)
+    return (f"the term {worst} is not known here to {MOST_ALLOWANCE:.0%} of the MSE",)
 
 
 def verdict(agrees: bool, caveats: Sequence[str]) -> str:

@@ -1,7 +1,7 @@
 """The signature that every scheme has, and what it returns."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Protocol, TypeVar
 
 import attrs
@@ -26,6 +26,7 @@ class Solution:
     trace       (T, 2): the seconds spent, and the best MSE by then
     seconds     in all, compilation excluded
     iterations  (T,): how many had been done at each row of the trace
+    terms       ``mse`` by cause, where ``optimize`` has added the hardware or a short prefix to it
     """
 
     design: Design
@@ -33,6 +34,13 @@ class Solution:
     trace: Real
     seconds: float
     iterations: Integers = attrs.Factory(lambda self: np.arange(len(self.trace)), takes_self=True)
+    terms: Mapping[str, float] = attrs.Factory(dict)
+    _mse_linear: float | None = attrs.field(default=None, repr=False)
+
+    @property
+    def mse_linear(self) -> float:
+        """By the paper's formula alone."""
+        return self.mse if self._mse_linear is None else self._mse_linear
 
 
 class Scheme(Protocol):

@@ -20,7 +20,7 @@ class _Bar(tqdm):  # type: ignore[type-arg]
             self._compiled += pause
             self.start_t += pause
             self.last_print_t += pause
-        return super().update(n)
+        return super().update(n or 0)
 
 
 def progress_bar(total: int, unit: str, *, shown: bool, done: int = 0) -> _Bar:

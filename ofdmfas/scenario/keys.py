@@ -8,7 +8,13 @@ import attrs
 import numpy as np
 
 from ofdmfas.blocks.impairments import IMPAIRMENTS
-from ofdmfas.blocks.impairments.stage import PLACES, USERS_PLACES, Stage
+from ofdmfas.blocks.impairments.stage import (
+    PLACES,
+    USERS_PLACES,
+    Impairment,
+    Stage,
+    declares_distortion,
+)
 from ofdmfas.channel.coupling import IMPEDANCES
 from ofdmfas.channel.model import Scattering
 from ofdmfas.channel.patterns import PATTERNS
@@ -325,11 +331,12 @@ def _own_stages(_: Any, field: Any, stages: tuple[Stage, ...]) -> None:
 def _with_those_of_the_stages(_: type, fields: list[Any]) -> list[Any]:
     """Through a radio, the stages after the users' DACs belong to the far side."""
 
-    def placed(field: Any, place: str) -> Any:
-        reach = Reach.LOOP if place in USERS_PLACES else Reach.SIMULATION
+    def placed(field: Any, stage: type[Impairment]) -> Any:
+        reach = Reach.LOOP if stage.place in USERS_PLACES else Reach.SIMULATION
+        reach |= Reach.FORMULA if declares_distortion(stage) else reach
         return field.evolve(metadata={INFO: attrs.evolve(field.metadata[INFO], reach=reach)})
 
-    return [placed(f, stage.place) for stage in IMPAIRMENTS for f in attrs.fields(stage)] + fields
+    return [placed(f, stage) for stage in IMPAIRMENTS for f in attrs.fields(stage)] + fields
 
 
 @attrs.frozen(kw_only=True, field_transformer=_with_those_of_the_stages)

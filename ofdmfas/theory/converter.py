@@ -69,8 +69,8 @@ def _hermite_coefficients(step: Real, clip: Real) -> tuple[Real, Real]:
     if clip.min() > REACH - 1 and step.max() < 0.5:
         return np.ones((1, len(step))), step**2 / 12
     coarse = np.maximum(step, np.minimum(clip, REACH) / (THRESHOLDS + 0.5))
-    count = np.arange(THRESHOLDS + 1)
-    z = np.outer(coarse, count)
+    count = np.arange(THRESHOLDS + 1.0)
+    z: Real = np.outer(coarse, count)
     jumps = np.where(count, 2, 1) * (z < clip[:, None]) * coarse[:, None]
     previous, current, a = 0 * z, jumps * _density(z), []
     for m in range(1, ORDERS + 1):

@@ -159,7 +159,7 @@ class ImpairedTheory(LinearTheory):
         frequency = oscillators.offsets.sum(0) + np.outer(self._bins, oscillators.clock_error)
         fastest = float(abs(frequency).max()) + self._doppler
         times = nodes_for(fastest, grid)
-        shifts = self._shifted(np.vander(times, self.variation.terms, increasing=True))
+        shifts = self._shifted(np.vander(times + 0j, self.variation.terms, increasing=True))
         h = (self._h[1] @ (shifts @ moment.z.T).T[:, None]).transpose(3, 1, 2, 0)
         turned = np.exp(2j * np.pi * np.multiply.outer(times, frequency))
         # The moment's rotation has the mixers' mean gains in it, which these times replace.

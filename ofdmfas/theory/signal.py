@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.validation.checks import number
 
 TINY = 1e-300  # stands for the power of a silent user, wherever that divides
@@ -49,7 +49,7 @@ class Signal:
         """What leaves that stage."""
         gain = np.broadcast_to(stage.gain, self.power.shape)
         kept, added = abs(gain) ** 2 * self.power, np.broadcast_to(stage.power, self.power.shape)
-        covariance = self.covariance
+        covariance: Array | None = self.covariance
         if covariance is None and stage.covariance is not None:
             covariance = diagonal(self.power)
         if covariance is not None:

@@ -91,7 +91,7 @@ class Backoff:
     def _covariance(self, response: Response) -> Complex:
         """No direction has less than the noise, whatever an approximation makes of it."""
         values, vectors = np.linalg.eigh(response.covariance())
-        least = self.hardware.noise * np.min(abs(response.antenna_gain)) ** 2
+        least = self.hardware.noise * np.abs(response.antenna_gain).min() ** 2
         values = np.maximum(values, np.maximum(least, 1e-12 * values[:, -1:]))
         return np.asarray(vectors * values[:, None] @ vectors.conj().swapaxes(1, 2))
 
@@ -122,7 +122,7 @@ class Backoff:
         own = louder.by_user(same) - response.by_user(w)
         heard = (abs(response.channel * b.T[:, None]) ** 2).sum((0, 1))
         added = own + (after - before - own.sum()) * heard / max(heard.sum(), TINY)
-        growth = abs(LOUDER * louder.user_gain / response.user_gain) ** 2 - 1
+        growth = np.abs(LOUDER * louder.user_gain / response.user_gain) ** 2 - 1
         more = (growth * abs(b.T) ** 2).mean(0)
         immaterial = 1e-4 * before / max(float((abs(b) ** 2).mean(1).sum()), 1e-100)
         return np.asarray(np.maximum(added / np.maximum(more, 1e-100), immaterial + 1e-100))
