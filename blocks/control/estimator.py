@@ -128,7 +128,8 @@ class Estimator(Block):
             if silent[index]:
                 self._silences.append(float((abs(received[:, self._grid.active]) ** 2).mean()))
             elif tags[RANGING][index]:
-                estimates[index] = self._range(received)
+                # Without a frame to measure it against, a user's timing means nothing.
+                estimates[index] = self._range(received * ~tags["searching"][index])
             else:
                 estimates[index] = self._pilot(received, self.tick + int(index))
         return estimates

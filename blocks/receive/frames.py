@@ -27,7 +27,8 @@ class FrameSearch(Block):
     Behind a ``PilotInserter`` it knows when preambles were sent, keeps the sender's ticks and
     tags, and fails if the first one does not come. With ``users`` it knows nothing, as on a
     recording: it puts each preamble on a tick that K divides, so that pilots have their owners,
-    and tags ticks "searching", "preamble", "silent", "call" (ranging), "pilot" or else "data".
+    and tags ticks "preamble", "silent", "call" (ranging), "pilot" or else "data". Either way,
+    those before the first preamble that is found are tagged "searching".
 
     max_delay  behind an inserter: how many samples late the stream may be, or slip at once
     attempts   behind an inserter: the preambles to miss at the start before it fails
@@ -73,12 +74,9 @@ class FrameSearch(Block):
         return lagged_output(self, self._take)
 
     def _take(self, tick: int, stop: int) -> tuple[Array, ...]:
-        if isinstance(self._framer, GuidedFramer):
-            samples, offsets = self._framer.take(tick, stop)
-        else:
-            samples, offsets, marks = self._framer.take(tick, stop)
-            for name, marked in marks.items():
-                self.tag(name, marked)
+        samples, offsets, marks = self._framer.take(tick, stop)
+        for name, marked in marks.items():
+            self.tag(name, marked)
         self._searched = stop
         return samples, offsets
 

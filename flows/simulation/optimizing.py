@@ -5,7 +5,7 @@ import warnings
 import attrs
 
 from ofdmfas.compat import current_name
-from ofdmfas.errors import ModelWarning
+from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.link.channels import PathsLike
 from ofdmfas.link.realization import Realization, generator_of, realize
 from ofdmfas.link.theory import acts_by_formula, terms_by_formula
@@ -63,7 +63,7 @@ def solution_of(truth: Realization) -> Solution:
         if not stated(scheme, OWN_MSE):
             if control.hardware == "known" and not stated(scheme, OWN_TRANSCEIVERS):
                 design = _backed_off(truth, known, design)
-            if budget := terms_by_formula(truth, design):
+            if budget := _budget(truth, design):
                 return _with_terms(attrs.evolve(solution, design=design), true, budget)
         if truth.has_csi_error:
             return attrs.evolve(solution, mse=mse_of(scheme, true, design))
@@ -78,6 +78,16 @@ def _backed_off(truth: Realization, known: Problem, design: Design) -> Design:
     backoff = Backoff(hardware, h, power, known.limit, uncertainty=0 * power)
     found = backoff.fit(design.b[:, grid.active], design.w[grid.active])
     return with_guards(design.positions, found.b, found.w, grid)
+
+
+def _budget(truth: Realization, design: Design) -> Budget | None:
+    """The linear model serves channels that are too large to filter."""
+    try:
+        return terms_by_formula(truth, design)
+    except InputError as error:
+        message = f"the MSE leaves out the hardware and the prefix, since {error}"
+        warnings.warn(message, ModelWarning, stacklevel=3)
+        return None
 
 
 def _with_terms(solution: Solution, true: Problem, budget: Budget) -> Solution:

@@ -65,10 +65,9 @@ class Journal:
                 if isinstance(record, list) and first:
                     record = self._migrated(record, first)
                 found, any_trial = self._entries(record, offset), True
-            any_use, early = (
-                any_use or bool(found),
-                len(points) if is_early(record["release"]) else early,
-            )
+            any_use |= bool(found)
+            if is_early(record["release"]):
+                early = len(points)
             yield from found
         self._early_points = set(list(points)[:early])
         if any_trial and not (any_use or points.keys() & wanted.keys()) and points:

@@ -101,6 +101,7 @@ class GuidedFramer(Framer):
         super().__init__(preamble, antennas, dtype, history, more)
         self._longest, self._sending, self._attempts = history, False, attempts
         self._expected: deque[int] = deque()
+        self._locked_at = math.inf
 
     def expect(self, tick: int, marks: Mask) -> None:
         """Hear of the ticks from ``tick`` on that were sent as a preamble's bursts."""
@@ -109,14 +110,15 @@ class GuidedFramer(Framer):
         ).tolist()
         self._sending = bool(marks[-1])
 
-    def take(self, tick: int, stop: int) -> tuple[Complex, Integers]:
-        """Those ticks (T, M, S), and the offset of each."""
-        pieces = []
+    def take(self, tick: int, stop: int) -> tuple[Complex, Integers, dict[str, Mask]]:
+        """Those ticks (T, M, S), the offset of each, and their tags."""
+        pieces, ticks = [], np.arange(tick, stop)
         while self._expected and self._expected[0] < stop:
             pieces.append(self._cut(tick, tick := self._expected.popleft()))
             self._follow(tick) if self.locked else self._lock(tick)
         samples, offsets = zip(*pieces, self._cut(tick, stop), strict=True)
-        return np.concatenate(samples), np.concatenate(offsets)
+        tags = {"searching": ticks < self._locked_at}
+        return np.concatenate(samples), np.concatenate(offsets), tags
 
     def _lock(self, tick: int) -> None:
         # A tick at a time, since a radio gives later samples only for more of ours.
@@ -128,7 +130,7 @@ class GuidedFramer(Framer):
                 heard = f"no preamble was found in the {self._end:,} samples that came, and then"
                 raise TimeoutError(f"{heard} {error}" if self._end > 0 else error) from None
             if found:
-                self.offset, self.locked = found.start - sent, True
+                self.offset, self.locked, self._locked_at = found.start - sent, True, tick
                 return
         self._attempts -= 1
         if self._attempts:

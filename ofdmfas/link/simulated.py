@@ -25,6 +25,7 @@ from ofdmfas.runtime import Block, Flowgraph, Spec, as_block
 from ofdmfas.runtime.flowgraph import Node, Terminal
 from ofdmfas.scenario.keys import stages_of
 from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.theory.hardware import NOISE
 from ofdmfas.theory.impaired import Lags
 from ofdmfas.theory.oscillators import Oscillators
 from ofdmfas.theory.symbols import UNKNOWN, SymbolStatistics
@@ -106,7 +107,10 @@ class Simulated(Medium):
         weak = problem.power * tap_powers(problem.channel).sum(1) * problem.antennas < 1
         if weak.any():
             return f"{weak.sum()} of {len(weak)} users arrive under the noise; raise snr_db"
-        impaired = _impairments(loop.scenario)
+        terms = cast(Formula, loop.formula).prediction.terms
+        if (largest := max(terms, key=terms.__getitem__)) not in ("misalignment", NOISE):
+            return f"the largest term of the MSE is {largest}"
+        impaired = [key for key in _impairments(loop.scenario) if key != "rx_gain_db"]
         return f"the likely cause is impairments.{' or '.join(impaired)}" if impaired else None
 
     def has_warned(self, loop: Loop) -> bool:

@@ -25,6 +25,7 @@ from ofdmfas.theory.impaired import ImpairedTheory, Lags
 from ofdmfas.theory.linear import LinearTheory, Moment
 from ofdmfas.theory.oscillators import Oscillators
 from ofdmfas.theory.symbols import SymbolStatistics, by_level
+from ofdmfas.validation import limits
 from ofdmfas.validation.checks import per_user
 
 TAPS, SHARING_TAPS = 16, 12  # of the delay filter; fewer leave room for one at the transmitters
@@ -86,6 +87,8 @@ def filters_of(
 ) -> Filters:
     """Those of the simulated link."""
     scenario, offset = truth.scenario, stages.effect.delay
+    length = filter_extent(Taps(truth.channel).delay, scenario.ofdm, taps)[1]
+    limits.check_elements(subcarriers=scenario.ofdm.subcarriers, taps=length)
     return Filters.of(
         truth.channel,
         scenario.ofdm,

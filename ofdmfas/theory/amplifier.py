@@ -37,7 +37,7 @@ def amplified(signal: Signal, *, saturation: ArrayLike, smoothness: float) -> Di
     plain, power = np.fft.fft([gaussian, gaussian + change]).real.clip(0) * (total / size)
     # The series' next term goes with the square of this one. Earlier stages change the peaks too.
     errors = (change[:, 0].real / np.maximum(gaussian[:, 0].real, TINY)).clip(-9, 9) ** 2
-    errors += 10 * signal.kurtosis_error
+    errors += 10 * signal.kurtosis_error + 2 * (signal.kurtosis * shares**2).sum(1) ** 2
     accuracy = ACCURACY + float(np.average(errors, weights=plain.sum(1) / total[:, 0] + TINY))
     covariance = _between_users(signal, c[:-2])
     if covariance is not None:

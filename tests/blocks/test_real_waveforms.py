@@ -70,7 +70,7 @@ def test_the_subcarriers_of_802_11a_can_be_stated_and_a_dc_offset_then_does_no_h
     dc = {"impairments.dc_offset_db": -10}
     clean, offset = (flows.run({**STILL, **more, "ofdm": WIFI}).mse for more in ({}, dc))
     assert offset == pytest.approx(clean, rel=1e-4)
-    assert flows.run({**STILL, **dc}).mse > 3 * clean
+    assert flows.run({**STILL, **dc, "control.hardware": "ignored"}).mse > 3 * clean
 
 
 def test_a_null_leaves_the_delay_filter_as_it_is():

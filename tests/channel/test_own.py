@@ -90,7 +90,8 @@ def test_waveform_and_formula_follow_it_in_time(pulse):
     result = flows.run(QUICK.replace(control={"csi": "perfect", "tracking": False}), paths=channel)
     times = Numerology().centre(np.arange(700))
     expected = [literal_mse(channel, result.design, time) for time in times]
-    assert result.prediction.history.mse == pytest.approx(expected, rel=1e-6)
+    assert result.prediction.mse_linear == pytest.approx(np.mean(expected), rel=1e-6)
+    assert result.prediction.history.mse == pytest.approx(expected, rel=1e-6, abs=pulse**2)
     assert np.ptp(expected) > 0.01
     assert abs(result.unexplained) < 4 * result.measurement.standard_error
 

@@ -132,9 +132,11 @@ def test_whole_symbols_agree_with_the_formula_block(impairments):
     with Link(CHEAP.replace(impairments=impairments)) as link:
         result, loop = link(data, "sum"), link._air.transport.loop
     variance = data.var(1).max()
-    assert result.mse_analytical == pytest.approx(variance * loop.formula.prediction.mse, rel=1e-5)
+    history = loop.formula.prediction.history
+    predicted = np.nansum(history.mse * history.symbols) / history.symbols.sum()
+    assert result.mse_analytical == pytest.approx(variance * predicted, rel=1e-5)
     assert result.mse_measured == pytest.approx(variance * loop.aggregator.measurement.mse, 1e-4)
-    assert result.verdict == ("not enforced" if impairments else "passed")
+    assert result.verdict == "passed"
 
 
 def test_the_filter_bias_accounts_for_a_coarse_filter():

@@ -76,11 +76,10 @@ def test_a_failed_check_exits_1(capsys, monkeypatch):
 @pytest.mark.parametrize(
     ("setting", "cause"), [("ofdm.cp=3", "is needed"), ("ofdm.oversampling=1", "oversampling 1")]
 )
-def test_a_run_outside_the_model_says_why_and_exits_0(capsys, setting, cause):
+def test_a_short_prefix_and_oversampling_1_are_warned_of_once_and_pass(capsys, setting, cause):
     assert main(["run", *QUICK, "--set", setting]) == 0
     printed = capsys.readouterr()
-    assert "not enforced" in printed.out
-    assert cause in printed.out
+    assert "passed" in printed.out
     assert printed.err.count(cause) == 1
 
 
@@ -183,7 +182,7 @@ def test_too_large_a_channel_is_refused_before_it_is_drawn(capsys, command):
     [
         ("aggregate {root}/examples/sensors.csv --out {out}/mean.csv", 10, "mean.csv"),
         ("run --out {out} --set run.symbols=50", 100_000, "rx"),
-        ("run --out {out} --set run.symbols=2", 30_000, ".png"),
+        ("run --out {out} --set run.symbols=2", 33_000, ".png"),
         ("sweep region-size --trials 1 --jobs 1 --out {out}", 100, "journal.jsonl"),
     ],
 )

@@ -87,11 +87,11 @@ def test_a_wrong_combiner_fails_the_check(spoil, holds):
     assert check(aggregator.measurement, formula.prediction) == holds
 
 
-def test_a_short_cp_is_reported_and_not_enforced():
+def test_a_short_cp_is_reported_and_predicted():
     with pytest.warns(ModelWarning, match="is needed"):
         result = run(CHEAP.replace({"ofdm.cp": 4}))
-    assert result.verdict == "not enforced"
-    assert z_score(result) > 50
+    assert result.verdict == "passed"
+    assert result.mse > 1.3 * result.prediction.mse_linear
 
 
 def test_the_filter_bias_accounts_for_a_crude_filter():

@@ -56,7 +56,7 @@ def test_the_report_is_self_contained_and_tells_the_result(run):
     assert len(page.images) == 10
     assert all(source.startswith("data:image/") for source in page.images)
     assert not any(tag == "script" or "href" in attributes for tag, attributes in page.tags)
-    gain, noise = f"{result.baseline.gain_db:.2f} dB", f"Noise {result.prediction.noise:.3g}"
+    gain, noise = f"{result.baseline.gain_db:.2f} dB", f"noise {result.prediction.noise:.3g}"
     for text in ("MSE check passed", f"{result.measurement.mse:.4g}", gain, noise, NAME):
         assert text in page.text
     changed = re.findall(r'class="changed"><th[^>]*>(\w+)', html)

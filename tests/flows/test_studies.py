@@ -218,11 +218,11 @@ def test_each_sweeps_one_key_at_a_time_by_both_methods(tmp_path, drawn):
     with pytest.raises(InputError, match="must start with a letter"):
         study.replace(schemes={"=1+1": "fpa"})
     result = go(study, tmp_path, trials=1)
-    assert result.computed == 4  # the formula once, and the unimpaired waveform once
+    assert result.computed == 5  # the formula with and without the ADC; the plain waveform once
     last = rows(tmp_path)[-1]
     alone = flows.run(flows.Scenario(base | {"impairments.adc_bits": 6, "control.scheme": "fpa"}))
     assert (last["varied"], last["value"]) == ("impairments.adc_bits", "6")
-    assert (float(last["mse"]), last["check"]) == (alone.measurement.mse, "not enforced")
+    assert (float(last["mse"]), last["check"]) == (alone.measurement.mse, "passed")
     assert [row["against"] for row in result.differences[-2:]] == [None, "formula"]
     assert (tmp_path / "mse.png").read_bytes().startswith(b"\x89PNG")
     assert b"Type3" not in (tmp_path / "mse.pdf").read_bytes()

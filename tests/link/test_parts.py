@@ -170,7 +170,9 @@ def test_an_iq_imbalance_adds_the_error_of_its_image():
         )
         result = flows.run(scenario, paths=flat)
         assert result.unexplained == pytest.approx(3 * leak**2, rel=0.06)
-    assert result.caveats == ("the formula leaves out distortion from stages (IQImbalance)",)
+    assert result.caveats == (
+        "the stage IQImbalance declares no distortion, so the formula leaves it out",
+    )
 
 
 def test_a_stages_draw_follows_the_seed_and_each_served_user():

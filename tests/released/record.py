@@ -166,7 +166,13 @@ def record_files():
     loop.flowgraph.connect(loop.received, sink)
     loop.flowgraph.connect(loop.source, sink.reference)
     flows.run(loop)
-    for study in ("study", "study-on-paths"):
+    impaired = STUDY.replace('"fpa", "joint"', '"fpa"').replace(
+        "control.effort = 0.1", "snr_db = 20"
+    )
+    Path("study-impaired.toml").write_text(
+        impaired.replace("snr_db = [0, 10]", 'impairments.pa_backoff_db = ["none", 0]')
+    )
+    for study in ("study", "study-on-paths", "study-impaired"):
         flows.sweep(f"{study}.toml", out=study, jobs=1)
     parts = [
         f'"{part}": {{\n'
