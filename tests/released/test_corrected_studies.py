@@ -1,5 +1,6 @@
 """A study from before the theory of impairments opens as it was, and is never mixed with ours."""
 
+import csv
 import shutil
 from pathlib import Path
 
@@ -19,9 +20,9 @@ def folder(tmp_path):
 
 
 def impaired(result):
-    return [
-        (row["method"], row["trial"], row["mse"]) for row in result.rows if row[KEY] is not None
-    ]
+    with (result.folder / "results.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row[KEY] != "none"]
+    return [(row["method"], int(row["trial"]), row["mse"]) for row in rows]
 
 
 @pytest.mark.filterwarnings("error")
@@ -30,7 +31,7 @@ def test_it_opens_with_its_rows_as_they_were(folder):
     assert (folder / "results.csv").read_bytes() == (STORED / "results.csv").read_bytes()
 
 
-@pytest.mark.filterwarnings("ignore:.*releases")
+@pytest.mark.filterwarnings("ignore:these trials come from")
 @pytest.mark.parametrize("growth", [{"trials": 3}, {"grid": {KEY: [None, 0, 6]}}], ids=str)
 def test_growing_it_gives_the_curves_of_a_new_study(folder, tmp_path, growth):
     study = STUDY.replace(**growth)
