@@ -20,7 +20,7 @@ from ofdmfas.theory.prefix import Prefix
 from ofdmfas.theory.signal import TINY
 from ofdmfas.theory.symbols import UNKNOWN, SymbolStatistics
 
-DRIFT_TICKS = 128  # after which drifting clocks are looked at again
+DRIFT_TICKS = 128  # after which drifting clocks are looked at again, at the latest
 DRIFT = 0.01  # samples, after which their filters are worked out again
 HELD_TICKS, HELD_CHANGE = 48, 0.1  # terms outlast a refresh that changes each power by less
 LEAKAGE_ACCURACY, PREFIX_ACCURACY = 0.02, 0.015
@@ -80,8 +80,14 @@ class ImpairedTheory(LinearTheory):
         window = 2 * grid.fft_size / grid.symbol_samples / self.variation.length
         self._steps = np.subtract.outer(order, order).clip(0)
         self._binomials = comb(order[:, None], order) * window**self._steps
-        if filters.resampled:
-            self.span = DRIFT_TICKS
+
+    @property
+    def span(self) -> int:
+        """Drifting clocks are looked at again before they have gone far."""
+        if not (self._filters.resampled and self._oscillators):
+            return super().span
+        a_tick = abs(self._oscillators.clock_error).max() * self.numerology.tick_length
+        return int(np.clip(2 * DRIFT / max(a_tick, TINY), 1, DRIFT_TICKS))
 
     @property
     def knows_levels(self) -> bool:
@@ -127,6 +133,9 @@ class ImpairedTheory(LinearTheory):
             ):
                 return held
         symbols = self.symbols.get(moment.level, UNKNOWN)
+        if self._oscillators:  # the rotation has each mixer's mean gain in it, but none loses power
+            gain = _mean_gain(self._oscillators.offsets, self.numerology.fft_size)
+            moment = moment._replace(z=moment.z / gain[:, None])
         slope = delay_response(self._bins, late, self.numerology.subcarriers)
         h = np.einsum("knmp,kp->nmk", self._h[1], moment.z) * slope[:, None]
         response = self._hardware.respond(b, h, symbols)
@@ -162,8 +171,6 @@ class ImpairedTheory(LinearTheory):
         shifts = self._shifted(np.vander(times + 0j, self.variation.terms, increasing=True))
         h = (self._h[1] @ (shifts @ moment.z.T).T[:, None]).transpose(3, 1, 2, 0)
         turned = np.exp(2j * np.pi * np.multiply.outer(times, frequency))
-        # The moment's rotation has the mixers' mean gains in it, which these times replace.
-        sent = sent / _mean_gain(oscillators.offsets, grid.fft_size)
         heard = symbols.decorrelated(h * (turned * sent)[:, :, None])
         power = leakage(combining, heard, grid)
         terms = [

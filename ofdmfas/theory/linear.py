@@ -47,10 +47,7 @@ class LinearTheory:
     """For a channel whose ``Taps`` have the ``spectra`` (2, N, K, D): exact, and filtered.
 
     variation  the polynomials in time that its gains follow
-    span       the most ticks over which an expectation holds
     """
-
-    span = 2**62
 
     def __init__(
         self, channel: Channel, spectra: Complex, numerology: Numerology, noise_variance: float
@@ -59,6 +56,11 @@ class LinearTheory:
         self._noise_variance, self._active = noise_variance, numerology.active
         self._spectra = spectra[:, self._active]
         self._known: tuple[int, Real] = (0, np.empty(0))  # the segment and positions of self._h
+
+    @property
+    def span(self) -> int:
+        """The most ticks over which an expectation holds."""
+        return 2**62
 
     @property
     def knows_levels(self) -> bool:

@@ -135,3 +135,9 @@ def test_a_wrong_declaration_is_explained(distortion, message):
 def test_a_useless_run_names_its_largest_term():
     result = flows.run(TOGETHER | {"impairments.dc_offset_db": 10, "control.csi": "perfect"})
     assert result.warnings[0].endswith("the largest term of the MSE is dc_offset")
+
+
+def test_a_large_offset_that_is_corrected_still_drives_the_adc_and_the_prefix():
+    impairments = {"cfo": 0.4, "adc_bits": 8, "adc_headroom_db": -3}
+    keys = FIXED | {"impairments": impairments, "ofdm.cp": 6, "control.csi": "perfect"}
+    assert flows.run(keys).verdict == "passed"
