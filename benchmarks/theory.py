@@ -90,7 +90,7 @@ def cost(args):
         keys = {"impairments": impairments, "control.scheme": "joint", "control.effort": 0.25}
         keys |= {"run.symbols": 3000, "run.threads": 1}
         whole, linear = [], []
-        for _ in range(3):
+        for _ in range(5):
             whole.append(run(keys).seconds)
             with mock.patch.object(ImpairedFormula, "_theory", blocks.Formula._theory):
                 linear.append(run(keys).seconds)
