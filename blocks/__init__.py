@@ -2,7 +2,7 @@
 
 from ofdmfas.blocks.air.channel import FluidChannel
 from ofdmfas.blocks.air.noise import Noise
-from ofdmfas.blocks.air.radio import RadioLink
+from ofdmfas.blocks.air.radio import BurstLink, RadioLink
 from ofdmfas.blocks.basic.arithmetic import Add, Gain, Multiply, Select
 from ofdmfas.blocks.basic.filters import Decimator, Delay, FIRFilter, Interpolator
 from ofdmfas.blocks.basic.throttle import Throttle
@@ -41,6 +41,7 @@ from ofdmfas.runtime.vectors import VectorSink, VectorSource
 __all__ = [
     "Add",
     "Aggregator",
+    "BurstLink",
     "CarrierOffset",
     "Combiner",
     "Controller",

@@ -9,6 +9,7 @@ import numpy as np
 
 from ofdmfas.channel import NearField
 from ofdmfas.channel.coupling import uncoupled
+from ofdmfas.control.feedback import Feedback
 from ofdmfas.control.guard import Event
 from ofdmfas.control.sounding import Sounding
 from ofdmfas.metrics.check import Comparison, verdict
@@ -82,7 +83,9 @@ class Result:
     papr_db   that 1% of the last symbols sent exceed; ``aclr_db`` is their leakage ratio
     simulated  false through a radio, where ``problem`` and ``prediction`` go by the estimate
     refitted  whether the loop fitted b and w to its latest CSI, in place of the scheme's own
-    events    what the controller's guard did: each has a ``tick``, a ``kind`` and a ``cause``
+    events    what the guard did and the radio met: each has a ``tick``, a ``kind`` and a ``cause``
+    radio     whether it ended ``locked``, the ``peak`` sent, the share ``clipped``, and so on
+    feedback  the control link's ``messages``, those ``lost``, their ``symbols`` and ``mse``
     """
 
     scenario: Scenario
@@ -103,6 +106,8 @@ class Result:
     simulated: bool = True
     refitted: bool = False
     events: tuple[Event, ...] = ()
+    radio: Mapping[str, Any] | None = None
+    feedback: Feedback | None = None
 
     @property
     def mse(self) -> float:
@@ -126,8 +131,8 @@ class Result:
 
     @property
     def data_share(self) -> float:
-        """The share of all ticks that carried data."""
-        return self.ticks["data"] / self.scenario.run.symbols
+        """The share of all ticks that carried data, the control link's included."""
+        return self.ticks["data"] / (self.scenario.run.symbols + self.ticks.get("feedback", 0))
 
     def as_dict(self) -> dict[str, Any]:
         """All of it, ready for JSON."""
@@ -139,6 +144,8 @@ class Result:
             "caveats": list(self.caveats),
             "warnings": list(self.warnings),
             "events": [attrs.asdict(event) for event in self.events],
+            "radio": self.radio and dict(self.radio),
+            "feedback": self.feedback and attrs.asdict(self.feedback),
             "mse_measured": measured.mse,
             "standard_error": measured.standard_error,
             "mse_analytical": predicted.mse,
@@ -189,9 +196,22 @@ class Result:
             whole = baseline.symbols == scenario.run.symbols
             span = "" if whole else f" over the first {baseline.symbols:,} symbols"
             rows.insert(-2, ("fixed antennas", gain + span))
+        if radio := self.radio:
+            rows.append(("radio", _radio_text(radio)))
         if self.travel:
             rows.append(("travel", f"{self.travel:.1f} wavelengths, all antennas together"))
         return aligned([*rows, *(("warning", warning) for warning in self.warnings)])
+
+
+def _radio_text(radio: Mapping[str, Any]) -> str:
+    parts = ["locked" if radio["locked"] else "unlocked"]
+    parts += [f"peak {radio['peak']:.2g}", f"{100 * radio['clipped']:.2g}% over full scale"]
+    parts += [f"{kind}: {count:,}" for kind, count in radio["counts"].items() if count]
+    if "phase_error" in radio:
+        parts += [
+            f"phases off by {radio['phase_error']:.2g} rad after {radio['turnaround_s']:.2g} s"
+        ]
+    return ", ".join(parts)
 
 
 def aligned(rows: list[tuple[str, str]]) -> str:

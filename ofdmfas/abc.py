@@ -8,7 +8,8 @@ Aperture          where antennas may stand
 PowerLimit        what precoders may spend
 Scheme            a function from a problem to a design
 ChannelEstimator  from one user's ``Pilot`` measurements to its channel
-Radio             something real in the place of the channel and the noise
+Radio             something real in the place of the channel and the noise; a ``BurstRadio`` if its
+                  clock runs on
 
 Subclass the first three. The others are protocols: any object with their methods will do.
 """
@@ -16,7 +17,7 @@ Subclass the first three. The others are protocols: any object with their method
 from ofdmfas.blocks.impairments.stage import Stage, StageContext
 from ofdmfas.channel import ChannelModel
 from ofdmfas.estimate import ChannelEstimator, Pilot
-from ofdmfas.io import Radio
+from ofdmfas.io import BurstRadio, Radio
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.power import PowerLimit
@@ -27,6 +28,7 @@ from ofdmfas.theory.signal import Distortion, Signal
 __all__ = [
     "Aperture",
     "Block",
+    "BurstRadio",
     "Channel",
     "ChannelEstimator",
     "ChannelModel",

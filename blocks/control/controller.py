@@ -54,7 +54,7 @@ class Controller(Block):
     With ``sync`` connected to the pilot inserter it opens with a preamble, so that a
     ``FrameSearch`` finds the symbols and the estimator measures the noise. With
     ``clock_correction`` connected too, to a ``Crystal`` and the estimator, it corrects the users'
-    carriers, clocks and timing.
+    carriers, clocks and timing. After ticks tagged "unlocked" it acquires them again.
 
     power    the limit on |b|^2: one number, or one a user; by default the pilots' power
     limit    "subcarrier", "total" for a limit on its mean over them, or a ``PowerLimit``
@@ -76,6 +76,9 @@ class Controller(Block):
     hardware: str = same_as(Policy, "hardware", default="ignored")
     reference_antenna: bool = same_as(Policy, "reference_antenna", default=False)
     guard: bool = same_as(Policy, "guard")
+    feedback_bits: int | None = same_as(Policy, "feedback_bits")
+    feedback_loss: float = same_as(Policy, "feedback_loss")
+    feedback_rate: float = same_as(Policy, "feedback_rate")
     symbols: int | None = attrs.field(default=None, validator=optional(whole(1)))
     paths: Channel | None = attrs.field(default=None, validator=optional(a_channel), repr=False)
     design: Design | None = attrs.field(default=None, init=False, repr=False)
@@ -143,7 +146,12 @@ class Controller(Block):
             if self.paths
             else pilot_plan(plan, spec.metadata["power"], spec.numerology),
         )
-        self._commands = commands = CommandQueue(self, Drive.of(spec.metadata))
+        self._commands = commands = CommandQueue(
+            self,
+            Drive.of(spec.metadata),
+            self.region,
+            untimed=spec.metadata.get("untimed_moves", False),
+        )
         coded, horizon = plan != TDM.name, self.symbols or math.inf
         self._sync = None
         if "sync" in self.controls and not self.paths:
@@ -161,7 +169,7 @@ class Controller(Block):
                 self._sync,
             )
         )
-        self.design = None
+        self.design, self._unlocked = None, False
         self._steps = self._schedule.steps()
         self._window = next(self._steps, None)
 
@@ -195,6 +203,9 @@ class Controller(Block):
         return tuple(self._schedule.events)
 
     def work(self, estimates: Array) -> None:
+        self._unlocked |= bool(self.tags["unlocked"].any())
+        if self._unlocked:
+            return
         if self._sync and len(ranging := np.flatnonzero(self.tags[RANGING])):
             self._sync.offsets = estimates[ranging[-1]]
         if self.paths is None and len(pilots := np.flatnonzero(self.tags["pilot"])):
@@ -208,6 +219,8 @@ class Controller(Block):
 
     def decide(self) -> None:
         self._commands.free = max(self._commands.free, self.tick + self.latency)
+        if self._unlocked:
+            self._steps, self._unlocked = self._schedule.recover(), False
         self._window = next(self._steps, None)
 
 

@@ -18,6 +18,7 @@ from ofdmfas.dsp.framing import bulk_delay
 from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringError
 from ofdmfas.estimate import Estimate
+from ofdmfas.estimate.motion import MotionDetector
 from ofdmfas.estimate.pilot_processor import ESTIMATORS, PilotProcessor, make_estimators
 from ofdmfas.estimate.ranging import Offsets, offsets_of
 from ofdmfas.estimate.rounds import ReceivedPilot
@@ -46,7 +47,8 @@ class Estimator(Block):
     It sees demodulated samples, and what was commanded. The output holds an ``Estimate`` on each
     pilot tick from the end of sounding on, and None on most others. The latest stays in
     ``estimate``. The noise variance is measured on "silent" ticks before the first pilot. Without
-    any, it is that of the ``Noise`` upstream, or else 1.
+    any, it is that of the ``Noise`` upstream, or else 1. ``positions`` are those that motors
+    report. On a tick tagged "unlocked" it forgets all.
 
     power             each user's pilot power, (K,), if no ``PilotInserter`` is upstream
     plan              "tdm", "coded" or "shifted"; by default what the stream declares
@@ -74,7 +76,10 @@ class Estimator(Block):
     clock_correction: Real | None = tunable("user term", logged=False, kw_only=True, repr=False)
     sounding: int = tunable(default=20, validator=whole(1), kw_only=True)
     estimate: Estimate | None = attrs.field(default=None, init=False, repr=False)
-    inputs = frequency_domain("antenna subcarrier")
+    inputs = {
+        "input": frequency_domain("antenna subcarrier"),
+        "positions": stream("antenna xy", optional=True),
+    }
     outputs = stream("")
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
@@ -93,16 +98,19 @@ class Estimator(Block):
     def start(self) -> None:
         spec = self.specs["output"]
         self._grid, self._users = spec.numerology, len(spec.metadata["power"])
-        self._estimators = make_estimators(self.method, self._users, self._grid)
         self._rated = rated_hardware(spec, self.hardware)
         self._expect(self.cfo, 0)
         self._controller: str | None = None
+        self._seen, self.estimate = 0, None
+        self._forget()
+
+    def _forget(self) -> None:
+        self._estimators = make_estimators(self.method, self._users, self._grid)
         self._collected: list[ReceivedPilot] | None = []  # None once sounding is over
         self._silences: list[float] = []
         self._ranging: list[Complex] = []
         self._processor: PilotProcessor | None = None
         self._timing: Timing | None = None
-        self._seen, self.estimate = 0, None
 
     def on_update(self, update: Update) -> None:
         if "r" in update.values:
@@ -117,10 +125,14 @@ class Estimator(Block):
             self._timing = self._timing or Timing(clock_correction)
             self._timing.commanded = clock_correction
 
-    def work(self, y: Complex) -> Array:
+    def work(self, y: Complex, positions: Real | None = None) -> Array:
         estimates, tags, self._seen = np.empty(len(y), object), self.tags, self.tick + len(y)
+        usable = ~tags["moving"]
+        if len(lost := np.flatnonzero(tags["unlocked"])):
+            self._forget()
+            usable[: lost[-1] + 1] = False
         silent = tags["silent"] & (self._processor is None)
-        for index in np.flatnonzero((tags["pilot"] | tags[RANGING] | silent) & ~tags["moving"]):
+        for index in np.flatnonzero((tags["pilot"] | tags[RANGING] | silent) & usable):
             received = y[index].astype(complex)
             if not np.isfinite(received).all():
                 raise NotFiniteError
@@ -131,7 +143,8 @@ class Estimator(Block):
                 # Without a frame to measure it against, a user's timing means nothing.
                 estimates[index] = self._range(received * ~tags["searching"][index])
             else:
-                estimates[index] = self._pilot(received, self.tick + int(index))
+                reported = None if positions is None else positions[index]
+                estimates[index] = self._pilot(received, self.tick + int(index), reported)
         return estimates
 
     def close(self) -> None:
@@ -151,14 +164,18 @@ class Estimator(Block):
         if len(self._ranging) < preamble.users * preamble.repeats:
             return None
         symbols, self._ranging = np.array(self._ranging), []
+        if self._processor is None:  # clocks are followed from the correction that this leads to
+            self._timing = None
         return offsets_of(symbols, preamble, bulk_delay(self._grid) / self._grid.oversampling)
 
-    def _pilot(self, received: Complex, tick: int) -> Estimate | None:
+    def _pilot(self, received: Complex, tick: int, reported: Real | None) -> Estimate | None:
         if self.r is None:
             raise InputError("r is not set; pass it in, or connect a controller to it")
         processor = self._processor = self._processor or self._make_processor()
         turn = np.exp(1j * np.angle(self._correction.mean(tick, 1)[0]))
-        heard = ReceivedPilot(received / self._noise, self.r, tick, turn)
+        r = self.r if reported is None else reported
+        processor.placed = None if np.array_equal(r, self.r) else (self.r, r)
+        heard = ReceivedPilot(received / self._noise, r, tick, turn)
         if self._collected is None:
             self.estimate = processor.update(heard)
             return self.estimate
@@ -179,4 +196,6 @@ class Estimator(Block):
         plan.distort(self._rated.in_units_of(self._noise, measured=False).pilot_gains(plan)[1])
         known = spec.metadata.get("coupling")
         coupling = as_coupling(known) if known else None
-        return PilotProcessor(plan, self._estimators, self._noise**2, self._timing, coupling)
+        motion = MotionDetector(self._grid) if spec.metadata.get("unwatched") else None
+        noise = self._noise**2
+        return PilotProcessor(plan, self._estimators, noise, self._timing, coupling, motion)

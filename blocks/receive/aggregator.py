@@ -1,5 +1,6 @@
 """The measured MSE."""
 
+import copy
 from collections import Counter
 
 import attrs
@@ -18,7 +19,8 @@ class Aggregator(Block):
     """Scores the estimate s[n] against sum_k c[k, n], and passes it on.
 
     Only data ticks with the antennas at rest count. Read ``measurement`` during or after a run,
-    and ``tag_counts`` for how many ticks bore each tag.
+    and ``tag_counts`` for how many ticks bore each tag. A tick tagged "slipped" takes back the data
+    since the last preamble.
 
     warmup  ticks at the start that are not scored
     """
@@ -33,11 +35,21 @@ class Aggregator(Block):
     def start(self) -> None:
         self._meter = ErrorMeter(numerology_of(self.specs["input"]).active)
         self.tag_counts: Counter[str] = Counter()
+        self._vouched = copy.deepcopy(self._meter), 0
 
     def work(self, s: Complex, c: Complex) -> Complex:
-        for name, marks in self.tags.marks.items():
+        tags, scored = self.tags, scored_ticks(self, self.warmup)
+        for name, marks in tags.marks.items():
             self.tag_counts[name] += int(np.count_nonzero(marks))
-        self._meter.add(self.tick, s, c, scored_ticks(self, self.warmup))
+        first = 0
+        for index in np.flatnonzero(tags["preamble"] | tags["slipped"]).tolist():
+            self._meter.add(self.tick + first, s[first:index], c[first:index], scored[first:index])
+            first, later = index, int(tags["data"][index:].sum())
+            if tags["slipped"][index]:
+                self._meter = self._vouched[0]
+                self.tag_counts["data"] = self._vouched[1] + later
+            self._vouched = copy.deepcopy(self._meter), self.tag_counts["data"] - later
+        self._meter.add(self.tick + first, s[first:], c[first:], scored[first:])
         return s
 
     @property

@@ -34,11 +34,13 @@ class LiveView(Block):
     region  to draw under the antennas
     fps     the most frames a second
     show    a function that is handed each frame's figure, in place of a window or a notebook
+    status  a function that gives a line of text for each frame
     """
 
     region: Aperture | None = attrs.field(default=None, validator=optional(an_aperture))
     fps: float = attrs.field(default=15.0, validator=number(1e-3, 1e3))
     show: Callable[..., Any] | None = None
+    status: Callable[[], str] | None = None
     inputs = {
         "samples": time_domain("* sample", optional=True),
         "estimate": frequency_domain("subcarrier", optional=True),
@@ -114,7 +116,7 @@ class LiveView(Block):
         if began < self._due or screen.closed:
             screen.attend()
         else:
-            self._board.show(self._buffer.frame())
+            self._board.show(self._buffer.frame(), self.status() if self.status else "")
             screen.refresh()
             self._due = began + max(1 / self.fps, (1 + IDLE) * (time.monotonic() - began))
         if screen.closed and self._context.open:

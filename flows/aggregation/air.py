@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.errors import InputError
-from ofdmfas.io import Radio
+from ofdmfas.io.radio import AnyRadio
 from ofdmfas.link.channels import PathsLike, as_channel, is_model
 from ofdmfas.link.realization import Realization, realize
 from ofdmfas.link.shared_radio import SharedRadio
@@ -20,7 +20,7 @@ from ofdmfas.validation.checks import check_whole
 class Air:
     """Keeps a transport running for as long as the draw and the served users stay the same."""
 
-    def __init__(self, scenario: Scenario, paths: PathsLike, radio: Radio | None) -> None:
+    def __init__(self, scenario: Scenario, paths: PathsLike, radio: AnyRadio | None) -> None:
         self._scenario, self._medium = scenario, medium_for(radio)
         self._radio = None if radio is None else SharedRadio(radio)
         self.transport: Transport | None = None

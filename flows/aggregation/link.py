@@ -17,8 +17,13 @@ from ofdmfas.flows.aggregation.scaling import Scaling, results, survey
 from ofdmfas.flows.aggregation.scoring import Score
 from ofdmfas.flows.aggregation.spool import Spool, check_out, vector_file
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
-from ofdmfas.flows.simulation.diagnosis import guarded, near_nothing, replaced_transceivers
-from ofdmfas.io import Radio
+from ofdmfas.flows.simulation.diagnosis import (
+    guarded,
+    near_nothing,
+    radio_faults,
+    replaced_transceivers,
+)
+from ofdmfas.io.radio import AnyRadio
 from ofdmfas.link.channels import PathsLike
 from ofdmfas.link.modem import AnalogModem, Modem
 from ofdmfas.link.transport import Transport
@@ -38,7 +43,7 @@ def aggregate(
     *,
     scenario: ScenarioLike = None,
     paths: PathsLike = None,
-    radio: Radio | None = None,
+    radio: AnyRadio | None = None,
     weights: ArrayLike | None = None,
     out: Real | PathLike | None = None,
     overwrite: bool = False,
@@ -76,7 +81,11 @@ class Link:
     """
 
     def __init__(
-        self, scenario: ScenarioLike = None, *, paths: PathsLike = None, radio: Radio | None = None
+        self,
+        scenario: ScenarioLike = None,
+        *,
+        paths: PathsLike = None,
+        radio: AnyRadio | None = None,
     ) -> None:
         self._scenario = scenario = as_scenario(scenario).replace(run={"warmup": 0})
         self._air, self._closed = Air(scenario, paths, radio), False
@@ -137,6 +146,7 @@ class Link:
         sums, carried = score.comparison, transport.carried - carried
         useless = near_nothing(transport.loop, sums.measured, score.of_nothing)
         useless += replaced_transceivers(transport.loop) + guarded(transport.loop, ticks)
+        useless += radio_faults(transport.loop, ticks)
         for warning in useless:
             warnings.warn(warning, ResultWarning, stacklevel=2)
         return Aggregation(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ofdmfas.errors import InputError
 
 if TYPE_CHECKING:
-    from ofdmfas.io import Radio
+    from ofdmfas.io.radio import AnyRadio
     from ofdmfas.scenario.scenario import Scenario
 
 
@@ -70,7 +70,12 @@ def scenario_from(args: argparse.Namespace) -> "Scenario":
 
 
 def add_radio(parser: argparse.ArgumentParser) -> None:
-    radio = parser.add_argument_group("through another program, over ZeroMQ")
+    radio = parser.add_argument_group("through a device, or another program over ZeroMQ")
+    radio.add_argument(
+        "--radio",
+        metavar="soapy:driver=NAME,...",
+        help="SoapySDR devices, with ; between them, or module:Class for a radio of your own",
+    )
     radio.add_argument("--radio-tx", metavar="ADDRESS", help="to bind, for its PULL source")
     radio.add_argument("--radio-rx", metavar="ADDRESS", help="its PUSH sink, to connect to")
     radio.add_argument(
@@ -82,7 +87,13 @@ def add_radio(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def radio_from(args: argparse.Namespace, scenario: "Scenario") -> "Radio | None":
+def radio_from(args: argparse.Namespace, scenario: "Scenario") -> "AnyRadio | None":
+    if args.radio and (args.radio_tx or args.radio_rx):
+        raise InputError("give either --radio, or --radio-tx and --radio-rx")
+    if args.radio:
+        from ofdmfas.link.named_radio import named_radio
+
+        return named_radio(args.radio, scenario, timeout=args.radio_timeout)
     if bool(args.radio_tx) != bool(args.radio_rx):
         raise InputError("a radio needs both --radio-tx and --radio-rx")
     if not args.radio_tx:

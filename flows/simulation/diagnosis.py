@@ -1,7 +1,9 @@
 """Why a run may be of no use, or not what was meant, though its check passes."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
+from ofdmfas.blocks.air.radio import health_of
 from ofdmfas.blocks.control.controller import schedule_of
 from ofdmfas.control.guard import Event
 from ofdmfas.flows.result import Baseline
@@ -69,10 +71,25 @@ def replaced_transceivers(loop: Loop) -> tuple[str, ...]:
 
 def guarded(loop: Loop, since: int = 0) -> tuple[str, ...]:
     """A warning for each kind of thing that the controller's guard had to do, from that tick on."""
-    if medium_of(loop).has_warned(loop):
-        return ()
+    return () if medium_of(loop).has_warned(loop) else _by_kind(loop.controller.events, since)
+
+
+def radio_faults(loop: Loop, since: int = 0) -> tuple[str, ...]:
+    """The same of what a radio met, and what is wrong with its level or its lock."""
+    health = health_of(loop.channel)
+    return (*_by_kind(health.events, since), *health.warnings()) if health else ()
+
+
+def events_of(loop: Loop) -> tuple[Event, ...]:
+    """The guard's and the radio's, in order."""
+    health = health_of(loop.channel)
+    both = [*loop.controller.events, *(health.events if health else ())]
+    return tuple(sorted(both, key=lambda event: event.tick))
+
+
+def _by_kind(events: Sequence[Event], since: int) -> tuple[str, ...]:
     kinds: dict[str, list[Event]] = defaultdict(list)
-    for event in loop.controller.events:
+    for event in events:
         kinds[event.kind] += [event] * (event.tick >= since)
     return tuple(
         f"{first}{f' ({len(rest) + 1} times in all; see events)' * bool(rest)}"

@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any, Self
 
 import attrs
+import numpy as np
 from matplotlib.figure import Figure
 
-from ofdmfas.blocks import Probe, SigMFSink
+from ofdmfas.blocks import Probe, SigMFSink, VectorSource
+from ofdmfas.blocks.air.radio import health_of
 from ofdmfas.errors import InputError
 from ofdmfas.flows import plots
 from ofdmfas.flows.plots.scatter import POINTS
@@ -24,9 +26,10 @@ from ofdmfas.model.pilots import pilot_plan
 from ofdmfas.model.ports import Ports
 from ofdmfas.output.figures import render
 from ofdmfas.output.files import PathLike, atomic, refuse_existing, write_text
+from ofdmfas.runtime import Flowgraph, Spec
 from ofdmfas.scenario.scenario import pilots_of
 
-RESULT, REPORT = "result.json", "report.html"
+RESULT, REPORT, RAW = "result.json", "report.html", "raw"
 LAYOUT, BY_SUBCARRIER, OVER_TIME = "layout.png", "mse_by_subcarrier.png", "mse_over_time.png"
 UNFINISHED = "unfinished"  # the subfolder of a run that is to replace another
 CAPTURE_OPTIONS = ("datatype", "scale", "description", "author", "hardware", "start_time")
@@ -79,6 +82,11 @@ class Outputs:
         # The result goes last, so that it never stands beside another run's capture.
         self._names = [
             *(file.name for file in sink.files()),
+            *(
+                file.name
+                for file in _raw_sink(self._target).files()
+                if not medium_of(loop).simulated
+            ),
             LAYOUT,
             BY_SUBCARRIER,
             OVER_TIME,
@@ -107,6 +115,7 @@ class Outputs:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
+        self._keep_raw(error)
         written = [name for name in self._names if (self._folder / name).exists()]
         if error is not None and written and self._worth_keeping():
             if self._folder != self._target:
@@ -122,6 +131,23 @@ class Outputs:
                 (self._folder / name).replace(self._target / name)
         if self._is_new and self._folder.is_dir() and not any(self._folder.iterdir()):
             self._folder.rmdir()
+
+    def _keep_raw(self, error: BaseException | None) -> None:
+        """The last samples as a radio gave them, if the framed ones do not tell what happened."""
+        health = health_of(self._loop.channel)
+        if not health or (health.locked and not isinstance(error, Exception)):
+            return
+        if (raw := health.raw) is not None:
+            axes, rate = (
+                dict(zip(("antenna", "sample"), raw.shape, strict=True)),
+                health.sample_rate,
+            )
+            spec = Spec(axes, domain="time", dtype=np.complex64, sample_rate=rate)
+            fg = Flowgraph()
+            fg.connect(VectorSource(raw[None].astype(np.complex64), spec), _raw_sink(self._folder))
+            fg.run()
+            if error:
+                error.add_note(f"the last samples that came are in {self._folder / RAW}")
 
     def _worth_keeping(self) -> bool:
         """A simulation that failed before any data can be had again, and would be in the way."""
@@ -162,6 +188,10 @@ class Outputs:
         with atomic(self._folder / name) as temporary:
             temporary.write_bytes(exhibit.content)
         return exhibit
+
+
+def _raw_sink(folder: Path) -> SigMFSink:
+    return SigMFSink(folder / RAW, description="The last samples that the radio gave, unframed")
 
 
 def _spare_folder(folder: Path) -> Path:

@@ -6,27 +6,32 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
 from ofdmfas.blocks import Probe
+from ofdmfas.blocks.air.radio import health_of
 from ofdmfas.blocks.control.controller import schedule_of
 from ofdmfas.control.policy import Policy
 from ofdmfas.control.sweeping import shortest_opening
 from ofdmfas.errors import InputError, ModelWarning, ResultWarning
 from ofdmfas.flows.result import Baseline, Measurement, Result, compare
 from ofdmfas.flows.simulation.diagnosis import (
+    events_of,
     guarded,
     lost_move,
     near_nothing,
+    radio_faults,
     replaced_transceivers,
 )
 from ofdmfas.flows.simulation.interrupts import deferred_interrupt
 from ofdmfas.flows.simulation.watching import watch
-from ofdmfas.io import Radio
+from ofdmfas.io.radio import AnyRadio
 from ofdmfas.link.channels import PathsLike, as_channel, is_model
 from ofdmfas.link.loop import Loop
 from ofdmfas.link.wiring import build_loop, medium_of
 from ofdmfas.metrics.check import sample_caveats
+from ofdmfas.metrics.predicted import Prediction
 from ofdmfas.metrics.waveform import aclr_db, papr_db
 from ofdmfas.model.pilots import round_ticks
 from ofdmfas.model.preamble import RANGING, Preamble
@@ -46,7 +51,7 @@ def run(
     scenario: ScenarioLike | Loop = None,
     *,
     paths: PathsLike = None,
-    radio: Radio | None = None,
+    radio: AnyRadio | None = None,
     out: PathLike | None = None,
     capture: Mapping[str, Any] | None = None,
     overwrite: bool = False,
@@ -146,6 +151,8 @@ def _advance(loop: Loop, progress: bool) -> tuple[Run, _Early, bool]:
             raise KeyboardInterrupt
         if running.stopped:
             raise InputError("the run was stopped before it had sent any data")
+        if faults := radio_faults(loop):
+            raise InputError(f"no data came through: {'; '.join(faults)}")
         raise InputError(
             f"pilots and travel took nearly all {keys.symbols} symbols; raise run.symbols"
         )
@@ -161,6 +168,10 @@ def _result(loop: Loop, running: Run, baseline: Baseline | None, sent: Probe) ->
     ticks = {name: counts[name] for name in ("data", "pilot", "moving")}
     if sync := counts["preamble"] + counts[RANGING] + counts["silent"]:
         ticks["sync"] = sync
+    health, link = health_of(loop.channel), schedule_of(controller).feedback
+    if feedback := link.account(running.symbols) if link else None:
+        ticks["feedback"] = feedback.symbols
+        prediction = _with_feedback(prediction, feedback.mse, counted=medium.simulated)
     # Sending nothing gives an MSE of K, unless the symbols are the user's own, of any power.
     nothing = users if isinstance(getattr(loop.source, "symbols", None), str) else math.inf
     assert controller.design is not None
@@ -179,12 +190,15 @@ def _result(loop: Loop, running: Run, baseline: Baseline | None, sent: Probe) ->
             *compare(measurement, prediction).caveats,
         ),
         warnings=(
+            *radio_faults(loop),
             *near_nothing(loop, measurement.mse, nothing),
             *lost_move(loop, baseline),
             *replaced_transceivers(loop),
             *guarded(loop),
         ),
-        events=controller.events,
+        events=events_of(loop),
+        radio=health.figures() if health else None,
+        feedback=feedback,
         simulated=medium.simulated,
         refitted=schedule_of(controller).refitted,
         **_waveform_figures(sent),
@@ -194,6 +208,15 @@ def _result(loop: Loop, running: Run, baseline: Baseline | None, sent: Probe) ->
         baseline=baseline,
         seconds=running.seconds,
     )
+
+
+def _with_feedback(prediction: Prediction, added: float, *, counted: bool) -> Prediction:
+    """Gives the control link its own term. A formula has ``counted`` it as misalignment."""
+    terms, added = dict(prediction.terms), max(added, 0)
+    if counted:
+        added = min(added, terms["misalignment"])
+        terms["misalignment"] -= added
+    return attrs.evolve(prediction, terms=terms | {"feedback": added})
 
 
 def _waveform_figures(sent: Probe) -> dict[str, Any]:

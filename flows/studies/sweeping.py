@@ -17,7 +17,7 @@ from ofdmfas.flows.studies.result import SweepResult, mixed_releases
 from ofdmfas.flows.studies.resuming import saved_table
 from ofdmfas.flows.studies.study import Study
 from ofdmfas.flows.studies.trial_table import TrialTable
-from ofdmfas.io import Radio
+from ofdmfas.io.radio import AnyRadio
 from ofdmfas.link.shared_radio import SharedRadio
 from ofdmfas.output.files import PathLike
 from ofdmfas.output.progress import progress_bar
@@ -35,7 +35,7 @@ def sweep(
     trials: int | None = None,
     jobs: int | None = None,
     dask: str | None = None,
-    radio: Radio | None = None,
+    radio: AnyRadio | None = None,
     progress: bool = False,
 ) -> SweepResult:
     """Run a study (or a name or file for ``load_study``), and write its tables and figure.

@@ -5,6 +5,8 @@ from collections.abc import Generator
 from typing import Any, TypeAlias
 
 from ofdmfas.model import Design
+from ofdmfas.model.aperture import Aperture
+from ofdmfas.model.routes import route
 from ofdmfas.model.travel import Drive
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.runtime import Block
@@ -16,13 +18,15 @@ Steps: TypeAlias = Generator[range, None, None]
 class CommandQueue:
     """Pushes a schedule's values through the controller's block, one after another in time.
 
-    drive  what moves the antennas
-    free   the first tick that no command has taken
-    r      the layout last commanded
+    drive    what moves the antennas
+    untimed  whether they move between two ticks, for however long
+    free     the first tick that no command has taken
+    r        the layout last commanded
     """
 
-    def __init__(self, block: Block, drive: Drive) -> None:
+    def __init__(self, block: Block, drive: Drive, region: Aperture, *, untimed: bool) -> None:
         self._block, self.drive, self.free = block, drive, 0
+        self._region, self.untimed = region, untimed
         self.r: Real | None = None
         self._designs: deque[tuple[int, Design]] = deque()
 
@@ -46,9 +50,11 @@ class CommandQueue:
 
     def move(self, layout: Real, then: str) -> None:
         """Send the antennas off, keep silent while they travel, and switch mode as they arrive."""
-        ticks = 0 if self.r is None else self.drive.ticks(self.r, layout)
-        self.push(r=layout, mode="idle" if ticks else then)
-        self.r, self.free = layout, self.free + ticks
+        start = self.r if self.drive.speed else None
+        for place in route(start, layout, self._region):
+            ticks = 0 if self.r is None else self.drive.ticks(self.r, place)
+            self.push(r=place, mode="idle" if ticks else then)
+            self.r, self.free = place, self.free + ticks
         if ticks:
             self.push(mode=then)
 

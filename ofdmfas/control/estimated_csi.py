@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.control.commands import CommandQueue, Steps
-from ofdmfas.control.guard import Event, better_measured_layout, unexplained_misalignment
+from ofdmfas.control.guard import Event, better_measured_layout, snr_of, unexplained_misalignment
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.schedule import LONGEST_GAP, Schedule
 from ofdmfas.control.sounding import Sounding
@@ -14,6 +14,8 @@ from ofdmfas.control.staleness import drift, expected_innovation, innovation
 from ofdmfas.control.sweeping import Sweeper
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.estimate import Estimate
+from ofdmfas.estimate.estimates import unsettled
+from ofdmfas.numerics.arrays import Real
 
 SETTLING_RESTARTS = 8  # of each subcarrier's b and w, on arrival at a layout
 SETTLING_ROUNDS = 3  # on a dense channel, where the field tells too little of a new layout
@@ -26,6 +28,8 @@ RETURNS = 3  # to measured layouts, which a positioning error may keep the anten
 FAR_OFF = 10  # times the innovation expected, whose own estimate is poor over the first pilots
 BIASED = 0.5  # of the MSE: what an estimate may leave unexplained of pilots that it has taken in
 ASTRAY = 0.25  # of the MSE of sending nothing: an innovation that no model excuses
+REOPENINGS = 3  # in a row, after which it may be the search itself that starves the radio
+FADED = 3  # the SNR of a pilot, from which one that is then mere noise means a silent user
 MISSES = 3  # pilots in a row that are far off their prediction, after which tracking starts anew
 
 
@@ -52,6 +56,8 @@ class EstimatedCSISchedule(Schedule):
         self._sweep = range(0)  # the latest one's ticks, up to the first data
         self._probed = self._misses = 0  # pilot ticks since, and mispredicted rounds in a row
         self._guarded = self.policy.guard and self.policy.refit
+        self._unvouched = 1  # openings since a preamble last showed that no samples were lost
+        self._strongest: Real = np.zeros(planner.users)  # of each user's pilots, while it is heard
 
     @property
     def first_data(self) -> int:
@@ -68,10 +74,8 @@ class EstimatedCSISchedule(Schedule):
             self._shortest_gap,
         )
         layouts = self._sweeper.opening_layouts()
-        if self._sync and self.commands.r is None:
-            yield from self._sync.acquire(layouts)
-            if silent := ", ".join(map(str, self._sync.unheard)):
-                self._note("gave up ranging", f"the offsets of user {silent} stay uncorrected")
+        if self.commands.r is None or self._unvouched > 1:
+            yield from self._acquire(layouts)
         yield from self._sweeper.sound(layouts, moving=self.movable)
         self.planner = self.planner.in_noise(self.estimate.noise)
         if not self.movable:
@@ -87,6 +91,25 @@ class EstimatedCSISchedule(Schedule):
             if self.estimate.lost:
                 yield from self._estimate_in_place("the chosen layout was not as predicted")
         self._sweep, self._probed = range(began, self.commands.free), 0
+
+    def recover(self) -> Steps:
+        """The rest of the stream, after a loss of lock. A layout that is known to be good stays."""
+        now, self._unvouched = self.commands.free, self._unvouched + 1
+        vouched = self._unvouched == 1 and not self.stale(now, now + LONGEST_GAP)
+        if vouched or (self._unvouched > REOPENINGS and self.sounding):
+            yield from self._acquire([self.setting.r])
+            yield from self._estimate_in_place(None)
+        else:
+            self._unvouched = max(self._unvouched, 2)
+            yield from self.open()
+        if self.policy.tracking and self.policy.refit:
+            yield from self.track()
+
+    def _acquire(self, layouts: list[Real]) -> Steps:
+        if self._sync:
+            yield from self._sync.acquire(layouts)
+            if silent := ", ".join(map(str, self._sync.unheard)):
+                self._note("gave up ranging", f"the offsets of user {silent} stay uncorrected")
 
     def settle(self) -> Steps:
         sounded = np.unique(np.concatenate(self._sweeper.sounded), axis=0)
@@ -128,6 +151,7 @@ class EstimatedCSISchedule(Schedule):
             longer = dense and self._sweeper.affords(SETTLING_ROUNDS)
             commands.free += self._round * (SETTLING_ROUNDS if longer else 1)
             yield range(commands.now, commands.free)
+        self._check_pilots()
         if refit or not self.movable:  # pilots in place tell more than their plane waves
             self.refresh(SETTLING_RESTARTS, anew=True)
         else:
@@ -156,12 +180,14 @@ class EstimatedCSISchedule(Schedule):
             self.setting = attrs.evolve(self.setting, r=r)
             yield from self._arrive()
 
-    def _estimate_in_place(self, cause: str) -> Steps:
+    def _estimate_in_place(self, cause: str | None) -> Steps:
         """And stay there, since the new estimate knows nothing of other places."""
-        self._note("estimated in place", cause)
+        if cause:
+            self._note("estimated in place", cause)
         self.movable, self._gap = False, self._shortest_gap
         layouts = [self.setting.r] * min(max(self._sweeper.opening_count, 2), 4)
         yield from self._sweeper.sound(layouts, moving=False)
+        self.planner = self.planner.in_noise(self.estimate.noise)
         self.refresh(SETTLING_RESTARTS, anew=True)
 
     def _sweep_is_due(self) -> bool:
@@ -192,9 +218,26 @@ class EstimatedCSISchedule(Schedule):
         end = commands.push(mode="data")
         self._bridge(end + commands.latency)
         yield range(first, end)
+        self._unvouched = 0
+        if self._sync:
+            self._sync.trusted = before.clock_correction
+        self._check_pilots()
         if (count := sum(self.estimate.dense) - sum(before.dense)) > 0:
             self._note("widened its model", f"plane waves no longer predicted {count} of the users")
         self._adapt_gap(before)
+
+    def _check_pilots(self) -> None:
+        """For a user that has fallen silent, and for motors that are slower than stated."""
+        if (snr := snr_of(self.estimate)) is not None:
+            for user in np.flatnonzero((snr == 0) & (self._strongest > FADED)):
+                self._note("lost a user", f"user {user} fell silent, and is missing from the sum")
+            self._strongest = np.where(snr, np.maximum(snr, self._strongest), 0)
+        if unsettled(self.estimate) and not any(e.kind == "saw motion" for e in self.events):
+            self._note(
+                "saw motion",
+                "the antennas were still moving during pilots; state a lower "
+                "impairments.antenna_speed, or give the radio arrived()",
+            )
 
     def _bridge(self, landing: int) -> None:
         """Keep b and w fresh by prediction, until a decision on the latest pilots can land."""

@@ -22,8 +22,9 @@ OUTDATED = 0.15  # the drift after which a measurement says too little of the pr
 class Event:
     """Something that the controller did because pilots contradicted its prediction.
 
-    kind  "widened its model", "went back", "estimated in place", "sounded again" or
-          "gave up ranging"
+    kind  "widened its model", "went back", "estimated in place", "sounded again",
+          "gave up ranging", "lost a user" or "saw motion"; and from a radio "underflow",
+          "overflow", "lost burst" or "lost lock"
     """
 
     tick: int
@@ -75,6 +76,15 @@ def unexplained_misalignment(setting: Setting, estimate: Estimate) -> float:
     b, w = setting.b[:, rows[1:]], setting.w[rows[1:]]
     first, second = (alignment(part, b, w) for part in (error[1:], error[:-1]))
     return float(np.vdot(first, second).real / max(len(w), 1))
+
+
+def snr_of(estimate: Estimate) -> Real | None:
+    """(K,): each user's latest raw pilot against its noise, and 0 where that is all there is."""
+    if not measured(estimate):
+        return None
+    here = measured(estimate)[-1]
+    power = (abs(here.h) ** 2).mean((0, 1)) / here.variance
+    return np.where(power > 1 + 5 / np.sqrt(here.h[..., 0].size), power - 1, 0)
 
 
 def layout_mses(layouts: Sequence[LayoutMeasurement], power: Real) -> Real:

@@ -67,6 +67,21 @@ class Policy:
     guard: bool = setting(
         True, flag, "[Act on it](control.md#the-guard) when pilots contradict the prediction"
     )
+    feedback_bits: int | None = setting(
+        None,
+        whole(1, 32),
+        "For each complex b on the [control link](bench.md#the-control-link); none is exact",
+        label="Feedback bits a subcarrier",
+    )
+    feedback_loss: float = setting(
+        0.0, number(0, 1), "The chance that a user misses a message", label="Lost messages"
+    )
+    feedback_rate: float = setting(
+        2.0,
+        number(1e-3),
+        "That link's bits a subcarrier and symbol, for its airtime",
+        label="Feedback rate",
+    )
 
     @classmethod
     def of(cls, holder: object) -> Self:

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.control.commands import CommandQueue, Steps
+from ofdmfas.control.feedback import ControlLink
 from ofdmfas.control.guard import Event
 from ofdmfas.control.planner import Planner, Setting
 from ofdmfas.control.sounding import Sounding
@@ -29,6 +30,7 @@ class Schedule(ABC):
     sounding    what the latest search went by, if that was pilots
     refitted    whether the scheme's own b and w have been replaced
     events      what the guard did
+    feedback    the control link, unless it is ideal
     """
 
     estimate: Estimate
@@ -40,6 +42,7 @@ class Schedule(ABC):
         self.commands, self.planner, self.policy = commands, planner, planner.policy
         self.movable = planner.movable
         self.events: list[Event] = []
+        self.feedback = ControlLink.of(planner)
         self.hold, self.refreshed = math.inf, 0  # ticks for which b and w stay good, and from when
         self._searched, self.stay = 0, SHORTEST_STAY
         self._backed_off: BackedOff | None = None  # what is sent, if not the setting's b and w
@@ -65,6 +68,10 @@ class Schedule(ABC):
     @abstractmethod
     def settle(self) -> Steps:
         """Move to ``setting``, and start sending data there."""
+
+    def recover(self) -> Steps:
+        """In place of the rest of ``steps``, once the link has lost its lock."""
+        return self.steps()
 
     @property
     def first_data(self) -> int:
@@ -151,6 +158,10 @@ class Schedule(ABC):
             if clock_correction
             else {}
         )
+        if self.feedback:
+            grid, tick = self.planner.numerology, self.commands.free
+            h = self.estimate.response(setting.r, tick)[grid.active]
+            setting = attrs.evolve(setting, b=self.feedback.deliver(setting, h, tick, -rates))
         self.commands.send_data(self.planner.design(setting), cfo=-rates, **corrections)
 
     def predict(self) -> tuple[Problem, Real, Real]:

@@ -8,6 +8,7 @@ import numpy as np
 from ofdmfas.control.commands import CommandQueue, Steps
 from ofdmfas.errors import ResultWarning
 from ofdmfas.estimate.ranging import Offsets
+from ofdmfas.model.clock_correction import ClockCorrection
 from ofdmfas.model.preamble import LENGTH, OPENINGS, Preamble
 from ofdmfas.numerics.arrays import Integers, Real
 
@@ -19,6 +20,7 @@ class Synchronization:
 
     framed   whether a frame search follows, so that pilots need a preamble before them
     unheard  the users that ``acquire`` could not correct
+    trusted  the latest clock correction that no lost samples can have spoilt
     """
 
     offsets: Offsets
@@ -26,6 +28,7 @@ class Synchronization:
 
     def __init__(self, commands: CommandQueue, preamble: Preamble, *, framed: bool) -> None:
         self._commands, self._preamble, self._framed = commands, preamble, framed
+        self.trusted: ClockCorrection | None = None
         self.ticks = LENGTH * framed  # before each round of pilots
         self.longest_gap = max(512, FRAMES_APART * (LENGTH + preamble.users)) if framed else 2**62
 
@@ -36,7 +39,10 @@ class Synchronization:
         """
         commands, grid, users = self._commands, self._preamble.numerology, self._preamble.users
         frequency, timing_error, ranged_at = np.zeros((3, users))
-        self.unheard = np.arange(users)
+        self.unheard, known = np.arange(users), self.trusted or ClockCorrection.none(users, grid)
+        if commands.r is not None:  # after a loss of lock
+            start = known.at(commands.free).values
+            commands.push(clock_correction=start, cfo=np.zeros(users))
         for attempt in range(OPENINGS):
             commands.move(layouts[attempt % len(layouts)], "idle")
             first = commands.push(mode="idle", sync="opening")
@@ -57,7 +63,8 @@ class Synchronization:
         # One crystal drives the carrier and the clock. If not, the pilots soon tell.
         clock = -frequency / grid.spacings_a_ppm
         advance = timing_error + 1e-6 * clock * (commands.free - ranged_at) * grid.tick_length
-        commands.push(sync=None, clock_correction=np.column_stack([-frequency, clock, advance]))
+        more = np.column_stack([-frequency, clock, advance])
+        commands.push(sync=None, clock_correction=known.at(commands.free).values + more)
 
     def announce(self) -> None:
         """Put a preamble before the pilots that come next, on a tick that K divides."""

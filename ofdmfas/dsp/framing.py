@@ -67,7 +67,7 @@ class Framer:
                 self._more() if self._more else np.zeros((len(self._raw), end - self._end), complex)
             )
 
-    def _cut(self, tick: int, stop: int) -> tuple[Complex, Integers]:
+    def cut(self, tick: int, stop: int) -> tuple[Complex, Integers]:
         """Those ticks (T, M, S), and each one's offset. Samples long before them are let go."""
         self._need(end := stop * self._size + self.offset)
         start = tick * self._size + self.offset - self._first
@@ -75,6 +75,15 @@ class Framer:
         spent = max(min(end, stop * self._size) - self._history - self._first, 0)
         self._raw, self._first = self._raw[:, spent:], self._first + spent
         return ticks.swapaxes(0, 1), np.full(stop - tick, self.offset)
+
+    def scan(self, detector: Detector) -> int | None:
+        """Where the samples held have that one's preamble. Those that do not are let go."""
+        stop = self._raw.shape[1] - detector.reach
+        if found := detector.find(self._raw, 0, stop):
+            return found.start + self._first
+        spent = max(stop - self._size, 0)
+        self._raw, self._first = self._raw[:, spent:], self._first + spent
+        return None
 
     def _find(self, first: int, stop: int) -> Found | None:
         self._need(stop + self._detector.reach)
@@ -110,17 +119,22 @@ class GuidedFramer(Framer):
         ).tolist()
         self._sending = bool(marks[-1])
 
+    def due(self, stop: int) -> list[int]:
+        """The preambles before that tick, each only once."""
+        return [self._expected.popleft() for tick in list(self._expected) if tick < stop]
+
     def take(self, tick: int, stop: int) -> tuple[Complex, Integers, dict[str, Mask]]:
         """Those ticks (T, M, S), the offset of each, and their tags."""
         pieces, ticks = [], np.arange(tick, stop)
-        while self._expected and self._expected[0] < stop:
-            pieces.append(self._cut(tick, tick := self._expected.popleft()))
-            self._follow(tick) if self.locked else self._lock(tick)
-        samples, offsets = zip(*pieces, self._cut(tick, stop), strict=True)
+        for due in self.due(stop):
+            pieces.append(self.cut(tick, tick := due))
+            self._follow(tick) if self.locked else self._attempt(tick)
+        samples, offsets = zip(*pieces, self.cut(tick, stop), strict=True)
         tags = {"searching": ticks < self._locked_at}
         return np.concatenate(samples), np.concatenate(offsets), tags
 
-    def _lock(self, tick: int) -> None:
+    def lock(self, tick: int) -> bool:
+        """On the preamble of that tick, if it comes within the longest delay."""
         # A tick at a time, since a radio gives later samples only for more of ours.
         sent, size = tick * self._size, self._size
         for first in range(sent - size, sent + self._longest + size, size):
@@ -131,14 +145,22 @@ class GuidedFramer(Framer):
                 raise TimeoutError(f"{heard} {error}" if self._end > 0 else error) from None
             if found:
                 self.offset, self.locked, self._locked_at = found.start - sent, True, tick
-                return
+                break
+        return self.locked
+
+    def holds(self, tick: int) -> bool:
+        """Whether the preamble of that tick is where it is due."""
+        due, hop = tick * self._size + self.offset, self._detector.hop
+        found = self._find(due - 2 * hop, due + 2 * hop)
+        return found is not None and abs(found.start - due) <= self._tolerance
+
+    def _attempt(self, tick: int) -> None:
         self._attempts -= 1
-        if self._attempts:
-            return
-        raise InputError(
-            f"no signal: no preamble was found within {self._longest:,} samples of where it was "
-            "sent; check the connections and the power, or allow a longer delay"
-        )
+        if not (self.lock(tick) or self._attempts):
+            raise InputError(
+                f"no signal: no preamble was found within {self._longest:,} samples of where it "
+                "was sent; check the connections and the power, or allow a longer delay"
+            )
 
     def _follow(self, tick: int) -> None:
         due, hop = tick * self._size + self.offset, self._detector.hop
@@ -191,7 +213,7 @@ class BlindFramer(Framer):
             ):
                 self.offset, self.locked = found.start - tick * self._size, True
             self._frame = tick, found.opening
-        return *self._cut(tick, tick + 1), self._marks(tick)
+        return *self.cut(tick, tick + 1), self._marks(tick)
 
     def _place(self, start: int, now: int) -> int:
         """The tick for a preamble: where the present grid has it, or the first that can be."""

@@ -35,6 +35,18 @@ class Resampler:
         _resample(stream, self._table, np.ascontiguousarray(lines), y)
         return y
 
+    def read(self, x: Complex, lines: Real) -> Complex:
+        """Ticks (T, K, S) of x (K, samples) at any delay, with no lag and zeros around x."""
+        size, taps = self._size, self._table.shape[1]
+        y = np.empty((len(lines), len(x), size), x.dtype)
+        reach = taps + size * abs(lines[..., 1]).max(initial=0)
+        before = math.ceil(lines[..., 0].max(initial=0) + reach)
+        after = math.ceil(len(y) * size - lines[..., 0].min(initial=0) + reach) - x.shape[1]
+        padded = np.pad(x, [(0, 0), (before, max(after, 0))])
+        shifted = lines + np.array([size - before, 0, 0, 0])
+        _resample(padded, self._table, np.ascontiguousarray(shifted), y)
+        return y
+
 
 @kernel
 def _resample(stream: Complex, table: Real, lines: Real, y: Complex) -> None:

@@ -38,6 +38,8 @@ class Estimate:
     clock_correction: ClockCorrection | None = attrs.field(default=None, kw_only=True, repr=False)
     coupling: Coupling | None = attrs.field(default=None, kw_only=True, repr=False)
     _measured: tuple[LayoutMeasurement, ...] = attrs.field(default=(), kw_only=True, repr=False)
+    _placed: tuple[Real, Real] | None = attrs.field(default=None, kw_only=True, repr=False)
+    _unsettled: bool = attrs.field(default=False, kw_only=True, repr=False)
 
     @classmethod
     def exact(cls, paths: Channel, numerology: Numerology) -> "Estimate":
@@ -48,6 +50,8 @@ class Estimate:
     def response(self, positions: Real, tick: float) -> Complex:
         """h (N, M, K) during a tick. At the layout of the latest pilots it is refined by them."""
         r = np.asarray(positions)
+        if self._placed and np.array_equal(r, self._placed[0]):  # where the motors say they are
+            r = self._placed[1]
         h = np.stack([user.response(r, tick) for user in self._users], -1)
         return h if self.coupling is None else self.coupling.matrix(r) @ h
 
@@ -106,6 +110,11 @@ def users(estimate: Estimate) -> Sequence[UserEstimate]:
 def measured(estimate: Estimate) -> Sequence[LayoutMeasurement]:
     """The pilots behind it, by layout, with the latest last."""
     return estimate._measured
+
+
+def unsettled(estimate: Estimate) -> bool:
+    """Whether some pilots were taken while the antennas still moved."""
+    return estimate._unsettled
 
 
 def for_search(estimate: Estimate, tick: float, caution: float = CAUTION) -> Channel:

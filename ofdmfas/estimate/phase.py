@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from ofdmfas.numerics.arrays import Real
+
 MEMORY = 0.95  # of a filter's score, from one pilot to the next
 MODEL_PENALTY = 4.0  # the log-likelihood by which a restless model must beat a calmer one
 
@@ -41,8 +43,7 @@ class PhaseFilter:
         """Take a measurement of variance ``noise``, so many ticks after the last."""
         turn = self._turn_variance + WANDER * ticks
         coupling = self._coupling + self._turn_variance * ticks + WANDER * ticks**2 / 2
-        phase = self._phase_variance + (2 * self._coupling + self._turn_variance * ticks) * ticks
-        phase += JITTER * ticks + WANDER * ticks**3 / 3
+        phase = self._variances(ticks)
         expected, variance = self._phase + self._turn * ticks, phase + noise
         miss = (measured - expected + math.pi) % (2 * math.pi) - math.pi
         self._phase = expected + phase / variance * miss
@@ -52,8 +53,16 @@ class PhaseFilter:
         self._scores = MEMORY * self._scores - (miss**2 / variance + np.log(variance)) / 2
         self._publish()
 
+    def variance(self, ticks: float) -> float:
+        """Of the phase predicted so many ticks on, even if it only seems to stand still."""
+        return float(self._variances(ticks)[[1, self._best]].max())
+
+    def _variances(self, ticks: float) -> Real:
+        phase = self._phase_variance + (2 * self._coupling + self._turn_variance * ticks) * ticks
+        return np.asarray(phase + (JITTER * ticks + WANDER * ticks**3 / 3))
+
     def _publish(self) -> None:
-        best = (self._scores + PRIOR).argmax()
+        self._best = best = int((self._scores + PRIOR).argmax())
         self.phase, self.turn, self.jitter = (
             float(self._phase[best]),
             float(self._turn[best]),

@@ -18,6 +18,7 @@ from ofdmfas.estimate.estimates import Estimate
 from ofdmfas.estimate.estimator import ChannelEstimator, Pilot
 from ofdmfas.estimate.given import users_of
 from ofdmfas.estimate.measured import LayoutLog
+from ofdmfas.estimate.motion import MotionDetector
 from ofdmfas.estimate.reference_antenna import paired_frequency, phase_referenced
 from ofdmfas.estimate.rounds import ReceivedPilot, Rounds, frequencies, separate
 from ofdmfas.estimate.sparse.tracker import Sparse
@@ -54,6 +55,8 @@ class PilotProcessor:
 
     They and the plan are in unit noise, which was ``noise`` on the stream. With ``timing`` the
     estimators never see the users' clocks drift, and with ``coupling`` they see lone antennas.
+
+    placed  the layout commanded and the one reported, where those differ
     """
 
     def __init__(
@@ -63,7 +66,10 @@ class PilotProcessor:
         noise: float = 1.0,
         timing: Timing | None = None,
         coupling: Coupling | None = None,
+        motion: MotionDetector | None = None,
     ) -> None:
+        self._motion = motion
+        self.placed: tuple[Real, Real] | None = None
         self._noise, self.timing, self._coupling = noise, timing, coupling
         self._plan, self._estimators = plan, estimators
         self._frequency: Real = np.zeros(plan.users)
@@ -108,6 +114,8 @@ class PilotProcessor:
     def _separate(self, whole: Sequence[ReceivedPilot], frequency: Real) -> dict[int, Pilot]:
         pilots, timing = separate(whole, self._plan, frequency), self.timing
         self._measured.add(pilots)
+        if self._motion:
+            self._motion.add(pilots)
         if self._coupling:
             undo = self._coupling.inverse(whole[0].positions)
             louder = (abs(undo) ** 2).sum(1).mean()  # its noise is taken as white still
@@ -126,6 +134,8 @@ class PilotProcessor:
             clock_correction=clock_correction,
             coupling=self._coupling,
             measured=self._measured.latest(),
+            placed=self.placed,
+            unsettled=bool(self._motion and self._motion.seen),
         )
         if self._plan.period > 1:
             self._frequency = self._estimate.frequency

@@ -39,7 +39,7 @@ class Timing:
         ticks = pilot.tick - before.tick
         expected, change = (tracker.phase + tracker.turn * ticks) / RADIANS, None
         if ticks and np.array_equal(before.positions, pilot.positions):
-            change = _change_of_delay(before.h, pilot.h, pilot.variance, self._grid)
+            change = change_of_delay(before.h, pilot.h, pilot.variance, self._grid)
         measured = measured + change[0] if change else expected
         if change:
             self._slips[user] = self._slips[user] + 1 if abs(measured - expected) >= SLIP else 0
@@ -66,7 +66,7 @@ class Timing:
         return attrs.evolve(pilot, h=pilot.h * ramp)
 
 
-def _change_of_delay(
+def change_of_delay(
     before: Complex, after: Complex, variance: float, grid: Numerology
 ) -> tuple[float, float] | None:
     """In samples, with its variance; None if the two (M, N) are too unlike to tell."""

@@ -2,15 +2,18 @@
 
 from ofdmfas.io.paths.formats.sionna import paths_from_sionna
 from ofdmfas.io.paths.reader import read_paths, read_scan
-from ofdmfas.io.radio import Radio
+from ofdmfas.io.radio import BurstRadio, Radio
 from ofdmfas.io.sigmf.reader import Recording
+from ofdmfas.io.soapy import SoapyRadio
 from ofdmfas.io.tables.data_table import DataTable, read_data
 from ofdmfas.io.zmq.radio import ZeroMQRadio
 
 __all__ = [
+    "BurstRadio",
     "DataTable",
     "Radio",
     "Recording",
+    "SoapyRadio",
     "ZeroMQRadio",
     "paths_from_sionna",
     "read_data",

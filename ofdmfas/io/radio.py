@@ -1,7 +1,8 @@
 """The signature of whatever stands between our transmitters and our receiver."""
 
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeAlias, runtime_checkable
 
+from ofdmfas.errors import InputError
 from ofdmfas.numerics.arrays import Complex, Real
 
 
@@ -10,6 +11,7 @@ class Radio(Protocol):
     """It returns one sample for each that it gets, at any gain, in any noise, and perhaps late.
 
     If it has ``start()`` and ``close()``, they are called as a run begins and however it ends.
+    If it has ``arrived()``, that gives None while the antennas move, and then their positions.
     """
 
     def exchange(self, x: Complex, tick: int) -> Complex:
@@ -21,3 +23,33 @@ class Radio(Protocol):
 
     def move(self, r: Real) -> None:
         """Put the antennas at (M, 2), in wavelengths, from the next sample that is sent on."""
+
+
+@runtime_checkable
+class BurstRadio(Protocol):
+    """A device with a clock that runs on. It may have ``start``, ``close`` and ``arrived`` too."""
+
+    def now(self) -> int:
+        """The device's clock, in samples."""
+
+    def burst(self, x: Complex, at: int) -> Complex | None:
+        """Send x (K, n) from the sample ``at``, and return what was heard from then, (M, n).
+
+        That is late by a delay that we find. None says that it was too late, or lost samples.
+        """
+
+    def move(self, r: Real) -> None:
+        """Send the antennas to (M, 2), in wavelengths."""
+
+
+AnyRadio: TypeAlias = Radio | BurstRadio
+
+
+def sends_bursts(radio: object) -> bool:
+    """Which of the two kinds it is. One that is both streams, as it always has."""
+    if not isinstance(radio, Radio | BurstRadio):
+        raise InputError(
+            "radio must be an object with move(r), and with exchange(x, tick) or else now() and "
+            f"burst(x, at); got {type(radio).__name__}"
+        )
+    return not isinstance(radio, Radio)

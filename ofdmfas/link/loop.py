@@ -14,7 +14,7 @@ class Loop:
 
     ``transmitted`` and ``received`` are the blocks whose outputs go into the channel and into
     the demodulator. ``reference`` has the source's symbols, lagging as the received ones do. The
-    others are in ``flowgraph.blocks``. Through a radio, ``channel`` is its ``RadioLink`` and
+    others are in ``flowgraph.blocks``. Through a radio, ``channel`` is its link and
     ``formula`` is None.
     """
 
@@ -23,7 +23,7 @@ class Loop:
     flowgraph: Flowgraph
     source: Block
     transmitted: Block
-    channel: blocks.FluidChannel | blocks.RadioLink
+    channel: blocks.FluidChannel | blocks.RadioLink | blocks.BurstLink
     received: Block
     controller: blocks.Controller
     aggregator: blocks.Aggregator

@@ -31,12 +31,14 @@ class Chain(NamedTuple):
 class Medium(ABC):
     """Builds its part of a loop, and afterwards says what the loop should have measured.
 
-    simulated     whether the channel is known, and the same can be had again for a baseline
-    finds_frames  whether its blocks cut the samples into symbols, which takes preambles
+    simulated       whether the channel is known, and the same can be had again for a baseline
+    finds_frames    whether its blocks cut the samples into symbols, which takes preambles
+    follows_clocks  whether they undo the users' crystals too, so that the receiver need not
     """
 
     simulated: bool
     finds_frames: bool
+    follows_clocks = False
 
     @abstractmethod
     def check(self, scenario: Scenario, paths: PathsLike) -> None:

@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 
-from ofdmfas.blocks import Controller, RadioLink
+from ofdmfas.blocks import BurstLink, Controller, RadioLink
 from ofdmfas.blocks.impairments.stage import USERS_PLACES
 from ofdmfas.errors import InputError, ModelWarning
-from ofdmfas.io import Radio
 from ofdmfas.link.channels import PathsLike
 from ofdmfas.link.loop import Loop
 from ofdmfas.link.medium import Chain, Medium, drive_of
@@ -26,10 +26,10 @@ from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.validation.settings import Reach
 
 
-class StreamingRadio(Medium):
+class _Radio(Medium):
     simulated, finds_frames = False, True
 
-    def __init__(self, radio: Radio) -> None:
+    def __init__(self, radio: Any) -> None:
         self._radio = radio
 
     def check(self, scenario: Scenario, paths: PathsLike) -> None:
@@ -46,9 +46,6 @@ class StreamingRadio(Medium):
         raise InputError(
             f"a radio's channel and timing are its own, and not known; leave out {key}"
         )
-
-    def blocks(self, truth: Realization, stages: Stages, sent: Spec, *, framed: bool) -> list[Node]:
-        return [RadioLink(self._radio, **drive_of(truth.scenario), name="radio")]
 
     def formula(
         self, fg: Flowgraph, truth: Realization, stages: Stages, chain: Chain, symbols: Block | None
@@ -74,6 +71,36 @@ class StreamingRadio(Medium):
 
     def cause_of_failure(self, loop: Loop) -> str:
         return "the radio's gain, noise or timing may not be steady, or its SNR too low"
+
+
+class StreamingRadio(_Radio):
+    def blocks(self, truth: Realization, stages: Stages, sent: Spec, *, framed: bool) -> list[Node]:
+        scenario = truth.scenario
+        return [RadioLink(self._radio, **_link_options(scenario), paced=scenario.radio.paced)]
+
+
+class BurstingRadio(_Radio):
+    follows_clocks = True
+
+    def check(self, scenario: Scenario, paths: PathsLike) -> None:
+        super().check(scenario, paths)
+        if scenario.changes().keys() & {"impairments.cfo", "impairments.crystal_ppm"}:
+            raise InputError(
+                "a simulated oscillator would stand still between bursts; leave out "
+                "impairments.cfo and impairments.crystal_ppm"
+            )
+
+    def blocks(self, truth: Realization, stages: Stages, sent: Spec, *, framed: bool) -> list[Node]:
+        keys = truth.scenario.radio
+        options = _link_options(truth.scenario)
+        return [BurstLink(self._radio, **options, lead=keys.lead, burst_ticks=keys.burst_ticks)]
+
+
+def _link_options(scenario: Scenario) -> dict[str, Any]:
+    keys = scenario.radio
+    level = {} if keys.level_dbfs is None else {"level_dbfs": keys.level_dbfs}
+    ours = {"max_delay": keys.max_delay, "region": scenario.region, "name": "radio"}
+    return drive_of(scenario) | level | ours
 
 
 @attrs.define(eq=False)

@@ -56,7 +56,7 @@ class Receiver:
         )
 
     def corrections(
-        self, pilots: Block, oscillators: list[Node], estimator: list[Node]
+        self, pilots: Block, oscillators: list[Node], channel: Node, estimator: list[Node]
     ) -> dict[str, Sequence[Node]]:
         """The blocks that take each of the controller's corrections."""
         return {"cfo": oscillators[: self.control.tracking]}
@@ -100,16 +100,18 @@ class Synchronizing(EstimatedCSI):
     """Also has preambles and ranging symbols, by which it corrects the users' clocks.
 
     search_range  of its frame search, in samples; None if the medium finds the frames
+    steers        false if the medium follows the clocks, too
     """
 
     search_range: int | None
+    steers: bool
 
     @property
     def cfo_range(self) -> tuple[float, str]:
         return cfo_range(self.numerology), "ranging symbols"
 
     def steered(self, oscillators: list[Node]) -> list[Node]:
-        ideal = [] if _clocks(oscillators) else [blocks.Crystal()]
+        ideal = [] if _clocks(oscillators) or self.search_range is None else [blocks.Crystal()]
         return super().steered([*oscillators, *ideal])
 
     def synchronizer(self) -> list[Node]:
@@ -120,10 +122,11 @@ class Synchronizing(EstimatedCSI):
         )
 
     def corrections(
-        self, pilots: Block, oscillators: list[Node], estimator: list[Node]
+        self, pilots: Block, oscillators: list[Node], channel: Node, estimator: list[Node]
     ) -> dict[str, Sequence[Node]]:
-        others, clocks = super().corrections(pilots, oscillators, estimator), _clocks(oscillators)
-        return {**others, "sync": [pilots], "clock_correction": [*clocks, *estimator]}
+        others = super().corrections(pilots, oscillators, channel, estimator) | {"sync": [pilots]}
+        clocks = _clocks(oscillators) or [channel]
+        return others | {"clock_correction": [*clocks, *estimator] * self.steers}
 
 
 def choose_receiver(truth: Realization, medium: Medium) -> Receiver:
@@ -156,7 +159,8 @@ def _estimating(control: ControlKeys, rated: Tolerances, medium: Medium, **built
         medium.check_receiver("control.sync")
         return EstimatedCSI(control=control, **built)
     search_range = None if medium.finds_frames else rated.search_range(grid)
-    return Synchronizing(control=control, search_range=search_range, **built)
+    steers = not medium.follows_clocks
+    return Synchronizing(control=control, search_range=search_range, steers=steers, **built)
 
 
 def _left_by_perfect_csi(stage: Stage) -> bool:

@@ -2,40 +2,38 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, cast
 
 import attrs
 import numpy as np
 
-from ofdmfas.blocks.air.radio import LONGEST_DELAY, as_samples, check_radio
-from ofdmfas.io import Radio
+from ofdmfas.io.radio import AnyRadio, sends_bursts
 from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.radio.carrier import as_samples
+from ofdmfas.radio.settings import LONGEST_DELAY
 
 
 class SharedRadio:
     """Starts a radio on first use and keeps it open, so that its far side sees one stream."""
 
-    def __init__(self, radio: Radio) -> None:
-        check_radio(radio)
-        self._radio = radio
+    def __init__(self, radio: AnyRadio) -> None:
+        self._lease = _BurstLease if sends_bursts(radio) else _StreamLease
+        self.radio: Any = radio
         self._user: object = None
         self._tick = self._in_flight = self._stale = 0
         self._silence: Complex | None = None  # a tick of it, in the latest shape
 
-    def for_loop(self, users: Sequence[int] | None = None, count: int = 0) -> Radio:
+    def for_loop(self, users: Sequence[int] | None = None, count: int = 0) -> AnyRadio:
         """What one loop takes as its radio. With ``users``, the others of ``count`` are silent."""
-        return _Lease(self, users, count)
+        return cast(AnyRadio, self._lease(self, users, count))
 
     def close(self) -> None:
         user, self._user = self._user, None
         if user is not None:
-            getattr(self._radio, "close", lambda: None)()
-
-    def move(self, user: object, r: Real) -> None:
-        self._hand_to(user)
-        self._radio.move(r)
+            getattr(self.radio, "close", lambda: None)()
 
     def exchange(self, user: object, x: Complex, antennas: int) -> Complex:
-        self._hand_to(user)
+        self.hand_to(user)
         while True:
             y = self._exchange(x, antennas)
             dropped = min(self._stale, y.shape[1])
@@ -43,13 +41,13 @@ class SharedRadio:
             if len(x) or not 0 < dropped == y.shape[1]:  # with nothing to send, it must wait
                 return y[:, dropped:]
 
-    def _hand_to(self, user: object) -> None:
+    def hand_to(self, user: object) -> None:
         """Push the last loop's preambles out, and drop what is yet to come back of all that.
 
         A far side may be any way behind until it is waited for, and that must not add to the delay.
         """
         if self._user is None:
-            getattr(self._radio, "start", lambda: None)()
+            getattr(self.radio, "start", lambda: None)()
         changed, self._user = self._user is not user, user
         if changed and self._silence is not None:
             ticks = math.ceil(LONGEST_DELAY / self._silence.shape[2])
@@ -58,7 +56,7 @@ class SharedRadio:
 
     def _exchange(self, x: Complex, antennas: int) -> Complex:
         self._silence, self._antennas = np.zeros((1, *x.shape[1:]), x.dtype), antennas
-        y = as_samples(self._radio.exchange(x, self._tick), antennas)
+        y = as_samples(self.radio.exchange(x, self._tick), antennas)
         self._tick += len(x)
         self._in_flight += len(x) * x.shape[2] - y.shape[1]
         return y
@@ -71,12 +69,34 @@ class _Lease:
     count: int
     antennas: int = 0
 
+    def __getattr__(self, name: str) -> Any:
+        if name in ("arrived", "faults"):  # which not every radio has
+            return getattr(self.shared.radio, name)
+        raise AttributeError(name)
+
     def move(self, r: Real) -> None:
         self.antennas = len(r)
-        self.shared.move(self, r)
+        self.shared.hand_to(self)
+        self.shared.radio.move(r)
 
+    def _for_all(self, x: Complex) -> Complex:
+        """(..., served, samples), with zeros for the other users."""
+        if self.users is None:
+            return x
+        whole = np.zeros((*x.shape[:-2], self.count, x.shape[-1]), x.dtype)
+        whole[..., list(self.users), :] = x
+        return whole
+
+
+class _StreamLease(_Lease):
     def exchange(self, x: Complex, tick: int) -> Complex:
-        if self.users is not None:
-            served, x = x, np.zeros((len(x), self.count, x.shape[2]), x.dtype)
-            x[:, list(self.users)] = served
-        return self.shared.exchange(self, x, self.antennas)
+        return self.shared.exchange(self, self._for_all(x), self.antennas)
+
+
+class _BurstLease(_Lease):
+    def now(self) -> Any:
+        self.shared.hand_to(self)
+        return self.shared.radio.now()
+
+    def burst(self, x: Complex, at: int) -> Any:
+        return self.shared.radio.burst(self._for_all(x), at)

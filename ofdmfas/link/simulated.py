@@ -1,5 +1,6 @@
 """The simulated medium: a channel that filters samples, the noise, and the stages around it."""
 
+import warnings
 from typing import Any, cast
 
 import numpy as np
@@ -9,6 +10,7 @@ from ofdmfas.blocks.air.channel import FluidChannel
 from ofdmfas.blocks.impairments.stage import Impairment, declares_distortion
 from ofdmfas.blocks.receive.formula import Formula
 from ofdmfas.compat import stored_name
+from ofdmfas.errors import ModelWarning
 from ofdmfas.link.channels import PathsLike
 from ofdmfas.link.loop import Loop
 from ofdmfas.link.medium import Chain, Medium, beside, drive_of, outputs_of
@@ -23,13 +25,14 @@ from ofdmfas.model.taps import tap_powers
 from ofdmfas.numerics.arrays import Array
 from ofdmfas.runtime import Block, Flowgraph, Spec, as_block
 from ofdmfas.runtime.flowgraph import Node, Terminal
-from ofdmfas.scenario.keys import stages_of
+from ofdmfas.scenario.keys import reaches, stages_of
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.theory.hardware import NOISE
 from ofdmfas.theory.impaired import Lags
 from ofdmfas.theory.oscillators import Oscillators
 from ofdmfas.theory.symbols import UNKNOWN, SymbolStatistics
 from ofdmfas.validation import limits
+from ofdmfas.validation.settings import Reach
 
 OWN_KEYS = ("doppler", "antenna_speed", "position_error")  # of ``impairments``
 
@@ -38,6 +41,9 @@ class Simulated(Medium):
     simulated, finds_frames = True, False
 
     def check(self, scenario: Scenario, paths: PathsLike) -> None:
+        if unused := [key for key in scenario.changes() if not reaches(key, Reach.SIMULATION)]:
+            message = f"without a radio, {', '.join(unused)} can have no effect"
+            warnings.warn(message, ModelWarning, stacklevel=3)
         keys = scenario.channel
         if paths is None and keys.model == "random":  # so many paths are large even to draw
             span = int(keys.max_delay * scenario.ofdm.oversampling / 2)  # of the delays, at least

@@ -1,11 +1,14 @@
 """A running loop that carries symbols on demand."""
 
+import itertools
+from collections import deque
 from collections.abc import Mapping
 from typing import cast
 
 import attrs
 import numpy as np
 
+from ofdmfas.blocks.air.radio import health_of
 from ofdmfas.blocks.streams import MODES
 from ofdmfas.errors import InputError
 from ofdmfas.link.medium import Medium
@@ -19,6 +22,7 @@ from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.validation.checks import one_of
 
 PATIENCE = 100_000  # ticks in a row without data
+WAIT = 16  # ticks at a time, for a preamble
 
 
 class Transport:
@@ -30,7 +34,8 @@ class Transport:
     def __init__(self, truth: Realization, medium: Medium) -> None:
         self._feed = _Feed(truth.scenario, name="source")
         self.loop = loop = wire(truth, medium, self._feed)
-        self._tap = _Tap()
+        slips = loop.flowgraph.spec(loop.received).metadata.get("slips", False)
+        self._tap = _Tap(slips and truth.scenario.control.tracking and truth.scenario.control.refit)
         loop.flowgraph.connect(loop.aggregator, self._tap)
         loop.flowgraph.connect(medium.error_terms(loop), self._tap.terms)
         self.run, self.carried = loop.start(), 0
@@ -50,26 +55,31 @@ class Transport:
 
     def send(self, symbols: Complex) -> Reception:
         """Carry (T, K, N) symbols, among whatever pilots the controller asks for."""
-        self._feed.waiting, self._tap.chunks, self._tap.count = symbols, [], 0
         if self.distorts:
             cast(ImpairedFormula, self.loop.formula).announce(symbols)
-        idle = 0
+        tap, idle = self._tap, 0
+        self._feed.waiting, self._feed.next = symbols, deque(range(len(symbols)))
+        tap.begin(len(symbols))
         # Each symbol takes at least a tick, so no step runs past the last of them.
-        while left := len(symbols) - self._tap.count:
-            self.run.advance(left)
-            idle = idle + left if len(symbols) - self._tap.count == left else 0
+        while left := len(symbols) - tap.vouched:
+            ticks = self.run.advance(left - len(tap.unvouched) or WAIT)
+            self._feed.next += tap.spoilt
+            tap.spoilt.clear()
+            idle = idle + ticks if len(symbols) - tap.vouched == left else 0
             if idle > PATIENCE:
-                raise InputError(
-                    f"the link carried no data for {idle:,} symbols; raise "
-                    "impairments.antenna_speed, or lower control.latency or control.layouts"
-                )
+                raise InputError(f"the link carried no data for {idle:,} symbols; {self._why()}")
         self.carried += len(symbols)
-        return Reception(*map(np.concatenate, zip(*self._tap.chunks, strict=True)))
+        return Reception(*tap.fields)
+
+    def _why(self) -> str:
+        if (health := health_of(self.loop.channel)) and health.events:
+            return f"the last of the radio's {len(health.events):,} faults was {health.events[-1]}"
+        return "raise impairments.antenna_speed, or lower control.latency or control.layouts"
 
 
 @attrs.define(eq=False)
 class _Feed(Block):
-    """Sends the symbols that are ``waiting``, and holds them back during pilots."""
+    """Sends the ``next`` of the symbols that are ``waiting``, tagged by number, between pilots."""
 
     scenario: Scenario = attrs.field(repr=False)
     mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
@@ -82,29 +92,49 @@ class _Feed(Block):
 
     def start(self) -> None:
         self.waiting: Complex = np.zeros(0, complex)
+        self.next: deque[int] = deque()
 
     def work(self) -> Complex:
         spec = self.specs["output"]
-        if self.mode != "data":
-            return np.zeros((self.ticks, *spec.shape), spec.dtype)
-        chunk, self.waiting = self.waiting[: self.ticks], self.waiting[self.ticks :]
+        chunk = np.zeros((self.ticks, *spec.shape), spec.dtype)
         # Where the receiver lags, the users run ahead of it with nothing to send.
-        self.tag("filler", np.arange(self.ticks) >= len(chunk))
-        if spare := self.ticks - len(chunk):
-            chunk = np.concatenate([chunk, np.zeros((spare, *spec.shape), spec.dtype)])
+        if count := min(self.ticks, len(self.next)) * (self.mode == "data"):
+            numbers = [self.next.popleft() for _ in range(count)]
+            chunk[:count] = self.waiting[numbers]
+            self.tag("symbol", np.arange(self.ticks) < count, value=np.resize(numbers, self.ticks))
         return chunk
 
 
+@attrs.define(eq=False, slots=False)
 class _Tap(Block):
-    """Keeps the fields of a ``Reception`` for each chunk of data."""
+    """Fills in the ``fields`` of a ``Reception``, and lists the symbols that are ``spoilt``.
 
+    Where samples may slip, a symbol is ``vouched`` for only by the next preamble.
+    """
+
+    slips: bool
     inputs = {"input": frequency_domain("subcarrier"), "terms": stream("term subcarrier")}
 
-    def start(self) -> None:
-        self.chunks: list[tuple[Array, ...]] = []
-        self.count = 0
+    def begin(self, count: int) -> None:
+        spec = self.specs["input"]
+        kinds = (spec.dtype, complex, complex, float)
+        self.fields: list[Array] = [np.zeros((count, *spec.shape), kind) for kind in kinds]
+        self.spoilt: list[int] = []
+        self.unvouched: list[int] = []
+        self.vouched = 0
 
     def work(self, s: Complex, terms: Complex) -> None:
-        if (kept := self.tags["data"] & ~self.tags["filler"]).any():
-            s, terms, self.count = s[kept], terms[kept], self.count + int(kept.sum())
-            self.chunks.append((s, terms[:, 0], terms[:, 1], terms[:, 2].real))
+        tags = self.tags
+        numbers = tags.values.get("symbol", np.zeros(len(s), int))
+        kept = tags["symbol"] & tags["data"]
+        parts = s, terms[:, 0], terms[:, 1], terms[:, 2].real
+        for field, part in zip(self.fields, parts, strict=True):
+            field[numbers[kept]] = part[kept]
+        self.spoilt += numbers[tags["symbol"] & ~kept].tolist()
+        checks = np.flatnonzero(tags["preamble"] | tags["slipped"])
+        for first, stop in itertools.pairwise([0, *checks, len(s)]):
+            self.unvouched += numbers[first:stop][kept[first:stop]].tolist()
+            if stop < len(s) and tags["slipped"][stop]:
+                self.spoilt, self.unvouched = self.spoilt + self.unvouched, []
+            elif stop < len(s) or not self.slips:
+                self.vouched, self.unvouched = self.vouched + len(self.unvouched), []

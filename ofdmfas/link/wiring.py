@@ -8,11 +8,11 @@ import numpy as np
 
 from ofdmfas import blocks
 from ofdmfas.errors import InputError, ModelWarning
-from ofdmfas.io import Radio
+from ofdmfas.io.radio import AnyRadio, sends_bursts
 from ofdmfas.link.channels import PathsLike
 from ofdmfas.link.loop import Loop
 from ofdmfas.link.medium import Chain, Medium, beside, outputs_of
-from ofdmfas.link.radio import StreamingRadio
+from ofdmfas.link.radio import BurstingRadio, StreamingRadio
 from ofdmfas.link.realization import Realization, realize
 from ofdmfas.link.receiver import Receiver, choose_receiver
 from ofdmfas.link.simulated import Simulated
@@ -28,7 +28,7 @@ def build_loop(
     *,
     paths: PathsLike = None,
     source: Block | None = None,
-    radio: Radio | None = None,
+    radio: AnyRadio | None = None,
 ) -> Loop:
     """Wire source to aggregator, with the scenario's impairments and its controller.
 
@@ -46,9 +46,11 @@ def build_loop(
     return wire(realize(scenario, paths), medium, source)
 
 
-def medium_for(radio: Radio | None) -> Medium:
+def medium_for(radio: AnyRadio | None) -> Medium:
     """Simulated or real is decided here."""
-    return Simulated() if radio is None else StreamingRadio(radio)
+    if radio is None:
+        return Simulated()
+    return BurstingRadio(radio) if sends_bursts(radio) else StreamingRadio(radio)
 
 
 def medium_of(loop: Loop) -> Medium:
@@ -92,10 +94,13 @@ def wire(truth: Realization, medium: Medium, source: Block | None) -> Loop:
     chain = Chain(symbols, transmitter, air)
     formula = medium.formula(fg, truth, stages, chain, source and reference)
 
-    estimator = receiver.estimator()
+    estimator: list[Any] = receiver.estimator()
     controller = receiver.controller(scenario.region, scenario.run.symbols)
     watching = [formula] if formula else []
+    corrections = receiver.corrections(pilots, oscillators, air[0], estimator)
     fg.connect(demodulator, *estimator, controller)
+    if not medium.simulated:
+        fg.connect(air[0].positions, estimator[0].positions)
     fg.control(
         controller,
         latency=scenario.control.latency,
@@ -106,7 +111,7 @@ def wire(truth: Realization, medium: Medium, source: Block | None) -> Loop:
         sounding=estimator,
         **{
             name: [*takers, *(block for block in watching if takers and name in tunables(block))]
-            for name, takers in receiver.corrections(pilots, oscillators, estimator).items()
+            for name, takers in corrections.items()
         },
     )
     return Loop(

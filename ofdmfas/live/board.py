@@ -31,16 +31,18 @@ class Board:
         # Fixed margins, since an automatic layout would take most of each frame's time.
         row = figure.subplots(1, len(names), squeeze=False)[0]
         figure.subplots_adjust(
-            left=0.65 / width, right=1 - 0.15 / width, bottom=0.17, top=0.79, wspace=0.36
+            left=0.65 / width, right=1 - 0.15 / width, bottom=0.17, top=0.77, wspace=0.36
         )
         self._axes: dict[str, Axes] = dict(zip(names, map(styled, row), strict=True))
-        self._title = figure.text(0.65 / width, 0.93, "", color=INK, size=10)
+        self._title = figure.text(0.65 / width, 0.94, "", color=INK, size=10)
+        self._status = figure.text(0.65 / width, 0.875, "", color=GREY, size=8, parse_math=False)
         self._lines = {
             name: getattr(self, f"_set_up_{name}")(ax) for name, ax in self._axes.items()
         }
         self._ranges: dict[str, tuple[float, float]] = {}
 
-    def show(self, frame: Frame) -> None:
+    def show(self, frame: Frame, status: str = "") -> None:
+        self._status.set_text(status)
         latest = f"    MSE {frame.mse[1, -8:].mean():.3g}" if frame.mse.size else ""
         self._title.set_text(f"symbol {frame.tick:,}    {frame.doing}{latest}")
         if frame.samples is not None and frame.samples.shape[1] >= 8:

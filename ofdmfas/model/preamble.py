@@ -26,11 +26,13 @@ class Preamble:
     ranging  (N,) of unit power
     """
 
-    def __init__(self, users: int, numerology: Numerology) -> None:
+    def __init__(
+        self, users: int, numerology: Numerology, *, roots: tuple[int, ...] = (-1, -2, -3)
+    ) -> None:
         if numerology.active.sum() < FEWEST_SUBCARRIERS:
             raise InputError(f"a preamble needs at least {FEWEST_SUBCARRIERS} active subcarriers")
         self.users, self.numerology = users, numerology
-        self.bursts, (self.ranging,) = chirped([-1, -2, -3], numerology), chirped([0], numerology)
+        self.bursts, (self.ranging,) = chirped(list(roots), numerology), chirped([0], numerology)
         # Coded pilots tell offsets apart only within 1 / 2K, so more users must be heard longer.
         self.repeats = max(3, round(users ** (2 / 3) / 3))
 

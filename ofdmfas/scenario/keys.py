@@ -30,6 +30,7 @@ from ofdmfas.model.aperture import Aperture, check_aperture
 from ofdmfas.model.pilots import a_plan
 from ofdmfas.model.ports import Ports
 from ofdmfas.model.power import PowerLimit, check_limit
+from ofdmfas.radio.settings import RadioKeys
 from ofdmfas.scenario.parts import instance_of, is_part
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import (
@@ -428,6 +429,7 @@ class Keys:
     run: RunKeys = section(RunKeys, Reach.LOOP)
     impairments: ImpairmentKeys = section(ImpairmentKeys, Reach.LOOP)
     rated: RatedKeys = section(RatedKeys, Reach.LOOP)
+    radio: RadioKeys = section(RadioKeys, Reach.RADIO)
 
 
 def _fields(keys: type, prefix: str, reach: Reach) -> Iterator[tuple[str, Any]]:

@@ -41,6 +41,9 @@ class Timeline:
         self._spans: list[_Span] = []
         self._open: dict[str, _Span] = {}
         self._layouts: list[tuple[int, Real | None]] = [(0, None)]
+        self._skipped: dict[
+            int, int
+        ] = {}  # a radio's samples that the file lacks, from each tick on
 
     @property
     def most_bytes(self) -> int:
@@ -49,7 +52,7 @@ class Timeline:
         return (
             len(self._spans) * (200 + name)
             + self._value_bytes
-            + len(self._layouts) * (128 + 80 * self._channels)
+            + (len(self._layouts) + len(self._skipped)) * (192 + 80 * self._channels)
         )
 
     def set_tags(self, tick: int, levels: Levels) -> None:
@@ -62,6 +65,8 @@ class Timeline:
                 self._open[name] = _Span(name, tick, value)
                 self._spans.append(self._open[name])
                 self._value_bytes += 0 if value is None else 60 + 24 * len(str(value))
+        if type(skipped := levels.get("skipped")) is int and skipped != self.current.get("skipped"):
+            self._skipped[tick] = skipped
         self.current = levels
 
     def move(self, tick: int, value: Any) -> None:
@@ -82,10 +87,14 @@ class Timeline:
 
     def captures(self, ticks: int) -> Iterator[dict[str, Any]]:
         """The segments of the first ``ticks`` ticks. Each states all, as nothing carries over."""
-        for tick, positions in self._layouts:
+        layouts, positions, skipped = dict(self._layouts), None, 0
+        for tick in sorted(layouts.keys() | self._skipped):
             if tick >= max(ticks, 1):
                 return
+            positions, skipped = layouts.get(tick, positions), self._skipped.get(tick, skipped)
             segment: dict[str, Any] = {"core:sample_start": tick * self._tick_samples}
+            if self._skipped:
+                segment["core:global_index"] = max(tick * self._tick_samples + skipped, 0)
             if self._began and not tick:
                 segment["core:datetime"] = self._began
             if self._numerology:

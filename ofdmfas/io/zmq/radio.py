@@ -5,14 +5,16 @@ from contextlib import ExitStack, suppress
 import attrs
 import numpy as np
 
+from ofdmfas.io.zmq.frames import Frame, has_header, unpack
 from ofdmfas.io.zmq.socket import Socket
-from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
+from ofdmfas.io.zmq.stream import ITEM, StreamSender, check_items
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime.tags import Tags
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number, whole
 
 PADDING = 8192  # samples at the end, that flush what the far side holds back
+REFILL = 2**17  # samples, in place of those that a far side took with it
 MOST_AT_ONCE = 2**20  # samples
 
 
@@ -21,11 +23,13 @@ class ZeroMQRadio:
     """A ``Radio`` whose far side is a program, such as a GNU Radio flowgraph.
 
     tx        we bind it, for a ZMQ PULL Source: complex, vector length K, Pass Tags on
-    rx        we connect to it, from a ZMQ PUSH Sink: complex, vector length M, Pass Tags off
+    rx        we connect to it, from a ZMQ PUSH Sink: complex, vector length M, Pass Tags on or off
     antennas  M
     timeout   the seconds after which a wait for the far side ends the run
 
-    A stream tag "positions" holds x0, y0, x1, y1, ... in wavelengths, wherever they change.
+    A stream tag "positions" holds x0, y0, x1, y1, ... in wavelengths, wherever they change, and
+    again for a far side that connects anew. On the way back, any "rx_time" but the first marks an
+    overflow. ``faults`` lists both, each as a kind and a cause.
     """
 
     tx: str
@@ -41,24 +45,48 @@ class ZeroMQRadio:
             self._in = Socket(self.rx, "pull", bind=False, key="", timeout=self.timeout)
             opened.pop_all()
         self._sender = StreamSender(self._out, pass_tags=True)
-        self._receiver = StreamReceiver(self._in, self.antennas, 1, pass_tags=False)
+        self._peers, self._connected, self._timed = self._out.count_peers(), 0, False
+        self._positions: Real | None = None
         self._users = 0  # while all is well
+        self.faults: list[tuple[str, str]] = []
 
     def move(self, r: Real) -> None:
         """Tag the next sample that is sent."""
-        self._sender.tag("positions", np.asarray(r, float).ravel())
+        self._positions = np.asarray(r, float).ravel()
+        self._sender.tag("positions", self._positions)
 
     def exchange(self, x: Complex, tick: int) -> Complex:
         """Send, and take what has come. With nothing to send, wait for something."""
-        users, self._users = self._users, 0
+        self._users, users = 0, x.shape[1] or self._users
+        self._greet(users)
         if len(x):
             self._sender.send(x, Tags(len(x), {}))
-        else:
-            self._receiver.fill(1)
-        while self._in.ready and self._receiver.waiting < MOST_AT_ONCE:
-            self._receiver.fill(self._receiver.waiting + 1)
-        self._users = x.shape[1] or users
-        return self._receiver.take(self._receiver.waiting)[0][..., 0].T
+        items = [] if len(x) else [self._items(self._in.receive(lambda: self._greet(users)))]
+        count = 0
+        while self._in.ready and count < MOST_AT_ONCE:
+            items.append(self._items(self._in.receive()))
+            count += len(items[-1]) // (self.antennas * ITEM.itemsize)
+        self._users = users
+        return np.frombuffer(b"".join(items), ITEM).reshape(-1, self.antennas).T
+
+    def _greet(self, users: int) -> None:
+        """What was on its way through the last far side is gone, and we may be waiting for it."""
+        before, self._connected = self._connected, self._peers()
+        if self._connected > max(before, 1):
+            self.faults.append(("overflow", "the far side was restarted, and samples were lost"))
+            self._timed = False
+            if self._positions is not None:
+                self._sender.tag("positions", self._positions)
+            self._sender.pad(REFILL, users, 1)
+
+    def _items(self, message: bytes) -> bytes:
+        frame = unpack(message) if has_header(message) else Frame(None, (), message)
+        check_items(frame, self.antennas)
+        for _ in {tag.offset for tag in frame.tags if tag.key == "rx_time"}:
+            if self._timed:
+                self.faults.append(("overflow", "the far side tagged rx_time, so it lost samples"))
+            self._timed = True
+        return frame.items
 
     def close(self) -> None:
         """Flush the far side, unless it has failed us."""

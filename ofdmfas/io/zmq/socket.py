@@ -33,10 +33,12 @@ class Socket:
     A wait times out early once ``stopping`` is set.
     """
 
+    _monitor: Any
+
     def __init__(self, address: str, pattern: str, *, bind: bool, key: str, timeout: float) -> None:
         self._zmq = zmq = _zmq()
         self._key, self._timeout, self._unheard = key.encode(), timeout, pattern == "pub"
-        self._context = zmq.Context()
+        self._context, self._monitor = zmq.Context(), None
         self._socket = socket = self._context.socket(getattr(zmq, PATTERNS[pattern]))
         socket.sndtimeo = socket.rcvtimeo = math.ceil(1000 * min(timeout, GLANCE))
         self.stopping, self._patient = threading.Event(), True
@@ -72,8 +74,26 @@ class Socket:
         self._socket.sndhwm = self._socket.sndtimeo = 0
         self._patient = False
 
-    def receive(self) -> bytes:
-        first, *rest = self._waited(self._socket.recv_multipart, "no samples came from")
+    def count_peers(self) -> Callable[[], int]:
+        """Of a bound socket: a function that says how many have connected from now on."""
+        self._monitor = monitor = self._socket.get_monitor_socket(self._zmq.EVENT_ACCEPTED)
+        seen = []
+
+        def count() -> int:
+            while monitor.poll(0):
+                seen.append(monitor.recv_multipart())
+            return len(seen)
+
+        return count
+
+    def receive(self, meanwhile: Callable[[], object] = lambda: None) -> bytes:
+        """``meanwhile`` is called now and then during the wait."""
+
+        def attempt() -> Any:
+            meanwhile()
+            return self._socket.recv_multipart()
+
+        first, *rest = self._waited(attempt, "no samples came from")
         # A publisher's key is a part of its own. Samples are never all printable.
         keyed = self._subscriber and rest and (self._key or re.fullmatch(rb"[ -~]*", first))
         return b"".join(rest if keyed else [first, *rest])
@@ -86,6 +106,9 @@ class Socket:
     def close(self, *, flush: bool, patience: float | None = None) -> bool:
         """Return False if queued messages could not be flushed in time."""
         began = time.monotonic()
+        if self._monitor is not None:
+            self._socket.disable_monitor()
+            self._monitor.close(linger=0)
         self._socket.close(linger=math.ceil(1000 * (patience or self._timeout)) if flush else 0)
         self._context.term()
         return not flush or time.monotonic() - began < self._timeout

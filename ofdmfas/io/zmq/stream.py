@@ -75,6 +75,14 @@ def _differences(offset: int, before: Levels, now: Levels) -> list[Tag]:
     ]
 
 
+def check_items(frame: Frame, channels: int) -> None:
+    if len(frame.items) % (channels * ITEM.itemsize):
+        raise InputError(
+            f"a message of {len(frame.items):,} bytes is not whole items of {channels} "
+            "complex64; make the other side's type complex and its vector length the channels"
+        )
+
+
 class StreamReceiver:
     """Gathers messages of any length into ticks.
 
@@ -122,11 +130,7 @@ class StreamReceiver:
         if not self._pass_tags and not self.started and has_header(message):
             raise InputError("the messages carry tags; set pass_tags alike on both sides")
         frame = unpack(message) if self._pass_tags else Frame(None, (), message)
-        if len(frame.items) % self._item_bytes:
-            raise InputError(
-                f"a message of {len(frame.items):,} bytes is not whole items of {self._channels} "
-                "complex64; make the other side's type complex and its vector length the channels"
-            )
+        check_items(frame, self._channels)
         return frame
 
     def _place(self, frame: Frame) -> int:

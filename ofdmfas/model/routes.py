@@ -1,0 +1,70 @@
+"""Waypoints on which moving antennas keep their spacing."""
+
+import itertools
+
+import numpy as np
+
+from ofdmfas.model.aperture import Aperture
+from ofdmfas.model.ports import Ports
+from ofdmfas.model.region import Region
+from ofdmfas.numerics.arrays import Mask, Real
+
+STEPS, ROUNDS = 32, 400
+MARGIN = 1.12  # of the spacing at a waypoint, so that the straight legs between them keep it
+
+
+def route(start: Real | None, end: Real, aperture: Aperture | None) -> list[Real]:
+    """The layouts to go to, in straight lines and together. The last is ``end``.
+
+    The straight way is bent where antennas come too close. If they are too crowded for that, it
+    stays straight.
+    """
+    if start is None or len(start) < 2:
+        return [end]
+    if not isinstance(aperture, Region) or isinstance(aperture, Ports):
+        return [end]
+    spacing = min(aperture.min_spacing, *(closest(r, r) for r in (start, end))) * (1 - 1e-9)
+    if closest(start, end) >= spacing:
+        return [end]
+    corner = np.maximum(aperture.corner, abs(np.r_[start, end]).max(0))
+    for attempt in range(8):
+        # One that has no need to move may be the phase reference, and yields only if it must.
+        free = (start != end).any(1, keepdims=True) | (attempt >= 4)
+        path = _bent(start, end, MARGIN * spacing, corner, free, np.random.default_rng(attempt))
+        if all(closest(*leg) >= spacing for leg in itertools.pairwise(path)):
+            return _shortened(path, spacing)
+    return [end]
+
+
+def closest(start: Real, end: Real) -> float:
+    """The least distance between two antennas on the straight way."""
+    first, second = np.triu_indices(len(start), 1)
+    apart, change = ((r[first] - r[second]) for r in (start, end - start))
+    when = -(apart * change).sum(1) / np.maximum((change**2).sum(1), 1e-300)
+    return float(np.linalg.norm(apart + when.clip(0, 1)[:, None] * change, axis=1).min())
+
+
+def _bent(
+    start: Real, end: Real, spacing: float, corner: Real, free: Mask, rng: np.random.Generator
+) -> Real:
+    """An elastic band (steps, M, 2), which neighbours push aside."""
+    shares = np.linspace(0, 1, STEPS + 1)[:, None, None]
+    path = start + shares * (end - start)
+    path += free * np.sin(np.pi * shares) * rng.normal(0, 0.3 * spacing, start.shape)
+    path[[0, -1]] = start, end
+    for left in range(ROUNDS, 0, -1):
+        inner = path[1:-1]
+        inner += 0.5 * min(4 * left / ROUNDS, 1) * ((path[:-2] + path[2:]) / 2 - inner)
+        apart = inner[:, :, None] - inner[:, None]
+        distance = np.linalg.norm(apart, axis=3, keepdims=True) + 1e-12
+        inner += 0.5 * free * (apart / distance * (spacing - distance).clip(0)).sum(2)
+        inner[:] = inner.clip(-corner, corner)
+    return np.asarray(path)
+
+
+def _shortened(path: Real, spacing: float) -> list[Real]:
+    here, kept = 0, []
+    while here < STEPS:
+        here = max(n for n in range(here + 1, STEPS + 1) if closest(path[here], path[n]) >= spacing)
+        kept.append(path[here])
+    return kept

@@ -1,0 +1,1 @@
+"""Carrying a stream of ticks through a radio that streams, or that sends timed bursts."""

@@ -1,0 +1,52 @@
+"""The keys of a link through a radio."""
+
+from typing import Any
+
+import attrs
+
+from ofdmfas.validation.checks import flag, kind, number, whole
+from ofdmfas.validation.settings import setting
+
+LONGEST_DELAY = 8192  # samples, by default
+BURST_LEVEL_DBFS = -15.0
+
+
+@attrs.frozen(kw_only=True)
+class RadioKeys:
+    level_dbfs: float | None = setting(
+        None,
+        number(-100, 20),
+        "The strongest user's mean power at its limit, against samples of magnitude 1: by default "
+        "-15 for [bursts](bench.md), and unscaled for a stream",
+        label="Transmit level",
+        unit="dBFS",
+    )
+    max_delay: int = setting(
+        LONGEST_DELAY,
+        whole(0, 2**22),
+        "The samples by which the radio may delay and hold back, together; also a stream's lead",
+    )
+    paced: bool | None = setting(
+        None,
+        flag,
+        "Whether a stream's far side runs on a clock, and [must be fed](radio.md#gaps); by default "
+        "judged by how it keeps us waiting",
+    )
+    lead: int = setting(
+        2048,
+        whole(1, 2**32),
+        "The samples by which a burst is first scheduled ahead; it grows while bursts are late",
+    )
+    burst_ticks: int = setting(256, whole(1, 2**16), "The most ticks in a burst")
+    tx_gain_db: float | None = setting(
+        None, number(-200, 200), "Of a [SoapySDR](bench.md#soapysdr) device, like the next three"
+    )
+    rx_gain_db: float | None = setting(None, number(-200, 200), "None leaves the driver's")
+    clock_source: Any = setting(None, kind(str, "a name"), "Such as `external`")
+    time_source: Any = setting(None, kind(str, "a name"), "Such as `external`, for a shared PPS")
+    motors: Any = setting(
+        None,
+        lambda *_: None,
+        "Beside such a device: your class with `move(r)`, and perhaps `arrived()`",
+        code=True,
+    )
