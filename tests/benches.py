@@ -83,7 +83,7 @@ class PacedFarSide(FarSide):
     def exchange(self, x, tick):
         self.began = self.began or time.monotonic()
         time.sleep(0 if len(x) else 0.01)
-        last = int((time.monotonic() - self.began) * self.rate) - 1000
+        last = int((time.monotonic() - self.began) * self.rate) - 300
         if (starved := last + 50 - self.end) > 0:
             self.x, self.inserted = np.pad(self.x, [(0, 0), (0, starved)]), self.inserted + starved
         self.x = np.hstack([self.x, *x])

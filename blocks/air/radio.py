@@ -179,9 +179,7 @@ class RadioLink(_Link):
         if stored_name("clock_correction") in update.values and self.clock_correction is not None:
             streaming.correct(ClockCorrection(self.clock_correction, update.tick, grid))
         if "cfo" in update.values:
-            streaming.stream.steering.cfo = per_user(
-                "cfo", update.values["cfo"], self.specs["input"].shape[0]
-            )
+            streaming.retune(per_user("cfo", update.values["cfo"], self.specs["input"].shape[0]))
 
     def _check(self, radio: object) -> None:
         check_kind("radio", radio, Radio, "an object with exchange(x, tick) and move(r)")
@@ -197,10 +195,9 @@ class RadioLink(_Link):
         return self._streaming
 
     def _send(self, x: Complex) -> None:
-        if self.tags.marks:
-            super()._send(x)
-        else:  # the zeros that flush the lag
-            self._streaming.finish(len(x))
+        if not self.tags.marks:  # the zeros that flush the lag
+            announce_end(self, self.tick)
+        super()._send(x)
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -237,3 +234,9 @@ class BurstLink(_Link):
 def health_of(link: Block) -> Health | None:
     """Of a radio's link that has been started."""
     return link.__dict__.get("_health")
+
+
+def announce_end(link: Block, tick: int) -> None:
+    """Tell a link that has been started of the tick from which on nothing will be scored."""
+    if isinstance(link, RadioLink):
+        link._streaming.end = min(link._streaming.end, tick)

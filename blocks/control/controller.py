@@ -156,9 +156,8 @@ class Controller(Block):
         self._sync = None
         if "sync" in self.controls and not self.paths:
             preamble = Preamble(len(power), spec.numerology)
-            self._sync = Synchronization(
-                commands, preamble, framed=spec.metadata.get("framed", False)
-            )
+            link = {name: spec.metadata.get(name, False) for name in ("framed", "slips")}
+            self._sync = Synchronization(commands, preamble, **link)
         self._schedule: Schedule = (
             PerfectCSISchedule(commands, planner, self.paths)
             if self.paths

@@ -101,7 +101,7 @@ class Estimator(Block):
         self._rated = rated_hardware(spec, self.hardware)
         self._expect(self.cfo, 0)
         self._controller: str | None = None
-        self._seen, self.estimate = 0, None
+        self._seen, self._skipped, self.estimate = 0, 0, None
         self._forget()
 
     def _forget(self) -> None:
@@ -109,6 +109,7 @@ class Estimator(Block):
         self._collected: list[ReceivedPilot] | None = []  # None once sounding is over
         self._silences: list[float] = []
         self._ranging: list[Complex] = []
+        self._paused = False
         self._processor: PilotProcessor | None = None
         self._timing: Timing | None = None
 
@@ -120,6 +121,9 @@ class Estimator(Block):
         cfo = update.values.get("cfo")
         if cfo is not None and (cfo is self.cfo or update.source == self._controller):
             self._expect(cfo, update.tick)
+            if self._paused and self._processor:  # the link now makes up for that silence
+                self._processor.pause()
+            self._paused = False
         if "clock_correction" in update.values and self.clock_correction is not None:
             clock_correction = ClockCorrection(self.clock_correction, update.tick, self._grid)
             self._timing = self._timing or Timing(clock_correction)
@@ -143,6 +147,8 @@ class Estimator(Block):
                 # Without a frame to measure it against, a user's timing means nothing.
                 estimates[index] = self._range(received * ~tags["searching"][index])
             else:
+                if self.specs["input"].metadata.get("slips") and tags["skipped"][index]:
+                    self._note_silence(int(tags.values["skipped"][index]))
                 reported = None if positions is None else positions[index]
                 estimates[index] = self._pilot(received, self.tick + int(index), reported)
         return estimates
@@ -154,6 +160,13 @@ class Estimator(Block):
                 ResultWarning,
                 stacklevel=1,
             )
+
+    def _note_silence(self, skipped: int) -> None:
+        """One that is short beside the time so far is bridged by the frequencies found in that."""
+        ticks, self._skipped = (skipped - self._skipped) / self._grid.symbol_samples, skipped
+        if self._processor and ticks > self.tick / 100:
+            self._processor.pause()
+            self._paused = True
 
     def _expect(self, cfo: ArrayLike, tick: int) -> None:
         self._correction = Oscillator(per_user("cfo", cfo, self._users), self._grid, tick)

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.blocks import Probe
-from ofdmfas.blocks.air.radio import health_of
+from ofdmfas.blocks.air.radio import announce_end, health_of
 from ofdmfas.blocks.control.controller import schedule_of
 from ofdmfas.control.policy import Policy
 from ofdmfas.control.sweeping import shortest_opening
@@ -143,6 +143,7 @@ def _advance(loop: Loop, progress: bool) -> tuple[Run, _Early, bool]:
             return scoring
 
         _check_length(loop, loop.controller.first_data_tick)
+        announce_end(loop.channel, keys.symbols)
         with deferred_interrupt(stop_if_scoring) as interrupted:
             early = _Early(running.advance(first, progress=bar.update), loop.aggregator.measurement)
             running.advance(keys.symbols - first, progress=bar.update)

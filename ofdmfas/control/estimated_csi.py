@@ -56,7 +56,7 @@ class EstimatedCSISchedule(Schedule):
         self._sweep = range(0)  # the latest one's ticks, up to the first data
         self._probed = self._misses = 0  # pilot ticks since, and mispredicted rounds in a row
         self._guarded = self.policy.guard and self.policy.refit
-        self._unvouched = 1  # openings since a preamble last showed that no samples were lost
+        self._openings = 0  # since a preamble last showed that a sounding had lost no samples
         self._strongest: Real = np.zeros(planner.users)  # of each user's pilots, while it is heard
 
     @property
@@ -67,14 +67,15 @@ class EstimatedCSISchedule(Schedule):
     def age(self) -> float:
         return self.commands.latency + (self._round + self._gap) / 2
 
-    def open(self) -> Steps:
+    def open(self, *, unlocked: bool = False) -> Steps:
+        self._openings += 1
         began, self.movable, self._gap = (
             self.commands.free,
             self.planner.movable,
             self._shortest_gap,
         )
         layouts = self._sweeper.opening_layouts()
-        if self.commands.r is None or self._unvouched > 1:
+        if self.commands.r is None or unlocked:
             yield from self._acquire(layouts)
         yield from self._sweeper.sound(layouts, moving=self.movable)
         self.planner = self.planner.in_noise(self.estimate.noise)
@@ -94,14 +95,13 @@ class EstimatedCSISchedule(Schedule):
 
     def recover(self) -> Steps:
         """The rest of the stream, after a loss of lock. A layout that is known to be good stays."""
-        now, self._unvouched = self.commands.free, self._unvouched + 1
-        vouched = self._unvouched == 1 and not self.stale(now, now + LONGEST_GAP)
-        if vouched or (self._unvouched > REOPENINGS and self.sounding):
+        now = self.commands.free
+        good = self._openings == 0 and not self.stale(now, now + LONGEST_GAP)
+        if good or (self._openings >= REOPENINGS and self.sounding):
             yield from self._acquire([self.setting.r])
             yield from self._estimate_in_place(None)
         else:
-            self._unvouched = max(self._unvouched, 2)
-            yield from self.open()
+            yield from self.open(unlocked=True)
         if self.policy.tracking and self.policy.refit:
             yield from self.track()
 
@@ -146,11 +146,15 @@ class EstimatedCSISchedule(Schedule):
         """Go to the setting's layout, measure it, and start sending data."""
         commands, refit = self.commands, self.policy.refit
         commands.move(self.setting.r, "pilot" if refit else "data")
+        if refit and self._sync and self._sync.slips:
+            self._sync.announce()
+            commands.push(mode="pilot")
         if refit:
             dense = self.movable and any(self.estimate.dense)
             longer = dense and self._sweeper.affords(SETTLING_ROUNDS)
             commands.free += self._round * (SETTLING_ROUNDS if longer else 1)
             yield range(commands.now, commands.free)
+            self._openings = 0
         self._check_pilots()
         if refit or not self.movable:  # pilots in place tell more than their plane waves
             self.refresh(SETTLING_RESTARTS, anew=True)
@@ -188,7 +192,10 @@ class EstimatedCSISchedule(Schedule):
         layouts = [self.setting.r] * min(max(self._sweeper.opening_count, 2), 4)
         yield from self._sweeper.sound(layouts, moving=False)
         self.planner = self.planner.in_noise(self.estimate.noise)
-        self.refresh(SETTLING_RESTARTS, anew=True)
+        if cause:
+            self.refresh(SETTLING_RESTARTS, anew=True)
+        else:  # the users' frequencies are new too, and take longer to find
+            yield from self._arrive()
 
     def _sweep_is_due(self) -> bool:
         """Whether the field has changed, a sweep fits the pilots' share, and its gain will last."""
@@ -218,7 +225,7 @@ class EstimatedCSISchedule(Schedule):
         end = commands.push(mode="data")
         self._bridge(end + commands.latency)
         yield range(first, end)
-        self._unvouched = 0
+        self._openings = 0
         if self._sync:
             self._sync.trusted = before.clock_correction
         self._check_pilots()

@@ -19,6 +19,7 @@ class Synchronization:
     """The block sets ``offsets`` once the ranging symbols have been received.
 
     framed   whether a frame search follows, so that pilots need a preamble before them
+    slips    whether samples may get lost, so that a sounding needs one after it too
     unheard  the users that ``acquire`` could not correct
     trusted  the latest clock correction that no lost samples can have spoilt
     """
@@ -26,8 +27,11 @@ class Synchronization:
     offsets: Offsets
     unheard: Integers
 
-    def __init__(self, commands: CommandQueue, preamble: Preamble, *, framed: bool) -> None:
+    def __init__(
+        self, commands: CommandQueue, preamble: Preamble, *, framed: bool, slips: bool
+    ) -> None:
         self._commands, self._preamble, self._framed = commands, preamble, framed
+        self.slips = slips
         self.trusted: ClockCorrection | None = None
         self.ticks = LENGTH * framed  # before each round of pilots
         self.longest_gap = max(512, FRAMES_APART * (LENGTH + preamble.users)) if framed else 2**62

@@ -39,6 +39,7 @@ class Estimate:
     coupling: Coupling | None = attrs.field(default=None, kw_only=True, repr=False)
     _measured: tuple[LayoutMeasurement, ...] = attrs.field(default=(), kw_only=True, repr=False)
     _placed: tuple[Real, Real] | None = attrs.field(default=None, kw_only=True, repr=False)
+    _jump: Complex | None = attrs.field(default=None, kw_only=True, repr=False)  # of the phases
     _unsettled: bool = attrs.field(default=False, kw_only=True, repr=False)
 
     @classmethod
@@ -53,6 +54,7 @@ class Estimate:
         if self._placed and np.array_equal(r, self._placed[0]):  # where the motors say they are
             r = self._placed[1]
         h = np.stack([user.response(r, tick) for user in self._users], -1)
+        h = h if self._jump is None else h * self._jump
         return h if self.coupling is None else self.coupling.matrix(r) @ h
 
     def variance(self, positions: Real, tick: float) -> Real:

@@ -7,20 +7,22 @@ import numpy as np
 from ofdmfas.estimate.estimator import Pilot
 from ofdmfas.model import Numerology
 
-CLEAR = 4.0  # times the change of antennas at rest, which noise, distortion and Doppler give
+CLEAR = 1.2  # times the change that noise makes
+SWING = 4  # by which that of distortion and Doppler may differ between layouts
 
 
 class MotionDetector:
     """Holds the change between the first two pilots at a layout against that between others."""
 
     def __init__(self, numerology: Numerology) -> None:
-        self._active = numerology.active
+        self._active, self._chance = numerology.active, 4 / np.sqrt(numerology.active.sum())
         self._latest: dict[int, tuple[Pilot, bool]] = {}  # and whether it came first after a move
         self._on_arrival, self._at_rest = 0.0, np.inf
 
     @property
     def seen(self) -> bool:
-        return self._on_arrival > CLEAR * max(self._at_rest, 1)
+        chance = self._chance / np.sqrt(max(len(self._latest), 1))
+        return bool(self._on_arrival > CLEAR + chance + SWING * max(self._at_rest - 1, 0))
 
     def add(self, pilots: Mapping[int, Pilot]) -> None:
         changes, arriving = [], False

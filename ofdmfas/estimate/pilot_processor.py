@@ -27,7 +27,7 @@ from ofdmfas.estimate.user import UserEstimate
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import check_channel
 from ofdmfas.model.pilots import PilotPlan, pilot_plan, shifts_fit
-from ofdmfas.numerics.arrays import Real
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.validation.checks import check_choice, finite_array, non_negative_per_user
 
 ESTIMATORS: dict[str, Callable[[Numerology], ChannelEstimator]] = {
@@ -68,7 +68,8 @@ class PilotProcessor:
         coupling: Coupling | None = None,
         motion: MotionDetector | None = None,
     ) -> None:
-        self._motion = motion
+        self._motion, self._paused = motion, set[int]()
+        self._jump: Complex = np.ones(plan.users, complex)
         self.placed: tuple[Real, Real] | None = None
         self._noise, self.timing, self._coupling = noise, timing, coupling
         self._plan, self._estimators = plan, estimators
@@ -76,7 +77,8 @@ class PilotProcessor:
 
     def acquire(self, ticks: Sequence[ReceivedPilot]) -> Estimate:
         plan, grid, self._rounds = self._plan, self._plan.numerology, Rounds(self._plan)
-        self._measured = LayoutLog(plan.users, grid)
+        self._measured, self._jump = LayoutLog(plan.users, grid), np.ones(plan.users, complex)
+        self._paused.clear()
         rounds = [whole for heard in ticks if (whole := self._rounds.add(heard))]
         frequency = frequencies(rounds, plan, self._frequency)
         pilots: list[list[Pilot]] = [[] for _ in range(plan.users)]
@@ -104,10 +106,19 @@ class PilotProcessor:
         ]
         return self._publish()
 
+    def pause(self) -> None:
+        """Time has passed that no tick counts, so each user's phase may have jumped."""
+        self._rounds, self._paused = Rounds(self._plan), set(range(self._plan.users))
+
     def update(self, heard: ReceivedPilot) -> Estimate:
         if whole := self._rounds.add(heard):
             for user, pilot in self._separate(whole, self._frequency).items():
-                self._users[user] = self._checked(self._estimators[user].update(pilot))
+                if user in self._paused:
+                    self._paused.remove(user)
+                    expected = self._users[user].response(pilot.positions, pilot.tick).T
+                    self._jump[user] = np.exp(1j * np.angle(np.vdot(expected, pilot.h)))
+                steady = attrs.evolve(pilot, h=pilot.h * self._jump[user].conj())
+                self._users[user] = self._checked(self._estimators[user].update(steady))
             self._publish()
         return self._estimate
 
@@ -135,6 +146,7 @@ class PilotProcessor:
             coupling=self._coupling,
             measured=self._measured.latest(),
             placed=self.placed,
+            jump=self._jump.copy() if (self._jump != 1).any() else None,
             unsettled=bool(self._motion and self._motion.seen),
         )
         if self._plan.period > 1:

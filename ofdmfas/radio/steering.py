@@ -17,14 +17,13 @@ HISTORY = 4  # ticks kept beyond those that the latest user still needs
 class Steering:
     """Resamples and turns each user's ticks. It holds back what a user sent early would lack.
 
-    Corrections run on through silences, which the controller does not count as ticks.
-
-    cfo  (K,): the correction upstream, which stands still during those
+    Corrections run on through silences, which the controller does not count as ticks. That goes
+    for the CFO correction upstream too, which stands still during those.
     """
 
     def __init__(self, users: int, numerology: Numerology, dtype: DTypeLike) -> None:
         self._grid, self._resampler = numerology, Resampler(numerology, USER_TAPS)
-        self.correction, self.cfo = ClockCorrection.none(users, numerology), np.zeros(users)
+        self.correction, self._cfo = ClockCorrection.none(users, numerology), np.zeros(users)
         self._size = numerology.symbol_samples
         self._held: Complex = np.zeros((users, 0), dtype)
         self._lines: Real = np.zeros((0, users, 4))  # of the held ticks, as a Resampler takes them
@@ -37,11 +36,16 @@ class Steering:
         late = self._lines[-1:, :, 0]
         return int((late.max(initial=0) - late.min(initial=0)) // self._size)
 
+    def retune(self, cfo: Real, unforeseen: int) -> None:
+        """Hear of a new CFO correction, made without knowing of so many ticks of silence."""
+        time = unforeseen * self._size / self._grid.fft_size
+        self._phase, self._cfo = self._phase + 2 * np.pi * (cfo - self._cfo) * time, cfo
+
     def __call__(self, x: Complex, *, silence: bool = False) -> Complex:
         """Take (T, K, S), and return the ticks that are complete by now."""
         grid, size, count = self._grid, self._size, np.arange(len(x) + 1)[:, None]
         slope = -1e-6 * self.correction.clock_ppm
-        step = 2 * np.pi * (self.correction.carrier + silence * self.cfo) / grid.fft_size
+        step = 2 * np.pi * (self.correction.carrier + silence * self._cfo) / grid.fft_size
         late = self._drift - grid.oversampling * self.correction.advance(self._ticks)
         late, phase = late + slope * size * count, self._phase + step * size * count
         lines = np.stack(np.broadcast_arrays(late, slope, phase, step), -1)[:-1]

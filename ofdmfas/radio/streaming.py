@@ -57,7 +57,7 @@ class Streaming(Carrier):
         self._skips: deque[tuple[int, int]] = deque([(0, 0)])  # from which tick, how many in all
         self._ticks = self._lost_until = self._markers = 0
         self._faults = 0  # of those that the radio lists, so many have been seen
-        self._end: int | None = None
+        self.end, self._latest = 2**62, 0  # the ticks that will be scored; the last of a preamble
         self._r: Real | None = None
 
     def move(self, r: Real) -> Real:
@@ -71,6 +71,12 @@ class Streaming(Carrier):
             return arrival(self._radio, r, self._feed)
 
     def send(self, x: Complex, preambles: Mask) -> None:
+        """Past the stream's ``end`` goes a preamble instead, which vouches for the last data."""
+        ticks = self._ticks + np.arange(len(x))
+        self._latest = int(ticks[preambles & (ticks < self.end)].max(initial=self._latest))
+        if (beyond := ticks >= self._closing).any():
+            x, preambles = x.copy(), preambles & ~beyond
+            x[beyond] = self._waveform(self._preamble, ticks[beyond] - self._closing)
         with self._feeder.paused():
             self._framer.expect(self._ticks, preambles)
             self._ticks += len(x)
@@ -80,11 +86,11 @@ class Streaming(Carrier):
         with self._feeder.paused():
             self.stream.steering.correction = correction
 
-    def finish(self, ticks: int) -> None:
-        """In place of ``send`` past the stream's end: a preamble that vouches for the last data."""
-        self._end = self._ticks if self._end is None else self._end
-        elapsed = self._ticks - self._end + np.arange(ticks)
-        self.send(self._waveform(self._preamble, elapsed), np.zeros(ticks, bool))
+    def retune(self, cfo: Real) -> None:
+        """It was decided on ticks from before the silences that are yet to be taken."""
+        with self._feeder.paused():
+            recent = self._skips[-1][1] - self._skips[0][1]
+            self.stream.steering.retune(cfo, recent // self._size)
 
     def take(self, tick: int, stop: int) -> Received:
         with self._feeder.paused():
@@ -92,9 +98,9 @@ class Streaming(Carrier):
             unlocked, slipped = np.zeros((2, len(ticks)), bool)
             for due in [*self._framer.due(stop), stop]:
                 pieces.append(self._cut(tick, tick := due))
-                if self._lost_until <= due and due in (self._end, min(due, stop - 1)):
+                if self._lost_until <= due and (due < stop or due == self.end):
                     first = min(due, stop - 1) - ticks[0]
-                    slipped[first] |= not self._holds(due)
+                    slipped[first] |= not self._holds(due if due < stop else self._closing)
                     unlocked[first:] |= slipped[first]
             samples, skipped, lost = map(np.concatenate, zip(*pieces, strict=True))
             self._pace()
@@ -102,6 +108,11 @@ class Streaming(Carrier):
 
     def close(self) -> None:
         self._feeder.close()
+
+    @property
+    def _closing(self) -> int:
+        """The tick of the last preamble, which must not cut another short."""
+        return max(self.end, self._latest + LENGTH)
 
     def _cut(self, tick: int, stop: int) -> tuple[Complex, Integers, Mask]:
         ticks, first = np.arange(tick, stop), min(max(tick, self._lost_until), stop)
