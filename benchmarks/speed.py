@@ -175,7 +175,8 @@ def growth(args):
     def gnuradio(scenario, symbols):
         with example["far_side"](args.gnuradio, scenario) as (tx, rx):
             radio = ZeroMQRadio(tx, rx, antennas=scenario.array.antennas, timeout=60)
-            with build_loop(scenario, radio=radio).start() as run:
+            ours = scenario.replace(radio={"level_dbfs": example["LEVEL_DBFS"], "paced": False})
+            with build_loop(ours, radio=radio).start() as run:
                 run.advance(symbols)
                 return timed(run, symbols)
 

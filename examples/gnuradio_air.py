@@ -57,7 +57,7 @@ top.connect(zeromq.pull_source(size, users, job["tx"], 100, True), multipath, sp
 top.connect(merge, zeromq.push_sink(size, antennas, job["rx"], 100, False))
 for m in range(antennas):
     stock = channels.channel_model(
-        noise_voltage=job["gain"],
+        noise_voltage=job["gain"] * job["noise"],
         frequency_offset=job["offset"],
         taps=[job["gain"]],
         noise_seed=m + 1,

@@ -20,6 +20,7 @@ from ofdmfas.io import ZeroMQRadio
 from ofdmfas.scenario.loading import parse_settings
 
 HERE = Path(__file__).parent
+LEVEL_DBFS = -15
 UNKNOWN = {"delay": 3337, "gain": 0.02, "offset": 1e-4}  # samples, amplitude, cycles a sample
 
 gnuradio_python = runpy.run_path(str(HERE / "gnuradio_bridge.py"))["gnuradio_python"]
@@ -46,6 +47,8 @@ def far_side(python, scenario, **unknown):
         "antennas": scenario.array.antennas,
         "oversampling": scenario.ofdm.oversampling,
     }
+    sent = scenario.power.max() * scenario.ofdm.active.sum() / scenario.ofdm.fft_size
+    job["noise"] = float((10 ** (LEVEL_DBFS / 10) / sent) ** 0.5)  # for the scenario's SNR
     job |= {"paths": {key: value.tolist() for key, value in rays.items()}, **UNKNOWN, **unknown}
     command = [python, HERE / "gnuradio_air.py"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as air:
@@ -56,6 +59,7 @@ def far_side(python, scenario, **unknown):
 
 def through_gnuradio(python, scenario, **unknown):
     ours = scenario.replace(channel={"model": "random"})  # the channel is the far side's business
+    ours = ours.replace(radio={"level_dbfs": LEVEL_DBFS, "paced": False})
     with far_side(python, scenario, **unknown) as (tx, rx):
         return flows.run(ours, radio=ZeroMQRadio(tx, rx, antennas=scenario.array.antennas))
 

@@ -13,7 +13,6 @@ from scipy.signal import oaconvolve
 
 from ofdmfas import flows
 
-CARRIER = 2.4e9 / 40e6  # cycles a sample
 NOISE = 10 ** (-15 / 20) / 5**0.5  # its amplitude, for an SNR of 10 dB at -15 dBFS
 
 
@@ -23,6 +22,7 @@ class Air:
 
     paths: object = attrs.Factory(lambda: flows.problem().paths)
     ppm: object = (20, -20, 7, -12, 0)
+    carrier: float = 2.4e9 / 40e6  # in cycles a sample
     linewidth: float = 0.0  # the variance that each carrier's phase gains with a sample
     noise: float = NOISE
     rng: object = attrs.Factory(lambda: np.random.default_rng(0))
@@ -42,7 +42,7 @@ class Air:
         sent = np.array(
             [map_coordinates(a, [t - at], order=5) for a, t in zip(x, clocks, strict=True)]
         )
-        sent = sent * np.exp(2j * np.pi * CARRIER * (clocks - times) + 1j * self._walk(times))
+        sent = sent * np.exp(2j * np.pi * self.carrier * (clocks - times) + 1j * self._walk(times))
         y = oaconvolve(np.einsum("mkl,klt->mkt", gains, impulses), sent[None], "valid", 2).sum(1)
         return y + self.noise * self.rng.normal(0, 0.5**0.5, (*y.shape, 2)) @ [1, 1j]
 

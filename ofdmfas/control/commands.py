@@ -24,7 +24,9 @@ class CommandQueue:
     r        the layout last commanded
     """
 
-    def __init__(self, block: Block, drive: Drive, region: Aperture, *, untimed: bool) -> None:
+    def __init__(
+        self, block: Block, drive: Drive, region: Aperture | None = None, *, untimed: bool = False
+    ) -> None:
         self._block, self.drive, self.free = block, drive, 0
         self._region, self.untimed = region, untimed
         self.r: Real | None = None

@@ -28,7 +28,7 @@ class Synchronization:
     unheard: Integers
 
     def __init__(
-        self, commands: CommandQueue, preamble: Preamble, *, framed: bool, slips: bool
+        self, commands: CommandQueue, preamble: Preamble, *, framed: bool, slips: bool = False
     ) -> None:
         self._commands, self._preamble, self._framed = commands, preamble, framed
         self.slips = slips

@@ -32,11 +32,11 @@ class PhaseFilter:
         self._scores = np.zeros(len(JITTER))
         self.restart(0.0, 0.0)
 
-    def restart(self, phase: float, ticks: float) -> None:
-        """Count from this phase, so many ticks after the last one. The rates are kept."""
+    def restart(self, phase: float, ticks: float, noise: float = 0.0) -> None:
+        """Count from this phase of variance ``noise``, so many ticks on. The rates are kept."""
         self._turn_variance = self._turn_variance + WANDER * ticks
         self._phase = np.full(len(JITTER), phase)
-        self._phase_variance, self._coupling = np.zeros((2, len(JITTER)))
+        self._phase_variance, self._coupling = np.full(len(JITTER), noise), np.zeros(len(JITTER))
         self._publish()
 
     def update(self, measured: float, noise: float, ticks: float) -> None:

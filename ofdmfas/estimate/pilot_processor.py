@@ -134,7 +134,9 @@ class PilotProcessor:
                 k: attrs.evolve(pilot, h=undo @ pilot.h, variance=pilot.variance * louder)
                 for k, pilot in pilots.items()
             }
-        return {k: timing.steadied(k, pilot) for k, pilot in pilots.items()} if timing else pilots
+        if timing:
+            pilots = {k: timing.steadied(k, p, paused=k in self._paused) for k, p in pilots.items()}
+        return pilots
 
     def _publish(self) -> Estimate:
         clock_correction = self.timing.clock_correction() if self.timing else None

@@ -14,6 +14,7 @@ from ofdmfas.numerics.arrays import Complex
 
 RADIANS = math.pi / 2  # a sample of timing_error: about what it turns a subcarrier by
 FASTEST = 20.0  # ppm that the first correction may have left
+MEMORY = 20  # ticks over which pilots are averaged, lest their noise add up to a drift
 SLIP = 0.3  # samples, beyond which a change is samples lost and not a clock's drift
 
 
@@ -31,8 +32,8 @@ class Timing:
         # Each user's pilot as it would be under `first`, and its timing error.
         self._latest: dict[int, tuple[Pilot, float]] = {}
 
-    def steadied(self, user: int, pilot: Pilot) -> Pilot:
-        """The pilot as it would be if the user were never late."""
+    def steadied(self, user: int, pilot: Pilot, *, paused: bool = False) -> Pilot:
+        """The pilot as it would be if the user were never late. A pause tells nothing of rates."""
         extra = (self.commanded.advance(pilot.tick) - self._first.advance(pilot.tick))[user]
         pilot, tracker = self._delayed(pilot, float(extra)), self._filters[user]
         before, measured = self._latest.get(user, (pilot, 0.0))
@@ -41,17 +42,22 @@ class Timing:
         if ticks and np.array_equal(before.positions, pilot.positions):
             change = change_of_delay(before.h, pilot.h, pilot.variance, self._grid)
         measured = measured + change[0] if change else expected
-        if change:
+        if change and not paused:
             self._slips[user] = self._slips[user] + 1 if abs(measured - expected) >= SLIP else 0
         if change and self._slips[user] > 1:  # samples are not lost so often: the rate is wrong
             tracker = self._filters[user] = PhaseFilter(self._fastest)
             tracker.restart((measured - change[0]) * RADIANS, 0)
             self._slips[user] = 0
-        if change and not self._slips[user]:
+        if change and not (self._slips[user] or paused):
             tracker.update(measured * RADIANS, change[1] * RADIANS**2, ticks)
         else:
             tracker.restart(measured * RADIANS, ticks)
-        self._latest[user] = pilot, measured
+        reference = pilot
+        if change and ticks < MEMORY:
+            h = self._delayed(before, change[0]).h
+            h = h * np.exp(1j * np.angle(np.vdot(h, pilot.h)))
+            reference = attrs.evolve(pilot, h=h + ticks / MEMORY * (pilot.h - h))
+        self._latest[user] = reference, measured
         return self._delayed(pilot, -tracker.phase / RADIANS)
 
     def clock_correction(self) -> ClockCorrection:

@@ -28,6 +28,10 @@ class Oscillator:
         self._grid, self._size = numerology, numerology.symbol_samples
         self._reference = np.zeros((antennas, numerology.subcarriers), complex)
         self._known: Mask = np.zeros(antennas, bool)
+        self._noise = (
+            1e-5,
+            1e-3,
+        )  # the variances of the latest measurement, as the filters take them
         self.acquired(0, late=0, turn=0)
 
     def acquired(self, time: float, *, late: float, turn: float) -> None:
@@ -78,15 +82,16 @@ class Oscillator:
         line = self._line[::2] + self._line[1::2] * (time - self._origin)
         late, phase = undone[::2] + left - line
         ticks = (time - self._latest) / self._size
+        if change and found:
+            self._noise = change[1] * (RADIANS * grid.oversampling) ** 2, found[1]
         if change and self._anchored:
-            scale = RADIANS * grid.oversampling
-            self._timing.update(late * RADIANS, change[1] * scale**2, ticks)
+            self._timing.update(late * RADIANS, self._noise[0], ticks)
         else:
-            self._timing.restart(late * RADIANS, ticks)
+            self._timing.restart(late * RADIANS, ticks, self._noise[0])
         if found and self._anchored and self.deviation(time) < AMBIGUOUS:
-            self._phase.update(phase, found[1], ticks)
+            self._phase.update(phase, self._noise[1], ticks)
         else:
-            self._phase.restart(phase, ticks)
+            self._phase.restart(phase, ticks, self._noise[1])
         self._reference += np.where(rows, FORGETTING, 1)[:, None] * (h - self._reference)
         self._known[:], self._latest, self._anchored = True, time, True
         return found

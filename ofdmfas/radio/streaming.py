@@ -21,7 +21,7 @@ from ofdmfas.radio.stream import Stream
 
 MARKERS = 3  # that take turns, so that one which comes very late is not taken for the next
 FRUITLESS, PATIENCE = 64, 5.0  # waits that show no backlog, or seconds of them, to give up after
-SLOW = 250e3  # samples a second, below which a far side that keeps us idle is taken to be paced
+SLOW = 120e3  # samples a second, below which a far side that keeps us idle is taken to be paced
 
 
 class Streaming(Carrier):

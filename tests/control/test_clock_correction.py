@@ -10,6 +10,7 @@ from ofdmfas import Numerology, run_block
 from ofdmfas.blocks.impairments.crystal import Crystal
 from ofdmfas.control.commands import CommandQueue
 from ofdmfas.control.synchronization import Synchronization
+from ofdmfas.estimate import Pilot
 from ofdmfas.estimate.estimator import Pilot
 from ofdmfas.estimate.ranging import Offsets
 from ofdmfas.estimate.timing import Timing
@@ -117,3 +118,14 @@ def test_a_rate_that_early_pilots_spoiled_is_mended():
         heard = h * np.exp(-2j * np.pi * late * np.fft.fftfreq(32))
         timing.steadied(0, Pilot(h=heard, variance=0, positions=np.eye(2), tick=tick))
     assert timing.clock_correction().clock_ppm == pytest.approx(-5, abs=1e-3)
+
+
+def test_noisy_pilots_of_a_perfect_clock_add_up_to_no_drift():
+    rng, grid, errors = np.random.default_rng(0), Numerology(), []
+    for _ in range(20):
+        timing, h = Timing(ClockCorrection.none(1, grid)), np.ones((4, 64))
+        for tick in range(0, 300, 5):
+            noisy = h + oracles.gaussian(rng, 4, 64) / 2
+            timing.steadied(0, Pilot(h=noisy, variance=0.25, positions=np.zeros((4, 2)), tick=tick))
+        errors.append(timing.clock_correction().clock_ppm[0])
+    assert np.sqrt(np.mean(np.square(errors))) < 1.0

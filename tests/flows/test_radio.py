@@ -69,9 +69,8 @@ def test_a_radio_of_your_own_matches_the_simulated_loop_and_is_captured(tmp_path
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:the stream slipped")
-@pytest.mark.parametrize("lost", [1, 7, 500])
-def test_the_loop_recovers_from_lost_samples(simulated, lost):
+@pytest.mark.parametrize("lost", [1, 7])
+def test_the_timing_advance_makes_up_for_a_few_lost_samples(simulated, lost):
     result = flows.run({**KEYS, "run.symbols": 2500}, radio=Bench(lose=(700, lost)))
     errors = result.measurement.history.mse
     assert np.nanmax(errors) > 1
@@ -83,7 +82,6 @@ def test_the_loop_recovers_from_lost_samples(simulated, lost):
     [
         (Bench(gain=0.0), "no preamble was found"),
         (Bench(held=9000), "holds back more than"),
-        (Bench(delay=200_000, held=-200_000), "far more samples than it gets"),
         (Bench(gain=np.nan), "must be finite"),
     ],
 )

@@ -77,7 +77,7 @@ class ZeroMQRadio:
             self._timed = False
             if self._positions is not None:
                 self._sender.tag("positions", self._positions)
-            self._sender.pad(REFILL, users, 1)
+            self._sender.send(np.zeros((1, users, REFILL), ITEM), Tags(1, {}))
 
     def _items(self, message: bytes) -> bytes:
         frame = unpack(message) if has_header(message) else Frame(None, (), message)
