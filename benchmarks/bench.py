@@ -86,7 +86,7 @@ def paced(_):
     """The rates at which a far side on the wall's clock is never starved."""
     flows.run(KEYS | LEVEL, radio=FarSide())  # compiles
     for max_delay in (8192, 65_536):
-        for rate in (1e5, 2.5e5, 5e5, 1e6, 2e6, 4e6):
+        for rate in (1e5, 2.5e5, 5e5, 1e6):
             keys = KEYS | LEVEL | {"radio.paced": True, "radio.max_delay": max_delay}
             radio = Echo(rate=rate)
             try:

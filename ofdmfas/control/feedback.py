@@ -49,20 +49,24 @@ class ControlLink:
         ideal = planner.policy.feedback_bits is None and not planner.policy.feedback_loss
         return None if ideal else cls(planner)
 
-    def deliver(self, setting: Setting, h: Complex, tick: int, cfo: Real) -> Complex:
-        """The b (K, n) that the users have from that tick on, with this CFO correction."""
+    def deliver(self, setting: Setting, h: Complex, tick: int, cfo: Real) -> Setting:
+        """With the b that the users have from that tick on, under this CFO correction."""
         bits, ticks = self._policy.feedback_bits, tick - self._tick
         lost = self._rng.random(len(cfo)) < self._policy.feedback_loss
         # A new correction starts from phase zero, so what the last has turned goes into b.
         turned = np.exp(2j * np.pi * self._cfo * (self._grid.centre(ticks) - self._grid.centre(0)))
+        old = self._b * turned[:, None]
+        # b and w may turn together, so take the phase at which an old b fits best.
+        phase = np.exp(1j * np.angle((setting.b.conj() * old).sum(0)))
+        setting = attrs.evolve(setting, b=setting.b * phase, w=setting.w * phase[:, None])
         new = setting.b if bits is None else quantized(setting.b, bits)
-        self._b = np.where(lost[:, None], self._b * turned[:, None], new)
+        self._b = np.where(lost[:, None], old, new)
         self._messages, self._lost = self._messages + len(lost), self._lost + int(lost.sum())
         self._first = tick if self._first is None else self._first
         self._summed += self._added * ticks
         sent, meant = (subcarrier_mse(h, b, setting.w).mean() for b in (self._b, setting.b))
         self._tick, self._cfo, self._added = tick, cfo, float(sent - meant)
-        return self._b
+        return attrs.evolve(setting, b=self._b)
 
     def account(self, end: int) -> Feedback:
         """Up to that tick."""

@@ -161,7 +161,7 @@ class Schedule(ABC):
         if self.feedback:
             grid, tick = self.planner.numerology, self.commands.free
             h = self.estimate.response(setting.r, tick)[grid.active]
-            setting = attrs.evolve(setting, b=self.feedback.deliver(setting, h, tick, -rates))
+            setting = self.feedback.deliver(setting, h, tick, -rates)
         self.commands.send_data(self.planner.design(setting), cfo=-rates, **corrections)
 
     def predict(self) -> tuple[Problem, Real, Real]:

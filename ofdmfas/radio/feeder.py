@@ -1,11 +1,13 @@
 """Keeping a far side that runs on its own clock fed, while the controller thinks."""
 
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 GLANCE = 0.002  # seconds between looks
+SWITCH = 1e-4  # seconds for which the search may keep Python's lock, after each of our NumPy calls
 
 
 class Feeder:
@@ -22,6 +24,8 @@ class Feeder:
         """``patience`` is in seconds."""
         self._patience = patience
         if self._thread.ident is None:
+            self._usual_switch = sys.getswitchinterval()
+            sys.setswitchinterval(SWITCH)
             self._thread.start()
 
     @contextmanager
@@ -38,8 +42,9 @@ class Feeder:
 
     def close(self) -> None:
         self._stop.set()
-        if self._thread.is_alive():
+        if self._thread.ident is not None:
             self._thread.join()
+            sys.setswitchinterval(self._usual_switch)
 
     def _run(self) -> None:
         while not (self._failure or self._stop.wait(GLANCE)):

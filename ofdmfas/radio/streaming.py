@@ -21,6 +21,8 @@ from ofdmfas.radio.stream import Stream
 
 MARKERS = 3  # that take turns, so that one which comes very late is not taken for the next
 FRUITLESS, PATIENCE = 64, 5.0  # waits that show no backlog, or seconds of them, to give up after
+OUTRUN = 5  # long underflows in quick succession, after which no data can be hoped for
+MEND = "if it runs on a clock, set radio.paced, and lower its rate or raise radio.max_delay"
 SLOW = 120e3  # samples a second, below which a far side that keeps us idle is taken to be paced
 
 
@@ -59,6 +61,7 @@ class Streaming(Carrier):
         self._faults = 0  # of those that the radio lists, so many have been seen
         self.end, self._latest = 2**62, 0  # the ticks that will be scored; the last of a preamble
         self._r: Real | None = None
+        self._starved: deque[int] = deque(maxlen=OUTRUN)
 
     def move(self, r: Real) -> Real:
         with self._feeder.paused():
@@ -145,6 +148,11 @@ class Streaming(Carrier):
             if health.locked:
                 health.note("lost lock", "the data since the last preamble was dropped")
         health.locked = slip is not None
+        self._starved += [tick] * ((slip or 0) > 4 * self._max_delay)
+        if len(self._starved) == OUTRUN and tick - self._starved[0] < 3 * OUTRUN * self._lead:
+            raise TimeoutError(
+                f"one long underflow follows another, so the radio outruns us; {MEND}"
+            )
         return False
 
     def _relock(self) -> int | None:
@@ -218,5 +226,4 @@ def _fault_of(slip: int | None, least: int) -> list[tuple[str, str]]:
         return []
     if slip < 0:
         return [("overflow", f"about {-slip:,} samples were lost")]
-    mend = "if it runs on a clock, lower its rate or raise radio.max_delay"
-    return [("underflow", f"the radio gave about {slip:,} samples more than it got; {mend}")]
+    return [("underflow", f"the radio gave about {slip:,} samples more than it got; {MEND}")]

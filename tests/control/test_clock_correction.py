@@ -10,7 +10,6 @@ from ofdmfas import Numerology, run_block
 from ofdmfas.blocks.impairments.crystal import Crystal
 from ofdmfas.control.commands import CommandQueue
 from ofdmfas.control.synchronization import Synchronization
-from ofdmfas.estimate import Pilot
 from ofdmfas.estimate.estimator import Pilot
 from ofdmfas.estimate.ranging import Offsets
 from ofdmfas.estimate.timing import Timing

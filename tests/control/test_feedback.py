@@ -30,9 +30,11 @@ def test_few_bits_cost_what_is_predicted_and_their_airtime_is_counted():
 
 @pytest.mark.filterwarnings("ignore::ofdmfas.ResultWarning")
 def test_a_user_that_misses_a_message_goes_on_with_its_last():
-    keys = KEYS | {"impairments": {"doppler": 1e-3, "cfo": 0.02}, "run.warmup": 0}
+    keys = KEYS | {
+        "impairments": {"doppler": 1e-3, "cfo": 0.02},
+    }
     ideal, result = flows.run(keys), flows.run(keys | {"control.feedback_loss": 0.3})
     assert result.verdict == "passed"
     assert result.feedback.lost / result.feedback.messages == pytest.approx(0.3, abs=0.1)
     assert result.feedback.mse == pytest.approx(result.mse - ideal.mse, rel=0.25)
-    assert 1.02 * ideal.mse < result.mse < 2 * ideal.mse
+    assert result.mse < 0.3  # 1.07 if each new design had its own common phase

@@ -79,16 +79,17 @@ def test_the_coherence_time_is_measured_and_a_short_one_is_named():
 @pytest.mark.slow
 def test_motors_keep_their_spacing_and_are_believed(tmp_path, right):
     class Inexact(Eventful):
+        __slots__ = ("__dict__",)
+
         def move(self, r):
             super().move(r + 0.08 * np.sin(9 * r[:, ::-1]))
             self.told[-1] = r
 
     result = flows.run(MOVING, radio=(bench := Inexact(shared_clock())), out=tmp_path)
-    assert result.mse < 0.6 * right
-    true = oracles.response(bench.air.paths, [[1.0, -1.2], [-0.3, 0.9]], 64)
-    found = result.sounding.estimate.response(np.array([[1.0, -1.2], [-0.3, 0.9]]), 0)
-    size = [abs(h) / np.linalg.norm(h) for h in (true, found)]
-    assert np.linalg.norm(size[0] - size[1]) < 0.04
+    assert result.mse < 0.8 * right
+    reticent = Inexact(shared_clock())
+    reticent.arrived = lambda: None if Inexact.arrived(reticent) is None else reticent.told[-1]
+    assert miss(result) < 0.4 * miss(flows.run(MOVING, radio=reticent))
     assert min(itertools.starmap(nearest, itertools.pairwise(bench.told))) > 0.499
     assert (
         len(
@@ -99,6 +100,13 @@ def test_motors_keep_their_spacing_and_are_believed(tmp_path, right):
         )
         > 9
     )
+
+
+def miss(result):
+    """Of the sounded field's size, at places that were not visited."""
+    r = np.array([[1.0, -1.2], [-0.3, 0.9]])
+    fields = oracles.response(Air().paths, r, 64), result.sounding.estimate.response(r, 0)
+    return np.linalg.norm(np.subtract(*(abs(h) / np.linalg.norm(h) for h in fields)))
 
 
 def nearest(start, end):

@@ -9,7 +9,7 @@ import oracles
 import pytest
 from benches import Air, FarSide, PacedFarSide
 
-from ofdmfas import Numerology, flows
+from ofdmfas import BlockError, Numerology, flows
 from ofdmfas.flows.cli import main
 from ofdmfas.io import Recording, ZeroMQRadio
 from ofdmfas.io.zmq.frames import Tag, pack_header, unpack
@@ -200,3 +200,11 @@ def test_over_the_wire_a_restart_and_a_tagged_overflow_are_mended(right, lives, 
         thread.join()
     assert result.mse == pytest.approx(right, rel=0.1)
     assert cause in json.dumps(result.as_dict()["events"])
+
+
+def test_a_far_side_that_outruns_us_is_named():
+    with pytest.raises(BlockError, match="one long underflow follows another"):
+        flows.run(
+            KEYS | {"radio.max_delay": 400},
+            radio=FarSide(gaps=dict.fromkeys(range(0, 999, 20), 2000)),
+        )
