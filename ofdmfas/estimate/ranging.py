@@ -32,15 +32,15 @@ def offsets_of(symbols: Complex, preamble: Preamble, bulk: float) -> Offsets:
     )
     found = np.zeros((preamble.users, 3))
     for user, h in enumerate(each):
-        if (turn := _turn(h)) is not None:
+        if (turn := _turn(h, preamble.users)) is not None:
             steady = np.tensordot(np.exp(-2j * np.pi * turn * np.arange(len(h))), h, 1)
             timing_error = delay_centre(steady[:, grid.active], grid, near) - near
             found[user] = 1, turn * grid.fft_size / grid.symbol_samples, timing_error
     return Offsets(found[:, 0] > 0, found[:, 1], found[:, 2])
 
 
-def _turn(h: Complex) -> float | None:
-    """In cycles a tick, of h (repeats, M, N): zero unless sure, and None for noise alone."""
+def _turn(h: Complex, users: int) -> float | None:
+    """In cycles a tick, of h (repeats, M, N): zero unless it matters, None for noise alone."""
     repeats, profile = len(h), np.fft.ifft(h)
     # Most delays hold only noise, which would blur the turn.
     strength = (abs(profile) ** 2).mean((0, 1))
@@ -53,4 +53,6 @@ def _turn(h: Complex) -> float | None:
     turn = float(np.fft.fftfreq(STEPS)[np.fft.fft(lags, STEPS).real.argmax()])
     noise = max(energy - steady, 0) / rows.shape[1]
     variance = 6 * noise * energy / steady**2 / (repeats * (repeats**2 - 1))
-    return turn if (2 * np.pi * turn) ** 2 > SIGNIFICANT**2 * variance else 0.0
+    # Coded pilots take what is left for another user's beyond 1 / 2K, so less proof will do there.
+    wanted = SIGNIFICANT / 2 if abs(turn) > 0.2 / users else SIGNIFICANT
+    return turn if (2 * np.pi * turn) ** 2 > wanted**2 * variance else 0.0

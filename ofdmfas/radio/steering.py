@@ -23,7 +23,8 @@ class Steering:
 
     def __init__(self, users: int, numerology: Numerology, dtype: DTypeLike) -> None:
         self._grid, self._resampler = numerology, Resampler(numerology, USER_TAPS)
-        self.correction, self._cfo = ClockCorrection.none(users, numerology), np.zeros(users)
+        self.correction = ClockCorrection.none(users, numerology)
+        self._cfo: Real = np.zeros(users)
         self._size = numerology.symbol_samples
         self._held: Complex = np.zeros((users, 0), dtype)
         self._lines: Real = np.zeros((0, users, 4))  # of the held ticks, as a Resampler takes them
