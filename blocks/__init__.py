@@ -1,6 +1,7 @@
 """The stream blocks."""
 
 from ofdmfas.blocks.air.channel import FluidChannel
+from ofdmfas.blocks.air.interferers import Interferers
 from ofdmfas.blocks.air.noise import Noise
 from ofdmfas.blocks.air.radio import BurstLink, RadioLink
 from ofdmfas.blocks.basic.arithmetic import Add, Gain, Multiply, Select
@@ -58,6 +59,7 @@ __all__ = [
     "Formula",
     "FrameSearch",
     "Gain",
+    "Interferers",
     "Interpolator",
     "Lag",
     "LiveView",

@@ -19,7 +19,7 @@ from ofdmfas.theory.rated import RatedHardware
 from ofdmfas.validation.checks import Validator, per_user
 
 CHANNEL_AXES = ("antenna", "user")  # what a recording's channels may stand for
-MODES = ("data", "pilot", "idle")
+MODES = ("data", "pilot", "idle", "listen")
 
 
 def numerology_of(spec: Spec) -> Numerology:

@@ -16,7 +16,7 @@ from ofdmfas.validation.settings import INFO
 GROUPS = {
     "Whole ends": "Transmitter Receiver",
     "Transmitter": "SymbolSource Precoder PilotInserter Modulator",
-    "Channel": "FluidChannel Noise RadioLink BurstLink",
+    "Channel": "FluidChannel Interferers Noise RadioLink BurstLink",
     "Receiver": "FrameSearch Demodulator Combiner Aggregator Formula",
     "Control": "Estimator Controller",
     "Impairments": "CarrierOffset TimingOffset PhaseNoise RappAmplifier Quantizer "

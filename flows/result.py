@@ -12,10 +12,11 @@ from ofdmfas.channel.coupling import uncoupled
 from ofdmfas.control.feedback import Feedback
 from ofdmfas.control.guard import Event
 from ofdmfas.control.sounding import Sounding
+from ofdmfas.flows.link_budget import link_figures, link_rows
 from ofdmfas.metrics.check import Comparison, verdict
 from ofdmfas.metrics.measured import Measurement
 from ofdmfas.metrics.predicted import Prediction
-from ofdmfas.model import Design, Problem
+from ofdmfas.model import Design, Interference, Problem
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.paths import is_rays
 from ofdmfas.numerics.arrays import Complex
@@ -137,6 +138,7 @@ class Result:
     def as_dict(self) -> dict[str, Any]:
         """All of it, ready for JSON."""
         measured, predicted, baseline = self.measurement, self.prediction, self.baseline
+        others = self.problem.noise_covariance
         return {
             "format_version": FORMAT_VERSION,
             "version": __version__,
@@ -169,6 +171,10 @@ class Result:
             "seconds": self.seconds,
             **design_dict(self.design),
             "paths": _paths_dict(self.problem.channel) if self.simulated else None,
+            "interferers": _paths_dict(others.channel)
+            if isinstance(others, Interference)
+            else None,
+            "link": link_figures(self.scenario, self.problem),
             "scenario": self.scenario.as_dict(),
         }
 
@@ -183,6 +189,7 @@ class Result:
         refitted = self.refitted and is_own_scheme(scenario.control.scheme)
         rows = [
             ("scheme", scheme + ", with its b and w refitted" * refitted),
+            *link_rows(scenario, self.problem),
             ("measured MSE", f"{measured.mse:.5g} +- {measured.standard_error:.2g}"),
             ("analytical MSE", f"{predicted.mse:.5g}"),
             ("check", f"{self.verdict}: {gap}, after a filter bias of {predicted.filter_bias:.1e}"),

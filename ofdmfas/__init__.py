@@ -10,7 +10,7 @@ from pathlib import Path as _Path
 
 from ofdmfas.channel.fading import random_paths
 from ofdmfas.errors import BlockError, InputError, ModelWarning, ResultWarning, WiringError
-from ofdmfas.model import Design, Numerology, Paths, Problem, Region, mse
+from ofdmfas.model import Design, Interference, Numerology, Paths, Problem, Region, mse
 from ofdmfas.model.aperture import Aperture, Sites
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.ports import Ports
@@ -40,6 +40,7 @@ __all__ = [
     "Flowgraph",
     "Hierarchy",
     "InputError",
+    "Interference",
     "ModelWarning",
     "Numerology",
     "Paths",

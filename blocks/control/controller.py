@@ -14,6 +14,7 @@ from ofdmfas.channel.coupling import coupled
 from ofdmfas.control.commands import CommandQueue
 from ofdmfas.control.estimated_csi import EstimatedCSISchedule
 from ofdmfas.control.guard import Event
+from ofdmfas.control.listening import ListeningSchedule
 from ofdmfas.control.perfect_csi import PerfectCSISchedule
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.policy import Policy
@@ -22,9 +23,10 @@ from ofdmfas.control.sounding import Sounding, layout_count
 from ofdmfas.control.sweeping import Sweeper
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.errors import InputError, WiringError
-from ofdmfas.model import Design, Paths, Problem, Region
+from ofdmfas.model import Design, Interference, Paths, Problem, Region
 from ofdmfas.model.aperture import Aperture, an_aperture
 from ofdmfas.model.channel import Channel, a_channel
+from ofdmfas.model.design import checked_weights
 from ofdmfas.model.pilots import TDM, pilot_plan, round_ticks
 from ofdmfas.model.power import PowerLimit, power_limit
 from ofdmfas.model.preamble import RANGING, Preamble
@@ -34,8 +36,9 @@ from ofdmfas.optimize import Solution, fixed_layout
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import OWN_MSE, PLANE_WAVES, aperture_of, stated
 from ofdmfas.optimize.search.attempt import require_plane_waves
-from ofdmfas.runtime import Block, Spec, Update, stream
+from ofdmfas.runtime import Block, Run, Spec, Update, stream
 from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.runtime.scheduler import look_again
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import non_negative_per_user, whole
 from ofdmfas.validation.settings import same_as
@@ -61,6 +64,8 @@ class Controller(Block):
     region   where the antennas may stand: a ``Region``, ``Ports`` or any ``Aperture``
     symbols  how long the stream will be, if known, so that sounding leaves time for data
     paths    the true channel, for perfect CSI; then no pilot is sent, and the input is not read
+    interference  likewise, with ``paths``
+    weights  (K,), if the users send their symbols times these; b is then pushed over them
     """
 
     power: ArrayLike | None = None
@@ -81,6 +86,8 @@ class Controller(Block):
     feedback_rate: float = same_as(Policy, "feedback_rate")
     symbols: int | None = attrs.field(default=None, validator=optional(whole(1)))
     paths: Channel | None = attrs.field(default=None, validator=optional(a_channel), repr=False)
+    interference: Interference | None = attrs.field(default=None, repr=False)
+    weights: ArrayLike | None = None
     design: Design | None = attrs.field(default=None, init=False, repr=False)
     inputs = stream()
     pushes = ("b", "w", "r", "mode", "sounding")
@@ -142,6 +149,8 @@ class Controller(Block):
             power_limit(self.limit, spec.numerology.indices[spec.numerology.active]),
             round_ticks(plan, len(power)),
             rated=rated_hardware(spec, self.hardware),
+            weights=None if self.weights is None else checked_weights(self.weights, len(power)),
+            interference=self.interference,
             pilots=None
             if self.paths
             else pilot_plan(plan, spec.metadata["power"], spec.numerology),
@@ -152,6 +161,8 @@ class Controller(Block):
             self.region,
             untimed=spec.metadata.get("untimed_moves", False),
         )
+        commands.scale = planner.weights
+        estimating = ListeningSchedule if spec.metadata.get("listens") else EstimatedCSISchedule
         coded, horizon = plan != TDM.name, self.symbols or math.inf
         self._sync = None
         if "sync" in self.controls and not self.paths:
@@ -161,7 +172,7 @@ class Controller(Block):
         self._schedule: Schedule = (
             PerfectCSISchedule(commands, planner, self.paths)
             if self.paths
-            else EstimatedCSISchedule(
+            else estimating(
                 commands,
                 planner,
                 Sweeper(commands, planner, coded=coded, horizon=horizon),
@@ -169,6 +180,7 @@ class Controller(Block):
             )
         )
         self.design, self._unlocked = None, False
+        self._reweighed: tuple[Real, Real] | None = None
         self._steps = self._schedule.steps()
         self._window = next(self._steps, None)
 
@@ -214,10 +226,16 @@ class Controller(Block):
         self.design = self._commands.landed(update.tick) or self.design
 
     def window(self) -> range | None:
-        return self._window
+        return range(self.tick, self.tick + 1) if self._reweighed else self._window
 
     def decide(self) -> None:
         self._commands.free = max(self._commands.free, self.tick + self.latency)
+        if self._reweighed:
+            weights, self._commands.scale = self._reweighed
+            self._reweighed = None
+            self._schedule.reweigh(weights)
+            if self._window is None or self._window.stop > self.tick:
+                return
         if self._unlocked:
             self._steps, self._unlocked = self._schedule.recover(), False
         self._window = next(self._steps, None)
@@ -226,3 +244,9 @@ class Controller(Block):
 def schedule_of(controller: Controller) -> Schedule:
     """The inner state of one that has been started."""
     return controller._schedule
+
+
+def reweigh(controller: Controller, run: Run, weights: Real, scale: Real) -> None:
+    """Have it design, a tick from now, for these weights of symbols that have this rms."""
+    controller._reweighed = weights, scale
+    look_again(run)

@@ -1,5 +1,6 @@
 """From received pilots to the channel."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -18,6 +19,7 @@ from ofdmfas.dsp.framing import bulk_delay
 from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringError
 from ofdmfas.estimate import Estimate
+from ofdmfas.estimate.interference import InterferenceEstimator
 from ofdmfas.estimate.motion import MotionDetector
 from ofdmfas.estimate.pilot_processor import ESTIMATORS, PilotProcessor, make_estimators
 from ofdmfas.estimate.ranging import Offsets, offsets_of
@@ -32,6 +34,7 @@ from ofdmfas.runtime.fields import fixed_in_a_run
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import (
     check_whole,
+    flag,
     function_or,
     non_negative_per_user,
     per_user,
@@ -56,6 +59,7 @@ class Estimator(Block):
                       "auto", or a ``ChannelEstimator`` class of your own
     coupling          the array's, as for ``Coupled``; by default what the stream declares
     hardware          "known" takes the declared DC, and the amplifiers' ripple, out of the pilots
+    listen            have the controller leave ticks tagged "listen", to measure interference on
     r                 tunable: the commanded positions (M, 2)
     cfo               tunable: the transmitters' CFO correction; the controller of r sets it anyway
     clock_correction  tunable: that of the users' crystals; with it their clocks are tracked
@@ -71,6 +75,7 @@ class Estimator(Block):
         default=None, validator=optional(function_or(*IMPEDANCES)), kw_only=True
     )
     hardware: str = same_as(Policy, "hardware", default="ignored", kw_only=True)
+    listen: bool = attrs.field(default=False, validator=flag, kw_only=True)
     r: Real | None = tunable("antenna xy", logged=False, kw_only=True, repr=False)
     cfo: ArrayLike = tunable(default=0.0, logged=False, kw_only=True)
     clock_correction: Real | None = tunable("user term", logged=False, kw_only=True, repr=False)
@@ -91,6 +96,8 @@ class Estimator(Block):
         check_whole("the number of users", len(power), 1, limits.USERS)
         estimates = Spec({}, dtype=object, numerology=numerology_of(spec), metadata=spec.metadata)
         plan = stored_name(self.plan or spec.metadata.get("pilot_plan", TDM.name))
+        if self.listen:
+            estimates = estimates.declare(listens=True)
         if self.coupling:
             estimates = estimates.declare(coupling=self.coupling)
         return estimates.declare(power=power, pilot_plan=plan, antennas=spec.axes["antenna"])
@@ -110,6 +117,7 @@ class Estimator(Block):
         self._silences: list[float] = []
         self._ranging: list[Complex] = []
         self._paused = False
+        self._interference = InterferenceEstimator(self._grid)
         self._processor: PilotProcessor | None = None
         self._timing: Timing | None = None
 
@@ -136,13 +144,17 @@ class Estimator(Block):
             self._forget()
             usable[: lost[-1] + 1] = False
         silent = tags["silent"] & (self._processor is None)
-        for index in np.flatnonzero((tags["pilot"] | tags[RANGING] | silent) & usable):
+        for index in np.flatnonzero(
+            (tags["pilot"] | tags[RANGING] | tags["listen"] | silent) & usable
+        ):
             received = y[index].astype(complex)
             if not np.isfinite(received).all():
                 raise NotFiniteError
             received[:, 0] -= self._rated.dc * math.sqrt(self._grid.fft_size)
             if silent[index]:
                 self._silences.append(float((abs(received[:, self._grid.active]) ** 2).mean()))
+            elif tags["listen"][index]:
+                self._listen(received)
             elif tags[RANGING][index]:
                 # Without a frame to measure it against, a user's timing means nothing.
                 estimates[index] = self._range(received * ~tags["searching"][index])
@@ -171,6 +183,13 @@ class Estimator(Block):
     def _expect(self, cfo: ArrayLike, tick: int) -> None:
         self._correction = Oscillator(per_user("cfo", cfo, self._users), self._grid, tick)
 
+    def _listen(self, received: Complex) -> None:
+        """Pilots keep the estimate of their time, so each silent symbol goes into a copy."""
+        assert self.r is not None
+        self._processor = self._processor or self._make_processor()
+        self._interference = copy.copy(self._interference)
+        self._interference.add(received / self._noise, self.r)
+
     def _range(self, received: Complex) -> Offsets | None:
         self._ranging.append(received)
         preamble = Preamble(self._users, self._grid)
@@ -188,7 +207,9 @@ class Estimator(Block):
         turn = np.exp(1j * np.angle(self._correction.mean(tick, 1)[0]))
         r = self.r if reported is None else reported
         processor.placed = None if np.array_equal(r, self.r) else (self.r, r)
-        heard = ReceivedPilot(received / self._noise, r, tick, turn)
+        heard = ReceivedPilot(
+            received / self._noise, r, tick, turn, self._interference if self.listen else None
+        )
         if self._collected is None:
             self.estimate = processor.update(heard)
             return self.estimate

@@ -28,7 +28,7 @@ class PilotInserter(Block):
            controller downstream read it from the stream.
     plan   "tdm": on tick t, user t mod K alone sends. "coded": all do, for K times the energy.
            "shifted": all do, under cyclic shifts, so that one tick is enough on a wide band
-    mode   tunable: "data", "pilot" or "idle"
+    mode   tunable: "data", "pilot", "idle", or "listen", which is idle and tagged so
     sync   tunable: while idle, send the "opening" or a "preamble", counted from the update
     frame  without a controller: send the opening first, then a preamble and a round of pilots
            every so many ticks, a multiple of K
@@ -86,6 +86,8 @@ class PilotInserter(Block):
         sent: Complex = d if mode == "data" else np.zeros_like(d)
         if mode == "pilot":
             sent = self._plan.sent(ticks)
+        elif mode == "listen":
+            marks["listen"] = True
         elif mode == "idle" and sync:
             marks |= self._preamble.marks(sync, elapsed)
             sent = self._preamble.sent(sync, elapsed, self.specs["output"].metadata["power"])

@@ -12,6 +12,7 @@ from ofdmfas.link.realization import Realization, realize
 from ofdmfas.link.shared_radio import SharedRadio
 from ofdmfas.link.transport import Transport
 from ofdmfas.link.wiring import medium_for
+from ofdmfas.numerics.arrays import Real
 from ofdmfas.runtime.context import generator
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.validation.checks import check_whole
@@ -21,6 +22,8 @@ class Air:
     """Keeps a transport running for as long as the draw and the served users stay the same."""
 
     def __init__(self, scenario: Scenario, paths: PathsLike, radio: AnyRadio | None) -> None:
+        if scenario.weights is not None:
+            raise InputError("an aggregation takes its own weights (--weights), not the scenario's")
         self._scenario, self._medium = scenario, medium_for(radio)
         self._radio = None if radio is None else SharedRadio(radio)
         self.transport: Transport | None = None
@@ -38,8 +41,9 @@ class Air:
         self._stop()
         self._truth, self._draws, self._ticks = None, self._draws + 1, 0
 
-    def transport_for(self, rows: int, users: Sequence[int] | None) -> Transport:
-        """For data of that many rows: one a user, or one for each of ``users``."""
+    def transport_for(self, spread: Real, users: Sequence[int] | None) -> Transport:
+        """For data whose rows have this rms: one a user, or one for each of ``users``."""
+        rows = len(spread)
         count = (
             self._users or self._given or (rows if users is None else self._scenario.channel.users)
         )
@@ -53,7 +57,7 @@ class Air:
         if self.transport is None or served != self._served:
             truth = self._truth or self._draw(count)
             ticks = self._ticks + (self.transport.run.symbols if self.transport else 0)
-            transport = self._start(truth, served, ticks)
+            transport = self._start(truth, served, ticks, spread)
             self._stop()
             self.transport, self._truth, self._served, self._users = transport, truth, served, count
             self._transports, self._ticks = self._transports + 1, ticks
@@ -91,12 +95,14 @@ class Air:
         again = realize(scenario.replace(trial=self._trial("draw", self._draws)), self._paths)
         return attrs.evolve(first, incident=again.incident)
 
-    def _start(self, truth: Realization, served: tuple[int, ...], ticks: int) -> Transport:
+    def _start(
+        self, truth: Realization, served: tuple[int, ...], ticks: int, spread: Real
+    ) -> Transport:
         """With noise that no earlier transport had."""
         part = truth.of_users(served, ticks)
         scenario = part.scenario.replace(trial=self._trial("noise", self._transports))
         radio = self._radio.for_loop(served, truth.incident.users) if self._radio else None
-        return Transport(attrs.evolve(part, scenario=scenario), medium_for(radio))
+        return Transport(attrs.evolve(part, scenario=scenario), medium_for(radio), spread)
 
     def _trial(self, what: str, count: int) -> int:
         """The scenario's at first, and then numbers that no other trial's link has."""

@@ -15,6 +15,7 @@ from ofdmfas.flows.aggregation.functions import Function, fit
 from ofdmfas.flows.aggregation.result import Aggregation
 from ofdmfas.flows.aggregation.scaling import Scaling, results, survey
 from ofdmfas.flows.aggregation.scoring import Score
+from ofdmfas.flows.aggregation.selection import check_leave_out, choose_users
 from ofdmfas.flows.aggregation.spool import Spool, check_out, vector_file
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
 from ofdmfas.flows.simulation.diagnosis import (
@@ -45,6 +46,7 @@ def aggregate(
     paths: PathsLike = None,
     radio: AnyRadio | None = None,
     weights: ArrayLike | None = None,
+    leave_out: int | str = 0,
     out: Real | PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -56,6 +58,7 @@ def aggregate(
     paths     (or their file) replace the scenario's random channel
     radio     takes the place of the channel and the noise
     weights   one a user, for a mean
+    leave_out  so many of the weakest users from a mean, or "auto" for as many as pays
     out       an array to fill with the estimate, or a .npy or .csv file to write it to
 
     >>> data = [[20.0, 21.0, 19.0], [22.0, 23.0, 25.0]]
@@ -64,7 +67,13 @@ def aggregate(
     """
     with Link(scenario, paths=paths, radio=radio) as link:
         return link(
-            data, function, weights=weights, out=out, overwrite=overwrite, progress=progress
+            data,
+            function,
+            weights=weights,
+            leave_out=leave_out,
+            out=out,
+            overwrite=overwrite,
+            progress=progress,
         )
 
 
@@ -109,6 +118,7 @@ class Link:
         *,
         users: Sequence[int] | None = None,
         weights: ArrayLike | None = None,
+        leave_out: int | str = 0,
         out: Real | PathLike | None = None,
         overwrite: bool = False,
         progress: bool = False,
@@ -121,12 +131,14 @@ class Link:
         rows = UserData(data)
         check_out(out, rows.length, overwrite=overwrite)
         scaling = survey(rows, fit(function, weights, rows))
-        transport, score = (
-            self._open_air().transport_for(rows.users, users),
-            Score(scaling, rows.length),
-        )
+        check_leave_out(leave_out, scaling)
+        transport = self._open_air().transport_for(scaling.spread, users)
+        score = Score(scaling, rows.length)
         carried = transport.carried
         ticks, tags = transport.run.symbols, Counter(transport.loop.aggregator.tag_counts)
+        left_out, factors = choose_users(transport, rows, scaling, leave_out)
+        if scaling.scale:
+            transport.expect(scaling.spread, factors)
         with ExitStack() as stack:
             bar = stack.enter_context(progress_bar(rows.length, "values", shown=progress))
             estimates = Spool(rows.length, stack, out if isinstance(out, np.ndarray) else None)
@@ -161,6 +173,7 @@ class Link:
             symbols=transport.run.symbols - ticks,
             data_symbols=carried,
             pilot_symbols=tags["pilot"],
+            left_out=tuple(int(k if users is None else users[k]) for k in left_out),
             columns=rows.headings,
             scenario=transport.loop.scenario,
             **score.figures(),

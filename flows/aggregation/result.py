@@ -33,6 +33,7 @@ class Aggregation:
     warnings         why the result may be of no use, whatever the verdict
     symbols          the OFDM symbols that this call spent: data, pilots, and waits for antennas
     columns          the data's headings, if it had any
+    left_out         the users, from 0, for whom the others stood in; the errors include that bias
     """
 
     function: str
@@ -52,6 +53,7 @@ class Aggregation:
     scenario: Scenario = attrs.field(repr=False)
     warnings: tuple[str, ...] = ()
     allowed_gap: float = 0.0
+    left_out: tuple[int, ...] = ()
 
     @property
     def verdict(self) -> str:
@@ -82,6 +84,7 @@ class Aggregation:
         rows = [
             ("function", self.function),
             ("users x values", f"{users:,} x {length:,}"),
+            *[("left out", f"users {', '.join(map(str, self.left_out))}")] * bool(self.left_out),
             ("RMS error", f"{self.rms_error:.5g}"),
             ("measured MSE", f"{self.mse_measured:.5g} +- {self.standard_error:.2g}"),
             ("analytical MSE", f"{self.mse_analytical:.5g}"),

@@ -24,6 +24,7 @@ class Scaling:
     scale  the largest standard deviation of any user's share of the total
     peak   the largest exact result, for the score alone
     sizes  the least and the greatest power of two that a column is divided by, if they differ
+    spread  (K,): each user's standard deviation, against ``scale``
     """
 
     recipe: Recipe
@@ -31,7 +32,8 @@ class Scaling:
     shift: Real
     scale: float
     peak: float
-    sizes: tuple[int, int] | None = None
+    sizes: tuple[int, int] | None
+    spread: Real
 
     def units(self, terms: Real) -> Real:
         """Each column's power of two, against the greatest. All parties are told these too."""
@@ -89,8 +91,9 @@ def _pass(
         within = np.hypot(math.sqrt(1 - part) * deviation, math.sqrt(part) * new_deviation)
         deviation = np.hypot(within, math.sqrt(part * (1 - part)) * step)
         mean = mean + part * step
-    scale = float((recipe.weights * deviation[:, 0]).max() / recipe.divisor)
-    return Scaling(recipe, first, mean, scale, peak, sizes), counts
+    each = recipe.weights * deviation[:, 0]
+    scale, spread = float(each.max() / recipe.divisor), each / (each.max() or 1)
+    return Scaling(recipe, first, mean, scale, peak, sizes, spread), counts
 
 
 def _sizes(terms: Real) -> Integers:

@@ -29,6 +29,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="sum, mean (the default), weighted-mean, geometric-mean, norm or majority",
     )
     parser.add_argument("--weights", metavar="W1,W2,...", help="one a user, for a mean")
+    parser.add_argument(
+        "--leave-out",
+        default=0,
+        type=lambda text: int(text) if text.isdecimal() else text,
+        metavar="N",
+        help="of a mean, the N weakest users, or auto for as many as pays",
+    )
     parser.add_argument("--scenario", metavar="FILE", help="a scenario file")
     add_set(parser)
     add_allow_code(parser)
@@ -72,6 +79,7 @@ def execute(args: argparse.Namespace) -> int:
         radio=radio_from(args, scenario),
         paths=args.paths,
         weights=None if args.weights is None else _weights(args.weights),
+        leave_out=args.leave_out,
         out=args.out,
         overwrite=args.overwrite,
         progress=True,

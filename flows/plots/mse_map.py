@@ -56,14 +56,14 @@ def _mse_at(
     with one_blas_thread():
         field = field_of(problem, subcarriers)
         held = field.channel(np.array(positions))
-        start = search(held, None, RESTARTS, rng).a
+        start = search(held, None, RESTARTS, rng, field.target).a
         batch, mse = max(BATCH // held[0].size, math.ceil(32 / len(subcarriers))), []
         # A point's subcarriers are independent problems, so many points go in as one wide band.
         for some in np.split(points, range(batch, len(points), batch)):
             layouts = np.repeat(positions[None], len(some), axis=0)
             layouts[:, antenna] = some
             g = np.concatenate([field.channel(layout) for layout in layouts], axis=-1)
-            fit = search(g, np.tile(start, len(some)), RESTARTS, rng)
+            fit = search(g, np.tile(start, len(some)), RESTARTS, rng, field.target)
             mse.append(fit.mse.reshape(len(some), -1).mean(1))
     return np.concatenate(mse)
 

@@ -56,8 +56,8 @@ def replaced_transceivers(loop: Loop) -> tuple[str, ...]:
     if not (schedule.refitted and is_own_scheme(scheme)):
         return ()
     problem, solution = schedule.setting.problem, schedule.setting.solution
-    assert problem is not None
-    assert solution is not None
+    if problem is None or solution is None:  # the layout was chosen by measurement
+        return ()
     with one_blas_thread():
         design = solution.design
         refitted = problem.mse(design_at(problem, design.positions, start=design, restarts=0))

@@ -12,6 +12,7 @@ from ofdmfas.link.theory import acts_by_formula, terms_by_formula
 from ofdmfas.metrics.budget import Budget
 from ofdmfas.metrics.check import inaccurate_terms
 from ofdmfas.model import Design, Problem
+from ofdmfas.model.problem import active_covariance
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize import Solution, solve
 from ofdmfas.optimize.registry import find_scheme
@@ -75,7 +76,8 @@ def _backed_off(truth: Realization, known: Problem, design: Design) -> Design:
         return design
     grid, power = known.numerology, truth.scenario.power
     h = known.channel.response(design.positions, grid)[grid.active]
-    backoff = Backoff(hardware, h, power, known.limit, uncertainty=0 * power)
+    hardware = hardware.among(active_covariance(known, design.positions))
+    backoff = Backoff(hardware, h, power, known.limit, 0 * power, known.weights)
     found = backoff.fit(design.b[:, grid.active], design.w[grid.active])
     return with_guards(design.positions, found.b, found.w, grid)
 

@@ -167,6 +167,8 @@ def _result(loop: Loop, running: Run, baseline: Baseline | None, sent: Probe) ->
     measurement, counts = loop.aggregator.measurement, loop.aggregator.tag_counts
     users, (problem, prediction) = scenario.channel.users, medium.prediction(loop, measurement)
     ticks = {name: counts[name] for name in ("data", "pilot", "moving")}
+    if counts["listen"]:
+        ticks["listening"] = counts["listen"]
     if sync := counts["preamble"] + counts[RANGING] + counts["silent"]:
         ticks["sync"] = sync
     health, link = health_of(loop.channel), schedule_of(controller).feedback
@@ -174,7 +176,11 @@ def _result(loop: Loop, running: Run, baseline: Baseline | None, sent: Probe) ->
         ticks["feedback"] = feedback.symbols
         prediction = _with_feedback(prediction, feedback.mse, counted=medium.simulated)
     # Sending nothing gives an MSE of K, unless the symbols are the user's own, of any power.
-    nothing = users if isinstance(getattr(loop.source, "symbols", None), str) else math.inf
+    nothing = (
+        float(problem.weights @ problem.weights)
+        if isinstance(getattr(loop.source, "symbols", None), str)
+        else math.inf
+    )
     assert controller.design is not None
     return Result(
         scenario=scenario,

@@ -4,6 +4,8 @@ from collections import deque
 from collections.abc import Generator
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from ofdmfas.model import Design
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.routes import route
@@ -22,6 +24,8 @@ class CommandQueue:
     untimed  whether they move between two ticks, for however long
     free     the first tick that no command has taken
     r        the layout last commanded
+    scale    (K,): the rms of the users' symbols, if that is not 1, by which b is divided
+    sending  whether the last mode commanded is that of data
     """
 
     def __init__(
@@ -30,6 +34,8 @@ class CommandQueue:
         self._block, self.drive, self.free = block, drive, 0
         self._region, self.untimed = region, untimed
         self.r: Real | None = None
+        self.scale: Real | None = None
+        self.sending = False
         self._designs: deque[tuple[int, Design]] = deque()
 
     @property
@@ -47,6 +53,7 @@ class CommandQueue:
 
     def push(self, **values: Any) -> int:
         """Send the values that some block takes. Returns their tick, the first free one."""
+        self.sending = values.get("mode", "data" if self.sending else None) == "data"
         taken = {name: value for name, value in values.items() if self.reaches(name)}
         return self._block.push(at=self.free, **taken)
 
@@ -63,7 +70,9 @@ class CommandQueue:
     def send_data(self, design: Design, **corrections: Real) -> None:
         """With this design, and these corrections at the transmitters."""
         self._designs.append((self.free, design))
-        self.push(b=design.b, w=design.w, r=self.r, **corrections, mode="data")
+        b, scale = design.b, self.scale
+        b = b if scale is None else b / np.where(scale, scale, np.inf)[:, None]
+        self.push(b=b, w=design.w, r=self.r, **corrections, mode="data")
 
     def landed(self, tick: int) -> Design | None:
         """The latest design to have come into force since the last call, if any."""

@@ -177,7 +177,8 @@ class EstimatedCSISchedule(Schedule):
             return
         predicted = self.sounding.estimate if trusted else None
         for _ in range(RETURNS):
-            if not (better := better_measured_layout(predicted, self.estimate, self.planner.power)):
+            power, weights = self.planner.power, self.planner.weights
+            if not (better := better_measured_layout(predicted, self.estimate, power, weights)):
                 break
             (r, factor), predicted = better, None
             self._note("went back", f"its layout had {factor:,.1f} times the MSE of a sounded one")
@@ -259,7 +260,9 @@ class EstimatedCSISchedule(Schedule):
         miss = innovation(setting, before, estimate, now)
         # By the newer estimate, which may have found that the oscillator explains the miss.
         expected = expected_innovation(setting, estimate, now, self._gap + self._probe_ticks)
-        astray = miss > FAR_OFF * (1 + expected) or miss * setting.mse > ASTRAY * self.planner.users
+        astray = (
+            miss > FAR_OFF * (1 + expected) or miss * setting.mse > ASTRAY * self.planner.nothing
+        )
         far_off = self._gap == self._shortest_gap and astray
         far_off |= unexplained_misalignment(setting, estimate) > BIASED * setting.mse
         self._misses = self._misses + 1 if far_off else min(self._misses, 0)

@@ -49,7 +49,7 @@ class ControlLink:
         ideal = planner.policy.feedback_bits is None and not planner.policy.feedback_loss
         return None if ideal else cls(planner)
 
-    def deliver(self, setting: Setting, h: Complex, tick: int, cfo: Real) -> Setting:
+    def deliver(self, setting: Setting, h: Complex, tick: int, cfo: Real, weights: Real) -> Setting:
         """With the b that the users have from that tick on, under this CFO correction."""
         bits, ticks = self._policy.feedback_bits, tick - self._tick
         lost = self._rng.random(len(cfo)) < self._policy.feedback_loss
@@ -64,7 +64,9 @@ class ControlLink:
         self._messages, self._lost = self._messages + len(lost), self._lost + int(lost.sum())
         self._first = tick if self._first is None else self._first
         self._summed += self._added * ticks
-        sent, meant = (subcarrier_mse(h, b, setting.w).mean() for b in (self._b, setting.b))
+        sent, meant = (
+            subcarrier_mse(h, b, setting.w, 0, weights).mean() for b in (self._b, setting.b)
+        )
         self._tick, self._cfo, self._added = tick, cfo, float(sent - meant)
         return attrs.evolve(setting, b=self._b)
 

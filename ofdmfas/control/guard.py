@@ -10,7 +10,8 @@ from ofdmfas.control.staleness import csi_error_mse, drift
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import measured
 from ofdmfas.estimate.measured import LayoutMeasurement
-from ofdmfas.model.design import alignment, subcarrier_mse
+from ofdmfas.model.design import alignment, checked_weights, subcarrier_mse
+from ofdmfas.model.interference import Whitening
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize import fit_transceivers
 
@@ -36,7 +37,7 @@ class Event:
 
 
 def better_measured_layout(
-    predicted: Estimate | None, now: Estimate, power: Real
+    predicted: Estimate | None, now: Estimate, power: Real, weights: Real | None = None
 ) -> tuple[Real, float] | None:
     """A layout that pilots show to beat the one in use, and by what factor in MSE.
 
@@ -49,7 +50,7 @@ def better_measured_layout(
     fresh = [other for other in others if drift(now, other.tick, here.tick) < OUTDATED]
     if not fresh:
         return None
-    mses = layout_mses([here, *fresh], power)
+    mses = layout_mses([here, *fresh], power, weights)
     best, factor = fresh[mses[1:].argmin()], float(mses[0] / mses[1:].min())
     if factor < WORSE:
         return None
@@ -59,7 +60,7 @@ def better_measured_layout(
         attrs.evolve(one, h=predicted.response(one.positions, here.tick)[one.subcarriers])
         for one in (here, best)
     ]
-    ours, theirs = layout_mses(expected, power)
+    ours, theirs = layout_mses(expected, power, weights)
     return (best.positions, factor) if ours < theirs else None
 
 
@@ -87,10 +88,13 @@ def snr_of(estimate: Estimate) -> Real | None:
     return np.where(power > 1 + 5 / np.sqrt(here.h[..., 0].size), power - 1, 0)
 
 
-def layout_mses(layouts: Sequence[LayoutMeasurement], power: Real) -> Real:
+def layout_mses(
+    layouts: Sequence[LayoutMeasurement], power: Real, weights: Real | None = None
+) -> Real:
     """What b and w would reach at each, with the pilots' own error as the CSI error."""
     variance = np.max([layout.variance for layout in layouts], axis=0)
-    h: Complex = np.concatenate([layout.h for layout in layouts])
-    b, w = fit_transceivers(h, power, uncertainty=variance, restarts=2)
+    h: Complex = np.concatenate([Whitening(one.covariance).channel(one.h) for one in layouts])
+    b, w = fit_transceivers(h, power, uncertainty=variance, restarts=2, weights=weights)
+    errors = subcarrier_mse(h, b, w, weights=checked_weights(weights, len(power)))
     csi_error = csi_error_mse(variance, b, w)
-    return np.asarray((subcarrier_mse(h, b, w) + csi_error).reshape(len(layouts), -1).mean(1))
+    return np.asarray((errors + csi_error).reshape(len(layouts), -1).mean(1))

@@ -10,9 +10,10 @@ import numpy as np
 from ofdmfas.control.policy import Policy
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import CAUTION, for_search
-from ofdmfas.model import Design, Numerology, Problem
+from ofdmfas.model import Design, Interference, Numerology, Problem
 from ofdmfas.model.aperture import Aperture
-from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.model.design import checked_weights, subcarrier_mse
+from ofdmfas.model.interference import covariance_at
 from ofdmfas.model.pilots import PilotPlan
 from ofdmfas.model.power import PowerLimit
 from ofdmfas.model.travel import shortest_trip
@@ -48,6 +49,8 @@ class Planner:
     rated        the hardware to design for, in the stream's units
     pilots       their plan, in those units, if the estimate comes from pilots
     measured     whether the noise was, through the ADCs
+    weights      of the users' symbols of unit power in the sum; None is 1
+    interference  if it is known for all positions
     """
 
     policy: Policy
@@ -63,10 +66,27 @@ class Planner:
     rated: RatedHardware = attrs.Factory(RatedHardware)
     pilots: PilotPlan | None = None
     measured: bool = False
+    weights: Real | None = None
+    interference: Interference | None = None
 
     @property
     def users(self) -> int:
         return len(self.power)
+
+    @property
+    def targets(self) -> Real:
+        return checked_weights(self.weights, self.users)
+
+    @property
+    def nothing(self) -> float:
+        """The MSE of sending nothing."""
+        return float(self.targets @ self.targets)
+
+    def covariance(self, estimate: Estimate, r: Real) -> Complex | None:
+        """Of noise and interference on the active subcarriers, unless that is white."""
+        if self.interference is None:
+            return estimate.covariance
+        return covariance_at(self.interference, r, self.numerology)[self.numerology.active]
 
     @functools.cached_property
     def aperture(self) -> Aperture:
@@ -97,6 +117,12 @@ class Planner:
 
     def problem(self, estimate: Estimate, tick: float) -> Problem:
         """On the channel as it is expected at ``tick``."""
+        noise: Interference | Complex | None = self.interference
+        if (measured := estimate.covariance) is not None:
+            noise = np.tile(
+                np.eye(self.antennas, dtype=complex), (self.numerology.subcarriers, 1, 1)
+            )
+            noise[self.numerology.active] = measured
         return Problem(
             for_search(estimate, tick, self.caution),
             power=self.power,
@@ -104,6 +130,8 @@ class Planner:
             region=self.region,
             numerology=self.numerology,
             limit=self.limit,
+            weights=self.weights,
+            noise_covariance=noise,
         )
 
     def search(
@@ -133,7 +161,14 @@ class Planner:
                 setting.r, self.search(estimate, tick, self.policy.effort, setting)
             )
         b, w, active = setting.b, setting.w, self.numerology.active
-        fit = functools.partial(fit_transceivers, power=self.power, limit=self.limit)
+        noise = self.covariance(estimate, setting.r)
+        fit = functools.partial(
+            fit_transceivers,
+            power=self.power,
+            limit=self.limit,
+            weights=self.weights,
+            noise_covariance=noise,
+        )
         if restarts or not self.policy.robust:
             h = estimate.response(setting.r, tick)[active]
             b, w = fit(h, start=w, restarts=restarts, rng=self.rng)
@@ -141,7 +176,9 @@ class Planner:
             expected = estimate.expected(age)
             h = expected.response(setting.r, tick)[active]
             b, w = fit(h, uncertainty=expected.uncertainty, start=w, restarts=0)
-        return attrs.evolve(setting, b=b, w=w, mse=float(subcarrier_mse(h, b, w).mean()))
+        return attrs.evolve(
+            setting, b=b, w=w, mse=float(subcarrier_mse(h, b, w, noise, self.targets).mean())
+        )
 
     def back_off(
         self, setting: Setting, estimate: Estimate, tick: float, age: float, last: BackedOff | None
@@ -153,7 +190,8 @@ class Planner:
         if self.pilots:  # which were clipped and compressed too
             h = rated.unclipped(h, self.pilots, self.noise) / self._pilot_gain
         uncertainty = expected.uncertainty * self.policy.robust
-        backoff = Backoff(rated.models(grid), h, self.power, self.limit, uncertainty)
+        hardware = rated.models(grid).among(self.covariance(estimate, setting.r))
+        backoff = Backoff(hardware, h, self.power, self.limit, uncertainty, self.targets)
         ignoring = setting.b, setting.w
         return backoff.follow(last, *ignoring) if last else backoff.fit(*ignoring)
 

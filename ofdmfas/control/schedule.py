@@ -15,12 +15,13 @@ from ofdmfas.control.sounding import Sounding
 from ofdmfas.control.staleness import csi_error_mse, drift, hold_ticks
 from ofdmfas.estimate import Estimate
 from ofdmfas.model import Problem
-from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.model.design import noise_power, subcarrier_mse
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.transceivers.backoff import BackedOff
 
 LONGEST_GAP = 16_384  # data ticks between pilots on a still channel
 SHORTEST_STAY = 256  # ticks at a layout before another is considered
+RESTARTS = 8  # of each subcarrier's b and w, for new weights
 STALE_LAYOUT = 0.05  # how far the channel must have drifted for that
 
 
@@ -137,6 +138,12 @@ class Schedule(ABC):
         sent = self.on_hardware(tick + ahead, anew=anew)
         self.apply(attrs.evolve(sent, b=sent.b * turned), rates)
 
+    def reweigh(self, weights: Real) -> None:
+        """Design for other weights from now on, without moving."""
+        self.planner = attrs.evolve(self.planner, weights=weights)
+        if self.commands.sending:
+            self.refresh(RESTARTS, anew=True)
+
     def on_hardware(self, tick: float, *, anew: bool) -> Setting:
         """The setting as it is to be sent. Layouts are still weighed without the hardware."""
         if not (self.planner.rated and self.planner.refits):
@@ -161,7 +168,7 @@ class Schedule(ABC):
         if self.feedback:
             grid, tick = self.planner.numerology, self.commands.free
             h = self.estimate.response(setting.r, tick)[grid.active]
-            setting = self.feedback.deliver(setting, h, tick, -rates)
+            setting = self.feedback.deliver(setting, h, tick, -rates, self.planner.targets)
         self.commands.send_data(self.planner.design(setting), cfo=-rates, **corrections)
 
     def predict(self) -> tuple[Problem, Real, Real]:
@@ -171,9 +178,9 @@ class Schedule(ABC):
             return self.planner.problem(estimate, tick), sent.misalignment, sent.noise
         expected = estimate.expected(self.age)
         h = expected.response(setting.r, tick)[self.planner.numerology.active]
-        noise = (abs(setting.w) ** 2).sum(1)
+        noise = noise_power(setting.w, self.planner.covariance(estimate, setting.r))
         csi_error = csi_error_mse(expected.uncertainty, setting.b, setting.w)
-        misalignment = subcarrier_mse(h, setting.b, setting.w, noise=0) + csi_error
+        misalignment = subcarrier_mse(h, setting.b, setting.w, 0, self.planner.targets) + csi_error
         return self.planner.problem(estimate, tick), misalignment, noise
 
     def _better_layout(self) -> Setting | None:

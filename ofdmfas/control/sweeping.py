@@ -23,6 +23,7 @@ class Sweeper:
     coded       whether all users send at once, so that their frequencies are needed first
     horizon     the ticks that the stream will last, which bound a sweep
     sounded     the layouts of the latest sweep
+    silence     the ticks to listen for at each layout, before its pilots
     first_data  the earliest tick at which data may flow, known once the first sweep has begun
     """
 
@@ -35,7 +36,7 @@ class Sweeper:
         may_hold_one = planner.antennas > 1 and planner.movable
         self._reference = self._policy.reference_antenna and self._slow and may_hold_one
         self.sounded: list[Real] = []
-        self.first_data = 0
+        self.first_data = self.silence = 0
 
     @property
     def opening_count(self) -> int:
@@ -80,7 +81,7 @@ class Sweeper:
                 latest(), commands.free, self.sounded, reference_antenna=self._reference
             )
             spent = commands.free - began
-            room = (self._policy.pilot_share * self._horizon - spent) / (spent / len(self.sounded))
+            room = (self.budget - spent) / (spent / len(self.sounded))
             if not (layouts := layouts[: int(min(max(room, 0), len(layouts)))]):
                 break
             for layout in self._in_order(self.sounded[-1], layouts):
@@ -94,6 +95,19 @@ class Sweeper:
         count = self._policy.layouts or min(len(self.sounded), most)
         layouts = self._selector.layouts(count, np.ones(1), start[: int(self._reference)])
         yield from self.sound(list(self._in_order(start, layouts)), moving=True)
+
+    def visit(self, layouts: list[Real]) -> Steps:
+        """A round of pilots at each of these too."""
+        for layout in layouts:
+            self._visit(layout, 1)
+        self._commands.push(mode="idle")
+        if layouts:
+            yield range(self._commands.now, self._commands.free)
+
+    @property
+    def budget(self) -> float:
+        """The ticks that a sweep may take."""
+        return self._policy.pilot_share * self._horizon
 
     def affords(self, rounds: int) -> bool:
         """Whether so many more rounds of pilots leave a short stream time for data."""
@@ -114,7 +128,10 @@ class Sweeper:
         )
 
     def _visit(self, layout: Real, rounds: int) -> None:
-        self._commands.move(layout, "pilot")
+        self._commands.move(layout, "listen" if self.silence else "pilot")
+        if self.silence:
+            self._commands.free += self.silence
+            self._commands.push(mode="pilot")
         self._commands.free += rounds * self._round
         self.sounded.append(layout)
 

@@ -30,6 +30,7 @@ class Estimate:
     noise             the receiver's variance on a subcarrier, as declared or measured
     clock_correction  what the users' clocks need, if they can be corrected
     coupling          the array's, which ``response`` includes and ``paths`` does not
+    covariance        (n, M, M) of noise and interference where the antennas stay, if measured
     """
 
     _users: tuple[UserEstimate, ...] = attrs.field(repr=False)
@@ -37,6 +38,7 @@ class Estimate:
     noise: float = attrs.field(default=1.0, kw_only=True)
     clock_correction: ClockCorrection | None = attrs.field(default=None, kw_only=True, repr=False)
     coupling: Coupling | None = attrs.field(default=None, kw_only=True, repr=False)
+    covariance: Complex | None = attrs.field(default=None, kw_only=True, repr=False)
     _measured: tuple[LayoutMeasurement, ...] = attrs.field(default=(), kw_only=True, repr=False)
     _placed: tuple[Real, Real] | None = attrs.field(default=None, kw_only=True, repr=False)
     _jump: Complex | None = attrs.field(default=None, kw_only=True, repr=False)  # of the phases

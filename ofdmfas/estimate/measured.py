@@ -15,13 +15,17 @@ LAYOUTS = 96
 
 @attrs.frozen(eq=False)
 class LayoutMeasurement:
-    """h (n, M, K) on ``subcarriers``, with its error's ``variance`` (K,), as of ``tick``."""
+    """h (n, M, K) on ``subcarriers``, with its error's ``variance`` (K,), as of ``tick``.
+
+    ``covariance`` (n, M, M) is that of noise and interference there, if it was measured.
+    """
 
     positions: Real
     subcarriers: Integers
     h: Complex
     variance: Real
     tick: float
+    covariance: Complex | None = None
 
 
 class LayoutLog:
@@ -29,11 +33,12 @@ class LayoutLog:
 
     def __init__(self, users: int, numerology: Numerology) -> None:
         active = np.flatnonzero(numerology.active)
-        self._users, self._kept = users, active[:: -(-len(active) // SUBCARRIERS)]
+        self._rows = np.s_[:: -(-len(active) // SUBCARRIERS)]
+        self._users, self._kept = users, active[self._rows]
         self._open: dict[int, Pilot] = {}
         self._whole: dict[bytes, LayoutMeasurement] = {}
 
-    def add(self, pilots: Mapping[int, Pilot]) -> None:
+    def add(self, pilots: Mapping[int, Pilot], covariance: Complex | None = None) -> None:
         r = next(iter(pilots.values())).positions
         here = {k: pilot for k, pilot in self._open.items() if np.array_equal(pilot.positions, r)}
         self._open = here | dict(pilots)
@@ -43,7 +48,10 @@ class LayoutLog:
         h = np.array([pilot.h[:, self._kept] for pilot in each]).T
         variance = np.array([pilot.variance for pilot in each])
         self._whole.pop(r.tobytes(), None)
-        self._whole[r.tobytes()] = LayoutMeasurement(r, self._kept, h, variance, each[0].tick)
+        noise = None if covariance is None else covariance[self._rows]
+        self._whole[r.tobytes()] = LayoutMeasurement(
+            r, self._kept, h, variance, each[0].tick, noise
+        )
         if len(self._whole) > LAYOUTS:
             del self._whole[next(iter(self._whole))]
 

@@ -1,5 +1,6 @@
 """Every user's estimator, fed from the pilot ticks that the receiver hears."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -82,6 +83,7 @@ class PilotProcessor:
         rounds = [whole for heard in ticks if (whole := self._rounds.add(heard))]
         frequency = frequencies(rounds, plan, self._frequency)
         pilots: list[list[Pilot]] = [[] for _ in range(plan.users)]
+        self._in_place = all(np.array_equal(t.positions, ticks[0].positions) for t in ticks)
         for whole in rounds:
             for user, pilot in self._separate(whole, frequency).items():
                 pilots[user].append(pilot)
@@ -90,8 +92,14 @@ class PilotProcessor:
             raise InputError(
                 f"user {pilots.index([])} sent none of the {len(ticks)} sounding pilots{mend}"
             )
+        self._interference = others = ticks[-1].interference
+        if others and self._in_place:
+            smooth = map(others.smoothed, pilots)
+            pilots = [
+                [others.cleaned(p, h) for p in own] for own, h in zip(pilots, smooth, strict=True)
+            ]
         chance = 1 / math.sqrt(len(pilots[0]) * pilots[0][0].h[:, grid.active].size)
-        if chance < 0.1 and max(map(_smoothness, pilots)) < 3 * chance:
+        if not others and chance < 0.1 and max(map(_smoothness, pilots)) < 3 * chance:
             warnings.warn(
                 f"no signal: the {len(ticks)} sounding pilots hold only noise, "
                 f"or are not {current_name(plan.name)!r}",
@@ -112,22 +120,32 @@ class PilotProcessor:
 
     def update(self, heard: ReceivedPilot) -> Estimate:
         if whole := self._rounds.add(heard):
+            self._interference = heard.interference
             for user, pilot in self._separate(whole, self._frequency).items():
-                if user in self._paused:
-                    self._paused.remove(user)
-                    expected = self._users[user].response(pilot.positions, pilot.tick).T
-                    self._jump[user] = np.exp(1j * np.angle(np.vdot(expected, pilot.h)))
-                steady = attrs.evolve(pilot, h=pilot.h * self._jump[user].conj())
+                steady = self._as_expected(user, pilot)
                 self._users[user] = self._checked(self._estimators[user].update(steady))
             self._publish()
         return self._estimate
 
+    def _as_expected(self, user: int, pilot: Pilot) -> Pilot:
+        """Without what the estimators do not model: interference, and a jump of the phase."""
+        expected = functools.partial(self._users[user].response, pilot.positions, pilot.tick)
+        if self._interference and self._in_place:
+            pilot = self._interference.cleaned(pilot, expected().T)
+        if user in self._paused:
+            self._paused.remove(user)
+            self._jump[user] = np.exp(1j * np.angle(np.vdot(expected().T, pilot.h)))
+        return attrs.evolve(pilot, h=pilot.h * self._jump[user].conj())
+
     def _separate(self, whole: Sequence[ReceivedPilot], frequency: Real) -> dict[int, Pilot]:
         pilots, timing = separate(whole, self._plan, frequency), self.timing
-        self._measured.add(pilots)
+        others = whole[-1].interference
+        self._measured.add(pilots, others.covariance if others else None)
+        if others and not self._in_place:
+            pilots = {k: others.as_noise(pilot) for k, pilot in pilots.items()}
         if self._motion:
             self._motion.add(pilots)
-        if self._coupling:
+        if self._coupling and not (others and self._in_place):
             undo = self._coupling.inverse(whole[0].positions)
             louder = (abs(undo) ** 2).sum(1).mean()  # its noise is taken as white still
             pilots = {
@@ -145,7 +163,10 @@ class PilotProcessor:
             self._plan.numerology,
             noise=self._noise,
             clock_correction=clock_correction,
-            coupling=self._coupling,
+            coupling=None if self._interference and self._in_place else self._coupling,
+            covariance=self._interference.covariance
+            if self._interference and self._in_place
+            else None,
             measured=self._measured.latest(),
             placed=self.placed,
             jump=self._jump.copy() if (self._jump != 1).any() else None,

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.estimate.estimator import Pilot
+from ofdmfas.estimate.interference import InterferenceEstimator
 from ofdmfas.estimate.shifts import separator_for
 from ofdmfas.model.pilots import PilotPlan, Shifted
 from ofdmfas.numerics.arrays import Complex, Real
@@ -16,12 +17,16 @@ SIGNIFICANT = 3.0  # standard errors
 
 @attrs.frozen(eq=False)
 class ReceivedPilot:
-    """One pilot tick (M, N) in unit noise, and the phase (K,) of the correction commanded then."""
+    """One pilot tick (M, N) in unit noise, and the phase (K,) of the correction commanded then.
+
+    ``interference`` is what the silent symbols before it showed.
+    """
 
     received: Complex
     positions: Real
     tick: int
     turn: Complex | float = 1.0
+    interference: InterferenceEstimator | None = None
 
 
 class Rounds:

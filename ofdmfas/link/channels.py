@@ -21,7 +21,7 @@ from ofdmfas.model.scan_ports import scan_in
 from ofdmfas.model.taps import altered
 from ofdmfas.output.files import PathLike
 from ofdmfas.scenario.keys import info_of
-from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.scenario.scenario import Scenario, doppler_of
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import per_user
 from ofdmfas.validation.settings import INFO
@@ -53,7 +53,7 @@ def rays_of(channel: Channel, keys: str) -> Paths:
 
 def channel_of(scenario: Scenario, given: Channel | None, rng: np.random.Generator) -> Channel:
     """``given``, or a draw of the scenario's model, with its Doppler and its losses."""
-    keys, grid, doppler = scenario.channel, scenario.ofdm, scenario.impairments.doppler
+    keys, grid, doppler = scenario.channel, scenario.ofdm, doppler_of(scenario)
     _warn_of_unused(scenario, given)
     limits.check_elements(
         subcarriers=grid.subcarriers, antennas=scenario.array.antennas, users=keys.users
@@ -125,6 +125,7 @@ def _warn_of_unused(scenario: Scenario, given: Channel | None) -> None:
     if given:  # which has set the numbers of users and paths
         sizes = ("channel.users", "channel.paths")
         ignored = [key for key in changes if info_of(key).models and key not in sizes]
+        ignored *= not scenario.interference.sources  # whose channel is still drawn
     else:
         ignored = [key for key in changes if kind not in (info_of(key).models or [kind])]
         ignored += [key for key in changes if key.startswith("file.")]

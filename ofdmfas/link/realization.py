@@ -1,8 +1,9 @@
 """The channel and the impairments that a scenario's seed and trial give."""
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -14,7 +15,7 @@ from ofdmfas.channel.errors import with_path_errors
 from ofdmfas.link.channels import PathsLike, as_channel, as_received, channel_of, is_model, rays_of
 from ofdmfas.link.scans import on_scan
 from ofdmfas.link.stages import DrawnStage, Stages, draw_stages
-from ofdmfas.model import Problem
+from ofdmfas.model import Interference, Problem
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.scan_ports import ports_of
 from ofdmfas.model.taps import altered, excerpt, tap_powers
@@ -31,11 +32,13 @@ class Realization:
 
     incident  the channel to a lone antenna
     drawn     the stages that are switched on, each with its draw
+    interference  with its channel to the array, if there is any
     """
 
     scenario: Scenario
     incident: Channel
     drawn: tuple[DrawnStage, ...]
+    interference: Interference | None = None
 
     @functools.cached_property
     def channel(self) -> Channel:
@@ -53,6 +56,8 @@ class Realization:
             region=scenario.region,
             numerology=scenario.ofdm,
             limit=scenario.control.power,
+            weights=scenario.weights,
+            noise_covariance=self.interference,
         )
 
     @property
@@ -69,6 +74,13 @@ class Realization:
             some = scan.points[:: -(-len(scan.points) // limits.ANTENNAS)]
             heard = band_power(self.incident.gains(some), self.incident.delay, grid)
         received = float(sent @ heard)
+        if others := self.interference:
+            received += (
+                others.power
+                @ tap_powers(others.channel).sum(1)
+                * grid.active.mean()
+                / grid.oversampling
+            )
         return Stages([one for one in self.drawn if wanted(one.stage)], grid, sent, received)
 
     def known_channel(self, offsets: LinearEffect | None = None) -> Channel:
@@ -87,7 +99,8 @@ class Realization:
     def of_users(self, users: Sequence[int], tick: int) -> Self:
         """The same for some of the users alone, from a later tick on."""
         scenario, picked = self.scenario, list(users)
-        each = {"snr_db": scenario.snr_db, "channel.path_loss_db": scenario.channel.path_loss_db}
+        each: dict[str, Any] = {"snr_db": scenario.snr_db, "weights": scenario.weights}
+        each["channel.path_loss_db"] = scenario.channel.path_loss_db
         keys = {k: np.array(value)[picked].tolist() for k, value in each.items() if np.ndim(value)}
         time = tick * scenario.ofdm.tick_length / scenario.ofdm.subcarriers
         whole = picked == list(range(self.incident.users)) and not time
@@ -95,6 +108,7 @@ class Realization:
             scenario.replace(keys, channel={"users": len(picked)}),
             self.incident if whole else excerpt(self.incident, picked, time),
             tuple(one.of_users(picked) for one in self.drawn),
+            self.interference,
         )
 
 
@@ -104,10 +118,16 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
     if is_model(paths):
         scenario, paths = scenario.replace(channel={"model": paths}), None
     given = as_channel(paths, scenario.ofdm, scenario.file)
+    interference = _interference(scenario)
     if given:
         users, count = np.shape(given.delay)
         scenario = scenario.replace(channel={"users": users, "paths": count})
     channel = channel_of(scenario, given, generator_of(scenario, "paths"))
+    if scenario.link.cell_radius_m:
+        losses = scenario.link.losses_db(
+            generator_of(scenario, "cell"), channel.users, scenario.ofdm
+        )
+        channel = altered(channel, gain=10 ** (-losses / 20))
     scenario = on_scan(scenario, channel)
     channel = as_received(channel, scenario, generator_of(scenario, "distances"))
     drawn = draw_stages(
@@ -116,7 +136,19 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
         users=scenario.channel.users,
         antennas=scenario.array.antennas,
     )
-    return Realization(scenario, channel, drawn)
+    return Realization(scenario, channel, drawn, interference)
+
+
+def _interference(scenario: Scenario) -> Interference | None:
+    """Its sources stand still, and their power is that at the array."""
+    if not (keys := scenario.interference).sources:
+        return None
+    channel = {"users": keys.sources, "path_loss_db": 0.0}
+    theirs = scenario.replace(channel=channel, impairments={"doppler": 0.0, "speed_kmh": None})
+    with warnings.catch_warnings(action="ignore"):  # what they would say is said of the users
+        drawn = channel_of(theirs, None, generator_of(scenario, "interferers"))
+        drawn = as_received(drawn, theirs, generator_of(scenario, "interferers' distances"))
+    return Interference(coupled(drawn, scenario.array.coupling), power=10 ** (keys.inr_db / 10))
 
 
 def generator_of(scenario: Scenario, name: str) -> np.random.Generator:

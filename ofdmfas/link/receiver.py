@@ -12,7 +12,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.link.medium import Medium
 from ofdmfas.link.realization import Realization
 from ofdmfas.link.tolerances import Tolerances, cfo_range, tolerances_of
-from ofdmfas.model import Numerology
+from ofdmfas.model import Interference, Numerology
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.preamble import OPENINGS
@@ -67,12 +67,15 @@ class PerfectCSI(Receiver):
     """Knows the ``channel`` with the users' offsets, and has undone their clocks and its gain."""
 
     channel: Channel
+    interference: Interference | None
 
     def suffers(self, stage: Stage) -> bool:
         return _left_by_perfect_csi(stage)
 
     def controller(self, region: Aperture, symbols: int, **known: Any) -> blocks.Controller:
-        return super().controller(region, symbols, paths=self.channel)
+        return super().controller(
+            region, symbols, paths=self.channel, interference=self.interference, **known
+        )
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -80,11 +83,13 @@ class EstimatedCSI(Receiver):
     """Has only pilots. These fields are all that it is built from.
 
     coupling  the array's, as its calibration gave it
+    listens   whether it expects interference, of which it knows nothing else
     """
 
     numerology: Numerology
     users: int
     coupling: str | Callable[..., Any] | None
+    listens: bool
 
     @property
     def cfo_range(self) -> tuple[float, str]:
@@ -92,7 +97,11 @@ class EstimatedCSI(Receiver):
 
     def estimator(self) -> list[Node]:
         method, hardware = self.control.estimator, self.control.hardware
-        return [blocks.Estimator(method=method, coupling=self.coupling, hardware=hardware)]
+        return [
+            blocks.Estimator(
+                method=method, coupling=self.coupling, hardware=hardware, listen=self.listens
+            )
+        ]
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -135,7 +144,9 @@ def choose_receiver(truth: Realization, medium: Medium) -> Receiver:
     if control.csi == "perfect":
         medium.check_receiver("control.csi")
         offsets = truth.stages(_left_by_perfect_csi).effect
-        return PerfectCSI(control=control, channel=truth.known_channel(offsets))
+        return PerfectCSI(
+            control=control, channel=truth.known_channel(offsets), interference=truth.interference
+        )
     if truth.has_csi_error:
         raise InputError(
             "control.angle_error and control.gain_error spoil paths that are given, and this loop "
@@ -148,6 +159,7 @@ def choose_receiver(truth: Realization, medium: Medium) -> Receiver:
         numerology=scenario.ofdm,
         users=scenario.channel.users,
         coupling=scenario.array.coupling,
+        listens=bool(scenario.interference.sources) if control.listen is None else control.listen,
     )
 
 

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any, cast
 
+import attrs
 import numpy as np
 
 from ofdmfas import blocks
@@ -34,7 +35,7 @@ from ofdmfas.theory.symbols import UNKNOWN, SymbolStatistics
 from ofdmfas.validation import limits
 from ofdmfas.validation.settings import Reach
 
-OWN_KEYS = ("doppler", "antenna_speed", "position_error")  # of ``impairments``
+OWN_KEYS = ("doppler", "speed_kmh", "antenna_speed", "position_error")  # of ``impairments``
 
 
 class Simulated(Medium):
@@ -64,7 +65,14 @@ class Simulated(Medium):
             position_error=scenario.impairments.position_error,
             name="channel",
         )
-        return [channel, *stages.blocks("antenna"), blocks.Noise(), *stages.blocks("receiver")]
+        others = [blocks.Interferers(truth.interference)] if truth.interference else []
+        return [
+            channel,
+            *others,
+            *stages.blocks("antenna"),
+            blocks.Noise(),
+            *stages.blocks("receiver"),
+        ]
 
     def formula(
         self, fg: Flowgraph, truth: Realization, stages: Stages, chain: Chain, symbols: Block | None
@@ -136,7 +144,7 @@ def _formula(fg: Flowgraph, truth: Realization, stages: Stages, chain: Chain) ->
     }
     resampled = any(isinstance(block, blocks.Crystal) for block in chain.transmitter)
     turns = resampled or np.any(effect.cfo) or effect.linewidth or truth.channel.max_doppler
-    filtered = sent.delay or effect.start or grid.oversampling == 1
+    filtered = sent.delay or effect.start or grid.oversampling == 1 or truth.interference
     if not (stages.hardware or turns or filtered or outruns_prefix(truth, channel.taps)):
         return Formula(channel, **linear)
     none = np.zeros(truth.channel.users)
@@ -148,6 +156,9 @@ def _formula(fg: Flowgraph, truth: Realization, stages: Stages, chain: Chain) ->
         clock=ClockCorrection.none(len(none), grid),
     )
     kind = getattr(chain.source, "symbols", None)
+    symbols = SymbolStatistics.of_kind(kind) if isinstance(kind, str) else UNKNOWN
+    if scenario.weights is not None:
+        symbols = attrs.evolve(symbols, covariance=np.diag(np.square(scenario.weights) + 0j))
     return ImpairedFormula(
         channel,
         **linear,
@@ -155,7 +166,8 @@ def _formula(fg: Flowgraph, truth: Realization, stages: Stages, chain: Chain) ->
         filters=filters_of(truth, stages, channel.taps, resampled=resampled),
         lags=Lags(sent.delay, received.delay, 0 if "framed" in received.metadata else effect.start),
         oscillators=oscillators if turns else None,
-        statistics={None: SymbolStatistics.of_kind(kind) if isinstance(kind, str) else UNKNOWN},
+        statistics={None: symbols},
+        interference=truth.interference,
         name="formula",
     )
 

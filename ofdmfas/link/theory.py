@@ -13,7 +13,7 @@ from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.link.realization import Realization
 from ofdmfas.link.stages import Stages
 from ofdmfas.metrics.budget import Budget
-from ofdmfas.model import Design
+from ofdmfas.model import Design, Interference
 from ofdmfas.model.clock_correction import ClockCorrection
 from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Real
@@ -40,6 +40,7 @@ class ImpairedFormula(Formula):
     lags: Lags = attrs.field(repr=False)
     oscillators: Oscillators | None = attrs.field(repr=False)
     statistics: Mapping[int | None, SymbolStatistics] = attrs.field(repr=False)
+    interference: Interference | None = attrs.field(default=None, repr=False)
     cfo: ArrayLike = tunable(default=0.0, logged=False, repr=False)
     clock_correction: Real | None = tunable("user part", logged=False, repr=False)
 
@@ -79,6 +80,7 @@ class ImpairedFormula(Formula):
             oscillators=self._oscillators,
             symbols=self._statistics,
             aliased=self._aliased,
+            interference=self.interference,
         )
 
 
@@ -112,10 +114,10 @@ def acts_by_formula(stage: Stage) -> bool:
 
 
 def terms_by_formula(truth: Realization, design: Design) -> Budget | None:
-    """The budget of a design at time 0, if the hardware or the prefix adds to the linear model."""
+    """The budget of a design at time 0, if hardware, interference or the prefix adds a term."""
     scenario, stages = truth.scenario, truth.stages(acts_by_formula)
     taps, grid = scenario.channel.taps or TAPS, scenario.ofdm
-    if not (stages.hardware or outruns_prefix(truth, taps)):
+    if not (stages.hardware or truth.interference or outruns_prefix(truth, taps)):
         return None
     filters = filters_of(truth, stages, taps)
     bulk = filters.channel.bulk
@@ -127,9 +129,10 @@ def terms_by_formula(truth: Realization, design: Design) -> Budget | None:
         lags=Lags(0, bulk - filters.best_advance(bulk)),
         oscillators=None,
         symbols={None: SymbolStatistics.of_kind(scenario.run.source)},
+        interference=truth.interference,
     )
     z = np.vander([-1.0 + 0j], theory.variation.terms, increasing=True)
     expected = theory.expect(design, 0, Moment(0, z.repeat(len(design.b), 0)))
     budget = Budget()
-    budget.add(expected, 1, (abs(expected.a @ z[0] - 1) ** 2).sum(2))
+    budget.add(expected, 1, (abs(expected.a @ z[0] - truth.problem.weights) ** 2).sum(2))
     return budget

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.blocks.air.radio import health_of
+from ofdmfas.blocks.control.controller import reweigh
 from ofdmfas.blocks.streams import MODES
 from ofdmfas.errors import InputError
 from ofdmfas.link.medium import Medium
@@ -16,29 +17,63 @@ from ofdmfas.link.modem import Reception
 from ofdmfas.link.realization import Realization
 from ofdmfas.link.theory import ImpairedFormula
 from ofdmfas.link.wiring import wire
-from ofdmfas.numerics.arrays import Array, Complex
+from ofdmfas.model import Problem
+from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.optimize.registry import find_scheme
+from ofdmfas.optimize.scheme import OWN_TRANSCEIVERS, stated
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.validation.checks import one_of
 
 PATIENCE = 100_000  # ticks in a row without data
+ALIKE = 0.8  # the ratio of two users' rms from which on they are designed for as equals
 WAIT = 16  # ticks at a time, for a preamble
 
 
 class Transport:
     """A scenario's loop, started. Its time passes only while it has something to send.
 
+    spread   (K,): the rms of the symbols that each user will send first, at most 1
     carried  the symbols so far
     """
 
-    def __init__(self, truth: Realization, medium: Medium) -> None:
+    def __init__(self, truth: Realization, medium: Medium, spread: Real) -> None:
         self._feed = _Feed(truth.scenario, name="source")
         self.loop = loop = wire(truth, medium, self._feed)
         slips = loop.flowgraph.spec(loop.received).metadata.get("slips", False)
         self._tap = _Tap(slips and truth.scenario.control.tracking and truth.scenario.control.refit)
         loop.flowgraph.connect(loop.aggregator, self._tap)
         loop.flowgraph.connect(medium.error_terms(loop), self._tap.terms)
+        control = truth.scenario.control
+        # A scheme's own b and w may know nothing of weights.
+        self._weighs = control.refit and not stated(find_scheme(control.scheme), OWN_TRANSCEIVERS)
+        self._scale = _rounded_up(spread)
+        self._factors: Real = np.ones(len(spread))
+        if self._weighs and (self._scale != 1).any():
+            loop.controller.weights = self._scale
         self.run, self.carried = loop.start(), 0
+
+    def expect(self, spread: Real, factors: Real) -> None:
+        """The next symbols have this rms, and are wanted times these. b and w follow if need be."""
+        fits = (spread <= self._scale) & (_rounded_up(spread) >= ALIKE**2 * self._scale)
+        if fits.all() and np.array_equal(factors, self._factors):
+            return
+        if not self._weighs:
+            if (factors != 1).any():
+                raise InputError("leaving users out needs b and w refitted; see control.refit")
+            return
+        self._scale, self._factors, controller = _rounded_up(spread), factors, self.loop.controller
+        reweigh(controller, self.run, self._scale * factors, self._scale)
+        self.run.advance(1 + controller.latency)
+
+    def sounded(self) -> tuple[Problem, Real]:
+        """The problem as the CSI has it, and the layout, once the controller has chosen one."""
+        controller = self.loop.controller
+        for _ in range(0, PATIENCE, WAIT):
+            if controller.design is not None:
+                return controller.predict()[0], controller.design.positions
+            self.run.advance(WAIT)
+        raise InputError(f"the link found no design in {PATIENCE:,} symbols; {self._why()}")
 
     @property
     def distorts(self) -> bool:
@@ -75,6 +110,11 @@ class Transport:
         if (health := health_of(self.loop.channel)) and health.events:
             return f"the last of the radio's {len(health.events):,} faults was {health.events[-1]}"
         return "raise impairments.antenna_speed, or lower control.latency or control.layouts"
+
+
+def _rounded_up(spread: Real) -> Real:
+    """With room for the next call's data, and all alike where they nearly are."""
+    return np.minimum(spread / ALIKE, 1) if spread.any() else np.ones(len(spread))
 
 
 @attrs.define(eq=False)
@@ -114,6 +154,9 @@ class _Tap(Block):
 
     slips: bool
     inputs = {"input": frequency_domain("subcarrier"), "terms": stream("term subcarrier")}
+
+    def start(self) -> None:
+        self.begin(0)
 
     def begin(self, count: int) -> None:
         spec = self.specs["input"]

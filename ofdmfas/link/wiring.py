@@ -76,26 +76,35 @@ def wire(truth: Realization, medium: Medium, source: Block | None) -> Loop:
         *stages.blocks("transmitter"),
         *oscillators,
     ]
-    fg.connect(symbols, *transmitter)
+    weighted = symbols
+    if scenario.weights is not None:
+        fg.connect(symbols, weighted := blocks.Gain(problem.weights, name="weights"))
+    fg.connect(weighted, *transmitter)
 
     sent, search = fg.spec(transmitter[-1]), receiver.synchronizer()
     air: list[Any] = [*medium.blocks(truth, stages, sent, framed=bool(search)), *search]
     demodulator, combiner = blocks.Demodulator(), blocks.Combiner()
     fg.connect(transmitter[-1], *air, demodulator, combiner)
+    for block in (one for one in air if isinstance(one, blocks.Interferers)):
+        fg.connect(air[0].positions, block.positions)
     for earlier, later in itertools.pairwise(b for b in transmitter if "rotation" in outputs_of(b)):
         fg.connect(earlier.rotation, later.earlier)
 
     aggregator, reference = (
         blocks.Aggregator(warmup=scenario.run.warmup),
-        beside(fg, symbols, air[-1]),
+        beside(fg, weighted, air[-1]),
     )
     fg.connect(combiner, aggregator)
     fg.connect(reference, aggregator.reference)
     chain = Chain(symbols, transmitter, air)
-    formula = medium.formula(fg, truth, stages, chain, source and reference)
+    formula = medium.formula(
+        fg, truth, stages, chain, reference if source or scenario.weights else None
+    )
 
     estimator: list[Any] = receiver.estimator()
-    controller = receiver.controller(scenario.region, scenario.run.symbols)
+    controller = receiver.controller(
+        scenario.region, scenario.run.symbols, weights=scenario.weights
+    )
     watching = [formula] if formula else []
     corrections = receiver.corrections(pilots, oscillators, air[0], estimator)
     fg.connect(demodulator, *estimator, controller)

@@ -2,10 +2,11 @@
 
 from ofdmfas.compat import released_exports
 from ofdmfas.model.design import Design, mse
+from ofdmfas.model.interference import Interference
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.paths import Paths
 from ofdmfas.model.problem import Problem
 from ofdmfas.model.region import Region
 
-__all__ = ["Design", "Numerology", "Paths", "Problem", "Region", "mse"]
+__all__ = ["Design", "Interference", "Numerology", "Paths", "Problem", "Region", "mse"]
 __getattr__ = released_exports(__name__)

@@ -1,6 +1,7 @@
 """Precoders, combiners and positions, and the MSE that they give."""
 
 import attrs
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
@@ -40,10 +41,35 @@ def alignment(h: Complex, b: Complex, w: Complex) -> Complex:
     return e
 
 
-def subcarrier_mse(h: Complex, b: Complex, w: Complex, noise: float = 1.0) -> Real:
-    """sum_k |e[n, k] - 1|^2 + noise |w_n|^2 for each n, given h (N, M, K)."""
-    errors: Real = (abs(alignment(h, b, w) - 1) ** 2).sum(1) + noise * (abs(w) ** 2).sum(1)
+def subcarrier_mse(
+    h: Complex,
+    b: Complex,
+    w: Complex,
+    noise: Complex | float | None = 1.0,
+    weights: Real | float = 1.0,
+) -> Real:
+    """sum_k |e[n, k] - weights[k]|^2 + w_n^H C_n w_n for each n, given h (N, M, K)."""
+    errors: Real = (abs(alignment(h, b, w) - weights) ** 2).sum(1) + noise_power(w, noise)
     return errors
+
+
+def noise_power(w: Complex, noise: Complex | float | None) -> Real:
+    """Behind w (n, M), of a covariance (n, M, M), or of a variance. None stands for 1."""
+    if isinstance(noise, np.ndarray) and noise.ndim:
+        return np.asarray((w.conj() * (noise @ w[..., None])[..., 0]).real.sum(1))
+    return np.asarray((1.0 if noise is None else noise) * (abs(w) ** 2).sum(1), float)
+
+
+def checked_weights(weights: ArrayLike | None, users: int) -> Real:
+    """One for each user; by default 1."""
+    if weights is None:
+        return np.ones(users)
+    values = finite_array("weights", weights)
+    if values.shape != (users,) or not values.any():
+        raise InputError(
+            f"weights must be {users} numbers, one a user and not all 0; got {weights!r:.80}"
+        )
+    return values
 
 
 def mse(
@@ -57,11 +83,11 @@ def mse(
     By default it is the identity, as in the paper.
     """
     check_channel("paths", paths)
-    check_kind("design", design, Design, "a Design, such as solution.design")
-    users, subcarriers = expected = (paths.users, numerology.subcarriers)
-    if design.b.shape != expected:
-        raise InputError(f"b must be (users, subcarriers) = {expected}, got {design.b.shape}")
-    h = paths.response(design.positions, numerology)
+    h, users, subcarriers = (
+        channel_for(design, paths, numerology),
+        paths.users,
+        numerology.subcarriers,
+    )
     if covariance is None:
         return float(subcarrier_mse(h, design.b, design.w)[numerology.active].mean())
     matrix = finite_array("covariance", covariance, complex)
@@ -70,3 +96,11 @@ def mse(
     d = alignment(h, design.b, design.w) - 1
     misalignment = (d[:, None] @ matrix @ d.conj()[..., None]).real.ravel()
     return float((misalignment + (abs(design.w) ** 2).sum(1))[numerology.active].mean())
+
+
+def channel_for(design: Design, paths: Channel, numerology: Numerology) -> Complex:
+    """h (N, M, K) at its positions. One that is made for other sizes is refused."""
+    check_kind("design", design, Design, "a Design, such as solution.design")
+    if design.b.shape != (expected := (paths.users, numerology.subcarriers)):
+        raise InputError(f"b must be (users, subcarriers) = {expected}, got {design.b.shape}")
+    return paths.response(design.positions, numerology)

@@ -6,15 +6,21 @@ from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.aperture import Aperture, check_aperture
-from ofdmfas.model.channel import Channel, check_channel
-from ofdmfas.model.design import Design, mse
+from ofdmfas.model.channel import Channel, as_positions, check_channel
+from ofdmfas.model.design import Design, channel_for, checked_weights, subcarrier_mse
+from ofdmfas.model.interference import (
+    Interference,
+    NoiseCovariance,
+    checked_covariance,
+    covariance_at,
+)
 from ofdmfas.model.numerology import A_NUMEROLOGY, Numerology
 from ofdmfas.model.paths import Paths
 from ofdmfas.model.ports import Ports
 from ofdmfas.model.power import PowerLimit, is_built_in, power_limit
 from ofdmfas.model.region import Region, is_rectangle
 from ofdmfas.model.scan_ports import ports_of
-from ofdmfas.numerics.arrays import Real
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, check_whole, non_negative_per_user
 
@@ -27,6 +33,9 @@ class Problem:
     default a scan's points, or else ``Region()``.
     ``power`` is P against unit noise: one number, or one a user. By ``limit`` it bounds |b[k, n]|^2
     on each "subcarrier", or its mean over the active ones ("total"), or as a ``PowerLimit`` says.
+    The receiver wants the sum of ``weights`` times symbols. ``noise_covariance`` is that across the
+    antennas: an ``Interference``, an array (M, M) or (N, M, M), or a function of positions that
+    gives one, also for fewer antennas.
 
     >>> from ofdmfas import Region, random_paths
     >>> from ofdmfas.optimize import design_at
@@ -41,6 +50,8 @@ class Problem:
     region: Aperture
     numerology: Numerology
     limit: PowerLimit
+    weights: Real
+    noise_covariance: NoiseCovariance | None
 
     def __init__(
         self,
@@ -51,6 +62,8 @@ class Problem:
         region: Aperture | None = None,
         numerology: Numerology | None = None,
         limit: str | PowerLimit = "subcarrier",
+        weights: ArrayLike | None = None,
+        noise_covariance: NoiseCovariance | None = None,
     ) -> None:
         check_channel("paths", paths)
         region = (ports_of(paths) or Region()) if region is None else region
@@ -60,7 +73,10 @@ class Problem:
         check_whole("antennas", antennas, 1, limits.ANTENNAS)
         powers = non_negative_per_user("power", power, paths.users)
         bound = power_limit(limit, numerology.indices[numerology.active])
-        self.__attrs_init__(paths, powers, antennas, region, numerology, bound)
+        wanted, noise = checked_weights(weights, paths.users), noise_covariance
+        if not (callable(noise) or isinstance(noise, Interference | None)):
+            noise = checked_covariance(noise, numerology.subcarriers, antennas)
+        self.__attrs_init__(paths, powers, antennas, region, numerology, bound, wanted, noise)
         limits.check_elements(
             subcarriers=self.numerology.subcarriers, antennas=antennas, users=paths.users
         )
@@ -73,7 +89,21 @@ class Problem:
 
     def mse(self, design: Design) -> float:
         """The analytical MSE of a design on this channel."""
-        return mse(self.channel, design, self.numerology)
+        h, noise = (
+            channel_for(design, self.channel, self.numerology),
+            self.covariance(design.positions),
+        )
+        errors = subcarrier_mse(h, design.b, design.w, noise, self.weights)
+        return float(errors[self.numerology.active].mean())
+
+    def covariance(self, positions: ArrayLike) -> Complex | None:
+        """Of noise and interference at these positions, (N, M, M); None if it is white."""
+        noise = self.noise_covariance
+        return (
+            None
+            if noise is None
+            else covariance_at(noise, as_positions(positions), self.numerology)
+        )
 
     def check(self, design: Design, *, aperture: Aperture | None = None) -> None:
         """Raise InputError unless the design has the right shapes and keeps every constraint.
@@ -96,3 +126,9 @@ class Problem:
         whole = self.limit.usage(b).max() if is_built_in(self.limit) else 0.0
         if max(self.limit.usage(b[active]).max(), whole) > 1 + 1e-9:
             raise InputError("the design's b is over the power limit")
+
+
+def active_covariance(problem: Problem, positions: ArrayLike) -> Complex | None:
+    """Its ``covariance`` on the active subcarriers."""
+    whole = problem.covariance(positions)
+    return None if whole is None else whole[problem.numerology.active]

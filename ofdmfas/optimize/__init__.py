@@ -7,6 +7,7 @@ from ofdmfas.optimize.gradient import Gradient, mse_gradient
 from ofdmfas.optimize.registry import BASELINES, SCHEMES, solve
 from ofdmfas.optimize.scheme import Scheme, Solution, constrain_positions
 from ofdmfas.optimize.schemes.arrays import ula, upa
+from ofdmfas.optimize.schemes.corners import corners
 from ofdmfas.optimize.schemes.eas import eas
 from ofdmfas.optimize.schemes.fpa import fpa
 from ofdmfas.optimize.schemes.joint import joint
@@ -15,6 +16,7 @@ from ofdmfas.optimize.schemes.orthogonal import orthogonal
 from ofdmfas.optimize.schemes.pso import pso
 from ofdmfas.optimize.schemes.random_positions import random_positions
 from ofdmfas.optimize.schemes.sca import sca
+from ofdmfas.optimize.schemes.statistical import statistical
 from ofdmfas.optimize.schemes.tci import tci
 from ofdmfas.optimize.transceivers.fitting import design_at, fit_transceivers
 
@@ -26,6 +28,7 @@ __all__ = [
     "Scheme",
     "Solution",
     "constrain_positions",
+    "corners",
     "design_at",
     "eas",
     "fit_transceivers",
@@ -40,6 +43,7 @@ __all__ = [
     "random_positions",
     "sca",
     "solve",
+    "statistical",
     "tci",
     "ula",
     "upa",

@@ -13,6 +13,7 @@ from ofdmfas.model import Design, Problem
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize.scheme import Scheme, Solution, aperture_of, mse_of
 from ofdmfas.optimize.schemes.arrays import ula, upa
+from ofdmfas.optimize.schemes.corners import corners
 from ofdmfas.optimize.schemes.eas import eas
 from ofdmfas.optimize.schemes.fpa import fpa
 from ofdmfas.optimize.schemes.joint import joint
@@ -21,6 +22,7 @@ from ofdmfas.optimize.schemes.orthogonal import orthogonal
 from ofdmfas.optimize.schemes.pso import pso
 from ofdmfas.optimize.schemes.random_positions import random_positions
 from ofdmfas.optimize.schemes.sca import sca
+from ofdmfas.optimize.schemes.statistical import statistical
 from ofdmfas.optimize.schemes.tci import tci
 from ofdmfas.optimize.search.attempt import check_arguments
 from ofdmfas.optimize.search.warm_up import compile_kernels
@@ -31,7 +33,15 @@ SCHEMES: Mapping[str, Scheme] = MappingProxyType(
 )
 # Apart, since they need not keep to the region, nor give the MSE of their design.
 BASELINES: Mapping[str, Scheme] = MappingProxyType(
-    {"ula": ula, "upa": upa, "random": random_positions, "tci": tci, "orthogonal": orthogonal}
+    {
+        "ula": ula,
+        "upa": upa,
+        "random": random_positions,
+        "tci": tci,
+        "orthogonal": orthogonal,
+        "statistical": statistical,
+        "corners": corners,
+    }
 )
 BY_NAME = {**SCHEMES, **BASELINES}
 

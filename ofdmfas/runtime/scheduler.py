@@ -341,6 +341,12 @@ class Run:
         return min(ends), size
 
 
+def look_again(run: Run) -> None:
+    """Ask the controllers for their windows anew, between two advances."""
+    run._decide()
+    run._windows = {name: run._window(run._nodes[name]) for name in run._windows}
+
+
 def check_length(graph: Graph, symbols: float | None) -> None:
     """Refuse a length that is no count, or none where the run would never end."""
     sources = [block for name, block in graph.blocks.items() if not graph.feeding(name)]

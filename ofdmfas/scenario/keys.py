@@ -32,6 +32,7 @@ from ofdmfas.model.ports import Ports
 from ofdmfas.model.power import PowerLimit, check_limit
 from ofdmfas.radio.settings import RadioKeys
 from ofdmfas.scenario.parts import instance_of, is_part
+from ofdmfas.scenario.units import InterferenceKeys, LinkKeys
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import (
     check_choice,
@@ -282,6 +283,12 @@ class ControlKeys(Policy):
         flag,
         "[Synchronize](radio.md) frames and clocks; by default where the rated tolerances need it",
     )
+    listen: bool | None = setting(
+        None,
+        flag,
+        "Measure [interference](deployments.md#interference) on silent symbols; by default if "
+        "there are sources",
+    )
     latency: int = setting(
         2,
         whole(0, 10**6),
@@ -345,6 +352,9 @@ class ImpairmentKeys:
     """Those of the medium stand here, and each stage's in its own file."""
 
     doppler: float = same_as(Scattering, "doppler")
+    speed_kmh: float | None = setting(
+        None, number(0, 1e5), "The users', in place of `doppler`", label="Speed", unit="km/h"
+    )
     antenna_speed: float | None = setting(
         None,
         number(1e-9),
@@ -421,7 +431,15 @@ class Keys:
         label=r"$P/\sigma^2$",
         unit="dB",
     )
+    weights: tuple[float, ...] | None = setting(
+        None,
+        _numbers(-1e6, 1e6),
+        "One a user: the receiver wants the [weighted sum](deployments.md#weights)",
+        converter=_frozen,
+    )
     ofdm: Numerology = section(Numerology)
+    link: LinkKeys = section(LinkKeys, Reach.MODEL)
+    interference: InterferenceKeys = section(InterferenceKeys, Reach.MODEL)
     array: ArrayKeys = section(ArrayKeys)
     channel: ChannelKeys = section(ChannelKeys, Reach.MODEL)
     file: Reading = section(Reading)

@@ -13,9 +13,11 @@ from ofdmfas.model.pilots import plan_for
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.scenario.keys import DEFAULTS, FIELDS, STAGE, ImpairmentKeys, Keys, region_of
 from ofdmfas.scenario.parts import is_part, part_name, with_field
-from ofdmfas.validation.checks import check_kind, check_whole
+from ofdmfas.scenario.units import PRESETS
+from ofdmfas.validation.checks import check_choice, check_kind, check_whole
 
 FORMAT_VERSION = 1
+PRESET = "ofdm.preset"  # stands for other keys, which are what is stored
 SECTIONS: dict[str, Any] = {f.name: f.type for f in attrs.fields(Keys) if f.name not in DEFAULTS}
 
 
@@ -27,6 +29,8 @@ class Scenario(Keys):
     6
     """
 
+    _preset: str | None = attrs.field(default=None, eq=False, repr=False, kw_only=True)
+
     def __init__(self, settings: Mapping[str, Any] | None = None, /, **more: Any) -> None:
         check_kind(
             "a scenario", settings or {}, Mapping, "a dict of keys (load_scenario reads files)"
@@ -34,6 +38,8 @@ class Scenario(Keys):
         pairs = [*flatten(settings or {}).items(), *flatten(more).items()]
         given = {current_name(key): value for key, value in pairs}
         check_whole("version", given.pop("version", FORMAT_VERSION), 1, FORMAT_VERSION)
+        if (preset := _preset_in(given)) is not None:
+            given = _preset_keys(preset) | given
         own = {key: given.pop(key) for key in list(given) if key.startswith(STAGE)}
         fields: dict[str, Any] = {}
         for key, value in given.items():
@@ -48,11 +54,23 @@ class Scenario(Keys):
             keys = fields.get("impairments", ImpairmentKeys())
             stages = with_field(keys.stages or (), key.removeprefix(STAGE), value)
             fields["impairments"] = attrs.evolve(keys, stages=stages)
-        self.__attrs_init__(**fields)
+        self.__attrs_init__(**fields, preset=preset)
+        if self.link.tx_power_dbm is not None and self.snr_db != DEFAULTS["snr_db"]:
+            raise InputError(
+                "link.tx_power_dbm and link.noise_figure_db replace snr_db; leave it out"
+            )
+        if self.impairments.speed_kmh is not None and self.impairments.doppler:
+            raise InputError("give either impairments.speed_kmh or impairments.doppler")
 
     def replace(self, settings: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some keys changed, given as to the constructor."""
-        return type(self)(self._keys() | flatten(settings or {}), **more)
+        keys, changes = self._keys(), flatten(settings or {}) | flatten(more)
+        if PRESET in changes:  # which takes the place of all that was not stated
+            implied = DEFAULTS | _preset_keys(self._preset)
+            keys = {
+                k: v for k, v in keys.items() if not (k.startswith("ofdm.") and v == implied[k])
+            }
+        return type(self)(keys | {PRESET: self._preset} | changes)
 
     def as_dict(self) -> dict[str, Any]:
         """Every key by section, ready for JSON. A part of your own appears by its name."""
@@ -72,7 +90,7 @@ class Scenario(Keys):
         return {key: value for key, value in self._keys().items() if is_part(value)}
 
     def _keys(self) -> dict[str, Any]:
-        return flatten(attrs.asdict(self, recurse=False))
+        return flatten({field.name: getattr(self, field.name) for field in attrs.fields(Keys)})
 
     @property
     def region(self) -> Aperture:
@@ -82,11 +100,35 @@ class Scenario(Keys):
     @property
     def power(self) -> Real:
         """Each user's limit P, against unit noise."""
+        if (budget := self.link.snr_db(self.ofdm)) is not None:
+            return np.full(self.channel.users, 10 ** (budget / 10))
         if np.shape(self.snr_db) not in ((), (self.channel.users,)):
             raise InputError(
                 f"snr_db must be one number, or one for each of {self.channel.users} users"
             )
         return np.full(self.channel.users, 10 ** (np.asarray(self.snr_db) / 10))
+
+
+def doppler_of(scenario: Scenario) -> float:
+    """The largest shift, in subcarrier spacings."""
+    grid, speed = scenario.ofdm, scenario.impairments.speed_kmh
+    if speed is None:
+        return scenario.impairments.doppler
+    doppler = speed / 3.6 / grid.wavelength * grid.subcarriers / grid.bandwidth_hz
+    if doppler > 0.5:
+        raise InputError(f"impairments.speed_kmh shifts by {doppler:.2g} subcarriers; at most 0.5")
+    return doppler
+
+
+def _preset_in(given: dict[str, Any]) -> str | None:
+    """Takes it out."""
+    name = str(given.pop(PRESET, None)).lower()
+    check_choice(PRESET, name, ("none", *PRESETS))
+    return None if name == "none" else name
+
+
+def _preset_keys(name: str | None) -> dict[str, Any]:
+    return {f"ofdm.{key}": value for key, value in PRESETS.get(name or "", {}).items()}
 
 
 def pilots_of(scenario: Scenario) -> str:

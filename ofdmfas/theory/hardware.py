@@ -134,6 +134,15 @@ class Hardware:
     def __bool__(self) -> bool:
         return bool(self.transmitter or self.antennas or self.receiver)
 
+    def among(self, covariance: Complex | None) -> Self:
+        """With interferers at the antennas, which make this (n, M, M) of unit noise."""
+        if covariance is None:
+            return self
+        grid, theirs = self.numerology, covariance - np.eye(covariance.shape[1])
+        spread = on_all_bins(theirs.transpose(1, 2, 0), grid.indices[grid.active], grid.fft_size)
+        added = ("interference", lambda _: Distortion(covariance=spread))
+        return attrs.evolve(self, antennas=[added, *self.antennas])
+
     def respond(self, b: Complex, h: Complex, symbols: SymbolStatistics) -> Response:
         """To b (K, n) on h (n, M, K). What falls outside the active subcarriers is not heard."""
         grid, noise = self.numerology, Distortion(power=self.noise)

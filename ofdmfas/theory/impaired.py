@@ -9,6 +9,7 @@ from scipy.special import comb
 
 from ofdmfas.model.channel import Channel, delay_response
 from ofdmfas.model.design import Design
+from ofdmfas.model.interference import Interference, covariance_at
 from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.theory.filters import USER_TAPS, Filters
@@ -66,6 +67,7 @@ class ImpairedTheory(LinearTheory):
         oscillators: Oscillators | None,
         symbols: Mapping[int | None, SymbolStatistics],
         aliased: bool = False,
+        interference: Interference | None = None,
     ) -> None:
         grid = hardware.numerology
         super().__init__(channel, spectra, grid, hardware.noise)
@@ -74,6 +76,7 @@ class ImpairedTheory(LinearTheory):
         self._bins, self._aliased = grid.indices[grid.active], aliased
         power = np.maximum(filters.power, TINY)
         self._mean_delay = np.average(Taps(channel).delay, axis=1, weights=power)
+        self._sources = interference
         self._late = np.full(channel.users, np.inf)
         self._held: tuple[object, Real, _Distortion] | None = None
         order = np.arange(self.variation.terms)
@@ -138,7 +141,12 @@ class ImpairedTheory(LinearTheory):
             moment = moment._replace(z=moment.z / gain[:, None])
         slope = delay_response(self._bins, late, self.numerology.subcarriers)
         h = np.einsum("knmp,kp->nmk", self._h[1], moment.z) * slope[:, None]
-        response = self._hardware.respond(b, h, symbols)
+        hardware, r = self._hardware, self._known[1]
+        if self._sources:
+            hardware = hardware.among(
+                covariance_at(self._sources, r, self.numerology)[self._active]
+            )
+        response = hardware.respond(b, h, symbols)
         terms = response.terms(w)
         combining, sent = w.conj() * response.antenna_gain, b.T * response.user_gain
         if self._oscillators:

@@ -10,7 +10,7 @@ from ofdmfas.model.packing import clear_of, lattice
 from ofdmfas.model.paths import steering
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize.scheme import PLANE_WAVES, Solution, stating
-from ofdmfas.optimize.search.alternation import Placement, alternate
+from ofdmfas.optimize.search.alternation import Placement, alternate, with_interferers
 from ofdmfas.optimize.search.attempt import Attempt, require_plane_waves
 from ofdmfas.optimize.search.surrogate import climb
 
@@ -40,7 +40,7 @@ def grid_search(problem: Problem) -> Placement:
     columns, rows = (min(math.ceil(2 * half / GRID_STEP) + 1, GRID_POINTS) for half in frame.corner)
     grid = lattice(frame, columns, rows)
     # A plane wave is a product of one along x and one along y.
-    waves = problem.paths.direction.reshape(-1, 2)
+    waves = with_interferers(problem).direction.reshape(-1, 2)
     along_x = steering(grid[:columns] * [1, 0], waves)
     along_y = steering(grid[::columns] * [0, 1], waves)
 

@@ -3,8 +3,10 @@
 import numpy as np
 
 from ofdmfas.model import Design, Problem
+from ofdmfas.model.interference import Whitening
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.model.power import is_built_in
+from ofdmfas.model.problem import active_covariance
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize.scheme import OWN_MSE, constrain_positions, stating
 from ofdmfas.optimize.schemes.fpa import across_region
@@ -12,8 +14,9 @@ from ofdmfas.optimize.transceivers.fitting import with_guards
 
 
 def _distortion(problem: Problem) -> float:
-    """sum_k 2^-R_k, with R_k = mean_n log2(1 + |b_k|^2 |h_nk|^2) / K bits for each value."""
-    h, users = _share(problem)[1], len(problem.power)
+    """sum_k a_k^2 2^-R_k, with R_k = mean_n log2(1 + |b_k|^2 |h_nk|^2) / K bits for each value."""
+    (positions, h, _), users = _share(problem), len(problem.power)
+    h = Whitening(active_covariance(problem, positions)).channel(h)
     # A limit of the user's own may differ by subcarrier, so each turn of the hop must keep it.
     turns, rows = (1, users) if is_built_in(problem.limit) else (users, len(h))
     combs = (
@@ -21,7 +24,7 @@ def _distortion(problem: Problem) -> float:
     )
     power = problem.power / np.max([problem.limit.usage(comb) for comb in combs], axis=0)
     rate = np.log2(1 + power * (abs(h) ** 2).sum(1)).mean(0) / users
-    return float(np.exp2(-rate).sum())
+    return float(problem.weights**2 @ np.exp2(-rate))
 
 
 @stating(OWN_MSE, _distortion)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.model.problem import active_covariance
 from ofdmfas.optimize.scheme import OWN_TRANSCEIVERS, constrain_positions, stating
 from ofdmfas.optimize.schemes.fpa import across_region, fpa
 from ofdmfas.optimize.transceivers.fitting import with_guards
@@ -39,8 +40,11 @@ def tci(
     power, tried = abs(gain) ** 2, []
     for least in CUTOFFS if cutoff is None else [cutoff]:
         sends = (power >= least * power.mean(0)) & (power > 1e-100)
-        b = np.divide(1, gain, out=np.zeros_like(gain), where=sends)
+        b = np.divide(problem.weights, gain, out=np.zeros_like(gain), where=sends)
         over = np.sqrt(problem.limit.usage(b).max())
         tried.append((b.T / (over or 1), beam * over * sends.any(1, keepdims=True)))
-    b, w = min(tried, key=lambda pair: subcarrier_mse(h, *pair).mean())
+    noise = active_covariance(problem, fixed.positions)
+    b, w = min(
+        tried, key=lambda pair: subcarrier_mse(h, pair[0], pair[1], noise, problem.weights).mean()
+    )
     return with_guards(fixed.positions, b * np.sqrt(problem.power)[:, None], w, grid)

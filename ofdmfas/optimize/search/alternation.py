@@ -5,11 +5,13 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ofdmfas.model import Design, Problem, Region
+from ofdmfas.model import Design, Paths, Problem, Region
 from ofdmfas.model.channel import sum_paths
+from ofdmfas.model.interference import Interference, Whitening
 from ofdmfas.model.layouts import frame_of
-from ofdmfas.model.paths import steering
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.model.paths import is_plane, steering
+from ofdmfas.model.problem import active_covariance
+from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.optimize.search.attempt import Attempt
 from ofdmfas.optimize.search.geometry import separate
 from ofdmfas.optimize.search.surrogate import climb, surrogate
@@ -63,23 +65,31 @@ def iterates(problem: Problem, design: Design, place: Placement) -> Iterator[Ite
     down to the plain step, until the true MSE falls.
     """
     active, region = problem.numerology.active, frame_of(problem.region, problem.antennas)
-    spectrum = problem.paths.scaled(np.sqrt(problem.power)[:, None]).spectrum(problem.numerology)
-    spectrum, direction = spectrum[active], np.array(problem.paths.direction)
-    exact = np.zeros(problem.paths.users)
+    paths, users = with_interferers(problem), problem.channel.users
+    spectrum, direction = paths.spectrum(problem.numerology)[active], np.array(paths.direction)
+    exact, target, others = np.zeros(users), problem.weights, [(0, paths.users - users)]
     # The surrogate is made of each user's error, which is tiny at high SNR and must be right.
     tolerance = min(max(1e-3 * problem.mse(design), 1e-12), 1e-6)
 
     def fitted(positions: Real, w: Complex) -> Iterate:
-        g = sum_paths(spectrum, steering(positions, direction))
-        return Iterate(positions, g, *converge(problem.limit, g, exact, w, tolerance))
+        g = sum_paths(spectrum, steering(positions, direction))[..., :users]
+        white = Whitening(active_covariance(problem, positions))
+        w, mse = converge(
+            problem.limit, white.channel(g), exact, white.combiner(w), tolerance, target=target
+        )
+        return Iterate(positions, g, white.restored(w), mse)
 
     now = fitted(design.positions, design.w[active])
     moved = last_step = np.zeros_like(now.positions)
     idle = 0
     yield now
     while idle < 5:
-        b = precoders(problem.limit, now.g, 0.0, now.w).T
-        weights = surrogate(spectrum, steering(now.positions, direction), b, now.w)
+        b = precoders(problem.limit, now.g, 0.0, now.w, target=target).T
+        b, field = (
+            np.pad(b, [*others, (0, 0)], constant_values=1),
+            steering(now.positions, direction),
+        )
+        weights = surrogate(spectrum, field, b, now.w, np.pad(target, others))
         step = place(weights, direction, now.positions, region) - now.positions
         bend = np.vdot(moved, last_step - step)
         stretch = float(np.vdot(moved, moved) / bend) if bend > 0 else np.inf
@@ -90,6 +100,22 @@ def iterates(problem: Problem, design: Design, place: Placement) -> Iterator[Ite
         idle = idle + 1 if new.mse > now.mse * (1 - SETTLED) else 0
         now, moved, last_step = new, new.positions - now.positions, step
         yield now
+
+
+def with_interferers(problem: Problem) -> Paths:
+    """The waves at unit power. To the surrogate an interferer is a user with b = 1 and weight 0."""
+    each, noise = [problem.paths.scaled(np.sqrt(problem.power)[:, None])], problem.noise_covariance
+    if not (isinstance(noise, Interference) and is_plane(noise.channel)):
+        return each[0]
+    each.append(noise.channel.scaled(np.sqrt(noise.power)[:, None]))
+    count = max(paths.gain.shape[1] for paths in each)
+
+    def joined(name: str) -> Array:
+        parts = [getattr(paths, name) for paths in each]
+        pads = ([(0, 0), (0, count - p.shape[1]), (0, 0)][: p.ndim] for p in parts)
+        return np.concatenate(list(map(np.pad, parts, pads)))
+
+    return Paths(gain=joined("gain"), delay=joined("delay"), direction=joined("direction"))
 
 
 def _stretched(positions: Real, step: Real, stretch: float, region: Region) -> Iterator[Real]:

@@ -4,8 +4,8 @@ import numpy as np
 
 from ofdmfas.channel.coupling import Coupling
 from ofdmfas.numerics.arrays import Real
-from ofdmfas.optimize.search.field import OVERSHOOT, Field, channel, tap_weights
-from ofdmfas.optimize.transceivers.sweeps import from_planes, sweep, to_planes
+from ofdmfas.optimize.search.field import Field, channel, tap_weights
+from ofdmfas.optimize.transceivers.sweeps import from_planes, to_planes
 
 
 class CoupledField(Field):
@@ -23,14 +23,16 @@ class CoupledField(Field):
             self._coupling.matrix(positions) @ from_planes(self._alone.channel(positions))
         )
 
-    def downhill(self, positions: Real, a: Real, sweeps: int) -> Real:
+    def slope(self, positions: Real, local: Real, a: Real, w: Real) -> Real:
         """From d(C f) = C (df - d(C^-1) C f)."""
-        local = from_planes(self.local(positions).swapaxes(0, 1))
+        factors = from_planes(local.swapaxes(0, 1)).reshape(3, len(positions), -1)
         c = self._coupling.matrix(positions)
-        shape, local = local.shape[1:], local.reshape(3, len(positions), -1)
-        mixed = c @ local[0]
-        w = sweep(channel(self.spectrum, to_planes(mixed.reshape(shape))), a, sweeps, OVERSHOOT)
+        mixed = c @ factors[0]
         weights = c.T @ from_planes(tap_weights(self.spectrum, a, w)).reshape(len(c), -1)
         pairs = weights @ mixed.T
         loading = ((pairs + pairs.T)[..., None] * self._coupling.slope(positions)).sum(1)
-        return np.ascontiguousarray(2 * ((weights * local[1:]).sum(2).T - loading).real)
+        return np.ascontiguousarray(2 * ((weights * factors[1:]).sum(2).T - loading).real)
+
+    def _channel_of(self, positions: Real, local: Real) -> Real:
+        mixed = np.tensordot(self._coupling.matrix(positions), from_planes(local[0]), 1)
+        return channel(self.spectrum, to_planes(mixed))

@@ -12,9 +12,13 @@ OVERSHOOT = 0.4  # of the sweeps that follow moving antennas
 
 
 class Field(ABC):
-    """g[k, m, n] = sum_l f[k, l](r_m) spectrum[k, l, n]. Complex arrays are held as planes."""
+    """g[k, m, n] = sum_l f[k, l](r_m) spectrum[k, l, n]. Complex arrays are held as planes.
+
+    target  the users' weights in the sum
+    """
 
     spectrum: Real
+    target: Real | float = 1.0
 
     @abstractmethod
     def local(self, positions: Real) -> Real:
@@ -27,9 +31,16 @@ class Field(ABC):
     def downhill(self, positions: Real, a: Real, sweeps: int) -> Real:
         """Minus the summed MSE's gradient (M, 2), once the multipliers are swept in place."""
         local = self.local(positions)
-        w = sweep(channel(self.spectrum, local[0]), a, sweeps, OVERSHOOT)
+        w = sweep(self._channel_of(positions, local), a, sweeps, OVERSHOOT, self.target)
+        return self.slope(positions, local, a, w)
+
+    def slope(self, positions: Real, local: Real, a: Real, w: Real) -> Real:
+        """That, for any multipliers and combiners."""
         steepest(tap_weights(self.spectrum, a, w), local, slope := np.empty(positions.shape))
         return slope
+
+    def _channel_of(self, positions: Real, local: Real) -> Real:
+        return channel(self.spectrum, local[0])
 
 
 def channel(spectrum: Real, field: Real) -> Real:

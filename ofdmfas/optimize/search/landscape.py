@@ -11,6 +11,7 @@ from ofdmfas.channel.coupling import uncoupled
 from ofdmfas.errors import InputError
 from ofdmfas.model import Problem
 from ofdmfas.model.channel import Channel, delay_response
+from ofdmfas.model.interference import Interference, covariance_at
 from ofdmfas.model.layouts import frame_of
 from ofdmfas.model.paths import is_plane
 from ofdmfas.model.ports import Ports
@@ -22,6 +23,7 @@ from ofdmfas.optimize.search.field import Field
 from ofdmfas.optimize.search.geometry import accelerate
 from ofdmfas.optimize.search.table import MOST_VALUES, Table, nodes
 from ofdmfas.optimize.search.waves import Waves
+from ofdmfas.optimize.search.whitened import WhitenedField
 from ofdmfas.optimize.transceivers.limited import converge
 from ofdmfas.optimize.transceivers.sweeps import Sweep, from_planes, search
 
@@ -67,12 +69,14 @@ class Landscape:
 
     def _rate(self, positions: Real, a: Real | None, restarts: int) -> Candidate:
         positions = np.array(positions)
-        fit = search(g := self.field.channel(positions), a, restarts, self.rng)
+        fit = search(g := self.field.channel(positions), a, restarts, self.rng, self.field.target)
         mse = float(fit.mse.sum()) / len(fit.mse)
         # The sweeps know only the limit on each subcarrier, which will do for a rough rating.
         if restarts and not isinstance(self.limit, PerSubcarrier):
-            exact = np.zeros(g.shape[1])
-            mse = converge(self.limit, from_planes(g).T, exact, from_planes(fit.w).T, RATED)[1]
+            exact, w = np.zeros(g.shape[1]), from_planes(fit.w).T
+            mse = converge(self.limit, from_planes(g).T, exact, w, RATED, target=self.field.target)[
+                1
+            ]
         return Candidate(mse, positions, fit)
 
 
@@ -83,6 +87,21 @@ def few_waves(channel: Channel) -> bool:
 
 def field_of(problem: Problem, subcarriers: Integers) -> Field:
     """The channel on these subcarriers, in the form that is quickest to search."""
+    field, noise, grid = (
+        _array_field(problem, subcarriers),
+        problem.noise_covariance,
+        problem.numerology,
+    )
+    if isinstance(noise, Interference):
+        theirs = attrs.evolve(problem, paths=noise.channel, power=noise.power, weights=None)
+        field = WhitenedField(field, _array_field(theirs, subcarriers))
+    elif noise is not None:
+        field = WhitenedField(field, lambda r: covariance_at(noise, r, grid)[subcarriers])
+    field.target = np.array(problem.weights)
+    return field
+
+
+def _array_field(problem: Problem, subcarriers: Integers) -> Field:
     channel, coupling = uncoupled(problem.channel)
     if coupling is None:
         return _lone_field(problem, subcarriers)

@@ -12,14 +12,16 @@ from ofdmfas.numerics.compiled import kernel
 from ofdmfas.optimize.search.geometry import allowed_step
 
 
-def surrogate(spectrum: Complex, field: Complex, b: Complex, w: Complex) -> Complex:
+def surrogate(
+    spectrum: Complex, field: Complex, b: Complex, w: Complex, target: Real | float = 1.0
+) -> Complex:
     """T (M, K, L): with b and w held, the summed MSE falls by at least twice the rise of
 
         Re sum_mkl conj(T[m, k, l]) exp(-j 2 pi r_m . u_kl).
 
     ``spectrum`` (n, K, L) and ``field`` (M, K, L) are the two factors of h at today's positions.
     """
-    error = 1 - alignment(sum_paths(spectrum, field), b, w)
+    error = target - alignment(sum_paths(spectrum, field), b, w)
     # The paper's Kronecker product has rank-one factors, so its top eigenvalue is a product.
     energy = (abs(spectrum[0]) ** 2).sum(1)
     beta = (abs(w) ** 2).sum(1) @ (abs(b.T) ** 2 * energy).max(1)

@@ -35,7 +35,7 @@ def compile_kernels() -> None:
 @functools.cache
 def begin() -> "subprocess.Popen[bytes] | None":
     """Have a second process fill the cache, if that is empty. Should it fail, only time is lost."""
-    if cores() < 2 or multiprocessing.parent_process() or not awaits_caching(rescale):
+    if cores() < 2 or multiprocessing.parent_process() or not awaits_caching(steepest):
         return None
     path = [str(Path(__file__).parents[3]), *filter(None, [os.environ.get("PYTHONPATH")])]
     command = [sys.executable, "-P", "-c", f"import {__name__} as m; m._help()"]

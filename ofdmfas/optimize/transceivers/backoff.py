@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.model.design import alignment, subcarrier_mse
+from ofdmfas.model.interference import Whitening
 from ofdmfas.model.power import PowerLimit
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize.transceivers.limited import converge, precoders
@@ -50,6 +51,7 @@ class Backoff:
     power: Real
     limit: PowerLimit
     uncertainty: Real
+    weights: Real | float = 1.0
 
     def fit(self, b: Complex, w: Complex) -> BackedOff:
         """From the design that ignores the hardware, to one that is no worse on it."""
@@ -101,7 +103,9 @@ class Backoff:
     def _rated(
         self, response: Response, b: Complex, w: Complex, covariance: Complex, price: Real | None
     ) -> BackedOff:
-        misalignment = subcarrier_mse(response.channel, b, w, noise=0) + self._csi_error(b, w)
+        misalignment = subcarrier_mse(response.channel, b, w, 0, self.weights) + self._csi_error(
+            b, w
+        )
         return BackedOff(b, w, misalignment, quadratic_form(w.conj(), covariance), price)
 
     def _combiners(self, response: Response, b: Complex, covariance: Complex) -> Complex:
@@ -109,7 +113,7 @@ class Backoff:
         heard, white = response.channel * b.T[:, None], self.uncertainty @ abs(b) ** 2
         total = heard @ heard.conj().swapaxes(1, 2) + covariance
         total += white[:, None, None] * np.eye(heard.shape[1])
-        return np.linalg.solve(total, heard.sum(2, keepdims=True))[..., 0]
+        return np.linalg.solve(total, (heard * self.weights).sum(2, keepdims=True))[..., 0]
 
     def _marginal(self, response: Response, b: Complex, w: Complex) -> Real:
         """What each user's mean |b|^2 adds to the distortion. The receiver's goes by level."""
@@ -131,12 +135,14 @@ class Backoff:
         self, channel: Complex, covariance: Complex, b: Complex, w: Complex, price: Real
     ) -> tuple[Complex, Complex]:
         """The best b and w from near this w, if the distortion stayed as it is."""
-        root, amplitude = np.linalg.cholesky(covariance), np.sqrt(self.power)
-        g, white = np.linalg.solve(root, channel) * amplitude, (w[:, None] @ root.conj())[:, 0]
+        whitening, amplitude = Whitening(covariance), np.sqrt(self.power)
+        g, white = whitening.channel(channel) * amplitude, whitening.combiner(w)
         noise = max(float((abs(white) ** 2).sum(1).mean()), 1e-100)
         u = self.uncertainty * self.power * (abs(w) ** 2).sum(1).mean() / noise
         # Alternation is slow to find the common scale, at which noise and prices balance.
         white *= max(price @ (abs(b) ** 2).mean(1) / noise, 1) ** 0.25
-        white = converge(self.limit, g, u, white, 1e-4, price=price * self.power)[0]
-        b = (precoders(self.limit, g, u, white, price * self.power) * amplitude).T
-        return b, np.linalg.solve(root.conj().swapaxes(1, 2), white[..., None])[..., 0]
+        white = converge(
+            self.limit, g, u, white, 1e-4, price=price * self.power, target=self.weights
+        )[0]
+        b = (precoders(self.limit, g, u, white, price * self.power, self.weights) * amplitude).T
+        return b, whitening.restored(white)

@@ -6,7 +6,10 @@ from numpy.typing import ArrayLike
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Numerology, Problem
 from ofdmfas.model.channel import as_positions
+from ofdmfas.model.design import checked_weights
+from ofdmfas.model.interference import Whitening, checked_covariance
 from ofdmfas.model.power import PowerLimit, power_limit
+from ofdmfas.model.problem import active_covariance
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize.transceivers.limited import converge, expected_mse, precoders
 from ofdmfas.optimize.transceivers.refine import refine
@@ -26,6 +29,8 @@ def fit_transceivers(
     restarts: int = RESTARTS,
     rng: np.random.Generator | None = None,
     limit: str | PowerLimit = "subcarrier",
+    weights: ArrayLike | None = None,
+    noise_covariance: ArrayLike | None = None,
 ) -> tuple[Complex, Complex]:
     """Converged precoders b (K, n) and combiners w (n, M) for the channel h (n, M, K).
 
@@ -38,6 +43,8 @@ def fit_transceivers(
     start        combiners (n, M) to go on from; no subcarrier ends worse than with them
     restarts     random starts a subcarrier, against its local minima
     limit        or "total": the bound, and "no worse", then hold for the mean over subcarriers
+    weights      (K,), in place of that 1 in each user's error
+    noise_covariance  (M, M) or (n, M, M), for w^H C w in place of |w|^2
     """
     channel = finite_array("h", h, complex)
     if channel.ndim != 3 or not channel.size:
@@ -48,30 +55,47 @@ def fit_transceivers(
     if warm is not None and warm.shape != channel.shape[:2]:
         raise InputError(f"start must be combiners of shape {channel.shape[:2]}, got {warm.shape}")
     check_whole("restarts", restarts, 0)
-    g, u = channel * np.sqrt(bound), variance * bound
+    target, noise = checked_weights(weights, len(bound)), noise_covariance
+    white = Whitening(None if noise is None else checked_covariance(noise, *channel.shape[:2]))
+    g, u = white.channel(channel) * np.sqrt(bound), variance * bound
+    warm = None if warm is None else white.combiner(warm)
     if warm is not None and not restarts:
-        w = converge(limit, g, u, warm)[0]
+        w = converge(limit, g, u, warm, target=target)[0]
     else:
         rng = np.random.default_rng(0 if rng is None else rng)
         w, mse = converge(
-            limit, g, u, _restarted(g, u, warm, restarts, rng), 1e-6, restarts // 4, rng
+            limit,
+            g,
+            u,
+            _restarted(g, u, target, warm, restarts, rng),
+            1e-6,
+            restarts // 4,
+            rng,
+            target=target,
         )
-        if warm is not None and expected_mse(limit, g, u, warm) < mse * (1 - 1e-9):
-            w = converge(limit, g, u, warm)[0]
-    return (precoders(limit, g, u, w) * np.sqrt(bound)).T, w
+        if warm is not None and expected_mse(limit, g, u, warm, target=target) < mse * (1 - 1e-9):
+            w = converge(limit, g, u, warm, target=target)[0]
+    return (precoders(limit, g, u, w, target=target) * np.sqrt(bound)).T, white.restored(w)
 
 
 def _restarted(
-    g: Complex, u: Real, start: Complex | None, restarts: int, rng: np.random.Generator
+    g: Complex,
+    u: Real,
+    target: Real,
+    start: Complex | None,
+    restarts: int,
+    rng: np.random.Generator,
 ) -> Complex:
     """w (n, M) near each subcarrier's best minimum at unit power, for g and u scaled to that."""
     # The sweeps know no uncertainty: they take it as the noise that it adds at full power.
     shrink = 1 / np.sqrt(1 + u.sum())
     planes = to_planes(shrink * g.transpose(2, 1, 0))
-    w, mse = refine(g, u, start) if start is not None else (0 * g[..., 0], np.full(len(g), np.inf))
+    w, mse = 0 * g[..., 0], np.full(len(g), np.inf)
+    if start is not None:
+        w, mse = refine(g, u, start, target=target)
     for left in range(max(restarts, 1), 0, -HEAT):
-        winner = search(planes, None, min(left, HEAT), rng)
-        new_w, new_mse = refine(g, u, shrink * from_planes(winner.w).T, 1e-4)
+        winner = search(planes, None, min(left, HEAT), rng, target)
+        new_w, new_mse = refine(g, u, shrink * from_planes(winner.w).T, 1e-4, target=target)
         w, mse = np.where((new_mse < mse)[:, None], new_w, w), np.minimum(new_mse, mse)
     return w
 
@@ -106,7 +130,14 @@ def design_at(
     h = problem.channel.response(positions, problem.numerology)[active]
     warm = None if start is None else start.w[active]
     b, w = fit_transceivers(
-        h, problem.power, start=warm, restarts=restarts, rng=rng, limit=problem.limit
+        h,
+        problem.power,
+        start=warm,
+        restarts=restarts,
+        rng=rng,
+        limit=problem.limit,
+        weights=problem.weights,
+        noise_covariance=active_covariance(problem, positions),
     )
     return with_guards(as_positions(positions), b, w, problem.numerology)
 

@@ -2,6 +2,7 @@
 
 Everywhere g (n, M, K) is the channel and u (K,) the variance of its error, both at unit power.
 A ``price`` (K,) on each user's |b|^2 counts as part of the MSE.
+``target`` (K,) holds the weights of the sum.
 """
 
 import functools
@@ -18,11 +19,17 @@ PRICINGS = 60
 
 
 def precoders(
-    limit: PowerLimit, g: Complex, u: Real | float, w: Complex, price: Real | float = 0.0
+    limit: PowerLimit,
+    g: Complex,
+    u: Real | float,
+    w: Complex,
+    price: Real | float = 0.0,
+    target: Real | float = 1.0,
 ) -> Complex:
     """The best b / sqrt(power), (n, K): it inverts w^H g as far as the limit allows."""
     gain, csi_error = _seen_through(w, g, u)
-    return limit.precoders(gain, csi_error + price)
+    size = np.maximum(np.abs(target), 1e-30)
+    return np.asarray(np.sign(target) * limit.precoders(gain / size, (csi_error + price) / size**2))
 
 
 @functools.singledispatch
@@ -36,18 +43,19 @@ def converge(
     rng: np.random.Generator | None = None,
     *,
     price: Real | float = 0.0,
+    target: Real | float = 1.0,
 ) -> tuple[Complex, float]:
     """Combiners no worse than w (n, M), and their mean MSE.
 
     Plain alternation serves any limit, but slowly at high SNR, so the built-in ones do better.
     """
-    mse = expected_mse(limit, g, u, w, price)
+    mse = expected_mse(limit, g, u, w, price, target)
     for _ in range(ALTERNATIONS):
-        b = precoders(limit, g, u, w, price)
+        b = precoders(limit, g, u, w, price, target)
         heard, noise = g * b[:, None], 1 + abs(b) ** 2 @ u
         covariance = heard @ heard.conj().swapaxes(1, 2) + noise[:, None, None] * np.eye(g.shape[1])
-        w = np.linalg.solve(covariance, heard.sum(2, keepdims=True))[..., 0]
-        before, mse = mse, expected_mse(limit, g, u, w, price)
+        w = np.linalg.solve(covariance, (heard * target).sum(2, keepdims=True))[..., 0]
+        before, mse = mse, expected_mse(limit, g, u, w, price, target)
         if before - mse <= tolerance * mse:
             break
     return w, mse
@@ -62,8 +70,9 @@ def _each_alone(
     tolerance: float = 1e-6,
     *_: object,
     price: Real | float = 0.0,
+    target: Real | float = 1.0,
 ) -> tuple[Complex, float]:
-    w, mse = refine(g, u, w, tolerance, price)
+    w, mse = refine(g, u, w, tolerance, price, target)
     return w, float(mse.mean())
 
 
@@ -78,6 +87,7 @@ def _by_prices(
     rng: np.random.Generator | None = None,
     *,
     price: Real | float = 0.0,
+    target: Real | float = 1.0,
 ) -> tuple[Complex, float]:
     """A price on each user's power frees the subcarriers of each other.
 
@@ -85,24 +95,24 @@ def _by_prices(
     down to the one given.
     """
     least, peak = price, len(g)  # no subcarrier can take more than all
-    best, loud = (w, expected_mse(limit, g, u, w, least)), (g * np.sqrt(peak), u * peak)
-    price = np.maximum(_prices(limit, g, u, w, best[1]), least)
+    best, loud = (w, expected_mse(limit, g, u, w, least, target)), (g * np.sqrt(peak), u * peak)
+    price = np.maximum(_prices(limit, g, u, w, best[1], target), least)
     for fresh in (0, restarts)[: 1 + bool(restarts)]:
-        w, cost = refine(*loud, best[0], tolerance, price * peak)
+        w, cost = refine(*loud, best[0], tolerance, price * peak, target)
         for _ in range(fresh):
             assert rng is not None
             start = rng.standard_normal((*w.shape, 2)) @ [1, 1j] * np.sqrt(best[1] / w.shape[1])
-            other, its = refine(*loud, start, 1e-3, price * peak)
+            other, its = refine(*loud, start, 1e-3, price * peak, target)
             w, cost = np.where((its < cost)[:, None], other, w), np.minimum(its, cost)
         pace, last = np.full(len(u), 2.0), np.zeros(len(u))
         for _ in range(PRICINGS):
             gain, csi_error = _seen_through(w, g, u)
             usage = limit.usage(
-                np.minimum(abs(gain) / (abs(gain) ** 2 + csi_error + price), peak**0.5)
+                np.minimum(abs(gain * target) / (abs(gain) ** 2 + csi_error + price), peak**0.5)
             )
             # At high SNR a budget missed by a hair costs far more than a combiner that long.
             trial = w * np.sqrt(max(usage.max(), 1)) if usage.max() > 1 + best[1] else w
-            mse = expected_mse(limit, g, u, trial, least)
+            mse = expected_mse(limit, g, u, trial, least, target)
             best = (trial, mse) if mse < best[1] else best
             excess = np.log(np.maximum(usage, np.where(price > least, 1e-3, 1)))
             if price @ abs(excess) < np.sqrt(tolerance) * price.sum() > excess.max() * price.sum():
@@ -110,15 +120,17 @@ def _by_prices(
             pace = np.clip(pace * np.where(excess * last < 0, 0.5, 1.2), 0.05, 16)
             floor = np.maximum(least, 1e-9 * price.max())
             price = np.maximum(price * np.exp(np.clip(pace * excess, -2, 2)), floor)
-            w, last = refine(*loud, w, tolerance, price * peak)[0], excess
+            w, last = refine(*loud, w, tolerance, price * peak, target)[0], excess
     return best
 
 
-def _prices(limit: PowerLimit, g: Complex, u: Real, w: Complex, mse: float) -> Real:
+def _prices(
+    limit: PowerLimit, g: Complex, u: Real, w: Complex, mse: float, target: Real | float
+) -> Real:
     """Those at which w's own precoders are the best, held near what a minimum would have."""
     gain, csi_error = _seen_through(w, g, u)
-    b = limit.precoders(gain, csi_error)
-    implied = ((gain * b).real - (abs(gain) ** 2 + csi_error) * abs(b) ** 2).mean(0)
+    b = precoders(limit, g, u, w, target=target)
+    implied = ((gain * b).real * target - (abs(gain) ** 2 + csi_error) * abs(b) ** 2).mean(0)
     # At a minimum the prices add up to the noise term, the mean of |w|^2.
     noise = max(float((abs(w) ** 2).sum(1).mean()), 1e-6 * mse)
     floored = np.maximum(implied, 0) + 0.02 * noise / len(u)
@@ -131,9 +143,14 @@ def _seen_through(w: Complex, g: Complex, u: Real | float) -> tuple[Complex, Rea
 
 
 def expected_mse(
-    limit: PowerLimit, g: Complex, u: Real, w: Complex, price: Real | float = 0.0
+    limit: PowerLimit,
+    g: Complex,
+    u: Real,
+    w: Complex,
+    price: Real | float = 0.0,
+    target: Real | float = 1.0,
 ) -> float:
     """The mean over the subcarriers, with the best precoders."""
-    b = precoders(limit, g, u, w, price)
-    errors = subcarrier_mse(g, b.T, w) + (abs(w) ** 2).sum(1) * (abs(b) ** 2 @ u)
+    b = precoders(limit, g, u, w, price, target)
+    errors = subcarrier_mse(g, b.T, w, weights=target) + (abs(w) ** 2).sum(1) * (abs(b) ** 2 @ u)
     return float((errors + (abs(b) ** 2 * price).sum(1)).mean())

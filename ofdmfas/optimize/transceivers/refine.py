@@ -2,7 +2,7 @@
 
 With g_k = sqrt(P_k) h_k, its error variance u_k an entry, and t_k = |b_k| / sqrt(P_k), that is
 
-    sum_k min over t_k <= 1 of (1 - t_k |g_k^H w|)^2 + t_k^2 (u_k |w|^2 + price_k),   plus |w|^2,
+    |w|^2 + sum_k min over t_k <= 1 of (target_k - t_k |g_k^H w|)^2 + t_k^2 (u_k |w|^2 + price_k),
 
 where a price on power stands for a limit that ties the subcarriers together.
 
@@ -22,7 +22,12 @@ ROUNDS = 200
 
 
 def refine(
-    g: Complex, u: Real, w: Complex, tolerance: float = 1e-6, price: Real | float = 0.0
+    g: Complex,
+    u: Real,
+    w: Complex,
+    tolerance: float = 1e-6,
+    price: Real | float = 0.0,
+    target: Real | float = 1.0,
 ) -> tuple[Complex, Real]:
     """Better combiners than w (n, M), and their MSE (n,), for g (n, M, K) and u (K,).
 
@@ -31,11 +36,15 @@ def refine(
     if g.shape[2] < g.shape[1]:
         # Only the span of the users' channels matters, and a round is cubic in its dimension.
         basis, inside = np.linalg.qr(g)
-        w, mse = refine(inside, u, np.einsum("nmk,nm->nk", basis.conj(), w), tolerance, price)
+        w, mse = refine(
+            inside, u, np.einsum("nmk,nm->nk", basis.conj(), w), tolerance, price, target
+        )
         return np.einsum("nmk,nk->nm", basis, w), mse
     by_user = np.array(g.transpose(0, 2, 1), complex, order="C").view(float)
     pairs = np.array(w, complex, order="C").view(float)
-    mse = _refine(by_user, np.array([u, np.full(len(u), price)], float), pairs, tolerance)
+    mse = _refine(
+        by_user, np.array(np.broadcast_arrays(u, price, np.abs(target)), float), pairs, tolerance
+    )
     return pairs.view(complex), mse
 
 
@@ -43,7 +52,7 @@ def refine(
 def _refine(g: Real, u: Real, w: Real, tolerance: float) -> Real:
     """On real and imaginary parts side by side: g (n, K, 2M), and w (n, 2M) in place.
 
-    ``u`` (2, K) holds the uncertainties and the prices.
+    ``u`` (3, K) holds the uncertainties, the prices and the targets.
     """
     subcarriers, users, size = g.shape
     mse, goal, trial = np.empty(subcarriers), np.empty(size), np.empty(size)
@@ -93,12 +102,14 @@ def _expand(g: Real, u: Real, w: Real, aligned: Real, model: Real) -> tuple[floa
             aligned[k, i + 1] = (g[k, i] * im + g[k, i + 1] * re) / x
         csi_error = u[0, k] * length + u[1, k]
         spread = x * x + csi_error
-        t = min(1.0, x / spread)
-        mse += (1 - t * x) ** 2 + t * t * csi_error
+        goal = u[2, k]
+        t = min(1.0, goal * x / spread)
+        mse += (goal - t * x) ** 2 + t * t * csi_error
         noise += t * t * u[0, k]
-        pull = min(t * (1 - t * x), x / spread * csi_error / spread) if csi_error > 0 else 0.0
+        free = goal * goal * x / spread * csi_error / spread
+        pull = min(t * (goal - t * x), free) if csi_error > 0 else 0.0
         stiffness = 3 * max(0.0, pull) * x / spread
-        model[k, 0], model[k, 1] = x, 1 - pull if t == 1 else min(x, 1 - pull)
+        model[k, 0], model[k, 1] = x, goal - pull if t == 1 else min(x, goal - pull)
         model[k, 2], model[k, 3] = pull + stiffness * x, stiffness
     return mse, noise
 

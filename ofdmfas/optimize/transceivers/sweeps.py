@@ -2,7 +2,7 @@
 
 With g_k = sqrt(P_k) h_k and the best precoders put in, a subcarrier's MSE is
 
-    sum_k max(0, 1 - |g_k^H w|)^2 + |w|^2.
+    sum_k max(0, target_k - |g_k^H w|)^2 + |w|^2.
 
 At a minimum w = sum_k a_k g_k, where the multiplier a_k has the phase of g_k^H w and the size
 of user k's shortfall. A sweep solves for each a_k in turn. That needs no matrix inverse and
@@ -44,39 +44,45 @@ def from_planes(planes: Real) -> Complex:
     return np.asarray(planes[0] + 1j * planes[1])
 
 
-def search(g: Real, a: Real | None, restarts: int, rng: np.random.Generator) -> Sweep:
+def search(
+    g: Real, a: Real | None, restarts: int, rng: np.random.Generator, target: Real | float = 1.0
+) -> Sweep:
     """For each subcarrier of g (2, K, M, n), the best of going on from ``a`` and of restarts."""
     _, users, antennas, n = g.shape
     # Phases are slow to settle where many users share each antenna.
     sweeps = 2 + 2 * min(users, 24, max(8, 4 * users // antennas))
     scale = 1 / (1 + np.einsum("ikmn,ikmn->kn", g, g)) if restarts else 0.0
     starts = ((rng.random((2, users, n)) - 0.5) * scale for _ in range(restarts))
-    best = _swept(g, next(starts) if a is None else a.copy(), sweeps)
+    best = _swept(g, next(starts) if a is None else a.copy(), sweeps, target)
     for start in starts:
-        tried = _swept(g, start, sweeps)
+        tried = _swept(g, start, sweeps, target)
         better = tried.mse < best.mse
         for kept, new in zip(best, tried, strict=True):
             np.copyto(kept, new, where=better)
     return best
 
 
-def _swept(g: Real, a: Real, sweeps: int) -> Sweep:
-    w = sweep(g, a, sweeps, 0.9)
-    return Sweep(a, w, rescale(g, w))
+def _swept(g: Real, a: Real, sweeps: int, target: Real | float) -> Sweep:
+    w = sweep(g, a, sweeps, 0.9, target)
+    return Sweep(a, w, rescale(g, w, target))
 
 
-def sweep(g: Real, a: Real, sweeps: int, overshoot: float) -> Real:
+def _each(target: Real | float, g: Real) -> Real:
+    return target if isinstance(target, np.ndarray) else np.full(g.shape[1], target)
+
+
+def sweep(g: Real, a: Real, sweeps: int, overshoot: float, target: Real | float = 1.0) -> Real:
     """Update the multipliers in place, ``sweeps`` times over. Returns w = sum_k a_k g_k.
 
     ``overshoot`` is the share of a user's own term left out when its phase is chosen. That
     carries the phases past shallow minima, so it fades to zero to let them settle.
     """
-    _sweep(g, a, w := np.empty((2, *g.shape[2:])), sweeps, overshoot)
+    _sweep(g, a, w := np.empty((2, *g.shape[2:])), sweeps, overshoot, _each(target, g))
     return w
 
 
 @kernel
-def _sweep(g: Real, a: Real, w: Real, sweeps: int, overshoot: float) -> None:
+def _sweep(g: Real, a: Real, w: Real, sweeps: int, overshoot: float, target: Real) -> None:
     _, users, antennas, size = g.shape
     count = users * antennas
     # The subcarriers go through in batches, as rows of lanes that stay in the cache.
@@ -87,17 +93,17 @@ def _sweep(g: Real, a: Real, w: Real, sweeps: int, overshoot: float) -> None:
     for first in range(0, size, PARTS):
         _pack(g.reshape(2, count, size), first, lanes_g)
         _pack(a, first, lanes_a)
-        _sweep_lanes(lanes_g, lanes_a, lanes_w, users, antennas, sweeps, overshoot)
+        _sweep_lanes(lanes_g, lanes_a, lanes_w, antennas, sweeps, overshoot, target)
         _unpack(lanes_a, first, a)
         _unpack(lanes_w, first, w)
 
 
 @inner
 def _sweep_lanes(
-    g: Real, a: Real, w: Real, users: int, antennas: int, sweeps: int, overshoot: float
+    g: Real, a: Real, w: Real, antennas: int, sweeps: int, overshoot: float, target: Real
 ) -> None:
     """Rows hold real and imaginary parts by turns. After the multipliers, ``a`` holds |g_k|^2."""
-    zero, one = filled(g, 0), filled(g, 1)
+    zero, one, users = filled(g, 0), filled(g, 1), len(target)
     for row in range(2 * antennas):
         store(w, row, zero)
     z_re = z_im = zero
@@ -116,7 +122,8 @@ def _sweep_lanes(
             re, im = z_re - own_re * share + filled(g, 1e-100), z_im - own_im * share
             square = re * re + im * im + filled(g, 1e-300)
             others = (z_re - own_re) * re + (z_im - own_im) * im
-            factor = positive(root(square) - others) * (one / (square * (one + energy)))
+            wanted = root(square) * filled(g, abs(target[k]))
+            factor = positive(wanted - others) * (one / (square * (one + energy)))
             store(a, 2 * k, factor * re)
             store(a, 2 * k + 1, factor * im)
             z_re, z_im = _advance(g, w, users, antennas, k, factor * re - a_re, factor * im - a_im)
@@ -162,12 +169,16 @@ def _copy(source: Real, target: Real) -> None:
         move(target, 0, source, 0, count)
 
 
-@kernel
-def rescale(g: Real, w: Real) -> Real:
+def rescale(g: Real, w: Real, target: Real | float = 1.0) -> Real:
     """Give each subcarrier's w nearly its best length, in place. Returns their MSE, (n,).
 
     At high SNR a slightly short w has many times the MSE, which would hide a good direction.
     """
+    return _rescale(g, w, _each(target, g))
+
+
+@kernel
+def _rescale(g: Real, w: Real, target: Real) -> Real:
     _, users, antennas, size = g.shape
     reach, z, noise = np.zeros((users, size)), np.zeros((2, size)), np.zeros(size)
     for k in range(users):
@@ -181,23 +192,24 @@ def rescale(g: Real, w: Real) -> Real:
     # the minimum, at the scale that would be best if only the weakest user fell short.
     scale, mse = np.zeros(size), np.zeros(size)
     for n in range(size):
-        weakest = reach[0, n]
+        weakest, wanted = 1.0, 0.0
         for k in range(users):
-            weakest = min(weakest, reach[k, n])
-        scale[n] = weakest / (weakest**2 + noise[n] + 1e-300)
+            if reach[k, n] * wanted < weakest * abs(target[k]):
+                weakest, wanted = reach[k, n], abs(target[k])
+        scale[n] = wanted * weakest / (weakest**2 + noise[n] + 1e-300)
     for _ in range(3 + users // 8):
         for n in range(size):
             z[0, n], z[1, n] = 0.0, noise[n] + 1e-300
         for k in range(users):
             for n in range(size):
-                short = reach[k, n] if scale[n] * reach[k, n] < 1 else 0.0
-                z[0, n] += short
+                short = reach[k, n] if scale[n] * reach[k, n] < abs(target[k]) else 0.0
+                z[0, n] += short * abs(target[k])
                 z[1, n] += short * short
         for n in range(size):
             scale[n] = max(scale[n], z[0, n] / z[1, n])
     for k in range(users):
         for n in range(size):
-            mse[n] += max(0.0, 1 - scale[n] * reach[k, n]) ** 2
+            mse[n] += max(0.0, abs(target[k]) - scale[n] * reach[k, n]) ** 2
     for n in range(size):
         mse[n] += scale[n] ** 2 * noise[n]
     for m in range(antennas):

@@ -1,0 +1,77 @@
+"""Leaving the weakest users out of a mean, whose others then stand in for them."""
+
+import numpy as np
+
+from ofdmfas.errors import InputError
+from ofdmfas.flows.aggregation.scaling import Scaling
+from ofdmfas.flows.aggregation.user_data import UserData
+from ofdmfas.link.transport import Transport
+from ofdmfas.model.design import alignment, noise_power
+from ofdmfas.model.power import power_limit
+from ofdmfas.model.problem import active_covariance
+from ofdmfas.numerics.arrays import Integers, Real
+from ofdmfas.numerics.compiled import one_blas_thread
+from ofdmfas.optimize import fit_transceivers
+from ofdmfas.validation.checks import check_whole
+
+COUNTS, SUBCARRIERS = 16, 32  # that are tried, at most
+
+
+def check_leave_out(leave_out: int | str, scaling: Scaling) -> None:
+    if leave_out != "auto":
+        most = int(np.count_nonzero(scaling.recipe.weights)) - 1
+        check_whole('leave_out, unless it is "auto",', leave_out, 0, most)
+    if leave_out and not scaling.recipe.averages:
+        raise InputError(f"users can be left out of a mean, not of {scaling.recipe.function.name}")
+
+
+def choose_users(
+    transport: Transport, rows: UserData, scaling: Scaling, leave_out: int | str
+) -> tuple[Integers, Real]:
+    """The rows to leave out, by the CSI, and the factor (K,) on each user's share.
+
+    "auto" takes the count of least predicted error, which the users' covariance decides.
+    """
+    if not (leave_out and scaling.scale):
+        return np.zeros(0, int), np.ones(rows.users)
+    problem, r = transport.sounded()
+    grid, shares, spread = problem.numerology, scaling.recipe.weights, scaling.spread
+    some = np.s_[:: -(-int(grid.active.sum()) // SUBCARRIERS)]
+    h, noise = problem.channel.response(r, grid)[grid.active][some], active_covariance(problem, r)
+    noise = None if noise is None else noise[some]
+    limit = power_limit(problem.limit, grid.indices[grid.active][some])
+    counted = np.flatnonzero(shares)
+    strength = problem.power * (abs(h) ** 2).mean((0, 1)) / np.maximum(spread, 1e-100) ** 2
+    weakest = counted[np.argsort(strength[counted])]
+
+    def factors(count: int) -> Real:
+        kept = ~np.isin(np.arange(len(shares)), weakest[:count])
+        return np.asarray(kept * shares.sum() / (shares @ kept))
+
+    def predicted(count: int) -> float:
+        if not (wanted := spread * factors(count)).any():
+            return np.inf
+        b, w = fit_transceivers(
+            h, problem.power, restarts=8, limit=limit, weights=wanted, noise_covariance=noise
+        )
+        miss = alignment(h, b, w) / np.where(spread, spread, np.inf) - 1
+        return float(
+            (((miss @ covariance) * miss.conj()).real.sum(1) + noise_power(w, noise)).mean()
+        )
+
+    if leave_out == "auto":
+        covariance = _covariance(rows, scaling)
+        counts = np.unique(np.linspace(0, len(counted) - 1, COUNTS).astype(int)).tolist()
+        with one_blas_thread():
+            leave_out = min(counts, key=predicted)
+    return np.sort(weakest[: int(leave_out)]), factors(int(leave_out))
+
+
+def _covariance(rows: UserData, scaling: Scaling) -> Real:
+    """(K, K), of the normalized shares."""
+    total = np.zeros((rows.users, rows.users))
+    for _, values in rows.slices():
+        terms = scaling.recipe.pre(values)
+        shares = scaling.normalize(terms, scaling.units(terms))
+        total += shares @ shares.T
+    return total / rows.length
