@@ -25,6 +25,7 @@ class Scaling:
     peak   the largest exact result, for the score alone
     sizes  the least and the greatest power of two that a column is divided by, if they differ
     spread  (K,): each user's standard deviation, against ``scale``
+    cancels  whether the users' shares have much less variance together than apart
     """
 
     recipe: Recipe
@@ -34,6 +35,7 @@ class Scaling:
     peak: float
     sizes: tuple[int, int] | None
     spread: Real
+    cancels: bool
 
     def units(self, terms: Real) -> Real:
         """Each column's power of two, against the greatest. All parties are told these too."""
@@ -73,7 +75,7 @@ def _pass(
     data: UserData, recipe: Recipe, sizes: tuple[int, int] | None
 ) -> tuple[Scaling, Counter[int]]:
     """Without ``sizes``, it also counts how many columns have each."""
-    first, mean, deviation = np.zeros((3, data.users, 1))
+    first, (mean, deviation) = np.zeros((data.users, 1)), np.zeros((2, data.users + 1, 1))
     peak, counts = 0.0, Counter[int]()
     for start, values in data.slices():
         terms = recipe.pre(values)
@@ -85,15 +87,17 @@ def _pass(
         terms = terms / _units(terms, sizes)
         if not start:
             first[:] = terms[:, :1]
-        new_mean, new_deviation = _mean_and_deviation(terms - first)
+        rest = terms - first  # and below them their total
+        new_mean, new_deviation = _mean_and_deviation(np.vstack([rest, recipe.total(rest)]))
         # Pooled by hypot, since the squares of 1e200 and 1e-200 do not fit a float.
         part, step = values.shape[1] / (start + values.shape[1]), new_mean - mean
         within = np.hypot(math.sqrt(1 - part) * deviation, math.sqrt(part) * new_deviation)
         deviation = np.hypot(within, math.sqrt(part * (1 - part)) * step)
         mean = mean + part * step
-    each = recipe.weights * deviation[:, 0]
+    each = recipe.weights * deviation[:-1, 0]
     scale, spread = float(each.max() / recipe.divisor), each / (each.max() or 1)
-    return Scaling(recipe, first, mean, scale, peak, sizes, spread), counts
+    cancels = data.length > FEW_COLUMNS and deviation[-1, 0] < 0.8 * scale * np.linalg.norm(spread)
+    return Scaling(recipe, first, mean[:-1], scale, peak, sizes, spread, bool(cancels)), counts
 
 
 def _sizes(terms: Real) -> Integers:

@@ -1,4 +1,4 @@
-"""Leaving the weakest users out of a mean, whose others then stand in for them."""
+"""What correlated data changes in a design: users that can be left out, and a sum that cancels."""
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize import fit_transceivers
 from ofdmfas.validation.checks import check_whole
 
+WORTHWHILE = 0.95
 COUNTS, SUBCARRIERS = 16, 32  # that are tried, at most
 
 
@@ -30,9 +31,10 @@ def choose_users(
 ) -> tuple[Integers, Real]:
     """The rows to leave out, by the CSI, and the factor (K,) on each user's share.
 
-    "auto" takes the count of least predicted error, which the users' covariance decides.
+    "auto" takes the count of least predicted error, which the users' covariance decides. Where
+    the shares cancel, all factors shrink as a Wiener filter would have them.
     """
-    if not (leave_out and scaling.scale):
+    if not (scaling.scale and (leave_out or (scaling.cancels and transport.weighs))):
         return np.zeros(0, int), np.ones(rows.users)
     problem, r = transport.sounded()
     grid, shares, spread = problem.numerology, scaling.recipe.weights, scaling.spread
@@ -48,23 +50,29 @@ def choose_users(
         kept = ~np.isin(np.arange(len(shares)), weakest[:count])
         return np.asarray(kept * shares.sum() / (shares @ kept))
 
-    def predicted(count: int) -> float:
+    def predicted(count: int) -> tuple[float, float]:
+        """The error, and the common factor that gives it."""
         if not (wanted := spread * factors(count)).any():
-            return np.inf
+            return np.inf, 1.0
         b, w = fit_transceivers(
             h, problem.power, restarts=8, limit=limit, weights=wanted, noise_covariance=noise
         )
-        miss = alignment(h, b, w) / np.where(spread, spread, np.inf) - 1
-        return float(
-            (((miss @ covariance) * miss.conj()).real.sum(1) + noise_power(w, noise)).mean()
-        )
+        e = alignment(h, b, w) / np.where(spread, spread, np.inf)
+        power = (((e @ covariance) * e.conj()).real.sum(1) + noise_power(w, noise)).mean()
+        wanted_part = (e @ covariance).real.sum(1).mean()
+        shrink = float(np.clip(wanted_part / (power or 1), 1e-6, 1))
+        shrink = shrink if shrink < WORTHWHILE else 1.0
+        return shrink**2 * power - 2 * shrink * wanted_part + covariance.sum(), shrink
 
-    if leave_out == "auto":
-        covariance = _covariance(rows, scaling)
-        counts = np.unique(np.linspace(0, len(counted) - 1, COUNTS).astype(int)).tolist()
-        with one_blas_thread():
-            leave_out = min(counts, key=predicted)
-    return np.sort(weakest[: int(leave_out)]), factors(int(leave_out))
+    covariance = _covariance(rows, scaling)
+    tried = np.unique(np.linspace(0, len(counted) - 1, COUNTS).astype(int)).tolist()
+    with one_blas_thread():
+        found = {
+            count: predicted(count)
+            for count in (tried if leave_out == "auto" else [int(leave_out)])
+        }
+    count = min(found, key=found.__getitem__)
+    return np.sort(weakest[:count]), found[count][1] * factors(count)
 
 
 def _covariance(rows: UserData, scaling: Scaling) -> Real:

@@ -1,7 +1,8 @@
 """What the controller has commanded, and from which tick on it is still free to."""
 
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,7 +26,6 @@ class CommandQueue:
     free     the first tick that no command has taken
     r        the layout last commanded
     scale    (K,): the rms of the users' symbols, if that is not 1, by which b is divided
-    sending  whether the last mode commanded is that of data
     """
 
     def __init__(
@@ -35,7 +35,7 @@ class CommandQueue:
         self._region, self.untimed = region, untimed
         self.r: Real | None = None
         self.scale: Real | None = None
-        self.sending = False
+        self._kept: tuple[str, ...] = ()  # as they are, whatever is pushed
         self._designs: deque[tuple[int, Design]] = deque()
 
     @property
@@ -53,9 +53,17 @@ class CommandQueue:
 
     def push(self, **values: Any) -> int:
         """Send the values that some block takes. Returns their tick, the first free one."""
-        self.sending = values.get("mode", "data" if self.sending else None) == "data"
+        values = {name: value for name, value in values.items() if name not in self._kept}
         taken = {name: value for name, value in values.items() if self.reaches(name)}
         return self._block.push(at=self.free, **taken)
+
+    @contextmanager
+    def out_of_turn(self) -> Iterator[None]:
+        """Designs land as soon as they can, and leave queued pilots and moves alone."""
+        free, self.free, self._kept = self.free, self.now + self.latency, ("mode", "r")
+        yield
+        self.free, self._kept = max(free, self.free), ()
+        self._designs = deque(sorted(self._designs, key=lambda entry: entry[0]))
 
     def move(self, layout: Real, then: str) -> None:
         """Send the antennas off, keep silent while they travel, and switch mode as they arrive."""

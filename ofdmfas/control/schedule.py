@@ -141,8 +141,9 @@ class Schedule(ABC):
     def reweigh(self, weights: Real) -> None:
         """Design for other weights from now on, without moving."""
         self.planner = attrs.evolve(self.planner, weights=weights)
-        if self.commands.sending:
-            self.refresh(RESTARTS, anew=True)
+        if hasattr(self, "setting"):
+            with self.commands.out_of_turn():
+                self.refresh(RESTARTS, anew=True)
 
     def on_hardware(self, tick: float, *, anew: bool) -> Setting:
         """The setting as it is to be sent. Layouts are still weighed without the hardware."""

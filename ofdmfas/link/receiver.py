@@ -1,5 +1,6 @@
 """Synchronization and CSI: estimated from the samples, or perfect."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import attrs
 from ofdmfas import blocks
 from ofdmfas.blocks.impairments.stage import Impairment, Stage
 from ofdmfas.control.policy import Policy
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.link.medium import Medium
 from ofdmfas.link.realization import Realization
 from ofdmfas.link.tolerances import Tolerances, cfo_range, tolerances_of
@@ -170,6 +171,9 @@ def _estimating(control: ControlKeys, rated: Tolerances, medium: Medium, **built
     if not sync:
         medium.check_receiver("control.sync")
         return EstimatedCSI(control=control, **built)
+    if built["listens"]:
+        message = "preambles and ranging fail where interference is stronger than the users"
+        warnings.warn(message, ModelWarning, stacklevel=5)
     search_range = None if medium.finds_frames else rated.search_range(grid)
     steers = not medium.follows_clocks
     return Synchronizing(control=control, search_range=search_range, steers=steers, **built)

@@ -34,6 +34,7 @@ class Transport:
     """A scenario's loop, started. Its time passes only while it has something to send.
 
     spread   (K,): the rms of the symbols that each user will send first, at most 1
+    weighs   whether the design can follow that
     carried  the symbols so far
     """
 
@@ -46,10 +47,10 @@ class Transport:
         loop.flowgraph.connect(medium.error_terms(loop), self._tap.terms)
         control = truth.scenario.control
         # A scheme's own b and w may know nothing of weights.
-        self._weighs = control.refit and not stated(find_scheme(control.scheme), OWN_TRANSCEIVERS)
+        self.weighs = control.refit and not stated(find_scheme(control.scheme), OWN_TRANSCEIVERS)
         self._scale = _rounded_up(spread)
         self._factors: Real = np.ones(len(spread))
-        if self._weighs and (self._scale != 1).any():
+        if self.weighs and (self._scale != 1).any():
             loop.controller.weights = self._scale
         self.run, self.carried = loop.start(), 0
 
@@ -58,7 +59,7 @@ class Transport:
         fits = (spread <= self._scale) & (_rounded_up(spread) >= ALIKE**2 * self._scale)
         if fits.all() and np.array_equal(factors, self._factors):
             return
-        if not self._weighs:
+        if not self.weighs:
             if (factors != 1).any():
                 raise InputError("leaving users out needs b and w refitted; see control.refit")
             return

@@ -12,7 +12,7 @@ from ofdmfas.theory.signal import TINY, Distortion, Signal, on_all_bins
 from ofdmfas.theory.symbols import SymbolStatistics
 
 Model: TypeAlias = Callable[[Signal], Distortion]
-NOISE = "noise"
+NOISE, INTERFERENCE = "noise", "interference"
 
 
 class Term(NamedTuple):
@@ -140,7 +140,7 @@ class Hardware:
             return self
         grid, theirs = self.numerology, covariance - np.eye(covariance.shape[1])
         spread = on_all_bins(theirs.transpose(1, 2, 0), grid.indices[grid.active], grid.fft_size)
-        added = ("interference", lambda _: Distortion(covariance=spread))
+        added = (INTERFERENCE, lambda _: Distortion(covariance=spread))
         return attrs.evolve(self, antennas=[added, *self.antennas])
 
     def respond(self, b: Complex, h: Complex, symbols: SymbolStatistics) -> Response:
@@ -153,7 +153,8 @@ class Hardware:
         def passed(models: Sequence[tuple[str, Model]], signal: Signal, *, last: bool) -> Signal:
             for place, (cause, model) in enumerate(models, start=1):
                 stages.append(_Stage.of(cause, stage := model(signal), signal.power.shape, bins))
-                signal = signal if last and place == len(models) else signal.after(stage)
+                if not (last and place == len(models)):
+                    signal = signal.after(stage, gaussian=cause == INTERFERENCE)
             return signal
 
         heard = bool(self.antennas or self.receiver)
@@ -161,9 +162,8 @@ class Hardware:
         if heard:
             signal = passed(self.antennas, _at_the_antennas(signal, h, bins), last=False)
         stages.append(_Stage.of(NOISE, noise, (h.shape[1], size), bins))
-        if self.receiver:  # noise is Gaussian, unlike what other stages add
-            noisy = attrs.evolve(signal.after(noise), kurtosis_error=signal.kurtosis_error)
-            passed(self.receiver, noisy, last=True)
+        if self.receiver:
+            passed(self.receiver, signal.after(noise, gaussian=True), last=True)
         return Response(h, stages[: len(self.transmitter)], stages[len(self.transmitter) :])
 
 

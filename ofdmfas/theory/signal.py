@@ -45,8 +45,8 @@ class Signal:
     kurtosis: Real
     kurtosis_error: Real
 
-    def after(self, stage: Distortion) -> Self:
-        """What leaves that stage."""
+    def after(self, stage: Distortion, *, gaussian: bool = False) -> Self:
+        """What leaves that stage. If it adds only what is ``gaussian``, the peaks stay known."""
         gain = np.broadcast_to(stage.gain, self.power.shape)
         kept, added = abs(gain) ** 2 * self.power, np.broadcast_to(stage.power, self.power.shape)
         covariance: Array | None = self.covariance
@@ -65,7 +65,7 @@ class Signal:
             power=power,
             covariance=covariance,
             kurtosis=self.kurtosis * (kept / power) ** 2,
-            kurtosis_error=self.kurtosis_error + moved,
+            kurtosis_error=self.kurtosis_error + moved * (not gaussian),
         )
 
 
