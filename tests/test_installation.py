@@ -79,7 +79,7 @@ def test_kernels_compile_where_no_cache_can_be_written(clone):
 def test_a_second_process_fills_the_cache(clone):
     script = "from ofdmfas.optimize.search.warm_up import begin; h = begin(); print(h and h.wait())"
     assert [python(clone, "-c", script) for _ in range(2)] == ["0", "None"]
-    assert list(clone.rglob("sweeps.rescale*.nbc"))
+    assert list(clone.rglob("sweeps._rescale*.nbc"))
 
 
 def test_the_progress_bar_does_not_count_compiling(monkeypatch):

@@ -1,35 +1,66 @@
 """``ofdmfas optimize``."""
 
 import argparse
+from typing import TYPE_CHECKING
 
 from ofdmfas.flows.cli.options import add_json, add_scenario, print_json, scenario_from
 
+if TYPE_CHECKING:
+    from ofdmfas.optimize import Solution
+
 HELP = "optimize b, w and the antenna positions on the true paths"
+BOUNDS = ("lower_bound", "no_bound_reason", "global_bound")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_scenario(parser)
+    parser.add_argument(
+        "--certify", action="store_true", help="bound the MSE of every layout of array.ports"
+    )
+    parser.add_argument(
+        "--budget", type=float, metavar="SECONDS", help="that --certify may take; 180 by default"
+    )
     add_json(parser)
 
 
 def execute(args: argparse.Namespace) -> int:
+    from ofdmfas.errors import InputError
     from ofdmfas.flows.link_budget import link_rows
     from ofdmfas.flows.result import aligned, design_dict, positions_text, terms_text
-    from ofdmfas.flows.simulation.optimizing import solution_of
+    from ofdmfas.flows.simulation.optimizing import certified, solution_of
     from ofdmfas.link.realization import realize
+    from ofdmfas.optimize.bounds.certifying import BUDGET
 
-    scenario = scenario_from(args)
-    solution = solution_of(truth := realize(scenario, args.paths))
+    if args.budget is not None and not args.certify:
+        raise InputError("--budget is that of --certify; give both")
+    scenario, budget = scenario_from(args), BUDGET if args.budget is None else args.budget
+    truth = realize(scenario, args.paths)
+    solution = certified(truth, budget, progress=True) if args.certify else solution_of(truth)
     if args.json:
-        figures = {"mse": solution.mse, "mse_linear": solution.mse_linear, "terms": solution.terms}
-        print_json({**figures, "seconds": solution.seconds, **design_dict(solution.design)})
+        names = ("mse", "mse_linear", "terms", *BOUNDS, "seconds")
+        print_json({name: getattr(solution, name) for name in names} | design_dict(solution.design))
     else:
+        scheme = scenario.as_dict()["control"]["scheme"] + ", then all layouts" * args.certify
         rows = [
-            ("scheme", f"{scenario.as_dict()['control']['scheme']}, in {solution.seconds:.2f} s"),
+            ("scheme", f"{scheme}, in {solution.seconds:.2f} s"),
             *link_rows(scenario, truth.problem),
             ("MSE", f"{solution.mse:.6g}"),
             *[("split", terms_text(solution.terms))] * bool(solution.terms),
+            *_bound_rows(solution),
             ("positions", positions_text(solution.design)),
         ]
         print(aligned(rows))
     return 0
+
+
+def _bound_rows(solution: "Solution") -> list[tuple[str, str]]:
+    if solution.lower_bound is None:
+        return [("lower bound", f"none: {solution.no_bound_reason}")]
+    return [
+        (name, f"{bound:.6g} {where}, {1 - bound / solution.mse:.2%} under the MSE")
+        for name, bound, where in (
+            ("lower bound", solution.lower_bound, "at these positions"),
+            ("global bound", solution.global_bound, "on any ports"),
+        )
+        if bound is not None
+    ]

@@ -8,15 +8,17 @@ from ofdmfas.compat import current_name
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.link.channels import PathsLike
 from ofdmfas.link.realization import Realization, generator_of, realize
-from ofdmfas.link.theory import acts_by_formula, terms_by_formula
+from ofdmfas.link.theory import TAPS, acts_by_formula, outruns_prefix, terms_by_formula
 from ofdmfas.metrics.budget import Budget
 from ofdmfas.metrics.check import inaccurate_terms
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.problem import active_covariance
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize import Solution, solve
-from ofdmfas.optimize.registry import find_scheme
-from ofdmfas.optimize.scheme import OWN_MSE, OWN_TRANSCEIVERS, mse_of, stated
+from ofdmfas.optimize.bounds import certifying
+from ofdmfas.optimize.bounds.at_positions import Relaxation, why_unbounded
+from ofdmfas.optimize.registry import find_scheme, is_own_scheme
+from ofdmfas.optimize.scheme import OWN_MSE, OWN_TRANSCEIVERS, PLANE_WAVES, Scheme, mse_of, stated
 from ofdmfas.optimize.transceivers.backoff import Backoff
 from ofdmfas.optimize.transceivers.fitting import with_guards
 from ofdmfas.scenario.keys import reaches
@@ -31,18 +33,51 @@ def problem(scenario: ScenarioLike = None, *, paths: PathsLike = None) -> Proble
     return realize(scenario, paths).problem
 
 
-def optimize(scenario: ScenarioLike = None, *, paths: PathsLike = None) -> Solution:
-    """Run the scenario's scheme on the true channel, with no waveform.
+def optimize(
+    scenario: ScenarioLike = None,
+    *,
+    paths: PathsLike = None,
+    certify: bool = False,
+    budget: float = certifying.BUDGET,
+    progress: bool = False,
+) -> Solution:
+    """Run the scenario's scheme on the true channel, with no waveform, and bound its MSE.
 
     With ``control.angle_error`` or ``control.gain_error`` the scheme and its trace have that CSI
     error. The solution's ``mse`` is still that on the true channel. It includes the
     amplifiers, the ADCs, DC and a short prefix, and b and w allow for the first three.
+    ``certify`` goes on through all layouts of ports, for at most ``budget`` seconds.
 
     >>> fixed, moving = (optimize({"control.scheme": name}) for name in ("fpa", "mm"))
-    >>> moving.mse < fixed.mse, moving.design.positions.shape
+    >>> moving.lower_bound < moving.mse < fixed.mse, moving.design.positions.shape
     (True, (4, 2))
     """
-    return solution_of(realize(scenario, paths))
+    truth = realize(scenario, paths)
+    return certified(truth, budget, progress=progress) if certify else solution_of(truth)
+
+
+def certified(truth: Realization, budget: float, *, progress: bool = False) -> Solution:
+    """``solution_of``, taken on to the best of all layouts."""
+    check_certifiable(truth, budget)
+    return certifying.certify(truth.problem, solution_of(truth), budget=budget, progress=progress)
+
+
+def check_certifiable(truth: Realization, budget: float = certifying.BUDGET) -> None:
+    certifying.ports_to_certify(truth.problem, budget)
+    if reason := why_no_bound(truth):
+        raise InputError(f"there is no global bound: {reason}")
+    if truth.has_csi_error:
+        raise InputError("certifying searches the true channel, so it takes no CSI error")
+
+
+def why_no_bound(truth: Realization) -> str | None:
+    if stated(find_scheme(truth.scenario.control.scheme), OWN_MSE):
+        return "this scheme does not compute over the air"
+    if truth.stages(acts_by_formula).hardware:
+        return "it is not proved with an amplifier, an ADC or DC"
+    if outruns_prefix(truth, truth.scenario.channel.taps or TAPS):
+        return "it is not proved where the delays outrun the prefix"
+    return why_unbounded(truth.problem)
 
 
 def solution_of(truth: Realization) -> Solution:
@@ -59,8 +94,17 @@ def solution_of(truth: Realization) -> Solution:
     true, scheme = truth.problem, find_scheme(control.scheme)
     known = attrs.evolve(true, paths=truth.known_channel())
     solution = solve(known, scheme, effort=control.effort, rng=rng)
-    design = solution.design
+    design, reason = solution.design, why_no_bound(truth)
     with one_blas_thread():
+        if reason:
+            solution = attrs.evolve(solution, no_bound_reason=reason)
+        else:
+            relaxation = Relaxation(true, design.positions)
+            if _seeks_the_best_transceivers(scheme) and not truth.has_csi_error:
+                design = relaxation.improved(design, rng)
+            solution = _with_design(
+                attrs.evolve(solution, lower_bound=relaxation.bound), design, true
+            )
         if not stated(scheme, OWN_MSE):
             if control.hardware == "known" and not stated(scheme, OWN_TRANSCEIVERS):
                 design = _backed_off(truth, known, design)
@@ -69,6 +113,20 @@ def solution_of(truth: Realization) -> Solution:
         if truth.has_csi_error:
             return attrs.evolve(solution, mse=mse_of(scheme, true, design))
     return solution
+
+
+def _seeks_the_best_transceivers(scheme: Scheme) -> bool:
+    """A user's scheme and the paper's are reported as they end."""
+    theirs = is_own_scheme(scheme) or stated(scheme, OWN_TRANSCEIVERS)
+    return not (theirs or stated(scheme, PLANE_WAVES))
+
+
+def _with_design(solution: Solution, design: Design, problem: Problem) -> Solution:
+    if design is solution.design:
+        return solution
+    trace = solution.trace.copy()
+    trace[-1, 1] = mse = problem.mse(design)
+    return attrs.evolve(solution, design=design, mse=mse, trace=trace)
 
 
 def _backed_off(truth: Realization, known: Problem, design: Design) -> Design:

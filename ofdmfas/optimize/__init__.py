@@ -3,6 +3,8 @@
 from ofdmfas.compat import released_exports
 from ofdmfas.model.layouts import fixed_layout, random_layout
 from ofdmfas.model.power import PowerLimit
+from ofdmfas.optimize.bounds.at_positions import lower_bound
+from ofdmfas.optimize.bounds.certifying import certify
 from ofdmfas.optimize.gradient import Gradient, mse_gradient
 from ofdmfas.optimize.registry import BASELINES, SCHEMES, solve
 from ofdmfas.optimize.scheme import Scheme, Solution, constrain_positions
@@ -27,6 +29,7 @@ __all__ = [
     "PowerLimit",
     "Scheme",
     "Solution",
+    "certify",
     "constrain_positions",
     "corners",
     "design_at",
@@ -35,6 +38,7 @@ __all__ = [
     "fixed_layout",
     "fpa",
     "joint",
+    "lower_bound",
     "mm",
     "mse_gradient",
     "orthogonal",

@@ -27,6 +27,11 @@ class Solution:
     seconds     in all, compilation excluded
     iterations  (T,): how many had been done at each row of the trace
     terms       ``mse`` by cause, where ``optimize`` has added the hardware or a short prefix to it
+
+    ``optimize`` and ``certify`` also give
+
+    lower_bound      on the MSE at these positions; if None, ``no_bound_reason`` says why
+    global_bound     on that of all layouts of ports, once certified
     """
 
     design: Design
@@ -35,6 +40,9 @@ class Solution:
     seconds: float
     iterations: Integers = attrs.Factory(lambda self: np.arange(len(self.trace)), takes_self=True)
     terms: Mapping[str, float] = attrs.Factory(dict)
+    lower_bound: float | None = None
+    no_bound_reason: str | None = None
+    global_bound: float | None = None
     _mse_linear: float | None = attrs.field(default=None, repr=False)
 
     @property

@@ -286,7 +286,7 @@ def test_a_link_stays_on_one_radio_through_redraws_and_subsets():
         link.redraw()
         results.append(link(DATA))
         before = len(radio.sent)
-        results.append(link(DATA[:2], users=[2, 0]))
+        results.append(link(np.tile(DATA[:2], 6), users=[2, 0]))
     assert radio.events == ["start", "close"]
     assert not radio.sent[before].any()
     assert (np.sum(radio.sent[before + 1 :], axis=0) > 0).tolist() == [True, False, True]

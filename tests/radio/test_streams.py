@@ -1,5 +1,6 @@
 """Each thing that a bench does to a stream ends with the right MSE, or with its cause."""
 
+import contextlib
 import json
 import runpy
 import threading
@@ -92,10 +93,13 @@ def test_crystals_that_drift_further_apart_than_the_lead(right):
     assert result.events == ()
 
 
-def test_a_far_side_on_its_own_clock_is_fed_during_the_search():
+def test_a_far_side_on_its_own_clock_is_fed_during_the_search(right):
     radio, keys = PacedFarSide(), KEYS | MOVING | {"control.effort": 1, "run.symbols": 500}
     result = flows.run(keys, radio=radio)
-    assert result.mse == pytest.approx(0.043, rel=0.15)
+    # The wall's clock picks the noise that pilots meet, so the spread is benchmarks/bench.py's.
+    perfect = flows.optimize({"control.scheme": "joint"}).mse
+    assert result.prediction.mse == pytest.approx(perfect, rel=0.1)
+    assert result.mse < np.sqrt(perfect * right)
     assert radio.inserted == 0
 
 
@@ -182,7 +186,8 @@ def serve(zmq, tx, rx, ticks, lost=None):
                 y, tags = side.exchange(x[None], 0), [Tag(sent, "rx_time", 0.0, "uhd")] * (not sent)
                 if lost and sent > 160 * lost:
                     y, tags, lost = y[:, 3:], [Tag(sent, "rx_time", 1.0, "uhd")], None
-                push.send(pack_header(sent, tags) + y.T.astype("<c8").tobytes())
+                with contextlib.suppress(zmq.Again):  # the run may have ended
+                    push.send(pack_header(sent, tags) + y.T.astype("<c8").tobytes())
                 sent += y.shape[1]
 
 

@@ -46,7 +46,7 @@ def pulse(since, cp):
 @pytest.mark.parametrize(("cp", "max_delay"), [(2, 8), (4, 8), (4, 15), (8, 15)])
 def test_a_short_prefix_does_as_well_as_the_best_window_in_continuous_time(cp, max_delay):
     paths = random_paths(cp, max_delay=max_delay)
-    result = flows.run(FIXED | {"ofdm.cp": cp}, paths=paths)
+    result = flows.run(FIXED | {"ofdm.cp": cp, "run.symbols": 2000}, paths=paths)
     best = min(in_continuous_time(paths, result.design, cp, late) for late in np.arange(17) / 2)
     assert result.mse == pytest.approx(best, rel=0.15)
     assert result.mse > 1.5 * result.prediction.mse_linear

@@ -133,7 +133,7 @@ def _minimize_model(
                     factor = weight * aligned[k, i]
                     for j in range(size):
                         system[i, j] += factor * aligned[k, j]
-        _solve_positive(system, w)
+        solve_positive(system, w)
         # Change all wrong guesses, later the worst, at last the first: ever slower, ever surer.
         worst, most = -1, 0.0
         for k in range(users):
@@ -152,7 +152,7 @@ def _minimize_model(
 
 
 @inner
-def _solve_positive(matrix: Real, x: Real) -> None:
+def solve_positive(matrix: Real, x: Real) -> None:
     """Overwrite x with matrix^-1 x by elimination, which needs no pivoting here."""
     size = len(x)
     for i in range(size):
