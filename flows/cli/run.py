@@ -21,7 +21,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_scenario(parser)
     parser.add_argument("--out", metavar="DIR", help="write the capture, pictures and a report")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier run in DIR")
-    parser.add_argument(
+    capture = parser.add_mutually_exclusive_group()
+    capture.add_argument(
+        "--no-capture", action="store_true", help="write the result, pictures and report alone"
+    )
+    capture.add_argument(
         "--capture",
         action="append",
         default=[],
@@ -42,7 +46,7 @@ def execute(args: argparse.Namespace) -> int:
             radio=radio_from(args, scenario),
             paths=args.paths,
             out=args.out,
-            capture=_capture(args.capture),
+            capture=False if args.no_capture else _capture(args.capture),
             overwrite=args.overwrite,
             progress=True,
             live=args.live,

@@ -29,6 +29,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="add a column: a function of the trial",
     )
     parser.add_argument(
+        "--curve",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="add lower_bound, global_bound, or the MODULE:FUNCTION of a formula of the problem",
+    )
+    parser.add_argument(
         "--hook", metavar="MODULE:FUNCTION", help="a function that changes each closed loop"
     )
     parser.add_argument(
@@ -57,7 +64,8 @@ def execute(args: argparse.Namespace) -> int:
     given |= {"paths": load(args.paths), "hook": load(args.hook)}
     fields = {name: value for name, value in given.items() if value is not None}
     metrics = {**study.metrics, **Study(metrics=load(args.metric)).metrics}
-    study = study.replace(parse_settings(args.settings), metrics=metrics, **fields)
+    curves = {**study.curves, **Study(curves=load(args.curve)).curves}
+    study = study.replace(parse_settings(args.settings), metrics=metrics, curves=curves, **fields)
     radio = radio_from(args, study.scenario)
     result = sweep(study, radio=radio, out=args.out, jobs=args.jobs, dask=args.dask, progress=True)
     print(result)

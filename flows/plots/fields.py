@@ -16,7 +16,7 @@ from ofdmfas.model.channel import delay_response
 from ofdmfas.model.layouts import frame_of
 from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Real
-from ofdmfas.output.figures import INK, ORANGE, Picture, styled
+from ofdmfas.output.figures import INK, ORANGE, styled
 from ofdmfas.validation.checks import check_kind, check_whole
 
 DENSITY, MOST_POINTS = 12, 96  # a wavelength, and a side
@@ -63,7 +63,7 @@ def field(result: Result, *, user: int = 0) -> Figure:
     truth = next(iter(maps.values()))
     high = truth.max()
     low = min(max(truth.min(), high - 25), high - 1)
-    figure = Picture(
+    figure = style.PaperFigure(
         figsize=(8.2, 1.2 + 3.1 * np.clip(corner[1] / corner[0], 0.3, 1)), layout="constrained"
     )
     right, top = x[-1] + (x[1] - x[0]) / 2, y[-1] + (y[1] - y[0]) / 2

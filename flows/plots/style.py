@@ -8,8 +8,10 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ofdmfas.errors import InputError
@@ -17,12 +19,22 @@ from ofdmfas.numerics.arrays import Real
 from ofdmfas.output.figures import GREY, INK, Picture, printable, styled
 
 WIDE, SQUARE = (5.8, 3.6), (4.8, 4.4)  # inches
+FONTS = ["STIXGeneral", "DejaVu Sans"]
+
+
+class PaperFigure(Picture):
+    """Set in a journal's serif type, whenever its texts are made."""
+
+    def draw(self, renderer: RendererBase) -> None:
+        for text in self.findobj(Text):  # further ticks copy the first
+            text.set(fontfamily=FONTS, math_fontfamily="stix")
+        super().draw(renderer)
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = WIDE) -> Axes:
     """The user's axes as they are, or new ones in a figure of their own."""
     if ax is None:
-        return styled(Picture(figsize=size, layout="constrained").add_subplot())
+        return styled(PaperFigure(figsize=size, layout="constrained").add_subplot())
     if not isinstance(ax, Axes):
         raise InputError(f"ax must be one matplotlib Axes, got {type(ax).__name__}")
     return ax
@@ -72,8 +84,7 @@ def note(ax: Axes, text: str) -> None:
 def colour_bar(ax: Axes, image: AxesImage, label: str) -> None:
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
     bar.set_label(label, color=INK)
-    bar.ax.spines[:].set_visible(False)
-    bar.ax.tick_params(color=GREY, labelcolor=INK, labelsize=9)
+    styled(bar.ax).grid(visible=False)
 
 
 def scale_errors(ax: Axes, values: Real, *, from_zero: bool = False) -> None:

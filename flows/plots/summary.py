@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 from ofdmfas.errors import InputError
 from ofdmfas.flows.plots.antennas import landscape
 from ofdmfas.flows.plots.curves import mse_by_subcarrier, mse_over_time
+from ofdmfas.flows.plots.style import PaperFigure
 from ofdmfas.flows.result import Result
-from ofdmfas.output.figures import INK, Picture, styled
+from ofdmfas.output.figures import INK, styled
 
 WIDTH, HEIGHT = 13.8, 4.5  # inches
 PANELS = ((0.72, 3.1), (5.55, 3.35), (9.75, 3.75))  # the left edge and the width of each
@@ -18,7 +19,7 @@ def overview(result: Result) -> Figure:
     """The landscape with the antennas on it, the MSE by subcarrier, and the MSE over time."""
     if not isinstance(result, Result):
         raise InputError(f"give a run's Result, not a {type(result).__name__}")
-    figure = Picture(figsize=(WIDTH, HEIGHT))
+    figure = PaperFigure(figsize=(WIDTH, HEIGHT))
     figure.set_layout_engine("none")
     plots: list[Callable[..., Figure]] = [landscape, mse_by_subcarrier, mse_over_time]
     for (left, width), plot, title in zip(PANELS, plots, _titles(result), strict=True):

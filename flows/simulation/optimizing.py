@@ -56,7 +56,9 @@ def optimize(
     return certified(truth, budget, progress=progress) if certify else solution_of(truth)
 
 
-def certified(truth: Realization, budget: float, *, progress: bool = False) -> Solution:
+def certified(
+    truth: Realization, budget: float = certifying.BUDGET, *, progress: bool = False
+) -> Solution:
     """``solution_of``, taken on to the best of all layouts."""
     check_certifiable(truth, budget)
     return certifying.certify(truth.problem, solution_of(truth), budget=budget, progress=progress)

@@ -5,7 +5,7 @@ import json
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import attrs
 import numpy as np
@@ -65,8 +65,9 @@ class Outputs:
         *,
         overwrite: bool,
         sent: Probe,
-        capture: Mapping[str, Any],
+        capture: Mapping[str, Any] | Literal[False] | None,
     ) -> None:
+        recorded, capture = capture is not False, capture or {}
         self._target, self._loop, scenario, self._sent = Path(folder), loop, loop.scenario, sent
         sink = SigMFSink(
             self._target / "rx",
@@ -105,8 +106,9 @@ class Outputs:
         ticks = max(min(POINTS // grid.subcarriers, KEPT // (users * grid.subcarriers)), 2)
         self._estimate, self._truth = Probe(ticks), Probe(ticks)
         self._received = Probe(max(KEPT // (loop.problem.antennas * grid.symbol_samples), 1))
-        loop.flowgraph.connect(loop.received, sink)
-        loop.flowgraph.connect(loop.reference, sink.reference)
+        if recorded:
+            loop.flowgraph.connect(loop.received, sink)
+            loop.flowgraph.connect(loop.reference, sink.reference)
         loop.flowgraph.connect(loop.received, self._received)
         loop.flowgraph.connect(loop.aggregator, self._estimate)
         loop.flowgraph.connect(loop.reference, self._truth)

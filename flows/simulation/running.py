@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import attrs
 import numpy as np
@@ -53,7 +53,7 @@ def run(
     paths: PathsLike = None,
     radio: AnyRadio | None = None,
     out: PathLike | None = None,
-    capture: Mapping[str, Any] | None = None,
+    capture: Mapping[str, Any] | Literal[False] | None = None,
     overwrite: bool = False,
     progress: bool = False,
     live: bool | Callable[..., Any] = False,
@@ -61,7 +61,8 @@ def run(
     """Run the whole chain, on the scenario's channel or on ``paths`` (or their file).
 
     With ``out``, that folder gets the capture, result.json, the pictures and a report.
-    ``capture`` gives its datatype, scale, description, author, hardware, start_time and own keys.
+    ``capture`` gives its datatype, scale, description, author, hardware, start_time and own keys;
+    False leaves it out.
     ``live`` shows the run in a window or a notebook, or hands each frame to a function. If the
     window is closed, the result is that of the symbols so far. After Ctrl-C that result is
     written too, and is the ``result`` of the ``KeyboardInterrupt``.
@@ -91,7 +92,7 @@ def run(
         if out is not None:
             from ofdmfas.flows.simulation.outputs import Outputs  # matplotlib is slow to import
 
-            outputs = Outputs(loop, out, overwrite=overwrite, sent=sent, capture=capture or {})
+            outputs = Outputs(loop, out, overwrite=overwrite, sent=sent, capture=capture)
             stack.enter_context(outputs)
         loop.flowgraph.connect(loop.transmitted, sent)
         if live:

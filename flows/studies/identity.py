@@ -38,7 +38,7 @@ class Identities:
         code = {key: self.of(part) for key, part in case.scenario.code().items()}
         keys = sorted((settings_of(case.scenario) | code).items())
         method = f"{case.method} through a radio" if case.radio else case.method
-        return digest_of(keys, method, self.of(case.hook))
+        return digest_of(keys, "curve" if case.curve else method, self.of(case.curve or case.hook))
 
     def meet(self, metrics: Iterable[Any], cases: Iterable[Case]) -> None:
         """Take the digests of the metrics and the channels."""

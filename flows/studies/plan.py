@@ -12,11 +12,13 @@ import attrs
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.flows.simulation.optimizing import problem
 from ofdmfas.flows.studies.channels import read_channels
+from ofdmfas.flows.studies.curves import check_holds
 from ofdmfas.flows.studies.identity import Identities
 from ofdmfas.flows.studies.parameters import bound, is_parameter, takers
 from ofdmfas.flows.studies.study import Study, text_of
 from ofdmfas.flows.studies.trial import Case
 from ofdmfas.link.channels import is_model
+from ofdmfas.link.realization import realize
 from ofdmfas.link.shared_radio import SharedRadio
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.optimize.registry import BY_NAME
@@ -97,10 +99,19 @@ def make_plan(study: Study, radio: SharedRadio | None = None) -> Plan:
             _check_case(plain)
         for label, function in schemes.items():
             if point.method == "waveform" and stated(function, OWN_MSE):
-                raise InputError(f'{label} is a bound with no waveform; use the method "formula"')
+                raise InputError(
+                    f'{label} is a baseline with no waveform; use the method "formula"'
+                )
             scheme = bound(function, point.settings, taken)
             scheme = study.schemes[label] if scheme is function else scheme
             case = attrs.evolve(plain, scenario=scenario.replace(control={"scheme": scheme}))
+            keys[point][label] = key = identities.of_case(case)
+            cases.setdefault(key, case)
+        for label, curve in study.curves.items():
+            by_formula = point.scenario.replace(WAVEFORM_ONLY)
+            case = Case(by_formula, "formula", plain.channels, metrics=study.metrics, curve=curve)
+            with _blaming(point):
+                check_holds(curve, realize(by_formula, case.channel(0)))
             keys[point][label] = key = identities.of_case(case)
             cases.setdefault(key, case)
     identities.meet([*study.metrics.values()], cases.values())
@@ -117,9 +128,10 @@ def make_plan(study: Study, radio: SharedRadio | None = None) -> Plan:
 def _check_effect(study: Study, radio: SharedRadio | None) -> None:
     if study.hook and "waveform" not in study.methods:
         raise InputError('a hook changes the closed loop; add "waveform" to methods')
-    if radio and (study.methods != ("waveform",) or study.paths is not None):
+    if radio and (study.methods != ("waveform",) or study.paths is not None or study.curves):
         raise InputError(
-            'a radio has a channel of its own; use the method "waveform" alone, and no paths'
+            'a radio has a channel of its own; use the method "waveform" alone, and no paths or '
+            "curves"
         )
     for key in [*study.grid, *study.each]:
         if not reaches(key, Reach.FORMULA) and "waveform" not in study.methods:

@@ -47,7 +47,7 @@ def _study(fields: dict[str, Any], importer: Importer) -> Study:
         raise InputError("it holds no study; write at least a [grid] with a key to sweep")
     for name, value in fields.items():
         _check_place(name, value)
-    for name in fields.keys() & {"schemes", "metrics", "hook"}:
+    for name in fields.keys() & {"schemes", "metrics", "hook", "curves"}:
         fields[name] = importer(fields[name])
     for name in ("scenario", "grid", "each"):
         if isinstance(fields.get(name), dict):
@@ -71,7 +71,7 @@ def _check_place(name: str, value: Any) -> None:
         if known := [key for key in keys if key in DEFAULTS and key != "trial"]:
             raise InputError(f"{known[0]} belongs under [scenario], [grid] or [each]")
         raise InputError(f"unknown key {name!r}; {suggest(name, FIELDS)}")
-    for key in keys if name not in ("schemes", "metrics") else ():
+    for key in keys if name not in ("schemes", "metrics", "curves") else ():
         section, _, inner = key.partition(".")
         if inner in FIELDS and inner != "paths":
             raise InputError(f"{inner} stands under [{section}]; move it above the first section")

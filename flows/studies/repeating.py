@@ -21,8 +21,10 @@ def command_for(case: Case, trial: int, paths: StudyPaths) -> str:
     given: Any = listed[trial] if listed else None if is_model(paths) else paths
     file = str(given) if isinstance(given, str | os.PathLike) else None
     texts = {k: reference_of(v) if is_part(v) else text_of(v) for k, v in settings.items()}
-    if all(texts.values()) and not (case.hook or case.radio) and (file or given is None):
+    in_python = case.hook or case.radio or callable(case.curve)
+    if all(texts.values()) and not in_python and (file or given is None):
         words = ["ofdmfas", verb, *(["--paths", file] if file else [])]
+        words += ["--certify"] * (case.curve == "global_bound")
         return shlex.join([*words, *(w for k, v in texts.items() for w in ("--set", f"{k}={v}"))])
     keys = ", ".join(f"{key!r}: {_python(value)}" for key, value in settings.items())
     arguments = f"flows.Scenario({{{keys}}})"
@@ -31,6 +33,9 @@ def command_for(case: Case, trial: int, paths: StudyPaths) -> str:
             f", paths={file!r}" if file else f", paths=study.paths{f'[{trial}]' * bool(listed)}"
         )
     arguments += ", radio=radio" * bool(case.radio)
+    if callable(case.curve):
+        return f"{_python(case.curve)}(flows.problem({arguments}))"
+    arguments += ", certify=True" * (case.curve == "global_bound")
     if case.hook:
         return f"loop = flows.build_loop({arguments}); {_python(case.hook)}(loop); flows.run(loop)"
     return f"flows.{verb}({arguments})"

@@ -5,6 +5,7 @@ import io
 import json
 import math
 from array import array
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -28,6 +29,7 @@ class Cell:
 
     place: Row
     trials: Any
+    failed_checks: int = 0
 
 
 @attrs.frozen(eq=False)
@@ -75,51 +77,63 @@ class Stored:
 
 def read_metric(folder: Path, metric: str) -> Stored:
     """Each cell's values of a column of results.csv, or of one of ``DETAILS``."""
-    columns, cells, releases = _read_results(folder, metric)
+    cells = (results := _read_results(folder, metric)).cells
     if metric in DETAILS:
-        for key, number in _read_details(folder, columns, metric):
+        for key, number in _read_details(folder, results.columns, metric):
             with _blaming(folder / "details.jsonl"):
                 cells[key].append(math.nan if number is None else number)
     finite = {key: np.array(values)[np.isfinite(values)] for key, values in cells.items()}
-    return _stored(columns, finite, releases)
+    return results.holding(finite)
 
 
 def read_pairs(folder: Path, metric: str) -> Stored:
     """Each cell's (trials, 2): the first scheme's values at that point, and its own."""
-    columns, cells, releases = _read_results(folder, metric)
+    cells = (results := _read_results(folder, metric)).cells
     first, pairs = next(iter(cells))[-1], {}
     for key, values in cells.items():
         both = np.array([*zip(cells.get((*key[:-1], first), ()), values, strict=False)]).reshape(
             -1, 2
         )
         pairs[key] = both[(both > 0).all(1) & (key[-1] != first)]
-    return _stored(columns, pairs, releases)
+    return results.holding(pairs)
 
 
 def read_traces(folder: Path) -> Stored:
     """Each cell's traces, as (iterations, best MSE by then)."""
-    columns, cells, releases = _read_results(folder, "seconds")
-    traces: dict[tuple[str, ...], list[Any]] = {key: [] for key in cells}
-    for key, trace in _read_details(folder, columns, "trace"):
+    results = _read_results(folder, "seconds")
+    traces: dict[tuple[str, ...], list[Any]] = {key: [] for key in results.cells}
+    for key, trace in _read_details(folder, results.columns, "trace"):
         if trace:
             with _blaming(folder / "details.jsonl"):
                 traces[key].append(np.array([trace["iteration"], trace["mse"]], float))
-    return _stored(columns, traces, releases)
+    return results.holding(traces)
 
 
-def _stored(columns: list[str], cells: Mapping[tuple[str, ...], Any], releases: set[str]) -> Stored:
-    places = [dict(zip(columns, map(_value, columns, key), strict=True)) for key in cells]
-    return Stored([*map(Cell, places, cells.values())], tuple(sorted(releases - {""})))
+@attrs.frozen(eq=False)
+class _Results:
+    """results.csv, by the texts of its first ``columns``."""
+
+    columns: list[str]
+    cells: dict[tuple[str, ...], Any]
+    failed_checks: Mapping[tuple[str, ...], int]
+    releases: set[str]
+
+    def holding(self, trials: Mapping[tuple[str, ...], Any]) -> Stored:
+        def place(key: tuple[str, ...]) -> Row:
+            return dict(zip(self.columns, map(_value, self.columns, key), strict=True))
+
+        cells = [Cell(place(key), own, self.failed_checks[key]) for key, own in trials.items()]
+        return Stored(cells, tuple(sorted(self.releases - {""})))
 
 
-def _read_results(folder: Path, metric: str) -> tuple[list[str], dict[Any, Any], set[str]]:
+def _read_results(folder: Path, metric: str) -> _Results:
     file = folder / "results.csv"
     if not file.exists():
         raise InputError(f"{folder} holds no results.csv; name the folder of a finished sweep")
     cells: dict[tuple[str, ...], array[float]] = {}
     with opened(file) as stream, _blaming(file):
         rows = csv.reader(io.TextIOWrapper(stream, "utf-8-sig", newline=""))
-        header, releases = next(rows, []), set()
+        header, releases, failed = next(rows, []), set(), Counter[tuple[str, ...]]()
         width = header.index("trial")
         if header[width - 2 : width] != ["method", "scheme"]:
             raise ValueError("method and scheme must stand before trial")
@@ -130,9 +144,9 @@ def _read_results(folder: Path, metric: str) -> tuple[list[str], dict[Any, Any],
             )
         for row in filter(None, rows):
             named = dict(zip(header, row, strict=True))
-            values = cells.setdefault(
-                tuple(text.removeprefix("'") for text in row[:width]), array("d")
-            )
+            key = tuple(text.removeprefix("'") for text in row[:width])
+            values = cells.setdefault(key, array("d"))
+            failed[key] += named.get("check") == "failed"
             if metric in known:
                 values.append(float(named[metric] or "nan"))
             releases.add(named.get("release", ""))
@@ -140,7 +154,7 @@ def _read_results(folder: Path, metric: str) -> tuple[list[str], dict[Any, Any],
                 raise ValueError(f"it has over {MOST_CELLS:,} points times schemes")
         if not cells:
             raise ValueError("it has no rows")
-    return header[:width], cells, releases
+    return _Results(header[:width], cells, failed, releases)
 
 
 def _read_details(folder: Path, columns: list[str], name: str) -> Iterator[tuple[Any, Any]]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ofdmfas.errors import InputError
 from ofdmfas.flows.studies.channels import StudyPaths, one_a_trial
+from ofdmfas.flows.studies.curves import Curve, check_curve
 from ofdmfas.flows.studies.parameters import is_parameter
 from ofdmfas.optimize.registry import check_scheme
 from ofdmfas.scenario.keys import STAGE
@@ -63,6 +64,8 @@ class Study:
                and "stage.NAME" is a field of your stages
     each       the same, but swept one at a time, each over the whole grid
     schemes    names or functions, or a dict of them by label; by default the scenario's
+    curves     beside the schemes, a number for each channel: "lower_bound" at the positions of the
+               scenario's scheme, "global_bound", or functions of the ``Problem``; or a dict
     methods    "formula" (on the true paths), "waveform" (the closed loop), or both
     trials     channel draws a point; for a list or a folder of channels, by default all of them
     precision  stop a point once every 95% interval is within this share of its mean
@@ -85,6 +88,7 @@ class Study:
     paths: StudyPaths
     metrics: Mapping[str, Metric]
     hook: Callable[..., Any] | None
+    curves: Mapping[str, Curve]
 
     def __init__(
         self,
@@ -99,6 +103,7 @@ class Study:
         paths: StudyPaths = None,
         metrics: Metric | Sequence[Metric] | Mapping[str, Metric] = (),
         hook: Callable[..., Any] | None = None,
+        curves: Curve | Sequence[Curve] | Mapping[str, Curve] = (),
     ) -> None:
         if not isinstance(scenario, Scenario):
             scenario = Scenario(_section("scenario", scenario))
@@ -121,7 +126,12 @@ class Study:
             paths,
             _metrics(metrics),
             hook,
+            _labelled("curves", curves),
         )
+        for label, curve in self.curves.items():
+            check_curve(curve)
+            if label in self.schemes:
+                raise InputError(f"curves: {label} is a scheme's label too; give it another")
         if clash := sorted(self.metrics.keys() & self.grid.keys()):
             raise InputError(f"metrics: {clash[0]} is a swept key too; give it another name")
         if both := sorted(self.grid.keys() & self.each.keys()):
@@ -153,7 +163,7 @@ class Study:
 
     def _check_size(self) -> None:
         points = math.prod(map(len, self.grid.values())) * (sum(map(len, self.each.values())) or 1)
-        cells = points * len(self.methods) * len(self.schemes)
+        cells = points * len(self.methods) * len(labels_of(self))
         if cells > MOST_CELLS:
             raise InputError(
                 f"{cells:,} points times schemes is over the limit of {MOST_CELLS:,}; sweep fewer "
@@ -164,6 +174,11 @@ class Study:
                 f"{cells * self.trials:,} rows of results is over the limit of {MOST_ROWS:,}; "
                 "lower trials"
             )
+
+
+def labels_of(study: Study) -> list[str]:
+    """What the tables' scheme column holds."""
+    return [*study.schemes, *study.curves]
 
 
 def text_of(value: Any) -> str:

@@ -15,7 +15,7 @@ from ofdmfas.flows.studies.intervals import Interval, compare, mean_of
 from ofdmfas.flows.studies.journal import Journal
 from ofdmfas.flows.studies.plan import Point
 from ofdmfas.flows.studies.repeating import command_for
-from ofdmfas.flows.studies.study import Study, text_of
+from ofdmfas.flows.studies.study import Study, labels_of, text_of
 from ofdmfas.flows.studies.trial import Measures
 from ofdmfas.flows.studies.trial_table import TrialTable
 from ofdmfas.output.files import atomic
@@ -59,7 +59,7 @@ def result_rows(table: TrialTable) -> Iterator[Row]:
 def summary_rows(table: TrialTable) -> Iterator[Row]:
     """One a point and scheme."""
     study, mixed = table.plan.study, len(table.releases_used()) > 1
-    for point, scheme in itertools.product(table.plan.points, study.schemes):
+    for point, scheme in itertools.product(table.plan.points, labels_of(study)):
         values = dict(zip(table.columns, table.measures(point, scheme).T, strict=True))
         mse = mean_of(values["mse"])
         row = place_of(study, point, scheme)
@@ -85,7 +85,7 @@ def difference_rows(table: TrialTable) -> Iterator[Row]:
     study = table.plan.study
     cells = [
         (place_of(study, point, scheme), table.measures(point, scheme)[:, 0])
-        for point, scheme in itertools.product(table.plan.points, study.schemes)
+        for point, scheme in itertools.product(table.plan.points, labels_of(study))
     ]
     by_place = {tuple(place.values()): mse for place, mse in cells}
     for place, mse in cells:
@@ -116,7 +116,7 @@ def write_details(path: Path, table: TrialTable, journal: Journal) -> None:
     """A line of JSON for each row of the results that has details, in their order."""
     study = table.plan.study
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
-        for point, scheme in itertools.product(table.plan.points, study.schemes):
+        for point, scheme in itertools.product(table.plan.points, labels_of(study)):
             place = {"format_version": DETAILS_FORMAT, **place_of(study, point, scheme)}
             for trial, offset in enumerate(table.sources(point, scheme)[:, 1].tolist()):
                 if offset >= 0 and (details := journal.details(offset)):
@@ -135,7 +135,7 @@ def write_csv(path: Path, rows: Iterable[Row]) -> None:
 
 
 def _rivals(study: Study, place: Row) -> Iterator[tuple[str, Any]]:
-    schemes = list(study.schemes)
+    schemes = labels_of(study)
     yield from (("scheme", scheme) for scheme in schemes[: schemes.index(place["scheme"])])
     if study.each and place["value"] != (first := study.each[place["varied"]][0]):
         yield "value", first

@@ -14,6 +14,7 @@ from ofdmfas.errors import InputError, ModelWarning, ResultWarning
 from ofdmfas.flows.result import Result
 from ofdmfas.flows.simulation.optimizing import solution_of
 from ofdmfas.flows.simulation.running import run
+from ofdmfas.flows.studies.curves import Curve, value_of
 from ofdmfas.link.loop import Loop
 from ofdmfas.link.realization import realize
 from ofdmfas.link.shared_radio import SharedRadio
@@ -84,6 +85,7 @@ class Case:
     channels  none if they are drawn, one for every trial, or one a trial
     modules   the user's own, which travel to workers with it
     radio     in the place of the channel and the noise
+    curve     in the place of the scheme's MSE
     """
 
     scenario: Scenario
@@ -93,6 +95,7 @@ class Case:
     metrics: Mapping[str, Callable[[Trial], Any]] = attrs.Factory(dict)
     modules: frozenset[str] = frozenset()
     radio: SharedRadio | None = None
+    curve: Curve | None = None
 
     def channel(self, trial: int) -> Channel | None:
         return self.channels[trial % len(self.channels)] if self.channels else None
@@ -109,6 +112,11 @@ class Case:
 
     def measure(self, number: int) -> Findings:
         scenario = self.scenario.replace(trial=number)
+        if self.curve:
+            value = _number("curve", value_of(self.curve, realize(scenario, self.channel(number))))
+            if value is None:
+                raise InputError("the curve gave no number")
+            return Findings(Measures(value), (None,) * len(self.metrics), {})
         way = self._by_formula if self.method == "formula" else self._by_waveform
         trial = way(scenario, self.channel(number))
         measures = Measures(trial.mse)
@@ -119,7 +127,9 @@ class Case:
         if not all(math.isfinite(value or 0) for value in measures):
             raise ArithmeticError(f"the result is not finite: {measures}")
         details = _details(trial)  # first, since a metric might change what it is given
-        own = tuple(_number(name, metric(trial)) for name, metric in self.metrics.items())
+        own = tuple(
+            _number(f"metric {name}", metric(trial)) for name, metric in self.metrics.items()
+        )
         return Findings(measures, own, details)
 
     def _by_formula(self, scenario: Scenario, channel: Channel | None) -> Trial:
@@ -169,7 +179,7 @@ def _number(name: str, value: Any) -> float | None:
     if value is None:
         return None
     if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf" or np.isinf(value):
-        raise InputError(f"the metric {name} must give one finite real number, got {value!r:.80}")
+        raise InputError(f"the {name} must give one finite real number, got {value!r:.80}")
     return None if np.isnan(value) else float(value)
 
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ofdmfas.errors import InputError
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, check_number, check_whole, finite_array
 
@@ -39,6 +40,7 @@ class Channel(ABC):
         """K."""
         return len(self.delay)
 
+    @one_blas_thread()
     def response(self, positions: ArrayLike, numerology: Numerology) -> Complex:
         """h, (N, M, K), at time zero and positions (M, 2) in wavelengths."""
         r, size = as_positions(positions), numerology.subcarriers

@@ -8,6 +8,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.model.channel import Channel, as_positions, check_channel
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.validation.checks import check_kind, finite_array
 
 
@@ -72,6 +73,7 @@ def checked_weights(weights: ArrayLike | None, users: int) -> Real:
     return values
 
 
+@one_blas_thread()
 def mse(
     paths: Channel, design: Design, numerology: Numerology, *, covariance: ArrayLike | None = None
 ) -> float:

@@ -21,6 +21,7 @@ from ofdmfas.model.power import PowerLimit, is_built_in, power_limit
 from ofdmfas.model.region import Region, is_rectangle
 from ofdmfas.model.scan_ports import ports_of
 from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, check_whole, non_negative_per_user
 
@@ -87,6 +88,7 @@ class Problem:
         paths: Paths = self.channel.as_paths()
         return paths
 
+    @one_blas_thread()
     def mse(self, design: Design) -> float:
         """The analytical MSE of a design on this channel."""
         h, noise = (

@@ -5,9 +5,10 @@ import gc
 import hashlib
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from contextlib import ContextDecorator, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -122,6 +123,30 @@ def _thread_pools() -> Any:
     return threadpoolctl.ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Threads slow our small products down, and their count would change the rounding."""
-    return cast(AbstractContextManager[Any], _thread_pools().limit(limits=1, user_api="blas"))
+class _OneBlasThread(ContextDecorator):
+    """The limit is the whole process's, so the first to enter sets it and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._depth = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._depth:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._depth += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            if not self._depth:
+                self._limit.restore_original_limits()
+
+
+@functools.cache
+def one_blas_thread() -> _OneBlasThread:
+    """A context, or a decorator.
+
+    Threads slow our small products down, and their count would change the rounding.
+    """
+    return _OneBlasThread()

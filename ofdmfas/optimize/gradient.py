@@ -11,6 +11,7 @@ from ofdmfas.model.channel import Channel, delay_response, sum_paths
 from ofdmfas.model.design import alignment, noise_power
 from ofdmfas.model.paths import is_plane
 from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.validation.checks import check_kind
 
 NUDGE = 1e-5  # wavelengths
@@ -25,6 +26,7 @@ class Gradient:
     w: Complex
 
 
+@one_blas_thread()
 def mse_gradient(problem: Problem, design: Design) -> Gradient:
     """The gradient of ``problem.mse``. With d = w^H h b - weights, on the active subcarriers:
 

@@ -14,9 +14,9 @@ from ofdmfas.output.files import PathLike, atomic, refuse_existing
 
 __all__ = ["save_figure"]
 
-INK, GREY, FAINT = "#1f2933", "#6b7785", "#e4e8ed"
-BLUE, ORANGE = "#1f6fb2", "#dd5f1b"
-COLOURS = (BLUE, ORANGE, "#14936f", "#9a55b0", "#c99700", "#4aaede", "#c23b5c", GREY)
+INK, GREY, FAINT = "#000000", "#6b7785", "#e6e6e6"
+BLUE, ORANGE = "#0072b2", "#d55e00"  # all are told apart under colour blindness
+COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#882255", GREY)
 DPI = 150
 
 # By format, the metadata that leaves the date out.
@@ -37,10 +37,9 @@ class Picture(Figure):
 
 
 def styled(ax: Axes) -> Axes:
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.spines[:].set_color(GREY)
-    ax.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=9)
-    ax.grid(color=FAINT, linewidth=0.7)
+    ax.spines[:].set_linewidth(0.6)
+    ax.tick_params(which="both", labelsize=9, width=0.6, grid_color=FAINT, grid_linewidth=0.5)
+    ax.grid()
     ax.set_axisbelow(True)
     return ax
 

@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.transforms import ScaledTranslation
 
 from ofdmfas.flows.plots.studies import kinds
 from ofdmfas.flows.plots.studies.looks import NAMES, Look, typeset
@@ -26,7 +27,9 @@ METRICS = {
     "seconds": "Time (s)",
     "travel": "Travel (wavelengths)",
 }
-DEEPEST = 10  # times under the least mean that a logarithmic axis follows an interval
+FARTHEST = 10  # times beyond the means that a logarithmic axis follows an interval
+DODGE, WIDEST_DODGE = 2.2, 11.0  # points between neighbouring curves' bars, and between all
+FAILED: Any = {"color": "#d00000", "marker": "o", "markersize": 8, "fillstyle": "none", "ls": ""}
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -70,6 +73,8 @@ class Drawing:
                 entries.append(entry(caption, linestyle=dashes, marker="o", fillstyle=fill))
         if self.panels[0].key and len(self.stored.values("method")) > 1:
             entries += [entry("Formula"), entry("Waveform", linestyle="", marker="o")]
+        if self.panels[0].key and any(cell.failed_checks for cell in self.stored.cells):
+            entries.append(Line2D([], [], label="A trial failed the MSE check", **FAILED))
         return entries
 
     def _curves(self, panel: Panel) -> Iterator[tuple[list[Cell], dict[str, Any]]]:
@@ -98,7 +103,10 @@ class Drawing:
         for axes, panel in zip(all_axes, self.panels, strict=True):
             scale = scale_of(panel.key, self.stored.matching(panel.where).values(panel.column))
             for cells, style in self._curves(panel):
-                points = [[scale.places[c.place[panel.column]], *measure(c.trials)] for c in cells]
+                points = [
+                    [scale.places[c.place[panel.column]], *measure(c.trials), c.failed_checks]
+                    for c in cells
+                ]
                 formula = cells[0].place["method"] == "formula"
                 if both and formula:
                     style["marker"] = "" if len(cells) > 1 else "_"
@@ -108,12 +116,12 @@ class Drawing:
             scale.apply(axes, self.labels)
             axes.set_ylabel(name)
         in_decibels = self.kind == "gain"
-        floor = -np.inf if in_decibels else _scale_y(all_axes, [curve for _, curve, _ in curves])
-        for axes in all_axes if in_decibels else ():
-            axes.axhline(0, color="0.5", linewidth=0.6)
-        for axes, curve, style in curves:
-            axes.plot(*curve[:2], **style)
-            (_bars if style["marker"] else _band)(axes, curve, style["color"], floor)
+        if not in_decibels:
+            _scale_y(all_axes, [curve[:4] for _, curve, _ in curves])
+        for axes in all_axes:
+            if in_decibels:
+                axes.axhline(0, color="0.5", linewidth=0.6)
+            _side_by_side(axes, [(curve, style) for its, curve, style in curves if its is axes])
 
     def _distributions(self, all_axes: Sequence[Axes]) -> None:
         values = np.concatenate([cell.trials for cell in self.stored.cells])
@@ -122,6 +130,7 @@ class Drawing:
                 x, share = kinds.cdf(cell.trials)
                 share = share if self.kind == "cdf" else 1 - share
                 axes.plot(x, share, drawstyle="steps-post", markevery=_marks(x, index), **style)
+                _band(axes, x, kinds.wilson(share, len(cell.trials)), style["color"], step="post")
             if 0 < 4 * values.min() < values.max():
                 axes.set_xscale("log")
                 plain_log_ticks(axes.xaxis)
@@ -145,10 +154,10 @@ class Drawing:
                 axes.xaxis.set_major_formatter("{x:g}")
             else:
                 axes.locator_params("x", integer=True)
-        floor = _scale_y(all_axes, [curve for _, curve, _ in curves])
+        _scale_y(all_axes, [curve for _, curve, _ in curves])
         for index, (axes, curve, style) in enumerate(curves):
             axes.plot(*curve[:2], markevery=(index * 0.03 % 0.15, 0.15), **style)
-            _band(axes, curve, style["color"], floor)
+            _band(axes, curve[0], curve[2:], style["color"])
 
     def _caption(self, settings: Row) -> str:
         names = {key: self.labels.get(key, key.rpartition(".")[2]) for key in settings}
@@ -168,29 +177,38 @@ def _marks(x: Real, curve: int) -> slice:
     return slice(1 + curve * max(step // 3, 1) % step, None, step)
 
 
-def _scale_y(all_axes: Sequence[Axes], curves: list[Real]) -> float:
-    """Make room for every interval. Returns where those end that a logarithmic axis cannot hold."""
+def _scale_y(all_axes: Sequence[Axes], curves: list[Real]) -> None:
+    """Logarithmic if the means span enough. Intervals of a few trials may run off the axis."""
     _, means, lows, highs = np.concatenate(curves, axis=1)
-    if not 0 < 4 * means.min() < means.max():
-        return 0.0 if means.min() >= 0 and np.nanmin(np.r_[lows, 0]) < 0 else -np.inf
-    deepest = means.min() / DEEPEST
-    held = np.r_[means, lows[lows >= deepest]].min()
-    floor = float(held / 1.5 if (lows < deepest).any() else held)
-    for axes in all_axes:
-        axes.set(yscale="log", ylim=(floor / 1.25, np.fmax(means, highs).max() * 1.25))
+    least, most = means.min(), means.max()
+    if least <= 0:
+        return
+    bottom = max(np.fmin(means, lows).min(), least / FARTHEST)
+    top = min(np.fmax(means, highs).max(), most * FARTHEST)
+    for axes in all_axes if 4 * min(least, 2 * bottom) < max(most, top / 2) else ():
+        axes.set(yscale="log", ylim=(bottom / 1.25, top * 1.25))
         plain_log_ticks(axes.yaxis)
-    return floor
 
 
-def _bars(axes: Axes, curve: Real, colour: str, floor: float) -> None:
-    """An interval that goes on under the floor ends there in an arrowhead."""
-    x, mean, low, high = curve
-    lengths = np.maximum([mean - np.maximum(low, floor), high - mean], 0)
-    axes.errorbar(x, mean, lengths, fmt="none", color=colour, elinewidth=0.6, capsize=1.5)
-    if (cut := low < floor).any():
-        axes.scatter(x[cut], np.full(cut.sum(), floor), 12, marker=7, color=colour, linewidths=0)
+def _side_by_side(axes: Axes, curves: list[tuple[Real, dict[str, Any]]]) -> None:
+    """Each curve with bars is shifted by a few points, so that no bar hides another."""
+    count = sum(bool(style["marker"]) for _, style in curves)
+    step = min(DODGE, WIDEST_DODGE / max(count - 1, 1)) / 72
+    shifts = iter((np.arange(count) - (count - 1) / 2) * step)
+    for (x, mean, low, high, failed), style in curves:
+        drawn: list[Any] = axes.plot(x, mean, **style)
+        if not style["marker"]:
+            _band(axes, x, np.array([low, high]), style["color"])
+            continue
+        lengths = np.maximum([mean - low, high - mean], 0)
+        bars = axes.errorbar(x, mean, lengths, fmt="none", color=style["color"], elinewidth=0.6)
+        drawn += bars.get_children()
+        if failed.any():
+            drawn += axes.plot(x[failed > 0], mean[failed > 0], zorder=3, **FAILED)
+        shift = ScaledTranslation(next(shifts), 0, axes.figure.dpi_scale_trans)
+        for artist in drawn:  # only now, or the axes would make no room for them
+            artist.set_transform(axes.transData + shift)
 
 
-def _band(axes: Axes, curve: Real, colour: str, floor: float) -> None:
-    x, _, low, high = curve
-    axes.fill_between(x, np.maximum(low, floor), high, color=colour, alpha=0.12, linewidth=0)
+def _band(axes: Axes, x: Real, ends: Real, colour: str, **options: Any) -> None:
+    axes.fill_between(x, ends[0], ends[1], color=colour, alpha=0.12, linewidth=0, **options)

@@ -17,7 +17,7 @@ from ofdmfas.flows.plots.studies.looks import looks_of
 from ofdmfas.flows.plots.studies.panels import along_a_key, at_each_point
 from ofdmfas.flows.studies.result import SweepResult, mixed_releases
 from ofdmfas.flows.studies.stored import read_metric, read_pairs, read_traces
-from ofdmfas.output.figures import Picture, save_figure
+from ofdmfas.output.figures import save_figure, styled
 from ofdmfas.output.files import PathLike
 from ofdmfas.validation.checks import check_choice, check_number
 
@@ -25,21 +25,12 @@ KINDS = ("mean", "gain", "cdf", "outage", "convergence")
 MOST_PANELS = 36
 DPI = 300
 STYLE: Any = {
-    "font.family": "STIXGeneral",
-    "mathtext.fontset": "stix",
     "font.size": 9,
     "legend.fontsize": 8,
     "axes.titlesize": 9,
     "lines.linewidth": 0.9,
     "lines.markersize": 3.5,
     "lines.markeredgewidth": 0.7,
-}
-# Ticks are made as a figure is drawn, when the style above no longer holds.
-TICKS: Any = {
-    "labelsize": STYLE["font.size"],
-    "labelfontfamily": STYLE["font.family"],
-    "grid_color": "0.9",
-    "grid_linewidth": 0.5,
 }
 
 
@@ -135,14 +126,12 @@ def _figure(drawing: Drawing) -> Figure:
     longest = max(len(str(entry.get_label()).replace("$", "")) for entry in entries)
     lines = math.ceil(len(entries) / max(int(width / (0.6 + 0.055 * longest)), 1))
     height = (2.7 if columns == 1 else 2.1 * rows) + 0.18 * lines
-    figure = Picture(figsize=(width, height), layout="constrained")
+    figure = style.PaperFigure(figsize=(width, height), layout="constrained")
     first = figure.add_subplot(rows, columns, 1)
     others = [figure.add_subplot(rows, columns, n + 1, sharey=first) for n in range(1, count)]
     drawing.draw([first, *others])
     for index, axes in enumerate([first, *others]):
-        axes.grid(which="both")
-        axes.set_axisbelow(True)
-        axes.tick_params(which="both", **TICKS)
+        styled(axes).grid(which="both")
         if index % columns:
             axes.set_ylabel("")
             axes.tick_params(which="both", labelleft=False)

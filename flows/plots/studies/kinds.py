@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.stats import binomtest
+from scipy.special import ndtri
 
 from ofdmfas.flows.studies.intervals import compare, mean_of
 from ofdmfas.numerics.arrays import Real
@@ -13,8 +13,10 @@ STEPS = 400  # of a curve; more cannot be seen
 
 
 def mean(values: Real) -> tuple[float, float, float]:
-    """The mean, and the ends of Student's interval."""
+    """The mean, and the ends of Student's interval: of its logarithm, if all values are over 0."""
     _, centre, margin = mean_of(values)
+    if len(values) and values.min() > 0:
+        return centre, centre * math.exp(-margin / centre), centre * math.exp(margin / centre)
     return centre, centre - margin, centre + margin
 
 
@@ -28,9 +30,16 @@ def outage(values: Real, threshold: float) -> tuple[float, float, float]:
     """The share of values over the threshold, and the ends of Wilson's interval."""
     if not len(values):
         return math.nan, math.nan, math.nan
-    test = binomtest(int((values > threshold).sum()), len(values))
-    low, high = test.proportion_ci(method="wilson")
-    return float(test.statistic), float(low), float(high)
+    share = float((values > threshold).mean())
+    low, high = wilson(np.array(share), len(values)).tolist()
+    return share, low, high
+
+
+def wilson(share: Real, count: int) -> Real:
+    """(2, ...): the ends of Wilson's interval on shares of so many trials."""
+    pull = ndtri(0.975) ** 2 / count
+    margin = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    return np.asarray((share + pull / 2 + np.array([-margin, margin])) / (1 + pull)).clip(0, 1)
 
 
 def cdf(values: Real) -> Real:

@@ -13,8 +13,9 @@ from matplotlib.mathtext import MathTextParser
 from ofdmfas.errors import InputError, suggest
 from ofdmfas.output.figures import printable
 
+WORDS = ("joint", "random", "orthogonal", "statistical", "corners", "lower_bound", "global_bound")
 NAMES = {name: name.upper() for name in ("fpa", "eas", "sca", "mm", "pso", "ula", "upa", "tci")} | {
-    name: name.title() for name in ("joint", "random", "orthogonal")
+    name: name.replace("_", " ").capitalize() for name in WORDS
 }
 # Okabe and Ito's colours, then Tol's: all told apart under colour blindness.
 COLOURS = {

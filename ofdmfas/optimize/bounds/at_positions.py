@@ -95,7 +95,8 @@ def relax(g: Complex, weights: Real, *, shared: bool) -> tuple[float, Real]:
     """The bound before rounding, and its multipliers (n, K), for g (n, M, K) in white noise."""
     wanted, multipliers = weights != 0, np.zeros((len(g), len(weights)))
     g = g[..., wanted]
-    g = np.linalg.qr(g, mode="r") if g.shape[1] > g.shape[2] else g  # only the users' span counts
+    if g.shape[1] > g.shape[2]:  # only the users' span counts
+        g = np.linalg.qr(g).R
     ports, own = np.ascontiguousarray(g.swapaxes(1, 2)), np.empty((len(g), g.shape[2]))
     layout, largest = np.arange(g.shape[1])[None], abs(weights).max()
     bound = dual_bounds(ports, layout, weights[wanted] / largest, shared, np.inf, own)[0]

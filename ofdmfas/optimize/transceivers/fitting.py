@@ -11,6 +11,7 @@ from ofdmfas.model.interference import Whitening, checked_covariance
 from ofdmfas.model.power import PowerLimit, power_limit
 from ofdmfas.model.problem import active_covariance
 from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize.transceivers.limited import converge, expected_mse, precoders
 from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.optimize.transceivers.sweeps import from_planes, search, to_planes
@@ -20,6 +21,7 @@ RESTARTS = 64
 HEAT = 8  # restarts that compete on rough values, before their winner is refined
 
 
+@one_blas_thread()
 def fit_transceivers(
     h: ArrayLike,
     power: ArrayLike,
@@ -109,6 +111,7 @@ def with_guards(positions: Real, b: Complex, w: Complex, numerology: Numerology)
     return Design(positions=positions, b=full_b, w=full_w)
 
 
+@one_blas_thread()
 def design_at(
     problem: Problem,
     positions: ArrayLike,
