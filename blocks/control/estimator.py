@@ -150,6 +150,7 @@ class Estimator(Block):
             received = y[index].astype(complex)
             if not np.isfinite(received).all():
                 raise NotFiniteError
+            received = self._rated.declipped(received, self._grid)
             received[:, 0] -= self._rated.dc * math.sqrt(self._grid.fft_size)
             if silent[index]:
                 self._silences.append(float((abs(received[:, self._grid.active]) ** 2).mean()))

@@ -10,7 +10,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.estimate.estimates import users
 from ofdmfas.flows.plots.antennas import X, Y, scanned
 from ofdmfas.flows.plots.cells import cells
-from ofdmfas.flows.plots.style import colour_bar, decibels, finish
+from ofdmfas.flows.plots.style import PaperFigure, colour_bar, decibels, finish
 from ofdmfas.flows.result import Result
 from ofdmfas.model.channel import delay_response
 from ofdmfas.model.layouts import frame_of
@@ -63,7 +63,7 @@ def field(result: Result, *, user: int = 0) -> Figure:
     truth = next(iter(maps.values()))
     high = truth.max()
     low = min(max(truth.min(), high - 25), high - 1)
-    figure = style.PaperFigure(
+    figure = PaperFigure(
         figsize=(8.2, 1.2 + 3.1 * np.clip(corner[1] / corner[0], 0.3, 1)), layout="constrained"
     )
     right, top = x[-1] + (x[1] - x[0]) / 2, y[-1] + (y[1] - y[0]) / 2

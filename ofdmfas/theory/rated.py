@@ -17,7 +17,7 @@ from ofdmfas.theory.signal import on_all_bins
 from ofdmfas.validation.checks import per_user
 
 LEAST_NOISE = 0.05  # the share of a measured noise that is taken to be no rounding
-UNCLIPPINGS = 8
+UNCLIPPINGS, DECLIPPINGS = 8, 32
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -76,6 +76,26 @@ class RatedHardware:
         gain = ratio[:, grid.active].real.mean(1)
         return gain, ratio / gain[:, None]
 
+    def declipped(self, y: Complex, grid: Numerology) -> Complex:
+        """A symbol's subcarriers (M, N) as they were before the ADCs clipped its samples.
+
+        Oversampling lets the peaks be restored: what clipping would take from the present guess
+        is added to y, again and again, with Nesterov's momentum.
+        """
+        if not self._declips(grid):
+            return y
+        limit, guess, last = self.full_scale * (1 - 0.5 ** (self.bits or 0)), y, y
+        for step in range(DECLIPPINGS):
+            x = np.fft.ifft(on_all_bins(guess, grid.indices, grid.fft_size), norm="ortho")
+            if not (lost := x.view(float) - x.view(float).clip(-limit, limit)).any():
+                break
+            new = y + np.fft.fft(lost.view(complex), norm="ortho")[:, grid.indices] * grid.active
+            guess, last = new + step / (step + 3) * (new - last), new
+        return last
+
+    def _declips(self, grid: Numerology) -> bool:
+        return (self.bits or 0) > 2 and grid.oversampling > 1
+
     def unclipped(self, h: Complex, plan: PilotPlan, unit: float) -> Complex:
         """h (n, M, K) before the ADCs, if pilots show it so; ``unit`` scales those to ours."""
         if not self.bits:
@@ -83,7 +103,10 @@ class RatedHardware:
         heard = (abs(h) ** 2).sum(0) * (abs(plan.sequences).max(1) / unit) ** 2
         heard = heard if isinstance(plan, TDM) else heard.sum(1, keepdims=True)
         gain = np.ones_like(heard)
+        more = 8 * self._declips(plan.numerology)  # the same steps, with no end to them
         for _ in range(UNCLIPPINGS):
             power = heard / plan.numerology.fft_size / gain**2 + self.noise + self.dc**2
-            gain = converter_gain(power, bits=self.bits, full_scale=self.full_scale)
+            gain = converter_gain(
+                power, bits=self.bits + more, full_scale=self.full_scale * 2**more
+            )
         return np.asarray(h / gain)
