@@ -16,6 +16,7 @@ from ofdmfas.model.channel import delay_response
 
 FEW_PATHS = 9  # that the first sounding can be trusted to pin down
 FLEETING = 0.95  # the coherence over one sounding, below which a field is stale before it is known
+BORNE_OUT = 0.1  # the share of the change that its rates predict, which pilots in place must show
 RECENT = 6  # pilots in place, from which the dense estimator starts its challenge
 CONTEST = 3  # pilots on which the two are compared
 BETTER = 0.7  # the share of the sparse one's prediction error at which the dense one takes over
@@ -86,16 +87,20 @@ class Auto:
 
 
 def _changes_in_place(pilots: Sequence[Pilot], estimate: WaveEstimate) -> bool:
-    """False if pilots repeated at one layout differ by no more than a phase and their noise.
+    """False if pilots repeated at one layout differ by noise, or far less than the estimate says.
 
     Between layouts, a Doppler shift can stand in for any path that the fit has missed.
     """
     grid = estimate.numerology
     spectra = delay_response(grid.indices[grid.active], estimate.delay, grid.subcarriers)
     basis, change, count = np.linalg.qr(spectra)[0].conj(), 0.0, 0
+    claimed = 0.0
     for a, b in itertools.pairwise(pilots):
         if np.array_equal(a.positions, b.positions):
             first, second = (pilot.h[:, grid.active] @ basis for pilot in (a, b))
-            energy = (abs(first) ** 2 + abs(second) ** 2).sum() - 2 * abs(np.vdot(first, second))
-            change, count = change + energy / (a.variance + b.variance), count + first.size
-    return not count or bool(2 * change > chdtri(2 * count, 1e-3))
+            energy, noise = (abs(first) ** 2 + abs(second) ** 2).sum(), a.variance + b.variance
+            change += (energy - 2 * abs(np.vdot(first, second))) / noise
+            time = float(grid.centre(b.tick) - grid.centre(a.tick))
+            claimed += energy * (1 - estimate.coherence(time)) / noise
+            count += first.size
+    return not count or bool(change > max(chdtri(2 * count, 1e-3) / 2, BORNE_OUT * claimed))
