@@ -157,6 +157,7 @@ class Outputs:
 
     def write(self, result: Result) -> None:
         """The numbers go first, so that no trouble with a picture can lose them."""
+        self._folder.mkdir(parents=True, exist_ok=True)
         write_text(self._folder / RESULT, json.dumps(result.as_dict(), allow_nan=False))
         sections = {
             "Error": [

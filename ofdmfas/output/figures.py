@@ -39,7 +39,7 @@ class Picture(Figure):
 def styled(ax: Axes) -> Axes:
     ax.spines[:].set_linewidth(0.6)
     ax.tick_params(which="both", labelsize=9, width=0.6, grid_color=FAINT, grid_linewidth=0.5)
-    ax.grid()
+    ax.grid(visible=True)
     ax.set_axisbelow(True)
     return ax
 

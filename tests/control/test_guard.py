@@ -1,5 +1,6 @@
 """The loop where its models are wrong. benchmarks/robustness.py has the same on many draws."""
 
+import importlib
 import json
 from pathlib import Path
 
@@ -149,3 +150,11 @@ def test_b_and_w_stay_fresh_while_pilots_wait_for_the_frame_search():
     resumed = np.flatnonzero(silent[:-26] & ~silent[1:-25])
     waiting = np.mean([mse[tick + 10 : tick + 25] for tick in resumed])
     assert waiting < 3 * np.nanmedian(mse)
+
+
+@pytest.mark.slow
+def test_phase_noise_on_a_rough_field_does_not_pass_for_a_fast_user(monkeypatch):
+    monkeypatch.syspath_prepend(oracles.ROOT / "benchmarks")
+    keys, scan = importlib.import_module("robustness").draw(3212)
+    result = flows.run(keys | {"run": {"symbols": 600, "baseline": False}}, paths=scan)
+    assert result.mse < 0.1  # a user who is given up adds 1

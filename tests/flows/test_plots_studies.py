@@ -82,16 +82,45 @@ def test_looks_never_collide():
     assert len({look.colour for look in looks}) == len({look.marker for look in looks}) == 62
 
 
-def test_every_error_bar_ends_inside_the_axes(tmp_path):
-    cells = {0: [1, 1.1, 0.9], 15: [0.01, 0.1, 9], 30: [1e-3, 1e-3, 2e-2]}
-    lines = [f"{snr},formula,fpa,0,{value}," for snr, values in cells.items() for value in values]
-    (tmp_path / "results.csv").write_text(
-        "\n".join(["snr_db,method,scheme,trial,mse,error", *lines])
-    )
-    [ax] = plots.study(tmp_path).axes
-    ends = np.array(ax.containers[0].lines[2][0].get_segments())[..., 1]
+def written(folder, cells, failed=()):
+    lines = [
+        f"{snr},waveform,{scheme},0,{value},{'failed' if (snr, scheme) in failed else 'passed'},"
+        for scheme in ("fpa", "joint")
+        for snr, values in cells.items()
+        for value in values
+    ]
+    header = "snr_db,method,scheme,trial,mse,check,error"
+    (folder / "results.csv").write_text("\n".join([header, *lines]))
+    return folder
+
+
+def test_error_bars_stay_over_zero_inside_the_axes_and_apart(tmp_path):
+    cells = {0: [1, 1.1, 0.9], 15: [0.01, 0.02, 0.05], 30: [1e-3, 1e-3, 3e-3]}
+    [ax] = (figure := plots.study(written(tmp_path, cells))).axes
+    render(figure, "png")
+    first, second = (container.lines[2][0] for container in ax.containers)
+    ends = np.array(first.get_segments())[..., 1]
     assert ax.get_ylim()[0] < ends.min() < ends.max() < ax.get_ylim()[1]
-    assert ends[1, 1] == pytest.approx(stats.ttest_1samp(cells[15], 0).confidence_interval().high)
+    low, high = stats.ttest_1samp(cells[15], 0).confidence_interval()
+    assert low < 0
+    assert np.log(ends[1] / np.mean(cells[15])) == pytest.approx(
+        np.array([-1, 1]) * (high - low) / (high + low)
+    )
+    apart = second.get_transform().transform([0, 1]) - first.get_transform().transform([0, 1])
+    assert apart * 72 / figure.dpi == pytest.approx([2.2, 0])
+    assert ax.get_xlim()[0] < 0 < 30 < ax.get_xlim()[1]
+
+
+def test_failed_checks_are_marked_and_a_cdf_has_wilsons_band(tmp_path):
+    folder = written(tmp_path, {0: [1, 2, 3, 4], 10: [1, 1, 1, 2]}, failed=[(10, "joint")])
+    figure = plots.study(folder)
+    [ring] = [line for line in figure.axes[0].lines if line.get_markersize() == 8]
+    assert ring.get_xydata().tolist() == [[10, 1.25]]
+    assert "failed" in figure.legends[0].get_texts()[-1].get_text()
+    [ax] = plots.study(folder, kind="cdf", where={"snr_db": 0}).axes
+    x, y = ax.collections[0].get_paths()[0].vertices.T
+    low, high = stats.binomtest(2, 4).proportion_ci(method="wilson")
+    assert [y[x == 3].min(), y[x == 2].max()] == pytest.approx([low, high])
 
 
 def test_rayleigh_stands_left_of_any_rician_factor():

@@ -135,4 +135,12 @@ def test_chromium_shows_the_verdict_and_the_pictures(run, tmp_path):
 
     assert area("#e9f6f1", slice(300)) > 20_000  # the banner of a check that passed
     assert area(ORANGE, slice(400, 1000)) > 100  # the analytical curves, from PNG
-    assert area("#e9f1f7", slice(1700, None)) > 20_000  # the flowgraph's boxes, from SVG
+    assert area("#e6f1f7", slice(1700, None)) > 20_000  # the flowgraph's boxes, from SVG
+
+
+@pytest.mark.slow
+def test_the_report_can_be_had_without_the_capture(tmp_path):
+    (tmp_path / "rx.sigmf-meta").write_text("an earlier run's")
+    keys = QUICK.replace(control={"scheme": "fpa"})
+    flows.run(keys, out=tmp_path, capture=False, overwrite=True)
+    assert {file.suffix for file in tmp_path.iterdir()} == {".html", ".png", ".json"}

@@ -73,3 +73,10 @@ def test_a_channel_too_long_to_filter_is_still_optimized():
     with pytest.warns(ModelWarning, match="leaves out the hardware and the prefix"):
         solution = flows.optimize(keys)
     assert solution.mse == pytest.approx(flows.problem(keys).mse(solution.design))
+
+
+def test_pilots_that_the_adcs_clip_are_restored():
+    keys = {"snr_db": 30, "channel": {"model": "cdl-a", "users": 3}, "run.symbols": 300}
+    keys |= {"control.scheme": "fpa", "impairments": {"adc_bits": 8, "adc_headroom_db": 4}}
+    estimated, perfect = flows.run(keys), flows.run(keys | {"control.csi": "perfect"})
+    assert estimated.mse < 1.3 * perfect.mse

@@ -28,7 +28,7 @@ METRICS = {
     "travel": "Travel (wavelengths)",
 }
 FARTHEST = 10  # times beyond the means that a logarithmic axis follows an interval
-DODGE, WIDEST_DODGE = 2.2, 11.0  # points between neighbouring curves' bars, and between all
+DODGE, WIDEST_DODGE = 2.2, 9.0  # points between neighbouring curves' bars, and between all
 FAILED: Any = {"color": "#d00000", "marker": "o", "markersize": 8, "fillstyle": "none", "ls": ""}
 
 
@@ -191,22 +191,21 @@ def _scale_y(all_axes: Sequence[Axes], curves: list[Real]) -> None:
 
 
 def _side_by_side(axes: Axes, curves: list[tuple[Real, dict[str, Any]]]) -> None:
-    """Each curve with bars is shifted by a few points, so that no bar hides another."""
+    """Bars are shifted by a few points, so that none hides another. The curves stay in place."""
     count = sum(bool(style["marker"]) for _, style in curves)
     step = min(DODGE, WIDEST_DODGE / max(count - 1, 1)) / 72
     shifts = iter((np.arange(count) - (count - 1) / 2) * step)
     for (x, mean, low, high, failed), style in curves:
-        drawn: list[Any] = axes.plot(x, mean, **style)
+        axes.plot(x, mean, **style)
         if not style["marker"]:
             _band(axes, x, np.array([low, high]), style["color"])
             continue
         lengths = np.maximum([mean - low, high - mean], 0)
-        bars = axes.errorbar(x, mean, lengths, fmt="none", color=style["color"], elinewidth=0.6)
-        drawn += bars.get_children()
+        bars = axes.errorbar(x, mean, lengths, fmt="none", color=style["color"], lw=0.6, capsize=1)
         if failed.any():
-            drawn += axes.plot(x[failed > 0], mean[failed > 0], zorder=3, **FAILED)
+            axes.plot(x[failed > 0], mean[failed > 0], zorder=3, **FAILED)
         shift = ScaledTranslation(next(shifts), 0, axes.figure.dpi_scale_trans)
-        for artist in drawn:  # only now, or the axes would make no room for them
+        for artist in bars.get_children():  # only now, or the axes would make no room for them
             artist.set_transform(axes.transData + shift)
 
 

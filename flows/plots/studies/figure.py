@@ -131,7 +131,7 @@ def _figure(drawing: Drawing) -> Figure:
     others = [figure.add_subplot(rows, columns, n + 1, sharey=first) for n in range(1, count)]
     drawing.draw([first, *others])
     for index, axes in enumerate([first, *others]):
-        styled(axes).grid(which="both")
+        styled(axes).grid(visible=True, which="both")
         if index % columns:
             axes.set_ylabel("")
             axes.tick_params(which="both", labelleft=False)
