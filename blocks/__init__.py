@@ -9,6 +9,7 @@ from ofdmfas.blocks.basic.filters import Decimator, Delay, FIRFilter, Interpolat
 from ofdmfas.blocks.basic.throttle import Throttle
 from ofdmfas.blocks.control.controller import Controller
 from ofdmfas.blocks.control.estimator import Estimator
+from ofdmfas.blocks.control.power_estimator import PowerEstimator
 from ofdmfas.blocks.impairments.adc import Quantizer
 from ofdmfas.blocks.impairments.amplifier import RappAmplifier
 from ofdmfas.blocks.impairments.carrier_offset import CarrierOffset
@@ -18,9 +19,11 @@ from ofdmfas.blocks.impairments.gain import ReceiverGain
 from ofdmfas.blocks.impairments.phase_noise import PhaseNoise
 from ofdmfas.blocks.impairments.start_offset import StartOffset
 from ofdmfas.blocks.impairments.timing_offset import TimingOffset
+from ofdmfas.blocks.modems import Decoder, Encoder
 from ofdmfas.blocks.receive.aggregator import Aggregator
 from ofdmfas.blocks.receive.combiner import Combiner
 from ofdmfas.blocks.receive.demodulator import Demodulator
+from ofdmfas.blocks.receive.energy_detector import EnergyDetector
 from ofdmfas.blocks.receive.formula import Formula
 from ofdmfas.blocks.receive.frames import FrameSearch
 from ofdmfas.blocks.receive.receiver import Receiver
@@ -49,8 +52,11 @@ __all__ = [
     "Crystal",
     "DCOffset",
     "Decimator",
+    "Decoder",
     "Delay",
     "Demodulator",
+    "Encoder",
+    "EnergyDetector",
     "Estimator",
     "FIRFilter",
     "FileSink",
@@ -68,6 +74,7 @@ __all__ = [
     "Noise",
     "PhaseNoise",
     "PilotInserter",
+    "PowerEstimator",
     "Precoder",
     "Probe",
     "Quantizer",

@@ -4,6 +4,7 @@ Block             a step of any flowgraph
 Stage             an impairment of a scenario's link, whose ``block`` gets a ``StageContext``,
                   and whose ``distortion`` gives the ``Distortion`` of a ``Signal``
 Channel           gains and delays for any layout; a ``ChannelModel`` draws one
+Modem             values to symbols and back to their sums, given a ``ModemContext``
 Aperture          where antennas may stand
 PowerLimit        what precoders may spend
 Scheme            a function from a problem to a design
@@ -11,7 +12,7 @@ ChannelEstimator  from one user's ``Pilot`` measurements to its channel
 Radio             something real in the place of the channel and the noise; a ``BurstRadio`` if its
                   clock runs on
 
-Subclass the first three. The others are protocols: any object with their methods will do.
+Subclass the first four. The others are protocols: any object with their methods will do.
 """
 
 from ofdmfas.blocks.impairments.stage import Stage, StageContext
@@ -21,6 +22,7 @@ from ofdmfas.io import BurstRadio, Radio
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.power import PowerLimit
+from ofdmfas.modems import Modem, ModemContext
 from ofdmfas.optimize import Scheme
 from ofdmfas.runtime import Block
 from ofdmfas.theory.signal import Distortion, Signal
@@ -33,6 +35,8 @@ __all__ = [
     "ChannelEstimator",
     "ChannelModel",
     "Distortion",
+    "Modem",
+    "ModemContext",
     "Pilot",
     "PowerLimit",
     "Radio",

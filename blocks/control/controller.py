@@ -18,6 +18,7 @@ from ofdmfas.control.listening import ListeningSchedule
 from ofdmfas.control.perfect_csi import PerfectCSISchedule
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.policy import Policy
+from ofdmfas.control.power_control import PowerControlSchedule
 from ofdmfas.control.schedule import Schedule
 from ofdmfas.control.sounding import Sounding, layout_count
 from ofdmfas.control.sweeping import Sweeper
@@ -113,7 +114,7 @@ class Controller(Block):
         aperture_of(scheme, self.region, antennas).can_move(antennas)  # likewise
         if stated(scheme, OWN_MSE):
             raise InputError(
-                f"the scheme {name} is a bound with no waveform; use ofdmfas optimize, or a "
+                f"the scheme {name} is a baseline with no waveform; use ofdmfas optimize, or a "
                 "study's formula method"
             )
         if stated(scheme, PLANE_WAVES):
@@ -162,27 +163,27 @@ class Controller(Block):
             untimed=spec.metadata.get("untimed_moves", False),
         )
         commands.scale = planner.weights
-        estimating = ListeningSchedule if spec.metadata.get("listens") else EstimatedCSISchedule
-        coded, horizon = plan != TDM.name, self.symbols or math.inf
         self._sync = None
         if "sync" in self.controls and not self.paths:
             preamble = Preamble(len(power), spec.numerology)
             link = {name: spec.metadata.get(name, False) for name in ("framed", "slips")}
             self._sync = Synchronization(commands, preamble, **link)
-        self._schedule: Schedule = (
-            PerfectCSISchedule(commands, planner, self.paths)
-            if self.paths
-            else estimating(
-                commands,
-                planner,
-                Sweeper(commands, planner, coded=coded, horizon=horizon),
-                self._sync,
-            )
-        )
+        self._schedule = self._choose_schedule(planner, spec.metadata)
         self.design, self._unlocked = None, False
         self._reweighed: tuple[Real, Real] | None = None
         self._steps = self._schedule.steps()
         self._window = next(self._steps, None)
+
+    def _choose_schedule(self, planner: Planner, stream: Mapping[str, Any]) -> Schedule:
+        commands = self._commands
+        if self.paths:
+            return PerfectCSISchedule(commands, planner, self.paths)
+        if stream.get("noncoherent"):
+            return PowerControlSchedule(commands, planner, self._sync)
+        coded = stream.get("pilot_plan", TDM.name) != TDM.name
+        sweeper = Sweeper(commands, planner, coded=coded, horizon=self.symbols or math.inf)
+        estimating = ListeningSchedule if stream.get("listens") else EstimatedCSISchedule
+        return estimating(commands, planner, sweeper, self._sync)
 
     @property
     def first_data_tick(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from ofdmfas.errors import InputError
 from ofdmfas.io.radio import AnyRadio
 from ofdmfas.link.channels import PathsLike, as_channel, is_model
+from ofdmfas.link.detection import Detection
 from ofdmfas.link.realization import Realization, realize
 from ofdmfas.link.shared_radio import SharedRadio
 from ofdmfas.link.transport import Transport
@@ -21,10 +22,13 @@ from ofdmfas.validation.checks import check_whole
 class Air:
     """Keeps a transport running for as long as the draw and the served users stay the same."""
 
-    def __init__(self, scenario: Scenario, paths: PathsLike, radio: AnyRadio | None) -> None:
+    def __init__(
+        self, scenario: Scenario, paths: PathsLike, radio: AnyRadio | None, detection: Detection
+    ) -> None:
         if scenario.weights is not None:
             raise InputError("an aggregation takes its own weights (--weights), not the scenario's")
-        self._scenario, self._medium = scenario, medium_for(radio)
+        self._scenario, self._medium = detection.scenario(scenario), medium_for(radio)
+        self._detection = detection
         self._radio = None if radio is None else SharedRadio(radio)
         self.transport: Transport | None = None
         self._use(paths)
@@ -102,7 +106,9 @@ class Air:
         part = truth.of_users(served, ticks)
         scenario = part.scenario.replace(trial=self._trial("noise", self._transports))
         radio = self._radio.for_loop(served, truth.incident.users) if self._radio else None
-        return Transport(attrs.evolve(part, scenario=scenario), medium_for(radio), spread)
+        return Transport(
+            attrs.evolve(part, scenario=scenario), medium_for(radio), self._detection, spread
+        )
 
     def _trial(self, what: str, count: int) -> int:
         """The scenario's at first, and then numbers that no other trial's link has."""

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from ofdmfas.errors import InputError, suggest
 from ofdmfas.flows.aggregation.user_data import LARGEST, UserData
 from ofdmfas.numerics.arrays import Real
-from ofdmfas.validation.checks import finite_array
+from ofdmfas.validation.checks import check_number, finite_array
 
 SPELLINGS = {
     "sum": ("total",),
@@ -21,7 +21,12 @@ SPELLINGS = {
     "geometric-mean": ("geometric", "geomean", "gmean"),
     "norm": ("euclidean-norm", "euclidean", "l2", "l2-norm"),
     "majority": ("majority-vote", "vote"),
+    "max": ("maximum",),
+    "min": ("minimum",),
+    "median": (),
+    "histogram": ("hist",),
 }
+QUANTILES = {"min": 0.0, "median": 0.5, "max": 1.0}
 
 _NODES, _CHANCES = np.polynomial.hermite_e.hermegauss(16)
 _CHANCES = _CHANCES / _CHANCES.sum()
@@ -92,11 +97,21 @@ class Recipe:
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class _Vote(Recipe):
+class Vote(Recipe):
     """The result is 1 above ``high``, -1 below ``low``, and 0 between."""
 
     low: float
     high: float
+
+    @property
+    def binary(self) -> bool:
+        """Whether the votes are 0 and 1."""
+        return self.low == -np.inf
+
+    def wrong(self, mean: Real, deviation: Real, exact: Real) -> Real:
+        """The chance of another result, for a Gaussian total."""
+        outcomes = self._outcomes(mean, deviation + 1e-100)
+        return np.asarray(sum(chance * (result != exact) for chance, result in outcomes))
 
     def _outcomes(self, mean: Real, deviation: Real) -> list[tuple[Any, Any]]:
         below, above = ndtr((self.low - mean) / deviation), ndtr((mean - self.high) / deviation)
@@ -114,7 +129,7 @@ class _Extent:
 
 def fit(function: str | Function, weights: ArrayLike | None, data: UserData) -> Recipe:
     """The recipe for this data, every value of which is checked on the way."""
-    name = None if isinstance(function, Function) else _known_name(function)
+    name = None if isinstance(function, Function) else known_name(function)
     shares = _shares(name, weights, data.users)
     extent = _inspect(data, positive=name == "geometric-mean")
     if isinstance(function, Function):
@@ -131,14 +146,26 @@ def fit(function: str | Function, weights: ArrayLike | None, data: UserData) -> 
     return Recipe(Function(_unchanged, _unchanged, name=name), shares, float(shares.sum()), True)
 
 
-def _known_name(given: Any) -> str:
+def quantile_of(name: str) -> float | None:
+    """The share of users under it, for a known name."""
+    return float(name[9:]) if name.startswith("quantile:") else QUANTILES.get(name)
+
+
+def known_name(given: Any) -> str:
+    """A function's own, from any of its spellings."""
     if not isinstance(given, str):
         raise InputError(f"the function must be a name or a Function(pre, post), got {given!r}")
+    if found := re.fullmatch(r"(q|quantile|p|percentile)[:=\s]*(\d*\.?\d+)", given.lower()):
+        share = float(found[2]) / (100 if found[1].startswith("p") else 1)
+        check_number(f"the quantile of {given}", share, 0, 1)
+        return f"quantile:{share:.12g}"
     letters = re.sub(r"[-_\s]", "", given.lower())
     for name, others in SPELLINGS.items():
         if letters in (spelling.replace("-", "") for spelling in (name, *others)):
             return name
-    near = suggest(given.lower(), [*SPELLINGS, "euclidean-norm", "majority-vote", "geomean"])
+    near = suggest(
+        given.lower(), [*SPELLINGS, "euclidean-norm", "majority-vote", "geomean", "quantile:0.9"]
+    )
     raise InputError(f"unknown function {given!r}; {near}")
 
 
@@ -162,8 +189,7 @@ def _inspect(data: UserData, *, positive: bool) -> _Extent:
     extent = _Extent()
     for start, values in data.slices():
         size, zero = abs(values), values == 0
-        data.require(np.isfinite(values), start, values, "every value must be a finite number")
-        data.require(size <= LARGEST, start, values, f"the limit is {LARGEST:g} either way")
+        data.require_numbers(start, values)
         if positive:
             data.require(values > 0, start, values, "a geometric mean needs positive values")
         extent.peak = max(extent.peak, float(np.nanmax(size)))
@@ -195,7 +221,7 @@ def _vote(extent: _Extent, users: int) -> Recipe:
         high = 0.5 if extent.zeros else 1.0 - users % 2
         low = -high
     function = Function(np.sign, lambda s: 1.0 * (s > high) - (s < low), name="majority")
-    return _Vote(function, np.ones(users), low=low, high=high)
+    return Vote(function, np.ones(users), low=low, high=high)
 
 
 def _apply(name: str, step: Callable[[Real], ArrayLike], values: Real) -> Real:

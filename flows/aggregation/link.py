@@ -1,37 +1,35 @@
 """Functions of users' own data, computed through the waveform chain."""
 
 import warnings
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.flows.aggregation.air import Air
-from ofdmfas.flows.aggregation.functions import Function, fit
+from ofdmfas.flows.aggregation.functions import Function, fit, known_name, quantile_of
+from ofdmfas.flows.aggregation.histogram import Histogram
+from ofdmfas.flows.aggregation.nomographic import Nomographic
+from ofdmfas.flows.aggregation.quantiles import Quantile
+from ofdmfas.flows.aggregation.remarks import airtime_in_turn, caveats_of, warnings_of
 from ofdmfas.flows.aggregation.result import Aggregation
-from ofdmfas.flows.aggregation.scaling import Scaling, results, survey
-from ofdmfas.flows.aggregation.scoring import Score
 from ofdmfas.flows.aggregation.selection import check_leave_out, choose_users
 from ofdmfas.flows.aggregation.spool import Spool, check_out, vector_file
+from ofdmfas.flows.aggregation.summation import Summation
+from ofdmfas.flows.aggregation.task import Task
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
-from ofdmfas.flows.simulation.diagnosis import (
-    guarded,
-    near_nothing,
-    radio_faults,
-    replaced_transceivers,
-)
 from ofdmfas.io.radio import AnyRadio
 from ofdmfas.link.channels import PathsLike
-from ofdmfas.link.modem import AnalogModem, Modem
+from ofdmfas.link.detection import COHERENT
+from ofdmfas.link.noncoherent import Noncoherent
 from ofdmfas.link.transport import Transport
-from ofdmfas.link.wiring import medium_of
-from ofdmfas.metrics.check import sample_caveats
 from ofdmfas.model import Design
-from ofdmfas.numerics.arrays import Real
+from ofdmfas.modems import AnalogModem, Modem
+from ofdmfas.modems.settings import AggregateKeys, as_modem, name_of
+from ofdmfas.numerics.arrays import Integers, Real
 from ofdmfas.output.files import PathLike
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.runtime.context import generator
@@ -47,6 +45,11 @@ def aggregate(
     radio: AnyRadio | None = None,
     weights: ArrayLike | None = None,
     leave_out: int | str = 0,
+    modem: str | Modem | None = None,
+    bits: int | None = None,
+    value_range: tuple[float, float] | None = None,
+    repeats: int | None = None,
+    error_rate: float | None = None,
     out: Real | PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -54,23 +57,30 @@ def aggregate(
     """Compute a function of the users' vectors over the air, column by column, on a new link.
 
     data      one row a user: an array, a list of vectors, a ``DataTable``, a table or .npy file
-    function  "sum", "mean", "weighted-mean", "geometric-mean", "norm", "majority" or a ``Function``
+    function  "sum", "mean", "weighted-mean", "geometric-mean", "norm", "majority", a ``Function``,
+              "max", "min", "median", "quantile:0.9" or "histogram"
     paths     (or their file) replace the scenario's random channel
     radio     takes the place of the channel and the noise
     weights   one a user, for a mean
     leave_out  so many of the weakest users from a mean, or "auto" for as many as pays
+    modem     "analog", "energy", "digital" or a ``Modem``. Like the next four, it stands for a key
+              of the scenario's section ``aggregate``
     out       an array to fill with the estimate, or a .npy or .csv file to write it to
 
     >>> data = [[20.0, 21.0, 19.0], [22.0, 23.0, 25.0]]
     >>> aggregate(data, "mean", scenario={"snr_db": 40, "control.scheme": "fpa"}).estimate.round(1)
     array([21., 22., 22.])
     """
-    with Link(scenario, paths=paths, radio=radio) as link:
+    with Link(scenario, paths=paths, radio=radio, modem=modem) as link:
         return link(
             data,
             function,
             weights=weights,
             leave_out=leave_out,
+            bits=bits,
+            value_range=value_range,
+            repeats=repeats,
+            error_rate=error_rate,
             out=out,
             overwrite=overwrite,
             progress=progress,
@@ -95,12 +105,14 @@ class Link:
         *,
         paths: PathsLike = None,
         radio: AnyRadio | None = None,
+        modem: str | Modem | None = None,
     ) -> None:
-        self._scenario = scenario = as_scenario(scenario).replace(run={"warmup": 0})
-        self._air, self._closed = Air(scenario, paths, radio), False
+        scenario = as_scenario(scenario).replace(_stated(modem=modem), run={"warmup": 0})
+        self._scenario, self._modem = scenario, as_modem(scenario.aggregate.modem)
+        detection = COHERENT if self._modem.coherent else Noncoherent()
+        self._air, self._closed = Air(scenario, paths, radio, detection), False
         self._design: Design | None = None
-        rng = generator(scenario.seed, scenario.trial, "link/packing")
-        self._modem: Modem = AnalogModem(scenario.ofdm, rng)
+        self._rng = generator(scenario.seed, scenario.trial, "link/packing")
 
     @property
     def design(self) -> Design | None:
@@ -119,6 +131,10 @@ class Link:
         users: Sequence[int] | None = None,
         weights: ArrayLike | None = None,
         leave_out: int | str = 0,
+        bits: int | None = None,
+        value_range: tuple[float, float] | None = None,
+        repeats: int | None = None,
+        error_rate: float | None = None,
         out: Real | PathLike | None = None,
         overwrite: bool = False,
         progress: bool = False,
@@ -128,55 +144,49 @@ class Link:
         ``users`` says whose the rows are, counting from 0. The others stay silent, and the link
         sounds and optimizes for these alone.
         """
-        rows = UserData(data)
-        check_out(out, rows.length, overwrite=overwrite)
-        scaling = survey(rows, fit(function, weights, rows))
-        check_leave_out(leave_out, scaling)
-        transport = self._open_air().transport_for(scaling.spread, users)
-        score = Score(scaling, rows.length)
-        carried = transport.carried
-        ticks, tags = transport.run.symbols, Counter(transport.loop.aggregator.tag_counts)
-        left_out, factors = choose_users(transport, rows, scaling, leave_out)
-        if scaling.scale:
-            transport.expect(scaling.spread, factors)
-        with ExitStack() as stack:
-            bar = stack.enter_context(progress_bar(rows.length, "values", shown=progress))
-            estimates = Spool(rows.length, stack, out if isinstance(out, np.ndarray) else None)
-            exacts = Spool(rows.length, stack)
-            writers: list[Callable[[Real], object]] = [estimates.write]
-            if not isinstance(out, np.ndarray | None):
-                writers.append(stack.enter_context(vector_file(out, rows.length)))
-            for estimate, exact in self._compute(transport, rows, scaling, score):
-                exacts.write(exact)
-                for write in writers:
-                    write(estimate)
-                bar.update(len(exact))
-            estimate, exact = estimates.finish(), exacts.finish()
-        self._design = transport.loop.controller.design
-        tags = transport.loop.aggregator.tag_counts - tags
-        score.inaccuracy = transport.inaccuracy()
-        sums, carried = score.comparison, transport.carried - carried
-        useless = near_nothing(transport.loop, sums.measured, score.of_nothing)
-        useless += replaced_transceivers(transport.loop) + guarded(transport.loop, ticks)
-        useless += radio_faults(transport.loop, ticks)
+        stated = _stated(bits=bits, range=value_range, repeats=repeats, error_rate=error_rate)
+        keys, rows, modem = self._scenario.replace(stated).aggregate, UserData(data), self._modem
+        task = _task(rows, function, weights, modem, keys)
+        check_out(out, task.shape, overwrite=overwrite)
+        check_leave_out(leave_out, task, modem)
+        transport = self._open_air().transport_for(task.spread, users)
+        summation, spent = Summation(transport, modem, keys, self._rng), _spent(transport)
+        left_out, factors = np.zeros(0, int), 1 + 0 * task.spread
+        if isinstance(task, Nomographic) and type(modem) is AnalogModem:
+            left_out, factors = choose_users(transport, rows, task.scaling, leave_out)
+        if task.spread.any():
+            transport.expect(task.spread, factors)
+        estimate, exact = _collect(task, summation, out, progress)
+        self._design, check = transport.loop.controller.design, summation.check
+        check.finish()
+        symbols, carried, pilots = (_spent(transport) - spent).tolist()
+        sums, side_bits = check.comparison, task.side_bits + summation.side_bits
+        useless = warnings_of(transport, check, int(spent[0]), keys.error_rate * (not keys.airtime))
         for warning in useless:
             warnings.warn(warning, ResultWarning, stacklevel=2)
         return Aggregation(
-            function=scaling.recipe.function.name,
+            function=task.name,
+            modem=name_of(modem),
             estimate=estimate,
             exact=exact,
+            edges=task.edges,
             gap=(sums.measured - sums.analytical) / sums.standard_error,
             filter_gap=sums.filter_bias / sums.standard_error,
             allowed_gap=sums.allowance / sums.standard_error,
+            wrong_gap=check.wrong_gap,
             warnings=useless,
-            caveats=_caveats(transport, score, carried),
-            symbols=transport.run.symbols - ticks,
+            caveats=caveats_of(transport, task, sums, carried),
+            symbols=symbols,
             data_symbols=carried,
-            pilot_symbols=tags["pilot"],
+            pilot_symbols=pilots,
+            side_bits=side_bits,
+            airtime=symbols
+            + side_bits / self._scenario.control.feedback_rate / summation.subcarriers,
+            airtime_in_turn=airtime_in_turn(transport, task),
             left_out=tuple(int(k if users is None else users[k]) for k in left_out),
             columns=rows.headings,
-            scenario=transport.loop.scenario,
-            **score.figures(),
+            scenario=transport.loop.scenario.replace(stated),
+            **task.score.figures(check.scatter),
         )
 
     def close(self) -> None:
@@ -195,37 +205,48 @@ class Link:
             raise InputError("this link is closed; make another")
         return self._air
 
-    def _compute(
-        self, transport: Transport, rows: UserData, scaling: Scaling, score: Score
-    ) -> Iterator[tuple[Real, Real]]:
-        """The estimate and the exact result, slice by slice."""
-        recipe, grid = scaling.recipe, self._scenario.ofdm
-        for start, values in rows.slices(2 * int(grid.active.sum())):
-            terms = recipe.pre(values)
-            exact = recipe.post(recipe.total(terms))
-            if not scaling.scale:  # every user's mean says it all
-                yield exact, exact
-                continue
-            units = scaling.units(terms)
-            shares = scaling.normalize(terms, units)
-            reception = transport.send(symbols := self._modem.encode(shares))
-            if transport.distorts:
-                score.add_symbols(symbols, reception)
-            (received, bias, filtered, noise), wanted = self._modem.decode(reception), shares.sum(0)
-            estimate = results(recipe, scaling.restore(received, units), start)
-            score.add_sums(wanted, received - wanted, bias, filtered, noise, units)
-            score.add_results(estimate, exact, wanted + bias, noise, units)
-            yield estimate, exact
+
+def _stated(**given: Any) -> dict[str, Any]:
+    return {f"aggregate.{name}": value for name, value in given.items() if value is not None}
 
 
-def _caveats(transport: Transport, score: Score, symbols: int) -> tuple[str, ...]:
-    if not symbols:
-        return ("nothing was sent: each user's vector is constant, so its mean tells all",)
-    scenario, sums = transport.loop.scenario, score.comparison
-    users, dtype = scenario.channel.users, scenario.run.dtype
-    return (
-        *medium_of(transport.loop).caveats(transport.loop),
-        *sample_caveats(sums.analytical, symbols=symbols, users=users, dtype=dtype),
-        *score.caveats(),
-        *sums.caveats,
-    )
+def _task(
+    rows: UserData,
+    function: str | Function,
+    weights: ArrayLike | None,
+    modem: Modem,
+    keys: AggregateKeys,
+) -> Task:
+    name = "" if isinstance(function, Function) else known_name(function)
+    if (share := quantile_of(name)) is None and name != "histogram":
+        if keys.bits and not modem.integers and not keys.airtime:
+            raise InputError("bits go with the digital modem, a quantile or a histogram")
+        return Nomographic(rows, fit(function, weights, rows), modem, keys)
+    if weights is not None:
+        raise InputError(f"weights go with a mean, not with {name}")
+    return Histogram(rows, keys) if share is None else Quantile(rows, name, share, keys)
+
+
+def _collect(
+    task: Task, summation: Summation, out: Real | PathLike | None, progress: bool
+) -> tuple[Real, Real]:
+    """The estimate and the exact result."""
+    with ExitStack() as stack:
+        bar = stack.enter_context(progress_bar(task.rows.length, "values", shown=progress))
+        estimates = Spool(task.shape, stack, out if isinstance(out, np.ndarray) else None)
+        exacts = Spool(task.shape, stack)
+        writers: list[Callable[[Real], object]] = [estimates.write]
+        if not isinstance(out, np.ndarray | None):
+            writers.append(stack.enter_context(vector_file(out, task.shape)))
+        for estimate, exact in task.results(summation):
+            exacts.write(exact)
+            for write in writers:
+                write(estimate)
+            bar.update(len(exact))
+        return estimates.finish(), exacts.finish()
+
+
+def _spent(transport: Transport) -> Integers:
+    """All symbols so far, those with data, and pilots."""
+    pilots = transport.loop.aggregator.tag_counts["pilot"]
+    return np.array([transport.run.symbols, transport.carried, pilots])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ofdmfas.errors import printable
 from ofdmfas.flows.result import aligned
-from ofdmfas.metrics.check import Comparison, verdict
+from ofdmfas.metrics.check import SIGMAS, Comparison, verdict
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.version import __version__
@@ -34,6 +34,12 @@ class Aggregation:
     symbols          the OFDM symbols that this call spent: data, pilots, and waits for antennas
     columns          the data's headings, if it had any
     left_out         the users, from 0, for whom the others stood in; the errors include that bias
+    edges            of a histogram's bins; its estimate is (columns, bins)
+    error_rate       the share of votes, integer sums, quantiles or counts that the link made wrong
+    wrong_gap        the digital modem's wrong sums less those expected, in standard errors
+    side_bits        that went over the control link
+    airtime          ``symbols``, and those bits at ``control.feedback_rate``
+    airtime_in_turn  of quantized values: the data symbols of one user after another, at capacity
     """
 
     function: str
@@ -54,6 +60,14 @@ class Aggregation:
     warnings: tuple[str, ...] = ()
     allowed_gap: float = 0.0
     left_out: tuple[int, ...] = ()
+    modem: str = "analog"
+    edges: Real | None = attrs.field(default=None, repr=False)
+    error_rate: float | None = None
+    error_rate_analytical: float | None = None
+    wrong_gap: float = 0.0
+    side_bits: int = 0
+    airtime: float = attrs.Factory(lambda self: self.symbols, takes_self=True)
+    airtime_in_turn: float | None = None
 
     @property
     def verdict(self) -> str:
@@ -65,7 +79,7 @@ class Aggregation:
             standard_error=1,
             errors={"all": self.allowed_gap},
         )
-        return verdict(gaps.agrees, self.caveats)
+        return verdict(gaps.agrees and abs(self.wrong_gap) <= SIGMAS, self.caveats)
 
     def as_dict(self) -> dict[str, Any]:
         """All of it, ready for JSON. A figure too large for a float is None."""
@@ -80,35 +94,47 @@ class Aggregation:
             gap += f", {self.filter_gap:+.1f} of them from the delay filter"
         if 1 < self.allowed_gap < math.inf:
             gap += f", whose approximations allow for {self.allowed_gap:.1f}"
+        if abs(self.wrong_gap) > 2:
+            gap += f"; the count of wrong sums is {self.wrong_gap:+.1f} from it"
+        wrong = f"{self.error_rate or 0:.3%}, analytical {self.error_rate_analytical or 0:.3%}"
+        airtime = f"{self.airtime:,.1f} symbols, with {self.side_bits:,} bits of side information"
+        if self.airtime_in_turn is not None:
+            airtime += f"; the users in turn would take {self.airtime_in_turn:,.1f} for data"
         spent = f"{self.symbols:,} ({self.data_symbols:,} data, {self.pilot_symbols:,} pilot)"
         rows = [
             ("function", self.function),
+            ("modem", self.modem),
             ("users x values", f"{users:,} x {length:,}"),
             *[("left out", f"users {', '.join(map(str, self.left_out))}")] * bool(self.left_out),
             ("RMS error", f"{self.rms_error:.5g}"),
             ("measured MSE", f"{self.mse_measured:.5g} +- {self.standard_error:.2g}"),
             ("analytical MSE", f"{self.mse_analytical:.5g}"),
+            *[("wrong", wrong)] * (self.error_rate is not None),
             ("check", self.verdict + (gap if self.symbols else "")),
             *(("  because", caveat) for caveat in self.caveats),
             ("symbols", spent),
+            ("airtime", airtime),
             *(("warning", warning) for warning in self.warnings),
         ]
         return f"{self._values_text()}\n\n{aligned(rows)}"
 
     def _values_text(self) -> str:
-        estimate, exact = self.estimate[:SHOWN], self.exact[:SHOWN]
+        shown = SHOWN if self.edges is None else min(len(self.edges) - 1, 3 * SHOWN)
+        estimate, exact = (values.ravel()[:shown] for values in (self.estimate, self.exact))
         # Enough digits to show the error, also on top of a large offset.
         ratio = float(abs(exact).max()) / self.rms_error if self.rms_error else 1e7
         digits = int(np.clip(math.log10(max(ratio, 1)) + 3, 6, 17))
         rows = [("column", f"{'estimate':<{digits + 8}}exact")]
         for index, (ours, true) in enumerate(zip(estimate, exact, strict=True)):
-            heading = (
-                " ".join(printable(self.columns[index]).split()) if self.columns else str(index)
-            )
-            rows.append((heading, f"{ours:<{digits + 8}.{digits}g}{true:.{digits}g}"))
-        if more := len(self.estimate) - len(estimate):
+            rows.append((self._heading(index), f"{ours:<{digits + 8}.{digits}g}{true:.{digits}g}"))
+        if more := self.estimate.size - len(estimate):
             rows.append(("...", f"and {more:,} more"))
         return aligned(rows)
+
+    def _heading(self, index: int) -> str:
+        column, place = (index, 0) if self.edges is None else divmod(index, len(self.edges) - 1)
+        name = " ".join(printable(self.columns[column]).split()) if self.columns else str(column)
+        return name if self.edges is None else f"{name}, from {self.edges[place]:.4g}"
 
 
 def _plain(value: Any) -> Any:

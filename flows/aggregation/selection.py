@@ -3,12 +3,15 @@
 import numpy as np
 
 from ofdmfas.errors import InputError
+from ofdmfas.flows.aggregation.nomographic import Nomographic
 from ofdmfas.flows.aggregation.scaling import Scaling
+from ofdmfas.flows.aggregation.task import Task
 from ofdmfas.flows.aggregation.user_data import UserData
 from ofdmfas.link.transport import Transport
 from ofdmfas.model.design import alignment, noise_power
 from ofdmfas.model.power import power_limit
 from ofdmfas.model.problem import active_covariance
+from ofdmfas.modems import AnalogModem, Modem
 from ofdmfas.numerics.arrays import Integers, Real
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize import fit_transceivers
@@ -18,12 +21,14 @@ WORTHWHILE = 0.95
 COUNTS, SUBCARRIERS = 16, 32  # that are tried, at most
 
 
-def check_leave_out(leave_out: int | str, scaling: Scaling) -> None:
+def check_leave_out(leave_out: int | str, task: Task, modem: Modem) -> None:
+    if leave_out and not (isinstance(task, Nomographic) and task.scaling.recipe.averages):
+        raise InputError(f"users can be left out of a mean, not of {task.name}")
+    if leave_out and type(modem) is not AnalogModem:
+        raise InputError("only the analog modem can leave users out")
     if leave_out != "auto":
-        most = int(np.count_nonzero(scaling.recipe.weights)) - 1
-        check_whole('leave_out, unless it is "auto",', leave_out, 0, most)
-    if leave_out and not scaling.recipe.averages:
-        raise InputError(f"users can be left out of a mean, not of {scaling.recipe.function.name}")
+        most = np.count_nonzero(task.scaling.recipe.weights) if isinstance(task, Nomographic) else 1
+        check_whole('leave_out, unless it is "auto",', leave_out, 0, int(most) - 1)
 
 
 def choose_users(

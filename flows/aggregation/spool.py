@@ -1,5 +1,6 @@
 """Long results, written a slice at a time."""
 
+import math
 import os
 import tempfile
 from collections.abc import Callable, Iterator
@@ -19,9 +20,9 @@ IN_MEMORY = 2**20  # values; a longer vector goes to a temporary file
 class Spool:
     """Collects a vector in order: in ``out``, in memory if it is short, or else on disk."""
 
-    def __init__(self, length: int, stack: ExitStack, out: Real | None = None) -> None:
-        self._array = np.empty(length) if out is None and length <= IN_MEMORY else out
-        self._filled = 0
+    def __init__(self, shape: tuple[int, ...], stack: ExitStack, out: Real | None = None) -> None:
+        self._array = np.empty(shape) if out is None and math.prod(shape) <= IN_MEMORY else out
+        self._shape, self._filled = shape, 0
         if self._array is None:
             self._file = stack.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
 
@@ -39,10 +40,10 @@ class Spool:
         """The whole vector. A mapping outlives its file, which vanishes along with it."""
         if self._array is not None:
             return self._array
-        return np.asarray(np.memmap(self._file, float, mode="c"))
+        return np.asarray(np.memmap(self._file, float, mode="c", shape=self._shape))
 
 
-def check_out(out: Any, length: int, *, overwrite: bool) -> None:
+def check_out(out: Any, shape: tuple[int, ...], *, overwrite: bool) -> None:
     """Refuse a place for the estimate that could not take it."""
     if isinstance(out, str | os.PathLike):
         path = Path(out)
@@ -54,19 +55,24 @@ def check_out(out: Any, length: int, *, overwrite: bool) -> None:
             refuse_existing([path])
     elif out is not None and not (
         isinstance(out, np.ndarray)
-        and (out.shape, out.dtype.kind, out.flags.writeable) == ((length,), "f", True)
+        and (out.shape, out.dtype.kind, out.flags.writeable) == (shape, "f", True)
     ):
-        raise InputError(f"out must be a file name, or a writable array of {length:,} floats")
+        size = " by ".join(f"{count:,}" for count in shape)
+        raise InputError(f"out must be a file name, or a writable array of {size} floats")
 
 
 @contextmanager
-def vector_file(path: PathLike, length: int) -> Iterator[Callable[[Real], Any]]:
+def vector_file(path: PathLike, shape: tuple[int, ...]) -> Iterator[Callable[[Real], Any]]:
     """Yield a function that appends values to a .npy or .csv file, which appears once complete."""
     with atomic(path) as temporary, temporary.open("wb") as file:
         if temporary.suffix.lower() == ".npy":
-            header = {"descr": np.dtype(float).str, "fortran_order": False, "shape": (length,)}
+            header = {"descr": np.dtype(float).str, "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(file, header)
             yield lambda values: file.write(values.tobytes())
         else:
-            file.write(b"estimate\n")
-            yield lambda values: file.write("".join(f"{v!r}\n" for v in values.tolist()).encode())
+            names = [f"bin {index}" for index in range(shape[1])] if shape[1:] else ["estimate"]
+            file.write(f"{','.join(names)}\n".encode())
+            yield lambda values: file.writelines(
+                f"{','.join(map(repr, row))}\n".encode()
+                for row in values.reshape(len(values), -1).tolist()
+            )

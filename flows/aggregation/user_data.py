@@ -34,9 +34,12 @@ class UserData:
         self.headings = table.columns if table else None
         self.users, self.length = len(self._rows), len(self._rows[0])
 
-    def slices(self, multiple: int = 1) -> Iterator[tuple[int, Real]]:
-        """Each slice's first column, and its values. All but the last are ``multiple`` wide."""
-        width = max(SLICE_VALUES // (self.users * multiple), 1) * multiple
+    def slices(self, multiple: int = 1, *, growth: int = 1) -> Iterator[tuple[int, Real]]:
+        """Each slice's first column, and its values. All but the last are ``multiple`` wide.
+
+        They leave room for each value to become ``growth`` of them.
+        """
+        width = max(SLICE_VALUES // (self.users * multiple * growth), 1) * multiple
         for start in range(0, self.length, width):
             values = np.empty((self.users, min(width, self.length - start)))
             for target, row in zip(values, self._rows, strict=True):
@@ -49,9 +52,15 @@ class UserData:
                 mapped.madvise(mmap.MADV_DONTNEED)  # or the whole file would stay resident
             yield start, values
 
-    def require(self, good: Mask, start: int, values: Real, rule: str) -> None:
+    def require_numbers(self, start: int, values: Real) -> None:
+        self.require(np.isfinite(values), start, values, "every value must be a finite number")
+        self.require(abs(values) <= LARGEST, start, values, f"the limit is {LARGEST:g} either way")
+
+    def require(
+        self, good: Mask, start: int, values: Real, rule: str, *, gaps: bool = True
+    ) -> None:
         """Refuse a slice unless all of it is ``good``, naming the first value that is not."""
-        if not (good := good | np.isnan(values) if self.gaps else good).all():
+        if not (good := good | np.isnan(values) if self.gaps and gaps else good).all():
             row, column = map(int, np.argwhere(~good)[0])
             value = values[row, column]
             found = "is empty or NaN" if np.isnan(value) else f"is {value:g}"

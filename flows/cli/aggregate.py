@@ -26,7 +26,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--function",
         default="mean",
         metavar="NAME",
-        help="sum, mean (the default), weighted-mean, geometric-mean, norm or majority",
+        help="sum, mean (the default), weighted-mean, geometric-mean, norm, majority, max, min, "
+        "median, quantile:0.9 or histogram",
     )
     parser.add_argument("--weights", metavar="W1,W2,...", help="one a user, for a mean")
     parser.add_argument(
@@ -36,6 +37,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="of a mean, the N weakest users, or auto for as many as pays",
     )
+    modem = parser.add_argument_group("the modem")
+    modem.add_argument("--modem", help="analog (the default), energy, digital, or MODULE:CLASS")
+    modem.add_argument(
+        "--bits", type=int, metavar="N", help="of digital values, a quantile or a histogram's bins"
+    )
+    modem.add_argument(
+        "--range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="that all values lie in"
+    )
+    modem.add_argument("--repeats", type=int, metavar="N", help="send each value so many times")
+    modem.add_argument("--error-rate", type=float, metavar="P", help="of digital sums; 1e-4")
     parser.add_argument("--scenario", metavar="FILE", help="a scenario file")
     add_set(parser)
     add_allow_code(parser)
@@ -62,6 +73,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from ofdmfas.flows.aggregation.link import aggregate
     from ofdmfas.io import read_data
+    from ofdmfas.scenario.user_code import Importer
 
     options = ("header", "names", "layout", "user", "time", "values", "missing", "totals", "sheet")
     try:
@@ -80,6 +92,11 @@ def execute(args: argparse.Namespace) -> int:
         paths=args.paths,
         weights=None if args.weights is None else _weights(args.weights),
         leave_out=args.leave_out,
+        modem=Importer()(args.modem),
+        bits=args.bits,
+        value_range=args.range,
+        repeats=args.repeats,
+        error_rate=args.error_rate,
         out=args.out,
         overwrite=args.overwrite,
         progress=True,

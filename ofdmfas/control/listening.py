@@ -6,7 +6,7 @@ from ofdmfas.control.commands import Steps
 from ofdmfas.control.estimated_csi import SETTLING_RESTARTS, EstimatedCSISchedule
 from ofdmfas.control.guard import layout_mses
 from ofdmfas.control.planner import Setting
-from ofdmfas.control.sounding import sounding_layouts
+from ofdmfas.control.sounding import sounding_layouts, with_one_moved
 from ofdmfas.estimate.estimates import measured
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.numerics.arrays import Real
@@ -59,22 +59,15 @@ class ListeningSchedule(EstimatedCSISchedule):
         batch = max(round(2 * commands.latency / visit), 1)
         for trial in range(0, left - searches, batch):
             best = self._best()
-            yield from sweeper.visit([self._varied(best, trial + n) for n in range(batch)])
+            moved = range(trial, trial + batch)
+            yield from sweeper.visit(
+                [with_one_moved(best, m, planner.aperture, planner.rng) for m in moved]
+            )
 
     def _best(self) -> Real:
         layouts = measured(self.estimate)
         mses = layout_mses(layouts, self.planner.power, self.planner.weights)
         return layouts[int(mses.argmin())].positions
-
-    def _varied(self, r: Real, trial: int) -> Real:
-        """With one antenna elsewhere, if there is room."""
-        aperture, moved = self.planner.aperture, r.copy()
-        for _ in range(32):
-            other = aperture.sample(len(r), self.planner.rng)
-            moved[trial % len(r)] = other[trial % len(r)]
-            if aperture.allows(moved):
-                return moved
-        return other
 
     def _probe(self) -> Steps:
         self.commands.push(mode="listen")

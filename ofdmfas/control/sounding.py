@@ -71,6 +71,17 @@ def next_to(start: Real, layout: Real, aperture: Aperture, *, reference_antenna:
     return layout[shortest_trip(start, layout, aperture, held)]
 
 
+def with_one_moved(r: Real, turn: int, aperture: Aperture, rng: np.random.Generator) -> Real:
+    """The layout with the antenna whose turn it is elsewhere, if there is room."""
+    moved = r.copy()
+    for _ in range(32):
+        other = aperture.sample(len(r), rng)
+        moved[turn % len(r)] = other[turn % len(r)]
+        if aperture.allows(moved):
+            return moved
+    return other
+
+
 def _around(reference: Real, layout: Real, aperture: Aperture, rng: np.random.Generator) -> Real:
     """The layout, or another, with the reference antenna in the place of the one nearest to it."""
     trial = layout

@@ -22,6 +22,7 @@ class Synchronization:
     slips    whether samples may get lost, so that a sounding needs one after it too
     unheard  the users that ``acquire`` could not correct
     trusted  the latest clock correction that no lost samples can have spoilt
+    commanded  the one that ``acquire`` came to
     """
 
     offsets: Offsets
@@ -33,6 +34,7 @@ class Synchronization:
         self._commands, self._preamble, self._framed = commands, preamble, framed
         self.slips = slips
         self.trusted: ClockCorrection | None = None
+        self.commanded = ClockCorrection.none(preamble.users, preamble.numerology)
         self.ticks = LENGTH * framed  # before each round of pilots
         self.longest_gap = max(512, FRAMES_APART * (LENGTH + preamble.users)) if framed else 2**62
 
@@ -68,7 +70,8 @@ class Synchronization:
         clock = -frequency / grid.spacings_a_ppm
         advance = timing_error + 1e-6 * clock * (commands.free - ranged_at) * grid.tick_length
         more = np.column_stack([-frequency, clock, advance])
-        commands.push(sync=None, clock_correction=known.at(commands.free).values + more)
+        self.commanded = ClockCorrection(known.at(commands.free).values + more, commands.free, grid)
+        commands.push(sync=None, clock_correction=self.commanded.values)
 
     def announce(self) -> None:
         """Put a preamble before the pilots that come next, on a tick that K divides."""

@@ -21,9 +21,8 @@ from ofdmfas.model import Problem
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, Flowgraph, Spec, frequency_domain, stream
 from ofdmfas.runtime.flowgraph import Node, Terminal
-from ofdmfas.scenario.keys import reaches
+from ofdmfas.scenario.keys import is_the_far_sides
 from ofdmfas.scenario.scenario import Scenario
-from ofdmfas.validation.settings import Reach
 
 
 class _Radio(Medium):
@@ -35,7 +34,7 @@ class _Radio(Medium):
     def check(self, scenario: Scenario, paths: PathsLike) -> None:
         if paths is not None:
             self.check_receiver("the paths")
-        theirs = [key for key in scenario.changes() if not reaches(key, Reach.RADIO)]
+        theirs = [key for key in scenario.changes() if is_the_far_sides(key)]
         stages = scenario.impairments.stages or ()
         theirs += [f"the stage {stage!r}" for stage in stages if stage.place not in USERS_PLACES]
         if theirs:

@@ -26,7 +26,7 @@ from ofdmfas.model.taps import tap_powers
 from ofdmfas.numerics.arrays import Array
 from ofdmfas.runtime import Block, Flowgraph, Spec, as_block
 from ofdmfas.runtime.flowgraph import Node, Terminal
-from ofdmfas.scenario.keys import reaches, stages_of
+from ofdmfas.scenario.keys import info_of, stages_of
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.theory.hardware import NOISE
 from ofdmfas.theory.impaired import Lags
@@ -42,7 +42,7 @@ class Simulated(Medium):
     simulated, finds_frames = True, False
 
     def check(self, scenario: Scenario, paths: PathsLike) -> None:
-        if unused := [key for key in scenario.changes() if not reaches(key, Reach.SIMULATION)]:
+        if unused := [key for key in scenario.changes() if info_of(key).reach == Reach.RADIO]:
             message = f"without a radio, {', '.join(unused)} can have no effect"
             warnings.warn(message, ModelWarning, stacklevel=3)
         keys = scenario.channel

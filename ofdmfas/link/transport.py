@@ -3,7 +3,7 @@
 import itertools
 from collections import deque
 from collections.abc import Mapping
-from typing import cast
+from typing import NamedTuple, cast
 
 import attrs
 import numpy as np
@@ -12,12 +12,13 @@ from ofdmfas.blocks.air.radio import health_of
 from ofdmfas.blocks.control.controller import reweigh
 from ofdmfas.blocks.streams import MODES
 from ofdmfas.errors import InputError
+from ofdmfas.link.detection import Detection
 from ofdmfas.link.medium import Medium
-from ofdmfas.link.modem import Reception
 from ofdmfas.link.realization import Realization
 from ofdmfas.link.theory import ImpairedFormula
 from ofdmfas.link.wiring import wire
-from ofdmfas.model import Problem
+from ofdmfas.model import Design, Problem
+from ofdmfas.modems import LinkError
 from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import OWN_TRANSCEIVERS, stated
@@ -30,6 +31,20 @@ ALIKE = 0.8  # the ratio of two users' rms from which on they are designed for a
 WAIT = 16  # ticks at a time, for a preamble
 
 
+class Reception(NamedTuple):
+    """What came out of the detector, (T, n), and the error that is expected of each entry.
+
+    bias      the mean of that, such as sum_k (w^H h_k b_k - 1) c_k, on the true paths
+    filtered  the same on the paths as the channel's delay filter renders them
+    noise     the variance
+    """
+
+    sums: Array
+    bias: Array
+    filtered: Array
+    noise: Real
+
+
 class Transport:
     """A scenario's loop, started. Its time passes only while it has something to send.
 
@@ -38,16 +53,21 @@ class Transport:
     carried  the symbols so far
     """
 
-    def __init__(self, truth: Realization, medium: Medium, spread: Real) -> None:
+    def __init__(
+        self, truth: Realization, medium: Medium, detection: Detection, spread: Real
+    ) -> None:
+        self.detection = detection
+        self.caveats = detection.caveats(truth) if medium.simulated else ()
         self._feed = _Feed(truth.scenario, name="source")
-        self.loop = loop = wire(truth, medium, self._feed)
+        self.loop = loop = wire(truth, medium, self._feed, detection)
         slips = loop.flowgraph.spec(loop.received).metadata.get("slips", False)
         self._tap = _Tap(slips and truth.scenario.control.tracking and truth.scenario.control.refit)
         loop.flowgraph.connect(loop.aggregator, self._tap)
-        loop.flowgraph.connect(medium.error_terms(loop), self._tap.terms)
+        loop.flowgraph.connect(detection.error_terms(loop, truth, medium), self._tap.terms)
         control = truth.scenario.control
         # A scheme's own b and w may know nothing of weights.
         self.weighs = control.refit and not stated(find_scheme(control.scheme), OWN_TRANSCEIVERS)
+        self.weighs &= detection.coherent
         self._scale = _rounded_up(spread)
         self._factors: Real = np.ones(len(spread))
         if self.weighs and (self._scale != 1).any():
@@ -69,10 +89,17 @@ class Transport:
 
     def sounded(self) -> tuple[Problem, Real]:
         """The problem as the CSI has it, and the layout, once the controller has chosen one."""
-        controller = self.loop.controller
+        positions = self._designed().positions
+        return self.loop.controller.predict()[0], positions
+
+    def link_error(self) -> LinkError:
+        self._designed()
+        return self.detection.link_error(self.loop.controller)
+
+    def _designed(self) -> Design:
         for _ in range(0, PATIENCE, WAIT):
-            if controller.design is not None:
-                return controller.predict()[0], controller.design.positions
+            if design := self.loop.controller.design:
+                return design
             self.run.advance(WAIT)
         raise InputError(f"the link found no design in {PATIENCE:,} symbols; {self._why()}")
 
@@ -89,8 +116,11 @@ class Transport:
         whole = sum(budget.terms.values()) or 1.0
         return {cause: error / whole for cause, error in budget.errors.items()}
 
-    def send(self, symbols: Complex) -> Reception:
-        """Carry (T, K, N) symbols, among whatever pilots the controller asks for."""
+    def send(self, sent: Complex) -> Reception:
+        """Carry (T, K, n) symbols of the active subcarriers, among the controller's pilots."""
+        active = self.loop.scenario.ofdm.active
+        symbols = np.zeros((*sent.shape[:2], len(active)), complex)
+        symbols[..., active] = sent
         if self.distorts:
             cast(ImpairedFormula, self.loop.formula).announce(symbols)
         tap, idle = self._tap, 0
@@ -105,7 +135,7 @@ class Transport:
             if idle > PATIENCE:
                 raise InputError(f"the link carried no data for {idle:,} symbols; {self._why()}")
         self.carried += len(symbols)
-        return Reception(*tap.fields)
+        return Reception(*(field[:, active] for field in tap.fields))
 
     def _why(self) -> str:
         if (health := health_of(self.loop.channel)) and health.events:

@@ -10,6 +10,7 @@ from ofdmfas import blocks
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.io.radio import AnyRadio, sends_bursts
 from ofdmfas.link.channels import PathsLike
+from ofdmfas.link.detection import COHERENT, Detection
 from ofdmfas.link.loop import Loop
 from ofdmfas.link.medium import Chain, Medium, beside, outputs_of
 from ofdmfas.link.radio import BurstingRadio, StreamingRadio
@@ -19,8 +20,10 @@ from ofdmfas.link.simulated import Simulated
 from ofdmfas.link.stages import Stages
 from ofdmfas.runtime import Block, Flowgraph
 from ofdmfas.runtime.block import tunables
+from ofdmfas.scenario.keys import reaches
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.scenario import Scenario, pilots_of
+from ofdmfas.validation.settings import Reach
 
 
 def build_loop(
@@ -42,6 +45,9 @@ def build_loop(
     ((10, 4, 160), 8)
     """
     scenario, medium = as_scenario(scenario), medium_for(radio)
+    if unused := [key for key in scenario.changes() if reaches(key, Reach.AGGREGATION)]:
+        message = f"{', '.join(unused)} can have an effect only on an aggregation"
+        warnings.warn(message, ModelWarning, stacklevel=2)
     medium.check(scenario, paths)
     return wire(realize(scenario, paths), medium, source)
 
@@ -58,12 +64,15 @@ def medium_of(loop: Loop) -> Medium:
     return medium_for(getattr(loop.channel, "radio", None))
 
 
-def wire(truth: Realization, medium: Medium, source: Block | None) -> Loop:
+def wire(
+    truth: Realization, medium: Medium, source: Block | None, detection: Detection = COHERENT
+) -> Loop:
     """``build_loop``, once the draws are made."""
     scenario, problem, fg = truth.scenario, truth.problem, Flowgraph()
     receiver = choose_receiver(truth, medium)
     stages = truth.stages(receiver.suffers)
-    _warn_of_aliasing(receiver, stages)
+    if detection.coherent:
+        _warn_of_aliasing(receiver, stages)
 
     symbols = _checked(source, scenario) if source else _random_symbols(scenario)
     precoder = blocks.Precoder()
@@ -83,7 +92,7 @@ def wire(truth: Realization, medium: Medium, source: Block | None) -> Loop:
 
     sent, search = fg.spec(transmitter[-1]), receiver.synchronizer()
     air: list[Any] = [*medium.blocks(truth, stages, sent, framed=bool(search)), *search]
-    demodulator, combiner = blocks.Demodulator(), blocks.Combiner()
+    demodulator, combiner = blocks.Demodulator(), detection.detector()
     fg.connect(transmitter[-1], *air, demodulator, combiner)
     for block in (one for one in air if isinstance(one, blocks.Interferers)):
         fg.connect(air[0].positions, block.positions)
@@ -97,11 +106,11 @@ def wire(truth: Realization, medium: Medium, source: Block | None) -> Loop:
     fg.connect(combiner, aggregator)
     fg.connect(reference, aggregator.reference)
     chain = Chain(symbols, transmitter, air)
-    formula = medium.formula(
+    formula = detection.formula(medium)(
         fg, truth, stages, chain, reference if source or scenario.weights else None
     )
 
-    estimator: list[Any] = receiver.estimator()
+    estimator: list[Any] = detection.estimator(receiver)
     controller = receiver.controller(
         scenario.region, scenario.run.symbols, weights=scenario.weights
     )

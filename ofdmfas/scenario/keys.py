@@ -30,6 +30,7 @@ from ofdmfas.model.aperture import Aperture, check_aperture
 from ofdmfas.model.pilots import a_plan
 from ofdmfas.model.ports import Ports
 from ofdmfas.model.power import PowerLimit, check_limit
+from ofdmfas.modems.settings import AggregateKeys
 from ofdmfas.radio.settings import RadioKeys
 from ofdmfas.scenario.parts import instance_of, is_part
 from ofdmfas.scenario.units import InterferenceKeys, LinkKeys
@@ -448,6 +449,7 @@ class Keys:
     impairments: ImpairmentKeys = section(ImpairmentKeys, Reach.LOOP)
     rated: RatedKeys = section(RatedKeys, Reach.LOOP)
     radio: RadioKeys = section(RadioKeys, Reach.RADIO)
+    aggregate: AggregateKeys = section(AggregateKeys, Reach.AGGREGATION)
 
 
 def _fields(keys: type, prefix: str, reach: Reach) -> Iterator[tuple[str, Any]]:
@@ -473,3 +475,8 @@ def info_of(key: str) -> Info:
 
 def reaches(key: str, where: Reach) -> bool:
     return where in (info_of(key).reach or Reach.EVERYWHERE)
+
+
+def is_the_far_sides(key: str) -> bool:
+    """Whether a radio takes its place."""
+    return not (reaches(key, Reach.RADIO) or reaches(key, Reach.AGGREGATION))

@@ -11,11 +11,15 @@ INFO = "ofdmfas.info"
 
 
 class Reach(enum.Flag):
-    """Where a key takes effect: by formula, in a simulated loop, and in one through a radio."""
+    """Where a key takes effect: by formula, in a simulated loop, and in one through a radio.
+
+    Those of an aggregation reach no further, and are no part of ``EVERYWHERE``.
+    """
 
     FORMULA = enum.auto()
     SIMULATION = enum.auto()
     RADIO = enum.auto()
+    AGGREGATION = enum.auto()
     LOOP = SIMULATION | RADIO
     MODEL = FORMULA | SIMULATION
     EVERYWHERE = FORMULA | LOOP

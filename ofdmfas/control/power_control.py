@@ -1,0 +1,141 @@
+"""The schedule of a noncoherent link: slow power control, and a layout chosen by measurement."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ofdmfas.control.commands import CommandQueue, Steps
+from ofdmfas.control.planner import Planner, Setting
+from ofdmfas.control.schedule import Schedule
+from ofdmfas.control.sounding import with_one_moved
+from ofdmfas.control.synchronization import Synchronization
+from ofdmfas.errors import InputError
+from ofdmfas.estimate.powers import PowerEstimate
+from ofdmfas.model import Problem
+from ofdmfas.model.layouts import fixed_layout
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.theory.energy import vote_error
+
+LAYOUTS, BATCHES = 48, 6  # the first batch is random, and each other varies the best so far
+SILENCE, ROUNDS = 3, 2  # ticks for the noise, and rounds of pilots, where the antennas stay
+SHORTEST_GAP, LONGEST_GAP = 32, 512  # data ticks between those
+STEADY = 0.05  # the change in the users' powers up to which the gap grows
+
+
+class PowerControl(NamedTuple):
+    """Each user's ``share`` (K,) of its full power, and the energy at which that arrives.
+
+    ``fading`` and ``noise`` (n,) are the MSE's parts, as ``vote_error`` has them.
+    """
+
+    share: Real
+    level: float
+    fading: Real
+    noise: Real
+
+    @property
+    def mse(self) -> float:
+        return float((self.fading + self.noise).mean())
+
+
+def power_control(found: PowerEstimate) -> PowerControl:
+    """All arrive as strong as one of the weaker users: the one that gives the least MSE."""
+
+    def at(level: float) -> PowerControl:
+        share = np.minimum(level / found.energy, 1)
+        h = found.h * np.sqrt(share / level)
+        return PowerControl(share, level, *vote_error(h, found.noise / level))
+
+    # Not to one that drowns, nor far over the weakest that does not, whose values would shrink.
+    heard = np.sort(found.energy[found.energy >= min(found.noise, found.energy.max())])
+    return min(map(at, heard[heard < 1.1 * heard[0]][:4]), key=lambda one: one.mse)
+
+
+class PowerControlSchedule(Schedule):
+    """``control`` is the one in force, and ``found`` what it was set by."""
+
+    estimate: Any  # all PowerEstimates so far
+    control: PowerControl
+    found: PowerEstimate
+
+    def __init__(
+        self, commands: CommandQueue, planner: Planner, sync: Synchronization | None
+    ) -> None:
+        super().__init__(commands, planner)
+        self._sync, self._gap = sync, SHORTEST_GAP
+
+    @property
+    def corrected_carrier(self) -> Real:
+        """(K,): what it has had each user add to its frequency, in subcarrier spacings."""
+        return self._sync.commanded.carrier if self._sync else np.zeros(self.planner.users)
+
+    def open(self) -> Steps:
+        planner, antennas = self.planner, self.planner.antennas
+        r = planner.aperture.project(fixed_layout(planner.region, antennas))
+        if self._sync:
+            yield from self._sync.acquire([r])
+        self.commands.move(r, "idle")
+        if self.movable:
+            size = math.ceil((self.policy.layouts or LAYOUTS) / BATCHES)
+            layouts = [
+                r,
+                *(planner.aperture.sample(antennas, planner.rng) for _ in range(size - 1)),
+            ]
+            rated: list[tuple[float, Real]] = []
+            for batch in range(BATCHES):
+                yield from self._measure(layouts, 1)
+                rated += [(power_control(one).mse, one.positions) for one in self.estimate[-size:]]
+                r = min(rated, key=lambda pair: pair[0])[1]
+                moved = range(batch * size, (batch + 1) * size)
+                layouts = [with_one_moved(r, m, planner.aperture, planner.rng) for m in moved]
+            self.commands.move(r, "idle")
+        yield from self.settle()
+
+    def settle(self) -> Steps:
+        assert self.commands.r is not None
+        yield from self._measure([self.commands.r], ROUNDS)
+        planner, self.found = self.planner, self.estimate[-1]
+        self.control = control = power_control(self.found)
+        size = int(planner.numerology.active.sum())
+        b = np.outer(np.sqrt(control.share * planner.power), np.ones(size, complex))
+        w = np.full((size, planner.antennas), planner.noise / math.sqrt(control.level), complex)
+        self.setting = Setting(self.commands.r, b, w, control.mse)
+        self.commands.send_data(planner.design(self.setting))
+
+    def track(self) -> Steps:
+        """Free crystals are ranged again with each measurement, or they would outrun the prefix."""
+        commands, ranged = self.commands, self.commands.free
+        while True:
+            before = self.found.energy
+            commands.free += max(self._gap, 4 * (SILENCE + ROUNDS * self.planner.users))
+            if self._sync and commands.free - ranged >= LONGEST_GAP:
+                self._sync.trusted, ranged = self._sync.commanded, commands.free
+                yield from self._sync.acquire([self.setting.r])
+            yield from self.settle()
+            steady = np.median(abs(np.log(self.found.energy / before))) < STEADY
+            self._gap = min(2 * self._gap, LONGEST_GAP) if steady else SHORTEST_GAP
+
+    def recover(self) -> Steps:
+        if hasattr(self, "setting") and self._sync:
+            yield from self._sync.acquire([self.setting.r])
+            yield from self.settle()
+        else:
+            yield from self.open()
+        yield from self.track()
+
+    def predict(self) -> tuple[Problem, Real, Real]:
+        raise InputError("a noncoherent receiver has no estimate of the channel")
+
+    def _measure(self, layouts: Sequence[Real], rounds: int) -> Steps:
+        commands, ticks = self.commands, rounds * self.planner.users
+        if self._sync:
+            self._sync.announce()
+        first = commands.push(mode="listen")
+        commands.free += SILENCE
+        for layout in layouts:
+            commands.move(layout, "pilot")
+            commands.push(sounding=ticks)
+            commands.free += ticks
+        yield range(first, commands.push(mode="data" if hasattr(self, "setting") else "idle"))

@@ -1,0 +1,121 @@
+"""What every modem has, and what it is told."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import attrs
+import numpy as np
+
+from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
+
+DRAWS = 16  # of the noise, for the errors of a modem that has no formula
+
+
+class LinkError(NamedTuple):
+    """What the receiver predicts on each subcarrier (n,), for symbols of unit magnitude.
+
+    noise         the variance of what is new with each symbol
+    csi_error     the variance of what the estimate's error adds, and which stays
+    misalignment  the most that the known misalignments can add up to, sum_k |w^H h_k b_k - 1|
+    """
+
+    noise: Real
+    csi_error: Real
+    misalignment: Real
+
+
+class Errors(NamedTuple):
+    """Of each decoded sum, (length,). ``wrong`` is the chance that one of integers is not exact."""
+
+    mean: Real
+    variance: Real
+    wrong: Real | None = None
+
+
+@attrs.frozen(eq=False, kw_only=True, slots=False)
+class ModemContext:
+    """What the users and the receiver agree on for one block of ``length`` values a user.
+
+    subcarriers  n, the active ones
+    levels       for a modem of ``integers``: its values are from 0 to this less 1
+    error_rate   the share of such sums that may be wrong
+    airtime      if it is stated, the subcarriers that a value may take
+    """
+
+    users: int
+    subcarriers: int
+    length: int
+    levels: int = 2
+    error_rate: float = 1e-4
+    airtime: float | None = None
+    _seed: tuple[int, ...] = (0,)
+    _predict: Callable[[], LinkError] = attrs.field(repr=False)
+
+    def rng(self) -> np.random.Generator:
+        """Every call starts the same stream, which all parties share."""
+        return np.random.default_rng(self._seed)
+
+    @functools.cached_property
+    def link_error(self) -> LinkError:
+        """By the CSI."""
+        return self._predict()
+
+
+class Modem(ABC):
+    """Subclass it, and define ``encode`` and ``decode``. It keeps no state.
+
+    coherent  if so the link adds the users' symbols c. If not it adds their energies |c|^2, over
+              a floor of noise, and needs each user's phases to be random and its own
+    integers  whether it takes whole numbers under ``levels``, and not values of unit power
+    airtime   the subcarriers that a value takes, unless that follows the channel
+    """
+
+    coherent: ClassVar[bool] = True
+    integers: ClassVar[bool] = False
+    airtime: ClassVar[float | None] = None
+
+    @abstractmethod
+    def encode(self, values: Real, context: ModemContext) -> Complex:
+        """(K, length) values to (symbols, K, n) symbols of at most unit mean power."""
+
+    @abstractmethod
+    def decode(self, received: Array, context: ModemContext) -> Real:
+        """What the link made of those, (symbols, n), to the sums (length,)."""
+
+    def errors(self, values: Real, mean: Array, variance: Real, context: ModemContext) -> Errors:
+        """Of ``decode``, if what it is given has this mean and this variance, both (symbols, n).
+
+        Unless it is overridden, it decodes some draws of Gaussian noise.
+        """
+        rng, parts = context.rng(), [0.5**0.5, 0.5**0.5 * 1j] if self.coherent else [1.0]
+        noises = (rng.standard_normal((*mean.shape, len(parts))) @ parts for _ in range(DRAWS))
+        sums = np.array([self.decode(mean + np.sqrt(variance) * z, context) for z in noises])
+        return Errors(sums.mean(0), sums.var(0))
+
+    def side_bits(self, context: ModemContext) -> int:
+        """That the receiver must tell the users for this block."""
+        return 0
+
+
+def interleaved(count: int, width: int, rng: np.random.Generator) -> tuple[Integers, Real]:
+    """Places for ``count`` entries in the fewest rows of ``width``, and a random sign for each.
+
+    Each row is rotated by its own step, so that large values load no subcarrier more than another,
+    however they recur. Without the signs, like values would add up to one tall sample.
+    """
+    rows = -(-count // width)
+    steps = rng.permutation(rows)[:, None] + np.arange(width)
+    places = width * np.arange(rows)[:, None] + rng.permutation(width)[steps % width]
+    return places.ravel()[:count], rng.choice([-1.0, 1.0], count)
+
+
+def as_symbols(parts: Real, subcarriers: int) -> Complex:
+    """(symbols, K, n) from (K, symbols 2 n): I and Q by turns."""
+    return parts.view(complex).reshape(len(parts), -1, subcarriers).swapaxes(0, 1)
+
+
+def as_parts(symbols: Array) -> Real:
+    """(symbols 2 n,) from (symbols, n)."""
+    return np.ascontiguousarray(symbols, complex).view(float).ravel()
