@@ -183,6 +183,7 @@ class Link:
             airtime=symbols
             + side_bits / self._scenario.control.feedback_rate / summation.subcarriers,
             airtime_in_turn=airtime_in_turn(transport, task),
+            travel=transport.loop.channel.travel,
             left_out=tuple(int(k if users is None else users[k]) for k in left_out),
             columns=rows.headings,
             scenario=transport.loop.scenario.replace(stated),

@@ -28,9 +28,14 @@ def warnings_of(
     transport: Transport, check: SumCheck, since: int, error_rate: float
 ) -> tuple[str, ...]:
     """Why the result may be of no use. ``error_rate`` is the stated one, or 0."""
+    coherent = transport.detection.coherent
     loop, (wrong, _, count) = transport.loop, check.wrong.tolist()
-    found = [*replaced_transceivers(loop), *guarded(loop, since), *radio_faults(loop, since)]
-    if transport.detection.coherent:  # energies are that noisy by design
+    found = [
+        *replaced_transceivers(loop),
+        *guarded(loop, since),
+        *radio_faults(loop, since, coherent=coherent),
+    ]
+    if coherent:  # energies are that noisy by design
         found[:0] = near_nothing(loop, check.comparison.measured, check.of_nothing)
     if error_rate and wrong and pdtrc(wrong - 1, error_rate * count) < 1e-3:
         found.append(

@@ -40,6 +40,7 @@ class Aggregation:
     side_bits        that went over the control link
     airtime          ``symbols``, and those bits at ``control.feedback_rate``
     airtime_in_turn  of quantized values: the data symbols of one user after another, at capacity
+    travel           the wavelengths that the antennas have gone since the link last sounded
     """
 
     function: str
@@ -68,6 +69,7 @@ class Aggregation:
     side_bits: int = 0
     airtime: float = attrs.Factory(lambda self: self.symbols, takes_self=True)
     airtime_in_turn: float | None = None
+    travel: float = 0.0
 
     @property
     def verdict(self) -> str:

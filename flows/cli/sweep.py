@@ -14,7 +14,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "study",
         metavar="STUDY",
         help="a study's TOML file, or one of paper-snr, paper-users, region-size, antenna-count, "
-        "pilot-budget, impairments, channel-models, array-physics, jammer",
+        "pilot-budget, impairments, channel-models, array-physics, jammer, modems",
     )
     add_set(parser)
     add_allow_code(parser)

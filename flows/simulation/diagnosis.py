@@ -74,10 +74,10 @@ def guarded(loop: Loop, since: int = 0) -> tuple[str, ...]:
     return () if medium_of(loop).has_warned(loop) else _by_kind(loop.controller.events, since)
 
 
-def radio_faults(loop: Loop, since: int = 0) -> tuple[str, ...]:
+def radio_faults(loop: Loop, since: int = 0, *, coherent: bool = True) -> tuple[str, ...]:
     """The same of what a radio met, and what is wrong with its level or its lock."""
     health = health_of(loop.channel)
-    return (*_by_kind(health.events, since), *health.warnings()) if health else ()
+    return (*_by_kind(health.events, since), *health.warnings(coherent=coherent)) if health else ()
 
 
 def events_of(loop: Loop) -> tuple[Event, ...]:

@@ -16,7 +16,7 @@ from ofdmfas.model.problem import active_covariance
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize import Solution, solve
 from ofdmfas.optimize.bounds import certifying
-from ofdmfas.optimize.bounds.at_positions import Relaxation, why_unbounded
+from ofdmfas.optimize.bounds.at_positions import BOXES, Relaxation, why_unbounded
 from ofdmfas.optimize.registry import find_scheme, is_own_scheme
 from ofdmfas.optimize.scheme import OWN_MSE, OWN_TRANSCEIVERS, PLANE_WAVES, Scheme, mse_of, stated
 from ofdmfas.optimize.transceivers.backoff import Backoff
@@ -104,9 +104,8 @@ def solution_of(truth: Realization) -> Solution:
             relaxation = Relaxation(true, design.positions)
             if _seeks_the_best_transceivers(scheme) and not truth.has_csi_error:
                 design = relaxation.improved(design, rng)
-            solution = _with_design(
-                attrs.evolve(solution, lower_bound=relaxation.bound), design, true
-            )
+            bound = relaxation.tightened(design, round(BOXES * min(control.effort, 1)))
+            solution = _with_design(attrs.evolve(solution, lower_bound=bound), design, true)
         if not stated(scheme, OWN_MSE):
             if control.hardware == "known" and not stated(scheme, OWN_TRANSCEIVERS):
                 design = _backed_off(truth, known, design)

@@ -23,7 +23,7 @@ from ofdmfas.link.shared_radio import SharedRadio
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.optimize.registry import BY_NAME
 from ofdmfas.optimize.scheme import OWN_MSE, stated
-from ofdmfas.scenario.keys import DEFAULTS, info_of, reaches
+from ofdmfas.scenario.keys import DEFAULTS, info_of, is_the_far_sides, reaches
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.validation.settings import Reach
 
@@ -133,10 +133,15 @@ def _check_effect(study: Study, radio: SharedRadio | None) -> None:
             'a radio has a channel of its own; use the method "waveform" alone, and no paths or '
             "curves"
         )
+    has_modem = study.scenario.aggregate.modem or "aggregate.modem" in {*study.grid, *study.each}
+    if has_modem and study.hook:
+        raise InputError("a hook changes a run's loop, and cannot go with aggregate.modem")
     for key in [*study.grid, *study.each]:
         if not reaches(key, Reach.FORMULA) and "waveform" not in study.methods:
             raise InputError(f'the formula does not depend on {key}; add "waveform" to methods')
-        if radio and not reaches(key, Reach.RADIO):
+        if reaches(key, Reach.AGGREGATION) and not has_modem:
+            raise InputError(f"{key} has an effect only with aggregate.modem; set or sweep that")
+        if radio and is_the_far_sides(key):
             raise InputError(f"a radio takes the place of {key}, so it cannot be swept")
         fixed = key == "channel.model" if is_model(study.paths) else info_of(key).models
         if fixed and study.paths is not None:

@@ -21,7 +21,7 @@ def command_for(case: Case, trial: int, paths: StudyPaths) -> str:
     given: Any = listed[trial] if listed else None if is_model(paths) else paths
     file = str(given) if isinstance(given, str | os.PathLike) else None
     texts = {k: reference_of(v) if is_part(v) else text_of(v) for k, v in settings.items()}
-    in_python = case.hook or case.radio or callable(case.curve)
+    in_python = case.scenario.aggregate.modem or case.hook or case.radio or callable(case.curve)
     if all(texts.values()) and not in_python and (file or given is None):
         words = ["ofdmfas", verb, *(["--paths", file] if file else [])]
         words += ["--certify"] * (case.curve == "global_bound")
@@ -36,6 +36,8 @@ def command_for(case: Case, trial: int, paths: StudyPaths) -> str:
     if callable(case.curve):
         return f"{_python(case.curve)}(flows.problem({arguments}))"
     arguments += ", certify=True" * (case.curve == "global_bound")
+    if case.scenario.aggregate.modem:
+        return f'flows.aggregate(values, "sum", scenario={arguments})'
     if case.hook:
         return f"loop = flows.build_loop({arguments}); {_python(case.hook)}(loop); flows.run(loop)"
     return f"flows.{verb}({arguments})"

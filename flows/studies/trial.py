@@ -11,6 +11,8 @@ import attrs
 import numpy as np
 
 from ofdmfas.errors import InputError, ModelWarning, ResultWarning
+from ofdmfas.flows.aggregation.link import Link
+from ofdmfas.flows.aggregation.result import Aggregation
 from ofdmfas.flows.result import Result
 from ofdmfas.flows.simulation.optimizing import solution_of
 from ofdmfas.flows.simulation.running import run
@@ -28,8 +30,13 @@ from ofdmfas.optimize import Solution
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.optimize.search.warm_up import compile_kernels
+from ofdmfas.runtime.context import generator
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.version import __version__
+
+CHECKS = {"passed": 1, "failed": 0}
+UNIT_POWER = -math.sqrt(3), math.sqrt(3)
+VALUES = 2048  # a user, in an aggregation
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -42,6 +49,7 @@ class Trial:
     travel    the wavelengths that the antennas went; by formula, straight from the fixed array
     solution  the scheme's; in the loop, on the estimate
     result    of the waveform's run, and ``loop`` is what ran; by formula both are None
+    aggregation  in their place, where the scenario names a modem
     """
 
     scenario: Scenario
@@ -52,6 +60,7 @@ class Trial:
     solution: Solution | None
     result: Result | None = None
     loop: Loop | None = None
+    aggregation: Aggregation | None = None
 
 
 class Measures(NamedTuple):
@@ -118,12 +127,17 @@ class Case:
                 raise InputError("the curve gave no number")
             return Findings(Measures(value), (None,) * len(self.metrics), {})
         way = self._by_formula if self.method == "formula" else self._by_waveform
+        if self.method == "waveform" and scenario.aggregate.modem:
+            way = self._by_aggregation
         trial = way(scenario, self.channel(number))
         measures = Measures(trial.mse)
         if result := trial.result:
-            check = {"passed": 1, "failed": 0}.get(result.verdict)
+            check = CHECKS.get(result.verdict)
             spread, predicted = result.measurement.standard_error, result.prediction.mse
             measures = Measures(trial.mse, spread, predicted, result.data_share, check)
+        if sums := trial.aggregation:
+            check, share = CHECKS.get(sums.verdict), sums.data_symbols / sums.airtime
+            measures = Measures(trial.mse, sums.standard_error, sums.mse_analytical, share, check)
         if not all(math.isfinite(value or 0) for value in measures):
             raise ArithmeticError(f"the result is not finite: {measures}")
         details = _details(trial)  # first, since a metric might change what it is given
@@ -148,6 +162,24 @@ class Case:
             travel=float(np.linalg.norm(end[assign(start, end)] - start, axis=1).sum()),
             solution=solution,
         )
+
+    def _by_aggregation(self, scenario: Scenario, channel: Channel | None) -> Trial:
+        """Of values that are uniform over the range; by default that of unit power."""
+        problem, ends = realize(scenario, channel).problem, scenario.aggregate.range or UNIT_POWER
+        rng = generator(scenario.seed, scenario.trial, "study/values")
+        values = rng.uniform(*ends, (problem.channel.users, VALUES))
+        with Link(scenario, paths=channel, radio=self.radio and self.radio.for_loop()) as link:
+            sums = link(values, "sum", value_range=ends)
+            assert link.design is not None
+            return Trial(
+                scenario=sums.scenario,
+                problem=problem,
+                design=link.design,
+                mse=sums.mse_measured,
+                travel=sums.travel,
+                solution=None,
+                aggregation=sums,
+            )
 
     def _by_waveform(self, scenario: Scenario, channel: Channel | None) -> Trial:
         loop = self.loop(scenario, channel)

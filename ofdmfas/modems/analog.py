@@ -30,4 +30,6 @@ class AnalogModem(Modem):
 
 
 def _layout(context: ModemContext) -> tuple[Integers, Real]:
-    return interleaved(context.length, 2 * context.subcarriers, context.rng())
+    rng, length = context.rng(), context.length
+    subcarriers = interleaved(math.ceil(length / 2), context.subcarriers, rng)[0]
+    return (2 * subcarriers[:, None] + (0, 1)).ravel()[:length], rng.choice([-1.0, 1.0], length)

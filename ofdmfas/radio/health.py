@@ -84,7 +84,7 @@ class Health:
             found |= {"turnaround_s": seconds, "phase_error": error, "coherence_s": coherence}
         return found
 
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self, *, coherent: bool = True) -> tuple[str, ...]:
         found = []
         if self.clipped > HARMLESS:
             found.append(
@@ -92,11 +92,12 @@ class Health:
                 f"{20 * math.log10(self.peak):.1f} dB, and a DAC clips those; "
                 f"{'set' if self.gain == 1 else 'lower'} radio.level_dbfs (-15 is safe)"
             )
-        if (self.phase_error or 0) > INCOHERENT:
+        if coherent and (self.phase_error or 0) > INCOHERENT:
             found.append(
                 f"the users' phases are off by {self.phase_error:.2g} rad after the host's "
                 f"turnaround of {self.figures()['turnaround_s']:.2g} s, so their coherence time is "
-                "too short; give them a shared reference, or lower radio.lead and radio.burst_ticks"
+                "too short; give them a shared reference, lower radio.lead and radio.burst_ticks, "
+                "or use the energy modem"
             )
         if not self.locked:
             found.append("the link ended unlocked: no preamble was found any more")

@@ -3,6 +3,7 @@
 import itertools
 import json
 
+import attrs
 import numpy as np
 import parts
 import pytest
@@ -83,6 +84,9 @@ def test_no_design_lies_under_the_bound(
     relaxation = Relaxation(problem, line(antennas))
     found = problem.mse(relaxation.improved(design_at(problem, line(antennas), restarts=8), rng))
     assert relaxation.bound <= found
+    if users < 7:  # branching must refuse a design that is not the best
+        worse = design_at(problem, line(antennas), restarts=0, rng=rng)
+        assert relaxation.bound * (1 - 1e-9) <= relaxation.tightened(worse) <= found
     if users <= 3 and limit == "subcarrier":  # where the relaxation is known to be exact
         assert relaxation.bound > 0.999 * found
 
@@ -110,6 +114,20 @@ def test_it_is_the_relaxed_problems_minimum_where_that_is_no_design():
     least = minimize(relaxed, np.eye(3, dtype=complex).view(float).ravel()).fun
     assert least * (1 - 1e-4) < lower_bound(problem, line(3)) <= least
     assert problem.mse(design_at(problem, line(3))) > 1.01 * least
+
+
+def test_branching_closes_the_gap_that_the_relaxation_leaves_and_no_more():
+    problem, r = flows.problem({"channel.users": 7, "snr_db": 20}), 2 * line(4) - [1.5, 0]
+    relaxation, design = Relaxation(problem, r), design_at(problem, r)
+    found = problem.mse(design)
+    assert (
+        relaxation.bound
+        < 0.99 * found
+        < 0.997 * found
+        < relaxation.tightened(design, 10**6)
+        < found
+    )
+    assert relaxation.tightened(attrs.evolve(design, w=1.2 * design.w)) < found
 
 
 def test_rounding_cannot_lift_it_over_an_exact_optimum():
@@ -202,7 +220,6 @@ def test_certify_finds_what_brute_force_finds(channel, options):
 
 def test_certify_from_the_command_line(capsys):
     words = ["optimize", "--set", "control.scheme=random", "--set", "array.ports=3", "--json"]
-    words += ["--set", "channel.users=3"]
     assert main(words) == main([*words, "--certify"]) == 0
     first, best = map(json.loads, capsys.readouterr().out.splitlines())
     assert first["global_bound"] is None

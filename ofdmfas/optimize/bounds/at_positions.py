@@ -6,11 +6,13 @@ from numpy.typing import ArrayLike
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import as_positions
+from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.model.interference import Whitening
 from ofdmfas.model.power import TotalBudget, is_built_in
 from ofdmfas.model.problem import active_covariance
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread
+from ofdmfas.optimize.bounds.branching import boxes_to_prove
 from ofdmfas.optimize.bounds.relaxation import dual_bounds, less_rounding
 from ofdmfas.optimize.transceivers.fitting import with_guards
 from ofdmfas.optimize.transceivers.limited import converge, precoders
@@ -18,6 +20,8 @@ from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.validation.checks import check_kind
 
 TIGHT = 1e-4  # the share over its bound within which a design counts as the best
+CLOSE = 2e-3  # the share of a subcarrier's MSE that branching leaves unproved
+BOXES = 25_000  # of phases, that it may look into
 DRAWS = 24  # from the relaxed solution, for a subcarrier that is not
 
 
@@ -25,7 +29,7 @@ def lower_bound(problem: Problem, at: Design | ArrayLike) -> float:
     """An MSE that no b and w can beat, at a design's positions or at positions (M, 2).
 
     It is the dual of the semidefinite relaxation, and holds under weights, interference and
-    either built-in power limit.
+    either built-in power limit. Given a design, branching raises it further towards that.
 
     >>> from ofdmfas import random_paths
     >>> from ofdmfas.optimize import solve
@@ -36,7 +40,9 @@ def lower_bound(problem: Problem, at: Design | ArrayLike) -> float:
     """
     check_kind("problem", problem, Problem, "a Problem")
     with one_blas_thread():
-        return Relaxation(problem, at.positions if isinstance(at, Design) else at).bound
+        if isinstance(at, Design):
+            return Relaxation(problem, at.positions).tightened(at)
+        return Relaxation(problem, at).bound
 
 
 def why_unbounded(problem: Problem) -> str | None:
@@ -57,7 +63,25 @@ class Relaxation:
         self._g = self._whitening.channel(h) * np.sqrt(problem.power)
         bound, self._multipliers = relax(self._g, problem.weights, shared=self._shared)
         condition = 1.0 if covariance is None else float(np.linalg.cond(covariance).max())
-        self.bound = less_rounding(bound, condition)
+        self._safely = less_rounding(1.0, condition)
+        self.bound = bound * self._safely
+
+    def tightened(self, design: Design, boxes: int = BOXES) -> float:
+        """The bound, raised towards a design's MSE by branching, until a subcarrier resists."""
+        if self._shared or self._problem.mse(design) < self.bound * (1 + CLOSE):
+            return self.bound
+        problem, own, weights = self._problem, self._multipliers, abs(self._problem.weights)
+        active, wanted = problem.numerology.active, weights > 0
+        b = design.b[:, active] / np.sqrt(np.maximum(problem.power, 1e-300))[:, None]
+        w = self._whitening.combiner(design.w[active])
+        targets = subcarrier_mse(self._g, b, w, weights=problem.weights) * (1 - CLOSE)
+        bounds = own / (1 + own) @ weights**2
+        for n in np.argsort(bounds - targets)[: np.count_nonzero(bounds < targets)]:
+            g = np.ascontiguousarray(self._g[n].T[wanted])
+            if not (used := boxes_to_prove(g, weights[wanted], targets[n], boxes)):
+                break
+            bounds[n], boxes = targets[n], boxes - used
+        return float(bounds.mean() * self._safely)
 
     def improved(self, design: Design, rng: np.random.Generator) -> Design:
         """The design, or a better one by Gaussian randomization where it is off the bound."""

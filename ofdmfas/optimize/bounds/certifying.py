@@ -16,7 +16,7 @@ from ofdmfas.model.interference import Interference
 from ofdmfas.model.ports import Ports
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.numerics.compiled import cores, one_blas_thread
-from ofdmfas.optimize.bounds.at_positions import TIGHT, Relaxation, why_unbounded
+from ofdmfas.optimize.bounds.at_positions import CLOSE, TIGHT, Relaxation, why_unbounded
 from ofdmfas.optimize.bounds.on_ports import PortBounds
 from ofdmfas.optimize.registry import solve
 from ofdmfas.optimize.scheme import Solution
@@ -25,6 +25,7 @@ from ofdmfas.output.progress import progress_bar
 from ofdmfas.validation.checks import check_kind, check_number
 
 BUDGET = 180.0  # seconds
+BOXES = 10**6  # for branching on one layout
 
 
 def certify(
@@ -61,7 +62,7 @@ def certify(
                 ResultWarning,
                 stacklevel=2,
             )
-        local = Relaxation(problem, search.design.positions).bound
+        local = Relaxation(problem, search.design.positions).tightened(search.design, BOXES)
     seconds = solution.seconds + time.perf_counter() - began
     return attrs.evolve(
         solution,
@@ -118,17 +119,20 @@ class _Search:
                 layouts, counts = zip(*wave, strict=True)
                 rate = functools.partial(self.bounds.of, enough=self.mse)
                 bounds, joined = np.concatenate([*pool.map(rate, layouts)]), np.concatenate(layouts)
-                self.least = float(bounds.min(initial=self.least))
                 for index in np.argsort(bounds):
                     if bounds[index] > self.mse * (1 - TIGHT) or time.perf_counter() > deadline:
                         break
-                    self._fit(self._points[joined[index]])
+                    bounds[index] = max(bounds[index], self._fit(self._points[joined[index]]))
+                self.least = float(bounds.min(initial=self.least))
                 seen += sum(counts)
                 bar.update(sum(counts))
         return seen
 
-    def _fit(self, positions: Real) -> None:
-        problem, rng = self._problem, np.random.default_rng(0)
-        design = Relaxation(problem, positions).improved(design_at(problem, positions), rng)
+    def _fit(self, positions: Real) -> float:
+        """Returns a bound for those positions."""
+        problem, relaxation = self._problem, Relaxation(self._problem, positions)
+        design = relaxation.improved(design_at(problem, positions), np.random.default_rng(0))
         if (mse := problem.mse(design)) < self.mse * (1 - TIGHT / 10):
             self.design, self.mse = design, mse
+        loose = relaxation.bound < self.mse * (1 - CLOSE)
+        return relaxation.tightened(design, BOXES) if loose else relaxation.bound
