@@ -1,7 +1,7 @@
 """Peak memory of ``ofdmfas aggregate`` as the vectors grow to ten million values a user.
 
 Each length runs in its own process, from a .npy file to a .npy file. Needs Linux or macOS, and
-600 MB of temporary disk.
+600 MB of temporary disk. Arguments go to the command, as in ``--modem energy``.
 """
 
 import os
@@ -31,7 +31,7 @@ def measure(folder, length):
     data, out = folder / "data.npy", folder / "mean.npy"
     write_data(data, length)
     command = [sys.executable, "-m", "ofdmfas", "aggregate", data, "--out", out, "--overwrite"]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(command + sys.argv[1:], stdout=subprocess.DEVNULL) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"the command failed at {length:,} values a user")

@@ -15,10 +15,10 @@ from ofdmfas.validation.settings import INFO
 
 GROUPS = {
     "Whole ends": "Transmitter Receiver",
-    "Transmitter": "SymbolSource Precoder PilotInserter Modulator",
+    "Transmitter": "SymbolSource Encoder Precoder PilotInserter Modulator",
     "Channel": "FluidChannel Interferers Noise RadioLink BurstLink",
-    "Receiver": "FrameSearch Demodulator Combiner Aggregator Formula",
-    "Control": "Estimator Controller",
+    "Receiver": "FrameSearch Demodulator Combiner EnergyDetector Decoder Aggregator Formula",
+    "Control": "Estimator PowerEstimator Controller",
     "Impairments": "CarrierOffset TimingOffset PhaseNoise RappAmplifier Quantizer "
     "Crystal StartOffset ReceiverGain DCOffset",
     "Basic": "Gain Add Multiply Select Delay FIRFilter Interpolator Decimator Throttle Lag",
