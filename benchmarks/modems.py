@@ -56,7 +56,9 @@ def quantiles(draws):
     for function in ("max", "median"):
         for modem in ("analog", "digital"):
             runs = [draw.replace(MOVING, aggregate={"modem": modem}) for draw in draws]
-            report((function, modem), [flows.aggregate(data, function, scenario=r) for r in runs], off)
+            report(
+                (function, modem), [flows.aggregate(data, function, scenario=r) for r in runs], off
+            )
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ class Histogram(Task):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.rows.length, self._bins
+        return self.rows.columns, self._bins
 
     def results(self, summation: Summation) -> Iterator[tuple[Real, Real]]:
         users = self.rows.users

@@ -233,13 +233,13 @@ def _collect(
 ) -> tuple[Real, Real]:
     """The estimate and the exact result."""
     with ExitStack() as stack:
-        bar = stack.enter_context(progress_bar(task.rows.length, "values", shown=progress))
+        bar = stack.enter_context(progress_bar(task.rows.columns, "values", shown=progress))
         estimates = Spool(task.shape, stack, out if isinstance(out, np.ndarray) else None)
         exacts = Spool(task.shape, stack)
         writers: list[Callable[[Real], object]] = [estimates.write]
         if not isinstance(out, np.ndarray | None):
             writers.append(stack.enter_context(vector_file(out, task.shape)))
-        for estimate, exact in task.results(summation):
+        for estimate, exact in task.rows.in_place(task.results(summation)):
             exacts.write(exact)
             for write in writers:
                 write(estimate)

@@ -124,7 +124,7 @@ class Aggregation:
         shown = SHOWN if self.edges is None else min(len(self.edges) - 1, 3 * SHOWN)
         estimate, exact = (values.ravel()[:shown] for values in (self.estimate, self.exact))
         # Enough digits to show the error, also on top of a large offset.
-        ratio = float(abs(exact).max()) / self.rms_error if self.rms_error else 1e7
+        ratio = float(np.nan_to_num(abs(exact)).max()) / self.rms_error if self.rms_error else 1e7
         digits = int(np.clip(math.log10(max(ratio, 1)) + 3, 6, 17))
         rows = [("column", f"{'estimate':<{digits + 8}}exact")]
         for index, (ours, true) in enumerate(zip(estimate, exact, strict=True)):
@@ -143,5 +143,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Scenario):
         return value.as_dict()
     if isinstance(value, np.ndarray | tuple):
-        return np.asarray(value).tolist()
+        array = np.asarray(value)
+        gaps = array.dtype.kind == "f" and np.isnan(array).any()
+        return (np.where(np.isnan(array), np.array(None), array) if gaps else array).tolist()
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -70,7 +70,7 @@ class Task(ABC):
     @property
     def shape(self) -> tuple[int, ...]:
         """Of the result."""
-        return (self.rows.length,)
+        return (self.rows.columns,)
 
     @abstractmethod
     def results(self, summation: Summation) -> Iterator[tuple[Real, Real]]:

@@ -28,11 +28,17 @@ class UserData:
         source: Any = read_data(data) if isinstance(data, str | os.PathLike) else data
         table = source if isinstance(source, DataTable) else None
         self._where: Callable[[int, int], str] = table.where if table else _where
-        self._rows = _rows(table.values if table else source)
+        source = table.values if table else source
+        self.filled: Mask | None = None  # of all columns, if no user has a value in some
+        if table and table.gaps and not (filled := ~np.isnan(source).all(0)).all():
+            self.filled, places, source = filled, np.flatnonzero(filled), source[:, filled]
+            self._where = lambda row, column: table.where(row, places[column])
+        self._rows = _rows(source)
         self._maps = {found for row in self._rows if (found := _read_only_map(row))}
         self.gaps = bool(table and table.gaps)  # whether NaN is a value that a user does not have
         self.headings = table.columns if table else None
         self.users, self.length = len(self._rows), len(self._rows[0])
+        self.columns = self.length if self.filled is None else len(self.filled)
 
     def slices(self, multiple: int = 1, *, growth: int = 1) -> Iterator[tuple[int, Real]]:
         """Each slice's first column, and its values. All but the last are ``multiple`` wide.
@@ -51,6 +57,16 @@ class UserData:
             for mapped in self._maps:
                 mapped.madvise(mmap.MADV_DONTNEED)  # or the whole file would stay resident
             yield start, values
+
+    def in_place(self, results: Iterator[tuple[Real, Real]]) -> Iterator[tuple[Real, Real]]:
+        """Results by slice, with NaN put in for the columns that are not ``filled``."""
+        if self.filled is None:
+            yield from results
+            return
+        found = np.concatenate([*map(np.array, results)], axis=1)
+        whole = np.full((2, len(self.filled), *found.shape[2:]), np.nan)
+        whole[:, self.filled] = found
+        yield whole[0], whole[1]
 
     def require_numbers(self, start: int, values: Real) -> None:
         self.require(np.isfinite(values), start, values, "every value must be a finite number")

@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import io
 import os
 import sys
 import warnings
@@ -21,6 +22,8 @@ COMMANDS = (run, optimize, sweep, plot, aggregate, replay, analyze, info)
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # users' names may not fit its encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = argparse.ArgumentParser(
         prog="ofdmfas",
         description="OFDM over-the-air computation with a 2-D fluid antenna array.",

@@ -1,11 +1,12 @@
 """``ofdmfas aggregate``."""
 
 import argparse
-import csv
 import re
+import sys
 import warnings
 
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, printable
+from ofdmfas.flows.cli.data_tables import add_table, as_flags, table_from
 from ofdmfas.flows.cli.options import (
     add_allow_code,
     add_json,
@@ -51,19 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_set(parser)
     add_allow_code(parser)
     add_paths(parser)
-    table = parser.add_argument_group(
-        "where the table leaves it in doubt (columns by heading, or from 1)"
-    )
-    switch = argparse.BooleanOptionalAction
-    table.add_argument("--header", action=switch, help="whether the first row holds headings")
-    table.add_argument("--names", action=switch, help="whether the first column names the users")
-    table.add_argument("--layout", help="rows: a row a user; long: a user and time; wide: a time")
-    table.add_argument("--user", metavar="COLUMN", help="the one that names the users")
-    table.add_argument("--time", metavar="COLUMN,...", type=_listed, help="those of the time")
-    table.add_argument("--values", metavar="COLUMN,...", type=_listed, help="those to take")
-    table.add_argument("--missing", action="append", metavar="MARK", help="such as -200 or NaN")
-    table.add_argument("--no-totals", action="store_false", dest="totals", help="no row is a total")
-    table.add_argument("--sheet", help="of a workbook, by name or number")
+    add_table(parser)
     parser.add_argument("--out", metavar="FILE", help="write the estimate to a .npy or .csv file")
     parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
     add_json(parser)
@@ -72,17 +61,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ofdmfas.flows.aggregation.link import aggregate
-    from ofdmfas.io import read_data
     from ofdmfas.scenario.user_code import Importer
 
-    options = ("header", "names", "layout", "user", "time", "values", "missing", "totals", "sheet")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            table = read_data(args.data, **{name: getattr(args, name) for name in options})
-    except InputError as error:
-        raise InputError(_as_flags(error)) from None
-    for note in table.notes:
-        warnings.warn(f"{args.data}: {_as_flags(note)}", stacklevel=1)
+    table = table_from(args.data, args)
+    print(printable(f"ofdmfas: {args.data}: {table.summary}"), file=sys.stderr)
+    for note in (note for note in table.notes if note != table.summary):
+        warnings.warn(f"{args.data}: {as_flags(note)}", stacklevel=1)
     scenario = scenario_from(args)
     result = aggregate(
         table,
@@ -106,18 +90,6 @@ def execute(args: argparse.Namespace) -> int:
     else:
         print(result)
     return int(result.verdict == "failed")
-
-
-def _as_flags(message: object) -> str:
-    """With the options of ``read_data`` as this command spells them."""
-    text = re.sub(r"in Python, pass (\w+)=True or False", r"or pass --\1 or --no-\1", str(message))
-    text = text.replace(" (in Python, sheet=)", "").replace("totals=False", "--no-totals")
-    options = r"(?<= )(layout|user|time|values|missing)='?([-+\w]*(\.\d+)?)'?"
-    return re.sub(options, lambda match: f"--{match[1]} {match[2]}".strip(), text)
-
-
-def _listed(text: str) -> list[str]:
-    return [item.strip() for item in next(csv.reader([text]))]
 
 
 def _weights(text: str) -> list[float]:

@@ -4,12 +4,13 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from ofdmfas.errors import printable
+from ofdmfas.flows.cli.data_tables import add_table, as_flags, states_a_table, table_from
 from ofdmfas.flows.cli.options import add_json, add_set, print_json
 
 if TYPE_CHECKING:
     from ofdmfas.io.sigmf.reader import Recording
 
-HELP = "describe a SigMF recording, collection or archive, raw IQ, a file of paths, or a scan"
+HELP = "describe a SigMF capture, raw IQ, paths, a scan or a data table"
 
 
 def add_capture(parser: argparse.ArgumentParser) -> None:
@@ -28,6 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_capture(parser)
     add_raw(parser)
     add_set(parser)
+    add_table(parser)
 
 
 def add_raw(parser: argparse.ArgumentParser) -> None:
@@ -46,12 +48,17 @@ def recording_from(args: argparse.Namespace) -> "Recording":
 
 def execute(args: argparse.Namespace) -> int:
     from ofdmfas.flows.inspection.channel_info import is_channel_file
+    from ofdmfas.flows.inspection.data_info import is_data_file
     from ofdmfas.flows.inspection.describing import info
     from ofdmfas.scenario.loading import parse_settings
 
-    paths = args.datatype is None and is_channel_file(args.capture)
-    given = args.capture if paths else recording_from(args)
-    description = info(given, scenario=parse_settings(args.settings), progress=True)
+    given, raw = args.capture, args.datatype is not None
+    if states_a_table(args) or (not raw and is_data_file(given)):
+        description = info(table_from(given, args))
+        description["notes"] = [*map(as_flags, description["notes"])]
+    else:
+        given = recording_from(args) if raw or not is_channel_file(given) else given
+        description = info(given, scenario=parse_settings(args.settings), progress=True)
     if args.json:
         print_json(description)
         return 0

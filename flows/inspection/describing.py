@@ -1,6 +1,7 @@
 """What a capture holds."""
 
 import math
+import warnings
 from collections import Counter
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from ofdmfas.errors import InputError
 from ofdmfas.flows.inspection.channel_info import describe_channel, is_channel_file
+from ofdmfas.flows.inspection.data_info import describe_data, is_data_file
+from ofdmfas.io import DataTable, read_data
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.sigmf.reader import Recording, as_recording
 from ofdmfas.output.files import PathLike
@@ -17,13 +20,21 @@ from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 
 
 def info(
-    capture: PathLike | Recording, *, scenario: ScenarioLike = None, progress: bool = False
+    capture: PathLike | Recording | DataTable,
+    *,
+    scenario: ScenarioLike = None,
+    progress: bool = False,
 ) -> dict[str, Any]:
-    """Describe any capture or file of paths in plain values. What is unknown is None.
+    """Describe any capture, file of paths or data table in plain values. What is unknown is None.
 
     ``samples`` counts one channel's, and ``mean_power`` is the mean of |x|^2 over all channels.
     A file of paths is read as the ``scenario`` would read it.
     """
+    if isinstance(capture, DataTable):
+        return describe_data(capture)
+    if not isinstance(capture, Recording) and is_data_file(capture):
+        with warnings.catch_warnings(action="ignore"):  # they are among its notes
+            return describe_data(read_data(capture))
     if not isinstance(capture, Recording) and is_channel_file(capture):
         return describe_channel(capture, as_scenario(scenario))
     recording = as_recording(capture)

@@ -104,8 +104,10 @@ class _Walk:
         return _state(value)
 
     def _function(self, function: FunctionType) -> Any:
-        if function.__globals__.get("__name__") == released_home.__module__:
-            function = inspect.unwrap(function)  # what only adds released keywords changes nothing
+        if function.__globals__.get("__name__") == released_home.__module__ or (
+            _top(function.__module__ or "") == "ofdmfas"
+        ):
+            function = inspect.unwrap(function)  # our own decorators change no result
         cells = [_content(cell) for cell in function.__closure__ or ()]
         home = function.__globals__.get("__name__", "")
         if home in sys.modules and not self._is_own(sys.modules[home], may_be_home=True):

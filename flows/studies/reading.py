@@ -17,6 +17,7 @@ from ofdmfas.validation.checks import check_whole
 
 FORMAT_VERSION = 1
 BUILT_IN = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.toml"))}
+LABELLED = ("schemes", "metrics", "curves")
 FIELDS = tuple(attrs.fields_dict(Study))
 
 
@@ -29,7 +30,7 @@ def load_study(name_or_file: PathLike, *, allow_code: bool = False) -> Study:
     file = file or Path(name_or_file)
     if not file.suffix and not file.exists():
         raise InputError(f"{file} is no file and no built-in study; {suggest(str(file), BUILT_IN)}")
-    fields = read_toml(file)
+    fields = read_toml(file, labelled=LABELLED)
     try:
         study = _study(fields, Importer(file.parent, allow_code))
         points_of(study)  # a wrong swept key or value is blamed on the file
@@ -71,7 +72,7 @@ def _check_place(name: str, value: Any) -> None:
         if known := [key for key in keys if key in DEFAULTS and key != "trial"]:
             raise InputError(f"{known[0]} belongs under [scenario], [grid] or [each]")
         raise InputError(f"unknown key {name!r}; {suggest(name, FIELDS)}")
-    for key in keys if name not in ("schemes", "metrics", "curves") else ():
+    for key in keys if name not in LABELLED else ():
         section, _, inner = key.partition(".")
         if inner in FIELDS and inner != "paths":
             raise InputError(f"{inner} stands under [{section}]; move it above the first section")

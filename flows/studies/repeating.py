@@ -9,13 +9,17 @@ from ofdmfas.flows.studies.channels import StudyPaths, one_a_trial
 from ofdmfas.flows.studies.study import text_of
 from ofdmfas.flows.studies.trial import Case
 from ofdmfas.link.channels import is_model
+from ofdmfas.scenario.keys import is_table_name
 from ofdmfas.scenario.parts import is_part
 from ofdmfas.scenario.user_code import reference_of
 
 
 def command_for(case: Case, trial: int, paths: StudyPaths) -> str:
     """A shell command, or a Python call if no command can."""
-    settings = case.scenario.changes() | case.scenario.code() | {"trial": trial}
+    settings = case.scenario.changes() | {"trial": trial}
+    settings |= {
+        k: part for k, part in case.scenario.code().items() if not is_table_name(settings[k])
+    }
     verb = "optimize" if case.method == "formula" else "run"
     listed = one_a_trial(paths)
     given: Any = listed[trial] if listed else None if is_model(paths) else paths

@@ -1,6 +1,7 @@
 """What a study varies, and what it holds fixed."""
 
 import math
+import os
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Self, TypeAlias
@@ -219,6 +220,7 @@ def _plain(value: Any) -> Any:
     value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
     if isinstance(value, list | tuple):
         return tuple(map(_plain, value))
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
     return None if isinstance(value, str) and value.lower() == "none" else value
 
 

@@ -168,7 +168,8 @@ class Case:
         problem, ends = realize(scenario, channel).problem, scenario.aggregate.range or UNIT_POWER
         rng = generator(scenario.seed, scenario.trial, "study/values")
         values = rng.uniform(*ends, (problem.channel.users, VALUES))
-        with Link(scenario, paths=channel, radio=self.radio and self.radio.for_loop()) as link:
+        radio = self.radio.for_loop() if self.radio else None
+        with Link(scenario, paths=channel, radio=radio) as link:
             sums = link(values, "sum", value_range=ends)
             assert link.design is not None
             return Trial(

@@ -1,10 +1,12 @@
 """The signature of a channel model, and what the standard ones share."""
 
+import warnings
 from typing import Protocol
 
 import attrs
 import numpy as np
 
+from ofdmfas.errors import ModelWarning
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import Channel
 from ofdmfas.validation import limits
@@ -43,6 +45,13 @@ class Scattering:
 
     def _spread(self, numerology: Numerology) -> float:
         """The delay spread in samples of 1 / bandwidth."""
+        if 0 < self.delay_spread_ns < 1e-3:
+            warnings.warn(
+                f"delay_spread_ns = {self.delay_spread_ns:g} looks like seconds, and gives a flat "
+                f"channel; write {self.delay_spread_ns * 1e9:g} for nanoseconds, or 0",
+                ModelWarning,
+                stacklevel=3,
+            )
         return self.delay_spread_ns * 1e-9 * numerology.bandwidth_hz
 
     @staticmethod

@@ -1,7 +1,8 @@
-"""Users' files: path tables, scans, data tables and recordings; and radios."""
+"""Users' files: path tables, scans, data tables, patterns and recordings; and radios."""
 
 from ofdmfas.io.paths.formats.sionna import paths_from_sionna
 from ofdmfas.io.paths.reader import read_paths, read_scan
+from ofdmfas.io.patterns import read_pattern
 from ofdmfas.io.radio import BurstRadio, Radio
 from ofdmfas.io.sigmf.reader import Recording
 from ofdmfas.io.soapy import SoapyRadio
@@ -18,5 +19,6 @@ __all__ = [
     "paths_from_sionna",
     "read_data",
     "read_paths",
+    "read_pattern",
     "read_scan",
 ]

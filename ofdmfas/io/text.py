@@ -1,6 +1,5 @@
 """Opening users' files, and decoding text however it was saved."""
 
-import codecs
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,13 +10,7 @@ from ofdmfas.output.files import PathLike
 
 MIB = 2**20
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _SIGNATURES = {
     b"PK\x03\x04": "an Excel workbook or another zip archive; name it .xlsx, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an old Excel or Word document; save it as .xlsx or CSV",
@@ -58,29 +51,17 @@ def read_text(file: PathLike, limit: int) -> str:
     for signature, kind in _SIGNATURES.items():
         if data.startswith(signature):
             raise InputError(f"{file} is {kind}")
-    text = _decode(data)
-    if text is None or any(control in text for control in _CONTROLS):
+    text = decode(data)
+    if any(control in text for control in _CONTROLS):
         raise InputError(f"{file} is binary or damaged, not text; save it as UTF-8 text")
     # Joined files keep their marks in the middle, and DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytes) -> str | None:
-    for encoding in _encodings(data):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return None
+def decode(data: bytes) -> str:
+    """A byte that fits no character becomes a replacement mark."""
+    import chardet
 
-
-def _encodings(data: bytes) -> list[str]:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return [encoding]
-    # Without a mark, UTF-16 shows in the zero half of each digit and Latin letter.
-    even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
-    if max(even, odd) > min(len(data), 4096) / 8:
-        return ["utf-16-be" if even > odd else "utf-16-le"]
-    return ["utf-8", "cp1252", "latin-1"]
+    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=ENCODINGS)
+    return data.decode(found["encoding"] or "utf-8", "replace")

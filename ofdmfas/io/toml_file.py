@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Collection
 from typing import Any
 
 from ofdmfas.errors import InputError
@@ -15,7 +16,7 @@ _TOKEN = re.compile(
       (?P<kept> "{3}(?:\\.|[^\\])*?"{3,5} | '{3}.*?'{3,5}
               | "(?:\\.|[^"\\\n])*"? | '[^'\n]*' | \#[^\n]* )
     | [\u201c\u201e] (?P<curly> [^"\n\u201c\u201d\u201e]* ) [\u201c\u201d]
-    | (?P<truth> \b(?:true|false)\b )
+    | (?P<truth> \b(?:true|false)\b (?![ \t]*=) )
     | (?P<blank> [\u00a0\u202f] | ```\w* )
     | = [ \t\u00a0]* (?P<comma> [-+\u2212]?\d+,\d+(?:e[-+]?\d+)? ) (?= [ \t]* (?:\#|\n|\Z) )
     | \u2212
@@ -32,15 +33,16 @@ _HINTS = {
 }
 
 
-def read_toml(file: PathLike) -> dict[str, Any]:
-    """The file's settings, with every key in lower case.
+def read_toml(file: PathLike, *, labelled: Collection[str] = ()) -> dict[str, Any]:
+    """The file's settings, with keys in lower case, but for the labels in the ``labelled`` tables.
 
     Beyond TOML, it takes any common encoding, True and FALSE, curly quotes, and a decimal
     comma in a value that stands alone. In a list, a comma always separates.
     """
     text = read_text(file, MIB)
     try:
-        return _lower_keys(tomllib.loads(_TOKEN.sub(lambda t: _mend(file, t), text)), file, "")
+        settings = tomllib.loads(_TOKEN.sub(lambda token: _mend(file, token), text))
+        return dict(_lowered(settings, file, "", labelled))
     except tomllib.TOMLDecodeError as error:
         raise _syntax_error(file, text, str(error)) from None
     except InputError:
@@ -86,16 +88,15 @@ def _syntax_error(file: PathLike, text: str, message: str) -> InputError:
     return InputError(f"{file}, line {number}: {line!r} is not valid TOML ({cause}); {hint}")
 
 
-def _lower_keys(table: dict[str, Any], file: PathLike, prefix: str) -> dict[str, Any]:
-    def lowered(value: Any, inside: str) -> Any:
-        if isinstance(value, list):
-            return [lowered(item, inside) for item in value]
-        return _lower_keys(value, file, inside) if isinstance(value, dict) else value
-
+def _lowered(value: Any, file: PathLike, prefix: str, labelled: Collection[str]) -> Any:
+    if isinstance(value, list):
+        return [_lowered(item, file, prefix, labelled) for item in value]
+    if not isinstance(value, dict) or prefix[:-1] in labelled:
+        return value
     spelt: dict[str, str] = {}
-    for key in table:
+    for key in value:
         if (first := spelt.setdefault(key.lower(), key)) != key:
             raise InputError(
                 f"{file}: {prefix}{first} and {prefix}{key} differ only in letter case; keep one"
             )
-    return {lower: lowered(table[key], f"{prefix}{lower}.") for lower, key in spelt.items()}
+    return {low: _lowered(value[k], file, f"{prefix}{low}.", labelled) for low, k in spelt.items()}

@@ -1,6 +1,8 @@
 """A scenario's keys, section by section."""
 
 import functools
+import os
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
@@ -17,6 +19,7 @@ from ofdmfas.blocks.impairments.stage import (
 )
 from ofdmfas.channel.coupling import IMPEDANCES
 from ofdmfas.channel.model import Scattering
+from ofdmfas.channel.pattern_table import PatternTable
 from ofdmfas.channel.patterns import PATTERNS
 from ofdmfas.channel.tr38901.cdl import PROFILES
 from ofdmfas.compat import current_name, keeps_released_names, stored_name
@@ -25,6 +28,7 @@ from ofdmfas.dsp.symbols import KINDS
 from ofdmfas.errors import InputError
 from ofdmfas.estimate.pilot_processor import ESTIMATORS
 from ofdmfas.io.paths.options import Reading
+from ofdmfas.io.patterns import read_pattern
 from ofdmfas.model import Numerology, Region
 from ofdmfas.model.aperture import Aperture, check_aperture
 from ofdmfas.model.pilots import a_plan
@@ -48,6 +52,19 @@ from ofdmfas.validation.checks import (
 from ofdmfas.validation.settings import INFO, Info, Reach, same_as, section, setting
 
 MODELS = ("random", "standard", "own")  # the kinds of channel model
+
+
+def _as_pattern(given: Any) -> Any:
+    try:
+        if isinstance(given, os.PathLike) or is_table_name(given):
+            return read_pattern(given)
+        return PatternTable.of(given) if isinstance(given, list | tuple | np.ndarray) else given
+    except InputError as error:
+        raise InputError(f"pattern: {error}") from None
+
+
+def is_table_name(value: Any) -> bool:
+    return isinstance(value, str) and bool(re.search(r"\.(csv|tsv|txt|dat|xlsx)$", value, re.I))
 
 
 def _frozen(value: Any) -> Any:
@@ -166,7 +183,8 @@ class ChannelKeys:
     pattern: str | Callable[..., Any] = setting(
         "isotropic",
         function_or("isotropic", *PATTERNS),
-        "Of each antenna: `3gpp`, or [your function](antennas.md#patterns)",
+        "Of each antenna: `3gpp`, or [a table's file or your function](antennas.md#patterns)",
+        converter=_as_pattern,
         label="Element pattern",
         code=True,
     )

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 from ofdmfas.errors import InputError
 from ofdmfas.io.toml_file import read_toml
 from ofdmfas.output.files import PathLike
+from ofdmfas.scenario.keys import is_table_name
 from ofdmfas.scenario.scenario import Scenario, flatten
 from ofdmfas.scenario.user_code import Importer
 
@@ -57,7 +58,8 @@ def parse_settings(texts: Iterable[str]) -> dict[str, Any]:
 def _value(text: str) -> Any:
     if re.fullmatch(r"\d+(\.\d*)?e\+?\d{1,2}", text, re.IGNORECASE) and float(text).is_integer():
         return int(float(text))  # so that run.symbols=1e6 is a count
-    text = text if ":" in text else text.lower()  # a function's name keeps its case
+    named = ":" in text or any(map(is_table_name, re.split(r"[\"',\]]", text)))
+    text = text if named else text.lower()  # a function's or a file's name keeps its case
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:

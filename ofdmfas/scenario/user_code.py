@@ -13,7 +13,7 @@ from typing import Any
 import attrs
 
 from ofdmfas.errors import InputError
-from ofdmfas.scenario.keys import info_of
+from ofdmfas.scenario.keys import info_of, is_table_name
 from ofdmfas.scenario.parts import is_part
 
 _REFERENCE = re.compile(r"(?P<module>[\w.]+|.+\.py):(?P<name>[^\W\d][\w.]*)")
@@ -31,11 +31,13 @@ class Importer:
         return {k: self(value) if info_of(k).code else value for k, value in settings.items()}
 
     def __call__(self, value: Any) -> Any:
-        """A value, or a list or table of them, with each name replaced by its function."""
+        """A value, or a list or table of them, with each name replaced by its function or path."""
         if isinstance(value, list):
             return [self(item) for item in value]
         if isinstance(value, dict):
             return {label: self(item) for label, item in value.items()}
+        if is_table_name(value):
+            return self.folder / value
         if not is_reference(value):
             return value
         if not self.allowed:

@@ -57,7 +57,7 @@ def read(tmp_path):
 def test_each_input_gives_its_means(name, flags, users, means, said, capsys):
     words = ["aggregate", str(INPUTS / name), *flags.split(), "--json"]
     with warnings.catch_warnings(action="always"):
-        assert main([*words, "--set", "control.scheme=fpa", "--set", "snr_db=30"]) == 0
+        assert main([*words, "--set", "control.scheme=fpa", "--set", "snr_db=50"]) == 0
     printed = capsys.readouterr()
     result = json.loads(printed.out)
     assert (result["users"], result["exact"]) == (users, pytest.approx(means, rel=1e-5))
@@ -104,7 +104,7 @@ def test_subtotals_go_and_a_sum_by_chance_stays_with_a_note(read):
     assert read(f"name,x,y\n{rows}").users == ("a", "b", "c", "d")
     assert len(read(f"name,x,y\n{rows}", totals=False).users) == 7
     chance = read("name,x,y\ns1,1,2\ns2,2,3\ns3,3,5\n")
-    assert (len(chance.values), "line 4 adds up others" in chance.notes[0]) == (3, True)
+    assert (len(chance.values), "line 4 adds up others" in chance.notes[-1]) == (3, True)
 
 
 @pytest.mark.parametrize(

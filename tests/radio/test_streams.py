@@ -166,7 +166,7 @@ def test_without_a_lock_the_command_fails_and_keeps_the_raw_samples(
     assert raw[-9000:].std() == pytest.approx(0.01 * Air().noise, rel=0.05)
 
 
-def serve(zmq, tx, rx, ticks, lost=None):
+def serve(zmq, tx, rx, done, ticks, lost=None):
     """A far side over the wire that knows only the positions that it is told, and tags its time."""
     side, sent = FarSide(), 0
     with (
@@ -177,7 +177,9 @@ def serve(zmq, tx, rx, ticks, lost=None):
         pull.linger, push.linger, push.sndtimeo = 0, 200, 3000
         pull.connect(tx)
         push.bind(rx)
-        while side.end < 160 * ticks and pull.poll(700 if side.end else 20_000):
+        while side.end < 160 * ticks and not done.is_set():
+            if not pull.poll(100):
+                continue
             frame = unpack(pull.recv())
             for tag in frame.tags:
                 side.move(np.reshape(tag.value, (-1, 2)))
@@ -197,11 +199,13 @@ def serve(zmq, tx, rx, ticks, lost=None):
 def test_over_the_wire_a_restart_and_a_tagged_overflow_are_mended(right, lives, cause):
     zmq = pytest.importorskip("zmq")
     tx, rx = runpy.run_path(str(oracles.ROOT / "examples/gnuradio_loop.py"))["free_addresses"](2)
-    thread = threading.Thread(target=lambda: [serve(zmq, tx, rx, *life) for life in lives])
+    done = threading.Event()
+    thread = threading.Thread(target=lambda: [serve(zmq, tx, rx, done, *life) for life in lives])
     thread.start()
     try:
         result = flows.run(KEYS | {"radio.paced": False}, radio=ZeroMQRadio(tx, rx))
     finally:
+        done.set()
         thread.join()
     assert result.mse == pytest.approx(right, rel=0.1)
     assert cause in json.dumps(result.as_dict()["events"])

@@ -10,7 +10,7 @@ from ofdmfas.channel.arrivals import Arrivals
 from ofdmfas.channel.near_field import NearField
 from ofdmfas.errors import InputError, listed
 from ofdmfas.io.paths.source import Found, Source
-from ofdmfas.io.tables.labels import NameKey, name_key
+from ofdmfas.io.tables.labels import NameKey, even_step, name_key
 from ofdmfas.model import Paths
 from ofdmfas.numerics.arrays import Array, Integers
 from ofdmfas.validation import limits
@@ -19,7 +19,7 @@ from ofdmfas.validation import limits
 def assemble(found: Found, source: Source) -> tuple[Paths, list[str]]:
     """The channel, and its users' names."""
     _refuse_unheeded(source)
-    picked = picked_users(found.users, source)
+    picked = picked_users(found.users, source, found.owner)
     names, rays = [found.users[k] for k in picked], _padded(found, picked, source)
     heard = rays["gain"] != 0
     if silent := [name for name, some in zip(names, heard.any(1), strict=True) if not some]:
@@ -46,12 +46,14 @@ def _refuse_unheeded(source: Source) -> None:
             raise InputError(f"{source} has nothing that file.{name} applies to; leave that out")
 
 
-def picked_users(users: Sequence[str], source: Source) -> list[int]:
+def picked_users(users: Sequence[str], source: Source, heard: Integers | None = None) -> list[int]:
     if (wanted := source.reading.users) is None:
         if not 0 < len(users) <= limits.USERS:
+            some = [users[k] for k in np.unique(range(len(users)) if heard is None else heard)[:10]]
+            span = f"{some[0]}-{some[-1]}" if even_step(some) == 1 else f"[{','.join(some)}]"
             raise InputError(
                 f"{source} has {len(users):,} users, and 1 to {limits.USERS:,} users can be taken; "
-                "pick some with file.users, such as 0-9 (in Python, users=range(10))"
+                f"pick some with file.users (in Python, users=), such as {span}"
             )
         return list(range(len(users)))
     places, picked = {name_key(name): k for k, name in enumerate(users)}, []

@@ -8,7 +8,7 @@ import numpy as np
 from ofdmfas.errors import InputError
 from ofdmfas.io.paths.columns import UNITS, Column, unit_factor
 from ofdmfas.io.paths.selection import chosen_rows, number_users
-from ofdmfas.io.paths.source import Found, Source, amplitude
+from ofdmfas.io.paths.source import Found, Source, amplitude, like_radians
 from ofdmfas.numerics.arrays import Array, Complex, Mask, Real
 from ofdmfas.validation import limits
 
@@ -26,6 +26,9 @@ def found_in(
     """From one label and one value of each quantity a row. A row that is all NaN is no path."""
     users, owner = number_users(labels["user"], where)
     there = ~np.all([np.isnan(column) for column in values.values()], axis=0)
+    if "decibels" in values:  # in any other form, a gain of 0 is none
+        # A user's only row is meant as a path.
+        there &= ~source.padding([*values.values(), np.bincount(owner)[owner] == 1])
     rows = np.flatnonzero(there & chosen_rows(source, labels, owner, columns))
     cells = _Cells(
         source,
@@ -144,7 +147,3 @@ class _Cells:
             index = int(bad.argmax())
             value = self._values[quantity][index].real
             raise InputError(f"{self._where(quantity, index)}: {value:g} {fault}")
-
-
-def like_radians(angles: Real) -> bool:
-    return bool(abs(angles).max(initial=0) <= 6.3 and len(np.unique(angles[angles % 1 != 0])) >= 4)

@@ -14,12 +14,14 @@ from ofdmfas.io.paths.formats import arrays, deepmimo, insite, nyusim, qd, sionn
 from ofdmfas.io.paths.options import Reading
 from ofdmfas.io.paths.scans.assembly import assemble_scan
 from ofdmfas.io.paths.scans.rows import is_scan
-from ofdmfas.io.paths.source import Source
+from ofdmfas.io.paths.source import Format, Source
+from ofdmfas.io.tables.labels import namesakes
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.output.files import PathLike
 
 # The first that claims a file reads it.
-FORMATS = [module.FORMAT for module in (insite, qd, deepmimo, sionna, nyusim, arrays, tables)]
+FORMATS = [module.FORMAT for module in (insite, deepmimo, qd, sionna, nyusim, arrays, tables)]
+SCAN = attrs.evolve(tables.FORMAT, name="scan")
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npz", ".mat", ".p2m", ".json", ".xlsx")
 
 
@@ -35,11 +37,14 @@ class Understood:
 
 def understand(file: PathLike, reading: Reading, numerology: Numerology) -> Understood:
     source = Source(Path(file), reading, numerology)
+    kind = format_of(source)
+    channel, users = assemble_scan(source) if kind is SCAN else assemble(kind.read(source), source)
+    return Understood(channel, kind.name, users, [*dict.fromkeys(source.notes), *namesakes(users)])
+
+
+def format_of(source: Source) -> Format:
     kind = next(kind for kind in FORMATS if kind.claims(source))
-    scanned = kind in (arrays.FORMAT, tables.FORMAT) and is_scan(source)
-    channel, users = assemble_scan(source) if scanned else assemble(kind.read(source), source)
-    name = "scan" if scanned else kind.name
-    return Understood(channel, name, users, list(dict.fromkeys(source.notes)))
+    return SCAN if kind in (arrays.FORMAT, tables.FORMAT) and is_scan(source) else kind
 
 
 def read_channel(file: PathLike, reading: Reading, numerology: Numerology) -> Paths | Scan:

@@ -12,7 +12,7 @@ from ofdmfas.io.paths.array_files import ARRAY_SUFFIXES, read_arrays
 from ofdmfas.io.paths.options import Reading
 from ofdmfas.io.tables.table import Table, read_table
 from ofdmfas.model import Numerology
-from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
+from ofdmfas.numerics.arrays import Array, Complex, Integers, Mask, Real
 
 
 @attrs.frozen(eq=False)
@@ -92,12 +92,23 @@ class Source:
             )
         return np.asarray(gain * np.exp(-2j * np.pi * carrier * seconds))
 
+    def padding(self, arrays: Sequence[Array]) -> Mask:
+        """Where all are 0, as if a path of 0 dB came from straight up in no time."""
+        zero = np.all([array == 0 for array in arrays], axis=0)
+        if zero.any():
+            self.notes.append(f"where all is 0 ({zero.sum():,} times), it is taken for padding")
+        return np.asarray(zero)
+
     def traced(self, users: Sequence[str], owner: Integers, **values: Array) -> Found:
         """From gain, seconds, and zenith and azimuth in degrees, which must all be finite."""
         for name, array in values.items():
             if not np.isfinite(array).all():
                 user = users[owner[np.isfinite(array).argmin()]]
                 raise InputError(f"{self}: a path of user {user} has no finite {name}")
+        if like_radians(np.r_[values["zenith"], values["azimuth"]]):
+            self.notes.append(
+                "no angle is over 6.3, as with radians, but they are taken as degrees"
+            )
         angles = {name: np.radians(values[name]) for name in ("zenith", "azimuth")}
         delay = values["seconds"] * self.numerology.bandwidth_hz
         return Found(users, owner, {"gain": values["gain"], "delay": delay, **angles})
@@ -110,6 +121,10 @@ class Format:
     name: str
     claims: Callable[[Source], bool]
     read: Callable[[Source], Found]
+
+
+def like_radians(angles: Real) -> bool:
+    return bool(abs(angles).max(initial=0) <= 6.3 and len(np.unique(angles[angles % 1 != 0])) >= 4)
 
 
 def amplitude(decibels: Real) -> Real:

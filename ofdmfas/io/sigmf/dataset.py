@@ -9,6 +9,7 @@ from typing import IO, Any, Self
 import numpy as np
 
 from ofdmfas.errors import InputError
+from ofdmfas.io.sigmf.datatypes import look_mistyped
 from ofdmfas.io.sigmf.metadata import START, Metadata, load_json, whole
 from ofdmfas.io.sigmf.storage import DATA, Store, Stored, reading, split
 from ofdmfas.numerics.arrays import Array
@@ -100,14 +101,11 @@ class Dataset:
         return notes + self._wild_values()
 
     def _wild_values(self) -> list[str]:
-        """Bytes of another type, taken for floats, have exponents all over their range."""
         if self.metadata.datatype.component.kind != "f" or self.metadata.spec:
             return []
         with reading(self.data.label), self.data.open() as file, np.errstate(all="ignore"):
             samples = self.read(file, 0, min(self.samples, 2**14 // self.metadata.channels + 1))
-            sizes = abs(samples.view(samples.real.dtype)).ravel()
-        sizes = sizes[(sizes != 0) & np.isfinite(sizes)]
-        if not len(sizes) or (~((sizes > 1e-25) & (sizes < 1e15))).mean() < 0.1:
+        if not look_mistyped(samples.view(samples.real.dtype)):
             return []
         return [
             f"the datatype {self.metadata.datatype.name} looks wrong, as many values are huge or "

@@ -70,3 +70,10 @@ class Datatype:
             clipped = int(outside.reshape(-1, 2).any(axis=1).sum())
             steps = np.nan_to_num(steps).clip(-top, top - 1)
         return steps.astype(self.component), clipped
+
+
+def look_mistyped(floats: Array) -> bool:
+    """Bytes of another type, taken for floats, have exponents all over their range."""
+    with np.errstate(all="ignore"):
+        sizes = abs(floats[(floats != 0) & np.isfinite(floats)])
+    return bool(len(sizes) and ((sizes < 1e-25) | (sizes > 1e15)).mean() >= 0.1)

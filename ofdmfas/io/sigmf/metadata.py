@@ -13,6 +13,7 @@ from ofdmfas.io.sigmf.continuity import breaks
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import OFDMFAS, SPATIAL, read_spec
 from ofdmfas.io.sigmf.storage import Stored, reading
+from ofdmfas.io.text import decode
 from ofdmfas.runtime import Spec
 from ofdmfas.validation.checks import check_number, check_whole
 
@@ -37,12 +38,7 @@ def load_json(stored: Stored, section: str) -> dict[str, Any]:
     if stored.size > METADATA_BYTES:
         raise InputError(f"{stored.label} is over the limit of {METADATA_BYTES:,} bytes of JSON")
     with reading(stored.label), stored.open() as file:
-        raw = file.read()
-    try:
-        text = raw.decode(json.detect_encoding(raw))
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", "replace")  # only free text can be affected
-    del raw
+        text = decode(file.read())
     try:
         document = json.loads(text, strict=False, object_pairs_hook=_without_conflicts)
     except json.JSONDecodeError as error:

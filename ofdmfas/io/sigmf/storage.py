@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import io
 import lzma
 import os
 import tarfile
@@ -10,7 +11,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path, PurePosixPath
-from typing import IO, Self, TypeAlias
+from typing import IO, Self, TypeAlias, cast
 
 import attrs
 
@@ -55,10 +56,8 @@ class Stored:
         """Refuse the file unless it has this SHA-512, or none is expected."""
         if not expected:
             return
-        digest = hashlib.sha512()
         with reading(self.label), self.open() as file:
-            while block := file.read(2**20):
-                digest.update(block)
+            digest = hashlib.file_digest(cast(io.BufferedReader, file), "sha512")
         if digest.hexdigest() != str(expected).strip().lower():
             raise InputError(
                 f"{self.label} has a wrong hash: it was changed, or belongs to another capture. "

@@ -1,116 +1,91 @@
 """From a table's numbers to one row a user."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ofdmfas.errors import InputError
-from ofdmfas.io.tables.data_layout import Layout
 from ofdmfas.io.tables.header import Body
-from ofdmfas.io.tables.labels import name_key, one_spelling
+from ofdmfas.io.tables.headings import CALENDAR, meaning
+from ofdmfas.io.tables.labels import name_key, namesakes, one_spelling
+from ofdmfas.io.tables.layout import Layout
 from ofdmfas.io.tables.times import moments
 from ofdmfas.numerics.arrays import Integers, Real
 from ofdmfas.validation import limits
-
-Names = tuple[str, ...] | None
 
 
 class Arranged(NamedTuple):
     """``origin`` (K, D) has each value's place in the table's numbers, flattened, or -1."""
 
     origin: Integers
-    users: Names
-    columns: Names
-    understood: str
+    users: Sequence[str] | None
+    columns: Sequence[str] | None
 
 
-def _by_row(body: Body, layout: Layout, numbers: Real) -> Arranged:
-    users = None if layout.user is None else tuple(body.cells(layout.user))
-    return Arranged(
-        np.arange(numbers.size).reshape(numbers.shape), users, _headings(body, layout), ""
-    )
-
-
-def _wide(body: Body, layout: Layout, numbers: Real) -> Arranged:
-    origin, times = np.arange(numbers.size).reshape(numbers.shape).T, _times(body, layout)
-    said = (
-        f"its {len(origin):,} columns are taken for users, and its {len(numbers):,} rows for times"
-    )
-    return Arranged(origin, _headings(body, layout), tuple(times) if times else None, said)
-
-
-def _long(body: Body, layout: Layout, numbers: Real) -> Arranged:
-    assert layout.user is not None
-    spelt = {name: one_spelling(name) for name in body.cells(layout.user)}
-    if "" in spelt:
-        line = body.rows[body.cells(layout.user).index("")].line
+def arrange(body: Body, layout: Layout, numbers: Real) -> Arranged:
+    origin = np.arange(numbers.size).reshape(numbers.shape)
+    headings = [*map(body.heading, layout.values)] if body.header else None
+    times = [*map(" ".join, zip(*map(body.cells, layout.time), strict=True))]
+    if layout.shape == "wide":
+        return Arranged(origin.T, headings, times or None)
+    names = None if layout.user is None else body.cells(layout.user)
+    if layout.shape == "rows" or names is None:
+        return Arranged(origin, names, headings)
+    if "" in names:
+        line = body.rows[names.index("")].line
         raise InputError(
             f"{body.table.file}, line {line}: the user is missing; give one in every row"
         )
-    users = sorted(dict.fromkeys(spelt.values()), key=name_key)
-    user = _places([spelt[name] for name in body.cells(layout.user)], users)
-    times, when = _slots(_times(body, layout), user)
+    users = sorted(dict.fromkeys(map(one_spelling, names)), key=name_key)
+    user = _places([*map(one_spelling, names)], users)
+    first, when = _slots(body, layout.time, user)
+    times = [times[row] if times else str(slot) for slot, row in enumerate(first)]
     limits.check_elements(users=len(users), times=len(times), columns=numbers.shape[1])
     rows = np.full((len(users), len(times)), -1)
     rows[user[::-1], when[::-1]] = np.arange(len(user))[::-1]
     _refuse_conflicts(body, numbers, rows[user, when])
     if len(users) > 1 and ((rows >= 0).sum(0) > 1).mean() < 0.1:
+        doubt = "; ".join(["the users' times hardly ever agree", *namesakes(users)])
         raise InputError(
-            f"{body.table.file}: the users' times hardly ever agree; name a column that they share "
-            "with time=, or round the times"
+            f"{body.table.file}: {doubt}; name a column that they share with time=, or round them"
         )
-    starts = rows[:, None] * numbers.shape[1] + np.arange(numbers.shape[1])[:, None]
-    origin = np.where(rows[:, None] < 0, -1, starts).reshape(len(users), -1)
-    several = len(layout.values) > 1
-    columns = tuple(
-        f"{f'{body.name(c)} at ' * several}{time}" for c in layout.values for time in times
-    )
-    by = " and ".join(map(body.name, layout.time)) or "the order of the rows"
-    said = f"it is taken for {len(users):,} users by {body.name(layout.user)}, "
-    said += f"at {len(times):,} times by {by}"
-    return Arranged(origin, tuple(users), columns, said)
+    joined = np.where(rows[:, None] < 0, -1, origin[rows].swapaxes(1, 2)).reshape(len(users), -1)
+    prefixes = [f"{body.name(c)} at " * (len(layout.values) > 1) for c in layout.values]
+    return Arranged(joined, users, [prefix + time for prefix in prefixes for time in times])
 
 
-ARRANGERS: dict[str, Callable[[Body, Layout, Real], Arranged]] = {
-    "rows": _by_row,
-    "wide": _wide,
-    "long": _long,
-}
+def _slots(body: Body, time: list[int], user: Integers) -> tuple[Integers, Integers]:
+    """A row of each time in order, and each row's time. With no times, each user's rows count up.
+
+    Times that cannot be sorted keep the file's order.
+    """
+    order, counts = np.argsort(user, kind="stable"), np.bincount(user)
+    keys = [(np.arange(len(user)) - (counts.cumsum() - counts)[user[order]])[order.argsort()]]
+    if time:
+        ranks = {unit: rank for rank, unit in enumerate([*CALENDAR[:6], "", *CALENDAR[6:]])}
+        time = sorted(time, key=lambda c: ranks.get(meaning(body.heading(c)), ranks[""]))
+        spellings = [list(dict.fromkeys(body.cells(column))) for column in time]
+        keys = [_places(body.cells(c), own) for c, own in zip(time, spellings, strict=True)]
+        sortable = [numbers for own in spellings if (numbers := moments(own))]
+        if len(sortable) == len(time):
+            keys = [np.take(numbers, key) for numbers, key in zip(sortable, keys, strict=True)]
+        else:
+            whole = [*zip(*keys, strict=True)]
+            keys = [_places(whole, list(dict.fromkeys(whole)))]
+    _, first, when = np.unique(np.transpose(keys), axis=0, return_index=True, return_inverse=True)
+    return first, when.ravel()
 
 
-def _headings(body: Body, layout: Layout) -> Names:
-    return tuple(map(body.heading, layout.values)) if body.header else None
-
-
-def _times(body: Body, layout: Layout) -> list[str]:
-    return [" ".join(row.cell(c) for c in layout.time) for row in body.rows] if layout.time else []
-
-
-def _slots(times: list[str], user: Integers) -> tuple[list[str], Integers]:
-    """The distinct times in order, and each row's. With no times, each user's rows count up."""
-    if not times:
-        order, counts = np.argsort(user, kind="stable"), np.bincount(user)
-        when = np.empty_like(user)
-        when[order] = np.arange(len(user)) - (np.cumsum(counts) - counts)[user[order]]
-        return [str(slot) for slot in range(counts.max())], when
-    spellings = list(dict.fromkeys(times))
-    _, first, slot = np.unique(
-        moments(spellings) or range(len(spellings)), return_index=True, return_inverse=True
-    )
-    return [spellings[index] for index in first], slot[_places(times, spellings)]
-
-
-def _places(items: Sequence[str], distinct: Sequence[str]) -> Integers:
+def _places(items: Sequence[object], distinct: Sequence[object]) -> Integers:
     places = {item: place for place, item in enumerate(distinct)}
     return np.array([places[item] for item in items])
 
 
 def _refuse_conflicts(body: Body, numbers: Real, first: Integers) -> None:
     """A row that is given twice does no harm, unless the two differ."""
-    same = (numbers == numbers[first]) | (np.isnan(numbers) & np.isnan(numbers[first]))
-    if not same.all():
-        row = int(same.all(1).argmin())
+    if not (same := np.isclose(numbers, numbers[first], 0, 0, equal_nan=True).all(1)).all():
+        row = int(same.argmin())
         raise InputError(
             f"{body.table.file}, lines {body.rows[first[row]].line} and {body.rows[row].line} give "
             "one user two values for one time; keep one, or name the columns that tell them apart "

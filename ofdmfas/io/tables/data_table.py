@@ -1,22 +1,23 @@
 """Users' data, from a table, a workbook or a .npy file."""
 
+import itertools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError
-from ofdmfas.io.tables.arranging import ARRANGERS
-from ofdmfas.io.tables.data_checks import odd_columns, totals_among
-from ofdmfas.io.tables.data_layout import SHAPES, Columns, Layout, PerfectCSISchedule, find_layout
+from ofdmfas.errors import InputError, listed
+from ofdmfas.io.tables.arranging import arrange
+from ofdmfas.io.tables.data_checks import odd_columns
 from ofdmfas.io.tables.header import Body, find_body
-from ofdmfas.io.tables.numerals import EMPTY, NOT_FINITE, is_number, parse_numbers
+from ofdmfas.io.tables.labels import is_value, namesakes
+from ofdmfas.io.tables.layout import SHAPES, Columns, Layout, Stated, find_layout
+from ofdmfas.io.tables.numerals import is_missing, is_number, parse_numbers, plain
 from ofdmfas.io.tables.table import Row, place, read_table
-from ofdmfas.io.tables.tidying import tidied
 from ofdmfas.io.tables.times import is_stamp
-from ofdmfas.io.tables.totals import total_rows
+from ofdmfas.io.tables.totals import total_rows, totals_among
 from ofdmfas.io.text import opened
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.output.files import PathLike
@@ -24,6 +25,7 @@ from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_choice
 
 Markers = str | float | Sequence[str | float] | None
+LEFT_OUT = "left out"  # the notes that say so are part of the summary
 
 
 @attrs.frozen(eq=False)
@@ -34,7 +36,8 @@ class DataTable:
     users     the rows' names, if the file has any
     columns   the values' headings or times, if the file has any
     gaps      whether NaN stands for a value that a user does not have
-    notes     what was understood, and what was left out
+    summary   what was read, in one line
+    notes     the warnings: that line, unless each row is a user and all is taken, and any doubts
     """
 
     values: Real
@@ -48,6 +51,7 @@ class DataTable:
     )
     gaps: bool = attrs.field(default=False, kw_only=True)
     notes: tuple[str, ...] = attrs.field(default=(), kw_only=True)
+    summary: str = attrs.field(default="", kw_only=True)
 
     def where(self, row: int, column: int) -> str:
         """How to find ``values[row, column]`` in the file, for a message."""
@@ -73,13 +77,13 @@ def read_data(
     time: Columns = None,
     values: Columns = None,
     missing: Markers = None,
-    totals: bool = True,
+    totals: bool | str = True,
     sheet: str | int | None = None,
 ) -> DataTable:
     """Read users' data from a text table, an Excel workbook or a .npy file.
 
     The options are needed only where the table leaves them in doubt, and then an ``InputError``
-    says so. What was understood comes as a warning. Columns go by heading, or by number from 1.
+    says so. Columns go by heading, or by number from 1.
 
     header   whether the first row below any title holds headings
     names    whether the first column names the users
@@ -88,89 +92,119 @@ def read_data(
     time     the column, or columns, of the time
     values   the columns to take; by default all that hold numbers
     missing  what marks a missing value, such as -200; empty cells and NaN then do too
-    totals   whether rows that add up others are left out
+    totals   whether rows that add up others and are named so are left out; "always" for any name
     sheet    a workbook's, by name or number
     """
-    told = PerfectCSISchedule(names=names, layout=layout, user=user, time=time, values=values)
     if layout is not None:
         check_choice("layout", layout, SHAPES)
     if Path(file).suffix.lower() == ".npy":
         if any(option is not None for option in (user, time, values, missing)) or layout == "long":
             raise InputError(f"{file} has no headings; of the options, only layout='wide' applies")
-        return DataTable(_map_array(file, wide=layout == "wide"), None, None, str(file))
+        array = _map_array(file, wide=layout == "wide")
+        said = f"an array of {_count(len(array), 'user')} with {_count(array.shape[1], 'value')}"
+        return DataTable(array, None, None, str(file), summary=said)
     notes: list[str] = []
-    body = find_body(tidied(read_table(file, sheet), notes), header, notes)
-    data = _arranged(body, find_layout(body, told, notes), missing, totals, notes)
+    body = find_body(read_table(file, sheet), header, names, notes)
+    found = find_layout(body, Stated(names, layout, user, time, values), gaps=missing is not None)
+    data = _arranged(body, found, missing, totals, notes)
     for note in data.notes:
         warnings.warn(f"{file}: {note}", stacklevel=2)
     return data
 
 
 def _arranged(
-    body: Body, layout: Layout, missing: Markers, totals: bool, notes: list[str]
+    body: Body, layout: Layout, missing: Markers, totals: bool | str, notes: list[str]
 ) -> DataTable:
-    file = body.table.file
-    _check_users(file, len(body.rows) - 64 if layout.shape == "rows" else 0)  # before the work
+    file, in_rows = body.table.file, layout.shape == "rows"
+    _check_users(file, (len(body.rows) - 64) * in_rows)  # before the work
     numbers = _numbers(body, layout, missing)
-    if totals and layout.shape != "rows" and layout.time:
+    if totals and layout.time:
         body, numbers = _without_undated_totals(body, layout, numbers, notes)
-    notes += odd_columns(body, layout.values, numbers)
-    origin, users, columns, understood = ARRANGERS[layout.shape](body, layout, numbers)
-    table = np.where(origin < 0, np.nan, numbers.ravel()[origin])
-    kept, filled = np.ones(len(table), bool), np.flatnonzero(~np.isnan(table).all(0))
+    origin, users, columns = arrange(body, layout, numbers)
+    table, kept = np.where(origin < 0, np.nan, numbers.ravel()[origin]), np.ones(len(origin), bool)
     if totals and len(table) <= limits.USERS + 64:
-        in_rows = layout.shape == "rows"
-        places = (
-            [f"line {r.line}" for r in body.rows]
-            if in_rows
-            else [f"user {u!r}" for u in users or range(1, len(table) + 1)]
-        )
+        places = [f"line {row.line}" for row in body.rows if in_rows] or [
+            f"user {user!r}" for user in users or range(1, len(table) + 1)
+        ]
         try:
-            kept[totals_among(table, users, places, notes)] = False
+            kept[totals_among(table, users, places, totals == "always", notes)] = False
         except InputError as error:
             raise InputError(f"{file}, {error}") from None
     _check_users(file, int(kept.sum()))
-    if not len(filled):
+    table, origin = table[kept], origin[kept]
+    users = users and [*itertools.compress(users, kept)]
+    if (absent := np.isnan(table)).all():
         raise InputError(f"{file}: every value is missing")
-    width = table.shape[1]
-    table, origin = table[kept][:, filled], origin[kept][:, filled]
-    table.flags.writeable = False
-    if absent := int(np.isnan(table).sum() + kept.sum() * (width - len(filled))):
-        notes.append(
-            f"{absent:,} values are missing, and each column goes by the users that have one"
-        )
+    summary, table.flags.writeable = _summary(body, layout, table.shape, notes), False
+    usual = in_rows and not notes and {*layout.left_out.values()} <= {"text", "an index"}
+    notes = [summary] * (not usual) + [note for note in notes if LEFT_OUT not in note]
+    notes += odd_columns(body, layout.values, numbers) + namesakes(users or ())
+    if absent.any():
+        count = f"{absent.sum():,} values are" if absent.sum() > 1 else "1 value is"
+        notes.append(f"{count} missing, and each column goes by the users that have one")
+    if lost := [
+        columns[at] if columns else at + 1 for at in np.flatnonzero(absent.all(0)).tolist()
+    ]:
+        notes.append(f"no user has a value at {listed(lost)}, so the result is NaN there")
     return DataTable(
         table,
-        users and tuple(name for name, keep in zip(users, kept, strict=True) if keep),
-        columns and tuple(columns[column] for column in filled),
+        tuple(users) if users else None,
+        tuple(columns) if columns else None,
         file,
         [row.line for row in body.rows],
         layout.values,
         origin=lambda row, column: divmod(int(origin[row, column]), len(layout.values)),
-        gaps=bool(np.isnan(table).any()),
-        notes=(*filter(None, [understood]), *notes),
+        gaps=bool(absent.any()),
+        notes=tuple(notes),
+        summary=summary,
     )
+
+
+def _summary(body: Body, layout: Layout, shape: tuple[int, ...], notes: list[str]) -> str:
+    def names(columns: Iterable[int]) -> str:
+        return listed(map(body.name, columns), 6)
+
+    users, values = _count(shape[0], "user"), names(layout.values)
+    by = "" if layout.user is None else f" by {body.name(layout.user)}"
+    times = _count(shape[1] // (len(layout.values) if layout.shape == "long" else 1), "time")
+    times += f" by {names(layout.time) or 'the order of the rows'}"
+    parts = [
+        {
+            "rows": f"rows are taken for {users}{by}, with {_count(shape[1], 'value')}: {values}",
+            "wide": f"columns are taken for users, {shape[0]:,} of them ({values}), at {times}",
+            "long": f"rows are taken for {users}{by}, at {times}, with the values {values}",
+        }[layout.shape]
+    ]
+    for kind in dict.fromkeys(layout.left_out.values()):
+        parts += [
+            f"left out as {kind}: {names(c for c, k in layout.left_out.items() if k == kind)}"
+        ]
+    parts += [note for note in notes if LEFT_OUT in note]
+    return f"layout {layout.shape}: {'; '.join(parts + ['nothing is left out'] * (len(parts) < 2))}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * int(number != 1)}"
 
 
 def _numbers(body: Body, layout: Layout, missing: Markers) -> Real:
     given = [missing] if isinstance(missing, str | int | float) else missing or ()
-    markers = [str(marker).strip() for marker in given]
-    words = {marker.casefold() for marker in markers}
-    rows = body.rows
+    markers, rows = {plain(str(marker).strip()).casefold() for marker in given}, body.rows
     if markers:
-        rows = [
-            Row(line, ["" if c.casefold() in words else c for c in cells]) for line, cells in rows
-        ]
+        rows = [Row(n, ["" if plain(c).casefold() in markers else c for c in r]) for n, r in rows]
     try:
-        numbers = body.table.numbers(
-            rows, layout.values, body.header, layout.user, gaps=bool(markers)
-        )
+        numbers = body.table.numbers(rows, layout.values, body.header, layout.user, bool(markers))
     except InputError as error:
-        gap = str(error).endswith((EMPTY, NOT_FINITE))
+        cells = dict.fromkeys(row.cell(column) for row in rows for column in layout.values)
+        words = [plain(cell) for cell in cells if not is_value(cell) and not is_missing(cell)]
+        if len(words) > 8 or not (words or (not markers and any(map(is_missing, cells)))):
+            raise
+        advice = [*dict.fromkeys([*map(str, given), *words])] if words else "NaN"
+        cause = str(error).rpartition("; ")[0]
         raise InputError(
-            f"{error}{'. To go by the other users there, pass missing=NaN' * gap}"
+            f"{cause}; mend it, or if there is no value, pass missing={advice!r}"
         ) from None
-    numeric = parse_numbers([m for m in markers if is_number(m)], ".", lambda _: "missing")
+    numeric = parse_numbers([*filter(is_number, markers)], ".", lambda _: "missing")
     return np.where(np.isin(numbers, numeric), np.nan, numbers)
 
 

@@ -10,7 +10,6 @@ from ofdmfas.errors import InputError
 from ofdmfas.numerics.arrays import Real
 
 EMPTY = "the cell is empty; fill it in, or delete the row"
-NOT_FINITE = "is not a finite number; put one in, or delete the row"
 
 
 def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -39,12 +38,12 @@ _MISSING = re.compile(
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number with either decimal mark."""
-    return bool(_marks(_plain(cell)))
+    return bool(_marks(plain(cell)))
 
 
 def is_missing(cell: str) -> bool:
     """Whether the cell is empty, or is what programs write where they have no number."""
-    return bool(_MISSING.fullmatch(cell))
+    return bool(_MISSING.fullmatch(cell.removeprefix("'")))
 
 
 def is_ambiguous(cell: str) -> bool:
@@ -60,7 +59,7 @@ def parse_numbers(cells: Sequence[str], usual: str, where: Callable[[int], str])
     """
     values = _parse_plain(cells, usual)
     if values is None:
-        values = _parse_each([_plain(cell) for cell in cells], usual, where)
+        values = _parse_each([plain(cell) for cell in cells], usual, where)
     if not np.isfinite(values).all():
         index = int(np.argmin(np.isfinite(values)))
         raise InputError(f"{where(index)}: {cells[index][:40]} is too large; rescale the values")
@@ -99,7 +98,7 @@ def _parse_each(cells: list[str], usual: str, where: Callable[[int], str]) -> Re
     return values
 
 
-def _plain(cell: str) -> str:
+def plain(cell: str) -> str:
     """Without typographic signs, or the quoting by which a spreadsheet keeps a number as text."""
     text = cell if cell.isascii() else cell.translate(_TYPOGRAPHY)
     return text[2:-1] if text.startswith('="') and text.endswith('"') else text.removeprefix("'")
@@ -114,5 +113,5 @@ def _fault(cell: str) -> str:
     if not cell:
         return EMPTY
     if is_missing(cell):
-        return f"{cell} {NOT_FINITE}"
+        return f"{cell} is not a finite number; put one in, or delete the row"
     return f"{cell[:40]!r} is not a number; write a plain one, such as -1.5e-3, with no unit"

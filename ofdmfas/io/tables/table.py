@@ -49,6 +49,7 @@ class Table:
     separator: str
     guessed: bool  # the separator was not stated
     hashed: list[Row] = attrs.Factory(list)  # comments with no space after their #, kept whole
+    quoted: bool = False  # the last line starts with a quote
 
     def numbers(
         self,
@@ -178,8 +179,9 @@ def read_table(file: PathLike, sheet: str | int | None = None) -> Table:
         raise InputError(f"{file} is empty, or holds only comments")
     comments = [Row(n, _split(_COMMENT.sub("", line, 1), chosen)) for n, line in remarks.items()]
     whole = {n: _split(line, chosen) for n, line in remarks.items() if re.match(r"\s*#\w", line)}
+    quoted = lines[rows[-1].line - 1].startswith('"')
     hashed = [Row(number, cells) for number, cells in whole.items() if cells]
-    return Table(str(file), rows, comments, chosen, not declared, hashed)
+    return Table(str(file), rows, comments, chosen, not declared, hashed, quoted)
 
 
 def _count_words(text: str) -> int:
@@ -222,7 +224,8 @@ def _is_spaced(sample: list[str]) -> bool:
             return len(cells) > 1 and (sum(numbers) > 1 or not any("," in s for s in sample[-2:]))
         if any(map(is_number, _split(line, ","))):
             # They do in "1,5 2,5", but not in "room 1,25", "1, 5" or "1 234,5".
-            return sum(numbers) > 1 and all(numbers[1:]) and not is_number(line)
+            rest = all(numbers[1:]) and (numbers[0] or "," not in cells[0])
+            return sum(numbers) > 1 and rest and not is_number(line)
     return False
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ofdmfas.io.zmq.frames import Frame, has_header, unpack
 from ofdmfas.io.zmq.socket import Socket
-from ofdmfas.io.zmq.stream import ITEM, StreamSender, check_items
+from ofdmfas.io.zmq.stream import ITEM, ItemCheck, StreamSender
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime.tags import Tags
 from ofdmfas.validation import limits
@@ -44,7 +44,10 @@ class ZeroMQRadio:
             opened.callback(self._out.close, flush=False)
             self._in = Socket(self.rx, "pull", bind=False, key="", timeout=self.timeout)
             opened.pop_all()
-        self._sender = StreamSender(self._out, pass_tags=True)
+        self._sender, self._check = (
+            StreamSender(self._out, pass_tags=True),
+            ItemCheck(self.antennas),
+        )
         self._peers, self._connected, self._timed = self._out.count_peers(), 0, False
         self._positions: Real | None = None
         self._users = 0  # while all is well
@@ -81,7 +84,7 @@ class ZeroMQRadio:
 
     def _items(self, message: bytes) -> bytes:
         frame = unpack(message) if has_header(message) else Frame(None, (), message)
-        check_items(frame, self.antennas)
+        self._check(frame)
         for _ in {tag.offset for tag in frame.tags if tag.key == "rx_time"}:
             if self._timed:
                 self.faults.append(("overflow", "the far side tagged rx_time, so it lost samples"))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ofdmfas.errors import InputError
+from ofdmfas.io.sigmf.datatypes import look_mistyped
 from ofdmfas.io.zmq.frames import Frame, Tag, has_header, pack_header, unpack
 from ofdmfas.io.zmq.socket import Socket
 from ofdmfas.numerics.arrays import Complex
@@ -75,12 +76,26 @@ def _differences(offset: int, before: Levels, now: Levels) -> list[Tag]:
     ]
 
 
-def check_items(frame: Frame, channels: int) -> None:
-    if len(frame.items) % (channels * ITEM.itemsize):
-        raise InputError(
-            f"a message of {len(frame.items):,} bytes is not whole items of {channels} "
-            "complex64; make the other side's type complex and its vector length the channels"
-        )
+class ItemCheck:
+    """Call it on each frame. The first that is not silent is also looked into."""
+
+    def __init__(self, channels: int) -> None:
+        self._channels, self._seen = channels, False
+
+    def __call__(self, frame: Frame) -> None:
+        if len(frame.items) % (self._channels * ITEM.itemsize):
+            raise InputError(
+                f"a message of {len(frame.items):,} bytes is not whole items of {self._channels} "
+                "complex64; make the other side's type complex and its vector length the channels"
+            )
+        if not self._seen and any(frame.items):
+            self._seen = True
+            if look_mistyped(np.frombuffer(frame.items, "<f4")):
+                warnings.warn(
+                    "the stream does not look like complex64, as many values are huge or tiny; if "
+                    "the other side sends integers, convert them to complex there",
+                    stacklevel=1,
+                )
 
 
 class StreamReceiver:
@@ -96,6 +111,7 @@ class StreamReceiver:
         self._tags: list[Tag] = []
         self._levels: dict[str, tuple[bool, Any]] = {}
         self._first = 0  # the stream offset at which the next tick starts
+        self._last, self._check = 0, ItemCheck(channels)  # the last message's offset
         self._next: int | None = None  # the offset that the next message must have
         self.values: dict[str, Any] = {}
 
@@ -130,7 +146,7 @@ class StreamReceiver:
         if not self._pass_tags and not self.started and has_header(message):
             raise InputError("the messages carry tags; set pass_tags alike on both sides")
         frame = unpack(message) if self._pass_tags else Frame(None, (), message)
-        check_items(frame, self._channels)
+        self._check(frame)
         return frame
 
     def _place(self, frame: Frame) -> int:
@@ -141,13 +157,23 @@ class StreamReceiver:
                 f"joined the stream late, at its tick {self._first // self._samples:,}",
                 stacklevel=1,
             )
-        elif self._next not in (None, offset):
-            raise ConnectionError(
-                f"samples were lost: the stream jumps from {self._next:,} to {offset:,}; use "
-                "push and pull, which drop nothing, with one receiver"
-            )
-        self._next = offset + len(frame.items) // self._item_bytes
+        elif self._next is not None and offset != self._next:
+            raise self._jump(self._next, offset)
+        self._last, self._next = offset, offset + len(frame.items) // self._item_bytes
         return offset
+
+    def _jump(self, due: int, offset: int) -> Exception:
+        jump = f"the stream jumps from {due:,} to {offset:,}"
+        if offset <= self._last:
+            return ConnectionError(f"{jump}; did the other side start again, or are there two?")
+        length = self._channels * (due - self._last) / (offset - self._last)
+        other = f"the other side's vector length is {length:g}, and channels is {self._channels}"
+        if offset < due:
+            return InputError(f"{jump}, as if {other}; make them the same, and its type complex")
+        return ConnectionError(
+            f"samples were lost: {jump}; use push and pull, which drop nothing, with one receiver"
+            + f". Or else {other}" * length.is_integer()
+        )
 
     def _marks(self, ticks: int) -> Tags:
         end = self._first + ticks * self._samples

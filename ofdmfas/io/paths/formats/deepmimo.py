@@ -18,16 +18,25 @@ def is_scenario(folder: Path) -> bool:
     return folder.is_dir() and any(_NAME.fullmatch(file.name) for file in folder.iterdir())
 
 
+def _folder(source: Source) -> Path | None:
+    """The scenario's, if the source is that or one of its files."""
+    path = source.path
+    beside = path.suffix == ".json" and path.name != "qdOutput.json" and is_scenario(path.parent)
+    return (
+        path if is_scenario(path) else path.parent if beside or _NAME.fullmatch(path.name) else None
+    )
+
+
 def _claims(source: Source) -> bool:
-    if is_scenario(source.path) or _NAME.fullmatch(source.path.name):
+    if _folder(source):
         return True
     return {"power", "aod_el", "aod_az"} <= _plain(source.arrays).keys()
 
 
 def _read(source: Source) -> Found:
     together = source.path.is_file() and {*KEYS} & _plain(source.arrays).keys() > {"power"}
-    apart = not together and (source.path.is_dir() or _NAME.fullmatch(source.path.name))
-    arrays = _gathered(source) if apart else _plain(source.arrays)
+    folder = None if together else _folder(source)
+    arrays = _gathered(source, folder) if folder else _plain(source.arrays)
     if missing := [key for key in KEYS if key not in arrays]:
         raise InputError(
             f"{source} has no {' or '.join(missing)}; DeepMIMO's {listed(KEYS)} are needed"
@@ -36,8 +45,11 @@ def _read(source: Source) -> Found:
     for key in KEYS:
         if arrays[key].shape != shape or len(shape) != 2 or arrays[key].dtype.kind not in "fiu":
             raise InputError(f"{source}: {key} must be real numbers (receivers, paths), like power")
-    there = ~np.isnan(arrays["power"])
+    there = ~np.isnan(arrays["power"]) & ~source.padding([arrays[key] for key in KEYS])
     dbw, phase, seconds, zenith, azimuth = (arrays[key][there].astype(float) for key in KEYS)
+    if zenith.min(initial=0) < -1 and zenith.max() <= 90:
+        zenith = 90 - zenith
+        source.notes.append("aod_el is negative in places, so it is taken from the horizon")
     gain = source.at_baseband(
         amplitude(dbw) * np.exp(1j * np.radians(phase)), seconds, usually=True
     )
@@ -53,18 +65,21 @@ def _plain(arrays: dict[str, Array]) -> dict[str, Array]:
     return {name.rpartition(".")[2].lower(): array for name, array in arrays.items()}
 
 
-def _gathered(source: Source) -> dict[str, Array]:
+def _gathered(source: Source, folder: Path) -> dict[str, Array]:
     """The files of one transmitter and one set of receivers."""
     given, node = _NAME.fullmatch(source.path.name), source.node()
-    if given and not source.path.exists():
+    if not source.path.exists():
         raise InputError(f"{source} does not exist; check its name and folder")
-    folder = source.path.parent if given else source.path
     named = [name for file in sorted(folder.iterdir()) if (name := _NAME.fullmatch(file.name))]
     links = {name["link"]: int(name["tx"]) for name in named if name["key"] in KEYS}
-    wanted = given["link"] if given else node or ""
-    fits = [
-        k for k, tx in links.items() if (tx == int(wanted) if wanted.isdigit() else wanted in k)
-    ]
+    node = node or ""
+    fits = [k for k, tx in links.items() if (tx == int(node) if node.isdigit() else node in k)]
+    if given and given["link"] not in fits:
+        raise InputError(
+            f"{source} is of transmitter {int(given['tx'])}, and file.node says {node}; leave that "
+            f"out, or give the folder, which holds the links {listed(links)}"
+        )
+    fits = [given["link"]] if given else fits
     if len(fits) != 1:
         raise InputError(
             f"{source} holds the links {listed(links)}; name one with file.node (in Python, node=)"

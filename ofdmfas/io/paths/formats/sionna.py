@@ -87,7 +87,9 @@ def _found(source: Source, named: Mapping[str, Any]) -> Found:
         gains = gains[None, None, :, None]
     if batched and len(gains) > 1:
         source.notes.append(f"the first of a batch of {len(gains)} is taken")
-    if axes in (2, 7) and source.reading.baseband is None:
+    # Sionna's own paths.a is a pair, so a stored complex one of 5 axes may be a slice of cir().
+    sliced = axes == 5 and source.arrays and np.iscomplexobj(named["a"])
+    if (axes in (2, 7) or sliced) and source.reading.baseband is None:
         source.notes.append("a is taken for paths.a; if it is from cir(), set file.baseband=true")
     gains = gains[0] if batched else gains
     gains = gains[..., source.step(gains.shape[5])] if gains.ndim == 6 else gains
@@ -118,6 +120,11 @@ def _found(source: Source, named: Mapping[str, Any]) -> Found:
         "zenith": np.where(valid, by_user(f"theta_{side[0]}"), np.pi),
         "azimuth": np.where(valid, by_user(f"phi_{side[0]}"), -np.pi),
     }
+    if max(abs(values["zenith"]).max(), abs(values["azimuth"]).max()) > 6.3:
+        raise InputError(
+            f"theta_{side[0]} or phi_{side[0]} is over a turn in radians, Sionna's unit; if they "
+            "are degrees, convert them with numpy.radians"
+        )
     if "doppler" in named:
         values["doppler"] = (
             valid * by_user("doppler") * unit_factor("doppler", "hz", source.numerology)

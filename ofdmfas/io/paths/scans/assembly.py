@@ -6,11 +6,10 @@ from ofdmfas.channel.delay_fit import band_power, fit_delays
 from ofdmfas.channel.scan import Scan
 from ofdmfas.errors import InputError, listed
 from ofdmfas.io.paths.assembly import picked_users
-from ofdmfas.io.paths.quantities import like_radians
 from ofdmfas.io.paths.scans.band import has_carrier, of_frequencies, of_subcarriers
 from ofdmfas.io.paths.scans.columns import AXES, HERTZ, METRES
 from ofdmfas.io.paths.scans.rows import Rows, rows_of
-from ofdmfas.io.paths.source import Source, amplitude
+from ofdmfas.io.paths.source import Source, amplitude, like_radians
 from ofdmfas.model.numerology import SPEED_OF_LIGHT
 from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
 from ofdmfas.validation import limits
