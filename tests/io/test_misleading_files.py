@@ -103,6 +103,7 @@ def test_a_time_without_values_keeps_its_place(command, tmp_path, empty):
         'x y/"4" 1.5 2.5/"9" 5 7',
         "host,x,y/10.0.0.1,1.5,2.5/10.0.0.2,5,7",
         "room,at,x/a,Mar 1 2031,1.5/a,Mar 2 2031,2.5/b,Mar 1 2031,5/b,Mar 2 2031,7",
+        "rownames,time,a,b,Remarks/1.0,10:00,1.5,5,/2.0,11:00,2.5,7,cloudy",
         "name,x,y/a,1.5,2.5/b,5,7/All rooms,6.5,9.5",
     ],
 )
@@ -127,9 +128,14 @@ def test_two_plausible_readings_are_a_question(read, text, option, with_it, with
     assert read(text, **{option: False}).values.shape == without
 
 
+def test_no_time_is_made_of_a_broken_cell(read):
+    with pytest.raises(InputError, match="line 3 has no time"):
+        read((INPUTS / "year_month.csv").read_text().replace("2030,12,80", "2030,?,80"))
+
+
 def test_no_user_is_dropped_on_arithmetic_alone(read):
     text = "name,x,y/a,1.5,2.25/b,5,7/Building,6.5,9.25"
-    with pytest.raises(InputError, match="line 4 is the total.*'always'.*totals=False"):
+    with pytest.raises(InputError, match=r"line 4 is the total.*'always'.*totals=False"):
         read(text)
     assert [len(read(text, totals=totals).users) for totals in ("always", False)] == [2, 3]
 

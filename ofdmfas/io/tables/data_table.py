@@ -136,7 +136,7 @@ def _arranged(
     if (absent := np.isnan(table)).all():
         raise InputError(f"{file}: every value is missing")
     summary, table.flags.writeable = _summary(body, layout, table.shape, notes), False
-    usual = in_rows and not notes and {*layout.left_out.values()} <= {"text", "an index"}
+    usual = in_rows and not notes and {*layout.left_out.values()} <= {"text", "remarks", "an index"}
     notes = [summary] * (not usual) + [note for note in notes if LEFT_OUT not in note]
     notes += odd_columns(body, layout.values, numbers) + namesakes(users or ())
     if absent.any():
@@ -212,19 +212,21 @@ def _without_undated_totals(
     body: Body, layout: Layout, numbers: Real, notes: list[str]
 ) -> tuple[Body, Real]:
     """Among rows with times, one that has none must be their total."""
-    cells = body.cells(layout.time[0])
-    dated = {cell: is_stamp(cell) or is_number(cell) for cell in set(cells)}
-    undated = [row for row, cell in enumerate(cells) if not dated[cell]]
-    if not undated or 2 * len(undated) > len(cells):
+    undated: set[int] = set()
+    for cells in map(body.cells, layout.time):
+        dated = {cell: is_stamp(cell) or is_number(cell) for cell in set(cells)}
+        odd = [row for row, cell in enumerate(cells) if not dated[cell]]
+        undated |= {*odd} if 2 * len(odd) <= len(cells) else set()
+    if not undated:
         return body, numbers
-    if unexplained := sorted({*undated} - {*total_rows(numbers)}):
+    if unexplained := sorted(undated - {*total_rows(numbers)}):
         raise InputError(
             f"{body.table.file}, line {body.rows[unexplained[0]].line} has no time, and is no "
             "total of the rows above; mend it, or delete it"
         )
-    notes += [f"line {body.rows[row].line} is left out, as the total of others" for row in undated]
-    rows = [row for row, cell in zip(body.rows, cells, strict=True) if dated[cell]]
-    return attrs.evolve(body, rows=rows), np.delete(numbers, undated, axis=0)
+    notes += [f"line {body.rows[at].line} is left out, as a total" for at in sorted(undated)]
+    rows = [row for at, row in enumerate(body.rows) if at not in undated]
+    return attrs.evolve(body, rows=rows), np.delete(numbers, [*undated], axis=0)
 
 
 def _check_users(file: PathLike, users: int) -> None:

@@ -17,6 +17,7 @@ _WORDS = {
     "time": r"(unix|utc|local|epoch|posix)?(date|time|datetime|timestamp|ts|datum|zeit|zeitstempel)"
     r"(utc|local|unix|epoch)?(s|ms|us|ns|sec|seconds|min|h)?|epoch|unix|"
     r"(created|recorded|measured)(at)?",
+    "remark": r"(remark|comment|note)s?|status",
     "counter": r"t|step|round|tick|slot|period",  # as often values as times
     **{unit: unit for unit in CALENDAR},
     "year": r"year|yr|yyyy|jahr",

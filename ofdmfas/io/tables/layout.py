@@ -96,10 +96,10 @@ def _kind(body: Body, column: int) -> str:
     # Without a heading, one cell of text may be a slip.
     texts = not any(map(is_value, distinct)) and sum(map(is_text, cells[:1000]))
     if (body.header or outer) and texts > (not heading and not first):
-        return "text"
+        return "remarks" if word == "remark" or 2 * cells.count("") > len(cells) else "text"
     if word == "serial" and may_name:
         return "serial numbers"
-    if word == "index" and wholes(cells) and (first or even_step(cells) == 1):
+    if word == "index" and (rows := _counts(cells)) and (first or rows[-1] - rows[0] < len(rows)):
         return "an index"
     if body.header and first and not plain_name(heading).strip("1") and not heading.isdecimal():
         dated = all(re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", cell) for cell in cells)  # as in Excel
@@ -130,13 +130,18 @@ def _counters(body: Body, kinds: dict[int, str], free: list[int], wide: bool) ->
     rises = len(first) > 1 and (order := moments(first)) and order == sorted(order)
     dated = words[leading[0]] == "year" or any(_steps_on(body.cells(c)) for c in leading)
     wide |= bool(rises and len(values) > 1 and one_family(headings))
-    wide |= bool(dated and words[leading[0]] != "counter" and wholes(first))
+    wide |= bool(dated and words[leading[0]] != "counter" and _counts(first))
     return leading * (wide or kinds[leading[0]] == "text")
+
+
+def _counts(cells: list[str]) -> list[int]:
+    """Under a heading that says so, 3.0 is one too."""
+    return wholes([re.sub(r"[.,]0$", "", cell) for cell in cells])
 
 
 def _steps_on(cells: list[str]) -> bool:
     """As hours and months do, which also wrap round."""
-    steps = [later - earlier for earlier, later in pairwise(wholes(cells))]
+    steps = [later - earlier for earlier, later in pairwise(_counts(cells))]
     return len(steps) > 1 and 2 * steps.count(mode(steps)) > len(steps) and mode(steps) > 0
 
 

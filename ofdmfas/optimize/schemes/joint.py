@@ -12,7 +12,8 @@ from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.search.alternation import alternate, climb_each
 from ofdmfas.optimize.search.attempt import Attempt
-from ofdmfas.optimize.search.landscape import Landscape, few_waves
+from ofdmfas.optimize.search.hopping import hop, scattered
+from ofdmfas.optimize.search.landscape import Candidate, Landscape, few_waves
 from ofdmfas.optimize.search.moves import ApertureMover, Mover, PortMover
 
 LAYOUTS = 48  # that enter the race at effort 1
@@ -21,6 +22,8 @@ STAGES = 3
 SUBSETS = 2500  # of ports, up to which all are rated at effort 1
 MOST_SUBSETS = 30_000
 FINALISTS = 6  # of those
+FEW_PORTS = 100  # up to which they stand too far apart for sliding to help
+HOPS = 256  # local searches on those at effort 1, times antennas
 POLISH = 2**19  # at effort 1, in rounds times subcarriers, users and antennas
 
 
@@ -34,7 +37,7 @@ def joint(
     """A race between layouts that improve by moving one antenna far, then all of them downhill.
 
     It never ends worse than ``start``, nor than ``fpa`` with the same arguments unless it must
-    stand on ports. Where those allow few layouts, it rates them all.
+    stand on ports. On few of those it hops from port to port, or rates all layouts.
     """
     attempt, region = Attempt(problem, start, effort, rng), problem.region
     first = region.project(attempt.fixed)
@@ -42,7 +45,11 @@ def joint(
     if start is not None:
         _polish(attempt, attempt.fit(first := start.positions, start))
     if isinstance(region, Ports):
-        finalists = _rate_all(attempt, region) or _race(attempt, PortMover, first)
+        finalists = _rate_all(attempt, region) or (
+            _hop_about(attempt, region, first)
+            if len(region.points) <= FEW_PORTS
+            else _race(attempt, PortMover, first)
+        )
     else:
         finalists = _race(attempt, Mover if is_rectangle(region) else ApertureMover, first)
     for positions in finalists:
@@ -63,6 +70,19 @@ def _race(attempt: Attempt, moves: type[Mover], first: Real) -> list[Real]:
             attempt.note(field[i].mse)
         field = sorted(field, key=lambda candidate: candidate.mse)[: math.ceil(len(field) / 3)]
     return list(mover.finish(field))
+
+
+def _hop_about(attempt: Attempt, ports: Ports, first: Real) -> list[Real]:
+    """Iterated local search: half from random layouts, and half from the best, disturbed."""
+    landscape, found = Landscape(attempt.problem, attempt.rng), list[Candidate]()
+    count = attempt.scaled(HOPS // attempt.problem.antennas // 2, 2)
+    disturbed = (scattered(ports, found[0].positions, attempt.rng) for _ in range(count))
+    for start in itertools.chain(attempt.layouts(first, count), disturbed):
+        found.append(hop(landscape, ports, landscape.rate(start, restarts=2), len(ports.points)))
+        found.sort(key=lambda candidate: candidate.mse)
+        attempt.note(found[0].mse)
+    distinct = {frozenset(map(tuple, one.positions)): one.positions for one in found}
+    return list(distinct.values())[: FINALISTS // 2]
 
 
 def _rate_all(attempt: Attempt, ports: Ports) -> list[Real]:

@@ -11,6 +11,7 @@ from ofdmfas.model.packing import clear_of, random_spots
 from ofdmfas.model.ports import Ports
 from ofdmfas.numerics.arrays import Mask, Real
 from ofdmfas.optimize.search.geometry import separate
+from ofdmfas.optimize.search.hopping import hop
 from ofdmfas.optimize.search.landscape import Candidate, Landscape
 from ofdmfas.optimize.transceivers.sweeps import from_planes
 from ofdmfas.validation import limits
@@ -19,7 +20,6 @@ SPOTS = 1024  # where an antenna may land
 OFFERED = 96  # of them in one move
 PROMISING = 1.02  # a move that ends within this factor of its origin gets a second look
 NEIGHBOURS = 16  # ports that an antenna tries in the end
-FINALISTS = 3
 
 
 class Mover:
@@ -110,21 +110,7 @@ class PortMover(Mover):
         return landed if landed.mse < candidate.mse else candidate
 
     def finish(self, field: list[Candidate]) -> Iterator[Real]:
-        return (self._hop(candidate).positions for candidate in field[:FINALISTS])
-
-    def _hop(self, candidate: Candidate) -> Candidate:
-        """Each antenna tries its nearest free ports, until none gains."""
-        points, before = self.region.points, math.inf
-        while candidate.mse < before * (1 - 1e-4):
-            before = candidate.mse
-            for m in range(len(candidate.positions)):
-                r = candidate.positions.copy()
-                free = points[self.region.free(np.delete(r, m, axis=0))]
-                for port in free[np.hypot(*(free - r[m]).T).argsort()[: NEIGHBOURS + 1]]:
-                    r[m] = port
-                    tried = self.landscape.rate(r, near=candidate, restarts=2)
-                    candidate = tried if tried.mse < candidate.mse else candidate
-        return candidate
+        return (hop(self.landscape, self.region, one, NEIGHBOURS).positions for one in field)
 
     def _draw_spots(self, count: int) -> Real:
         return self.rng.permutation(self.region.points)[:count]
