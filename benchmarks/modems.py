@@ -10,7 +10,11 @@ from ofdmfas import flows
 
 FIXED, MOVING = ({"snr_db": 20, "control.scheme": scheme} for scheme in ("fpa", "joint"))
 VOTING = (
-    *(base | {"channel.model": m} for m in ("paper", "cdl-a", "cdl-d") for base in (FIXED, MOVING)),
+    *(
+        base | {"channel.model": m}
+        for m in ("random", "cdl-a", "cdl-d")
+        for base in (FIXED, MOVING)
+    ),
     *(FIXED | {"impairments.phase_noise": linewidth} for linewidth in (0.01, 0.1, 1)),
     FIXED | {"impairments.crystal_ppm": 20},
     FIXED | {"impairments.crystal_ppm": 20, "aggregate.repeats": 16},

@@ -1,7 +1,6 @@
 """Steady rotation of sample streams."""
 
 import numpy as np
-from scipy.special import diric
 
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.numerics.arrays import Complex, Real
@@ -14,6 +13,7 @@ class Oscillator:
         self._frequency, self._numerology, self._origin = frequency, numerology, origin
         within = np.arange(numerology.symbol_samples) / numerology.fft_size
         self._ramp = np.exp(2j * np.pi * np.multiply.outer(frequency, within))
+        self._loss = np.sinc(frequency) / np.sinc(frequency / numerology.fft_size)
 
     def mix(self, x: Complex, tick: int) -> Complex:
         """Rotate a chunk (ticks, streams, samples) that begins at ``tick``."""
@@ -25,9 +25,8 @@ class Oscillator:
 
     def mean(self, tick: int, ticks: int) -> Complex:
         """Its mean over each DFT window, (ticks, streams): what a subcarrier is multiplied by."""
-        size = self._numerology.fft_size
         turned = self._turned(self._numerology.centre(self._elapsed(tick, ticks)))
-        return np.asarray(turned * diric(2 * np.pi * self._frequency / size, size))
+        return np.asarray(turned * self._loss)
 
     def _elapsed(self, tick: int, ticks: int) -> Real:
         return np.arange(ticks, dtype=float) + (tick - self._origin)

@@ -4,14 +4,13 @@ import functools
 import math
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, toeplitz
 
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response
-from ofdmfas.model.pilots import chirped, cyclic_shifts, shift_window
-from ofdmfas.numerics.arrays import Complex
+from ofdmfas.model.pilots import chirped, shift_window
+from ofdmfas.numerics.arrays import Array, Complex
 
-KEPT = 1e-9  # of the largest eigenvalue
 LEAST_SNR = 100.0  # that the filter assumes, so that it shrinks no channel by more than 1%
 
 
@@ -19,37 +18,43 @@ class ShiftSeparator:
     """y[n] = sum_k shift[k, n] h_k[n], where each h_k has a flat profile over one window of delays.
 
     Inside the band that is least squares. At its edges the users overlap, and there least squares
-    would raise the noise a thousandfold.
+    would raise the noise a thousandfold. The shifts repeat every K subcarriers, so y is
+    uncorrelated between the K combs, and each is a small problem of its own.
     """
 
     def __init__(self, users: int, numerology: Numerology) -> None:
-        self._active = active = numerology.active
-        window = shift_window(users, numerology)
-        delays = np.arange(-0.2 * window, 0.8 * window, 0.5)
-        atoms = delay_response(numerology.indices[active], delays, numerology.subcarriers)
-        power, vectors = np.linalg.eigh(atoms.conj().T @ atoms)
-        self._root = root = atoms @ vectors[:, power > KEPT * power[-1]] / np.sqrt(power[-1])
-        shifts = cyclic_shifts(users, numerology)[:, active]
-        self._undo = (shifts * chirped([0], numerology)[:, active]).conj()
-        overlaps = [root.conj().T @ (shift[:, None] * root) for shift in shifts]
-        self._gram = np.block([[overlaps[j - k] for j in range(users)] for k in range(users)])
-        self._factor = functools.lru_cache(maxsize=2)(self._factor_at)
+        window, indices = shift_window(users, numerology), numerology.indices
+        self._delays, self._bins = math.ceil(2 * window), indices % (2 * len(indices))
+        self._earliest = delay_response(indices, -0.2 * window, len(indices)) * numerology.active
+        self._combs = np.equal.outer(np.arange(users), indices % users) * numerology.active
+        self._unchirp = chirped([0], numerology)[0].conj()
+        self._factors = functools.lru_cache(maxsize=2)(self._factors_at)
 
     def __call__(self, received: Complex) -> Complex:
         """Each user's amplitude times h, (K, M, N), from one tick (M, N) in unit noise."""
-        y = received[:, self._active]
-        snr = max((abs(y) ** 2).sum() / len(y) / self._gram.trace().real, LEAST_SNR)
-        matched = ((self._undo[:, None] * y).conj() @ self._root).conj()
-        users, antennas, size = matched.shape
-        stacked = matched.swapaxes(1, 2).reshape(-1, antennas)
-        z = cho_solve(self._factor(round(math.log10(snr))), stacked, check_finite=False)
-        each = np.zeros((users, *received.shape), complex)
-        each[..., self._active] = (self._root @ z.reshape(users, size, antennas)).swapaxes(1, 2)
-        return each
+        y, (users, size) = received * self._unchirp * self._earliest.conj(), self._combs.shape
+        prior = users * self._combs.sum() * self._delays / (2 * size)
+        snr = max((abs(y) ** 2).sum() / len(y) / prior, LEAST_SNR)
+        matched, factors = (
+            self._by_delay(self._combs[:, None] * y),
+            self._factors(round(math.log10(snr))),
+        )
+        solved = [
+            cho_solve(f, x.T, check_finite=False).T for f, x in zip(factors, matched, strict=True)
+        ]
+        taps = np.fft.ifft(solved, axis=0, norm="forward")  # which undoes each user's shift
+        return np.asarray(np.fft.fft(taps, 2 * size).take(self._bins, -1) * self._earliest)
 
-    def _factor_at(self, decades: int) -> tuple[Complex, bool]:
-        loaded = self._gram + 10.0 ** -min(decades, 9) * np.eye(len(self._gram))
-        return cho_factor(loaded, overwrite_a=True)[0], False
+    def _by_delay(self, spectra: Array) -> Complex:
+        """(..., N) at each half sample of the window."""
+        padded = np.zeros((*spectra.shape[:-1], 2 * spectra.shape[-1]), complex)
+        padded[..., self._bins] = spectra
+        return np.fft.ifft(padded)[..., : self._delays]
+
+    def _factors_at(self, decades: int) -> list[tuple[Complex, bool]]:
+        columns = len(self._combs) * self._by_delay(self._combs)
+        columns[:, 0] += 10.0 ** -min(decades, 9)
+        return [(cho_factor(toeplitz(c), check_finite=False)[0], False) for c in columns]
 
 
 separator_for = functools.lru_cache(maxsize=2)(ShiftSeparator)

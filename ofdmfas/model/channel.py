@@ -16,6 +16,7 @@ from ofdmfas.validation.checks import check_kind, check_number, check_whole, fin
 
 A_CHANNEL = "a Channel, such as the Paths from random_paths or ofdmfas.io.read_paths"
 # An irregular layout at which to try a channel out.
+STRIDE = 64  # subcarriers
 PROBE = np.array([[0.13, -0.41], [0.74, 0.22], [-0.58, 0.67], [-0.21, -0.97]])
 
 
@@ -108,6 +109,14 @@ def delay_response(indices: Array, delay: Array | float, subcarriers: int) -> Co
         distinct, which = np.unique(delay, return_inverse=True)
         if len(distinct) < np.size(delay):
             return delay_response(indices, distinct, subcarriers)[:, which.reshape(np.shape(delay))]
+    if (
+        np.ndim(indices) == 1 and len(indices) > 4 * STRIDE and indices.dtype.kind == "i"
+    ):  # products cost less than exp
+        coarse, fine = np.divmod(indices, STRIDE)
+        strides = STRIDE * np.arange(first := coarse.min(), coarse.max() + 1.0)
+        response = delay_response(strides, delay, subcarriers).take(coarse - first, 0)
+        response *= delay_response(np.arange(STRIDE), delay, subcarriers).take(fine, 0)
+        return response
     return np.exp(-2j * np.pi / subcarriers * np.multiply.outer(indices, delay))
 
 

@@ -79,14 +79,15 @@ class FieldEstimate(UserEstimate):
         return in_spacings(self.motion.restlessness, self.numerology)
 
     def gains(self, positions: Real, tick: float) -> Complex:
-        if np.array_equal(positions, self.positions):
-            z = self.motion.at(tick) * self._steadiness
-        else:
-            z = self.survey.field.mean(positions) * self.survey.turned(tick)
-        return np.asarray(z @ self.survey.modes.taps.T)
+        return np.asarray(self._z(positions, tick) @ self.survey.modes.taps.T)
 
     def response(self, positions: Real, tick: float) -> Complex:
-        return np.asarray(self.survey.modes.spectra @ self.gains(positions, tick).T)
+        return np.asarray(self.survey.modes.spectra @ self._z(positions, tick).T)
+
+    def _z(self, positions: Real, tick: float) -> Complex:
+        if np.array_equal(positions, self.positions):
+            return self.motion.at(tick) * self._steadiness
+        return self.survey.field.mean(positions) * self.survey.turned(tick)
 
     def variance(self, positions: Real, tick: float) -> Real:
         if np.array_equal(positions, self.positions):

@@ -5,7 +5,7 @@ import numpy as np
 
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import Array, Complex, Real
 
 ROUNDS = 12
 MOST_DELAYS = 192
@@ -20,7 +20,7 @@ class Modes:
     shapes   (n, Q), orthonormal
     power    (Q,), the mean of |z|^2
     taps     (D, Q), each shape as gains at ``delay`` (D,)
-    spectra  (N, D), of those delays on all subcarriers
+    spectra  (N, Q), the shapes on all subcarriers
     """
 
     shapes: Complex
@@ -31,9 +31,9 @@ class Modes:
 
     def project(self, h: Complex, variance: float) -> tuple[Complex, float]:
         """z (M, Q) for h (M, n), and its noise: ``variance``, or what the rest of h shows."""
-        z = h @ self.shapes.conj()
+        z = (h.conj() @ self.shapes).conj()
         spare = h.size - z.size
-        outside = float((abs(h - z @ self.shapes.T) ** 2).sum()) / spare if spare else 0.0
+        outside = float((np.vdot(h, h) - np.vdot(z, z)).real) / spare if spare else 0.0
         return z, max(variance, outside, float(self.power.sum()) / BEST_SNR, 1e-300)
 
 
@@ -44,11 +44,13 @@ def estimate_modes(h: Complex, variance: float, numerology: Numerology) -> Modes
     fitted by maximum likelihood, with the fixed-point steps of sparse Bayesian learning.
     """
     indices, size = numerology.indices[numerology.active], numerology.subcarriers
-    delay, seen = _candidates(h, numerology)
-    atoms = delay_response(indices, delay, size)
-    span, singular, _ = np.linalg.svd(atoms, full_matrices=False)
-    span = span[:, singular > 1e-7 * singular[0]]
-    a, z = span.conj().T @ atoms, h @ span.conj()
+    delay, matched = _candidates(h, numerology)
+    seen = (abs(matched) ** 2).mean(0) / len(indices)
+    # In an orthonormal basis of the atoms, whose size the delays set and not the band.
+    steps = np.rint(2 * np.subtract.outer(delay, delay)).astype(int)
+    power, frame = np.linalg.eigh(_by_delay(np.ones((1, len(indices))), numerology)[0, steps])
+    frame, singular = frame[:, spanned := power > 1e-13 * power[-1]], np.sqrt(power[spanned])
+    a, z = (frame * singular).conj().T, matched @ (frame / singular).conj()
     spare, energy = h.size - z.size, float((abs(h) ** 2).sum())
     outside = (energy - (abs(z) ** 2).sum()) / spare if spare > 30 else 0.0
     noise = max(variance, outside, energy / len(h) / BEST_SNR, 1e-300)
@@ -59,23 +61,28 @@ def estimate_modes(h: Complex, variance: float, numerology: Numerology) -> Modes
         profile *= np.maximum(explained / (a.conj() * solved).sum(0).real, 1e-3)
     kept = (profile * len(indices) > FAINTEST / 10) | (profile == profile.max())
     root = np.sqrt(profile[kept])
-    shapes, singular, right = np.linalg.svd(atoms[:, kept] * root, full_matrices=False)
+    _, singular, right = np.linalg.svd(a[:, kept] * root, full_matrices=False)
     count = max(int((singular**2 > FAINTEST).sum()), 1)
     taps = root[:, None] * right[:count].conj().T / singular[:count]
     # Neighbouring delays may cancel in the data, so the profile's sum is no measure of h's power.
-    shapes, power = shapes[:, :count], singular[:count] ** 2 * noise
+    spectra = delay_response(numerology.indices, delay[kept], size) @ taps
+    shapes, power = spectra[numerology.active], singular[:count] ** 2 * noise
     measured = (abs(h @ shapes.conj()) ** 2).mean(0) - noise
-    spectra = delay_response(numerology.indices, delay[kept], size)
     return Modes(shapes, np.maximum(measured, 0.1 * power), delay[kept], taps, spectra)
 
 
-def _candidates(h: Complex, numerology: Numerology) -> tuple[Real, Real]:
-    """The delays that the prefix allows, with room for a timing offset, and h's power at each."""
+def _candidates(h: Complex, numerology: Numerology) -> tuple[Real, Complex]:
+    """The delays that the prefix allows, with room for a timing offset, and h at each."""
     size, cp = numerology.subcarriers, numerology.cp
     earliest = -min(max(cp // 2, 4), size // 4)
     halves = np.arange(2 * earliest, min(2 * max(cp, 12) + 4, 2 * (earliest + size)))
-    padded = np.zeros((len(h), 2 * size), complex)
+    matched = _by_delay(h, numerology)[:, halves]
+    strongest = np.sort(np.argsort((abs(matched) ** 2).sum(0))[-MOST_DELAYS:])
+    return halves[strongest] / 2, matched[:, strongest]
+
+
+def _by_delay(h: Array, numerology: Numerology) -> Complex:
+    """Rows (..., n) correlated with each half sample of delay, (..., 2 N)."""
+    padded = np.zeros((len(h), 2 * numerology.subcarriers), complex)
     padded[:, numerology.indices[numerology.active]] = h
-    seen = (abs(np.fft.ifft(padded, norm="forward")[:, halves]) ** 2).mean(0) / h.shape[1]
-    strongest = np.sort(np.argsort(seen)[-MOST_DELAYS:])
-    return halves[strongest] / 2, seen[strongest]
+    return np.fft.ifft(padded, norm="forward", out=padded)

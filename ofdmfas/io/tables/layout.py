@@ -99,7 +99,11 @@ def _kind(body: Body, column: int) -> str:
         return "remarks" if word == "remark" or 2 * cells.count("") > len(cells) else "text"
     if word == "serial" and may_name:
         return "serial numbers"
-    if word == "index" and (rows := _counts(cells)) and (first or rows[-1] - rows[0] + 1 == len(rows)):
+    if (
+        word == "index"
+        and (rows := _counts(cells))
+        and (first or rows[-1] - rows[0] + 1 == len(rows))
+    ):
         return "an index"
     if body.header and first and not plain_name(heading).strip("1") and not heading.isdecimal():
         dated = all(re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", cell) for cell in cells)  # as in Excel

@@ -41,7 +41,10 @@ class Table(Field):
         points = points if ports is None else np.concatenate([points, ports])
         batch = 1 if self._coupled else BATCH
         batches = np.split(points, range(batch, len(points), batch))
-        g = np.concatenate([self._exact(some).astype(np.complex64) for some in batches], axis=1)
+        # In a basis of the taps' spectra, which on a wide band is far smaller than the band.
+        basis, weights = np.linalg.qr(spectra.swapaxes(0, 1))
+        each = (taps.gains(some)[0].swapaxes(0, 1) @ weights.swapaxes(1, 2) for some in batches)
+        g = np.concatenate([part.astype(np.complex64) for part in each], axis=1)
         modes = _modes(g)
         factors = g @ modes.conj()
         self._on_ports = to_planes(factors[:, count:].swapaxes(0, 1))  # (2, S, K, Q)
@@ -51,7 +54,7 @@ class Table(Field):
             values = spline_filter1d(values, axis=axis)
         self._splines = np.ascontiguousarray(values.transpose(2, 3, 0, 1, 4))  # (x, y, 2, K, Q)
         self._origin = np.array([x[0], y[0]])
-        self.spectrum = to_planes(modes.swapaxes(1, 2))
+        self.spectrum = to_planes((basis @ modes).swapaxes(1, 2))
 
     def local(self, positions: Real) -> Real:
         out = np.zeros((3, 2, len(positions), *self._splines.shape[3:]))
