@@ -37,7 +37,8 @@ def innovation(setting: Setting, before: Estimate, after: Estimate, tick: int) -
 def expected_innovation(setting: Setting, estimate: Estimate, tick: int, ticks: float) -> float:
     """That share as the estimate's own posterior variance has it, so many ticks on."""
     now, later = estimate.expected(0), estimate.expected(ticks)
-    growth = np.maximum(later.uncertainty - now.uncertainty, 0)
+    if not (growth := np.maximum(later.uncertainty - now.uncertainty, 0)).any():
+        return 0.0
     white = csi_error_mse(growth, setting.b, setting.w)
     # Phase noise shrinks the mean. It is common to the antennas, so w does not average it away.
     whole, shrunk = (_cost(_response(e, setting.r, tick), setting) for e in (now, later))

@@ -11,10 +11,12 @@ from ofdmfas.dsp.lanes import (
     filled,
     gather,
     load,
+    load_rows,
     prefetch,
     rows,
     scatter,
     store,
+    store_rows,
     times_j,
 )
 from ofdmfas.numerics.arrays import Array, Complex, Integers, read_only
@@ -51,7 +53,7 @@ class Dft:
     def __init__(self, size: int, places: Integers, bins: Integers, weights: Complex) -> None:
         self._size, self._places, self._bins, self._weights = size, places % size, bins, weights
         (odd, rest), self._lanes = _factors(size), None
-        if rest >= 8 and rest.bit_count() == 1:
+        if min(rest, len(places), len(bins)) >= LANES and rest.bit_count() == 1:
             twiddles, order = plan(size, weights.dtype)
             work = rows(1, size + RADICES[0], dtype=weights.dtype)  # typed as the filter's is
             self._lanes = np.array(odd, np.intp), twiddles, work, order[bins]
@@ -89,18 +91,22 @@ def _dft(
             for i in range(len(twiddles)):
                 store(work, i, filled(work, 0))
         starts = batch(sources, first)
-        for i in range(len(places)):
-            store(work, places[i], gather(x, starts, i))
-            prefetch(y, targets[first] + 2 * LANES * i)
+        for step in range(0, len(places), LANES):
+            i = min(step, len(places) - LANES)  # the last overlaps the one before
+            store_rows(work, 0, places, i, gather(x, starts, i))
+            prefetch(y, targets[first] + 2 * LANES * step)
+            prefetch(y, targets[first] + 2 * LANES * step + LANES**2)
         span = len(twiddles)
         for stage in range(len(radices)):
             _split(work, span, radices[stage], twiddles)
             span //= radices[stage]
         transform(work, np.intp(0), span, twiddles)
         starts, ahead = batch(targets, first), batch(sources, first + LANES)[0]
-        for j in range(len(picks)):
-            scatter(y, starts, j, load(work, picks[j]) * weights[j])
-            prefetch(x, ahead + 2 * LANES * j)
+        for step in range(0, len(picks), LANES):
+            j = min(step, len(picks) - LANES)
+            scatter(y, starts, j, load_rows(work, 0, picks, j, weights))
+            prefetch(x, ahead + 2 * LANES * step)
+            prefetch(x, ahead + 2 * LANES * step + LANES**2)
 
 
 @inner

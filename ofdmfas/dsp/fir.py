@@ -12,11 +12,13 @@ from ofdmfas.dsp.lanes import (
     filled,
     gather,
     load,
+    load_rows,
     move,
     prefetch,
     rows,
     scatter,
     store,
+    store_rows,
     times_j,
 )
 from ofdmfas.numerics.arrays import Complex, Integers, read_only
@@ -40,7 +42,7 @@ class FirBank:
     def __init__(self, taps: Complex, samples: int, dtype: DTypeLike) -> None:
         outputs, inputs, length = taps.shape
         odd, power, parts = _cheapest(length, samples)
-        size, hop = odd * power, math.ceil(samples / parts)
+        size, hop = odd * power, max(math.ceil(samples / parts), LANES)
         limits.check_elements(antennas=outputs, inputs=inputs, taps=size)
         self._input, self._output = (inputs, samples), (outputs, parts * hop)
         self._shape = odd, power
@@ -128,8 +130,8 @@ def _filter(
             for stream in range(inputs + outputs):
                 row = stream * work.shape[1]
                 if stream < inputs:
-                    for i in range(size):
-                        store(work, row + places[i], gather(line, starts, stream * width + i))
+                    for i in range(0, size, LANES):
+                        store_rows(work, row, places, i, gather(line, starts, stream * width + i))
                         prefetch(x, next_x + LANES * i)
                     next_x += LANES * len(picks)
                 elif stream == inputs:
@@ -140,8 +142,9 @@ def _filter(
                     transform(work, third, power, twiddles)
                 if stream >= inputs:
                     begin = (tick * outputs + stream - inputs) * padded
-                    for i in range(len(picks)):
-                        scatter(y, ends, begin + i, load(work, row + picks[i]))
+                    for step in range(0, len(picks), LANES):
+                        i = min(step, len(picks) - LANES)  # the last overlaps the one before
+                        scatter(y, ends, begin + i, load_rows(work, row, picks, i, None))
                         prefetch(y, next_y + LANES * i)
                     next_y += LANES * len(picks)
         for k in range(inputs):

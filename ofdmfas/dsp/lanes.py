@@ -5,9 +5,11 @@ once, as for one number, and run on any processor's vector units. Every lane rou
 
     load(a, i), store(a, i, x)    row i of a contiguous array (..., LANES), counted through it
     batch(table, i)               table[i : i + LANES] as a tuple; spare lanes repeat the last
-    gather(a, starts, i)          a.flat[starts + i], for such a tuple of starts
-    scatter(a, starts, i, x)      the reverse
-    prefetch(a, i)                asks the cache for 2 LANES values from a.flat[i] on; any i will do
+    gather(a, starts, i)          a.flat[starts + i + j] for such starts, as a tuple over j < LANES
+    scatter(a, starts, i, xs)     the reverse
+    load_rows(a, i, t, k, c)      rows i + t[k + j] as such a tuple, times c[k + j] unless c is None
+    store_rows(a, i, t, k, xs)    the reverse
+    prefetch(a, i)                asks the cache for LANES^2 values from a.flat[i] on; any i will do
     move(a, i, b, j, n)           a.flat[i : i + n] = b.flat[j : j + n], though they overlap
     x + y, x - y, x * c           for a real or complex number c of the same precision
     times_j(x), filled(a, c)      j x, and the real c in every part, in the precision of an array
@@ -134,32 +136,77 @@ def batch(_: Any, table: Any, first: Any) -> Any:
     return STARTS(table, types.intp), build
 
 
+def _transposed(builder: Any, square: list[Any]) -> list[Any]:
+    """Of LANES by LANES complex numbers. It takes far fewer shuffles than moving each."""
+    for step in (LANES >> shift for shift in range(1, LANES.bit_length())):
+        for i in (i for i in range(LANES) if not i & step):
+            first, second = square[i], square[i + step]
+            for which in (0, step):
+                lanes = [(j & ~step | which) + LANES * bool(j & step) for j in range(LANES)]
+                picks = [2 * lane + part for lane in lanes for part in range(2)]
+                square[i + which] = _shuffle(builder, first, second, picks)
+    return square
+
+
+def _runs(context: Any, builder: Any, kind: Any, array: Any, starts: Any, offset: Any) -> list[Any]:
+    at = (builder.add(start, offset) for start in cgutils.unpack_tuple(builder, starts))
+    return [_pointer(context, builder, kind, array, index, LANES) for index in at]
+
+
 @intrinsic
 def gather(_: Any, array: Any, starts: Any, offset: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        at = [builder.add(builder.extract_value(values[1], i), values[2]) for i in range(LANES)]
-        parts = [
-            builder.load(_pointer(context, builder, array, values[0], i, 1), align=4) for i in at
-        ]
-        while len(parts) > 1:
-            both = list(range(2 * parts[0].type.count))
-            parts = [
-                _shuffle(builder, parts[i], parts[i + 1], both) for i in range(0, len(parts), 2)
-            ]
-        return parts[0]
+        runs = [builder.load(run, align=4) for run in _runs(context, builder, array, *values)]
+        return context.make_tuple(builder, kind, _transposed(builder, runs))
 
-    return Lanes(array.dtype)(array, STARTS, types.intp), build
+    kind = types.UniTuple(Lanes(array.dtype), LANES)
+    return kind(array, STARTS, types.intp), build
 
 
 @intrinsic
-def scatter(_: Any, array: Any, starts: Any, offset: Any, x: Any) -> Any:
+def scatter(_: Any, array: Any, starts: Any, offset: Any, square: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, values: Any) -> None:
-        for i in range(LANES):
-            at = builder.add(builder.extract_value(values[1], i), values[2])
-            lane = _shuffle(builder, values[3], values[3], [2 * i, 2 * i + 1])
-            builder.store(lane, _pointer(context, builder, array, values[0], at, 1), 4)
+        runs = _transposed(builder, cgutils.unpack_tuple(builder, values[3]))
+        for run, place in zip(runs, _runs(context, builder, array, *values[:3]), strict=True):
+            builder.store(run, place, 4)
 
-    return types.void(array, STARTS, types.intp, Lanes(array.dtype)), build
+    return types.void(array, STARTS, types.intp, square), build
+
+
+def _entries(context: Any, builder: Any, kind: Any, table: Any, first: Any) -> list[Any]:
+    data = context.make_array(kind)(context, builder, table).data
+    at = (builder.add(first, first.type(j)) for j in range(LANES))
+    return [builder.load(builder.gep(data, [index])) for index in at]
+
+
+@intrinsic
+def load_rows(_: Any, array: Any, base: Any, table: Any, first: Any, scales: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        at = (
+            builder.add(values[1], row) for row in _entries(context, builder, table, *values[2:4])
+        )
+        square = [builder.load(_row(context, builder, array, values[0], i), align=4) for i in at]
+        if scales != types.none:
+            factors = _entries(context, builder, scales, values[4], values[3])
+            square = [
+                _product(None, builder, None, pair) for pair in zip(square, factors, strict=True)
+            ]
+        return context.make_tuple(builder, kind, square)
+
+    kind = types.UniTuple(Lanes(array.dtype), LANES)
+    return kind(array, types.intp, table, types.intp, scales), build
+
+
+@intrinsic
+def store_rows(_: Any, array: Any, base: Any, table: Any, first: Any, square: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, values: Any) -> None:
+        at = (
+            builder.add(values[1], row) for row in _entries(context, builder, table, *values[2:4])
+        )
+        for i, x in zip(at, cgutils.unpack_tuple(builder, values[4]), strict=True):
+            builder.store(x, _row(context, builder, array, values[0], i), align=4)
+
+    return types.void(array, types.intp, table, types.intp, square), build
 
 
 @intrinsic
@@ -168,7 +215,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         pointer = _pointer(context, builder, array, values[0], values[1], 1)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, INDEX, INDEX, INDEX])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for line in (0, LANES):  # to be read, into the second-level cache, as data
+        for line in range(0, LANES**2, LANES):  # to be read, into the second-level cache
             builder.call(function, [builder.gep(pointer, [INDEX(line)]), *map(INDEX, (0, 2, 1))])
 
     return types.void(array, types.intp), build

@@ -4,6 +4,7 @@ import numpy as np
 
 from ofdmfas.dsp.delay_filter import delay_filter
 from ofdmfas.dsp.fir import FirBank
+from ofdmfas.dsp.lanes import LANES
 from ofdmfas.model.channel import PROBE, Channel, delay_response
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.taps import Taps
@@ -12,6 +13,7 @@ from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.validation import limits
 
 ERROR = 2e-5  # of the gains as they change: -94 dB at worst
+PIECE_BYTES = 2**21  # of the terms' outputs at once, which are several times the stream
 
 
 class Multipath:
@@ -58,28 +60,35 @@ class Multipath:
 
     def __call__(self, x: Complex, tick: int, positions: Real) -> Complex:
         """Filter a chunk (ticks, K, samples) that begins at ``tick``, to antennas at rest."""
-        pieces = [
-            self._within(segment, x[part], tick + part.start, positions)
-            for segment, part in self._variation.pieces(tick, len(x))
-        ]
-        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+        if self._variation.terms == 1:
+            return self._loaded_for(0, positions, x)(x)
+        y = np.empty((len(x), len(positions), x.shape[2]), x.dtype)
+        step = max(PIECE_BYTES // (self._variation.terms * y[0].nbytes), 1)
+        step -= step % LANES * (step > LANES)
+        for segment, part in self._variation.pieces(tick, len(x)):
+            bank = self._loaded_for(segment, positions, x)
+            for first in range(part.start, part.stop, step):
+                some = slice(first, min(first + step, part.stop))
+                self._weigh(bank(x[some]), segment, tick + first, y[some])
+        return y
 
-    def _within(self, segment: int, x: Complex, tick: int, positions: Real) -> Complex:
+    def _loaded_for(self, segment: int, positions: Real, x: Complex) -> FirBank:
         if self._bank is None:
             self._bank = FirBank(self.taps(positions, segment), x.shape[2], x.dtype)
         elif segment != self._loaded[0] or (positions != self._loaded[1]).any():
             self._bank.load(self.taps(positions, segment))
-        self._loaded, y = (segment, positions), self._bank(x)
-        if self._variation.terms == 1:
-            return y
-        ticks, _, samples = x.shape
+        self._loaded = segment, positions
+        return self._bank
+
+    def _weigh(self, filtered: Complex, segment: int, tick: int, y: Complex) -> None:
+        """Fill y with the polynomial in time, by Horner's rule."""
+        (ticks, antennas, samples), total = y.shape, y.view(y.real.dtype)
         starts = self._variation.u(segment, np.arange(tick, tick + ticks, dtype=float))
         ramp = np.arange(samples).repeat(2) * (2 / samples / self._variation.length)
-        u = np.add.outer(starts.astype(x.real.dtype), ramp.astype(x.real.dtype))[:, None]
-        terms = y.view(u.dtype).reshape(ticks, -1, len(positions), 2 * samples).swapaxes(0, 1)
-        total = terms[-1] * u
+        u = np.add.outer(starts.astype(total.dtype), ramp.astype(total.dtype))[:, None]
+        terms = filtered.view(u.dtype).reshape(ticks, -1, antennas, 2 * samples).swapaxes(0, 1)
+        np.multiply(terms[-1], u, out=total)
         for term in terms[-2:0:-1]:
             total += term
             total *= u
         total += terms[0]
-        return np.asarray(total.view(x.dtype))

@@ -8,6 +8,7 @@ from scipy.special import chdtri
 
 from ofdmfas.estimate.dense.estimator import Dense
 from ofdmfas.estimate.estimator import Pilot
+from ofdmfas.estimate.sparse.order import least_paths
 from ofdmfas.estimate.sparse.tracker import Sparse
 from ofdmfas.estimate.user import UserEstimate
 from ofdmfas.estimate.waves import WaveEstimate
@@ -33,7 +34,7 @@ class Auto:
     def acquire(self, pilots: Sequence[Pilot]) -> UserEstimate:
         self._sweep, self._recent = list(pilots), [pilots[-1]]
         self._rival: UserEstimate | None = None
-        if self._sparse:
+        if self._sparse and least_paths(pilots, self._grid) <= FEW_PATHS:
             self._latest = estimate = self._sparse.acquire(pilots)
             # Without the time spent on the way, over which any misfit can pass for a rate.
             gaps = np.diff(estimate.numerology.centre([pilot.tick for pilot in pilots]))

@@ -4,6 +4,7 @@ import functools
 import math
 
 import numpy as np
+from scipy.fft import next_fast_len
 from scipy.linalg import cho_factor, cho_solve, toeplitz
 
 from ofdmfas.model import Numerology
@@ -11,6 +12,7 @@ from ofdmfas.model.channel import delay_response
 from ofdmfas.model.pilots import chirped, shift_window
 from ofdmfas.numerics.arrays import Array, Complex
 
+LONG = 200  # samples
 LEAST_SNR = 100.0  # that the filter assumes, so that it shrinks no channel by more than 1%
 
 
@@ -24,7 +26,11 @@ class ShiftSeparator:
 
     def __init__(self, users: int, numerology: Numerology) -> None:
         window, indices = shift_window(users, numerology), numerology.indices
-        self._delays, self._bins = math.ceil(2 * window), indices % (2 * len(indices))
+        # A long window has margins in which delays on a coarser grid make up any in between.
+        span = np.ptp(indices[numerology.active]) + 1
+        self._size = next_fast_len(math.ceil(1.25 * span)) if window > LONG else 2 * len(indices)
+        self._delays = math.ceil(window * self._size / len(indices))
+        self._active, self._bins = numerology.active, indices % self._size
         self._earliest = delay_response(indices, -0.2 * window, len(indices)) * numerology.active
         self._combs = np.equal.outer(np.arange(users), indices % users) * numerology.active
         self._unchirp = chirped([0], numerology)[0].conj()
@@ -32,8 +38,8 @@ class ShiftSeparator:
 
     def __call__(self, received: Complex) -> Complex:
         """Each user's amplitude times h, (K, M, N), from one tick (M, N) in unit noise."""
-        y, (users, size) = received * self._unchirp * self._earliest.conj(), self._combs.shape
-        prior = users * self._combs.sum() * self._delays / (2 * size)
+        y, size = received * self._unchirp * self._earliest.conj(), self._size
+        prior = len(self._combs) * self._combs.sum() * self._delays / size
         snr = max((abs(y) ** 2).sum() / len(y) / prior, LEAST_SNR)
         matched, factors = (
             self._by_delay(self._combs[:, None] * y),
@@ -43,12 +49,12 @@ class ShiftSeparator:
             cho_solve(f, x.T, check_finite=False).T for f, x in zip(factors, matched, strict=True)
         ]
         taps = np.fft.ifft(solved, axis=0, norm="forward")  # which undoes each user's shift
-        return np.asarray(np.fft.fft(taps, 2 * size).take(self._bins, -1) * self._earliest)
+        return np.asarray(np.fft.fft(taps, size).take(self._bins, -1) * self._earliest)
 
     def _by_delay(self, spectra: Array) -> Complex:
-        """(..., N) at each half sample of the window."""
-        padded = np.zeros((*spectra.shape[:-1], 2 * spectra.shape[-1]), complex)
-        padded[..., self._bins] = spectra
+        """(..., N) at each delay of the window."""
+        padded = np.zeros((*spectra.shape[:-1], self._size), complex)
+        padded[..., self._bins[self._active]] = spectra[..., self._active]
         return np.fft.ifft(padded)[..., : self._delays]
 
     def _factors_at(self, decades: int) -> list[tuple[Complex, bool]]:

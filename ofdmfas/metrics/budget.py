@@ -23,13 +23,13 @@ class Budget:
 
     def add(self, expected: Expectation, ticks: int, misalignment: Real) -> Real:
         """Take its variants' sums (variants, n). Returns what noise and distortion add, (n,)."""
-        added: Real = sum((term.power for term in expected.terms), np.zeros(1))
+        added, (noise, *means) = expected.added, expected.means
         self.ticks += ticks
         self._misalignment = self._misalignment + misalignment[[0, 1, 2 % len(misalignment)]]
         self._added = self._added + ticks * added
-        self._linear_noise += ticks * float(expected.noise.mean())
-        for term in expected.terms:
-            power = ticks * float(term.power.mean())
+        self._linear_noise += ticks * noise
+        for term, mean in zip(expected.terms, means, strict=True):
+            power = ticks * mean
             self._power[term.cause] += power
             self._gain_change[term.cause] += ticks * term.gain_change
             if term.accuracy:

@@ -93,8 +93,8 @@ class Predictor:
         values = np.zeros(len(scored))
         for ticks, expected, z in self._stretches(tick, scored, rotation, timing_error):
             if z is None:
-                steady = (abs(expected.a[..., 0] - 1) ** 2).sum(2)
-                by_tick, by_subcarrier = steady[0].mean(), len(ticks) * steady
+                by_tick, steady = expected.steady
+                by_subcarrier = len(ticks) * steady
             else:
                 a, z = expected.a.swapaxes(1, 2), z.swapaxes(0, 1)  # (V, K, n, P) and (K, T, P)
                 if timing_error is None:
@@ -104,7 +104,8 @@ class Predictor:
                     over_n, over_t = slopes @ a[0], slopes.swapaxes(1, 2) @ z
                 by_tick = _squared_misses(z, a[0], over_n).sum(0) / a.shape[2]
                 by_subcarrier = _squared_misses(a, z, over_t).sum(1)
-            values[ticks] = by_tick + self.budget.add(expected, len(ticks), by_subcarrier).mean()
+            self.budget.add(expected, len(ticks), by_subcarrier)
+            values[ticks] = by_tick + sum(expected.means[1:])
         self._recorder.add(tick, values, scored)
 
     def add_data(
@@ -176,7 +177,8 @@ class Predictor:
             first, lengths = tick + int(ticks[0]), (variation.length, self.theory.span)
             stretch = segment, _ = first // lengths[0], first // lengths[1]
             end = min((index + 1) * length for index, length in zip(stretch, lengths, strict=True))
-            within, ticks = np.split(ticks, [np.searchsorted(ticks, end - tick)])
+            count = ticks.searchsorted(end - tick)
+            within, ticks = ticks[:count], ticks[count:]
             if stretch != self._stretch:
                 self._stretch, self._known = stretch, dict[int | None, Expectation]()
             for level in [None] if levels is None else np.unique(levels[within]).tolist():

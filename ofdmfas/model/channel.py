@@ -48,8 +48,12 @@ class Channel(ABC):
         users, taps = np.shape(self.delay)
         limits.check_elements(subcarriers=size, antennas=len(r), users=users)
         limits.check_elements(subcarriers=size, users=users, paths=taps)
-        spectra = delay_response(numerology.indices, np.asarray(self.delay), size)
-        return sum_paths(spectra, self.gains(r, 0.0))
+        delay, gains, step = np.asarray(self.delay), self.gains(r, 0.0), 2**19 // (size * taps) + 1
+        each = (
+            sum_paths(delay_response(numerology.indices, delay[some], size), gains[:, some])
+            for some in (slice(k, k + step) for k in range(0, users, step))  # to save memory
+        )
+        return np.concatenate([*each], axis=2)
 
     def as_paths(self) -> Any:
         """The channel as ``Paths`` of plane waves, for what can work on nothing else."""

@@ -118,10 +118,10 @@ class ImpairedTheory(LinearTheory):
             self._user_error = np.stack([np.ones_like(error), error])
             self._prefix: Prefix = self._filters.prefix(late, lags.received + lags.unframed)
             self._unframed = delay_response(self._bins, np.array(lags.unframed), grid.fft_size)
-            # The weights are stated without these delays.
-            known = late * grid.oversampling + lags.received + lags.unframed
-            undelayed = delay_response(self._bins, -known, grid.fft_size)
-            self._lost = self._prefix.lost * undelayed[..., None]
+            if self._prefix:  # the weights are stated without these delays
+                known = late * grid.oversampling + lags.received + lags.unframed
+                undelayed = delay_response(self._bins, -known, grid.fft_size)
+                self._lost = self._prefix.lost * undelayed[..., None]
         return late
 
     def _distortion(self, b: Complex, w: Complex, moment: Moment, late: Real) -> _Distortion:

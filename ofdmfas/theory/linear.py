@@ -1,8 +1,10 @@
 """The paper's model: each user's weight in the sum, and the noise."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from ofdmfas.model.channel import Channel
@@ -28,7 +30,8 @@ class Moment(NamedTuple):
     level: int | None = None
 
 
-class Expectation(NamedTuple):
+@attrs.frozen(eq=False, slots=False)
+class Expectation:
     """What a theory says of one design, over a stretch of ticks.
 
     a      (variants, n, K, P): user k's weight in the estimate is sum_p a[n, k, p] z[k, p]. The
@@ -41,6 +44,22 @@ class Expectation(NamedTuple):
     a: Complex
     noise: Real
     terms: Sequence[Term]
+
+    @functools.cached_property
+    def added(self) -> Real:
+        """By all terms, (n,)."""
+        return sum((term.power for term in self.terms), np.zeros(1))
+
+    @functools.cached_property
+    def means(self) -> list[float]:
+        """Of the noise, and then of each term."""
+        return [float(x.mean()) for x in (self.noise, *(term.power for term in self.terms))]
+
+    @functools.cached_property
+    def steady(self) -> tuple[float, Real]:
+        """The misalignment if nothing turns: its mean, and (variants, n)."""
+        misses = (abs(self.a[..., 0] - 1) ** 2).sum(2)
+        return float(misses[0].mean()), misses
 
 
 class LinearTheory:

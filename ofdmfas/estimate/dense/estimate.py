@@ -108,7 +108,7 @@ class FieldEstimate(UserEstimate):
 
     @property
     def _subcarriers(self) -> int:
-        return len(self.survey.modes.shapes)
+        return self.survey.modes.subcarriers
 
     @property
     def _steadiness(self) -> float:

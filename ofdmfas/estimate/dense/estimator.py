@@ -33,7 +33,7 @@ class Dense:
 
     def update(self, pilot: Pilot) -> FieldEstimate:
         modes, grid = self._modes, self._numerology
-        z, noise = modes.project(pilot.h[:, self._active], pilot.variance)
+        z, noise = modes.project(pilot.h, pilot.variance)
         moved = not (self._visits and np.array_equal(pilot.positions, self._visits[-1].positions))
         if moved:
             self._filter.restart(z, noise, pilot.tick, modes.power)
@@ -46,5 +46,5 @@ class Dense:
             self._survey = Survey(self._visits, in_spacings(motion.turn, grid), modes, grid)
         # Power at delays that the sounding did not show means that the scene has changed.
         usual = np.median([visit.variance for visit in self._visits[:8]])
-        lost = noise > 4 * max(usual, pilot.variance) + 0.05 * modes.power.sum() / len(modes.shapes)
+        lost = noise > 4 * max(usual, pilot.variance) + 0.05 * modes.power.sum() / modes.subcarriers
         return FieldEstimate(grid, pilot.positions, motion, self._survey, bool(lost))

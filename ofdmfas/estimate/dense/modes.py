@@ -1,11 +1,13 @@
 """The few shapes across frequency that a user's channel is made of."""
 
+import functools
+
 import attrs
 import numpy as np
 
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response
-from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.numerics.arrays import Array, Complex, Mask, Real
 
 ROUNDS = 12
 MOST_DELAYS = 192
@@ -15,24 +17,29 @@ BEST_SNR = 1e9  # beyond it, rounding and the delay filter's error stand in for 
 
 @attrs.frozen(eq=False)
 class Modes:
-    """h = shapes @ z on the active subcarriers, where z (Q,) has uncorrelated entries.
+    """h = spectra @ z, where z (Q,) has uncorrelated entries.
 
-    shapes   (n, Q), orthonormal
+    spectra  (N, Q), orthonormal on the ``active`` subcarriers
     power    (Q,), the mean of |z|^2
     taps     (D, Q), each shape as gains at ``delay`` (D,)
-    spectra  (N, Q), the shapes on all subcarriers
     """
 
-    shapes: Complex
+    spectra: Complex
+    active: Mask
     power: Real
     delay: Real
     taps: Complex
-    spectra: Complex
+
+    @functools.cached_property
+    def subcarriers(self) -> int:
+        """n, the active ones."""
+        return int(self.active.sum())
 
     def project(self, h: Complex, variance: float) -> tuple[Complex, float]:
-        """z (M, Q) for h (M, n), and its noise: ``variance``, or what the rest of h shows."""
-        z = (h.conj() @ self.shapes).conj()
-        spare = h.size - z.size
+        """z (M, Q) for h (M, N), and its noise: ``variance``, or what the rest of h shows."""
+        h = h * self.active
+        z = (h.conj() @ self.spectra).conj()
+        spare = len(h) * self.subcarriers - z.size
         outside = float((np.vdot(h, h) - np.vdot(z, z)).real) / spare if spare else 0.0
         return z, max(variance, outside, float(self.power.sum()) / BEST_SNR, 1e-300)
 
@@ -66,9 +73,9 @@ def estimate_modes(h: Complex, variance: float, numerology: Numerology) -> Modes
     taps = root[:, None] * right[:count].conj().T / singular[:count]
     # Neighbouring delays may cancel in the data, so the profile's sum is no measure of h's power.
     spectra = delay_response(numerology.indices, delay[kept], size) @ taps
-    shapes, power = spectra[numerology.active], singular[:count] ** 2 * noise
-    measured = (abs(h @ shapes.conj()) ** 2).mean(0) - noise
-    return Modes(shapes, np.maximum(measured, 0.1 * power), delay[kept], taps, spectra)
+    measured = (abs(matched[:, kept] @ taps.conj()) ** 2).mean(0) - noise
+    power = np.maximum(measured, 0.1 * singular[:count] ** 2 * noise)
+    return Modes(spectra, numerology.active, power, delay[kept], taps)
 
 
 def _candidates(h: Complex, numerology: Numerology) -> tuple[Real, Complex]:

@@ -21,7 +21,7 @@ def strongest_paths(field: Field, modes: Modes, points: Real, numerology: Numero
         numerology.indices[numerology.active], modes.delay, numerology.subcarriers
     )
     z = field.mean(grid)
-    match = spatial.conj().T @ z @ (modes.shapes.T @ spectral.conj())
+    match = spatial.conj().T @ z @ (modes.spectra[modes.active].T @ spectral.conj())
     across, along = spatial.conj().T @ spatial, spectral.conj().T @ spectral
     left, energy = match, (abs(z) ** 2).sum()
     u, d = np.zeros((2, 0), int)
