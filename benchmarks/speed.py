@@ -4,8 +4,10 @@ python benchmarks/speed.py [PART...] [--rounds N] [--gnuradio PYTHON] [--against
 """
 
 import argparse
+import cProfile
 import json
 import os
+import pstats
 import resource
 import runpy
 import subprocess
@@ -21,7 +23,7 @@ import numpy as np
 
 from ofdmfas import Flowgraph, ModelWarning, Numerology, Region, blocks, random_paths
 from ofdmfas.dsp.multipath import Multipath
-from ofdmfas.flows import Scenario, build_loop
+from ofdmfas.flows import Link, Scenario, build_loop
 from ofdmfas.io import ZeroMQRadio
 from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.optimize import fit_transceivers, fixed_layout
@@ -32,6 +34,23 @@ SETTLED = 10_000  # ticks of the closed loop that are not timed
 ONE_THREAD = Scenario({"run.threads": 1})
 LARGE = ["channel.users=50", "array.antennas=16", "ofdm.subcarriers=1024"]
 DOPPLER = {"channel.model": "cdl-c", "impairments.doppler": 1e-4}
+# Spelt out, since 0.2.0 has neither the preset nr-100 nor speeds in km/h.
+NR_100 = ["subcarriers=4096", "cp=288", "guard=410", "bandwidth_hz=122.88e6", "carrier_hz=3.5e9"]
+WIDE = [f"ofdm.{key}" for key in NR_100] + ["channel.model=cdl-c", "channel.delay_spread_ns=100"]
+WIDE += ["impairments.doppler=3.243e-4", "control.effort=0.1", "run.symbols=280"]
+EXTRAS = {
+    "impairments.pa_backoff_db": 6,
+    "impairments.timing_offset": 0.5,
+    "impairments.cfo": 0.01,
+    "impairments.phase_noise": 1e-5,
+    "impairments.crystal_ppm": 5,
+    "impairments.start_offset": 500,
+    "impairments.dc_offset_db": -20,
+    "impairments.adc_bits": 8,
+    "impairments.rx_gain_db": -30,
+    "impairments.doppler": 1e-4,
+    "interference.sources": 2,
+}
 TENFOLD = {
     "default": {},
     "50 users": {"channel.users": 50},
@@ -145,6 +164,31 @@ def stages(args):
             print(f"    {name:<14} {1e6 * median(r['stages'][name] for r in rounds):.2f}")
         overhead = median(1 - sum(r["stages"].values()) / r["wall"] for r in rounds)
         print(f"    scheduler      {overhead:.1%}")
+    for key, value in EXTRAS.items():
+        with build_loop(ONE_THREAD.replace({key: value, "control.scheme": "fpa"})).start() as run:
+            run.advance(SETTLED // 2)
+            timing = timed(run, SETTLED)
+        slowest = sorted(timing["stages"].items(), key=lambda pair: -pair[1])[:4]
+        shares = ", ".join(f"{name} {spent / timing['wall']:.0%}" for name, spent in slowest)
+        print(f"  {key}={value}: {1e6 * timing['wall']:.1f}; {shares}", flush=True)
+    for modem in ("analog", "digital", "energy"):
+        modem_stages(modem)
+
+
+def modem_stages(modem):
+    """Of a whole aggregation, a data symbol at a time."""
+    data = np.random.default_rng(0).integers(256, size=(5, 200_000))
+    with Link(ONE_THREAD.replace({"snr_db": 20, "control.scheme": "fpa"}), modem=modem) as link:
+        link(data[:, :20_000], "sum")
+        with cProfile.Profile() as profile:
+            symbols = link(data, "sum").data_symbols
+    stats = pstats.Stats(profile)
+    shares = (
+        f"{name} {row[3] / stats.total_tt:.0%}"
+        for (file, _, name), row in stats.stats.items()
+        if Path(file).stem == modem and name in ("encode", "decode", "errors")
+    )
+    print(f"  --modem {modem}: {1e6 * stats.total_tt / symbols:.1f}; {', '.join(shares)}")
 
 
 def scaling(_):
@@ -220,6 +264,21 @@ def search(args):
     side_by_side("joint", args, solved, np.mean)
 
 
+def wide(args):
+    """CPU seconds and peak MB of the command on NR's 100 MHz, CDL-C at 100 ns and 3 km/h."""
+    side_by_side("280 symbols", args, lambda tree: usage(WIDE, tree))
+    print("  2,800 symbols: {:.1f}, {:.0f}".format(*usage([*WIDE, "run.symbols=2800"])))
+
+
+def usage(settings, tree=None):
+    command = [sys.executable, "-P", "-m", "ofdmfas", "run", *(f"--set={s}" for s in settings)]
+    quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
+    with subprocess.Popen(command, env=environment(tree), **quiet) as process:
+        _, status, used = os.wait4(process.pid, 0)
+    assert not status
+    return used.ru_utime + used.ru_stime, used.ru_maxrss / 1024
+
+
 def side_by_side(label, args, measure, typical=np.median):
     """This checkout, and ``--against`` if that is given."""
     trees = [Path(__file__).parents[1], *filter(None, [args.against])]
@@ -245,7 +304,7 @@ def child(symbols, settled, *settings):
     print(json.dumps({"wall": timing["wall"], "megabytes": peak}))
 
 
-PARTS = {part.__name__: part for part in (scaling, versus, stages, growth, startup, search)}
+PARTS = {part.__name__: part for part in (scaling, versus, stages, growth, startup, search, wide)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,5 +1,6 @@
 """Other transmitters, heard through the same antennas."""
 
+import itertools
 from collections.abc import Mapping
 
 import attrs
@@ -27,6 +28,7 @@ class Interferers(Block):
     interference: Interference = attrs.field(
         validator=kind(Interference, "an Interference"), repr=False
     )
+    heavy = True
     inputs = {"input": time_domain("antenna sample"), "positions": stream("antenna xy")}
     outputs = time_domain("antenna sample")
 
@@ -44,17 +46,20 @@ class Interferers(Block):
     def work(self, y: Complex, positions: Real) -> Complex:
         grid, sources = self.specs["input"].numerology, len(self.interference.power)
         sent = self.rng.standard_normal((len(y), grid.subcarriers, sources, 2)).view(complex)
-        heard = np.concatenate(
-            [self._channel(r) @ s for r, s in zip(positions, sent, strict=True)], 2
-        )
-        samples = self._modulate(np.ascontiguousarray(heard.T, y.dtype))
+        sent = sent[..., 0].transpose(2, 0, 1).astype(y.dtype, order="C")[:, :, None]
+        heard = np.zeros((*y.shape[:2], grid.subcarriers), y.dtype)
+        moves = np.flatnonzero((positions[1:] != positions[:-1]).any((1, 2))) + 1
+        for first, stop in itertools.pairwise([0, *moves, len(y)]):
+            for g, symbols in zip(self._channel(positions[first]), sent, strict=True):
+                heard[first:stop] += g * symbols[first:stop]
+        samples = self._modulate(heard)
         late = self._late(samples.swapaxes(1, 2).reshape(-1, y.shape[1]))
         return np.asarray(y + late.reshape(len(y), -1, y.shape[1]).swapaxes(1, 2))
 
     def _channel(self, r: Real) -> Complex:
-        """(N, M, J), for symbols whose two parts have unit variance each."""
+        """(J, M, N), for symbols whose two parts have unit variance each."""
         if not np.array_equal(r, self._known[0]):
             grid, sources = self.specs["input"].numerology, self.interference
             g = sources.channel.response(r, grid) * np.sqrt(sources.power / 2)
-            self._known = r, g * grid.active[:, None, None]
+            self._known = r, (g.T * grid.active).astype(self.specs["input"].dtype, order="C")
         return self._known[1]

@@ -40,7 +40,8 @@ class Code(NamedTuple):
         return float(self.base) ** np.arange(self.digits)
 
     def split(self, values: Real) -> Real:
-        return np.asarray(values[..., None] // self.significance % self.base)
+        shifted = np.floor(values[..., None] / self.significance)
+        return np.asarray(shifted - self.base * np.floor(shifted / self.base))  # quicker than %
 
 
 class _Group(NamedTuple):

@@ -1,5 +1,7 @@
 """A Gaussian that is rounded to whole numbers."""
 
+import math
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -14,11 +16,12 @@ def rounded(mean: Real, variance: Real, exact: Real, most: float) -> Errors:
     deviation, centre = np.sqrt(variance) + 1e-100, np.rint(mean)
     step = np.maximum(np.floor(deviation / 2), 1)
     first, second = np.zeros((2, *mean.shape))
-    for offset in range(-REACH, REACH + 1):
+    reach = min(math.ceil(9 * deviation.max(initial=0)) + 1, REACH)
+    for offset in range(-reach, reach + 1):
         near, far = (abs(offset) + half for half in (-0.5, 0.5))
         lead = (centre - mean) * (np.sign(offset) or 1)
         chance = ndtr(-(near * step + lead) / deviation)
-        chance -= ndtr(-(far * step + lead) / deviation) * (abs(offset) < REACH)
+        chance -= ndtr(-(far * step + lead) / deviation) * (abs(offset) < reach)
         error = np.clip(centre + offset * step, 0, most) - exact
         first, second = first + chance * error, second + chance * error**2
     under, over = (ndtr((side * (mean - exact) - 0.5) / deviation) for side in (-1, 1))

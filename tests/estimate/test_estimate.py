@@ -5,7 +5,8 @@ import pytest
 from ofdmfas import InputError, Numerology, Paths, Region, random_paths, run_block
 from ofdmfas.blocks import Estimator, PilotInserter
 from ofdmfas.control.sounding import sounding_layouts
-from ofdmfas.estimate import estimate_paths
+from ofdmfas.estimate import Pilot, estimate_paths
+from ofdmfas.estimate.sparse.order import least_paths
 from ofdmfas.estimate.sparse.signal import Observation, Signal
 
 GRID = Numerology()
@@ -111,3 +112,15 @@ def test_a_frequency_is_never_mistaken_for_its_alias():
 def test_everyone_must_have_sounded():
     with pytest.raises(InputError, match="user 2 sent none"):
         estimate_paths(np.ones((2, 1, 64)), np.ones((2, 1, 2)), users=3, power=1, numerology=GRID)
+
+
+@pytest.mark.parametrize("paths", [1, 4, 12])
+def test_a_wide_band_shows_no_more_paths_than_it_has(paths):
+    grid, rng = Numerology(subcarriers=1024, cp=128, guard=100), np.random.default_rng(paths)
+    spectra = np.exp(-2j * np.pi / 1024 * np.outer(9.3 * np.arange(paths), grid.indices))
+    for loud in (1, 1e4):
+        gains, noise = (rng.standard_normal((4, n, 2)) @ [1, 1j] / 2**0.5 for n in (paths, 1024))
+        pilot = Pilot(
+            h=loud * gains @ spectra + noise, variance=1.0, positions=np.eye(4, 2), tick=0
+        )
+        assert least_paths([pilot], grid) == paths

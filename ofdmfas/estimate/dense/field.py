@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ofdmfas.estimate.dense.directions import Directions
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import Complex, Integers, Real
 
 ROUNDS = 8
 SHARED = 0.3  # of each mode's power over directions, that takes the shape common to all
@@ -45,45 +45,42 @@ class Field:
         waves, whitened, prior, nugget = _posterior(
             self.directions.steering(points), (z @ frame.conj()).T / size, noise / size**2, strength
         )
-        self._waves = (waves * size).T @ frame.T  # s, (U, Q)
+        self._waves = ((waves * size).T @ frame.T).astype(np.complex64)  # s, (U, Q)
         self._unit = float(strength[0])
-        self._whitened = (
-            np.concatenate(whitened * (size / size[0])[..., None]).conj().T.astype(np.complex64)
-        )
+        whitened = np.concatenate(whitened * (size / size[0]).astype(np.float32)[..., None])
+        self._explained = self.directions.quadratic_form(whitened.conj().T @ whitened)
         left_out = max(float((seen[count:] - noise.mean()).sum()), 0)
         self._power = float(strength @ prior.sum(1)) + left_out
         self._nugget = max(nugget - SMOOTH, 0) * float(strength.sum())
         # What the plane waves leave at a sounded point is that point's own, but for the noise.
-        left = z - self._steering(points) @ self._waves
+        left = z - self.directions.steering(points) @ self._waves
         share = np.maximum(1 - noise.mean() / ((abs(left) ** 2).mean(0) + 1e-300), 0)
         self._own, self._own_variance = left * share, noise * z.shape[1]
-        self._places = {point.tobytes(): index for index, point in enumerate(points + 0.0)}
+        self._places = points @ [1, 1j]
 
     def mean(self, positions: Real) -> Complex:
         """z, (M, Q)."""
-        z = np.asarray(self._steering(positions) @ self._waves)
+        z = self.directions.steering(positions) @ self._waves * self._fade(positions)[:, None]
         rows, points = self._sounded(positions)
         z[rows] += self._own[points]
-        return z
+        return np.asarray(z)
 
     def variance(self, positions: Real) -> Real:
         """Of z's error, summed over the modes, (M,)."""
-        cross = (self._steering(positions) @ self._whitened).view(np.float32)
-        explained = self._unit * np.einsum("mi,mi->m", cross, cross).astype(float)
+        explained = self._unit * self._explained(positions) * self._fade(positions) ** 2
         variance = np.asarray(np.maximum(self._power - explained, 0) + self._nugget)
         rows, points = self._sounded(positions)
         variance[rows] = np.minimum(variance[rows], self._own_variance[points])
         return variance
 
-    def _sounded(self, positions: Real) -> tuple[list[int], list[int]]:
+    def _sounded(self, positions: Real) -> tuple[Integers, ...]:
         """The rows of ``positions`` that were sounded, and their places among the points."""
-        found = [self._places.get(point.tobytes(), -1) for point in positions + 0.0]
-        return [row for row, at in enumerate(found) if at >= 0], [at for at in found if at >= 0]
+        return np.nonzero(np.equal.outer(positions @ [1, 1j], self._places))
 
-    def _steering(self, positions: Real) -> Complex:
-        """It fades, since the grid would repeat the field far away, where nothing was heard."""
-        fade = np.exp(-np.minimum((np.maximum(abs(positions) - self._edge, 0) ** 2).sum(1), 20))
-        return np.asarray(self.directions.steering(positions) * fade[:, None].astype(np.float32))
+    def _fade(self, positions: Real) -> Real:
+        """The grid would repeat the field far away, where nothing was heard."""
+        beyond = np.maximum(abs(positions) - self._edge, 0)
+        return np.asarray(np.exp(-np.minimum((beyond**2).sum(1), 20)))
 
 
 def _posterior(

@@ -14,6 +14,7 @@ from ofdmfas.numerics.arrays import Array, Complex, Real
 RATES = np.r_[0, np.geomspace(1e-5, 0.1, 17)]
 STATIONARY = np.array([[1, 0, -1 / 3], [0, 1 / 3, 0], [-1 / 3, 0, 1]])
 NILPOTENT = np.array([[1.0, 1, 0], [0, 1, 1], [-1, -3, -2]])
+ORDERS, SERIES = np.arange(3), np.reshape([np.eye(3), NILPOTENT, NILPOTENT @ NILPOTENT / 2], (3, 9))
 # Of the power. Fainter modes have less say in the phase and the rate: they may be a DC offset or
 # another user's leak, which do not turn with the channel.
 FAINT = 0.01
@@ -77,8 +78,10 @@ class MotionFilter:
         ticks, self._tick = tick - (self._tick or 0.0), tick
         step = _transition(RATES * ticks)[:, None]
         fresh = STATIONARY - step @ STATIONARY @ step.swapaxes(2, 3)
-        self._state = step @ self._state
-        self._covariance = step @ self._covariance @ step.swapaxes(2, 3)
+        self._state = (step @ self._state.view(float)).view(complex)
+        pairs = np.einsum("rij,rkl->rjlik", step[:, 0], step[:, 0]).reshape(-1, 9, 9)
+        shape = self._covariance.shape  # one product a rate, and not one for each mode
+        self._covariance = (self._covariance.reshape(len(RATES), -1, 9) @ pairs).reshape(shape)
         self._covariance += self._power[:, None, None] * fresh
         best = self._likeliest()
         expected = self._state[best, :, 0].T
@@ -104,11 +107,12 @@ class MotionFilter:
         variance = np.maximum(column[..., :1], 0) + noise
         self._state = self._state + (column / variance)[..., None] * miss[:, :, None]
         self._covariance = self._covariance - (column / variance)[..., None] * column[:, :, None]
-        misfit = (abs(miss) ** 2 / variance + np.log(variance / noise)).sum(2)
+        variance = variance[..., 0]
+        misfit = np.vecdot(miss, miss).real / variance + len(z) * np.log(variance / noise)
         return np.asarray(-misfit @ self._influence)
 
 
 def _transition(time: Array | float) -> Real:
     """exp(F t) for times in units of 1 / rate, (..., 3, 3). F has the triple eigenvalue -1."""
-    t = np.asarray(time)[..., None, None]
-    return np.asarray(np.exp(-t) * (np.eye(3) + t * NILPOTENT + t**2 / 2 * NILPOTENT @ NILPOTENT))
+    t = np.asarray(time)[..., None]
+    return np.asarray((np.exp(-t) * t**ORDERS) @ SERIES).reshape(*t.shape[:-1], 3, 3)

@@ -17,7 +17,7 @@ STEP = 1 / 6  # wavelengths; cubic splines then follow any plane wave to -50 dB
 MARGIN = 4  # nodes outside the region, over which the splines forget their ends
 LEFT_OUT = 1e-5  # of a user's power, in the frequency modes that are dropped
 MOST_VALUES = 2**24
-BATCH = 128  # nodes asked of the channel at once
+BATCH, BATCH_VALUES = 128, 2**18  # nodes asked of the channel at once, or more if these hold them
 
 
 class Table(Field):
@@ -39,7 +39,7 @@ class Table(Field):
         points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
         count = len(points)
         points = points if ports is None else np.concatenate([points, ports])
-        batch = 1 if self._coupled else BATCH
+        batch = 1 if self._coupled else max(BATCH, BATCH_VALUES // np.size(taps.channel.delay))
         batches = np.split(points, range(batch, len(points), batch))
         # In a basis of the taps' spectra, which on a wide band is far smaller than the band.
         basis, weights = np.linalg.qr(spectra.swapaxes(0, 1))
@@ -52,13 +52,14 @@ class Table(Field):
         values = to_planes(factors[:, :count].reshape(len(g), len(x), len(y), -1))
         for axis in (2, 3):
             values = spline_filter1d(values, axis=axis)
-        self._splines = np.ascontiguousarray(values.transpose(2, 3, 0, 1, 4))  # (x, y, 2, K, Q)
+        self._splines = values.transpose(2, 3, 0, 1, 4).reshape(len(x), len(y), 2, -1).copy()
         self._origin = np.array([x[0], y[0]])
         self.spectrum = to_planes((basis @ modes).swapaxes(1, 2))
 
     def local(self, positions: Real) -> Real:
-        out = np.zeros((3, 2, len(positions), *self._splines.shape[3:]))
+        out = np.zeros((3, 2, len(positions), self._splines.shape[3]))
         _interpolate(self._splines, self._origin, positions, out)
+        out = out.reshape(3, 2, len(positions), *self.spectrum.shape[1:3])
         for m, position in enumerate(positions + 0.0 if self._ports else ()):
             if (port := self._ports.get(position.tobytes())) is not None:
                 out[0, :, m] = self._on_ports[:, port]
@@ -87,7 +88,6 @@ def _modes(g: Complex) -> Complex:
 @kernel
 def _interpolate(splines: Real, origin: Real, positions: Real, out: Real) -> None:
     """Add the cubic B-splines' values, and their slopes along x and along y, to ``out``."""
-    users, modes = splines.shape[3], splines.shape[4]
     value, slope, first = np.zeros((2, 4)), np.zeros((2, 4)), np.zeros(2, np.int64)
     for m in range(len(positions)):
         for axis in range(2):
@@ -104,8 +104,9 @@ def _interpolate(splines: Real, origin: Real, positions: Real, out: Real) -> Non
                 flat = value[0, i] * value[1, j]
                 along_x, along_y = slope[0, i] * value[1, j], value[0, i] * slope[1, j]
                 for part in range(2):
-                    for k in range(users):
-                        for q in range(modes):
-                            out[0, part, m, k, q] += flat * node[part, k, q]
-                            out[1, part, m, k, q] += along_x * node[part, k, q]
-                            out[2, part, m, k, q] += along_y * node[part, k, q]
+                    for q in range(splines.shape[3]):
+                        out[0, part, m, q] += flat * node[part, q]
+                    for q in range(splines.shape[3]):
+                        out[1, part, m, q] += along_x * node[part, q]
+                    for q in range(splines.shape[3]):
+                        out[2, part, m, q] += along_y * node[part, q]
