@@ -17,7 +17,7 @@ from ofdmfas.output.progress import progress_bar
 TURNED = """
 import numpy as np
 from ofdmfas.dsp.fft import Dft
-print(Dft(8, np.array([2]), np.array([1]), np.ones(1, complex))(np.array([[2j]]))[0, 0].real)
+print(Dft(8, np.arange(8), np.arange(8), np.ones(8, complex))(2j * np.eye(8))[2, 1].real)
 """
 
 

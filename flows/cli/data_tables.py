@@ -28,12 +28,19 @@ def add_table(parser: argparse.ArgumentParser) -> None:
     table.add_argument("--time", metavar="COLUMN,...", type=_listed, help="those of the time")
     table.add_argument("--values", metavar="COLUMN,...", type=_listed, help="those to take")
     table.add_argument("--missing", action="append", metavar="MARK", help="such as -200 or NaN")
-    table.add_argument("--totals", action=switch, help="whether rows that add up others go")
+    table.add_argument("--no-totals", action="store_false", dest="totals", help="no row is a total")
+    table.add_argument(
+        "--totals",
+        action="store_const",
+        const="always",
+        default=True,
+        help="any row that adds up others is",
+    )
     table.add_argument("--sheet", help="of a workbook, by name or number")
 
 
 def states_a_table(args: argparse.Namespace) -> bool:
-    return any(getattr(args, name) is not None for name in OPTIONS)
+    return any(getattr(args, name) is not (name == "totals" or None) for name in OPTIONS)
 
 
 def table_from(file: str, args: argparse.Namespace) -> "DataTable":
@@ -42,9 +49,7 @@ def table_from(file: str, args: argparse.Namespace) -> "DataTable":
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            options = {name: getattr(args, name) for name in OPTIONS}
-            options["totals"] = {None: True, True: "always", False: False}[args.totals]
-            return read_data(file, **options)
+            return read_data(file, **{name: getattr(args, name) for name in OPTIONS})
     except InputError as error:
         raise InputError(as_flags(error)) from None
 

@@ -57,7 +57,7 @@ class ShiftSeparator:
         padded[..., self._bins[self._active]] = spectra[..., self._active]
         return np.fft.ifft(padded)[..., : self._delays]
 
-    def _factors_at(self, decades: int) -> list[tuple[Complex, bool]]:
+    def _factors_at(self, decades: int) -> list[tuple[Array, bool]]:
         columns = len(self._combs) * self._by_delay(self._combs)
         columns[:, 0] += 10.0 ** -min(decades, 9)
         return [(cho_factor(toeplitz(c), check_finite=False)[0], False) for c in columns]

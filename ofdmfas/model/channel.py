@@ -120,7 +120,7 @@ def delay_response(indices: Array, delay: Array | float, subcarriers: int) -> Co
         strides = STRIDE * np.arange(first := coarse.min(), coarse.max() + 1.0)
         response = delay_response(strides, delay, subcarriers).take(coarse - first, 0)
         response *= delay_response(np.arange(STRIDE), delay, subcarriers).take(fine, 0)
-        return response
+        return np.asarray(response)
     return np.exp(-2j * np.pi / subcarriers * np.multiply.outer(indices, delay))
 
 

@@ -173,8 +173,8 @@ class Streaming(Carrier):
             fruitless, most = 0 if surplus > most + size else fruitless + 1, max(most, surplus)
             if fruitless > FRUITLESS or stream.waited[0] > deadline:
                 break
-            framer.feed(stream.idle(1))  # so that a far side in lockstep has something to give
-            if (y := stream.wait()) is not None:
+            framer.feed(answer := stream.idle(1))  # a far side in lockstep needs something to give
+            if not answer.size and (y := stream.wait()) is not None:
                 framer.feed(y)
         found = due if start is None else start
         framer.offset = found + (stream.filler - before - self._ticks) * size

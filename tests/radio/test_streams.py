@@ -211,6 +211,16 @@ def test_over_the_wire_a_restart_and_a_tagged_overflow_are_mended(right, lives, 
     assert cause in json.dumps(result.as_dict()["events"])
 
 
+def test_a_far_side_that_has_answered_already_is_not_waited_for(right):
+    class Prompt(FarSide):
+        def exchange(self, x, tick):
+            assert len(x), "on a socket, this wait would never end"
+            return super().exchange(x, tick)
+
+    result = flows.run(KEYS, radio=Prompt(gaps={300: -100}))
+    assert result.mse == pytest.approx(right, rel=0.1)
+
+
 def test_a_far_side_that_outruns_us_is_named():
     with pytest.raises(BlockError, match="one long underflow follows another"):
         flows.run(
