@@ -7,9 +7,11 @@ Only `paced` is timed.
 
 import argparse
 import sys
+import time
 import warnings
 from pathlib import Path
 
+import attrs
 import loky
 import numpy as np
 
@@ -70,8 +72,17 @@ def million(_):
     print(f"  {result.mse / right:.3f} x, the last tenth {over / right:.3f} x; {result.events}")
 
 
+@attrs.define(eq=False, slots=False)
 class Echo(PacedFarSide):
-    """Cables, which cost too little to be what limits the rate."""
+    """By the wall's clock, through cables that cost too little to be what limits the rate."""
+
+    rate: float = 1e5
+    began: float | None = None
+
+    def exchange(self, x, tick):
+        self.began = self.began or time.monotonic()
+        time.sleep(0 if len(x) else 0.01)
+        return self.hear_until(int((time.monotonic() - self.began) * self.rate) - 300, x)
 
     def hear(self, last):
         count = max(last - self.done, 0)

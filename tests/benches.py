@@ -75,15 +75,21 @@ class FarSide:
 
 @attrs.define(eq=False, slots=False)
 class PacedFarSide(FarSide):
-    """By the wall's clock, from our first sample on. Where we starve it, it inserts silence."""
+    """On its own clock. Where we starve it, it inserts silence.
 
-    rate: float = 50e3
-    began: float | None = None
+    That clock runs only while we wait for it, so that the machine's load decides nothing.
+    """
+
+    now: int = 0
 
     def exchange(self, x, tick):
-        self.began = self.began or time.monotonic()
-        time.sleep(0 if len(x) else 0.01)
-        last = int((time.monotonic() - self.began) * self.rate) - 300
+        began = time.process_time()
+        self.now += 0 if len(x) else 1000
+        y = self.hear_until(self.now - 300, x)
+        time.sleep(0 if len(x) else 0.01 + 2 * (time.process_time() - began))  # mostly idle
+        return y
+
+    def hear_until(self, last, x):
         if (starved := last + 50 - self.end) > 0:
             self.x, self.inserted = np.pad(self.x, [(0, 0), (0, starved)]), self.inserted + starved
         self.x = np.hstack([self.x, *x])

@@ -4,6 +4,7 @@ import contextlib
 import json
 import runpy
 import threading
+import time
 
 import numpy as np
 import oracles
@@ -15,6 +16,7 @@ from ofdmfas.flows.cli import main
 from ofdmfas.io import Recording, ZeroMQRadio
 from ofdmfas.io.zmq.frames import Tag, pack_header, unpack
 from ofdmfas.model.clock_correction import ClockCorrection
+from ofdmfas.optimize import joint
 from ofdmfas.radio.steering import Steering
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ofdmfas.ResultWarning")]
@@ -94,8 +96,17 @@ def test_crystals_that_drift_further_apart_than_the_lead(right):
 
 
 def test_a_far_side_on_its_own_clock_is_fed_during_the_search(right):
-    radio, keys = PacedFarSide(), KEYS | MOVING | {"control.effort": 1, "run.symbols": 500}
-    result = flows.run(keys, radio=radio)
+    radio, searches = PacedFarSide(), []
+
+    def slow(problem, *, start=None, effort=1.0, rng=None):
+        until, deadline = radio.now + 20_000, time.monotonic() + 60
+        while not searches and radio.now < until:
+            assert time.monotonic() < deadline, "nobody feeds the far side"
+            time.sleep(0.01)
+        searches.append(radio.now)
+        return joint(problem, start=start, effort=effort, rng=rng)
+
+    result = flows.run(KEYS | {"control.scheme": slow, "run.symbols": 400}, radio=radio)
     # The wall's clock picks the noise that pilots meet, so the spread is benchmarks/bench.py's.
     perfect = flows.optimize({"control.scheme": "joint"}).mse
     assert result.prediction.mse == pytest.approx(perfect, rel=0.1)

@@ -124,8 +124,9 @@ def test_settings_from_another_thread_are_logged_so_the_capture_replays(tmp_path
         for factor in np.linspace(0.5, 1.5, 30):
             combiner.w, seen = factor * w, run.symbols
             until(lambda seen=seen: run.symbols > seen)
+        until(lambda: run.symbols > seen + 100)  # past the chunks that were under way
     by_hand = [u for u in Recording(tmp_path / "rx").updates() if "by hand" in u.source]
-    assert len(by_hand) >= 29
+    assert len(by_hand) == 30
     assert flows.replay(tmp_path / "rx").mse == pytest.approx(
         loop.aggregator.measurement.mse, rel=1e-5
     )
