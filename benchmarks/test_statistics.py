@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from estimate import test_estimate
+from optimize import test_schemes
 
 from ofdmfas.flows import Scenario, optimize, run
 from ofdmfas.io import read_paths
@@ -72,3 +74,13 @@ def test_on_ports_the_loop_keeps_most_of_the_perfect_gain():
     fixed = sum(optimize(draw.replace(control={"scheme": "fpa"})).mse for draw in draws)
     perfect, estimated = (sum(way(draw).mse for draw in draws) for way in (optimize, run))
     assert np.log(fixed / estimated) > 0.7 * np.log(fixed / perfect) > 0
+
+
+@pytest.mark.parametrize("snr_db", [0, 20])
+def test_quality_on_the_example_channels(snr_db):
+    test_schemes.test_quality_on_the_example_channels(snr_db)
+
+
+@pytest.mark.parametrize(("snr_db", "cfo"), [(10, 0), (20, 0), (10, 0.01)])
+def test_twenty_pilots_predict_unvisited_positions(snr_db, cfo):
+    test_estimate.test_twenty_pilots_predict_unvisited_positions(snr_db, cfo)

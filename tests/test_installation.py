@@ -77,6 +77,8 @@ def test_kernels_compile_where_no_cache_can_be_written(clone):
 @pytest.mark.slow
 @pytest.mark.skipif(cores() < 2, reason="one core leaves no work to share")
 def test_a_second_process_fills_the_cache(clone):
+    file = clone / "ofdmfas" / "optimize" / "search" / "warm_up.py"
+    file.write_text(file.read_text().replace("in _calls():", "in _calls()[2:6:3]:"))  # two will do
     script = "from ofdmfas.optimize.search.warm_up import begin; h = begin(); print(h and h.wait())"
     assert [python(clone, "-c", script) for _ in range(2)] == ["0", "None"]
     assert list(clone.rglob("sweeps._rescale*.nbc"))

@@ -101,5 +101,5 @@ def _rank(positions: Real) -> tuple[int, float]:
 def _ambiguity(positions: Real) -> float:
     """The array pattern's eighth moment over differences of direction: a soft peak sidelobe."""
     axis = np.linspace(-2, 2, 41)
-    differences = np.stack(np.meshgrid(axis, axis[20:]), axis=-1)
-    return float((abs(steering(positions, differences).mean(0)) ** 8).sum())
+    along_x, along_y = (steering(positions, np.outer(axis, unit)) for unit in np.eye(2))
+    return float((abs(along_x.T @ along_y[:, 20:] / len(positions)) ** 8).sum())

@@ -34,7 +34,7 @@ def nmse(paths, estimate, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("snr_db", "cfo"), [(0, 0), (10, 0), (20, 0), (10, 0.01), (10, 0.04)])
+@pytest.mark.parametrize(("snr_db", "cfo"), [(0, 0), (10, 0.04)])  # more in benchmarks/
 def test_twenty_pilots_predict_unvisited_positions(snr_db, cfo):
     errors = []
     for seed in range(10):

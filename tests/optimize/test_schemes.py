@@ -48,7 +48,7 @@ def reference(column, snr_db):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("snr_db", [0, 10, 20])
+@pytest.mark.parametrize("snr_db", [10])  # benchmarks/test_statistics.py has 0 and 20
 def test_quality_on_the_example_channels(snr_db):
     fpa, eas, joint = (on_examples(scheme, snr_db) for scheme in ("fpa", "eas", "joint"))
     assert fpa.mean() < 1.002 * reference("fpa", snr_db).mean()

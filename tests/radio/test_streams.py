@@ -185,7 +185,7 @@ def serve(zmq, tx, rx, done, ticks, lost=None):
         context.socket(zmq.PULL) as pull,
         context.socket(zmq.PUSH) as push,
     ):
-        pull.linger, push.linger, push.sndtimeo = 0, 200, 3000
+        pull.linger, push.linger, push.sndtimeo = 0, 200, 100
         pull.connect(tx)
         push.bind(rx)
         while side.end < 160 * ticks and not done.is_set():
@@ -199,8 +199,10 @@ def serve(zmq, tx, rx, done, ticks, lost=None):
                 y, tags = side.exchange(x[None], 0), [Tag(sent, "rx_time", 0.0, "uhd")] * (not sent)
                 if lost and sent > 160 * lost:
                     y, tags, lost = y[:, 3:], [Tag(sent, "rx_time", 1.0, "uhd")], None
-                with contextlib.suppress(zmq.Again):  # the run may have ended
-                    push.send(pack_header(sent, tags) + y.T.astype("<c8").tobytes())
+                while not done.is_set():
+                    with contextlib.suppress(zmq.Again):
+                        push.send(pack_header(sent, tags) + y.T.astype("<c8").tobytes())
+                        break
                 sent += y.shape[1]
 
 
