@@ -13,7 +13,7 @@ from ofdmfas.model.interference import Interference, covariance_at
 from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.theory.filters import USER_TAPS, Filters
-from ofdmfas.theory.hardware import NOISE, Hardware, Term
+from ofdmfas.theory.hardware import NOISE, Hardware, Response, Term
 from ofdmfas.theory.leakage import leakage, nodes_for, phase_noise_leakage
 from ofdmfas.theory.linear import Expectation, LinearTheory, Moment, weights
 from ofdmfas.theory.oscillators import Oscillators
@@ -23,7 +23,7 @@ from ofdmfas.theory.symbols import UNKNOWN, SymbolStatistics
 
 DRIFT_TICKS = 128  # after which drifting clocks are looked at again, at the latest
 DRIFT = 0.01  # samples, after which their filters are worked out again
-HELD_TICKS, HELD_CHANGE = 48, 0.1  # terms outlast a refresh that changes each power by less
+HELD_TICKS, HELD_CHANGE = 48, 0.1  # leakage outlasts a refresh that changes each power by less
 LEAKAGE_ACCURACY, PREFIX_ACCURACY = 0.02, 0.015
 
 
@@ -39,13 +39,13 @@ class Lags(NamedTuple):
     unframed: int = 0
 
 
-class _Distortion(NamedTuple):
-    """With the moment and the design's powers (K + 1,) that it was worked out for."""
+class _Leaked(NamedTuple):
+    """Terms, with what they were worked out for: ``powers`` (K + 1,) are those of b and w."""
 
-    user_gain: Complex | float
-    antenna_gain: Complex | float
     terms: list[Term]
-    moment: Moment
+    tick: int
+    prefix: Prefix
+    positions: Real
     powers: Real
 
 
@@ -78,7 +78,7 @@ class ImpairedTheory(LinearTheory):
         self._mean_delay = np.average(Taps(channel).delay, axis=1, weights=power)
         self._sources = interference
         self._late = np.full(channel.users, np.inf)
-        self._held: tuple[object, Real, _Distortion] | None = None
+        self._held: _Leaked | None = None
         order = np.arange(self.variation.terms)
         window = 2 * grid.fft_size / grid.symbol_samples / self.variation.length
         self._steps = np.subtract.outer(order, order).clip(0)
@@ -100,14 +100,14 @@ class ImpairedTheory(LinearTheory):
         self._look_up(segment, design.positions)
         w, b = design.w[self._active], design.b[:, self._active]
         late = self._follow(moment.timing_error)
-        distortion = self._distortion(b, w, moment, late)
+        response, terms = self._distortion(b, w, moment, late)
         h = self._h - self._summed(self._lost) if self._prefix else self._h
-        sent = b * np.transpose(distortion.user_gain) * self._unframed
-        a = weights(w * np.conj(distortion.antenna_gain), h, sent * self._user_error)
+        sent = b * np.transpose(response.user_gain) * self._unframed
+        a = weights(w * np.conj(response.antenna_gain), h, sent * self._user_error)
         if self._oscillators:
             a = (a.swapaxes(1, 2) @ self._window_mean(moment.tick, late)).swapaxes(1, 2)
         a = np.concatenate([a[[1, 1]] if self._aliased else a, weights(w, self._h[:1], b)])
-        return Expectation(a, self._noise_variance * (abs(w) ** 2).sum(1), distortion.terms)
+        return Expectation(a, self._noise_variance * (abs(w) ** 2).sum(1), terms)
 
     def _follow(self, timing_error: Real | None) -> Real:
         """Bring the filters up to the users' timing, which is returned."""
@@ -124,17 +124,9 @@ class ImpairedTheory(LinearTheory):
                 self._lost = self._prefix.lost * undelayed[..., None]
         return late
 
-    def _distortion(self, b: Complex, w: Complex, moment: Moment, late: Real) -> _Distortion:
-        """The costly part, which a loop that refreshes every few ticks would mostly repeat."""
-        powers = np.append((abs(b) ** 2).sum(1), (abs(w) ** 2).sum())
-        if self._held and self._held[0] is self._prefix and moment.level is None:
-            _, positions, held = self._held
-            if (
-                moment.tick < held.moment.tick + HELD_TICKS
-                and np.array_equal(positions, self._known[1])
-                and (abs(powers - held.powers) <= HELD_CHANGE * powers).all()
-            ):
-                return held
+    def _distortion(
+        self, b: Complex, w: Complex, moment: Moment, late: Real
+    ) -> tuple[Response, list[Term]]:
         symbols = self.symbols.get(moment.level, UNKNOWN)
         if self._oscillators:  # the rotation has each mixer's mean gain in it, but none loses power
             gain = _mean_gain(self._oscillators.offsets, self.numerology.fft_size)
@@ -147,21 +139,34 @@ class ImpairedTheory(LinearTheory):
                 covariance_at(self._sources, r, self.numerology)[self._active]
             )
         response = hardware.respond(b, h, symbols)
-        terms = response.terms(w)
-        combining, sent = w.conj() * response.antenna_gain, b.T * response.user_gain
-        if self._oscillators:
-            terms += self._leakage(combining, sent * slope, moment, late, symbols)
-        if self._prefix:
-            terms.append(self._interference(combining, sent, moment, symbols))
+        powers = np.append((abs(b) ** 2).sum(1), (abs(w) ** 2).sum())
+        if not (held := self._still_held(moment, powers)):
+            combining, sent, leaked = w.conj() * response.antenna_gain, b.T * response.user_gain, []
+            if self._oscillators:
+                leaked += self._leakage(combining, sent * slope, moment, late, symbols)
+            if self._prefix:
+                leaked.append(self._interference(combining, sent, moment, symbols))
+            held = self._held = _Leaked(leaked, moment.tick, self._prefix, r, powers)
+        terms = response.terms(w) + held.terms
         if self._aliased:
             terms.append(Term("oversampling", 0 * terms[0].power, 0, _change(*self._h)))
-        terms = [
+        return response, [
             t if t.cause == NOISE else t._replace(accuracy=t.accuracy + symbols.accuracy)
             for t in terms
         ]
-        found = _Distortion(response.user_gain, response.antenna_gain, terms, moment, powers)
-        self._held = self._prefix, self._known[1], found
-        return found
+
+    def _still_held(self, moment: Moment, powers: Real) -> _Leaked | None:
+        """Leakage is costly, and a loop that refreshes every few ticks would mostly repeat it."""
+        if (
+            (held := self._held)
+            and held.prefix is self._prefix
+            and moment.level is None
+            and moment.tick < held.tick + HELD_TICKS
+            and np.array_equal(held.positions, self._known[1])
+            and (abs(powers - held.powers) <= HELD_CHANGE * powers).all()
+        ):
+            return held
+        return None
 
     def _leakage(
         self,

@@ -48,6 +48,14 @@ def test_each_cause_has_its_term(keys, cause):
     assert stored["mse_linear"] == stored["misalignment"] + stored["noise"]
 
 
+def test_the_noise_term_follows_every_refresh_of_the_combiners():
+    """A term that lags them by 0.3% fails the check on a wide band."""
+    keys = {"impairments.doppler": 1e-3, "control.csi": "perfect", "run.baseline": False}
+    predicted = flows.run(FIXED | keys).prediction
+    assert predicted.terms["doppler"] > 0
+    assert predicted.terms["noise"] == pytest.approx(predicted.noise, rel=1e-9)
+
+
 @both
 def test_impairments_together_pass(job):
     assert job(TOGETHER).verdict == "passed"
