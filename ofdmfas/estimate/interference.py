@@ -73,8 +73,7 @@ class InterferenceEstimator:
         delays = np.arange(-MARGIN, min(grid.cp + MARGIN, grid.subcarriers - MARGIN), STEP)
         limits.check_elements(unknowns=len(delays) * antennas, equations=len(delays) * antennas)
         spectra = delay_response(grid.indices[grid.active], delays, grid.subcarriers)
-        normal = np.einsum("nd,ne,nmp->dmep", spectra.conj(), spectra, precision, optimize=True)
-        normal = normal.reshape(len(delays) * antennas, -1)
+        normal = _block_toeplitz(np.tensordot(spectra.conj() * spectra[:, :1], precision, (0, 0)))
         power = max(np.vdot(each, weighted).real / each.size, pilots[0].variance)
         ridge = pilots[0].variance / len(pilots) * len(delays) / power
         taps = np.linalg.solve(
@@ -83,3 +82,11 @@ class InterferenceEstimator:
         h = np.zeros_like(pilots[0].h)
         h[:, grid.active] = (spectra @ taps.reshape(-1, antennas)).T
         return h
+
+
+def _block_toeplitz(column: Complex) -> Complex:
+    """The Hermitian matrix (D M, D M) with these blocks (D, M, M) down its first column."""
+    count, size, _ = column.shape
+    blocks = np.concatenate([column, column[:0:-1].conj().swapaxes(1, 2)])
+    lags = np.subtract.outer(np.arange(count), np.arange(count))
+    return np.asarray(blocks[lags].swapaxes(1, 2).reshape(count * size, -1))
