@@ -268,6 +268,7 @@ def wide(args):
     """CPU seconds and peak MB of the command on NR's 100 MHz, CDL-C at 100 ns and 3 km/h."""
     side_by_side("280 symbols", args, lambda tree: usage(WIDE, tree))
     print("  2,800 symbols: {:.1f}, {:.0f}".format(*usage([*WIDE, "run.symbols=2800"])))
+    print("  2 interferers: {:.1f}, {:.0f}".format(*usage([*WIDE, "interference.sources=2"])))
 
 
 def usage(settings, tree=None):
