@@ -141,7 +141,8 @@ def test_freshly_compiled_code_is_announced_and_rounds_as_cached_code_does(tmp_p
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
     fresh, cached = (subprocess.run(command, env=environment, capture_output=True) for _ in "12")
     assert [run.stderr.count(b"ofdmfas: compiling") for run in (fresh, cached)] == [1, 0]
-    assert any(tmp_path.rglob("*.nbc"))
+    assert any(tmp_path.rglob("*.1.nbc"))
+    assert list(tmp_path.rglob("*.2.nbc")) == []  # a kernel compiled again, for other types
     assert json.loads(fresh.stdout)["w"] == json.loads(cached.stdout)["w"]
 
 
