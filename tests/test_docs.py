@@ -9,6 +9,7 @@ import sys
 
 import numpy as np
 import pytest
+from manual import PAGES, fenced
 from oracles import ROOT
 from PIL import Image
 
@@ -16,7 +17,6 @@ from ofdmfas import flows
 from ofdmfas.flows.cli import main
 from ofdmfas.scenario.keys import DEFAULTS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SOURCES = [file for top in ("ofdmfas", "blocks", "flows") for file in (ROOT / top).rglob("*.py")]
 WITH_EXAMPLES = sorted(
     ".".join(["ofdmfas", *file.relative_to(ROOT).with_suffix("").parts]).replace(
@@ -25,10 +25,6 @@ WITH_EXAMPLES = sorted(
     for file in SOURCES
     if ">>> " in file.read_text("utf-8")
 )
-
-
-def fenced(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
 @pytest.mark.slow

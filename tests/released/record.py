@@ -5,6 +5,7 @@
 Run it once, at the commit that is released. The folder is never edited afterwards.
 """
 
+import contextlib
 import json
 import os
 import re
@@ -16,6 +17,7 @@ from surface import digests, surface
 
 import ofdmfas
 from ofdmfas import blocks, flows
+from ofdmfas.flows.cli import main
 
 ROOT = Path(__file__).resolve().parents[2]
 SCENARIO = """version = 1
@@ -103,12 +105,14 @@ RUNS = [
     {"impairments": {"antenna_speed": 0.2, "position_error": 0.01, "cfo": 0.005}},
     {"control.scheme": "eas", "channel": {"model": "isotropic", "distance": [5, 10]}},
     {"control.scheme": "tci", "ofdm": {"guard": 5, "nulls": [0]}, "impairments.cfo": 0.2},
+    {"interference.sources": 2, "weights": [1, 2, 1, 0.5, 1]},
 ]
 
 
 def record():
     record_files()
     record_hardware()
+    record_aggregation()
     record_own_parts()
     record_results()
     record_programs()
@@ -122,6 +126,13 @@ def record_hardware():
     flows.run("hardware.toml", out="hardware")
 
 
+def record_aggregation():
+    Path("data.csv").write_text("time,a,b,c\n1,3,5,2\n2,7,1,4\n3,0,6,6\n")
+    words = "aggregate data.csv --set control.scheme=fpa --set snr_db=30 --json"
+    with Path("aggregation.json").open("w") as file, contextlib.redirect_stdout(file):
+        main(words.split())
+
+
 def record_own_parts():
     Path("own_parts.py").write_text(OWN_PARTS)
     flows.sweep(runpy.run_path("own_parts.py")["study"], out="study-of-own-parts", jobs=1)
@@ -130,7 +141,7 @@ def record_own_parts():
 
 def record_results():
     usual = {"control.effort": 0.2, "run.symbols": 600, "run.baseline": False}
-    kept = ("verdict", "mse_measured", "mse_analytical", "data_share", "sync_symbols")
+    kept = ("verdict", "mse_measured", "mse_analytical", "mse_linear", "data_share", "sync_symbols")
     with Path("results.jsonl").open("w") as file:
         for changes in RUNS:
             result = flows.run(scenario := flows.Scenario(usual).replace(changes)).as_dict()

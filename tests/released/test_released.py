@@ -9,9 +9,11 @@ from pathlib import Path
 import attrs
 import numpy as np
 import pytest
+from manual import PAGES, program_of
 from truths import drawn
 
 from ofdmfas import Flowgraph, Numerology, Paths, blocks, flows
+from ofdmfas.flows.cli import main
 from ofdmfas.io import Recording
 from ofdmfas.link.realization import realize
 from ofdmfas.scenario.scenario import flatten
@@ -174,6 +176,15 @@ def test_a_run_with_cdl_ports_and_crystals_opens_whole(file):
     )
 
 
+@pytest.mark.parametrize("file", since("aggregation.json"), ids=lambda file: file.parent.name)
+def test_an_aggregation_keeps_its_keys_and_its_answer(file, capsys):
+    flags = ["--set=control.scheme=fpa", "--set=snr_db=30", "--json"]
+    main(["aggregate", str(file.with_name("data.csv")), *flags])
+    old, new = json.loads(file.read_text()), json.loads(capsys.readouterr().out)
+    assert old.keys() <= new.keys()
+    assert new["rms_error"] == pytest.approx(old["rms_error"], rel=0.05)
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("file", since("own_parts.py"), ids=lambda file: file.parent.name)
 def test_a_study_of_a_users_own_parts_computes_nothing(file, tmp_path):
@@ -197,7 +208,8 @@ RUNS = [json.loads(row) for file in since("results.jsonl") for row in file.read_
 @pytest.mark.parametrize("old", RUNS)
 def test_a_scenario_gives_the_released_result(old):
     """On another processor, rounding may lead the search to another layout."""
-    new = flows.run(old["scenario"] | {"control.hardware": "ignored"}).as_dict()
+    as_then = {} if "mse_linear" in old else {"control.hardware": "ignored"}
+    new = flows.run(old["scenario"] | as_then).as_dict()
     assert new["verdict"] == "passed"
     assert bool(new["sync_symbols"]) == bool(old["sync_symbols"])
     now = new["mse_measured"], new["mse_linear"], new["data_share"]
@@ -205,8 +217,14 @@ def test_a_scenario_gives_the_released_result(old):
     assert now == pytest.approx(then, rel=0.05)
 
 
+def bygone_programs():
+    """Those that today's manual still shows are run with it."""
+    shown = {program_of(page) for page in PAGES}
+    return [file for file in since("programs/page-*.py") if file.read_text("utf-8") not in shown]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("program", since("programs/page-*.py"), ids=lambda file: file.stem)
+@pytest.mark.parametrize("program", bygone_programs(), ids=lambda file: file.stem)
 def test_a_released_manuals_program_runs(program, scratch):
     runpy.run_path(str(program), run_name="__main__")
 
