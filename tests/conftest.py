@@ -33,3 +33,9 @@ def scratch(tmp_path, monkeypatch):
     shutil.copytree(Path(__file__).parents[1] / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def no_overview(monkeypatch):
+    """Drawing takes longer than a small sweep does."""
+    monkeypatch.setattr("ofdmfas.flows.plots.studies.figure.save_overview", lambda *_: None)

@@ -11,7 +11,6 @@ import attrs
 import pytest
 
 from ofdmfas import InputError, flows
-from ofdmfas.flows.plots.studies import figure
 from ofdmfas.flows.studies import Study, load_study, sweep
 from ofdmfas.flows.studies.pools import InlinePool
 from ofdmfas.optimize import SCHEMES
@@ -27,11 +26,7 @@ scenario = {ofdm.subcarriers = 16, channel.users = 3}
 grid = {snr_db = [0, 10]}
 """
 TABLES = ("results.csv", "summary.csv", "differences.csv")
-
-
-@pytest.fixture(autouse=True)
-def _no_figure(monkeypatch):
-    monkeypatch.setattr(figure, "save_overview", lambda *_: None)
+pytestmark = pytest.mark.usefixtures("no_overview")
 
 
 @pytest.fixture

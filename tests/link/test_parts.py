@@ -74,9 +74,9 @@ KINDS["all"] = (
 @pytest.mark.slow
 @quietly
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_part_is_heeded_by_optimize_run_aggregate_and_a_study(kind, tmp_path, monkeypatch):
+def test_a_part_is_heeded_by_optimize_run_aggregate_and_a_study(kind, tmp_path, request):
     if kind != "all":  # once is enough
-        monkeypatch.setattr("ofdmfas.flows.plots.studies.figure.save_overview", lambda *_: None)
+        request.getfixturevalue("no_overview")
     keys, holds = KINDS[kind]
     scenario, in_the_loop_alone = SMALL.replace(keys), kind in ("stage", "estimator")
     solution, result = flows.optimize(scenario), flows.run(scenario)

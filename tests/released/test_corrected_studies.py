@@ -11,7 +11,7 @@ from ofdmfas import ResultWarning, flows
 STORED = Path(__file__).with_name("0.2.0") / "study-impaired"
 STUDY = flows.load_study(STORED.with_suffix(".toml"))
 KEY = "impairments.pa_backoff_db"
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_overview")]
 
 
 @pytest.fixture
