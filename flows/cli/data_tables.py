@@ -40,7 +40,8 @@ def add_table(parser: argparse.ArgumentParser) -> None:
 
 
 def states_a_table(args: argparse.Namespace) -> bool:
-    return any(getattr(args, name) is not (name == "totals" or None) for name in OPTIONS)
+    unstated = dict.fromkeys(OPTIONS) | {"totals": True}
+    return any(getattr(args, name) is not default for name, default in unstated.items())
 
 
 def table_from(file: str, args: argparse.Namespace) -> "DataTable":

@@ -13,7 +13,7 @@ class Oscillator:
         self._frequency, self._numerology, self._origin = frequency, numerology, origin
         within = np.arange(numerology.symbol_samples) / numerology.fft_size
         self._ramp = np.exp(2j * np.pi * np.multiply.outer(frequency, within))
-        self._loss = np.sinc(frequency) / np.sinc(frequency / numerology.fft_size)
+        self._loss = window_gain(frequency, numerology.fft_size)
 
     def mix(self, x: Complex, tick: int) -> Complex:
         """Rotate a chunk (ticks, streams, samples) that begins at ``tick``."""
@@ -33,3 +33,8 @@ class Oscillator:
 
     def _turned(self, times: Real) -> Complex:
         return np.asarray(np.exp(2j * np.pi * np.multiply.outer(times, self._frequency)))
+
+
+def window_gain(frequency: Real, size: int) -> Real:
+    """What a tone, so many spacings off, keeps of its amplitude over a DFT window of that size."""
+    return np.asarray(np.sinc(frequency) / np.sinc(frequency / size))

@@ -15,8 +15,8 @@ from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, check_number, check_whole, finite_array
 
 A_CHANNEL = "a Channel, such as the Paths from random_paths or ofdmfas.io.read_paths"
-# An irregular layout at which to try a channel out.
 STRIDE = 64  # subcarriers
+# An irregular layout at which to try a channel out.
 PROBE = np.array([[0.13, -0.41], [0.74, 0.22], [-0.58, 0.67], [-0.21, -0.97]])
 
 
@@ -113,9 +113,8 @@ def delay_response(indices: Array, delay: Array | float, subcarriers: int) -> Co
         distinct, which = np.unique(delay, return_inverse=True)
         if len(distinct) < np.size(delay):
             return delay_response(indices, distinct, subcarriers)[:, which.reshape(np.shape(delay))]
-    if (
-        np.ndim(indices) == 1 and len(indices) > 4 * STRIDE and indices.dtype.kind == "i"
-    ):  # products cost less than exp
+    if np.ndim(indices) == 1 and len(indices) > 4 * STRIDE and indices.dtype.kind == "i":
+        # Products cost less than exp.
         coarse, fine = np.divmod(indices, STRIDE)
         strides = STRIDE * np.arange(first := coarse.min(), coarse.max() + 1.0)
         response = delay_response(strides, delay, subcarriers).take(coarse - first, 0)

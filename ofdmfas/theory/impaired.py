@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import comb
 
+from ofdmfas.dsp.oscillator import window_gain
 from ofdmfas.model.channel import Channel, delay_response
 from ofdmfas.model.design import Design
 from ofdmfas.model.interference import Interference, covariance_at
@@ -243,7 +244,7 @@ class ImpairedTheory(LinearTheory):
 
 def _mean_gain(offsets: Real, size: int) -> Real:
     """The product (K,) of the mixers' own, as their ``rotation`` has it."""
-    return np.asarray((np.sinc(offsets) / np.sinc(offsets / size)).prod(0))
+    return np.asarray(window_gain(offsets, size).prod(0))
 
 
 def _change(before: Complex, after: Complex) -> float:

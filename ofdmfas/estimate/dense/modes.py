@@ -5,9 +5,10 @@ import functools
 import attrs
 import numpy as np
 
+from ofdmfas.estimate.delays import by_half_samples
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response
-from ofdmfas.numerics.arrays import Array, Complex, Mask, Real
+from ofdmfas.numerics.arrays import Complex, Mask, Real
 
 ROUNDS = 12
 MOST_DELAYS = 192
@@ -55,7 +56,7 @@ def estimate_modes(h: Complex, variance: float, numerology: Numerology) -> Modes
     seen = (abs(matched) ** 2).mean(0) / len(indices)
     # In an orthonormal basis of the atoms, whose size the delays set and not the band.
     steps = np.rint(2 * np.subtract.outer(delay, delay)).astype(int)
-    power, frame = np.linalg.eigh(_by_delay(np.ones((1, len(indices))), numerology)[0, steps])
+    power, frame = np.linalg.eigh(by_half_samples(np.ones(len(indices)), indices, size)[steps])
     frame, singular = frame[:, spanned := power > 1e-13 * power[-1]], np.sqrt(power[spanned])
     a, z = (frame * singular).conj().T, matched @ (frame / singular).conj()
     spare, energy = h.size - z.size, float((abs(h) ** 2).sum())
@@ -83,13 +84,6 @@ def _candidates(h: Complex, numerology: Numerology) -> tuple[Real, Complex]:
     size, cp = numerology.subcarriers, numerology.cp
     earliest = -min(max(cp // 2, 4), size // 4)
     halves = np.arange(2 * earliest, min(2 * max(cp, 12) + 4, 2 * (earliest + size)))
-    matched = _by_delay(h, numerology)[:, halves]
+    matched = by_half_samples(h, numerology.indices[numerology.active], size)[:, halves]
     strongest = np.sort(np.argsort((abs(matched) ** 2).sum(0))[-MOST_DELAYS:])
     return halves[strongest] / 2, matched[:, strongest]
-
-
-def _by_delay(h: Array, numerology: Numerology) -> Complex:
-    """Rows (..., n) correlated with each half sample of delay, (..., 2 N)."""
-    padded = np.zeros((len(h), 2 * numerology.subcarriers), complex)
-    padded[:, numerology.indices[numerology.active]] = h
-    return np.fft.ifft(padded, norm="forward", out=padded)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.special import chdtri
 
+from ofdmfas.estimate.delays import by_half_samples
 from ofdmfas.estimate.sparse.signal import DELAY, FREQUENCY, ROWS, Observation
 from ofdmfas.model.paths import steering
 from ofdmfas.numerics.arrays import Complex, Real
@@ -86,9 +87,7 @@ class Search:
 
     def _profile(self, values: Complex) -> Complex:
         """Each row's response at every half sample of delay."""
-        padded = np.zeros((len(values), 2 * self.observation.subcarriers), complex)
-        padded[:, self.observation.indices] = values
-        return np.fft.ifft(padded, norm="forward")
+        return by_half_samples(values, self.observation.indices, self.observation.subcarriers)
 
     def _peaks(self, values: Complex) -> tuple[Complex, Real]:
         """The profile at the delays with the most energy, the strongest last, and those delays."""
