@@ -1,9 +1,9 @@
 """The manual's pages, and the code on them."""
 
 import re
-from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+from oracles import ROOT
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 

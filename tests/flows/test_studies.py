@@ -29,9 +29,8 @@ SAVE_FIGURE = figure.save_overview
 
 
 @pytest.fixture(autouse=True)
-def drawn(monkeypatch):
+def drawn(monkeypatch, no_overview):
     """Drawing takes longer than these studies, so only the tests that ask for it draw."""
-    monkeypatch.setattr(figure, "save_overview", lambda *_: None)
     return lambda: monkeypatch.setattr(figure, "save_overview", SAVE_FIGURE)
 
 

@@ -14,7 +14,6 @@ from oracles import CHANNELS, ROOT
 from ofdmfas import InputError, ResultWarning, blocks, flows, random_paths
 from ofdmfas.flows import Study
 from ofdmfas.flows.cli import main
-from ofdmfas.flows.plots.studies import figure
 from ofdmfas.flows.studies.first_journal import old_digest
 from ofdmfas.optimize import design_at, fpa
 from ofdmfas.runtime import as_block
@@ -25,8 +24,7 @@ RELEASED = ROOT / "tests" / "released" / "0.1.0"
 
 
 @pytest.fixture(autouse=True)
-def _no_figure(monkeypatch, tmp_path):
-    monkeypatch.setattr(figure, "save_overview", lambda *_: None)
+def _no_figure(monkeypatch, tmp_path, no_overview):
     monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.chdir(tmp_path)

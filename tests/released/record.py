@@ -8,9 +8,9 @@ Run it once, at the commit that is released. The folder is never edited afterwar
 import contextlib
 import json
 import os
-import re
 import runpy
 import shutil
+import sys
 from pathlib import Path
 
 from surface import digests, surface
@@ -20,6 +20,9 @@ from ofdmfas import blocks, flows
 from ofdmfas.flows.cli import main
 
 ROOT = Path(__file__).resolve().parents[2]
+sys.path.insert(0, str(ROOT / "tests"))
+from manual import PAGES, program_of  # noqa: E402
+
 SCENARIO = """version = 1
 seed = 3
 snr_db = [15, 20]
@@ -152,9 +155,9 @@ def record_results():
 def record_programs():
     """Each page's snippets as one program, and the examples."""
     shutil.copytree(ROOT / "examples", "programs", ignore=_all_but_programs)
-    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
-        if snippets := re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
-            Path(f"programs/page-{page.stem.lower()}.py").write_text("\n".join(snippets), "utf-8")
+    for page in PAGES:
+        if program := program_of(page):
+            Path(f"programs/page-{page.stem.lower()}.py").write_text(program, "utf-8")
 
 
 def _all_but_programs(_, names):

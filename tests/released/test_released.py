@@ -201,7 +201,6 @@ def test_a_journal_still_knows_every_public_name(file):
 
 
 RUNS = [json.loads(row) for file in since("results.jsonl") for row in file.read_text().splitlines()]
-RUNS = list({str(run["scenario"]): run for run in reversed(RUNS)}.values())  # the first of each
 
 
 @pytest.mark.slow
