@@ -55,7 +55,7 @@ def test_moving_pays_on_the_ray_traced_channel():
     assert sum(r.baseline.mse for r in results) < sum(r.baseline.mse_fixed for r in results)
 
 
-@pytest.mark.parametrize("control", [{}, {"estimator": "sparse", "pilots": "turns"}], ids=str)
+@pytest.mark.parametrize("control", [{}, {"estimator": "sparse", "pilots": "tdm"}], ids=str)
 def test_under_phase_noise_more_power_does_no_harm(control):
     noisy = BASE.replace(impairments={"phase_noise": 1e-5}, control=control, run={"symbols": 500})
     at_40, at_60 = (runs(noisy.replace(snr_db=snr_db), 2) for snr_db in (40, 60))

@@ -1,15 +1,12 @@
 """The stream blocks."""
 
-from ofdmfas.blocks.air.channel import FluidChannel
-from ofdmfas.blocks.air.interferers import Interferers
-from ofdmfas.blocks.air.noise import Noise
-from ofdmfas.blocks.air.radio import BurstLink, RadioLink
-from ofdmfas.blocks.basic.arithmetic import Add, Gain, Multiply, Select
-from ofdmfas.blocks.basic.filters import Decimator, Delay, FIRFilter, Interpolator
-from ofdmfas.blocks.basic.throttle import Throttle
-from ofdmfas.blocks.control.controller import Controller
-from ofdmfas.blocks.control.estimator import Estimator
-from ofdmfas.blocks.control.power_estimator import PowerEstimator
+from ofdmfas.blocks.arithmetic import Add, Gain, Multiply, Select, Throttle
+from ofdmfas.blocks.captures import SigMFSink, SigMFSource
+from ofdmfas.blocks.channel import FluidChannel, Interferers, Noise
+from ofdmfas.blocks.controller import Controller, Receiver
+from ofdmfas.blocks.estimator import Estimator, PowerEstimator
+from ofdmfas.blocks.filters import Decimator, Delay, FIRFilter, Interpolator
+from ofdmfas.blocks.formula import Formula
 from ofdmfas.blocks.impairments.adc import Quantizer
 from ofdmfas.blocks.impairments.amplifier import RappAmplifier
 from ofdmfas.blocks.impairments.carrier_offset import CarrierOffset
@@ -19,28 +16,14 @@ from ofdmfas.blocks.impairments.gain import ReceiverGain
 from ofdmfas.blocks.impairments.phase_noise import PhaseNoise
 from ofdmfas.blocks.impairments.start_offset import StartOffset
 from ofdmfas.blocks.impairments.timing_offset import TimingOffset
-from ofdmfas.blocks.modems import Decoder, Encoder
-from ofdmfas.blocks.receive.aggregator import Aggregator
-from ofdmfas.blocks.receive.combiner import Combiner
-from ofdmfas.blocks.receive.demodulator import Demodulator
-from ofdmfas.blocks.receive.energy_detector import EnergyDetector
-from ofdmfas.blocks.receive.formula import Formula
-from ofdmfas.blocks.receive.frames import FrameSearch
-from ofdmfas.blocks.receive.receiver import Receiver
-from ofdmfas.blocks.sinks.live import LiveView
-from ofdmfas.blocks.sinks.probe import Probe
-from ofdmfas.blocks.sinks.raw import FileSink
-from ofdmfas.blocks.sinks.sigmf import SigMFSink
-from ofdmfas.blocks.sources.raw import FileSource
-from ofdmfas.blocks.sources.sigmf import SigMFSource
-from ofdmfas.blocks.sources.symbols import SymbolSource
-from ofdmfas.blocks.transmit.modulator import Modulator
-from ofdmfas.blocks.transmit.pilots import PilotInserter
-from ofdmfas.blocks.transmit.precoder import Precoder
-from ofdmfas.blocks.transmit.transmitter import Transmitter
+from ofdmfas.blocks.radio import BurstLink, RadioLink
+from ofdmfas.blocks.raw_files import FileSink, FileSource
+from ofdmfas.blocks.receiver import Aggregator, Combiner, Demodulator, EnergyDetector, FrameSearch
+from ofdmfas.blocks.symbols import Decoder, Encoder, SymbolSource
+from ofdmfas.blocks.transmitter import Modulator, PilotInserter, Precoder, Transmitter
+from ofdmfas.blocks.watching import LiveView, Probe
 from ofdmfas.blocks.zeromq import ZeroMQSink, ZeroMQSource
-from ofdmfas.runtime.lag import Lag
-from ofdmfas.runtime.vectors import VectorSink, VectorSource
+from ofdmfas.runtime.stock import Lag, VectorSink, VectorSource
 
 __all__ = [
     "Add",

@@ -16,7 +16,7 @@ from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
 from ofdmfas.model import Numerology
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, Spec, time_domain
-from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
+from ofdmfas.runtime.block import LIVE, fixed_in_a_run
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import flag, number, one_of, whole
 

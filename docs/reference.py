@@ -7,7 +7,6 @@ from pathlib import Path
 import attrs
 
 from ofdmfas import blocks
-from ofdmfas.compat import current_name
 from ofdmfas.flows.studies.study import text_of
 from ofdmfas.runtime.block import input_ports, output_ports
 from ofdmfas.scenario.keys import FIELDS
@@ -37,7 +36,7 @@ def signature(block):
     def shown(field):
         if isinstance(field.default, attrs.Factory):
             return f"{field.name}={field.default.factory.__name__}()"
-        default = current_name(field.default) if isinstance(field.default, str) else field.default
+        default = field.default
         return field.name if default is attrs.NOTHING else f"{field.name}={default!r}"
 
     fields = [field for field in attrs.fields(block) if field.init and field.name != "name"]

@@ -11,8 +11,8 @@ from .inspection.analysis import Analysis as Analysis
 from .inspection.analysis import analyze as analyze
 from .inspection.describing import info as info
 from .inspection.replaying import replay as replay
-from .plots.peaks import aclr_db as aclr_db
-from .plots.peaks import papr_db as papr_db
+from .plots.spectra import aclr_db as aclr_db
+from .plots.spectra import papr_db as papr_db
 from .result import Measurement as Measurement
 from .result import Prediction as Prediction
 from .result import Result as Result

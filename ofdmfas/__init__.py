@@ -8,7 +8,7 @@ flowgraphs in ``ofdmfas.flows``, channel models in ``ofdmfas.channel``, estimato
 
 from pathlib import Path as _Path
 
-from ofdmfas.channel.fading import random_paths
+from ofdmfas.channel.scattering import random_paths
 from ofdmfas.errors import BlockError, InputError, ModelWarning, ResultWarning, WiringError
 from ofdmfas.model import Design, Interference, Numerology, Paths, Problem, Region, mse
 from ofdmfas.model.aperture import Aperture, Sites

@@ -10,8 +10,8 @@ from ofdmfas.blocks.impairments.stage import Impairment, StageContext
 from ofdmfas.blocks.streams import each_user, with_ratings
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Block, Spec, time_domain, tunable
-from ofdmfas.runtime.fields import LIVE, fixed_in_a_run
-from ofdmfas.theory.amplifier import amplified, rapp_gain
+from ofdmfas.runtime.block import LIVE, fixed_in_a_run
+from ofdmfas.theory.devices import amplified, rapp_gain
 from ofdmfas.theory.signal import Distortion, Signal
 from ofdmfas.validation.checks import number
 from ofdmfas.validation.settings import setting

@@ -10,7 +10,7 @@ from ofdmfas.blocks.streams import each_user
 from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Block, Update, tunable
-from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.validation.checks import number, per_user
 from ofdmfas.validation.settings import setting
 

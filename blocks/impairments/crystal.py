@@ -9,13 +9,13 @@ from scipy.special import diric
 
 from ofdmfas.blocks.impairments.stage import Impairment, LinearEffect, StageContext
 from ofdmfas.blocks.streams import numerology_of
-from ofdmfas.dsp.resampling import Resampler
+from ofdmfas.dsp.delay_filter import Resampler
 from ofdmfas.errors import InputError
-from ofdmfas.model.clock_correction import ClockCorrection
+from ofdmfas.model.synchronization import ClockCorrection
 from ofdmfas.numerics.arrays import Complex, Integers, Real
 from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
-from ofdmfas.runtime.fields import fixed_in_a_run
-from ofdmfas.runtime.lag import Fifo
+from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.runtime.stock import Fifo
 from ofdmfas.theory.filters import USER_TAPS
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number, per_user, whole

@@ -10,8 +10,8 @@ from ofdmfas.blocks.impairments.stage import Impairment, StageContext
 from ofdmfas.blocks.streams import with_ratings
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, Spec, time_domain, tunable
-from ofdmfas.runtime.fields import fixed_in_a_run
-from ofdmfas.theory.converter import dc_offset
+from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.theory.devices import dc_offset
 from ofdmfas.theory.signal import Distortion, Signal
 from ofdmfas.validation.checks import number
 from ofdmfas.validation.settings import setting

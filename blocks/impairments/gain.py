@@ -9,7 +9,7 @@ from ofdmfas.blocks.impairments.stage import Impairment, LinearEffect, StageCont
 from ofdmfas.blocks.streams import rated_hardware, with_ratings
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, Spec, time_domain, tunable
-from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.validation.checks import number
 from ofdmfas.validation.settings import setting
 

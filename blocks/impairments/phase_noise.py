@@ -11,7 +11,7 @@ from ofdmfas.blocks.impairments.stage import Impairment, LinearEffect, StageCont
 from ofdmfas.blocks.streams import each_user
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, tunable
-from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.validation.checks import number
 from ofdmfas.validation.settings import setting
 

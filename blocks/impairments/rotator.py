@@ -8,7 +8,7 @@ from ofdmfas.blocks.streams import numerology_of
 from ofdmfas.errors import WiringError
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, Spec, stream, time_domain
-from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.runtime.block import fixed_in_a_run
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)

@@ -2,10 +2,10 @@
 
 import attrs
 
-from ofdmfas.blocks.basic.filters import Delay
+from ofdmfas.blocks.filters import Delay
 from ofdmfas.blocks.impairments.stage import Impairment, LinearEffect, StageContext
 from ofdmfas.runtime import Block
-from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number
 from ofdmfas.validation.settings import setting

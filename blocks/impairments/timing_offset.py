@@ -12,7 +12,7 @@ from ofdmfas.dsp.delay_filter import DelayFilter, delay_filter
 from ofdmfas.dsp.fir import FirBank
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Block, Spec, time_domain
-from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.theory.filters import USER_TAPS
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number, per_user, whole

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import pdtrc
 
-from ofdmfas.flows.aggregation.sum_check import SumCheck
+from ofdmfas.flows.aggregation.summation import SumCheck
 from ofdmfas.flows.aggregation.task import Task
 from ofdmfas.flows.simulation.diagnosis import (
     guarded,
@@ -13,7 +13,7 @@ from ofdmfas.flows.simulation.diagnosis import (
 )
 from ofdmfas.link.transport import Transport
 from ofdmfas.link.wiring import medium_of
-from ofdmfas.metrics.check import Comparison, sample_caveats
+from ofdmfas.theory.check import Comparison, sample_caveats
 
 
 def airtime_in_turn(transport: Transport, task: Task) -> float | None:

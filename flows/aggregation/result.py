@@ -8,9 +8,9 @@ import numpy as np
 
 from ofdmfas.errors import printable
 from ofdmfas.flows.result import aligned
-from ofdmfas.metrics.check import SIGMAS, Comparison, verdict
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.theory.check import SIGMAS, Comparison, verdict
 from ofdmfas.version import __version__
 
 FORMAT_VERSION = 2

@@ -25,8 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ofdmfas.errors import InputError
-    from ofdmfas.flows.link_budget import link_rows
-    from ofdmfas.flows.result import aligned, design_dict, positions_text, terms_text
+    from ofdmfas.flows.result import aligned, design_dict, link_rows, positions_text, terms_text
     from ofdmfas.flows.simulation.optimizing import certified, solution_of
     from ofdmfas.link.realization import realize
     from ofdmfas.optimize.bounds.certifying import BUDGET

@@ -9,12 +9,13 @@ import numpy as np
 from ofdmfas.dsp.detection import Detector, Found
 from ofdmfas.dsp.ofdm import demodulation
 from ofdmfas.errors import InputError
-from ofdmfas.estimate.ranging import offsets_of
 from ofdmfas.estimate.rounds import ReceivedPilot, separate
+from ofdmfas.estimate.timing import offsets_of
 from ofdmfas.flows.result import aligned, pairs
+from ofdmfas.io.migrations import current_name
 from ofdmfas.io.sigmf.reader import Recording, as_recording
 from ofdmfas.model.pilots import pilot_plan
-from ofdmfas.model.preamble import BURST, LENGTH, Preamble
+from ofdmfas.model.synchronization import BURST, LENGTH, Preamble
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.output.files import PathLike
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
@@ -113,7 +114,7 @@ def analyze(capture: PathLike | Recording, scenario: ScenarioLike = None) -> Ana
             1 / power / preamble.repeats,
         )
     else:
-        name = recording.metadata.get("ofdmfas:pilot_plan", pilots_of(scenario))
+        name = current_name(recording.metadata.get("ofdmfas:pilot_plan", pilots_of(scenario)))
         plan, frequency = (
             pilot_plan(name, power, grid),
             np.full(len(power), np.nan),

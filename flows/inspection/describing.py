@@ -1,22 +1,122 @@
-"""What a capture holds."""
+"""What a file holds: paths, a scan, a data table or a capture."""
 
 import math
 import warnings
 from collections import Counter
+from pathlib import Path
 from typing import Any
 
 import attrs
 import numpy as np
 
+from ofdmfas.channel.scan import Scan, band_power
+from ofdmfas.channel.scattering import FILTER_SPAN
 from ofdmfas.errors import InputError
-from ofdmfas.flows.inspection.channel_info import describe_channel, is_channel_file
-from ofdmfas.flows.inspection.data_info import describe_data, is_data_file
 from ofdmfas.io import DataTable, read_data
+from ofdmfas.io.paths.columns import LABELS, count_known, meaning_of
+from ofdmfas.io.paths.formats.deepmimo import is_scenario
+from ofdmfas.io.paths.reader import SUFFIXES, format_of, understand
+from ofdmfas.io.paths.source import Reading, Source
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.sigmf.reader import Recording, as_recording
+from ofdmfas.io.sigmf.storage import META
+from ofdmfas.model import Numerology
 from ofdmfas.output.files import PathLike
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
+from ofdmfas.scenario.scenario import Scenario
+
+HEARD_DB = 10  # at one antenna, as in the default scenario
+
+
+def is_channel_file(file: PathLike) -> bool:
+    """Whether it is meant as one, and not as a capture."""
+    path = Path(file)
+    described = any(Path(f"{name}{META}").exists() for name in (path, path.parent / path.stem))
+    named = path.suffix.lower() in {*SUFFIXES} - {".dat"}
+    return is_scenario(path) or (named and not described and not path.is_dir())
+
+
+def describe_channel(file: PathLike, scenario: Scenario) -> dict[str, Any]:
+    """In plain values, with one entry a user in each list. A user with no path has None there."""
+    grid = scenario.ofdm
+    found = understand(file, scenario.file, grid)
+    channel, delay = found.channel, found.channel.delay
+    if isinstance(channel, Scan):
+        # Taps closer than a sample interfere, so their powers do not add up to the band's.
+        power = (abs(channel.taps) ** 2).mean(0)
+        total = np.where(power.any(1), power.sum(1), 1)
+        power *= (band_power(channel.taps, delay, grid) / total)[:, None]
+    else:
+        power = abs(channel.gain) ** 2
+    users = [(own[own > 0], late[own > 0]) for own, late in zip(power, delay, strict=True)]
+    nanoseconds, notes = 1e9 / grid.bandwidth_hz, list(found.notes)
+
+    def each(figure: Any) -> list[float | None]:
+        return [round(float(figure(*user)), 3) if len(user[0]) else None for user in users]
+
+    gains = each(lambda power, _: 10 * np.log10(power.sum()))
+    heard = [gain for gain in gains if gain is not None]
+    last = max((late.max() for _, late in users if len(late)), default=0.0)
+    longest = max((np.ptp(late) for _, late in users if len(late)), default=0.0)
+    cp, aligned = (math.ceil(samples) + FILTER_SPAN for samples in (last, longest))
+    if cp > grid.cp and aligned < cp:
+        notes.append(
+            f"with file.remove_delay=user, as timing advance does, a prefix of {aligned} suits"
+        )
+    if heard and max(heard) - min(heard) > 30:
+        notes.append("the users' gains differ by over 30 dB; file.normalize=user evens them")
+    return {
+        "format": found.format,
+        "users": len(users),
+        "names": found.users,
+        **(_geometry(channel) if isinstance(channel, Scan) else {}),
+        "taps" if isinstance(channel, Scan) else "paths": [len(own) for own, _ in users],
+        "gain_db": gains,
+        "first_delay_ns": each(lambda _, late: late.min() * nanoseconds),
+        "delay_spread_ns": each(
+            lambda own, late: np.cov(late, aweights=own, ddof=0) ** 0.5 * nanoseconds
+        ),
+        "suggested_snr_db": round(HEARD_DB - min(heard)) if heard else None,
+        "suggested_cp": cp,
+        "notes": notes,
+    }
+
+
+def _geometry(scan: Scan) -> dict[str, Any]:
+    return {
+        "points": len(scan.points),
+        "extent_wavelengths": (2 * scan.ports.corner).round(4).tolist(),
+        "centre_wavelengths": scan.centre.round(4).tolist(),
+        "step_wavelengths": round(scan.ports.step, 4) or None,
+    }
+
+
+TELLING = 3  # headings of a path's quantities, with which a table is meant as one of paths
+
+
+def is_data_file(file: PathLike) -> bool:
+    """Whether it is an array, or a table that is neither of paths nor a scan."""
+    source = Source(Path(file), Reading(), Numerology())
+    if not is_channel_file(file) or format_of(source).name != "table":
+        return source.suffix in (".npy", ".xlsm")
+    rows = (row.cells[:1000] for row in [*source.table.rows[:200], *source.table.comments[:200]])
+    headings = ({c for c in row if (meaning_of(c) or [""])[0] not in LABELS} for row in rows)
+    return max(count_known([*row]) for row in headings) < TELLING
+
+
+def describe_data(table: DataTable) -> dict[str, Any]:
+    users, values = table.values.shape
+    return {
+        "format": "data",
+        "read": table.summary,
+        "users": users,
+        "names": list(table.users or ()),
+        "values": values,
+        "columns": list(table.columns or ()),
+        "missing": int(np.isnan(table.values).sum()) if table.gaps else 0,
+        "notes": [note for note in table.notes if note != table.summary],
+    }
 
 
 def info(

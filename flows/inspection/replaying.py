@@ -4,14 +4,12 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
-from ofdmfas.blocks.receive.aggregator import Aggregator
-from ofdmfas.blocks.receive.combiner import Combiner
-from ofdmfas.blocks.receive.demodulator import Demodulator
-from ofdmfas.blocks.sources.sigmf import SigMFSource
+from ofdmfas.blocks.captures import SigMFSource
+from ofdmfas.blocks.receiver import Aggregator, Combiner, Demodulator
+from ofdmfas.dsp.measurement import Measurement
 from ofdmfas.errors import BlockError, InputError
 from ofdmfas.io.sigmf.metadata import whole
 from ofdmfas.io.sigmf.reader import Recording, as_recording
-from ofdmfas.metrics.measured import Measurement
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.output.files import PathLike
 from ofdmfas.output.progress import progress_bar

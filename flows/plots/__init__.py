@@ -5,13 +5,11 @@ Each function returns a matplotlib figure, and leaves pyplot and rcParams alone.
 """
 
 from ofdmfas.flows.plots.antennas import landscape, layout
-from ofdmfas.flows.plots.curves import convergence, mse_by_subcarrier, mse_over_time
+from ofdmfas.flows.plots.curves import convergence, mse_by_subcarrier, mse_over_time, overview
 from ofdmfas.flows.plots.fields import field
-from ofdmfas.flows.plots.peaks import papr
 from ofdmfas.flows.plots.scatter import constellation, estimate_against_truth
-from ofdmfas.flows.plots.spectra import spectrogram, spectrum
+from ofdmfas.flows.plots.spectra import papr, spectrogram, spectrum
 from ofdmfas.flows.plots.studies.figure import study
-from ofdmfas.flows.plots.summary import overview
 from ofdmfas.output.figures import save_figure
 
 __all__ = [

@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from ofdmfas.channel.coupling import uncoupled
 from ofdmfas.errors import InputError
 from ofdmfas.estimate.estimates import users
-from ofdmfas.flows.plots.antennas import X, Y, scanned
-from ofdmfas.flows.plots.cells import cells
+from ofdmfas.flows.plots.antennas import X, Y, cells, scanned
 from ofdmfas.flows.plots.style import PaperFigure, colour_bar, decibels, finish
 from ofdmfas.flows.result import Result
 from ofdmfas.model.channel import delay_response

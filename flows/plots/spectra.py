@@ -1,4 +1,4 @@
-"""Power over frequency, and over frequency and time."""
+"""A stream's power over frequency and time, its peaks, and its leakage."""
 
 import math
 
@@ -8,12 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
+from ofdmfas.dsp import peaks as waveform
 from ofdmfas.errors import InputError
 from ofdmfas.flows.plots.streams import Source, Stream, opened, spread
-from ofdmfas.flows.plots.style import axes, colour_bar, decibels, finish, legend, note
+from ofdmfas.flows.plots.style import SQUARE, axes, colour_bar, decibels, finish, legend, note
 from ofdmfas.io.sigmf.extension import any_numerology
-from ofdmfas.numerics.arrays import Integers, Real
-from ofdmfas.output.figures import COLOURS
+from ofdmfas.model import Numerology
+from ofdmfas.numerics.arrays import Complex, Integers, Real
+from ofdmfas.output.figures import BLUE, COLOURS
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_whole
 
@@ -184,3 +186,50 @@ def _engineering(value: float) -> tuple[float, str]:
     """The power of 1000 that suits a value, and its SI prefix."""
     exponent = min(max(3 * math.floor(math.log10(value) / 3), -12), 12)
     return 10.0**exponent, EngFormatter.ENG_PREFIXES[exponent]
+
+
+def aclr_db(source: Source, *, channel: int | None = None) -> float:
+    """The adjacent-channel leakage ratio: the power in the band over that in the worse neighbour.
+
+    A neighbour is as wide as the band from oversampling 3 on, and half as wide at 2.
+    """
+    return waveform.aclr_db(*_samples(source, channel))
+
+
+def papr_db(source: Source, *, channel: int | None = None) -> Real:
+    """Each symbol's peak power over its channel's mean, for all symbols that are not silent."""
+    return _peaks(*_samples(source, channel))
+
+
+def papr(source: Source, *, channel: int | None = None, ax: Axes | None = None) -> Figure:
+    """The share of symbols whose PAPR is above each level (the CCDF), with the ACLR in a note."""
+    samples, grid = _samples(source, channel)
+    levels = np.sort(_peaks(samples, grid))
+    if not len(levels):
+        raise InputError("the stream is silent, so it has no peaks")
+    ax = axes(ax, SQUARE)
+    ax.semilogy(
+        levels, np.arange(len(levels), 0, -1) / len(levels), color=BLUE, drawstyle="steps-pre"
+    )
+    leak = f"; ACLR {waveform.aclr_db(samples, grid):.1f} dB" if grid.oversampling > 1 else ""
+    note(ax, f"{len(levels):,} symbols{leak}")
+    return finish(ax, "PAPR (dB)", "Share of symbols above it")
+
+
+def _peaks(samples: Complex, grid: Numerology) -> Real:
+    ticks = samples.reshape(-1, grid.symbol_samples, samples.shape[1]).swapaxes(1, 2)
+    return waveform.papr_db(ticks)
+
+
+def _samples(source: Source, channel: int | None) -> tuple[Complex, Numerology]:
+    with opened(source, channel) as stream:
+        grid = any_numerology(stream.spec)
+        if (
+            grid is None
+            or stream.spec.domain != "time"
+            or stream.spec.shape[-1] != grid.symbol_samples
+        ):
+            raise InputError(f"{stream.name} holds {stream.spec}, not the samples of OFDM symbols")
+        ticks = stream.length // grid.symbol_samples
+        kept = min(ticks, max(VALUES // (len(stream.channels) * grid.symbol_samples), 1))
+        return stream.read((ticks - kept) * grid.symbol_samples, kept * grid.symbol_samples), grid

@@ -3,18 +3,18 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from ofdmfas.blocks.air.radio import health_of
-from ofdmfas.blocks.control.controller import schedule_of
+from ofdmfas.blocks.controller import schedule_of
+from ofdmfas.blocks.radio import health_of
 from ofdmfas.control.guard import Event
 from ofdmfas.flows.result import Baseline
 from ofdmfas.link.loop import Loop
 from ofdmfas.link.wiring import medium_of
-from ofdmfas.metrics.check import NEARLY_NOTHING
 from ofdmfas.model.ports import Ports
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize import design_at
 from ofdmfas.optimize.registry import is_own_scheme
 from ofdmfas.scenario.parts import part_name
+from ofdmfas.theory.check import NEARLY_NOTHING
 
 FEW_PORTS = 64
 LOSS_DB = 0.05  # against fixed antennas, beyond what the noise of two runs explains

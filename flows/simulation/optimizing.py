@@ -4,13 +4,10 @@ import warnings
 
 import attrs
 
-from ofdmfas.compat import current_name
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.link.channels import PathsLike
 from ofdmfas.link.realization import Realization, generator_of, realize
 from ofdmfas.link.theory import TAPS, acts_by_formula, outruns_prefix, terms_by_formula
-from ofdmfas.metrics.budget import Budget
-from ofdmfas.metrics.check import inaccurate_terms
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.problem import active_covariance
 from ofdmfas.numerics.compiled import one_blas_thread
@@ -23,6 +20,8 @@ from ofdmfas.optimize.transceivers.backoff import Backoff
 from ofdmfas.optimize.transceivers.fitting import with_guards
 from ofdmfas.scenario.keys import reaches
 from ofdmfas.scenario.loading import ScenarioLike
+from ofdmfas.theory.check import inaccurate_terms
+from ofdmfas.theory.prediction import Budget
 from ofdmfas.validation.settings import Reach
 
 UNREMARKED = ("run.", "control.csi")  # it is plain that there is no run, and that CSI is perfect
@@ -85,7 +84,7 @@ def why_no_bound(truth: Realization) -> str | None:
 def solution_of(truth: Realization) -> Solution:
     """``optimize``, once the draws are made."""
     changed = (key for key in truth.scenario.changes() if not key.startswith(UNREMARKED))
-    if ignored := [current_name(key) for key in changed if not reaches(key, Reach.FORMULA)]:
+    if ignored := [key for key in changed if not reaches(key, Reach.FORMULA)]:
         warnings.warn(
             f"optimize works by formula on the true channel, and ignores "
             f"{', '.join(sorted(ignored))}; use run for those",

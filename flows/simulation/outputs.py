@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ofdmfas.blocks import Probe, SigMFSink, VectorSource
-from ofdmfas.blocks.air.radio import health_of
+from ofdmfas.blocks.radio import health_of
 from ofdmfas.errors import InputError
 from ofdmfas.flows import plots
 from ofdmfas.flows.plots.scatter import POINTS

@@ -9,10 +9,12 @@ from importlib import resources
 from string import Template
 from typing import Any, NamedTuple
 
-from ofdmfas.compat import current_name
 from ofdmfas.flows.result import Result, largest_first, positions_text
-from ofdmfas.metrics.check import SIGMAS
+from ofdmfas.io.migrations import (
+    current_keys,
+)
 from ofdmfas.scenario.scenario import Scenario, flatten
+from ofdmfas.theory.check import SIGMAS
 from ofdmfas.version import __version__
 
 
@@ -117,10 +119,10 @@ def _figure(exhibit: Exhibit) -> str:
 
 def _keys(scenario: Scenario) -> str:
     """A table for each section of the scenario."""
-    defaults = flatten(Scenario().as_dict())
+    defaults = current_keys(flatten(Scenario().as_dict()))
     rows: dict[str, list[str]] = defaultdict(list)
-    for key, value in flatten(scenario.as_dict()).items():
-        section, _, name = current_name(key).rpartition(".")
+    for key, value in current_keys(flatten(scenario.as_dict())).items():
+        section, _, name = key.rpartition(".")
         changed = value != defaults[key]
         usual = f" <small>default {_value(defaults[key])}</small>" if changed else ""
         if key != "version":

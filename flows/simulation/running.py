@@ -10,10 +10,11 @@ import attrs
 import numpy as np
 
 from ofdmfas.blocks import Probe
-from ofdmfas.blocks.air.radio import announce_end, health_of
-from ofdmfas.blocks.control.controller import schedule_of
+from ofdmfas.blocks.controller import schedule_of
+from ofdmfas.blocks.radio import announce_end, health_of
 from ofdmfas.control.policy import Policy
-from ofdmfas.control.sweeping import shortest_opening
+from ofdmfas.control.sounding import shortest_opening
+from ofdmfas.dsp.peaks import aclr_db, papr_db
 from ofdmfas.errors import InputError, ModelWarning, ResultWarning
 from ofdmfas.flows.result import Baseline, Measurement, Result, compare
 from ofdmfas.flows.simulation.diagnosis import (
@@ -30,11 +31,8 @@ from ofdmfas.io.radio import AnyRadio
 from ofdmfas.link.channels import PathsLike, as_channel, is_model
 from ofdmfas.link.loop import Loop
 from ofdmfas.link.wiring import build_loop, medium_of
-from ofdmfas.metrics.check import sample_caveats
-from ofdmfas.metrics.predicted import Prediction
-from ofdmfas.metrics.waveform import aclr_db, papr_db
 from ofdmfas.model.pilots import round_ticks
-from ofdmfas.model.preamble import RANGING, Preamble
+from ofdmfas.model.synchronization import RANGING, Preamble
 from ofdmfas.optimize import fpa
 from ofdmfas.optimize.search import warm_up
 from ofdmfas.output.files import PathLike
@@ -42,6 +40,8 @@ from ofdmfas.output.progress import progress_bar
 from ofdmfas.runtime import Run
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.scenario import Scenario, pilots_of
+from ofdmfas.theory.check import sample_caveats
+from ofdmfas.theory.prediction import Prediction
 
 KEPT = 2**18  # of the last samples sent, for their peaks and their leakage
 BASELINE_SYMBOLS = 10_000  # after the warm-up; enough for the gain to a hundredth of a dB

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ofdmfas import blocks
-from ofdmfas.blocks.air.radio import health_of
+from ofdmfas.blocks.radio import health_of
 from ofdmfas.estimate.estimates import measured
 from ofdmfas.link.loop import Loop
 from ofdmfas.link.medium import beside

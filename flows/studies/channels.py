@@ -10,8 +10,8 @@ import numpy as np
 
 from ofdmfas.errors import InputError
 from ofdmfas.io.paths.formats.deepmimo import is_scenario
-from ofdmfas.io.paths.options import Reading
 from ofdmfas.io.paths.reader import SUFFIXES
+from ofdmfas.io.paths.source import Reading
 from ofdmfas.link.channels import PathsLike, as_channel, is_model
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import Channel

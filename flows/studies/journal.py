@@ -13,9 +13,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from ofdmfas.errors import InputError
-from ofdmfas.flows.studies.corrections import Corrections, is_early
-from ofdmfas.flows.studies.first_journal import FirstJournal
 from ofdmfas.flows.studies.identity import settings_of
+from ofdmfas.flows.studies.older_journals import Corrections, FirstJournal, is_early
 from ofdmfas.flows.studies.plan import Plan, Point
 from ofdmfas.flows.studies.trial import Findings, Measures
 from ofdmfas.output.files import writing

@@ -12,17 +12,15 @@ import attrs
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.flows.simulation.optimizing import problem
 from ofdmfas.flows.studies.channels import read_channels
-from ofdmfas.flows.studies.curves import check_holds
 from ofdmfas.flows.studies.identity import Identities
-from ofdmfas.flows.studies.parameters import bound, is_parameter, takers
-from ofdmfas.flows.studies.study import Study, text_of
-from ofdmfas.flows.studies.trial import Case
+from ofdmfas.flows.studies.study import Study, bound, is_parameter, takers, text_of
+from ofdmfas.flows.studies.trial import Case, check_holds
 from ofdmfas.link.channels import is_model
 from ofdmfas.link.realization import realize
-from ofdmfas.link.shared_radio import SharedRadio
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.optimize.registry import BY_NAME
 from ofdmfas.optimize.scheme import OWN_MSE, stated
+from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.scenario.keys import DEFAULTS, info_of, is_the_far_sides, reaches
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.validation.settings import Reach

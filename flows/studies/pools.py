@@ -1,11 +1,15 @@
-"""Where batches of trials run: in this process, or in this machine's other processes."""
+"""Where batches of trials run, in this process, in workers or on Dask, and how they are fed."""
 
+import math
 import os
 import signal
 import sys
 import threading
 import time
-from concurrent.futures import BrokenExecutor, Future
+import warnings
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from contextlib import ExitStack, suppress
 from typing import Any, Protocol, TypeAlias
 
@@ -120,3 +124,143 @@ def _serve(driver: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":  # elsewhere an orphan keeps its parent's number
         threading.Thread(target=watch, daemon=True).start()
+
+
+CONNECT_SECONDS = 10
+RECOUNT_SECONDS = 2  # workers come and go
+
+
+class DaskPool:
+    """Dask moves a lost worker's batches itself, and gives up on one that keeps killing them."""
+
+    def __init__(self, address: str) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise InputError("Dask is not installed; pip install 'dask[distributed]'") from None
+        self._address, self._dask = address, distributed
+        connect: Any = distributed.Client
+        try:
+            self._client = connect(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(
+                f"no Dask scheduler answers at {address} ({error}); start one, and give its "
+                "address as tcp://HOST:PORT"
+            ) from None
+        self._executor = self._client.get_executor(pure=False)
+        self._count_threads()
+        if not self._threads:
+            warnings.warn(f"{address} has no workers yet; waiting for one", stacklevel=2)
+
+    @property
+    def window(self) -> int:
+        if time.monotonic() > self._counted + RECOUNT_SECONDS:
+            self._count_threads()
+        return 2 * max(self._threads, 1)
+
+    def submit(self, batch: Batch) -> Future[Outcomes]:
+        if self._client.status != "running":
+            raise self._lost_scheduler()
+        future: Future[Outcomes] = self._executor.submit(run_packed, pack(batch), __version__)
+        return future
+
+    def collect(self, future: Future[Outcomes]) -> Outcomes | None:
+        try:
+            return future.result()
+        except self._dask.KilledWorker:
+            return None
+        except (CancelledError, OSError):
+            raise self._lost_scheduler() from None
+        except ImportError as error:
+            raise InputError(f"a Dask worker says: {error}; install ofdmfas there") from None
+
+    def close(self) -> None:
+        self._client.close()  # the scheduler then drops this client's tasks
+
+    def _count_threads(self) -> None:
+        if self._client.status != "running":
+            raise self._lost_scheduler()
+        try:
+            self._threads: int = sum(self._client.nthreads().values())
+        except OSError:
+            raise self._lost_scheduler() from None
+        self._counted = time.monotonic()
+
+    def _lost_scheduler(self) -> ConnectionError:
+        return ConnectionError(
+            f"lost the Dask scheduler at {self._address}; finished trials are saved, so run again "
+            "to resume"
+        )
+
+
+Task: TypeAlias = tuple[int, int]  # the case's place, and the trial's number
+Finished: TypeAlias = list[tuple[int, int, Outcome]]
+
+BATCH_SECONDS = 0.2  # long enough to hide the cost of sending, short enough to lose
+
+
+class Dispatcher:
+    """Yields finished batches.
+
+    A dead worker takes innocent trials with it. So lost trials are first sent again singly, then
+    with nothing else in flight, and only one that is lost even then has failed.
+    """
+
+    def __init__(self, pool: Pool, cases: Sequence[Case], trials: Iterator[Task]) -> None:
+        self._pool, self._cases, self._trials = pool, cases, trials
+        self._seconds = [math.inf] * len(cases)  # what each case's last trial took
+        self._flying: dict[Future[Outcomes], tuple[list[Task], int]] = {}  # and times lost
+        self._lost_once: deque[Task] = deque()
+        self._lost_twice: deque[Task] = deque()
+
+    def __iter__(self) -> Iterator[Finished]:
+        self._fill()
+        while self._flying:
+            for future in wait(self._flying, timeout=1, return_when=FIRST_COMPLETED).done:
+                yield self._land(future)
+            self._fill()
+
+    def _fill(self) -> None:
+        while len(self._flying) < self._pool.window:
+            if self._lost_twice:
+                if not self._flying:
+                    self._send([self._lost_twice[0]], losses=2)
+                return
+            if self._lost_once:
+                self._send([self._lost_once.popleft()], losses=1)
+            elif batch := self._next_batch():
+                self._send(batch, losses=0)
+            else:
+                return
+
+    def _next_batch(self) -> list[Task]:
+        batch, seconds = [], 0.0
+        for case, trial in self._trials:
+            batch.append((case, trial))
+            seconds += self._seconds[case]
+            if seconds >= BATCH_SECONDS:
+                break
+        return batch
+
+    def _send(self, batch: list[Task], losses: int) -> None:
+        future = self._pool.submit(
+            [(self._cases[case].only(trial), trial) for case, trial in batch]
+        )
+        self._flying[future] = batch, losses
+
+    def _land(self, future: Future[Outcomes]) -> Finished:
+        batch, losses = self._flying.pop(future)
+        outcomes = self._pool.collect(future)
+        if losses == 2:
+            self._lost_twice.popleft()
+        if outcomes is None:
+            if losses == 2:
+                return [(*batch[0], "its worker died every time, perhaps for lack of memory")]
+            (self._lost_twice if losses else self._lost_once).extend(batch)
+            return []
+        finished: Finished = []
+        for (case, trial), (outcome, seconds) in zip(batch, outcomes, strict=True):
+            if not isinstance(outcome, str):  # a failure is quick, and says nothing of the next
+                self._seconds[case] = seconds
+            finished.append((case, trial, outcome))
+        return finished

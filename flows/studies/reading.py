@@ -8,7 +8,7 @@ import attrs
 from ofdmfas.errors import InputError, suggest
 from ofdmfas.flows.studies.plan import points_of
 from ofdmfas.flows.studies.study import Study
-from ofdmfas.io.toml_file import read_toml
+from ofdmfas.io.text import read_toml
 from ofdmfas.output.files import PathLike
 from ofdmfas.scenario.keys import DEFAULTS
 from ofdmfas.scenario.scenario import flatten

@@ -1,27 +1,106 @@
 """Running a study into a folder."""
 
+import os
+import sys
 import warnings
-from contextlib import closing
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.flows.studies import tables
-from ofdmfas.flows.studies.cluster import DaskPool
-from ofdmfas.flows.studies.dispatch import Dispatcher
-from ofdmfas.flows.studies.folder import open_journal
-from ofdmfas.flows.studies.journal import Journal
-from ofdmfas.flows.studies.plan import make_plan
-from ofdmfas.flows.studies.pools import InlinePool, Pool, ProcessPool, cores
+from ofdmfas.flows.studies.journal import NAME, Entry, Journal
+from ofdmfas.flows.studies.older_journals import is_early
+from ofdmfas.flows.studies.plan import Plan, make_plan
+from ofdmfas.flows.studies.pools import DaskPool, Dispatcher, InlinePool, Pool, ProcessPool, cores
 from ofdmfas.flows.studies.reading import load_study
 from ofdmfas.flows.studies.result import SweepResult, mixed_releases
-from ofdmfas.flows.studies.resuming import saved_table
 from ofdmfas.flows.studies.study import Study
 from ofdmfas.flows.studies.trial_table import TrialTable
 from ofdmfas.io.radio import AnyRadio
-from ofdmfas.link.shared_radio import SharedRadio
-from ofdmfas.output.files import PathLike
+from ofdmfas.output.files import PathLike, writing
 from ofdmfas.output.progress import progress_bar
+from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.validation.checks import check_whole
+
+
+@contextmanager
+def open_journal(folder: Path, plan: Plan, outputs: Iterable[str]) -> Iterator[Journal]:
+    """Claim a folder for a study, unless it holds ``outputs`` that no journal accounts for."""
+    path = folder / NAME
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; name a folder for the results")
+    if not _has_content(path):
+        for name in outputs:
+            if _has_content(folder / name):
+                raise InputError(
+                    f"{folder / name} already exists, with no journal beside it; move it, or "
+                    "choose another folder"
+                )
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as closing:
+        stream = path.open("a+b")
+        closing.callback(_close, stream, path)
+        try:
+            _lock(stream)
+        except (BlockingIOError, PermissionError):
+            raise InputError(
+                f"another sweep is running in {folder}; wait for it, or choose another folder"
+            ) from None
+        yield Journal(path, stream, plan)
+        with writing(path):
+            os.fsync(stream.fileno())
+
+
+def _close(stream: BinaryIO, path: Path) -> None:
+    with writing(path):  # closing tries once more to write what did not fit
+        stream.close()
+
+
+def _has_content(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
+
+
+def _lock(stream: BinaryIO) -> None:
+    """The system lifts this lock however the process ends, so none is ever stale."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        stream.seek(0)
+        msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def saved_table(plan: Plan, journal: Journal) -> TrialTable:
+    """Trials from before a correction count only for as long as none must be added to them."""
+    table, changed = TrialTable(plan), journal.corrections.changed
+    outdated: list[tuple[int, int, Entry]] = []
+    for case, trial, entry in journal.read():
+        if is_early(entry.release) and changed(case):
+            outdated.append((case, trial, entry))
+        else:
+            table.record(case, trial, entry)
+    if not outdated or not any(changed(case) for case, _ in table.wanted()):
+        return table
+    as_it_was = TrialTable(plan)
+    for saved in [*outdated, *(one for one in journal.read() if not changed(one[0]))]:
+        as_it_was.record(*saved)
+    points = [point for point, cases in plan.points.items() if any(map(changed, cases.values()))]
+    if journal.had_early(points) and not any(changed(case) for case, _ in as_it_was.wanted()):
+        return as_it_was
+    warnings.warn(
+        f"the trials of ofdmfas {outdated[0][2].release} with impairments or a short prefix had "
+        "another design and formula. They stay in the journal, and are run again so that no curve "
+        "mixes the two",
+        ResultWarning,
+        stacklevel=3,
+    )
+    return table
+
 
 MOST_JOBS = 1024
 TABLES = ("results.csv", "summary.csv", "differences.csv", "failures.csv", "details.jsonl")

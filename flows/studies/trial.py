@@ -1,5 +1,6 @@
 """One trial, as a worker runs it."""
 
+import inspect
 import math
 import pickle
 import time
@@ -14,12 +15,15 @@ from ofdmfas.errors import InputError, ModelWarning, ResultWarning
 from ofdmfas.flows.aggregation.link import Link
 from ofdmfas.flows.aggregation.result import Aggregation
 from ofdmfas.flows.result import Result
-from ofdmfas.flows.simulation.optimizing import solution_of
+from ofdmfas.flows.simulation.optimizing import (
+    certified,
+    check_certifiable,
+    solution_of,
+    why_no_bound,
+)
 from ofdmfas.flows.simulation.running import run
-from ofdmfas.flows.studies.curves import Curve, value_of
 from ofdmfas.link.loop import Loop
-from ofdmfas.link.realization import realize
-from ofdmfas.link.shared_radio import SharedRadio
+from ofdmfas.link.realization import Realization, realize
 from ofdmfas.link.wiring import build_loop
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import Channel
@@ -30,9 +34,40 @@ from ofdmfas.optimize import Solution
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.optimize.search.warm_up import compile_kernels
+from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.runtime.context import generator
 from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.validation.checks import check_choice
 from ofdmfas.version import __version__
+
+Curve: TypeAlias = str | Callable[[Problem], float]
+BOUNDS = ("lower_bound", "global_bound")
+
+
+def check_curve(curve: object) -> None:
+    if not callable(curve):
+        check_choice("curves", curve, BOUNDS)
+        return
+    try:
+        inspect.signature(curve).bind(None)
+    except TypeError as error:
+        raise InputError(f"a curve is called as curve(problem), which failed: {error}") from None
+
+
+def check_holds(curve: Curve, truth: Realization) -> None:
+    """Refuse a bound that does not hold for a scenario."""
+    if curve == "global_bound":
+        check_certifiable(truth)
+    elif curve == "lower_bound" and (reason := why_no_bound(truth)):
+        raise InputError(f"there is no lower bound: {reason}")
+
+
+def value_of(curve: Curve, truth: Realization) -> object:
+    if callable(curve):
+        return curve(truth.problem)
+    check_holds(curve, truth)
+    return getattr(solution_of(truth) if curve == "lower_bound" else certified(truth), curve)
+
 
 CHECKS = {"passed": 1, "failed": 0}
 UNIT_POWER = -math.sqrt(3), math.sqrt(3)

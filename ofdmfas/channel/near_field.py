@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.channel.arrivals import Arrivals
+from ofdmfas.channel.scattering import Arrivals
 from ofdmfas.errors import InputError
 from ofdmfas.model.paths import Paths, filled
 from ofdmfas.numerics.arrays import Complex, Real

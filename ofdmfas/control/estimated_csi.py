@@ -9,9 +9,8 @@ from ofdmfas.control.commands import CommandQueue, Steps
 from ofdmfas.control.guard import Event, better_measured_layout, snr_of, unexplained_misalignment
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.schedule import LONGEST_GAP, Schedule
-from ofdmfas.control.sounding import Sounding
+from ofdmfas.control.sounding import Sounding, Sweeper
 from ofdmfas.control.staleness import drift, expected_innovation, innovation
-from ofdmfas.control.sweeping import Sweeper
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import unsettled

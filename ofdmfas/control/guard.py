@@ -8,8 +8,7 @@ import numpy as np
 from ofdmfas.control.planner import Setting
 from ofdmfas.control.staleness import csi_error_mse, drift
 from ofdmfas.estimate import Estimate
-from ofdmfas.estimate.estimates import measured
-from ofdmfas.estimate.measured import LayoutMeasurement
+from ofdmfas.estimate.estimates import LayoutMeasurement, measured
 from ofdmfas.model.design import alignment, checked_weights, subcarrier_mse
 from ofdmfas.model.interference import Whitening
 from ofdmfas.numerics.arrays import Complex, Real

@@ -12,7 +12,7 @@ from ofdmfas.control.schedule import Schedule
 from ofdmfas.control.sounding import with_one_moved
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.errors import InputError
-from ofdmfas.estimate.powers import PowerEstimate
+from ofdmfas.estimate.estimates import PowerEstimate
 from ofdmfas.model import Problem
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.numerics.arrays import Real

@@ -15,6 +15,7 @@ from ofdmfas.control.sounding import Sounding
 from ofdmfas.control.staleness import csi_error_mse, drift, hold_ticks
 from ofdmfas.estimate import Estimate
 from ofdmfas.model import Problem
+from ofdmfas.model.channel import Channel
 from ofdmfas.model.design import noise_power, subcarrier_mse
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.transceivers.backoff import BackedOff
@@ -198,3 +199,31 @@ class Schedule(ABC):
         pays = moving * (1.02 + silent / stay) < staying
         self.stay = SHORTEST_STAY if pays else min(2 * stay, LONGEST_GAP)
         return found if pays else None
+
+
+class PerfectCSISchedule(Schedule):
+    """It knows the channel for all time, and sends no pilot."""
+
+    def __init__(self, commands: CommandQueue, planner: Planner, truth: Channel) -> None:
+        super().__init__(commands, planner)
+        self.estimate = Estimate.exact(truth, planner.numerology)
+        self._changing = bool(truth.max_doppler)
+
+    def open(self) -> Steps:
+        yield from self.search()
+
+    def track(self) -> Steps:
+        while self._changing:
+            end = yield from self.send(SHORTEST_STAY)
+            yield from self.wait(end)
+            yield from self.review()
+
+    def settle(self) -> Steps:
+        self.commands.move(self.setting.r, "data")
+        if self.policy.refit and self._changing:
+            self.refresh(anew=True)
+        elif self.policy.refit:
+            self.apply(self.on_hardware(self.commands.free, anew=True))
+        else:
+            self.apply(self.setting)
+        yield from ()

@@ -1,14 +1,24 @@
-"""Where the antennas stand while the users sound the channel."""
+"""Sounding: where the antennas stand for pilots, how many layouts pay, and the sweep over them."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 
 import attrs
 import numpy as np
 
+from ofdmfas.control.commands import CommandQueue, Steps
+from ofdmfas.control.planner import Planner
+from ofdmfas.control.policy import Policy
+from ofdmfas.errors import InputError
 from ofdmfas.estimate import Estimate
+from ofdmfas.estimate.estimates import users
+from ofdmfas.model import Region
 from ofdmfas.model.aperture import Aperture
+from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.model.paths import steering
+from ofdmfas.model.ports import Ports
+from ofdmfas.model.region import is_rectangle, random_spots
 from ofdmfas.model.travel import shortest_trip
 from ofdmfas.numerics.arrays import Real
 
@@ -103,3 +113,201 @@ def _ambiguity(positions: Real) -> float:
     axis = np.linspace(-2, 2, 41)
     along_x, along_y = (steering(positions, np.outer(axis, unit)) for unit in np.eye(2))
     return float((abs(along_x.T @ along_y[:, 20:] / len(positions)) ** 8).sum())
+
+
+MOST_POSITIONS = 64  # of one sounding sweep
+WINDOW, LONGEST_SIDE = 16.0, 7.0  # square wavelengths, and wavelengths, that so many can map
+KNOWN = 0.02  # the variance of a field, against its power, at which it is known well enough
+SPOTS = 400  # among which the next positions are chosen
+REACH = 0.35  # wavelengths, over which a pilot lowers the posterior variance
+
+
+class SoundingSelector:
+    """Chooses layouts of large posterior variance, over as much room as a sweep can map."""
+
+    def __init__(self, aperture: Aperture, antennas: int, rng: np.random.Generator) -> None:
+        self._aperture, self._antennas, self._rng = aperture, antennas, rng
+        window = aperture
+        if isinstance(aperture, Region) and (is_rectangle(aperture) or isinstance(aperture, Ports)):
+            window = _window(aperture.frame, antennas)
+        if isinstance(aperture, Ports) and isinstance(window, Region):
+            inside = aperture.points[(abs(aperture.points) <= window.corner + 1e-9).all(1)]
+            few = len(inside) < min(len(aperture.points), MOST_POSITIONS)
+            spots = rng.permutation(aperture.points if few else inside)[:SPOTS]
+        elif isinstance(window, Region) and is_rectangle(window):
+            spots = random_spots(window, SPOTS, rng)
+        else:
+            spots = np.concatenate(
+                [window.sample(antennas, rng) for _ in range(SPOTS // antennas + 1)]
+            )
+        self._spots = np.unique(spots, axis=0)
+
+    def further(
+        self, estimate: Estimate, tick: int, sounded: list[Real], *, reference_antenna: bool
+    ) -> list[Real]:
+        """The next batch of layouts after those ``sounded``: none if the field is known."""
+        seen = np.unique(np.concatenate(sounded), axis=0)
+        left = MOST_POSITIONS - len(sounded) * (self._antennas - reference_antenna)
+        if left <= self._antennas // 2 or len(seen) >= len(self._spots):
+            return []
+        fields = [user for user in users(estimate) if user.local and user.power]
+        variance = sum(user.variance(self._spots, tick) / user.power for user in fields)
+        if np.mean(variance) <= KNOWN * len(fields):
+            return []
+        count = math.ceil(min(BATCH, left) / (self._antennas - reference_antenna))
+        return self.layouts(count, np.asarray(variance), sounded[-1][: int(reference_antenna)])
+
+    def layouts(self, count: int, variance: Real, reference_antenna: Real) -> list[Real]:
+        """Each next position is the one of largest posterior variance, given those before it."""
+        variance, layouts = variance * np.ones(len(self._spots)), []
+        for _ in range(count):
+            layout = reference_antenna
+            for _ in range(self._antennas - len(reference_antenna)):
+                trials = (np.vstack([layout, self._spots[i]]) for i in np.argsort(-variance))
+                layout = next(filter(self._aperture.allows, trials), layout)
+                distance = np.linalg.norm(self._spots - layout[-1], axis=1)
+                variance *= -np.expm1(-((distance / REACH) ** 2))
+            whole = len(layout) == self._antennas
+            layouts.append(layout if whole else self._aperture.sample(self._antennas, self._rng))
+        return layouts
+
+
+def _window(region: Region, antennas: int) -> Region:
+    """The middle of a region: all of it, unless it is too large to map."""
+    width, height = min(region.width, LONGEST_SIDE), min(region.height, LONGEST_SIDE)
+    while (width + 0.5) * (height + 0.5) > WINDOW:
+        width, height = (0.95 * width, height) if width > height else (width, 0.95 * height)
+    window = attrs.evolve(region, width=width, height=height)
+    try:
+        fixed_layout(window, 2 * antennas)
+    except InputError:
+        return region
+    return window
+
+
+SLOW_TRIP = 1.5  # wavelengths: a usual move, by which to judge whether moves are slow
+
+
+class Sweeper:
+    """Commands the sweeps of one stream.
+
+    coded       whether all users send at once, so that their frequencies are needed first
+    horizon     the ticks that the stream will last, which bound a sweep
+    sounded     the layouts of the latest sweep
+    silence     the ticks to listen for at each layout, before its pilots
+    first_data  the earliest tick at which data may flow, known once the first sweep has begun
+    """
+
+    def __init__(
+        self, commands: CommandQueue, planner: Planner, *, coded: bool, horizon: float
+    ) -> None:
+        self._commands, self._planner, self._policy = commands, planner, planner.policy
+        self._round, self._coded, self._horizon = planner.round_ticks, coded, horizon
+        self._slow = commands.untimed or commands.drive.ticks_for(SLOW_TRIP) > 2 * self._round
+        may_hold_one = planner.antennas > 1 and planner.movable
+        self._reference = self._policy.reference_antenna and self._slow and may_hold_one
+        self.sounded: list[Real] = []
+        self.first_data = self.silence = 0
+
+    @property
+    def opening_count(self) -> int:
+        """Of the layouts that are sounded before anything is known."""
+        count = layout_count(self._policy.layouts, self._planner.antennas)
+        if self._reference and not self._policy.layouts:
+            return max(count, math.ceil((BATCH - 1) / (self._planner.antennas - 1)))
+        return count
+
+    def opening_layouts(self) -> list[Real]:
+        planner = self._planner
+        return sounding_layouts(
+            planner.aperture,
+            planner.antennas,
+            self.opening_count,
+            planner.rng,
+            reference_antenna=self._reference,
+        )
+
+    def sound(self, layouts: list[Real], *, moving: bool) -> Steps:
+        """Start the estimate afresh, from pilots at each layout in turn."""
+        commands, rounds = self._commands, [self._rounds if moving else 1] * len(layouts)
+        # A repeated round gives the frequencies, without which coded pilots leak into each other.
+        if self._coded and moving and self.affords(len(layouts) + 2):
+            rounds[0] = 2
+        first, self.sounded = commands.push(sounding=self._round * sum(rounds)), []
+        for layout, count in zip(layouts, rounds, strict=True):
+            if commands.r is not None:
+                layout = next_to(
+                    commands.r, layout, self._planner.aperture, reference_antenna=self._reference
+                )
+            self._visit(layout, count)
+        settling = self._policy.refit * (self._round + commands.latency)
+        self.first_data = self.first_data or commands.free + commands.latency + settling
+        yield range(first, commands.free)
+
+    def explore(self, latest: Callable[[], Estimate], began: int) -> Generator[range, None, bool]:
+        """Sound on while a dense field is uncertain, and there is time. Returns whether it did."""
+        commands, before = self._commands, len(self.sounded)
+        while not self._policy.layouts and any(latest().dense):
+            layouts = self._selector.further(
+                latest(), commands.free, self.sounded, reference_antenna=self._reference
+            )
+            spent = commands.free - began
+            room = (self.budget - spent) / (spent / len(self.sounded))
+            if not (layouts := layouts[: int(min(max(room, 0), len(layouts)))]):
+                break
+            for layout in self._in_order(self.sounded[-1], layouts):
+                self._visit(layout, self._rounds)
+            yield range(commands.now, commands.free)
+        return len(self.sounded) > before
+
+    def sound_again(self, start: Real) -> Steps:
+        """A whole new sweep of a field that has changed, from the layout ``start``."""
+        most = math.ceil(3 * BATCH / self._planner.antennas)
+        count = self._policy.layouts or min(len(self.sounded), most)
+        layouts = self._selector.layouts(count, np.ones(1), start[: int(self._reference)])
+        yield from self.sound(list(self._in_order(start, layouts)), moving=True)
+
+    def visit(self, layouts: list[Real]) -> Steps:
+        """A round of pilots at each of these too."""
+        for layout in layouts:
+            self._visit(layout, 1)
+        self._commands.push(mode="idle")
+        if layouts:
+            yield range(self._commands.now, self._commands.free)
+
+    @property
+    def budget(self) -> float:
+        """The ticks that a sweep may take."""
+        return self._policy.pilot_share * self._horizon
+
+    def affords(self, rounds: int) -> bool:
+        """Whether so many more rounds of pilots leave a short stream time for data."""
+        return self.first_data + rounds * self._round <= self._horizon / 2
+
+    @functools.cached_property
+    def _selector(self) -> SoundingSelector:
+        return SoundingSelector(self._planner.aperture, self._planner.antennas, self._planner.rng)
+
+    @property
+    def _rounds(self) -> int:
+        """Over slow moves a frequency is ambiguous, unless pilots come in pairs."""
+        return 2 if self._commands.drive.speed or self._slow else 1
+
+    def _in_order(self, start: Real, layouts: list[Real]) -> Iterable[Real]:
+        return nearest_first(
+            start, layouts, self._planner.aperture, reference_antenna=self._reference
+        )
+
+    def _visit(self, layout: Real, rounds: int) -> None:
+        self._commands.move(layout, "listen" if self.silence else "pilot")
+        if self.silence:
+            self._commands.free += self.silence
+            self._commands.push(mode="pilot")
+        self._commands.free += rounds * self._round
+        self.sounded.append(layout)
+
+
+def shortest_opening(policy: Policy, round_ticks: int, antennas: int, latency: int) -> int:
+    """The ticks that sounding takes before any data, if the antennas move in no time."""
+    sweep = round_ticks * layout_count(policy.layouts, antennas) + latency
+    return sweep + policy.refit * (round_ticks + latency)

@@ -7,9 +7,8 @@ import numpy as np
 
 from ofdmfas.control.commands import CommandQueue, Steps
 from ofdmfas.errors import ResultWarning
-from ofdmfas.estimate.ranging import Offsets
-from ofdmfas.model.clock_correction import ClockCorrection
-from ofdmfas.model.preamble import LENGTH, OPENINGS, Preamble
+from ofdmfas.estimate.timing import Offsets
+from ofdmfas.model.synchronization import LENGTH, OPENINGS, ClockCorrection, Preamble
 from ofdmfas.numerics.arrays import Integers, Real
 
 FRAMES_APART = 32  # times their own length at most, which bounds what a slip can spoil

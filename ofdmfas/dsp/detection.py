@@ -8,7 +8,7 @@ from scipy.special import betaincinv, gammainccinv
 
 from ofdmfas.model.channel import delay_response
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.model.preamble import BURST, LENGTH, Preamble
+from ofdmfas.model.synchronization import BURST, LENGTH, Preamble
 from ofdmfas.numerics.arrays import Complex, Integers, Real
 
 FALSE_ALARM = 1e-10  # of one look at noise

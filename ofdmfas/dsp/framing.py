@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from ofdmfas.dsp.detection import Detector, Found, middle
 from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.model.preamble import LENGTH, Preamble
+from ofdmfas.model.synchronization import LENGTH, Preamble
 from ofdmfas.numerics.arrays import Complex, Integers, Mask
 from ofdmfas.validation import limits
 

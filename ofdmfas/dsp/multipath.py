@@ -7,8 +7,7 @@ from ofdmfas.dsp.fir import FirBank
 from ofdmfas.dsp.lanes import LANES
 from ofdmfas.model.channel import PROBE, Channel, delay_response
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.model.taps import Taps
-from ofdmfas.model.variation import Variation
+from ofdmfas.model.taps import Taps, Variation
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.validation import limits
 

@@ -1,4 +1,4 @@
-"""The unitary transforms between subcarriers and samples."""
+"""The unitary transforms between subcarriers and samples, and the sum over antennas."""
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -6,6 +6,7 @@ from numpy.typing import DTypeLike
 from ofdmfas.dsp.fft import Dft
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.numerics.arrays import Complex, Integers, Real
+from ofdmfas.numerics.compiled import kernel
 
 
 def modulation(numerology: Numerology, dtype: DTypeLike) -> Dft:
@@ -29,3 +30,12 @@ def demodulation(numerology: Numerology, weights: Complex) -> Dft:
     """From (..., samples) to (..., N): the DFT without the prefix, times ``weights``."""
     size = numerology.fft_size
     return Dft(size, np.arange(size), numerology.indices, weights * float(size**-0.5))
+
+
+@kernel
+def combine(y: Complex, weights: Complex, s: Complex) -> None:
+    """s[t, n] += sum_m weights[m, n] y[t, m, n]."""
+    for tick in range(len(y)):
+        for m in range(y.shape[1]):
+            for n in range(y.shape[2]):
+                s[tick, n] += weights[m, n] * y[tick, m, n]

@@ -1,10 +1,8 @@
 """From received pilots to each user's channel."""
 
-from ofdmfas.compat import released_exports
 from ofdmfas.estimate.estimates import Estimate
 from ofdmfas.estimate.estimator import ChannelEstimator, Pilot
 from ofdmfas.estimate.pilot_processor import estimate_paths
 from ofdmfas.model.pilots import PilotPlan, pilot_plan
 
 __all__ = ["ChannelEstimator", "Estimate", "Pilot", "PilotPlan", "estimate_paths", "pilot_plan"]
-__getattr__ = released_exports(__name__)

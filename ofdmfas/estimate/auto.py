@@ -7,11 +7,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from ofdmfas.estimate.dense.estimator import Dense
-from ofdmfas.estimate.estimator import Pilot
-from ofdmfas.estimate.sparse.order import least_paths
+from ofdmfas.estimate.estimates import WaveEstimate
+from ofdmfas.estimate.estimator import Pilot, UserEstimate
+from ofdmfas.estimate.sparse.acquisition import least_paths
 from ofdmfas.estimate.sparse.tracker import Sparse
-from ofdmfas.estimate.user import UserEstimate
-from ofdmfas.estimate.waves import WaveEstimate
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response
 

@@ -1,26 +1,201 @@
 """What the receiver knows of the channel."""
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 import attrs
 import numpy as np
 
 from ofdmfas.channel.coupling import Coupling, coupled, uncoupled
-from ofdmfas.compat import keeps_released_names
-from ofdmfas.estimate.given import users_of
-from ofdmfas.estimate.measured import LayoutMeasurement
-from ofdmfas.estimate.user import UserEstimate
-from ofdmfas.estimate.waves import WaveEstimate
+from ofdmfas.estimate.estimator import Pilot, UserEstimate
 from ofdmfas.model import Numerology, Paths
-from ofdmfas.model.channel import Channel
-from ofdmfas.model.clock_correction import ClockCorrection
-from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.model.channel import PROBE, Channel
+from ofdmfas.model.paths import is_plane, steering
+from ofdmfas.model.synchronization import ClockCorrection
+from ofdmfas.model.taps import Taps
+from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
+from ofdmfas.validation.checks import finite_array
+
+
+@attrs.frozen(eq=False, slots=False)
+class WaveEstimate(UserEstimate):
+    """Paths are on the first axis of each array.
+
+    ``departure`` (L, M) adds to each antenna's gain at ``positions``, if it has any columns.
+    ``phase_drift`` is the variance that the common phase gains with each tick.
+    """
+
+    numerology: Numerology
+    gain: Complex
+    delay: Real
+    direction: Real
+    doppler: Real
+    departure: Complex = attrs.field(factory=lambda: np.zeros((0, 0), complex))
+    positions: Real = attrs.field(factory=lambda: np.zeros((0, 2)))
+    uncertainty: float = 0.0
+    phase_drift: float = 0.0
+    lost: bool = False
+    local = False
+
+    @functools.cached_property
+    def strength(self) -> Real:
+        """Each path's mean power at an antenna."""
+        spread = (abs(self.departure) ** 2).mean(1) if self.departure.size else 0
+        return np.asarray(abs(self.gain) ** 2 + spread + 1e-300)
+
+    @property
+    def power(self) -> float:
+        return float(self.strength.sum())
+
+    @property
+    def frequency(self) -> float:
+        return float(self.strength / self.power @ self.doppler)
+
+    @property
+    def spread(self) -> float:
+        return math.sqrt(self.strength / self.power @ (self.doppler - self.frequency) ** 2)
+
+    def gains(self, positions: Real, tick: float) -> Complex:
+        field = self.gain * steering(positions, self.direction)
+        if self.departure.size and np.array_equal(self.positions, positions):
+            field += self.departure.T
+        return np.asarray(field * np.exp(2j * np.pi * self.doppler * self.numerology.centre(tick)))
+
+    def paths(self) -> Paths:
+        names = ("gain", "delay", "direction", "doppler")
+        return Paths(**{name: getattr(self, name)[None] for name in names})
+
+    def expected(self, age: float) -> Self:
+        """A fit takes in some noise, so each path is shrunk by its share of that (James-Stein).
+
+        Phase noise shrinks the mean further.
+        """
+        if not (self.uncertainty or self.phase_drift):
+            return self
+        strength, coherence = self.strength, np.exp(-self.phase_drift * age / 2)
+        shrink = coherence * strength / (strength + self.uncertainty / len(strength))
+        return attrs.evolve(
+            self,
+            gain=self.gain * shrink,
+            departure=self.departure * shrink[: len(self.departure), None],
+            uncertainty=self.uncertainty + (1 - coherence**2) * self.power,
+        )
+
+    def coherence(self, time: float) -> float:
+        return float(abs(self.strength / self.power @ np.exp(2j * np.pi * self.doppler * time)))
+
+
+def users_of(channel: Channel, numerology: Numerology) -> list[UserEstimate]:
+    """Each of a channel's users."""
+    if is_plane(channel) and not hasattr(channel, "variance"):
+        rows = zip(channel.gain, channel.delay, channel.direction, channel.doppler, strict=True)
+        return [WaveEstimate(numerology, *row) for row in rows]
+    taps = Taps(channel)
+    return [_Given(numerology, taps, user) for user in range(channel.users)]
+
+
+@attrs.define(eq=False, slots=False)
+class _Given(UserEstimate):
+    numerology: Numerology
+    taps: Taps
+    user: int
+    uncertainty = 0.0
+    lost = False
+
+    def __attrs_post_init__(self) -> None:
+        self.delay, self.local = self.taps.delay[self.user], hasattr(self.taps.channel, "variance")
+
+    @property
+    def power(self) -> float:
+        return float((abs(self.gains(PROBE, 0)) ** 2).sum(1).mean())
+
+    @property
+    def frequency(self) -> float:
+        return self._rates[0]
+
+    @property
+    def spread(self) -> float:
+        return self._rates[1]
+
+    def gains(self, positions: Real, tick: float) -> Complex:
+        return self.taps.gains(positions, (float(self.numerology.centre(tick)),))[0, :, self.user]
+
+    def paths(self) -> Paths:
+        paths, names = self.taps.channel.as_paths(), ("gain", "delay", "direction", "doppler")
+        return Paths(**{name: getattr(paths, name)[self.user, None] for name in names})
+
+    def variance(self, positions: Real, tick: float) -> Real:
+        stated = getattr(self.taps.channel, "variance", lambda *_: 0.0)(positions, tick)
+        return np.full(len(positions), finite_array("variance", stated).squeeze())
+
+    @functools.cached_property
+    def _rates(self) -> tuple[float, float]:
+        """From how the gains change over a moment."""
+        if not self.taps.channel.max_doppler:
+            return 0.0, 0.0
+        moment = 1e-3 / self.taps.channel.max_doppler
+        now, then = self.taps.gains(PROBE, (0.0, moment))[:, :, self.user]
+        turn = np.angle(np.vdot(now, then))
+        rest = np.linalg.norm(then * np.exp(-1j * turn) - now) / (np.linalg.norm(now) or 1)
+        return float(turn) / (2 * math.pi * moment), float(rest) / (2 * math.pi * moment)
+
+
+SUBCARRIERS = 128  # that are kept, evenly spread
+LAYOUTS = 96
+
+
+@attrs.frozen(eq=False)
+class LayoutMeasurement:
+    """h (n, M, K) on ``subcarriers``, with its error's ``variance`` (K,), as of ``tick``.
+
+    ``covariance`` (n, M, M) is that of noise and interference there, if it was measured.
+    """
+
+    positions: Real
+    subcarriers: Integers
+    h: Complex
+    variance: Real
+    tick: float
+    covariance: Complex | None = None
+
+
+class LayoutLog:
+    """Keeps the latest pilot of every user at each layout."""
+
+    def __init__(self, users: int, numerology: Numerology) -> None:
+        active = np.flatnonzero(numerology.active)
+        self._rows = np.s_[:: -(-len(active) // SUBCARRIERS)]
+        self._users, self._kept = users, active[self._rows]
+        self._open: dict[int, Pilot] = {}
+        self._whole: dict[bytes, LayoutMeasurement] = {}
+
+    def add(self, pilots: Mapping[int, Pilot], covariance: Complex | None = None) -> None:
+        r = next(iter(pilots.values())).positions
+        here = {k: pilot for k, pilot in self._open.items() if np.array_equal(pilot.positions, r)}
+        self._open = here | dict(pilots)
+        if len(self._open) < self._users:
+            return
+        each, self._open = [self._open[user] for user in range(self._users)], {}
+        h = np.array([pilot.h[:, self._kept] for pilot in each]).T
+        variance = np.array([pilot.variance for pilot in each])
+        self._whole.pop(r.tobytes(), None)
+        noise = None if covariance is None else covariance[self._rows]
+        self._whole[r.tobytes()] = LayoutMeasurement(
+            r, self._kept, h, variance, each[0].tick, noise
+        )
+        if len(self._whole) > LAYOUTS:
+            del self._whole[next(iter(self._whole))]
+
+    def latest(self) -> tuple[LayoutMeasurement, ...]:
+        """The most recent last."""
+        return tuple(self._whole.values())
+
 
 CAUTION = 0.5  # how much of its relative variance a place's power is marked down by
 
 
-@keeps_released_names
 @attrs.frozen(eq=False, slots=False)
 class Estimate:
     """Every user's channel as the pilots show it.
@@ -158,3 +333,24 @@ def _stacked(arrays: list[Array]) -> Array:
     for row, array in zip(stack, arrays, strict=True):
         row[: len(array)] = array
     return stack
+
+
+@attrs.frozen(eq=False)
+class PowerEstimate:
+    """One layout's pilots, at each user's full power and in the units of the samples.
+
+    h       (n, M, K), of the latest pilots: each user's under a phase of its own, and in noise
+    energy  (K,): each user's over the antennas, less the noise, as a mean over the band
+    noise   its variance at an antenna
+    """
+
+    positions: Real
+    h: Complex
+    energy: Real
+    noise: float
+
+    @classmethod
+    def of(cls, positions: Real, rounds: Complex, noise: float) -> "PowerEstimate":
+        """From rounds (R, n, M, K) of pilots."""
+        energy = (abs(rounds) ** 2).sum(2).mean((0, 1)) - len(positions) * noise
+        return cls(positions, rounds[-1], np.maximum(energy, 1e-3 * noise), noise)

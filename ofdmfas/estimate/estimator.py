@@ -1,13 +1,17 @@
-"""The signature that every estimator has, and what it is given."""
+"""What every estimator is given, and what it says of one user's channel."""
 
+import functools
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Protocol, Self
 
 import attrs
+import numpy as np
 
-from ofdmfas.estimate.user import UserEstimate
-from ofdmfas.model.channel import Channel
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.model import Numerology, Paths
+from ofdmfas.model.channel import Channel, delay_response
+from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -26,6 +30,64 @@ class Pilot:
     tick: float
 
 
+class UserEstimate(ABC):
+    """h[n, m] = sum_d gains(r, tick)[m, d] exp(-j 2 pi n delay[d] / N). It never changes.
+
+    uncertainty  the variance of the error in an entry of h, where the antennas stand
+    lost         whether the latest pilot was not as predicted
+    local        whether pilots tell only of places and times near their own
+    """
+
+    numerology: Numerology
+    delay: Real
+    uncertainty: float
+    lost: bool
+    local: bool
+
+    @property
+    @abstractmethod
+    def power(self) -> float:
+        """The mean of |h|^2."""
+
+    @property
+    @abstractmethod
+    def frequency(self) -> float:
+        """The mean rate at which h turns, in subcarrier spacings."""
+
+    @property
+    @abstractmethod
+    def spread(self) -> float:
+        """The RMS of its parts' rates about that."""
+
+    @abstractmethod
+    def gains(self, positions: Real, tick: float) -> Complex:
+        """(M, D) at positions (M, 2)."""
+
+    @abstractmethod
+    def paths(self) -> Paths:
+        """As one user's plane waves at time zero, as nearly as can be."""
+
+    def response(self, positions: Real, tick: float) -> Complex:
+        """h, (N, M)."""
+        return np.asarray(self._spectra @ self.gains(positions, tick).T)
+
+    def variance(self, positions: Real, tick: float) -> Real:
+        """Of the error in an entry of h at each position, (M,)."""
+        return np.full(len(positions), self.uncertainty)
+
+    def expected(self, age: float) -> Self:
+        """With the mean and the uncertainty to design for, ``age`` ticks after the pilots."""
+        return self
+
+    def coherence(self, time: float) -> float:
+        """From 1 down to 0: how alike h stays over this time, but for its common phase."""
+        return math.exp(-((2 * math.pi * self.spread * time) ** 2) / 2)
+
+    @functools.cached_property
+    def _spectra(self) -> Complex:
+        return delay_response(self.numerology.indices, self.delay, self.numerology.subcarriers)
+
+
 class ChannelEstimator(Protocol):
     """Estimates one user's channel. One is made for each user, as ``YourEstimator(numerology)``.
 
@@ -38,3 +100,10 @@ class ChannelEstimator(Protocol):
 
     def update(self, pilot: Pilot) -> Channel | UserEstimate:
         """Take one more pilot into account, at the same layout or at another."""
+
+
+def by_half_samples(values: Array, indices: Integers, subcarriers: int) -> Complex:
+    """Spectra (..., n) on those subcarriers, correlated with each half sample: (..., 2 N)."""
+    padded = np.zeros((*values.shape[:-1], 2 * subcarriers), complex)
+    padded[..., indices] = values
+    return np.fft.ifft(padded, norm="forward", out=padded)

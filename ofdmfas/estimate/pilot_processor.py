@@ -11,20 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas.channel.coupling import Coupling
-from ofdmfas.compat import current_name, keeps_released_names
 from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.estimate.auto import Auto
 from ofdmfas.estimate.dense.estimator import Dense
-from ofdmfas.estimate.estimates import Estimate
-from ofdmfas.estimate.estimator import ChannelEstimator, Pilot
-from ofdmfas.estimate.given import users_of
-from ofdmfas.estimate.measured import LayoutLog
-from ofdmfas.estimate.motion import MotionDetector
-from ofdmfas.estimate.reference_antenna import paired_frequency, phase_referenced
+from ofdmfas.estimate.estimates import Estimate, LayoutLog, users_of
+from ofdmfas.estimate.estimator import ChannelEstimator, Pilot, UserEstimate
+from ofdmfas.estimate.motion import MotionDetector, paired_frequency, phase_referenced
 from ofdmfas.estimate.rounds import ReceivedPilot, Rounds, frequencies, separate
 from ofdmfas.estimate.sparse.tracker import Sparse
 from ofdmfas.estimate.timing import Timing
-from ofdmfas.estimate.user import UserEstimate
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import check_channel
 from ofdmfas.model.pilots import PilotPlan, pilot_plan, shifts_fit
@@ -102,7 +97,7 @@ class PilotProcessor:
         if not others and chance < 0.1 and max(map(_smoothness, pilots)) < 3 * chance:
             warnings.warn(
                 f"no signal: the {len(ticks)} sounding pilots hold only noise, "
-                f"or are not {current_name(plan.name)!r}",
+                f"or are not {plan.name!r}",
                 ResultWarning,
                 stacklevel=1,
             )
@@ -187,7 +182,6 @@ class PilotProcessor:
         return users_of(estimated, self._plan.numerology)[0]
 
 
-@keeps_released_names
 def estimate_paths(
     received: ArrayLike,
     positions: ArrayLike,

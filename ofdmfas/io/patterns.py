@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from ofdmfas.channel.pattern_table import PatternTable
+from ofdmfas.channel.patterns import PatternTable
 from ofdmfas.errors import InputError, listed
 from ofdmfas.io.tables.header import find_body
 from ofdmfas.io.tables.table import plain_name, read_table

@@ -9,15 +9,15 @@ import attrs
 import numpy as np
 
 from ofdmfas.channel import CDL, ChannelModel, Isotropic, NearField, with_pattern
-from ofdmfas.channel.fading import random_paths
+from ofdmfas.channel.scattering import random_paths
 from ofdmfas.errors import InputError, ModelWarning
-from ofdmfas.io.paths.options import Reading
 from ofdmfas.io.paths.reader import read_channel
+from ofdmfas.io.paths.source import Reading
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel, check_channel
 from ofdmfas.model.layouts import frame_of
 from ofdmfas.model.paths import is_rays
-from ofdmfas.model.scan_ports import scan_in
+from ofdmfas.model.ports import scan_in
 from ofdmfas.model.taps import altered
 from ofdmfas.output.files import PathLike
 from ofdmfas.scenario.keys import info_of

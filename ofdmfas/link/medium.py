@@ -5,19 +5,19 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from ofdmfas import blocks
-from ofdmfas.blocks.receive.formula import Formula
+from ofdmfas.blocks.formula import Formula
+from ofdmfas.dsp.measurement import Measurement
 from ofdmfas.errors import InputError
 from ofdmfas.link.channels import PathsLike
 from ofdmfas.link.loop import Loop
 from ofdmfas.link.realization import Realization
 from ofdmfas.link.stages import Stages
-from ofdmfas.metrics.measured import Measurement
-from ofdmfas.metrics.predicted import Prediction
 from ofdmfas.model import Problem
 from ofdmfas.runtime import Block, Flowgraph, Spec
 from ofdmfas.runtime.block import output_ports
 from ofdmfas.runtime.flowgraph import Node, Terminal
 from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.theory.prediction import Prediction
 
 
 class Chain(NamedTuple):

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from ofdmfas import blocks
-from ofdmfas.blocks.control.controller import schedule_of
+from ofdmfas.blocks.controller import schedule_of
 from ofdmfas.control.power_control import PowerControlSchedule
 from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.link.detection import Detection

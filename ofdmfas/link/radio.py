@@ -9,20 +9,20 @@ import numpy as np
 
 from ofdmfas.blocks import BurstLink, Controller, RadioLink
 from ofdmfas.blocks.impairments.stage import USERS_PLACES
+from ofdmfas.dsp.measurement import Measurement
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.link.channels import PathsLike
 from ofdmfas.link.loop import Loop
 from ofdmfas.link.medium import Chain, Medium, drive_of
 from ofdmfas.link.realization import Realization
 from ofdmfas.link.stages import Stages
-from ofdmfas.metrics.measured import Measurement
-from ofdmfas.metrics.predicted import Prediction
 from ofdmfas.model import Problem
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, Flowgraph, Spec, frequency_domain, stream
 from ofdmfas.runtime.flowgraph import Node, Terminal
 from ofdmfas.scenario.keys import is_the_far_sides
 from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.theory.prediction import Prediction
 
 
 class _Radio(Medium):

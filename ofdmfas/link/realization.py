@@ -10,14 +10,14 @@ import numpy as np
 
 from ofdmfas.blocks.impairments.stage import LinearEffect, Stage
 from ofdmfas.channel.coupling import coupled
-from ofdmfas.channel.delay_fit import band_power
-from ofdmfas.channel.errors import with_path_errors
+from ofdmfas.channel.scan import band_power
+from ofdmfas.channel.scattering import with_path_errors
 from ofdmfas.link.channels import PathsLike, as_channel, as_received, channel_of, is_model, rays_of
 from ofdmfas.link.scans import on_scan
 from ofdmfas.link.stages import DrawnStage, Stages, draw_stages
 from ofdmfas.model import Interference, Problem
 from ofdmfas.model.channel import Channel
-from ofdmfas.model.scan_ports import ports_of
+from ofdmfas.model.ports import ports_of
 from ofdmfas.model.taps import altered, excerpt, tap_powers
 from ofdmfas.runtime.context import generator
 from ofdmfas.scenario.keys import stages_of

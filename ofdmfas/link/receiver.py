@@ -16,9 +16,9 @@ from ofdmfas.link.tolerances import Tolerances, cfo_range, tolerances_of
 from ofdmfas.model import Interference, Numerology
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.channel import Channel
-from ofdmfas.model.preamble import OPENINGS
+from ofdmfas.model.synchronization import OPENINGS
 from ofdmfas.runtime import Block
-from ofdmfas.runtime.block import taker_of
+from ofdmfas.runtime.block import tunables
 from ofdmfas.runtime.flowgraph import Node
 from ofdmfas.scenario.keys import ControlKeys
 
@@ -184,4 +184,4 @@ def _left_by_perfect_csi(stage: Stage) -> bool:
 
 
 def _clocks(oscillators: list[Node]) -> list[Node]:
-    return [b for b in oscillators if isinstance(b, Block) and taker_of(b, "clock_correction")]
+    return [b for b in oscillators if isinstance(b, Block) and "clock_correction" in tunables(b)]

@@ -8,9 +8,8 @@ import numpy as np
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.model.aperture import NEAR, Aperture
 from ofdmfas.model.channel import Channel
-from ofdmfas.model.ports import Ports, grid_of
+from ofdmfas.model.ports import Ports, ScanPorts, grid_of, ports_of
 from ofdmfas.model.region import Region
-from ofdmfas.model.scan_ports import ScanPorts, ports_of
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.scenario.keys import DEFAULTS, region_of
 from ofdmfas.scenario.parts import is_part

@@ -7,10 +7,10 @@ import attrs
 import numpy as np
 
 from ofdmfas import blocks
-from ofdmfas.blocks.air.channel import FluidChannel
+from ofdmfas.blocks.channel import FluidChannel
+from ofdmfas.blocks.formula import Formula
 from ofdmfas.blocks.impairments.stage import Impairment, declares_distortion
-from ofdmfas.blocks.receive.formula import Formula
-from ofdmfas.compat import stored_name
+from ofdmfas.dsp.measurement import Measurement
 from ofdmfas.errors import ModelWarning
 from ofdmfas.link.channels import PathsLike
 from ofdmfas.link.loop import Loop
@@ -18,10 +18,8 @@ from ofdmfas.link.medium import Chain, Medium, beside, drive_of, outputs_of
 from ofdmfas.link.realization import Realization
 from ofdmfas.link.stages import Stages
 from ofdmfas.link.theory import SHARING_TAPS, TAPS, ImpairedFormula, filters_of, outruns_prefix
-from ofdmfas.metrics.measured import Measurement
-from ofdmfas.metrics.predicted import Prediction
 from ofdmfas.model import Problem
-from ofdmfas.model.clock_correction import ClockCorrection
+from ofdmfas.model.synchronization import ClockCorrection
 from ofdmfas.model.taps import tap_powers
 from ofdmfas.numerics.arrays import Array
 from ofdmfas.runtime import Block, Flowgraph, Spec, as_block
@@ -29,9 +27,9 @@ from ofdmfas.runtime.flowgraph import Node, Terminal
 from ofdmfas.scenario.keys import info_of, stages_of
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.theory.hardware import NOISE
-from ofdmfas.theory.impaired import Lags
-from ofdmfas.theory.oscillators import Oscillators
-from ofdmfas.theory.symbols import UNKNOWN, SymbolStatistics
+from ofdmfas.theory.impaired import Lags, Oscillators
+from ofdmfas.theory.prediction import Prediction
+from ofdmfas.theory.signal import UNKNOWN, SymbolStatistics
 from ofdmfas.validation import limits
 from ofdmfas.validation.settings import Reach
 
@@ -94,7 +92,7 @@ class Simulated(Medium):
                 """A frame that is found early makes every user late."""
                 return np.asarray(clock + (start - offset[:, None]) / oversampling)
 
-            timing = as_block(with_the_frames, name=stored_name("timing_error"))
+            timing = as_block(with_the_frames, name="timing_error")
             fg.connect(feeds["timing_error"], timing)
             fg.connect(found, timing.offset)
             feeds["timing_error"] = timing

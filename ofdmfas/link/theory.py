@@ -6,25 +6,24 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ofdmfas.blocks.formula import Formula
 from ofdmfas.blocks.impairments.stage import Impairment, Stage, declares_distortion
-from ofdmfas.blocks.receive.formula import Formula
 from ofdmfas.dsp.delay_filter import filter_extent
 from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.link.realization import Realization
 from ofdmfas.link.stages import Stages
-from ofdmfas.metrics.budget import Budget
 from ofdmfas.model import Design, Interference
-from ofdmfas.model.clock_correction import ClockCorrection
+from ofdmfas.model.synchronization import ClockCorrection
 from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Update, tunable
-from ofdmfas.runtime.fields import fixed_in_a_run
+from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.theory.filters import Filters
 from ofdmfas.theory.hardware import Hardware
-from ofdmfas.theory.impaired import ImpairedTheory, Lags
+from ofdmfas.theory.impaired import ImpairedTheory, Lags, Oscillators
 from ofdmfas.theory.linear import LinearTheory, Moment
-from ofdmfas.theory.oscillators import Oscillators
-from ofdmfas.theory.symbols import SymbolStatistics, by_level
+from ofdmfas.theory.prediction import Budget
+from ofdmfas.theory.signal import SymbolStatistics, by_level
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import per_user
 

@@ -5,7 +5,7 @@ import math
 import attrs
 
 from ofdmfas.model import Numerology
-from ofdmfas.model.preamble import FEWEST_SUBCARRIERS
+from ofdmfas.model.synchronization import FEWEST_SUBCARRIERS
 from ofdmfas.scenario.scenario import Scenario
 
 CALIBRATED_DB = 0.1  # a gain error up to which the nominal noise level will do

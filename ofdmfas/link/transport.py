@@ -8,8 +8,8 @@ from typing import NamedTuple, cast
 import attrs
 import numpy as np
 
-from ofdmfas.blocks.air.radio import health_of
-from ofdmfas.blocks.control.controller import reweigh
+from ofdmfas.blocks.controller import reweigh
+from ofdmfas.blocks.radio import health_of
 from ofdmfas.blocks.streams import MODES
 from ofdmfas.errors import InputError
 from ofdmfas.link.detection import Detection

@@ -1,6 +1,5 @@
 """The system model: pure functions and frozen classes."""
 
-from ofdmfas.compat import released_exports
 from ofdmfas.model.design import Design, mse
 from ofdmfas.model.interference import Interference
 from ofdmfas.model.numerology import Numerology
@@ -9,4 +8,3 @@ from ofdmfas.model.problem import Problem
 from ofdmfas.model.region import Region
 
 __all__ = ["Design", "Interference", "Numerology", "Paths", "Problem", "Region", "mse"]
-__getattr__ = released_exports(__name__)

@@ -5,9 +5,8 @@ import numpy as np
 from ofdmfas.errors import InputError
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.channel import as_positions
-from ofdmfas.model.packing import packed_layout
-from ofdmfas.model.region import Region
-from ofdmfas.model.scan_ports import ScanPorts
+from ofdmfas.model.ports import ScanPorts
+from ofdmfas.model.region import Region, packed_layout
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.validation import limits
 

@@ -3,17 +3,15 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.compat import current_name, stored_name
 from ofdmfas.errors import InputError
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.numerics.arrays import Complex, Integers
 from ofdmfas.validation import limits
-from ofdmfas.validation.checks import check_choice, check_whole, non_negative_per_user
+from ofdmfas.validation.checks import check_choice, check_whole, non_negative_per_user, one_of
 
 WIDE_BAND = 512  # subcarriers
 MOST_SEPARATED = 2**23  # values of a matrix that separates cyclic shifts
@@ -62,7 +60,7 @@ class PilotPlan(ABC):
 class TDM(PilotPlan):
     """Time-division pilots: user t mod K alone sends."""
 
-    name, period = stored_name("tdm"), 1
+    name, period = "tdm", 1
 
     def code(self, ticks: ArrayLike) -> Complex:
         return np.asarray(np.equal.outer(np.mod(ticks, self.users), np.arange(self.users)), complex)
@@ -171,14 +169,8 @@ PLANS: dict[str, type[TDM | Coded | Shifted]] = {"coded": Coded, "tdm": TDM, "sh
 
 def pilot_plan(name: str, power: ArrayLike, numerology: Numerology | None = None) -> PilotPlan:
     """The plan "coded", "tdm" or "shifted", for users with this ``power`` (K,) a subcarrier."""
-    check_plan("the pilot plan", name)
-    return PLANS[current_name(name)](power, numerology or Numerology())
+    check_choice("the pilot plan", name, tuple(PLANS))
+    return PLANS[name](power, numerology or Numerology())
 
 
-def check_plan(name: str, value: Any) -> None:
-    check_choice(name, current_name(value) if isinstance(value, str) else value, tuple(PLANS))
-
-
-def a_plan(_: Any, field: Any, value: Any) -> None:
-    """``check_plan`` as a validator."""
-    check_plan(field.name, value)
+a_plan = one_of(*PLANS)

@@ -11,10 +11,8 @@ from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.aperture import NEAR
-from ofdmfas.model.channel import as_positions
-from ofdmfas.model.packing import clear_of, lattice
-from ofdmfas.model.rectangle import SLACK
-from ofdmfas.model.region import Region
+from ofdmfas.model.channel import Channel, as_positions, is_ours
+from ofdmfas.model.region import SLACK, Region, clear_of, lattice
 from ofdmfas.numerics.arrays import Integers, Mask, Real
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_whole, finite_array
@@ -149,3 +147,51 @@ def grid_of(ports: Any) -> tuple[int, int] | None:
         check_whole("ports: the number of columns, and of rows,", count, 1, limits.PORTS)
     check_whole("ports: the number of them", int(listed[0]) * int(listed[1]), 1, limits.PORTS)
     return int(listed[0]), int(listed[1])
+
+
+# Ties all fall the same way, so that an array halfway between points keeps its shape.
+LEAN = np.array([1e-6, 1e-6])
+
+
+@attrs.frozen(slots=False, cache_hash=True, getstate_setstate=True)  # or pickle loses the places
+class ScanPorts(Ports):
+    """Ports between which the channel is not known."""
+
+    @functools.cached_property
+    def step(self) -> float:
+        """The median distance from a point to its nearest neighbour; 0 for a lone point."""
+        from scipy.spatial import KDTree  # slow to import
+
+        gaps = np.asarray(KDTree(self.points).query(self.points, 2)[0])[:, 1]
+        return float(np.median(gaps)) if len(gaps) > 1 else 0.0
+
+    def nearest(self, positions: Real) -> Real:
+        """A point of its own for each of (M, 2), whatever their spacing."""
+        from scipy.optimize import linear_sum_assignment  # slow to import
+
+        if len(positions) > len(self.points):
+            raise InputError(
+                f"{len(positions)} antennas do not fit on the scan's {len(self.points)} points; "
+                "use fewer"
+            )
+        return self.points[linear_sum_assignment(self._gaps(positions + LEAN) ** 2)[1]]
+
+    def nearest_spaced(self, positions: Real) -> Real:
+        """The same, or where those would be too close, near ones that keep ``min_spacing``."""
+        nearest = self.nearest(positions)
+        return nearest if self.frame.allows(nearest) else self.project(positions)
+
+
+def scan_in(channel: Channel) -> Any:
+    """The scan that a channel is, or that it scales, couples or takes users from; else None."""
+    while not isinstance(getattr(channel, "ports", None), ScanPorts):
+        inner = getattr(channel, "channel", None)
+        if not (is_ours(type(channel)) and isinstance(inner, Channel)):
+            return None
+        channel = inner
+    return channel
+
+
+def ports_of(channel: Channel) -> ScanPorts | None:
+    """All the points of that scan."""
+    return getattr(scan_in(channel), "ports", None)

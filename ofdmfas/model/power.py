@@ -7,13 +7,11 @@ from typing import Any, Protocol, runtime_checkable
 import attrs
 import numpy as np
 
-from ofdmfas.compat import keeps_released_names
 from ofdmfas.errors import InputError
 from ofdmfas.numerics.arrays import Complex, Integers, Real
 from ofdmfas.validation.checks import check_choice
 
 
-@keeps_released_names
 @runtime_checkable
 class PowerLimit(Protocol):
     """A bound on b (n, K), in units of each sqrt(P).
@@ -29,7 +27,6 @@ class PowerLimit(Protocol):
         """The allowed b that minimizes sum |gain b - 1|^2 + csi_error |b|^2; gain is w^H h."""
 
 
-@keeps_released_names
 @attrs.frozen
 class PerSubcarrier:
     """|b[n, k]|^2 <= P."""
@@ -42,7 +39,6 @@ class PerSubcarrier:
         return np.asarray(gain.conj() / np.maximum(np.maximum(size**2 + csi_error, size), 1e-150))
 
 
-@keeps_released_names
 @attrs.frozen
 class TotalBudget:
     """The mean over n of |b[n, k]|^2 is at most P."""

@@ -16,10 +16,9 @@ from ofdmfas.model.interference import (
 )
 from ofdmfas.model.numerology import A_NUMEROLOGY, Numerology
 from ofdmfas.model.paths import Paths
-from ofdmfas.model.ports import Ports
+from ofdmfas.model.ports import Ports, ports_of
 from ofdmfas.model.power import PowerLimit, is_built_in, power_limit
 from ofdmfas.model.region import Region, is_rectangle
-from ofdmfas.model.scan_ports import ports_of
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.validation import limits

@@ -1,13 +1,15 @@
 """Any channel in its most compact form, and with the users' own offsets folded in."""
 
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
-from scipy.sparse import csr_array
 
 from ofdmfas.model.channel import PROBE, Channel, checked_gains
+from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.paths import Paths, is_plane, is_rays, per_path, steering
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.validation import limits
@@ -31,6 +33,8 @@ class Taps:
             self.delay = np.array([np.resize(values, count) for values, _ in distinct])
             taps = np.concatenate([which + k * count for k, (_, which) in enumerate(distinct)])
             entries = np.ones(delay.size), (taps, np.arange(delay.size))
+            from scipy.sparse import csr_array  # slow to import
+
             self._summing = csr_array(entries, shape=(self.delay.size, delay.size))
         self._still: tuple[Real, Complex] = np.empty(0), np.empty(0, complex)
 
@@ -129,3 +133,51 @@ class _Excerpt(Channel):
 
     def gains(self, positions: Real, time: float = 0.0) -> Complex:
         return checked_gains(self.channel, positions, self.start + time)[:, self.picked]
+
+
+LONG, LONGEST = 128, 4096  # ticks of a segment: enough to pay for its set-up, and the most
+MANY_TERMS = 8
+
+
+class Variation:
+    """gains(t) = sum_p c[p] u^p within ``error``, where u runs from -1 to 1 over a segment.
+
+    Its cost depends on how fast a channel changes, and not on how many rays it has. A still
+    channel has one term and one segment.
+    """
+
+    def __init__(self, taps: Taps, numerology: Numerology, error: float) -> None:
+        self._taps, self._tick = taps, numerology.symbol_samples / numerology.fft_size
+        self.terms, self.length = _shape(taps.channel.max_doppler * self._tick, error)
+        self._nodes = np.cos(np.pi * (np.arange(self.terms) + 0.5) / self.terms)  # Chebyshev's
+        self._fit = np.linalg.inv(np.vander(self._nodes, increasing=True))
+
+    def pieces(self, tick: int, ticks: int) -> Iterator[tuple[int, slice]]:
+        """The segments that a chunk touches, each with its part of the chunk."""
+        for segment in range(tick // self.length, (tick + ticks - 1) // self.length + 1):
+            start = segment * self.length - tick
+            yield segment, slice(max(start, 0), min(start + self.length, ticks))
+
+    def coefficients(self, segment: int, positions: Real) -> Complex:
+        """c, (terms, M, K, D)."""
+        if self.terms == 1:
+            return self._taps.gains(positions)
+        times = (segment + (self._nodes + 1) / 2) * self.length * self._tick
+        return np.tensordot(self._fit, self._taps.gains(positions, times), 1)
+
+    def u(self, segment: int, ticks: Real) -> Real:
+        """At times that are counted in ticks, with their fractions."""
+        return np.asarray((ticks - segment * self.length) * (2 / self.length) - 1)
+
+
+def _shape(cycles_a_tick: float, error: float) -> tuple[int, int]:
+    """The fewest terms that allow a long segment, and its length."""
+    if not cycles_a_tick:
+        return 1, 2**62
+    for terms in itertools.count(2):
+        # Interpolating exp(j a u) at P such nodes is off by at most a^P / (2^(P-1) P!).
+        reach = (error * 2 ** (terms - 1) * math.factorial(terms)) ** (1 / terms)
+        length = int(min(reach / (math.pi * cycles_a_tick), LONGEST))
+        if length >= (LONG if terms < MANY_TERMS else 1):
+            break
+    return terms, length

@@ -10,8 +10,15 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from ofdmfas.errors import InputError
-from ofdmfas.modems.modem import Errors, Modem, ModemContext, as_parts, as_symbols, interleaved
-from ofdmfas.modems.rounding import rounded
+from ofdmfas.modems.modem import (
+    Errors,
+    Modem,
+    ModemContext,
+    as_parts,
+    as_symbols,
+    interleaved,
+    rounded,
+)
 from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
 
 MOST_PARTS = 256  # of subcarriers, I or Q, that one value may take

@@ -15,7 +15,7 @@ from typing import Any, TypeVar, cast
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Files with no kernel of their own, that hold options or constants of kernels.
-ALSO_COMPILED_IN = ("numerics/compiled.py", "dsp/lanes.py", "model/rectangle.py", "version.py")
+ALSO_COMPILED_IN = ("numerics/compiled.py", "dsp/lanes.py", "model/region.py", "version.py")
 
 
 class Compiling:

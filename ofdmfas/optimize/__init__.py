@@ -1,6 +1,5 @@
 """Schemes that choose precoders, combiners and antenna positions, behind one signature."""
 
-from ofdmfas.compat import released_exports
 from ofdmfas.model.layouts import fixed_layout, random_layout
 from ofdmfas.model.power import PowerLimit
 from ofdmfas.optimize.bounds.at_positions import lower_bound
@@ -8,18 +7,12 @@ from ofdmfas.optimize.bounds.certifying import certify
 from ofdmfas.optimize.gradient import Gradient, mse_gradient
 from ofdmfas.optimize.registry import BASELINES, SCHEMES, solve
 from ofdmfas.optimize.scheme import Scheme, Solution, constrain_positions
-from ofdmfas.optimize.schemes.arrays import ula, upa
-from ofdmfas.optimize.schemes.corners import corners
+from ofdmfas.optimize.schemes.baselines import orthogonal, tci
 from ofdmfas.optimize.schemes.eas import eas
-from ofdmfas.optimize.schemes.fpa import fpa
-from ofdmfas.optimize.schemes.joint import joint
-from ofdmfas.optimize.schemes.mm import mm
-from ofdmfas.optimize.schemes.orthogonal import orthogonal
+from ofdmfas.optimize.schemes.fixed import corners, fpa, random_positions, ula, upa
+from ofdmfas.optimize.schemes.joint import joint, statistical
+from ofdmfas.optimize.schemes.mm import mm, sca
 from ofdmfas.optimize.schemes.pso import pso
-from ofdmfas.optimize.schemes.random_positions import random_positions
-from ofdmfas.optimize.schemes.sca import sca
-from ofdmfas.optimize.schemes.statistical import statistical
-from ofdmfas.optimize.schemes.tci import tci
 from ofdmfas.optimize.transceivers.fitting import design_at, fit_transceivers
 
 __all__ = [
@@ -52,4 +45,3 @@ __all__ = [
     "ula",
     "upa",
 ]
-__getattr__ = released_exports(__name__)

@@ -12,18 +12,12 @@ from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize.scheme import Scheme, Solution, aperture_of, mse_of
-from ofdmfas.optimize.schemes.arrays import ula, upa
-from ofdmfas.optimize.schemes.corners import corners
+from ofdmfas.optimize.schemes.baselines import orthogonal, tci
 from ofdmfas.optimize.schemes.eas import eas
-from ofdmfas.optimize.schemes.fpa import fpa
-from ofdmfas.optimize.schemes.joint import joint
-from ofdmfas.optimize.schemes.mm import mm
-from ofdmfas.optimize.schemes.orthogonal import orthogonal
+from ofdmfas.optimize.schemes.fixed import corners, fpa, random_positions, ula, upa
+from ofdmfas.optimize.schemes.joint import joint, statistical
+from ofdmfas.optimize.schemes.mm import mm, sca
 from ofdmfas.optimize.schemes.pso import pso
-from ofdmfas.optimize.schemes.random_positions import random_positions
-from ofdmfas.optimize.schemes.sca import sca
-from ofdmfas.optimize.schemes.statistical import statistical
-from ofdmfas.optimize.schemes.tci import tci
 from ofdmfas.optimize.search.attempt import check_arguments
 from ofdmfas.optimize.search.warm_up import compile_kernels
 from ofdmfas.validation.checks import check_choice, check_kind

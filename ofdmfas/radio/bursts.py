@@ -8,26 +8,77 @@ is sent so as to undo them.
 import itertools
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ofdmfas.dsp.delay_filter import Resampler
 from ofdmfas.dsp.detection import Detector
 from ofdmfas.dsp.ofdm import demodulation, modulation
-from ofdmfas.dsp.resampling import Resampler
 from ofdmfas.errors import InputError
-from ofdmfas.estimate.ranging import offsets_of
+from ofdmfas.estimate.timing import offsets_of
 from ofdmfas.io.radio import BurstRadio
-from ofdmfas.model.preamble import LENGTH, Preamble
+from ofdmfas.model.synchronization import LENGTH, Preamble
 from ofdmfas.model.travel import Drive
 from ofdmfas.numerics.arrays import Complex, Mask, Real
-from ofdmfas.radio.carrier import Carrier, Received, arrival
-from ofdmfas.radio.health import Health
+from ofdmfas.radio.carrier import Carrier, Health, Received, arrival, as_samples
 from ofdmfas.radio.oscillator import Oscillator
-from ofdmfas.radio.timed import TimedSender
 from ofdmfas.theory.filters import USER_TAPS
 from ofdmfas.validation import limits
+
+ATTEMPTS = 14
+
+
+class TimedSender:
+    """``lead`` is the samples by which a burst is scheduled ahead. It grows if most come too late.
+
+    earliest  no burst starts before this sample
+    """
+
+    def __init__(self, radio: BurstRadio, health: Health, antennas: int, lead: int) -> None:
+        self._radio, self._health, self._antennas, self._lead = radio, health, antennas, lead
+        self._gaps: deque[int] = deque(maxlen=32)
+        self._late = 0.5  # the recent share of bursts that needed more lead
+        self._end: int | None = None
+        self.earliest = 0
+
+    @property
+    def turnaround(self) -> float:
+        """The samples between two bursts, when nothing else is done."""
+        return float(np.quantile(self._gaps, 0.25)) if self._gaps else self._lead
+
+    def next(self) -> int:
+        """When a burst would start."""
+        return max(int(self._radio.now()) + self._lead, self.earliest)
+
+    def send(self, build: Callable[[int], Complex]) -> tuple[Complex, int]:
+        """What was heard (M, n) of the burst (K, n) that is built for a start, and that start."""
+        for attempt in range(ATTEMPTS):
+            lead = self._lead * 2 ** max(attempt - 1, 0)
+            at = self.next() + lead - self._lead
+            x = self._health.levelled(build(at))
+            if (returned := self._radio.burst(x, at)) is not None:
+                break
+            self.earliest = at
+            self._health.note("lost burst", "it came too late or lost samples, and was sent again")
+        else:
+            raise TimeoutError(
+                f"{ATTEMPTS} bursts in a row were lost, the last with a lead of {lead:,} samples; "
+                "lower the sample rate, or radio.burst_ticks"
+            )
+        y = as_samples(returned, self._antennas)
+        if y.shape[1] != x.shape[1]:
+            raise InputError(f"burst must return {x.shape[1]:,} samples, got {y.shape[1]:,}")
+        self._late += ((lead > self._lead) - self._late) / 4
+        if self._late > 0.5:
+            self._lead, self._late = lead, 0.25
+        if self._end is not None:
+            self._gaps.append(at - self._end)
+        self._end = self.earliest = at + x.shape[1]
+        self._health.heard(y)
+        return y, at
+
 
 SPANS = (81, 243, 729, 2187)  # ticks of the first trainings, until the frequencies are good enough
 SURE = 0.03  # radians: the deviation after a turnaround that is good enough

@@ -11,13 +11,10 @@ from ofdmfas.dsp.framing import GuidedFramer, lag_for
 from ofdmfas.dsp.ofdm import modulation
 from ofdmfas.errors import InputError
 from ofdmfas.io.radio import Radio
-from ofdmfas.model.clock_correction import ClockCorrection
-from ofdmfas.model.preamble import LENGTH, Preamble
+from ofdmfas.model.synchronization import LENGTH, ClockCorrection, Preamble
 from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
-from ofdmfas.radio.carrier import Carrier, Received, arrival
-from ofdmfas.radio.feeder import Feeder
-from ofdmfas.radio.health import Health
-from ofdmfas.radio.stream import Stream
+from ofdmfas.radio.carrier import Carrier, Health, Received, arrival
+from ofdmfas.radio.stream import Feeder, Stream
 
 MARKERS = 3  # that take turns, so that one which comes very late is not taken for the next
 FRUITLESS, PATIENCE = 64, 5.0  # waits that show no backlog, or seconds of them, to give up after

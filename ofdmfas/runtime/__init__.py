@@ -1,13 +1,12 @@
 """Blocks, flowgraphs and their scheduler. Nothing here knows about radio."""
 
-from ofdmfas.runtime.block import Block
-from ofdmfas.runtime.control import Update
-from ofdmfas.runtime.fields import tunable
+from ofdmfas.runtime.block import Block, tunable
+from ofdmfas.runtime.context import Update
 from ofdmfas.runtime.flowgraph import Flowgraph, Hierarchy, chain
-from ofdmfas.runtime.function import as_block
 from ofdmfas.runtime.harness import run_block
 from ofdmfas.runtime.ports import Spec, frequency_domain, stream, time_domain
 from ofdmfas.runtime.scheduler import Run
+from ofdmfas.runtime.stock import as_block
 
 __all__ = [
     "Block",

@@ -1,19 +1,75 @@
-"""The base class of every block."""
+"""The base class of every block, and its settings."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.compat import keeps_released_names, stored_name
-from ofdmfas.errors import WiringError
-from ofdmfas.runtime.context import Context
-from ofdmfas.runtime.control import Update
-from ofdmfas.runtime.fields import AXES, UNCOLLECTED, one_setter_at_a_time
+from ofdmfas.errors import InputError, WiringError
+from ofdmfas.runtime.context import Context, Update
 from ofdmfas.runtime.ports import Port, Ports, Spec
 from ofdmfas.runtime.tags import Tags, as_tag
+
+AXES, LOGGED = "ofdmfas.axes", "ofdmfas.logged"
+# For a field that ``work`` reads afresh each time, so that setting it simply works.
+LIVE = attrs.setters.pipe(attrs.setters.convert, attrs.setters.validate)
+UNCOLLECTED = type(attrs.field())  # what a field stays in a class that attrs has not seen
+
+
+def tunable(
+    axes: str | None = None, *, default: Any = None, logged: bool = True, **options: Any
+) -> Any:
+    """An attrs field that a control connection, or an assignment, may set during a run.
+
+    With ``axes``, such as "user subcarrier", each value but None must be a finite array whose
+    sizes agree with the axes of those names on the block's streams. An assignment is an update
+    that every block hears of, and that captures record, unless ``logged`` is false: for a block
+    that only watches the signal. Other options go to ``attrs.field``.
+    """
+    options.setdefault("on_setattr", [LIVE, _announce])
+    return attrs.field(default=default, metadata={AXES: axes, LOGGED: logged}, **options)
+
+
+def fixed_in_a_run(_: type, fields: list[Any]) -> list[Any]:
+    """An attrs ``field_transformer``: what is neither tunable nor live refuses a new value."""
+    refusing = attrs.setters.pipe(_refuse, LIVE)
+    return [f.evolve(on_setattr=refusing) if f.init and not f.on_setattr else f for f in fields]
+
+
+def one_setter_at_a_time(kind: type) -> None:
+    """An assignment from outside stores the old value back, which must not undo an update."""
+    names = {field.name for field in attrs.fields(kind) if AXES in field.metadata}
+    store: Any = kind.__dict__.get("__setattr__")
+
+    def guarded(block: Any, name: str, value: Any) -> None:
+        context = block.__dict__.get("_running") if name in names else None
+        with context.setting if context else nullcontext():
+            store(block, name, value)
+
+    if names and store:
+        kind.__setattr__ = guarded  # type: ignore[method-assign, assignment]
+
+
+def _run_seen_from_outside(block: Any) -> Context | None:
+    context: Context | None = block.__dict__.get("_running")
+    return context if context and context.open and not context.is_acting() else None
+
+
+def _announce(block: Any, field: Any, value: Any) -> Any:
+    context = _run_seen_from_outside(block)
+    return context.assign(field.name, value) if context else value
+
+
+def _refuse(block: Any, field: Any, value: Any) -> Any:
+    if _run_seen_from_outside(block):
+        raise InputError(
+            f"{type(block).__name__}.{field.name} cannot change during a run; close the run, set "
+            "it, and start another"
+        )
+    return value
 
 
 @attrs.frozen(eq=False)
@@ -75,7 +131,6 @@ class Block:
     @classmethod
     def __attrs_init_subclass__(cls) -> None:
         one_setter_at_a_time(cls)
-        keeps_released_names(cls)
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec | tuple[Spec, ...]:
         """The outputs' specs, given the inputs' by port name. It must have no side effects.
@@ -221,8 +276,3 @@ def tunables(block: Block) -> dict[str, str | None]:
         raise WiringError(f"{type(block).__name__} has a tunable, so it needs @attrs.define")
     fields = attrs.fields(type(block))
     return {field.name: field.metadata[AXES] for field in fields if AXES in field.metadata}
-
-
-def taker_of(block: Block, value: str) -> str | None:
-    """The tunable that a pushed value of this name sets, if the block has one."""
-    return next((name for name in tunables(block) if stored_name(name) == stored_name(value)), None)

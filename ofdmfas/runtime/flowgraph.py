@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import attrs
 
-from ofdmfas.compat import stored_name
 from ofdmfas.errors import WiringError, suggest
 from ofdmfas.output.files import PathLike
-from ofdmfas.runtime.block import Block, Endpoint, input_ports, output_ports, taker_of, tunables
+from ofdmfas.runtime.block import Block, Endpoint, input_ports, output_ports, tunables
 from ofdmfas.runtime.graph import Control, Edge, Graph
 from ofdmfas.runtime.ports import Spec
 from ofdmfas.runtime.scheduler import Run, check_length
@@ -120,8 +119,7 @@ class Flowgraph:
         routes = dict(known.targets)
         for field, nodes in targets.items():
             for node in _listed(nodes):
-                value = stored_name(field)
-                routes[value] = routes.get(value, ()) + self._tuned(node, field)
+                routes[field] = routes.get(field, ()) + self._tuned(node, field)
         self._graph.controls[name] = Control(known.latency, routes)
 
     def start(
@@ -169,17 +167,17 @@ class Flowgraph:
     def draw(self, file: PathLike | None = None, *, overwrite: bool = False) -> "Figure":
         """A picture of the streams and control connections, saved to ``file`` if given."""
         from ofdmfas.output.figures import save_figure  # matplotlib is slow to import
-        from ofdmfas.runtime.drawing import picture
+        from ofdmfas.runtime import drawing
 
-        figure = picture.draw(self._graph)
+        figure = drawing.draw(self._graph)
         if file is not None:
             save_figure(figure, file, overwrite=overwrite)
         return figure
 
     def _repr_svg_(self) -> str:
-        from ofdmfas.runtime.drawing import picture
+        from ofdmfas.runtime import drawing
 
-        return picture.svg(self._graph)
+        return drawing.svg(self._graph)
 
     def _add(self, node: Node) -> None:
         if id(node) in self._names:
@@ -246,7 +244,7 @@ class Flowgraph:
         self._add(node)
         inside = _blocks_in(node)
         if taken := [
-            field for field in controller.pushes if any(taker_of(b, field) for b in inside)
+            field for field in controller.pushes if any(field in tunables(b) for b in inside)
         ]:
             return taken
         raise WiringError(
@@ -258,7 +256,7 @@ class Flowgraph:
         """The names of the blocks in ``node`` that have this tunable."""
         self._add(node)
         blocks = _blocks_in(node)
-        if names := tuple(self._names[id(b)] for b in blocks if taker_of(b, field)):
+        if names := tuple(self._names[id(b)] for b in blocks if field in tunables(b)):
             return names
         known = [name for block in blocks for name in tunables(block)]
         mend = suggest(field, known) if known else "declare it with tunable()"

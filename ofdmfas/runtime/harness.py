@@ -10,7 +10,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.runtime.block import Block, Endpoint, input_ports, output_ports
 from ofdmfas.runtime.flowgraph import Flowgraph, Hierarchy
 from ofdmfas.runtime.ports import Port, Spec
-from ofdmfas.runtime.vectors import VectorSink, VectorSource
+from ofdmfas.runtime.stock import VectorSink, VectorSource
 
 
 def run_block(

@@ -13,7 +13,7 @@ from ofdmfas.numerics.arrays import Array, Mask, read_only
 from ofdmfas.runtime.block import input_ports, output_ports
 from ofdmfas.runtime.context import Context
 from ofdmfas.runtime.graph import Graph
-from ofdmfas.runtime.lag import Fifo
+from ofdmfas.runtime.stock import Fifo
 
 
 @attrs.define(eq=False)

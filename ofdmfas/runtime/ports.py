@@ -8,7 +8,6 @@ import attrs
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ofdmfas.compat import keeps_released_names
 from ofdmfas.validation.checks import kind
 
 
@@ -16,7 +15,6 @@ def _dtype(value: DTypeLike) -> np.dtype[Any]:
     return np.dtype(value)
 
 
-@keeps_released_names
 @attrs.frozen
 class Spec:
     """One tick of a stream. A chunk is an array of shape (ticks, *spec.shape).

@@ -1,9 +1,13 @@
 """Running a graph chunk by chunk, with control updates landing on exact ticks."""
 
+import atexit
 import copy
 import functools
 import math
+import os
+import sys
 import threading
+import traceback
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -14,20 +18,70 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from ofdmfas.compat import current_name, stored_name
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.numerics.compiled import one_blas_thread
-from ofdmfas.runtime.background import Background
-from ofdmfas.runtime.block import is_running, taker_of, tunables
-from ofdmfas.runtime.context import Context, generator
-from ofdmfas.runtime.control import Delivery, Update, UpdateQueue
-from ofdmfas.runtime.fields import LOGGED
+from ofdmfas.runtime.block import LOGGED, is_running, tunables
+from ofdmfas.runtime.context import Context, Delivery, Update, UpdateQueue, generator
 from ofdmfas.runtime.graph import Control, Graph, checked_value
 from ofdmfas.runtime.node import Node
 from ofdmfas.runtime.pipeline import Pipeline
 from ofdmfas.runtime.ports import Spec
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_whole
+
+
+class Background:
+    """Keeps the error of ``work`` for whoever waits. ``close`` is called if Python exits first."""
+
+    def __init__(self, work: Callable[[], None], close: Callable[[], None]) -> None:
+        self._work, self._close, self._done = work, close, threading.Event()
+        self._error: BaseException | None = None
+        self._thread = threading.Thread(target=self._run, name="ofdmfas run", daemon=True)
+
+    def start(self) -> None:
+        atexit.register(self._leave)
+        self._thread.start()
+
+    @property
+    def is_current(self) -> bool:
+        return threading.current_thread() is self._thread
+
+    def wait(self, timeout: float | None) -> bool:
+        """Whether it is done. Its error is raised once."""
+        if not self._done.wait(timeout):
+            return False
+        atexit.unregister(self._leave)
+        error, self._error = self._error, None
+        if error:
+            raise error
+        return True
+
+    def _leave(self) -> None:
+        """So that captures are whole, and a failure that nobody waited for is no success."""
+        try:
+            self._close()
+        except Exception:
+            print("ofdmfas: a launched run failed, and was never waited for", file=sys.stderr)
+            traceback.print_exc()
+            sys.__dict__["_ofdmfas_exit"] = _FailingExit()
+
+    def _run(self) -> None:
+        try:
+            self._work()
+            atexit.unregister(self._leave)
+        except BaseException as error:
+            self._error = error
+        finally:
+            self._done.set()
+
+
+class _FailingExit:
+    """An exit handler cannot set the status. Kept in ``sys``, which Python clears last, this does
+    so once the other handlers have run and the program's files are closed."""
+
+    def __del__(self, leave: Callable[[int], None] = os._exit) -> None:
+        leave(1)
+
 
 FOREVER = 2**62
 CHUNK_BYTES = 2**22  # of the widest stream by default: threads seldom meet, and the cache holds it
@@ -66,7 +120,7 @@ class Run:
             context = Context(
                 specs[name],
                 generator(seed, trial, name),
-                frozenset([*control.targets, *map(current_name, control.targets)]),
+                frozenset(control.targets),
                 control.latency,
                 functools.partial(self._push, name),
                 functools.partial(self._assign, name),
@@ -268,7 +322,7 @@ class Run:
         if at is not None and at < self._earliest:
             raise ValueError(f"an update cannot land at tick {at}, before tick {self._earliest}")
         tick = self._earliest if at is None else int(at)
-        update = Update(tick, name, {stored_name(k): copy.copy(v) for k, v in values.items()})
+        update = Update(tick, name, {k: copy.copy(v) for k, v in values.items()})
         self._deliver(update, self._controls[name].targets if values else {}, self._nodes)
         return tick
 
@@ -314,14 +368,13 @@ class Run:
             name, field, value = self._assigned.popleft()
             node = self._nodes[name]
             logged = attrs.fields_dict(type(node.block))[field].metadata[LOGGED]
-            field = stored_name(field)
             update = Update(max(self._now - node.lag, 0), f"{name} (by hand)", {field: value})
             self._deliver(update, {field: (name,)}, self._nodes if logged else (name,))
         for update, targets, hearers in self._queue.due(self._now):
             for field, value in update.values.items():
                 for name in filter(hearers.__contains__, targets[field]):
                     with self._inside(node := self._nodes[name]):
-                        self._set(node, taker_of(node.block, field) or field, value)
+                        self._set(node, field, value)
             for name in hearers:
                 with self._inside(self._nodes[name]):
                     self._nodes[name].block.on_update(update)

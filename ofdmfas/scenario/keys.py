@@ -17,17 +17,18 @@ from ofdmfas.blocks.impairments.stage import (
     Stage,
     declares_distortion,
 )
+from ofdmfas.channel.cdl import PROFILES
 from ofdmfas.channel.coupling import IMPEDANCES
-from ofdmfas.channel.model import Scattering
-from ofdmfas.channel.pattern_table import PatternTable
-from ofdmfas.channel.patterns import PATTERNS
-from ofdmfas.channel.tr38901.cdl import PROFILES
-from ofdmfas.compat import current_name, keeps_released_names, stored_name
+from ofdmfas.channel.patterns import PATTERNS, PatternTable
+from ofdmfas.channel.scattering import Scattering
 from ofdmfas.control.policy import Policy
-from ofdmfas.dsp.symbols import KINDS
+from ofdmfas.dsp.drawing import KINDS
 from ofdmfas.errors import InputError
 from ofdmfas.estimate.pilot_processor import ESTIMATORS
-from ofdmfas.io.paths.options import Reading
+from ofdmfas.io.migrations import (
+    current_name,
+)
+from ofdmfas.io.paths.source import Reading
 from ofdmfas.io.patterns import read_pattern
 from ofdmfas.model import Numerology, Region
 from ofdmfas.model.aperture import Aperture, check_aperture
@@ -247,7 +248,6 @@ class ChannelKeys:
     )
 
 
-@keeps_released_names
 @attrs.frozen(kw_only=True)
 class ControlKeys(Policy):
     csi: str = setting(
@@ -288,9 +288,7 @@ class ControlKeys(Policy):
         "[your own](estimation.md#your-own-estimator)",
         code=True,
     )
-    pilots: str = setting(
-        "coded", a_plan, "Or `tdm`; see [the pilots](estimation.md#pilots)", eq=stored_name
-    )
+    pilots: str = setting("coded", a_plan, "Or `tdm`; see [the pilots](estimation.md#pilots)")
     cyclic_shifts: bool | None = setting(
         None,
         flag,

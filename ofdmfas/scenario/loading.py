@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from ofdmfas.errors import InputError
-from ofdmfas.io.toml_file import read_toml
+from ofdmfas.io.text import read_toml
 from ofdmfas.output.files import PathLike
 from ofdmfas.scenario.keys import is_table_name
 from ofdmfas.scenario.scenario import Scenario, flatten

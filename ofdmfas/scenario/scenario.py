@@ -6,8 +6,11 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from ofdmfas.compat import current_name, stored_name
 from ofdmfas.errors import InputError, suggest
+from ofdmfas.io.migrations import (
+    current_keys,
+    stored_keys,
+)
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.pilots import plan_for
 from ofdmfas.numerics.arrays import Real
@@ -35,8 +38,7 @@ class Scenario(Keys):
         check_kind(
             "a scenario", settings or {}, Mapping, "a dict of keys (load_scenario reads files)"
         )
-        pairs = [*flatten(settings or {}).items(), *flatten(more).items()]
-        given = {current_name(key): value for key, value in pairs}
+        given = current_keys(flatten(settings or {}) | flatten(more))  # it may have been stored
         check_whole("version", given.pop("version", FORMAT_VERSION), 1, FORMAT_VERSION)
         if (preset := _preset_in(given)) is not None:
             given = _preset_keys(preset) | given
@@ -75,15 +77,15 @@ class Scenario(Keys):
     def as_dict(self) -> dict[str, Any]:
         """Every key by section, ready for JSON. A part of your own appears by its name."""
         sections: dict[str, Any] = {"version": FORMAT_VERSION}
-        for key, value in self._keys().items():
-            section, _, name = stored_name(key).rpartition(".")
+        for key, value in stored_keys(self._keys()).items():
+            section, _, name = key.rpartition(".")
             (sections.setdefault(section, {}) if section else sections)[name] = _plain(value)
         return sections
 
     def changes(self) -> dict[str, Any]:
-        """The dotted keys that differ from their defaults, as in ``as_dict``."""
+        """The dotted keys that differ from their defaults, ready for JSON."""
         keys = {key: _plain(value) for key, value in self._keys().items()}
-        return {stored_name(key): value for key, value in keys.items() if value != DEFAULTS[key]}
+        return {key: value for key, value in keys.items() if value != DEFAULTS[key]}
 
     def code(self) -> dict[str, Any]:
         """The dotted keys that hold parts of your own, with those."""

@@ -10,7 +10,7 @@ from ofdmfas.model.channel import Channel, delay_response
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Real
-from ofdmfas.theory.prefix import Prefix, best_advance
+from ofdmfas.theory.leakage import Prefix, best_advance
 
 USER_TAPS = 8  # of the filters at the users, for a timing offset and for a crystal
 

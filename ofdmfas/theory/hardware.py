@@ -8,8 +8,7 @@ import numpy as np
 
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.numerics.arrays import Complex, Integers, Real
-from ofdmfas.theory.signal import TINY, Distortion, Signal, on_all_bins
-from ofdmfas.theory.symbols import SymbolStatistics
+from ofdmfas.theory.signal import TINY, Distortion, Signal, SymbolStatistics, on_all_bins
 
 Model: TypeAlias = Callable[[Signal], Distortion]
 NOISE, INTERFERENCE = "noise", "interference"

@@ -1,12 +1,15 @@
-"""Inter-carrier interference, from a channel or an oscillator that changes within the window."""
+"""Interference between subcarriers, from what turns, and between symbols, from a short prefix."""
 
 import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from ofdmfas.dsp.ofdm import pulse
+from ofdmfas.model.channel import delay_response
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import Complex, Integers, Real
 from ofdmfas.theory.hardware import quadratic_form
 from ofdmfas.theory.signal import on_all_bins
 
@@ -67,3 +70,101 @@ def _expansion(count: int, size: int) -> tuple[Real, Real, Complex]:
         projection[1:],
         np.fft.fft(spectra[:, None] * spectra.conj()).reshape(-1, size),
     )
+
+
+NEGLIGIBLE = 1e-4  # of the noise's power
+MOST_VALUES = 2**24
+
+
+class Prefix:
+    """Filters ``impulse`` (K, D, lags), whose lags count from ``first``, against the DFT window.
+
+    A tap d samples outside the prefix fills d of the window's F samples from another symbol. It
+    keeps 1 - d / F of its gain, and both the gap and what fills it leak into all subcarriers.
+
+    power  (K, D): that with which each filter arrives, against the noise
+    lost   (n, K, D): the gain that each loses on the active subcarriers
+    """
+
+    def __init__(self, impulse: Real, first: int, power: Real, grid: Numerology) -> None:
+        lags, self._grid = first + np.arange(impulse.shape[2]), grid
+        outside = share_outside(lags, grid)
+        harm = outside * (np.sqrt(power)[..., None] * abs(impulse)).sum(1) ** 2
+        order = np.argsort(harm.sum(0))
+        kept = np.sort(order[np.cumsum(harm.sum(0)[order]) > NEGLIGIBLE])
+        self._impulse, self._lags = impulse[..., kept], lags[kept]
+        self._bins = grid.indices[grid.active]
+        self._phases = delay_response(self._bins, self._lags, grid.fft_size)
+        self.lost: Complex = np.inner(self._phases * outside[kept], self._impulse)
+        self._masks = list(self._edges()) if len(kept) else []
+
+    def __bool__(self) -> bool:
+        return bool(self._masks)
+
+    def fits(self, antennas: int) -> bool:
+        """Whether ``leakage`` stays within the limit on size."""
+        users, rows = len(self._impulse), max((len(rows) for rows, _ in self._masks), default=0)
+        inputs, outputs = len(self._bins) * users, max(rows, len(self._lags)) * antennas
+        return max(inputs, min(outputs, len(self._bins))) * outputs <= MOST_VALUES
+
+    def leakage(self, weights: Complex, gains: Complex, sent: Complex) -> Real:
+        """The power (n,) behind w^H = ``weights`` (n, M), for the filters' gains (M, K, D).
+
+        ``sent`` (n, K, K or 1) makes the users' symbols of independent ones, or scales them.
+        """
+        size, count = self._grid.fft_size, len(self._bins)
+        taps = (gains.swapaxes(0, 1) @ self._impulse).T * self._phases[..., None, None]
+        flat = taps.reshape(count, -1, taps.shape[3])  # (n, lags * M, K)
+        flat = flat @ sent if sent.shape[2] > 1 else flat * sent.swapaxes(1, 2)
+        taps = flat.reshape(taps.shape).transpose(1, 2, 0, 3)
+        total = np.zeros(count)
+        for place, (rows, mask) in enumerate(self._masks):
+            analysis = delay_response(self._bins, rows, size)  # (n, rows)
+            edge = np.tensordot(mask, taps, 1)  # (rows, M, n, K)
+            if not place:  # what the symbol loses on the subcarrier itself is its gain
+                total -= (abs(np.einsum("nm,mnk->nk", weights, edge.sum(0))) ** 2).sum(1)
+            samples = (edge * analysis.T.conj()[:, None, :, None]).reshape(-1, edge[0, 0].size)
+            combining = (analysis[..., None] * weights[:, None]).reshape(count, -1)
+            if len(samples) < count:
+                gram = samples @ samples.conj().T
+                total += ((combining @ gram) * combining.conj()).real.sum(1)
+            else:
+                total += (abs(combining @ samples) ** 2).sum(1)
+        return np.asarray(total.clip(0) / size**2)
+
+    def _edges(self) -> Iterator[tuple[Integers, Real]]:
+        """The window's samples that miss this symbol, then those that hold each other one.
+
+        Each comes with its weights (samples, lags).
+        """
+        grid, length = self._grid, self._grid.symbol_samples
+        times = np.subtract.outer(np.arange(length - grid.fft_size, length), self._lags)
+        others = range(
+            (times.min() - grid.window * grid.oversampling) // length, 1 + times.max() // length
+        )
+        for symbol in (0, *filter(None, others)):
+            mask = pulse(times - symbol * length, grid) - (symbol == 0)
+            if len(rows := np.flatnonzero(mask.any(1))):
+                yield rows, mask[rows]
+
+
+def share_outside(lags: Integers, grid: Numerology) -> Real:
+    """The share of the window that a tap at each of these lags fills from other symbols."""
+    length, size = grid.symbol_samples, grid.fft_size
+    area = np.r_[0, np.cumsum(pulse(np.arange(2 * length), grid))]
+    inside = (
+        area[(length - lags).clip(0, 2 * length)] - area[(length - size - lags).clip(0, 2 * length)]
+    )
+    return np.asarray((1 - inside / size).round(12))
+
+
+def best_advance(profile: Real, grid: Numerology) -> int:
+    """By how many samples to delay the window, for taps of this power (lags,) against the noise.
+
+    It stays where it is unless that is noticeably worse.
+    """
+    most = min(len(profile), grid.symbol_samples)
+    outside = share_outside(np.arange(1 - most, len(profile)), grid)
+    # Interference, and the gain that is lost, both count.
+    harm = np.correlate(outside * (2 - outside), profile)[::-1]
+    return int(np.argmax(harm <= 1.01 * harm.min() + 10 * NEGLIGIBLE))

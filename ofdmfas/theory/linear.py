@@ -10,8 +10,7 @@ import numpy as np
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.design import Design
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.model.taps import Taps
-from ofdmfas.model.variation import Variation
+from ofdmfas.model.taps import Taps, Variation
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.theory.hardware import NOISE, Term
 

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.pilots import TDM, PilotPlan
 from ofdmfas.numerics.arrays import Complex, Real
-from ofdmfas.theory.amplifier import amplified, rapp_gain
-from ofdmfas.theory.converter import converter_gain, dc_offset, quantized
+from ofdmfas.theory.devices import amplified, converter_gain, dc_offset, quantized, rapp_gain
 from ofdmfas.theory.hardware import Hardware, Model
 from ofdmfas.theory.signal import on_all_bins
 from ofdmfas.validation.checks import per_user

@@ -184,7 +184,7 @@ def test_impairments_treat_antennas_as_they_treat_users(make):
 def test_a_throttle_asks_to_wait_for_as_long_as_its_samples_last(monkeypatch):
     clock = [0.0]
     monkeypatch.setattr(
-        "ofdmfas.blocks.basic.throttle.time", type("Clock", (), {"monotonic": lambda: clock[0] + 5})
+        "ofdmfas.blocks.arithmetic.time", type("Clock", (), {"monotonic": lambda: clock[0] + 5})
     )
     fg, sizes = Flowgraph(), []
     fg.connect(blocks.VectorSource(X, SPEC), throttle := blocks.Throttle(1200), blocks.VectorSink())

@@ -10,10 +10,9 @@ from scipy.integrate import quad
 
 from ofdmfas import Numerology, Paths, random_paths
 from ofdmfas.channel import Isotropic, NearField, dipole, element_3gpp, with_pattern
-from ofdmfas.channel.arrivals import Arrivals, bearing
 from ofdmfas.channel.coupling import Coupling
-from ofdmfas.channel.errors import with_path_errors
-from ofdmfas.channel.positioner import Positioner
+from ofdmfas.channel.scattering import Arrivals, bearing, with_path_errors
+from ofdmfas.model.routes import Positioner
 from ofdmfas.model.travel import Drive
 
 R = np.array([[0.1, -0.2], [0.3, -0.1], [-0.7, 0.6]])

@@ -11,10 +11,8 @@ from ofdmfas.blocks.impairments.crystal import Crystal
 from ofdmfas.control.commands import CommandQueue
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.estimate.estimator import Pilot
-from ofdmfas.estimate.ranging import Offsets
-from ofdmfas.estimate.timing import Timing
-from ofdmfas.model.clock_correction import ClockCorrection
-from ofdmfas.model.preamble import Preamble
+from ofdmfas.estimate.timing import Offsets, Timing
+from ofdmfas.model.synchronization import ClockCorrection, Preamble
 from ofdmfas.model.travel import Drive
 
 GRID = Numerology(subcarriers=32, cp=8, bandwidth_hz=10e6, carrier_hz=3e9)

@@ -64,7 +64,7 @@ def test_a_still_antenna_carries_the_phase_over_slow_moves():
     slow = CDL.replace(impairments={"antenna_speed": 0.002, "cfo": 0.01}, run={"symbols": 100_000})
 
     def gain(anchor):
-        loop = flows.build_loop(slow.replace(control={"anchor": anchor}))
+        loop = flows.build_loop(slow.replace(control={"reference_antenna": anchor}))
         with loop.start() as running:
             while loop.aggregator.tag_counts["data"] < 200:
                 running.advance(200)

@@ -13,7 +13,7 @@ from ofdmfas import Channel, Numerology, ResultWarning, flows, random_paths
 from ofdmfas.control.guard import better_measured_layout, unexplained_misalignment
 from ofdmfas.control.planner import Setting
 from ofdmfas.estimate import Estimate
-from ofdmfas.estimate.measured import LayoutMeasurement
+from ofdmfas.estimate.estimates import LayoutMeasurement
 from ofdmfas.scenario.loading import parse_settings
 
 SCAN = Path(__file__).parents[2] / "examples" / "channels" / "rough_scan.csv"

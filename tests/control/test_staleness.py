@@ -15,7 +15,7 @@ from ofdmfas.control.policy import Policy
 from ofdmfas.control.schedule import Schedule
 from ofdmfas.control.staleness import drift, hold_ticks, innovation
 from ofdmfas.estimate import Estimate
-from ofdmfas.estimate.waves import WaveEstimate
+from ofdmfas.estimate.estimates import WaveEstimate
 from ofdmfas.model.power import PerSubcarrier
 from ofdmfas.model.travel import Drive
 

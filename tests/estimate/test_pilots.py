@@ -16,7 +16,7 @@ from ofdmfas.estimate.rounds import ReceivedPilot, frequencies, separate
 GRID = Numerology()
 
 
-@pytest.mark.parametrize("name", ["turns", "coded"])
+@pytest.mark.parametrize("name", ["tdm", "coded"])
 def test_what_is_sent_is_what_the_manual_says(name):
     grid, power, prime = Numerology(subcarriers=8, guard=1), [1, 4, 9], 11
     inserter = blocks.PilotInserter(power, plan=name, mode="pilot")
@@ -54,7 +54,7 @@ def test_coded_users_are_told_apart_under_offsets_found_from_a_repeated_round(us
         assert pilot.h == pytest.approx(turned, abs=1e-3)
 
 
-@pytest.mark.parametrize(("name", "expected"), [("turns", 1 / 10), ("coded", 1 / 50)])
+@pytest.mark.parametrize(("name", "expected"), [("tdm", 1 / 10), ("coded", 1 / 50)])
 def test_the_stated_variance_is_the_noise_that_is_left(name, expected):
     plan, noise = pilot_plan(name, [10] * 5), oracles.gaussian(np.random.default_rng(0), 5, 50, 64)
     ticks = [
@@ -66,7 +66,7 @@ def test_the_stated_variance_is_the_noise_that_is_left(name, expected):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["turns", "coded"])
+@pytest.mark.parametrize("name", ["tdm", "coded"])
 def test_a_capture_is_estimated_without_being_told_its_plan(tmp_path, name):
     paths = random_paths(0)
     loop = flows.build_loop({"control.pilots": name, "control.effort": 0.01}, paths=paths)

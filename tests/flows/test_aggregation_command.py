@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from oracles import ROOT
 
-from ofdmfas.blocks.air import noise
+from ofdmfas.blocks import channel as noise
 from ofdmfas.flows.cli import main
 
 EXAMPLES = ROOT / "examples"

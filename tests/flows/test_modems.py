@@ -14,7 +14,7 @@ from ofdmfas.abc import Modem
 from ofdmfas.flows.cli import main
 from ofdmfas.io import read_data
 from ofdmfas.modems import DigitalModem, LinkError, ModemContext
-from ofdmfas.modems.rounding import rounded
+from ofdmfas.modems.modem import rounded
 from ofdmfas.modems.settings import MODEMS
 from ofdmfas.theory.energy import energy_moments, spread_by_oscillators
 

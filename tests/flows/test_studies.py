@@ -13,14 +13,13 @@ from scipy import stats
 from ofdmfas import InputError, flows
 from ofdmfas.flows.cli import main
 from ofdmfas.flows.plots.studies import figure
-from ofdmfas.flows.plots.studies.scales import scale_of
+from ofdmfas.flows.plots.studies.panels import scale_of
 from ofdmfas.flows.simulation.optimizing import solution_of
 from ofdmfas.flows.studies import Study, load_study, sweep
-from ofdmfas.flows.studies.intervals import compare
 from ofdmfas.flows.studies.journal import Entry
 from ofdmfas.flows.studies.plan import make_plan
 from ofdmfas.flows.studies.reading import BUILT_IN
-from ofdmfas.flows.studies.trial_table import FEWEST_TRIALS, TrialTable
+from ofdmfas.flows.studies.trial_table import FEWEST_TRIALS, TrialTable, compare
 
 EXAMPLES = ROOT / "examples"
 SMALL = {"ofdm.subcarriers": 16, "channel.users": 2, "array.antennas": 2, "control.effort": 0.1}

@@ -14,7 +14,7 @@ from oracles import CHANNELS, ROOT
 from ofdmfas import InputError, ResultWarning, blocks, flows, random_paths
 from ofdmfas.flows import Study
 from ofdmfas.flows.cli import main
-from ofdmfas.flows.studies.first_journal import old_digest
+from ofdmfas.flows.studies.older_journals import old_digest
 from ofdmfas.optimize import design_at, fpa
 from ofdmfas.runtime import as_block
 
@@ -213,7 +213,7 @@ def test_workers_run_the_code_that_was_fingerprinted_not_the_file(tmp_path):
 @pytest.mark.slow
 def test_a_fingerprint_is_the_same_in_every_process(tmp_path):
     write_modules(tmp_path)
-    code = "import mine; from ofdmfas.flows.studies.fingerprint import *; "
+    code = "import mine; from ofdmfas.flows.studies.identity import *; "
     command = [sys.executable, "-c", code + "print(Fingerprints()(mine.scheme))"]
     runs = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(2)]
     first, second = (run.communicate()[0] for run in runs)

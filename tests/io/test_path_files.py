@@ -7,7 +7,7 @@ from scipy.io import savemat
 
 from ofdmfas.errors import InputError
 from ofdmfas.io import paths_from_sionna, read_paths
-from ofdmfas.io.paths import array_files
+from ofdmfas.io.paths import source as array_files
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.validation import limits
 

@@ -5,7 +5,7 @@ import tomllib
 import pytest
 
 from ofdmfas.errors import InputError
-from ofdmfas.io.toml_file import read_toml
+from ofdmfas.io.text import read_toml
 
 PLAIN = 'snr_db = -7.5 # caf\u00e9\n[control]\nscheme = "joint"\ntracking = true\n'
 

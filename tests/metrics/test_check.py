@@ -5,8 +5,8 @@ import pytest
 
 from ofdmfas import ResultWarning, blocks
 from ofdmfas.flows import Scenario, aggregate, check, run
-from ofdmfas.metrics.check import Comparison, verdict
 from ofdmfas.optimize import design_at
+from ofdmfas.theory.check import Comparison, verdict
 
 CHEAP = Scenario({"control.scheme": "fpa", "control.csi": "perfect", "run.symbols": 300})
 DATA = np.random.default_rng(0).standard_normal((5, 8000))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from ofdmfas import InputError, Region
 from ofdmfas.model.layouts import fixed_layout, random_layout
-from ofdmfas.model.packing import clear_of
+from ofdmfas.model.region import clear_of
 
 TIGHT = [
     (Region(width=0.71), 5),  # staggered rows

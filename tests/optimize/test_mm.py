@@ -8,8 +8,7 @@ from scipy.linalg import block_diag
 from ofdmfas import Numerology, Problem, Region, random_paths
 from ofdmfas.model.paths import steering
 from ofdmfas.optimize import fpa, random_layout, solve
-from ofdmfas.optimize.schemes.mm import grid_search
-from ofdmfas.optimize.search.alternation import climb_each, iterates
+from ofdmfas.optimize.schemes.mm import climb_each, grid_search, iterates
 from ofdmfas.optimize.search.surrogate import surrogate
 
 K, L, M, N = 3, 2, 2, 4

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from ofdmfas import InputError, Numerology, Problem, Region, Sites, flows, random_paths
-from ofdmfas.channel.errors import with_path_errors
+from ofdmfas.channel.scattering import with_path_errors
 from ofdmfas.model.taps import _Altered
 from ofdmfas.optimize import BASELINES, SCHEMES, design_at, mse_gradient, solve, tci
 

@@ -6,7 +6,8 @@ import pytest
 
 from ofdmfas import Numerology, Problem, Region, random_paths
 from ofdmfas.optimize import random_layout, solve
-from ofdmfas.optimize.search import landscape, table
+from ofdmfas.optimize.search import field as table
+from ofdmfas.optimize.search import landscape
 from ofdmfas.optimize.transceivers.sweeps import from_planes, sweep
 
 PROBLEM = Problem(

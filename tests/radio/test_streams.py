@@ -14,10 +14,10 @@ from benches import Air, FarSide, PacedFarSide
 from ofdmfas import BlockError, Numerology, flows
 from ofdmfas.flows.cli import main
 from ofdmfas.io import Recording, ZeroMQRadio
-from ofdmfas.io.zmq.frames import Tag, pack_header, unpack
-from ofdmfas.model.clock_correction import ClockCorrection
+from ofdmfas.io.zmq.stream import Tag, pack_header, unpack
+from ofdmfas.model.synchronization import ClockCorrection
 from ofdmfas.optimize import joint
-from ofdmfas.radio.steering import Steering
+from ofdmfas.radio.stream import Steering
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ofdmfas.ResultWarning")]
 SIMULATED = {"control.scheme": "fpa", "run.symbols": 1400, "run.baseline": False}

@@ -1,4 +1,4 @@
-"""Store the installed release's files, results, programs and surface in a folder of its name.
+"""Store the installed release's files, results, programs and digests in a folder of its name.
 
     python tests/released/record.py
 
@@ -13,7 +13,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from surface import digests, surface
+from digests import digests
 
 import ofdmfas
 from ofdmfas import blocks, flows
@@ -74,12 +74,12 @@ run = {symbols = 280}
 # A journal knows a user's function by a digest, which takes in the names that it imports from us.
 OWN_PARTS = """from ofdmfas import Sites, flows
 from ofdmfas.blocks import Quantizer
-from ofdmfas.optimize import design_at, stands_on
+from ofdmfas.optimize import design_at, constrain_positions
 
 PLACES = [[-1, 0], [1, 0]]
 
 
-@stands_on(Sites(PLACES))
+@constrain_positions(Sites(PLACES))
 def pair(problem, *, start, effort, rng):
     return design_at(problem, PLACES)
 
@@ -89,8 +89,8 @@ def coarse(loop):
 
 
 study = flows.Study(
-    {"array.antennas": 2, "channel.users": 2, "control.pilots": "turns", "run.symbols": 80},
-    grid={"control.anchor": [True, False]},
+    {"array.antennas": 2, "channel.users": 2, "control.pilots": "tdm", "run.symbols": 80},
+    grid={"control.reference_antenna": [True, False]},
     schemes=[pair],
     methods="waveform",
     hook=coarse,
@@ -103,7 +103,7 @@ RUNS = [
     {"channel.model": "cdl-c", "array.ports": 7, "impairments.crystal_ppm": 20},
     {"impairments": {"pa_backoff_db": 6, "adc_bits": 6, "dc_offset_db": -30, "phase_noise": 1e-5}},
     {"control.scheme": "fpa", "impairments": {"start_offset": 300, "rx_gain_db": -40}},
-    {"control": {"scheme": "mm", "pilots": "turns", "power": "total"}, "snr_db": [0, 5, 9, 15, 20]},
+    {"control": {"scheme": "mm", "pilots": "tdm", "power": "total"}, "snr_db": [0, 5, 9, 15, 20]},
     {"channel": {"model": "cdl-a", "pattern": "3gpp"}, "array.coupling": "dipole"},
     {"impairments": {"antenna_speed": 0.2, "position_error": 0.01, "cfo": 0.005}},
     {"control.scheme": "eas", "channel": {"model": "isotropic", "distance": [5, 10]}},
@@ -188,13 +188,6 @@ def record_files():
     )
     for study in ("study", "study-on-paths", "study-impaired"):
         flows.sweep(f"{study}.toml", out=study, jobs=1)
-    parts = [
-        f'"{part}": {{\n'
-        + ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
-        + "\n}"
-        for part, entries in surface().items()
-    ]
-    Path("surface.json").write_text("{" + ",\n".join(parts) + "}\n")
 
 
 if __name__ == "__main__":

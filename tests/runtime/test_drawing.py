@@ -10,7 +10,7 @@ from matplotlib.transforms import Bbox
 
 from ofdmfas import Block, Flowgraph, InputError, blocks, chain, flows, stream, tunable
 from ofdmfas.output.figures import save_figure
-from ofdmfas.runtime.drawing.picture import MISSING
+from ofdmfas.runtime.drawing import MISSING
 
 IMPAIRED = {"cfo": 0.01, "timing_offset": 1, "phase_noise": 1e-4, "pa_backoff_db": 9, "adc_bits": 8}
 

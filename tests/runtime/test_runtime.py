@@ -24,7 +24,7 @@ from ofdmfas import (
     time_domain,
     tunable,
 )
-from ofdmfas.runtime.vectors import VectorSink, VectorSource
+from ofdmfas.runtime.stock import VectorSink, VectorSource
 
 
 @attrs.define

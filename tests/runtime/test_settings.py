@@ -16,8 +16,7 @@ from ofdmfas import (
     stream,
     tunable,
 )
-from ofdmfas.runtime.block import tunables
-from ofdmfas.runtime.fields import LIVE
+from ofdmfas.runtime.block import LIVE, tunables
 
 GRID = Numerology()
 SAMPLES = Spec({"user": 2, "sample": 160}, domain="time", numerology=GRID, dtype=complex)

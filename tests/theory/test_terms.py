@@ -5,12 +5,9 @@ import oracles
 import pytest
 
 from ofdmfas import Numerology
-from ofdmfas.theory.amplifier import amplified
-from ofdmfas.theory.converter import dc_offset, quantized
-from ofdmfas.theory.leakage import leakage, nodes_for, phase_noise_leakage
-from ofdmfas.theory.prefix import Prefix
-from ofdmfas.theory.signal import Signal, on_all_bins
-from ofdmfas.theory.symbols import SymbolStatistics
+from ofdmfas.theory.devices import amplified, dc_offset, quantized
+from ofdmfas.theory.leakage import Prefix, leakage, nodes_for, phase_noise_leakage
+from ofdmfas.theory.signal import Signal, SymbolStatistics, on_all_bins
 
 GRID = Numerology(subcarriers=32, cp=4)
 SIZE, BINS = GRID.fft_size, GRID.indices

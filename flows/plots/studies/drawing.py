@@ -1,6 +1,7 @@
 """Drawing a study's curves into panels."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,16 +10,66 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
+from scipy.special import ndtri
 
-from ofdmfas.flows.plots.studies import kinds
 from ofdmfas.flows.plots.studies.looks import NAMES, Look, typeset
-from ofdmfas.flows.plots.studies.panels import STROKES, Panel
-from ofdmfas.flows.plots.studies.scales import scale_of
+from ofdmfas.flows.plots.studies.panels import STROKES, Panel, scale_of
 from ofdmfas.flows.plots.style import plain_log_ticks
-from ofdmfas.flows.studies.stored import Cell, Stored
+from ofdmfas.flows.studies.result import Cell, Stored
 from ofdmfas.flows.studies.study import text_of
 from ofdmfas.flows.studies.tables import Row
+from ofdmfas.flows.studies.trial_table import compare, mean_of
 from ofdmfas.numerics.arrays import Real
+
+STEPS = 400  # of a curve; more cannot be seen
+
+
+def mean(values: Real) -> tuple[float, float, float]:
+    """The mean, and the ends of Student's interval: of its logarithm, if all values are over 0."""
+    _, centre, margin = mean_of(values)
+    if len(values) and values.min() > 0:
+        return centre, centre * math.exp(-margin / centre), centre * math.exp(margin / centre)
+    return centre, centre - margin, centre + margin
+
+
+def gain(pairs: Real) -> tuple[float, float, float]:
+    """The ratio of two columns' means in dB, and the ends of its paired interval."""
+    _, centre, margin = compare(*pairs.T)[1]
+    return centre, centre - margin, centre + margin
+
+
+def outage(values: Real, threshold: float) -> tuple[float, float, float]:
+    """The share of values over the threshold, and the ends of Wilson's interval."""
+    if not len(values):
+        return math.nan, math.nan, math.nan
+    share = float((values > threshold).mean())
+    low, high = wilson(np.array(share), len(values)).tolist()
+    return share, low, high
+
+
+def wilson(share: Real, count: int) -> Real:
+    """(2, ...): the ends of Wilson's interval on shares of so many trials."""
+    pull = ndtri(0.975) ** 2 / count
+    margin = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    return np.asarray((share + pull / 2 + np.array([-margin, margin])) / (1 + pull)).clip(0, 1)
+
+
+def cdf(values: Real) -> Real:
+    """(2, points): x, and from there on the share of values at or under it."""
+    ordered = np.sort(values)
+    kept = np.arange(len(values))
+    if len(values) > 10 * STEPS:  # every one in the tails, which a logarithmic axis spreads out
+        inner = np.linspace(STEPS, len(values) - STEPS, 8 * STEPS).astype(int)
+        kept = np.unique(np.r_[kept[:STEPS], inner, kept[-STEPS:]])
+    return np.array([np.r_[ordered[0], ordered[kept]], np.r_[0, (kept + 1) / len(values)]])
+
+
+def convergence(traces: Sequence[Real], last: float) -> Real:
+    """(4, points): the iteration from 1, the mean of the best MSE by then, and its interval."""
+    at = np.unique(np.r_[np.linspace(0, last, STEPS), np.geomspace(1, last + 1, STEPS) - 1].round())
+    held = [mse[np.maximum(np.searchsorted(steps, at, "right") - 1, 0)] for steps, mse in traces]
+    return np.array([at + 1, *np.transpose([mean(column) for column in np.transpose(held)])])
+
 
 METRICS = {
     "mse": "MSE",
@@ -91,13 +142,13 @@ class Drawing:
                     first = first or cells
 
     def _along_keys(self, all_axes: Sequence[Axes]) -> None:
-        measure: Callable[[Real], tuple[float, float, float]] = kinds.mean
+        measure: Callable[[Real], tuple[float, float, float]] = mean
         name = self.quantity
         if self.kind == "gain":
-            measure, first = kinds.gain, self.baseline
+            measure, first = gain, self.baseline
             name = f"Gain over {typeset(self.labels.get(first, NAMES.get(first, first)))} (dB)"
         if self.threshold is not None:
-            measure = functools.partial(kinds.outage, threshold=self.threshold)
+            measure = functools.partial(outage, threshold=self.threshold)
             name = f"Pr({name} > {self.threshold:g})"
         both, curves = len(self.stored.values("method")) > 1, []
         for axes, panel in zip(all_axes, self.panels, strict=True):
@@ -127,10 +178,10 @@ class Drawing:
         values = np.concatenate([cell.trials for cell in self.stored.cells])
         for axes, panel in zip(all_axes, self.panels, strict=True):
             for index, ([cell, *_], style) in enumerate(self._curves(panel)):
-                x, share = kinds.cdf(cell.trials)
+                x, share = cdf(cell.trials)
                 share = share if self.kind == "cdf" else 1 - share
                 axes.plot(x, share, drawstyle="steps-post", markevery=_marks(x, index), **style)
-                _band(axes, x, kinds.wilson(share, len(cell.trials)), style["color"], step="post")
+                _band(axes, x, wilson(share, len(cell.trials)), style["color"], step="post")
             if 0 < 4 * values.min() < values.max():
                 axes.set_xscale("log")
                 plain_log_ticks(axes.xaxis)
@@ -147,7 +198,7 @@ class Drawing:
         curves = []
         for axes, panel in zip(all_axes, self.panels, strict=True):
             for [cell, *_], style in self._curves(panel):
-                curves.append((axes, kinds.convergence(cell.trials, max(last, 1)), style))
+                curves.append((axes, convergence(cell.trials, max(last, 1)), style))
             axes.set(xlabel="Iteration", ylabel=self.labels.get("mse", "Best MSE so far"))
             if last > 50:
                 axes.set_xscale("log")

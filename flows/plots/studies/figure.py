@@ -15,8 +15,13 @@ from ofdmfas.flows.plots import style
 from ofdmfas.flows.plots.studies.drawing import Drawing
 from ofdmfas.flows.plots.studies.looks import looks_of
 from ofdmfas.flows.plots.studies.panels import along_a_key, at_each_point
-from ofdmfas.flows.studies.result import SweepResult, mixed_releases
-from ofdmfas.flows.studies.stored import read_metric, read_pairs, read_traces
+from ofdmfas.flows.studies.result import (
+    SweepResult,
+    mixed_releases,
+    read_metric,
+    read_pairs,
+    read_traces,
+)
 from ofdmfas.output.figures import save_figure, styled
 from ofdmfas.output.files import PathLike
 from ofdmfas.validation.checks import check_choice, check_number

@@ -1,12 +1,20 @@
-"""Which of a study's keys runs along x, which sets the line style, and which make panels."""
+"""Which of a study's keys runs along x and which sets the panels, and how each looks there."""
 
 import itertools
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullLocator
 
-from ofdmfas.flows.studies.stored import Stored
+from ofdmfas.flows.plots.studies.looks import typeset
+from ofdmfas.flows.studies.result import Stored
+from ofdmfas.flows.studies.study import text_of
 from ofdmfas.flows.studies.tables import Row
+from ofdmfas.scenario.keys import info_of
 
 STROKES = (("-", "full"), ("--", "none"), (":", "left"), ("-.", "bottom"))
 
@@ -58,3 +66,94 @@ def _spread(bases: list[Panel], free: dict[str, tuple[Any, ...]]) -> tuple[list[
         for base, facet in itertools.product(bases, facets)
     ]
     return panels, strokes
+
+
+MOST_TICKS = 9
+
+
+@attrs.frozen
+class Scale:
+    """Where each value stands. ``apart`` are those off the scale: none, and 0 on a log axis."""
+
+    key: str
+    places: dict[Any, float]
+    log: bool = False
+    numeric: bool = False
+    apart: tuple[Any, ...] = ()
+
+    def apply(self, axes: Axes, labels: Mapping[str, str]) -> None:
+        usual = axis_label(self.key)
+        axes.set_xlabel(typeset(labels.get(self.key, usual)))
+        if self.log:
+            axes.set_xscale("log")
+            axes.xaxis.set_minor_locator(NullLocator())
+        if not self.numeric:
+            axes.set_xlim(-0.5, len(self.places) - 0.5)
+        scaled = [value for value in self.places if value not in self.apart]
+        stride = -(-len(scaled) // MOST_TICKS) if self.numeric else 1
+        ticks = [*self.apart, *self._spaced(scaled[::stride])]
+        axes.set_xticks([self.places[value] for value in ticks], map(self._tick, ticks))
+        for value in self.apart:
+            here = self.places[value]
+            nearest = min(scaled, key=lambda other: abs(other - here))
+            border = np.sqrt(here * nearest) if self.log else (here + nearest) / 2
+            axes.axvline(border, color="0.5", linewidth=0.6, linestyle=":")
+
+    def _spaced(self, values: list[Any]) -> list[Any]:
+        """Without those whose label would run into the one before."""
+        if not self.numeric:
+            return values
+        along = {v: np.log(self.places[v]) if self.log else self.places[v] for v in values}
+        room, kept = np.ptp(list(along.values())) / (MOST_TICKS + 2), [min(values)]
+        for value in sorted(values):
+            if along[value] - along[kept[-1]] >= room:
+                kept.append(value)
+        return kept
+
+    def _tick(self, value: Any) -> str:
+        if not _is_number(value):
+            return typeset(text_of(value))
+        extreme = self.log and any(other and not 0.01 <= other < 1e4 for other in self.places)
+        if extreme and value > 0 and not 0.1 <= value <= 10:
+            digits, power = f"{value:.2e}".split("e")
+            factor = "" if float(digits) == 1 else rf"{float(digits):g}{{\cdot}}"
+            return f"${factor}10^{{{int(power)}}}$"
+        return f"{value:g}".replace("-", "\N{MINUS SIGN}")
+
+
+def axis_label(key: str) -> str:
+    """A scenario key's own, or else the name of the parameter."""
+    name = re.sub(r"^(scheme|hook|stage)\.", "", key)
+    return "Scheme" if key == "scheme" else info_of(key).axis_label or name
+
+
+def scale_of(key: str, values: Sequence[Any]) -> Scale:
+    """Logarithmic if the values are spaced that way, linear if not, and in order if no numbers."""
+    numbers = sorted(value for value in values if _is_number(value))
+    if len(numbers) < 2 or len(numbers) + (None in values) < len(values):
+        return Scale(key, {value: index for index, value in enumerate(values)})
+    log = numbers[0] >= 0 and not key.endswith("_db") and _geometric([n for n in numbers if n])
+    apart = [value for value in values if value is None or (log and value == 0)]
+    places = {number: float(number) for number in numbers if number not in apart}
+    low, high = np.log([min(places), max(places)]) if log else (min(places), max(places))
+    step = (high - low) / min(len(places) - 1, MOST_TICKS)
+    for value in apart:
+        # Larger is nearer to none for most keys that have it: no limit on bits, speed or back-off.
+        place = high + step if value is None and not info_of(key).none_is_least else low - step
+        places[value] = float(np.exp(place) if log else place)
+    return Scale(key, places, log, numeric=True, apart=tuple(apart))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def _geometric(numbers: list[float]) -> bool:
+    if len(numbers) < 3 or numbers[-1] < 10 * numbers[0]:
+        return False
+    return bool(_unevenness(np.log(numbers)) < _unevenness(numbers))
+
+
+def _unevenness(places: Any) -> float:
+    gaps = np.diff(places)
+    return float(gaps.std() / gaps.mean())

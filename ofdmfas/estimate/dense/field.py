@@ -1,10 +1,65 @@
 """A user's channel everywhere, from its values at the places that were sounded."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 from scipy.linalg import lapack
 
-from ofdmfas.estimate.dense.directions import Directions
+from ofdmfas.estimate.dense.modes import Modes
+from ofdmfas.model import Numerology, Paths
+from ofdmfas.model.channel import delay_response
+from ofdmfas.model.paths import steering
 from ofdmfas.numerics.arrays import Complex, Integers, Real
+
+FINEST = 1 / 16
+RIM = 1.07  # a little beyond the unit disc, so that grazing waves have neighbours on all sides
+
+
+class Directions:
+    """A grid on the unit disc, fine enough for a field of this ``extent`` along x and y.
+
+    grid  (U, 2)
+    """
+
+    def __init__(self, extent: Real) -> None:
+        steps = np.maximum(1 / (2 * extent + 2), FINEST)
+        counts = np.where(extent > 0, np.ceil(1 / steps), 0)
+        self._x, self._y = (
+            step * np.arange(-n, n + 1) for step, n in zip(steps, counts, strict=True)
+        )
+        self._i, self._j = np.nonzero(np.hypot(self._x[:, None], self._y) <= RIM)
+        self.grid = np.column_stack([self._x[self._i], self._y[self._j]])
+
+    def steering(self, positions: Real) -> Complex:
+        """exp(-j 2 pi r . u) in single precision, (M, U), as a product along the two axes."""
+        along_x, along_y = _waves(positions, self._x, self._y)
+        return np.asarray(along_x.take(self._i, axis=1) * along_y.take(self._j, axis=1))
+
+    def quadratic_form(self, matrix: Complex) -> Callable[[Real], Real]:
+        """From positions to a G a^H for their steering a, given a Hermitian G (U, U).
+
+        That depends only on the differences between directions, which are far fewer than the pairs.
+        """
+        x, y = (np.linspace(2 * u[0], 2 * u[-1], 2 * len(u) - 1) for u in (self._x, self._y))
+        place = self._i * len(y) + self._j
+        which = np.subtract.outer(place + len(x) * len(y) // 2, place).ravel()
+        re, im = (
+            np.bincount(which, part.ravel(), len(x) * len(y)) for part in (matrix.real, matrix.imag)
+        )
+        summed = (re + 1j * im).reshape(len(x), len(y)).astype(np.complex64)
+
+        def at(positions: Real) -> Real:
+            along_x, along_y = _waves(positions, x, y)
+            return np.asarray(np.vecdot(along_y.conj(), along_x @ summed).real, float)
+
+        return at
+
+
+def _waves(positions: Real, *axes: Real) -> Iterator[Complex]:
+    for r, u in zip(positions.T, axes, strict=True):
+        distinct, which = np.unique(r, return_inverse=True)  # on a grid they are few
+        yield np.exp(-2j * np.pi * np.outer(distinct, u)).astype(np.complex64).take(which, 0)
+
 
 ROUNDS = 8
 SHARED = 0.3  # of each mode's power over directions, that takes the shape common to all
@@ -131,3 +186,32 @@ def _white_share(spectrum: Real) -> float:
 def _inverse_root(matrix: Complex) -> Complex:
     """L^-1, where matrix = L L^H."""
     return np.asarray(lapack.ctrtri(lapack.cpotrf(matrix, lower=True)[0], lower=True)[0])
+
+
+MOST_PATHS = 96
+LEFT_OUT = 3e-3  # of the field's power, at which fewer will do
+
+
+def strongest_paths(field: Field, modes: Modes, points: Real, numerology: Numerology) -> Paths:
+    """By orthogonal matching pursuit on the field's mean, over the rectangle around ``points``."""
+    grid = np.random.default_rng(0).uniform(points.min(0), points.max(0), (400, 2))
+    spatial = steering(grid, field.directions.grid)
+    spectral = delay_response(
+        numerology.indices[numerology.active], modes.delay, numerology.subcarriers
+    )
+    z = field.mean(grid)
+    match = spatial.conj().T @ z @ (modes.spectra[modes.active].T @ spectral.conj())
+    across, along = spatial.conj().T @ spatial, spectral.conj().T @ spectral
+    left, energy = match, (abs(z) ** 2).sum()
+    u, d = np.zeros((2, 0), int)
+    for _ in range(MOST_PATHS):
+        best = np.unravel_index(abs(left).argmax(), left.shape)
+        u, d = np.append(u, best[0]), np.append(d, best[1])
+        gram = across[np.ix_(u, u)] * along[np.ix_(d, d)]
+        gain = np.linalg.solve(gram + 1e-6 * gram[0, 0] * np.eye(len(u)), match[u, d])
+        if np.vdot(gain, match[u, d]).real >= (1 - LEFT_OUT) * energy:
+            break
+        left = match - (across[:, u] * gain) @ along[:, d].T
+    return Paths(
+        gain=gain[None], delay=modes.delay[d][None], direction=field.directions.grid[u][None]
+    )

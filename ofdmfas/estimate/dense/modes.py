@@ -5,7 +5,7 @@ import functools
 import attrs
 import numpy as np
 
-from ofdmfas.estimate.delays import by_half_samples
+from ofdmfas.estimate.estimator import by_half_samples
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response
 from ofdmfas.numerics.arrays import Complex, Mask, Real

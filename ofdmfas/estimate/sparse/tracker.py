@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtri
 
+from ofdmfas.estimate.estimates import WaveEstimate
 from ofdmfas.estimate.estimator import Pilot
 from ofdmfas.estimate.sparse.acquisition import (
     DOPPLER_SPREAD,
@@ -16,21 +17,22 @@ from ofdmfas.estimate.sparse.acquisition import (
     crowded,
     exhaustive,
 )
-from ofdmfas.estimate.sparse.belief import Belief, Posterior, fit
 from ofdmfas.estimate.sparse.signal import (
     DELAY,
     FREQUENCY,
     PHASE,
     ROWS,
+    Belief,
     Observation,
+    Posterior,
     Signal,
     U,
     V,
     departures,
+    fit,
     gains,
     strengths,
 )
-from ofdmfas.estimate.waves import WaveEstimate
 from ofdmfas.model import Numerology
 from ofdmfas.numerics.arrays import Complex, Mask, Real
 

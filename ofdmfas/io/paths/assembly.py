@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ofdmfas.channel.arrivals import Arrivals
 from ofdmfas.channel.near_field import NearField
+from ofdmfas.channel.scattering import Arrivals
 from ofdmfas.errors import InputError, listed
 from ofdmfas.io.paths.source import Found, Source
-from ofdmfas.io.tables.labels import NameKey, even_step, name_key
+from ofdmfas.io.tables.cells import NameKey, even_step, name_key
 from ofdmfas.model import Paths
 from ofdmfas.numerics.arrays import Array, Integers
 from ofdmfas.validation import limits

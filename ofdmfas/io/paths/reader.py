@@ -10,18 +10,17 @@ import attrs
 from ofdmfas.channel.scan import Scan
 from ofdmfas.errors import InputError
 from ofdmfas.io.paths.assembly import assemble
-from ofdmfas.io.paths.formats import arrays, deepmimo, insite, nyusim, qd, sionna, tables
-from ofdmfas.io.paths.options import Reading
-from ofdmfas.io.paths.scans.assembly import assemble_scan
-from ofdmfas.io.paths.scans.rows import is_scan
-from ofdmfas.io.paths.source import Format, Source
-from ofdmfas.io.tables.labels import namesakes
+from ofdmfas.io.paths.formats import deepmimo, insite, nyusim, qd, sionna
+from ofdmfas.io.paths.formats.tables import ARRAYS, TABLE
+from ofdmfas.io.paths.scans import assemble_scan, is_scan
+from ofdmfas.io.paths.source import Format, Reading, Source
+from ofdmfas.io.tables.cells import namesakes
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.output.files import PathLike
 
 # The first that claims a file reads it.
-FORMATS = [module.FORMAT for module in (insite, deepmimo, qd, sionna, nyusim, arrays, tables)]
-SCAN = attrs.evolve(tables.FORMAT, name="scan")
+FORMATS = [*(one.FORMAT for one in (insite, deepmimo, qd, sionna, nyusim)), ARRAYS, TABLE]
+SCAN = attrs.evolve(TABLE, name="scan")
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npz", ".mat", ".p2m", ".json", ".xlsx")
 
 
@@ -44,7 +43,7 @@ def understand(file: PathLike, reading: Reading, numerology: Numerology) -> Unde
 
 def format_of(source: Source) -> Format:
     kind = next(kind for kind in FORMATS if kind.claims(source))
-    return SCAN if kind in (arrays.FORMAT, tables.FORMAT) and is_scan(source) else kind
+    return SCAN if kind in (ARRAYS, TABLE) and is_scan(source) else kind
 
 
 def read_channel(file: PathLike, reading: Reading, numerology: Numerology) -> Paths | Scan:

@@ -3,15 +3,19 @@
 import hashlib
 import os
 import tempfile
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 import attrs
+import numpy as np
 
 from ofdmfas.errors import InputError
 from ofdmfas.io.sigmf import side_files
+from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.storage import ARCHIVE, ARCHIVES, COLLECTION, DATA, META, UNPACKED, split
-from ofdmfas.output.files import PathLike
+from ofdmfas.numerics.arrays import Array
+from ofdmfas.output.files import PathLike, atomic
 
 
 @attrs.frozen
@@ -112,3 +116,29 @@ class Reserve:
 
     def release(self) -> None:
         self._file.close()
+
+
+BLOCK = 2**22  # bytes
+SPARE = 1 + 2**-14  # since an integer's largest value is one step under its full scale
+
+
+def rescale(files: Sequence[Path], held: Datatype, wanted: Datatype) -> tuple[float, list[Extent]]:
+    """Divide by the largest magnitude in any file. Returns that, and the files' new extents."""
+    peaks = (abs(x[np.isfinite(x)]).max(initial=0) for file in files for x in _blocks(file, held))
+    scale, extents = SPARE * float(max(peaks, default=0)) or 1.0, []
+    for file in files:
+        with atomic(file) as temporary:
+            rewritten = Appender(temporary)
+            try:
+                for block in _blocks(file, held):
+                    rewritten.write(wanted.encode(block, scale)[0])
+            finally:
+                rewritten.close(None)
+        extents.append(rewritten.extent)
+    return scale, extents
+
+
+def _blocks(file: Path, datatype: Datatype) -> Iterator[Array]:
+    with file.open("rb") as stream:
+        while raw := stream.read(BLOCK):
+            yield datatype.decode(raw)

@@ -8,14 +8,20 @@ from typing import Any
 import numpy as np
 
 from ofdmfas.errors import InputError
-from ofdmfas.io.sigmf.continuity import disagreements
 from ofdmfas.io.sigmf.dataset import Dataset
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.sigmf.lookup import locate, members
-from ofdmfas.io.sigmf.metadata import Metadata
+from ofdmfas.io.sigmf.metadata import Metadata, disagreements
 from ofdmfas.io.sigmf.side_files import KINDS, SideFile, TagCursor
-from ofdmfas.io.sigmf.storage import COLLECTION, META, Store, Stored, reading, split
+from ofdmfas.io.sigmf.storage import (
+    COLLECTION,
+    META,
+    Store,
+    Stored,
+    reading,
+    split,
+)
 from ofdmfas.numerics.arrays import Array, Complex, Mask
 from ofdmfas.output.files import PathLike
 from ofdmfas.runtime import Spec, Update

@@ -17,6 +17,7 @@ from typing import IO, Any
 import numpy as np
 
 from ofdmfas.errors import InputError
+from ofdmfas.io.migrations import current_name, stored_name
 from ofdmfas.io.sigmf.storage import Stored, reading
 from ofdmfas.numerics.arrays import Array
 from ofdmfas.runtime import Update
@@ -44,9 +45,9 @@ def encode_update(update: Update) -> tuple[bytes, list[str]]:
     for name, given in update.values.items():
         value = given.item() if isinstance(given, np.generic) else given
         if _is_json(value):
-            plain[name] = value
+            plain[stored_name(name)] = value
         elif (array := _numeric(value)) is not None:
-            arrays[name] = array
+            arrays[stored_name(name)] = array
         else:
             unfit.append(name)
     layouts = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
@@ -148,7 +149,9 @@ class SideFile:
                     array = np.frombuffer(payload, dtype, math.prod(shape), offset).reshape(shape)
                     values[name] = array if shape else array.item()
                     offset += array.nbytes
-                yield Update(tick, fields["source"], values)
+                yield Update(
+                    tick, fields["source"], {current_name(k): v for k, v in values.items()}
+                )
 
     def tags(self) -> Iterator[tuple[int, Levels]]:
         """Each tick at which the tags change, with those that are set from then on."""

@@ -14,10 +14,14 @@ import numpy as np
 from ofdmfas.errors import InputError
 from ofdmfas.io.sigmf import side_files
 from ofdmfas.io.sigmf.datatypes import Datatype
-from ofdmfas.io.sigmf.extension import OFDMFAS, SPATIAL, channels_and_samples, spec_fields
-from ofdmfas.io.sigmf.output import Appender, Extent, Names, Reserve
-from ofdmfas.io.sigmf.provenance import extensions_of
-from ofdmfas.io.sigmf.rescaling import rescale
+from ofdmfas.io.sigmf.extension import (
+    OFDMFAS,
+    SPATIAL,
+    channels_and_samples,
+    extensions_of,
+    spec_fields,
+)
+from ofdmfas.io.sigmf.output import Appender, Extent, Names, Reserve, rescale
 from ofdmfas.io.sigmf.storage import DATA, META, pack
 from ofdmfas.io.sigmf.timeline import Timeline
 from ofdmfas.numerics.arrays import Complex, Real

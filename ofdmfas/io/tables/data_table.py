@@ -9,14 +9,19 @@ import attrs
 import numpy as np
 
 from ofdmfas.errors import InputError, listed
-from ofdmfas.io.tables.arranging import arrange
-from ofdmfas.io.tables.data_checks import odd_columns
+from ofdmfas.io.tables.arranging import arrange, odd_columns
+from ofdmfas.io.tables.cells import (
+    is_missing,
+    is_number,
+    is_stamp,
+    is_value,
+    namesakes,
+    parse_numbers,
+    plain,
+)
 from ofdmfas.io.tables.header import Body, find_body
-from ofdmfas.io.tables.labels import is_value, namesakes
 from ofdmfas.io.tables.layout import SHAPES, Columns, Layout, Stated, find_layout
-from ofdmfas.io.tables.numerals import is_missing, is_number, parse_numbers, plain
 from ofdmfas.io.tables.table import Row, place, read_table
-from ofdmfas.io.tables.times import is_stamp
 from ofdmfas.io.tables.totals import total_rows, totals_among
 from ofdmfas.io.text import opened
 from ofdmfas.numerics.arrays import Real

@@ -7,19 +7,20 @@ from statistics import mode
 from typing import NamedTuple, TypeAlias
 
 from ofdmfas.errors import InputError, listed
-from ofdmfas.io.tables.header import Body, sample_of
-from ofdmfas.io.tables.headings import CALENDAR, are_unlike, are_users, meaning
-from ofdmfas.io.tables.labels import (
+from ofdmfas.io.tables.cells import (
+    are_stamps,
     even_step,
+    in_order,
     is_text,
     is_value,
     may_be_labels,
+    moments,
     one_family,
     one_spelling,
     wholes,
 )
+from ofdmfas.io.tables.header import CALENDAR, Body, are_unlike, are_users, meaning, sample_of
 from ofdmfas.io.tables.table import place, plain_name
-from ofdmfas.io.tables.times import are_stamps, in_order, moments
 
 Columns: TypeAlias = str | int | Sequence[str | int] | None
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ofdmfas.errors import InputError
-from ofdmfas.io.tables.labels import one_family
+from ofdmfas.io.tables.cells import one_family
 from ofdmfas.io.tables.table import plain_name
 from ofdmfas.numerics.arrays import Mask, Real
 

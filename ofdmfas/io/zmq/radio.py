@@ -5,9 +5,8 @@ from contextlib import ExitStack, suppress
 import attrs
 import numpy as np
 
-from ofdmfas.io.zmq.frames import Frame, has_header, unpack
 from ofdmfas.io.zmq.socket import Socket
-from ofdmfas.io.zmq.stream import ITEM, ItemCheck, StreamSender
+from ofdmfas.io.zmq.stream import ITEM, Frame, ItemCheck, StreamSender, has_header, unpack
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime.tags import Tags
 from ofdmfas.validation import limits

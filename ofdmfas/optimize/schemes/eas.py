@@ -13,8 +13,8 @@ from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem, Region
 from ofdmfas.model.aperture import Aperture, Sites
 from ofdmfas.model.layouts import fixed_layout
-from ofdmfas.model.packing import lattice
-from ofdmfas.model.scan_ports import ScanPorts
+from ofdmfas.model.ports import ScanPorts
+from ofdmfas.model.region import lattice
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.scheme import Solution, constrain_positions
 from ofdmfas.optimize.search.attempt import Attempt

@@ -3,18 +3,20 @@
 import itertools
 import math
 
+import attrs
 import numpy as np
 
-from ofdmfas.model import Design, Problem
+from ofdmfas.channel.coupling import coupled, uncoupled
+from ofdmfas.model import Design, Numerology, Problem
 from ofdmfas.model.ports import Ports
+from ofdmfas.model.power import is_built_in
 from ofdmfas.model.region import is_rectangle
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.scheme import Solution
-from ofdmfas.optimize.search.alternation import alternate, climb_each
+from ofdmfas.optimize.schemes.mm import alternate, climb_each
 from ofdmfas.optimize.search.attempt import Attempt
-from ofdmfas.optimize.search.hopping import hop, scattered
 from ofdmfas.optimize.search.landscape import Candidate, Landscape, few_waves
-from ofdmfas.optimize.search.moves import ApertureMover, Mover, PortMover
+from ofdmfas.optimize.search.moves import ApertureMover, Mover, PortMover, hop, scattered
 
 LAYOUTS = 48  # that enter the race at effort 1
 MOVES = 160  # in each of its stages
@@ -104,3 +106,31 @@ def _polish(attempt: Attempt, design: Design) -> None:
     if few_waves(problem.channel) and is_rectangle(problem.region):
         size = design.b.size * problem.antennas
         alternate(attempt, design, climb_each, min(attempt.scaled(POLISH) // size, 30))
+
+
+DRAWS = 256  # of the fading
+EFFORT = 0.1  # of joint's, since a mean over draws has few and broad minima
+
+
+def statistical(
+    problem: Problem,
+    *,
+    start: Design | None = None,
+    effort: float = 1.0,
+    rng: np.random.Generator | None = None,
+) -> Solution:
+    """The layout of least mean MSE over the paths' phases; b and w follow the present ones.
+
+    It is what antennas too slow for the fading can have. It is placed without the interference.
+    """
+    attempt = Attempt(problem, start, effort, rng)
+    alone, coupling = uncoupled(problem.channel)
+    paths, limit = alone.as_paths(), problem.limit if is_built_in(problem.limit) else "subcarrier"
+    # Under delays as long as the symbol, each subcarrier is a draw of its own.
+    phases, delay = attempt.rng.random((2, *paths.gain.shape))
+    gain = abs(paths.gain) * np.exp(2j * np.pi * phases)
+    faded = coupled(attrs.evolve(paths, gain=gain, delay=DRAWS * delay), coupling)
+    grid = Numerology(subcarriers=DRAWS)
+    draws = attrs.evolve(problem, paths=faded, numerology=grid, limit=limit, noise_covariance=None)
+    attempt.fit(joint(draws, effort=EFFORT * effort, rng=attempt.rng).design.positions)
+    return attempt.finish()

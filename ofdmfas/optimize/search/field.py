@@ -1,12 +1,21 @@
 """A channel as the layout search sees it: spatial factors times fixed spectra."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
+from scipy.ndimage import spline_filter1d
 
-from ofdmfas.numerics.arrays import Real
+from ofdmfas.channel.coupling import Coupling
+from ofdmfas.model import Region
+from ofdmfas.model.channel import PROBE, sum_paths
+from ofdmfas.model.design import noise_power
+from ofdmfas.model.interference import Whitening, with_sources
+from ofdmfas.model.taps import Taps
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.numerics.compiled import kernel
-from ofdmfas.optimize.transceivers.sweeps import sweep
+from ofdmfas.optimize.transceivers.sweeps import from_planes, sweep, to_planes
 
 OVERSHOOT = 0.4  # of the sweeps that follow moving antennas
 
@@ -99,3 +108,197 @@ def steepest(weights: Real, local: Real, slope: Real) -> None:
                 x += re * local[1, 0, m, k, p] - im * local[1, 1, m, k, p]
                 y += re * local[2, 0, m, k, p] - im * local[2, 1, m, k, p]
         slope[m, 0], slope[m, 1] = 2 * x, 2 * y
+
+
+class Waves(Field):
+    """f[k, l](r) = exp(-j 2 pi r . direction[k, l]), with the waves' ``spectrum`` (n, K, L)."""
+
+    def __init__(self, spectrum: Complex, direction: Real) -> None:
+        self.spectrum, self._direction = to_planes(spectrum.transpose(1, 2, 0)), np.array(direction)
+
+    def local(self, positions: Real) -> Real:
+        out = np.empty((3, 2, len(positions), *self._direction.shape[:2]))
+        _evaluate(positions, self._direction, out)
+        return out
+
+
+@kernel
+def _evaluate(positions: Real, direction: Real, out: Real) -> None:
+    for m in range(len(positions)):
+        for k in range(len(direction)):
+            for p in range(direction.shape[1]):
+                u, v = 2 * math.pi * direction[k, p, 0], 2 * math.pi * direction[k, p, 1]
+                phase = positions[m, 0] * u + positions[m, 1] * v
+                re, im = math.cos(phase), -math.sin(phase)
+                out[0, 0, m, k, p], out[0, 1, m, k, p] = re, im
+                out[1, 0, m, k, p], out[1, 1, m, k, p] = u * im, -u * re
+                out[2, 0, m, k, p], out[2, 1, m, k, p] = v * im, -v * re
+
+
+class CoupledField(Field):
+    """The spatial factors f of a lone antenna become C f."""
+
+    def __init__(self, alone: Field, coupling: Coupling) -> None:
+        self._alone, self._coupling, self.spectrum = alone, coupling, alone.spectrum
+
+    def local(self, positions: Real) -> Real:
+        """Those of lone antennas, by which to guess at good places."""
+        return self._alone.local(positions)
+
+    def channel(self, positions: Real) -> Real:
+        return to_planes(
+            self._coupling.matrix(positions) @ from_planes(self._alone.channel(positions))
+        )
+
+    def slope(self, positions: Real, local: Real, a: Real, w: Real) -> Real:
+        """From d(C f) = C (df - d(C^-1) C f)."""
+        factors = from_planes(local.swapaxes(0, 1)).reshape(3, len(positions), -1)
+        c = self._coupling.matrix(positions)
+        mixed = c @ factors[0]
+        weights = c.T @ from_planes(tap_weights(self.spectrum, a, w)).reshape(len(c), -1)
+        pairs = weights @ mixed.T
+        loading = ((pairs + pairs.T)[..., None] * self._coupling.slope(positions)).sum(1)
+        return np.ascontiguousarray(2 * ((weights * factors[1:]).sum(2).T - loading).real)
+
+    def _channel_of(self, positions: Real, local: Real) -> Real:
+        mixed = np.tensordot(self._coupling.matrix(positions), from_planes(local[0]), 1)
+        return channel(self.spectrum, to_planes(mixed))
+
+
+NUDGE = 1e-5  # wavelengths
+
+
+class WhitenedField(Field):
+    """``noise`` is the interferers' own field, or a function from positions to (n, M, M)."""
+
+    def __init__(self, users: Field, noise: Field | Callable[[Real], Complex]) -> None:
+        self._users, self._noise, self.spectrum = users, noise, users.spectrum
+
+    def local(self, positions: Real) -> Real:
+        """Those of the users alone, by which to guess at good places."""
+        return self._users.local(positions)
+
+    def channel(self, positions: Real) -> Real:
+        return self._whitened(positions)[0]
+
+    def downhill(self, positions: Real, a: Real, sweeps: int) -> Real:
+        """An interferer counts as a user whose multiplier is minus what w lets through."""
+        g, whitening, sources = self._whitened(positions)
+        w = whitening.restored(from_planes(sweep(g, a, sweeps, OVERSHOOT, self.target)).T)
+        planes, noise = to_planes(w.T), self._noise
+        slope = self._users.slope(positions, self._users.local(positions), a, planes)
+        if isinstance(noise, Field):
+            through = to_planes(-(w[:, None] @ sources.conj())[:, 0].T)
+            return slope + noise.slope(positions, noise.local(positions), through, planes)
+        nudges = NUDGE * np.eye(positions.size).reshape(-1, *positions.shape)
+        powers = [noise_power(w, noise(positions + nudge)).sum() for nudge in (0, *nudges)]
+        return slope - np.reshape(np.subtract(powers[1:], powers[0]), positions.shape) / NUDGE
+
+    def _whitened(self, positions: Real) -> tuple[Real, Whitening, Complex]:
+        if isinstance(self._noise, Field):
+            whitening = Whitening(
+                with_sources(sources := from_planes(self._noise.channel(positions)).T)
+            )
+        else:
+            whitening, sources = Whitening(self._noise(positions)), np.zeros(0, complex)
+        g = whitening.channel(from_planes(self._users.channel(positions)).T)
+        return to_planes(g.T), whitening, sources
+
+
+STEP = 1 / 6  # wavelengths; cubic splines then follow any plane wave to -50 dB
+MARGIN = 4  # nodes outside the region, over which the splines forget their ends
+LEFT_OUT = 1e-5  # of a user's power, in the frequency modes that are dropped
+MOST_VALUES = 2**24
+BATCH, BATCH_VALUES = 128, 2**18  # nodes asked of the channel at once, or more if these hold them
+
+
+class Table(Field):
+    """The spectra are each user's few modes in frequency, and the spatial factors are splines.
+
+    ``spectra`` (n, K, D) are those of the taps, scaled to unit power. Where antennas affect each
+    other, the splines hold one antenna alone: they steer the search, and the channel rates it.
+    On ``ports`` the factors are exact, since a measured field is not smooth.
+    """
+
+    def __init__(
+        self, taps: Taps, spectra: Complex, region: Region, ports: Real | None = None
+    ) -> None:
+        self._taps, self._spectra = taps, spectra
+        together = taps.gains(PROBE)[0]
+        alone = np.concatenate([taps.gains(r[None])[0] for r in PROBE])
+        self._coupled = bool(np.linalg.norm(together - alone) > 1e-4 * np.linalg.norm(alone))
+        x, y = nodes(region)
+        points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
+        count = len(points)
+        points = points if ports is None else np.concatenate([points, ports])
+        batch = 1 if self._coupled else max(BATCH, BATCH_VALUES // np.size(taps.channel.delay))
+        batches = np.split(points, range(batch, len(points), batch))
+        # In a basis of the taps' spectra, which on a wide band is far smaller than the band.
+        basis, weights = np.linalg.qr(spectra.swapaxes(0, 1))
+        each = (taps.gains(some)[0].swapaxes(0, 1) @ weights.swapaxes(1, 2) for some in batches)
+        g = np.concatenate([part.astype(np.complex64) for part in each], axis=1)
+        modes = _modes(g)
+        factors = g @ modes.conj()
+        self._on_ports = to_planes(factors[:, count:].swapaxes(0, 1))  # (2, S, K, Q)
+        self._ports = {port.tobytes(): index for index, port in enumerate(points[count:] + 0.0)}
+        values = to_planes(factors[:, :count].reshape(len(g), len(x), len(y), -1))
+        for axis in (2, 3):
+            values = spline_filter1d(values, axis=axis)
+        self._splines = values.transpose(2, 3, 0, 1, 4).reshape(len(x), len(y), 2, -1).copy()
+        self._origin = np.array([x[0], y[0]])
+        self.spectrum = to_planes((basis @ modes).swapaxes(1, 2))
+
+    def local(self, positions: Real) -> Real:
+        out = np.zeros((3, 2, len(positions), self._splines.shape[3]))
+        _interpolate(self._splines, self._origin, positions, out)
+        out = out.reshape(3, 2, len(positions), *self.spectrum.shape[1:3])
+        for m, position in enumerate(positions + 0.0 if self._ports else ()):
+            if (port := self._ports.get(position.tobytes())) is not None:
+                out[0, :, m] = self._on_ports[:, port]
+        return out
+
+    def channel(self, positions: Real) -> Real:
+        return to_planes(self._exact(positions)) if self._coupled else super().channel(positions)
+
+    def _exact(self, positions: Real) -> Complex:
+        return sum_paths(self._spectra, self._taps.gains(positions)[0]).T
+
+
+def nodes(region: Region) -> list[Real]:
+    """Along x and along y."""
+    counts = np.ceil(region.corner / STEP).astype(int) + MARGIN
+    return [STEP * np.arange(-count, count + 1) for count in counts]
+
+
+def _modes(g: Complex) -> Complex:
+    """(K, n, Q): the eigenvectors across frequency of g (K, points, n) that matter to any user."""
+    power, vectors = np.linalg.eigh(g.swapaxes(1, 2).astype(complex) @ g.conj())
+    dropped = (np.cumsum(power, axis=1) <= LEFT_OUT * power.sum(1, keepdims=True)).sum(1).min()
+    return np.asarray(vectors[..., min(dropped, power.shape[1] - 1) :])
+
+
+@kernel
+def _interpolate(splines: Real, origin: Real, positions: Real, out: Real) -> None:
+    """Add the cubic B-splines' values, and their slopes along x and along y, to ``out``."""
+    value, slope, first = np.zeros((2, 4)), np.zeros((2, 4)), np.zeros(2, np.int64)
+    for m in range(len(positions)):
+        for axis in range(2):
+            place = (positions[m, axis] - origin[axis]) / STEP
+            first[axis] = min(max(math.floor(place) - 1, 0), splines.shape[axis] - 4)
+            for i in range(4):
+                t = place - first[axis] - i
+                outer, inner = max(2 - abs(t), 0.0), max(1 - abs(t), 0.0)
+                value[axis, i] = (outer**3 - 4 * inner**3) / 6
+                slope[axis, i] = math.copysign(outer**2 - 4 * inner**2, -t) / (2 * STEP)
+        for i in range(4):
+            for j in range(4):
+                node = splines[first[0] + i, first[1] + j]
+                flat = value[0, i] * value[1, j]
+                along_x, along_y = slope[0, i] * value[1, j], value[0, i] * slope[1, j]
+                for part in range(2):
+                    for q in range(splines.shape[3]):
+                        out[0, part, m, q] += flat * node[part, q]
+                    for q in range(splines.shape[3]):
+                        out[1, part, m, q] += along_x * node[part, q]
+                    for q in range(splines.shape[3]):
+                        out[2, part, m, q] += along_y * node[part, q]

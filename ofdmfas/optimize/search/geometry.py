@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ofdmfas.model.rectangle import SLACK
+from ofdmfas.model.region import SLACK
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.numerics.compiled import kernel
 

@@ -18,12 +18,16 @@ from ofdmfas.model.ports import Ports
 from ofdmfas.model.power import OnSubcarriers, PerSubcarrier, is_built_in, power_limit
 from ofdmfas.model.taps import Taps, tap_powers
 from ofdmfas.numerics.arrays import Integers, Real
-from ofdmfas.optimize.search.coupled import CoupledField
-from ofdmfas.optimize.search.field import Field
+from ofdmfas.optimize.search.field import (
+    MOST_VALUES,
+    CoupledField,
+    Field,
+    Table,
+    Waves,
+    WhitenedField,
+    nodes,
+)
 from ofdmfas.optimize.search.geometry import accelerate
-from ofdmfas.optimize.search.table import MOST_VALUES, Table, nodes
-from ofdmfas.optimize.search.waves import Waves
-from ofdmfas.optimize.search.whitened import WhitenedField
 from ofdmfas.optimize.transceivers.limited import converge
 from ofdmfas.optimize.transceivers.sweeps import Sweep, from_planes, search
 

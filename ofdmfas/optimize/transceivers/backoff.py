@@ -16,8 +16,7 @@ from ofdmfas.model.power import PowerLimit
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize.transceivers.limited import converge, precoders
 from ofdmfas.theory.hardware import Hardware, Response, quadratic_form
-from ofdmfas.theory.signal import TINY
-from ofdmfas.theory.symbols import SymbolStatistics
+from ofdmfas.theory.signal import TINY, SymbolStatistics
 
 ROUNDS = 24
 SETTLED = 1e-3  # a change of the MSE, twice in a row, that ends them

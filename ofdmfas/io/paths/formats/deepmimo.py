@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ofdmfas.errors import InputError, listed
-from ofdmfas.io.paths.array_files import read_arrays
-from ofdmfas.io.paths.source import Format, Found, Source, amplitude
+from ofdmfas.io.paths.source import Format, Found, Source, amplitude, read_arrays
 from ofdmfas.numerics.arrays import Array
 
 KEYS = ("power", "phase", "delay", "aod_el", "aod_az")

@@ -3,9 +3,8 @@
 import numpy as np
 
 from ofdmfas.errors import InputError
-from ofdmfas.io.paths.array_files import ARRAY_SUFFIXES
-from ofdmfas.io.paths.source import Format, Found, Source
-from ofdmfas.io.tables.numerals import is_missing, is_number
+from ofdmfas.io.paths.source import ARRAY_SUFFIXES, Format, Found, Source
+from ofdmfas.io.tables.cells import is_missing, is_number
 from ofdmfas.io.tables.table import Row, plain_name
 from ofdmfas.numerics.arrays import Real
 

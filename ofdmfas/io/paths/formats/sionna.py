@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 from ofdmfas.errors import InputError
 from ofdmfas.io.paths.assembly import assemble
 from ofdmfas.io.paths.columns import unit_factor
-from ofdmfas.io.paths.options import Reading
-from ofdmfas.io.paths.source import Format, Found, Source
+from ofdmfas.io.paths.source import Format, Found, Reading, Source
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.numerics.arrays import Array, Complex
 from ofdmfas.validation.checks import check_number, finite_array

@@ -1,0 +1,147 @@
+"""Sample by sample, on any stream."""
+
+import functools
+import math
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from attrs.validators import optional
+from numpy.typing import ArrayLike
+
+from ofdmfas.errors import InputError, WiringError
+from ofdmfas.numerics.arrays import Array
+from ofdmfas.runtime import Block, Spec, stream, tunable
+from ofdmfas.runtime.block import fixed_in_a_run, is_running
+from ofdmfas.runtime.ports import Ports
+from ofdmfas.validation.checks import check_choice, check_whole, finite_array, number, whole
+
+
+def _factor(k: ArrayLike, spec: Spec) -> Array:
+    """Shaped to multiply a chunk."""
+    factor = finite_array("k", k, complex if np.iscomplexobj(k) else float)
+    if factor.shape not in ((), spec.shape[:1], spec.shape):
+        raise InputError(f"k must be one number, or one for each channel of {spec}")
+    return factor.reshape(factor.shape + (1,) * (len(spec.shape) - factor.ndim))
+
+
+def _fits(block: Block, _: Any, k: ArrayLike) -> None:
+    if is_running(block) and not np.can_cast(
+        _factor(k, block.specs["input"]).dtype, block.specs["output"].dtype, "same_kind"
+    ):
+        raise InputError("k cannot turn complex on a real stream; start with a complex one")
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Gain(Block):
+    """y = k x.
+
+    k  tunable: one number, or one a channel
+    """
+
+    k: ArrayLike = tunable(default=1.0, validator=_fits)
+    inputs = outputs = stream()
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        unit = 1j if np.iscomplexobj(_factor(self.k, spec)) else 1.0
+        return spec.replace(dtype=np.result_type(spec.dtype, unit))
+
+    def work(self, x: Array) -> Array:
+        return np.asarray(x * _factor(self.k, self.specs["input"]))
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class _Joining(Block):
+    count: int = attrs.field(default=2, validator=whole(2, 64))
+    outputs = stream()
+
+    @property
+    def inputs(self) -> Ports:
+        return {f"in{number}": stream() for number in range(self.count)}
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        first = specs["in0"]
+        for name, spec in specs.items():
+            sizes = zip(spec.shape, first.shape, strict=False)
+            fits = len(spec.shape) == len(first.shape) and all(n in (1, m) for n, m in sizes)
+            if not fits or len({spec.domain, first.domain} - {None}) > 1:
+                raise WiringError(f"{name} is {spec}, but in0 is {first}")
+        return first.replace(dtype=np.result_type(*(spec.dtype for spec in specs.values())))
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Add(_Joining):
+    """y = in0 + in1 + ..., of ``count`` streams. A later one may have one channel for all."""
+
+    def work(self, *chunks: Array) -> Array:
+        return functools.reduce(np.add, chunks)
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Multiply(_Joining):
+    """y = in0 in1 ..., of ``count`` streams. A later one may have one channel for all."""
+
+    def work(self, *chunks: Array) -> Array:
+        return functools.reduce(np.multiply, chunks)
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Select(Block):
+    """y[i] = x[which[i]].
+
+    which  one number or several. The axis stays, even with one
+    axis   its name; by default the first, which is the users or the antennas
+    """
+
+    which: int | Sequence[int]
+    axis: str | None = attrs.field(default=None, kw_only=True)
+    inputs = outputs = stream()
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        check_choice("axis", axis := self.axis or next(iter(spec.axes), ""), tuple(spec.axes))
+        for index in (picked := np.ravel(self.which).tolist()) or [None]:
+            check_whole("which", index, -spec.axes[axis], spec.axes[axis] - 1)
+        metadata = dict(spec.metadata)
+        if axis == "user" and "power" in metadata:
+            metadata["power"] = metadata["power"][picked]
+        return spec.replace(axes={**spec.axes, axis: len(picked)}, metadata=metadata)
+
+    def work(self, x: Array) -> Array:
+        place = list(self.specs["input"].axes).index(self.axis) if self.axis else 0
+        return x.take(np.ravel(self.which), axis=1 + place)
+
+
+PIECE = 0.04  # seconds of the stream in a chunk
+BEHIND = 0.25  # seconds of a pause that are made up for
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Throttle(Block):
+    """y = x, no faster than ``rate`` samples a second; by default the stream's own sample rate."""
+
+    rate: float | None = attrs.field(default=None, validator=optional(number(1e-9)))
+    inputs = outputs = stream()
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        if not (self.rate or specs["input"].sample_rate):
+            raise InputError(f"{specs['input']} has no sample rate; give the throttle a rate")
+        return specs["input"]
+
+    @property
+    def longest_chunk(self) -> int:
+        return max(int(PIECE / self._tick_seconds), 1)
+
+    def start(self) -> None:
+        spec = self.specs["input"]
+        self._tick_seconds = math.prod(spec.shape[-1:]) / (self.rate or spec.sample_rate or 1)
+        self._due: float | None = None
+
+    def work(self, x: Array) -> Array:
+        now = time.monotonic()
+        self._due = max(self._due or now, now - BEHIND) + len(x) * self._tick_seconds
+        self._context.stopping.wait(max(self._due - now, 0))
+        return x

@@ -1,1 +1,0 @@
-"""Blocks that know nothing of OFDM."""

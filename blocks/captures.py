@@ -1,0 +1,322 @@
+"""Playing a SigMF recording, and recording a stream as one."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+from attrs.validators import optional
+from numpy.typing import ArrayLike
+
+from ofdmfas.blocks.streams import CHANNEL_AXES, pass_on
+from ofdmfas.channel.coupling import as_coupling
+from ofdmfas.errors import InputError
+from ofdmfas.io.sigmf.datatypes import Datatype
+from ofdmfas.io.sigmf.extension import array_fields, channels_and_samples, own_fields, timestamp
+from ofdmfas.io.sigmf.output import Names
+from ofdmfas.io.sigmf.reader import Recording, as_recording
+from ofdmfas.io.sigmf.timeline import Timeline
+from ofdmfas.io.sigmf.writer import CaptureWriter, Ticks
+from ofdmfas.model import Numerology
+from ofdmfas.model.channel import as_positions
+from ofdmfas.model.ports import Ports
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.output.files import PathLike
+from ofdmfas.runtime import Block, Spec, Update, frequency_domain, time_domain
+from ofdmfas.runtime import ports as stream_ports
+from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.validation.checks import (
+    check_choice,
+    check_number,
+    finite_array,
+    flag,
+    kind,
+    one_of,
+    whole,
+)
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class SigMFSource(Block):
+    """Streams a capture, given as a path or a ``Recording``, and ends with it.
+
+    A capture of a ``SigMFSink`` gets its spec and tags back. If it has true sums they come out
+    of ``reference``, as one user. ``fg.control(source, w=combiner)`` replays the updates of w.
+
+    Any other capture comes out as time(antenna, sample), cut into ticks as these say:
+
+    numerology    makes a tick one OFDM symbol, and lets a demodulator follow
+    tick_samples  the tick's length, if there is no numerology
+    skip          samples before the first tick
+    axis          "user" or "antenna": what any capture's channels stand for
+    """
+
+    recording: Recording = attrs.field(converter=as_recording)
+    numerology: Numerology | None = attrs.field(default=None, kw_only=True)
+    tick_samples: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
+    skip: int = attrs.field(default=0, validator=whole(0), kw_only=True)
+    axis: str | None = attrs.field(
+        default=None, validator=optional(one_of(*CHANNEL_AXES)), kw_only=True
+    )
+    name: str | None = attrs.field(default="sigmf_source", kw_only=True, repr=False)
+
+    @property
+    def outputs(self) -> stream_ports.Ports:
+        if "sums" in self._side_files:
+            return {"output": time_domain(), "reference": frequency_domain("user subcarrier")}
+        return time_domain()
+
+    @property
+    def leftover(self) -> int:
+        """The samples after the last whole tick, which are not played."""
+        return (self.recording.samples - self.skip) % channels_and_samples(self._spec())[1]
+
+    def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, ...]:
+        spec = self._spec()
+        if self.axis:
+            channels, samples = channels_and_samples(spec)
+            spec = spec.replace(axes={self.axis: channels, "sample": samples})
+        if self.skip > self.recording.samples:
+            raise InputError(f"skip is {self.skip:,}, past the end of {self.recording}")
+        if "sums" not in self._side_files:
+            return (spec,)
+        row = self.recording.side_file("sums").row
+        axes = {"user": 1, "subcarrier": row.size}
+        return spec, Spec(axes, domain="frequency", dtype=row.dtype, numerology=spec.numerology)
+
+    def start(self) -> None:
+        recording, present = self.recording, self._side_files
+        self._samples = channels_and_samples(self.specs["output"])[1]
+        self._ticks = (recording.samples - self.skip) // self._samples
+        for note in recording.notes:
+            warnings.warn(note, stacklevel=1)
+        if self.leftover:
+            warnings.warn(
+                f"{recording.path} ends with a partial tick, {self.leftover:,} of "
+                f"{self._samples:,} samples, which is left out",
+                stacklevel=1,
+            )
+        for side in {"tags", "sums", *(["updates"] if self.controls else [])} & set(present):
+            self._ticks = min(self._ticks, recording.whole_ticks(side))
+        self._tags = recording.tag_cursor() if "tags" in present else None
+        self._updates = self._connected_updates()
+        self._next = next(self._updates, None)
+        self.decide()
+        with ExitStack() as files:
+            self._read = files.enter_context(recording.reader())
+            self._sums = recording.side_file("sums") if "sums" in present else None
+            if self._sums is not None:
+                self._sums_file = files.enter_context(self._sums.stored.open())
+                self._ticks = min(self._ticks, len(self._sums))
+            self._files = files.pop_all()
+
+    def window(self) -> range | None:
+        # Only the next update is read ahead, and an empty window leaves the chunks as they are.
+        return None if self._next is None else range(self._next.tick, self._next.tick)
+
+    def decide(self) -> None:
+        while self._next is not None and self._next.tick <= self.tick:
+            self.push(**self._next.values)
+            self._next = next(self._updates, None)
+
+    def work(self) -> Complex | tuple[Complex, Complex]:
+        ticks = min(self.ticks, self._ticks - self.tick)
+        steps = self._read(self.skip + self.tick * self._samples, ticks * self._samples)
+        by_channel = steps.reshape(ticks, self._samples, self.recording.channels).swapaxes(1, 2)
+        chunk = by_channel.reshape(ticks, *self.specs["output"].shape)
+        if self._tags:
+            pass_on(self, self._tags.take(self.ticks))
+        if self._sums is None:
+            return chunk
+        return chunk, self._sums.rows(self._sums_file, self.tick, ticks)[:, None]
+
+    def close(self) -> None:
+        self._files.close()
+        self._updates, self._tags = iter(()), None  # which closes their files
+
+    @property
+    def _as_recorded(self) -> bool:
+        spec = self.recording.spec
+        return (
+            spec is not None
+            and not self.skip
+            and self.numerology in (None, spec.numerology)
+            and self.tick_samples in (None, channels_and_samples(spec)[1])
+        )
+
+    @property
+    def _side_files(self) -> tuple[str, ...]:
+        """They count ticks, so they are of no use once the ticks are cut differently."""
+        return self.recording.side_files if self._as_recorded else ()
+
+    def _spec(self) -> Spec:
+        recording, grid = self.recording, self.numerology
+        if recording.spec and (self._as_recorded or not (grid or self.tick_samples)):
+            return recording.spec
+        samples = self.tick_samples or (grid and grid.symbol_samples)
+        if not samples:
+            raise InputError(
+                f"{recording.path} does not say how long a tick is; give numerology= or "
+                "tick_samples="
+            )
+        rate = recording.sample_rate or (grid.sample_rate if grid else None)
+        if grid and rate and not np.isclose(rate, grid.sample_rate, rtol=1e-4):
+            raise InputError(
+                f"{recording.path} has {rate:g} samples a second, and the numerology has "
+                f"{grid.sample_rate:g}; set its bandwidth_hz and oversampling to match"
+            )
+        axes = {"antenna": recording.channels, "sample": samples}
+        dtype = np.result_type(recording.dtype, 1j)
+        return Spec(axes, domain="time", dtype=dtype, numerology=grid, sample_rate=rate)
+
+    def _connected_updates(self) -> Iterator[Update]:
+        if self.controls and not self._as_recorded:
+            raise InputError(f"{self.recording.path} has no updates for ticks of this kind")
+        for update in self.recording.updates() if self.controls else ():
+            if values := {k: v for k, v in update.values.items() if k in self.controls}:
+                yield attrs.evolve(update, values=values)
+
+
+DATATYPES = ("cf32", "cf64", "ci16")
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class SigMFSink(Block):
+    """Streams samples to ``path``, with the run's tags and updates in side files.
+
+    The last axis is time, and the axes before it are the channels. Connect the users' symbols
+    to ``reference`` to store their true sums too, which a replay needs.
+
+    datatype     "cf32", "cf64" or "ci16"
+    layout       "file" for all channels in one, or "collection" for one file a channel
+    archive      pack everything into one .sigmf file at the end. The sigmf library opens a packed
+                 collection only once it is unpacked
+    scale        the I or Q value that is stored as full scale, or "peak" for the largest magnitude;
+                 by default 1 for floats, and for ci16 4 to 8 times the early peak
+    pilots       (K, N), stored for whoever estimates from the capture
+    positions    (M, 2) in wavelengths, until an update of ``r`` moves the antennas
+    ports        the ``Ports`` that they stand on, to be recorded
+    coupling     theirs, likewise; by default that of the channel upstream
+    warmup       the aggregator's, stored so that a replay scores the same ticks
+    description  text for other people, like ``author`` and ``hardware``
+    start_time   "now", a datetime or ISO 8601; without it, equal runs give equal bytes
+    metadata     further global fields, such as {"lab:room": "B12"}
+    """
+
+    path: PathLike
+    datatype: str = attrs.field(default="cf32", kw_only=True)
+    layout: str = attrs.field(default="file", validator=one_of("file", "collection"), kw_only=True)
+    archive: bool = attrs.field(default=False, validator=flag, kw_only=True)
+    scale: float | str | None = attrs.field(default=None, kw_only=True)
+    pilots: ArrayLike | None = attrs.field(default=None, kw_only=True, repr=False)
+    positions: ArrayLike | None = attrs.field(default=None, kw_only=True, repr=False)
+    ports: Ports | None = attrs.field(
+        default=None, validator=optional(kind(Ports, "Ports")), kw_only=True, repr=False
+    )
+    coupling: str | Callable[..., Any] | None = attrs.field(default=None, kw_only=True)
+    warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True)
+    description: str | None = attrs.field(default=None, kw_only=True)
+    author: str | None = attrs.field(default=None, kw_only=True)
+    hardware: str | None = attrs.field(default=None, kw_only=True)
+    start_time: datetime | str | None = attrs.field(default=None, kw_only=True)
+    metadata: Mapping[str, Any] | None = attrs.field(
+        default=None, validator=optional(kind(Mapping, "a dict")), kw_only=True, repr=False
+    )
+    overwrite: bool = attrs.field(default=False, validator=flag, kw_only=True)
+    name: str | None = attrs.field(default="sigmf_sink", kw_only=True, repr=False)
+    inputs = {"input": time_domain(), "reference": frequency_domain("* subcarrier", optional=True)}
+
+    def __attrs_post_init__(self) -> None:
+        self._datatype()
+        self._said()
+        self._began()
+        self.files(1)
+
+    def files(self, channels: int = 1) -> list[Path]:
+        """The paths that a run may write, and refuses to replace unasked.
+
+        ``channels`` matters only to a collection.
+        """
+        return Names.of(self.path, channels, self.layout, self.archive).claimed
+
+    @property
+    def clipped(self) -> int:
+        """The samples of the latest run that did not fit ci16."""
+        self._require_run()
+        return self._writer.clipped
+
+    def describe(self, specs: Mapping[str, Spec]) -> tuple[()]:
+        if 0 in specs["input"].shape:
+            raise InputError(f"{specs['input']} has no samples to record")
+        self._pilots()
+        self._positions(specs["input"])
+        return ()
+
+    def start(self) -> None:
+        spec = self.specs["input"]
+        self._updates: list[Update] = []
+        fields: dict[str, object] = {"ofdmfas:warmup": self.warmup} if self.warmup else {}
+        coupling = self.coupling or spec.metadata.get("coupling")
+        fields |= array_fields(self.ports, as_coupling(coupling) if coupling else None)
+        fields |= {"ofdmfas:seed": self._context.seed, "ofdmfas:trial": self._context.trial}
+        fields |= self._said()
+        self._writer = CaptureWriter(
+            Names.of(self.path, channels_and_samples(spec)[0], self.layout, self.archive),
+            spec,
+            datatype=self._datatype(),
+            scale=self.scale,
+            began=self._began(),
+            pilots=self._pilots(),
+            positions=self._positions(spec),
+            fields=fields,
+            overwrite=self.overwrite,
+        )
+
+    def on_update(self, update: Update) -> None:
+        self._updates.append(update)
+
+    def work(self, samples: Complex, reference: Complex | None) -> None:
+        sums = None if reference is None else reference.sum(axis=1)
+        updates, self._updates = self._updates, []
+        self._writer.write(Ticks(samples, self.tags, sums, updates))
+
+    def close(self) -> None:
+        self._writer.close()
+
+    def _datatype(self) -> Datatype:
+        short = str(self.datatype).removesuffix("_le")
+        check_choice("datatype", short, DATATYPES)
+        if self.scale not in (None, "peak"):
+            check_number('scale, unless it is "peak",', self.scale, 1e-30, 1e30)
+        return Datatype.parse(f"{short}_le")
+
+    def _said(self) -> dict[str, Any]:
+        texts = {"description": self.description, "author": self.author, "hw": self.hardware}
+        given = {key: str(text) for key, text in texts.items() if text is not None}
+        return own_fields({**(self.metadata or {}), **given})
+
+    def _began(self) -> str | None:
+        return None if self.start_time is None else timestamp(self.start_time)
+
+    def _pilots(self) -> Complex | None:
+        if self.pilots is None:
+            return None
+        pilots = finite_array("pilots", self.pilots, complex)
+        if pilots.ndim != 2 or not pilots.size:
+            raise InputError(f"pilots must have shape (users, subcarriers), got {pilots.shape}")
+        return pilots
+
+    def _positions(self, spec: Spec) -> Real | None:
+        if self.positions is None:
+            return None
+        positions = as_positions(self.positions)
+        if not Timeline(spec).spatial or len(positions) != spec.shape[0]:
+            raise InputError(
+                f"{len(positions)} positions need a stream time(antenna={len(positions)}, sample) "
+                f"with a numerology for the wavelength, and this is {spec}"
+            )
+        return positions

@@ -1,0 +1,224 @@
+"""The simulated air: the channel to a fluid antenna array, interferers, and noise."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+from attrs.validators import optional
+
+from ofdmfas.blocks.filters import in_ticks, in_time
+from ofdmfas.blocks.streams import numerology_of
+from ofdmfas.channel.coupling import Coupled
+from ofdmfas.dsp.delay_filter import filter_extent
+from ofdmfas.dsp.drawing import add_gaussian
+from ofdmfas.dsp.multipath import Multipath
+from ofdmfas.dsp.ofdm import modulation
+from ofdmfas.errors import InputError, ModelWarning, WiringError
+from ofdmfas.model.channel import Channel, a_channel, as_positions
+from ofdmfas.model.interference import Interference
+from ofdmfas.model.routes import Positioner
+from ofdmfas.model.taps import Taps, tap_powers
+from ofdmfas.model.travel import Drive
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.runtime import Block, Spec, stream, time_domain, tunable
+from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.runtime.stock import Fifo
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_whole, kind, number, whole
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class FluidChannel(Block):
+    """y[m](t) = sum_kl g[k, l] exp(j 2 pi (doppler[k, l] t - r[m] . u[k, l])) x[k](t - p[k, l]).
+
+    It filters samples, so a short prefix gives real interference, and a warning. The output
+    ``positions`` tells where the antennas truly are; ticks on the way are tagged "moving".
+
+    paths           the plane waves of that equation, or any other ``Channel``
+    r               tunable: the commanded positions (M, 2), in wavelengths
+    antennas        M, if a controller is to give the first r
+    taps            of each path's fractional-delay filter, whose span counts against the prefix
+    speed           in wavelengths a tick; None is instant
+    switch_ticks    that a move takes instead, whatever its length
+    position_error  the standard deviation on each axis after each move, in wavelengths
+    advance         samples of the filter's own delay to take back, for a tick of lag; that moves
+                    the receiver's window later
+    """
+
+    paths: Channel = attrs.field(validator=a_channel, repr=False)
+    r: Real | None = tunable("antenna xy", repr=False)
+    antennas: int | None = attrs.field(
+        default=None, validator=optional(whole(1, limits.ANTENNAS)), kw_only=True
+    )
+    taps: int = attrs.field(default=16, validator=whole(1, limits.FILTER_TAPS), kw_only=True)
+    speed: float | None = attrs.field(default=None, validator=optional(number(1e-9)), kw_only=True)
+    switch_ticks: int = attrs.field(default=0, validator=whole(0, 10**6), kw_only=True)
+    position_error: float = attrs.field(default=0.0, validator=number(0), kw_only=True)
+    advance: int = attrs.field(default=0, validator=whole(0), kw_only=True)
+    heavy = True
+    inputs = time_domain("user sample")
+    outputs = {"output": time_domain("antenna sample"), "positions": stream("antenna xy")}
+
+    def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec]:
+        spec = specs["input"]
+        if spec.axes["user"] != self.paths.users:
+            raise WiringError(
+                f"the paths are for {self.paths.users} users, but the input is {spec}"
+            )
+        antennas = self.antennas if self.r is None else len(as_positions(self.r))
+        if antennas is None or self.antennas not in (None, antennas):
+            raise InputError("give either the positions r, or the number of antennas")
+        grid = numerology_of(spec)
+        bulk, length = filter_extent(Taps(self.paths).delay, grid, self.taps)
+        limits.check_elements(antennas=antennas, inputs=self.paths.users, taps=length)
+        limits.check_elements(antennas=antennas, paths=np.size(self.paths.delay))
+        check_whole("advance", self.advance, 0, grid.symbol_samples)
+        spec = spec.replace(
+            delay=spec.delay + bulk - self.advance, lag=spec.lag + bool(self.advance)
+        )
+        spec = spec.declare(**Drive(self.speed, self.switch_ticks).metadata)
+        if isinstance(self.paths, Coupled):  # which a calibration would tell the receiver
+            spec = spec.declare(coupling=self.paths.coupling)
+        return (
+            spec.replace(axes={"antenna": antennas, "sample": spec.axes["sample"]}),
+            Spec({"antenna": antennas, "xy": 2}, dtype=float, numerology=grid),
+        )
+
+    def start(self) -> None:
+        spec = self.specs["input"]
+        self._multipath = Multipath(self.paths, spec.numerology, self.taps)
+        self._positioner = Positioner(
+            Drive(self.speed, self.switch_ticks), self.position_error, self.rng
+        )
+        self._commanded: Real | None = None
+        self._samples = Fifo(spec.axes["sample"] - self.advance)
+        self._places, self._moving = Fifo(1), Fifo(1)
+        self.caveats = _caveats(self.paths, self._multipath, spec, self.advance)
+        for caveat in self.caveats:
+            warnings.warn(caveat, ModelWarning, stacklevel=1)
+
+    def work(self, x: Complex) -> tuple[Complex, Real]:
+        if self.r is None:
+            raise InputError("r is not set; pass it in, or connect a controller to it")
+        if self.r is not self._commanded:
+            self._commanded = self.r
+            self._positioner.command(as_positions(self.r), self.tick)
+        positions = self._positioner.positions(self.tick, len(x))
+        moving, tick = (
+            np.arange(self.tick, self.tick + len(x)) < self._positioner.arrival,
+            self.tick,
+        )
+        if self.advance:
+            x = in_ticks(self._samples(in_time(x)), self.specs["input"]).copy()
+            positions, moving, tick = self._places(positions), self._moving(moving), tick - 1
+        self.tag("moving", moving)
+        if not (positions[0] != positions[-1]).any() or not x.any():  # silence needs no new taps
+            return self._multipath(x, tick, positions[0]), positions
+        starts = np.flatnonzero(np.diff(positions, axis=0, prepend=np.nan).any((1, 2)))
+        pieces = zip(starts.tolist(), np.split(x, starts[1:]), strict=True)
+        y = [self._multipath(piece, tick + at, positions[at]) for at, piece in pieces]
+        return np.concatenate(y), positions
+
+    @property
+    def travel(self) -> float:
+        """The wavelengths that the antennas have been sent so far, all together."""
+        self._require_run()
+        return self._positioner.travel
+
+
+def _caveats(channel: Channel, multipath: Multipath, spec: Spec, advance: int) -> list[str]:
+    """Why the waveform will not follow the linear model, if it will not."""
+    grid, caveats = spec.numerology, []
+    span = multipath.span + spec.delay - min(advance, multipath.first)
+    needed = math.ceil(span / grid.oversampling) + grid.window
+    if needed > grid.cp:
+        caveats.append(
+            f"a CP of {grid.cp} is too short for the delays and their filter"
+            f"{' and the window' * bool(grid.window)}, so symbols "
+            f"interfere; a CP of {needed} is needed{_or_less_delay(channel, needed - grid.cp)}"
+        )
+    if grid.oversampling == 1 and (error := multipath.error()) > 1e-4:
+        caveats.append(
+            f"at oversampling 1 the delay filter is off by {10 * math.log10(error):.0f} dB; "
+            "use oversampling 2, or more guard subcarriers"
+        )
+    return caveats
+
+
+def _or_less_delay(channel: Channel, excess: int) -> str:
+    """The other mend, where the delay before the first path is what the prefix cannot hold."""
+    first = np.min(channel.delay, axis=1, where=tap_powers(channel) > 0, initial=np.inf)
+    if not excess / 2 <= first.min() < np.inf or first.min() < 1:
+        return ""
+    return f", or remove the {first.min():.4g} samples that all paths share (file.remove_delay)"
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Interferers(Block):
+    """Adds OFDM symbols of Gaussian values from each source, where the antennas truly stand.
+
+    They are in step with ours, and their delays are taken to fit the prefix.
+
+    interference  the sources' channel, and their power on each active subcarrier
+    """
+
+    interference: Interference = attrs.field(
+        validator=kind(Interference, "an Interference"), repr=False
+    )
+    heavy = True
+    inputs = {"input": time_domain("antenna sample"), "positions": stream("antenna xy")}
+    outputs = time_domain("antenna sample")
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        numerology_of(specs["input"])
+        return specs["input"]
+
+    def start(self) -> None:
+        spec = self.specs["input"]
+        self._modulate = modulation(spec.numerology, spec.dtype)
+        # Half a prefix late, so that a frame search may place the window either way.
+        self._late = Fifo(spec.numerology.cp * spec.numerology.oversampling // 2)
+        self._known: tuple[Real, Complex] = np.empty(0), np.empty(0, complex)
+
+    def work(self, y: Complex, positions: Real) -> Complex:
+        grid, sources = self.specs["input"].numerology, len(self.interference.power)
+        sent = self.rng.standard_normal((len(y), grid.subcarriers, sources, 2)).view(complex)
+        sent = sent[..., 0].transpose(2, 0, 1).astype(y.dtype, order="C")[:, :, None]
+        heard = np.zeros((*y.shape[:2], grid.subcarriers), y.dtype)
+        moves = np.flatnonzero((positions[1:] != positions[:-1]).any((1, 2))) + 1
+        for first, stop in itertools.pairwise([0, *moves, len(y)]):
+            for g, symbols in zip(self._channel(positions[first]), sent, strict=True):
+                heard[first:stop] += g * symbols[first:stop]
+        samples = self._modulate(heard)
+        late = self._late(samples.swapaxes(1, 2).reshape(-1, y.shape[1]))
+        return np.asarray(y + late.reshape(len(y), -1, y.shape[1]).swapaxes(1, 2))
+
+    def _channel(self, r: Real) -> Complex:
+        """(J, M, N), for symbols whose two parts have unit variance each."""
+        if not np.array_equal(r, self._known[0]):
+            grid, sources = self.specs["input"].numerology, self.interference
+            g = sources.channel.response(r, grid) * np.sqrt(sources.power / 2)
+            self._known = r, (g.T * grid.active).astype(self.specs["input"].dtype, order="C")
+        return self._known[1]
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Noise(Block):
+    """y = x + CN(0, variance). The DFT is unitary, so that is each subcarrier's variance too.
+
+    variance  tunable; the estimator and the controller downstream read its first value
+    """
+
+    variance: float = tunable(default=1.0, validator=number(0))
+    heavy = True
+    inputs = outputs = stream()
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        return spec.declare(noise_variance=spec.metadata.get("noise_variance", 0) + self.variance)
+
+    def work(self, x: Complex) -> Complex:
+        return add_gaussian(x, self.variance, self.rng)

@@ -1,1 +1,0 @@
-"""The blocks that close the loop."""

@@ -1,0 +1,276 @@
+"""From received pilots to the channel, or to each user's power."""
+
+import copy
+import math
+import warnings
+from collections import deque
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+from attrs.validators import optional
+from numpy.typing import ArrayLike
+
+from ofdmfas.blocks.streams import noise_amplitude, numerology_of, rated_hardware
+from ofdmfas.channel.coupling import IMPEDANCES, as_coupling
+from ofdmfas.control.policy import Policy
+from ofdmfas.dsp.framing import bulk_delay
+from ofdmfas.dsp.oscillator import Oscillator
+from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringError
+from ofdmfas.estimate import Estimate
+from ofdmfas.estimate.estimates import PowerEstimate
+from ofdmfas.estimate.interference import InterferenceEstimator
+from ofdmfas.estimate.motion import MotionDetector
+from ofdmfas.estimate.pilot_processor import ESTIMATORS, PilotProcessor, make_estimators
+from ofdmfas.estimate.rounds import ReceivedPilot
+from ofdmfas.estimate.timing import Offsets, Timing, offsets_of
+from ofdmfas.model.pilots import TDM, a_plan, pilot_plan
+from ofdmfas.model.synchronization import RANGING, ClockCorrection, Preamble
+from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.runtime import Block, Spec, Update, frequency_domain, stream, tunable
+from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import (
+    check_whole,
+    flag,
+    function_or,
+    non_negative_per_user,
+    per_user,
+    whole,
+)
+from ofdmfas.validation.settings import same_as
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Estimator(Block):
+    """Estimates each user's channel from the first ``sounding`` pilots, then tracks it.
+
+    It sees demodulated samples, and what was commanded. The output holds an ``Estimate`` on each
+    pilot tick from the end of sounding on, and None on most others. The latest stays in
+    ``estimate``. The noise variance is measured on "silent" ticks before the first pilot. Without
+    any, it is that of the ``Noise`` upstream, or else 1. ``positions`` are those that motors
+    report. On a tick tagged "unlocked" it forgets all.
+
+    power             each user's pilot power, (K,), if no ``PilotInserter`` is upstream
+    plan              "tdm", "coded" or "shifted"; by default what the stream declares
+    method            "sparse" (matching pursuit of plane waves), "dense" (a Gaussian process),
+                      "auto", or a ``ChannelEstimator`` class of your own
+    coupling          the array's, as for ``Coupled``; by default what the stream declares
+    hardware          "known" takes the declared DC, and the amplifiers' ripple, out of the pilots
+    listen            have the controller leave ticks tagged "listen", to measure interference on
+    r                 tunable: the commanded positions (M, 2)
+    cfo               tunable: the transmitters' CFO correction; the controller of r sets it anyway
+    clock_correction  tunable: that of the users' crystals; with it their clocks are tracked
+    sounding          tunable: a count of pilot ticks; an update starts sounding anew
+    """
+
+    power: ArrayLike | None = attrs.field(default=None, kw_only=True)
+    plan: str | None = attrs.field(default=None, validator=optional(a_plan), kw_only=True)
+    method: str | Callable[..., Any] = attrs.field(
+        default="sparse", validator=function_or(*ESTIMATORS), kw_only=True
+    )
+    coupling: str | Callable[..., Any] | None = attrs.field(
+        default=None, validator=optional(function_or(*IMPEDANCES)), kw_only=True
+    )
+    hardware: str = same_as(Policy, "hardware", default="ignored", kw_only=True)
+    listen: bool = attrs.field(default=False, validator=flag, kw_only=True)
+    r: Real | None = tunable("antenna xy", logged=False, kw_only=True, repr=False)
+    cfo: ArrayLike = tunable(default=0.0, logged=False, kw_only=True)
+    clock_correction: Real | None = tunable("user term", logged=False, kw_only=True, repr=False)
+    sounding: int = tunable(default=20, validator=whole(1), kw_only=True)
+    estimate: Estimate | None = attrs.field(default=None, init=False, repr=False)
+    inputs = {
+        "input": frequency_domain("antenna subcarrier"),
+        "positions": stream("antenna xy", optional=True),
+    }
+    outputs = stream("")
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        power = spec.metadata.get("power") if self.power is None else self.power
+        if power is None or np.ndim(power) != 1:
+            raise WiringError("put a PilotInserter upstream, or give a power for each user")
+        power = non_negative_per_user("power", power, np.size(power))
+        check_whole("the number of users", len(power), 1, limits.USERS)
+        estimates = Spec({}, dtype=object, numerology=numerology_of(spec), metadata=spec.metadata)
+        plan = self.plan or spec.metadata.get("pilot_plan", TDM.name)
+        if self.listen:
+            estimates = estimates.declare(listens=True)
+        if self.coupling:
+            estimates = estimates.declare(coupling=self.coupling)
+        return estimates.declare(power=power, pilot_plan=plan, antennas=spec.axes["antenna"])
+
+    def start(self) -> None:
+        spec = self.specs["output"]
+        self._grid, self._users = spec.numerology, len(spec.metadata["power"])
+        self._rated = rated_hardware(spec, self.hardware)
+        self._expect(self.cfo, 0)
+        self._controller: str | None = None
+        self._seen, self._skipped, self.estimate = 0, 0, None
+        self._forget()
+
+    def _forget(self) -> None:
+        self._estimators = make_estimators(self.method, self._users, self._grid)
+        self._collected: list[ReceivedPilot] | None = []  # None once sounding is over
+        self._silences: list[float] = []
+        self._ranging: list[Complex] = []
+        self._paused = False
+        self._interference = InterferenceEstimator(self._grid)
+        self._processor: PilotProcessor | None = None
+        self._timing: Timing | None = None
+
+    def on_update(self, update: Update) -> None:
+        if "r" in update.values:
+            self._controller = update.source
+        if "sounding" in update.values:
+            self._collected = []
+        cfo = update.values.get("cfo")
+        if cfo is not None and (cfo is self.cfo or update.source == self._controller):
+            self._expect(cfo, update.tick)
+            if self._paused and self._processor:  # the link now makes up for that silence
+                self._processor.pause()
+            self._paused = False
+        if "clock_correction" in update.values and self.clock_correction is not None:
+            clock_correction = ClockCorrection(self.clock_correction, update.tick, self._grid)
+            self._timing = self._timing or Timing(clock_correction)
+            self._timing.commanded = clock_correction
+
+    def work(self, y: Complex, positions: Real | None = None) -> Array:
+        estimates, tags, self._seen = np.empty(len(y), object), self.tags, self.tick + len(y)
+        usable = ~tags["moving"]
+        if len(lost := np.flatnonzero(tags["unlocked"])):
+            self._forget()
+            usable[: lost[-1] + 1] = False
+        silent = tags["silent"] & (self._processor is None)
+        for index in np.flatnonzero(
+            (tags["pilot"] | tags[RANGING] | tags["listen"] | silent) & usable
+        ):
+            received = y[index].astype(complex)
+            if not np.isfinite(received).all():
+                raise NotFiniteError
+            received = self._rated.declipped(received, self._grid)
+            received[:, 0] -= self._rated.dc * math.sqrt(self._grid.fft_size)
+            if silent[index]:
+                self._silences.append(float((abs(received[:, self._grid.active]) ** 2).mean()))
+            elif tags["listen"][index]:
+                self._listen(received)
+            elif tags[RANGING][index]:
+                # Without a frame to measure it against, a user's timing means nothing.
+                estimates[index] = self._range(received * ~tags["searching"][index])
+            else:
+                if self.specs["input"].metadata.get("slips") and tags["skipped"][index]:
+                    self._note_silence(int(tags.values["skipped"][index]))
+                reported = None if positions is None else positions[index]
+                estimates[index] = self._pilot(received, self.tick + int(index), reported)
+        return estimates
+
+    def close(self) -> None:
+        if self._seen and self.estimate is None and not self._collected and not self._silences:
+            warnings.warn(
+                f"the estimator found no pilots in {self._seen:,} ticks: none is tagged 'pilot'",
+                ResultWarning,
+                stacklevel=1,
+            )
+
+    def _note_silence(self, skipped: int) -> None:
+        """One that is short beside the time so far is bridged by the frequencies found in that."""
+        ticks, self._skipped = (skipped - self._skipped) / self._grid.symbol_samples, skipped
+        if self._processor and ticks > self.tick / 100:
+            self._processor.pause()
+            self._paused = True
+
+    def _expect(self, cfo: ArrayLike, tick: int) -> None:
+        self._correction = Oscillator(per_user("cfo", cfo, self._users), self._grid, tick)
+
+    def _listen(self, received: Complex) -> None:
+        """Pilots keep the estimate of their time, so each silent symbol goes into a copy."""
+        assert self.r is not None
+        self._processor = self._processor or self._make_processor()
+        self._interference = copy.copy(self._interference)
+        self._interference.add(received / self._noise, self.r)
+
+    def _range(self, received: Complex) -> Offsets | None:
+        self._ranging.append(received)
+        preamble = Preamble(self._users, self._grid)
+        if len(self._ranging) < preamble.users * preamble.repeats:
+            return None
+        symbols, self._ranging = np.array(self._ranging), []
+        if self._processor is None:  # clocks are followed from the correction that this leads to
+            self._timing = None
+        return offsets_of(symbols, preamble, bulk_delay(self._grid) / self._grid.oversampling)
+
+    def _pilot(self, received: Complex, tick: int, reported: Real | None) -> Estimate | None:
+        if self.r is None:
+            raise InputError("r is not set; pass it in, or connect a controller to it")
+        processor = self._processor = self._processor or self._make_processor()
+        turn = np.exp(1j * np.angle(self._correction.mean(tick, 1)[0]))
+        r = self.r if reported is None else reported
+        processor.placed = None if np.array_equal(r, self.r) else (self.r, r)
+        heard = ReceivedPilot(
+            received / self._noise, r, tick, turn, self._interference if self.listen else None
+        )
+        if self._collected is None:
+            self.estimate = processor.update(heard)
+            return self.estimate
+        self._collected.append(heard)
+        if len(self._collected) < self.sounding:
+            return None
+        self.estimate, self._collected = processor.acquire(self._collected), None
+        return self.estimate
+
+    def _make_processor(self) -> PilotProcessor:
+        spec = self.specs["output"]
+        # The median, since a late user's tail may reach into a silent tick.
+        measured = math.sqrt(np.median(self._silences)) if self._silences else 0.0
+        self._noise = measured or noise_amplitude(spec)
+        plan = pilot_plan(
+            spec.metadata["pilot_plan"], spec.metadata["power"] / self._noise**2, self._grid
+        )
+        plan.distort(self._rated.in_units_of(self._noise, measured=False).pilot_gains(plan)[1])
+        known = spec.metadata.get("coupling")
+        coupling = as_coupling(known) if known else None
+        motion = MotionDetector(self._grid) if spec.metadata.get("unwatched") else None
+        noise = self._noise**2
+        return PilotProcessor(plan, self._estimators, noise, self._timing, coupling, motion)
+
+
+KEPT = 256  # layouts
+SILENCES = 8  # the latest, whose median is the noise
+
+
+@attrs.define(eq=False, slots=False, field_transformer=fixed_in_a_run)
+class PowerEstimator(Estimator):
+    """In the place of an ``Estimator``, it has the ``Controller`` serve an ``EnergyDetector``.
+
+    Each ``sounding`` of TDM pilots gives one layout's powers, and the output holds those so far.
+    The controller then sets one real b a user and one w, and moves to the best layout measured.
+    """
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = super().describe(specs)
+        if spec.metadata["pilot_plan"] != TDM.name:
+            raise WiringError("only TDM pilots tell users apart without their phases")
+        return spec.declare(noncoherent=True)
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._pilots: dict[int, list[Complex]] = {}
+        self._noises: deque[float] = deque(maxlen=SILENCES)
+        self._found: deque[PowerEstimate] = deque(maxlen=KEPT)
+
+    def _listen(self, received: Complex) -> None:
+        self._noises.append(float((abs(received[:, self._grid.active]) ** 2).mean()))
+
+    def _pilot(self, received: Complex, tick: int, reported: Real | None) -> Any:
+        """Only products within one pilot are used, so its sequence need not be taken out."""
+        self._pilots.setdefault(tick % self._users, []).append(received[:, self._grid.active].T)
+        if sum(map(len, self._pilots.values())) >= self.sounding and self.r is not None:
+            rounds = np.stack([self._pilots[user] for user in range(self._users)], -1)
+            noise = max(float(np.median(self._noises)), 1e-12 * (abs(rounds) ** 2).mean(), 1e-300)
+            self._found.append(PowerEstimate.of(self.r, rounds, noise))
+            self._pilots, self._silences[1:] = {}, []
+        return tuple(self._found)
+
+    def close(self) -> None:
+        """It has no ``estimate`` to miss."""

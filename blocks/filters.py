@@ -1,0 +1,163 @@
+"""Blocks that remember earlier samples. Time is a stream's last axis, and runs on across ticks."""
+
+import math
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas.errors import InputError, WiringError
+from ofdmfas.model import Numerology
+from ofdmfas.numerics.arrays import Array
+from ofdmfas.runtime import Block, Spec, stream
+from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.runtime.stock import Fifo
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import finite_array, whole
+
+MOST_TAPS = 2**16
+REACH = 4  # samples of the lower rate to each side of a default filter's centre
+
+
+def in_time(chunk: Array) -> Array:
+    """(samples, channels) from (ticks, ..., samples), or from one sample a tick."""
+    ticks = chunk.reshape(len(chunk), -1, chunk.shape[-1] if chunk.ndim > 1 else 1)
+    return ticks.swapaxes(1, 2).reshape(-1, ticks.shape[1])
+
+
+def in_ticks(samples: Array, spec: Spec) -> Array:
+    """The inverse of ``in_time``."""
+    ticks = samples.reshape(-1, math.prod(spec.shape[-1:]), samples.shape[1])
+    return ticks.swapaxes(1, 2).reshape(len(ticks), *spec.shape)
+
+
+def _samples(spec: Spec) -> Spec:
+    if spec.domain == "frequency":
+        raise WiringError(f"it works along time, but the input is {spec}")
+    return spec
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Delay(Block):
+    """y[i] = x[i - samples], with zeros first. Tags stay where they were, and nobody is told."""
+
+    samples: int = attrs.field(validator=whole(0, limits.START_OFFSET * limits.OVERSAMPLING))
+    inputs = outputs = stream()
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        return _samples(specs["input"])
+
+    def start(self) -> None:
+        self._fifo = Fifo(self.samples)
+
+    def work(self, x: Array) -> Array:
+        return in_ticks(self._fifo(in_time(x)), self.specs["input"])
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class _Filter(Block):
+    inputs = outputs = stream()
+
+    def _design(self) -> tuple[Array, int, int, int]:
+        """The taps, the factors up and down, and the delay to declare, in samples of the taps."""
+        raise NotImplementedError
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec, (taps, up, down, delay) = _samples(specs["input"]), self._design()
+        spec = spec.replace(
+            dtype=np.result_type(spec.dtype, 1j if np.iscomplexobj(taps) else 1.0),
+            delay=(spec.delay * up + delay) // down,
+        )
+        return spec if up == down else _at_new_rate(spec, up, down)
+
+    def start(self) -> None:
+        taps, self._up, self._down, _ = self._design()
+        spec = self.specs["output"]
+        self._taps = taps.astype(
+            spec.dtype if np.iscomplexobj(taps) else np.finfo(spec.dtype).dtype
+        )
+        kept = math.ceil((len(taps) - 1) / self._up / self._down) * self._down
+        self._past = np.zeros((kept, math.prod(spec.shape[:-1])), spec.dtype)
+
+    def work(self, x: Array) -> Array:
+        from scipy.signal import upfirdn  # slow to import
+
+        both = np.concatenate([self._past, in_time(x)])
+        first, stop = (count * self._up // self._down for count in (len(self._past), len(both)))
+        self._past = both[len(both) - len(self._past) :]
+        y = np.zeros((stop, both.shape[1]), both.dtype)  # taps fewer than the factor leave its end
+        filtered = upfirdn(self._taps, both, self._up, self._down, axis=0)[:stop]
+        y[: len(filtered)] = filtered
+        return in_ticks(y[first:], self.specs["output"])
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class FIRFilter(_Filter):
+    """y[i] = sum_j taps[j] x[i - j], on each channel.
+
+    delay  the samples of it to declare, for a demodulator to remove; else it is part of the channel
+    """
+
+    taps: ArrayLike = attrs.field(repr=False)
+    delay: int = attrs.field(default=0, validator=whole(0, MOST_TAPS), kw_only=True)
+
+    def _design(self) -> tuple[Array, int, int, int]:
+        return _checked(self.taps), 1, 1, self.delay
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Interpolator(_Filter):
+    """y[i] = sum_j taps[i - factor j] x[j]. The sample rate and the oversampling follow.
+
+    taps  by default a low-pass that keeps amplitudes. Half its length is declared as delay
+    """
+
+    factor: int = attrs.field(validator=whole(1, 1024))
+    taps: ArrayLike | None = attrs.field(default=None, repr=False)
+
+    def _design(self) -> tuple[Array, int, int, int]:
+        taps = self.factor * _low_pass(self.factor) if self.taps is None else _checked(self.taps)
+        return taps, self.factor, 1, (len(taps) - 1) // 2
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Decimator(_Filter):
+    """y[i] = sum_j taps[j] x[factor i - j]. The factor must divide the samples of a tick.
+
+    taps  by default a low-pass that keeps amplitudes. Half its length is declared as delay
+    """
+
+    factor: int = attrs.field(validator=whole(1, 1024))
+    taps: ArrayLike | None = attrs.field(default=None, repr=False)
+
+    def _design(self) -> tuple[Array, int, int, int]:
+        taps = _low_pass(self.factor) if self.taps is None else _checked(self.taps)
+        return taps, 1, self.factor, (len(taps) - 1) // 2
+
+
+def _checked(taps: ArrayLike) -> Array:
+    array = finite_array("taps", taps, complex if np.iscomplexobj(taps) else float)
+    if array.ndim != 1 or not 0 < len(array) <= MOST_TAPS:
+        raise InputError(f"taps must be a list of 1 to {MOST_TAPS:,} numbers")
+    return array
+
+
+def _low_pass(factor: int) -> Array:
+    taps = np.sinc(np.arange(-REACH * factor, REACH * factor + 1) / factor)
+    taps *= np.kaiser(len(taps), 6)
+    return np.asarray(taps / taps.sum())
+
+
+def _at_new_rate(spec: Spec, up: int, down: int) -> Spec:
+    if not spec.axes or spec.shape[-1] % down:
+        raise WiringError(f"a tick of {spec} must hold a whole number of samples at both rates")
+    axis, grid = list(spec.axes)[-1], spec.numerology
+    if isinstance(grid, Numerology):
+        times, rest = divmod(grid.oversampling * up, down)
+        grid = (
+            None if rest or times > limits.OVERSAMPLING else attrs.evolve(grid, oversampling=times)
+        )
+    rate = spec.sample_rate and spec.sample_rate * up / down
+    axes = {**spec.axes, axis: spec.axes[axis] * up // down}
+    return spec.replace(axes=axes, numerology=grid, sample_rate=rate)

@@ -1,0 +1,238 @@
+"""Something real in the place of the channel and the noise."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+from attrs.validators import optional
+
+from ofdmfas.blocks.channel import FluidChannel
+from ofdmfas.blocks.streams import framed, lagged_output, numerology_of
+from ofdmfas.dsp.framing import lag_for
+from ofdmfas.errors import WiringError
+from ofdmfas.io.radio import BurstRadio, Radio
+from ofdmfas.model.aperture import Aperture, an_aperture
+from ofdmfas.model.routes import Positioner, route
+from ofdmfas.model.synchronization import ClockCorrection, Preamble
+from ofdmfas.model.travel import Drive
+from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.radio.bursts import Bursts
+from ofdmfas.radio.carrier import Carrier, Health
+from ofdmfas.radio.settings import BURST_LEVEL_DBFS, RadioKeys
+from ofdmfas.radio.streaming import Streaming
+from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
+from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.runtime.stock import Fifo
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_kind, per_user, whole
+from ofdmfas.validation.settings import same_as
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class _Link(Block):
+    """All that does not depend on the kind of radio."""
+
+    radio: Any = attrs.field(validator=lambda link, _, radio: link._check(radio), repr=False)
+    antennas: int = attrs.field(validator=whole(1, limits.ANTENNAS), kw_only=True)
+    r: Real | None = tunable("antenna xy", kw_only=True, repr=False)
+    max_delay: int = same_as(RadioKeys, "max_delay", kw_only=True)
+    speed: float | None = same_as(FluidChannel, "speed", kw_only=True)
+    switch_ticks: int = same_as(FluidChannel, "switch_ticks", kw_only=True)
+    level_dbfs: float | None = same_as(RadioKeys, "level_dbfs", kw_only=True)
+    region: Aperture | None = attrs.field(
+        default=None, validator=optional(an_aperture), kw_only=True, repr=False
+    )
+    inputs = time_domain("user sample")
+    outputs = {"output": time_domain("antenna sample"), "positions": stream("antenna xy")}
+
+    def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec]:
+        spec = specs["input"]
+        if "power" not in spec.metadata:
+            raise WiringError("put a PilotInserter upstream, for the preambles")
+        spec = spec.replace(axes={"antenna": self.antennas, "sample": spec.axes["sample"]})
+        positions = Spec(
+            {"antenna": self.antennas, "xy": 2}, dtype=float, numerology=spec.numerology
+        )
+        return self._received(spec).declare(unwatched=not self._reports), positions
+
+    def start(self) -> None:
+        given, spec = self.specs["input"], self.specs["output"]
+        grid, power, lag = spec.numerology, given.metadata["power"], spec.lag - given.lag
+        strongest = max(float(power.max()) * grid.active.sum() / grid.fft_size, 1e-300)
+        level = self.level_dbfs
+        gain = 1.0 if level is None else float(np.sqrt(10 ** (level / 10) / strongest))
+        self._health = Health(gain, grid.sample_rate)
+        self._carrier = self._make_carrier(
+            self._health,
+            Preamble(len(power), grid),
+            power=power,
+            antennas=self.antennas,
+            dtype=spec.dtype,
+            max_delay=self.max_delay,
+        )
+        self._positioner = Positioner(Drive.of(spec.metadata), 0.0, self.rng)
+        self._commanded: Real | None = None
+        self._positions: Real = np.zeros((self.antennas, 2))
+        self._late = {
+            name: Fifo(lag) for name in ("moving", "positions", "data", "pilot", "preamble")
+        }
+        self._astray, self._origin = False, 0
+        getattr(self.radio, "start", lambda: None)()
+
+    def work(self, x: Complex) -> tuple[Array, ...]:
+        if self.r is not None and not np.array_equal(self.r, self._commanded):  # type: ignore[arg-type]
+            self._move(self.r)
+        self._send(x)
+        now = {name: self.tags[name] for name in self._late} | {
+            "moving": np.arange(self.tick, self.tick + len(x)) < self._positioner.arrival,
+            "positions": np.repeat(self._positions[None], len(x), axis=0),
+        }
+        late = {name: fifo(now[name]) for name, fifo in self._late.items()}
+        self.tag("moving", late["moving"])
+        return lagged_output(self, lambda tick, stop: self._take(tick, stop, late))
+
+    def close(self) -> None:
+        try:
+            self._carrier.close()
+        finally:
+            getattr(self.radio, "close", lambda: None)()
+
+    @property
+    def travel(self) -> float:
+        """The wavelengths that the antennas have been sent so far, all together."""
+        self._require_run()
+        return self._positioner.travel
+
+    @property
+    def _reports(self) -> bool:
+        return hasattr(self.radio, "arrived")
+
+    def _check(self, radio: object) -> None:
+        raise NotImplementedError
+
+    def _received(self, spec: Spec) -> Spec:
+        raise NotImplementedError
+
+    def _make_carrier(self, *parts: Any, **common: Any) -> Carrier:
+        raise NotImplementedError
+
+    def _send(self, x: Complex) -> None:
+        self._carrier.send(x, self.tags["preamble"])
+
+    def _move(self, r: Real) -> None:
+        """Where the controller waits for the antennas, it has also routed them."""
+        before, self._commanded = self._commanded, r
+        ours = self.specs["output"].metadata.get("untimed_moves") and (self._reports or self.speed)
+        for place in route(before if ours else None, r, self.region):
+            self._positioner.command(place, self.tick)
+            reported = self._carrier.move(place)
+            # One that stands still stays the phase reference, whatever its encoder's noise.
+            still = before is not None and (place == before).all(1, keepdims=True)
+            self._positions, before = np.where(still, self._positions, reported), place
+
+    def _take(self, tick: int, stop: int, late: Mapping[str, Array]) -> tuple[Array, ...]:
+        """After a loss, neither pilots nor data count until a preamble has been found."""
+        received, void = self._carrier.take(tick, stop), np.full(stop - tick, self._astray)
+        for index in np.flatnonzero(received.unlocked | late["preamble"]):
+            void[index:] = self._astray = bool(received.unlocked[index])
+        if void.any():
+            self.tag("unlocked", received.unlocked)
+            self.tag("slipped", received.slipped)
+            for name in ("data", "pilot"):
+                self.tag(name, late[name] & ~void)
+        self._origin = self._origin if tick else int(received.skipped[0])
+        if (skipped := (received.skipped - self._origin) * ~received.unlocked).any():
+            self.tag("skipped", skipped)
+        return received.samples, late["positions"]
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class RadioLink(_Link):
+    """Sends the users' samples through a ``Radio``, and finds the symbols in what comes back.
+
+    It needs a ``PilotInserter`` upstream that sends preambles. The output lags by ``max_delay``
+    and 10 ticks more, and a controller's latency grows by as much. ``positions`` are those that
+    the radio reports, or else those commanded. Lost ticks are tagged "unlocked", and the first
+    of them "slipped". The value of "skipped" counts the radio's samples that no tick holds.
+
+    antennas          M
+    r                 tunable: the commanded positions (M, 2), which the radio is told
+    max_delay         the samples by which the radio may delay the stream and hold it back, together
+    speed             the antennas', in wavelengths a tick; None is instant
+    switch_ticks      that a move takes instead, whatever its length
+    level_dbfs        the strongest user's mean power at its limit; None scales nothing
+    region            whose spacing antennas that report their arrival keep on the way
+    paced             whether the far side must be fed while we think; None finds out
+    clock_correction  tunable: as for a ``Crystal``, but for real ones, which drift without bound
+    """
+
+    paced: bool | None = same_as(RadioKeys, "paced", kw_only=True)
+    clock_correction: Real | None = tunable("user term", kw_only=True, repr=False)
+
+    def on_update(self, update: Update) -> None:
+        grid, streaming = self.specs["input"].numerology, self._streaming
+        if "clock_correction" in update.values and self.clock_correction is not None:
+            streaming.correct(ClockCorrection(self.clock_correction, update.tick, grid))
+        if "cfo" in update.values:
+            streaming.retune(per_user("cfo", update.values["cfo"], self.specs["input"].shape[0]))
+
+    def _check(self, radio: object) -> None:
+        check_kind("radio", radio, Radio, "an object with exchange(x, tick) and move(r)")
+
+    def _received(self, spec: Spec) -> Spec:
+        spec = framed(spec, lag_for(self.max_delay, numerology_of(spec)) + 1).declare(slips=True)
+        if self._reports:
+            return spec.declare(untimed_moves=True)
+        return spec.declare(**Drive(self.speed, self.switch_ticks).metadata)
+
+    def _make_carrier(self, *parts: Any, **common: Any) -> Carrier:
+        self._streaming = Streaming(self.radio, *parts, **common, paced=self.paced)
+        return self._streaming
+
+    def _send(self, x: Complex) -> None:
+        if not self.tags.marks:  # the zeros that flush the lag
+            announce_end(self, self.tick)
+        super()._send(x)
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class BurstLink(_Link):
+    """Sends the users' samples through a ``BurstRadio``, which need not wait for us.
+
+    Each chunk leaves as a timed burst, between training symbols from which each user's carrier and
+    clock are followed and undone. Antennas move between bursts, and take no ticks. Its ports, its
+    tags and its other parameters are those of ``RadioLink``.
+
+    lead         the samples by which a burst is first scheduled ahead of the device's clock
+    burst_ticks  the most ticks in one
+    """
+
+    level_dbfs: float | None = same_as(
+        RadioKeys, "level_dbfs", default=BURST_LEVEL_DBFS, kw_only=True
+    )
+    lead: int = same_as(RadioKeys, "lead", kw_only=True)
+    burst_ticks: int = same_as(RadioKeys, "burst_ticks", kw_only=True)
+
+    def _check(self, radio: object) -> None:
+        check_kind("radio", radio, BurstRadio, "an object with now(), burst(x, at) and move(r)")
+
+    def _received(self, spec: Spec) -> Spec:
+        return framed(spec, 0).declare(framed=False, untimed_moves=True)
+
+    def _make_carrier(self, *parts: Any, **common: Any) -> Carrier:
+        drive = Drive(self.speed, self.switch_ticks)
+        return Bursts(
+            self.radio, *parts, **common, lead=self.lead, longest=self.burst_ticks, drive=drive
+        )
+
+
+def health_of(link: Block) -> Health | None:
+    """Of a radio's link that has been started."""
+    return link.__dict__.get("_health")
+
+
+def announce_end(link: Block, tick: int) -> None:
+    """Tell a link that has been started of the tick from which on nothing will be scored."""
+    if isinstance(link, RadioLink):
+        link._streaming.end = min(link._streaming.end, tick)

@@ -1,0 +1,205 @@
+"""The array's signal path: frame search, demodulator, detectors, and the scoring of the sum."""
+
+import copy
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+from attrs.validators import optional
+
+from ofdmfas.blocks.streams import framed, lagged_output, numerology_of, scored_ticks
+from ofdmfas.dsp.framing import BlindFramer, GuidedFramer, lag_for
+from ofdmfas.dsp.measurement import ErrorMeter, Measurement
+from ofdmfas.dsp.ofdm import combine, demodulation
+from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringError
+from ofdmfas.model.channel import delay_response
+from ofdmfas.model.synchronization import Preamble
+from ofdmfas.numerics.arrays import Array, Complex
+from ofdmfas.runtime import Block, Spec, frequency_domain, stream, time_domain, tunable
+from ofdmfas.runtime.block import LIVE, fixed_in_a_run
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import whole
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class FrameSearch(Block):
+    """Cuts raw samples into symbols at the preambles, and again after samples were lost.
+
+    The output lags. ``offset`` gives for each tick how many samples late it was found.
+
+    Behind a ``PilotInserter`` it knows when preambles were sent, keeps the sender's ticks and
+    tags, and fails if the first one does not come. With ``users`` it knows nothing, as on a
+    recording: it puts each preamble on a tick that K divides, so that pilots have their owners,
+    and tags ticks "preamble", "silent", "call" (ranging), "pilot" or else "data". Either way,
+    those before the first preamble that is found are tagged "searching".
+
+    max_delay  behind an inserter: how many samples late the stream may be, or slip at once
+    attempts   behind an inserter: the preambles to miss at the start before it fails
+    users      K, for a stream that comes from elsewhere
+    """
+
+    max_delay: int = attrs.field(
+        default=8192,
+        validator=whole(0, 2 * limits.START_OFFSET * limits.OVERSAMPLING),
+        kw_only=True,
+    )
+    attempts: int = attrs.field(default=1, validator=whole(1), kw_only=True)
+    users: int | None = attrs.field(
+        default=None, validator=optional(whole(1, limits.USERS)), kw_only=True
+    )
+    inputs = time_domain("antenna sample")
+    outputs = {"output": time_domain("antenna sample"), "offset": stream("")}
+
+    def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec]:
+        spec = specs["input"]
+        if self.users is None and "power" not in spec.metadata:
+            raise WiringError("put a PilotInserter upstream, or give the number of users")
+        lag = lag_for(0 if self.users else self.max_delay, numerology_of(spec))
+        return framed(spec, lag), Spec({}, dtype=int)
+
+    def start(self) -> None:
+        spec = self.specs["input"]
+        preamble = Preamble(self.users or len(spec.metadata["power"]), spec.numerology)
+        stream = preamble, spec.axes["antenna"], spec.dtype
+        self._framer = (
+            BlindFramer(*stream)
+            if self.users
+            else GuidedFramer(*stream, self.max_delay, attempts=self.attempts)
+        )
+        self._searched = 0
+
+    def work(self, x: Complex) -> tuple[Array, ...]:
+        if not self._framer.locked and not np.isfinite(x).all():
+            raise NotFiniteError
+        self._framer.feed(np.concatenate(x, axis=1))
+        if isinstance(self._framer, GuidedFramer):
+            self._framer.expect(self.tick, self.tags["preamble"])
+        return lagged_output(self, self._take)
+
+    def _take(self, tick: int, stop: int) -> tuple[Array, ...]:
+        samples, offsets, marks = self._framer.take(tick, stop)
+        for name, marked in marks.items():
+            self.tag(name, marked)
+        self._searched = stop
+        return samples, offsets
+
+    def close(self) -> None:
+        if self._searched and not self._framer.locked:
+            message = f"no signal: no preamble was found in {self._searched:,} ticks"
+            warnings.warn(message, ResultWarning, stacklevel=1)
+
+    @property
+    def locked(self) -> bool:
+        """Whether a preamble has been found."""
+        self._require_run()
+        return self._framer.locked
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Demodulator(Block):
+    """Drops the prefix and takes the unitary DFT. Guards come out as zero.
+
+    It also undoes the phase slope of the bulk delay that filters upstream have declared.
+    """
+
+    heavy = True
+    inputs = time_domain("* sample")
+    outputs = frequency_domain("* subcarrier")
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        grid, (axis, size) = numerology_of(spec), next(iter(spec.axes.items()))
+        axes = {axis: size, "subcarrier": grid.subcarriers}
+        return spec.replace(axes=axes, domain="frequency", sample_rate=None, delay=0)
+
+    def start(self) -> None:
+        spec = self.specs["input"]
+        grid = spec.numerology
+        advance = delay_response(grid.indices, -spec.delay, grid.fft_size)
+        self._demodulate = demodulation(grid, (advance * grid.active).astype(spec.dtype))
+
+    def work(self, y: Complex) -> Complex:
+        return self._demodulate(y)
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Combiner(Block):
+    """s[n] = w_n^H y[:, n], the estimate of the sum.
+
+    w  tunable, (N, M)
+    """
+
+    w: Complex | None = tunable("subcarrier antenna", repr=False)
+    inputs = frequency_domain("antenna subcarrier")
+    outputs = frequency_domain("subcarrier")
+
+    def work(self, y: Complex) -> Complex:
+        if self.w is None:
+            raise InputError("w is not set; pass it in, or connect a controller to it")
+        s = np.zeros((len(y), y.shape[2]), y.dtype)
+        combine(y, self.w.T.conj().astype(y.dtype, order="C"), s)
+        return s
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class EnergyDetector(Block):
+    """s[n] = sum_m |w[n, m] y[m, n]|^2, in the place of a ``Combiner``. Its imaginary part is 0.
+
+    w  tunable, (N, M)
+    """
+
+    w: Complex | None = tunable("subcarrier antenna", repr=False)
+    inputs = frequency_domain("antenna subcarrier")
+    outputs = frequency_domain("subcarrier")
+
+    def work(self, y: Complex) -> Complex:
+        if self.w is None:
+            raise InputError("w is not set; pass it in, or connect a controller to it")
+        return np.asarray((abs(y * self.w.T) ** 2).sum(1), y.dtype)
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Aggregator(Block):
+    """Scores the estimate s[n] against sum_k c[k, n], and passes it on.
+
+    Only data ticks with the antennas at rest count. Read ``measurement`` during or after a run,
+    and ``tag_counts`` for how many ticks bore each tag. A tick tagged "slipped" takes back the data
+    since the last preamble.
+
+    warmup  ticks at the start that are not scored
+    """
+
+    warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True, on_setattr=LIVE)
+    inputs = {
+        "input": frequency_domain("subcarrier"),
+        "reference": frequency_domain("user subcarrier"),
+    }
+    outputs = frequency_domain("subcarrier")
+
+    def start(self) -> None:
+        self._meter = ErrorMeter(numerology_of(self.specs["input"]).active)
+        self.tag_counts: Counter[str] = Counter()
+        self._vouched = copy.deepcopy(self._meter), 0
+
+    def work(self, s: Complex, c: Complex) -> Complex:
+        tags, scored = self.tags, scored_ticks(self, self.warmup)
+        for name, marks in tags.marks.items():
+            self.tag_counts[name] += int(np.count_nonzero(marks))
+        first = 0
+        for index in np.flatnonzero(tags["preamble"] | tags["slipped"]).tolist():
+            self._meter.add(self.tick + first, s[first:index], c[first:index], scored[first:index])
+            first, later = index, int(tags["data"][index:].sum())
+            if tags["slipped"][index]:
+                self._meter = self._vouched[0]
+                self.tag_counts["data"] = self._vouched[1] + later
+            self._vouched = copy.deepcopy(self._meter), self.tag_counts["data"] - later
+        self._meter.add(self.tick + first, s[first:], c[first:], scored[first:])
+        return s
+
+    @property
+    def measurement(self) -> Measurement:
+        """The MSE so far with its standard error: overall, by subcarrier and over time."""
+        self._require_run()
+        return self._meter.measurement()

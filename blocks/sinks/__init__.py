@@ -1,1 +1,0 @@
-"""Blocks that keep a stream."""

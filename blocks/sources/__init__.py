@@ -1,1 +1,0 @@
-"""Blocks that start a stream."""

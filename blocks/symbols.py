@@ -1,0 +1,159 @@
+"""The users' symbols, at random or from a modem, and the sums decoded from them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ofdmfas.blocks.streams import MODES, sample_dtype
+from ofdmfas.dsp.drawing import KINDS, SymbolDrawer
+from ofdmfas.errors import InputError
+from ofdmfas.model import Numerology
+from ofdmfas.model.numerology import A_NUMEROLOGY
+from ofdmfas.modems import LinkError, ModemContext
+from ofdmfas.modems.settings import AggregateKeys, as_modem
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
+from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import (
+    check_choice,
+    check_whole,
+    finite_array,
+    kind,
+    number,
+    one_of,
+    whole,
+)
+from ofdmfas.validation.settings import same_as
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class SymbolSource(Block):
+    """c[k, n]: independent symbols of unit mean power, or your own. Guards are zero.
+
+    symbols  "qpsk", "16qam", "64qam", "256qam", "gaussian", or an array (ticks, K, N)
+    users    K; by default 5, or what the array holds
+    mode     tunable: an array advances only while this is "data", so pilots displace none of it
+    """
+
+    symbols: str | Complex = attrs.field(default="qpsk", repr=False)
+    users: int | None = attrs.field(default=None, kw_only=True)
+    numerology: Numerology = attrs.field(
+        factory=Numerology, validator=kind(Numerology, A_NUMEROLOGY), kw_only=True
+    )
+    dtype: DTypeLike = attrs.field(default="complex64", kw_only=True)
+    mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
+    outputs = frequency_domain("user subcarrier")
+
+    @property
+    def endless(self) -> bool:
+        return isinstance(self.symbols, str)
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        users, subcarriers = self.users, self.numerology.subcarriers
+        if isinstance(self.symbols, str):
+            check_choice("symbols", self.symbols, KINDS)
+            users = 5 if users is None else users
+        else:
+            shape = np.shape(self.symbols)
+            if len(shape) != 3 or shape[1:] != (users or shape[1], subcarriers):
+                wanted = f"(ticks, {users or 'users'}, {subcarriers})"
+                raise InputError(f"symbols must have shape {wanted}, got {shape}")
+            users = shape[1]
+        check_whole("users", users, 1, limits.USERS)
+        axes = {"user": users, "subcarrier": subcarriers}
+        dtype = sample_dtype(self.dtype)
+        return Spec(axes, domain="frequency", dtype=dtype, numerology=self.numerology)
+
+    def start(self) -> None:
+        spec = self.specs["output"]
+        self._guards, self._sent = np.flatnonzero(~self.numerology.active), 0
+        if isinstance(self.symbols, str):
+            self._draw = SymbolDrawer(self.symbols, spec.shape, spec.dtype)
+
+    def work(self) -> Complex:
+        if isinstance(self.symbols, str):
+            chunk = self._draw(self.ticks, self.rng)
+        else:
+            chunk = self._next_of(self.symbols)
+        if len(self._guards):
+            chunk[..., self._guards] = 0
+        return chunk
+
+    def _next_of(self, symbols: Complex) -> Complex:
+        spec = self.specs["output"]
+        if self._sent == len(symbols):
+            return np.zeros((0, *spec.shape), spec.dtype)
+        if self.mode != "data":
+            return np.zeros((self.ticks, *spec.shape), spec.dtype)
+        chunk = finite_array("symbols", symbols[self._sent : self._sent + self.ticks], spec.dtype)
+        self._sent += len(chunk)
+        return chunk.copy()
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Encoder(Block):
+    """Each tick's values (K, V) as one symbol a user, with zeros on guards.
+
+    modem       "analog", "energy", "digital" or a ``Modem`` of your own
+    bits        of a digital modem, whose values are the integers under 2^bits
+    mse         of the link, and the ``error_rate`` that it is to meet there
+    """
+
+    modem: Any = attrs.field(converter=as_modem)
+    numerology: Numerology = attrs.field(factory=Numerology, kw_only=True)
+    bits: int = attrs.field(default=8, validator=whole(1, 32), kw_only=True)
+    mse: float = attrs.field(default=0.01, validator=number(0), kw_only=True)
+    error_rate: float = same_as(AggregateKeys, "error_rate", kw_only=True)
+    inputs = stream("user value")
+    outputs = frequency_domain("user subcarrier")
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        users, length = self._sizes = specs["input"].shape
+        symbols = len(self.modem.encode(np.zeros((users, length)), self.context(0)))
+        if symbols > 1:
+            raise InputError(f"{length} values take {symbols} symbols; give a tick fewer")
+        axes = {"user": users, "subcarrier": self.numerology.subcarriers}
+        return Spec(axes, domain="frequency", dtype=np.complex64, numerology=self.numerology)
+
+    def context(self, tick: int) -> ModemContext:
+        """That of a tick, which the decoder shares."""
+        size = int(self.numerology.active.sum())
+        return ModemContext(
+            users=self._sizes[0],
+            subcarriers=size,
+            length=self._sizes[1],
+            levels=2**self.bits,
+            error_rate=self.error_rate,
+            seed=(tick,),
+            predict=lambda: LinkError(np.full(size, self.mse), np.zeros(size), np.zeros(size)),
+        )
+
+    def work(self, values: Real) -> Complex:
+        if self.modem.integers and (values != np.rint(values).clip(0, 2**self.bits - 1)).any():
+            raise InputError(f"the values must be whole numbers from 0 to {2**self.bits - 1}")
+        symbols = np.zeros((len(values), *self.specs["output"].shape), np.complex64)
+        for tick, (own, symbol) in enumerate(zip(values, symbols, strict=True), self.tick):
+            encoded = self.modem.encode(own.astype(float), self.context(tick))
+            symbol[:, self.numerology.active] = encoded[0]
+        return symbols
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Decoder(Block):
+    """The sums (V,) of what an ``encoder`` sent, from a ``Combiner`` or an ``EnergyDetector``."""
+
+    encoder: Encoder = attrs.field(validator=attrs.validators.instance_of(Encoder), repr=False)
+    inputs = frequency_domain("subcarrier")
+    outputs = stream("value")
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        return Spec({"value": self.encoder.context(0).length}, dtype=float)
+
+    def work(self, s: Complex) -> Real:
+        encoder, first = self.encoder, self.tick - self.specs["input"].lag
+        symbols = enumerate(s[:, None, encoder.numerology.active], first)
+        return np.array([encoder.modem.decode(y, encoder.context(max(t, 0))) for t, y in symbols])

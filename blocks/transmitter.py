@@ -1,0 +1,187 @@
+"""The users' end: precoders, pilots and the modulator, alone and as one block."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+from attrs.validators import optional
+from numpy.typing import ArrayLike
+
+from ofdmfas.blocks.streams import MODES, numerology_of
+from ofdmfas.dsp.ofdm import modulation, pulse
+from ofdmfas.errors import InputError
+from ofdmfas.model.pilots import TDM, a_plan, pilot_plan
+from ofdmfas.model.synchronization import LENGTH, SIGNALS, Preamble
+from ofdmfas.numerics.arrays import Complex, Integers
+from ofdmfas.runtime import (
+    Block,
+    Flowgraph,
+    Hierarchy,
+    Spec,
+    Update,
+    frequency_domain,
+    time_domain,
+    tunable,
+)
+from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.runtime.stock import Fifo
+from ofdmfas.validation.checks import non_negative_per_user, one_of, whole
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Precoder(Block):
+    """d[k, n] = b[k, n] c[k, n].
+
+    b  tunable, (K, N)
+    """
+
+    b: Complex | None = tunable("user subcarrier", repr=False)
+    inputs = outputs = frequency_domain("user subcarrier")
+
+    def work(self, c: Complex) -> Complex:
+        if self.b is None:
+            raise InputError("b is not set; pass it in, or connect a controller to it")
+        return c * self.b.astype(c.dtype)
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class PilotInserter(Block):
+    """Passes data, or replaces it by pilots or silence, and tags ticks "data" or "pilot".
+
+    power  of the pilots on each subcarrier: one number, or one a user. The estimator and the
+           controller downstream read it from the stream.
+    plan   "tdm": on tick t, user t mod K alone sends. "coded": all do, for K times the energy.
+           "shifted": all do, under cyclic shifts, so that one tick is enough on a wide band
+    mode   tunable: "data", "pilot", "idle", or "listen", which is idle and tagged so
+    sync   tunable: while idle, send the "opening" or a "preamble", counted from the update
+    frame  without a controller: send the opening first, then a preamble and a round of pilots
+           every so many ticks, a multiple of K
+    """
+
+    power: ArrayLike
+    plan: str = attrs.field(default=TDM.name, validator=a_plan, kw_only=True)
+    mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
+    sync: str | None = tunable(validator=optional(one_of(*SIGNALS)), kw_only=True)
+    frame: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
+    inputs = outputs = frequency_domain("user subcarrier")
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        power = non_negative_per_user("power", self.power, spec.axes["user"])
+        if self.frame:
+            least = Preamble(len(power), numerology_of(spec)).opening_ticks
+            if self.frame % len(power) or self.frame < least:
+                raise InputError(
+                    f"frame must be a multiple of {len(power)} from {least} up, got {self.frame}"
+                )
+        return spec.declare(power=power, pilot_plan=self.plan)
+
+    def start(self) -> None:
+        spec = self.specs["output"]
+        self._plan = pilot_plan(self.plan, spec.metadata["power"], numerology_of(spec))
+        self._began = 0
+
+    def on_update(self, update: Update) -> None:
+        if "sync" in update.values:
+            self._began = update.tick
+
+    def work(self, d: Complex) -> Complex:
+        ticks = np.arange(self.tick, self.tick + len(d))
+        if not self.frame:
+            return self._send(d, ticks, self.mode, self.sync, ticks - self._began)
+        sent, place = np.empty_like(d), ticks % self.frame
+        opening, users = ticks < self._preamble.opening_ticks, self._plan.users
+        pilot = (ticks >= self.frame) & (place >= LENGTH) & (place < LENGTH + users)
+        preamble = ~opening & (place < LENGTH)
+        for part, mode, sync in (
+            (opening, "idle", "opening"),
+            (preamble, "idle", "preamble"),
+            (pilot, "pilot", None),
+            (~(opening | preamble | pilot), self.mode, None),
+        ):
+            sent[part] = self._send(d[part], ticks[part], mode, sync, place[part])
+        return sent
+
+    def _send(
+        self, d: Complex, ticks: Integers, mode: str, sync: str | None, elapsed: Integers
+    ) -> Complex:
+        """What goes out on these ticks of the chunk, which get their tags."""
+        marks: dict[str, Any] = {"data": mode == "data", "pilot": mode == "pilot"}
+        sent: Complex = d if mode == "data" else np.zeros_like(d)
+        if mode == "pilot":
+            sent = self._plan.sent(ticks)
+        elif mode == "listen":
+            marks["listen"] = True
+        elif mode == "idle" and sync:
+            marks |= self._preamble.marks(sync, elapsed)
+            sent = self._preamble.sent(sync, elapsed, self.specs["output"].metadata["power"])
+        for name, marked in marks.items():
+            whole = self.tags[name].copy()
+            whole[ticks - self.tick] = marked
+            self.tag(name, whole)
+        return sent.astype(d.dtype, copy=False)
+
+    @property
+    def _preamble(self) -> Preamble:
+        return _preamble(self._plan.users, self._plan.numerology)
+
+
+_preamble = functools.lru_cache(maxsize=8)(Preamble)
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Modulator(Block):
+    """x[i] = sum_n d[n] exp(j 2 pi n i / F) / sqrt(F) for i from -CP to F - 1.
+
+    F is N times the oversampling. Both come from the stream's numerology, like the prefix and
+    the window, over which each symbol fades in while the one before it fades out.
+    """
+
+    heavy = True
+    inputs = frequency_domain("* subcarrier")
+    outputs = time_domain("* sample")
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        grid, (axis, size) = numerology_of(spec), next(iter(spec.axes.items()))
+        axes = {axis: size, "sample": grid.symbol_samples}
+        return spec.replace(axes=axes, domain="time", sample_rate=grid.sample_rate)
+
+    def start(self) -> None:
+        spec = self.specs["input"]
+        self._modulate, self._tails = modulation(spec.numerology, spec.dtype), Fifo(1)
+
+    def work(self, d: Complex) -> Complex:
+        grid = self.specs["input"].numerology
+        x = self._modulate(d)
+        if overlap := grid.window * grid.oversampling:
+            rise = pulse(np.arange(overlap), grid).astype(x.real.dtype)
+            going_on = x[..., -grid.fft_size :].take(range(overlap), axis=-1, mode="wrap")
+            x[..., :overlap] = rise * x[..., :overlap] + (1 - rise) * self._tails(going_on)
+        return x
+
+
+class Transmitter(Hierarchy):
+    """A ``Precoder``, a ``PilotInserter`` and a ``Modulator``: the users' symbols in, samples out.
+
+    Its parts are ``precoder``, ``pilots`` and ``modulator``.
+
+    power  each user's limit P against unit noise: one number, or one a user
+    plan   of the pilots: "coded", "tdm" or "shifted"
+    """
+
+    def __init__(
+        self, power: ArrayLike = 10.0, *, plan: str = "coded", name: str | None = None
+    ) -> None:
+        self.precoder, self.pilots, self.modulator = (
+            Precoder(),
+            PilotInserter(power, plan=plan),
+            Modulator(),
+        )
+        inner = Flowgraph()
+        inner.connect(self.precoder, self.pilots, self.modulator)
+        super().__init__(
+            inner, inputs={"input": self.precoder}, outputs={"output": self.modulator}, name=name
+        )

@@ -1,0 +1,171 @@
+"""Looking into a run: a probe, and the live view."""
+
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+from attrs.validators import optional
+
+from ofdmfas.blocks.streams import scored_ticks
+from ofdmfas.errors import WiringError
+from ofdmfas.model import Numerology, Region
+from ofdmfas.model.aperture import Aperture, an_aperture
+from ofdmfas.model.layouts import frame_of
+from ofdmfas.numerics.arrays import Array, Complex, Mask, Real
+from ofdmfas.runtime import Block, Run, Spec, frequency_domain, stream, time_domain
+from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import number, whole
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Probe(Block):
+    """Passes any stream on, and keeps its last ``keep`` ticks as ``data`` and ``marks``."""
+
+    keep: int = attrs.field(default=256, validator=whole(1))
+    inputs = outputs = stream()
+
+    def start(self) -> None:
+        limits.check_elements(ticks=self.keep, values=int(np.prod(self.spec.shape)))
+        self._ring = np.zeros((self.keep, *self.spec.shape), self.spec.dtype)
+        self._marks: dict[str, Mask] = {}
+        self._seen = 0
+
+    def work(self, x: Array) -> Array:
+        self._seen += len(x)
+        slots = np.arange(self._seen - min(len(x), self.keep), self._seen) % self.keep
+        self._ring[slots] = x[-self.keep :]
+        tags = self.tags
+        for name in {**self._marks, **tags.marks}:
+            ring = self._marks.setdefault(name, np.zeros(self.keep, bool))
+            ring[slots] = tags[name][-self.keep :]
+        return x
+
+    @property
+    def spec(self) -> Spec:
+        """The stream's spec."""
+        return self.specs["input"]
+
+    @property
+    def first_tick(self) -> int:
+        """The tick of ``data[0]``."""
+        self._require_run()
+        return max(self._seen - self.keep, 0)
+
+    @property
+    def data(self) -> Array:
+        """The kept ticks, oldest first."""
+        slots = np.arange(self.first_tick, self._seen) % self.keep
+        return self._ring[slots]
+
+    @property
+    def marks(self) -> dict[str, Mask]:
+        """Each tag on the kept ticks."""
+        slots = np.arange(self.first_tick, self._seen) % self.keep
+        return {name: ring[slots] for name, ring in self._marks.items()}
+
+
+DOING = {"moving": "moving", "pilot": "sounding", "data": "sending data"}
+IDLE = 1.5  # times as long as a frame took, before the next is drawn
+
+
+@attrs.define(eq=False, kw_only=True, field_transformer=fixed_in_a_run)
+class LiveView(Block):
+    """Shows the spectrum, the estimate against the true sum, the MSE over time, and the antennas.
+
+    Connect any of its inputs; ``estimate`` needs ``reference``. It drops frames to keep up, and
+    changes no result. Closing its window stops the run. After ``launch``, call ``watch(run)``.
+
+    region  to draw under the antennas
+    fps     the most frames a second
+    show    a function that is handed each frame's figure, in place of a window or a notebook
+    status  a function that gives a line of text for each frame
+    """
+
+    region: Aperture | None = attrs.field(default=None, validator=optional(an_aperture))
+    fps: float = attrs.field(default=15.0, validator=number(1e-3, 1e3))
+    show: Callable[..., Any] | None = None
+    status: Callable[[], str] | None = None
+    inputs = {
+        "samples": time_domain("* sample", optional=True),
+        "estimate": frequency_domain("subcarrier", optional=True),
+        "reference": frequency_domain("user subcarrier", optional=True),
+        "positions": stream("antenna xy", optional=True),
+    }
+
+    def describe(self, specs: Mapping[str, Spec]) -> tuple[()]:
+        if not specs or ("estimate" in specs) != ("reference" in specs):
+            raise WiringError("connect its samples, its positions, or its estimate and reference")
+        return ()
+
+    def start(self) -> None:
+        from ofdmfas.live.board import Board, DisplayBuffer  # matplotlib is slow to import
+        from ofdmfas.live.screens import open_screen
+
+        rate = self.specs["samples"].sample_rate if "samples" in self.specs else None
+        self._screen, self._buffer = open_screen(self.show), DisplayBuffer()
+        region = self.region
+        if not isinstance(region, Region | None):
+            region = (
+                frame_of(region, self.specs["positions"].shape[0])
+                if "positions" in self.specs
+                else None
+            )
+        self._board = Board(self._screen.figure, self.specs, rate, region)
+        self._thread, self._due = threading.get_ident(), 0.0
+
+    def work(
+        self,
+        samples: Complex | None,
+        estimate: Complex | None,
+        reference: Complex | None,
+        positions: Real | None,
+    ) -> None:
+        if samples is not None:
+            self._buffer.hear(samples)
+        if estimate is not None and reference is not None:
+            grid = self.specs["estimate"].numerology
+            used = grid.active if isinstance(grid, Numerology) else np.s_[:]
+            truth = reference.sum(1)[:, used]
+            self._buffer.score(self.tick, estimate[:, used], truth, scored_ticks(self, 0))
+        if positions is not None:
+            self._buffer.follow(positions)
+        doing = next((words for tag, words in DOING.items() if self.tags[tag][-1]), "")
+        self._buffer.reach(self.tick + self.ticks, doing)
+        if threading.get_ident() == self._thread:
+            self._draw()
+
+    def draw(self) -> None:
+        """Show a frame now, however recent the last."""
+        self._due = 0.0
+        self._draw()
+
+    def watch(self, run: Run) -> None:
+        """Keep drawing until a launched run is over. Call it on the thread that launched it."""
+        try:
+            while not run.wait(0.01):
+                self._draw()
+        finally:
+            try:
+                run.close()
+            finally:
+                self.close()
+
+    def close(self) -> None:
+        if threading.get_ident() == self._thread:
+            self.draw()
+            self._screen.close()
+
+    def _draw(self) -> None:
+        screen, began = self._screen, time.monotonic()
+        if began < self._due or screen.closed:
+            screen.attend()
+        else:
+            self._board.show(self._buffer.frame(), self.status() if self.status else "")
+            screen.refresh()
+            self._due = began + max(1 / self.fps, (1 + IDLE) * (time.monotonic() - began))
+        if screen.closed and self._context.open:
+            self.end_run()

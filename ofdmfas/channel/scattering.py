@@ -1,0 +1,195 @@
+"""Random channels of plane waves: the paper's, isotropic scattering, and what models share."""
+
+import math
+import warnings
+from typing import Any, Protocol, Self
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ofdmfas.errors import ModelWarning
+from ofdmfas.model import Numerology, Paths
+from ofdmfas.model.channel import Channel
+from ofdmfas.model.paths import filled
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_number, check_whole, number
+from ofdmfas.validation.settings import Reach, setting
+
+
+@attrs.frozen(init=False, eq=False)
+class Arrivals(Paths):
+    """``azimuth`` (K, L) is that of each path's source, in radians from the array's boresight.
+
+    It grows counter-clockwise as seen from above, and is None where it is not known.
+    """
+
+    azimuth: Real | None = None
+
+    def __init__(self, *, azimuth: ArrayLike | None = None, **paths: Any) -> None:
+        super().__init__(**paths)
+        known = None if azimuth is None else filled("azimuth", azimuth, self.gain.shape)
+        object.__setattr__(self, "azimuth", known)
+
+    @classmethod
+    def traced(cls, *, zenith: Real, azimuth: Real, **paths: Any) -> Self:
+        """From a ray tracer's angles towards the source, for an array that faces its +y."""
+        theta, phi = np.pi - zenith, azimuth + np.pi
+        direction = np.stack([np.sin(theta) * np.cos(phi), np.cos(theta)], axis=-1)
+        return cls(direction=direction, azimuth=bearing(zenith, azimuth - np.pi / 2), **paths)
+
+
+def bearing(zenith: Real, azimuth: Real) -> Real:
+    """The azimuth within +-pi, turned round where the zenith has gone over a pole."""
+    side = np.where(np.sin(zenith) < 0, -1, 1)
+    return np.asarray(np.arctan2(side * np.sin(azimuth), side * np.cos(azimuth)))
+
+
+class ChannelModel(Protocol):
+    """A function that draws a channel, and the same one for the same ``rng``."""
+
+    def __call__(
+        self, rng: np.random.Generator, *, users: int, numerology: Numerology
+    ) -> Channel: ...
+
+
+@attrs.frozen(kw_only=True)
+class Scattering:
+    """The settings of a model with many rays."""
+
+    delay_spread_ns: float = setting(
+        30.0,
+        number(0, 1e9),
+        "The RMS delay spread of the CDL and isotropic models",
+        label="Delay spread",
+        unit="ns",
+        models=("standard",),
+    )
+    doppler: float = setting(
+        0.0,
+        number(0, 0.5),
+        "The largest Doppler shift of a path, in subcarrier spacings",
+        label="Doppler",
+        unit="subcarrier spacings",
+        reach=Reach.SIMULATION,
+    )
+
+    def _spread(self, numerology: Numerology) -> float:
+        """The delay spread in samples of 1 / bandwidth."""
+        if 0 < self.delay_spread_ns < 1e-3:
+            warnings.warn(
+                f"delay_spread_ns = {self.delay_spread_ns:g} looks like seconds, and gives a flat "
+                f"channel; write {self.delay_spread_ns * 1e9:g} for nanoseconds, or 0",
+                ModelWarning,
+                stacklevel=3,
+            )
+        return self.delay_spread_ns * 1e-9 * numerology.bandwidth_hz
+
+    @staticmethod
+    def _streams(rng: np.random.Generator | int, users: int) -> list[np.random.Generator]:
+        """A generator for each user, so that adding users leaves the others' rays alone."""
+        check_whole("users", users, 1, limits.USERS)
+        seeds = np.random.default_rng(rng).integers(2**63, size=users)
+        return [np.random.default_rng(seed) for seed in seeds]
+
+
+RAYS = 200
+FILTER_SPAN = 8  # samples of the prefix that the default delay filter takes
+TAIL = 6  # RMS spreads, beyond which cutting the delays off changes their spread by under 5%
+
+
+@attrs.frozen
+class Isotropic(Scattering):
+    """A ``ChannelModel``: 200 Gaussian paths a user, uniform on the sphere, of total mean power 1.
+
+    The correlation over d wavelengths is sin(2 pi d) / (2 pi d). Delays are exponential, cut off
+    inside the prefix. Doppler shifts are uniform, as in scattering from all sides at the user too.
+    """
+
+    def __call__(self, rng: np.random.Generator, *, users: int, numerology: Numerology) -> Paths:
+        spread, room = self._spread(numerology), max(numerology.cp - FILTER_SPAN, 0)
+        if room < TAIL * spread:
+            warnings.warn(
+                f"a CP of {numerology.cp} cuts a spread of {self.delay_spread_ns:g} ns short; "
+                f"a CP of {math.ceil(TAIL * spread) + FILTER_SPAN} is needed",
+                ModelWarning,
+                stacklevel=2,
+            )
+        draws = np.array([own.random((6, RAYS)) for own in self._streams(rng, users)])
+        size, phase, delay, height, azimuth, heading = draws.transpose(1, 0, 2)
+        inside = -math.expm1(-room / spread) if spread else 0.0
+        return Arrivals.traced(
+            gain=np.sqrt(-np.log1p(-size) / RAYS) * np.exp(2j * np.pi * phase),
+            delay=-spread * np.log1p(-inside * delay),
+            zenith=np.pi - np.arccos(2 * height - 1),
+            azimuth=2 * np.pi * azimuth - np.pi,
+            doppler=self.doppler * (2 * heading - 1),
+        )
+
+
+def random_paths(
+    rng: np.random.Generator | int,
+    *,
+    users: int = 5,
+    paths: int = 4,
+    max_delay: float = 8.0,
+    delay_spread: float | None = None,
+    rician_k_db: float | None = None,
+    doppler: float = 0.0,
+) -> Paths:
+    """Draw a channel with a mean power gain of 1 a user, from a generator or a seed.
+
+    By default it is the paper's: angles uniform on [0, pi), gains CN(0, 1 / L), and delays
+    uniform on [0, max_delay] samples.
+
+    delay_spread  a path's mean power falls as exp(-delay / delay_spread), in samples
+    rician_k_db   the earliest path has a fixed magnitude, with this power against the rest
+    doppler       each path turns at doppler * cos(a) subcarrier spacings, a uniform (Clarke)
+
+    >>> from ofdmfas import Numerology
+    >>> random_paths(7, users=3).response([[0, 0], [0.5, 0]], Numerology()).shape  # (N, M, K)
+    (64, 2, 3)
+    """
+    check_whole("users", users, 1, limits.USERS)
+    check_whole("paths", paths, 1, limits.PATHS)
+    check_number("max_delay", max_delay, 0, limits.DELAY)
+    check_number("doppler", doppler, 0, 0.5)
+    # A user's draws are consecutive, so adding users or options leaves the others' paths alone.
+    draws = np.random.default_rng(rng).random((users, 6, paths))
+    size, phase, delay, theta, phi, heading = draws.transpose(1, 0, 2)
+    delay = delay * max_delay
+    fading = -np.log1p(-size)
+    power = np.ones_like(delay)
+    if delay_spread is not None:
+        check_number("delay_spread", delay_spread, 1e-3)
+        power = np.exp(-np.minimum((delay - delay.min(1, keepdims=True)) / delay_spread, 600))
+    if rician_k_db is not None:
+        check_number("rician_k_db", rician_k_db, -100, 100)
+        first = np.arange(paths) == delay.argmin(1)[:, None]
+        scattered = np.where(first, 0, power).sum(1, keepdims=True) if paths > 1 else 1.0
+        power = np.where(first, 10 ** (rician_k_db / 10), power / scattered)
+        fading[first] = 1.0
+    power /= power.sum(1, keepdims=True)
+    return Paths.from_angles(
+        gain=np.sqrt(power * fading) * np.exp(2j * np.pi * phase),
+        delay=delay,
+        theta=np.pi * theta,
+        phi=np.pi * phi,
+        doppler=doppler * np.cos(2 * np.pi * heading),
+    )
+
+
+def with_path_errors(paths: Paths, rng: np.random.Generator, *, angle: float, gain: float) -> Paths:
+    """Add N(0, angle^2) to each theta and phi, and multiply each gain by 1 + CN(0, gain^2)."""
+    # A user's draws are consecutive, and the same at any size of error, so that sweeps are paired.
+    draws = rng.standard_normal((*paths.gain.shape, 4))
+    along, up = paths.direction[..., 0], np.clip(paths.direction[..., 1], -1, 1)
+    theta = np.arccos(up) + angle * draws[..., 0]
+    phi = np.arctan2(np.sqrt(np.maximum(1 - along**2 - up**2, 0)), along) + angle * draws[..., 1]
+    turned = np.stack([np.sin(theta) * np.cos(phi), np.cos(theta)], axis=-1)
+    return attrs.evolve(
+        paths,
+        gain=paths.gain * (1 + gain / np.sqrt(2) * (draws[..., 2] + 1j * draws[..., 3])),
+        direction=turned if angle else paths.direction,
+    )

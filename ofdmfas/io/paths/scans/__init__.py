@@ -1,1 +1,0 @@
-"""Files of h measured at points, in place of paths."""

@@ -1,0 +1,100 @@
+"""Baselines with transceivers of their own: orthogonal access, and truncated channel inversion."""
+
+import numpy as np
+
+from ofdmfas.model import Design, Problem
+from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.model.interference import Whitening
+from ofdmfas.model.layouts import fixed_layout
+from ofdmfas.model.power import is_built_in
+from ofdmfas.model.problem import active_covariance
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.optimize.scheme import OWN_MSE, OWN_TRANSCEIVERS, constrain_positions, stating
+from ofdmfas.optimize.schemes.fixed import across_region, fpa
+from ofdmfas.optimize.transceivers.fitting import with_guards
+from ofdmfas.validation.checks import check_number
+
+
+def _distortion(problem: Problem) -> float:
+    """sum_k a_k^2 2^-R_k, with R_k = mean_n log2(1 + |b_k|^2 |h_nk|^2) / K bits for each value."""
+    (positions, h, _), users = _share(problem), len(problem.power)
+    h = Whitening(active_covariance(problem, positions)).channel(h)
+    # A limit of the user's own may differ by subcarrier, so each turn of the hop must keep it.
+    turns, rows = (1, users) if is_built_in(problem.limit) else (users, len(h))
+    combs = (
+        np.eye(users, dtype=complex)[(np.arange(rows) + turn) % users] for turn in range(turns)
+    )
+    power = problem.power / np.max([problem.limit.usage(comb) for comb in combs], axis=0)
+    rate = np.log2(1 + power * (abs(h) ** 2).sum(1)).mean(0) / users
+    return float(problem.weights**2 @ np.exp2(-rate))
+
+
+@stating(OWN_MSE, _distortion)
+@constrain_positions(across_region)
+def orthogonal(
+    problem: Problem,
+    *,
+    start: Design | None = None,
+    effort: float = 1.0,
+    rng: np.random.Generator | None = None,
+) -> Design:
+    """OFDMA to the antennas of ``fpa``, at the same power limit and in the same airtime.
+
+    Each user hops over 1 / K of the subcarriers, at an even power, and is combined by maximum
+    ratio. Its MSE is that of ideal codes on Gaussian values, so no real system does better. The
+    design shows one symbol's share-out, and does not itself have that MSE.
+    """
+    positions, h, b = _share(problem)
+    heard = np.einsum("nmk,nk->nm", h, b)
+    w = heard / (1 + (abs(heard) ** 2).sum(1, keepdims=True))
+    return with_guards(positions, b.T, w, problem.numerology)
+
+
+def _share(problem: Problem) -> tuple[Real, Complex, Complex]:
+    """The positions, their channel (n, M, K), and b (n, K) as loud as the limit allows."""
+    grid, users = problem.numerology, len(problem.power)
+    positions = fixed_layout(problem.region, problem.antennas)
+    h = problem.channel.response(positions, grid)[grid.active]
+    comb = np.eye(users, dtype=complex)[np.arange(len(h)) % users]
+    usage = problem.limit.usage(comb)
+    return positions, h, comb * np.sqrt(problem.power / np.where(usage, usage, 1))
+
+
+CUTOFFS = np.r_[0, np.geomspace(1e-4, 4, 96)]
+
+
+@stating(OWN_TRANSCEIVERS, True)
+@constrain_positions(across_region)
+def tci(
+    problem: Problem,
+    *,
+    start: Design | None = None,
+    effort: float = 1.0,
+    rng: np.random.Generator | None = None,
+    cutoff: float | None = None,
+) -> Design:
+    """Users invert their channels to one common amplitude, and are silent where they fade.
+
+    The amplitude is the largest that the power limit allows. The paper has one antenna; here its
+    place is taken by the beam of ``fpa`` on each subcarrier, so only the power control differs.
+
+    cutoff  the gain, against the user's mean, under which it is silent; by default the best
+    """
+    if cutoff is not None:
+        check_number("cutoff", cutoff, 0)
+    grid, fixed = problem.numerology, fpa(problem, start=start, effort=effort, rng=rng).design
+    h = problem.channel.response(fixed.positions, grid)[grid.active] * np.sqrt(problem.power)
+    w = fixed.w[grid.active]
+    beam = w / np.maximum(np.linalg.norm(w, axis=1, keepdims=True), 1e-150)
+    gain = np.einsum("nm,nmk->nk", beam.conj(), h)
+    power, tried = abs(gain) ** 2, []
+    for least in CUTOFFS if cutoff is None else [cutoff]:
+        sends = (power >= least * power.mean(0)) & (power > 1e-100)
+        b = np.divide(problem.weights, gain, out=np.zeros_like(gain), where=sends)
+        over = np.sqrt(problem.limit.usage(b).max())
+        tried.append((b.T / (over or 1), beam * over * sends.any(1, keepdims=True)))
+    noise = active_covariance(problem, fixed.positions)
+    b, w = min(
+        tried, key=lambda pair: subcarrier_mse(h, pair[0], pair[1], noise, problem.weights).mean()
+    )
+    return with_guards(fixed.positions, b * np.sqrt(problem.power)[:, None], w, grid)

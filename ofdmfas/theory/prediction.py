@@ -1,0 +1,271 @@
+"""The analytical MSE summed over a run: by cause, by subcarrier and over time."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from ofdmfas.dsp.measurement import History, HistoryRecorder
+from ofdmfas.model.design import Design
+from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
+from ofdmfas.theory.hardware import NOISE
+from ofdmfas.theory.linear import Expectation, LinearTheory, Moment
+from ofdmfas.theory.signal import levels_of
+
+
+class Budget:
+    """Sums over ``ticks`` ticks. Every figure is a mean over them, and NaN before the first."""
+
+    def __init__(self) -> None:
+        self.ticks = 0
+        self._misalignment, self._added = np.zeros((3, 1)), np.zeros(1)
+        self._linear_noise = 0.0
+        self._power: dict[str, float] = defaultdict(float, {NOISE: 0.0})
+        self._error: dict[str, float] = defaultdict(float)
+        self._gain_change: dict[str, float] = defaultdict(float)
+
+    def add(self, expected: Expectation, ticks: int, misalignment: Real) -> Real:
+        """Take its variants' sums (variants, n). Returns what noise and distortion add, (n,)."""
+        added, (noise, *means) = expected.added, expected.means
+        self.ticks += ticks
+        self._misalignment = self._misalignment + misalignment[[0, 1, 2 % len(misalignment)]]
+        self._added = self._added + ticks * added
+        self._linear_noise += ticks * noise
+        for term, mean in zip(expected.terms, means, strict=True):
+            power = ticks * mean
+            self._power[term.cause] += power
+            self._gain_change[term.cause] += ticks * term.gain_change
+            if term.accuracy:
+                unknown = math.isinf(term.accuracy)
+                self._error[term.cause] += math.inf if unknown else term.accuracy * power
+        return added
+
+    @property
+    def by_subcarrier(self) -> Real:
+        """The whole MSE on the active ones."""
+        return np.asarray((self._misalignment[0] + self._added) / self._count)
+
+    @property
+    def linear(self) -> tuple[float, float]:
+        """Misalignment and noise by the linear model."""
+        return float(self._misalignment[2].mean() / self._count), self._linear_noise / self._count
+
+    @property
+    def filter_bias(self) -> float:
+        return float((self._misalignment[1] - self._misalignment[0]).mean() / self._count)
+
+    @property
+    def terms(self) -> dict[str, float]:
+        """Misalignment beyond the linear model's is put down to the causes that change the gain."""
+        misalignment = float(self._misalignment[0].mean() / self._count)
+        changes = sum(self._gain_change.values())
+        excess = max(misalignment - self.linear[0], 0.0) if changes else 0.0
+        return {"misalignment": misalignment - excess} | {
+            cause: power / self._count + excess * self._gain_change[cause] / (changes or 1)
+            for cause, power in self._power.items()
+        }
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """By how much each term that is an approximation may be off."""
+        return {cause: error / self._count for cause, error in self._error.items()}
+
+    @property
+    def _count(self) -> float:
+        return self.ticks or math.nan
+
+
+@attrs.frozen(eq=False)
+class Prediction:
+    """The analytical MSE over ``symbols`` ticks.
+
+    misalignment, noise  by the linear model, which knows of no distortion
+    filter_bias          by how much the simulator's finite delay filters shift the MSE
+    terms                the whole of it by cause
+    errors               by how much each term that is an approximation may be off
+    """
+
+    symbols: int
+    misalignment: float
+    noise: float
+    filter_bias: float
+    by_subcarrier: Real
+    history: History
+    terms: Mapping[str, float] = attrs.field(
+        default=attrs.Factory(
+            lambda self: {"misalignment": self.misalignment, NOISE: self.noise}, takes_self=True
+        ),
+        kw_only=True,
+    )
+    errors: Mapping[str, float] = attrs.field(factory=dict, kw_only=True)
+
+    @property
+    def mse(self) -> float:
+        """All terms together."""
+        return sum(self.terms.values())
+
+    @property
+    def mse_linear(self) -> float:
+        """By the linear model alone."""
+        return self.misalignment + self.noise
+
+
+class _Stretch(NamedTuple):
+    """Scored ticks of a chunk that share an expectation, with z for each: None if nothing turns."""
+
+    ticks: Integers
+    expected: Expectation
+    z: Complex | None
+
+
+class Predictor:
+    """Sums a theory's formula tick by tick, for each of its variants.
+
+    The weight of user k in the estimate is e[t, n, k] = sum_p a[n, k, p] z[t, k, p], where a
+    holds the design and z the powers of time in the channel's polynomial, turned by the user's
+    oscillator. Sums over n are taken once an expectation.
+    """
+
+    def __init__(self, theory: LinearTheory) -> None:
+        self.theory, grid = theory, theory.numerology
+        self._active = grid.active
+        self._centre = float(grid.centre(0)) * grid.fft_size / grid.symbol_samples
+        self._ranks = grid.indices[self._active] + grid.subcarriers // 2
+        self._stretch: tuple[int, int] | None = None  # of the expectations that are known
+        self.budget, self._recorder = Budget(), HistoryRecorder()
+
+    def use(self, design: Design) -> None:
+        """Apply this design, with the antennas' true positions, from now on."""
+        self._design = design
+        self.forget()
+
+    def forget(self) -> None:
+        """Ask the theory anew at the next scored tick."""
+        self._stretch = None
+
+    def add(
+        self, tick: int, scored: Mask, rotation: Complex | None, timing_error: Real | None
+    ) -> None:
+        """Take a chunk of independent, unit-power symbols.
+
+        ``rotation`` (T, K) turns each user, and ``timing_error`` (T, K) delays it.
+        """
+        values = np.zeros(len(scored))
+        for ticks, expected, z in self._stretches(tick, scored, rotation, timing_error):
+            if z is None:
+                by_tick, steady = expected.steady
+                by_subcarrier = len(ticks) * steady
+            else:
+                a, z = expected.a.swapaxes(1, 2), z.swapaxes(0, 1)  # (V, K, n, P) and (K, T, P)
+                if timing_error is None:
+                    over_n, over_t = a[0].sum(1, keepdims=True), z.sum(1, keepdims=True)
+                else:
+                    slopes = self._slopes(timing_error[ticks])
+                    over_n, over_t = slopes @ a[0], slopes.swapaxes(1, 2) @ z
+                by_tick = _squared_misses(z, a[0], over_n).sum(0) / a.shape[2]
+                by_subcarrier = _squared_misses(a, z, over_t).sum(1)
+            self.budget.add(expected, len(ticks), by_subcarrier)
+            values[ticks] = by_tick + sum(expected.means[1:])
+        self._recorder.add(tick, values, scored)
+
+    def add_data(
+        self,
+        tick: int,
+        scored: Mask,
+        rotation: Complex | None,
+        timing_error: Real | None,
+        c: Complex,
+    ) -> Complex:
+        """Take a chunk with the symbols (T, K, N) that were sent, and return its terms (T, 3, N).
+
+        They are sum_k (e[k] - 1) c[k] for the exact and for the filtered delays, and the variance
+        of noise and distortion.
+        """
+        terms, values = np.zeros((3, len(scored), len(self._active)), complex), np.zeros(len(c))
+        c = c[..., self._active]
+        levels = levels_of(c) if self.theory.knows_levels else None
+        for ticks, expected, z in self._stretches(tick, scored, rotation, timing_error, levels):
+            if z is None:
+                miss = (expected.a[..., 0] - 1).transpose(1, 2, 0)
+                errors = (c[ticks].transpose(2, 0, 1) @ miss).transpose(2, 1, 0)
+            else:
+                e = z.swapaxes(0, 1) @ expected.a.transpose(0, 2, 3, 1)  # (V, K, T, n)
+                if timing_error is not None:
+                    e *= self._slopes(timing_error[ticks])
+                errors = ((e - 1) * c[ticks].swapaxes(0, 1)).sum(1)
+            squared = errors.real**2 + errors.imag**2
+            added = self.budget.add(expected, len(ticks), squared.sum(1))
+            cells = np.ix_(ticks, self._active)
+            values[ticks] = squared[0].mean(1) + added.mean()
+            terms[0][cells], terms[1][cells], terms[2][cells] = errors[0], errors[1], added
+        self._recorder.add(tick, values, scored)
+        return terms.swapaxes(0, 1)
+
+    def prediction(self) -> Prediction:
+        budget, by_subcarrier = self.budget, np.zeros(len(self._active))
+        by_subcarrier[self._active] = budget.by_subcarrier
+        return Prediction(
+            budget.ticks,
+            *budget.linear,
+            budget.filter_bias,
+            by_subcarrier,
+            self._recorder.history(),
+            terms=budget.terms,
+            errors=budget.errors,
+        )
+
+    def _slopes(self, timing_error: Real) -> Complex:
+        """What the delays (T, K) do on the active subcarriers, (K, T, n). Powers beat exp."""
+        size = len(self._active)
+        step = np.exp(-2j * np.pi / size * timing_error.T)
+        powers = step[..., None].repeat(size, 2)
+        powers[..., 0] = np.exp(2j * np.pi * (size // 2) / size * timing_error.T)
+        return np.asarray(powers.cumprod(2).take(self._ranks, 2))
+
+    def _stretches(
+        self,
+        tick: int,
+        scored: Mask,
+        rotation: Complex | None,
+        timing_error: Real | None,
+        levels: Integers | None = None,
+    ) -> Iterator[_Stretch]:
+        """Each expectation is made at its first scored tick, so that chunks change nothing."""
+        variation, ticks = self.theory.variation, np.flatnonzero(scored)
+        still = timing_error is None and (rotation is None or (rotation == 1).all())
+        while len(ticks):
+            first, lengths = tick + int(ticks[0]), (variation.length, self.theory.span)
+            stretch = segment, _ = first // lengths[0], first // lengths[1]
+            end = min((index + 1) * length for index, length in zip(stretch, lengths, strict=True))
+            count = ticks.searchsorted(end - tick)
+            within, ticks = ticks[:count], ticks[count:]
+            if stretch != self._stretch:
+                self._stretch, self._known = stretch, dict[int | None, Expectation]()
+            for level in [None] if levels is None else np.unique(levels[within]).tolist():
+                some = within if levels is None else within[levels[within] == level]
+                z = None
+                if not still or variation.terms > 1:
+                    u = variation.u(segment, tick + some + self._centre)
+                    turn = np.ones((1, len(self._design.b))) if rotation is None else rotation[some]
+                    z = np.vander(u, variation.terms, increasing=True)[:, None] * turn[..., None]
+                if level not in self._known:
+                    moment = Moment(
+                        tick + int(some[0]),
+                        np.ones((len(self._design.b), 1), complex) if z is None else z[0],
+                        None if timing_error is None else timing_error[some[0]],
+                        level,
+                    )
+                    self._known[level] = self.theory.expect(self._design, segment, moment)
+                yield _Stretch(some, self._known[level], z)
+
+
+def _squared_misses(rows: Complex, others: Complex, summed: Complex) -> Real:
+    """For each row (..., I, L), the sum over the others (K, J, L) of |u row . other - 1|^2.
+
+    u is any factor of size 1, and ``summed`` (K, I or 1, L) the sum of u other.
+    """
+    square = ((rows @ (others.swapaxes(1, 2) @ others.conj())) * rows.conj()).real.sum(-1)
+    return np.asarray(square - 2 * (rows * summed).real.sum(-1) + others.shape[1])
