@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
-from ofdmfas.model.channel import Channel, a_channel, checked_gains
+from ofdmfas.model.channel import Channel, Wrapper, a_channel, checked_gains
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.validation.checks import check_choice, finite_array
 
@@ -86,7 +86,7 @@ def as_coupling(coupling: "str | Impedance | Coupling") -> Coupling:
 
 
 @attrs.define(eq=False, slots=False)
-class Coupled(Channel):
+class Coupled(Wrapper):
     """Any channel as coupled antennas receive it: h becomes C h, and noise is added after that.
 
         C = (Z(0) + Z_L) (Z + Z_L I)^-1,    Z_L = conj(Z(0))
@@ -100,9 +100,9 @@ class Coupled(Channel):
     def __attrs_post_init__(self) -> None:
         self.delay, self.max_doppler = self.channel.delay, self.channel.max_doppler
 
-    def gains(self, positions: Real, time: float = 0.0) -> Complex:
+    def gains(self, positions: Real, time: float = 0.0, **values: Real) -> Complex:
         """(M, K, D). Moving one antenna changes those of all."""
-        alone = checked_gains(self.channel, positions, time)
+        alone = checked_gains(self.channel, positions, time, values or None)
         return np.tensordot(self.coupling.matrix(positions), alone, 1)
 
     def as_paths(self) -> Any:

@@ -39,6 +39,8 @@ def delay_filter(delay: Real, numerology: Numerology, taps: int) -> DelayFilter:
 def filter_extent(delay: Real, numerology: Numerology, taps: int) -> tuple[int, int]:
     """Their bulk delay, by which none looks ahead, and their length. Too large ones are refused."""
     earliest, latest = (float(end) * numerology.oversampling for end in (delay.min(), delay.max()))
+    if not (delay * numerology.oversampling % 1).any():  # whole samples take one tap each
+        taps = 1
     bulk = -math.floor(min(earliest, 0) - taps / 2) - 1
     length = math.floor(latest + taps / 2) + bulk + 1
     limits.check_elements(paths=delay.size, taps=length)

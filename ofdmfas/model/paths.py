@@ -91,6 +91,10 @@ class Paths(Channel):
         """The paths as Doppler has turned them by ``time``, in 1 / subcarrier spacing."""
         return self.scaled(np.exp(2j * np.pi * self.doppler * time))
 
+    def redrawn(self, rng: np.random.Generator) -> Self:
+        """The same paths with new phases, as after every user has moved a few wavelengths."""
+        return self.scaled(np.exp(2j * np.pi * rng.random(self.gain.shape)))
+
     def spectrum(self, numerology: Numerology) -> Complex:
         """Each path's part of h at the origin, (N, K, L)."""
         users, paths = self.gain.shape

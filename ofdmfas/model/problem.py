@@ -1,13 +1,22 @@
 """The design problem that every scheme solves."""
 
+from collections.abc import Callable
+
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.aperture import Aperture, check_aperture
-from ofdmfas.model.channel import Channel, as_positions, check_channel
-from ofdmfas.model.design import Design, channel_for, checked_weights, subcarrier_mse
+from ofdmfas.model.channel import Channel, as_positions, box_of, check_antennas, check_channel
+from ofdmfas.model.design import (
+    Design,
+    WithoutDefaults,
+    channel_for,
+    checked_weights,
+    subcarrier_mse,
+    symbol_covariance,
+)
 from ofdmfas.model.interference import (
     Interference,
     NoiseCovariance,
@@ -25,8 +34,8 @@ from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, check_whole, non_negative_per_user
 
 
-@attrs.frozen(init=False, eq=False)
-class Problem:
+@attrs.frozen(init=False, eq=False, getstate_setstate=False)
+class Problem(WithoutDefaults):
     """Minimize the MSE over b, w and the positions of ``antennas`` antennas in ``region``.
 
     ``paths`` is any ``Channel``, and stays in ``channel``. ``region`` is any ``Aperture``; by
@@ -36,6 +45,14 @@ class Problem:
     The receiver wants the sum of ``weights`` times symbols. ``noise_covariance`` is that across the
     antennas: an ``Interference``, an array (M, M) or (N, M, M), or a function of positions that
     gives one, also for fewer antennas.
+
+    Schemes minimize ``objective``, which is ``mse`` plus ``penalty(design)``, with
+
+        mse = mean_n ( d_n^T R conj(d_n) + w_n^H C_n w_n (1 + sum_k u[k] R[k, k] |b[k, n]|^2) )
+
+    and d_n[k] = w_n^H h[n, :, k] b[k, n] - weights[k]. R is the ``covariance`` (K, K) of the users'
+    symbols, and stays in ``symbol_covariance``. u is the ``uncertainty``: the variance of the error
+    in an entry of h, one number or one a user.
 
     >>> from ofdmfas import Region, random_paths
     >>> from ofdmfas.optimize import design_at
@@ -52,6 +69,9 @@ class Problem:
     limit: PowerLimit
     weights: Real
     noise_covariance: NoiseCovariance | None
+    symbol_covariance: Complex | None = attrs.field(default=None, alias="covariance")
+    uncertainty: Real | None = None
+    penalty: Callable[[Design], float] | None = None
 
     def __init__(
         self,
@@ -64,6 +84,9 @@ class Problem:
         limit: str | PowerLimit = "subcarrier",
         weights: ArrayLike | None = None,
         noise_covariance: NoiseCovariance | None = None,
+        covariance: ArrayLike | None = None,
+        uncertainty: ArrayLike | None = None,
+        penalty: Callable[[Design], float] | None = None,
     ) -> None:
         check_channel("paths", paths)
         region = (ports_of(paths) or Region()) if region is None else region
@@ -71,12 +94,19 @@ class Problem:
         check_aperture("region", region)
         check_kind("numerology", numerology, Numerology, A_NUMEROLOGY)
         check_whole("antennas", antennas, 1, limits.ANTENNAS)
+        check_antennas(paths, antennas)
+        if not (penalty is None or callable(penalty)):
+            raise InputError(f"penalty must be a function of a Design, got {penalty!r:.80}")
+        errors = non_negative_per_user(
+            "uncertainty", 0 if uncertainty is None else uncertainty, paths.users
+        )
+        own = symbol_covariance(covariance, paths.users), errors if errors.any() else None, penalty
         powers = non_negative_per_user("power", power, paths.users)
         bound = power_limit(limit, numerology.indices[numerology.active])
         wanted, noise = checked_weights(weights, paths.users), noise_covariance
         if not (callable(noise) or isinstance(noise, Interference | None)):
             noise = checked_covariance(noise, numerology.subcarriers, antennas)
-        self.__attrs_init__(paths, powers, antennas, region, numerology, bound, wanted, noise)
+        self.__attrs_init__(paths, powers, antennas, region, numerology, bound, wanted, noise, *own)
         limits.check_elements(
             subcarriers=self.numerology.subcarriers, antennas=antennas, users=paths.users
         )
@@ -89,13 +119,15 @@ class Problem:
 
     @one_blas_thread()
     def mse(self, design: Design) -> float:
-        """The analytical MSE of a design on this channel."""
-        h, noise = (
-            channel_for(design, self.channel, self.numerology),
-            self.covariance(design.positions),
-        )
-        errors = subcarrier_mse(h, design.b, design.w, noise, self.weights)
+        """The analytical MSE of a design on this channel, without the penalty."""
+        h = channel_for(design, self.channel, self.numerology)
+        terms = self.covariance(design.positions), self.weights, self.symbol_covariance
+        errors = subcarrier_mse(h, design.b, design.w, *terms, self.uncertainty)
         return float(errors[self.numerology.active].mean())
+
+    def objective(self, design: Design) -> float:
+        """What schemes minimize: the MSE plus the penalty."""
+        return self.mse(design) + penalty_of(self, design)
 
     def covariance(self, positions: ArrayLike) -> Complex | None:
         """Of noise and interference at these positions, (N, M, M); None if it is white."""
@@ -122,11 +154,38 @@ class Problem:
             where = "the ports" if isinstance(self.region, Ports) else where
             where = "the aperture that the scheme stands on" if aperture else where
             raise InputError(f"the design's positions leave {where} or stand too close")
+        box = box_of(self.channel)
+        values = box.vector(design.variables)
+        for name, over in box.named(abs(values - values.clip(box.low, box.high))).items():
+            if (over > 1e-9).any():
+                raise InputError(f"the design's {name} is out of bounds, by {over.max():g}")
         b, active = design.b.T / np.sqrt(np.maximum(self.power, 1e-100)), self.numerology.active
         # Guards are never sent, but what they hold must be no larger than what may be.
         whole = self.limit.usage(b).max() if is_built_in(self.limit) else 0.0
         if max(self.limit.usage(b[active]).max(), whole) > 1 + 1e-9:
             raise InputError("the design's b is over the power limit")
+
+
+def penalty_of(problem: Problem, design: Design) -> float:
+    """The problem's penalty on a design, refused unless it is a number; 0 if there is none."""
+    value = np.asarray(problem.penalty(design) if problem.penalty else 0.0)
+    if value.size != 1 or value.dtype.kind not in "biuf" or not np.isfinite(value):
+        raise InputError(
+            f"the penalty must return one finite real number, but gave {value!s:.80} for antennas "
+            f"at {design.positions.round(3).tolist()!s:.200}"
+        )
+    return float(value.item())
+
+
+def own_terms(problem: Problem) -> str:
+    """In words, what a problem has besides the paper's MSE over b, w and positions; or nothing."""
+    terms = {
+        "a covariance": problem.symbol_covariance,
+        "an uncertainty": problem.uncertainty,
+        "a penalty": problem.penalty,
+        f"variables ({', '.join(problem.channel.variables)})": problem.channel.variables or None,
+    }
+    return " and ".join(name for name, term in terms.items() if term is not None)
 
 
 def active_covariance(problem: Problem, positions: ArrayLike) -> Complex | None:

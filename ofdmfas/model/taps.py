@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.model.channel import PROBE, Channel, checked_gains
+from ofdmfas.model.channel import PROBE, Channel, Wrapper, checked_gains
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.paths import Paths, is_plane, is_rays, per_path, steering
 from ofdmfas.numerics.arrays import Complex, Real
@@ -93,7 +93,7 @@ def altered(
 
 
 @attrs.define(eq=False, slots=False)
-class _Altered(Channel):
+class _Altered(Wrapper):
     channel: Channel
     scale: Real
     late: Real
@@ -103,9 +103,9 @@ class _Altered(Channel):
         self.delay = self.channel.delay + self.late
         self.max_doppler = self.channel.max_doppler + float(abs(self.rate).max())
 
-    def gains(self, positions: Real, time: float = 0.0) -> Complex:
+    def gains(self, positions: Real, time: float = 0.0, **values: Real) -> Complex:
         factor = self.scale * np.exp(2j * np.pi * self.rate * time)
-        return np.asarray(checked_gains(self.channel, positions, time) * factor)
+        return np.asarray(checked_gains(self.channel, positions, time, values or None) * factor)
 
     def as_paths(self) -> Paths:
         changes = {"gain": self.scale, "delay": self.late, "frequency": self.rate}
@@ -122,7 +122,7 @@ def excerpt(channel: Channel, users: Sequence[int], time: float) -> Channel:
 
 
 @attrs.define(eq=False, slots=False)
-class _Excerpt(Channel):
+class _Excerpt(Wrapper):
     channel: Channel
     picked: list[int]
     start: float
@@ -131,8 +131,10 @@ class _Excerpt(Channel):
         self.delay = np.asarray(self.channel.delay)[self.picked]
         self.max_doppler = self.channel.max_doppler
 
-    def gains(self, positions: Real, time: float = 0.0) -> Complex:
-        return checked_gains(self.channel, positions, self.start + time)[:, self.picked]
+    def gains(self, positions: Real, time: float = 0.0, **values: Real) -> Complex:
+        return checked_gains(self.channel, positions, self.start + time, values or None)[
+            :, self.picked
+        ]
 
 
 LONG, LONGEST = 128, 4096  # ticks of a segment: enough to pay for its set-up, and the most

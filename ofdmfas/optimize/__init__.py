@@ -4,10 +4,10 @@ from ofdmfas.model.layouts import fixed_layout, random_layout
 from ofdmfas.model.power import PowerLimit
 from ofdmfas.optimize.bounds.at_positions import lower_bound
 from ofdmfas.optimize.bounds.certifying import certify
-from ofdmfas.optimize.gradient import Gradient, mse_gradient
+from ofdmfas.optimize.gradient import Batch, Gradient, batch_mse, mse_gradient
 from ofdmfas.optimize.registry import BASELINES, SCHEMES, solve
 from ofdmfas.optimize.scheme import Scheme, Solution, constrain_positions
-from ofdmfas.optimize.schemes.baselines import orthogonal, tci
+from ofdmfas.optimize.schemes.baselines import orthogonal, tci, zf
 from ofdmfas.optimize.schemes.eas import eas
 from ofdmfas.optimize.schemes.fixed import corners, fpa, random_positions, ula, upa
 from ofdmfas.optimize.schemes.joint import joint, statistical
@@ -18,10 +18,12 @@ from ofdmfas.optimize.transceivers.fitting import design_at, fit_transceivers
 __all__ = [
     "BASELINES",
     "SCHEMES",
+    "Batch",
     "Gradient",
     "PowerLimit",
     "Scheme",
     "Solution",
+    "batch_mse",
     "certify",
     "constrain_positions",
     "corners",
@@ -44,4 +46,5 @@ __all__ = [
     "tci",
     "ula",
     "upa",
+    "zf",
 ]

@@ -10,9 +10,10 @@ import numpy as np
 
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
+from ofdmfas.model.problem import penalty_of
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize.scheme import Scheme, Solution, aperture_of, mse_of
-from ofdmfas.optimize.schemes.baselines import orthogonal, tci
+from ofdmfas.optimize.schemes.baselines import orthogonal, tci, zf
 from ofdmfas.optimize.schemes.eas import eas
 from ofdmfas.optimize.schemes.fixed import corners, fpa, random_positions, ula, upa
 from ofdmfas.optimize.schemes.joint import joint, statistical
@@ -32,6 +33,7 @@ BASELINES: Mapping[str, Scheme] = MappingProxyType(
         "upa": upa,
         "random": random_positions,
         "tci": tci,
+        "zf": zf,
         "orthogonal": orthogonal,
         "statistical": statistical,
         "corners": corners,
@@ -80,14 +82,15 @@ def solve(
                     f"the scheme {name} does not serve this problem: {error}"
                 ) from None
             mse = mse_of(function, problem, design)
-            if best is None or mse < best[0]:
-                best = mse, design
+            value = mse + penalty_of(problem, design)
+            if best is None or value < best[0]:
+                best = value, design, mse
             trace.append((seconds, best[0]))
     if best is None:
         raise InputError("a scheme must yield at least one Design")
     if isinstance(result, Solution):
-        return attrs.evolve(result, mse=best[0])
-    return Solution(design=best[1], mse=best[0], trace=np.array(trace), seconds=seconds)
+        return attrs.evolve(result, mse=best[2])
+    return Solution(design=best[1], mse=best[2], trace=np.array(trace), seconds=seconds)
 
 
 def check_scheme(name: str, scheme: object) -> None:

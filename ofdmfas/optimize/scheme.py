@@ -23,7 +23,8 @@ APERTURE, OWN_TRANSCEIVERS, OWN_MSE, PLANE_WAVES = (
 class Solution:
     """A scheme's design, and how it got there.
 
-    trace       (T, 2): the seconds spent, and the best MSE by then
+    mse         without any penalty; ``problem.objective(design)`` has both
+    trace       (T, 2): the seconds spent, and the best MSE by then, with any penalty
     seconds     in all, compilation excluded
     iterations  (T,): how many had been done at each row of the trace
     terms       ``mse`` by cause, where ``optimize`` has added the hardware or a short prefix to it

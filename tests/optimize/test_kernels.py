@@ -114,9 +114,7 @@ def test_downhill_matches_finite_differences_of_the_converged_mse():
 def test_gradient_descent_ends_in_a_feasible_local_minimum(seed):
     problem, landscape, positions = small_landscape(seed)
     start = landscape.rate(positions, restarts=8)
-    end = landscape.descend(
-        start, Mover(problem, landscape.rng)._constrain, steps=300, reach=0.02, restarts=8
-    )
+    end = landscape.descend(start, Mover(landscape)._constrain, steps=300, reach=0.02, restarts=8)
     assert REGION.allows(end.positions)
     assert end.mse < start.mse
     nearby = end.positions + 0.02 * np.random.default_rng(0).normal(size=(20, 4, 2))

@@ -97,7 +97,7 @@ def test_errors_have_the_stated_size_and_the_mse_is_on_the_true_channel():
     keys, found = {"ofdm.subcarriers": 16, "control.effort": 0.1}, []
     for errors in ({}, {"angle_error": 0.03}, {"angle_error": 0.03, "gain_error": 0.3}):
         solution = flows.optimize(flows.Scenario(keys, control=errors))
-        truth = oracles.mse(flows.problem(keys).paths, *attrs.astuple(solution.design))
+        truth = oracles.mse(flows.problem(keys).paths, *attrs.astuple(solution.design)[:3])
         found.append(solution.mse)
         assert solution.mse == pytest.approx(truth)
     assert found[0] < found[1] / 1.1 < found[2] / 1.3
@@ -116,7 +116,9 @@ def test_the_gradient_matches_finite_differences(part, plane):
     ahead, behind = (
         attrs.evolve(design, **{part: getattr(design, part) + s}) for s in (step, -step)
     )
-    values = [oracles.mse(PROBLEM.paths, *attrs.astuple(d), grid.active) for d in (ahead, behind)]
+    values = [
+        oracles.mse(PROBLEM.paths, d.positions, d.b, d.w, grid.active) for d in (ahead, behind)
+    ]
     slope = getattr(mse_gradient(problem, design), part)
     assert np.vdot(slope, step).real == pytest.approx((values[0] - values[1]) / 2, rel=1e-5)
 

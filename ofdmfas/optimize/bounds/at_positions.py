@@ -18,7 +18,7 @@ from ofdmfas.model.channel import as_positions
 from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.model.interference import Whitening
 from ofdmfas.model.power import TotalBudget, is_built_in
-from ofdmfas.model.problem import active_covariance
+from ofdmfas.model.problem import active_covariance, own_terms
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.numerics.compiled import inner, kernel, one_blas_thread
 from ofdmfas.optimize.bounds.relaxation import dual_bounds, less_rounding
@@ -140,6 +140,8 @@ def lower_bound(problem: Problem, at: Design | ArrayLike) -> float:
 
 def why_unbounded(problem: Problem) -> str | None:
     """Why the bound does not hold for a problem, if it does not."""
+    if terms := own_terms(problem):
+        return f"it is not proved for a problem with {terms}"
     return None if is_built_in(problem.limit) else "it is not proved for a power limit of your own"
 
 

@@ -1,13 +1,18 @@
-"""Baselines with transceivers of their own: orthogonal access, and truncated channel inversion."""
+"""Baselines with transceivers of their own: orthogonal access, and channel inversion."""
 
+import warnings
+
+import attrs
 import numpy as np
 
+from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.model import Design, Problem
+from ofdmfas.model.channel import held
 from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.model.interference import Whitening
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.model.power import is_built_in
-from ofdmfas.model.problem import active_covariance
+from ofdmfas.model.problem import active_covariance, own_terms
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize.scheme import OWN_MSE, OWN_TRANSCEIVERS, constrain_positions, stating
 from ofdmfas.optimize.schemes.fixed import across_region, fpa
@@ -44,7 +49,9 @@ def orthogonal(
     ratio. Its MSE is that of ideal codes on Gaussian values, so no real system does better. The
     design shows one symbol's share-out, and does not itself have that MSE.
     """
-    positions, h, b = _share(problem)
+    if problem.symbol_covariance is not None or problem.uncertainty is not None:
+        raise InputError("orthogonal has no formula for a covariance or an uncertainty")
+    positions, h, b = _share(_without_own_terms("orthogonal", problem))
     heard = np.einsum("nmk,nk->nm", h, b)
     w = heard / (1 + (abs(heard) ** 2).sum(1, keepdims=True))
     return with_guards(positions, b.T, w, problem.numerology)
@@ -58,6 +65,45 @@ def _share(problem: Problem) -> tuple[Real, Complex, Complex]:
     comb = np.eye(users, dtype=complex)[np.arange(len(h)) % users]
     usage = problem.limit.usage(comb)
     return positions, h, comb * np.sqrt(problem.power / np.where(usage, usage, 1))
+
+
+def _without_own_terms(scheme: str, problem: Problem) -> Problem:
+    """A fixed rule minimizes none of them, and says so. It holds variables in the middle."""
+    if terms := own_terms(attrs.evolve(problem, paths=held(problem.channel, {}))):
+        message = f"{scheme} follows a fixed rule, so its design takes no notice of {terms}"
+        warnings.warn(message, ModelWarning, stacklevel=3)
+    return attrs.evolve(problem, covariance=None, uncertainty=None, penalty=None)
+
+
+FORCING = 1e7  # the SNR of the weakest user, at which the least MSE inverts every user
+
+
+@stating(OWN_TRANSCEIVERS, True)
+@constrain_positions(across_region)
+def zf(
+    problem: Problem,
+    *,
+    start: Design | None = None,
+    effort: float = 1.0,
+    rng: np.random.Generator | None = None,
+) -> Design:
+    """Uniform forcing at the antennas of ``fpa``: all users are inverted exactly.
+
+    What is left is noise, and w minimizes that: |w|^2 / min_k P_k |w^H h_k|^2 on each subcarrier.
+    A user whose channel is zero stays silent.
+    """
+    problem, grid = _without_own_terms("zf", problem), problem.numerology
+    positions = fixed_layout(problem.region, problem.antennas)
+    h = problem.channel.response(positions, grid)[grid.active]
+    snr = problem.power * (
+        abs(Whitening(active_covariance(problem, positions)).channel(h)) ** 2
+    ).sum(1)
+    loud = attrs.evolve(problem, power=problem.power * FORCING / snr[snr > 0].min(initial=FORCING))
+    w = fpa(loud, start=start, effort=effort, rng=rng).design.w[grid.active]
+    gain = np.einsum("nm,nmk->nk", w.conj(), h) * np.sqrt(problem.power)
+    b = np.divide(problem.weights, gain, out=np.zeros_like(gain), where=gain != 0)
+    over = np.sqrt(problem.limit.usage(b).max()) or 1
+    return with_guards(positions, (b / over * np.sqrt(problem.power)).T, w * over, grid)
 
 
 CUTOFFS = np.r_[0, np.geomspace(1e-4, 4, 96)]
@@ -82,6 +128,7 @@ def tci(
     """
     if cutoff is not None:
         check_number("cutoff", cutoff, 0)
+    problem = _without_own_terms("tci", problem)
     grid, fixed = problem.numerology, fpa(problem, start=start, effort=effort, rng=rng).design
     h = problem.channel.response(fixed.positions, grid)[grid.active] * np.sqrt(problem.power)
     w = fixed.w[grid.active]

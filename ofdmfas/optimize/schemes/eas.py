@@ -18,7 +18,6 @@ from ofdmfas.model.region import lattice
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.scheme import Solution, constrain_positions
 from ofdmfas.optimize.search.attempt import Attempt
-from ofdmfas.optimize.search.landscape import Landscape
 from ofdmfas.validation import limits
 
 Subset: TypeAlias = tuple[int, ...]
@@ -47,7 +46,7 @@ def eas(
     spots = candidates(problem.region, problem.antennas)
     if start is not None and Sites(spots).allows(start.positions):
         attempt.fit(start.positions, start)
-    landscape = Landscape(problem, attempt.rng)
+    landscape = attempt.landscape()
     rated: dict[Subset, float] = {}
 
     def rate(subset: Subset) -> float:

@@ -8,15 +8,19 @@ import numpy as np
 
 from ofdmfas.channel.coupling import coupled, uncoupled
 from ofdmfas.model import Design, Numerology, Problem
+from ofdmfas.model.channel import box_of
 from ofdmfas.model.ports import Ports
 from ofdmfas.model.power import is_built_in
+from ofdmfas.model.problem import own_terms
 from ofdmfas.model.region import is_rectangle
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.schemes.mm import alternate, climb_each
 from ofdmfas.optimize.search.attempt import Attempt
-from ofdmfas.optimize.search.landscape import Candidate, Landscape, few_waves
+from ofdmfas.optimize.search.descent import descend
+from ofdmfas.optimize.search.landscape import Candidate, few_waves
 from ofdmfas.optimize.search.moves import ApertureMover, Mover, PortMover, hop, scattered
+from ofdmfas.optimize.transceivers.fitting import design_at
 
 LAYOUTS = 48  # that enter the race at effort 1
 MOVES = 160  # in each of its stages
@@ -25,6 +29,7 @@ SUBSETS = 2500  # of ports, up to which all are rated at effort 1
 MOST_SUBSETS = 30_000
 FINALISTS = 6  # of those
 FEW_PORTS = 100  # up to which they stand too far apart for sliding to help
+VARIATIONS = 12  # descents over the variables after each of two races, at effort 1
 HOPS = 256  # local searches on those at effort 1, times antennas
 POLISH = 2**19  # at effort 1, in rounds times subcarriers, users and antennas
 
@@ -39,13 +44,26 @@ def joint(
     """A race between layouts that improve by moving one antenna far, then all of them downhill.
 
     It never ends worse than ``start``, nor than ``fpa`` with the same arguments unless it must
-    stand on ports. On few of those it hops from port to port, or rates all layouts.
+    stand on ports. On few of those it hops from port to port, or rates all layouts. A channel's
+    variables are searched after that, and then the layout and the variables once more.
     """
     attempt, region = Attempt(problem, start, effort, rng), problem.region
     first = region.project(attempt.fixed)
     attempt.fit(first, start)
     if start is not None:
-        _polish(attempt, attempt.fit(first := start.positions, start))
+        _polish(attempt, attempt.fit(first := start.positions, start, start.variables))
+        attempt.variables = attempt.best.variables
+    _place(attempt, first)
+    if problem.channel.variables:
+        _vary(attempt)
+        _place(attempt, attempt.best.positions)
+        _vary(attempt)
+    return attempt.finish()
+
+
+def _place(attempt: Attempt, first: Real) -> None:
+    """Search the layout, with the variables held."""
+    region = attempt.problem.region
     if isinstance(region, Ports):
         finalists = _rate_all(attempt, region) or (
             _hop_about(attempt, region, first)
@@ -56,11 +74,23 @@ def joint(
         finalists = _race(attempt, Mover if is_rectangle(region) else ApertureMover, first)
     for positions in finalists:
         _polish(attempt, attempt.fit(positions))
-    return attempt.finish()
+
+
+def _vary(attempt: Attempt) -> None:
+    """Iterated local search: descents from the best design, with ever fewer variables redrawn."""
+    problem, rng, box = attempt.problem, attempt.rng, box_of(attempt.problem.channel)
+    for share in np.geomspace(2, 0.2, attempt.scaled(VARIATIONS, 3)):
+        best, redrawn = attempt.best, rng.random(len(box.low)) < share
+        values = np.where(redrawn, rng.uniform(box.low, box.high), box.vector(best.variables))
+        _polish(
+            attempt,
+            design_at(problem, best.positions, variables=box.named(values), restarts=4, rng=rng),
+        )
+    attempt.variables = attempt.best.variables
 
 
 def _race(attempt: Attempt, moves: type[Mover], first: Real) -> list[Real]:
-    mover, field = moves(attempt.problem, attempt.rng), []
+    mover, field = moves(attempt.landscape()), []
     entrants = min(LAYOUTS, 4 * LAYOUTS // attempt.problem.antennas)  # or few antennas would move
     for positions in attempt.layouts(first, attempt.scaled(entrants)):
         field.append(mover.settle(mover.landscape.rate(positions, restarts=2)))
@@ -76,7 +106,7 @@ def _race(attempt: Attempt, moves: type[Mover], first: Real) -> list[Real]:
 
 def _hop_about(attempt: Attempt, ports: Ports, first: Real) -> list[Real]:
     """Iterated local search: half from random layouts, and half from the best, disturbed."""
-    landscape, found = Landscape(attempt.problem, attempt.rng), list[Candidate]()
+    landscape, found = attempt.landscape(), list[Candidate]()
     count = attempt.scaled(HOPS // attempt.problem.antennas // 2, 2)
     disturbed = (scattered(ports, found[0].positions, attempt.rng) for _ in range(count))
     for start in itertools.chain(attempt.layouts(first, count), disturbed):
@@ -93,17 +123,21 @@ def _rate_all(attempt: Attempt, ports: Ports) -> list[Real]:
     subsets = list(itertools.islice(ports.layouts(attempt.problem.antennas), most + 1))
     if len(subsets) > most:
         return []
-    landscape, rated = Landscape(attempt.problem, attempt.rng), []
+    landscape, rated = attempt.landscape(), []
     for subset in subsets:
-        rated.append(landscape.rate(ports.points[subset], restarts=4).mse)
-        attempt.note(rated[-1])
-    return [ports.points[subsets[index]] for index in np.argsort(rated)[:FINALISTS]]
+        one = landscape.rate(ports.points[subset], restarts=4)
+        rated.append((one.mse, one.positions))
+        attempt.note(one.mse)
+    return [positions for _, positions in sorted(rated, key=lambda one: one[0])[:FINALISTS]]
 
 
 def _polish(attempt: Attempt, design: Design) -> None:
-    """The last thousandths, where the paper's steps are cheap."""
+    """The last thousandths, where the paper's steps are cheap; or a descent on the own terms."""
     problem = attempt.problem
-    if few_waves(problem.channel) and is_rectangle(problem.region):
+    if own_terms(problem):
+        found = descend(problem, design)
+        attempt.fit(found.positions, found, found.variables)
+    elif few_waves(problem.channel) and is_rectangle(problem.region):
         size = design.b.size * problem.antennas
         alternate(attempt, design, climb_each, min(attempt.scaled(POLISH) // size, 30))
 
@@ -124,6 +158,7 @@ def statistical(
     It is what antennas too slow for the fading can have. It is placed without the interference.
     """
     attempt = Attempt(problem, start, effort, rng)
+    landscape = attempt.landscape()
     alone, coupling = uncoupled(problem.channel)
     paths, limit = alone.as_paths(), problem.limit if is_built_in(problem.limit) else "subcarrier"
     # Under delays as long as the symbol, each subcarrier is a draw of its own.
@@ -132,5 +167,7 @@ def statistical(
     faded = coupled(attrs.evolve(paths, gain=gain, delay=DRAWS * delay), coupling)
     grid = Numerology(subcarriers=DRAWS)
     draws = attrs.evolve(problem, paths=faded, numerology=grid, limit=limit, noise_covariance=None)
+    if problem.penalty:  # which is given this problem's b and w
+        draws = attrs.evolve(draws, penalty=lambda design: landscape.penalty(design.positions))
     attempt.fit(joint(draws, effort=EFFORT * effort, rng=attempt.rng).design.positions)
     return attempt.finish()

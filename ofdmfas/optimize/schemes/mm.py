@@ -15,7 +15,7 @@ from ofdmfas.model.problem import active_covariance
 from ofdmfas.model.region import clear_of, lattice
 from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.optimize.scheme import PLANE_WAVES, Solution, stating
-from ofdmfas.optimize.search.attempt import Attempt, require_plane_waves
+from ofdmfas.optimize.search.attempt import Attempt, require_plain, require_plane_waves
 from ofdmfas.optimize.search.geometry import separate
 from ofdmfas.optimize.search.surrogate import climb, surrogate
 from ofdmfas.optimize.transceivers.limited import converge, precoders
@@ -145,6 +145,7 @@ def mm(
 ) -> Solution:
     """Alternating optimization in which each antenna maximizes the surrogate over the region."""
     attempt = Attempt(problem, start, effort, rng)
+    require_plain("mm", problem)
     require_plane_waves("mm", problem.region, problem.channel)
     first = attempt.fit(attempt.fixed if start is None else start.positions, start)
     alternate(attempt, first, grid_search(problem), attempt.scaled(300))
@@ -188,6 +189,7 @@ def sca(
 ) -> Solution:
     """Alternating optimization in which each antenna climbs a quadratic bound on the surrogate."""
     attempt = Attempt(problem, start, effort, rng)
+    require_plain("sca", problem)
     require_plane_waves("sca", problem.region, problem.channel)
     first = attempt.fit(attempt.fixed if start is None else start.positions, start)
     alternate(attempt, first, climb_each, attempt.scaled(300))

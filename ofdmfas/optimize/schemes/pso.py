@@ -3,11 +3,11 @@
 import numpy as np
 
 from ofdmfas.model import Design, Problem
+from ofdmfas.model.channel import box_of
 from ofdmfas.model.layouts import frame_of, nearest_allowed
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.search.attempt import Attempt
 from ofdmfas.optimize.search.geometry import separate
-from ofdmfas.optimize.search.landscape import Landscape
 
 INERTIA = (0.9, 0.4)  # at the first and the last generation
 ATTRACTION = 1.5
@@ -21,34 +21,45 @@ def pso(
     effort: float = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Solution:
-    """A swarm of layouts, each rated by the MSE that b and w reach there."""
+    """A swarm of layouts with their variables, each rated by the MSE that b and w reach there."""
     attempt = Attempt(problem, start, effort, rng)
     region, frame = problem.region, frame_of(problem.region, problem.antennas)
-    first = attempt.fit(region.project(attempt.fixed) if start is None else start.positions, start)
-    landscape = Landscape(problem, attempt.rng)
+    box, rng, size = box_of(problem.channel), attempt.rng, 2 * problem.antennas
+    first = (
+        attempt.fit(region.project(attempt.fixed))
+        if start is None
+        else attempt.fit(start.positions, start, start.variables)
+    )
+    landscape = attempt.landscape()
     particles, generations = (max(4, round(count * effort**0.5)) for count in (40, 80))
+    values = np.vstack(
+        [box.vector(first.variables), rng.uniform(box.low, box.high, (particles - 1, len(box.low)))]
+    )
     swarm = []
-    for positions in attempt.layouts(first.positions, particles):
-        swarm.append(landscape.rate(positions, restarts=2))
+    for positions, its in zip(attempt.layouts(first.positions, particles), values, strict=True):
+        swarm.append(landscape.rate(positions, restarts=2, variables=box.named(its)))
         attempt.note(swarm[-1].mse)
-    records = swarm.copy()
-    leader = min(records, key=lambda record: record.mse)
-    limit = 2 * TOP_SPEED * frame.corner
-    velocity = attempt.rng.uniform(-limit, limit, (particles, problem.antennas, 2))
+    here = np.hstack([[one.positions.ravel() for one in swarm], values])
+    records, least = here.copy(), np.array([one.mse for one in swarm])
+    limit = TOP_SPEED * np.r_[np.tile(2 * frame.corner, problem.antennas), box.high - box.low]
+    velocity = rng.uniform(-limit, limit, here.shape)
     for inertia in np.linspace(*INERTIA, generations):
-        here = np.array([particle.positions for particle in swarm])
-        own, common = ATTRACTION * attempt.rng.random((2, *here.shape))
-        velocity = inertia * velocity + common * (leader.positions - here)
-        velocity += own * (np.array([record.positions for record in records]) - here)
-        velocity = np.clip(velocity, -limit, limit)
-        for i, positions in enumerate(here + velocity):
+        own, common = ATTRACTION * rng.random((2, *here.shape))
+        velocity = inertia * velocity + common * (records[least.argmin()] - here)
+        velocity = np.clip(velocity + own * (records - here), -limit, limit)
+        for i, point in enumerate(here + velocity):
+            positions, its = point[:size].reshape(-1, 2), point[size:].clip(box.low, box.high)
             if not separate(positions, frame.corner, float(frame.min_spacing)):
                 continue
             allowed = positions if frame is region else nearest_allowed(region, positions)
             if allowed is not None:
-                swarm[i] = landscape.rate(allowed, near=swarm[i], restarts=1)
-                records[i] = min(records[i], swarm[i], key=lambda record: record.mse)
-        leader = min(records, key=lambda record: record.mse)
-        attempt.note(leader.mse)
-    attempt.fit(leader.positions)
+                swarm[i] = landscape.rate(
+                    allowed, near=swarm[i], restarts=1, variables=box.named(its)
+                )
+                here[i] = np.concatenate([swarm[i].positions.ravel(), its])
+                if swarm[i].mse < least[i]:
+                    records[i], least[i] = here[i], swarm[i].mse
+        attempt.note(least.min())
+    best = records[least.argmin()]
+    attempt.fit(best[:size].reshape(-1, 2), variables=box.named(best[size:]))
     return attempt.finish()

@@ -9,12 +9,15 @@ import numpy as np
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.aperture import Aperture
-from ofdmfas.model.channel import Channel
+from ofdmfas.model.channel import Channel, box_of
 from ofdmfas.model.layouts import fixed_layout, random_layout
 from ofdmfas.model.ports import Ports
+from ofdmfas.model.problem import own_terms
 from ofdmfas.model.region import is_rectangle
+from ofdmfas.model.variables import Values
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.scheme import Solution
+from ofdmfas.optimize.search.landscape import Landscape
 from ofdmfas.optimize.search.warm_up import compile_kernels
 from ofdmfas.optimize.transceivers.fitting import RESTARTS, design_at
 from ofdmfas.validation.checks import check_kind, check_number
@@ -23,7 +26,10 @@ MAX_EFFORT = 1000.0
 
 
 class Attempt:
-    """One call of a scheme: its checked arguments, its clock, and its best design so far."""
+    """One call of a scheme: its checked arguments, its clock, and its best design so far.
+
+    variables  the channel's, as ``fit`` and ``landscape`` hold them; at first in the middle
+    """
 
     def __init__(
         self,
@@ -39,6 +45,7 @@ class Attempt:
         self.problem, self.effort = problem, effort
         self.rng = np.random.default_rng(0 if rng is None else rng)
         self._best: tuple[float, Design] | None = None
+        self.variables: Values = box_of(problem.channel).filled({})
         self._trace: list[tuple[float, float, int]] = []
         self._iteration = 0
         compile_kernels()
@@ -54,19 +61,33 @@ class Attempt:
         for _ in range(count - 1):
             yield random_layout(self.problem.region, self.problem.antennas, self.rng)
 
-    def fit(self, positions: Real, start: Design | None = None) -> Design:
-        """Converge b and w at ``positions``, and offer the design."""
-        restarts = self.scaled(RESTARTS, 8)
-        design = design_at(self.problem, positions, start=start, restarts=restarts, rng=self.rng)
-        self.offer(design)
-        return design
+    @property
+    def best(self) -> Design:
+        """The design of the least objective so far."""
+        assert self._best is not None
+        return self._best[1]
 
-    def offer(self, design: Design) -> None:
-        """Keep the design if it is the best so far, by more than rounding."""
-        mse = self.problem.mse(design)
-        if self._best is None or mse < self._best[0] * (1 - 1e-12):
-            self._best = mse, design
+    def landscape(self) -> Landscape:
+        """For a search over layouts."""
+        return Landscape(self.problem, self.rng, self.variables)
+
+    def fit(
+        self, positions: Real, start: Design | None = None, variables: Values | None = None
+    ) -> Design:
+        """Converge b and w at ``positions``, and keep the design if it is the best so far."""
+        design = design_at(
+            self.problem,
+            positions,
+            variables=variables or self.variables,
+            start=start,
+            restarts=self.scaled(RESTARTS, 8),
+            rng=self.rng,
+        )
+        value = self.problem.objective(design)
+        if self._best is None or value < self._best[0] - 1e-12 * abs(value):
+            self._best = value, design
         self.note(self._best[0])
+        return design
 
     def note(self, mse: float) -> None:
         """Count an iteration, and record the MSE that it reached if that is the lowest so far."""
@@ -75,20 +96,25 @@ class Attempt:
         self._iteration += 1
 
     def finish(self) -> Solution:
-        """Stop the clock and return the best design offered."""
-        assert self._best is not None
-        mse, design = self._best
+        """Stop the clock and return the best design."""
+        least = self.problem.objective(self.best)
         seconds = time.perf_counter() - self._began
         # A value from a sample of the subcarriers may promise more than the design delivers.
-        rows = [(at, max(value, mse), iteration) for at, value, iteration in self._trace]
-        trace = np.array([*rows, (seconds, mse, self._iteration - 1)])
+        rows = [(at, max(value, least), iteration) for at, value, iteration in self._trace]
+        trace = np.array([*rows, (seconds, least, self._iteration - 1)])
         return Solution(
-            design=design,
-            mse=mse,
+            design=self.best,
+            mse=self.problem.mse(self.best),
             trace=trace[:, :2],
             seconds=seconds,
             iterations=trace[:, 2].astype(int),
         )
+
+
+def require_plain(scheme: str, problem: Problem) -> None:
+    """Refuse a problem that has more than the paper's MSE over b, w and the positions."""
+    if terms := own_terms(problem):
+        raise InputError(f"the scheme {scheme} cannot serve a problem with {terms}; use joint")
 
 
 def require_plane_waves(scheme: str, region: Aperture, channel: Channel | None) -> None:

@@ -15,6 +15,7 @@ from ofdmfas.model.interference import Whitening, with_sources
 from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.numerics.compiled import kernel
+from ofdmfas.optimize.gradient import differences
 from ofdmfas.optimize.transceivers.sweeps import from_planes, sweep, to_planes
 
 OVERSHOOT = 0.4  # of the sweeps that follow moving antennas
@@ -165,9 +166,6 @@ class CoupledField(Field):
         return channel(self.spectrum, to_planes(mixed))
 
 
-NUDGE = 1e-5  # wavelengths
-
-
 class WhitenedField(Field):
     """``noise`` is the interferers' own field, or a function from positions to (n, M, M)."""
 
@@ -190,9 +188,7 @@ class WhitenedField(Field):
         if isinstance(noise, Field):
             through = to_planes(-(w[:, None] @ sources.conj())[:, 0].T)
             return slope + noise.slope(positions, noise.local(positions), through, planes)
-        nudges = NUDGE * np.eye(positions.size).reshape(-1, *positions.shape)
-        powers = [noise_power(w, noise(positions + nudge)).sum() for nudge in (0, *nudges)]
-        return slope - np.reshape(np.subtract(powers[1:], powers[0]), positions.shape) / NUDGE
+        return slope - differences(lambda r: noise_power(w, noise(r)).sum(), positions)
 
     def _whitened(self, positions: Real) -> tuple[Real, Whitening, Complex]:
         if isinstance(self._noise, Field):

@@ -1,5 +1,7 @@
 """The MSE as a function of the layout alone, evaluated quickly enough to search it."""
 
+import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -9,15 +11,19 @@ import numpy as np
 
 from ofdmfas.channel.coupling import uncoupled
 from ofdmfas.errors import InputError
-from ofdmfas.model import Problem
-from ofdmfas.model.channel import Channel, delay_response
-from ofdmfas.model.interference import Interference, covariance_at
-from ofdmfas.model.layouts import frame_of
+from ofdmfas.model import Design, Problem
+from ofdmfas.model.channel import Channel, delay_response, held
+from ofdmfas.model.design import moved, variances
+from ofdmfas.model.interference import Interference, Whitening, covariance_at
+from ofdmfas.model.layouts import fixed_layout, frame_of
 from ofdmfas.model.paths import is_plane
 from ofdmfas.model.ports import Ports
 from ofdmfas.model.power import OnSubcarriers, PerSubcarrier, is_built_in, power_limit
+from ofdmfas.model.problem import penalty_of
 from ofdmfas.model.taps import Taps, tap_powers
+from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import Integers, Real
+from ofdmfas.optimize.gradient import differences
 from ofdmfas.optimize.search.field import (
     MOST_VALUES,
     CoupledField,
@@ -28,17 +34,17 @@ from ofdmfas.optimize.search.field import (
     nodes,
 )
 from ofdmfas.optimize.search.geometry import accelerate
-from ofdmfas.optimize.transceivers.limited import converge
-from ofdmfas.optimize.transceivers.sweeps import Sweep, from_planes, search
+from ofdmfas.optimize.transceivers.fitting import design_at, fit_of
+from ofdmfas.optimize.transceivers.sweeps import Sweep, from_planes, search, to_planes
 
 Constraint: TypeAlias = Callable[[Real], Real | None]  # to an allowed layout nearby, if it can
 
-RATED = 1e-2  # the tolerance of a rating under another power limit
+RATED = 1e-2  # the tolerance of a rating by the problem's own terms
 FEW_PATHS = 24  # a user, up to which evaluating them is quicker than a table
 
 
 class Candidate(NamedTuple):
-    """A layout, the transceivers found for it, and their mean MSE."""
+    """A layout, the transceivers found for it, and their mean MSE with any penalty."""
 
     mse: float
     positions: Real
@@ -46,17 +52,46 @@ class Candidate(NamedTuple):
 
 
 class Landscape:
-    """A problem's channel on a sample of its subcarriers, scaled to unit power."""
+    """A problem's channel on a sample of its subcarriers, at unit power and with ``variables``.
 
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self.frame, self.rng = frame_of(problem.region, problem.antennas), rng
+    The sweeps know independent users, exact CSI and the limit on each subcarrier. They steer the
+    search on the plain problem that is most like this one, and its own terms give the ratings.
+    """
+
+    def __init__(
+        self, problem: Problem, rng: np.random.Generator, variables: Values = NO_VARIABLES
+    ) -> None:
+        self.problem, self.rng, self._variables = problem, rng, variables
+        self.frame = frame_of(problem.region, problem.antennas)
         self.subcarriers = _sample_subcarriers(problem)
-        self.limit = power_limit(problem.limit, problem.numerology.indices[self.subcarriers])
-        self.field = field_of(problem, self.subcarriers)
+        limit = power_limit(problem.limit, problem.numerology.indices[self.subcarriers])
+        self._fit = fit_of(problem, np.zeros((1, 1, len(problem.power)), complex), None)
+        self._fit.steps = steps = attrs.evolve(self._fit.steps, limit=limit)
+        self._is_plain = (
+            isinstance(limit, PerSubcarrier) and steps.correlation is None and not steps.u.any()
+        )
+        self._power = problem.power * variances(problem.symbol_covariance) * self._fit.plain_power
+        self._scale = 1.0  # of the true MSE against the sweeps', as last seen
 
-    def rate(self, positions: Real, *, near: Candidate | None = None, restarts: int) -> Candidate:
+    @functools.cached_property
+    def field(self) -> Field:
+        """That of the plain problem."""
+        channel, target = held(self.problem.channel, self._variables), self._fit.steps.target
+        plain = attrs.evolve(self.problem, paths=channel, power=self._power)
+        field = field_of(plain, self.subcarriers)
+        field.target = target
+        return field
+
+    def rate(
+        self,
+        positions: Real,
+        *,
+        near: Candidate | None = None,
+        restarts: int,
+        variables: Values | None = None,
+    ) -> Candidate:
         """Sweep transceivers to a layout, from those of ``near`` and from random starts."""
-        return self._rate(positions, None if near is None else near.fit.a, restarts)
+        return self._rate(positions, None if near is None else near.fit.a, restarts, variables)
 
     def descend(
         self, start: Candidate, constrain: Constraint, *, steps: int, reach: float, restarts: int
@@ -66,22 +101,54 @@ class Landscape:
         corner = self.frame.corner
         for step in range(steps):
             slope = self.field.downhill(positions, a, 2 + a.shape[1] // 8)
+            if self.problem.penalty:
+                slope -= differences(self.penalty, positions) * a.shape[2] / self._scale
             accelerate(positions, velocity, slope, corner, reach * (1 - step / steps))
-            if (moved := constrain(positions + velocity)) is not None:
-                positions = moved
+            if (allowed := constrain(positions + velocity)) is not None:
+                positions = allowed
         return self._rate(positions, a, restarts)
 
-    def _rate(self, positions: Real, a: Real | None, restarts: int) -> Candidate:
-        positions = np.array(positions)
-        fit = search(g := self.field.channel(positions), a, restarts, self.rng, self.field.target)
+    def penalty(self, positions: Real, variables: Values | None = None) -> float:
+        """The problem's, with b and w as they are at some other layout. 0 for part of an array."""
+        if self.problem.penalty is None or len(positions) != self.problem.antennas:
+            return 0.0
+        return penalty_of(self.problem, moved(self._some, positions, variables or self._variables))
+
+    def renumbered(self, positions: Real) -> Real:
+        """With the antennas swapped in pairs, where that lowers the penalty."""
+        for pair in (
+            itertools.combinations(range(len(positions)), 2) if self.problem.penalty else ()
+        ):
+            swapped = positions.copy()
+            swapped[[*pair]] = positions[[*pair[::-1]]]
+            if self.penalty(swapped) < self.penalty(positions) and self.problem.region.allows(
+                swapped
+            ):
+                positions = swapped
+        return positions
+
+    @functools.cached_property
+    def _some(self) -> Design:
+        free = attrs.evolve(self.problem, penalty=None)
+        return design_at(free, fixed_layout(free.region, free.antennas), restarts=0)
+
+    def _rate(
+        self, positions: Real, a: Real | None, restarts: int, variables: Values | None = None
+    ) -> Candidate:
+        positions = np.array(self.renumbered(positions) if restarts else positions)
+        g = self._exact(positions, variables) if variables else self.field.channel(positions)
+        fit = search(g, a, restarts, self.rng, self._fit.steps.target)
         mse = float(fit.mse.sum()) / len(fit.mse)
-        # The sweeps know only the limit on each subcarrier, which will do for a rough rating.
-        if restarts and not isinstance(self.limit, PerSubcarrier):
-            exact, w = np.zeros(g.shape[1]), from_planes(fit.w).T
-            mse = converge(self.limit, from_planes(g).T, exact, w, RATED, target=self.field.target)[
-                1
-            ]
-        return Candidate(mse, positions, fit)
+        if restarts and mse and not self._is_plain:
+            self._scale = self._fit.rating(from_planes(g).T, from_planes(fit.w).T, RATED) / mse
+        return Candidate(mse * self._scale + self.penalty(positions, variables), positions, fit)
+
+    def _exact(self, positions: Real, variables: Values) -> Real:
+        problem, some = self.problem, self.subcarriers
+        h = problem.channel.response(positions, problem.numerology, **variables)[some]
+        noise = problem.covariance(positions)
+        white = Whitening(None if noise is None else noise[some])
+        return to_planes((white.channel(h) * np.sqrt(self._power)).T)
 
 
 def few_waves(channel: Channel) -> bool:
@@ -97,7 +164,13 @@ def field_of(problem: Problem, subcarriers: Integers) -> Field:
         problem.numerology,
     )
     if isinstance(noise, Interference):
-        theirs = attrs.evolve(problem, paths=noise.channel, power=noise.power, weights=None)
+        theirs = Problem(
+            noise.channel,
+            power=noise.power,
+            antennas=problem.antennas,
+            region=problem.region,
+            numerology=grid,
+        )
         field = WhitenedField(field, _array_field(theirs, subcarriers))
     elif noise is not None:
         field = WhitenedField(field, lambda r: covariance_at(noise, r, grid)[subcarriers])

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ofdmfas.model import Problem
 from ofdmfas.model.layouts import nearest_allowed
 from ofdmfas.model.ports import Ports
 from ofdmfas.model.region import clear_of, random_spots
@@ -28,7 +27,7 @@ def hop(landscape: Landscape, ports: Ports, candidate: Candidate, reach: int) ->
         rated = [landscape.rate(r, near=candidate, restarts=0) for r in layouts]
         for rough in sorted(rated, key=lambda one: one.mse)[:SECOND_LOOK]:
             tried = landscape.rate(rough.positions, near=rough, restarts=3)
-            if tried.mse < candidate.mse * (1 - 1e-4):
+            if tried.mse < candidate.mse - 1e-4 * abs(candidate.mse):
                 candidate, settled = tried, 1
     return candidate
 
@@ -51,16 +50,17 @@ def _moves(ports: Ports, positions: Real, m: int, reach: int) -> Iterator[Real]:
 
 SPOTS = 1024  # where an antenna may land
 OFFERED = 96  # of them in one move
-PROMISING = 1.02  # a move that ends within this factor of its origin gets a second look
+PROMISING = 0.02  # a move that ends within this share of its origin gets a second look
+DEAREST = 0.3  # of the MSE: the most that a move may add to the penalty, since few gain more
 NEIGHBOURS = 16  # ports that an antenna tries in the end
 
 
 class Mover:
     """The two moves of the search."""
 
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self.landscape, self.region, self.rng = Landscape(problem, rng), problem.region, rng
-        self.antennas, self.frame = problem.antennas, self.landscape.frame
+    def __init__(self, landscape: Landscape) -> None:
+        self.landscape, self.region, self.rng = landscape, landscape.problem.region, landscape.rng
+        self.antennas, self.frame = landscape.problem.antennas, landscape.frame
         self._bounds = self.frame.corner, float(self.frame.min_spacing)
         count = min(SPOTS, limits.ELEMENTS // 3 // self.landscape.field.spectrum[0, ..., 0].size)
         self.spots = spots = self._draw_spots(count)
@@ -70,7 +70,7 @@ class Mover:
     def settle(self, candidate: Candidate, rival: float = math.inf) -> Candidate:
         """Slide into the nearest minimum, with care only if it might beat ``rival``."""
         rough = self.landscape.descend(candidate, self._constrain, steps=7, reach=0.06, restarts=1)
-        if rough.mse >= PROMISING * rival:
+        if rough.mse >= rival + PROMISING * abs(rival):
             return rough
         fine = self.landscape.descend(rough, self._constrain, steps=10, reach=0.02, restarts=2)
         return fine if fine.mse < rough.mse else rough
@@ -83,6 +83,15 @@ class Mover:
         # Its own hill would nearly always win, and lead back to where it stands.
         away = np.hypot(*(self.spots[offered] - candidate.positions[m]).T) > 0.3
         offered = offered[away] if away.any() else offered
+        if self.landscape.problem.penalty:
+            costs = [
+                self.landscape.penalty(_with(candidate.positions, m, spot))
+                for spot in self.spots[offered]
+            ]
+            now = self.landscape.penalty(candidate.positions)
+            offered = offered[
+                np.less(costs, now + DEAREST * self.rng.random() * (candidate.mse - now))
+            ]
         if not len(offered):
             return candidate
         rest = self.landscape.rate(others, near=candidate, restarts=0) if len(others) else candidate

@@ -1,21 +1,26 @@
 """The best precoders and combiners for antennas that stay where they are."""
 
+from collections.abc import Mapping
+
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Numerology, Problem
-from ofdmfas.model.channel import as_positions
-from ofdmfas.model.design import checked_weights
+from ofdmfas.model.channel import as_positions, box_of
+from ofdmfas.model.design import checked_weights, symbol_covariance, variances
 from ofdmfas.model.interference import Whitening, checked_covariance
 from ofdmfas.model.power import PowerLimit, power_limit
-from ofdmfas.model.problem import active_covariance
+from ofdmfas.model.problem import active_covariance, penalty_of
+from ofdmfas.model.variables import NO_VARIABLES
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread
+from ofdmfas.optimize.transceivers.alternation import FINE, ROUGH, Alternation, Spring
 from ofdmfas.optimize.transceivers.limited import converge, expected_mse, precoders
 from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.optimize.transceivers.sweeps import from_planes, search, to_planes
-from ofdmfas.validation.checks import check_whole, finite_array, per_user
+from ofdmfas.validation.checks import check_whole, finite_array, non_negative_per_user
 
 RESTARTS = 64
 HEAT = 8  # restarts that compete on rough values, before their winner is refined
@@ -33,6 +38,7 @@ def fit_transceivers(
     limit: str | PowerLimit = "subcarrier",
     weights: ArrayLike | None = None,
     noise_covariance: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
 ) -> tuple[Complex, Complex]:
     """Converged precoders b (K, n) and combiners w (n, M) for the channel h (n, M, K).
 
@@ -47,43 +53,123 @@ def fit_transceivers(
     limit        or "total": the bound, and "no worse", then hold for the mean over subcarriers
     weights      (K,), in place of that 1 in each user's error
     noise_covariance  (M, M) or (n, M, M), for w^H C w in place of |w|^2
+    covariance   R (K, K) of the symbols, for the MSE that ``Problem`` states
     """
     channel = finite_array("h", h, complex)
     if channel.ndim != 3 or not channel.size:
         raise InputError(f"h must be (subcarriers, antennas, users), got shape {channel.shape}")
-    bound, limit = _not_negative("power", power, channel.shape[2]), power_limit(limit)
-    variance = _not_negative("uncertainty", uncertainty, channel.shape[2])
+    users = channel.shape[2]
     warm = None if start is None else finite_array("start", start, complex)
     if warm is not None and warm.shape != channel.shape[:2]:
         raise InputError(f"start must be combiners of shape {channel.shape[:2]}, got {warm.shape}")
     check_whole("restarts", restarts, 0)
-    target, noise = checked_weights(weights, len(bound)), noise_covariance
-    white = Whitening(None if noise is None else checked_covariance(noise, *channel.shape[:2]))
-    g, u = white.channel(channel) * np.sqrt(bound), variance * bound
-    warm = None if warm is None else white.combiner(warm)
-    if warm is not None and not restarts:
-        w = converge(limit, g, u, warm, target=target)[0]
-    else:
-        rng = np.random.default_rng(0 if rng is None else rng)
-        w, mse = converge(
-            limit,
-            g,
-            u,
-            _restarted(g, u, target, warm, restarts, rng),
-            1e-6,
-            restarts // 4,
-            rng,
-            target=target,
+    fit = Fit(
+        channel,
+        non_negative_per_user("power", power, users),
+        power_limit(limit),
+        checked_weights(weights, users),
+        None
+        if noise_covariance is None
+        else checked_covariance(noise_covariance, *channel.shape[:2]),
+        symbol_covariance(covariance, users),
+        non_negative_per_user("uncertainty", uncertainty, users),
+    )
+    return fit.best(warm, restarts, np.random.default_rng(0 if rng is None else rng))
+
+
+def own_share(covariance: Complex | None) -> tuple[Complex | None, float, float]:
+    """The symbols' correlation, its largest eigenvalue, and the share of each that is its own.
+
+    Users who are all alike correlated have the best b and w of independent ones at that share of
+    their power. For any others, those are a start.
+    """
+    if covariance is None:
+        return None, 1.0, 1.0
+    size = np.sqrt(variances(covariance) + np.array(1e-100))
+    correlation = covariance / np.outer(size, size)
+    np.fill_diagonal(correlation, 1)
+    values = np.linalg.eigvalsh(correlation)
+    if values[-1] < 1 + 1e-9:
+        return None, 1.0, 1.0
+    return correlation, values[-1], np.clip(values[(len(values) - 1) // 2], 1e-3, 1)
+
+
+class Fit:
+    """One channel (n, M, K), brought to unit power, unit symbols and white noise."""
+
+    def __init__(
+        self,
+        h: Complex,
+        power: Real,
+        limit: PowerLimit,
+        weights: Real,
+        noise: Complex | None,
+        covariance: Complex | None,
+        uncertainty: Real | None,
+    ) -> None:
+        self.white, self.amplitude, variance = (
+            Whitening(noise),
+            np.sqrt(power),
+            variances(covariance),
         )
-        if warm is not None and expected_mse(limit, g, u, warm, target=target) < mse * (1 - 1e-9):
-            w = converge(limit, g, u, warm, target=target)[0]
-    return (precoders(limit, g, u, w, target=target) * np.sqrt(bound)).T, white.restored(w)
+        correlation, largest, self._share = own_share(covariance)
+        g = self.white.channel(h) * np.sqrt(power * variance)
+        u = power * variance * (0.0 if uncertainty is None else uncertainty)
+        self.steps = Alternation(limit, g, u, weights * np.sqrt(variance), correlation, largest)
+
+    def best(
+        self, start: Complex | None, restarts: int, rng: np.random.Generator
+    ) -> tuple[Complex, Complex]:
+        """b (K, n) and w (n, M), as ``fit_transceivers`` gives them."""
+        steps, warm = self.steps, None if start is None else self.white.combiner(start)
+        b, w = self._independent(self._share, warm, restarts, rng)
+        if steps.correlation is None:
+            return self.in_units(b, w)
+        found = steps.settle(b, ROUGH)
+        if warm is not None:  # its own best precoders, which a stiff spring on w gives
+            suited = steps.settle(b, FINE, on_w=Spring(1e9 * (1 + abs(steps.g).max() ** 2), warm))
+            found = steps.better(found, steps.settle(suited.b, ROUGH))
+        if restarts:
+            found = steps.better(found, steps.settle(self._independent(1, w, HEAT, rng)[0], ROUGH))
+        return self.in_units(*steps.search(found, restarts // HEAT, rng)[:2])
+
+    @property
+    def plain_power(self) -> float:
+        """The share of their power at which independent, exactly known users behave much alike."""
+        return float(self._share / (1 + self.steps.u.sum()))
+
+    def rating(self, plain: Complex, w: Complex, tolerance: float) -> float:
+        """The mean MSE on another channel, given at ``plain_power``, from near its w there."""
+        limit, u, target = self.steps.limit, self.steps.u, self.steps.target
+        g = plain * (loud := np.sqrt(1 + u.sum()))
+        w, mse = converge(limit, g, u, w / loud, tolerance, target=target)
+        if self.steps.correlation is None:
+            return mse
+        steps = attrs.evolve(self.steps, g=g / np.sqrt(self._share))
+        return float(steps.settle(precoders(limit, g, u, w, target=target), tolerance).mse.mean())
+
+    def in_units(self, b: Complex, w: Complex) -> tuple[Complex, Complex]:
+        return (b * self.amplitude).T, self.white.restored(w)
+
+    def _independent(
+        self, share: float, warm: Complex | None, restarts: int, rng: np.random.Generator
+    ) -> tuple[Complex, Complex]:
+        """b (n, K) and w, for independent symbols at that share of the power."""
+        limit, u, target = self.steps.limit, self.steps.u, self.steps.target
+        g = self.steps.g * np.sqrt(share)
+        if warm is None or restarts:
+            w = _restarted(g, u, target, warm, restarts, rng)
+            w, mse = converge(limit, g, u, w, 1e-6, restarts // 4, rng, target=target)
+            if warm is None or expected_mse(limit, g, u, warm, target=target) >= mse * (1 - 1e-9):
+                return precoders(limit, g, u, w, target=target), w
+        w = converge(limit, g, u, warm, target=target)[0]
+        return precoders(limit, g, u, w, target=target), w
 
 
 def _restarted(
     g: Complex,
     u: Real,
-    target: Real,
+    target: Real | float,
     start: Complex | None,
     restarts: int,
     rng: np.random.Generator,
@@ -102,13 +188,19 @@ def _restarted(
     return w
 
 
-def with_guards(positions: Real, b: Complex, w: Complex, numerology: Numerology) -> Design:
+def with_guards(
+    positions: Real,
+    b: Complex,
+    w: Complex,
+    numerology: Numerology,
+    variables: Mapping[str, ArrayLike] = NO_VARIABLES,
+) -> Design:
     """The design whose active subcarriers carry b (K, n) and w (n, M), and whose guards are 0."""
     active = numerology.active
     full_b = np.zeros((len(b), len(active)), complex)
     full_w = np.zeros((len(active), len(positions)), complex)
     full_b[:, active], full_w[active] = b, w
-    return Design(positions=positions, b=full_b, w=full_w)
+    return Design(positions=positions, b=full_b, w=full_w, variables=variables)
 
 
 @one_blas_thread()
@@ -116,37 +208,120 @@ def design_at(
     problem: Problem,
     positions: ArrayLike,
     *,
+    variables: Mapping[str, ArrayLike] | None = None,
     start: Design | None = None,
     restarts: int = RESTARTS,
     rng: np.random.Generator | None = None,
 ) -> Design:
     """The design with antennas at ``positions`` (M, 2), and b and w converged there.
 
+    They minimize the problem's objective. The channel's ``variables`` stay as they are given; by
+    default as in ``start``, or else in the middle.
+
     >>> from ofdmfas import random_paths
     >>> design = design_at(Problem(random_paths(0), antennas=2), [[-1, 0], [1, 0]])
     >>> design.b.shape, design.w.shape
     ((5, 64), (64, 2))
     """
-    active = problem.numerology.active
-    if start is not None and len(start.w) != len(active):
-        raise InputError(f"start must have {len(active)} subcarriers, got {len(start.w)}")
-    h = problem.channel.response(positions, problem.numerology)[active]
-    warm = None if start is None else start.w[active]
-    b, w = fit_transceivers(
-        h,
-        problem.power,
-        start=warm,
-        restarts=restarts,
-        rng=rng,
-        limit=problem.limit,
-        weights=problem.weights,
-        noise_covariance=active_covariance(problem, positions),
+    grid, r, rng = (
+        problem.numerology,
+        as_positions(positions),
+        np.random.default_rng(0 if rng is None else rng),
     )
-    return with_guards(as_positions(positions), b, w, problem.numerology)
+    if start is not None and start.w.shape != (grid.subcarriers, len(r)):
+        raise InputError(f"start must have {grid.subcarriers} subcarriers and {len(r)} antennas")
+    check_whole("restarts", restarts, 0)
+    values = box_of(problem.channel).filled(variables or (start.variables if start else {}))
+    h = problem.channel.response(r, grid, **values)[grid.active]
+    fit = fit_of(problem, h, active_covariance(problem, r))
+    b, w = fit.best(start.w[grid.active] if start else None, restarts, rng)
+    design = with_guards(r, b, w, grid, values)
+    if minds_transceivers(problem, design):
+        return _penalized(problem, fit, design, start, restarts // HEAT, rng)
+    return design
 
 
-def _not_negative(name: str, value: ArrayLike, users: int) -> Real:
-    values = per_user(name, value, users)
-    if (values < 0).any():
-        raise InputError(f"{name} cannot be negative, got {values.min():g}")
-    return values
+def fit_of(problem: Problem, h: Complex, noise: Complex | None) -> Fit:
+    """The problem's terms on this channel (n, M, K), in noise of that covariance."""
+    terms = problem.symbol_covariance, problem.uncertainty
+    return Fit(h, problem.power, problem.limit, problem.weights, noise, *terms)
+
+
+MOST_ENTRIES = 2**14  # of b and w, each of which takes three calls of a penalty on them
+MODELS = 40  # of such a penalty, in one fit
+TURNS = np.exp(2j * np.pi * np.arange(3) / 3)
+
+
+def minds_transceivers(problem: Problem, design: Design) -> bool:
+    """Whether the penalty changes with b or w, near a design."""
+    if problem.penalty is None:
+        return False
+    rng = np.random.default_rng(0)
+    b, w = (z * (1 + 0.1 * rng.random(z.shape) * TURNS[1]) for z in (design.b, design.w))
+    return penalty_of(problem, design) != penalty_of(problem, attrs.evolve(design, b=b, w=w))
+
+
+def _penalized(
+    problem: Problem,
+    fit: Fit,
+    design: Design,
+    start: Design | None,
+    restarts: int,
+    rng: np.random.Generator,
+) -> Design:
+    """Levenberg-Marquardt: the penalty is modelled by springs, made stiffer where they mislead."""
+    active, steps, damping = problem.numerology.active, fit.steps, 0.01
+    amplitude = np.maximum(fit.amplitude, 1e-100)
+    if (entries := design.b.size + design.w.size) > MOST_ENTRIES:
+        raise InputError(
+            f"a penalty on b or w is differentiated entry by entry, and {entries:,} entries are "
+            f"over the limit of {MOST_ENTRIES:,}; use fewer subcarriers"
+        )
+    if (
+        start
+        and start.b.shape == design.b.shape
+        and problem.limit.usage(start.b.T[active] / amplitude).max() < 1 + 1e-9
+    ):
+        design = min(design, attrs.evolve(design, b=start.b, w=start.w), key=problem.objective)
+    value, model = problem.objective(design), None
+    for _ in range(MODELS):
+        b, w = design.b.T[active] / amplitude, fit.white.combiner(design.w[active])
+        model = model or _slopes(problem, fit, design)
+        springs = [_spring(z, *its, damping) for z, its in zip((b, w), model, strict=True)]
+        found = steps.search(steps.settle(b, ROUGH, *springs), restarts, rng, *springs)
+        new = with_guards(
+            design.positions, *fit.in_units(*found[:2]), problem.numerology, design.variables
+        )
+        gain = value - problem.objective(new)
+        if gain > 0:
+            design, value, model = new, value - gain, None
+        if abs(gain) < 1e-4 * found.mse.mean():
+            break
+        damping, restarts = (damping / 2, restarts // 2) if gain > 0 else (damping * 4, 0)
+    return design
+
+
+def _slopes(problem: Problem, fit: Fit, design: Design) -> list[tuple[Complex, Real]]:
+    """The penalty's d / d conj(z) and curvature, for b and w in ``fit``'s units, times n."""
+    active, probe, found = problem.numerology.active, attrs.evolve(design), []
+    here = penalty_of(problem, probe)
+    for z in (probe.b, probe.w):
+        z.flags.writeable, step = True, 1e-3 * abs(z).mean() + 1e-30
+        rises = np.empty((z.size, 3))
+        for i, value in enumerate(z.flatten()):
+            for turn in range(3):
+                z.flat[i] = value + step * TURNS[turn]
+                rises[i, turn] = penalty_of(problem, probe) - here
+            z.flat[i] = value
+        rises = rises.reshape(*z.shape, 3) * active.sum() / 3
+        found += [rises @ TURNS / step, np.maximum(rises.sum(2), 0) / step**2]
+    spread = fit.white.channel(np.sqrt(found[3][active])[..., None] * np.eye(len(design.positions)))
+    return [
+        (found[0].T[active] * fit.amplitude, found[1].T[active] * fit.amplitude**2),
+        (fit.white.channel(found[2][active, :, None])[..., 0], (abs(spread) ** 2).sum(2)),
+    ]
+
+
+def _spring(z: Complex, slope: Complex, curvature: Real, damping: float) -> Spring:
+    stiffness = curvature + damping * (curvature + abs(slope) / (abs(z).mean() + 1e-100))
+    return Spring(stiffness, z - slope / (stiffness + 1e-200))

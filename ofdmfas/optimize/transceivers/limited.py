@@ -12,9 +12,9 @@ import numpy as np
 from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.model.power import PerSubcarrier, PowerLimit, TotalBudget
 from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.optimize.transceivers.alternation import Alternation, Spring
 from ofdmfas.optimize.transceivers.refine import refine
 
-ALTERNATIONS = 2000
 PRICINGS = 60
 
 
@@ -47,18 +47,11 @@ def converge(
 ) -> tuple[Complex, float]:
     """Combiners no worse than w (n, M), and their mean MSE.
 
-    Plain alternation serves any limit, but slowly at high SNR, so the built-in ones do better.
+    Alternation serves any limit, but slowly at high SNR, so the built-in ones do better.
     """
-    mse = expected_mse(limit, g, u, w, price, target)
-    for _ in range(ALTERNATIONS):
-        b = precoders(limit, g, u, w, price, target)
-        heard, noise = g * b[:, None], 1 + abs(b) ** 2 @ u
-        covariance = heard @ heard.conj().swapaxes(1, 2) + noise[:, None, None] * np.eye(g.shape[1])
-        w = np.linalg.solve(covariance, (heard * target).sum(2, keepdims=True))[..., 0]
-        before, mse = mse, expected_mse(limit, g, u, w, price, target)
-        if before - mse <= tolerance * mse:
-            break
-    return w, mse
+    b = precoders(limit, g, u, w, price, target)
+    w = Alternation(limit, g, u, target).settle(b, tolerance, on_b=Spring(price, 0.0)).w
+    return w, expected_mse(limit, g, u, w, price, target)
 
 
 @converge.register
@@ -152,5 +145,5 @@ def expected_mse(
 ) -> float:
     """The mean over the subcarriers, with the best precoders."""
     b = precoders(limit, g, u, w, price, target)
-    errors = subcarrier_mse(g, b.T, w, weights=target) + (abs(w) ** 2).sum(1) * (abs(b) ** 2 @ u)
+    errors = subcarrier_mse(g, b.T, w, weights=target, uncertainty=u)
     return float((errors + (abs(b) ** 2 * price).sum(1)).mean())
