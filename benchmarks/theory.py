@@ -12,8 +12,8 @@ import loky
 import matplotlib.pyplot as plt
 import numpy as np
 
-from ofdmfas import blocks, flows
-from ofdmfas.link.theory import ImpairedFormula
+from ofdmfas import flows
+from ofdmfas.theory.effects import Chain
 
 BASE = {"snr_db": 20, "control.scheme": "fpa", "run.baseline": False}
 SWEEPS = {
@@ -92,7 +92,7 @@ def cost(args):
         whole, linear = [], []
         for _ in range(5):
             whole.append(run(keys).seconds)
-            with mock.patch.object(ImpairedFormula, "_theory", blocks.Formula._theory):
+            with mock.patch.object(Chain, "is_linear", True):
                 linear.append(run(keys).seconds)
         print(f"{name}: the prediction adds {min(whole) / min(linear) - 1:.0%}")
 

@@ -7,15 +7,8 @@ from ofdmfas.blocks.controller import Controller, Receiver
 from ofdmfas.blocks.estimator import Estimator, PowerEstimator
 from ofdmfas.blocks.filters import Decimator, Delay, FIRFilter, Interpolator
 from ofdmfas.blocks.formula import Formula
-from ofdmfas.blocks.impairments.adc import Quantizer
-from ofdmfas.blocks.impairments.amplifier import RappAmplifier
-from ofdmfas.blocks.impairments.carrier_offset import CarrierOffset
-from ofdmfas.blocks.impairments.crystal import Crystal
-from ofdmfas.blocks.impairments.dc_offset import DCOffset
-from ofdmfas.blocks.impairments.gain import ReceiverGain
-from ofdmfas.blocks.impairments.phase_noise import PhaseNoise
-from ofdmfas.blocks.impairments.start_offset import StartOffset
-from ofdmfas.blocks.impairments.timing_offset import TimingOffset
+from ofdmfas.blocks.impairments import DCOffset, Quantizer, RappAmplifier, ReceiverGain, StartOffset
+from ofdmfas.blocks.oscillators import CarrierOffset, Crystal, PhaseNoise, TimingOffset
 from ofdmfas.blocks.radio import BurstLink, RadioLink
 from ofdmfas.blocks.raw_files import FileSink, FileSource
 from ofdmfas.blocks.receiver import Aggregator, Combiner, Demodulator, EnergyDetector, FrameSearch

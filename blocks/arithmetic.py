@@ -11,11 +11,14 @@ import numpy as np
 from attrs.validators import optional
 from numpy.typing import ArrayLike
 
+from ofdmfas.blocks.streams import amplified_by, side_of
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.numerics.arrays import Array
 from ofdmfas.runtime import Block, Spec, stream, tunable
 from ofdmfas.runtime.block import fixed_in_a_run, is_running
 from ofdmfas.runtime.ports import Ports
+from ofdmfas.theory.effects import Distorts, Symbols
+from ofdmfas.theory.signal import Distortion
 from ofdmfas.validation.checks import check_choice, check_whole, finite_array, number, whole
 
 
@@ -46,8 +49,17 @@ class Gain(Block):
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         spec = specs["input"]
-        unit = 1j if np.iscomplexobj(_factor(self.k, spec)) else 1.0
-        return spec.replace(dtype=np.result_type(spec.dtype, unit))
+        k, side = _factor(self.k, spec), side_of(spec)
+        spec = spec.replace(dtype=np.result_type(spec.dtype, 1j if np.iscomplexobj(k) else 1.0))
+        if not side or k.shape[1:] != (1,):  # the formula knows of gains by channel
+            return spec
+        if side == "antenna" and k.size == 1 and k.dtype.kind == "f" and k.item() > 0:
+            return amplified_by(spec, k.item())
+        if spec.declarations and isinstance(symbols := spec.declarations[-1], Symbols):
+            each = np.broadcast_to(k[:, 0], spec.shape[0])
+            scaled = {level: one.times(each) for level, one in symbols.statistics().items()}
+            return spec.declare(symbols._replace(statistics=lambda: scaled))
+        return spec.declare(Distorts("gain", lambda _: Distortion(gain=k)))
 
     def work(self, x: Array) -> Array:
         return np.asarray(x * _factor(self.k, self.specs["input"]))
@@ -108,7 +120,8 @@ class Select(Block):
         metadata = dict(spec.metadata)
         if axis == "user" and "power" in metadata:
             metadata["power"] = metadata["power"][picked]
-        return spec.replace(axes={**spec.axes, axis: len(picked)}, metadata=metadata)
+        axes = {**spec.axes, axis: len(picked)}
+        return spec.replace(axes=axes, metadata=metadata, declarations=())  # those were of all
 
     def work(self, x: Array) -> Array:
         place = list(self.specs["input"].axes).index(self.axis) if self.axis else 0

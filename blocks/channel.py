@@ -10,7 +10,8 @@ import numpy as np
 from attrs.validators import optional
 
 from ofdmfas.blocks.filters import in_ticks, in_time
-from ofdmfas.blocks.streams import numerology_of
+from ofdmfas.blocks.receiver import FrameSearch
+from ofdmfas.blocks.streams import nearest, numerology_of, side_of
 from ofdmfas.channel.coupling import Coupled
 from ofdmfas.dsp.delay_filter import filter_extent
 from ofdmfas.dsp.drawing import add_gaussian
@@ -23,9 +24,11 @@ from ofdmfas.model.routes import Positioner
 from ofdmfas.model.taps import Taps, tap_powers
 from ofdmfas.model.travel import Drive
 from ofdmfas.numerics.arrays import Complex, Real
-from ofdmfas.runtime import Block, Spec, stream, time_domain, tunable
+from ofdmfas.runtime import Block, Flowgraph, Spec, stream, time_domain, tunable
 from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.runtime.stock import Fifo
+from ofdmfas.theory.effects import SHARING_TAPS, TAPS, AddsNoise, Chain, Propagates, outruns_prefix
+from ofdmfas.theory.rated import with_ratings
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_whole, kind, number, whole
 
@@ -40,12 +43,14 @@ class FluidChannel(Block):
     paths           the plane waves of that equation, or any other ``Channel``
     r               tunable: the commanded positions (M, 2), in wavelengths
     antennas        M, if a controller is to give the first r
-    taps            of each path's fractional-delay filter, whose span counts against the prefix
+    taps            of each path's fractional-delay filter, whose span counts against the prefix;
+                    by default 16, or 12 where a filter at the users shares the prefix
     speed           in wavelengths a tick; None is instant
     switch_ticks    that a move takes instead, whatever its length
     position_error  the standard deviation on each axis after each move, in wavelengths
     advance         samples of the filter's own delay to take back, for a tick of lag; that moves
-                    the receiver's window later
+                    the receiver's window later. By default, where no frame search follows, as
+                    many as let the prefix hold the most
     """
 
     paths: Channel = attrs.field(validator=a_channel, repr=False)
@@ -53,14 +58,20 @@ class FluidChannel(Block):
     antennas: int | None = attrs.field(
         default=None, validator=optional(whole(1, limits.ANTENNAS)), kw_only=True
     )
-    taps: int = attrs.field(default=16, validator=whole(1, limits.FILTER_TAPS), kw_only=True)
+    taps: int | None = attrs.field(
+        default=None, validator=optional(whole(1, limits.FILTER_TAPS)), kw_only=True
+    )
     speed: float | None = attrs.field(default=None, validator=optional(number(1e-9)), kw_only=True)
     switch_ticks: int = attrs.field(default=0, validator=whole(0, 10**6), kw_only=True)
     position_error: float = attrs.field(default=0.0, validator=number(0), kw_only=True)
-    advance: int = attrs.field(default=0, validator=whole(0), kw_only=True)
+    advance: int | None = attrs.field(default=None, validator=optional(whole(0)), kw_only=True)
     heavy = True
     inputs = time_domain("user sample")
     outputs = {"output": time_domain("antenna sample"), "positions": stream("antenna xy")}
+    _framed = False
+
+    def complete(self, flowgraph: Flowgraph) -> None:
+        self._framed = bool(nearest(flowgraph.downstream(self), FrameSearch))
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec]:
         spec = specs["input"]
@@ -71,15 +82,19 @@ class FluidChannel(Block):
         antennas = self.antennas if self.r is None else len(as_positions(self.r))
         if antennas is None or self.antennas not in (None, antennas):
             raise InputError("give either the positions r, or the number of antennas")
-        grid = numerology_of(spec)
-        bulk, length = filter_extent(Taps(self.paths).delay, grid, self.taps)
+        grid, taps = numerology_of(spec), self._taps(spec)
+        bulk, length = filter_extent(Taps(self.paths).delay, grid, taps)
         limits.check_elements(antennas=antennas, inputs=self.paths.users, taps=length)
         limits.check_elements(antennas=antennas, paths=np.size(self.paths.delay))
-        check_whole("advance", self.advance, 0, grid.symbol_samples)
-        spec = spec.replace(
-            delay=spec.delay + bulk - self.advance, lag=spec.lag + bool(self.advance)
-        )
-        spec = spec.declare(**Drive(self.speed, self.switch_ticks).metadata)
+        advance = self.advance or 0
+        crowded = spec.delay or outruns_prefix(self.paths, grid, taps)
+        if self.advance is None and crowded and not self._framed:
+            advance = Chain.of(spec).filters(self.paths, taps).best_advance(spec.delay + bulk)
+        check_whole("advance", advance, 0, grid.symbol_samples)
+        delay = spec.delay + bulk - advance
+        spec = spec.declare(Propagates(self.paths, taps, spec.delay, delay))
+        spec = spec.replace(delay=delay, lag=spec.lag + bool(advance))
+        spec = with_ratings(spec, drive=Drive(self.speed, self.switch_ticks))
         if isinstance(self.paths, Coupled):  # which a calibration would tell the receiver
             spec = spec.declare(coupling=self.paths.coupling)
         return (
@@ -87,16 +102,22 @@ class FluidChannel(Block):
             Spec({"antenna": antennas, "xy": 2}, dtype=float, numerology=grid),
         )
 
+    def _taps(self, spec: Spec) -> int:
+        return self.taps or (SHARING_TAPS if spec.delay else TAPS)
+
     def start(self) -> None:
         spec = self.specs["input"]
-        self._multipath = Multipath(self.paths, spec.numerology, self.taps)
+        grid, taps = spec.numerology, self._taps(spec)
+        self._multipath = Multipath(self.paths, grid, taps)
+        bulk = filter_extent(Taps(self.paths).delay, grid, taps)[0]
+        self._advance = spec.delay + bulk - self.specs["output"].delay
         self._positioner = Positioner(
             Drive(self.speed, self.switch_ticks), self.position_error, self.rng
         )
         self._commanded: Real | None = None
-        self._samples = Fifo(spec.axes["sample"] - self.advance)
+        self._samples = Fifo(spec.axes["sample"] - self._advance)
         self._places, self._moving = Fifo(1), Fifo(1)
-        self.caveats = _caveats(self.paths, self._multipath, spec, self.advance)
+        self.caveats = _caveats(self.paths, self._multipath, spec, self._advance)
         for caveat in self.caveats:
             warnings.warn(caveat, ModelWarning, stacklevel=1)
 
@@ -111,7 +132,7 @@ class FluidChannel(Block):
             np.arange(self.tick, self.tick + len(x)) < self._positioner.arrival,
             self.tick,
         )
-        if self.advance:
+        if self._advance:
             x = in_ticks(self._samples(in_time(x)), self.specs["input"]).copy()
             positions, moving, tick = self._places(positions), self._moving(moving), tick - 1
         self.tag("moving", moving)
@@ -160,7 +181,8 @@ def _or_less_delay(channel: Channel, excess: int) -> str:
 class Interferers(Block):
     """Adds OFDM symbols of Gaussian values from each source, where the antennas truly stand.
 
-    They are in step with ours, and their delays are taken to fit the prefix.
+    They are in step with ours, and their delays are taken to fit the prefix. ``positions`` are
+    by default those of the channel upstream.
 
     interference  the sources' channel, and their power on each active subcarrier
     """
@@ -169,14 +191,22 @@ class Interferers(Block):
         validator=kind(Interference, "an Interference"), repr=False
     )
     heavy = True
-    inputs = {"input": time_domain("antenna sample"), "positions": stream("antenna xy")}
+    inputs = {
+        "input": time_domain("antenna sample"),
+        "positions": stream("antenna xy", optional=True),
+    }
     outputs = time_domain("antenna sample")
+
+    def complete(self, flowgraph: Flowgraph) -> None:
+        flowgraph.imply(self.positions, flowgraph.upstream(self))
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         numerology_of(specs["input"])
-        return specs["input"]
+        return with_ratings(specs["input"], interference=True).declare(self.interference)
 
     def start(self) -> None:
+        if "positions" not in self.specs:
+            raise WiringError("put it after a channel, or connect the antennas' positions")
         spec = self.specs["input"]
         self._modulate = modulation(spec.numerology, spec.dtype)
         # Half a prefix late, so that a frame search may place the window either way.
@@ -217,7 +247,9 @@ class Noise(Block):
     inputs = outputs = stream()
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
-        spec = specs["input"]
+        spec = specs["input"].declare(AddsNoise(self.variance))
+        if side_of(spec) == "user":  # which reaches the antennas only through the channel
+            return spec
         return spec.declare(noise_variance=spec.metadata.get("noise_variance", 0) + self.variance)
 
     def work(self, x: Complex) -> Complex:

@@ -1,6 +1,7 @@
 """Closing the loop: the controller, and the receiver that holds it."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,12 +10,23 @@ import numpy as np
 from attrs.validators import optional
 from numpy.typing import ArrayLike
 
-from ofdmfas.blocks.estimator import Estimator
-from ofdmfas.blocks.receiver import Aggregator, Combiner, Demodulator
-from ofdmfas.blocks.streams import noise_amplitude, numerology_of, rated_hardware
+from ofdmfas.blocks.estimator import Estimates, Estimator, PowerEstimator
+from ofdmfas.blocks.oscillators import CarrierOffset, Crystal, Rotator
+from ofdmfas.blocks.receiver import Aggregator, Combiner, Demodulator, EnergyDetector, FrameSearch
+from ofdmfas.blocks.streams import (
+    entry_to,
+    nearest,
+    noise_amplitude,
+    numerology_of,
+    rated_hardware,
+    shared_out,
+)
+from ofdmfas.blocks.transmitter import PilotInserter
 from ofdmfas.channel.coupling import coupled
 from ofdmfas.control.commands import CommandQueue
 from ofdmfas.control.estimated_csi import EstimatedCSISchedule
+from ofdmfas.control.feedback import Feedback
+from ofdmfas.control.forecast import CoherentForecast, Forecast
 from ofdmfas.control.guard import Event
 from ofdmfas.control.listening import ListeningSchedule
 from ofdmfas.control.planner import Planner
@@ -24,7 +36,7 @@ from ofdmfas.control.schedule import PerfectCSISchedule, Schedule
 from ofdmfas.control.sounding import Sounding, Sweeper, layout_count
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.dsp.measurement import Measurement
-from ofdmfas.errors import InputError, WiringError
+from ofdmfas.errors import InputError, ModelWarning, WiringError
 from ofdmfas.model import Design, Interference, Paths, Problem, Region
 from ofdmfas.model.aperture import Aperture, an_aperture
 from ofdmfas.model.channel import Channel, a_channel
@@ -32,42 +44,66 @@ from ofdmfas.model.design import checked_weights
 from ofdmfas.model.pilots import TDM, pilot_plan, round_ticks
 from ofdmfas.model.power import PowerLimit, power_limit
 from ofdmfas.model.synchronization import RANGING, Preamble
-from ofdmfas.model.travel import Drive
 from ofdmfas.numerics.arrays import Array, Real
 from ofdmfas.optimize import Solution, fixed_layout
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import OWN_MSE, PLANE_WAVES, aperture_of, stated
 from ofdmfas.optimize.search.attempt import require_plane_waves
-from ofdmfas.runtime import Block, Flowgraph, Hierarchy, Run, Spec, Update, stream
-from ofdmfas.runtime.block import fixed_in_a_run
-from ofdmfas.runtime.scheduler import look_again
+from ofdmfas.runtime import Block, Flowgraph, Hierarchy, Spec, Update, stream, tunable
+from ofdmfas.runtime.block import fixed_in_a_run, tunables
+from ofdmfas.theory.effects import Symbols
+from ofdmfas.theory.rated import Tolerances, cfo_range, ratings_of
 from ofdmfas.validation import limits
-from ofdmfas.validation.checks import non_negative_per_user, whole
+from ofdmfas.validation.checks import check_choice, check_number, flag, non_negative_per_user, whole
 from ofdmfas.validation.settings import same_as
+
+
+def _as_tolerances(given: Tolerances | Mapping[str, float] | None) -> Tolerances | None:
+    if not isinstance(given, Mapping):
+        return given
+    for name, value in given.items():
+        check_choice("rated", name, tuple(attrs.fields_dict(Tolerances)))
+        check_number(f"rated.{name}", value, 0)
+    return Tolerances(**given)
+
+
+def _warn_of_aliasing(spec: Spec, *, sync: bool) -> None:
+    """If the oscillators upstream may be further off than the receiver can tell."""
+    grid, users, stated = spec.numerology, len(spec.metadata["power"]), ratings_of(spec).tolerances
+    reach = cfo_range(grid) / (1 if sync else users)
+    if stated.cfo + stated.crystal_ppm * grid.spacings_a_ppm > reach:
+        means = "ranging symbols" if sync else f"the pilots of {users} users"
+        warnings.warn(
+            f"{means} cannot tell a carrier offset beyond {reach:.2g} from a smaller one, so "
+            "tracking will fail",
+            ModelWarning,
+            stacklevel=1,
+        )
 
 
 @attrs.define(eq=False, kw_only=True, field_transformer=fixed_in_a_run)
 class Controller(Block):
     """Sounds the channel, optimizes on the estimate, and keeps b, w and r up to date.
 
-    It pushes ``b``, ``w``, ``r``, ``mode`` (to the pilot inserter), ``sounding`` (to the
-    estimator) and, if that is connected, ``cfo`` (to a ``CarrierOffset`` that corrects the
-    transmitters). The design in force stays in ``design``. From the stream it reads K, M, the
-    noise variance and the antennas' rated speed, and with ``hardware="known"`` what a
-    ``RappAmplifier``, a ``DCOffset`` and a ``Quantizer`` declare.
+    It pushes ``b``, ``w``, ``r``, ``mode`` (to the pilot inserter) and ``sounding`` (to the
+    estimator). The design in force stays in ``design``. From the stream it reads K, M, the noise
+    variance, and the ratings of the antennas, the hardware and the oscillators.
 
-    With ``sync`` connected to the pilot inserter it opens with a preamble, so that a
-    ``FrameSearch`` finds the symbols and the estimator measures the noise. With
-    ``clock_correction`` connected too, to a ``Crystal`` and the estimator, it corrects the users'
-    carriers, clocks and timing. After ticks tagged "unlocked" it acquires them again.
+    The rest it wires by itself, unless you have: ``cfo`` goes to a ``CarrierOffset`` that it puts
+    before the users' oscillators. To synchronize, ``sync`` goes to the pilot inserter, a
+    ``FrameSearch`` finds the preambles, and ``clock_correction`` goes to the users' ``Crystal`` or
+    the radio. After ticks tagged "unlocked" it acquires the users again.
 
     power    the limit on |b|^2: one number, or one a user; by default the pilots' power
     limit    "subcarrier", "total" for a limit on its mean over them, or a ``PowerLimit``
     region   where the antennas may stand: a ``Region``, ``Ports`` or any ``Aperture``
-    symbols  how long the stream will be, if known, so that sounding leaves time for data
+    sync     whether to synchronize; by default where the ratings need it, or frames are searched
+    rated    the ``rated`` keys as a dict, in place of the tolerances that the stream declares
+    symbols  how long the stream will be, so that sounding leaves time for data; else the run's
     paths    the true channel, for perfect CSI; then no pilot is sent, and the input is not read
     interference  likewise, with ``paths``
-    weights  (K,), if the users send their symbols times these; b is then pushed over them
+    weights  tunable, (K,), if the users send their symbols times these; b is then pushed over them
+    factors  tunable, (K,), by which those symbols are wanted in the sum: 0 leaves a user out
     """
 
     power: ArrayLike | None = None
@@ -80,19 +116,61 @@ class Controller(Block):
     tracking: bool = same_as(Policy, "tracking")
     pilot_share: float = same_as(Policy, "pilot_share")
     robust: bool = same_as(Policy, "robust")
-    hardware: str = same_as(Policy, "hardware", default="ignored")
-    reference_antenna: bool = same_as(Policy, "reference_antenna", default=False)
+    hardware: str = same_as(Policy, "hardware")
+    reference_antenna: bool = same_as(Policy, "reference_antenna")
     guard: bool = same_as(Policy, "guard")
     feedback_bits: int | None = same_as(Policy, "feedback_bits")
     feedback_loss: float = same_as(Policy, "feedback_loss")
     feedback_rate: float = same_as(Policy, "feedback_rate")
+    sync: bool | None = attrs.field(default=None, validator=optional(flag))
+    rated: Tolerances | None = attrs.field(default=None, converter=_as_tolerances)
     symbols: int | None = attrs.field(default=None, validator=optional(whole(1)))
     paths: Channel | None = attrs.field(default=None, validator=optional(a_channel), repr=False)
     interference: Interference | None = attrs.field(default=None, repr=False)
-    weights: ArrayLike | None = None
-    design: Design | None = attrs.field(default=None, init=False, repr=False)
+    weights: ArrayLike | None = tunable(logged=False)
+    factors: ArrayLike | None = tunable(logged=False)
+    forecast: Forecast | None = attrs.field(default=None, init=False, repr=False)
     inputs = stream()
-    pushes = ("b", "w", "r", "mode", "sounding")
+    pushes = ("b", "w", "r", "mode", "sounding", "clock_correction")
+
+    def complete(self, flowgraph: Flowgraph) -> None:
+        path, steered = flowgraph.upstream(self), flowgraph.steered(self)
+        air, demodulator = (entry_to(flowgraph, path, side) for side in ("user", "antenna"))
+        if not (air and demodulator and steered):
+            return
+        if self.tracking and "cfo" not in steered:
+            sending = reversed(flowgraph.upstream(air))
+            first = next((b for b in sending if isinstance(b, Rotator | Crystal)), air)
+            flowgraph.insert(correction := CarrierOffset(name="correction"), before=first)
+            flowgraph.control(self, cfo=correction)
+        pilots, estimator = nearest(path, PilotInserter), nearest(path, Estimator)
+        if not (pilots and estimator) or self.paths:
+            return
+        spec = flowgraph.spec(demodulator)
+        ratings, users, grid = ratings_of(spec), len(spec.metadata["power"]), spec.numerology
+        rated, found = self.rated or ratings.tolerances, ratings.framed or ratings.radio
+        sync = "sync" in steered or found or rated.need_sync(users, grid)
+        sync = sync if self.sync is None else self.sync
+        if estimator.coherent:
+            _warn_of_aliasing(spec, sync=sync)
+        if not sync:
+            return
+        if ratings.interference if estimator.listen is None else estimator.listen:
+            message = "preambles and ranging fail where interference is stronger than the users"
+            warnings.warn(message, ModelWarning, stacklevel=1)
+        if not found:
+            flowgraph.insert(FrameSearch(max_delay=rated.search_range(grid)), before=demodulator)
+        clock = next(
+            (
+                b
+                for b in reversed(flowgraph.upstream(estimator))
+                if "clock_correction" in tunables(b)
+            ),
+            None,
+        )
+        if not (clock or ratings.radio):
+            flowgraph.insert(clock := Crystal(), before=air)
+        flowgraph.control(self, sync=pilots, clock_correction=[clock, estimator] if clock else [])
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, ...]:
         power, antennas = self._sizes(specs["input"])
@@ -124,8 +202,9 @@ class Controller(Block):
 
     def _sizes(self, spec: Spec) -> tuple[Real, int]:
         """Each user's power limit, and the number of antennas."""
-        antennas = spec.axes.get("antenna", spec.metadata.get("antennas"))
-        if antennas is None or (self.paths is None and spec.dtype != object):
+        estimates = spec.declared(Estimates)
+        antennas = estimates.antennas if estimates else spec.axes.get("antenna")
+        if antennas is None or not (self.paths or estimates):
             raise WiringError(f"the input is {spec}; feed it from an Estimator")
         power = spec.metadata.get("power") if self.power is None else self.power
         if power is None:
@@ -151,40 +230,63 @@ class Controller(Block):
             power_limit(self.limit, spec.numerology.indices[spec.numerology.active]),
             round_ticks(plan, len(power)),
             rated=rated_hardware(spec, self.hardware),
-            weights=None if self.weights is None else checked_weights(self.weights, len(power)),
+            weights=self._targets(len(power)),
             interference=self.interference,
             pilots=None
             if self.paths
             else pilot_plan(plan, spec.metadata["power"], spec.numerology),
         )
-        self._commands = commands = CommandQueue(
-            self,
-            Drive.of(spec.metadata),
-            self.region,
-            untimed=spec.metadata.get("untimed_moves", False),
-        )
-        commands.scale = planner.weights
+        ratings = ratings_of(spec)
+        self._commands = commands = CommandQueue(self, ratings, self.region)
+        commands.scale = self._scale(len(power))
         self._sync = None
-        if "sync" in self.controls and not self.paths:
+        if "sync" in self.controls and not self.paths and self.sync is not False:
             preamble = Preamble(len(power), spec.numerology)
-            link = {name: spec.metadata.get(name, False) for name in ("framed", "slips")}
-            self._sync = Synchronization(commands, preamble, **link)
-        self._schedule = self._choose_schedule(planner, spec.metadata)
-        self.design, self._unlocked = None, False
-        self._reweighed: tuple[Real, Real] | None = None
+            self._sync = Synchronization(
+                commands, preamble, framed=ratings.framed, slips=ratings.slips
+            )
+        self._schedule = self._choose_schedule(planner, spec.declared(Estimates), plan)
+        self.forecast, self._unlocked, self._reweighed, self._heard = None, False, False, 0
         self._steps = self._schedule.steps()
         self._window = next(self._steps, None)
 
-    def _choose_schedule(self, planner: Planner, stream: Mapping[str, Any]) -> Schedule:
-        commands = self._commands
+    def _scale(self, users: int) -> Real | None:
+        return None if self.weights is None else checked_weights(self.weights, users)
+
+    def _targets(self, users: int) -> Real | None:
+        if self.factors is None:
+            return self._scale(users)
+        return checked_weights(self.weights, users) * checked_weights(self.factors, users)
+
+    def _choose_schedule(
+        self, planner: Planner, estimates: Estimates | None, plan: str
+    ) -> Schedule:
+        commands, horizon = self._commands, self.symbols or self.horizon or math.inf
         if self.paths:
             return PerfectCSISchedule(commands, planner, self.paths)
-        if stream.get("noncoherent"):
+        assert estimates is not None
+        if not estimates.coherent:
             return PowerControlSchedule(commands, planner, self._sync)
-        coded = stream.get("pilot_plan", TDM.name) != TDM.name
-        sweeper = Sweeper(commands, planner, coded=coded, horizon=self.symbols or math.inf)
-        estimating = ListeningSchedule if stream.get("listens") else EstimatedCSISchedule
+        sweeper = Sweeper(commands, planner, coded=plan != TDM.name, horizon=horizon)
+        estimating = ListeningSchedule if estimates.listens else EstimatedCSISchedule
         return estimating(commands, planner, sweeper, self._sync)
+
+    @property
+    def design(self) -> Design | None:
+        """The one in force. ``forecast`` has the error that is expected of it."""
+        return self.forecast.design if self.forecast else None
+
+    @property
+    def refitted(self) -> bool:
+        """Whether b and w were fitted to the latest CSI, in place of the scheme's own."""
+        self._require_run()
+        return self._schedule.refitted
+
+    @property
+    def feedback(self) -> Feedback | None:
+        """What the control link has carried and cost so far, unless it is ideal."""
+        self._require_run()
+        return self._schedule.feedback.account(self._heard) if self._schedule.feedback else None
 
     @property
     def first_data_tick(self) -> int:
@@ -193,9 +295,11 @@ class Controller(Block):
         return self._schedule.first_data
 
     def predict(self) -> tuple[Problem, Real, Real]:
-        """The problem by the estimate, and its latest design's misalignment and noise (n,)."""
+        """The problem by the estimate, and the misalignment and noise (n,) of its design."""
         self._require_run()
-        return self._schedule.predict()
+        if not isinstance(forecast := self.forecast, CoherentForecast):
+            raise InputError("there is no estimate of the channel: not yet, or only of powers")
+        return forecast.problem, *forecast.parts
 
     @property
     def sounding(self) -> Sounding | None:
@@ -216,6 +320,7 @@ class Controller(Block):
         return tuple(self._schedule.events)
 
     def work(self, estimates: Array) -> None:
+        self._heard = self.tick + self.ticks
         self._unlocked |= bool(self.tags["unlocked"].any())
         if self._unlocked:
             return
@@ -225,7 +330,11 @@ class Controller(Block):
             self._schedule.estimate = estimates[pilots[-1]]
 
     def on_update(self, update: Update) -> None:
-        self.design = self._commands.landed(update.tick) or self.design
+        self.forecast = self._commands.landed(update.tick) or self.forecast
+        self._reweighed |= any(
+            name in update.values and update.values[name] is getattr(self, name)
+            for name in ("weights", "factors")
+        )
 
     def window(self) -> range | None:
         return range(self.tick, self.tick + 1) if self._reweighed else self._window
@@ -233,9 +342,9 @@ class Controller(Block):
     def decide(self) -> None:
         self._commands.free = max(self._commands.free, self.tick + self.latency)
         if self._reweighed:
-            weights, self._commands.scale = self._reweighed
-            self._reweighed = None
-            self._schedule.reweigh(weights)
+            users, self._reweighed = self._schedule.planner.users, False
+            self._commands.scale = self._scale(users)
+            self._schedule.reweigh(self._targets(users))
             if self._window is None or self._window.stop > self.tick:
                 return
         if self._unlocked:
@@ -243,27 +352,18 @@ class Controller(Block):
         self._window = next(self._steps, None)
 
 
-def schedule_of(controller: Controller) -> Schedule:
-    """The inner state of one that has been started."""
-    return controller._schedule
-
-
-def reweigh(controller: Controller, run: Run, weights: Real, scale: Real) -> None:
-    """Have it design, a tick from now, for these weights of symbols that have this rms."""
-    controller._reweighed = weights, scale
-    look_again(run)
-
-
 class Receiver(Hierarchy):
     """All from the antennas' samples to the estimated sum, with the estimator and the controller.
 
     Connect the users' symbols to ``reference``, and close the loop with
     ``fg.control(receiver, transmitter, channel)``. Its parts are ``demodulator``, ``combiner``,
-    ``aggregator``, ``estimator`` and ``controller``.
+    ``aggregator``, ``estimator`` and ``controller``. Give any of them to replace it. After an
+    ``Encoder`` of energies they are a ``PowerEstimator`` and an ``EnergyDetector``.
 
-    estimator  the ``Estimator``'s method
+    estimator  a block, or the ``Estimator``'s method
     latency    ticks from the last pilot of a decision to its effect
-    control    the ``Controller``'s keywords, such as scheme, effort and region
+    options    the ``Controller``'s, the ``Estimator``'s and the ``Aggregator``'s keywords, such as
+               scheme, hardware and warmup. Each goes to all parts that have it
 
     >>> from ofdmfas import blocks, random_paths
     >>> source, transmitter = blocks.SymbolSource(), blocks.Transmitter(power=10)
@@ -279,19 +379,46 @@ class Receiver(Hierarchy):
     def __init__(
         self,
         *,
-        estimator: str | Callable[..., Any] = "auto",
+        estimator: Estimator | str | Callable[..., Any] | None = None,
+        controller: Controller | None = None,
+        demodulator: Block | None = None,
+        combiner: Block | None = None,
+        aggregator: Aggregator | None = None,
         latency: int = 2,
         name: str | None = None,
-        **control: Any,
+        **options: Any,
     ) -> None:
-        self.demodulator, self.combiner, self.aggregator = Demodulator(), Combiner(), Aggregator()
-        self.estimator, self.controller = Estimator(method=estimator), Controller(**control)
+        given = estimator if isinstance(estimator, Block) else None
+        parts = [(Controller, controller), (Estimator, given), (Aggregator, aggregator)]
+        control, estimating, scoring = shared_out(options, parts)
+        estimating.pop("power", None)  # which is the limit on b, and not the pilots'
+        estimating |= {} if given or estimator is None else {"method": estimator}
+        self.estimator = given or Estimator(**estimating)
+        coherent = getattr(self.estimator, "coherent", True)
+        self.combiner = combiner or (Combiner() if coherent else EnergyDetector())
+        self.controller = controller or Controller(**control)
+        self.demodulator = demodulator or Demodulator()
+        self.aggregator = aggregator or Aggregator(**scoring)
+        self._coherent_parts = None if given or combiner else (self.estimator, self.combiner)
+
         inner = Flowgraph()
+        estimators = [] if getattr(self.controller, "paths", None) else [self.estimator]
         inner.connect(self.demodulator, self.combiner, self.aggregator)
-        inner.connect(self.demodulator, self.estimator, self.controller)
-        inner.control(self.controller, self.combiner, self.estimator, latency=latency)
+        inner.connect(self.demodulator, *estimators, self.controller)
+        inner.control(self.controller, self.combiner, *estimators, latency=latency)
         inputs: dict[str, Any] = {"input": self.demodulator, "reference": self.aggregator.reference}
         super().__init__(inner, inputs=inputs, outputs={"output": self.aggregator}, name=name)
+
+    def complete(self, flowgraph: Flowgraph) -> None:
+        feed = flowgraph.feed(self.reference)
+        symbols = flowgraph.spec(feed).declared(Symbols) if feed else None
+        if not self._coherent_parts or not symbols or symbols.coherent:
+            return
+        if self.estimator.coherent:
+            self.estimator, self.combiner = PowerEstimator(), EnergyDetector()
+        for old, new in zip(self._coherent_parts, (self.estimator, self.combiner), strict=True):
+            if old in flowgraph.blocks.values():
+                flowgraph.replace(old, new)
 
     @property
     def measurement(self) -> Measurement:

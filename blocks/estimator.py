@@ -5,7 +5,7 @@ import math
 import warnings
 from collections import deque
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import attrs
 import numpy as np
@@ -25,11 +25,12 @@ from ofdmfas.estimate.motion import MotionDetector
 from ofdmfas.estimate.pilot_processor import ESTIMATORS, PilotProcessor, make_estimators
 from ofdmfas.estimate.rounds import ReceivedPilot
 from ofdmfas.estimate.timing import Offsets, Timing, offsets_of
-from ofdmfas.model.pilots import TDM, a_plan, pilot_plan
+from ofdmfas.model.pilots import TDM, a_plan, pilot_plan, plan_for
 from ofdmfas.model.synchronization import RANGING, ClockCorrection, Preamble
 from ofdmfas.numerics.arrays import Array, Complex, Real
-from ofdmfas.runtime import Block, Spec, Update, frequency_domain, stream, tunable
+from ofdmfas.runtime import Block, Flowgraph, Spec, Update, frequency_domain, stream, tunable
 from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.theory.rated import ratings_of
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import (
     check_whole,
@@ -40,6 +41,14 @@ from ofdmfas.validation.checks import (
     whole,
 )
 from ofdmfas.validation.settings import same_as
+
+
+class Estimates(NamedTuple):
+    """What an estimator declares of its output: channels if ``coherent``, and else powers."""
+
+    antennas: int
+    coherent: bool
+    listens: bool
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -58,7 +67,8 @@ class Estimator(Block):
                       "auto", or a ``ChannelEstimator`` class of your own
     coupling          the array's, as for ``Coupled``; by default what the stream declares
     hardware          "known" takes the declared DC, and the amplifiers' ripple, out of the pilots
-    listen            have the controller leave ticks tagged "listen", to measure interference on
+    listen            have the controller leave ticks tagged "listen", to measure interference on;
+                      by default if ``Interferers`` are upstream
     r                 tunable: the commanded positions (M, 2)
     cfo               tunable: the transmitters' CFO correction; the controller of r sets it anyway
     clock_correction  tunable: that of the users' crystals; with it their clocks are tracked
@@ -68,13 +78,13 @@ class Estimator(Block):
     power: ArrayLike | None = attrs.field(default=None, kw_only=True)
     plan: str | None = attrs.field(default=None, validator=optional(a_plan), kw_only=True)
     method: str | Callable[..., Any] = attrs.field(
-        default="sparse", validator=function_or(*ESTIMATORS), kw_only=True
+        default="auto", validator=function_or(*ESTIMATORS), kw_only=True
     )
     coupling: str | Callable[..., Any] | None = attrs.field(
         default=None, validator=optional(function_or(*IMPEDANCES)), kw_only=True
     )
-    hardware: str = same_as(Policy, "hardware", default="ignored", kw_only=True)
-    listen: bool = attrs.field(default=False, validator=flag, kw_only=True)
+    hardware: str = same_as(Policy, "hardware", kw_only=True)
+    listen: bool | None = attrs.field(default=None, validator=optional(flag), kw_only=True)
     r: Real | None = tunable("antenna xy", logged=False, kw_only=True, repr=False)
     cfo: ArrayLike = tunable(default=0.0, logged=False, kw_only=True)
     clock_correction: Real | None = tunable("user term", logged=False, kw_only=True, repr=False)
@@ -85,6 +95,12 @@ class Estimator(Block):
         "positions": stream("antenna xy", optional=True),
     }
     outputs = stream("")
+    coherent = True
+    needs_plan: ClassVar[str | None] = None
+
+    def complete(self, flowgraph: Flowgraph) -> None:
+        if (feed := flowgraph.feed(self)) and ratings_of(flowgraph.spec(feed)).radio:
+            flowgraph.imply(self.positions, flowgraph.upstream(self))
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         spec = specs["input"]
@@ -93,17 +109,20 @@ class Estimator(Block):
             raise WiringError("put a PilotInserter upstream, or give a power for each user")
         power = non_negative_per_user("power", power, np.size(power))
         check_whole("the number of users", len(power), 1, limits.USERS)
-        estimates = Spec({}, dtype=object, numerology=numerology_of(spec), metadata=spec.metadata)
-        plan = self.plan or spec.metadata.get("pilot_plan", TDM.name)
-        if self.listen:
-            estimates = estimates.declare(listens=True)
+        estimates = spec.replace(axes={}, dtype=object, domain=None, numerology=numerology_of(spec))
+        plan = self.plan or spec.metadata.get("pilot_plan")
+        plan = plan or plan_for(self.needs_plan or "coded", None, len(power), spec.numerology)
+        listens = ratings_of(spec).interference if self.listen is None else self.listen
         if self.coupling:
             estimates = estimates.declare(coupling=self.coupling)
-        return estimates.declare(power=power, pilot_plan=plan, antennas=spec.axes["antenna"])
+        return estimates.declare(
+            Estimates(spec.axes["antenna"], self.coherent, listens), power=power, pilot_plan=plan
+        )
 
     def start(self) -> None:
         spec = self.specs["output"]
         self._grid, self._users = spec.numerology, len(spec.metadata["power"])
+        self._ratings, self._listens = ratings_of(spec), spec.declarations[-1].listens
         self._rated = rated_hardware(spec, self.hardware)
         self._expect(self.cfo, 0)
         self._controller: str | None = None
@@ -159,7 +178,7 @@ class Estimator(Block):
                 # Without a frame to measure it against, a user's timing means nothing.
                 estimates[index] = self._range(received * ~tags["searching"][index])
             else:
-                if self.specs["input"].metadata.get("slips") and tags["skipped"][index]:
+                if self._ratings.slips and tags["skipped"][index]:
                     self._note_silence(int(tags.values["skipped"][index]))
                 reported = None if positions is None else positions[index]
                 estimates[index] = self._pilot(received, self.tick + int(index), reported)
@@ -208,7 +227,7 @@ class Estimator(Block):
         r = self.r if reported is None else reported
         processor.placed = None if np.array_equal(r, self.r) else (self.r, r)
         heard = ReceivedPilot(
-            received / self._noise, r, tick, turn, self._interference if self.listen else None
+            received / self._noise, r, tick, turn, self._interference if self._listens else None
         )
         if self._collected is None:
             self.estimate = processor.update(heard)
@@ -230,7 +249,7 @@ class Estimator(Block):
         plan.distort(self._rated.in_units_of(self._noise, measured=False).pilot_gains(plan)[1])
         known = spec.metadata.get("coupling")
         coupling = as_coupling(known) if known else None
-        motion = MotionDetector(self._grid) if spec.metadata.get("unwatched") else None
+        motion = MotionDetector(self._grid) if self._ratings.unwatched else None
         noise = self._noise**2
         return PilotProcessor(plan, self._estimators, noise, self._timing, coupling, motion)
 
@@ -247,11 +266,12 @@ class PowerEstimator(Estimator):
     The controller then sets one real b a user and one w, and moves to the best layout measured.
     """
 
-    def describe(self, specs: Mapping[str, Spec]) -> Spec:
-        spec = super().describe(specs)
-        if spec.metadata["pilot_plan"] != TDM.name:
+    coherent, needs_plan = False, TDM.name
+
+    def start(self) -> None:
+        if self.specs["output"].metadata["pilot_plan"] != TDM.name:
             raise WiringError("only TDM pilots tell users apart without their phases")
-        return spec.declare(noncoherent=True)
+        super().start()
 
     def _forget(self) -> None:
         super()._forget()

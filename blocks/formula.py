@@ -1,115 +1,235 @@
-"""The analytical MSE."""
+"""The analytical MSE, from what the blocks of a flowgraph declare."""
 
+import itertools
 from collections.abc import Mapping
 
 import attrs
 import numpy as np
+from attrs.validators import optional
 from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.channel import FluidChannel
-from ofdmfas.blocks.streams import numerology_of, scored_ticks
+from ofdmfas.blocks.controller import Controller
+from ofdmfas.blocks.oscillators import CarrierOffset, Crystal, Rotator
+from ofdmfas.blocks.receiver import Aggregator
+from ofdmfas.blocks.streams import nearest, numerology_of, scored_ticks
+from ofdmfas.blocks.symbols import SymbolSource
+from ofdmfas.control.forecast import Forecast
 from ofdmfas.dsp.delay_filter import filter_extent
-from ofdmfas.dsp.multipath import Multipath
-from ofdmfas.errors import InputError
+from ofdmfas.errors import WiringError
 from ofdmfas.model import Design
-from ofdmfas.model.channel import delay_response
+from ofdmfas.model.synchronization import ClockCorrection
 from ofdmfas.model.taps import Taps
-from ofdmfas.numerics.arrays import Complex, Real
-from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
-from ofdmfas.runtime.block import LIVE, fixed_in_a_run
-from ofdmfas.theory.linear import LinearTheory
-from ofdmfas.theory.prediction import Prediction, Predictor
+from ofdmfas.numerics.arrays import Complex, Integers, Real
+from ofdmfas.runtime import Block, Flowgraph, Spec, Update, frequency_domain, stream, tunable
+from ofdmfas.runtime.block import LIVE, Endpoint, fixed_in_a_run, tunables
+from ofdmfas.runtime.stock import Lag
+from ofdmfas.theory.effects import UNKNOWN_SYMBOLS, Chain, Statistics, Symbols
+from ofdmfas.theory.energy import ENERGY_ACCURACY, EnergyTheory
+from ofdmfas.theory.prediction import ErrorSums, Prediction, Predictor
+from ofdmfas.theory.rated import ratings_of
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number, per_user, whole
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Formula(Block):
-    """mean_n (sum_k |w_n^H h[n, :, k] b[k, n] - 1|^2 + noise |w_n|^2), on the true channel.
+    """mean_n (sum_k |w_n^H h[n, :, k] b[k, n] - 1|^2 + noise |w_n|^2), and each impairment's term.
 
-    It follows the b, w and positions in force on the ticks that an ``Aggregator`` scores, and
-    sees no received sample. Feed it ``channel.positions``, and read ``prediction``. The optional
-    ``rotation`` turns each user's channel, and ``timing_error`` delays it, in samples.
+    Add it with ``fg.connect(formula)``, and read ``prediction``. It finds the ``Aggregator``, and
+    wires whatever of its inputs and tunables you have not. The channel, the noise and every term
+    come from what blocks declare on the way to ``estimate``, none of whose values it reads. A
+    block that declares nothing is taken as ideal. Where the channel is not known, as through a
+    radio, it sums the controller's ``forecast`` instead, and ``caveats`` says so.
 
-    With ``symbols`` the misalignment is that of the actual data, however correlated, and
-    ``terms`` gives each value's expected error: its mean, that mean as the delay filter renders
-    it, and its variance. Otherwise ``terms`` is empty.
+    ``rotation`` turns each user's channel, ``timing_error`` delays it, and ``offset`` is a frame
+    search's. With ``symbols`` the misalignment is that of the actual data, however correlated,
+    and ``terms`` gives each value's expected error: its mean, that mean as the delay filter
+    renders it, and its variance. Otherwise ``terms`` is empty.
 
-    channel         whose paths and delay filter to use
-    b, w            tunable, (K, N) and (N, M)
-    noise_variance  on each subcarrier
-    timing_offset   each user's, in samples, if a ``TimingOffset`` is in the chain
-    gain            the receiver's, on signal and noise alike
-    warmup          ticks at the start that are not scored
+    channel  the one to follow, if the flowgraph has several
+    b, w     tunable, (K, N) and (N, M); by default the precoder's and the combiner's
+    warmup   ticks at the start that are not scored
+    noise_variance, timing_offset, gain  in place of those declared, for blocks that do not
     """
 
-    channel: FluidChannel = attrs.field(repr=False)
+    channel: FluidChannel | None = attrs.field(default=None, repr=False)
     b: Complex | None = tunable("user subcarrier", logged=False, repr=False)
     w: Complex | None = tunable("subcarrier antenna", logged=False, repr=False)
-    noise_variance: float = attrs.field(default=1.0, validator=number(0), kw_only=True)
-    timing_offset: ArrayLike = attrs.field(default=0.0, kw_only=True)
-    gain: float = attrs.field(default=1.0, validator=number(0), kw_only=True)
+    noise_variance: float | None = attrs.field(
+        default=None, validator=optional(number(0)), kw_only=True
+    )
+    timing_offset: ArrayLike | None = attrs.field(default=None, kw_only=True)
+    gain: float | None = attrs.field(default=None, validator=optional(number(0)), kw_only=True)
     warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True, on_setattr=LIVE)
+    cfo: ArrayLike = tunable(default=0.0, logged=False, init=False, repr=False)
+    clock_correction: Real | None = tunable("user part", logged=False, init=False, repr=False)
+    forecast: Forecast | None = tunable(logged=False, init=False, repr=False)
     inputs = {
-        "positions": stream("antenna xy"),
+        "positions": stream("antenna xy", optional=True),
         "rotation": stream("user", optional=True),
         "symbols": frequency_domain("user subcarrier", optional=True),
         "timing_error": stream("user", optional=True),
+        "offset": stream("", optional=True),
+        "estimate": frequency_domain("subcarrier", optional=True),
     }
     outputs = {"terms": stream("term subcarrier")}
 
+    def complete(self, flowgraph: Flowgraph) -> None:
+        if not flowgraph.feed(self.estimate):
+            flowgraph.connect(self._scored_in(flowgraph), self.estimate)
+        path = flowgraph.upstream(self.estimate)
+        holders = {name: next((b for b in path if name in tunables(b)), None) for name in "bw"}
+        self._precoder, self._combiner = holders["b"], holders["w"]
+        chain = self._known_chain(flowgraph.spec(path[0]))
+        if chain:
+            oscillators = [one for one in path if isinstance(one, Rotator | Crystal)]
+            users = [one for one in oscillators if "user" in flowgraph.spec(one).axes]
+            for later, earlier in itertools.pairwise(users):
+                flowgraph.imply(Endpoint(later, "earlier"), [earlier], output="rotation")
+            for port in (self.rotation, self.timing_error):
+                flowgraph.imply(port, users)
+            for port in (self.positions, self.offset):
+                flowgraph.imply(port, path)
+            holders |= {"cfo": nearest(reversed(users), CarrierOffset)}
+            holders |= {"clock_correction": nearest(users, Crystal)}
+            for name, holder in holders.items():
+                if holder and (controller := flowgraph.controller_of(holder, name)):
+                    flowgraph.control(controller, latency=None, **{name: self})
+        elif self._combiner:
+            controller = flowgraph.controller_of(self._combiner, "w")
+            if isinstance(controller, Controller):
+                flowgraph.control(controller, forecast=self)
+        if isinstance(path[0], Aggregator) and not flowgraph.feed(self.symbols):
+            feed = flowgraph.feed(path[0].reference)
+            sources = [b for b in flowgraph.upstream(path[0].reference) if not isinstance(b, Lag)]
+            plain = (
+                len(sources) == 1 and isinstance(sources[0], SymbolSource) and sources[0].endless
+            )
+            if feed and not (plain and chain and chain.coherent):
+                flowgraph.connect(feed, self.symbols)
+
+    def _scored_in(self, flowgraph: Flowgraph) -> Block:
+        among = flowgraph.downstream(self.channel) if self.channel else flowgraph.blocks.values()
+        if not (scored := nearest(among, Aggregator)):
+            raise WiringError("a Formula needs an Aggregator, or a stream on its input estimate")
+        return scored
+
+    def _known_chain(self, spec: Spec) -> Chain | None:
+        """All from the symbols to the estimate, if blocks that declare themselves make that up."""
+        chain = Chain.of(spec)
+        return chain if chain.air and chain.window and self._precoder and self._combiner else None
+
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
-        grid = numerology_of(specs["positions"])
-        delay = Taps(self.channel.paths).delay
-        length = filter_extent(delay, grid, self.channel.taps)[1]
-        limits.check_elements(subcarriers=grid.subcarriers, paths=delay.size)
-        limits.check_elements(subcarriers=grid.subcarriers, taps=length)
-        axes = {"term": 3 if "symbols" in specs else 0, "subcarrier": grid.subcarriers}
+        spec = specs.get("estimate")
+        grid = spec and numerology_of(spec)
+        if spec and grid and (air := Chain.of(spec).air):
+            delay = Taps(air.channel).delay
+            length = filter_extent(delay, grid, air.taps)[1]
+            limits.check_elements(subcarriers=grid.subcarriers, paths=delay.size)
+            limits.check_elements(subcarriers=grid.subcarriers, taps=length)
+        axes = {"term": 3 * ("symbols" in specs), "subcarrier": grid.subcarriers if grid else 0}
         return Spec(axes, dtype=complex, numerology=grid)
 
     def start(self) -> None:
-        per_user("timing_offset", self.timing_offset, self.channel.paths.users)
-        self._made: Predictor | None = None
+        spec = self.specs["estimate"]
+        self._grid, self.chain = spec.numerology, self._known_chain(spec)
+        self._symbols = self.specs.get("symbols", spec).declared(Symbols)
+        self._predictor: Predictor | None = None  # made on first use, since it is large
+        self._statistics: Statistics | None = None
         self._in_force: tuple[object, object, Real] = (None, None, np.empty(0))
+        self.design: Design | None = None
+        self._energies: EnergyTheory | None = None
+        if chain := self.chain:
+            chain.noise = chain.noise if self.noise_variance is None else self.noise_variance
+            chain.gain = chain.gain if self.gain is None else self.gain
+            self._energies = None if chain.coherent else chain.energy_theory()
+        accuracy = {"energy": ENERGY_ACCURACY} if self._energies else {}
+        self._sums = ErrorSums(self._grid.active, accuracy)
 
-    @property
-    def _predictor(self) -> Predictor:
-        """Made on first use, since it is large, and the run may yet be refused."""
-        self._made = self._made or Predictor(self._theory())
-        return self._made
-
-    def _theory(self) -> LinearTheory:
-        grid = numerology_of(self.specs["positions"])
-        return LinearTheory(self.channel.paths, self._spectra(), grid, self.noise_variance)
-
-    def _spectra(self) -> Complex:
-        grid, paths = numerology_of(self.specs["positions"]), self.channel.paths
-        late = per_user("timing_offset", self.timing_offset, paths.users)[:, None]
-        spectra = Multipath(paths, grid, self.channel.taps).spectra()
-        return spectra * delay_response(grid.indices, late, grid.subcarriers)
+    def on_update(self, update: Update) -> None:
+        if self.chain and (now := self.chain.oscillators):
+            now.correction = per_user("cfo", self.cfo, len(now.ppm))
+            if self.clock_correction is not None and self.clock_correction is not now.clock.values:
+                now.clock = ClockCorrection(self.clock_correction, update.tick, self._grid)
 
     def work(
         self,
         positions: Real,
         rotation: Complex | None,
         symbols: Complex | None,
-        timing_error: Real | None = None,
+        timing_error: Real | None,
+        offset: Integers | None,
+        _: Complex,
     ) -> Complex:
-        if self.b is None or self.w is None:
-            raise InputError("b and w are not both set; pass them in, or connect a controller")
-        # Antennas set off only as a chunk begins, so all its scored ticks are like its last.
-        b, w, r = self._in_force
-        if b is not self.b or w is not self.w or (r != positions[-1]).any():
-            self._in_force = (self.b, self.w, positions[-1])
-            self._predictor.use(Design(positions=positions[-1], b=self.b, w=self.w * self.gain))
-        scored = scored_ticks(self, self.warmup)
-        if symbols is not None:
-            return self._predictor.add_data(self.tick, scored, rotation, timing_error, symbols)
-        self._predictor.add(self.tick, scored, rotation, timing_error)
-        return np.empty((len(positions), *self.specs["terms"].shape), complex)
+        scored, chain = scored_ticks(self, self.warmup), self.chain
+        if chain:
+            self._follow(chain, positions[-1])
+        if chain and chain.coherent:
+            predictor = self._predictor_for(chain)
+            if offset is not None:
+                timing_error = chain.timing_error(timing_error, offset)
+            if symbols is not None:
+                return predictor.add_data(self.tick, scored, rotation, timing_error, symbols)
+            predictor.add(self.tick, scored, rotation, timing_error)
+        elif symbols is not None:
+            c, errors = symbols[scored][..., self._grid.active], None
+            if self._energies and len(c):
+                errors = self._energies.errors(self._seen, self.tick + np.flatnonzero(scored), c)
+            elif self.forecast and len(c):
+                errors = self.forecast.errors(c)
+            return self._sums.add(self.tick, scored, errors)
+        return np.empty((self.ticks, *self.specs["terms"].shape), complex)
+
+    def _follow(self, chain: Chain, r: Real) -> None:
+        """Antennas set off only as a chunk begins, so all its scored ticks are like its last."""
+        b = getattr(self._precoder, "b") if self.b is None else self.b  # noqa: B009
+        w = getattr(self._combiner, "w") if self.w is None else self.w  # noqa: B009
+        if (
+            b is not self._in_force[0]
+            or w is not self._in_force[1]
+            or (self._in_force[2] != r).any()
+        ):
+            self._in_force, self.design = (b, w, r), Design(positions=r, b=b, w=w)
+            self._seen = (
+                self.design if chain.gain == 1 else Design(positions=r, b=b, w=w * chain.gain)
+            )
+            if self._predictor:
+                self._predictor.use(self._seen)
+
+    def _predictor_for(self, chain: Chain) -> Predictor:
+        declared = self._symbols if not chain.is_linear else None
+        statistics = declared.statistics() if declared else UNKNOWN_SYMBOLS
+        if self._predictor is None:
+            users, late = len(self._seen.b), self.timing_offset
+            spectra = chain.spectra(
+                None if late is None else per_user("timing_offset", late, users)
+            )
+            self._predictor = Predictor(chain.theory(spectra, statistics))
+        if statistics is not self._statistics:
+            self._statistics = self._predictor.theory.symbols = statistics
+            self._predictor.use(self._seen)
+        return self._predictor
 
     @property
     def prediction(self) -> Prediction:
         """The analytical MSE so far: overall, in its parts, by subcarrier and over time."""
         self._require_run()
-        return self._predictor.prediction()
+        return (self._predictor or self._sums).prediction()
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """Why the prediction need not agree with the measurement, once a run has started."""
+        self._require_run()
+        if self.chain:
+            return tuple(self.chain.caveats)
+        whose = "a radio's" if ratings_of(self.specs["estimate"]).radio else "this flowgraph's"
+        if self.prediction.symbols:
+            return (
+                f"{whose} channel is not known, so the analytical MSE is predicted from the "
+                "estimate",
+            )
+        return (
+            "the formula needs a Precoder, a FluidChannel, a Demodulator and a Combiner on the way "
+            "to the Aggregator",
+        )

@@ -24,6 +24,7 @@ from ofdmfas.radio.streaming import Streaming
 from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
 from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.runtime.stock import Fifo
+from ofdmfas.theory.rated import ratings_of, with_ratings
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, per_user, whole
 from ofdmfas.validation.settings import same_as
@@ -43,6 +44,7 @@ class _Link(Block):
     region: Aperture | None = attrs.field(
         default=None, validator=optional(an_aperture), kw_only=True, repr=False
     )
+    health: Health | None = attrs.field(default=None, init=False, repr=False)
     inputs = time_domain("user sample")
     outputs = {"output": time_domain("antenna sample"), "positions": stream("antenna xy")}
 
@@ -54,7 +56,9 @@ class _Link(Block):
         positions = Spec(
             {"antenna": self.antennas, "xy": 2}, dtype=float, numerology=spec.numerology
         )
-        return self._received(spec).declare(unwatched=not self._reports), positions
+        return with_ratings(
+            self._received(spec), radio=True, unwatched=not self._reports
+        ), positions
 
     def start(self) -> None:
         given, spec = self.specs["input"], self.specs["output"]
@@ -62,16 +66,16 @@ class _Link(Block):
         strongest = max(float(power.max()) * grid.active.sum() / grid.fft_size, 1e-300)
         level = self.level_dbfs
         gain = 1.0 if level is None else float(np.sqrt(10 ** (level / 10) / strongest))
-        self._health = Health(gain, grid.sample_rate)
+        self.health = Health(gain, grid.sample_rate)
         self._carrier = self._make_carrier(
-            self._health,
+            self.health,
             Preamble(len(power), grid),
             power=power,
             antennas=self.antennas,
             dtype=spec.dtype,
             max_delay=self.max_delay,
         )
-        self._positioner = Positioner(Drive.of(spec.metadata), 0.0, self.rng)
+        self._positioner = Positioner(ratings_of(spec).drive, 0.0, self.rng)
         self._commanded: Real | None = None
         self._positions: Real = np.zeros((self.antennas, 2))
         self._late = {
@@ -123,7 +127,7 @@ class _Link(Block):
     def _move(self, r: Real) -> None:
         """Where the controller waits for the antennas, it has also routed them."""
         before, self._commanded = self._commanded, r
-        ours = self.specs["output"].metadata.get("untimed_moves") and (self._reports or self.speed)
+        ours = ratings_of(self.specs["output"]).untimed and (self._reports or self.speed)
         for place in route(before if ours else None, r, self.region):
             self._positioner.command(place, self.tick)
             reported = self._carrier.move(place)
@@ -155,6 +159,7 @@ class RadioLink(_Link):
     and 10 ticks more, and a controller's latency grows by as much. ``positions`` are those that
     the radio reports, or else those commanded. Lost ticks are tagged "unlocked", and the first
     of them "slipped". The value of "skipped" counts the radio's samples that no tick holds.
+    Once it has started, ``health`` has its lock, its level and its faults.
 
     antennas          M
     r                 tunable: the commanded positions (M, 2), which the radio is told
@@ -181,18 +186,18 @@ class RadioLink(_Link):
         check_kind("radio", radio, Radio, "an object with exchange(x, tick) and move(r)")
 
     def _received(self, spec: Spec) -> Spec:
-        spec = framed(spec, lag_for(self.max_delay, numerology_of(spec)) + 1).declare(slips=True)
-        if self._reports:
-            return spec.declare(untimed_moves=True)
-        return spec.declare(**Drive(self.speed, self.switch_ticks).metadata)
+        spec = framed(spec, lag_for(self.max_delay, numerology_of(spec)) + 1)
+        drive = Drive() if self._reports else Drive(self.speed, self.switch_ticks)
+        return with_ratings(spec, slips=True, untimed=self._reports, drive=drive)
 
     def _make_carrier(self, *parts: Any, **common: Any) -> Carrier:
         self._streaming = Streaming(self.radio, *parts, **common, paced=self.paced)
+        self._streaming.end = self.horizon or self._streaming.end
         return self._streaming
 
     def _send(self, x: Complex) -> None:
         if not self.tags.marks:  # the zeros that flush the lag
-            announce_end(self, self.tick)
+            self._streaming.end = min(self._streaming.end, self.tick)
         super()._send(x)
 
 
@@ -218,21 +223,10 @@ class BurstLink(_Link):
         check_kind("radio", radio, BurstRadio, "an object with now(), burst(x, at) and move(r)")
 
     def _received(self, spec: Spec) -> Spec:
-        return framed(spec, 0).declare(framed=False, untimed_moves=True)
+        return with_ratings(framed(spec, 0), framed=False, bursts=True, untimed=True)
 
     def _make_carrier(self, *parts: Any, **common: Any) -> Carrier:
         drive = Drive(self.speed, self.switch_ticks)
         return Bursts(
             self.radio, *parts, **common, lead=self.lead, longest=self.burst_ticks, drive=drive
         )
-
-
-def health_of(link: Block) -> Health | None:
-    """Of a radio's link that has been started."""
-    return link.__dict__.get("_health")
-
-
-def announce_end(link: Block, tick: int) -> None:
-    """Tell a link that has been started of the tick from which on nothing will be scored."""
-    if isinstance(link, RadioLink):
-        link._streaming.end = min(link._streaming.end, tick)

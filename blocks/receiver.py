@@ -15,12 +15,16 @@ from ofdmfas.dsp.measurement import ErrorMeter, Measurement
 from ofdmfas.dsp.ofdm import combine, demodulation
 from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringError
 from ofdmfas.model.channel import delay_response
-from ofdmfas.model.synchronization import Preamble
+from ofdmfas.model.synchronization import OPENINGS, Preamble
 from ofdmfas.numerics.arrays import Array, Complex
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, time_domain, tunable
 from ofdmfas.runtime.block import LIVE, fixed_in_a_run
+from ofdmfas.theory.effects import Demodulates, Detects
+from ofdmfas.theory.rated import ratings_of
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import whole
+
+SAMPLED = 64  # ticks, that tell the power of the true sums
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -35,17 +39,18 @@ class FrameSearch(Block):
     and tags ticks "preamble", "silent", "call" (ranging), "pilot" or else "data". Either way,
     those before the first preamble that is found are tagged "searching".
 
-    max_delay  behind an inserter: how many samples late the stream may be, or slip at once
+    max_delay  behind an inserter: how many samples late the stream may be, or slip at once; by
+               default what a ``StartOffset`` upstream declares, and a symbol more
     attempts   behind an inserter: the preambles to miss at the start before it fails
     users      K, for a stream that comes from elsewhere
     """
 
-    max_delay: int = attrs.field(
-        default=8192,
-        validator=whole(0, 2 * limits.START_OFFSET * limits.OVERSAMPLING),
+    max_delay: int | None = attrs.field(
+        default=None,
+        validator=optional(whole(0, 2 * limits.START_OFFSET * limits.OVERSAMPLING)),
         kw_only=True,
     )
-    attempts: int = attrs.field(default=1, validator=whole(1), kw_only=True)
+    attempts: int = attrs.field(default=OPENINGS, validator=whole(1), kw_only=True)
     users: int | None = attrs.field(
         default=None, validator=optional(whole(1, limits.USERS)), kw_only=True
     )
@@ -56,8 +61,12 @@ class FrameSearch(Block):
         spec = specs["input"]
         if self.users is None and "power" not in spec.metadata:
             raise WiringError("put a PilotInserter upstream, or give the number of users")
-        lag = lag_for(0 if self.users else self.max_delay, numerology_of(spec))
+        lag = lag_for(0 if self.users else self._reach(spec), numerology_of(spec))
         return framed(spec, lag), Spec({}, dtype=int)
+
+    def _reach(self, spec: Spec) -> int:
+        rated = ratings_of(spec).tolerances.search_range(numerology_of(spec))
+        return rated if self.max_delay is None else self.max_delay
 
     def start(self) -> None:
         spec = self.specs["input"]
@@ -66,7 +75,7 @@ class FrameSearch(Block):
         self._framer = (
             BlindFramer(*stream)
             if self.users
-            else GuidedFramer(*stream, self.max_delay, attempts=self.attempts)
+            else GuidedFramer(*stream, self._reach(spec), attempts=self.attempts)
         )
         self._searched = 0
 
@@ -112,6 +121,7 @@ class Demodulator(Block):
         spec = specs["input"]
         grid, (axis, size) = numerology_of(spec), next(iter(spec.axes.items()))
         axes = {axis: size, "subcarrier": grid.subcarriers}
+        spec = spec.declare(Demodulates(spec.delay, ratings_of(spec).framed))
         return spec.replace(axes=axes, domain="frequency", sample_rate=None, delay=0)
 
     def start(self) -> None:
@@ -125,45 +135,54 @@ class Demodulator(Block):
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
-class Combiner(Block):
+class _Detector(Block):
+    w: Complex | None = tunable("subcarrier antenna", repr=False)
+    coherent = True
+    inputs = frequency_domain("antenna subcarrier")
+    outputs = frequency_domain("subcarrier")
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"].declare(Detects(self.coherent))
+        return spec.replace(axes={"subcarrier": spec.axes["subcarrier"]})
+
+    @property
+    def _weights(self) -> Complex:
+        if self.w is None:
+            raise InputError("w is not set; pass it in, or connect a controller to it")
+        return self.w.T
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Combiner(_Detector):
     """s[n] = w_n^H y[:, n], the estimate of the sum.
 
     w  tunable, (N, M)
     """
 
-    w: Complex | None = tunable("subcarrier antenna", repr=False)
-    inputs = frequency_domain("antenna subcarrier")
-    outputs = frequency_domain("subcarrier")
-
     def work(self, y: Complex) -> Complex:
-        if self.w is None:
-            raise InputError("w is not set; pass it in, or connect a controller to it")
         s = np.zeros((len(y), y.shape[2]), y.dtype)
-        combine(y, self.w.T.conj().astype(y.dtype, order="C"), s)
+        combine(y, self._weights.conj().astype(y.dtype, order="C"), s)
         return s
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
-class EnergyDetector(Block):
+class EnergyDetector(_Detector):
     """s[n] = sum_m |w[n, m] y[m, n]|^2, in the place of a ``Combiner``. Its imaginary part is 0.
 
     w  tunable, (N, M)
     """
 
-    w: Complex | None = tunable("subcarrier antenna", repr=False)
-    inputs = frequency_domain("antenna subcarrier")
-    outputs = frequency_domain("subcarrier")
+    coherent = False
 
     def work(self, y: Complex) -> Complex:
-        if self.w is None:
-            raise InputError("w is not set; pass it in, or connect a controller to it")
-        return np.asarray((abs(y * self.w.T) ** 2).sum(1), y.dtype)
+        return np.asarray((abs(y * self._weights) ** 2).sum(1), y.dtype)
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Aggregator(Block):
     """Scores the estimate s[n] against sum_k c[k, n], and passes it on.
 
+    After an ``EnergyDetector`` the target is sum_k |c[k, n]|^2.
     Only data ticks with the antennas at rest count. Read ``measurement`` during or after a run,
     and ``tag_counts`` for how many ticks bore each tag. A tick tagged "slipped" takes back the data
     since the last preamble.
@@ -182,11 +201,16 @@ class Aggregator(Block):
         self._meter = ErrorMeter(numerology_of(self.specs["input"]).active)
         self.tag_counts: Counter[str] = Counter()
         self._vouched = copy.deepcopy(self._meter), 0
+        self._sums: list[Complex] = []
+        self._energies = self.specs["input"].declared(Detects) == Detects(coherent=False)
 
     def work(self, s: Complex, c: Complex) -> Complex:
         tags, scored = self.tags, scored_ticks(self, self.warmup)
+        c = c * c.conj() if self._energies else c
         for name, marks in tags.marks.items():
             self.tag_counts[name] += int(np.count_nonzero(marks))
+        if len(self._sums) < SAMPLED:
+            self._sums += list(c[scored][: SAMPLED - len(self._sums)].sum(1))
         first = 0
         for index in np.flatnonzero(tags["preamble"] | tags["slipped"]).tolist():
             self._meter.add(self.tick + first, s[first:index], c[first:index], scored[first:index])
@@ -197,6 +221,14 @@ class Aggregator(Block):
             self._vouched = copy.deepcopy(self._meter), self.tag_counts["data"] - later
         self._meter.add(self.tick + first, s[first:], c[first:], scored[first:])
         return s
+
+    @property
+    def mse_of_nothing(self) -> float:
+        """The MSE that an estimate of 0 would have, by the first ticks that were scored."""
+        self._require_run()
+        return float(
+            (abs(np.array(self._sums)[:, self.specs["input"].numerology.active]) ** 2).mean()
+        )
 
     @property
     def measurement(self) -> Measurement:

@@ -1,23 +1,25 @@
 """What several blocks read from their streams, and check on them."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import attrs
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ofdmfas.dsp.framing import bulk_delay
-from ofdmfas.errors import InputError, WiringError
+from ofdmfas.errors import InputError, WiringError, suggest
 from ofdmfas.model import Numerology
 from ofdmfas.numerics.arrays import Array, Mask
-from ofdmfas.runtime import Block, Spec
-from ofdmfas.runtime.block import is_running, output_ports
+from ofdmfas.runtime import Block, Flowgraph, Spec
+from ofdmfas.runtime.block import input_ports, is_running, output_ports
 from ofdmfas.runtime.tags import Tags
-from ofdmfas.theory.rated import RatedHardware
+from ofdmfas.theory.effects import Amplifies
+from ofdmfas.theory.rated import RatedHardware, ratings_of, with_ratings
 from ofdmfas.validation.checks import Validator, per_user
 
+T = TypeVar("T")
 CHANNEL_AXES = ("antenna", "user")  # what a recording's channels may stand for
 MODES = ("data", "pilot", "idle", "listen")
 
@@ -40,14 +42,21 @@ def noise_amplitude(spec: Spec) -> float:
 
 def rated_hardware(spec: Spec, hardware: str = "known") -> RatedHardware:
     """What the blocks upstream have declared of it, unless it is to be "ignored"."""
-    declared = spec.metadata.get("hardware") if hardware == "known" else None
-    return declared or RatedHardware()
+    return ratings_of(spec).hardware if hardware == "known" else RatedHardware()
 
 
-def with_ratings(spec: Spec, axis: str, **ratings: Any) -> Spec:
-    """The stream after a block that is part of that hardware, if it acts along this axis."""
-    rated = attrs.evolve(rated_hardware(spec), **ratings)
-    return spec.declare(hardware=rated) if rated and axis in spec.axes else spec
+def amplified_by(spec: Spec, gain: float) -> Spec:
+    """The antennas' stream after a gain, with its noise and its ratings in the new units."""
+    if "noise_variance" in spec.metadata:
+        spec = spec.declare(noise_variance=spec.metadata["noise_variance"] * gain**2)
+    return with_ratings(spec, hardware=rated_hardware(spec).after_gain(gain)).declare(
+        Amplifies(gain)
+    )
+
+
+def side_of(spec: Spec) -> str | None:
+    """Whose stream it is, "user" or "antenna", if anyone's."""
+    return next((axis for axis in CHANNEL_AXES if axis in spec.axes), None)
 
 
 def each_user(low: float = -math.inf) -> Validator:
@@ -79,7 +88,8 @@ def scored_ticks(block: Block, warmup: int) -> Mask:
 
 def framed(spec: Spec, lag: int) -> Spec:
     """The stream once a frame search has cut it anew, that many ticks later."""
-    return spec.replace(lag=spec.lag + lag, delay=bulk_delay(spec.numerology)).declare(framed=True)
+    spec = spec.replace(lag=spec.lag + lag, delay=bulk_delay(spec.numerology))
+    return with_ratings(spec, framed=True)
 
 
 def lagged_output(block: Block, take: Callable[[int, int], tuple[Array, ...]]) -> tuple[Array, ...]:
@@ -95,3 +105,34 @@ def pass_on(block: Block, tags: Tags) -> None:
     """Set tags that came from a file or a link."""
     for name, marks in tags.marks.items():
         block.tag(name, marks, value=tags.values.get(name))
+
+
+def nearest(blocks: Iterable[Block], wanted: type[T]) -> T | None:
+    """The first of these blocks that is of this class."""
+    return next((block for block in blocks if isinstance(block, wanted)), None)
+
+
+def entry_to(fg: Flowgraph, path: Iterable[Block], side: str) -> Block | None:
+    """The first block of an upstream path that takes the samples of this ``side``."""
+    for block in path:
+        if input_ports(block) and (feed := fg.feed(block)):
+            spec = fg.spec(feed)
+            if spec.domain == "time" and side_of(spec) == side:
+                return block
+    return None
+
+
+def shared_out(
+    options: Mapping[str, Any], parts: Sequence[tuple[type[Block], Block | None]]
+) -> list[dict[str, Any]]:
+    """A composite's options by the class of part that takes each, unless that part is given."""
+    names = [{field.alias for field in attrs.fields(kind) if field.init} for kind, _ in parts]
+    for name in options:
+        takers = [part for part, own in zip(parts, names, strict=True) if name in own]
+        if not takers:
+            raise InputError(
+                f"unknown option {name!r}; {suggest(name, sorted(set().union(*names)))}"
+            )
+        if all(given for _, given in takers):
+            raise InputError(f"give {name} to your own {takers[0][0].__name__}, not beside it")
+    return [{name: options[name] for name in own & options.keys()} for own in names]

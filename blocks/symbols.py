@@ -1,5 +1,6 @@
 """The users' symbols, at random or from a modem, and the sums decoded from them."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,8 @@ from ofdmfas.modems.settings import AggregateKeys, as_modem
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
 from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.theory.effects import UNKNOWN_SYMBOLS, Statistics, Symbols
+from ofdmfas.theory.signal import SymbolStatistics, by_level
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import (
     check_choice,
@@ -28,6 +31,8 @@ from ofdmfas.validation.checks import (
     whole,
 )
 from ofdmfas.validation.settings import same_as
+
+SAMPLED = 2**22  # values of an array of symbols, from which the formula takes their statistics
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -66,7 +71,14 @@ class SymbolSource(Block):
         check_whole("users", users, 1, limits.USERS)
         axes = {"user": users, "subcarrier": subcarriers}
         dtype = sample_dtype(self.dtype)
-        return Spec(axes, domain="frequency", dtype=dtype, numerology=self.numerology)
+        spec = Spec(axes, domain="frequency", dtype=dtype, numerology=self.numerology)
+        return spec.declare(Symbols(functools.cache(self._statistics)))
+
+    def _statistics(self) -> Statistics:
+        if isinstance(self.symbols, str):
+            return {None: SymbolStatistics.of_kind(self.symbols)}
+        some = np.asarray(self.symbols)[:: -(-np.size(self.symbols) // SAMPLED) or 1]
+        return dict(by_level(some[..., self.numerology.active] + 0j).items())
 
     def start(self) -> None:
         spec = self.specs["output"]
@@ -117,7 +129,8 @@ class Encoder(Block):
         if symbols > 1:
             raise InputError(f"{length} values take {symbols} symbols; give a tick fewer")
         axes = {"user": users, "subcarrier": self.numerology.subcarriers}
-        return Spec(axes, domain="frequency", dtype=np.complex64, numerology=self.numerology)
+        spec = Spec(axes, domain="frequency", dtype=np.complex64, numerology=self.numerology)
+        return spec.declare(Symbols(lambda: UNKNOWN_SYMBOLS, self.modem.coherent))
 
     def context(self, tick: int) -> ModemContext:
         """That of a tick, which the decoder shares."""
@@ -154,6 +167,6 @@ class Decoder(Block):
         return Spec({"value": self.encoder.context(0).length}, dtype=float)
 
     def work(self, s: Complex) -> Real:
-        encoder, first = self.encoder, self.tick - self.specs["input"].lag
+        encoder, first = self.encoder, self.tick
         symbols = enumerate(s[:, None, encoder.numerology.active], first)
-        return np.array([encoder.modem.decode(y, encoder.context(max(t, 0))) for t, y in symbols])
+        return np.array([encoder.modem.decode(y, encoder.context(t)) for t, y in symbols])

@@ -9,10 +9,10 @@ import numpy as np
 from attrs.validators import optional
 from numpy.typing import ArrayLike
 
-from ofdmfas.blocks.streams import MODES, numerology_of
+from ofdmfas.blocks.streams import MODES, numerology_of, shared_out
 from ofdmfas.dsp.ofdm import modulation, pulse
 from ofdmfas.errors import InputError
-from ofdmfas.model.pilots import TDM, a_plan, pilot_plan
+from ofdmfas.model.pilots import a_plan, pilot_plan, plan_for
 from ofdmfas.model.synchronization import LENGTH, SIGNALS, Preamble
 from ofdmfas.numerics.arrays import Complex, Integers
 from ofdmfas.runtime import (
@@ -27,6 +27,7 @@ from ofdmfas.runtime import (
 )
 from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.runtime.stock import Fifo
+from ofdmfas.theory.effects import Precodes
 from ofdmfas.validation.checks import non_negative_per_user, one_of, whole
 
 
@@ -39,6 +40,9 @@ class Precoder(Block):
 
     b: Complex | None = tunable("user subcarrier", repr=False)
     inputs = outputs = frequency_domain("user subcarrier")
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        return specs["input"].declare(Precodes())
 
     def work(self, c: Complex) -> Complex:
         if self.b is None:
@@ -53,7 +57,8 @@ class PilotInserter(Block):
     power  of the pilots on each subcarrier: one number, or one a user. The estimator and the
            controller downstream read it from the stream.
     plan   "tdm": on tick t, user t mod K alone sends. "coded": all do, for K times the energy.
-           "shifted": all do, under cyclic shifts, so that one tick is enough on a wide band
+           "shifted": all do, under cyclic shifts, so that one tick is enough on a wide band.
+           By default they are coded, or shifted on a wide band, or TDM for a ``PowerEstimator``
     mode   tunable: "data", "pilot", "idle", or "listen", which is idle and tagged so
     sync   tunable: while idle, send the "opening" or a "preamble", counted from the update
     frame  without a controller: send the opening first, then a preamble and a round of pilots
@@ -61,11 +66,16 @@ class PilotInserter(Block):
     """
 
     power: ArrayLike
-    plan: str = attrs.field(default=TDM.name, validator=a_plan, kw_only=True)
+    plan: str | None = attrs.field(default=None, validator=optional(a_plan), kw_only=True)
     mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
     sync: str | None = tunable(validator=optional(one_of(*SIGNALS)), kw_only=True)
     frame: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
     inputs = outputs = frequency_domain("user subcarrier")
+    _wanted = "coded"
+
+    def complete(self, flowgraph: Flowgraph) -> None:
+        wishes = (getattr(block, "needs_plan", None) for block in flowgraph.downstream(self))
+        self._wanted = next(filter(None, wishes), "coded")
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         spec = specs["input"]
@@ -76,11 +86,14 @@ class PilotInserter(Block):
                 raise InputError(
                     f"frame must be a multiple of {len(power)} from {least} up, got {self.frame}"
                 )
-        return spec.declare(power=power, pilot_plan=self.plan)
+        plan = self.plan or plan_for(self._wanted, None, len(power), numerology_of(spec))
+        return spec.declare(power=power, pilot_plan=plan)
 
     def start(self) -> None:
         spec = self.specs["output"]
-        self._plan = pilot_plan(self.plan, spec.metadata["power"], numerology_of(spec))
+        self._plan = pilot_plan(
+            spec.metadata["pilot_plan"], spec.metadata["power"], numerology_of(spec)
+        )
         self._began = 0
 
     def on_update(self, update: Update) -> None:
@@ -166,20 +179,25 @@ class Modulator(Block):
 class Transmitter(Hierarchy):
     """A ``Precoder``, a ``PilotInserter`` and a ``Modulator``: the users' symbols in, samples out.
 
-    Its parts are ``precoder``, ``pilots`` and ``modulator``.
+    Its parts are ``precoder``, ``pilots`` and ``modulator``. Give any of them to replace it.
 
-    power  each user's limit P against unit noise: one number, or one a user
-    plan   of the pilots: "coded", "tdm" or "shifted"
+    power    each user's limit P against unit noise: one number, or one a user
+    options  the ``PilotInserter``'s, such as plan and frame
     """
 
     def __init__(
-        self, power: ArrayLike = 10.0, *, plan: str = "coded", name: str | None = None
+        self,
+        power: ArrayLike = 10.0,
+        *,
+        precoder: Block | None = None,
+        pilots: Block | None = None,
+        modulator: Block | None = None,
+        name: str | None = None,
+        **options: Any,
     ) -> None:
-        self.precoder, self.pilots, self.modulator = (
-            Precoder(),
-            PilotInserter(power, plan=plan),
-            Modulator(),
-        )
+        (own,) = shared_out(options, [(PilotInserter, pilots)])
+        self.precoder, self.modulator = precoder or Precoder(), modulator or Modulator()
+        self.pilots = pilots or PilotInserter(power, name="pilots", **own)
         inner = Flowgraph()
         inner.connect(self.precoder, self.pilots, self.modulator)
         super().__init__(

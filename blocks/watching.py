@@ -1,5 +1,6 @@
 """Looking into a run: a probe, and the live view."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -15,7 +16,7 @@ from ofdmfas.model import Numerology, Region
 from ofdmfas.model.aperture import Aperture, an_aperture
 from ofdmfas.model.layouts import frame_of
 from ofdmfas.numerics.arrays import Array, Complex, Mask, Real
-from ofdmfas.runtime import Block, Run, Spec, frequency_domain, stream, time_domain
+from ofdmfas.runtime import Block, Flowgraph, Run, Spec, frequency_domain, stream, time_domain
 from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number, whole
@@ -169,3 +170,11 @@ class LiveView(Block):
             self._due = began + max(1 / self.fps, (1 + IDLE) * (time.monotonic() - began))
         if screen.closed and self._context.open:
             self.end_run()
+
+
+def probe_on(flowgraph: Flowgraph, block: Block, values: int) -> Probe:
+    """A new ``Probe`` on a block's output, that keeps about so many values."""
+    flowgraph.connect(
+        block, probe := Probe(max(values // math.prod(flowgraph.spec(block).shape), 2))
+    )
+    return probe

@@ -1,8 +1,8 @@
-"""What ``ofdmfas.flows`` offers of the packages below it."""
+"""What ``ofdmfas.flows`` offers of the scenario's package, for its lazy loader."""
 
-from ofdmfas.link.loop import Loop
-from ofdmfas.link.wiring import build_loop
 from ofdmfas.scenario.loading import load_scenario
+from ofdmfas.scenario.loop import Loop
 from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.scenario.wiring import build_loop
 
 __all__ = ["Loop", "Scenario", "build_loop", "load_scenario"]

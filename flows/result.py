@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -19,9 +19,8 @@ from ofdmfas.model.paths import is_rays
 from ofdmfas.model.taps import tap_powers
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.optimize import Solution
-from ofdmfas.optimize.registry import is_own_scheme
 from ofdmfas.scenario.scenario import Scenario, doppler_of
-from ofdmfas.theory.check import Comparison, verdict
+from ofdmfas.theory.check import Comparison
 from ofdmfas.theory.prediction import Prediction
 from ofdmfas.validation.checks import check_kind
 from ofdmfas.version import __version__
@@ -58,7 +57,7 @@ def link_rows(scenario: Scenario, problem: Problem) -> list[tuple[str, str]]:
 
 __all__ = ["Measurement", "Prediction", "Result", "check"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 NEGLIGIBLE = 1e-4  # of the MSE
 
 
@@ -99,15 +98,56 @@ class Baseline:
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Result:
+class Outcome:
+    """What every run, aggregation and trial on the waveform ends in.
+
+    comparison  of the measured MSE with the analytical one
+    caveats     why the formula need not apply; with any, the check is not enforced
+    warnings    all that the call warned of
+    usable      false where the answer is about as bad as sending nothing, or misses the accuracy
+                that was asked for, whatever the verdict
+    """
+
+    caveats: tuple[str, ...]
+    warnings: tuple[str, ...]
+    usable: bool
+
+    if TYPE_CHECKING:
+
+        @property
+        def comparison(self) -> Comparison: ...
+
+    @property
+    def verdict(self) -> str:
+        """Of the MSE check: "passed", "failed" or "not enforced"."""
+        return "not enforced" if self.caveats else "passed" if self.comparison.agrees else "failed"
+
+    def as_dict(self) -> dict[str, Any]:
+        """All of it, ready for JSON."""
+        found = {"verdict": self.verdict, "usable": self.usable, "caveats": list(self.caveats)}
+        return {
+            "format_version": FORMAT_VERSION,
+            "version": __version__,
+            **found,
+            "warnings": list(self.warnings),
+        }
+
+    def _remarks(self) -> list[tuple[str, str]]:
+        """The last rows of a summary."""
+        return [("usable", "no")] * (not self.usable) + [("warning", w) for w in self.warnings]
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Result(Outcome):
     """A finished run. ``print`` it for a summary.
 
-    problem   the true channel and the constraints
+    scenario  None for a flowgraph that was wired by hand
+    problem   the true channel and the constraints; like ``design``, None if no block tells them
+    scheme    that of the controller and its CSI, in words
+    symbols   how many ticks it ran
     design    the last one in force
     ticks     how many were tagged "data", "pilot" and "moving", and how many served "sync"
-    caveats   why the formula need not apply; with any, the check is not enforced
     baseline  the comparison with fixed antennas, if one was made
-    warnings  why the run may be of no use, whatever the verdict
     travel    the wavelengths that the antennas went, all together
     sounding  the ``estimate`` on which the last layout was chosen, its ``tick`` and ``positions``
     solution  what the scheme found on it
@@ -119,16 +159,16 @@ class Result:
     feedback  the control link's ``messages``, those ``lost``, their ``symbols`` and ``mse``
     """
 
-    scenario: Scenario
-    problem: Problem
-    design: Design
+    scenario: Scenario | None
+    problem: Problem | None
+    design: Design | None
+    scheme: str
+    symbols: int
     measurement: Measurement
     prediction: Prediction
     ticks: Mapping[str, int]
-    caveats: tuple[str, ...]
     baseline: Baseline | None
     seconds: float
-    warnings: tuple[str, ...] = ()
     travel: float = 0.0
     sounding: Sounding | None = None
     solution: Solution | None = None
@@ -146,9 +186,18 @@ class Result:
         return self.measurement.mse
 
     @property
-    def verdict(self) -> str:
-        """Of the MSE check: "passed", "failed" or "not enforced"."""
-        return verdict(check(self.measurement, self.prediction), self.caveats)
+    def comparison(self) -> Comparison:
+        return compare(self.measurement, self.prediction)
+
+    @property
+    def standard_error(self) -> float:
+        """Of the measured MSE."""
+        return self.measurement.standard_error
+
+    @property
+    def mse_analytical(self) -> float:
+        """By the formula."""
+        return self.prediction.mse
 
     @property
     def unexplained(self) -> float:
@@ -158,23 +207,19 @@ class Result:
     @property
     def allowance(self) -> float:
         """By how much the terms that are approximations may be off, all together."""
-        return compare(self.measurement, self.prediction).allowance
+        return self.comparison.allowance
 
     @property
     def data_share(self) -> float:
         """The share of all ticks that carried data, the control link's included."""
-        return self.ticks["data"] / (self.scenario.run.symbols + self.ticks.get("feedback", 0))
+        return self.ticks["data"] / (self.symbols + self.ticks.get("feedback", 0))
 
     def as_dict(self) -> dict[str, Any]:
         """All of it, ready for JSON."""
         measured, predicted, baseline = self.measurement, self.prediction, self.baseline
-        others = self.problem.noise_covariance
-        return {
-            "format_version": FORMAT_VERSION,
-            "version": __version__,
-            "verdict": self.verdict,
-            "caveats": list(self.caveats),
-            "warnings": list(self.warnings),
+        problem, scenario = self.problem, self.scenario
+        others = problem and problem.noise_covariance
+        figures = {
             "events": [attrs.asdict(event) for event in self.events],
             "radio": self.radio and dict(self.radio),
             "feedback": self.feedback and attrs.asdict(self.feedback),
@@ -182,8 +227,8 @@ class Result:
             "standard_error": measured.standard_error,
             "mse_analytical": predicted.mse,
             "mse_linear": predicted.mse_linear,
-            "terms": dict(predicted.terms),
-            "allowance": self.allowance if math.isfinite(self.allowance) else None,
+            "terms": {cause: finite(term) for cause, term in predicted.terms.items()},
+            "allowance": self.allowance,
             "filter_bias": predicted.filter_bias,
             "misalignment": predicted.misalignment,
             "noise": predicted.noise,
@@ -199,45 +244,49 @@ class Result:
             "papr_db": self.papr_db,
             "aclr_db": self.aclr_db,
             "seconds": self.seconds,
-            **design_dict(self.design),
-            "paths": _paths_dict(self.problem.channel) if self.simulated else None,
+            **(design_dict(self.design) if self.design else dict.fromkeys(("positions", "b", "w"))),
+            "paths": _paths_dict(problem.channel) if problem and self.simulated else None,
             "interferers": _paths_dict(others.channel)
             if isinstance(others, Interference)
             else None,
-            "link": link_figures(self.scenario, self.problem),
-            "scenario": self.scenario.as_dict(),
+            "link": scenario and problem and link_figures(scenario, problem),
+            "scenario": scenario and scenario.as_dict(),
         }
+        return super().as_dict() | {name: finite(value) for name, value in figures.items()}
 
     def __str__(self) -> str:
         measured, predicted, scenario = self.measurement, self.prediction, self.scenario
         left = self.unexplained - predicted.filter_bias
-        gap = f"{left / measured.standard_error:+.1f} standard errors apart"
+        gap = f"{left / (measured.standard_error or math.nan):+.1f} standard errors apart"
         if measured.standard_error < self.allowance < math.inf:
             gap += f" (approximate terms allow for {self.allowance / measured.standard_error:.1f})"
         counts = ", ".join(f"{count:,} {name}" for name, count in self.ticks.items() if count)
-        scheme = f"{scenario.as_dict()['control']['scheme']}, {scenario.control.csi} CSI"
-        refitted = self.refitted and is_own_scheme(scenario.control.scheme)
         rows = [
-            ("scheme", scheme + ", with its b and w refitted" * refitted),
-            *link_rows(scenario, self.problem),
+            ("scheme", self.scheme),
+            *(link_rows(scenario, self.problem) if scenario and self.problem else ()),
             ("measured MSE", f"{measured.mse:.5g} +- {measured.standard_error:.2g}"),
             ("analytical MSE", f"{predicted.mse:.5g}"),
             ("check", f"{self.verdict}: {gap}, after a filter bias of {predicted.filter_bias:.1e}"),
             *(("  because", caveat) for caveat in self.caveats),
             ("split", f"{terms_text(predicted.terms)}, unexplained {self.unexplained:.2g}"),
             ("symbols", f"{counts} ({self.data_share:.1%} carried data)"),
-            ("positions", positions_text(self.design)),
+            ("positions", positions_text(self.design) if self.design else "not known"),
         ]
         if baseline := self.baseline:
             gain = f"MSE {baseline.mse_fixed:.5g}, so the gain is {baseline.gain_db:.2f} dB"
-            whole = baseline.symbols == scenario.run.symbols
+            whole = baseline.symbols == self.symbols
             span = "" if whole else f" over the first {baseline.symbols:,} symbols"
             rows.insert(-2, ("fixed antennas", gain + span))
         if radio := self.radio:
             rows.append(("radio", _radio_text(radio)))
         if self.travel:
             rows.append(("travel", f"{self.travel:.1f} wavelengths, all antennas together"))
-        return aligned([*rows, *(("warning", warning) for warning in self.warnings)])
+        return aligned([*rows, *self._remarks()])
+
+
+def finite(value: Any) -> Any:
+    """None in place of a float that JSON cannot hold."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _radio_text(radio: Mapping[str, Any]) -> str:

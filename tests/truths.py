@@ -1,7 +1,8 @@
 """What a scenario drew, for tests that hold the receiver's findings against it."""
 
-from ofdmfas.blocks.impairments.stage import name_of
+from ofdmfas import flows
 
 
-def drawn(truth, name):
-    return next(values for stage, values in truth.drawn if name_of(stage) == name)
+def crystals_of(scenario):
+    """In ppm."""
+    return flows.build_loop(scenario).flowgraph.blocks["crystal"].ppm

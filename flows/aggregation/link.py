@@ -8,24 +8,20 @@ from typing import Any, Self
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import pdtrc
 
 from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.flows.aggregation.counting import Histogram, Quantile
 from ofdmfas.flows.aggregation.functions import Function, fit, known_name, quantile_of
 from ofdmfas.flows.aggregation.nomographic import Nomographic, check_leave_out, choose_users
-from ofdmfas.flows.aggregation.remarks import airtime_in_turn, caveats_of, warnings_of
 from ofdmfas.flows.aggregation.result import Aggregation
 from ofdmfas.flows.aggregation.spool import Spool, check_out, vector_file
-from ofdmfas.flows.aggregation.summation import Summation
+from ofdmfas.flows.aggregation.summation import SumCheck, Summation
 from ofdmfas.flows.aggregation.task import Task
+from ofdmfas.flows.aggregation.transport import Transport
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
+from ofdmfas.flows.diagnosis import diagnose
 from ofdmfas.io.radio import AnyRadio
-from ofdmfas.link.channels import PathsLike, as_channel, is_model
-from ofdmfas.link.detection import COHERENT, Detection
-from ofdmfas.link.noncoherent import Noncoherent
-from ofdmfas.link.realization import Realization, realize
-from ofdmfas.link.transport import Transport
-from ofdmfas.link.wiring import medium_for
 from ofdmfas.model import Design
 from ofdmfas.modems import AnalogModem, Modem
 from ofdmfas.modems.settings import AggregateKeys, as_modem, name_of
@@ -34,8 +30,10 @@ from ofdmfas.output.files import PathLike
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.runtime.context import generator
+from ofdmfas.scenario.draws import PathsLike, Realization, as_channel, is_model, realize
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.scenario.wiring import check_medium
 from ofdmfas.validation.checks import check_whole
 
 
@@ -43,12 +41,11 @@ class Air:
     """Keeps a transport running for as long as the draw and the served users stay the same."""
 
     def __init__(
-        self, scenario: Scenario, paths: PathsLike, radio: AnyRadio | None, detection: Detection
+        self, scenario: Scenario, paths: PathsLike, radio: AnyRadio | None, coherent: bool
     ) -> None:
         if scenario.weights is not None:
             raise InputError("an aggregation takes its own weights (--weights), not the scenario's")
-        self._scenario, self._medium = detection.scenario(scenario), medium_for(radio)
-        self._detection = detection
+        self._scenario, self._coherent = scenario, coherent
         self._radio = None if radio is None else SharedRadio(radio)
         self.transport: Transport | None = None
         self._use(paths)
@@ -100,7 +97,7 @@ class Air:
         self.transport = None
 
     def _use(self, paths: PathsLike, users: int | None = None) -> None:
-        self._medium.check(self._scenario, paths)
+        check_medium(self._scenario, paths, self._radio.radio if self._radio else None)
         channel = (
             None if is_model(paths) else as_channel(paths, self._scenario.ofdm, self._scenario.file)
         )
@@ -127,7 +124,7 @@ class Air:
         scenario = part.scenario.replace(trial=self._trial("noise", self._transports))
         radio = self._radio.for_loop(served, truth.incident.users) if self._radio else None
         return Transport(
-            attrs.evolve(part, scenario=scenario), medium_for(radio), self._detection, spread
+            attrs.evolve(part, scenario=scenario), radio, spread, coherent=self._coherent
         )
 
     def _trial(self, what: str, count: int) -> int:
@@ -223,8 +220,7 @@ class Link:
     ) -> None:
         scenario = as_scenario(scenario).replace(_stated(modem=modem), run={"warmup": 0})
         self._scenario, self._modem = scenario, as_modem(scenario.aggregate.modem)
-        detection = COHERENT if self._modem.coherent else Noncoherent()
-        self._air, self._closed = Air(scenario, paths, radio, detection), False
+        self._air, self._closed = Air(scenario, paths, radio, self._modem.coherent), False
         self._design: Design | None = None
         self._rng = generator(scenario.seed, scenario.trial, "link/packing")
 
@@ -271,12 +267,13 @@ class Link:
         if task.spread.any():
             transport.expect(task.spread, factors)
         estimate, exact = _collect(task, summation, out, progress)
-        self._design, check = transport.loop.controller.design, summation.check
+        self._design, check = transport.controller.design, summation.check
         check.finish()
         symbols, carried, pilots = (_spent(transport) - spent).tolist()
-        sums, side_bits = check.comparison, task.side_bits + summation.side_bits
-        useless = warnings_of(transport, check, int(spent[0]), keys.error_rate * (not keys.airtime))
-        for warning in useless:
+        side_bits = task.side_bits + summation.side_bits
+        found = _diagnosis(transport, task, check, keys, symbols=carried, since=int(spent[0]))
+        found |= task.score.figures(check.scatter)
+        for warning in found["warnings"]:
             warnings.warn(warning, ResultWarning, stacklevel=2)
         return Aggregation(
             function=task.name,
@@ -284,24 +281,19 @@ class Link:
             estimate=estimate,
             exact=exact,
             edges=task.edges,
-            gap=(sums.measured - sums.analytical) / sums.standard_error,
-            filter_gap=sums.filter_bias / sums.standard_error,
-            allowed_gap=sums.allowance / sums.standard_error,
-            wrong_gap=check.wrong_gap,
-            warnings=useless,
-            caveats=caveats_of(transport, task, sums, carried),
+            comparison=check.comparison,
+            **found,
             symbols=symbols,
             data_symbols=carried,
             pilot_symbols=pilots,
             side_bits=side_bits,
             airtime=symbols
             + side_bits / self._scenario.control.feedback_rate / summation.subcarriers,
-            airtime_in_turn=airtime_in_turn(transport, task),
-            travel=transport.loop.channel.travel,
+            airtime_in_turn=_airtime_in_turn(transport, task),
+            travel=transport.loop.channel.travel if transport.loop.channel else 0.0,
             left_out=tuple(int(k if users is None else users[k]) for k in left_out),
             columns=rows.headings,
-            scenario=transport.loop.scenario.replace(stated),
-            **task.score.figures(check.scatter),
+            scenario=transport.scenario.replace(stated),
         )
 
     def close(self) -> None:
@@ -365,3 +357,38 @@ def _spent(transport: Transport) -> Integers:
     """All symbols so far, those with data, and pilots."""
     pilots = transport.loop.aggregator.tag_counts["pilot"]
     return np.array([transport.run.symbols, transport.carried, pilots])
+
+
+def _airtime_in_turn(transport: Transport, task: Task) -> float | None:
+    """The symbols that the users would take one after another, each at its Shannon rate."""
+    if not task.bits:
+        return None
+    rates = np.log2(1 + transport.forecast().snr).sum(0)
+    return float((task.rows.length * task.bits / (rates + 1e-100)).sum())
+
+
+def _diagnosis(
+    transport: Transport,
+    task: Task,
+    check: SumCheck,
+    keys: AggregateKeys,
+    *,
+    symbols: int,
+    since: int,
+) -> dict[str, Any]:
+    """That of the link, with what only the function and the modem know."""
+    sums, (wrong, _, count) = check.comparison, check.wrong.tolist()
+    found = diagnose(transport.loop, sums, symbols=symbols, nothing=check.of_nothing, since=since)
+    found["caveats"] += task.caveats(sums.analytical)
+    if not symbols:
+        found["caveats"] = (
+            "nothing was sent: each user's vector is constant, so its mean tells all; state a "
+            "range to send it over the air",
+        )
+    if not keys.airtime and wrong and pdtrc(wrong - 1, keys.error_rate * count) < 1e-3:
+        found["usable"] = False
+        found["warnings"] += (
+            f"{wrong:,.0f} of {count:,.0f} sums are wrong, against a stated rate of "
+            f"{keys.error_rate:g}: the link's error is larger than predicted, or not Gaussian",
+        )
+    return found

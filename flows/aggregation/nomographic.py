@@ -17,8 +17,8 @@ from ofdmfas.flows.aggregation.scaling import (
 )
 from ofdmfas.flows.aggregation.summation import Summation, Sums
 from ofdmfas.flows.aggregation.task import DEFAULT_BITS, NUMBER, Score, Task
+from ofdmfas.flows.aggregation.transport import Transport
 from ofdmfas.flows.aggregation.user_data import UserData
-from ofdmfas.link.transport import Transport
 from ofdmfas.model.design import alignment, noise_power
 from ofdmfas.model.power import power_limit
 from ofdmfas.model.problem import active_covariance

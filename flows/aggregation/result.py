@@ -7,18 +7,17 @@ import attrs
 import numpy as np
 
 from ofdmfas.errors import printable
-from ofdmfas.flows.result import aligned
+from ofdmfas.flows.result import Outcome, aligned, finite
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.scenario.scenario import Scenario
-from ofdmfas.theory.check import SIGMAS, Comparison, verdict
-from ofdmfas.version import __version__
+from ofdmfas.theory.check import Comparison
 
-FORMAT_VERSION = 2
+NOT_FIGURES = {"comparison", *attrs.fields_dict(Outcome)}
 SHOWN = 12  # values in the summary
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Aggregation:
+class Aggregation(Outcome):
     """A function computed over the air. ``print`` it for a summary.
 
     estimate, exact  one value a column of the data
@@ -26,23 +25,18 @@ class Aggregation:
     rms_error        its square root, which stays in range when the square does not
     mse_analytical   what it is expected to be over the receiver's noise, for this data and channel
     standard_error   by how much that noise scatters it
-    gap              the underlying sum's measured less its analytical MSE, in standard errors
-    filter_gap       how much of that the channel's finite delay filter accounts for
-    allowed_gap      how much more the check allows, for terms that are approximations
-    caveats          why the formula need not apply; with any, the check is not enforced
-    warnings         why the result may be of no use, whatever the verdict
     symbols          the OFDM symbols that this call spent: data, pilots, and waits for antennas
     columns          the data's headings, if it had any
     left_out         the users, from 0, for whom the others stood in; the errors include that bias
     edges            of a histogram's bins; its estimate is (columns, bins)
     error_rate       the share of votes, integer sums, quantiles or counts that the link made wrong
-    wrong_gap        the digital modem's wrong sums less those expected, in standard errors
     side_bits        that went over the control link
     airtime          ``symbols``, and those bits at ``control.feedback_rate``
     airtime_in_turn  of quantized values: the data symbols of one user after another, at capacity
     travel           the wavelengths that the antennas have gone since the link last sounded
     """
 
+    comparison: Comparison = attrs.field(repr=False)
     function: str
     estimate: Real
     exact: Real
@@ -50,44 +44,54 @@ class Aggregation:
     rms_error: float
     mse_analytical: float
     standard_error: float
-    gap: float
-    filter_gap: float
-    caveats: tuple[str, ...]
     symbols: int
     data_symbols: int
     pilot_symbols: int
     columns: tuple[str, ...] | None = attrs.field(repr=False)
     scenario: Scenario = attrs.field(repr=False)
-    warnings: tuple[str, ...] = ()
-    allowed_gap: float = 0.0
     left_out: tuple[int, ...] = ()
     modem: str = "analog"
     edges: Real | None = attrs.field(default=None, repr=False)
     error_rate: float | None = None
     error_rate_analytical: float | None = None
-    wrong_gap: float = 0.0
     side_bits: int = 0
     airtime: float = attrs.Factory(lambda self: self.symbols, takes_self=True)
     airtime_in_turn: float | None = None
     travel: float = 0.0
 
     @property
-    def verdict(self) -> str:
-        """Of the MSE check on the underlying sum: "passed", "failed" or "not enforced"."""
-        gaps = Comparison(
-            measured=self.gap,
-            analytical=0,
-            filter_bias=self.filter_gap,
-            standard_error=1,
-            errors={"all": self.allowed_gap},
-        )
-        return verdict(gaps.agrees and abs(self.wrong_gap) <= SIGMAS, self.caveats)
+    def data_share(self) -> float:
+        """The share of the airtime that carried data."""
+        return self.data_symbols / self.airtime
+
+    @property
+    def gap(self) -> float:
+        """The underlying sum's measured less its analytical MSE, in standard errors."""
+        return (
+            self.comparison.measured - self.comparison.analytical
+        ) / self.comparison.standard_error
+
+    @property
+    def filter_gap(self) -> float:
+        """How much of that the channel's finite delay filter accounts for."""
+        return self.comparison.filter_bias / self.comparison.standard_error
+
+    @property
+    def allowed_gap(self) -> float:
+        """How much more the check allows, for terms that are approximations."""
+        return self.comparison.allowance / self.comparison.standard_error
+
+    @property
+    def wrong_gap(self) -> float:
+        """The digital modem's wrong sums less those expected, in standard errors."""
+        return self.comparison.count_gap
 
     def as_dict(self) -> dict[str, Any]:
         """All of it, ready for JSON. A figure too large for a float is None."""
-        fields = {name: _plain(value) for name, value in attrs.asdict(self, recurse=False).items()}
-        versions = {"format_version": FORMAT_VERSION, "version": __version__}
-        return versions | {"verdict": self.verdict, "users": self.scenario.channel.users} | fields
+        own = [name for name in attrs.fields_dict(Aggregation) if name not in NOT_FIGURES]
+        names = [*own, "gap", "filter_gap", "allowed_gap", "wrong_gap"]
+        fields = {name: _plain(getattr(self, name)) for name in names}
+        return super().as_dict() | {"users": self.scenario.channel.users} | fields
 
     def __str__(self) -> str:
         users, length = self.scenario.channel.users, len(self.estimate)
@@ -116,7 +120,7 @@ class Aggregation:
             *(("  because", caveat) for caveat in self.caveats),
             ("symbols", spent),
             ("airtime", airtime),
-            *(("warning", warning) for warning in self.warnings),
+            *self._remarks(),
         ]
         return f"{self._values_text()}\n\n{aligned(rows)}"
 
@@ -146,4 +150,4 @@ def _plain(value: Any) -> Any:
         array = np.asarray(value)
         gaps = array.dtype.kind == "f" and np.isnan(array).any()
         return (np.where(np.isnan(array), np.array(None), array) if gaps else array).tolist()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return finite(value)

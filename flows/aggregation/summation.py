@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri, pdtr, pdtrc
 
 from ofdmfas.errors import InputError
-from ofdmfas.link.transport import Reception, Transport
+from ofdmfas.flows.aggregation.transport import Reception, Transport
 from ofdmfas.modems import AnalogModem, EnergyModem, Errors, Modem, ModemContext
 from ofdmfas.modems.settings import MOST_REPEATS, AggregateKeys
 from ofdmfas.numerics.arrays import Array, Real
@@ -16,7 +16,6 @@ from ofdmfas.theory.check import Comparison
 from ofdmfas.validation.checks import finite_array
 
 SAMPLE_ROUNDING = float(np.finfo(np.float32).eps)
-ENERGY_ACCURACY = 0.01  # of that formula, which takes leakage as Gaussian
 
 
 class SumCheck:
@@ -71,8 +70,7 @@ class SumCheck:
 
     def finish(self) -> None:
         """Once all has been sent."""
-        own = {} if self._modem.coherent else {"energy": ENERGY_ACCURACY}
-        self._inaccuracy = self._transport.inaccuracy() | own
+        self._inaccuracy = self._transport.inaccuracy()
 
     @property
     def comparison(self) -> Comparison:
@@ -87,6 +85,7 @@ class SumCheck:
             filter_bias=bias / count,
             standard_error=error / count,
             errors={cause: share * analytical / count for cause, share in self._inaccuracy.items()},
+            count_gap=self.wrong_gap,
         )
 
     @property
@@ -140,7 +139,7 @@ class Summation:
     ) -> None:
         self._transport, self._modem, self._keys, self._rng = transport, modem, keys, rng
         self.check, self.side_bits = SumCheck(transport, modem), 0
-        self.subcarriers = int(transport.loop.scenario.ofdm.active.sum())
+        self.subcarriers = int(transport.scenario.ofdm.active.sum())
 
     def __call__(self, values: Real, *, levels: int = 2, margin: float | None = None) -> Sums:
         """Of (K, length) values. Those that are off by under a ``margin`` count as exact."""
@@ -171,7 +170,7 @@ class Summation:
             return int(keys.airtime / own) if own else 1
         if keys.repeats or not margin:
             return keys.repeats or 1
-        link = self._transport.link_error()
+        link = self._transport.forecast().link_error
         return min(math.ceil(link.noise.mean() * (SURE / margin) ** 2) or 1, MOST_REPEATS)
 
     def _block(self, values: Real, levels: int, repeats: int) -> Sums:
@@ -184,12 +183,12 @@ class Summation:
             error_rate=self._keys.error_rate,
             airtime=self._keys.airtime,
             seed=(int(self._rng.integers(2**63)),),
-            predict=self._transport.link_error,
+            predict=lambda: self._transport.forecast().link_error,
         )
         name, shape = type(modem).__name__, ("symbols", len(sent), self.subcarriers)
         symbols = _checked(f"{name}.encode", modem.encode(sent.copy(), context), complex, shape)
         reception = self._transport.send(symbols)
-        ideal, noise = self._transport.detection.ideal(symbols), reception.noise
+        ideal, noise = self._transport.ideal(symbols), reception.noise
         decoded = modem.decode(reception.sums, context)
         estimate = _checked(f"{name}.decode", decoded, float, (context.length,))
         errors = modem.errors(sent, ideal + reception.bias, noise, context)

@@ -61,7 +61,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ofdmfas.flows.aggregation.link import aggregate
-    from ofdmfas.scenario.user_code import Importer
+    from ofdmfas.scenario.loading import Importer
 
     table = table_from(args.data, args)
     print(printable(f"ofdmfas: {args.data}: {table.summary}"), file=sys.stderr)

@@ -25,10 +25,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ofdmfas.errors import InputError
+    from ofdmfas.flows.optimizing import certified, solution_of
     from ofdmfas.flows.result import aligned, design_dict, link_rows, positions_text, terms_text
-    from ofdmfas.flows.simulation.optimizing import certified, solution_of
-    from ofdmfas.link.realization import realize
     from ofdmfas.optimize.bounds.certifying import BUDGET
+    from ofdmfas.scenario.draws import realize
 
     if args.budget is not None and not args.certify:
         raise InputError("--budget is that of --certify; give both")

@@ -91,9 +91,7 @@ def radio_from(args: argparse.Namespace, scenario: "Scenario") -> "AnyRadio | No
     if args.radio and (args.radio_tx or args.radio_rx):
         raise InputError("give either --radio, or --radio-tx and --radio-rx")
     if args.radio:
-        from ofdmfas.link.named_radio import named_radio
-
-        return named_radio(args.radio, scenario, timeout=args.radio_timeout)
+        return _named_radio(args.radio, scenario, timeout=args.radio_timeout)
     if bool(args.radio_tx) != bool(args.radio_rx):
         raise InputError("a radio needs both --radio-tx and --radio-rx")
     if not args.radio_tx:
@@ -102,3 +100,29 @@ def radio_from(args: argparse.Namespace, scenario: "Scenario") -> "AnyRadio | No
 
     antennas = scenario.array.antennas
     return ZeroMQRadio(args.radio_tx, args.radio_rx, antennas=antennas, timeout=args.radio_timeout)
+
+
+def _named_radio(name: str, scenario: "Scenario", *, timeout: float) -> "AnyRadio":
+    """From "soapy:" and the devices' arguments, or from module:Class."""
+    from ofdmfas.io import SoapyRadio
+    from ofdmfas.scenario.loading import Importer
+    from ofdmfas.scenario.parts import instance_of
+
+    kind, _, devices = name.partition(":")
+    if kind != "soapy":
+        radio: AnyRadio = instance_of(Importer()(name))
+        return radio
+    keys = scenario.radio
+    return SoapyRadio(
+        devices,
+        users=scenario.channel.users,
+        antennas=scenario.array.antennas,
+        sample_rate=scenario.ofdm.sample_rate,
+        frequency=scenario.ofdm.carrier_hz,
+        tx_gain_db=keys.tx_gain_db,
+        rx_gain_db=keys.rx_gain_db,
+        clock_source=keys.clock_source,
+        time_source=keys.time_source,
+        motors=instance_of(keys.motors),
+        timeout=timeout,
+    )

@@ -56,7 +56,7 @@ def execute(args: argparse.Namespace) -> int:
             _show(stop.result, args.json)
         raise
     _show(result, args.json)
-    return int(result.verdict == "failed" or bool(result.radio and not result.radio["locked"]))
+    return int(result.verdict == "failed" or bool(result.radio and not result.usable))
 
 
 def _show(result: "flows.Result", as_json: bool) -> None:

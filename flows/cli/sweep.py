@@ -56,8 +56,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ofdmfas.flows.studies import Study, load_study, sweep
-    from ofdmfas.scenario.loading import parse_settings
-    from ofdmfas.scenario.user_code import Importer
+    from ofdmfas.scenario.loading import Importer, parse_settings
 
     study, load = load_study(args.study, allow_code=args.allow_code), Importer()
     given = {"trials": args.trials, "precision": args.precision}

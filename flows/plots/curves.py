@@ -156,7 +156,7 @@ def overview(result: Result) -> Figure:
 
 def _titles(result: Result) -> tuple[str, str, str]:
     problem, baseline = result.problem, result.baseline
-    counts = {"antenna": problem.antennas, "user": problem.channel.users}
+    counts = {"antenna": problem.antennas, "user": problem.channel.users} if problem else {}
     gain = baseline.gain_db if baseline else 0
     against = f"{abs(gain):.1f} dB {'below' if gain >= 0 else 'above'} fixed antennas"
     return (

@@ -29,8 +29,8 @@ def field(result: Result, *, user: int = 0) -> Figure:
     A scan is drawn at its own points only.
     """
     check_kind("result", result, Result, "a run's Result")
-    problem, sounding = result.problem, result.sounding
-    if sounding is None or not result.simulated:
+    problem, design, sounding = result.problem, result.design, result.sounding
+    if not (problem and design and sounding and result.simulated):
         raise InputError('this picture needs a simulated channel, and control.csi = "estimated"')
     check_whole("user", user, 0, problem.channel.users - 1)
     grid, corner = (
@@ -80,7 +80,7 @@ def field(result: Result, *, user: int = 0) -> Figure:
             ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
         image.set_clim(low, high)
         (chosen,) = ax.plot(
-            *result.design.positions.T,
+            *design.positions.T,
             "o",
             ms=9,
             color=ORANGE,

@@ -12,10 +12,10 @@ from ofdmfas.errors import InputError
 from ofdmfas.io.paths.formats.deepmimo import is_scenario
 from ofdmfas.io.paths.reader import SUFFIXES
 from ofdmfas.io.paths.source import Reading
-from ofdmfas.link.channels import PathsLike, as_channel, is_model
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import Channel
 from ofdmfas.output.files import PathLike
+from ofdmfas.scenario.draws import PathsLike, as_channel, is_model
 from ofdmfas.validation import limits
 
 StudyPaths: TypeAlias = PathsLike | Sequence[Channel | PathLike]

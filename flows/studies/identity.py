@@ -26,8 +26,8 @@ from ofdmfas.io.migrations import (
     released_home,
     stored_keys,
 )
+from ofdmfas.scenario.loading import no_bytecode
 from ofdmfas.scenario.scenario import Scenario
-from ofdmfas.scenario.user_code import no_bytecode
 
 _INSTALLED = [
     Path(folder).resolve()

@@ -18,11 +18,11 @@ import numpy as np
 from ofdmfas.flows.studies.plan import Plan, Point, points_of
 from ofdmfas.flows.studies.study import Study
 from ofdmfas.flows.studies.trial import Case
-from ofdmfas.link.realization import realize
-from ofdmfas.link.theory import TAPS, outruns_prefix
 from ofdmfas.model.paths import is_plane
+from ofdmfas.scenario.draws import realize
 from ofdmfas.scenario.keys import DEFAULTS
 from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.theory.effects import TAPS, outruns_prefix
 
 EARLY_RELEASES = ("0.1.", "0.2.")
 HARDWARE = ("pa_backoff_db", "pa_smoothness", "adc_bits", "adc_headroom_db", "dc_offset_db")
@@ -66,7 +66,9 @@ class Corrections:
         trials = range(min(self._plan.study.trials, DRAWS))
         draws = (realize(scenario.replace(trial=t), case.channel(t)) for t in trials)
         taps = scenario.channel.taps or TAPS
-        return not case.radio and any(outruns_prefix(truth, taps) for truth in draws)
+        return not case.radio and any(
+            outruns_prefix(truth.channel, scenario.ofdm, taps) for truth in draws
+        )
 
 
 class FirstJournal:

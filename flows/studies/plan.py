@@ -10,17 +10,16 @@ from typing import Any
 import attrs
 
 from ofdmfas.errors import InputError, ModelWarning
-from ofdmfas.flows.simulation.optimizing import problem
+from ofdmfas.flows.optimizing import problem
 from ofdmfas.flows.studies.channels import read_channels
 from ofdmfas.flows.studies.identity import Identities
 from ofdmfas.flows.studies.study import Study, bound, is_parameter, takers, text_of
 from ofdmfas.flows.studies.trial import Case, check_holds
-from ofdmfas.link.channels import is_model
-from ofdmfas.link.realization import realize
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.optimize.registry import BY_NAME
 from ofdmfas.optimize.scheme import OWN_MSE, stated
 from ofdmfas.radio.shared import SharedRadio
+from ofdmfas.scenario.draws import is_model, realize
 from ofdmfas.scenario.keys import DEFAULTS, info_of, is_the_far_sides, reaches
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.validation.settings import Reach

@@ -11,8 +11,8 @@ from ofdmfas.flows.studies.study import Study
 from ofdmfas.io.text import read_toml
 from ofdmfas.output.files import PathLike
 from ofdmfas.scenario.keys import DEFAULTS
+from ofdmfas.scenario.loading import Importer, is_reference
 from ofdmfas.scenario.scenario import flatten
-from ofdmfas.scenario.user_code import Importer, is_reference
 from ofdmfas.validation.checks import check_whole
 
 FORMAT_VERSION = 1

@@ -20,11 +20,11 @@ from ofdmfas.flows.studies.plan import Point
 from ofdmfas.flows.studies.study import Study, labels_of, text_of
 from ofdmfas.flows.studies.trial import Case, Measures
 from ofdmfas.flows.studies.trial_table import Interval, TrialTable, compare, mean_of
-from ofdmfas.link.channels import is_model
 from ofdmfas.output.files import atomic
+from ofdmfas.scenario.draws import is_model
 from ofdmfas.scenario.keys import is_table_name
+from ofdmfas.scenario.loading import reference_of
 from ofdmfas.scenario.parts import is_part
-from ofdmfas.scenario.user_code import reference_of
 
 
 def command_for(case: Case, trial: int, paths: StudyPaths) -> str:

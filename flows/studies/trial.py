@@ -14,17 +14,14 @@ import numpy as np
 from ofdmfas.errors import InputError, ModelWarning, ResultWarning
 from ofdmfas.flows.aggregation.link import Link
 from ofdmfas.flows.aggregation.result import Aggregation
-from ofdmfas.flows.result import Result
-from ofdmfas.flows.simulation.optimizing import (
+from ofdmfas.flows.optimizing import (
     certified,
     check_certifiable,
     solution_of,
     why_no_bound,
 )
-from ofdmfas.flows.simulation.running import run
-from ofdmfas.link.loop import Loop
-from ofdmfas.link.realization import Realization, realize
-from ofdmfas.link.wiring import build_loop
+from ofdmfas.flows.result import Result
+from ofdmfas.flows.running import run
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.layouts import fixed_layout
@@ -36,7 +33,10 @@ from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.optimize.search.warm_up import compile_kernels
 from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.runtime.context import generator
+from ofdmfas.scenario.draws import Realization, realize
+from ofdmfas.scenario.loop import Loop
 from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.scenario.wiring import build_loop
 from ofdmfas.validation.checks import check_choice
 from ofdmfas.version import __version__
 
@@ -166,13 +166,9 @@ class Case:
             way = self._by_aggregation
         trial = way(scenario, self.channel(number))
         measures = Measures(trial.mse)
-        if result := trial.result:
-            check = CHECKS.get(result.verdict)
-            spread, predicted = result.measurement.standard_error, result.prediction.mse
-            measures = Measures(trial.mse, spread, predicted, result.data_share, check)
-        if sums := trial.aggregation:
-            check, share = CHECKS.get(sums.verdict), sums.data_symbols / sums.airtime
-            measures = Measures(trial.mse, sums.standard_error, sums.mse_analytical, share, check)
+        if found := trial.result or trial.aggregation:
+            figures = found.standard_error, found.mse_analytical, found.data_share
+            measures = Measures(trial.mse, *figures, CHECKS.get(found.verdict))
         if not all(math.isfinite(value or 0) for value in measures):
             raise ArithmeticError(f"the result is not finite: {measures}")
         details = _details(trial)  # first, since a metric might change what it is given
@@ -228,11 +224,13 @@ class Case:
 
 def _details(trial: Trial) -> dict[str, Any]:
     solution, result, timed = trial.solution, trial.result, trial.result or trial.solution
+    found = result or trial.aggregation
     return {
         "seconds": timed and timed.seconds,
         "positions": trial.design.positions.tolist(),
         "travel": trial.travel,
-        **({"refitted": result.refitted, "warnings": result.warnings} if result else {}),
+        **({"refitted": result.refitted} if result else {}),
+        **({"warnings": found.warnings, "usable": found.usable} if found else {}),
         "trace": solution
         and {
             "iteration": solution.iterations.tolist(),

@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ofdmfas.model import Design
+from ofdmfas.control.forecast import Forecast
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.routes import route
-from ofdmfas.model.travel import Drive
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.runtime import Block
+from ofdmfas.theory.rated import Ratings
 
 # A stretch of a schedule. It yields each window of ticks that it waits for.
 Steps: TypeAlias = Generator[range, None, None]
@@ -28,15 +28,14 @@ class CommandQueue:
     scale    (K,): the rms of the users' symbols, if that is not 1, by which b is divided
     """
 
-    def __init__(
-        self, block: Block, drive: Drive, region: Aperture | None = None, *, untimed: bool = False
-    ) -> None:
-        self._block, self.drive, self.free = block, drive, 0
-        self._region, self.untimed = region, untimed
+    def __init__(self, block: Block, ratings: Ratings, region: Aperture | None = None) -> None:
+        self._block, self.drive, self.free = block, ratings.drive, 0
+        self._region, self.untimed = region, ratings.untimed
+        self._names = block.controls - ({"clock_correction"} if ratings.bursts else set())
         self.r: Real | None = None
         self.scale: Real | None = None
         self._kept: tuple[str, ...] = ()  # as they are, whatever is pushed
-        self._designs: deque[tuple[int, Design]] = deque()
+        self._designs: deque[tuple[int, Forecast]] = deque()
 
     @property
     def now(self) -> int:
@@ -49,7 +48,7 @@ class CommandQueue:
 
     def reaches(self, name: str) -> bool:
         """Whether some block takes this value."""
-        return name in self._block.controls
+        return name in self._names
 
     def push(self, **values: Any) -> int:
         """Send the values that some block takes. Returns their tick, the first free one."""
@@ -75,15 +74,17 @@ class CommandQueue:
         if ticks:
             self.push(mode=then)
 
-    def send_data(self, design: Design, **corrections: Real) -> None:
-        """With this design, and these corrections at the transmitters."""
-        self._designs.append((self.free, design))
-        b, scale = design.b, self.scale
+    def send_data(self, forecast: Forecast, **corrections: Real) -> None:
+        """Send data with the design of this forecast, and these corrections at the transmitters."""
+        self._designs.append((self.free, forecast))
+        if self.reaches("forecast"):
+            self._block.push(at=self.free, quiet=True, forecast=forecast)
+        design, b, scale = forecast.design, forecast.design.b, self.scale
         b = b if scale is None else b / np.where(scale, scale, np.inf)[:, None]
         self.push(b=b, w=design.w, r=self.r, **corrections, mode="data")
 
-    def landed(self, tick: int) -> Design | None:
-        """The latest design to have come into force since the last call, if any."""
+    def landed(self, tick: int) -> Forecast | None:
+        """The forecast of the latest design to have come into force since the last call, if any."""
         design = None
         while self._designs and self._designs[0][0] <= tick:
             design = self._designs.popleft()[1]

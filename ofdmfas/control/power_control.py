@@ -4,19 +4,21 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
 from ofdmfas.control.commands import CommandQueue, Steps
+from ofdmfas.control.forecast import Forecast
 from ofdmfas.control.planner import Planner, Setting
 from ofdmfas.control.schedule import Schedule
 from ofdmfas.control.sounding import with_one_moved
 from ofdmfas.control.synchronization import Synchronization
-from ofdmfas.errors import InputError
 from ofdmfas.estimate.estimates import PowerEstimate
-from ofdmfas.model import Problem
 from ofdmfas.model.layouts import fixed_layout
-from ofdmfas.numerics.arrays import Real
-from ofdmfas.theory.energy import vote_error
+from ofdmfas.modems import LinkError
+from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.theory.energy import energy_errors, energy_moments, vote_error
+from ofdmfas.theory.prediction import Errors
 
 LAYOUTS, BATCHES = 48, 6  # the first batch is random, and each other varies the best so far
 SILENCE, ROUNDS = 3, 2  # ticks for the noise, and rounds of pilots, where the antennas stay
@@ -53,11 +55,37 @@ def power_control(found: PowerEstimate) -> PowerControl:
     return min(map(at, heard[heard < 1.1 * heard[0]][:4]), key=lambda one: one.mse)
 
 
+@attrs.frozen(eq=False, slots=False)
+class EnergyForecast(Forecast):
+    """The forecast for a power ``control``, by the powers that pilots ``found``."""
+
+    control: PowerControl
+    found: PowerEstimate
+
+    @property
+    def link_error(self) -> LinkError:
+        """Repeats lie on other subcarriers, so the fading counts as noise."""
+        control = self.control
+        return LinkError(control.fading + control.noise, 0 * control.noise, 0 * control.noise)
+
+    @property
+    def snr(self) -> Real:
+        return np.asarray((abs(self.found.h) ** 2 / self.found.noise - 1).sum(1)).clip(0)
+
+    def errors(self, c: Complex) -> Errors:
+        found, level = self.found, self.control.level
+        h = found.h * np.sqrt(found.energy / level / (abs(found.h) ** 2).sum(1).mean(0))
+        noise = np.tile(
+            np.eye(h.shape[1], dtype=complex) * complex(found.noise / level), (len(h), 1, 1)
+        )
+        power = abs(c) ** 2 * self.control.share[:, None]
+        return energy_errors(c, *energy_moments(h, noise, power))
+
+
 class PowerControlSchedule(Schedule):
-    """``control`` is the one in force, and ``found`` what it was set by."""
+    """Measure the users' powers, and have all arrive alike. ``found`` are the latest."""
 
     estimate: Any  # all PowerEstimates so far
-    control: PowerControl
     found: PowerEstimate
 
     def __init__(
@@ -65,11 +93,6 @@ class PowerControlSchedule(Schedule):
     ) -> None:
         super().__init__(commands, planner)
         self._sync, self._gap = sync, SHORTEST_GAP
-
-    @property
-    def corrected_carrier(self) -> Real:
-        """(K,): what it has had each user add to its frequency, in subcarrier spacings."""
-        return self._sync.commanded.carrier if self._sync else np.zeros(self.planner.users)
 
     def open(self) -> Steps:
         planner, antennas = self.planner, self.planner.antennas
@@ -97,12 +120,12 @@ class PowerControlSchedule(Schedule):
         assert self.commands.r is not None
         yield from self._measure([self.commands.r], ROUNDS)
         planner, self.found = self.planner, self.estimate[-1]
-        self.control = control = power_control(self.found)
+        control = power_control(self.found)
         size = int(planner.numerology.active.sum())
         b = np.outer(np.sqrt(control.share * planner.power), np.ones(size, complex))
         w = np.full((size, planner.antennas), planner.noise / math.sqrt(control.level), complex)
         self.setting = Setting(self.commands.r, b, w, control.mse)
-        self.commands.send_data(planner.design(self.setting))
+        self.commands.send_data(EnergyForecast(planner.design(self.setting), control, self.found))
 
     def track(self) -> Steps:
         """Free crystals are ranged again with each measurement, or they would outrun the prefix."""
@@ -124,9 +147,6 @@ class PowerControlSchedule(Schedule):
         else:
             yield from self.open()
         yield from self.track()
-
-    def predict(self) -> tuple[Problem, Real, Real]:
-        raise InputError("a noncoherent receiver has no estimate of the channel")
 
     def _measure(self, layouts: Sequence[Real], rounds: int) -> Steps:
         commands, ticks = self.commands, rounds * self.planner.users

@@ -9,14 +9,13 @@ import numpy as np
 
 from ofdmfas.control.commands import CommandQueue, Steps
 from ofdmfas.control.feedback import ControlLink
+from ofdmfas.control.forecast import CoherentForecast
 from ofdmfas.control.guard import Event
 from ofdmfas.control.planner import Planner, Setting
 from ofdmfas.control.sounding import Sounding
-from ofdmfas.control.staleness import csi_error_mse, drift, hold_ticks
+from ofdmfas.control.staleness import drift, hold_ticks
 from ofdmfas.estimate import Estimate
-from ofdmfas.model import Problem
 from ofdmfas.model.channel import Channel
-from ofdmfas.model.design import noise_power, subcarrier_mse
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.transceivers.backoff import BackedOff
 
@@ -139,7 +138,7 @@ class Schedule(ABC):
         sent = self.on_hardware(tick + ahead, anew=anew)
         self.apply(attrs.evolve(sent, b=sent.b * turned), rates)
 
-    def reweigh(self, weights: Real) -> None:
+    def reweigh(self, weights: Real | None) -> None:
         """Design for other weights from now on, without moving."""
         self.planner = attrs.evolve(self.planner, weights=weights)
         if hasattr(self, "setting"):
@@ -171,19 +170,9 @@ class Schedule(ABC):
             grid, tick = self.planner.numerology, self.commands.free
             h = self.estimate.response(setting.r, tick)[grid.active]
             setting = self.feedback.deliver(setting, h, tick, -rates, self.planner.targets)
-        self.commands.send_data(self.planner.design(setting), cfo=-rates, **corrections)
-
-    def predict(self) -> tuple[Problem, Real, Real]:
-        """The problem by the estimate, and the misalignment and noise (n,) of the latest design."""
-        setting, estimate, tick = self._made_for
-        if sent := self._backed_off:
-            return self.planner.problem(estimate, tick), sent.misalignment, sent.noise
-        expected = estimate.expected(self.age)
-        h = expected.response(setting.r, tick)[self.planner.numerology.active]
-        noise = noise_power(setting.w, self.planner.covariance(estimate, setting.r))
-        csi_error = csi_error_mse(expected.uncertainty, setting.b, setting.w)
-        misalignment = subcarrier_mse(h, setting.b, setting.w, 0, self.planner.targets) + csi_error
-        return self.planner.problem(estimate, tick), misalignment, noise
+        design, planner = self.planner.design(setting), self.planner
+        forecast = CoherentForecast(design, planner, *self._made_for, self.age, self._backed_off)
+        self.commands.send_data(forecast, cfo=-rates, **corrections)
 
     def _better_layout(self) -> Setting | None:
         """A layout whose gain over the coming stay outweighs the symbols that a move costs."""

@@ -1,8 +1,6 @@
 """How long a move takes, and which antenna goes where."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -26,15 +24,6 @@ class Drive:
     def __attrs_post_init__(self) -> None:
         if self.speed and self.switch_ticks:
             raise InputError("antennas either travel at a speed or switch in some ticks; give one")
-
-    @classmethod
-    def of(cls, metadata: Mapping[str, Any]) -> Self:
-        """As a stream declares it."""
-        return cls(metadata.get("antenna_speed"), metadata.get("switch_ticks", 0))
-
-    @property
-    def metadata(self) -> dict[str, Any]:
-        return {"antenna_speed": self.speed, "switch_ticks": self.switch_ticks}
 
     def ticks(self, start: Real, end: Real) -> int:
         """That a move from one layout to another takes."""

@@ -23,14 +23,14 @@ class _Bar(tqdm):  # type: ignore[type-arg]
         return super().update(n or 0)
 
 
-def progress_bar(total: int, unit: str, *, shown: bool, done: int = 0) -> _Bar:
+def progress_bar(total: int | None, unit: str, *, shown: bool, done: int = 0) -> _Bar:
     """A bar on stderr with the time left. Short jobs end before it appears."""
     COMPILING.announced |= shown
     return _Bar(
         total=total,
         initial=done,
         unit=f" {unit}",
-        unit_scale=total >= 10**5,
+        unit_scale=(total or 0) >= 10**5,
         disable=not shown,
         delay=2,
         mininterval=0.2 if sys.stderr.isatty() else 10,

@@ -1,5 +1,6 @@
 """The base class of every block, and its settings."""
 
+import re
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
@@ -92,7 +93,7 @@ class Block:
     One whose output runs behind adds to the ``lag`` of the spec that it describes. What it returns
     for the first so many ticks is dropped, and the tags follow.
 
-    A run calls ``describe``, ``start``, ``work`` again and again, and ``close``.
+    A run calls ``complete``, ``describe``, ``start``, ``work`` again and again, and ``close``.
 
     >>> from ofdmfas import run_block, stream
     >>> class Square(Block):
@@ -132,6 +133,11 @@ class Block:
     def __attrs_init_subclass__(cls) -> None:
         one_setter_at_a_time(cls)
 
+    def complete(self, flowgraph: Any) -> None:
+        """Add to a copy of the flowgraph, before it runs, what this block needs and the user may
+        leave out. Controllers go first. Called again, it must add nothing.
+        """
+
     def describe(self, specs: Mapping[str, Spec]) -> Spec | tuple[Spec, ...]:
         """The outputs' specs, given the inputs' by port name. It must have no side effects.
 
@@ -168,13 +174,13 @@ class Block:
     def decide(self) -> None:
         """In a controller: ``push`` what follows from the window, and move on to the next."""
 
-    def push(self, *, at: int | None = None, **values: Any) -> int:
+    def push(self, *, at: int | None = None, quiet: bool = False, **values: Any) -> int:
         """Send values down the control connections, and return the tick at which they land.
 
         From ``decide`` that is the window's end plus the latency, from ``start`` it is 0, and
-        ``at`` may name a later one.
+        ``at`` may name a later one. If ``quiet``, only the blocks that take them hear of it.
         """
-        return self._context.push(at, values)
+        return self._context.push(at, values, quiet)
 
     def tag(self, name: str, marks: ArrayLike = True, *, value: ArrayLike | None = None) -> None:
         """Mark ticks of the chunk at hand, for every block downstream.
@@ -218,6 +224,11 @@ class Block:
     def tags(self) -> Tags:
         """The tags on the chunk at hand, from all inputs together."""
         return Tags(self._context.ticks, self._context.marks, self._context.values)
+
+    @property
+    def horizon(self) -> int | None:
+        """The ticks that the run is to last, if that is known."""
+        return self._context.horizon
 
     @property
     def latency(self) -> int:
@@ -276,3 +287,14 @@ def tunables(block: Block) -> dict[str, str | None]:
         raise WiringError(f"{type(block).__name__} has a tunable, so it needs @attrs.define")
     fields = attrs.fields(type(block))
     return {field.name: field.metadata[AXES] for field in fields if AXES in field.metadata}
+
+
+def decides(block: Block) -> bool:
+    """Whether the block is a controller."""
+    return type(block).decide is not Block.decide
+
+
+def default_name(part: object) -> str:
+    """Its class in snake case, such as "iq_imbalance"."""
+    name = type(part).__name__
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", name).lower()

@@ -57,12 +57,13 @@ class Context:
     rng: np.random.Generator
     controls: frozenset[str]
     latency: int
-    push: Callable[[int | None, dict[str, Any]], int]
+    push: Callable[[int | None, dict[str, Any], bool], int]
     assign: Callable[[str, Any], Any]  # takes a tunable set from outside; returns what it is now
     seed: int
     trial: int
     stopping: threading.Event
     setting: Any  # a lock, held while any tunable of the run is set
+    horizon: int | None
     open: bool = True
     thread: int | None = None  # that is inside the block at the scheduler's bidding
     tick: int = 0

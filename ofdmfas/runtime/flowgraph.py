@@ -1,15 +1,25 @@
 """Wiring blocks together."""
 
+import contextlib
+import copy
 import itertools
-import re
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import attrs
 
-from ofdmfas.errors import WiringError, suggest
+from ofdmfas.errors import InputError, WiringError, suggest
 from ofdmfas.output.files import PathLike
-from ofdmfas.runtime.block import Block, Endpoint, input_ports, output_ports, tunables
+from ofdmfas.runtime.block import (
+    Block,
+    Endpoint,
+    decides,
+    default_name,
+    input_ports,
+    output_ports,
+    tunables,
+)
 from ofdmfas.runtime.graph import Control, Edge, Graph
 from ofdmfas.runtime.ports import Spec
 from ofdmfas.runtime.scheduler import Run, check_length
@@ -74,16 +84,91 @@ class Flowgraph:
         freed = self._ports(terminal, "input")
         self._graph.edges[:] = [e for e in self._graph.edges if (e.target, e.input) not in freed]
 
-    def insert(self, block: Node, *, after: Terminal) -> None:
-        """Splice a block in after an output: all that the output fed, the block now feeds."""
-        self.connect(after)
-        self.connect(block)
-        (old,), ((source, output),) = self._ports(after, "output"), self._ports(block, "output")
-        edges, existing = self._graph.edges, len(self._graph.edges)
-        self.connect(after, block)
-        for index, edge in enumerate(edges[:existing]):
-            if (edge.source, edge.output) == old:
-                edges[index] = attrs.evolve(edge, source=source, output=output)
+    def insert(
+        self, block: Node, *, after: "Terminal | None" = None, before: "Terminal | None" = None
+    ) -> None:
+        """Splice a block in ``before`` an input, or ``after`` an output to feed all that it fed."""
+        if (after is None) == (before is None):
+            raise WiringError("insert a block either after an output or before an input")
+        if before is not None:
+            if (feed := self.feed(before)) is None:
+                raise WiringError("nothing feeds that input yet; use connect()")
+            self.disconnect(before)
+            self.connect(feed, block, before)
+        elif after is not None:
+            self.connect(after)
+            self.connect(block)
+            (old,), (new,) = self._ports(after, "output"), self._ports(block, "output")
+            edges, existing = self._graph.edges, len(self._graph.edges)
+            self.connect(after, block)
+            for index, edge in enumerate(edges[:existing]):
+                if (edge.source, edge.output) == old:
+                    edges[index] = attrs.evolve(edge, source=new[0], output=new[1])
+
+    def replace(self, old: Block, new: Block) -> None:
+        """Put a block in the place of one with the same ports and tunables, under its name."""
+        self.connect(old)
+        self._names[id(new)] = name = self._names.pop(id(old))
+        self._graph.blocks[name] = new
+
+    def feed(self, terminal: Terminal) -> Endpoint | None:
+        """The output that feeds an input, if any does."""
+        self.connect(terminal)
+        name, label = self._ports(terminal, "input")[0]
+        edge = self._graph.feeding(name).get(label)
+        return Endpoint(self._graph.blocks[edge.source], edge.output) if edge else None
+
+    def upstream(self, terminal: Terminal) -> list[Block]:
+        """The blocks on the way from an input back to a source, along first inputs."""
+        self._graph.order()  # refuses a loop
+        found: list[Block] = []
+        while feed := self.feed(terminal):
+            found.append(terminal := feed.owner)
+            if not input_ports(feed.owner):
+                break
+        return found
+
+    def downstream(self, block: Block) -> list[Block]:
+        """All blocks that a block's outputs reach, the nearest first."""
+        names = [self._names[id(block)]]
+        for name in names:
+            targets = (edge.target for edge in self._graph.edges if edge.source == name)
+            names += [target for target in dict.fromkeys(targets) if target not in names]
+        return [self._graph.blocks[name] for name in names[1:]]
+
+    def imply(self, port: Endpoint, path: Sequence[Block], *, output: str | None = None) -> None:
+        """Feed a free input from the first block of ``path`` with that output, or its namesake."""
+        for block in path:
+            if (output or port.port) in output_ports(block) and not self.feed(port):
+                self.connect(Endpoint(block, output or port.port), port)
+
+    def controller_of(self, block: Block, field: str) -> Block | None:
+        """The block whose control connection sets this tunable, if any does."""
+        for name, control in self._graph.controls.items():
+            if self._names[id(block)] in control.targets.get(field, ()):
+                return self._graph.blocks[name]
+        return None
+
+    def steered(self, controller: Block) -> dict[str, list[Block]]:
+        """The blocks that take each of a controller's values."""
+        control = self._graph.controls.get(self._names[id(controller)], Control(0, {}))
+        return {k: [self._graph.blocks[n] for n in names] for k, names in control.targets.items()}
+
+    def completed(self) -> "Flowgraph":
+        """A copy with all that its blocks add by themselves, such as a receiver's frame search.
+
+        That is what runs. It has the same blocks, and not copies of them.
+        """
+        whole, graph = copy.copy(self), self._graph
+        whole._graph = Graph(dict(graph.blocks), list(graph.edges), dict(graph.controls))
+        whole._names, whole._hierarchies = dict(self._names), list(self._hierarchies)
+        for hierarchy in self._hierarchies:
+            hierarchy.complete(whole)
+        for controller in filter(decides, whole.blocks.values()):
+            controller.complete(whole)
+        for block in itertools.filterfalse(decides, whole.blocks.values()):
+            block.complete(whole)
+        return whole
 
     def spec(self, terminal: Terminal) -> Spec:
         """What an output will carry, once all that feeds it is connected."""
@@ -119,18 +204,28 @@ class Flowgraph:
         routes = dict(known.targets)
         for field, nodes in targets.items():
             for node in _listed(nodes):
-                routes[field] = routes.get(field, ()) + self._tuned(node, field)
+                routes[field] = tuple(
+                    dict.fromkeys(routes.get(field, ()) + self._tuned(node, field))
+                )
         self._graph.controls[name] = Control(known.latency, routes)
 
     def start(
-        self, *, seed: int = 0, trial: int = 0, chunk: int | None = None, threads: int | None = None
+        self,
+        *,
+        seed: int = 0,
+        trial: int = 0,
+        chunk: int | None = None,
+        threads: int | None = None,
+        horizon: int | None = None,
     ) -> Run:
         """Check the wiring and start every block, for a run that is advanced step by step.
 
         ``chunk`` is the most ticks processed at once; by default it suits the CPU's cache.
         A second core is used where there is one, unless ``threads`` is 1. Neither changes results.
+        ``horizon`` is how many ticks the run is to last, for blocks that plan ahead.
         """
-        return Run(self._graph, seed=seed, trial=trial, chunk=chunk, threads=threads)
+        graph = self.completed()._graph
+        return Run(graph, seed=seed, trial=trial, chunk=chunk, threads=threads, horizon=horizon)
 
     def run(
         self,
@@ -147,7 +242,10 @@ class Flowgraph:
         ``progress`` is called with the length of each finished chunk.
         """
         check_length(self._graph, symbols)
-        with self.start(seed=seed, trial=trial, chunk=chunk, threads=threads) as run:
+        horizon = None if symbols is None or symbols == math.inf else int(symbols)
+        with self.start(
+            seed=seed, trial=trial, chunk=chunk, threads=threads, horizon=horizon
+        ) as run:
             run.advance(symbols, progress=progress)
         return run
 
@@ -162,14 +260,15 @@ class Flowgraph:
     ) -> Run:
         """Run in the background, by default without end. ``stop`` the run, and ``wait`` for it."""
         check_whole("symbols", symbols or 0, 0)
-        return self.start(seed=seed, trial=trial, chunk=chunk, threads=threads).launch(symbols)
+        run = self.start(seed=seed, trial=trial, chunk=chunk, threads=threads, horizon=symbols)
+        return run.launch(symbols)
 
     def draw(self, file: PathLike | None = None, *, overwrite: bool = False) -> "Figure":
         """A picture of the streams and control connections, saved to ``file`` if given."""
         from ofdmfas.output.figures import save_figure  # matplotlib is slow to import
         from ofdmfas.runtime import drawing
 
-        figure = drawing.draw(self._graph)
+        figure = drawing.draw(self._as_drawn())
         if file is not None:
             save_figure(figure, file, overwrite=overwrite)
         return figure
@@ -177,7 +276,13 @@ class Flowgraph:
     def _repr_svg_(self) -> str:
         from ofdmfas.runtime import drawing
 
-        return drawing.svg(self._graph)
+        return drawing.svg(self._as_drawn())
+
+    def _as_drawn(self) -> Graph:
+        """As it will run, or as far as it is wired."""
+        with contextlib.suppress(InputError):
+            return self.completed()._graph
+        return self._graph
 
     def _add(self, node: Node) -> None:
         if id(node) in self._names:
@@ -187,31 +292,36 @@ class Flowgraph:
             if callable(node):
                 mend = "call it" if isinstance(node, type) else "wrap a function with as_block()"
             raise WiringError(f"{node!r} is not a block; {mend}")
-        words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", type(node).__name__)
-        wanted = getattr(node, "name", None) or words.lower()
-        numbered = (f"{wanted}_{count}" for count in itertools.count(2))
-        name = next(n for n in itertools.chain([wanted], numbered) if n not in self._names.values())
-        self._names[id(node)] = name
+        name = self._name(node, getattr(node, "name", None) or default_name(node))
         if isinstance(node, Block):
             self._graph.blocks[name] = node
         else:
-            self._flatten(node, f"{name}/")
+            self._flatten(node, "" if node.name == "" else f"{name}/")
+
+    def _name(self, node: Node, wanted: str) -> str:
+        """Enter a node under that name, with a number if it is taken."""
+        numbered = (f"{wanted}_{count}" for count in itertools.count(2))
+        name = next(n for n in itertools.chain([wanted], numbered) if n not in self._names.values())
+        self._names[id(node)] = name
+        return name
 
     def _flatten(self, hierarchy: "Hierarchy", prefix: str) -> None:
-        self._hierarchies.append(hierarchy)  # keeps its id taken
-        inner = hierarchy.flowgraph
-        for identity, name in inner._names.items():
-            if identity in self._names:
+        inner, names = hierarchy.flowgraph, {}
+        self._hierarchies += [hierarchy, *inner._hierarchies]  # which also keeps their ids taken
+        nodes: list[Node] = [*inner._hierarchies, *inner.blocks.values()]
+        for node in nodes:
+            name = inner._names[id(node)]
+            if id(node) in self._names:
                 raise WiringError(f"{prefix}{name} is in the flowgraph already; make another")
-            self._names[identity] = prefix + name
-        self._graph.blocks |= {prefix + name: block for name, block in inner.blocks.items()}
+            names[name] = self._name(node, prefix + name)
+        self._graph.blocks |= {names[name]: block for name, block in inner.blocks.items()}
         self._graph.edges += [
-            attrs.evolve(edge, source=prefix + edge.source, target=prefix + edge.target)
+            attrs.evolve(edge, source=names[edge.source], target=names[edge.target])
             for edge in inner._graph.edges
         ]
         for name, control in inner._graph.controls.items():
-            routes = {k: tuple(prefix + n for n in names) for k, names in control.targets.items()}
-            self._graph.controls[prefix + name] = Control(control.latency, routes)
+            routes = {k: tuple(names[n] for n in takers) for k, takers in control.targets.items()}
+            self._graph.controls[names[name]] = Control(control.latency, routes)
 
     def _ports(self, terminal: Terminal, side: str) -> list[tuple[str, str]]:
         """The (block name, port) pairs behind a terminal."""
@@ -232,7 +342,7 @@ class Flowgraph:
         return [pair for inner in _listed(ports[label]) for pair in self._ports(inner, side)]
 
     def _controller_in(self, node: Node) -> Block:
-        deciding = [b for b in _blocks_in(node) if b is node or type(b).decide is not Block.decide]
+        deciding = [b for b in _blocks_in(node) if b is node or decides(b)]
         if len(deciding) != 1:
             raise WiringError(
                 f"{self._names[id(node)]} holds {len(deciding)} controllers; name one"
@@ -268,7 +378,7 @@ class Hierarchy:
 
     ``inputs`` and ``outputs`` give each outer port's name and the inner block or port behind
     it; an input may feed a list of them. A control connection to the hierarchy reaches every
-    inner block that has the tunable.
+    inner block that has the tunable. With ``name=""`` the inner blocks keep their own names.
     """
 
     def __init__(
@@ -286,6 +396,9 @@ class Hierarchy:
         for inner in (*self.inputs.values(), *self.outputs.values()):
             for terminal in _listed(inner):
                 flowgraph.connect(terminal)
+
+    def complete(self, flowgraph: Flowgraph) -> None:
+        """As ``Block.complete``, and before any block's."""
 
     def __getattr__(self, name: str) -> Endpoint:
         if name in self.__dict__.get("inputs", ()) or name in self.__dict__.get("outputs", ()):

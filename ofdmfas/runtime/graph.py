@@ -8,8 +8,9 @@ import attrs
 import numpy as np
 
 from ofdmfas.errors import InputError, WiringError
-from ofdmfas.runtime.block import Block, input_ports, output_ports, tunables
+from ofdmfas.runtime.block import Block, decides, input_ports, output_ports, tunables
 from ofdmfas.runtime.ports import Spec
+from ofdmfas.runtime.stock import Lag
 from ofdmfas.validation.checks import finite_array
 
 
@@ -69,7 +70,7 @@ class Graph:
             block, inputs = self.blocks[name], self._input_specs(name, specs)
             try:
                 specs[name] = inputs | _output_specs(block, inputs)
-                if type(block).decide is not Block.decide and name not in self.controls and inputs:
+                if decides(block) and name not in self.controls and inputs:
                     raise WiringError("its decisions go nowhere; connect it with control()")
                 for field in tunables(block):
                     checked_value(block, field, getattr(block, field), specs[name])
@@ -96,13 +97,20 @@ class Graph:
                         f"{gives} to {name}.{label}, but {first.source}.{first.output} gives "
                         f"{axis}={size} to {name}.{first.input}"
                     )
-        if len(lags := {spec.lag: label for label, spec in specs.items()}) > 1:
-            by = max(lags) - min(lags)
-            raise WiringError(
-                f"{name}.{lags[max(lags)]} lags {name}.{lags[min(lags)]} by {by} ticks; put "
-                f"blocks.Lag({by}) before the latter"
-            )
-        return specs
+        lag = max((spec.lag for spec in specs.values()), default=0)
+        return {label: s if s.lag == lag else s.replace(lag=lag) for label, s in specs.items()}
+
+    def even_lags(self) -> dict[str, dict[str, Spec]]:
+        """Put a ``Lag`` into each stream that runs ahead of one that it joins; give ``specs``."""
+        specs, blocks = self.specs(), len(self.blocks)
+        for index, edge in enumerate(list(self.edges)):
+            if by := specs[edge.target][edge.input].lag - specs[edge.source][edge.output].lag:
+                name = f"{edge.source}.{edge.output} lagged by {by}"
+                if name not in self.blocks:
+                    self.blocks[name] = Lag(by)
+                    self.edges.append(attrs.evolve(edge, target=name, input="input"))
+                self.edges[index] = attrs.evolve(edge, source=name, output="output")
+        return specs if len(self.blocks) == blocks else self.specs()
 
 
 def _output_specs(block: Block, inputs: Mapping[str, Spec]) -> dict[str, Spec]:

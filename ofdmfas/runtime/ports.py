@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ofdmfas.validation.checks import kind
+
+T = TypeVar("T")
 
 
 def _dtype(value: DTypeLike) -> np.dtype[Any]:
@@ -26,6 +28,7 @@ class Spec:
     delay        samples of bulk delay that filters upstream have added
     lag          whole ticks by which the stream runs behind its source
     metadata     what blocks upstream declare for those downstream, such as the pilots' power
+    declarations  likewise, as objects of any class, in the order in which blocks made them
     """
 
     axes: Mapping[str, int] = attrs.field(validator=kind(Mapping, "a dict of sizes by name"))
@@ -36,6 +39,7 @@ class Spec:
     delay: int = attrs.field(default=0, kw_only=True)
     lag: int = attrs.field(default=0, kw_only=True)
     metadata: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True, eq=False)
+    declarations: tuple[Any, ...] = attrs.field(default=(), kw_only=True, eq=False, repr=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,9 +55,14 @@ class Spec:
         """A copy with some fields changed."""
         return attrs.evolve(self, **changes)
 
-    def declare(self, **metadata: Any) -> Self:
-        """A copy with more stream metadata."""
-        return self.replace(metadata={**self.metadata, **metadata})
+    def declare(self, *declarations: Any, **metadata: Any) -> Self:
+        """A copy with more declarations, and more stream metadata."""
+        made = (*self.declarations, *declarations)
+        return self.replace(declarations=made, metadata={**self.metadata, **metadata})
+
+    def declared(self, wanted: type[T]) -> T | None:
+        """The latest declaration of this class, if there is one."""
+        return next((one for one in reversed(self.declarations) if isinstance(one, wanted)), None)
 
     def __str__(self) -> str:
         axes = ", ".join(f"{name}={size}" for name, size in self.axes.items())

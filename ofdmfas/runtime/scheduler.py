@@ -97,12 +97,19 @@ class Run:
     """
 
     def __init__(
-        self, graph: Graph, *, seed: int, trial: int, chunk: int | None, threads: int | None
+        self,
+        graph: Graph,
+        *,
+        seed: int,
+        trial: int,
+        chunk: int | None,
+        threads: int | None,
+        horizon: int | None,
     ) -> None:
         check_whole("seed", seed, 0)
         check_whole("trial", trial, 0)
         check_whole("threads", 1 if threads is None else threads, 1)
-        specs = graph.specs()
+        specs = graph.even_lags()
         self.symbols, self.seconds, self.ended = 0, 0.0, False
         self._now, self._end = 0, FOREVER  # the clock of the sources, and where they ended
         self._natural_chunk, self._chunk = _chunk_sizes(specs, chunk)
@@ -115,11 +122,13 @@ class Run:
         self._assigned: deque[tuple[str, str, Any]] = deque()  # block, tunable and value
         self._earliest: int | None = 0  # where a push lands; None while pushing is out of order
         self._nodes: dict[str, Node] = {}
-        for name in specs:
+        # A block draws the same numbers inside a hierarchy as outside, unless it has a namesake.
+        leaves = [name.rpartition("/")[2] for name in specs]
+        for name, leaf in zip(specs, leaves, strict=True):
             control = graph.controls.get(name, Control(0, {}))
             context = Context(
                 specs[name],
-                generator(seed, trial, name),
+                generator(seed, trial, leaf if leaves.count(leaf) == 1 else name),
                 frozenset(control.targets),
                 control.latency,
                 functools.partial(self._push, name),
@@ -128,6 +137,7 @@ class Run:
                 int(trial),
                 self._stopping,
                 setting,
+                horizon,
             )
             self._nodes[name] = node = Node(name, graph, context)
             context.latency += node.lag
@@ -313,7 +323,7 @@ class Run:
     def _set(self, node: Node, field: str, value: Any) -> None:
         setattr(node.block, field, checked_value(node.block, field, value, node.context.specs))
 
-    def _push(self, name: str, at: int | None, values: dict[str, Any]) -> int:
+    def _push(self, name: str, at: int | None, values: dict[str, Any], quiet: bool) -> int:
         if self._earliest is None:
             raise RuntimeError("push from start() or decide(), where the tick is exact")
         if stray := values.keys() - self._nodes[name].context.controls:
@@ -323,7 +333,7 @@ class Run:
             raise ValueError(f"an update cannot land at tick {at}, before tick {self._earliest}")
         tick = self._earliest if at is None else int(at)
         update = Update(tick, name, {k: copy.copy(v) for k, v in values.items()})
-        self._deliver(update, self._controls[name].targets if values else {}, self._nodes)
+        self._deliver(update, self._controls[name].targets, quiet)
         return tick
 
     def _assign(self, name: str, field: str, value: Any) -> Any:
@@ -333,13 +343,13 @@ class Run:
         self._assigned.append((name, field, value := copy.copy(value)))
         return value if self._advancing is None else getattr(node.block, field)
 
-    def _deliver(
-        self, update: Update, targets: Mapping[str, Iterable[str]], hearers: Iterable[str]
-    ) -> None:
+    def _deliver(self, update: Update, targets: Mapping[str, Iterable[str]], quiet: bool) -> None:
         """Each block gets an update as its own stream reaches the update's tick."""
+        takers = {name for field in update.values for name in targets[field]}
+        hearers = (node for name, node in self._nodes.items() if name in takers or not quiet)
         by_lag = defaultdict(list)
-        for name in hearers:
-            by_lag[self._nodes[name].lag].append(name)
+        for node in hearers:
+            by_lag[node.lag].append(node.name)
         for lag, names in by_lag.items():
             self._queue.add(update.tick + lag, Delivery(update, targets, names))
 
@@ -367,9 +377,9 @@ class Run:
         while self._assigned:
             name, field, value = self._assigned.popleft()
             node = self._nodes[name]
-            logged = attrs.fields_dict(type(node.block))[field].metadata[LOGGED]
+            quiet = not attrs.fields_dict(type(node.block))[field].metadata[LOGGED]
             update = Update(max(self._now - node.lag, 0), f"{name} (by hand)", {field: value})
-            self._deliver(update, {field: (name,)}, self._nodes if logged else (name,))
+            self._deliver(update, {field: (name,)}, quiet)
         for update, targets, hearers in self._queue.due(self._now):
             for field, value in update.values.items():
                 for name in filter(hearers.__contains__, targets[field]):
@@ -378,6 +388,9 @@ class Run:
             for name in hearers:
                 with self._inside(self._nodes[name]):
                     self._nodes[name].block.on_update(update)
+            for name in self._windows.keys() & hearers:  # a new setting may bring a decision on
+                if any(name in targets[field] for field in update.values):
+                    self._windows[name] = self._window(self._nodes[name])
 
     def _stretch(self) -> tuple[int, int]:
         """The time of the next event, and the chunk size to use until then."""
@@ -392,12 +405,6 @@ class Run:
             if now in window:
                 size = self._natural_chunk
         return min(ends), size
-
-
-def look_again(run: Run) -> None:
-    """Ask the controllers for their windows anew, between two advances."""
-    run._decide()
-    run._windows = {name: run._window(run._nodes[name]) for name in run._windows}
 
 
 def check_length(graph: Graph, symbols: float | None) -> None:

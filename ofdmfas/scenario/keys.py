@@ -9,14 +9,6 @@ from typing import Any, cast
 import attrs
 import numpy as np
 
-from ofdmfas.blocks.impairments import IMPAIRMENTS
-from ofdmfas.blocks.impairments.stage import (
-    PLACES,
-    USERS_PLACES,
-    Impairment,
-    Stage,
-    declares_distortion,
-)
 from ofdmfas.channel.cdl import PROFILES
 from ofdmfas.channel.coupling import IMPEDANCES
 from ofdmfas.channel.patterns import PATTERNS, PatternTable
@@ -36,9 +28,10 @@ from ofdmfas.model.pilots import a_plan
 from ofdmfas.model.ports import Ports
 from ofdmfas.model.power import PowerLimit, check_limit
 from ofdmfas.modems.settings import AggregateKeys
+from ofdmfas.numerics.arrays import Real
 from ofdmfas.radio.settings import RadioKeys
 from ofdmfas.scenario.parts import instance_of, is_part
-from ofdmfas.scenario.units import InterferenceKeys, LinkKeys
+from ofdmfas.scenario.stages import PLACES, Stage
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import (
     check_choice,
@@ -51,6 +44,86 @@ from ofdmfas.validation.checks import (
     whole,
 )
 from ofdmfas.validation.settings import INFO, Info, Reach, same_as, section, setting
+
+NOISE_DBM_HZ = 10 * np.log10(1.380649e-23 * 290 * 1e3)
+_FIELDS = ("subcarriers", "cp", "guard", "nulls", "bandwidth_hz", "carrier_hz")
+PRESETS: dict[str, dict[str, Any]] = {
+    name: dict(zip(_FIELDS, values, strict=True))
+    for name, values in {
+        "wifi-20": (64, 16, 5, (-27, 0), 20e6, 2.412e9),
+        "lte-20": (2048, 144, 424, None, 30.72e6, 1.95e9),
+        "nr-20": (1024, 72, 206, None, 30.72e6, 3.5e9),
+        "nr-100": (4096, 288, 410, None, 122.88e6, 3.5e9),
+    }.items()
+}
+
+
+@attrs.frozen(kw_only=True)
+class LinkKeys:
+    tx_power_dbm: float | None = setting(
+        None,
+        number(-100, 100),
+        "Each user's, over all active subcarriers; with the next it "
+        "[replaces](deployments.md#real-units) `snr_db`",
+        label="Transmit power",
+        unit="dBm",
+    )
+    noise_figure_db: float | None = setting(
+        None, number(0, 100), "The receiver's, at 290 K", label="Noise figure", unit="dB"
+    )
+    cell_radius_m: float | None = setting(
+        None,
+        number(1, 1e6),
+        "Users are dropped evenly over a cell, and each has the path loss of its distance",
+        label="Cell radius",
+        unit="m",
+    )
+    path_loss_exponent: float = setting(
+        3.0, number(1, 8), "Beyond the first metre, which is free space", label="Path loss exponent"
+    )
+    shadowing_db: float = setting(
+        0.0, number(0, 30), "The deviation of that loss", label="Shadowing", unit="dB"
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if (self.tx_power_dbm is None) != (self.noise_figure_db is None):
+            raise InputError("tx_power_dbm and link.noise_figure_db go together; give both")
+        if self.cell_radius_m is None and (self.shadowing_db or self.path_loss_exponent != 3):
+            raise InputError("cell_radius_m must be given for a path loss exponent or shadowing")
+
+    def snr_db(self, grid: Numerology) -> float | None:
+        """P / sigma^2 on a subcarrier, before any path loss."""
+        if self.tx_power_dbm is None or self.noise_figure_db is None:
+            return None
+        band = grid.active.sum() * grid.bandwidth_hz / grid.subcarriers
+        return float(self.tx_power_dbm - NOISE_DBM_HZ - self.noise_figure_db - 10 * np.log10(band))
+
+    def losses_db(self, rng: np.random.Generator, users: int, grid: Numerology) -> Real:
+        """Of users in the cell, none nearer than a tenth of its radius."""
+        if self.cell_radius_m is None:
+            return np.zeros(users)
+        distance = np.maximum(self.cell_radius_m * np.sqrt(rng.uniform(0.01, 1, users)), 1)
+        first_metre = 20 * np.log10(4 * np.pi / grid.wavelength)
+        law = first_metre + 10 * self.path_loss_exponent * np.log10(distance)
+        return np.asarray(law + self.shadowing_db * rng.standard_normal(users))
+
+
+@attrs.frozen(kw_only=True)
+class InterferenceKeys:
+    sources: int = setting(
+        0,
+        whole(0, 64),
+        "[Interferers](deployments.md#interference), with channels drawn from `channel.model`",
+        label="Interferers",
+    )
+    inr_db: float = setting(
+        20.0,
+        number(-100, 80),
+        "Each one's power against the noise, on a subcarrier",
+        label="Interference to noise",
+        unit="dB",
+    )
+
 
 MODELS = ("random", "standard", "own")  # the kinds of channel model
 
@@ -353,21 +426,88 @@ def _own_stages(_: Any, field: Any, stages: tuple[Stage, ...]) -> None:
             raise InputError(f"{field.name}: {stage!r} needs a method block(context)")
 
 
-def _with_those_of_the_stages(_: type, fields: list[Any]) -> list[Any]:
-    """Through a radio, the stages after the users' DACs belong to the far side."""
-
-    def placed(field: Any, stage: type[Impairment]) -> Any:
-        reach = Reach.LOOP if stage.place in USERS_PLACES else Reach.SIMULATION
-        reach |= Reach.FORMULA if declares_distortion(stage) else reach
-        return field.evolve(metadata={INFO: attrs.evolve(field.metadata[INFO], reach=reach)})
-
-    return [placed(f, stage) for stage in IMPAIRMENTS for f in attrs.fields(stage)] + fields
-
-
-@attrs.frozen(kw_only=True, field_transformer=_with_those_of_the_stages)
+@attrs.frozen(kw_only=True)
 class ImpairmentKeys:
-    """Those of the medium stand here, and each stage's in its own file."""
-
+    pa_backoff_db: float | None = setting(
+        None,
+        number(-40, 100),
+        "Amplifier saturation above the mean power at the limit P",
+        label="Amplifier back-off",
+        unit="dB",
+        reach=Reach.EVERYWHERE,
+    )
+    pa_smoothness: float = setting(
+        2.0, number(0.1, 100), "Rapp's p", label="Smoothness $p$", reach=Reach.EVERYWHERE
+    )
+    timing_offset: float = setting(
+        0.0,
+        number(0, 1024),
+        "Each user's is uniform within ± this, in samples",
+        label="Timing offset",
+        unit="samples",
+    )
+    cfo: float = setting(
+        0.0,
+        number(0, 0.5),
+        "Each user's CFO is uniform within ± this, in subcarrier spacings",
+        label="Carrier offset",
+        unit="subcarrier spacings",
+    )
+    phase_noise: float = setting(
+        0.0,
+        number(0, 1),
+        "Each oscillator's linewidth, in subcarrier spacings",
+        label="Linewidth",
+        unit="subcarrier spacings",
+    )
+    crystal_ppm: float = setting(
+        0.0,
+        number(0, 1000),
+        "Each user's is uniform within ± this, and shifts its carrier and its sample clock",
+        label="Crystal error",
+        unit="ppm",
+    )
+    start_offset: float = setting(
+        0.0,
+        number(0, limits.START_OFFSET),
+        "Samples that the receiver takes in before the first symbol",
+        label="Start offset",
+        unit="samples",
+        reach=Reach.SIMULATION,
+    )
+    dc_offset_db: float | None = setting(
+        None,
+        number(-200, 100),
+        "Its power against the received signal's, with all users at the limit",
+        label="DC offset",
+        unit="dB",
+        none_is_least=True,
+        reach=Reach.MODEL,
+    )
+    adc_bits: int | None = setting(
+        None,
+        whole(1, 24),
+        "On each of I and Q",
+        label="ADC resolution",
+        unit="bits",
+        reach=Reach.MODEL,
+    )
+    adc_headroom_db: float = setting(
+        12.0,
+        number(-40, 100),
+        "Full scale above the rms of I or Q with all users at the limit",
+        label="ADC headroom",
+        unit="dB",
+        reach=Reach.MODEL,
+    )
+    rx_gain_db: float = setting(
+        0.0,
+        number(-200, 200),
+        "On signal and noise alike",
+        label="Receiver gain",
+        unit="dB",
+        reach=Reach.SIMULATION,
+    )
     doppler: float = same_as(Scattering, "doppler")
     speed_kmh: float | None = setting(
         None, number(0, 1e5), "The users', in place of `doppler`", label="Speed", unit="km/h"
@@ -396,15 +536,6 @@ class ImpairmentKeys:
         label="Stages",
         code=True,
     )
-
-
-def stages_of(keys: ImpairmentKeys) -> list[Stage]:
-    """Those that are switched on. At each place, the user's own come first."""
-    built_in = (
-        kind(**{name: getattr(keys, name) for name in attrs.fields_dict(kind)})
-        for kind in IMPAIRMENTS
-    )
-    return [*(keys.stages or ()), *(stage for stage in built_in if stage.switch)]
 
 
 @attrs.frozen(kw_only=True)

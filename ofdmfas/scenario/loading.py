@@ -1,18 +1,97 @@
-"""Scenarios from files and from KEY=VALUE text."""
+"""Scenarios from files and from KEY=VALUE text, and the user's code that they name."""
 
+import functools
+import importlib
 import os
 import re
+import sys
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeAlias
+
+import attrs
 
 from ofdmfas.errors import InputError
 from ofdmfas.io.text import read_toml
 from ofdmfas.output.files import PathLike
-from ofdmfas.scenario.keys import is_table_name
+from ofdmfas.scenario.keys import info_of, is_table_name
+from ofdmfas.scenario.parts import is_part
 from ofdmfas.scenario.scenario import Scenario, flatten
-from ofdmfas.scenario.user_code import Importer
+
+_REFERENCE = re.compile(r"(?P<module>[\w.]+|.+\.py):(?P<name>[^\W\d][\w.]*)")
+
+
+@attrs.frozen
+class Importer:
+    """Turns names into functions, looking in ``folder`` first. Importing runs code."""
+
+    folder: Path = Path()
+    allowed: bool = True
+
+    def in_keys(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Dotted keys, with the functions that they name."""
+        return {k: self(value) if info_of(k).code else value for k, value in settings.items()}
+
+    def __call__(self, value: Any) -> Any:
+        """A value, or a list or table of them, with each name replaced by its function or path."""
+        if isinstance(value, list):
+            return [self(item) for item in value]
+        if isinstance(value, dict):
+            return {label: self(item) for label, item in value.items()}
+        if is_table_name(value):
+            return self.folder / value
+        if not is_reference(value):
+            return value
+        if not self.allowed:
+            raise InputError(
+                f"{value!r} names code, which would run; if you trust it, add --allow-code "
+                "(in Python, allow_code=True)"
+            )
+        where, _, name = value.rpartition(":")
+        try:
+            found = functools.reduce(getattr, name.split("."), self._module(where))
+        except (Exception, SystemExit) as error:
+            raise InputError(f"cannot load {value}: {type(error).__name__}: {error}") from error
+        if not is_part(found) or isinstance(found, ModuleType):
+            raise InputError(f"{value} is no function, but {type(found).__name__}")
+        return found
+
+    def _module(self, where: str) -> Any:
+        file = (self.folder / where).resolve(strict=True) if where.endswith(".py") else None
+        # It stays on the path, for the imports that the function makes and for workers.
+        if (folder := str(file.parent if file else self.folder.resolve())) not in sys.path:
+            sys.path.insert(0, folder)
+        importlib.invalidate_caches()
+        with no_bytecode():
+            module = importlib.import_module(file.stem if file else where)
+        if file and Path(getattr(module, "__file__", None) or "").resolve() != file:
+            raise ImportError(f"another module is called {file.stem}; rename your file")
+        return module
+
+
+def is_reference(value: Any) -> bool:
+    return isinstance(value, str) and bool(_REFERENCE.fullmatch(value))
+
+
+def reference_of(function: Any) -> str | None:
+    """How a command line names a function, if it can."""
+    module, name = (getattr(function, part, "") for part in ("__module__", "__name__"))
+    found = module != "__main__" and getattr(sys.modules.get(module), name, None) is function
+    return f"{module}:{name}" if found else None
+
+
+@contextmanager
+def no_bytecode() -> Iterator[None]:
+    """Python's cache would hide an edit of the same length made within the second."""
+    before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = before
+
 
 ScenarioLike: TypeAlias = Scenario | Mapping[str, Any] | PathLike | None
 

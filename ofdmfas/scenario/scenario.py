@@ -14,9 +14,8 @@ from ofdmfas.io.migrations import (
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.pilots import plan_for
 from ofdmfas.numerics.arrays import Real
-from ofdmfas.scenario.keys import DEFAULTS, FIELDS, STAGE, ImpairmentKeys, Keys, region_of
+from ofdmfas.scenario.keys import DEFAULTS, FIELDS, PRESETS, STAGE, ImpairmentKeys, Keys, region_of
 from ofdmfas.scenario.parts import is_part, part_name, with_field
-from ofdmfas.scenario.units import PRESETS
 from ofdmfas.validation.checks import check_choice, check_kind, check_whole
 
 FORMAT_VERSION = 1

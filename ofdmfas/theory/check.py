@@ -1,7 +1,7 @@
 """The check of a measured MSE against the formula's."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import attrs
 import numpy as np
@@ -18,7 +18,8 @@ NEARLY_NOTHING = 0.8  # of the MSE of sending nothing
 class Comparison:
     """Two MSEs of one run. ``filter_bias`` is what the delay filter adds to the analytical one.
 
-    ``errors`` says by how much each of its terms may be off.
+    ``errors`` says by how much each of its terms may be off, and ``count_gap`` by how many
+    standard errors a count of wrong sums is off its prediction.
     """
 
     measured: float
@@ -26,6 +27,7 @@ class Comparison:
     filter_bias: float
     standard_error: float
     errors: Mapping[str, float] = attrs.Factory(dict)
+    count_gap: float = 0.0
 
     @property
     def allowance(self) -> float:
@@ -36,7 +38,8 @@ class Comparison:
     def agrees(self) -> bool:
         """Whether |measured - analytical - bias| is within 4 standard errors and the allowance."""
         gap = self.measured - self.analytical - self.filter_bias
-        return abs(gap) <= SIGMAS * self.standard_error + self.allowance
+        close = abs(gap) <= SIGMAS * self.standard_error + self.allowance
+        return close and abs(self.count_gap) <= SIGMAS
 
     @property
     def caveats(self) -> tuple[str, ...]:
@@ -59,11 +62,6 @@ def inaccurate_terms(errors: Mapping[str, float], mse: float) -> tuple[str, ...]
     if math.isinf(errors[worst]):
         return (f"the term {worst} is over the limit on size, and left out",)
     return (f"the term {worst} is not known here to {MOST_ALLOWANCE:.0%} of the MSE",)
-
-
-def verdict(agrees: bool, caveats: Sequence[str]) -> str:
-    """One of "passed", "failed" and "not enforced"."""
-    return "not enforced" if caveats else "passed" if agrees else "failed"
 
 
 def sample_caveats(mse: float, *, symbols: int, users: int, dtype: str) -> tuple[str, ...]:

@@ -1,10 +1,56 @@
 """The energy that an array receives from users whose phases are random."""
 
+import math
+
+import attrs
 import numpy as np
 
+from ofdmfas.model import Design
+from ofdmfas.model.channel import sum_paths
+from ofdmfas.model.interference import NoiseCovariance, covariance_at
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.model.taps import Taps
+from ofdmfas.numerics.arrays import Complex, Integers, Real
+from ofdmfas.theory.impaired import Oscillators
+from ofdmfas.theory.prediction import Errors
 from ofdmfas.theory.signal import on_all_bins
+
+ENERGY_ACCURACY = 0.01  # of the formula, which takes leakage as Gaussian
+STILL = 0.01  # cycles of the fastest path, over which the channel is taken as it is
+
+
+@attrs.frozen(eq=False)
+class EnergyTheory:
+    """An energy detector's errors on the true channel, whose ``taps`` have ``spectra`` (n, K, D).
+
+    interference  against the ``noise``
+    """
+
+    taps: Taps
+    spectra: Complex
+    numerology: Numerology
+    noise: float
+    interference: NoiseCovariance | None
+    oscillators: Oscillators | None
+
+    def errors(self, design: Design, ticks: Integers, c: Complex) -> Errors:
+        """Of the symbols (T, K, n) on these ticks, for a w that is alike on all antennas."""
+        grid, r = self.numerology, design.positions
+        covariance = np.tile(np.eye(len(r), dtype=complex), (len(self.spectra), 1, 1))
+        if self.interference is not None:
+            covariance = covariance_at(self.interference, r, grid)[grid.active]
+        own = abs(c * design.b[:, grid.active]) ** 2
+        leaked = 0 * own
+        if turning := self.oscillators:
+            cfo = turning.offsets.sum(0)
+            own, leaked = spread_by_oscillators(own, cfo, turning.linewidth, grid)
+        cycles = self.taps.channel.max_doppler * grid.symbol_samples / grid.fft_size * len(c)
+        moments, scale = np.zeros((2, len(c), c.shape[2])), abs(design.w).max() ** 2
+        for rows in np.array_split(np.arange(len(c)), min(math.ceil(cycles / STILL) or 1, len(c))):
+            gains = self.taps.gains(r, (float(grid.centre(ticks[rows].mean())),))[0]
+            h, noise = sum_paths(self.spectra, gains), self.noise * covariance
+            moments[:, rows] = energy_moments(h, noise, own[rows], leaked[rows])
+        return energy_errors(c, scale * moments[0], scale**2 * moments[1])
 
 
 def energy_moments(
@@ -24,6 +70,11 @@ def energy_moments(
     mean = (q @ gains)[..., 0].T + np.trace(noise, axis1=1, axis2=2).real
     variance = (q @ overlaps * q).sum(2) + (2 * q @ in_noise - own**2 @ gains**2)[..., 0]
     return mean, np.maximum(variance.T, 0) + (abs(noise) ** 2).sum((1, 2))
+
+
+def energy_errors(c: Complex, mean: Real, variance: Real) -> Errors:
+    """Of a detector's output with these moments (T, n), against the energy of c (T, K, n)."""
+    return Errors(mean - (abs(c) ** 2).sum(1), 0 * mean, variance)
 
 
 def vote_error(h: Complex, noise: float) -> tuple[Real, Real]:

@@ -1,14 +1,13 @@
 """The simulator's filters from the modulators to the DFT window, in a row."""
 
-from typing import Self
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
 from ofdmfas.dsp.delay_filter import DelayFilter, delay_filter
-from ofdmfas.model.channel import Channel, delay_response
+from ofdmfas.model.channel import delay_response
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.theory.leakage import Prefix, best_advance
 
@@ -21,36 +20,15 @@ class Filters:
 
     channel        its delay filter
     power          (K, D): that with which each of its ``Taps`` arrives, against the noise
-    timing_offset  (K,), if the users have a filter for one
-    resampled      whether they have a crystal's
+    offsets        the filters by which users are early or late: their delays (K,), and their taps
+    resampled      the taps of a crystal's filter, or 0
     """
 
     numerology: Numerology
     channel: DelayFilter
     power: Real
-    timing_offset: Real | None
-    resampled: bool
-
-    @classmethod
-    def of(
-        cls,
-        channel: Channel,
-        grid: Numerology,
-        *,
-        taps: int,
-        power: Real,
-        timing_offset: Real | None = None,
-        resampled: bool = False,
-    ) -> Self:
-        """For users of this ``power`` (K,)."""
-        compact = Taps(channel)
-        return cls(
-            numerology=grid,
-            channel=delay_filter(compact.delay, grid, taps),
-            power=power[:, None] * compact.powers(),
-            timing_offset=timing_offset,
-            resampled=resampled,
-        )
+    offsets: Sequence[tuple[Real, int]]
+    resampled: int
 
     def user_error(self, late: Real) -> Complex:
         """(K, n): the users' filters against exact delays, when they come so late besides."""
@@ -76,9 +54,8 @@ class Filters:
         """Each filter with its delay, and the whole lags that the users are late by besides."""
         grid = self.numerology
         whole = np.floor(late * grid.oversampling + 1e-9)
-        delays = [] if self.timing_offset is None else [self.timing_offset]
-        delays += [late - whole / grid.oversampling] * self.resampled
-        return [(delay, delay_filter(delay, grid, USER_TAPS)) for delay in delays], whole
+        delays = [*self.offsets, (late - whole / grid.oversampling, self.resampled)]
+        return [(delay, delay_filter(delay, grid, taps)) for delay, taps in delays if taps], whole
 
     def _in_a_row(self, late: Real) -> tuple[Real, int]:
         """The impulse responses (K, D, lags), and the first lag without the filters' bulk."""

@@ -1,7 +1,7 @@
 """The stages around the channel, one after another: their joint gain, and what each adds."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
@@ -11,7 +11,27 @@ from ofdmfas.numerics.arrays import Complex, Integers, Real
 from ofdmfas.theory.signal import TINY, Distortion, Signal, SymbolStatistics, on_all_bins
 
 Model: TypeAlias = Callable[[Signal], Distortion]
+S = TypeVar("S", Signal, Distortion)
 NOISE, INTERFERENCE = "noise", "interference"
+
+
+def in_units_of(unit: float, model: Model) -> Model:
+    """The same model for signals whose amplitudes are counted in this ``unit``."""
+
+    def rescaled(signal: Signal) -> Distortion:
+        made = model(_scaled(signal, unit**2))
+        return _scaled(made, unit**-2)
+
+    return model if unit == 1 else rescaled
+
+
+def _scaled(statistics: S, factor: float) -> S:
+    covariance = statistics.covariance
+    return attrs.evolve(
+        statistics,
+        power=np.multiply(statistics.power, factor),
+        covariance=None if covariance is None else np.multiply(covariance, factor),
+    )
 
 
 class Term(NamedTuple):

@@ -11,11 +11,11 @@ from scipy.special import comb
 from ofdmfas.dsp.oscillator import window_gain
 from ofdmfas.model.channel import Channel, delay_response
 from ofdmfas.model.design import Design
-from ofdmfas.model.interference import Interference, covariance_at
+from ofdmfas.model.interference import NoiseCovariance, covariance_at
 from ofdmfas.model.synchronization import ClockCorrection
 from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Real
-from ofdmfas.theory.filters import USER_TAPS, Filters
+from ofdmfas.theory.filters import Filters
 from ofdmfas.theory.hardware import NOISE, Hardware, Response, Term
 from ofdmfas.theory.leakage import Prefix, leakage, nodes_for, phase_noise_leakage
 from ofdmfas.theory.linear import Expectation, LinearTheory, Moment, weights
@@ -26,11 +26,16 @@ from ofdmfas.theory.signal import TINY, UNKNOWN, SymbolStatistics
 class Oscillators:
     """Arrays are (K,), and frequencies in subcarrier spacings.
 
-    cfo, ppm, linewidth  the impairments
-    correction, clock    the controller's: before the CFO, and at the crystal
+    mixers             (J, K): their frequencies, in signal order
+    behind             (J, K): the samples of the stream by which the users' filters delay each
+    crystal            which of them is a crystal that is off by ``ppm``, if any is
+    linewidth          of the phase noise
+    correction, clock  the controller's: at the first mixer, and at the crystal
     """
 
-    cfo: Real
+    mixers: Real
+    behind: Real
+    crystal: int | None
     ppm: Real
     linewidth: float
     correction: Real
@@ -38,9 +43,12 @@ class Oscillators:
 
     @property
     def offsets(self) -> Real:
-        """(3, K): the frequency of each mixer, in signal order."""
-        crystal = self.ppm * self.clock.numerology.spacings_a_ppm + self.clock.carrier
-        return np.array([self.correction, self.cfo, crystal])
+        """(J, K): the frequency of each mixer, with its correction."""
+        offsets = self.mixers.copy()
+        offsets[:1] += self.correction
+        if self.crystal is not None:
+            offsets[self.crystal] += self.clock.carrier
+        return offsets
 
     @property
     def clock_error(self) -> Real:
@@ -56,7 +64,7 @@ class Oscillators:
         """Of the causes in what turns within a symbol, by their sizes before any correction."""
         crystal = self.ppm * self.clock.numerology.spacings_a_ppm
         sizes = {
-            "carrier_offset": float(np.mean(self.cfo**2)),
+            "carrier_offset": float(np.mean((self.mixers.sum(0) - crystal) ** 2)),
             "crystal": float(np.mean(crystal**2)),
             "doppler": doppler**2 / 2,
         }
@@ -110,7 +118,7 @@ class ImpairedTheory(LinearTheory):
         oscillators: Oscillators | None,
         symbols: Mapping[int | None, SymbolStatistics],
         aliased: bool = False,
-        interference: Interference | None = None,
+        interference: NoiseCovariance | None = None,
     ) -> None:
         grid = hardware.numerology
         super().__init__(channel, spectra, grid, hardware.noise)
@@ -265,8 +273,8 @@ class ImpairedTheory(LinearTheory):
         turning = np.exp(2j * np.pi * np.outer(offsets.sum(0), times))
         moments = turning @ np.vander(times, self.variation.terms, increasing=True) / size
         gathered = oscillators.lateness(tick) * grid.oversampling
-        crystal = gathered + USER_TAPS // 2 * self._filters.resampled
-        age = offsets.sum(0) * (self._lag(late) - gathered) + offsets[:2].sum(0) * crystal
+        age = offsets.sum(0) * (self._lag(late) - gathered) + (offsets * oscillators.behind).sum(0)
+        age += offsets[: oscillators.crystal or 0].sum(0) * gathered
         factor = np.exp(-2j * np.pi * age / size) / _mean_gain(offsets, size)
         return self._shifted(moments * factor[:, None])
 

@@ -1,7 +1,7 @@
 """The paper's model: each user's weight in the sum, and the noise."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -13,6 +13,7 @@ from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.taps import Taps, Variation
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.theory.hardware import NOISE, Term
+from ofdmfas.theory.signal import SymbolStatistics
 
 ERROR = 1e-9  # of the gains as they change, far below that of the waveform
 
@@ -66,6 +67,8 @@ class LinearTheory:
 
     variation  the polynomials in time that its gains follow
     """
+
+    symbols: Mapping[int | None, SymbolStatistics]  # which only distortion depends on
 
     def __init__(
         self, channel: Channel, spectra: Complex, numerology: Numerology, noise_variance: float

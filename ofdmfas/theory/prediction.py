@@ -269,3 +269,48 @@ def _squared_misses(rows: Complex, others: Complex, summed: Complex) -> Real:
     """
     square = ((rows @ (others.swapaxes(1, 2) @ others.conj())) * rows.conj()).real.sum(-1)
     return np.asarray(square - 2 * (rows * summed).real.sum(-1) + others.shape[1])
+
+
+class Errors(NamedTuple):
+    """What is expected of each sum (T, n): a known ``bias``, and the variances of the rest."""
+
+    bias: Real
+    misalignment: Real
+    noise: Real
+
+
+class ErrorSums:
+    """Builds a ``Prediction`` from ``Errors`` that are given tick by tick.
+
+    accuracy  the relative error that they may have, by its cause
+    """
+
+    def __init__(self, active: Mask, accuracy: Mapping[str, float]) -> None:
+        self._active, self._accuracy, self._recorder = active, accuracy, HistoryRecorder()
+        self._ticks, self._sums = 0, np.zeros((2, active.sum()))
+
+    def add(self, tick: int, scored: Mask, errors: Errors | None) -> Complex:
+        """Take those of a chunk's scored ticks, and return its terms as ``Predictor`` does."""
+        terms, values = (
+            np.zeros((3, len(scored), len(self._active)), complex),
+            np.zeros(len(scored)),
+        )
+        if errors:
+            cells = np.ix_(np.flatnonzero(scored), self._active)
+            terms[0][cells] = terms[1][cells] = errors.bias
+            terms[2][cells] = errors.misalignment + errors.noise
+            parts = np.array([errors.bias**2 + errors.misalignment, errors.noise])
+            self._ticks, self._sums = self._ticks + int(scored.sum()), self._sums + parts.sum(1)
+            values[scored] = parts.sum(0).mean(1)
+        self._recorder.add(tick, values, scored & bool(errors))
+        return terms.swapaxes(0, 1)
+
+    def prediction(self) -> Prediction:
+        means, by_subcarrier = self._sums / (self._ticks or math.nan), np.zeros(len(self._active))
+        by_subcarrier[self._active] = means.sum(0)
+        misalignment, noise = means.mean(1).tolist()
+        errors = {cause: part * (misalignment + noise) for cause, part in self._accuracy.items()}
+        history = self._recorder.history()
+        return Prediction(
+            self._ticks, misalignment, noise, 0.0, by_subcarrier, history, errors=errors
+        )

@@ -1,6 +1,7 @@
-"""The amplifiers, ADCs and DC offset as their data sheets and a calibration give them."""
+"""What a receiver may know of the blocks before it, as data sheets and a calibration give it."""
 
-import functools
+import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import attrs
@@ -9,68 +10,73 @@ from numpy.typing import ArrayLike
 
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.pilots import TDM, PilotPlan
+from ofdmfas.model.synchronization import FEWEST_SUBCARRIERS
+from ofdmfas.model.travel import Drive
 from ofdmfas.numerics.arrays import Complex, Real
-from ofdmfas.theory.devices import amplified, converter_gain, dc_offset, quantized, rapp_gain
-from ofdmfas.theory.hardware import Hardware, Model
+from ofdmfas.runtime import Spec
+from ofdmfas.theory.devices import converter_gain
+from ofdmfas.theory.hardware import Hardware, Model, in_units_of
 from ofdmfas.theory.signal import on_all_bins
-from ofdmfas.validation.checks import per_user
 
 LEAST_NOISE = 0.05  # the share of a measured noise that is taken to be no rounding
 UNCLIPPINGS, DECLIPPINGS = 8, 32
+CALIBRATED_DB = 0.1  # a gain error up to which the nominal noise level will do
+SEARCH_STEP = 2048  # samples of the stream, to which a frame search's range is rounded up
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class RatedHardware:
-    """What those blocks declare. Amplitudes are in the units of the samples that they act on.
+    """The impairments that b and w can be designed for, in the units of the stream.
 
-    noise  its variance before the ADCs
+    transmitter, receiver  each one's cause and model, in signal order
+    amplifier              what the users' amplifiers make of samples (K, any number)
+    noise                  its variance before the ADCs
     """
 
-    saturation: ArrayLike | None = None
-    smoothness: float = 2.0
+    transmitter: tuple[tuple[str, Model], ...] = ()
+    receiver: tuple[tuple[str, Model], ...] = ()
+    amplifier: Callable[[Complex], Complex] | None = None
     dc: float = 0.0
     bits: int | None = None
     full_scale: float = 0.0
     noise: float = 1.0
 
     def __bool__(self) -> bool:
-        return self.saturation is not None or bool(self.dc or self.bits)
+        return bool(self.transmitter or self.receiver)
+
+    def after_gain(self, gain: float) -> Self:
+        """The receiver's part, in the units of its samples after that gain."""
+        receiver = tuple((cause, in_units_of(1 / gain, model)) for cause, model in self.receiver)
+        return attrs.evolve(
+            self, receiver=receiver, dc=self.dc * gain, full_scale=self.full_scale * gain
+        )
 
     def in_units_of(self, noise: float, *, measured: bool) -> Self:
         """Against a noise of this amplitude. If ``measured``, that includes the rounding."""
-        full_scale = self.full_scale / noise
-        rounding = (full_scale / 2 ** (self.bits - 1)) ** 2 / 6 if self.bits and measured else 0.0
+        scaled, curve = self.after_gain(1 / noise), self.amplifier
+        step = scaled.full_scale / 2 ** (self.bits - 1) if self.bits and measured else 0.0
         return attrs.evolve(
-            self,
-            saturation=None if self.saturation is None else np.divide(self.saturation, noise),
-            dc=self.dc / noise,
-            full_scale=full_scale,
-            noise=max(1 - rounding, LEAST_NOISE),
+            scaled,
+            transmitter=tuple((cause, in_units_of(noise, one)) for cause, one in self.transmitter),
+            amplifier=(lambda x: curve(x * noise) / noise) if curve else None,
+            noise=max(1 - step**2 / 6, LEAST_NOISE),
         )
 
     def models(self, numerology: Numerology) -> Hardware:
-        transmitter: list[tuple[str, Model]] = []
-        receiver: list[tuple[str, Model]] = []
-        if self.saturation is not None:
-            curve: dict[str, Any] = {"saturation": self.saturation, "smoothness": self.smoothness}
-            transmitter.append(("amplifier", functools.partial(amplified, **curve)))
-        if self.dc:
-            receiver.append(("dc_offset", functools.partial(dc_offset, amplitude=self.dc)))
-        if self.bits:
-            adc = functools.partial(quantized, bits=self.bits, full_scale=self.full_scale)
-            receiver.append(("adc", adc))
         return Hardware(
-            numerology=numerology, transmitter=transmitter, receiver=receiver, noise=self.noise
+            numerology=numerology,
+            transmitter=self.transmitter,
+            receiver=self.receiver,
+            noise=self.noise,
         )
 
     def pilot_gains(self, plan: PilotPlan) -> tuple[Real, Complex]:
         """What the amplifiers do to the pilots: a gain (K,), and a ripple (K, N) of mean 1."""
         grid, sequences = plan.numerology, plan.sequences
-        if self.saturation is None:
+        if self.amplifier is None:
             return np.ones(plan.users), np.ones_like(sequences)
         x = np.fft.ifft(on_all_bins(sequences, grid.indices, grid.fft_size), norm="ortho")
-        drive = abs(x) / per_user("saturation", self.saturation, plan.users)[:, None]
-        sent = np.fft.fft(x * rapp_gain(drive, self.smoothness), norm="ortho")[:, grid.indices]
+        sent = np.fft.fft(self.amplifier(x), norm="ortho")[:, grid.indices]
         ratio = np.divide(sent, sequences, out=np.ones_like(sent), where=sequences != 0)
         gain = ratio[:, grid.active].real.mean(1)
         return gain, ratio / gain[:, None]
@@ -109,3 +115,80 @@ class RatedHardware:
                 power, bits=self.bits + more, full_scale=self.full_scale * 2**more
             )
         return np.asarray(h / gain)
+
+
+def _unless_calibrated(db: float) -> float:
+    return db if db > CALIBRATED_DB else 0.0
+
+
+@attrs.frozen(kw_only=True)
+class Tolerances:
+    """How far the users' oscillators and the receiver may be off, in the ``rated`` keys' units."""
+
+    cfo: float = 0.0
+    crystal_ppm: float = 0.0
+    start_offset: float = 0.0
+    rx_gain_db: float = attrs.field(default=0.0, converter=_unless_calibrated)
+
+    def need_sync(self, users: int, grid: Numerology) -> bool:
+        """Whether pilots alone may fail to find the timing, the CFO or the noise level."""
+        aliases = self.cfo > cfo_range(grid) / users and grid.active.sum() >= FEWEST_SUBCARRIERS
+        return bool(aliases or self.crystal_ppm or self.start_offset or self.rx_gain_db)
+
+    def search_range(self, grid: Numerology) -> int:
+        """The samples of the stream by which a frame may come late."""
+        latest = round(self.start_offset * grid.oversampling)
+        return SEARCH_STEP * math.ceil(latest / SEARCH_STEP) + grid.symbol_samples
+
+
+def cfo_range(grid: Numerology) -> float:
+    """The CFO, in subcarrier spacings, that turns a user by half a cycle from tick to tick."""
+    return grid.fft_size / grid.symbol_samples / 2
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Ratings:
+    """All that blocks upstream tell a receiver, besides the pilots' power and the noise.
+
+    drive         what moves the antennas
+    interference  whether there is any
+    framed        whether the samples are cut into symbols at preambles, so that pilots need those
+    radio         whether a radio carries the samples, and reports the positions
+    slips         whether it may lose samples
+    bursts        whether it sends timed bursts, and follows the users' clocks by itself
+    untimed       whether the antennas move between two ticks, for however long
+    unwatched     whether nothing tells when they have arrived
+    """
+
+    hardware: RatedHardware = RatedHardware()
+    tolerances: Tolerances = Tolerances()
+    drive: Drive = Drive()
+    interference: bool = False
+    framed: bool = False
+    radio: bool = False
+    slips: bool = False
+    bursts: bool = False
+    untimed: bool = False
+    unwatched: bool = False
+
+
+def ratings_of(spec: Spec) -> Ratings:
+    """Those that a stream carries."""
+    return spec.declared(Ratings) or Ratings()
+
+
+def with_ratings(spec: Spec, **changes: Any) -> Spec:
+    """The stream with these fields of its ``Ratings`` changed."""
+    return spec.declare(attrs.evolve(ratings_of(spec), **changes))
+
+
+def with_hardware(spec: Spec, **changes: Any) -> Spec:
+    """The stream with these fields of its ``RatedHardware`` changed."""
+    return with_ratings(spec, hardware=attrs.evolve(ratings_of(spec).hardware, **changes))
+
+
+def with_tolerance(spec: Spec, name: str, values: ArrayLike) -> Spec:
+    """The stream with one of its ``Tolerances`` wider by the largest of these values."""
+    before = ratings_of(spec).tolerances
+    wider = getattr(before, name) + float(np.abs(values).max())
+    return with_ratings(spec, tolerances=attrs.evolve(before, **{name: wider}))

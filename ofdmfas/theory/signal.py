@@ -126,6 +126,13 @@ class SymbolStatistics:
             accuracy=0.01,
         )
 
+    def times(self, gains: Complex) -> Self:
+        """Of the same symbols, each user's times its gain (K,)."""
+        covariance = np.eye(len(gains)) if self.covariance is None else self.covariance
+        return attrs.evolve(
+            self, covariance=np.asarray(np.outer(gains, gains.conj()) * covariance, complex)
+        )
+
     def precoded(self, b: Complex) -> Signal:
         """By b (K, bins)."""
         power, covariance = abs(b) ** 2, None

@@ -83,7 +83,9 @@ def test_precoder_and_combiner_are_their_equations():
 
 def test_pilots_are_orthogonal_and_at_full_power():
     grid = Numerology(subcarriers=8, guard=1)
-    sent = run_block(PilotInserter([1, 4], mode="pilot"), np.ones((4, 2, 8)), numerology=grid)
+    sent = run_block(
+        PilotInserter([1, 4], plan="tdm", mode="pilot"), np.ones((4, 2, 8)), numerology=grid
+    )
     expected = np.array([[1, 0], [0, 4]] * 2)[..., None] * grid.active
     assert abs(sent) ** 2 == pytest.approx(expected)
 
@@ -145,7 +147,7 @@ def test_channel_equals_the_delayed_continuous_waveform(grid, doppler, dtype):
 def interference(cp):
     grid, paths = Numerology(cp=cp), random_paths(3, users=1, paths=6)
     d = oracles.gaussian(np.random.default_rng(3), 20, 1, 64)
-    link = chain(Modulator(), FluidChannel(paths, LINE), Demodulator())
+    link = chain(Modulator(), FluidChannel(paths, LINE, advance=0), Demodulator())
     expected = oracles.response(paths, LINE, 64)[..., 0].T * d
     return decibels(run_block(link, d, specs=subcarrier_spec(1, grid)) - expected, expected)
 

@@ -23,7 +23,7 @@ RAW = Spec({"antenna": 4, "sample": 160}, domain="time", numerology=GRID)
 def transmitter(power=10.0, frame=30, ppm=0.0):
     return [
         blocks.SymbolSource(users=3),
-        blocks.PilotInserter(power, frame=frame),
+        blocks.PilotInserter(power, plan="tdm", frame=frame),
         blocks.Modulator(),
         blocks.Crystal(ppm),
         blocks.FluidChannel(PATHS, PLACES, taps=12),
@@ -55,7 +55,7 @@ def owners(sink):
     """For each pilot tick, the user whose channel it shows, whatever the common delay."""
     truth = oracles.response(PATHS, PLACES, 64).T  # (K, M, N)
     signs = run_block(
-        blocks.PilotInserter(1.0, mode="pilot"), np.ones((1, 1, 64)), numerology=GRID
+        blocks.PilotInserter(1.0, plan="tdm", mode="pilot"), np.ones((1, 1, 64)), numerology=GRID
     )[0, 0]
     ticks = np.flatnonzero(sink.marks["pilot"])
     match = np.einsum("tmn,kmn->tkn", sink.data[ticks] * signs, truth.conj())
@@ -115,7 +115,9 @@ def test_neither_noise_nor_data_nor_pilots_are_taken_for_a_preamble():
 
 def test_with_no_signal_a_search_that_expects_one_fails():
     fg = Flowgraph()
-    fg.connect(*transmitter(power=0.0), blocks.Noise(), blocks.FrameSearch(max_delay=500))
+    fg.connect(
+        *transmitter(power=0.0), blocks.Noise(), blocks.FrameSearch(max_delay=500, attempts=1)
+    )
     with pytest.raises(BlockError, match="no signal: no preamble was found within 500 samples"):
         fg.run(10)
 

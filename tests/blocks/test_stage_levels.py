@@ -1,20 +1,21 @@
-"""The levels that the stages set, against the powers of a waveform."""
+"""The levels that a scenario sets its impairments to, against the powers of a waveform."""
 
+import attrs
 import numpy as np
 import oracles
 import pytest
 from scipy.stats import norm
 
 from ofdmfas import Numerology, Paths, flows, run_block
-from ofdmfas.blocks import Modulator, Quantizer, RappAmplifier
-from ofdmfas.blocks.impairments import ADCStage, AmplifierStage, DCOffsetStage, ReceiverGainStage
-from ofdmfas.blocks.impairments.dc_offset import DCOffset
-from ofdmfas.blocks.impairments.stage import StageContext
+from ofdmfas.blocks import DCOffset, Modulator, Quantizer, RappAmplifier
 
-SENT, RECEIVED = np.array([0.5, 40.0]), 3.0
-CONTEXT = StageContext(
-    numerology=Numerology(), drawn=None, transmit_power=SENT, received_power=RECEIVED
-)
+SENT, RECEIVED = np.array([0.5, 50.0]), 3.0  # a sample, at oversampling 2
+PATHS = Paths(gain=[[2**0.5], [0.2]], delay=0, direction=np.zeros((2, 1, 2)))
+
+
+def block_of(name, **impairments):
+    loop = flows.build_loop({"snr_db": [0, 20], "impairments": impairments}, paths=PATHS)
+    return attrs.evolve(loop.flowgraph.blocks[name])
 
 
 def decibels(x, power):
@@ -23,9 +24,9 @@ def decibels(x, power):
 
 @pytest.mark.parametrize("backoff", [-3, 0, 7])
 def test_each_amplifier_saturates_its_back_off_above_its_users_mean_power(backoff):
-    stage = AmplifierStage(pa_backoff_db=backoff, pa_smoothness=3)
+    amplifier = block_of("rapp_amplifier", pa_backoff_db=backoff, pa_smoothness=3)
     knee = np.sqrt(SENT * 10 ** (backoff / 10))
-    y = run_block(stage.block(CONTEXT), np.outer(knee, [1e6j, 1])[None])[0]
+    y = run_block(amplifier, np.outer(knee, [1e6j, 1])[None])[0]
     assert decibels(y[:, 0], SENT) == pytest.approx(backoff, abs=1e-4)
     assert abs(y[:, 1]) == pytest.approx(knee / 2 ** (1 / 6))
 
@@ -33,7 +34,7 @@ def test_each_amplifier_saturates_its_back_off_above_its_users_mean_power(backof
 @pytest.mark.parametrize("headroom", [-2, 0, 6])
 def test_the_adc_clips_the_gaussian_tails_beyond_its_headroom(headroom):
     signal, noise = oracles.gaussian(np.random.default_rng(0), 2, 50, 1000)
-    adc = ADCStage(adc_bits=3, adc_headroom_db=headroom).block(CONTEXT)
+    adc = block_of("quantizer", adc_bits=3, adc_headroom_db=headroom)
     y = run_block(adc, np.sqrt(RECEIVED) * signal + noise)
     assert adc.clipped == pytest.approx(2 * norm.sf(10 ** (headroom / 20)), abs=0.004)
     assert len(np.unique(y.real)) == 8
@@ -42,15 +43,13 @@ def test_the_adc_clips_the_gaussian_tails_beyond_its_headroom(headroom):
 @pytest.mark.parametrize("level", [-25, 0, 4])
 def test_the_dc_offset_has_its_power_against_the_received_signal(level):
     x = oracles.gaussian(np.random.default_rng(0), 2, 8)
-    y = run_block(DCOffsetStage(dc_offset_db=level).block(CONTEXT), x)
+    y = run_block(block_of("dc_offset", dc_offset_db=level), x)
     assert decibels(y - x, RECEIVED) == pytest.approx(level, abs=1e-4)
 
 
-def test_the_receivers_gain_is_the_one_that_it_declares():
-    stage = ReceiverGainStage(rx_gain_db=-7)
-    y = run_block(stage.block(CONTEXT), np.ones((2, 8), complex))
+def test_the_receivers_gain_is_in_decibels():
+    y = run_block(block_of("receiver_gain", rx_gain_db=-7), np.ones((2, 8), complex))
     assert decibels(y, 1) == pytest.approx(-7)
-    assert stage.effect(CONTEXT).gain_db == -7
 
 
 def test_a_loop_sets_its_levels_by_the_waveform_of_users_at_their_limit():

@@ -7,13 +7,13 @@ import oracles
 import pytest
 
 from ofdmfas import Numerology, run_block
-from ofdmfas.blocks.impairments.crystal import Crystal
+from ofdmfas.blocks import Crystal
 from ofdmfas.control.commands import CommandQueue
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.estimate.estimator import Pilot
 from ofdmfas.estimate.timing import Offsets, Timing
 from ofdmfas.model.synchronization import ClockCorrection, Preamble
-from ofdmfas.model.travel import Drive
+from ofdmfas.theory.rated import Ratings
 
 GRID = Numerology(subcarriers=32, cp=8, bandwidth_hz=10e6, carrier_hz=3e9)
 TICK, SPACING_HZ = 40, 10e6 / 32
@@ -32,9 +32,9 @@ def ranged(start, latency, faded=0):
     """The first correction, and the tick that it lands on. User 1 is ``faded`` so many times."""
     pushed = []
     block = SimpleNamespace(
-        controls=["clock_correction"], push=lambda at, **values: pushed.append((values, at)) or at
+        controls={"clock_correction"}, push=lambda at, **values: pushed.append((values, at)) or at
     )
-    commands = CommandQueue(block, Drive())
+    commands = CommandQueue(block, Ratings())
     commands.free = start
     synchronization = Synchronization(commands, Preamble(3, GRID), framed=False)
     for attempt, window in enumerate(synchronization.acquire([np.eye(2), -np.eye(2)])):

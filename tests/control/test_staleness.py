@@ -17,7 +17,7 @@ from ofdmfas.control.staleness import drift, hold_ticks, innovation
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import WaveEstimate
 from ofdmfas.model.power import PerSubcarrier
-from ofdmfas.model.travel import Drive
+from ofdmfas.theory.rated import Ratings
 
 GRID = Numerology(subcarriers=8, cp=2, guard=1)
 ACTIVE = [0, 1, 2, 5, 6, 7]
@@ -94,10 +94,12 @@ class Refreshed(Schedule):
 
     def __init__(self, estimate, setting, controls=("b", "w", "cfo")):
         self.sent = {}
-        block = SimpleNamespace(controls=controls, push=lambda at, **sent: self.sent.update(sent))
+        block = SimpleNamespace(
+            controls=set(controls), push=lambda at, **sent: self.sent.update(sent)
+        )
         power, rng = np.array([30.0, 100, 300]), np.random.default_rng(0)
         planner = Planner(Policy(), power, 1.0, 2, Region(2), GRID, rng, PerSubcarrier(), 3)
-        super().__init__(CommandQueue(block, Drive()), planner)
+        super().__init__(CommandQueue(block, Ratings()), planner)
         self.estimate, self.setting, self.commands.free = estimate, setting, NOW
         self.refresh()
 
@@ -118,7 +120,7 @@ def test_what_is_sent_is_the_design_in_the_middle_of_its_hold(doppler, cfo, corr
     assert reached == pytest.approx(abs(reached))
     mse = (abs(reached - 1) ** 2).sum(1) + (abs(sent["w"][ACTIVE]) ** 2).sum(1)
     assert mse.mean() == pytest.approx(design.mse)
-    assert sum(schedule.predict()[1:]) == pytest.approx(mse)
+    assert sum(schedule.commands.landed(NOW).parts) == pytest.approx(mse)
 
 
 class Ageing(WaveEstimate):
@@ -134,6 +136,6 @@ def test_the_predicted_misalignment_is_the_mean_over_the_csi_error():
     b, w = schedule.sent["b"][:, ACTIVE], schedule.sent["w"][ACTIVE]
     error = np.sqrt(4 * variance) * oracles.gaussian(np.random.default_rng(2), 10_000, 6, 2, 3)
     miss = weights(response(paths, NOW) + error, b, w) - 1
-    _, misalignment, noise = schedule.predict()
+    misalignment, noise = schedule.commands.landed(NOW).parts
     assert misalignment == pytest.approx((abs(miss) ** 2).sum(2).mean(0), rel=0.03)
     assert noise == pytest.approx(np.linalg.norm(w, axis=1) ** 2)

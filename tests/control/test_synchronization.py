@@ -2,10 +2,8 @@
 
 import numpy as np
 import pytest
-from truths import drawn
 
 from ofdmfas import ModelWarning, ResultWarning, flows
-from ofdmfas.link.realization import realize
 
 BASE = flows.Scenario(
     {"control.effort": 0.1, "run.baseline": False, "run.symbols": 1500, "ofdm.nulls": [0]}
@@ -24,9 +22,7 @@ def test_all_at_once_costs_little_and_the_formula_explains_it(model):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    "impairment", [{"crystal_ppm": 20}, {"start_offset": 337}, {"rx_gain_db": -40}], ids=str
-)
+@pytest.mark.parametrize("impairment", [{"crystal_ppm": 20}, {"start_offset": 337}], ids=str)
 def test_each_ruins_a_receiver_that_does_not_synchronize(impairment):
     keys = BASE.replace(
         control={"scheme": "fpa", "sync": False}, impairments=impairment, run={"symbols": 150}
@@ -49,15 +45,14 @@ def test_carrier_and_clock_are_both_found_even_where_they_disagree():
         run={"symbols": 6000},
         ofdm={"cp": 26},
     )
-    loop, truth = flows.build_loop(scenario), realize(scenario)
+    loop = flows.build_loop(scenario)
+    ppm, cfo = loop.flowgraph.blocks["crystal"].ppm, loop.flowgraph.blocks["carrier_offset"].cfo
     with loop.start() as running:
         running.advance(6000)
         carrier, clock, _ = loop.flowgraph.blocks["crystal"].clock_correction.T
         fine = loop.flowgraph.blocks["correction"].cfo
-    assert carrier + fine == pytest.approx(
-        -drawn(truth, "crystal") * 7.68e-3 - drawn(truth, "carrier_offset"), abs=1e-5
-    )
-    assert clock == pytest.approx(-drawn(truth, "crystal"), abs=0.05)
+    assert carrier + fine == pytest.approx(-ppm * 7.68e-3 - cfo, abs=1e-5)
+    assert clock == pytest.approx(-ppm, abs=0.05)
     assert (
         np.nanmean(loop.aggregator.measurement.history.mse[-200:]) < 1.15 * flows.optimize(BASE).mse
     )

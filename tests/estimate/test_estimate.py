@@ -15,7 +15,7 @@ GRID = Numerology()
 def receive(paths, positions, power, rng):
     """Pilots as they arrive at positions (T, M, 2), from the model's formula."""
     ones = np.ones((len(positions), paths.users, 64))
-    sent = run_block(PilotInserter(power, mode="pilot"), ones, numerology=GRID)
+    sent = run_block(PilotInserter(power, plan="tdm", mode="pilot"), ones, numerology=GRID)
     h = [paths.at(GRID.centre(tick)).response(r, GRID) for tick, r in enumerate(positions)]
     y = np.einsum("tnmk,tkn->tmn", h, sent)
     return y + oracles.gaussian(rng, *y.shape)
@@ -24,7 +24,7 @@ def receive(paths, positions, power, rng):
 def sound(paths, power, rng):
     positions = np.repeat(sounding_layouts(Region(), 4, 4, rng), paths.users, axis=0)
     y = receive(paths, positions, power, rng)
-    return estimate_paths(y, positions, users=paths.users, power=power, numerology=GRID)
+    return estimate_paths(y, positions, users=paths.users, power=power, numerology=GRID, plan="tdm")
 
 
 def nmse(paths, estimate, rng):
@@ -92,7 +92,10 @@ def test_the_block_alone_sounds_then_tracks_each_paths_doppler():
     rng = np.random.default_rng(5)
     paths, r = random_paths(rng, users=2, doppler=1e-3), rng.uniform(-1, 1, (4, 2))
     y = receive(paths, np.tile(r, (400, 1, 1)), 10.0, rng)
-    estimator, pilot = Estimator(power=[10, 10], r=r, sounding=4), np.arange(400) % 50 < 4
+    estimator, pilot = (
+        Estimator(power=[10, 10], plan="tdm", method="sparse", r=r, sounding=4),
+        np.arange(400) % 50 < 4,
+    )
     estimates = run_block(estimator, y, numerology=GRID, marks={"pilot": pilot})
     assert [e is not None for e in estimates] == list(pilot & (np.arange(400) >= 3))
     h = paths.at(GRID.centre(450)).response(r, GRID)

@@ -20,7 +20,7 @@ HEADLESS = {k: v for k, v in os.environ.items() if not k.endswith(("DISPLAY", "M
 @pytest.mark.slow
 @pytest.mark.parametrize("keys", [{}, {"impairments.crystal_ppm": 5}], ids=["plain", "lagging"])
 def test_it_shows_the_run_and_changes_nothing(monkeypatch, keys):
-    monkeypatch.setattr("ofdmfas.flows.simulation.watching.SHORTEST", 0.4)
+    monkeypatch.setattr("ofdmfas.flows.running.SHORTEST", 0.4)
     figures = []
     watched, plain = flows.run(QUICK | keys, live=figures.append), flows.run(QUICK | keys)
     assert (watched.mse, watched.design.w.tolist()) == (plain.mse, plain.design.w.tolist())

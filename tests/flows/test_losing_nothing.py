@@ -68,7 +68,7 @@ def pressing(monkeypatch):
         loop.flowgraph.connect(loop.aggregator, CtrlC())
         return loop
 
-    monkeypatch.setattr("ofdmfas.flows.simulation.running.build_loop", tapped)
+    monkeypatch.setattr("ofdmfas.flows.running.build_loop", tapped)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler

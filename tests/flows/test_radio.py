@@ -7,12 +7,11 @@ import threading
 import numpy as np
 import oracles
 import pytest
-from truths import drawn
+from truths import crystals_of
 
 from ofdmfas import BlockError, InputError, Paths, blocks, flows
 from ofdmfas.flows.cli import main
 from ofdmfas.io import Recording
-from ofdmfas.link.realization import realize
 
 zmq = pytest.importorskip("zmq")
 EXAMPLE = runpy.run_path(str(oracles.ROOT / "examples" / "gnuradio_loop.py"))
@@ -183,7 +182,7 @@ def test_a_recording_gives_its_start_and_each_users_snr_channel_and_frequency(
     before = oracles.gaussian(np.random.default_rng(0), start, 4)
     found, truth = (
         flows.analyze(foreign(tmp_path, np.vstack([before, samples])), scenario),
-        realize(scenario),
+        flows.problem(scenario),
     )
     h = oracles.response(truth.channel, positions[0], 64)
     assert abs(found.start - start) <= 8
@@ -191,7 +190,7 @@ def test_a_recording_gives_its_start_and_each_users_snr_channel_and_frequency(
     assert found.snr_db == pytest.approx(
         scenario.snr_db + 10 * np.log10((abs(h) ** 2).mean((0, 1))), abs=0.8
     )
-    assert found.frequency_hz == pytest.approx(2400 * drawn(truth, "crystal"), abs=2500)
+    assert found.frequency_hz == pytest.approx(2400 * crystals_of(scenario), abs=2500)
     # Up to each user's phase, and to the delay that the choice of start leaves.
     slope = np.exp(-2j * np.pi * np.fft.fftfreq(64) * (start + 9 - found.start) / 2)
     match = abs(np.einsum("nmk,nmk,n->k", found.h.conj(), h, slope)) / (abs(h) ** 2).sum((0, 1))

@@ -12,9 +12,9 @@ from scipy import stats
 
 from ofdmfas import InputError, flows
 from ofdmfas.flows.cli import main
+from ofdmfas.flows.optimizing import solution_of
 from ofdmfas.flows.plots.studies import figure
 from ofdmfas.flows.plots.studies.panels import scale_of
-from ofdmfas.flows.simulation.optimizing import solution_of
 from ofdmfas.flows.studies import Study, load_study, sweep
 from ofdmfas.flows.studies.journal import Entry
 from ofdmfas.flows.studies.plan import make_plan

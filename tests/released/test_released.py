@@ -10,12 +10,11 @@ import attrs
 import numpy as np
 import pytest
 from manual import PAGES, program_of
-from truths import drawn
+from truths import crystals_of
 
 from ofdmfas import Flowgraph, Numerology, Paths, blocks, flows
 from ofdmfas.flows.cli import main
 from ofdmfas.io import Recording
-from ofdmfas.link.realization import realize
 from ofdmfas.scenario.scenario import flatten
 
 HERE = Path(__file__).parent
@@ -128,7 +127,7 @@ def test_a_run_with_cdl_ports_and_crystals_opens_whole(file):
     fg.run()
     # The seed's crystals, found again from the pilots and the recorded corrections.
     assert estimator.estimate.clock_correction.clock_ppm == pytest.approx(
-        -drawn(realize(scenario), "crystal"), abs=2
+        -crystals_of(scenario), abs=2
     )
 
 

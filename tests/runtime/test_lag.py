@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ofdmfas import Block, Flowgraph, WiringError, as_block, run_block, stream, tunable
+from ofdmfas import Block, Flowgraph, as_block, run_block, stream, tunable
 from ofdmfas.blocks import Lag, VectorSink, VectorSource
 
 
@@ -74,7 +74,7 @@ def test_an_update_lands_on_one_tick_of_every_stream_and_the_latency_grows(chunk
     assert sink.data.tolist() == [t * (4 if t >= 14 else 1) for t in range(20)]
 
 
-def test_unequal_lags_are_refused_before_the_run_with_the_mend():
+def test_streams_of_unequal_lag_join_tick_by_tick():
     source, difference, fg = (
         VectorSource(np.arange(9.0)),
         as_block(lambda a, b: a - b, name="minus"),
@@ -83,10 +83,6 @@ def test_unequal_lags_are_refused_before_the_run_with_the_mend():
     fg.connect(source, Lag(3), difference.a)
     fg.connect(source, difference.b)
     fg.connect(difference, sink := VectorSink())
-    with pytest.raises(WiringError, match=r"minus.a lags minus.b by 3 ticks; put blocks.Lag\(3\)"):
-        fg.run()
-    fg.disconnect(difference.b)
-    fg.connect(source, Lag(3), difference.b)
     assert fg.spec(difference).lag == 3
     fg.run()
     assert sink.data.tolist() == [0] * 9

@@ -9,10 +9,13 @@ from importlib import resources
 from string import Template
 from typing import Any, NamedTuple
 
+import attrs
+
 from ofdmfas.flows.result import Result, largest_first, positions_text
 from ofdmfas.io.migrations import (
     current_keys,
 )
+from ofdmfas.runtime import Block
 from ofdmfas.scenario.scenario import Scenario, flatten
 from ofdmfas.theory.check import SIGMAS
 from ofdmfas.version import __version__
@@ -26,8 +29,12 @@ class Exhibit(NamedTuple):
     caption: str
 
 
-def report(result: Result, sections: Mapping[str, Sequence[Exhibit]]) -> str:
-    """The page, with the pictures under their sections' headings."""
+def report(
+    result: Result,
+    sections: Mapping[str, Sequence[Exhibit]],
+    blocks: Mapping[str, Block] | None = None,
+) -> str:
+    """The page, with the pictures under their headings, and the scenario or else the blocks."""
     page = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     caveats = "".join(f"<li>{escape(caveat)}</li>" for caveat in result.caveats)
     return Template(page).substitute(
@@ -38,21 +45,21 @@ def report(result: Result, sections: Mapping[str, Sequence[Exhibit]]) -> str:
         caveats=(f"<ul>{caveats}</ul>" if caveats else "")
         + "".join(f"<p><b>Warning:</b> {escape(text)}.</p>" for text in result.warnings),
         figures="\n".join(_card(*map(escape, figure)) for figure in _figures(result)),
-        positions=escape(positions_text(result.design)),
+        positions=escape(positions_text(result.design) if result.design else "unknown places"),
         budget=_budget(result),
-        pictures="\n".join(_section(*section) for section in sections.items()),
-        keys=_keys(result.scenario),
+        pictures="\n".join(_section(*section) for section in sections.items() if section[1]),
+        setup="Scenario" if result.scenario else "Blocks",
+        keys=_tables(_keys(result.scenario) if result.scenario else _settings(blocks or {})),
         version=__version__,
     )
 
 
 def _summary(result: Result) -> str:
-    problem, control = result.problem, result.scenario.as_dict()["control"]
-    return (
-        f"K = {problem.channel.users}, M = {problem.antennas}, N = {problem.numerology.subcarriers}"
-        f" · scheme {control['scheme']} · {control['csi']} CSI"
-        f" · {result.scenario.run.symbols:,} OFDM symbols"
-    )
+    parts = [result.scheme, f"{result.symbols:,} OFDM symbols"]
+    if problem := result.problem:
+        users, grid = problem.channel.users, problem.numerology
+        parts.insert(0, f"K = {users}, M = {problem.antennas}, N = {grid.subcarriers}")
+    return " · ".join(parts)
 
 
 def _gap(result: Result) -> str:
@@ -74,7 +81,7 @@ def _figures(result: Result) -> list[tuple[str, str, str]]:
         ("Analytical MSE", f"{predicted.mse:.4g}", f"filter bias {predicted.filter_bias:.1e}"),
     ]
     if baseline := result.baseline:
-        whole = baseline.symbols == result.scenario.run.symbols
+        whole = baseline.symbols == result.symbols
         span = "" if whole else f" over the first {baseline.symbols:,} symbols"
         theirs = f"their MSE is {baseline.mse_fixed:.4g}{span}"
         figures.append(("Gain over fixed antennas", f"{baseline.gain_db:.2f} dB", theirs))
@@ -87,7 +94,7 @@ def _budget(result: Result) -> str:
     predicted = result.prediction
     rows = []
     for cause, value in [*largest_first(predicted.terms), ("unexplained", result.unexplained)]:
-        share = value / (predicted.mse or 1)
+        share = value / predicted.mse if predicted.mse > 0 else 0
         bar = f'<div class="bar" style="width: {min(max(share, 0), 1):.1%}"></div>'
         rows.append(_row(cause, f"{value:.3g}</td><td>{share:.1%}</td><td>{bar}"))
     return "\n".join(rows)
@@ -117,19 +124,40 @@ def _figure(exhibit: Exhibit) -> str:
     )
 
 
-def _keys(scenario: Scenario) -> str:
-    """A table for each section of the scenario."""
-    defaults = current_keys(flatten(Scenario().as_dict()))
-    rows: dict[str, list[str]] = defaultdict(list)
-    for key, value in current_keys(flatten(scenario.as_dict())).items():
+Settings = dict[str, dict[str, tuple[Any, Any]]]  # by caption and name: a value and its default
+
+
+def _keys(scenario: Scenario) -> Settings:
+    defaults, keys = (current_keys(flatten(one.as_dict())) for one in (Scenario(), scenario))
+    sections: Settings = defaultdict(dict)
+    for key in filter("version".__ne__, keys):
         section, _, name = key.rpartition(".")
-        changed = value != defaults[key]
-        usual = f" <small>default {_value(defaults[key])}</small>" if changed else ""
-        if key != "version":
-            rows[section].append(_row(name, _value(value) + usual, changed=changed))
+        sections[section or "general"][name] = keys[key], defaults[key]
+    return sections
+
+
+def _settings(blocks: Mapping[str, Block]) -> Settings:
+    """Those of each block that are numbers or text."""
+    return {
+        name: {
+            field.name: (value, value if field.default is attrs.NOTHING else field.default)
+            for field in attrs.fields(type(block))
+            if field.repr and isinstance(value := getattr(block, field.name), str | int | float)
+        }
+        for name, block in blocks.items()
+    }
+
+
+def _tables(sections: Settings) -> str:
+    def row(name: str, value: Any, default: Any) -> str:
+        usual = f" <small>default {_value(default)}</small>" if value != default else ""
+        return _row(name, _value(value) + usual, changed=bool(usual))
+
     return "\n".join(
-        f"<table><caption>{section or 'general'}</caption>\n{''.join(lines)}</table>"
-        for section, lines in rows.items()
+        f"<table><caption>{escape(caption)}</caption>\n"
+        f"{''.join(row(name, *pair) for name, pair in rows.items())}</table>"
+        for caption, rows in sections.items()
+        if rows
     )
 
 
@@ -139,5 +167,9 @@ def _value(value: Any) -> str:
     if isinstance(value, list | tuple) and len(value) > 64:  # such as the ports of a scan
         return f"{len(value):,} entries"
     return escape(
-        "none" if value is None else value if isinstance(value, str) else json.dumps(value)
+        "none"
+        if value is None
+        else value
+        if isinstance(value, str)
+        else json.dumps(value, default=str)
     )

@@ -1,29 +1,30 @@
 """A running loop that carries symbols on demand."""
 
 import itertools
+import math
 from collections import deque
 from collections.abc import Mapping
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from ofdmfas.blocks.controller import reweigh
-from ofdmfas.blocks.radio import health_of
+from ofdmfas.blocks import Formula
 from ofdmfas.blocks.streams import MODES
+from ofdmfas.control.forecast import Forecast
 from ofdmfas.errors import InputError
-from ofdmfas.link.detection import Detection
-from ofdmfas.link.medium import Medium
-from ofdmfas.link.realization import Realization
-from ofdmfas.link.theory import ImpairedFormula
-from ofdmfas.link.wiring import wire
-from ofdmfas.model import Design, Problem
-from ofdmfas.modems import LinkError
+from ofdmfas.io.radio import AnyRadio
+from ofdmfas.model import Problem
 from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import OWN_TRANSCEIVERS, stated
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
+from ofdmfas.scenario.draws import Realization
 from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.scenario.wiring import wire
+from ofdmfas.theory.effects import UNKNOWN_SYMBOLS, Statistics, Symbols
+from ofdmfas.theory.rated import ratings_of
+from ofdmfas.theory.signal import by_level
 from ofdmfas.validation.checks import one_of
 
 PATIENCE = 100_000  # ticks in a row without data
@@ -50,28 +51,31 @@ class Transport:
 
     spread   (K,): the rms of the symbols that each user will send first, at most 1
     weighs   whether the design can follow that
+    coherent whether it adds the users' symbols, and not their energies
     carried  the symbols so far
     """
 
     def __init__(
-        self, truth: Realization, medium: Medium, detection: Detection, spread: Real
+        self, truth: Realization, radio: AnyRadio | None, spread: Real, *, coherent: bool
     ) -> None:
-        self.detection = detection
-        self.caveats = detection.caveats(truth) if medium.simulated else ()
+        self.scenario, self.coherent, control = truth.scenario, coherent, truth.scenario.control
         self._feed = _Feed(truth.scenario, name="source")
-        self.loop = loop = wire(truth, medium, self._feed, detection)
-        slips = loop.flowgraph.spec(loop.received).metadata.get("slips", False)
-        self._tap = _Tap(slips and truth.scenario.control.tracking and truth.scenario.control.refit)
-        loop.flowgraph.connect(loop.aggregator, self._tap)
-        loop.flowgraph.connect(detection.error_terms(loop, truth, medium), self._tap.terms)
-        control = truth.scenario.control
+        loop = wire(truth, self._feed, radio, coherent=coherent)
+        assert loop.controller is not None
+        self.controller, self._formula = loop.controller, loop.formula or Formula()
+        self.loop, fg = attrs.evolve(loop, formula=self._formula), loop.flowgraph
+        slips = ratings_of(fg.spec(loop.aggregator)).slips
+        self._tap = _Tap(slips and control.tracking and control.refit)
+        fg.connect(loop.aggregator, self._tap)
+        fg.connect(self._formula, self._tap.terms)
+        self._counted: dict[str, float] = {}
         # A scheme's own b and w may know nothing of weights.
         self.weighs = control.refit and not stated(find_scheme(control.scheme), OWN_TRANSCEIVERS)
-        self.weighs &= detection.coherent
+        self.weighs &= coherent
         self._scale = _rounded_up(spread)
         self._factors: Real = np.ones(len(spread))
         if self.weighs and (self._scale != 1).any():
-            loop.controller.weights = self._scale
+            self.controller.weights = self._scale
         self.run, self.carried = loop.start(), 0
 
     def expect(self, spread: Real, factors: Real) -> None:
@@ -83,46 +87,49 @@ class Transport:
             if (factors != 1).any():
                 raise InputError("leaving users out needs b and w refitted; see control.refit")
             return
-        self._scale, self._factors, controller = _rounded_up(spread), factors, self.loop.controller
-        reweigh(controller, self.run, self._scale * factors, self._scale)
-        self.run.advance(1 + controller.latency)
+        self.controller.weights = self._scale = _rounded_up(spread)
+        self.controller.factors = self._factors = factors
+        self.run.advance(1 + self.controller.latency)
 
     def sounded(self) -> tuple[Problem, Real]:
         """The problem as the CSI has it, and the layout, once the controller has chosen one."""
-        positions = self._designed().positions
-        return self.loop.controller.predict()[0], positions
+        positions = self.forecast().design.positions
+        return self.controller.predict()[0], positions
 
-    def link_error(self) -> LinkError:
-        self._designed()
-        return self.detection.link_error(self.loop.controller)
-
-    def _designed(self) -> Design:
+    def forecast(self) -> Forecast:
+        """The controller's, once it has a design."""
         for _ in range(0, PATIENCE, WAIT):
-            if design := self.loop.controller.design:
-                return design
+            if self.controller.forecast:
+                return self.controller.forecast
             self.run.advance(WAIT)
         raise InputError(f"the link found no design in {PATIENCE:,} symbols; {self._why()}")
+
+    def ideal(self, symbols: Complex) -> Array:
+        """What a perfect link makes of symbols (T, K, n)."""
+        return np.asarray((symbols if self.coherent else abs(symbols) ** 2).sum(1))
 
     @property
     def distorts(self) -> bool:
         """Whether the expected error holds more than misalignment and Gaussian noise."""
-        return isinstance(self.loop.formula, ImpairedFormula)
+        chain = self._formula.chain
+        return bool(chain and chain.coherent and not chain.is_linear)
 
     def inaccuracy(self) -> dict[str, float]:
         """By what share of the MSE each term may be off, since this was last asked."""
-        if not self.distorts:
-            return {}
-        budget = cast(ImpairedFormula, self.loop.formula).take_budget()
-        whole = sum(budget.terms.values()) or 1.0
-        return {cause: error / whole for cause, error in budget.errors.items()}
+        now, before = self._formula.prediction, self._counted
+        sums = {cause: x * now.symbols for cause, x in {**now.errors, "": now.mse}.items()}
+        self._counted = {cause: x for cause, x in sums.items() if math.isfinite(x)}
+        since = {cause: x - before.get(cause, 0) for cause, x in sums.items()}
+        whole = since.pop("")
+        return {cause: error / whole for cause, error in since.items()} if whole > 0 else {}
 
     def send(self, sent: Complex) -> Reception:
         """Carry (T, K, n) symbols of the active subcarriers, among the controller's pilots."""
-        active = self.loop.scenario.ofdm.active
+        active = self.scenario.ofdm.active
         symbols = np.zeros((*sent.shape[:2], len(active)), complex)
         symbols[..., active] = sent
         if self.distorts:
-            cast(ImpairedFormula, self.loop.formula).announce(symbols)
+            self._feed.statistics = dict(by_level(symbols[..., active]).items())
         tap, idle = self._tap, 0
         self._feed.waiting, self._feed.next = symbols, deque(range(len(symbols)))
         tap.begin(len(symbols))
@@ -138,7 +145,7 @@ class Transport:
         return Reception(*(field[:, active] for field in tap.fields))
 
     def _why(self) -> str:
-        if (health := health_of(self.loop.channel)) and health.events:
+        if (health := self.loop.health) and health.events:
             return f"the last of the radio's {len(health.events):,} faults was {health.events[-1]}"
         return "raise impairments.antenna_speed, or lower control.latency or control.layouts"
 
@@ -154,12 +161,14 @@ class _Feed(Block):
 
     scenario: Scenario = attrs.field(repr=False)
     mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
+    statistics: Statistics = attrs.field(default=UNKNOWN_SYMBOLS, init=False, repr=False)
     outputs = frequency_domain("user subcarrier")
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         grid = self.scenario.ofdm
         axes = {"user": self.scenario.channel.users, "subcarrier": grid.subcarriers}
-        return Spec(axes, domain="frequency", dtype=self.scenario.run.dtype, numerology=grid)
+        spec = Spec(axes, domain="frequency", dtype=self.scenario.run.dtype, numerology=grid)
+        return spec.declare(Symbols(lambda: self.statistics))
 
     def start(self) -> None:
         self.waiting: Complex = np.zeros(0, complex)

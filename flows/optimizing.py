@@ -5,9 +5,6 @@ import warnings
 import attrs
 
 from ofdmfas.errors import InputError, ModelWarning
-from ofdmfas.link.channels import PathsLike
-from ofdmfas.link.realization import Realization, generator_of, realize
-from ofdmfas.link.theory import TAPS, acts_by_formula, outruns_prefix, terms_by_formula
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.problem import active_covariance
 from ofdmfas.numerics.compiled import one_blas_thread
@@ -18,10 +15,14 @@ from ofdmfas.optimize.registry import find_scheme, is_own_scheme
 from ofdmfas.optimize.scheme import OWN_MSE, OWN_TRANSCEIVERS, PLANE_WAVES, Scheme, mse_of, stated
 from ofdmfas.optimize.transceivers.backoff import Backoff
 from ofdmfas.optimize.transceivers.fitting import with_guards
+from ofdmfas.scenario.draws import PathsLike, Realization, generator_of, realize
 from ofdmfas.scenario.keys import reaches
 from ofdmfas.scenario.loading import ScenarioLike
+from ofdmfas.scenario.wiring import HARDWARE, chain_by_formula, switched_on
 from ofdmfas.theory.check import inaccurate_terms
+from ofdmfas.theory.effects import TAPS, outruns_prefix
 from ofdmfas.theory.prediction import Budget
+from ofdmfas.theory.signal import SymbolStatistics
 from ofdmfas.validation.settings import Reach
 
 UNREMARKED = ("run.", "control.csi")  # it is plain that there is no run, and that CSI is perfect
@@ -74,9 +75,9 @@ def check_certifiable(truth: Realization, budget: float = certifying.BUDGET) -> 
 def why_no_bound(truth: Realization) -> str | None:
     if stated(find_scheme(truth.scenario.control.scheme), OWN_MSE):
         return "this scheme does not compute over the air"
-    if truth.stages(acts_by_formula).hardware:
+    if switched_on(truth.scenario, HARDWARE):
         return "it is not proved with an amplifier, an ADC or DC"
-    if outruns_prefix(truth, truth.scenario.channel.taps or TAPS):
+    if _outruns_prefix(truth):
         return "it is not proved where the delays outrun the prefix"
     return why_unbounded(truth.problem)
 
@@ -130,20 +131,28 @@ def _with_design(solution: Solution, design: Design, problem: Problem) -> Soluti
 
 
 def _backed_off(truth: Realization, known: Problem, design: Design) -> Design:
-    if not (hardware := truth.stages(acts_by_formula).hardware):
+    if not switched_on(truth.scenario, HARDWARE):
         return design
     grid, power = known.numerology, truth.scenario.power
     h = known.channel.response(design.positions, grid)[grid.active]
-    hardware = hardware.among(active_covariance(known, design.positions))
+    hardware = chain_by_formula(truth).hardware.among(active_covariance(known, design.positions))
     backoff = Backoff(hardware, h, power, known.limit, 0 * power, known.weights)
     found = backoff.fit(design.b[:, grid.active], design.w[grid.active])
     return with_guards(design.positions, found.b, found.w, grid)
 
 
+def _outruns_prefix(truth: Realization) -> bool:
+    return outruns_prefix(truth.channel, truth.scenario.ofdm, truth.scenario.channel.taps or TAPS)
+
+
 def _budget(truth: Realization, design: Design) -> Budget | None:
-    """The linear model serves channels that are too large to filter."""
+    """If anything adds a term. The linear model serves channels that are too large to filter."""
+    scenario = truth.scenario
+    if not (switched_on(scenario, HARDWARE) or truth.interference or _outruns_prefix(truth)):
+        return None
     try:
-        return terms_by_formula(truth, design)
+        symbols = SymbolStatistics.of_kind(scenario.run.source)
+        return chain_by_formula(truth).budget(design, {None: symbols}, truth.problem.weights)
     except InputError as error:
         message = f"the MSE leaves out the hardware and the prefix, since {error}"
         warnings.warn(message, ModelWarning, stacklevel=3)

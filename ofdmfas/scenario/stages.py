@@ -1,16 +1,20 @@
-"""An impairment as a scenario knows it: its keys, its random draw and its block."""
+"""An impairment of the user's own as the value of a key: its draw, its block and its term."""
 
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ofdmfas.blocks.impairments import Impairment, undeclared
+from ofdmfas.errors import InputError
 from ofdmfas.model import Numerology
 from ofdmfas.numerics.arrays import Array, Real
-from ofdmfas.runtime import Block
+from ofdmfas.runtime import Block, Hierarchy, Spec, as_block, stream
+from ofdmfas.runtime.block import default_name
+from ofdmfas.runtime.flowgraph import Node
+from ofdmfas.theory.rated import ratings_of
 from ofdmfas.theory.signal import Distortion, Signal
 
 USERS_PLACES = ("transmitter", "oscillator")
@@ -69,57 +73,52 @@ class Stage:
         return f"{type(self).__name__}()"
 
 
-@attrs.frozen(eq=False, kw_only=True)
-class LinearEffect:
-    """What the analytical MSE and perfect CSI can follow of a stage.
-
-    cfo, delay  each user's, in subcarrier spacings and in samples of 1 / bandwidth
-    ppm         each user's clock error; what it does to the carrier is in ``cfo``
-    linewidth   of the phase noise, in subcarrier spacings
-    gain_db     on signal and noise alike
-    start       the samples of the stream by which all of it comes late
-    """
-
-    cfo: Real | float = 0.0
-    delay: Real | float = 0.0
-    ppm: Real | float = 0.0
-    linewidth: float = 0.0
-    gain_db: float = 0.0
-    start: int = 0
-
-    def __add__(self, other: "LinearEffect") -> "LinearEffect":
-        names = attrs.fields_dict(LinearEffect)
-        return LinearEffect(**{name: getattr(self, name) + getattr(other, name) for name in names})
-
-
-@attrs.frozen(kw_only=True)
-class Impairment(Stage):
-    """A built-in stage. Its fields are the keys ``impairments.*``, and the first switches it on.
-
-    It states either its ``distortion`` or its linear ``effect``.
-
-    undone_by_perfect_csi  whether a receiver that knew it would remove it without a trace
-    random_stream          the name that seeds its draw, if not its own
-    """
-
-    undone_by_perfect_csi: ClassVar[bool] = False
-    random_stream: ClassVar[str | None] = None
-
-    @property
-    def switch(self) -> str | None:
-        """The key that has switched it on, if it is."""
-        first = attrs.fields(type(self))[0]
-        return None if getattr(self, first.name) == first.default else str(first.name)
-
-    def effect(self, context: StageContext) -> LinearEffect:
-        return LinearEffect()
-
-
-def declares_distortion(kind: type[Stage]) -> bool:
-    return kind.distortion is not Stage.distortion
-
-
 def name_of(stage: Stage) -> str:
     """Its class in snake case, such as "iq_imbalance"."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", type(stage).__name__)
-    return words.lower().removesuffix("_stage")
+    return default_name(stage).removesuffix("_stage")
+
+
+def block_of(stage: Stage, context: StageContext) -> Node:
+    """A new block that acts as the stage does."""
+    made: Any = stage.block(context)
+    if isinstance(made, Block | Hierarchy):
+        return made
+    if not callable(made) or isinstance(made, type):
+        raise InputError(
+            f"{type(stage).__name__}.block must return a block or a function of chunks, got "
+            f"{made!r:.80}"
+        )
+    return as_block(made, name=name_of(stage))
+
+
+@attrs.define(eq=False, slots=False)
+class StageTerm(Impairment):
+    """Follows a stage's block, and declares the stage's term in place of what that block does.
+
+    ``before`` is the block's own input.
+    """
+
+    stage: Stage
+    context: StageContext = attrs.field(repr=False)
+    inputs = {"input": stream(), "before": stream()}
+
+    @property
+    def _author(self) -> object:
+        return self.stage
+
+    @property
+    def cause(self) -> str:
+        return name_of(self.stage)
+
+    def distortion(self, signal: Signal) -> Distortion:
+        return self.stage.distortion(self.context, signal)
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        spec = spec.replace(declarations=specs["before"].declarations).declare(ratings_of(spec))
+        if type(self.stage).distortion is Stage.distortion:
+            return spec.declare(undeclared(f"the stage {type(self.stage).__name__}"))
+        return super().describe({"input": spec})
+
+    def work(self, x: Array, _: Array) -> Array:
+        return x

@@ -11,23 +11,21 @@ import attrs
 import numpy as np
 from matplotlib.figure import Figure
 
-from ofdmfas.blocks import Probe, SigMFSink, VectorSource
-from ofdmfas.blocks.radio import health_of
+from ofdmfas.blocks import BurstLink, Probe, RadioLink, SigMFSink, VectorSource
+from ofdmfas.blocks.watching import probe_on
 from ofdmfas.errors import InputError
 from ofdmfas.flows import plots
 from ofdmfas.flows.plots.scatter import POINTS
 from ofdmfas.flows.plots.streams import data_ticks
 from ofdmfas.flows.plots.style import SQUARE, axes
+from ofdmfas.flows.report import Exhibit, report
 from ofdmfas.flows.result import Result
-from ofdmfas.flows.simulation.report import Exhibit, report
-from ofdmfas.link.loop import Loop
-from ofdmfas.link.wiring import medium_of
 from ofdmfas.model.pilots import pilot_plan
 from ofdmfas.model.ports import Ports
 from ofdmfas.output.figures import render
 from ofdmfas.output.files import PathLike, atomic, refuse_existing, write_text
 from ofdmfas.runtime import Flowgraph, Spec
-from ofdmfas.scenario.scenario import pilots_of
+from ofdmfas.scenario.loop import Loop
 
 RESULT, REPORT, RAW = "result.json", "report.html", "raw"
 LAYOUT, BY_SUBCARRIER, OVER_TIME = "layout.png", "mse_by_subcarrier.png", "mse_over_time.png"
@@ -64,30 +62,23 @@ class Outputs:
         folder: PathLike,
         *,
         overwrite: bool,
-        sent: Probe,
         capture: Mapping[str, Any] | Literal[False] | None,
     ) -> None:
-        recorded, capture = capture is not False, capture or {}
-        self._target, self._loop, scenario, self._sent = Path(folder), loop, loop.scenario, sent
+        fg, received, options = loop.flowgraph, loop.received, capture or {}
+        self._target, self._loop = Path(folder), loop
+        self._real = isinstance(loop.channel, RadioLink | BurstLink)
         sink = SigMFSink(
             self._target / "rx",
-            pilots=pilot_plan(pilots_of(scenario), scenario.power, scenario.ofdm).sequences,
-            ports=scenario.region if isinstance(scenario.region, Ports) else None,
-            coupling=scenario.array.coupling,
-            warmup=scenario.run.warmup,
-            **{name: value for name, value in capture.items() if name in CAPTURE_OPTIONS},
+            **_known_of(loop),
+            **{name: value for name, value in options.items() if name in CAPTURE_OPTIONS},
             metadata={
-                name: value for name, value in capture.items() if name not in CAPTURE_OPTIONS
+                name: value for name, value in options.items() if name not in CAPTURE_OPTIONS
             },
         )
         # The result goes last, so that it never stands beside another run's capture.
         self._names = [
             *(file.name for file in sink.files()),
-            *(
-                file.name
-                for file in _raw_sink(self._target).files()
-                if not medium_of(loop).simulated
-            ),
+            *(file.name for file in _raw_sink(self._target).files() if self._real),
             LAYOUT,
             BY_SUBCARRIER,
             OVER_TIME,
@@ -101,17 +92,17 @@ class Outputs:
         )
         self._is_new = not self._folder.exists()
         sink = attrs.evolve(sink, path=self._folder / "rx")
-        self._graph = loop.flowgraph.draw()  # before the taps clutter it
-        grid, users = scenario.ofdm, scenario.channel.users
-        ticks = max(min(POINTS // grid.subcarriers, KEPT // (users * grid.subcarriers)), 2)
-        self._estimate, self._truth = Probe(ticks), Probe(ticks)
-        self._received = Probe(max(KEPT // (loop.problem.antennas * grid.symbol_samples), 1))
-        if recorded:
-            loop.flowgraph.connect(loop.received, sink)
-            loop.flowgraph.connect(loop.reference, sink.reference)
-        loop.flowgraph.connect(loop.received, self._received)
-        loop.flowgraph.connect(loop.aggregator, self._estimate)
-        loop.flowgraph.connect(loop.reference, self._truth)
+        # Before the taps clutter them.
+        self._graph, self._blocks = fg.draw(), fg.blocks
+        users, subcarriers = fg.spec(loop.reference).shape
+        ticks = max(min(POINTS // subcarriers, KEPT // (users * subcarriers)), 2)
+        fg.connect(loop.aggregator, estimate := Probe(ticks))
+        fg.connect(loop.reference, truth := Probe(ticks))
+        self._estimate, self._truth = estimate, truth
+        self._received = received and probe_on(fg, received, KEPT)
+        if received and capture is not False:
+            fg.connect(received, sink)
+            fg.connect(loop.reference, sink.reference)
 
     def __enter__(self) -> Self:
         return self
@@ -136,7 +127,7 @@ class Outputs:
 
     def _keep_raw(self, error: BaseException | None) -> None:
         """The last samples as a radio gave them, if the framed ones do not tell what happened."""
-        health = health_of(self._loop.channel)
+        health = self._loop.health
         if not health or (health.locked and not isinstance(error, Exception)):
             return
         if (raw := health.raw) is not None:
@@ -153,9 +144,9 @@ class Outputs:
 
     def _worth_keeping(self) -> bool:
         """A simulation that failed before any data can be had again, and would be in the way."""
-        return not medium_of(self._loop).simulated or self._loop.aggregator.measurement.symbols > 1
+        return self._real or self._loop.aggregator.measurement.symbols > 1
 
-    def write(self, result: Result) -> None:
+    def write(self, result: Result, sent: Probe | None) -> None:
         """The numbers go first, so that no trouble with a picture can lose them."""
         self._folder.mkdir(parents=True, exist_ok=True)
         write_text(self._folder / RESULT, json.dumps(result.as_dict(), allow_nan=False))
@@ -164,33 +155,48 @@ class Outputs:
                 self._saved(BY_SUBCARRIER, _exhibit(plots.mse_by_subcarrier, result)),
                 self._saved(OVER_TIME, _exhibit(plots.mse_over_time, result)),
             ],
-            "Antennas": [
-                self._saved(LAYOUT, _exhibit(plots.layout, result)),
-                *([_exhibit(plots.landscape, result)] if result.simulated else []),
-            ],
-            **(
-                {"Estimate": [_exhibit(plots.field, result)]}
-                if result.sounding and result.travel and result.simulated
-                else {}
-            ),
-            "Signals": self._signals(),
+            "Antennas": self._antennas(result),
+            "Estimate": [_exhibit(plots.field, result)]
+            if result.sounding and result.travel and result.simulated
+            else [],
+            "Signals": self._signals(sent),
             "Flowgraph": [Exhibit(render(self._graph, "svg"), "svg", GRAPH_CAPTION)],
         }
-        write_text(self._folder / REPORT, report(result, sections))
+        write_text(self._folder / REPORT, report(result, sections, self._blocks))
 
-    def _signals(self) -> list[Exhibit]:
-        exhibits = [_exhibit(plots.spectrum, self._received, ax=axes(None, SQUARE))]
+    def _antennas(self, result: Result) -> list[Exhibit]:
+        if not (result.problem and result.design):
+            return []
+        layout = self._saved(LAYOUT, _exhibit(plots.layout, result))
+        return [layout, _exhibit(plots.landscape, result)] if result.simulated else [layout]
+
+    def _signals(self, sent: Probe | None) -> list[Exhibit]:
+        exhibits = []
+        if self._received:
+            exhibits.append(_exhibit(plots.spectrum, self._received, ax=axes(None, SQUARE)))
         if data_ticks(self._estimate.marks, len(self._estimate.data)).any():
             exhibits.append(_exhibit(plots.constellation, self._estimate))
             exhibits.append(_exhibit(plots.estimate_against_truth, self._estimate, self._truth))
-        if self._sent.data.any():
-            exhibits.append(_exhibit(plots.papr, self._sent))
+        if sent and sent.data.any():
+            exhibits.append(_exhibit(plots.papr, sent))
         return exhibits
 
     def _saved(self, name: str, exhibit: Exhibit) -> Exhibit:
         with atomic(self._folder / name) as temporary:
             temporary.write_bytes(exhibit.content)
         return exhibit
+
+
+def _known_of(loop: Loop) -> dict[str, Any]:
+    """What a capture is told of the pilots, the array and the warm-up."""
+    known: dict[str, Any] = {"warmup": loop.aggregator.warmup}
+    spec = loop.flowgraph.spec(loop.aggregator)
+    if "power" in spec.metadata:
+        plan = pilot_plan(spec.metadata["pilot_plan"], spec.metadata["power"], spec.numerology)
+        known["pilots"] = plan.sequences
+    if loop.controller and isinstance(loop.controller.region, Ports):
+        known["ports"] = loop.controller.region
+    return known | {"coupling": loop.scenario and loop.scenario.array.coupling}
 
 
 def _raw_sink(folder: Path) -> SigMFSink:

@@ -6,7 +6,7 @@ import pytest
 from ofdmfas import ResultWarning, blocks
 from ofdmfas.flows import Scenario, aggregate, check, run
 from ofdmfas.optimize import design_at
-from ofdmfas.theory.check import Comparison, verdict
+from ofdmfas.theory.check import Comparison
 
 CHEAP = Scenario({"control.scheme": "fpa", "control.csi": "perfect", "run.symbols": 300})
 DATA = np.random.default_rng(0).standard_normal((5, 8000))
@@ -30,7 +30,7 @@ both = pytest.mark.parametrize(
 )
 def test_the_rule(measured, bias, error, expected):
     found = Comparison(measured=measured, analytical=1, filter_bias=bias, standard_error=error)
-    assert verdict(found.agrees, found.caveats) == expected
+    assert ("not enforced" if found.caveats else "passed" if found.agrees else "failed") == expected
 
 
 @both

@@ -1,0 +1,256 @@
+"""The users' oscillators and clocks: carrier offsets, phase noise, crystals and timing."""
+
+import math
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import diric
+
+from ofdmfas.blocks.streams import each_user, numerology_of
+from ofdmfas.dsp.delay_filter import DelayFilter, Resampler, delay_filter
+from ofdmfas.dsp.fir import FirBank
+from ofdmfas.dsp.oscillator import Oscillator
+from ofdmfas.errors import InputError, WiringError
+from ofdmfas.model.synchronization import ClockCorrection
+from ofdmfas.numerics.arrays import Complex, Integers, Real
+from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
+from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.runtime.stock import Fifo
+from ofdmfas.theory.effects import Drifts, Mixes, Offsets, Unmodelled
+from ofdmfas.theory.filters import USER_TAPS
+from ofdmfas.theory.rated import with_tolerance
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import per_user, whole
+
+
+def _at_the_users(block: Block, spec: Spec, effect: object) -> Spec:
+    """The stream with that effect, which the formula follows only before the channel."""
+    elsewhere = f"the formula has no term for a {type(block).__name__} at the antennas"
+    return spec.declare(effect if "user" in spec.axes else Unmodelled(elsewhere))
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Rotator(Block):
+    """Turns each channel, and hands the rotation so far on to the next oscillator."""
+
+    heavy = True
+    inputs = {"input": time_domain("* sample"), "earlier": stream("*", optional=True)}
+    outputs = {"output": time_domain("* sample"), "rotation": stream("*")}
+
+    def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec]:
+        spec = specs["input"]
+        if "earlier" in specs and specs["earlier"].shape != spec.shape[:1]:
+            raise WiringError(f"earlier is {specs['earlier']}, but the input is {spec}")
+        return self._declared(spec), Spec(
+            dict([next(iter(spec.axes.items()))]), dtype=complex, numerology=numerology_of(spec)
+        )
+
+    def work(self, x: Complex, earlier: Complex | None) -> tuple[Complex, Complex]:
+        y, rotation = self._rotate(x)
+        return y, rotation if earlier is None else rotation * earlier
+
+    def _declared(self, spec: Spec) -> Spec:
+        raise NotImplementedError
+
+    def _rotate(self, x: Complex) -> tuple[Complex, Complex]:
+        raise NotImplementedError
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class CarrierOffset(Rotator):
+    """y[k](t) = x[k](t) exp(j 2 pi cfo[k] t), an impairment or a controller's correction of one.
+
+    The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``. It
+    includes ``earlier``, the rotation of the oscillator before this one.
+
+    cfo  tunable, in subcarrier spacings: one number, or one a channel. Each update restarts t at 0.
+    """
+
+    cfo: ArrayLike = tunable(default=0.0, validator=each_user())
+
+    def _declared(self, spec: Spec) -> Spec:
+        cfo = per_user("cfo", self.cfo, spec.shape[0])
+        return with_tolerance(_at_the_users(self, spec, Mixes(cfo)), "cfo", cfo)
+
+    def start(self) -> None:
+        self._retune()
+
+    def on_update(self, update: Update) -> None:
+        if "cfo" in update.values and update.values["cfo"] is self.cfo:
+            self._retune()
+
+    def _retune(self) -> None:
+        spec = self.specs["input"]
+        cfo = per_user("cfo", self.cfo, spec.shape[0])
+        self._oscillator = Oscillator(cfo, spec.numerology, self.tick) if cfo.any() else None
+
+    def _rotate(self, x: Complex) -> tuple[Complex, Complex]:
+        if self._oscillator is None:
+            return x, np.ones(x.shape[:2], complex)
+        return self._oscillator.mix(x, self.tick), self._oscillator.mean(self.tick, len(x))
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class PhaseNoise(Rotator):
+    """y[k](t) = x[k](t) exp(j phi[k](t)), a Wiener process with variance 2 pi linewidth t.
+
+    The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``. It
+    includes ``earlier``, the rotation of the oscillator before this one.
+
+    linewidth  tunable, the full width at half power in subcarrier spacings: one, or one a channel
+    """
+
+    linewidth: ArrayLike = tunable(default=attrs.NOTHING, validator=each_user(0))
+
+    def _declared(self, spec: Spec) -> Spec:
+        widths = per_user("linewidth", self.linewidth, spec.shape[0])
+        if np.ptp(widths):
+            return spec.declare(Unmodelled("the formula has no term for unequal linewidths"))
+        return _at_the_users(self, spec, Mixes(0 * widths, float(widths[0])))
+
+    def start(self) -> None:
+        self._phase = np.zeros((1, self.specs["input"].shape[0]))
+
+    def _rotate(self, x: Complex) -> tuple[Complex, Complex]:
+        size = self.specs["input"].numerology.fft_size
+        step = np.sqrt(2 * math.pi * np.reshape(self.linewidth, (-1, 1)) / size)
+        within = np.cumsum(step * self.rng.standard_normal(x.shape), axis=2)
+        starts = np.cumsum(np.concatenate([self._phase, within[..., -1]]), axis=0)
+        self._phase = starts[-1:]
+        phase = (starts[:-1, :, None] % (2 * np.pi) + within).astype(x.real.dtype)
+        factor = np.empty_like(x)
+        factor.real, factor.imag = np.cos(phase), np.sin(phase)
+        return x * factor, factor[..., -size:].mean(2, dtype=complex)
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Crystal(Block):
+    """y[k](t) = x[k]((1 + e[k]) t) exp(j 2 pi e[k] carrier t), for a crystal that is fast by e.
+
+    The output lags by one tick, within which a user may drift either way. ``rotation`` is as in
+    ``CarrierOffset``, and ``timing_error`` is each user's in samples of 1 / bandwidth.
+
+    ppm               e in millionths: one number, or one a user
+    clock_correction  tunable, (K, 3): each user's correction of its carrier, in subcarrier
+                      spacings; of its clock, in ppm; and its timing advance by then, in samples
+    taps              of the interpolation filter, half of which count against the prefix
+    """
+
+    ppm: ArrayLike = 0.0
+    clock_correction: Real | None = tunable("user term", kw_only=True, repr=False)
+    taps: int = attrs.field(default=USER_TAPS, validator=whole(2, limits.FILTER_TAPS), kw_only=True)
+    heavy = True
+    inputs = {"input": time_domain("* sample"), "earlier": stream("*", optional=True)}
+    outputs = {
+        "output": time_domain("* sample"),
+        "rotation": stream("*"),
+        "timing_error": stream("*"),
+    }
+
+    def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec, Spec]:
+        spec = specs["input"]
+        each = Spec(
+            dict([next(iter(spec.axes.items()))]), numerology=numerology_of(spec), dtype=complex
+        )
+        ppm = per_user("ppm", self.ppm, spec.shape[0])
+        spec = with_tolerance(_at_the_users(self, spec, Drifts(ppm, self.taps)), "crystal_ppm", ppm)
+        lagging = spec.replace(lag=spec.lag + 1, delay=spec.delay + self.taps // 2)
+        return lagging, each, each.replace(dtype=float)
+
+    def start(self) -> None:
+        spec = self.specs["input"]
+        self._grid, self._ppm = spec.numerology, per_user("ppm", self.ppm, spec.shape[0])
+        self._resampler, self._lines, self._earlier = (
+            Resampler(self._grid, self.taps),
+            Fifo(1),
+            Fifo(1),
+        )
+        self._correction, self._turned = (
+            ClockCorrection.none(len(self._ppm), self._grid),
+            np.zeros(len(self._ppm)),
+        )
+        self._apply_correction()
+
+    def on_update(self, update: Update) -> None:
+        if "clock_correction" in update.values:
+            self._apply_correction()
+
+    def _apply_correction(self) -> None:
+        if (
+            self.clock_correction is not None
+            and self.clock_correction is not self._correction.values
+        ):
+            self._turned = self._cycles(np.array([self.tick]))[0] % 1  # the carrier never jumps
+            self._correction = ClockCorrection(self.clock_correction, self.tick, self._grid)
+
+    def work(self, x: Complex, earlier: Complex | None) -> tuple[Complex, Complex, Real]:
+        grid, ticks = self._grid, np.arange(self.tick, self.tick + len(x))
+        size, bulk = grid.symbol_samples, self.taps // 2
+        late = -1e-6 * size * np.outer(
+            ticks, self._ppm
+        ) - grid.oversampling * self._correction.advance(ticks)
+        if abs(late).max() + bulk + 1 > self._resampler.reach:
+            raise InputError(
+                "a user's clock has drifted by a whole symbol, which is all that is modelled; let "
+                "a controller correct it (control.sync), or shorten the run"
+            )
+        slope, step = (
+            -1e-6 * (self._ppm + self._correction.clock_ppm),
+            2 * np.pi * self._carrier / grid.fft_size,
+        )
+        now = np.broadcast_arrays(late + bulk, slope, 2 * np.pi * self._cycles(ticks), step)
+        lines = self._lines(np.stack(now, axis=-1))
+        delay, slope, phase, step = np.moveaxis(lines, -1, 0)
+        centre = size - (grid.fft_size + 1) / 2
+        rotation = np.exp(1j * (phase + step * centre)) * diric(step, grid.fft_size)
+        if earlier is not None:
+            rotation *= self._earlier(earlier)
+        timing_error = (delay - bulk + slope * centre) / grid.oversampling
+        return self._resampler(x, lines), rotation, timing_error
+
+    @property
+    def _carrier(self) -> Real:
+        return np.asarray(self._ppm * self._grid.spacings_a_ppm + self._correction.carrier)
+
+    def _cycles(self, ticks: Integers) -> Real:
+        """Of the carrier, as each tick starts."""
+        times = (ticks - self._correction.tick) * (self._grid.symbol_samples / self._grid.fft_size)
+        return np.asarray(self._turned + np.outer(times, self._carrier))
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class TimingOffset(Block):
+    """y[k](t) = x[k](t - offset[k]).
+
+    offset  in samples of 1 / bandwidth, of either sign: one number, or one a channel
+    taps    of the fractional-delay filter, whose bulk delay counts against the prefix
+    """
+
+    offset: ArrayLike
+    taps: int = attrs.field(default=USER_TAPS, validator=whole(1, limits.FILTER_TAPS), kw_only=True)
+    heavy = True
+    inputs = outputs = time_domain("* sample")
+
+    def _filter(self, spec: Spec) -> DelayFilter:
+        offsets = per_user("offset", self.offset, spec.shape[0])
+        return delay_filter(offsets, numerology_of(spec), self.taps)
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec = specs["input"]
+        offsets = Offsets(per_user("offset", self.offset, spec.shape[0]), self.taps)
+        return _at_the_users(self, spec, offsets).replace(
+            delay=spec.delay + self._filter(spec).bulk
+        )
+
+    def start(self) -> None:
+        spec = self.specs["input"]
+        impulses = self._filter(spec).impulse.astype(complex)
+        self._banks = [
+            FirBank(impulse[None, None], spec.shape[1], spec.dtype) for impulse in impulses
+        ]
+
+    def work(self, x: Complex) -> Complex:
+        users = [bank(x[:, k : k + 1]) for k, bank in enumerate(self._banks)]
+        return np.concatenate(users, axis=1)

@@ -1,0 +1,400 @@
+"""The main job: run a flowgraph, check its MSE, and say what is wrong with it."""
+
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any, Literal, NamedTuple
+
+import attrs
+import numpy as np
+
+from ofdmfas import blocks
+from ofdmfas.blocks import Probe
+from ofdmfas.blocks.streams import nearest
+from ofdmfas.blocks.watching import probe_on
+from ofdmfas.control.forecast import CoherentForecast
+from ofdmfas.control.policy import Policy
+from ofdmfas.control.sounding import shortest_opening
+from ofdmfas.dsp.peaks import aclr_db, papr_db
+from ofdmfas.errors import InputError, ModelWarning, ResultWarning
+from ofdmfas.estimate.estimates import measured
+from ofdmfas.flows.diagnosis import diagnose, events_of, radio_faults
+from ofdmfas.flows.result import Baseline, Measurement, Result, compare
+from ofdmfas.io.radio import AnyRadio
+from ofdmfas.model import Problem, Region
+from ofdmfas.model.pilots import round_ticks
+from ofdmfas.model.synchronization import RANGING, Preamble
+from ofdmfas.numerics.arrays import Real
+from ofdmfas.optimize import fpa
+from ofdmfas.optimize.registry import is_own_scheme
+from ofdmfas.optimize.search import warm_up
+from ofdmfas.output.files import PathLike
+from ofdmfas.output.progress import progress_bar
+from ofdmfas.runtime import Flowgraph, Run
+from ofdmfas.runtime.scheduler import FOREVER
+from ofdmfas.scenario.draws import PathsLike, as_channel, is_model
+from ofdmfas.scenario.loading import ScenarioLike, as_scenario
+from ofdmfas.scenario.loop import Loop
+from ofdmfas.scenario.parts import part_name
+from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.scenario.wiring import build_loop
+from ofdmfas.theory.prediction import Prediction
+from ofdmfas.theory.rated import ratings_of
+
+SHORTEST = 12.0  # seconds that a watched run lasts, or it would be over before it was seen
+LISTED = 8  # users
+
+
+KEPT = 2**18  # of the last samples sent, for their peaks and their leakage
+BASELINE_SYMBOLS = 10_000  # after the warm-up; enough for the gain to a hundredth of a dB
+
+
+def run(
+    scenario: ScenarioLike | Loop | Flowgraph = None,
+    *,
+    symbols: int | None = None,
+    seed: int | None = None,
+    paths: PathsLike = None,
+    radio: AnyRadio | None = None,
+    out: PathLike | None = None,
+    capture: Mapping[str, Any] | Literal[False] | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    live: bool | Callable[..., Any] = False,
+) -> Result:
+    """Run a scenario's closed loop, or any flowgraph with an ``Aggregator``, and check its MSE.
+
+    A flowgraph gets a ``Formula`` if it has none, and is itself left as it is. It runs for
+    ``symbols`` ticks: by default until a source ends, or 2,000 if none does. For a scenario,
+    ``symbols`` and ``seed`` stand for its keys, ``paths`` (or their file) replace its channel, and
+    a ``radio`` the channel and the noise. Only a simulated scenario has a fixed-antenna baseline.
+
+    With ``out``, that folder gets the capture, result.json, the pictures and a report.
+    ``capture`` gives its datatype, scale, description, author, hardware, start_time and own keys;
+    False leaves it out.
+
+    ``live`` shows the run in a window or a notebook, or hands each frame to a function. If the
+    window is closed, the result is that of the symbols so far. After Ctrl-C that result is
+    written too, and is the ``result`` of the ``KeyboardInterrupt``.
+
+    >>> result = run({"snr_db": 20, "control.scheme": "mm"}, symbols=500)
+    >>> result.verdict, result.baseline.gain_db > 0
+    ('passed', True)
+    """
+    if capture and out is None:
+        raise InputError("a capture is written only into a folder; give out (--out)")
+    stated = {k: v for k, v in {"run.symbols": symbols, "seed": seed}.items() if v is not None}
+    compared = False
+    if not isinstance(scenario, Loop | Flowgraph):
+        keys = as_scenario(scenario).replace(stated) if stated else as_scenario(scenario)
+        if not is_model(paths):  # a file is read once, for the baseline too
+            paths = as_channel(paths, keys.ofdm, keys.file)
+        scenario = build_loop(keys, paths=paths, radio=radio)
+        compared = keys.run.baseline and keys.control.scheme not in ("fpa", fpa) and radio is None
+    elif paths is not None or radio is not None:
+        raise InputError("a flowgraph has its channel already; give paths or a radio to build_loop")
+    loop, keys = _prepared(scenario, stated)
+    ends = loop.scenario is None and symbols is None and not loop.source.endless
+    length = None if ends else keys.run.symbols
+    with ExitStack() as stack:
+        if out is not None:
+            from ofdmfas.flows.outputs import Outputs  # matplotlib is slow to import
+
+            outputs = Outputs(loop, out, overwrite=overwrite, capture=capture)
+            stack.enter_context(outputs)
+        sent = probe_on(loop.flowgraph, loop.transmitted, KEPT) if loop.transmitted else None
+        if live:
+            _watch(loop, keys.run.symbols, live if callable(live) else None)
+        running, early, interrupted = _advance(loop, keys, length, progress)
+        baseline = None
+        if compared and early.measurement.symbols and not interrupted:
+            try:
+                fixed = _fixed_antennas(keys, paths, early.symbols)
+                baseline = Baseline(
+                    symbols=early.symbols, mse_fixed=fixed, mse=early.measurement.mse
+                )
+            except KeyboardInterrupt:
+                interrupted = True
+        result = _result(loop, running, baseline, sent)
+        if out is not None:
+            outputs.write(result, sent)
+    for warning in result.warnings:
+        warnings.warn(warning, ResultWarning, stacklevel=2)
+    if interrupted:
+        stop = KeyboardInterrupt()
+        stop.__dict__["result"] = result
+        stop.add_note(f"the result is that of the first {running.symbols:,} symbols")
+        raise stop
+    return result
+
+
+def _prepared(given: Loop | Flowgraph, stated: Mapping[str, Any]) -> tuple[Loop, Scenario]:
+    """A copy to tap and run, which has a formula, and the keys that say how to run it."""
+    if isinstance(given, Flowgraph):
+        loop, keys = Loop.of(given), Scenario(stated)
+    else:
+        keys = given.scenario or Scenario()
+        keys = keys.replace(stated) if stated else keys
+        loop = Loop.of(given.flowgraph, scenario=given.scenario and keys, problem=given.problem)
+    if loop.formula:
+        return loop, keys
+    loop.flowgraph.connect(
+        loop.aggregator, (formula := blocks.Formula(warmup=loop.aggregator.warmup)).estimate
+    )
+    return attrs.evolve(loop, formula=formula), keys
+
+
+class _Early(NamedTuple):
+    """The part of a run that is compared with fixed antennas."""
+
+    symbols: int
+    measurement: Measurement
+
+
+def _advance(
+    loop: Loop, keys: Scenario, length: int | None, progress: bool
+) -> tuple[Run, _Early, bool]:
+    """Run the loop to its end, or until it is stopped. Also says whether Ctrl-C did that."""
+    aggregator, controller, most = loop.aggregator, loop.controller, length or FOREVER
+    _check_length(loop, most, _earliest_data(loop))
+    if controller:
+        warm_up.begin()
+    first, started = (
+        min(most, aggregator.warmup + BASELINE_SYMBOLS),
+        attrs.evolve(loop, scenario=keys),
+    )
+    with started.start(length) as running, progress_bar(length, "symbols", shown=progress) as bar:
+
+        def stop_if_scoring() -> bool:
+            if scoring := aggregator.measurement.symbols >= 2:
+                running.stop()
+            return scoring
+
+        _check_length(loop, most, controller.first_data_tick if controller else 0)
+        with _deferred_interrupt(stop_if_scoring) as interrupted:
+            early = _Early(running.advance(first, progress=bar.update), aggregator.measurement)
+            running.advance(most - first, progress=bar.update)
+    if (controller and controller.design is None) or aggregator.measurement.symbols < 2:
+        if interrupted.is_set():
+            raise KeyboardInterrupt
+        if running.stopped:
+            raise InputError("the run was stopped before it had sent any data")
+        if loop.health and (faults := radio_faults(loop.health)):
+            raise InputError(f"no data came through: {'; '.join(faults)}")
+        raise InputError(
+            f"pilots and travel took nearly all {running.symbols} symbols; raise "
+            + _length_key(loop)
+        )
+    return running, early, interrupted.is_set()
+
+
+@contextmanager
+def _deferred_interrupt(accept: Callable[[], bool]) -> Iterator[threading.Event]:
+    """The first Ctrl-C only sets the event, if ``accept`` takes it. Any other is raised at once.
+
+    A program that has its own handler keeps it.
+    """
+    interrupted = threading.Event()
+
+    def handle(*_: Any) -> None:
+        if interrupted.is_set() or not accept():
+            raise KeyboardInterrupt
+        interrupted.set()
+
+    on_main = threading.current_thread() is threading.main_thread()
+    if not on_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield interrupted
+        return
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield interrupted
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _result(loop: Loop, running: Run, baseline: Baseline | None, sent: Probe | None) -> Result:
+    scenario, controller, formula = loop.scenario, loop.controller, loop.formula
+    assert formula is not None
+    if scenario and running.stopped and running.symbols < scenario.run.symbols:
+        scenario = scenario.replace(run={"symbols": running.symbols})
+    measurement, counts, prediction = (
+        loop.aggregator.measurement,
+        loop.aggregator.tag_counts,
+        formula.prediction,
+    )
+    ticks = {"data": counts.get("data", running.symbols)} | {
+        k: counts[k] for k in ("pilot", "moving")
+    }
+    if counts["listen"]:
+        ticks["listening"] = counts["listen"]
+    if sync := counts["preamble"] + counts[RANGING] + counts["silent"]:
+        ticks["sync"] = sync
+    simulated = formula.chain is not None
+    if feedback := controller.feedback if controller else None:
+        ticks["feedback"] = feedback.symbols
+        prediction = _with_feedback(prediction, feedback.mse, counted=simulated)
+    problem = loop.problem if simulated and loop.problem else _problem_of(loop)
+    return Result(
+        **diagnose(
+            attrs.evolve(loop, problem=problem),
+            compare(measurement, prediction),
+            symbols=measurement.symbols,
+            nothing=loop.aggregator.mse_of_nothing,
+            baseline=baseline,
+        ),
+        scenario=scenario,
+        problem=problem,
+        design=controller.design if controller else formula.design,
+        scheme=_scheme_text(controller),
+        symbols=running.symbols,
+        measurement=measurement,
+        prediction=prediction,
+        ticks=ticks,
+        events=events_of(loop),
+        radio=loop.health.figures() if loop.health else None,
+        feedback=feedback,
+        simulated=simulated,
+        refitted=bool(controller and controller.refitted),
+        **(_waveform_figures(sent) if sent else {}),
+        sounding=controller.sounding if controller else None,
+        solution=controller.solution if controller else None,
+        travel=loop.channel.travel if loop.channel else 0.0,
+        baseline=baseline,
+        seconds=running.seconds,
+    )
+
+
+def _problem_of(loop: Loop) -> Problem | None:
+    """The design problem as the blocks declare it, or else as the controller has estimated it."""
+    formula, controller = loop.formula, loop.controller
+    if not (formula and (chain := formula.chain) and chain.air and (design := formula.design)):
+        forecast = controller and controller.forecast
+        return forecast.problem if isinstance(forecast, CoherentForecast) else None
+    noise, power = (
+        chain.noise or 1.0,
+        (abs(design.b) ** 2).max(1) if chain.power is None else chain.power,
+    )
+    limits: dict[str, Any] = {
+        "region": Region(max(Region().width, 2 * abs(design.positions).max()))
+    }
+    if controller:
+        power = power if controller.power is None else np.asarray(controller.power)
+        limits = {name: getattr(controller, name) for name in ("region", "limit", "weights")}
+    return Problem(
+        chain.air.channel,
+        power=power / noise,
+        antennas=len(design.positions),
+        numerology=chain.numerology,
+        noise_covariance=chain.interference(noise),
+        **limits,
+    )
+
+
+def _scheme_text(controller: blocks.Controller | None) -> str:
+    if controller is None:
+        return "your own design"
+    scheme = (
+        controller.scheme if isinstance(controller.scheme, str) else part_name(controller.scheme)
+    )
+    refitted = ", with its b and w refitted" * (
+        controller.refitted and is_own_scheme(controller.scheme)
+    )
+    return f"{scheme}, {'perfect' if controller.paths else 'estimated'} CSI{refitted}"
+
+
+def _with_feedback(prediction: Prediction, added: float, *, counted: bool) -> Prediction:
+    """Gives the control link its own term. A formula has ``counted`` it as misalignment."""
+    terms, added = dict(prediction.terms), max(added, 0)
+    if counted:
+        added = min(added, terms["misalignment"])
+        terms["misalignment"] -= added
+    return attrs.evolve(prediction, terms=terms | {"feedback": added})
+
+
+def _waveform_figures(sent: Probe) -> dict[str, Any]:
+    grid, ticks = sent.spec.numerology, sent.data
+    if not len(peaks := papr_db(ticks)):
+        return {}
+    samples = ticks.swapaxes(1, 2).reshape(-1, ticks.shape[1])
+    leak = aclr_db(samples, grid) if grid.oversampling > 1 else None
+    return {"papr_db": float(np.quantile(peaks, 0.99)), "aclr_db": leak}
+
+
+def _earliest_data(loop: Loop) -> int:
+    """What is known of that before any block has taken its memory."""
+    if not (loop.controller and loop.received) or loop.controller.paths:
+        return 0
+    spec = loop.flowgraph.spec(loop.received)
+    if "power" not in spec.metadata:
+        return 0
+    users, latency = len(spec.metadata["power"]), spec.lag
+    latency += loop.scenario.control.latency if loop.scenario else 0
+    rounds = round_ticks(spec.metadata["pilot_plan"], users)
+    ticks = shortest_opening(Policy.of(loop.controller), rounds, spec.axes["antenna"], latency)
+    return ticks + (
+        Preamble(users, spec.numerology).opening_ticks + latency if ratings_of(spec).framed else 0
+    )
+
+
+def _check_length(loop: Loop, symbols: int, first_data: int) -> None:
+    if symbols < (least := max(first_data, loop.aggregator.warmup) + 2):
+        raise InputError(
+            f"{_length_key(loop)} must be at least {least}, to leave data after sounding, travel "
+            f"and the warm-up; got {symbols}"
+        )
+
+
+def _length_key(loop: Loop) -> str:
+    return "run.symbols" if loop.scenario else "symbols"
+
+
+def _fixed_antennas(scenario: Scenario, paths: PathsLike, symbols: int) -> float:
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        loop = build_loop(scenario.replace(control={"scheme": "fpa"}), paths=paths)
+        with loop.start() as running:
+            running.advance(symbols)
+    return loop.aggregator.measurement.mse
+
+
+def _watch(loop: Loop, symbols: int, show: Callable[..., Any] | None) -> None:
+    """Tap the loop, and slow a simulated one down to a pace that the eye can follow."""
+    fg, region = loop.flowgraph, loop.controller.region if loop.controller else None
+    view = blocks.LiveView(region=region, show=show, status=lambda: _status(loop))
+    if loop.received:
+        rate = symbols * fg.spec(loop.received).shape[-1] / SHORTEST
+        simulated = isinstance(loop.channel, blocks.FluidChannel | None)
+        fg.connect(loop.received, *[blocks.Throttle(rate)] * simulated, view.samples)
+    if loop.channel:
+        fg.connect(loop.channel.positions, view.positions)
+    fg.connect(loop.aggregator, view.estimate)
+    fg.connect(loop.reference, view.reference)
+
+
+def _status(loop: Loop) -> str:
+    """A radio's lock and level, and each user's SNR and CFO as the receiver has them."""
+    parts, health = [], loop.health
+    offsets = health.offsets if health else 0.0
+    if health:
+        peak = 20 * np.log10(max(health.peak, 1e-9))
+        parts.append("locked" if health.locked else "NO LOCK")
+        parts.append(f"peak {peak:+.0f} dBFS, {100 * health.clipped:.2g}% clipped")
+    estimator = nearest(loop.flowgraph.blocks.values(), blocks.Estimator)
+    if estimator and (estimate := estimator.estimate) and measured(estimate):
+        power = estimator.specs["output"].metadata["power"]
+        here, grid = measured(estimate)[-1], estimate.numerology
+        gain = (abs(here.h) ** 2).mean((0, 1)) - here.variance
+        snr = 10 * np.log10(np.maximum(gain * power / estimate.noise, 1e-3))
+        corrected = estimate.clock_correction.carrier if estimate.clock_correction else 0
+        khz = (
+            (offsets + estimate.frequency - corrected) * grid.bandwidth_hz / grid.subcarriers / 1e3
+        )
+        parts += [f"SNR {_listed(snr, '.0f')} dB", f"CFO {_listed(khz, '+.2f')} kHz"]
+    return "    ".join(parts)
+
+
+def _listed(values: Real, form: str) -> str:
+    return " ".join(format(value, form) for value in values[:LISTED]) + " ..." * (
+        len(values) > LISTED
+    )

@@ -1,1 +1,0 @@
-"""A scenario's closed loop: drawn, wired, run, written up and replayed."""

@@ -1,1 +1,0 @@
-"""The closed loop of a scenario, joined from stages, a medium, a receiver and a modem."""

@@ -1,0 +1,398 @@
+"""What a scenario's seed and trial give: its channel, its interferers and its users' offsets."""
+
+import functools
+import math
+import os
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self, TypeAlias, cast
+
+import attrs
+import numpy as np
+
+from ofdmfas.channel import CDL, ChannelModel, Isotropic, NearField, with_pattern
+from ofdmfas.channel.coupling import coupled
+from ofdmfas.channel.scan import band_power
+from ofdmfas.channel.scattering import random_paths, with_path_errors
+from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.io.paths.reader import read_channel
+from ofdmfas.io.paths.source import Reading
+from ofdmfas.model import Interference, Numerology, Paths, Problem
+from ofdmfas.model.aperture import NEAR, Aperture
+from ofdmfas.model.channel import Channel, check_channel
+from ofdmfas.model.layouts import frame_of
+from ofdmfas.model.paths import is_rays
+from ofdmfas.model.ports import Ports, ScanPorts, grid_of, ports_of, scan_in
+from ofdmfas.model.region import Region
+from ofdmfas.model.taps import altered, excerpt, tap_powers
+from ofdmfas.numerics.arrays import Array, Real
+from ofdmfas.output.files import PathLike
+from ofdmfas.runtime.context import generator
+from ofdmfas.scenario.keys import DEFAULTS, info_of, region_of
+from ofdmfas.scenario.loading import ScenarioLike, as_scenario
+from ofdmfas.scenario.parts import is_part
+from ofdmfas.scenario.scenario import Scenario, doppler_of
+from ofdmfas.scenario.stages import USERS_PLACES, Stage, StageContext, name_of
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import per_user
+from ofdmfas.validation.settings import INFO
+
+PathsLike: TypeAlias = Channel | PathLike | ChannelModel | None
+
+
+def is_model(paths: object) -> bool:
+    """Whether ``paths`` is a function that draws channels."""
+    return callable(paths) and not isinstance(paths, Channel)
+
+
+def as_channel(paths: PathsLike, numerology: Numerology, reading: Reading) -> Channel | None:
+    """A channel from itself or its file."""
+    if isinstance(paths, str | os.PathLike):
+        return read_channel(paths, reading, numerology)
+    if paths is not None:
+        check_channel("paths", cast(Channel, paths))
+    return cast(Channel | None, paths)
+
+
+def rays_of(channel: Channel, keys: str) -> Paths:
+    """The channel, refused unless it is made of the rays that these keys would change."""
+    if not is_rays(channel):
+        kind = type(scan_in(channel) or channel).__name__
+        raise InputError(f"{keys} can change only plane waves, which {kind} is not made of")
+    return channel
+
+
+def channel_of(scenario: Scenario, given: Channel | None, rng: np.random.Generator) -> Channel:
+    """``given``, or a draw of the scenario's model, with its Doppler and its losses."""
+    keys, grid, doppler = scenario.channel, scenario.ofdm, doppler_of(scenario)
+    _warn_of_unused(scenario, given)
+    limits.check_elements(
+        subcarriers=grid.subcarriers, antennas=scenario.array.antennas, users=keys.users
+    )
+    if given or keys.model == "random":
+        limits.check_elements(subcarriers=grid.subcarriers, users=keys.users, paths=keys.paths)
+    channel: Channel
+    if given:
+        channel = _set_in_motion(given, doppler, rng)
+    elif callable(keys.model):
+        channel = keys.model(rng, users=keys.users, numerology=grid)
+        check_channel("what channel.model returns", channel)
+        if channel.users != keys.users:
+            raise InputError(
+                f"channel.model was asked for {keys.users} users, and gave {channel.users}"
+            )
+        channel = _set_in_motion(channel, doppler, rng)
+    elif keys.model == "random":
+        only = (f.name for f in attrs.fields(type(keys)) if f.metadata[INFO].models == ("random",))
+        own = {name: getattr(keys, name) for name in only}
+        channel = random_paths(rng, users=keys.users, doppler=doppler, **own)
+    else:
+        shared = {"delay_spread_ns": keys.delay_spread_ns, "doppler": doppler}
+        model = Isotropic(**shared) if keys.model == "isotropic" else CDL(keys.model[-1], **shared)
+        channel = model(rng, users=keys.users, numerology=grid)
+    gain = 10 ** (-per_user("channel.path_loss_db", keys.path_loss_db, keys.users) / 20)
+    paper = 1 / math.sqrt(grid.subcarriers) if keys.normalization == "paper" else 1.0
+    return altered(channel, gain=gain * paper)
+
+
+def as_received(channel: Channel, scenario: Scenario, rng: np.random.Generator) -> Channel:
+    """With the scenario's pattern, and its scatterers' distances."""
+    keys = scenario.channel
+    if keys.pattern != "isotropic":
+        try:
+            channel = with_pattern(channel, keys.pattern)
+        except InputError as error:
+            raise InputError(f"channel.pattern: {error}") from None
+    if keys.distance is not None:
+        if isinstance(channel, NearField):
+            raise InputError("these paths have their own distances; leave out channel.distance")
+        paths, ends = rays_of(channel, "channel.distance"), np.broadcast_to(keys.distance, 2)
+        channel = NearField.of(paths, rng.uniform(ends.min(), ends.max(), paths.gain.shape))
+    if isinstance(channel, NearField) and channel.distance.min() <= np.hypot(
+        *frame_of(scenario.region, scenario.array.antennas).corner
+    ):
+        warnings.warn(
+            "a scatterer may lie within the region, where its wave has no bound; keep distances "
+            "over half the region's diagonal",
+            ModelWarning,
+            stacklevel=4,
+        )
+    return channel
+
+
+def _set_in_motion(channel: Channel, doppler: float, rng: np.random.Generator) -> Channel:
+    """Add to each path the shift that a path of the random model gets."""
+    if not doppler:
+        return channel
+    channel = rays_of(channel, "impairments.doppler")
+    users, paths = channel.gain.shape
+    shifts = random_paths(rng, users=users, paths=paths, doppler=doppler).doppler
+    return attrs.evolve(channel, doppler=channel.doppler + shifts)
+
+
+def _warn_of_unused(scenario: Scenario, given: Channel | None) -> None:
+    model, changes = scenario.channel.model, scenario.changes()
+    kind = "own" if callable(model) else "random" if model == "random" else "standard"
+    if given:  # which has set the numbers of users and paths
+        sizes = ("channel.users", "channel.paths")
+        ignored = [key for key in changes if info_of(key).models and key not in sizes]
+        ignored *= not scenario.interference.sources  # whose channel is still drawn
+    else:
+        ignored = [key for key in changes if kind not in (info_of(key).models or [kind])]
+        ignored += [key for key in changes if key.startswith("file.")]
+    if ignored:
+        source = "a given channel" if given else "this channel.model"
+        warnings.warn(
+            f"{source} takes no notice of {', '.join(ignored)}", ModelWarning, stacklevel=4
+        )
+
+
+class ScanScenario(Scenario):
+    """One whose ``array.ports`` are points of a scan, so that fixed arrays stand on them too."""
+
+    @property
+    def region(self) -> Aperture:
+        """Where the antennas may stand."""
+        region = region_of(self.array)
+        return _scanned(region) if type(region) is Ports else region
+
+
+@functools.lru_cache(maxsize=64)
+def _scanned(ports: Ports) -> ScanPorts:
+    return ScanPorts(ports.width, ports.height, min_spacing=ports.min_spacing, places=ports.places)
+
+
+def on_scan(scenario: Scenario, channel: Channel) -> Scenario:
+    """With a scan's points as the ports. A region picks among them, and so do ports of its own."""
+    array, scan = scenario.array, ports_of(channel)
+    if scan is None:
+        return Scenario(scenario._keys()) if isinstance(scenario, ScanScenario) else scenario
+    if is_part(array.region):
+        _warn("array.region is an aperture of your own, so h is that of the scan's nearest point")
+        return scenario
+    if scenario.impairments.antenna_speed:
+        raise InputError(
+            "a scan's points are ports, which switch in array.switch_ticks; leave out "
+            "impairments.antenna_speed"
+        )
+    points = scan.points
+    if scan.step and 0.99 < (steps := _steps(scan.step, array.min_spacing)) < 1 - NEAR:
+        _warn(
+            f"points of the scan {steps * array.min_spacing:.5g} wavelengths apart are just too "
+            "close for two antennas; lower array.min_spacing a little to allow them"
+        )
+    if array.region != DEFAULTS["array.region"]:
+        points = _within(points, np.broadcast_to(np.array(array.region, float), 2))
+    size = (2 * abs(points).max(0)).tolist()
+    if array.ports is not None:
+        listed = grid_of(array.ports) is None
+        wanted = np.array(array.ports) if listed else Ports.on(Region(*size), array.ports).points
+        points = _nearest(points, wanted)
+    if len(points) < array.antennas:
+        raise InputError(
+            f"{array.antennas} antennas do not fit on {len(points)} points of the scan; lower "
+            "array.antennas, or leave out array.region and array.ports"
+        )
+    return ScanScenario(scenario._keys(), array={"region": size, "ports": points})
+
+
+def _steps(step: float, spacing: float) -> float:
+    """The whole number of steps that is nearest to the spacing, as a share of it."""
+    return round(spacing / step) * step / spacing if spacing else 1.0
+
+
+def _within(points: Real, size: Real) -> Real:
+    kept = points[(abs(points) <= size / 2 + NEAR).all(1)]
+    if not len(kept):
+        raise InputError("array.region, about the scan's middle, holds none of its points")
+    if len(kept) < len(points):
+        _warn(f"array.region keeps {len(kept):,} of the scan's {len(points):,} points")
+    return np.asarray(kept)
+
+
+def _nearest(points: Real, wanted: Real) -> Real:
+    from scipy.spatial import KDTree  # slow to import
+
+    gaps, which = KDTree(points).query(wanted)
+    kept = points[list(dict.fromkeys(np.ravel(which).tolist()))]
+    if np.max(gaps) > 1e-6:
+        _warn(
+            f"the {len(wanted):,} array.ports move to the {len(kept):,} nearest points of the "
+            f"scan, by up to {np.max(gaps):.2g} wavelengths"
+        )
+    return kept
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ModelWarning, stacklevel=5)
+
+
+@attrs.frozen(eq=False)
+class Realization:
+    """A scenario with all that it leaves to chance drawn.
+
+    incident  the channel to a lone antenna
+    offsets   by key, (K,): each user's share of its bound, from -1 to 1
+    stages    the user's own, each with its draw
+    interference  with its channel to the array, if there is any
+    """
+
+    scenario: Scenario
+    incident: Channel
+    offsets: Mapping[str, Real]
+    stages: tuple[tuple[Stage, Array | None], ...]
+    interference: Interference | None = None
+
+    @functools.cached_property
+    def channel(self) -> Channel:
+        """To the array."""
+        return coupled(self.incident, self.scenario.array.coupling)
+
+    @property
+    def problem(self) -> Problem:
+        """The design problem on the true channel."""
+        scenario = self.scenario
+        return Problem(
+            self.channel,
+            power=scenario.power,
+            antennas=scenario.array.antennas,
+            region=scenario.region,
+            numerology=scenario.ofdm,
+            limit=scenario.control.power,
+            weights=scenario.weights,
+            noise_covariance=self.interference,
+        )
+
+    @property
+    def has_csi_error(self) -> bool:
+        """Whether schemes are given paths with errors."""
+        return bool(self.scenario.control.angle_error or self.scenario.control.gain_error)
+
+    def drawn(self, key: str) -> Real:
+        """Each user's value (K,) of the "cfo", the "timing_offset" or the "crystal_ppm"."""
+        return np.asarray(getattr(self.scenario.impairments, key) * self.offsets[key])
+
+    @property
+    def transmit_power(self) -> Real:
+        """(K,): each user's mean a sample, with every active subcarrier at its limit."""
+        grid = self.scenario.ofdm
+        return np.asarray(self.scenario.power * grid.active.sum() / grid.fft_size)
+
+    @functools.cached_property
+    def received_power(self) -> float:
+        """The mean a sample at an antenna, of all users at their limits and the interferers."""
+        grid, heard = self.scenario.ofdm, tap_powers(self.channel).sum(1)
+        if scan := ports_of(self.incident):  # whose taps interfere, so their powers do not add
+            some = scan.points[:: -(-len(scan.points) // limits.ANTENNAS)]
+            heard = band_power(self.incident.gains(some), self.incident.delay, grid)
+        others = self.interference
+        theirs = others.power @ tap_powers(others.channel).sum(1) if others else 0.0
+        return float(self.transmit_power @ heard + theirs * grid.active.mean() / grid.oversampling)
+
+    def stages_at(self, place: str) -> list[tuple[Stage, StageContext]]:
+        """The user's own stages there, each set up for this channel's levels."""
+        return [
+            (
+                stage,
+                StageContext(
+                    numerology=self.scenario.ofdm,
+                    drawn=drawn,
+                    transmit_power=self.transmit_power,
+                    received_power=self.received_power,
+                ),
+            )
+            for stage, drawn in self.stages
+            if stage.place == place
+        ]
+
+    def known_channel(self, *, offsets: bool = False) -> Channel:
+        """With the errors that schemes are given. Perfect CSI knows the users' ``offsets`` too."""
+        control, channel = self.scenario.control, self.incident
+        if self.has_csi_error:
+            paths = rays_of(channel, "control.angle_error and control.gain_error")
+            rng = generator_of(self.scenario, "errors")
+            channel = with_path_errors(
+                paths, rng, angle=control.angle_error, gain=control.gain_error
+            )
+        if offsets:
+            channel = altered(
+                channel, delay=self.drawn("timing_offset"), frequency=self.drawn("cfo")
+            )
+        return coupled(channel, self.scenario.array.coupling)
+
+    def of_users(self, users: Sequence[int], tick: int) -> Self:
+        """The same for some of the users alone, from a later tick on."""
+        scenario, picked = self.scenario, list(users)
+        each: dict[str, Any] = {"snr_db": scenario.snr_db, "weights": scenario.weights}
+        each["channel.path_loss_db"] = scenario.channel.path_loss_db
+        keys = {k: np.array(value)[picked].tolist() for k, value in each.items() if np.ndim(value)}
+        time = tick * scenario.ofdm.tick_length / scenario.ofdm.subcarriers
+        whole = picked == list(range(self.incident.users)) and not time
+        return type(self)(
+            scenario.replace(keys, channel={"users": len(picked)}),
+            self.incident if whole else excerpt(self.incident, picked, time),
+            {name: shares[picked] for name, shares in self.offsets.items()},
+            tuple(
+                (
+                    stage,
+                    drawn if drawn is None or stage.place not in USERS_PLACES else drawn[picked],
+                )
+                for stage, drawn in self.stages
+            ),
+            self.interference,
+        )
+
+
+def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
+    """Draw the channel, unless ``paths`` gives it; then that also sets the number of users."""
+    scenario = as_scenario(scenario)
+    if is_model(paths):
+        scenario, paths = scenario.replace(channel={"model": paths}), None
+    given = as_channel(paths, scenario.ofdm, scenario.file)
+    interference = _interference(scenario)
+    if given:
+        users, count = np.shape(given.delay)
+        scenario = scenario.replace(channel={"users": users, "paths": count})
+    channel = channel_of(scenario, given, generator_of(scenario, "paths"))
+    if scenario.link.cell_radius_m:
+        losses = scenario.link.losses_db(
+            generator_of(scenario, "cell"), channel.users, scenario.ofdm
+        )
+        channel = altered(channel, gain=10 ** (-losses / 20))
+    scenario = on_scan(scenario, channel)
+    channel = as_received(channel, scenario, generator_of(scenario, "distances"))
+    pairs = generator_of(scenario, "offsets").uniform(-1, 1, (channel.users, 2))
+    crystals = generator_of(scenario, "crystals").uniform(-1, 1, channel.users)
+    offsets = {"cfo": pairs[:, 0], "timing_offset": pairs[:, 1], "crystal_ppm": crystals}
+    return Realization(scenario, channel, offsets, tuple(_drawn_stages(scenario)), interference)
+
+
+def _drawn_stages(scenario: Scenario) -> Iterator[tuple[Stage, Array | None]]:
+    """Each has a random stream of its own, so adding one changes no other's draw."""
+    seen = Counter[str]()
+    for stage in scenario.impairments.stages or ():
+        seen[name := name_of(stage)] += 1
+        size = scenario.channel.users if stage.place in USERS_PLACES else scenario.array.antennas
+        values = stage.draw(generator_of(scenario, f"stages/{name}/{seen[name]}"), size)
+        if values is not None and np.shape(values)[:1] != (size,):
+            raise InputError(
+                f"{type(stage).__name__}.draw must give {size} rows, got shape {np.shape(values)}"
+            )
+        yield stage, None if values is None else np.asarray(values)
+
+
+def _interference(scenario: Scenario) -> Interference | None:
+    """Its sources stand still, and their power is that at the array."""
+    if not (keys := scenario.interference).sources:
+        return None
+    channel = {"users": keys.sources, "path_loss_db": 0.0}
+    theirs = scenario.replace(channel=channel, impairments={"doppler": 0.0, "speed_kmh": None})
+    with warnings.catch_warnings(action="ignore"):  # what they would say is said of the users
+        drawn = channel_of(theirs, None, generator_of(scenario, "interferers"))
+        drawn = as_received(drawn, theirs, generator_of(scenario, "interferers' distances"))
+    return Interference(coupled(drawn, scenario.array.coupling), power=10 ** (keys.inr_db / 10))
+
+
+def generator_of(scenario: Scenario, name: str) -> np.random.Generator:
+    return generator(scenario.seed, scenario.trial, f"scenario/{name}")

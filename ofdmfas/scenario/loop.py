@@ -1,0 +1,84 @@
+"""A flowgraph with its main blocks at hand."""
+
+from typing import Any, Self
+
+import attrs
+
+from ofdmfas import blocks
+from ofdmfas.blocks.streams import entry_to, nearest
+from ofdmfas.errors import WiringError
+from ofdmfas.model import Problem
+from ofdmfas.radio.carrier import Health
+from ofdmfas.runtime import Block, Flowgraph, Run
+from ofdmfas.scenario.scenario import Scenario
+
+Air = blocks.FluidChannel | blocks.RadioLink | blocks.BurstLink
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Loop:
+    """A flowgraph, ready to run or to tap, with the blocks most often wanted.
+
+    ``transmitted`` and ``received`` are the blocks whose outputs go into the channel and into
+    the demodulator. ``reference`` has the source's symbols, lagging as the received ones do. The
+    others are in ``flowgraph.blocks``. Through a radio, ``channel`` is its link, and ``formula``
+    is None. Of a graph wired by hand, ``scenario`` and ``problem`` are None, and so is any block
+    that it lacks.
+    """
+
+    flowgraph: Flowgraph
+    source: Block
+    reference: Block
+    aggregator: blocks.Aggregator
+    transmitted: Block | None
+    channel: Air | None
+    received: Block | None
+    controller: blocks.Controller | None
+    formula: blocks.Formula | None
+    scenario: Scenario | None = None
+    problem: Problem | None = None
+
+    @classmethod
+    def of(cls, flowgraph: Flowgraph, **known: Any) -> Self:
+        """Find the blocks in a completed copy of a flowgraph, back from its ``Aggregator``."""
+        fg = flowgraph.completed()
+        if not (aggregator := nearest(fg.blocks.values(), blocks.Aggregator)):
+            raise WiringError("the flowgraph has no Aggregator or Receiver, so nothing to score")
+        lag = fg.spec(aggregator).lag
+        path, symbols = fg.upstream(aggregator), fg.upstream(aggregator.reference)
+        reference = fg.feed(aggregator.reference)
+        assert reference is not None
+        if (by := lag - fg.spec(reference).lag) or fg.spec(reference) != fg.spec(symbols[0]):
+            fg.insert(lagging := blocks.Lag(by), before=aggregator.reference)
+            symbols.insert(0, lagging)
+        ends = (entry_to(fg, path, side) for side in ("user", "antenna"))
+        transmitted, received = (end and fg.upstream(end)[0] for end in ends)
+        steering = (fg.controller_of(block, "w") for block in path)
+        return cls(
+            flowgraph=fg,
+            source=symbols[-1],
+            reference=symbols[0],
+            aggregator=aggregator,
+            transmitted=transmitted,
+            channel=next((block for block in path if isinstance(block, Air)), None),
+            received=received,
+            controller=nearest(filter(None, steering), blocks.Controller),
+            formula=nearest(fg.downstream(aggregator), blocks.Formula),
+            **known,
+        )
+
+    @property
+    def health(self) -> Health | None:
+        """That of its radio, once it has started."""
+        return None if isinstance(self.channel, blocks.FluidChannel | None) else self.channel.health
+
+    def start(self, horizon: int | None = None) -> Run:
+        """Start the flowgraph with the scenario's seed, trial, chunk size and threads."""
+        scenario = self.scenario or Scenario()
+        return self.flowgraph.start(
+            seed=scenario.seed,
+            trial=scenario.trial,
+            chunk=scenario.run.chunk,
+            threads=scenario.run.threads,
+            horizon=horizon,
+        )

@@ -1,0 +1,279 @@
+"""The table from a scenario's keys to public blocks."""
+
+import math
+import warnings
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from ofdmfas import blocks
+from ofdmfas.control.policy import Policy
+from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.io.radio import AnyRadio, sends_bursts
+from ofdmfas.runtime import Block, Flowgraph
+from ofdmfas.runtime.block import tunables
+from ofdmfas.runtime.flowgraph import Node
+from ofdmfas.scenario.draws import PathsLike, Realization, realize
+from ofdmfas.scenario.keys import DEFAULTS, ImpairmentKeys, info_of, is_the_far_sides, reaches
+from ofdmfas.scenario.loading import ScenarioLike, as_scenario
+from ofdmfas.scenario.loop import Loop
+from ofdmfas.scenario.scenario import Scenario, pilots_of
+from ofdmfas.scenario.stages import USERS_PLACES, StageTerm, block_of, name_of
+from ofdmfas.theory.effects import SHARING_TAPS, Chain
+from ofdmfas.validation import limits
+from ofdmfas.validation.settings import Reach
+
+
+class Impairment(NamedTuple):
+    """Where a key's block stands, and how it is made from the keys and the draws."""
+
+    place: str
+    block: Callable[[ImpairmentKeys, Realization], Block]
+
+
+def _amplifier(keys: ImpairmentKeys, truth: Realization) -> Block:
+    saturation = np.sqrt(truth.transmit_power * 10 ** ((keys.pa_backoff_db or 0) / 10))
+    return blocks.RappAmplifier(saturation, smoothness=keys.pa_smoothness)
+
+
+def _start_offset(keys: ImpairmentKeys, truth: Realization) -> Block:
+    return blocks.StartOffset(round(keys.start_offset * truth.scenario.ofdm.oversampling))
+
+
+def _dc_offset(keys: ImpairmentKeys, truth: Realization) -> Block:
+    return blocks.DCOffset(math.sqrt(truth.received_power * 10 ** ((keys.dc_offset_db or 0) / 10)))
+
+
+def _adc(keys: ImpairmentKeys, truth: Realization) -> Block:
+    """A slow gain control would go by the mean power of signal and noise."""
+    full_scale = math.sqrt((1 + truth.received_power) / 2 * 10 ** (keys.adc_headroom_db / 10))
+    return blocks.Quantizer(keys.adc_bits or 0, full_scale)
+
+
+# By the key of ``impairments`` that switches each on, in the order of the signal.
+IMPAIRMENTS = {
+    "pa_backoff_db": Impairment("transmitter", _amplifier),
+    "timing_offset": Impairment(
+        "transmitter", lambda _, t: blocks.TimingOffset(t.drawn("timing_offset"))
+    ),
+    "cfo": Impairment("oscillator", lambda _, t: blocks.CarrierOffset(t.drawn("cfo"))),
+    "phase_noise": Impairment("oscillator", lambda keys, _: blocks.PhaseNoise(keys.phase_noise)),
+    "crystal_ppm": Impairment("oscillator", lambda _, t: blocks.Crystal(t.drawn("crystal_ppm"))),
+    "start_offset": Impairment("antenna", _start_offset),
+    "dc_offset_db": Impairment("receiver", _dc_offset),
+    "adc_bits": Impairment("receiver", _adc),
+    "rx_gain_db": Impairment("receiver", lambda keys, _: blocks.ReceiverGain(keys.rx_gain_db)),
+}
+HARDWARE = ("pa_backoff_db", "dc_offset_db", "adc_bits")  # whose terms need no controller
+UNDONE_BY_PERFECT_CSI = ("crystal_ppm", "start_offset", "rx_gain_db")
+
+
+def switched_on(scenario: Scenario, names: Collection[str] = IMPAIRMENTS.keys()) -> list[str]:
+    """Those of these keys of ``impairments`` that are off their defaults."""
+    return [n for n in names if getattr(scenario.impairments, n) != DEFAULTS[f"impairments.{n}"]]
+
+
+def build_loop(
+    scenario: ScenarioLike = None,
+    *,
+    paths: PathsLike = None,
+    source: Block | None = None,
+    radio: AnyRadio | None = None,
+) -> Loop:
+    """Wire source to aggregator, with the scenario's impairments and its controller.
+
+    ``paths`` (or their file) replaces the scenario's channel, and ``radio`` both that and the
+    noise. ``source`` replaces the random symbols; the formula then uses those that it really sends.
+
+    >>> loop = build_loop({"control.scheme": "fpa", "impairments.adc_bits": 8})
+    >>> loop.flowgraph.connect(loop.received, probe := blocks.Probe(10))
+    >>> _ = loop.flowgraph.run(100)
+    >>> probe.data.shape, loop.flowgraph.blocks["quantizer"].bits
+    ((10, 4, 160), 8)
+    """
+    scenario = as_scenario(scenario)
+    if unused := [key for key in scenario.changes() if reaches(key, Reach.AGGREGATION)]:
+        message = f"{', '.join(unused)} can have an effect only on an aggregation"
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    check_medium(scenario, paths, radio)
+    return wire(realize(scenario, paths), source, radio)
+
+
+def check_medium(scenario: Scenario, paths: PathsLike, radio: AnyRadio | None) -> None:
+    """Before any draw: refuse, or warn of, what the simulator or the radio cannot serve."""
+    if radio is None:
+        if unused := [key for key in scenario.changes() if info_of(key).reach == Reach.RADIO]:
+            message = f"without a radio, {', '.join(unused)} can have no effect"
+            warnings.warn(message, ModelWarning, stacklevel=3)
+        keys = scenario.channel
+        if paths is None and keys.model == "random":  # so many paths are large even to draw
+            span = int(keys.max_delay * scenario.ofdm.oversampling / 2)  # of the delays, at least
+            taps = (keys.taps or SHARING_TAPS) + span
+            limits.check_elements(paths=keys.users * keys.paths, taps=taps)
+        return
+    bursts, control = sends_bursts(radio), scenario.control
+    known = {
+        "the paths": paths is not None,
+        "control.csi": control.csi == "perfect",
+        "control.sync": control.sync is False,
+    }
+    if key := next(filter(known.get, known), None):
+        raise InputError(
+            f"a radio's channel and timing are its own, and not known; leave out {key}"
+        )
+    if bursts and switched_on(scenario, ["cfo", "crystal_ppm"]):
+        raise InputError(
+            "a simulated oscillator would stand still between bursts; leave out "
+            "impairments.cfo and impairments.crystal_ppm"
+        )
+    theirs = [key for key in scenario.changes() if is_the_far_sides(key)]
+    stages = scenario.impairments.stages or ()
+    theirs += [f"the stage {stage!r}" for stage in stages if stage.place not in USERS_PLACES]
+    if theirs:
+        warnings.warn(f"a radio takes the place of {', '.join(theirs)}", ModelWarning, stacklevel=3)
+
+
+def wire(
+    truth: Realization, source: Block | None, radio: AnyRadio | None, *, coherent: bool = True
+) -> Loop:
+    """``build_loop``, once the draws are made. Unless ``coherent``, it detects energies."""
+    scenario, problem, fg = truth.scenario, truth.problem, Flowgraph()
+    symbols = last = _checked(source, scenario) if source else _random_symbols(scenario)
+    if scenario.weights is not None:
+        fg.connect(symbols, last := blocks.Gain(problem.weights, name="weights"))
+    plan = pilots_of(scenario) if coherent else "tdm"
+    transmitter = blocks.Transmitter(scenario.power, plan=plan, name="")
+    fg.connect(last, transmitter)
+    perfect = coherent and scenario.control.csi == "perfect"
+    wanted = [name for name in IMPAIRMENTS if not (perfect and name in UNDONE_BY_PERFECT_CSI)]
+    chain = _Chain(fg, transmitter, truth, wanted, stages=True)
+    chain.impair(*USERS_PLACES)
+    if radio is None:
+        error = scenario.impairments.position_error
+        air = chain.through_the_air(**_drive(scenario), position_error=error)
+    else:
+        chain.add(air := _radio_link(scenario, radio))
+    receiver = _receiver(truth, perfect=perfect, coherent=coherent)
+    chain.add(receiver)
+    fg.connect(last, receiver.reference)
+    fg.control(receiver, transmitter, air)
+    if "mode" in tunables(symbols) and source:
+        fg.control(receiver, mode=symbols)
+    loop = Loop.of(fg, scenario=scenario, problem=problem)
+    if radio is not None:
+        return loop
+    loop.flowgraph.connect(formula := blocks.Formula(warmup=scenario.run.warmup))
+    return attrs.evolve(loop, formula=formula)
+
+
+def chain_by_formula(truth: Realization) -> Chain:
+    """What the scenario's hardware, interferers and channel declare, with nothing that turns."""
+    scenario, fg = truth.scenario, Flowgraph()
+    source = blocks.SymbolSource(users=scenario.channel.users, numerology=scenario.ofdm)
+    fg.connect(source, transmitter := blocks.Transmitter(scenario.power, plan="tdm"))
+    chain = _Chain(fg, transmitter, truth, HARDWARE, stages=False)
+    chain.impair(*USERS_PLACES)
+    chain.through_the_air(antennas=scenario.array.antennas)
+    chain.add(blocks.Demodulator())
+    declared = Chain.of(fg.spec(chain.last))
+    declared.oscillators = None
+    return declared
+
+
+@attrs.define(eq=False)
+class _Chain:
+    """Blocks in a row, with the ``wanted`` impairments and perhaps the user's ``stages``."""
+
+    flowgraph: Flowgraph
+    last: Node
+    truth: Realization
+    wanted: Collection[str]
+    stages: bool
+
+    def add(self, *nodes: Node) -> None:
+        self.flowgraph.connect(self.last, *nodes)
+        self.last = nodes[-1] if nodes else self.last
+
+    def impair(self, *places: str) -> None:
+        """At each place, the user's own come first."""
+        fg, truth = self.flowgraph, self.truth
+        for place in places:
+            for stage, context in truth.stages_at(place) if self.stages else ():
+                term = StageTerm(stage, context, name=f"{name_of(stage)}_term")
+                fg.connect(self.last, term.before)
+                self.add(block_of(stage, context), term)
+            here = [name for name in self.wanted if IMPAIRMENTS[name].place == place]
+            for name in switched_on(truth.scenario, here):
+                self.add(IMPAIRMENTS[name].block(truth.scenario.impairments, truth))
+
+    def through_the_air(self, **options: Any) -> Block:
+        """Add the channel, which is returned, and all after it up to the receiver."""
+        truth = self.truth
+        taps = truth.scenario.channel.taps
+        self.add(
+            channel := blocks.FluidChannel(truth.channel, taps=taps, name="channel", **options)
+        )
+        self.add(*[blocks.Interferers(truth.interference)] if truth.interference else [])
+        self.impair("antenna")
+        self.add(blocks.Noise())
+        self.impair("receiver")
+        return channel
+
+
+def _drive(scenario: Scenario) -> dict[str, Any]:
+    """The keywords by which a channel block knows its antennas, and what moves them."""
+    array, speed = scenario.array, scenario.impairments.antenna_speed
+    if array.ports is None:
+        return {"antennas": array.antennas, "speed": speed}
+    if speed:
+        raise InputError("ports switch in array.switch_ticks; leave out impairments.antenna_speed")
+    return {"antennas": array.antennas, "switch_ticks": array.switch_ticks}
+
+
+def _radio_link(scenario: Scenario, radio: AnyRadio) -> Block:
+    keys, options = scenario.radio, _drive(scenario)
+    options |= {"max_delay": keys.max_delay, "region": scenario.region, "name": "radio"}
+    options |= {} if keys.level_dbfs is None else {"level_dbfs": keys.level_dbfs}
+    if sends_bursts(radio):
+        return blocks.BurstLink(radio, **options, lead=keys.lead, burst_ticks=keys.burst_ticks)
+    return blocks.RadioLink(radio, **options, paced=keys.paced)
+
+
+def _receiver(truth: Realization, *, perfect: bool, coherent: bool) -> blocks.Receiver:
+    """Perfect CSI is handed the truth here. Every other receiver gets keys alone."""
+    scenario, control = truth.scenario, truth.scenario.control
+    options = attrs.asdict(Policy.of(control), recurse=False)
+    options |= {"limit": control.power, "region": scenario.region, "weights": scenario.weights}
+    options |= {"symbols": scenario.run.symbols, "warmup": scenario.run.warmup}
+    if perfect:
+        options |= {"paths": truth.known_channel(offsets=True), "interference": truth.interference}
+        return blocks.Receiver(latency=control.latency, name="", **options)
+    if truth.has_csi_error:
+        raise InputError(
+            "control.angle_error and control.gain_error spoil paths that are given, and this loop "
+            "estimates its own; set control.csi=perfect"
+        )
+    stated = attrs.asdict(scenario.rated).items()
+    rated = {k: abs(getattr(scenario.impairments, k)) if v is None else v for k, v in stated}
+    options |= {"rated": rated, "sync": control.sync}
+    if coherent:
+        options |= {"estimator": control.estimator, "listen": control.listen}
+        options |= {"coupling": scenario.array.coupling}
+    else:
+        options |= {"estimator": blocks.PowerEstimator(name="estimator"), "refit": True}
+    return blocks.Receiver(latency=control.latency, name="", **options)
+
+
+def _random_symbols(scenario: Scenario) -> Block:
+    run, users = scenario.run, scenario.channel.users
+    return blocks.SymbolSource(
+        run.source, users=users, numerology=scenario.ofdm, dtype=run.dtype, name="source"
+    )
+
+
+def _checked(source: Block, scenario: Scenario) -> Block:
+    if getattr(source.describe({}), "numerology", scenario.ofdm) != scenario.ofdm:
+        raise InputError("the source's numerology is not the scenario's; give it scenario.ofdm")
+    return source
