@@ -2,6 +2,7 @@
 
 from ofdmfas.channel.cdl import CDL
 from ofdmfas.channel.coupling import Coupled, dipole
+from ofdmfas.channel.flat import jakes, rayleigh
 from ofdmfas.channel.near_field import NearField
 from ofdmfas.channel.patterns import element_3gpp, with_pattern
 from ofdmfas.channel.scan import Scan
@@ -16,5 +17,7 @@ __all__ = [
     "Scan",
     "dipole",
     "element_3gpp",
+    "jakes",
+    "rayleigh",
     "with_pattern",
 ]

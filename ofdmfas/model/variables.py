@@ -31,12 +31,9 @@ class Box:
         self._cuts = np.cumsum([0, *(both[0].size for both in ends.values())])
 
     def named(self, vector: Real) -> Values:
-        """The values by name, each in its shape. Further axes in front stay."""
+        """The values by name, each in its shape."""
         spans = zip(self.shapes.items(), self._cuts, self._cuts[1:], strict=False)
-        return {
-            name: vector[..., i:j].reshape(vector.shape[:-1] + shape)
-            for (name, shape), i, j in spans
-        }
+        return {name: vector[i:j].reshape(shape) for (name, shape), i, j in spans}
 
     def vector(self, values: Mapping[str, ArrayLike]) -> Real:
         """The inverse of ``named``. A variable that is left out stands in the middle."""

@@ -12,7 +12,6 @@ from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import (
     Channel,
     box_of,
-    check_antennas,
     check_channel,
     checked_gains,
     delay_response,
@@ -22,17 +21,18 @@ from ofdmfas.model.design import (
     alignment,
     correlated,
     noise_power,
-    subcarrier_mse,
     variances,
 )
 from ofdmfas.model.paths import is_plane
 from ofdmfas.model.power import PerSubcarrier
+from ofdmfas.model.problem import active_covariance
 from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread
-from ofdmfas.optimize.transceivers.fitting import HEAT, fit_of
+from ofdmfas.optimize.transceivers.fitting import fit_of, with_guards
+from ofdmfas.optimize.transceivers.restarts import HEAT
 from ofdmfas.validation import limits
-from ofdmfas.validation.checks import check_kind, check_whole, finite_array
+from ofdmfas.validation.checks import check_kind, check_whole
 
 NUDGE = 1e-5  # wavelengths, or of a variable's range
 
@@ -48,14 +48,14 @@ class Gradient:
 
 
 class Batch(NamedTuple):
-    """The MSE (B,), its gradient, and b (B, K, N) and w (B, N, M), all with the batch first."""
+    """The MSE (B,), a gradient whose arrays have the batch's axis first, and the B designs."""
 
     mse: Real
     gradient: Gradient
-    b: Complex
-    w: Complex
+    designs: list[Design]
 
 
+@one_blas_thread()
 def mse_gradient(problem: Problem, design: Design) -> Gradient:
     """The gradient of ``problem.mse``, which leaves out the penalty.
 
@@ -64,11 +64,58 @@ def mse_gradient(problem: Problem, design: Design) -> Gradient:
     and any other channel's gains, and the noise's covariance, by central differences.
     """
     check_kind("problem", problem, Problem, "a Problem")
-    check_kind("design", design, Design, "a Design, such as solution.design")
-    given = design.positions, design.b, design.w
-    one = batch_mse(problem, *given, variables=design.variables).gradient
-    values = {name: slope[0] for name, slope in one.variables.items()}
-    return Gradient(positions=one.positions[0], b=one.b[0], w=one.w[0], variables=values)
+    problem.mse(design)  # refuses a design of another problem
+    return gradient_of(problem, problem.channel, design)[1]
+
+
+def gradient_of(
+    problem: Problem, channel: Channel, design: Design, *, forward: bool = False
+) -> tuple[float, Gradient]:
+    """The MSE on that channel, and its gradient. ``forward`` differences take half the time."""
+    grid, r, b, w, box = problem.numerology, design.positions, design.b, design.w, box_of(channel)
+    values, share = box.vector(design.variables), (active := grid.active) / active.sum()
+    spectra = delay_response(grid.indices, np.asarray(channel.delay), grid.subcarriers)
+    gains = checked_gains(channel, r, 0.0, named := box.named(values))
+    h, noise, covariance = (
+        sum_paths(spectra, gains),
+        problem.covariance(r),
+        problem.symbol_covariance,
+    )
+    u = (
+        np.zeros(len(b))
+        if problem.uncertainty is None
+        else problem.uncertainty * variances(covariance)
+    )
+    d, added, louder = (
+        alignment(h, b, w) - problem.weights,
+        noise_power(w, noise),
+        share * (1 + u @ abs(b) ** 2),
+    )
+    miss = 2 * share[:, None] * correlated(d, covariance)
+    pull = miss.conj() * b.T
+    by_gain = np.tensordot(w.conj(), pull[..., None] * spectra, (0, 0))
+
+    def value(r: Real, named: Values) -> Any:
+        return np.dot(by_gain.ravel(), np.ravel(channel.gains(r, 0.0, **named))).real
+
+    if is_plane(channel):
+        by_r = 2 * np.pi * np.einsum("mkl,kla->ma", (by_gain * gains).imag, channel.direction)
+    else:
+        by_r = differences(lambda r: value(r, named), r, forward=forward)
+    if noise is not None:
+        by_r += differences(
+            lambda r: louder @ noise_power(w, problem.covariance(r)), r, forward=forward
+        )
+    by_values = differences(
+        lambda v: value(r, box.named(v)), values, (box.low, box.high), forward=forward
+    )
+    coloured = w if noise is None else (noise @ w[..., None])[..., 0]
+    return float(np.vdot(d, miss).real / 2 + louder @ added), Gradient(
+        positions=by_r,
+        b=(miss * np.einsum("nm,nmk->nk", w, h.conj())).T + 2 * np.outer(u, share * added) * b,
+        w=np.einsum("nmk,nk->nm", h, pull) + 2 * louder[:, None] * coloured,
+        variables=box.named(by_values),
+    )
 
 
 @one_blas_thread()
@@ -101,135 +148,98 @@ def batch_mse(
     """
     check_kind("problem", problem, Problem, "a Problem")
     check_whole("restarts", restarts, 0)
-    grid, box, users = problem.numerology, box_of(problem.channel), problem.channel.users
-    r = finite_array("positions", positions)
-    antennas, active = r.shape[-2] if r.ndim > 1 else problem.antennas, grid.active
     if (b is None) != (w is None):
         raise InputError("give both b and w, or neither")
-    given = {"positions": (r, (antennas, 2))}
-    if b is not None and w is not None:
-        given[" b"] = finite_array("b", b, complex), (users, grid.subcarriers)
-        given[" w"] = finite_array("w", w, complex), (grid.subcarriers, antennas)
-    box.vector({name: value for name, value in variables.items() if name not in box.shapes})
-    given |= {name: (finite_array(name, v), box.shapes[name]) for name, v in variables.items()}
-    each = _checked(problem, channels, antennas)
-    count = max(len(each), *(len(x) for x, shape in given.values() if x.ndim > len(shape)), 1)
-    limits.check_elements(batch=count, subcarriers=grid.subcarriers, antennas=antennas, users=users)
-    if len(each) not in (1, count):
-        raise InputError(f"there are {len(each)} channels for a batch of {count}")
-    for name, (x, shape) in given.items():
-        if x.shape not in (shape, (count, *shape)):
-            raise InputError(f"{name.strip()} must be {shape} or {(count, *shape)}, got {x.shape}")
-    arrays = {name: np.broadcast_to(x, (count, *shape)) for name, (x, shape) in given.items()}
-    spectra = [delay_response(grid.indices, np.asarray(c.delay), grid.subcarriers) for c in each]
-    items = [
-        _Item(
-            each[i % len(each)],
-            spectra[i % len(each)],
-            arrays["positions"][i],
-            box.vector({name: arrays[name][i] for name in variables}),
+    grid, box, each = (
+        problem.numerology,
+        box_of(problem.channel),
+        [problem.channel] if channels is None else channels,
+    )
+    check_kind("channels", each, Sequence, "a list of channels")
+    for channel in each:
+        check_channel("each of channels", channel)
+        if (channel.users, box_of(channel).shapes) != (len(problem.power), box.shapes):
+            raise InputError("each of channels must have the problem's users and variables")
+    columns: list[Any] = [each, *(_batched(x, 2) for x in (positions, b, w))]
+    columns += [_batched(x, len(box.shapes.get(name, ()))) for name, x in variables.items()]
+    count = max(sizes := {len(column) for column in columns})
+    if sizes - {1, count}:
+        raise InputError(
+            f"the arguments must agree on the size of the batch, but have {sorted(sizes)}"
         )
+    limits.check_elements(
+        batch=count,
+        subcarriers=grid.subcarriers,
+        antennas=problem.antennas,
+        users=len(problem.power),
+    )
+    each, layouts, bs, ws, *rest = ([x[i % len(x)] for i in range(count)] for x in columns)
+    values = [
+        box.filled({name: x[i] for name, x in zip(variables, rest, strict=True)})
         for i in range(count)
     ]
-    # Subcarriers are problems of their own, so the batch lies along their axis.
-    h = np.concatenate([sum_paths(one.spectra, one.gains(one.r, one.values)) for one in items])
-    colours = [problem.covariance(one.r) for one in items if problem.noise_covariance is not None]
-    noise = np.concatenate(np.array(colours)) if colours else None
     if b is None:
-        rng = np.random.default_rng(0 if rng is None else rng)
-        bs, ws = np.zeros((users, len(h)), complex), np.zeros(h.shape[:2], complex)
-        rows = np.flatnonzero(np.tile(active, count))
-        for some in np.split(rows, 1 if isinstance(problem.limit, PerSubcarrier) else count):
-            fit = fit_of(problem, h[some], None if noise is None else noise[some])
-            bs[:, some], ws[some] = fit.best(None, restarts, rng)
-    else:
-        bs, ws = np.hstack(list(arrays[" b"])), np.vstack(list(arrays[" w"]))
-    return _differentiated(problem, items, h, noise, bs, ws)
-
-
-def _checked(problem: Problem, channels: Any, antennas: int) -> Sequence[Channel]:
-    check_kind("channels", () if channels is None else channels, Sequence, "a list of channels")
-    for channel in channels or ():
-        check_channel("each of channels", channel)
-        if (channel.users, box_of(channel).shapes) != (
-            len(problem.power),
-            box_of(problem.channel).shapes,
-        ):
-            raise InputError("each of channels must have the problem's users and variables")
-    each = [problem.channel] if channels is None else channels
-    for channel in each:
-        check_antennas(channel, antennas)
-    return each
-
-
-class _Item(NamedTuple):
-    """One of a batch: a channel with its taps' spectra (N, K, D), positions, and variables."""
-
-    channel: Channel
-    spectra: Complex
-    r: Real
-    values: Real
-
-    def gains(self, r: Real, values: Real) -> Complex:
-        return checked_gains(self.channel, r, 0.0, box_of(self.channel).named(values))
-
-    def slopes(self, w: Complex, pull: Complex) -> tuple[Real, Real]:
-        """Of Re sum_nk pull[n, k] w_n^H h[n, :, k], in the positions and in the variables."""
-        channel, r, box = self.channel, self.r, box_of(self.channel)
-        by_gain = np.tensordot(w.conj(), pull[..., None] * self.spectra, (0, 0))
-        if is_plane(channel):
-            rates = 2 * np.pi * (by_gain * channel.gains(r)).imag
-            return np.einsum("mkl,kla->ma", rates, channel.direction), self.values
-
-        def value(r: Real, values: Real) -> Any:
-            return (by_gain.ravel() @ self.gains(r, values).ravel()).real
-
-        by_values = differences(lambda values: value(r, values), self.values, box.low, box.high)
-        return differences(lambda r: value(r, self.values), r), by_values
-
-
-def _differentiated(
-    problem: Problem, items: list[_Item], h: Complex, noise: Complex | None, b: Complex, w: Complex
-) -> Batch:
-    """For h (B N, M, K), its noise, b (K, B N) and w (B N, M)."""
-    active, covariance, count = problem.numerology.active, problem.symbol_covariance, len(items)
-    share, errors = np.tile(active / active.sum(), count), problem.uncertainty
-    mse = share * subcarrier_mse(h, b, w, noise, problem.weights, covariance, errors)
-    miss = 2 * share[:, None] * correlated(alignment(h, b, w) - problem.weights, covariance)
-    u = np.zeros(len(b)) if errors is None else errors * variances(covariance)
-    pull, on_noise = miss.conj() * b.T, share * (1 + u @ abs(b) ** 2)
-    by_b = (miss * np.einsum("nm,nmk->nk", w, h.conj())).T
-    by_b += 2 * np.outer(u, share * noise_power(w, noise)) * b
-    coloured = w if noise is None else (noise @ w[..., None])[..., 0]
-    by_w = np.einsum("nmk,nk->nm", h, pull) + 2 * on_noise[:, None] * coloured
-    mse, b, w, by_b, by_w, pull, on_noise = (
-        x.reshape(count, -1, *x.shape[1:]) for x in (mse, b.T, w, by_b.T, by_w, pull, on_noise)
-    )
-    by_r, by_values = map(np.array, zip(*map(_Item.slopes, items, w, pull), strict=True))
-    for i in range(0 if noise is None else count):
-        by_r[i] += differences(
-            lambda r: on_noise[i] @ noise_power(w[i], problem.covariance(r)),  # noqa: B023
-            items[i].r,
+        h = [
+            c.response(r, grid, **v)[grid.active]
+            for c, r, v in zip(each, layouts, values, strict=True)
+        ]
+        bs, ws = _fitted(
+            problem, h, layouts, restarts, np.random.default_rng(0 if rng is None else rng)
         )
-    named = box_of(problem.channel).named(by_values)
-    gradient = Gradient(positions=by_r, b=by_b.swapaxes(1, 2), w=by_w, variables=named)
-    return Batch(mse.sum(1), gradient, b.swapaxes(1, 2), w)
+        designs = list(map(with_guards, layouts, bs, ws, [grid] * count, values))
+    else:
+        designs = [
+            Design(positions=r, b=b, w=w, variables=v)
+            for r, b, w, v in zip(layouts, bs, ws, values, strict=True)
+        ]
+        problem.mse(designs[0])  # refuses other sizes
+    mse, slopes = zip(*map(gradient_of, [problem] * count, each, designs), strict=True)
+    stacked = {
+        part: np.array([getattr(one, part) for one in slopes]) for part in ("positions", "b", "w")
+    }
+    named = {name: np.array([one.variables[name] for one in slopes]) for name in box.shapes}
+    return Batch(np.array(mse), Gradient(**stacked, variables=named), designs)
+
+
+def _batched(value: Any, axes: int) -> Any:
+    return np.asarray(value) if np.ndim(value) > axes else [value]
+
+
+def _fitted(
+    problem: Problem, h: list[Complex], layouts: list[Real], restarts: int, rng: np.random.Generator
+) -> tuple[list[Complex], list[Complex]]:
+    """b and w for each h. Where subcarriers are problems of their own, all are fitted as one band."""
+    noise: Any = [active_covariance(problem, r) for r in layouts]
+    size = len(h) if isinstance(problem.limit, PerSubcarrier) else 1
+    bands = (slice(i, i + size) for i in range(0, len(h), size))
+    fits = (
+        fit_of(problem, np.vstack(h[i]), None if noise[0] is None else np.vstack(noise[i]))
+        for i in bands
+    )
+    b, w = zip(*(fit.best(None, restarts, rng) for fit in fits), strict=True)
+    return np.hsplit(np.hstack(b), len(h)), np.vsplit(np.vstack(w), len(h))
 
 
 def differences(
-    function: Callable[[Real], Any], x: Real, low: Real | None = None, high: Real | None = None
+    function: Callable[[Real], Any],
+    x: Real,
+    bounds: tuple[Real, Real] | None = None,
+    *,
+    forward: bool = False,
 ) -> Real:
-    """A function's slope by central differences, which keep within any bounds."""
-    ends = np.array([x - NUDGE, x + NUDGE])
-    if low is not None and high is not None:
-        ends = np.clip(
-            [x - NUDGE * (high - low), x + NUDGE * (high - low)],
-            np.minimum(low, x),
-            np.maximum(high, x),
-        )
-    slope = np.zeros(x.shape)
+    """A function's slope by central or ``forward`` differences, which keep within any bounds."""
+    low, high = bounds or (x - 0.5, x + 0.5)
+    ends = np.clip(
+        [x - NUDGE * (high - low), x + NUDGE * (high - low)],
+        np.minimum(low, x),
+        np.maximum(high, x),
+    )
+    slope, here = np.zeros(x.shape), function(x) if forward else 0.0
     for i in zip(*np.nonzero(ends[0] < ends[1]), strict=True):
         behind, ahead = x.copy(), x.copy()
         behind[i], ahead[i] = ends[0][i], ends[1][i]
-        slope[i] = (function(ahead) - function(behind)) / (ahead[i] - behind[i])
+        if forward and ahead[i] > x[i]:
+            slope[i] = (function(ahead) - here) / (ahead[i] - x[i])
+        else:
+            slope[i] = (function(ahead) - function(behind)) / (ahead[i] - behind[i])
     return slope

@@ -29,7 +29,8 @@ SUBSETS = 2500  # of ports, up to which all are rated at effort 1
 MOST_SUBSETS = 30_000
 FINALISTS = 6  # of those
 FEW_PORTS = 100  # up to which they stand too far apart for sliding to help
-VARIATIONS = 12  # descents over the variables after each of two races, at effort 1
+VARIATIONS = 27  # random values of the variables that enter a race of their own, at effort 1
+FIRST_CALLS = 10  # of the objective, in the descent that each of them gets
 HOPS = 256  # local searches on those at effort 1, times antennas
 POLISH = 2**19  # at effort 1, in rounds times subcarriers, users and antennas
 
@@ -54,10 +55,10 @@ def joint(
         _polish(attempt, attempt.fit(first := start.positions, start, start.variables))
         attempt.variables = attempt.best.variables
     _place(attempt, first)
-    if problem.channel.variables:
-        _vary(attempt)
-        _place(attempt, attempt.best.positions)
-        _vary(attempt)
+    for share in (1, 0.25) if problem.channel.variables else ():
+        for design in _vary(attempt, share):
+            attempt.variables = attempt.fit(design.positions, design, design.variables).variables
+            _place(attempt, design.positions)
     return attempt.finish()
 
 
@@ -76,17 +77,21 @@ def _place(attempt: Attempt, first: Real) -> None:
         _polish(attempt, attempt.fit(positions))
 
 
-def _vary(attempt: Attempt) -> None:
-    """Iterated local search: descents from the best design, with ever fewer variables redrawn."""
+def _vary(attempt: Attempt, share: float) -> list[Design]:
+    """The winners of a race of descents, from the best design with that share of it redrawn."""
     problem, rng, box = attempt.problem, attempt.rng, box_of(attempt.problem.channel)
-    for share in np.geomspace(2, 0.2, attempt.scaled(VARIATIONS, 3)):
-        best, redrawn = attempt.best, rng.random(len(box.low)) < share
+    best, field = attempt.best, []
+    for layout in attempt.layouts(best.positions, attempt.scaled(VARIATIONS, 3)):
+        redrawn = rng.random(len(box.low)) < max(share, 1.5 / len(box.low))
         values = np.where(redrawn, rng.uniform(box.low, box.high), box.vector(best.variables))
-        _polish(
-            attempt,
-            design_at(problem, best.positions, variables=box.named(values), restarts=4, rng=rng),
+        positions = layout if share == 1 else best.positions
+        field.append(
+            design_at(problem, positions, variables=box.named(values), restarts=4, rng=rng)
         )
-    attempt.variables = attempt.best.variables
+    for calls in FIRST_CALLS * np.array([1, 2, 4]):
+        field = sorted((descend(problem, one, calls) for one in field), key=problem.objective)
+        field = field[: math.ceil(len(field) / 2.5)]
+    return field
 
 
 def _race(attempt: Attempt, moves: type[Mover], first: Real) -> list[Real]:

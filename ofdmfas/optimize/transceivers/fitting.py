@@ -18,12 +18,10 @@ from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize.transceivers.alternation import FINE, ROUGH, Alternation, Spring
 from ofdmfas.optimize.transceivers.limited import converge, expected_mse, precoders
-from ofdmfas.optimize.transceivers.refine import refine
-from ofdmfas.optimize.transceivers.sweeps import from_planes, search, to_planes
+from ofdmfas.optimize.transceivers.restarts import HEAT, restarted
 from ofdmfas.validation.checks import check_whole, finite_array, non_negative_per_user
 
 RESTARTS = 64
-HEAT = 8  # restarts that compete on rough values, before their winner is refined
 
 
 @one_blas_thread()
@@ -49,7 +47,8 @@ def fit_transceivers(
     power        one number, or one a user
     uncertainty  the error variance of each entry of h: one number, or one a user
     start        combiners (n, M) to go on from; no subcarrier ends worse than with them
-    restarts     random starts a subcarrier, against its local minima
+    restarts     random starts a subcarrier, against its local minima. If there are over 8 and
+                 they disagree, as among many users, the search goes on until it gains no more
     limit        or "total": the bound, and "no worse", then hold for the mean over subcarriers
     weights      (K,), in place of that 1 in each user's error
     noise_covariance  (M, M) or (n, M, M), for w^H C w in place of |w|^2
@@ -158,34 +157,12 @@ class Fit:
         limit, u, target = self.steps.limit, self.steps.u, self.steps.target
         g = self.steps.g * np.sqrt(share)
         if warm is None or restarts:
-            w = _restarted(g, u, target, warm, restarts, rng)
+            w = restarted(g, u, target, warm, restarts, rng)
             w, mse = converge(limit, g, u, w, 1e-6, restarts // 4, rng, target=target)
             if warm is None or expected_mse(limit, g, u, warm, target=target) >= mse * (1 - 1e-9):
                 return precoders(limit, g, u, w, target=target), w
         w = converge(limit, g, u, warm, target=target)[0]
         return precoders(limit, g, u, w, target=target), w
-
-
-def _restarted(
-    g: Complex,
-    u: Real,
-    target: Real | float,
-    start: Complex | None,
-    restarts: int,
-    rng: np.random.Generator,
-) -> Complex:
-    """w (n, M) near each subcarrier's best minimum at unit power, for g and u scaled to that."""
-    # The sweeps know no uncertainty: they take it as the noise that it adds at full power.
-    shrink = 1 / np.sqrt(1 + u.sum())
-    planes = to_planes(shrink * g.transpose(2, 1, 0))
-    w, mse = 0 * g[..., 0], np.full(len(g), np.inf)
-    if start is not None:
-        w, mse = refine(g, u, start, target=target)
-    for left in range(max(restarts, 1), 0, -HEAT):
-        winner = search(planes, None, min(left, HEAT), rng, target)
-        new_w, new_mse = refine(g, u, shrink * from_planes(winner.w).T, 1e-4, target=target)
-        w, mse = np.where((new_mse < mse)[:, None], new_w, w), np.minimum(new_mse, mse)
-    return w
 
 
 def with_guards(

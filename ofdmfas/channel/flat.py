@@ -1,0 +1,91 @@
+"""The textbook's flat fading of unit power: independent from place to place, or after Jakes."""
+
+import attrs
+import numpy as np
+
+from ofdmfas.channel.scattering import Scattering
+from ofdmfas.model import Numerology, Paths
+from ofdmfas.model.channel import Channel
+from ofdmfas.numerics.arrays import Array, Complex, Real
+
+WAVES = 128  # evenly spaced, which make the field Gaussian over some 18 wavelengths
+SHIFTS = 32  # that make up a place's Doppler spectrum
+GRAIN = 1e-6  # wavelengths, within which two places are the same
+
+
+def jakes(
+    rng: np.random.Generator | int,
+    *,
+    users: int,
+    numerology: Numerology | None = None,
+    doppler: float = 0.0,
+) -> Paths:
+    """Draw flat Rayleigh fading whose correlation over d wavelengths is J0(2 pi d).
+
+    It is a ring of Gaussian waves in the array's plane, so that holds along any line in it. With
+    a largest shift of ``doppler`` subcarrier spacings, the same law holds over time.
+
+    >>> jakes(0, users=2).response([[0, 0]], Numerology(subcarriers=1)).shape
+    (1, 1, 2)
+    """
+    size, phase, heading, turn = np.stack(
+        [own.random((4, WAVES)) for own in Scattering._streams(rng, users)], 1
+    )
+    angle = 2 * np.pi * (np.arange(WAVES) + turn[:, :1]) / WAVES
+    return Paths(
+        gain=np.sqrt(-np.log1p(-size) / WAVES) * np.exp(2j * np.pi * phase),
+        delay=0,
+        direction=np.stack([np.cos(angle), np.sin(angle)], axis=-1),
+        doppler=doppler * np.cos(2 * np.pi * heading),
+    )
+
+
+def rayleigh(
+    rng: np.random.Generator | int,
+    *,
+    users: int,
+    numerology: Numerology | None = None,
+    doppler: float = 0.0,
+) -> Channel:
+    """Draw flat Rayleigh fading that is independent at any two places, however close.
+
+    With a largest shift of ``doppler`` subcarrier spacings, each place fades with Jakes' spectrum.
+    """
+    keys = [
+        own.integers(2**63, size=SHIFTS if doppler else 1)
+        for own in Scattering._streams(rng, users)
+    ]
+    return Independent(np.array(keys, np.uint64), doppler)
+
+
+@attrs.define(eq=False, slots=False)
+class Independent(Channel):
+    """Each tap's Gaussian gain is a hash of its key (K, D) and of the antenna's place."""
+
+    keys: Array
+    max_doppler: float
+
+    def __attrs_post_init__(self) -> None:
+        self.delay = np.zeros(self.keys.shape)
+
+    def gains(self, positions: Real, time: float = 0.0) -> Complex:
+        """(M, K, D)."""
+        x, y = np.rint(positions.T / GRAIN).astype(np.int64).view(np.uint64)[..., None, None]
+        bits = _mixed(_mixed(self.keys + x) + y)
+        size, phase, heading = (
+            (z + 0.5) / 2.0**64 for z in (bits, _mixed(bits), _mixed(self.keys))
+        )
+        turns = phase + self.max_doppler * time * np.cos(2 * np.pi * heading)
+        return np.asarray(np.sqrt(-np.log(size) / self.keys.shape[1]) * np.exp(2j * np.pi * turns))
+
+    def redrawn(self, rng: np.random.Generator) -> Channel:
+        """Another draw."""
+        return rayleigh(rng, users=self.users, doppler=self.max_doppler)
+
+
+def _mixed(z: Array) -> Array:
+    """A step of SplitMix64, on unsigned integers that wrap."""
+    z = z + np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ z >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ z >> 27) * np.uint64(0x94D049BB133111EB)
+    return np.asarray(z ^ z >> 31)
