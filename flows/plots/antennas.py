@@ -15,6 +15,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.flows.plots.style import SQUARE, axes, colour_bar, decibels, finish, legend
 from ofdmfas.flows.result import Result
 from ofdmfas.model import Design, Problem, Region
+from ofdmfas.model.channel import held
 from ofdmfas.model.layouts import drawn_layouts, fixed_layout, frame_of
 from ofdmfas.model.ports import Ports, ScanPorts, ports_of
 from ofdmfas.model.region import is_rectangle
@@ -105,9 +106,9 @@ def _mse_at(
     rng = np.random.default_rng(0)
     with one_blas_thread():
         field = field_of(problem, subcarriers)
-        held = field.channel(np.array(positions))
-        start = search(held, None, RESTARTS, rng, field.target).a
-        batch, mse = max(BATCH // held[0].size, math.ceil(32 / len(subcarriers))), []
+        still = field.channel(np.array(positions))
+        start = search(still, None, RESTARTS, rng, field.target).a
+        batch, mse = max(BATCH // still[0].size, math.ceil(32 / len(subcarriers))), []
         # A point's subcarriers are independent problems, so many points go in as one wide band.
         for some in np.split(points, range(batch, len(points), batch)):
             layouts = np.repeat(positions[None], len(some), axis=0)
@@ -184,10 +185,10 @@ def landscape(
 ) -> Figure:
     """The analytical MSE, in dB, with ``antenna`` moved to each point and the others held.
 
-    At each point b and w are fitted afresh to the true channel. The mean is over at most 64
-    evenly spread subcarriers; large problems get fewer, and a coarser grid, as the label says.
-    Veiled parts are too near another antenna. A region that is a line gives a curve.
-    A scan is drawn at its own points only.
+    At each point b and w are fitted afresh to the true channel, for independent users.
+    The mean is over at most 64 evenly spread subcarriers; large problems get fewer, and a coarser
+    grid, as the label says. Veiled parts are too near another antenna. A region that is a line
+    gives a curve. A scan is drawn at its own points only.
     """
     problem, positions = _placed(result, design)
     check_whole("antenna", antenna, 0, len(positions) - 1)
@@ -236,7 +237,7 @@ def _placed(result: Result | Problem, design: Design | Solution | None) -> tuple
         raise InputError(
             f"the design has {len(design.positions)} antennas, and the problem {problem.antennas}"
         )
-    return problem, design.positions
+    return attrs.evolve(problem, paths=held(problem.channel, design.variables)), design.positions
 
 
 def _size(region: Region) -> tuple[float, float]:

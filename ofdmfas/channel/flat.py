@@ -1,12 +1,18 @@
 """The textbook's flat fading of unit power: independent from place to place, or after Jakes."""
 
+import math
+
 import attrs
 import numpy as np
 
 from ofdmfas.channel.scattering import Scattering
 from ofdmfas.model import Numerology, Paths
-from ofdmfas.model.channel import Channel
+from ofdmfas.model.aperture import Aperture
+from ofdmfas.model.channel import Channel, Wrapper
+from ofdmfas.model.ports import Ports
+from ofdmfas.model.region import Region, is_rectangle
 from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.validation import limits
 
 WAVES = 128  # evenly spaced, which make the field Gaussian over some 18 wavelengths
 SHIFTS = 32  # that make up a place's Doppler spectrum
@@ -81,6 +87,23 @@ class Independent(Channel):
     def redrawn(self, rng: np.random.Generator) -> Channel:
         """Another draw."""
         return rayleigh(rng, users=self.users, doppler=self.max_doppler)
+
+
+def ports_for(channel: Channel, region: Aperture) -> Ports | None:
+    """The ports that stand for a rectangle under independent fading; else None.
+
+    With no end of independent places, no layout would be the best. They are ``min_spacing`` apart,
+    or else half a wavelength.
+    """
+    while isinstance(channel, Wrapper):
+        channel = channel.channel
+    if not (
+        isinstance(channel, Independent) and isinstance(region, Region) and is_rectangle(region)
+    ):
+        return None
+    steps = 2 * region.corner / (region.min_spacing or 0.5) + 1e-9
+    counts = np.minimum(steps.astype(int) + 1, math.isqrt(limits.PORTS)).tolist()
+    return Ports.on(region, counts)
 
 
 def _mixed(z: Array) -> Array:

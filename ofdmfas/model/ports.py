@@ -51,9 +51,10 @@ class Ports(Region):
 
     @classmethod
     def on(cls, region: Region, ports: Any) -> "Ports":
-        """From a list of points, or ``[columns, rows]`` from edge to edge, or n for n by n."""
+        """From a list of points, or ``[columns, rows]`` from edge to edge, or n along each side."""
         if (counts := grid_of(ports)) is not None:
-            ports = lattice(region, *counts)
+            sides = counts if np.ndim(ports) else np.where(region.corner > 0, counts, 1)
+            ports = lattice(region, *sides)
         return cls(region.width, region.height, min_spacing=region.min_spacing, places=ports)
 
     @functools.cached_property

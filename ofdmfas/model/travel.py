@@ -7,6 +7,7 @@ import numpy as np
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.aperture import Aperture
+from ofdmfas.model.design import Design
 from ofdmfas.numerics.arrays import Integers, Real
 
 
@@ -32,6 +33,20 @@ class Drive:
 
     def ticks_for(self, distance: float) -> float:
         return distance / self.speed if self.speed else self.switch_ticks
+
+
+@attrs.frozen(eq=False)
+class TravelPrice:
+    """A penalty: ``price`` times the wavelengths that all antennas go from ``start``."""
+
+    price: float
+    start: Real
+
+    def __call__(self, design: Design) -> float:
+        from scipy.optimize import linear_sum_assignment  # slow to import
+
+        distance = np.hypot(*(design.positions[:, None] - self.start).T)
+        return self.price * float(distance[linear_sum_assignment(distance)].sum())
 
 
 def shortest_trip(start: Real, layout: Real, aperture: Aperture, held: int = 0) -> Integers:

@@ -208,7 +208,7 @@ def _batched(value: Any, axes: int) -> Any:
 def _fitted(
     problem: Problem, h: list[Complex], layouts: list[Real], restarts: int, rng: np.random.Generator
 ) -> tuple[list[Complex], list[Complex]]:
-    """b and w for each h. Where subcarriers are problems of their own, all are fitted as one band."""
+    """b and w for each h. Where subcarriers are problems of their own, all make one band."""
     noise: Any = [active_covariance(problem, r) for r in layouts]
     size = len(h) if isinstance(problem.limit, PerSubcarrier) else 1
     bands = (slice(i, i + size) for i in range(0, len(h), size))

@@ -80,6 +80,7 @@ METRICS = {
 }
 FARTHEST = 10  # times beyond the means that a logarithmic axis follows an interval
 DODGE, WIDEST_DODGE = 2.2, 9.0  # points between neighbouring curves' bars, and between all
+REFERENCE: Any = {"linestyle": "-", "linewidth": 4, "alpha": 0.25, "zorder": 1}
 FAILED: Any = {"color": "#d00000", "marker": "o", "markersize": 8, "fillstyle": "none", "ls": ""}
 
 
@@ -91,6 +92,9 @@ class Drawing:
     kind: str
     metric: str
     threshold: float | None
+    against: str | None
+    beside: str | None
+    others: Mapping[str, Stored]  # the values of those two
     baseline: str
     panels: list[Panel]
     strokes: list[Row]
@@ -99,7 +103,13 @@ class Drawing:
 
     @property
     def quantity(self) -> str:
-        return typeset(self.labels.get(self.metric, METRICS.get(self.metric, self.metric)))
+        return self._name(self.metric)
+
+    def _name(self, metric: str) -> str:
+        return typeset(self.labels.get(metric, METRICS.get(metric, metric)))
+
+    def _means(self, metric: str, cells: list[Cell]) -> list[float]:
+        return [mean(self.others[metric].matching(c.place).cells[0].trials)[0] for c in cells]
 
     def draw(self, all_axes: Sequence[Axes]) -> None:
         """One axes a panel, all on one scale."""
@@ -126,7 +136,7 @@ class Drawing:
             entries += [entry("Formula"), entry("Waveform", linestyle="", marker="o")]
         if self.panels[0].key and any(cell.failed_checks for cell in self.stored.cells):
             entries.append(Line2D([], [], label="A trial failed the MSE check", **FAILED))
-        return entries
+        return entries + ([entry(self._name(self.beside), **REFERENCE)] if self.beside else [])
 
     def _curves(self, panel: Panel) -> Iterator[tuple[list[Cell], dict[str, Any]]]:
         """Each curve's cells and style. One that the stroke's key leaves alone is drawn once."""
@@ -153,18 +163,29 @@ class Drawing:
         both, curves = len(self.stored.values("method")) > 1, []
         for axes, panel in zip(all_axes, self.panels, strict=True):
             scale = scale_of(panel.key, self.stored.matching(panel.where).values(panel.column))
+            references = set()
             for cells, style in self._curves(panel):
+                cells.sort(key=lambda cell: scale.places[cell.place[panel.column]])
+                places = [scale.places[cell.place[panel.column]] for cell in cells]
+                x = self._means(self.against, cells) if self.against else places
                 points = [
-                    [scale.places[c.place[panel.column]], *measure(c.trials), c.failed_checks]
-                    for c in cells
+                    [at, *measure(c.trials), c.failed_checks]
+                    for at, c in zip(x, cells, strict=True)
                 ]
+                if self.beside:
+                    references.add((tuple(x), tuple(self._means(self.beside, cells))))
                 formula = cells[0].place["method"] == "formula"
                 if both and formula:
                     style["marker"] = "" if len(cells) > 1 else "_"
                 if both and not formula:
                     style["linestyle"] = ""
-                curves.append((axes, np.array(sorted(points)).T, style))
-            scale.apply(axes, self.labels)
+                curves.append((axes, np.array(points).T, style))
+            for reference in sorted(references):
+                axes.plot(*reference, color="0.35", **REFERENCE)
+            if self.against:
+                axes.set_xlabel(self._name(self.against))
+            else:
+                scale.apply(axes, self.labels)
             axes.set_ylabel(name)
         in_decibels = self.kind == "gain"
         if not in_decibels:

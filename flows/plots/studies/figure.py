@@ -45,6 +45,8 @@ def study(
     kind: str = "mean",
     metric: str = "mse",
     threshold: float | None = None,
+    against: str | None = None,
+    beside: str | None = None,
     where: Mapping[str, Any] | None = None,
     labels: Mapping[str, str] | None = None,
     colours: Mapping[str, Any] | None = None,
@@ -57,6 +59,8 @@ def study(
                "convergence" by iteration; or "outage", the share of trials over ``threshold``
                against that key, or else against thresholds
     metric     a column of results.csv, "seconds" or "travel"
+    against    another such, whose mean stands along x in place of the swept key
+    beside     another such, whose mean is drawn as a reference line
     where      a value, or a list, for any swept key, "scheme" or "method"; the rest is left out
     labels     by scheme, key or metric, what to call it; mathtext is typeset
     colours    by scheme, like ``markers``; the others get ones that are not taken
@@ -80,6 +84,8 @@ def study(
     if stored.releases:
         warnings.warn(mixed_releases(stored.releases), ResultWarning, stacklevel=2)
     by_key = kind in ("mean", "gain") or threshold is not None
+    if (against or beside) and not by_key:
+        raise InputError("against and beside belong to a figure along the swept key")
     panels, strokes = (along_a_key if by_key else at_each_point)(stored)
     if len(panels) > (most := MOST_PANELS if ax is None else 1):
         example = next(iter(panels[0].title.items()), ("varied", panels[0].key))
@@ -92,6 +98,11 @@ def study(
         kind=kind,
         metric=metric,
         threshold=threshold,
+        against=against,
+        beside=beside,
+        others={
+            name: read_metric(place, name).where(where or {}) for name in (against, beside) if name
+        },
         baseline=whole.values("scheme")[0],
         panels=panels,
         strokes=strokes,
@@ -109,11 +120,13 @@ def study(
     return style.figure_of(ax)
 
 
-def save_overview(folder: Path, files: Iterable[Path]) -> None:
+def save_overview(
+    folder: Path, files: Iterable[Path], options: Mapping[str, Any] | None = None
+) -> None:
     """The figure that a sweep leaves beside its tables."""
     try:
         with warnings.catch_warnings(action="ignore", category=ResultWarning):
-            figure = study(folder)
+            figure = study(folder, **options or {})
     except InputError as error:
         warnings.warn(f"no figure is drawn: {error}", stacklevel=2)
         figure = None

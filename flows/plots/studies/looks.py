@@ -14,7 +14,8 @@ from ofdmfas.errors import InputError, suggest
 from ofdmfas.output.figures import printable
 
 WORDS = ("joint", "random", "orthogonal", "statistical", "corners", "lower_bound", "global_bound")
-NAMES = {name: name.upper() for name in ("fpa", "eas", "sca", "mm", "pso", "ula", "upa", "tci")} | {
+LETTERS = ("fpa", "eas", "sca", "mm", "pso", "ula", "upa", "tci", "zf")
+NAMES = {name: name.upper() for name in LETTERS} | {
     name: name.replace("_", " ").capitalize() for name in WORDS
 }
 # Okabe and Ito's colours, then Tol's: all told apart under colour blindness.

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.channel.coupling import coupled, uncoupled
+from ofdmfas.channel.flat import ports_for
 from ofdmfas.model import Design, Numerology, Problem
 from ofdmfas.model.channel import box_of
 from ofdmfas.model.ports import Ports
@@ -54,6 +55,8 @@ def joint(
     if start is not None:
         _polish(attempt, attempt.fit(first := start.positions, start, start.variables))
         attempt.variables = attempt.best.variables
+    if ports := ports_for(problem.channel, region):
+        attempt.problem, first = attrs.evolve(problem, region=ports), ports.project(first)
     _place(attempt, first)
     for share in (1, 0.25) if problem.channel.variables else ():
         for design in _vary(attempt, share):

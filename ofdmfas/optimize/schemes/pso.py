@@ -41,7 +41,7 @@ def pso(
         attempt.note(swarm[-1].mse)
     here = np.hstack([[one.positions.ravel() for one in swarm], values])
     records, least = here.copy(), np.array([one.mse for one in swarm])
-    limit = TOP_SPEED * np.r_[np.tile(2 * frame.corner, problem.antennas), box.high - box.low]
+    limit = TOP_SPEED * np.r_[np.tile(2 * abs(frame.corner), problem.antennas), box.high - box.low]
     velocity = rng.uniform(-limit, limit, here.shape)
     for inertia in np.linspace(*INERTIA, generations):
         own, common = ATTRACTION * rng.random((2, *here.shape))

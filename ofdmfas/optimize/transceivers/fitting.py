@@ -16,7 +16,7 @@ from ofdmfas.model.problem import active_covariance, penalty_of
 from ofdmfas.model.variables import NO_VARIABLES
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread
-from ofdmfas.optimize.transceivers.alternation import FINE, ROUGH, Alternation, Spring
+from ofdmfas.optimize.transceivers.alternation import FINE, ROUGH, Alternation, Pair, Spring
 from ofdmfas.optimize.transceivers.limited import converge, expected_mse, precoders
 from ofdmfas.optimize.transceivers.restarts import HEAT, restarted
 from ofdmfas.validation.checks import check_whole, finite_array, non_negative_per_user
@@ -254,25 +254,34 @@ def _penalized(
             f"a penalty on b or w is differentiated entry by entry, and {entries:,} entries are "
             f"over the limit of {MOST_ENTRIES:,}; use fewer subcarriers"
         )
+
+    def designed(found: Pair, scale: float = 1.0) -> Design:
+        pair = fit.in_units(scale * found.b, found.w)
+        return with_guards(design.positions, *pair, problem.numerology, design.variables)
+
+    starts, b = [design], design.b.T[active] / amplitude
     if (
         start
         and start.b.shape == design.b.shape
         and problem.limit.usage(start.b.T[active] / amplitude).max() < 1 + 1e-9
     ):
-        design = min(design, attrs.evolve(design, b=start.b, w=start.w), key=problem.objective)
-    value, model = problem.objective(design), None
+        starts.append(attrs.evolve(design, b=start.b, w=start.w))
+    if restarts or len(starts) < 2:  # lower limits and prices on power, which pass by any kink
+        for scale in np.geomspace(0.9, 0.03, 20):
+            starts.append(designed(attrs.evolve(steps, g=scale * steps.g).settle(b, ROUGH), scale))
+        prices = problem.mse(design) * np.geomspace(0.02, 200, 30) / len(amplitude)
+        starts += [designed(steps.settle(b, ROUGH, Spring(price, 0.0))) for price in prices]
+    design, model = min(starts, key=problem.objective), None
+    value = problem.objective(design)
     for _ in range(MODELS):
         b, w = design.b.T[active] / amplitude, fit.white.combiner(design.w[active])
-        model = model or _slopes(problem, fit, design)
-        springs = [_spring(z, *its, damping) for z, its in zip((b, w), model, strict=True)]
-        found = steps.search(steps.settle(b, ROUGH, *springs), restarts, rng, *springs)
-        new = with_guards(
-            design.positions, *fit.in_units(*found[:2]), problem.numerology, design.variables
-        )
+        model, mse = model or _slopes(problem, fit, design), problem.mse(design)
+        springs = [_spring(z, *its, damping, mse) for z, its in zip((b, w), model, strict=True)]
+        new = designed(steps.search(steps.settle(b, ROUGH, *springs), restarts, rng, *springs))
         gain = value - problem.objective(new)
         if gain > 0:
             design, value, model = new, value - gain, None
-        if abs(gain) < 1e-4 * found.mse.mean():
+        if abs(gain) < 1e-4 * mse:
             break
         damping, restarts = (damping / 2, restarts // 2) if gain > 0 else (damping * 4, 0)
     return design
@@ -299,6 +308,7 @@ def _slopes(problem: Problem, fit: Fit, design: Design) -> list[tuple[Complex, R
     ]
 
 
-def _spring(z: Complex, slope: Complex, curvature: Real, damping: float) -> Spring:
-    stiffness = curvature + damping * (curvature + abs(slope) / (abs(z).mean() + 1e-100))
+def _spring(z: Complex, slope: Complex, curvature: Real, damping: float, mse: float) -> Spring:
+    size = abs(z).mean() + 1e-100
+    stiffness = curvature + damping * (curvature + (abs(slope) + mse / z.shape[1] / size) / size)
     return Spring(stiffness, z - slope / (stiffness + 1e-200))

@@ -13,7 +13,7 @@ from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.optimize.transceivers.sweeps import from_planes, search, to_planes
 
 HEAT = 8  # restarts that compete on rough values, before their winner is refined
-ROUGH = 1.02  # a typical heat's MSE over the best, beyond which the sweeps are not enough
+ROUGH = 1.007  # a typical heat's MSE over the best, beyond which the sweeps are not enough
 SLIDES = 64  # starts a subcarrier in a round; more on a band too narrow to average their luck
 IDLE = 3e-3  # two rounds in a row that gain less than this share end them
 
@@ -68,7 +68,7 @@ def _slid(
     scaled = g * length[..., None]
     planes = np.stack([scaled.real, scaled.imag], 1).astype(np.float32, order="C")
     schedule = np.geomspace(
-        [0.6, 0.2], [0.9, 0.02], 5 * min(max(antennas, 4), 32), dtype=np.float32
+        [0.6, 0.2], [rng.uniform(0.85, 1), 0.02], 5 * min(max(antennas, 4), 32), dtype=np.float32
     )
     x, goal = x.astype(np.complex64), np.full(users, np.abs(target), np.float32)
     return np.asarray(length * x[np.arange(n), _slide(planes, goal, x, schedule).argmin(1)])
