@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.streams import CHANNEL_AXES, pass_on
 from ofdmfas.channel.coupling import as_coupling
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, Notice
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import array_fields, channels_and_samples, own_fields, timestamp
 from ofdmfas.io.sigmf.output import Names
@@ -93,11 +93,12 @@ class SigMFSource(Block):
         self._samples = channels_and_samples(self.specs["output"])[1]
         self._ticks = (recording.samples - self.skip) // self._samples
         for note in recording.notes:
-            warnings.warn(note, stacklevel=1)
+            warnings.warn(note, Notice, stacklevel=1)
         if self.leftover:
             warnings.warn(
                 f"{recording.path} ends with a partial tick, {self.leftover:,} of "
                 f"{self._samples:,} samples, which is left out",
+                Notice,
                 stacklevel=1,
             )
         for side in {"tags", "sums", *(["updates"] if self.controls else [])} & set(present):

@@ -19,7 +19,7 @@ from ofdmfas.model.travel import Drive
 from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.radio.bursts import Bursts
 from ofdmfas.radio.carrier import Carrier, Health
-from ofdmfas.radio.settings import BURST_LEVEL_DBFS, RadioKeys
+from ofdmfas.radio.settings import LEVEL_DBFS, RadioKeys
 from ofdmfas.radio.streaming import Streaming
 from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
 from ofdmfas.runtime.block import fixed_in_a_run
@@ -40,7 +40,7 @@ class _Link(Block):
     max_delay: int = same_as(RadioKeys, "max_delay", kw_only=True)
     speed: float | None = same_as(FluidChannel, "speed", kw_only=True)
     switch_ticks: int = same_as(FluidChannel, "switch_ticks", kw_only=True)
-    level_dbfs: float | None = same_as(RadioKeys, "level_dbfs", kw_only=True)
+    level_dbfs: float | None = same_as(RadioKeys, "level_dbfs", default=LEVEL_DBFS, kw_only=True)
     region: Aperture | None = attrs.field(
         default=None, validator=optional(an_aperture), kw_only=True, repr=False
     )
@@ -213,9 +213,6 @@ class BurstLink(_Link):
     burst_ticks  the most ticks in one
     """
 
-    level_dbfs: float | None = same_as(
-        RadioKeys, "level_dbfs", default=BURST_LEVEL_DBFS, kw_only=True
-    )
     lead: int = same_as(RadioKeys, "lead", kw_only=True)
     burst_ticks: int = same_as(RadioKeys, "burst_ticks", kw_only=True)
 

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
-from pathlib import Path
 
 import attrs
 import numpy as np
@@ -11,11 +10,11 @@ from attrs.validators import optional
 
 from ofdmfas.blocks.filters import in_ticks, in_time
 from ofdmfas.blocks.streams import CHANNEL_AXES
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, Notice
 from ofdmfas.io import Recording
 from ofdmfas.model import Numerology
 from ofdmfas.numerics.arrays import Array
-from ofdmfas.output.files import PathLike, atomic, refuse_existing, writing
+from ofdmfas.output.files import PathLike, atomic, claimed, writing
 from ofdmfas.runtime import Block, Spec, stream, time_domain
 from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.validation.checks import flag, number, one_of, whole
@@ -75,7 +74,7 @@ class FileSource(Block):
                 f"{self.path} ends with a partial tick of {rest:,} samples, which is left out"
             )
         for note in notes:
-            warnings.warn(note, stacklevel=1)
+            warnings.warn(note, Notice, stacklevel=1)
         self._read = self._files.enter_context(recording.reader())
 
     def work(self) -> Array:
@@ -110,10 +109,8 @@ class FileSink(Block):
     inputs = stream()
 
     def start(self) -> None:
-        if not self.overwrite:
-            refuse_existing([self.path])
-        Path(self.path).parent.mkdir(parents=True, exist_ok=True)
         self._closing = ExitStack()
+        self._closing.enter_context(claimed([self.path], overwrite=self.overwrite))
         self._dtype = "<c8" if self.specs["input"].dtype.kind == "c" else "<f4"
 
     def work(self, x: Array) -> None:

@@ -9,7 +9,7 @@ import attrs
 from attrs.validators import optional
 
 from ofdmfas.blocks.streams import CHANNEL_AXES, pass_on
-from ofdmfas.errors import InputError, ResultWarning
+from ofdmfas.errors import InputError, Notice, ResultWarning
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.zmq.socket import Socket
 from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
@@ -92,6 +92,7 @@ class ZeroMQSink(_End):
         if not flushed:
             warnings.warn(
                 f"the last samples for {self.endpoint} were not taken within {self.timeout:g} s",
+                Notice,
                 stacklevel=1,
             )
 
@@ -181,6 +182,7 @@ class ZeroMQSource(_End):
             warnings.warn(
                 f"the stream ends with a partial tick, {self._receiver.waiting:,} of "
                 f"{chunk.shape[2]:,} samples, which is left out",
+                Notice,
                 stacklevel=1,
             )
         return chunk

@@ -10,6 +10,7 @@ from ofdmfas.blocks import Formula
 from ofdmfas.control.forecast import CoherentForecast
 from ofdmfas.control.guard import Event
 from ofdmfas.flows.result import Baseline
+from ofdmfas.model import Problem
 from ofdmfas.model.ports import Ports
 from ofdmfas.model.taps import tap_powers
 from ofdmfas.numerics.compiled import one_blas_thread
@@ -50,9 +51,7 @@ def diagnose(
     found = radio_faults(health, since, coherent=coherent) if health else []
     if not _far_past_the_prefix(formula):  # of which the channel has warned, and which explains all
         if useless:
-            cause = _cause(loop) or "the design does not suit the channel; check the scheme"
-            share = comparison.measured / nothing
-            found.append(f"the MSE is {share:.0%} of that of sending nothing: {cause}")
+            found.append(near_nothing(comparison.measured / nothing, _cause(loop)))
         if baseline and baseline.gain_db < -LOSS_DB:
             loss = f"the scheme lost {-baseline.gain_db:.2f} dB against the fixed antennas of fpa"
             found.append(f"{loss}: {_cause(loop) or _why_moving_lost(loop)}")
@@ -66,6 +65,19 @@ def diagnose(
         "warnings": (*found, *_replaced_transceivers(loop)),
         "usable": not useless and (health is None or health.locked),
     }
+
+
+def near_nothing(share: float, cause: str | None) -> str:
+    """The warning of an MSE that is this share of that of sending nothing."""
+    cause = cause or "the design does not suit the channel; check the scheme"
+    return f"the MSE is {share:.0%} of that of sending nothing: {cause}"
+
+
+def under_the_noise(problem: Problem, power: str) -> str | None:
+    """That users are too weak, and that this ``power`` should be raised, if so."""
+    weak = problem.power * tap_powers(problem.channel).sum(1) * problem.antennas < 1
+    found = f"{weak.sum()} of {len(weak)} users arrive under the noise; raise {power}"
+    return found if weak.any() else None
 
 
 def radio_faults(health: Health, since: int = 0, *, coherent: bool = True) -> list[str]:
@@ -93,10 +105,8 @@ def _cause(loop: Loop) -> str | None:
         return "the radio's gain, noise or timing may not be steady, or its SNR too low"
     if not (loop.formula and loop.formula.chain and (problem := loop.problem)):
         return None
-    weak = problem.power * tap_powers(problem.channel).sum(1) * problem.antennas < 1
-    if weak.any():
-        power = "snr_db" if loop.scenario else "their power"
-        return f"{weak.sum()} of {len(weak)} users arrive under the noise; raise {power}"
+    if weak := under_the_noise(problem, "snr_db" if loop.scenario else "their power"):
+        return weak
     terms = loop.formula.prediction.terms
     if (largest := max(terms, key=terms.__getitem__)) not in ("misalignment", NOISE):
         return f"the largest term of the MSE is {largest}"

@@ -4,7 +4,8 @@ import warnings
 
 import attrs
 
-from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.errors import InputError, ModelWarning, ResultWarning
+from ofdmfas.flows.diagnosis import near_nothing, under_the_noise
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.problem import active_covariance
 from ofdmfas.numerics.compiled import one_blas_thread
@@ -15,22 +16,36 @@ from ofdmfas.optimize.registry import find_scheme, is_own_scheme
 from ofdmfas.optimize.scheme import OWN_MSE, OWN_TRANSCEIVERS, PLANE_WAVES, Scheme, mse_of, stated
 from ofdmfas.optimize.transceivers.backoff import Backoff
 from ofdmfas.optimize.transceivers.fitting import with_guards
+from ofdmfas.scenario.calls import Call
 from ofdmfas.scenario.draws import PathsLike, Realization, generator_of, realize
-from ofdmfas.scenario.keys import reaches
-from ofdmfas.scenario.loading import ScenarioLike
+from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.wiring import HARDWARE, chain_by_formula, switched_on
-from ofdmfas.theory.check import inaccurate_terms
+from ofdmfas.theory.check import NEARLY_NOTHING, inaccurate_terms
 from ofdmfas.theory.effects import TAPS, outruns_prefix
 from ofdmfas.theory.prediction import Budget
 from ofdmfas.theory.signal import SymbolStatistics
-from ofdmfas.validation.settings import Reach
 
-UNREMARKED = ("run.", "control.csi")  # it is plain that there is no run, and that CSI is perfect
+STILL = {"impairments.doppler": 0.0, "impairments.speed_kmh": None}  # a design is for time 0
+OF_THE_CHANNEL = ("channel.", "file.", "link.", "interference.")
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Optimum(Solution):
+    """A scenario's ``problem`` solved, with ``warnings`` and ``usable`` as in a run."""
+
+    problem: Problem = attrs.field(repr=False)
+    warnings: tuple[str, ...]
+    usable: bool
 
 
 def problem(scenario: ScenarioLike = None, *, paths: PathsLike = None) -> Problem:
     """A scenario's design problem, on its own channel or on ``paths`` (or their file)."""
-    return realize(scenario, paths).problem
+    call = Call(keys := as_scenario(scenario), lambda key: key.startswith(OF_THE_CHANNEL))
+    call.unread.pop("channel.taps", None)
+    with call.watching():
+        posed = realize(keys, paths).problem
+    call.name_unread("this problem")
+    return posed
 
 
 def optimize(
@@ -40,7 +55,7 @@ def optimize(
     certify: bool = False,
     budget: float = certifying.BUDGET,
     progress: bool = False,
-) -> Solution:
+) -> Optimum:
     """Run the scenario's scheme on the true channel, with no waveform, and bound its MSE.
 
     With ``control.angle_error`` or ``control.gain_error`` the scheme and its trace have that CSI
@@ -52,8 +67,20 @@ def optimize(
     >>> moving.lower_bound < moving.mse < fixed.mse, moving.design.positions.shape
     (True, (4, 2))
     """
-    truth = realize(scenario, paths)
-    return certified(truth, budget, progress=progress) if certify else solution_of(truth)
+    with Call(keys := as_scenario(scenario)).watching() as call:
+        truth = realize(keys.replace(STILL), paths)
+        found = certified(truth, budget, progress=progress) if certify else solution_of(truth)
+        if keys.stated().get("control.csi") == "perfect":  # as it is here
+            del call.unread["control.csi"]
+        call.name_unread("optimize works by formula on the true channel, and")
+        true = truth.problem
+        share = found.mse / (float(true.weights @ true.weights) or 1.0)
+        if share > NEARLY_NOTHING:
+            warnings.warn(
+                near_nothing(share, under_the_noise(true, "snr_db")), ResultWarning, stacklevel=2
+            )
+    fields = {str(field.alias): getattr(found, field.name) for field in attrs.fields(Solution)}
+    return Optimum(**fields, problem=true, warnings=call.warnings, usable=share <= NEARLY_NOTHING)
 
 
 def certified(
@@ -84,14 +111,7 @@ def why_no_bound(truth: Realization) -> str | None:
 
 def solution_of(truth: Realization) -> Solution:
     """``optimize``, once the draws are made."""
-    changed = (key for key in truth.scenario.changes() if not key.startswith(UNREMARKED))
-    if ignored := [key for key in changed if not reaches(key, Reach.FORMULA)]:
-        warnings.warn(
-            f"optimize works by formula on the true channel, and ignores "
-            f"{', '.join(sorted(ignored))}; use run for those",
-            ModelWarning,
-            stacklevel=2,
-        )
+    truth.require_power()
     control, rng = truth.scenario.control, generator_of(truth.scenario, "scheme")
     true, scheme = truth.problem, find_scheme(control.scheme)
     known = attrs.evolve(true, paths=truth.known_channel())
@@ -107,7 +127,10 @@ def solution_of(truth: Realization) -> Solution:
             bound = relaxation.tightened(design, round(BOXES * min(control.effort, 1)))
             solution = _with_design(attrs.evolve(solution, lower_bound=bound), design, true)
         if not stated(scheme, OWN_MSE):
-            if control.hardware == "known" and not stated(scheme, OWN_TRANSCEIVERS):
+            impaired = switched_on(truth.scenario, HARDWARE) and not stated(
+                scheme, OWN_TRANSCEIVERS
+            )
+            if impaired and control.hardware == "known":
                 design = _backed_off(truth, known, design)
             if budget := _budget(truth, design):
                 return _with_terms(attrs.evolve(solution, design=design), true, budget)
@@ -131,8 +154,6 @@ def _with_design(solution: Solution, design: Design, problem: Problem) -> Soluti
 
 
 def _backed_off(truth: Realization, known: Problem, design: Design) -> Design:
-    if not switched_on(truth.scenario, HARDWARE):
-        return design
     grid, power = known.numerology, truth.scenario.power
     h = known.channel.response(design.positions, grid)[grid.active]
     hardware = chain_by_formula(truth).hardware.among(active_covariance(known, design.positions))

@@ -2,8 +2,11 @@
 
 import itertools
 import json
+import math
 import os
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -13,7 +16,7 @@ from matplotlib.figure import Figure
 
 from ofdmfas.blocks import BurstLink, Probe, RadioLink, SigMFSink, VectorSource
 from ofdmfas.blocks.watching import probe_on
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.flows import plots
 from ofdmfas.flows.plots.scatter import POINTS
 from ofdmfas.flows.plots.streams import data_ticks
@@ -23,14 +26,15 @@ from ofdmfas.flows.result import Result
 from ofdmfas.model.pilots import pilot_plan
 from ofdmfas.model.ports import Ports
 from ofdmfas.output.figures import render
-from ofdmfas.output.files import PathLike, atomic, refuse_existing, write_text
+from ofdmfas.output.files import PathLike, atomic, claimed, write_text
 from ofdmfas.runtime import Flowgraph, Spec
 from ofdmfas.scenario.loop import Loop
 
 RESULT, REPORT, RAW = "result.json", "report.html", "raw"
 LAYOUT, BY_SUBCARRIER, OVER_TIME = "layout.png", "mse_by_subcarrier.png", "mse_over_time.png"
+LAYOUTS = ("file", "collection")
 UNFINISHED = "unfinished"  # the subfolder of a run that is to replace another
-CAPTURE_OPTIONS = ("datatype", "scale", "description", "author", "hardware", "start_time")
+CAPTURE_OPTIONS = ("datatype", "scale", "description", "author", "hardware", "start_time", "layout")
 KEPT = 2**18  # values in a probe
 
 CAPTIONS: dict[Callable[..., Figure], str] = {
@@ -51,7 +55,7 @@ GRAPH_CAPTION = "Streams are solid. Control connections are dashed, and name wha
 
 
 class Outputs:
-    """Taps a loop before it runs, and writes up its result afterwards. Use it in a ``with``.
+    """Taps a loop before it runs, and writes up its result afterwards. Run it within ``kept``.
 
     An earlier run's files stay until the new ones are whole, which meanwhile go into a subfolder.
     """
@@ -66,6 +70,12 @@ class Outputs:
     ) -> None:
         fg, received, options = loop.flowgraph, loop.received, capture or {}
         self._target, self._loop = Path(folder), loop
+        if taken := options.keys() & attrs.fields_dict(SigMFSink).keys() - {*CAPTURE_OPTIONS}:
+            raise InputError(
+                f"a run's capture takes no {min(taken)}, but keys of your own and "
+                + ", ".join(CAPTURE_OPTIONS)
+            )
+        channels = math.prod(fg.spec(received).shape[:-1]) if received else 1
         self._real = isinstance(loop.channel, RadioLink | BurstLink)
         sink = SigMFSink(
             self._target / "rx",
@@ -77,7 +87,11 @@ class Outputs:
         )
         # The result goes last, so that it never stands beside another run's capture.
         self._names = [
-            *(file.name for file in sink.files()),
+            *dict.fromkeys(
+                file.name
+                for layout in LAYOUTS
+                for file in attrs.evolve(sink, layout=layout).files(channels)
+            ),
             *(file.name for file in _raw_sink(self._target).files() if self._real),
             LAYOUT,
             BY_SUBCARRIER,
@@ -86,12 +100,10 @@ class Outputs:
             RESULT,
         ]
         files = [self._target / name for name in self._names]
-        _claim(files, overwrite)
-        self._folder = (
-            _spare_folder(self._target) if any(map(os.path.lexists, files)) else self._target
-        )
-        self._is_new = not self._folder.exists()
-        sink = attrs.evolve(sink, path=self._folder / "rx")
+        if folders := [file for file in files if file.is_dir()]:
+            raise InputError(f"{folders[0]} is a folder; move it, or choose another place")
+        self._files, self._overwrite, self._finished = files, overwrite, False
+        self._sink = sink if received and capture is not False else None
         # Before the taps clutter them.
         self._graph, self._blocks = fg.draw(), fg.blocks
         users, subcarriers = fg.spec(loop.reference).shape
@@ -100,30 +112,43 @@ class Outputs:
         fg.connect(loop.reference, truth := Probe(ticks))
         self._estimate, self._truth = estimate, truth
         self._received = received and probe_on(fg, received, KEPT)
-        if received and capture is not False:
-            fg.connect(received, sink)
-            fg.connect(loop.reference, sink.reference)
 
-    def __enter__(self) -> Self:
-        return self
+    @contextmanager
+    def kept(self) -> Iterator[Self]:
+        """Hold the folder for the run, and afterwards put its files in their place."""
+        empty = [folder for folder in (self._target, *self._target.parents) if not folder.exists()]
+        with ExitStack() as stack:
+            stack.callback(_remove_if_empty, empty)
+            stack.enter_context(claimed(self._files[::-1], overwrite=self._overwrite))
+            self._folder = self._target
+            if any(map(os.path.lexists, self._files)):
+                self._folder = _spare_folder(self._target)
+                empty.insert(0, self._folder)
+            if self._sink and self._loop.received:
+                sink = attrs.evolve(self._sink, path=self._folder / "rx")
+                self._loop.flowgraph.connect(self._loop.received, sink)
+                self._loop.flowgraph.connect(self._loop.reference, sink.reference)
+            stack.push(lambda _, error, __: self._settle(error))
+            yield self
 
-    def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
+    def _settle(self, error: BaseException | None) -> None:
         self._keep_raw(error)
         written = [name for name in self._names if (self._folder / name).exists()]
-        if error is not None and written and self._worth_keeping():
-            if self._folder != self._target:
-                error.add_note(f"the earlier run stays, and this one so far is in {self._folder}")
-            return
-        if error is not None:
+        aside = f"the earlier run stays, and this one so far is in {self._folder}"
+        if error is not None and not (written and self._worth_keeping()):
             for name in written:
                 (self._folder / name).unlink()
-        elif self._folder != self._target:
+        elif self._folder == self._target:
+            return
+        elif error is not None:
+            error.add_note(aside)
+        elif not self._finished:
+            warnings.warn(aside, ResultWarning, stacklevel=1)
+        else:
             for name in reversed(self._names):
                 (self._target / name).unlink(missing_ok=True)
             for name in written:
                 (self._folder / name).replace(self._target / name)
-        if self._is_new and self._folder.is_dir() and not any(self._folder.iterdir()):
-            self._folder.rmdir()
 
     def _keep_raw(self, error: BaseException | None) -> None:
         """The last samples as a radio gave them, if the framed ones do not tell what happened."""
@@ -146,8 +171,9 @@ class Outputs:
         """A simulation that failed before any data can be had again, and would be in the way."""
         return self._real or self._loop.aggregator.measurement.symbols > 1
 
-    def write(self, result: Result, sent: Probe | None) -> None:
+    def write(self, result: Result, sent: Probe | None, *, finished: bool) -> None:
         """The numbers go first, so that no trouble with a picture can lose them."""
+        self._finished = finished
         self._folder.mkdir(parents=True, exist_ok=True)
         write_text(self._folder / RESULT, json.dumps(result.as_dict(), allow_nan=False))
         sections = {
@@ -203,17 +229,15 @@ def _raw_sink(folder: Path) -> SigMFSink:
     return SigMFSink(folder / RAW, description="The last samples that the radio gave, unframed")
 
 
+def _remove_if_empty(folders: list[Path]) -> None:
+    for folder in folders:
+        with suppress(OSError):
+            folder.rmdir()
+
+
 def _spare_folder(folder: Path) -> Path:
     names = itertools.chain([UNFINISHED], (f"{UNFINISHED}-{n}" for n in itertools.count(2)))
     return next(folder / name for name in names if not os.path.lexists(folder / name))
-
-
-def _claim(files: list[Path], overwrite: bool) -> None:
-    """Refuse now whatever would fail, or be lost, after the run."""
-    if not overwrite:
-        refuse_existing(files)
-    if taken := [file for file in files if file.is_dir()]:
-        raise InputError(f"{taken[0]} is a folder; move it, or choose another place")
 
 
 def _exhibit(plot: Callable[..., Figure], *data: object, **options: object) -> Exhibit:

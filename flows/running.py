@@ -14,11 +14,12 @@ from ofdmfas import blocks
 from ofdmfas.blocks import Probe
 from ofdmfas.blocks.streams import nearest
 from ofdmfas.blocks.watching import probe_on
+from ofdmfas.control.feedback import Feedback
 from ofdmfas.control.forecast import CoherentForecast
 from ofdmfas.control.policy import Policy
 from ofdmfas.control.sounding import shortest_opening
 from ofdmfas.dsp.peaks import aclr_db, papr_db
-from ofdmfas.errors import InputError, ModelWarning, ResultWarning
+from ofdmfas.errors import InputError, ResultWarning, quietly
 from ofdmfas.estimate.estimates import measured
 from ofdmfas.flows.diagnosis import diagnose, events_of, radio_faults
 from ofdmfas.flows.result import Baseline, Measurement, Result, compare
@@ -34,12 +35,13 @@ from ofdmfas.output.files import PathLike
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.runtime import Flowgraph, Run
 from ofdmfas.runtime.scheduler import FOREVER
-from ofdmfas.scenario.draws import PathsLike, as_channel, is_model
+from ofdmfas.scenario.calls import Call
+from ofdmfas.scenario.draws import PathsLike, Realization
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.loop import Loop
 from ofdmfas.scenario.parts import part_name
 from ofdmfas.scenario.scenario import Scenario
-from ofdmfas.scenario.wiring import build_loop
+from ofdmfas.scenario.wiring import draw_and_build, read_in_a_run, wire
 from ofdmfas.theory.prediction import Prediction
 from ofdmfas.theory.rated import ratings_of
 
@@ -86,42 +88,49 @@ def run(
     if capture and out is None:
         raise InputError("a capture is written only into a folder; give out (--out)")
     stated = {k: v for k, v in {"run.symbols": symbols, "seed": seed}.items() if v is not None}
-    compared = False
-    if not isinstance(scenario, Loop | Flowgraph):
-        keys = as_scenario(scenario).replace(stated) if stated else as_scenario(scenario)
-        if not is_model(paths):  # a file is read once, for the baseline too
-            paths = as_channel(paths, keys.ofdm, keys.file)
-        scenario = build_loop(keys, paths=paths, radio=radio)
-        compared = keys.run.baseline and keys.control.scheme not in ("fpa", fpa) and radio is None
-    elif paths is not None or radio is not None:
-        raise InputError("a flowgraph has its channel already; give paths or a radio to build_loop")
-    loop, keys = _prepared(scenario, stated)
-    ends = loop.scenario is None and symbols is None and not loop.source.endless
-    length = None if ends else keys.run.symbols
-    with ExitStack() as stack:
+    with Call(None).watching() as whole, ExitStack() as stack:
+        truth = None
+        if not isinstance(scenario, Loop | Flowgraph):
+            keys = as_scenario(scenario).replace(stated) if stated else as_scenario(scenario)
+            scenario, drawn = draw_and_build(keys, paths, None, radio)
+            truth = drawn if keys.control.scheme not in ("fpa", fpa) and radio is None else None
+        elif paths is not None or radio is not None:
+            raise InputError(
+                "a flowgraph has its channel already; give paths or a radio to build_loop"
+            )
+        loop, keys = _prepared(scenario, stated)
+        ends = loop.scenario is None and symbols is None and not loop.source.endless
         if out is not None:
             from ofdmfas.flows.outputs import Outputs  # matplotlib is slow to import
 
-            outputs = Outputs(loop, out, overwrite=overwrite, capture=capture)
-            stack.enter_context(outputs)
+            outputs = stack.enter_context(
+                Outputs(loop, out, overwrite=overwrite, capture=capture).kept()
+            )
         sent = probe_on(loop.flowgraph, loop.transmitted, KEPT) if loop.transmitted else None
         if live:
             _watch(loop, keys.run.symbols, live if callable(live) else None)
-        running, early, interrupted = _advance(loop, keys, length, progress)
+        with Call(loop.scenario, read_in_a_run).watching() as controlling:
+            running, early, interrupted = _advance(
+                loop, keys, None if ends else keys.run.symbols, progress
+            )
+            compared = keys.run.baseline and early.measurement.symbols and not interrupted
+            feedback = loop.controller.feedback if loop.controller else None
+            controlling.name_unread("this run's controller")
         baseline = None
-        if compared and early.measurement.symbols and not interrupted:
+        if truth and compared:
             try:
-                fixed = _fixed_antennas(keys, paths, early.symbols)
+                fixed = _fixed_antennas(truth, early.symbols)
                 baseline = Baseline(
                     symbols=early.symbols, mse_fixed=fixed, mse=early.measurement.mse
                 )
             except KeyboardInterrupt:
                 interrupted = True
-        result = _result(loop, running, baseline, sent)
+        result = _result(loop, running, baseline, sent, feedback)
+        for warning in result.warnings:
+            warnings.warn(warning, ResultWarning, stacklevel=2)
+        result = attrs.evolve(result, warnings=tuple(dict.fromkeys(loop.warnings + whole.warnings)))
         if out is not None:
-            outputs.write(result, sent)
-    for warning in result.warnings:
-        warnings.warn(warning, ResultWarning, stacklevel=2)
+            outputs.write(result, sent, finished=not (interrupted or (live and running.stopped)))
     if interrupted:
         stop = KeyboardInterrupt()
         stop.__dict__["result"] = result
@@ -137,7 +146,12 @@ def _prepared(given: Loop | Flowgraph, stated: Mapping[str, Any]) -> tuple[Loop,
     else:
         keys = given.scenario or Scenario()
         keys = keys.replace(stated) if stated else keys
-        loop = Loop.of(given.flowgraph, scenario=given.scenario and keys, problem=given.problem)
+        loop = Loop.of(
+            given.flowgraph,
+            scenario=given.scenario and keys,
+            problem=given.problem,
+            warnings=given.warnings,
+        )
     if loop.formula:
         return loop, keys
     loop.flowgraph.connect(
@@ -214,7 +228,13 @@ def _deferred_interrupt(accept: Callable[[], bool]) -> Iterator[threading.Event]
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def _result(loop: Loop, running: Run, baseline: Baseline | None, sent: Probe | None) -> Result:
+def _result(
+    loop: Loop,
+    running: Run,
+    baseline: Baseline | None,
+    sent: Probe | None,
+    feedback: Feedback | None,
+) -> Result:
     scenario, controller, formula = loop.scenario, loop.controller, loop.formula
     assert formula is not None
     if scenario and running.stopped and running.symbols < scenario.run.symbols:
@@ -232,7 +252,7 @@ def _result(loop: Loop, running: Run, baseline: Baseline | None, sent: Probe | N
     if sync := counts["preamble"] + counts[RANGING] + counts["silent"]:
         ticks["sync"] = sync
     simulated = formula.chain is not None
-    if feedback := controller.feedback if controller else None:
+    if feedback:
         ticks["feedback"] = feedback.symbols
         prediction = _with_feedback(prediction, feedback.mse, counted=simulated)
     problem = loop.problem if simulated and loop.problem else _problem_of(loop)
@@ -350,11 +370,11 @@ def _length_key(loop: Loop) -> str:
     return "run.symbols" if loop.scenario else "symbols"
 
 
-def _fixed_antennas(scenario: Scenario, paths: PathsLike, symbols: int) -> float:
-    with warnings.catch_warnings(action="ignore", category=ModelWarning):
-        loop = build_loop(scenario.replace(control={"scheme": "fpa"}), paths=paths)
-        with loop.start() as running:
-            running.advance(symbols)
+def _fixed_antennas(truth: Realization, symbols: int) -> float:
+    """The MSE of the same draws with the scheme fpa."""
+    fixed = attrs.evolve(truth, scenario=truth.scenario.replace(control={"scheme": "fpa"}))
+    with quietly(), (loop := wire(fixed, None, None)).start() as running:
+        running.advance(symbols)
     return loop.aggregator.measurement.mse
 
 

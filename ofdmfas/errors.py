@@ -1,7 +1,12 @@
 """What the package raises and warns with."""
 
 import difflib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_GATHERING: ContextVar[tuple[list[str], ...]] = ContextVar("gathering", default=())
 
 
 class InputError(ValueError):
@@ -23,12 +28,42 @@ class BlockError(RuntimeError):
     """A block failed during a run. ``__cause__`` is what it raised."""
 
 
-class ModelWarning(UserWarning):
+class Notice(UserWarning):
+    """Any warning of this package. The result of the call that gives it keeps it, shown or not."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(message)
+        for said in _GATHERING.get():
+            said.append(str(message))
+
+
+class ModelWarning(Notice):
     """The waveform departs from the model behind the analytical MSE."""
 
 
-class ResultWarning(UserWarning):
+class ResultWarning(Notice):
     """A result may be right, and still of no use."""
+
+
+@contextmanager
+def gathering(said: list[str]) -> Iterator[None]:
+    """Add the text of each ``Notice`` to this list, as well as to those of outer calls."""
+    token = _GATHERING.set((*_GATHERING.get(), said))
+    try:
+        yield
+    finally:
+        _GATHERING.reset(token)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Neither show nor gather the package's warnings, for work whose faults are told elsewhere."""
+    token = _GATHERING.set(())
+    try:
+        with warnings.catch_warnings(action="ignore", category=Notice):
+            yield
+    finally:
+        _GATHERING.reset(token)
 
 
 def printable(text: object) -> str:

@@ -146,4 +146,4 @@ class Cables:
         self.waiting = np.hstack([self.waiting, *(self.mixing @ x)])
         ready = 0 if len(x) else max(self.waiting.shape[1] - self.held, 0)
         y, self.waiting = np.hsplit(self.waiting, [ready])
-        return 1e-3 * (y + self.rng.standard_normal((*y.shape, 2)) @ [1, 1j] / 2**0.5)
+        return 1e-3 * (y + self.rng.standard_normal((*y.shape, 2)) @ [1, 1j] * 0.018)

@@ -1,9 +1,10 @@
 """Functions of users' own data, computed through the waveform chain."""
 
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import Any, Concatenate, ParamSpec, Self
 
 import attrs
 import numpy as np
@@ -15,7 +16,7 @@ from ofdmfas.flows.aggregation.counting import Histogram, Quantile
 from ofdmfas.flows.aggregation.functions import Function, fit, known_name, quantile_of
 from ofdmfas.flows.aggregation.nomographic import Nomographic, check_leave_out, choose_users
 from ofdmfas.flows.aggregation.result import Aggregation
-from ofdmfas.flows.aggregation.spool import Spool, check_out, vector_file
+from ofdmfas.flows.aggregation.spool import Spool, holding, vector_file
 from ofdmfas.flows.aggregation.summation import SumCheck, Summation
 from ofdmfas.flows.aggregation.task import Task
 from ofdmfas.flows.aggregation.transport import Transport
@@ -30,10 +31,11 @@ from ofdmfas.output.files import PathLike
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.runtime.context import generator
+from ofdmfas.scenario.calls import Call
 from ofdmfas.scenario.draws import PathsLike, Realization, as_channel, is_model, realize
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.scenario import Scenario
-from ofdmfas.scenario.wiring import check_medium
+from ofdmfas.scenario.wiring import check_medium, realize_for
 from ofdmfas.validation.checks import check_whole
 
 
@@ -109,7 +111,7 @@ class Air:
 
     def _draw(self, users: int) -> Realization:
         scenario = self._scenario.replace(channel={"users": users})
-        first = realize(scenario, self._paths)
+        first = realize_for(scenario, self._paths, self._radio)
         if not self._draws:
             return first
         # The users keep their oscillators.
@@ -198,6 +200,25 @@ def aggregate(
         )
 
 
+P = ParamSpec("P")
+
+
+def _watched(
+    method: Callable[Concatenate["Link", P], Aggregation],
+) -> Callable[Concatenate["Link", P], Aggregation]:
+    """Give a call's result all its warnings. The first also names the keys that it did not use."""
+
+    @functools.wraps(method)
+    def call(link: "Link", /, *arguments: P.args, **options: P.kwargs) -> Aggregation:
+        with link._call.watching() as watched, link._held:
+            result = method(link, *arguments, **options)
+            watched.name_unread("this aggregation")
+        link._call = Call(None)
+        return attrs.evolve(result, warnings=watched.warnings)
+
+    return call
+
+
 class Link:
     """A closed loop that stays up between aggregations. Call it as you would ``aggregate``.
 
@@ -218,9 +239,11 @@ class Link:
         radio: AnyRadio | None = None,
         modem: str | Modem | None = None,
     ) -> None:
-        scenario = as_scenario(scenario).replace(_stated(modem=modem), run={"warmup": 0})
-        self._scenario, self._modem = scenario, as_modem(scenario.aggregate.modem)
-        self._air, self._closed = Air(scenario, paths, radio, self._modem.coherent), False
+        self._call, self._held = Call(scenario := as_scenario(scenario)), ExitStack()
+        self._scenario = scenario = scenario.replace(_stated(modem=modem), run={"warmup": 0})
+        with self._call.watching():
+            self._modem = as_modem(scenario.aggregate.modem)
+            self._air, self._closed = Air(scenario, paths, radio, self._modem.coherent), False
         self._design: Design | None = None
         self._rng = generator(scenario.seed, scenario.trial, "link/packing")
 
@@ -233,6 +256,7 @@ class Link:
         """Take a new fading draw, or these ``paths``. The next call sounds and optimizes anew."""
         self._open_air().redraw(paths)
 
+    @_watched
     def __call__(
         self,
         data: DataLike,
@@ -257,7 +281,7 @@ class Link:
         stated = _stated(bits=bits, range=value_range, repeats=repeats, error_rate=error_rate)
         keys, rows, modem = self._scenario.replace(stated).aggregate, UserData(data), self._modem
         task = _task(rows, function, weights, modem, keys)
-        check_out(out, task.shape, overwrite=overwrite)
+        self._held.enter_context(holding(out, task.shape, overwrite=overwrite))
         check_leave_out(leave_out, task, modem)
         transport = self._open_air().transport_for(task.spread, users)
         summation, spent = Summation(transport, modem, keys, self._rng), _spent(transport)

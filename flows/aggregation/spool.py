@@ -4,7 +4,7 @@ import math
 import os
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from ofdmfas.errors import InputError
 from ofdmfas.numerics.arrays import Real
-from ofdmfas.output.files import PathLike, atomic, refuse_existing, writing
+from ofdmfas.output.files import PathLike, atomic, claimed, writing
 
 IN_MEMORY = 2**20  # values; a longer vector goes to a temporary file
 
@@ -43,22 +43,25 @@ class Spool:
         return np.asarray(np.memmap(self._file, float, mode="c", shape=self._shape))
 
 
-def check_out(out: Any, shape: tuple[int, ...], *, overwrite: bool) -> None:
-    """Refuse a place for the estimate that could not take it."""
+@contextmanager
+def holding(out: Any, shape: tuple[int, ...], *, overwrite: bool) -> Iterator[None]:
+    """Hold the place for the estimate, unless it could not take it."""
     if isinstance(out, str | os.PathLike):
         path = Path(out)
         if path.suffix.lower() not in (".npy", ".csv"):
             raise InputError(f"cannot write {path}; name a .npy or a .csv file")
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"cannot write {path}; name a file in a folder that exists")
-        if not overwrite:
-            refuse_existing([path])
     elif out is not None and not (
         isinstance(out, np.ndarray)
         and (out.shape, out.dtype.kind, out.flags.writeable) == (shape, "f", True)
     ):
         size = " by ".join(f"{count:,}" for count in shape)
         raise InputError(f"out must be a file name, or a writable array of {size} floats")
+    with (
+        claimed([out], overwrite=overwrite) if isinstance(out, str | os.PathLike) else nullcontext()
+    ):
+        yield
 
 
 @contextmanager

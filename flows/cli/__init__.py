@@ -13,6 +13,7 @@ from typing import Any
 from ofdmfas.errors import BlockError, InputError, printable
 from ofdmfas.flows.cli import aggregate, analyze, info, optimize, plot, replay, run, sweep
 from ofdmfas.numerics.compiled import COMPILING
+from ofdmfas.output.files import guarding_inputs
 from ofdmfas.version import __version__
 
 __all__ = ["main"]
@@ -27,7 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="ofdmfas",
         description="OFDM over-the-air computation with a 2-D fluid antenna array.",
-        epilog="Exit status: 0 done, 1 the MSE check or a study's trial failed, 2 bad input.",
+        epilog="Exit status: 0 done, 1 the check, a trial or the link failed, or an aggregation "
+        "or a radio's run is not usable, 2 bad input.",
     )
     parser.add_argument("--version", action="version", version=f"ofdmfas {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -43,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     COMPILING.announced = True
     atexit.register(gc.freeze)  # or leaving takes up to half a second, to sort numba's objects
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), guarding_inputs():
             warnings.showwarning = _show_warning
             status = int(args.execute(args))
             sys.stdout.flush()

@@ -25,28 +25,29 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ofdmfas.errors import InputError
-    from ofdmfas.flows.optimizing import certified, solution_of
+    from ofdmfas.flows.optimizing import optimize
     from ofdmfas.flows.result import aligned, design_dict, link_rows, positions_text, terms_text
     from ofdmfas.optimize.bounds.certifying import BUDGET
-    from ofdmfas.scenario.draws import realize
 
     if args.budget is not None and not args.certify:
         raise InputError("--budget is that of --certify; give both")
     scenario, budget = scenario_from(args), BUDGET if args.budget is None else args.budget
-    truth = realize(scenario, args.paths)
-    solution = certified(truth, budget, progress=True) if args.certify else solution_of(truth)
+    solution = optimize(
+        scenario, paths=args.paths, certify=args.certify, budget=budget, progress=True
+    )
     if args.json:
-        names = ("mse", "mse_linear", "terms", *BOUNDS, "seconds")
+        names = ("mse", "mse_linear", "terms", *BOUNDS, "seconds", "usable", "warnings")
         print_json({name: getattr(solution, name) for name in names} | design_dict(solution.design))
     else:
         scheme = scenario.as_dict()["control"]["scheme"] + ", then all layouts" * args.certify
         rows = [
             ("scheme", f"{scheme}, in {solution.seconds:.2f} s"),
-            *link_rows(scenario, truth.problem),
+            *link_rows(scenario, solution.problem),
             ("MSE", f"{solution.mse:.6g}"),
             *[("split", terms_text(solution.terms))] * bool(solution.terms),
             *_bound_rows(solution),
             ("positions", positions_text(solution.design)),
+            *[("usable", "no")] * (not solution.usable),
         ]
         print(aligned(rows))
     return 0

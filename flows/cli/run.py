@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="KEY=VALUE",
         help="the capture's author, hardware, description, start_time (or now), scale (or peak), "
-        "datatype, or a key of your own",
+        "datatype, layout (file or collection), or a key of your own",
     )
     parser.add_argument("--live", action="store_true", help="watch it; closing the window stops it")
     add_json(parser)

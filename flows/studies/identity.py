@@ -1,7 +1,7 @@
 """What names a trial in a journal: all that decides its numbers, and nothing else.
 
 A function is its code and all that this reaches: defaults, closure, globals, and what it names in
-the user's own modules. Installed libraries count by name, and files that it opens not at all.
+the user's own modules. Installed libraries count by name, and files by ``opened_files``.
 """
 
 import contextlib
@@ -10,9 +10,7 @@ import functools
 import hashlib
 import importlib.util
 import inspect
-import site
 import sys
-import sysconfig
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -21,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from ofdmfas.errors import InputError
+from ofdmfas.flows.studies.opened_files import INSTALLED
 from ofdmfas.flows.studies.trial import Case
 from ofdmfas.io.migrations import (
     released_home,
@@ -29,14 +28,6 @@ from ofdmfas.io.migrations import (
 from ofdmfas.scenario.loading import no_bytecode
 from ofdmfas.scenario.scenario import Scenario
 
-_INSTALLED = [
-    Path(folder).resolve()
-    for folder in (
-        *site.getsitepackages(),
-        site.getusersitepackages(),
-        sysconfig.get_path("stdlib"),
-    )
-]
 _BY_COMPUTED_NAME = {"getattr", "vars", "globals", "eval", "__dict__"}
 # Generated, or set as a class is used; some differ from process to process.
 _OF_NO_ACCOUNT = ("__hash__", "__repr__", "__weakref__", "__dict__")
@@ -199,7 +190,7 @@ def _is_standard(name: str) -> bool:
 
 @functools.cache
 def _is_installed(file: str | None) -> bool:
-    return file is not None and any(Path(file).resolve().is_relative_to(top) for top in _INSTALLED)
+    return file is not None and any(Path(file).resolve().is_relative_to(top) for top in INSTALLED)
 
 
 def _file_of(name: str) -> str | None:

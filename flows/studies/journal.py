@@ -2,7 +2,8 @@
 
 {"ofdmfas_journal": 2, "version": ...}     first
 {"point": {...}}                           the keys of a point that has been run
-{"case": ..., "trial": ..., ...}           a trial, under the digests of all that decides it
+{"case": ..., "trial": ..., ...}           a trial, under the digests of all that decides it, and
+                                           of the "files" that users' code has newly read
 {"pins": {...}} and [case, trial, ...]     only in one begun in format 1
 """
 
@@ -15,6 +16,7 @@ from typing import Any, BinaryIO, NamedTuple
 from ofdmfas.errors import InputError
 from ofdmfas.flows.studies.identity import settings_of
 from ofdmfas.flows.studies.older_journals import Corrections, FirstJournal, is_early
+from ofdmfas.flows.studies.opened_files import digest_of_file
 from ofdmfas.flows.studies.plan import Plan, Point
 from ofdmfas.flows.studies.trial import Findings, Measures
 from ofdmfas.output.files import writing
@@ -47,6 +49,9 @@ class Journal:
         self._format, self._end = FORMAT_VERSION, 0  # of the last whole line
         self.corrections = Corrections(plan)
         self._early_points: set[str] = set()
+        self._files: dict[str, str | None] = {}  # as the lines so far have them
+        self._edited: set[str] = set()  # those of them that are otherwise now
+        self._own_code = [case.has_own_code for case in plan.cases]
 
     def read(self) -> Iterator[tuple[int, int, Entry]]:
         """The plan's saved (case, trial, entry). A last line that was cut short is dropped."""
@@ -54,6 +59,7 @@ class Journal:
         if first:
             points = _points(first.points, first.given_paths)
         any_trial, any_use, early = False, False, 0
+        self._files, self._edited = {}, set()
         for number, offset, line in self._lines():
             with self._blaming(number):
                 record = json.loads(line)
@@ -63,8 +69,10 @@ class Journal:
                     continue
                 if isinstance(record, list) and first:
                     record = self._migrated(record, first)
+                self._note_files(record.get("files", {}))
                 found, any_trial = self._entries(record, offset), True
             any_use |= bool(found)
+            found = [one for one in found if not (self._edited and self._own_code[one[0]])]
             if is_early(record["release"]):
                 early = len(points)
             yield from found
@@ -100,6 +108,11 @@ class Journal:
             }
             for case, trial, found in trials
         ]
+        files = {name: digest_of_file(name) for name in self._edited} | dict(self._plan.files)
+        files |= {name: digest for *_, found in trials for name, digest in found.files.items()}
+        if files := dict(files.items() - self._files.items()):
+            records[0]["files"] = files
+            self._note_files(files)
         offsets = self._write([*({"point": keys} for keys in points), *records])[len(points) :]
         return [
             (case, trial, Entry((*found.measures, *found.metrics), __version__, offset))
@@ -111,6 +124,14 @@ class Journal:
         self._stream.seek(offset)
         record = json.loads(self._stream.readline())
         return record["details"] if isinstance(record, dict) else None
+
+    def _note_files(self, files: dict[str, str | None]) -> None:
+        """One that is not there, as when only workers have it, tells nothing."""
+        self._files |= files
+        self._edited -= files.keys()
+        self._edited |= {
+            name for name, was in files.items() if digest_of_file(name) not in (None, was)
+        }
 
     def _begin(self) -> FirstJournal | None:
         self._stream.seek(0)

@@ -2,17 +2,16 @@
 
 import functools
 import itertools
-import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import attrs
 
-from ofdmfas.errors import InputError, ModelWarning
-from ofdmfas.flows.optimizing import problem
+from ofdmfas.errors import InputError, quietly
 from ofdmfas.flows.studies.channels import read_channels
 from ofdmfas.flows.studies.identity import Identities
+from ofdmfas.flows.studies.opened_files import noting_files
 from ofdmfas.flows.studies.study import Study, bound, is_parameter, takers, text_of
 from ofdmfas.flows.studies.trial import Case, check_holds
 from ofdmfas.model.layouts import fixed_layout
@@ -48,7 +47,7 @@ class Point:
 class Plan:
     """``points`` gives each point its schemes' places in ``cases``. Equal cases are shared.
 
-    ``keys`` has each case's name in a journal.
+    ``keys`` has each case's name in a journal, and ``files`` those that the user's code read.
     """
 
     study: Study
@@ -56,6 +55,7 @@ class Plan:
     cases: tuple[Case, ...]
     keys: tuple[str, ...]
     identities: Identities
+    files: Mapping[str, str | None]
 
 
 def points_of(study: Study) -> list[Point]:
@@ -80,6 +80,7 @@ def make_plan(study: Study, radio: SharedRadio | None = None) -> Plan:
     swept = filter(is_parameter, [*study.grid, *study.each])
     taken = {key: takers(key, parts[key.partition(".")[0]]) for key in swept}
     cases: dict[str, Case] = {}
+    files: dict[str, str | None] = {}
     keys: dict[Point, dict[str, str]] = {}
     for point in points_of(study):
         scenario, keys[point] = point.effective, {}
@@ -92,7 +93,7 @@ def make_plan(study: Study, radio: SharedRadio | None = None) -> Plan:
             study.metrics,
             radio=radio,
         )
-        with _blaming(point):
+        with _blaming(point), noting_files(files) if plain.has_own_code else nullcontext():
             _check_case(plain)
         for label, function in schemes.items():
             if point.method == "waveform" and stated(function, OWN_MSE):
@@ -119,6 +120,7 @@ def make_plan(study: Study, radio: SharedRadio | None = None) -> Plan:
         tuple(attrs.evolve(case, modules=modules) for case in cases.values()),
         tuple(cases),
         identities,
+        files,
     )
 
 
@@ -148,7 +150,7 @@ def _check_effect(study: Study, radio: SharedRadio | None) -> None:
 def _check_case(case: Case) -> None:
     """With the cheapest scheme, since perfect CSI optimizes as the loop starts."""
     scenario = case.scenario
-    posed = problem(scenario, paths=case.channel(0))
+    posed = realize(scenario, case.channel(0)).problem
     fixed_layout(posed.region, posed.antennas)
     posed.region.can_move(posed.antennas)  # refuses antennas that do not fit on the ports
     if case.method == "waveform":
@@ -156,8 +158,7 @@ def _check_case(case: Case) -> None:
             raise InputError(
                 "run.warmup leaves no symbols to score; lower it, or raise run.symbols"
             )
-        quietly = warnings.catch_warnings(action="ignore", category=ModelWarning)
-        with quietly, case.loop(scenario, case.channel(0)).start():
+        with quietly(), case.loop(scenario, case.channel(0)).start():
             pass  # starting checks the wiring and every block's settings
 
 

@@ -16,7 +16,7 @@ from typing import Any, Protocol, TypeAlias
 import cloudpickle  # type: ignore[import-untyped, unused-ignore]
 import loky  # type: ignore[import-untyped, unused-ignore]
 
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, Notice
 from ofdmfas.flows.studies.trial import Case, Outcome, run_batch, run_packed
 from ofdmfas.version import __version__
 
@@ -150,7 +150,7 @@ class DaskPool:
         self._executor = self._client.get_executor(pure=False)
         self._count_threads()
         if not self._threads:
-            warnings.warn(f"{address} has no workers yet; waiting for one", stacklevel=2)
+            warnings.warn(f"{address} has no workers yet; waiting for one", Notice, stacklevel=2)
 
     @property
     def window(self) -> int:

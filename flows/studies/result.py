@@ -31,6 +31,7 @@ class SweepResult:
     failures     the rows of failures.csv, each with the ``command`` that repeats it
     computed     how many trials this call ran; the others came from the journal
     releases     the versions of ofdmfas that computed them all
+    warnings     those of the sweep; each trial's own are in details.jsonl
     """
 
     study: Study
@@ -40,6 +41,7 @@ class SweepResult:
     failures: list[Row] = attrs.field(repr=False)
     computed: int
     releases: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         study = self.study

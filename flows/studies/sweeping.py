@@ -1,27 +1,29 @@
 """Running a study into a folder."""
 
 import os
-import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+import attrs
+
 from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.flows.studies import tables
 from ofdmfas.flows.studies.journal import NAME, Entry, Journal
 from ofdmfas.flows.studies.older_journals import is_early
-from ofdmfas.flows.studies.plan import Plan, make_plan
+from ofdmfas.flows.studies.plan import EVERY_WAVEFORM, Plan, make_plan
 from ofdmfas.flows.studies.pools import DaskPool, Dispatcher, InlinePool, Pool, ProcessPool, cores
 from ofdmfas.flows.studies.reading import load_study
 from ofdmfas.flows.studies.result import SweepResult, mixed_releases
 from ofdmfas.flows.studies.study import Study
 from ofdmfas.flows.studies.trial_table import TrialTable
 from ofdmfas.io.radio import AnyRadio
-from ofdmfas.output.files import PathLike, writing
+from ofdmfas.output.files import PathLike, lock, writing
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.radio.shared import SharedRadio
+from ofdmfas.scenario.calls import Call, warn_of_ignored
 from ofdmfas.validation.checks import check_whole
 
 
@@ -42,12 +44,7 @@ def open_journal(folder: Path, plan: Plan, outputs: Iterable[str]) -> Iterator[J
     with ExitStack() as closing:
         stream = path.open("a+b")
         closing.callback(_close, stream, path)
-        try:
-            _lock(stream)
-        except (BlockingIOError, PermissionError):
-            raise InputError(
-                f"another sweep is running in {folder}; wait for it, or choose another folder"
-            ) from None
+        lock(stream, f"another sweep is running in {folder}; wait for it, or choose another folder")
         yield Journal(path, stream, plan)
         with writing(path):
             os.fsync(stream.fileno())
@@ -60,19 +57,6 @@ def _close(stream: BinaryIO, path: Path) -> None:
 
 def _has_content(path: Path) -> bool:
     return path.exists() and path.stat().st_size > 0
-
-
-def _lock(stream: BinaryIO) -> None:
-    """The system lifts this lock however the process ends, so none is ever stale."""
-    if sys.platform == "win32":
-        import msvcrt
-
-        stream.seek(0)
-        msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def saved_table(plan: Plan, journal: Journal) -> TrialTable:
@@ -103,6 +87,7 @@ def saved_table(plan: Plan, journal: Journal) -> TrialTable:
 
 
 MOST_JOBS = 1024
+LAID_OUT = {*EVERY_WAVEFORM, "control.scheme", "trial"}  # which the plan itself sets
 TABLES = ("results.csv", "summary.csv", "differences.csv", "failures.csv", "details.jsonl")
 PICTURES = ("mse.png", "mse.pdf")
 
@@ -138,21 +123,35 @@ def sweep(
     if radio is not None and (dask is not None or jobs not in (None, 1)):
         raise InputError("one radio serves one trial at a time; leave out jobs and dask")
     shared, jobs = (None, jobs) if radio is None else (SharedRadio(radio), 1)
-    folder, plan = Path(out), make_plan(study, shared)
+    with Call(None).watching() as call:
+        result = _sweep(make_plan(study, shared), Path(out), jobs, dask, shared, progress)
+    return attrs.evolve(result, warnings=call.warnings)
+
+
+def _sweep(
+    plan: Plan,
+    folder: Path,
+    jobs: int | None,
+    dask: str | None,
+    radio: SharedRadio | None,
+    progress: bool,
+) -> SweepResult:
+    unread: dict[int, frozenset[str]] = {}  # by case, of those that run
     with open_journal(folder, plan, TABLES + PICTURES) as journal:
         try:
             table, computed = saved_table(plan, journal), 0
             if missing := table.missing:
                 with closing(_pool(jobs, dask, missing)) as pool:
-                    computed = _compute(table, journal, pool, progress)
+                    computed = _compute(table, journal, pool, unread, progress)
+            _name_unread(plan, unread)
             return _write_up(table, journal, folder, computed)
         except KeyboardInterrupt as stop:
             stop.add_note(f"finished trials are saved in {folder}, so run again to resume")
             raise
         finally:
             plan.identities.settle()
-            if shared:
-                shared.close()
+            if radio:
+                radio.close()
 
 
 def _pool(jobs: int | None, dask: str | None, missing: int) -> Pool:
@@ -162,7 +161,13 @@ def _pool(jobs: int | None, dask: str | None, missing: int) -> Pool:
     return InlinePool() if jobs == 1 else ProcessPool(min(jobs, missing))
 
 
-def _compute(table: TrialTable, journal: Journal, pool: Pool, progress: bool) -> int:
+def _compute(
+    table: TrialTable,
+    journal: Journal,
+    pool: Pool,
+    unread: dict[int, frozenset[str]],
+    progress: bool,
+) -> int:
     plan, computed = table.plan, 0
     total = len(plan.cases) * plan.study.trials
     done = total - table.missing
@@ -170,6 +175,8 @@ def _compute(table: TrialTable, journal: Journal, pool: Pool, progress: bool) ->
         for batch in Dispatcher(pool, plan.cases, table.wanted()):
             # Failures are not saved, so that the next run tries them again.
             done_well = [(c, t, got) for c, t, got in batch if not isinstance(got, str)]
+            for case, _, found in done_well:
+                unread[case] = unread.get(case, found.unread) & found.unread
             for saved in journal.add(done_well):
                 table.record(*saved)
             for case, trial, got in batch:
@@ -180,6 +187,15 @@ def _compute(table: TrialTable, journal: Journal, pool: Pool, progress: bool) ->
                 bar.total = done + computed + table.missing
             bar.update(len(batch))
     return computed
+
+
+def _name_unread(plan: Plan, unread: dict[int, frozenset[str]]) -> None:
+    """Warn of the keys that no trial used. Cases from the journal count as using all of theirs."""
+    ignored = {key for point in plan.points for key in point.scenario.stated()} - LAID_OUT
+    for place, case in enumerate(plan.cases):
+        ignored -= case.scenario.stated().keys() - unread.get(place, ())
+    if ignored:
+        warn_of_ignored("this study", sorted(ignored))
 
 
 def _write_up(table: TrialTable, journal: Journal, folder: Path, computed: int) -> SweepResult:

@@ -4,14 +4,14 @@ import inspect
 import math
 import pickle
 import time
-import warnings
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, ModelWarning, ResultWarning
+from ofdmfas.errors import InputError, quietly
 from ofdmfas.flows.aggregation.link import Link
 from ofdmfas.flows.aggregation.result import Aggregation
 from ofdmfas.flows.optimizing import (
@@ -22,6 +22,7 @@ from ofdmfas.flows.optimizing import (
 )
 from ofdmfas.flows.result import Result
 from ofdmfas.flows.running import run
+from ofdmfas.flows.studies.opened_files import noting_files
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.layouts import fixed_layout
@@ -33,6 +34,7 @@ from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.optimize.search.warm_up import compile_kernels
 from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.runtime.context import generator
+from ofdmfas.scenario.calls import Call
 from ofdmfas.scenario.draws import Realization, realize
 from ofdmfas.scenario.loop import Loop
 from ofdmfas.scenario.scenario import Scenario
@@ -112,11 +114,17 @@ class Measures(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """The measures, the user's metrics, and what is kept outside the tables."""
+    """The measures, the user's metrics, and what is kept outside the tables.
+
+    unread  the keys that the trial took no notice of
+    files   the digest of each that the user's code read
+    """
 
     measures: Measures
     metrics: tuple[float | None, ...]
     details: dict[str, Any]
+    unread: frozenset[str] = frozenset()
+    files: Mapping[str, str | None] = {}
 
 
 Outcome: TypeAlias = Findings | str  # or why it failed
@@ -154,7 +162,23 @@ class Case:
             scenario, paths=channel, radio=self.radio.for_loop() if self.radio else None
         )
 
+    @property
+    def has_own_code(self) -> bool:
+        return bool(self.scenario.code() or self.hook or self.metrics or self.curve)
+
     def measure(self, number: int) -> Findings:
+        files: dict[str, str | None] = {}
+        with (
+            Call(self.scenario).watching() as call,
+            noting_files(files) if self.has_own_code else nullcontext(),
+        ):
+            found = self._measure(number)
+        said = {"warnings": call.warnings} if call.warnings or "usable" in found.details else {}
+        return found._replace(
+            details=found.details | said, unread=frozenset(call.unread), files=files
+        )
+
+    def _measure(self, number: int) -> Findings:
         scenario = self.scenario.replace(trial=number)
         if self.curve:
             value = _number("curve", value_of(self.curve, realize(scenario, self.channel(number))))
@@ -230,7 +254,7 @@ def _details(trial: Trial) -> dict[str, Any]:
         "positions": trial.design.positions.tolist(),
         "travel": trial.travel,
         **({"refitted": result.refitted} if result else {}),
-        **({"warnings": found.warnings, "usable": found.usable} if found else {}),
+        **({"usable": found.usable} if found else {}),
         "trace": solution
         and {
             "iteration": solution.iterations.tolist(),
@@ -253,8 +277,7 @@ def run_batch(batch: list[tuple[Case, int]]) -> list[tuple[Outcome, float]]:
     """Each trial's outcome and seconds."""
     compile_kernels()
     # A departure from the model shows in the check column, not as a warning every trial.
-    with one_blas_thread(), warnings.catch_warnings(action="ignore", category=ModelWarning):
-        warnings.simplefilter("ignore", ResultWarning)
+    with one_blas_thread(), quietly():
         return [_timed(case, trial) for case, trial in batch]
 
 

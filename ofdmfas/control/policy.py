@@ -8,15 +8,16 @@ import attrs
 from ofdmfas.optimize.registry import check_scheme
 from ofdmfas.optimize.search.attempt import MAX_EFFORT
 from ofdmfas.validation.checks import flag, number, one_of, whole
-from ofdmfas.validation.settings import Reach, setting
+from ofdmfas.validation.settings import Keyed, Reach, noting_reads, setting
 
 HARDWARE = ("known", "ignored")
 
 
 @attrs.frozen(kw_only=True)
-class Policy:
+class Policy(Keyed):
     """What a scenario's ``control`` section and the ``Controller`` block have in common."""
 
+    prefix = "control."
     scheme: str | Callable[..., Any] = setting(
         "joint",
         lambda _, field, value: check_scheme(field.name, value),
@@ -84,6 +85,7 @@ class Policy:
     )
 
     @classmethod
+    @noting_reads(None)
     def of(cls, holder: object) -> Self:
         """From anything that has these settings among its own."""
         return cls(**{name: getattr(holder, name) for name in attrs.fields_dict(cls)})

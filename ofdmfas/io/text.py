@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 from ofdmfas.errors import InputError
 from ofdmfas.io.tables.cells import is_ambiguous
-from ofdmfas.output.files import PathLike
+from ofdmfas.output.files import PathLike, note_input
 
 MIB = 2**20
 
@@ -32,6 +32,7 @@ def opened(file: PathLike) -> Iterator[BinaryIO]:
     try:
         if path.is_dir():
             raise InputError(f"{file} is a folder; name a file in it")
+        note_input(path)
         with path.open("rb") as stream:
             yield stream
     except FileNotFoundError:

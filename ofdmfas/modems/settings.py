@@ -11,7 +11,7 @@ from ofdmfas.modems.digital import DigitalModem
 from ofdmfas.modems.energy import EnergyModem
 from ofdmfas.modems.modem import Modem
 from ofdmfas.validation.checks import check_choice, check_kind, finite_array, number, whole
-from ofdmfas.validation.settings import setting
+from ofdmfas.validation.settings import Keyed, setting
 
 MODEMS: dict[str, Modem] = {
     "analog": AnalogModem(),
@@ -49,7 +49,8 @@ def _as_range(given: Any) -> tuple[float, float] | None:
 
 
 @attrs.frozen(kw_only=True)
-class AggregateKeys:
+class AggregateKeys(Keyed):
+    prefix = "aggregate."
     modem: Any = setting(
         None,
         _a_modem,

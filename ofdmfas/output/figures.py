@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ofdmfas import errors
 from ofdmfas.errors import InputError
-from ofdmfas.output.files import PathLike, atomic, refuse_existing
+from ofdmfas.output.files import PathLike, atomic, claimed
 
 __all__ = ["save_figure"]
 
@@ -63,11 +63,8 @@ def save_figure(figure: Figure, file: PathLike, *, dpi: int = DPI, overwrite: bo
     kind = path.suffix.lower().removeprefix(".")
     if kind not in _UNDATED:
         raise InputError(f"cannot tell the format of {path}; end it in .png, .svg or .pdf")
-    if not overwrite:
-        refuse_existing([path])
     content = render(figure, kind, dpi)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic(path) as temporary:
+    with claimed([path], overwrite=overwrite), atomic(path) as temporary:
         temporary.write_bytes(content)
 
 

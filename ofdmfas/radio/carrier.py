@@ -96,7 +96,7 @@ class Health:
             found.append(
                 f"{100 * self.clipped:.2g}% of the samples sent pass 1, by up to "
                 f"{20 * math.log10(self.peak):.1f} dB, and a DAC clips those; "
-                f"{'set' if self.gain == 1 else 'lower'} radio.level_dbfs (-15 is safe)"
+                "lower radio.level_dbfs (-15 is safe)"
             )
         if coherent and (self.phase_error or 0) > INCOHERENT:
             found.append(

@@ -5,19 +5,20 @@ from typing import Any
 import attrs
 
 from ofdmfas.validation.checks import flag, kind, number, whole
-from ofdmfas.validation.settings import setting
+from ofdmfas.validation.settings import Keyed, setting
 
+LEVEL_DBFS = -15.0
 LONGEST_DELAY = 8192  # samples, by default
-BURST_LEVEL_DBFS = -15.0
 
 
 @attrs.frozen(kw_only=True)
-class RadioKeys:
+class RadioKeys(Keyed):
+    prefix = "radio."
     level_dbfs: float | None = setting(
         None,
         number(-100, 20),
         "The strongest user's mean power at its limit, against samples of magnitude 1: by default "
-        "-15 for [bursts](bench.md), and unscaled for a stream",
+        "-15, at which a DAC does not clip",
         label="Transmit level",
         unit="dBFS",
     )

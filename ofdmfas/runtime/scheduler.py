@@ -20,6 +20,7 @@ import numpy as np
 
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.numerics.compiled import one_blas_thread
+from ofdmfas.output.files import guarding_inputs
 from ofdmfas.runtime.block import LOGGED, is_running, tunables
 from ofdmfas.runtime.context import Context, Delivery, Update, UpdateQueue, generator
 from ofdmfas.runtime.graph import Control, Graph, checked_value
@@ -146,7 +147,7 @@ class Run:
             graph,
             Pipeline(list(self._nodes.values()), threads, self._assigned, self._stopping),
         )
-        with ExitStack() as closing, one_blas_thread():
+        with ExitStack() as closing, one_blas_thread(), guarding_inputs():
             for node in self._nodes.values():
                 self._start(node, closing)
             closing.callback(self._pipeline.close)

@@ -15,7 +15,7 @@ from ofdmfas.channel import CDL, ChannelModel, Isotropic, NearField, with_patter
 from ofdmfas.channel.coupling import coupled
 from ofdmfas.channel.scan import band_power
 from ofdmfas.channel.scattering import random_paths, with_path_errors
-from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.errors import InputError, ModelWarning, quietly
 from ofdmfas.io.paths.reader import read_channel
 from ofdmfas.io.paths.source import Reading
 from ofdmfas.model import Interference, Numerology, Paths, Problem
@@ -29,15 +29,16 @@ from ofdmfas.model.taps import altered, excerpt, tap_powers
 from ofdmfas.numerics.arrays import Array, Real
 from ofdmfas.output.files import PathLike
 from ofdmfas.runtime.context import generator
-from ofdmfas.scenario.keys import DEFAULTS, info_of, region_of
+from ofdmfas.scenario.keys import DEFAULTS, region_of
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.parts import is_part
 from ofdmfas.scenario.scenario import Scenario, doppler_of
 from ofdmfas.scenario.stages import USERS_PLACES, Stage, StageContext, name_of
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import per_user
-from ofdmfas.validation.settings import INFO
+from ofdmfas.validation.settings import noting_reads
 
+ABSOLUTE_DB = -30  # the strongest user's gain, under which gains hold the losses of the way
 PathsLike: TypeAlias = Channel | PathLike | ChannelModel | None
 
 
@@ -66,11 +67,10 @@ def rays_of(channel: Channel, keys: str) -> Paths:
 def channel_of(scenario: Scenario, given: Channel | None, rng: np.random.Generator) -> Channel:
     """``given``, or a draw of the scenario's model, with its Doppler and its losses."""
     keys, grid, doppler = scenario.channel, scenario.ofdm, doppler_of(scenario)
-    _warn_of_unused(scenario, given)
     limits.check_elements(
         subcarriers=grid.subcarriers, antennas=scenario.array.antennas, users=keys.users
     )
-    if given or keys.model == "random":
+    if not given and keys.model == "random":
         limits.check_elements(subcarriers=grid.subcarriers, users=keys.users, paths=keys.paths)
     channel: Channel
     if given:
@@ -84,8 +84,10 @@ def channel_of(scenario: Scenario, given: Channel | None, rng: np.random.Generat
             )
         channel = _set_in_motion(channel, doppler, rng)
     elif keys.model == "random":
-        only = (f.name for f in attrs.fields(type(keys)) if f.metadata[INFO].models == ("random",))
-        own = {name: getattr(keys, name) for name in only}
+        own = {
+            name: getattr(keys, name)
+            for name in ("paths", "max_delay", "delay_spread", "rician_k_db")
+        }
         channel = random_paths(rng, users=keys.users, doppler=doppler, **own)
     else:
         shared = {"delay_spread_ns": keys.delay_spread_ns, "doppler": doppler}
@@ -129,23 +131,6 @@ def _set_in_motion(channel: Channel, doppler: float, rng: np.random.Generator) -
     users, paths = channel.gain.shape
     shifts = random_paths(rng, users=users, paths=paths, doppler=doppler).doppler
     return attrs.evolve(channel, doppler=channel.doppler + shifts)
-
-
-def _warn_of_unused(scenario: Scenario, given: Channel | None) -> None:
-    model, changes = scenario.channel.model, scenario.changes()
-    kind = "own" if callable(model) else "random" if model == "random" else "standard"
-    if given:  # which has set the numbers of users and paths
-        sizes = ("channel.users", "channel.paths")
-        ignored = [key for key in changes if info_of(key).models and key not in sizes]
-        ignored *= not scenario.interference.sources  # whose channel is still drawn
-    else:
-        ignored = [key for key in changes if kind not in (info_of(key).models or [kind])]
-        ignored += [key for key in changes if key.startswith("file.")]
-    if ignored:
-        source = "a given channel" if given else "this channel.model"
-        warnings.warn(
-            f"{source} takes no notice of {', '.join(ignored)}", ModelWarning, stacklevel=4
-        )
 
 
 class ScanScenario(Scenario):
@@ -234,14 +219,14 @@ class Realization:
 
     incident  the channel to a lone antenna
     offsets   by key, (K,): each user's share of its bound, from -1 to 1
-    stages    the user's own, each with its draw
+    stage_draws  what each of the user's own stages drew
     interference  with its channel to the array, if there is any
     """
 
     scenario: Scenario
     incident: Channel
     offsets: Mapping[str, Real]
-    stages: tuple[tuple[Stage, Array | None], ...]
+    stage_draws: tuple[Array | None, ...]
     interference: Interference | None = None
 
     @functools.cached_property
@@ -269,6 +254,21 @@ class Realization:
         """Whether schemes are given paths with errors."""
         return bool(self.scenario.control.angle_error or self.scenario.control.gain_error)
 
+    def require_power(self) -> None:
+        """Refuse gains that are absolute, if the power is left at what suits gains near 1."""
+        with noting_reads(None):
+            loss = np.min(self.scenario.channel.path_loss_db)
+        if (
+            not self.scenario.states_power
+            and (gain := _strongest_db(self.incident) + loss) < ABSOLUTE_DB
+        ):
+            typical = np.median(tap_powers(self.incident).sum(1).clip(1e-300))
+            raise InputError(
+                f"the channel's gains are absolute, {gain:.0f} dB at most, and no power is stated; "
+                "give link.tx_power_dbm and link.noise_figure_db, or for 10 dB at the median user "
+                f"snr_db={10 - 10 * np.log10(typical):.0f}"
+            )
+
     def drawn(self, key: str) -> Real:
         """Each user's value (K,) of the "cfo", the "timing_offset" or the "crystal_ppm"."""
         return np.asarray(getattr(self.scenario.impairments, key) * self.offsets[key])
@@ -290,6 +290,9 @@ class Realization:
         theirs = others.power @ tap_powers(others.channel).sum(1) if others else 0.0
         return float(self.transmit_power @ heard + theirs * grid.active.mean() / grid.oversampling)
 
+    def _stages(self) -> Iterator[tuple[Stage, Array | None]]:
+        return zip(self.scenario.impairments.stages or (), self.stage_draws, strict=True)
+
     def stages_at(self, place: str) -> list[tuple[Stage, StageContext]]:
         """The user's own stages there, each set up for this channel's levels."""
         return [
@@ -302,7 +305,7 @@ class Realization:
                     received_power=self.received_power,
                 ),
             )
-            for stage, drawn in self.stages
+            for stage, drawn in self._stages()
             if stage.place == place
         ]
 
@@ -334,11 +337,8 @@ class Realization:
             self.incident if whole else excerpt(self.incident, picked, time),
             {name: shares[picked] for name, shares in self.offsets.items()},
             tuple(
-                (
-                    stage,
-                    drawn if drawn is None or stage.place not in USERS_PLACES else drawn[picked],
-                )
-                for stage, drawn in self.stages
+                drawn if drawn is None or stage.place not in USERS_PLACES else drawn[picked]
+                for stage, drawn in self._stages()
             ),
             self.interference,
         )
@@ -353,9 +353,15 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
     interference = _interference(scenario)
     if given:
         users, count = np.shape(given.delay)
+        limits.check_elements(subcarriers=scenario.ofdm.subcarriers, users=users, paths=count)
         scenario = scenario.replace(channel={"users": users, "paths": count})
     channel = channel_of(scenario, given, generator_of(scenario, "paths"))
     if scenario.link.cell_radius_m:
+        if given and (gain := _strongest_db(given)) < ABSOLUTE_DB:
+            raise InputError(
+                f"the paths have their own losses, of {-gain:.0f} dB and more, and "
+                "link.cell_radius_m would add others; leave it out, or set file.normalize"
+            )
         losses = scenario.link.losses_db(
             generator_of(scenario, "cell"), channel.users, scenario.ofdm
         )
@@ -365,12 +371,13 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
     pairs = generator_of(scenario, "offsets").uniform(-1, 1, (channel.users, 2))
     crystals = generator_of(scenario, "crystals").uniform(-1, 1, channel.users)
     offsets = {"cfo": pairs[:, 0], "timing_offset": pairs[:, 1], "crystal_ppm": crystals}
-    return Realization(scenario, channel, offsets, tuple(_drawn_stages(scenario)), interference)
+    return Realization(scenario, channel, offsets, _stage_draws(scenario), interference)
 
 
-def _drawn_stages(scenario: Scenario) -> Iterator[tuple[Stage, Array | None]]:
+@noting_reads(None)  # a draw is no use yet
+def _stage_draws(scenario: Scenario) -> tuple[Array | None, ...]:
     """Each has a random stream of its own, so adding one changes no other's draw."""
-    seen = Counter[str]()
+    seen, draws = Counter[str](), []
     for stage in scenario.impairments.stages or ():
         seen[name := name_of(stage)] += 1
         size = scenario.channel.users if stage.place in USERS_PLACES else scenario.array.antennas
@@ -379,7 +386,8 @@ def _drawn_stages(scenario: Scenario) -> Iterator[tuple[Stage, Array | None]]:
             raise InputError(
                 f"{type(stage).__name__}.draw must give {size} rows, got shape {np.shape(values)}"
             )
-        yield stage, None if values is None else np.asarray(values)
+        draws.append(None if values is None else np.asarray(values))
+    return tuple(draws)
 
 
 def _interference(scenario: Scenario) -> Interference | None:
@@ -388,10 +396,14 @@ def _interference(scenario: Scenario) -> Interference | None:
         return None
     channel = {"users": keys.sources, "path_loss_db": 0.0}
     theirs = scenario.replace(channel=channel, impairments={"doppler": 0.0, "speed_kmh": None})
-    with warnings.catch_warnings(action="ignore"):  # what they would say is said of the users
+    with quietly():  # what they would say is said of the users
         drawn = channel_of(theirs, None, generator_of(scenario, "interferers"))
         drawn = as_received(drawn, theirs, generator_of(scenario, "interferers' distances"))
     return Interference(coupled(drawn, scenario.array.coupling), power=10 ** (keys.inr_db / 10))
+
+
+def _strongest_db(channel: Channel) -> float:
+    return float(10 * np.log10(max(tap_powers(channel).sum(1).max(), 1e-300)))
 
 
 def generator_of(scenario: Scenario, name: str) -> np.random.Generator:

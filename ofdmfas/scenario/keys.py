@@ -43,7 +43,7 @@ from ofdmfas.validation.checks import (
     one_of,
     whole,
 )
-from ofdmfas.validation.settings import INFO, Info, Reach, same_as, section, setting
+from ofdmfas.validation.settings import INFO, Info, Keyed, Reach, same_as, section, setting
 
 NOISE_DBM_HZ = 10 * np.log10(1.380649e-23 * 290 * 1e3)
 _FIELDS = ("subcarriers", "cp", "guard", "nulls", "bandwidth_hz", "carrier_hz")
@@ -59,7 +59,8 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 @attrs.frozen(kw_only=True)
-class LinkKeys:
+class LinkKeys(Keyed):
+    prefix = "link."
     tx_power_dbm: float | None = setting(
         None,
         number(-100, 100),
@@ -109,7 +110,8 @@ class LinkKeys:
 
 
 @attrs.frozen(kw_only=True)
-class InterferenceKeys:
+class InterferenceKeys(Keyed):
+    prefix = "interference."
     sources: int = setting(
         0,
         whole(0, 64),
@@ -172,7 +174,8 @@ def _a_region(keys: Any, field: Any, value: Any) -> None:
 
 
 @attrs.frozen(kw_only=True)
-class ArrayKeys:
+class ArrayKeys(Keyed):
+    prefix = "array."
     antennas: int = setting(4, whole(1, limits.ANTENNAS), "M", label="Antennas $M$")
     region: float | tuple[float, float] | Aperture = setting(
         3.0,
@@ -236,7 +239,8 @@ def region_of(keys: ArrayKeys) -> Aperture:
 
 
 @attrs.frozen(kw_only=True)
-class ChannelKeys:
+class ChannelKeys(Keyed):
+    prefix = "channel."
     model: str | Callable[..., Any] = setting(
         "random",
         function_or("random", *(f"cdl-{profile}" for profile in PROFILES), "isotropic"),
@@ -389,7 +393,8 @@ class ControlKeys(Policy):
 
 
 @attrs.frozen(kw_only=True)
-class RunKeys:
+class RunKeys(Keyed):
+    prefix = "run."
     symbols: int = setting(
         2000,
         whole(1, 10**12),
@@ -427,7 +432,8 @@ def _own_stages(_: Any, field: Any, stages: tuple[Stage, ...]) -> None:
 
 
 @attrs.frozen(kw_only=True)
-class ImpairmentKeys:
+class ImpairmentKeys(Keyed):
+    prefix = "impairments."
     pa_backoff_db: float | None = setting(
         None,
         number(-40, 100),
@@ -539,9 +545,10 @@ class ImpairmentKeys:
 
 
 @attrs.frozen(kw_only=True)
-class RatedKeys:
+class RatedKeys(Keyed):
     """The data sheet: all that the receiver knows of the impairments."""
 
+    prefix = "rated."
     cfo: float | None = setting(
         None,
         number(0, 0.5),
@@ -566,7 +573,7 @@ class RatedKeys:
 
 
 @attrs.frozen(kw_only=True)
-class Keys:
+class Keys(Keyed):
     seed: int = setting(
         0, whole(0), "With `trial` it fixes the channel, the offsets, the data and the noise"
     )

@@ -23,7 +23,7 @@ class Loop:
     the demodulator. ``reference`` has the source's symbols, lagging as the received ones do. The
     others are in ``flowgraph.blocks``. Through a radio, ``channel`` is its link, and ``formula``
     is None. Of a graph wired by hand, ``scenario`` and ``problem`` are None, and so is any block
-    that it lacks.
+    that it lacks. ``warnings`` are those that building it gave.
     """
 
     flowgraph: Flowgraph
@@ -37,6 +37,7 @@ class Loop:
     formula: blocks.Formula | None
     scenario: Scenario | None = None
     problem: Problem | None = None
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, flowgraph: Flowgraph, **known: Any) -> Self:

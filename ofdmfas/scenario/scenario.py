@@ -17,6 +17,7 @@ from ofdmfas.numerics.arrays import Real
 from ofdmfas.scenario.keys import DEFAULTS, FIELDS, PRESETS, STAGE, ImpairmentKeys, Keys, region_of
 from ofdmfas.scenario.parts import is_part, part_name, with_field
 from ofdmfas.validation.checks import check_choice, check_kind, check_whole
+from ofdmfas.validation.settings import noting_reads
 
 FORMAT_VERSION = 1
 PRESET = "ofdm.preset"  # stands for other keys, which are what is stored
@@ -32,7 +33,9 @@ class Scenario(Keys):
     """
 
     _preset: str | None = attrs.field(default=None, eq=False, repr=False, kw_only=True)
+    states_power: bool = attrs.field(default=False, eq=False, repr=False, kw_only=True)
 
+    @noting_reads(None)
     def __init__(self, settings: Mapping[str, Any] | None = None, /, **more: Any) -> None:
         check_kind(
             "a scenario", settings or {}, Mapping, "a dict of keys (load_scenario reads files)"
@@ -55,7 +58,8 @@ class Scenario(Keys):
             keys = fields.get("impairments", ImpairmentKeys())
             stages = with_field(keys.stages or (), key.removeprefix(STAGE), value)
             fields["impairments"] = attrs.evolve(keys, stages=stages)
-        self.__attrs_init__(**fields, preset=preset)
+        states_power = "snr_db" in given or given.get("link.tx_power_dbm") is not None
+        self.__attrs_init__(**fields, preset=preset, states_power=states_power)
         if self.link.tx_power_dbm is not None and self.snr_db != DEFAULTS["snr_db"]:
             raise InputError(
                 "link.tx_power_dbm and link.noise_figure_db replace snr_db; leave it out"
@@ -66,6 +70,8 @@ class Scenario(Keys):
     def replace(self, settings: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some keys changed, given as to the constructor."""
         keys, changes = self._keys(), flatten(settings or {}) | flatten(more)
+        if not self.states_power:
+            del keys["snr_db"]
         if PRESET in changes:  # which takes the place of all that was not stated
             implied = DEFAULTS | _preset_keys(self._preset)
             keys = {
@@ -86,10 +92,16 @@ class Scenario(Keys):
         keys = {key: _plain(value) for key, value in self._keys().items()}
         return {key: value for key, value in keys.items() if value != DEFAULTS[key]}
 
+    def stated(self) -> dict[str, Any]:
+        """The same with their own values, but for the grid's, on which every result stands."""
+        keys = self._keys()
+        return {key: keys[key] for key in self.changes() if not key.startswith("ofdm.")}
+
     def code(self) -> dict[str, Any]:
         """The dotted keys that hold parts of your own, with those."""
         return {key: value for key, value in self._keys().items() if is_part(value)}
 
+    @noting_reads(None)
     def _keys(self) -> dict[str, Any]:
         return flatten({field.name: getattr(self, field.name) for field in attrs.fields(Keys)})
 

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Collection
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import attrs
@@ -12,18 +13,20 @@ from ofdmfas import blocks
 from ofdmfas.control.policy import Policy
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.io.radio import AnyRadio, sends_bursts
-from ofdmfas.runtime import Block, Flowgraph
+from ofdmfas.runtime import Block, Flowgraph, Spec
 from ofdmfas.runtime.block import tunables
 from ofdmfas.runtime.flowgraph import Node
+from ofdmfas.scenario.calls import Call
 from ofdmfas.scenario.draws import PathsLike, Realization, realize
-from ofdmfas.scenario.keys import DEFAULTS, ImpairmentKeys, info_of, is_the_far_sides, reaches
+from ofdmfas.scenario.keys import DEFAULTS, ImpairmentKeys
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.loop import Loop
 from ofdmfas.scenario.scenario import Scenario, pilots_of
 from ofdmfas.scenario.stages import USERS_PLACES, StageTerm, block_of, name_of
 from ofdmfas.theory.effects import SHARING_TAPS, Chain
+from ofdmfas.theory.rated import ratings_of
 from ofdmfas.validation import limits
-from ofdmfas.validation.settings import Reach
+from ofdmfas.validation.settings import noting_reads
 
 
 class Impairment(NamedTuple):
@@ -66,6 +69,8 @@ IMPAIRMENTS = {
     "adc_bits": Impairment("receiver", _adc),
     "rx_gain_db": Impairment("receiver", lambda keys, _: blocks.ReceiverGain(keys.rx_gain_db)),
 }
+LATER = {f"control.{name}" for name in attrs.fields_dict(Policy) if name != "hardware"}
+LATER |= {"run.chunk", "run.threads", "run.baseline", "seed", "trial"}
 HARDWARE = ("pa_backoff_db", "dc_offset_db", "adc_bits")  # whose terms need no controller
 UNDONE_BY_PERFECT_CSI = ("crystal_ppm", "start_offset", "rx_gain_db")
 
@@ -93,25 +98,42 @@ def build_loop(
     >>> probe.data.shape, loop.flowgraph.blocks["quantizer"].bits
     ((10, 4, 160), 8)
     """
-    scenario = as_scenario(scenario)
-    if unused := [key for key in scenario.changes() if reaches(key, Reach.AGGREGATION)]:
-        message = f"{', '.join(unused)} can have an effect only on an aggregation"
-        warnings.warn(message, ModelWarning, stacklevel=2)
-    check_medium(scenario, paths, radio)
-    return wire(realize(scenario, paths), source, radio)
+    return draw_and_build(as_scenario(scenario), paths, source, radio)[0]
+
+
+def draw_and_build(
+    scenario: Scenario, paths: PathsLike, source: Block | None, radio: AnyRadio | None
+) -> tuple[Loop, Realization]:
+    """``build_loop``, with the draws."""
+    with Call(scenario, lambda key: not read_in_a_run(key)).watching() as call:
+        check_medium(scenario, paths, radio)
+        loop = wire(truth := realize_for(scenario, paths, radio), source, radio)
+        call.name_unread("a radio has a channel of its own, so the loop" if radio else "the loop")
+    return attrs.evolve(loop, warnings=call.warnings), truth
+
+
+def read_in_a_run(key: str) -> bool:
+    """Whether building the loop only hands a key on, so that running it shows if it is used."""
+    return key in LATER
+
+
+def realize_for(scenario: Scenario, paths: PathsLike, radio: object) -> Realization:
+    """The draws. Through a radio, drawing a channel is no use of its keys."""
+    with noting_reads(None) if radio else nullcontext():
+        return realize(scenario, paths)
 
 
 def check_medium(scenario: Scenario, paths: PathsLike, radio: AnyRadio | None) -> None:
-    """Before any draw: refuse, or warn of, what the simulator or the radio cannot serve."""
+    """Refuse, before any draw, what the simulator or the radio cannot serve."""
     if radio is None:
-        if unused := [key for key in scenario.changes() if info_of(key).reach == Reach.RADIO]:
-            message = f"without a radio, {', '.join(unused)} can have no effect"
-            warnings.warn(message, ModelWarning, stacklevel=3)
-        keys = scenario.channel
-        if paths is None and keys.model == "random":  # so many paths are large even to draw
-            span = int(keys.max_delay * scenario.ofdm.oversampling / 2)  # of the delays, at least
-            taps = (keys.taps or SHARING_TAPS) + span
-            limits.check_elements(paths=keys.users * keys.paths, taps=taps)
+        with noting_reads(None):
+            keys = scenario.channel
+            if paths is None and keys.model == "random":  # so many paths are large even to draw
+                span = int(
+                    keys.max_delay * scenario.ofdm.oversampling / 2
+                )  # of the delays, at least
+                taps = (keys.taps or SHARING_TAPS) + span
+                limits.check_elements(paths=keys.users * keys.paths, taps=taps)
         return
     bursts, control = sends_bursts(radio), scenario.control
     known = {
@@ -128,34 +150,37 @@ def check_medium(scenario: Scenario, paths: PathsLike, radio: AnyRadio | None) -
             "a simulated oscillator would stand still between bursts; leave out "
             "impairments.cfo and impairments.crystal_ppm"
         )
-    theirs = [key for key in scenario.changes() if is_the_far_sides(key)]
     stages = scenario.impairments.stages or ()
-    theirs += [f"the stage {stage!r}" for stage in stages if stage.place not in USERS_PLACES]
-    if theirs:
-        warnings.warn(f"a radio takes the place of {', '.join(theirs)}", ModelWarning, stacklevel=3)
+    if theirs := [repr(stage) for stage in stages if stage.place not in USERS_PLACES]:
+        message = f"a radio takes the place of the stage {', '.join(theirs)}"
+        warnings.warn(message, ModelWarning, stacklevel=3)
 
 
 def wire(
     truth: Realization, source: Block | None, radio: AnyRadio | None, *, coherent: bool = True
 ) -> Loop:
     """``build_loop``, once the draws are made. Unless ``coherent``, it detects energies."""
-    scenario, problem, fg = truth.scenario, truth.problem, Flowgraph()
+    scenario, fg = truth.scenario, Flowgraph()
+    with noting_reads(None):  # which is only shown
+        problem = truth.problem
     symbols = last = _checked(source, scenario) if source else _random_symbols(scenario)
     if scenario.weights is not None:
         fg.connect(symbols, last := blocks.Gain(problem.weights, name="weights"))
-    plan = pilots_of(scenario) if coherent else "tdm"
-    transmitter = blocks.Transmitter(scenario.power, plan=plan, name="")
-    fg.connect(last, transmitter)
     perfect = coherent and scenario.control.csi == "perfect"
+    plan = pilots_of(scenario) if coherent and not perfect else "tdm"
+    # A radio's level undoes any power that all users share.
+    power = problem.power if radio and not np.ptp(problem.power) else scenario.power
+    fg.connect(last, transmitter := blocks.Transmitter(power, plan=plan, name=""))
     wanted = [name for name in IMPAIRMENTS if not (perfect and name in UNDONE_BY_PERFECT_CSI)]
     chain = _Chain(fg, transmitter, truth, wanted, stages=True)
     chain.impair(*USERS_PLACES)
     if radio is None:
+        truth.require_power()
         error = scenario.impairments.position_error
         air = chain.through_the_air(**_drive(scenario), position_error=error)
     else:
         chain.add(air := _radio_link(scenario, radio))
-    receiver = _receiver(truth, perfect=perfect, coherent=coherent)
+    receiver = _receiver(truth, fg.spec(chain.last), perfect=perfect, coherent=coherent)
     chain.add(receiver)
     fg.connect(last, receiver.reference)
     fg.control(receiver, transmitter, air)
@@ -241,11 +266,19 @@ def _radio_link(scenario: Scenario, radio: AnyRadio) -> Block:
     return blocks.RadioLink(radio, **options, paced=keys.paced)
 
 
-def _receiver(truth: Realization, *, perfect: bool, coherent: bool) -> blocks.Receiver:
+def _receiver(
+    truth: Realization, received: Spec, *, perfect: bool, coherent: bool
+) -> blocks.Receiver:
     """Perfect CSI is handed the truth here. Every other receiver gets keys alone."""
     scenario, control = truth.scenario, truth.scenario.control
-    options = attrs.asdict(Policy.of(control), recurse=False)
-    options |= {"limit": control.power, "region": scenario.region, "weights": scenario.weights}
+    with noting_reads(None):  # the controller reads these as it needs them
+        options = attrs.asdict(Policy.of(control), recurse=False)
+    ratings = ratings_of(received)
+    if coherent:
+        options |= {"limit": control.power} | (
+            {"hardware": control.hardware} if ratings.hardware else {}
+        )
+    options |= {"region": scenario.region, "weights": scenario.weights}
     options |= {"symbols": scenario.run.symbols, "warmup": scenario.run.warmup}
     if perfect:
         options |= {"paths": truth.known_channel(offsets=True), "interference": truth.interference}
@@ -255,9 +288,10 @@ def _receiver(truth: Realization, *, perfect: bool, coherent: bool) -> blocks.Re
             "control.angle_error and control.gain_error spoil paths that are given, and this loop "
             "estimates its own; set control.csi=perfect"
         )
-    stated = attrs.asdict(scenario.rated).items()
-    rated = {k: abs(getattr(scenario.impairments, k)) if v is None else v for k, v in stated}
-    options |= {"rated": rated, "sync": control.sync}
+    if not ratings.radio:  # which always synchronizes
+        stated = attrs.asdict(scenario.rated).items()
+        rated = {k: abs(getattr(scenario.impairments, k)) if v is None else v for k, v in stated}
+        options |= {"rated": rated, "sync": control.sync}
     if coherent:
         options |= {"estimator": control.estimator, "listen": control.listen}
         options |= {"coupling": scenario.array.coupling}

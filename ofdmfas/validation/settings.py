@@ -1,13 +1,43 @@
 """Settings whose default, range, meaning, unit and reach stand in one place: on their field."""
 
 import enum
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
 
 from ofdmfas.validation.checks import Validator
 
 INFO = "ofdmfas.info"
+_UNREAD: ContextVar[tuple[dict[str, Any], ...]] = ContextVar("unread", default=())
+
+
+class Keyed:
+    """Settings that are a scenario's keys under a ``prefix``. Reading one ticks it off."""
+
+    __slots__ = ()
+    prefix: ClassVar[str] = ""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            value = object.__getattribute__(self, name)
+            for unread in _UNREAD.get():
+                if unread and (key := type(self).prefix + name) in unread and unread[key] == value:
+                    del unread[key]
+            return value
+
+
+@contextmanager
+def noting_reads(unread: dict[str, Any] | None) -> Iterator[None]:
+    """Take each key out of ``unread`` as it is read with that value. With None, note nothing."""
+    token = _UNREAD.set(() if unread is None else (*_UNREAD.get(), unread))
+    try:
+        yield
+    finally:
+        _UNREAD.reset(token)
 
 
 class Reach(enum.Flag):

@@ -1,15 +1,30 @@
 """A run that is refused, fails or is interrupted costs neither a result nor memory."""
 
+import functools
 import json
 import signal
 import subprocess
 import sys
 import tracemalloc
+from pathlib import Path
 
+import attrs
+import numpy as np
 import pytest
 
-from ofdmfas import Block, BlockError, InputError, flows, stream
+from ofdmfas import (
+    Block,
+    BlockError,
+    Flowgraph,
+    InputError,
+    ResultWarning,
+    blocks,
+    flows,
+    random_paths,
+    stream,
+)
 from ofdmfas.flows.cli import main
+from ofdmfas.scenario.wiring import draw_and_build
 
 QUICK = {"control.scheme": "fpa", "run.symbols": 120}
 
@@ -64,11 +79,11 @@ def pressing(monkeypatch):
     """Every loop gets a block that presses Ctrl-C, with the handler of an ordinary program."""
 
     def tapped(*arguments, **options):
-        loop = flows.build_loop(*arguments, **options)
+        loop, truth = draw_and_build(*arguments, **options)
         loop.flowgraph.connect(loop.aggregator, CtrlC())
-        return loop
+        return loop, truth
 
-    monkeypatch.setattr("ofdmfas.flows.running.build_loop", tapped)
+    monkeypatch.setattr("ofdmfas.flows.running.draw_and_build", tapped)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
@@ -77,16 +92,15 @@ def pressing(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.usefixtures("pressing")
 @pytest.mark.parametrize("more", ["control.effort=0.05", "impairments.crystal_ppm=5"])
-def test_ctrl_c_gives_the_result_so_far(earlier, capsys, more):
+def test_ctrl_c_gives_the_result_so_far(tmp_path, capsys, more):
     keys = ["--set=run.symbols=1e9", "--set=run.chunk=50", f"--set={more}"]
-    assert main(["run", *keys, f"--out={earlier}", "--overwrite", "--json"]) == 130
+    assert main(["run", *keys, f"--out={tmp_path}", "--json"]) == 130
     printed = capsys.readouterr()
     result = json.loads(printed.out)
-    assert result == json.loads((earlier / "result.json").read_text())
+    assert result == json.loads((tmp_path / "result.json").read_text())
     assert 300 <= (symbols := result["scenario"]["run"]["symbols"]) < 700
     assert f"the first {symbols} symbols" in printed.err
-    assert flows.replay(earlier / "rx").mse == pytest.approx(result["mse_measured"], rel=1e-4)
-    assert not (earlier / "unfinished").exists()
+    assert flows.replay(tmp_path / "rx").mse == pytest.approx(result["mse_measured"], rel=1e-4)
 
 
 @pytest.mark.usefixtures("pressing")
@@ -168,3 +182,85 @@ def test_a_launched_run_that_fails_unseen_fails_the_program(tmp_path, fate, stat
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, "ZeroDivisionError" in done.stderr) == (status, bool(status))
     assert (tmp_path / "log").read_text() == "never flushed by hand"
+
+
+@pytest.mark.usefixtures("pressing")
+def test_ctrl_c_never_replaces_a_finished_run(earlier):
+    before = {file: file.read_bytes() for file in earlier.iterdir()}
+    endless = QUICK | {"run.symbols": 10**9, "run.chunk": 50}
+    with pytest.warns(ResultWarning, match="earlier run stays"), pytest.raises(KeyboardInterrupt):
+        flows.run(endless, out=earlier, overwrite=True)
+    assert {file: file.read_bytes() for file in before} == before
+    assert 200 < json.loads((earlier / "unfinished/result.json").read_text())["data_symbols"] < 700
+
+
+def recording(sink):
+    fg = Flowgraph()
+    fg.connect(blocks.SymbolSource(), blocks.Modulator(), sink)
+    return fg
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_a_second_writer_is_refused_while_the_first_is_at_work(tmp_path, overwrite):
+    def second(call):
+        with pytest.raises(InputError, match="being written by another run"):
+            call()
+        refused.append(call)
+
+    class Rival(blocks.Probe):
+        def start(self):
+            second(lambda: flows.run(QUICK, out=tmp_path / "run", overwrite=overwrite))
+            raise KeyboardInterrupt
+
+    def rival(values):
+        if list(tmp_path.glob(".*o.npy")) and len(refused) < 2:
+            second(lambda: flows.aggregate([[1, 2]], out=tmp_path / "o.npy", overwrite=overwrite))
+        return values
+
+    refused, loop = [], flows.build_loop(QUICK)
+    loop.flowgraph.connect(loop.aggregator, Rival())
+    with pytest.raises(KeyboardInterrupt):
+        flows.run(loop, out=tmp_path / "run", overwrite=overwrite)
+    function, keys = flows.Function(rival, lambda total: total), {"control.scheme": "fpa"}
+    flows.aggregate([[1, 2], [3, 5]], function, scenario=keys, out=tmp_path / "o.npy")
+    for sink in (blocks.SigMFSink, blocks.FileSink):
+        with recording(sink(tmp_path / "x")).start():
+            second(recording(sink(tmp_path / "x", overwrite=overwrite)).start)
+    assert len(refused) == 4
+
+
+@pytest.mark.parametrize("name", ["in.csv", "in.npy"])
+def test_an_output_that_is_the_input_is_refused_under_any_name(tmp_path, name, capsys):
+    file, link = tmp_path / name, tmp_path / f"link-{name}"
+    np.save(file, np.eye(3)) if name.endswith("npy") else file.write_text("1,2,4\n3,4,9\n")
+    link.symlink_to(file)
+    before = file.read_bytes()
+    assert main(["aggregate", str(link), "--out", str(file), "--overwrite"]) == 2
+    assert "is an input" in capsys.readouterr().err
+    with pytest.raises(InputError, match="is an input"):
+        flows.aggregate(file, out=file, overwrite=True)
+    assert file.read_bytes() == before
+
+
+@pytest.mark.usefixtures("no_overview")
+@pytest.mark.parametrize("remembers", [False, True])
+def test_an_edit_to_a_file_that_a_model_reads_is_noticed(tmp_path, remembers):
+    def swept(out="study"):
+        read = functools.cache(Path.read_text) if remembers else Path.read_text
+
+        def model(rng, *, users, numerology):
+            paths = random_paths(rng, users=users)
+            return attrs.evolve(paths, gain=paths.gain * float(read(Path(name))))
+
+        study = flows.Study({"channel.model": model}, schemes=["fpa"], trials=2)
+        result = flows.sweep(study, out=tmp_path / out, jobs=1)
+        return result.computed, result.summary[0]["mse"]
+
+    (file := Path(name := str(tmp_path / "gain.txt"))).write_text("1.0")
+    first = swept()
+    assert swept() == (0, first[1])
+    file.write_text("0.1")
+    assert swept() == swept("new")
+    assert swept()[0] == 0
+    file.write_text("1.0")
+    assert swept() == (0, first[1])

@@ -18,6 +18,7 @@ EXAMPLE = runpy.run_path(str(oracles.ROOT / "examples" / "gnuradio_loop.py"))
 KEYS = {"control.effort": 0.1, "run.baseline": False, "run.symbols": 1200}
 DRAWN = flows.problem().paths
 PATHS = Paths(gain=DRAWN.gain, delay=np.rint(2 * DRAWN.delay) / 2, direction=DRAWN.direction)
+NOISE = (10**-1.5 / 5) ** 0.5  # 10 dB under users at -15 dBFS, at oversampling 2
 
 
 class Bench:
@@ -36,12 +37,12 @@ class Bench:
 
     def exchange(self, x, tick):
         count, line = x.shape[0] * 160, np.hstack([self.past, *x])
-        y = oracles.gaussian(self.rng, 4, count)
+        y = NOISE * oracles.gaussian(self.rng, 4, count)
         self.past = line[:, count:]
         for (k, path), lag in np.ndenumerate((2 * PATHS.delay).astype(int)):
             y += np.outer(self.gains[:, k, path], line[k, line.shape[1] - count - lag :][:count])
         if tick == 0:
-            y = np.hstack([oracles.gaussian(self.rng, 4, self.delay), y])
+            y = np.hstack([NOISE * oracles.gaussian(self.rng, 4, self.delay), y])
         if tick <= self.lose[0] < tick + len(x):
             y = y[:, self.lose[1] :]
         self.waiting = np.hstack([self.waiting, self.gain * y])
@@ -111,7 +112,7 @@ def far_side(tx, rx, ticks, first):
             tags = int.from_bytes(message[11:19], "little")
             items = np.frombuffer(message[19 + 102 * tags :], "<c8").reshape(-1, 5)
             noise = oracles.gaussian(np.random.default_rng(done), len(items), 4)
-            push.send((items[:, :4] + items[:, 4:] + noise).astype("<c8").tobytes())
+            push.send((items[:, :4] + items[:, 4:] + NOISE * noise).astype("<c8").tobytes())
             done += len(items)
 
 

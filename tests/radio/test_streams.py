@@ -21,7 +21,7 @@ from ofdmfas.radio.stream import Steering
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ofdmfas.ResultWarning")]
 SIMULATED = {"control.scheme": "fpa", "run.symbols": 1400, "run.baseline": False}
-KEYS = SIMULATED | {"radio.level_dbfs": -15}
+KEYS = SIMULATED
 MOVING = {"control.scheme": "joint", "control.effort": 0.05}
 
 
@@ -115,7 +115,7 @@ def test_a_far_side_on_its_own_clock_is_fed_during_the_search(right):
 
 
 def test_samples_over_full_scale_are_warned_of_and_a_level_is_kept():
-    result = flows.run(SIMULATED | {"run.symbols": 300}, radio=FarSide())
+    result = flows.run(SIMULATED | {"run.symbols": 300, "radio.level_dbfs": 7}, radio=FarSide())
     assert result.radio["clipped"] > 0.5
     assert "radio.level_dbfs" in result.warnings[0]
 
@@ -168,7 +168,7 @@ class Unplugged(FarSide):
 def test_without_a_lock_the_command_fails_and_keeps_the_raw_samples(
     tmp_path, capsys, radio, status, text
 ):
-    words = "run --set control.scheme=fpa --set radio.level_dbfs=-15 --set run.symbols=900"
+    words = "run --set control.scheme=fpa --set run.symbols=900"
     assert (
         main([*words.split(), "--radio", f"{__file__}:{radio}", "--out", str(tmp_path)]) == status
     )

@@ -176,6 +176,10 @@ def test_a_scenario_gives_the_released_result(old):
     assert now == pytest.approx(then, rel=0.05)
 
 
+# As the changelog gives them.
+UPGRADE_STEPS = [("self.mixing @ x + noise", "self.mixing @ x + 0.08 * noise")]
+
+
 def bygone_programs():
     """Those that today's manual still shows are run with it."""
     shown = {program_of(page) for page in PAGES}
@@ -185,7 +189,11 @@ def bygone_programs():
 @pytest.mark.slow
 @pytest.mark.parametrize("program", bygone_programs(), ids=lambda file: file.stem)
 def test_a_released_manuals_program_runs(program, scratch):
-    runpy.run_path(str(program), run_name="__main__")
+    text = program.read_text("utf-8")
+    for step in UPGRADE_STEPS:
+        text = text.replace(*step)
+    (upgraded := scratch / program.name).write_text(text, "utf-8")
+    runpy.run_path(str(upgraded), run_name="__main__")
 
 
 @pytest.mark.parametrize("program", since("programs/*.py"), ids=lambda file: file.stem)

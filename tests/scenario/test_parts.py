@@ -303,7 +303,9 @@ def test_a_link_stays_on_one_radio_through_redraws_and_subsets():
 @pytest.mark.slow
 def test_a_study_goes_through_one_radio_and_is_never_mixed_with_a_simulated_one(tmp_path):
     radio = parts.Cables()
-    study = flows.Study(THROUGH, grid={"snr_db": [10, 20]}, methods="waveform", trials=2)
+    study = flows.Study(
+        THROUGH, grid={"radio.level_dbfs": [-25, -15]}, methods="waveform", trials=2
+    )
     low, high = flows.sweep(study, out=tmp_path, radio=radio).summary
     assert radio.events == ["start", "close"]
     assert (low["failed"], high["failed"]) == (0, 0)

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 
 from ofdmfas.channel.scan import Scan
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, Notice
 from ofdmfas.io.paths.assembly import assemble
 from ofdmfas.io.paths.formats import deepmimo, insite, nyusim, qd, sionna
 from ofdmfas.io.paths.formats.tables import ARRAYS, TABLE
@@ -50,7 +50,7 @@ def read_channel(file: PathLike, reading: Reading, numerology: Numerology) -> Pa
     """Whichever the file holds, with the notes as warnings at the caller's caller."""
     found = understand(file, reading, numerology)
     for note in found.notes:
-        warnings.warn(f"{file}: {note}", stacklevel=3)
+        warnings.warn(f"{file}: {note}", Notice, stacklevel=3)
     return found.channel
 
 

@@ -23,7 +23,7 @@ from ofdmfas.numerics.arrays import Array, Complex, Integers, Mask, Real
 from ofdmfas.output.files import PathLike
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import flag, number, one_of, whole
-from ofdmfas.validation.settings import setting
+from ofdmfas.validation.settings import Keyed, setting
 
 
 def _labels(users: Any) -> Any:
@@ -46,9 +46,10 @@ def _extent(value: Any) -> Any:
 
 
 @attrs.frozen(kw_only=True)
-class Reading:
+class Reading(Keyed):
     """The keywords of ``read_paths``, and a scenario's ``file`` section."""
 
+    prefix = "file."
     node: int | str | None = setting(
         None, _label, "Which node of a [path file](tables.md#picking-and-adjusting) has the array"
     )

@@ -11,12 +11,12 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path, PurePosixPath
-from typing import IO, Self, TypeAlias, cast
+from typing import IO, BinaryIO, Self, TypeAlias, cast
 
 import attrs
 
 from ofdmfas.errors import InputError
-from ofdmfas.output.files import PathLike, atomic
+from ofdmfas.output.files import PathLike, atomic, note_input
 
 META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collection", ".sigmf"
 UNPACKED = ".sigmf-unpacked"  # the folder that holds an archive's files while they are written
@@ -90,7 +90,7 @@ class Store:
             path = next(filter(os.path.isfile, paths), None)  # Path.is_file raises on long names
             if path is None:
                 return None
-            return Stored(str(path), path.stat().st_size, lambda: path.open("rb"))
+            return Stored(str(path), path.stat().st_size, lambda: _opened(path))
         if near := self.members.get(str(PurePosixPath(beside).parent / name)):
             return near
         if name.endswith(DATA):
@@ -120,6 +120,7 @@ def _tar_members(path: Path) -> Iterator[tuple[str, Stored]]:
             yield file
 
     try:
+        note_input(path)
         archive = tarfile.open(path)  # noqa: SIM115
     except tarfile.ReadError:
         raise InputError(f"{path} is truncated, or is not a SigMF archive (a tar file)") from None
@@ -161,3 +162,8 @@ def pack(files: Iterable[Path], archive: Path) -> None:
             member.size = path.stat().st_size
             with path.open("rb") as file:
                 tar.addfile(member, file)
+
+
+def _opened(path: Path) -> BinaryIO:
+    note_input(path)
+    return path.open("rb")

@@ -11,7 +11,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, Notice
 from ofdmfas.io.sigmf import side_files
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import (
@@ -25,7 +25,7 @@ from ofdmfas.io.sigmf.output import Appender, Extent, Names, Reserve, rescale
 from ofdmfas.io.sigmf.storage import DATA, META, pack
 from ofdmfas.io.sigmf.timeline import Timeline
 from ofdmfas.numerics.arrays import Complex, Real
-from ofdmfas.output.files import atomic, refuse_existing, write_text
+from ofdmfas.output.files import atomic, claimed, write_text
 from ofdmfas.runtime import Spec, Update
 from ofdmfas.runtime.tags import Tags, changes
 from ofdmfas.version import __version__
@@ -95,11 +95,11 @@ class CaptureWriter:
         self._next_draft = 0
         self._unfit: set[str] = set()
         self._validate()
-        if not overwrite:
-            refuse_existing(names.claimed)
         try:
-            names.parent.mkdir(parents=True, exist_ok=True)
-            self._reserve = Reserve(names.parent)
+            with ExitStack() as holding:
+                holding.enter_context(claimed(names.claimed, overwrite=overwrite))
+                self._reserve = Reserve(names.parent)
+                self._claim = holding.pop_all()
         except OSError as error:
             raise InputError(
                 f"cannot write in the folder {names.parent}: {error.strerror}"
@@ -125,7 +125,7 @@ class CaptureWriter:
 
     def close(self) -> None:
         """Cut every file back to the last whole chunk, and describe what is there."""
-        with ExitStack() as closing:
+        with self._claim, ExitStack() as closing:
             closing.callback(self._finish)
             closing.callback(self._reserve.release)
             if self._held:
@@ -134,6 +134,7 @@ class CaptureWriter:
             warnings.warn(
                 f"{self._names.stem}: {self.clipped:,} samples were clipped at scale "
                 f"{self.scale:g}; the peak was {self._peak:.4g}, so pass a scale above that",
+                Notice,
                 stacklevel=2,
             )
 
@@ -220,6 +221,7 @@ class CaptureWriter:
             warnings.warn(
                 f"{self._names.side('updates')} leaves out {name!r}: only numbers, text, "
                 "arrays, and plain lists and dicts are stored",
+                Notice,
                 stacklevel=2,
             )
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, listed
+from ofdmfas.errors import InputError, Notice, listed
 from ofdmfas.io.tables.arranging import arrange, odd_columns
 from ofdmfas.io.tables.cells import (
     is_missing,
@@ -25,7 +25,7 @@ from ofdmfas.io.tables.table import Row, place, read_table
 from ofdmfas.io.tables.totals import total_rows, totals_among
 from ofdmfas.io.text import opened
 from ofdmfas.numerics.arrays import Real
-from ofdmfas.output.files import PathLike
+from ofdmfas.output.files import PathLike, note_input
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_choice
 
@@ -113,7 +113,7 @@ def read_data(
     found = find_layout(body, Stated(names, layout, user, time, values), gaps=missing is not None)
     data = _arranged(body, found, missing, totals, notes)
     for note in data.notes:
-        warnings.warn(f"{file}: {note}", stacklevel=2)
+        warnings.warn(f"{file}: {note}", Notice, stacklevel=2)
     return data
 
 
@@ -245,6 +245,7 @@ def _check_users(file: PathLike, users: int) -> None:
 def _map_array(file: PathLike, *, wide: bool) -> Real:
     with opened(file):  # for its messages about a file that is missing or closed to us
         try:
+            note_input(file)
             array = np.lib.format.open_memmap(file, mode="r")
         except Exception as error:  # a damaged header raises many kinds
             raise InputError(

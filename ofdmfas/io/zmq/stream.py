@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, Notice
 from ofdmfas.io.sigmf.datatypes import look_mistyped
 from ofdmfas.io.zmq.socket import Socket
 from ofdmfas.numerics.arrays import Complex
@@ -220,6 +220,7 @@ class ItemCheck:
                 warnings.warn(
                     "the stream does not look like complex64, as many values are huge or tiny; if "
                     "the other side sends integers, convert them to complex there",
+                    Notice,
                     stacklevel=1,
                 )
 
@@ -281,6 +282,7 @@ class StreamReceiver:
             self._first = offset + -offset % self._samples
             warnings.warn(
                 f"joined the stream late, at its tick {self._first // self._samples:,}",
+                Notice,
                 stacklevel=1,
             )
         elif self._next is not None and offset != self._next:

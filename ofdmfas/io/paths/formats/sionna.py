@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, Notice
 from ofdmfas.io.paths.assembly import assemble
 from ofdmfas.io.paths.columns import unit_factor
 from ofdmfas.io.paths.source import Format, Found, Reading, Source
@@ -53,7 +53,9 @@ def paths_from_sionna(
     found = _found(source, {name: array for name, array in given.items() if array is not None})
     paths = assemble(found, source)[0]
     for note in source.notes:
-        warnings.warn(note.replace("ofdm.", "the numerology's ").replace("file.", ""), stacklevel=2)
+        warnings.warn(
+            note.replace("ofdm.", "the numerology's ").replace("file.", ""), Notice, stacklevel=2
+        )
     return paths
 
 
