@@ -94,7 +94,7 @@ class FluidChannel(Block):
         delay = spec.delay + bulk - advance
         spec = spec.declare(Propagates(self.paths, taps, spec.delay, delay))
         spec = spec.replace(delay=delay, lag=spec.lag + bool(advance))
-        spec = with_ratings(spec, drive=Drive(self.speed, self.switch_ticks))
+        spec = spec.declare(antenna_speed=self.speed, switch_ticks=self.switch_ticks)
         if isinstance(self.paths, Coupled):  # which a calibration would tell the receiver
             spec = spec.declare(coupling=self.paths.coupling)
         return (

@@ -118,7 +118,8 @@ class Formula(Block):
     def _known_chain(self, spec: Spec) -> Chain | None:
         """All from the symbols to the estimate, if blocks that declare themselves make that up."""
         chain = Chain.of(spec)
-        return chain if chain.air and chain.window and self._precoder and self._combiner else None
+        weighted = (self._precoder or self.b is not None) and (self._combiner or self.w is not None)
+        return chain if chain.air and chain.window and weighted else None
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         spec = specs.get("estimate")

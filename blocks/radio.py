@@ -187,8 +187,9 @@ class RadioLink(_Link):
 
     def _received(self, spec: Spec) -> Spec:
         spec = framed(spec, lag_for(self.max_delay, numerology_of(spec)) + 1)
-        drive = Drive() if self._reports else Drive(self.speed, self.switch_ticks)
-        return with_ratings(spec, slips=True, untimed=self._reports, drive=drive)
+        if not self._reports:
+            spec = spec.declare(antenna_speed=self.speed, switch_ticks=self.switch_ticks)
+        return with_ratings(spec, slips=True, untimed=self._reports)
 
     def _make_carrier(self, *parts: Any, **common: Any) -> Carrier:
         self._streaming = Streaming(self.radio, *parts, **common, paced=self.paced)
@@ -220,7 +221,7 @@ class BurstLink(_Link):
         check_kind("radio", radio, BurstRadio, "an object with now(), burst(x, at) and move(r)")
 
     def _received(self, spec: Spec) -> Spec:
-        return with_ratings(framed(spec, 0), framed=False, bursts=True, untimed=True)
+        return with_ratings(framed(spec, 0).declare(framed=False), bursts=True, untimed=True)
 
     def _make_carrier(self, *parts: Any, **common: Any) -> Carrier:
         drive = Drive(self.speed, self.switch_ticks)

@@ -88,8 +88,7 @@ def scored_ticks(block: Block, warmup: int) -> Mask:
 
 def framed(spec: Spec, lag: int) -> Spec:
     """The stream once a frame search has cut it anew, that many ticks later."""
-    spec = spec.replace(lag=spec.lag + lag, delay=bulk_delay(spec.numerology))
-    return with_ratings(spec, framed=True)
+    return spec.replace(lag=spec.lag + lag, delay=bulk_delay(spec.numerology)).declare(framed=True)
 
 
 def lagged_output(block: Block, take: Callable[[int, int], tuple[Array, ...]]) -> tuple[Array, ...]:

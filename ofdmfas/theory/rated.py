@@ -173,8 +173,11 @@ class Ratings:
 
 
 def ratings_of(spec: Spec) -> Ratings:
-    """Those that a stream carries."""
-    return spec.declared(Ratings) or Ratings()
+    """Those that a stream carries, the two that are stream metadata included."""
+    stated = spec.metadata
+    drive = Drive(stated.get("antenna_speed"), stated.get("switch_ticks", 0))
+    declared = spec.declared(Ratings) or Ratings()
+    return attrs.evolve(declared, drive=drive, framed=stated.get("framed", False))
 
 
 def with_ratings(spec: Spec, **changes: Any) -> Spec:
