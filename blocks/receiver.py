@@ -1,6 +1,7 @@
 """The array's signal path: frame search, demodulator, detectors, and the scoring of the sum."""
 
 import copy
+import itertools
 import warnings
 from collections import Counter
 from collections.abc import Mapping
@@ -17,7 +18,8 @@ from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringErro
 from ofdmfas.model.channel import delay_response
 from ofdmfas.model.synchronization import OPENINGS, Preamble
 from ofdmfas.numerics.arrays import Array, Complex
-from ofdmfas.runtime import Block, Spec, frequency_domain, stream, time_domain, tunable
+from ofdmfas.radio.settings import LONGEST_DELAY
+from ofdmfas.runtime import Block, Flowgraph, Spec, frequency_domain, stream, time_domain, tunable
 from ofdmfas.runtime.block import LIVE, fixed_in_a_run
 from ofdmfas.theory.effects import Demodulates, Detects
 from ofdmfas.theory.rated import ratings_of
@@ -40,7 +42,8 @@ class FrameSearch(Block):
     those before the first preamble that is found are tagged "searching".
 
     max_delay  behind an inserter: how many samples late the stream may be, or slip at once; by
-               default what a ``StartOffset`` upstream declares, and a symbol more
+               default what a ``StartOffset`` upstream declares, and a symbol more. Behind a
+               block that declares nothing, and so may hide a delay, it is at least 8,192
     attempts   behind an inserter: the preambles to miss at the start before it fails
     users      K, for a stream that comes from elsewhere
     """
@@ -56,6 +59,13 @@ class FrameSearch(Block):
     )
     inputs = time_domain("antenna sample")
     outputs = {"output": time_domain("antenna sample"), "offset": stream("")}
+    _hidden_delay = LONGEST_DELAY
+
+    def complete(self, flowgraph: Flowgraph) -> None:
+        specs = map(flowgraph.spec, flowgraph.upstream(self))
+        counts = [len(spec.declarations) for spec in specs if spec.domain == "time"]
+        silent = any(after == before for after, before in itertools.pairwise(counts))
+        self._hidden_delay = LONGEST_DELAY * silent
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec]:
         spec = specs["input"]
@@ -66,7 +76,7 @@ class FrameSearch(Block):
 
     def _reach(self, spec: Spec) -> int:
         rated = ratings_of(spec).tolerances.search_range(numerology_of(spec))
-        return rated if self.max_delay is None else self.max_delay
+        return max(rated, self._hidden_delay) if self.max_delay is None else self.max_delay
 
     def start(self) -> None:
         spec = self.specs["input"]

@@ -295,3 +295,11 @@ def test_composites_take_their_parts_and_pass_on_their_options():
         blocks.Receiver(sheme="fpa")
     with pytest.raises(InputError, match="give effort to your own Controller"):
         blocks.Receiver(controller=blocks.Controller(), effort=2)
+
+
+def test_a_frame_search_allows_for_a_delay_that_no_block_declares():
+    array = [blocks.Delay(3000), blocks.Noise(), blocks.FrameSearch()]
+    fg = closed(channel(), array=array, receiver=blocks.Receiver(scheme="fpa"))
+    plain = closed(channel(), array=[blocks.Noise()], receiver=blocks.Receiver(scheme="fpa"))
+    found, expected = (flows.run(one, symbols=400).mse for one in (fg, plain))
+    assert found == pytest.approx(expected, rel=0.1)
