@@ -155,11 +155,11 @@ def _with_design(solution: Solution, design: Design, problem: Problem) -> Soluti
 
 def _backed_off(truth: Realization, known: Problem, design: Design) -> Design:
     grid, power = known.numerology, truth.scenario.power
-    h = known.channel.response(design.positions, grid)[grid.active]
+    h = known.channel.response(design.positions, grid, **design.variables)[grid.active]
     hardware = chain_by_formula(truth).hardware.among(active_covariance(known, design.positions))
     backoff = Backoff(hardware, h, power, known.limit, 0 * power, known.weights)
     found = backoff.fit(design.b[:, grid.active], design.w[grid.active])
-    return with_guards(design.positions, found.b, found.w, grid)
+    return with_guards(design.positions, found.b, found.w, grid, design.variables)
 
 
 def _outruns_prefix(truth: Realization) -> bool:

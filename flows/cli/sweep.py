@@ -14,7 +14,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "study",
         metavar="STUDY",
         help="a study's TOML file, or one of paper-snr, paper-users, region-size, antenna-count, "
-        "pilot-budget, impairments, channel-models, array-physics, jammer, modems",
+        "pilot-budget, impairments, channel-models, array-physics, jammer, modems, port-outage, "
+        "yang-2020, travel-price",
     )
     add_set(parser)
     add_allow_code(parser)

@@ -33,20 +33,15 @@ def field(result: Result, *, user: int = 0) -> Figure:
     if not (problem and design and sounding and result.simulated):
         raise InputError('this picture needs a simulated channel, and control.csi = "estimated"')
     check_whole("user", user, 0, problem.channel.users - 1)
-    grid, corner = (
-        problem.numerology,
-        np.maximum(frame_of(problem.region, problem.antennas).corner, 0.25),
-    )
+    grid = problem.numerology
+    corner = np.maximum(frame_of(problem.region, problem.antennas).corner, 0.25)
     x, y = (np.linspace(-c, c, min(round(2 * c * DENSITY) + 1, MOST_POINTS)) for c in corner)
     scan = scanned(problem)
     points = scan.points if scan else np.dstack(np.meshgrid(x, y)).reshape(-1, 2)
     batches = np.array_split(points, -(-len(points) // len(x)))
     indices = grid.indices[grid.active][:: max(grid.active.sum() // SUBCARRIERS, 1)]
-    taps, estimated, time = (
-        Taps(uncoupled(problem.channel)[0] if scan else problem.channel),
-        users(sounding.estimate)[user],
-        float(grid.centre(sounding.tick)),
-    )
+    taps = Taps(uncoupled(problem.channel)[0] if scan else problem.channel)
+    estimated, time = users(sounding.estimate)[user], float(grid.centre(sounding.tick))
 
     def power(gains: Callable[[Real], Complex], delay: Real) -> Real:
         spectra = delay_response(indices, delay, grid.subcarriers)

@@ -18,6 +18,7 @@ import numpy as np
 from ofdmfas.flows.studies.plan import Plan, Point, points_of
 from ofdmfas.flows.studies.study import Study
 from ofdmfas.flows.studies.trial import Case
+from ofdmfas.model.design import WithoutDefaults
 from ofdmfas.model.paths import is_plane
 from ofdmfas.scenario.draws import realize
 from ofdmfas.scenario.keys import DEFAULTS
@@ -149,6 +150,8 @@ def _essence(value: Any, depth: int) -> Any:
             parts = value.__func__, value.__self__
         case functools.partial():
             parts = value.func, value.args, value.keywords
+        case WithoutDefaults():
+            parts = value.__getstate__().values()
         case _ if attrs.has(type(value)):
             parts = attrs.astuple(value, recurse=False)
         case _ if callable(value) and not isinstance(value, type):

@@ -17,7 +17,7 @@ from ofdmfas.validation.checks import check_whole
 
 FORMAT_VERSION = 1
 BUILT_IN = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.toml"))}
-LABELLED = ("schemes", "metrics", "curves")
+LABELLED = ("schemes", "metrics", "curves", "figure")
 FIELDS = tuple(attrs.fields_dict(Study))
 
 
@@ -27,7 +27,7 @@ def load_study(name_or_file: PathLike, *, allow_code: bool = False) -> Study:
     A file that names a ``module:function`` is refused without ``allow_code``.
     """
     file = BUILT_IN.get(name_or_file) if isinstance(name_or_file, str) else None
-    file = file or Path(name_or_file)
+    allow_code, file = allow_code or bool(file), file or Path(name_or_file)
     if not file.suffix and not file.exists():
         raise InputError(f"{file} is no file and no built-in study; {suggest(str(file), BUILT_IN)}")
     fields = read_toml(file, labelled=LABELLED)

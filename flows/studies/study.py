@@ -81,6 +81,7 @@ Metric: TypeAlias = Callable[[Any], float | None]
 Axes: TypeAlias = Mapping[str, tuple[Any, ...]]
 
 METHODS = ("formula", "waveform")
+FIGURE = ("kind", "metric", "threshold", "against", "beside", "where", "labels")
 MOST_CELLS = 10_000  # points times schemes
 MOST_ROWS = 10_000_000  # of results.csv
 MOST_METRICS = 64
@@ -131,6 +132,7 @@ class Study:
                channel or file for every trial
     metrics    functions of a ``Trial`` that give a number, or a dict of them by column name
     hook       a function that is given each waveform trial's ``Loop``, to change before it runs
+    figure     options of ``plots.study``, for the figure that a sweep draws
 
     >>> Study(grid={"snr_db": range(0, 30, 10)}, schemes=["fpa", "mm"]).grid
     {'snr_db': (0, 10, 20)}
@@ -147,6 +149,7 @@ class Study:
     metrics: Mapping[str, Metric]
     hook: Callable[..., Any] | None
     curves: Mapping[str, Curve]
+    figure: Mapping[str, Any]
 
     def __init__(
         self,
@@ -162,6 +165,7 @@ class Study:
         metrics: Metric | Sequence[Metric] | Mapping[str, Metric] = (),
         hook: Callable[..., Any] | None = None,
         curves: Curve | Sequence[Curve] | Mapping[str, Curve] = (),
+        figure: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(scenario, Scenario):
             scenario = Scenario(_section("scenario", scenario))
@@ -171,6 +175,8 @@ class Study:
             raise InputError(
                 f"hook must be a function of the Loop, or module:function; got {hook!r}"
             )
+        if not isinstance(figure, Mapping | None) or {*(figure or ())} - {*FIGURE}:
+            raise InputError(f"figure must be a table of {', '.join(FIGURE)}; got {figure!r:.80}")
         if precision is not None:
             check_number("precision", precision, 1e-9, 0.99)
         self.__attrs_init__(
@@ -185,6 +191,7 @@ class Study:
             _metrics(metrics),
             hook,
             _labelled("curves", curves),
+            dict(figure or {}),
         )
         for label, curve in self.curves.items():
             check_curve(curve)

@@ -221,5 +221,5 @@ def _write_up(table: TrialTable, journal: Journal, folder: Path, computed: int) 
         tables.write_csv(failures, result.failures)
     else:
         failures.unlink(missing_ok=True)
-    figure.save_overview(folder, [folder / name for name in PICTURES])
+    figure.save_overview(folder, [folder / name for name in PICTURES], result.study.figure)
     return result

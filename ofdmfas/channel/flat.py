@@ -64,6 +64,9 @@ def rayleigh(
     return Independent(np.array(keys, np.uint64), doppler)
 
 
+FLAT = {"rayleigh": rayleigh, "jakes": jakes}
+
+
 @attrs.define(eq=False, slots=False)
 class Independent(Channel):
     """Each tap's Gaussian gain is a hash of its key (K, D) and of the antenna's place."""

@@ -83,10 +83,8 @@ class Channel(ABC):
     @functools.cached_property
     def _antennas(self) -> int | None:
         """The only number of them that ``gains`` takes, if a variable has an entry for each."""
-        sizes, middle = (
-            {n for shape in self._box.shapes.values() for n in shape},
-            self._box.filled({}),
-        )
+        sizes = {n for shape in self._box.shapes.values() for n in shape}
+        middle = self._box.filled({})
 
         def takes(count: int) -> bool:
             try:

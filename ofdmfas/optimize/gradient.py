@@ -1,5 +1,6 @@
 """The slope of the MSE, of one design or of a batch, for optimizers and networks of your own."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,20 +10,8 @@ from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
-from ofdmfas.model.channel import (
-    Channel,
-    box_of,
-    check_channel,
-    checked_gains,
-    delay_response,
-    sum_paths,
-)
-from ofdmfas.model.design import (
-    alignment,
-    correlated,
-    noise_power,
-    variances,
-)
+from ofdmfas.model.channel import Channel, box_of, check_channel, delay_response, sum_paths
+from ofdmfas.model.design import alignment, correlated, noise_power, variances
 from ofdmfas.model.paths import is_plane
 from ofdmfas.model.power import PerSubcarrier
 from ofdmfas.model.problem import active_covariance
@@ -75,22 +64,13 @@ def gradient_of(
     grid, r, b, w, box = problem.numerology, design.positions, design.b, design.w, box_of(channel)
     values, share = box.vector(design.variables), (active := grid.active) / active.sum()
     spectra = delay_response(grid.indices, np.asarray(channel.delay), grid.subcarriers)
-    gains = checked_gains(channel, r, 0.0, named := box.named(values))
-    h, noise, covariance = (
-        sum_paths(spectra, gains),
-        problem.covariance(r),
-        problem.symbol_covariance,
-    )
-    u = (
-        np.zeros(len(b))
-        if problem.uncertainty is None
-        else problem.uncertainty * variances(covariance)
-    )
-    d, added, louder = (
-        alignment(h, b, w) - problem.weights,
-        noise_power(w, noise),
-        share * (1 + u @ abs(b) ** 2),
-    )
+    gains = channel.gains(r, 0.0, **(named := box.named(values)))
+    h, noise = sum_paths(spectra, gains), problem.covariance(r)
+    covariance = problem.symbol_covariance
+    errors = np.zeros(len(b)) if problem.uncertainty is None else problem.uncertainty
+    u, slope = errors * variances(covariance), functools.partial(differences, forward=forward)
+    d, added = alignment(h, b, w) - problem.weights, noise_power(w, noise)
+    louder = share * (1 + u @ abs(b) ** 2)
     miss = 2 * share[:, None] * correlated(d, covariance)
     pull = miss.conj() * b.T
     by_gain = np.tensordot(w.conj(), pull[..., None] * spectra, (0, 0))
@@ -101,14 +81,10 @@ def gradient_of(
     if is_plane(channel):
         by_r = 2 * np.pi * np.einsum("mkl,kla->ma", (by_gain * gains).imag, channel.direction)
     else:
-        by_r = differences(lambda r: value(r, named), r, forward=forward)
+        by_r = slope(lambda r: value(r, named), r)
     if noise is not None:
-        by_r += differences(
-            lambda r: louder @ noise_power(w, problem.covariance(r)), r, forward=forward
-        )
-    by_values = differences(
-        lambda v: value(r, box.named(v)), values, (box.low, box.high), forward=forward
-    )
+        by_r += slope(lambda r: louder @ noise_power(w, problem.covariance(r)), r)
+    by_values = slope(lambda v: value(r, box.named(v)), values, (box.low, box.high))
     coloured = w if noise is None else (noise @ w[..., None])[..., 0]
     return float(np.vdot(d, miss).real / 2 + louder @ added), Gradient(
         positions=by_r,
@@ -150,55 +126,33 @@ def batch_mse(
     check_whole("restarts", restarts, 0)
     if (b is None) != (w is None):
         raise InputError("give both b and w, or neither")
-    grid, box, each = (
-        problem.numerology,
-        box_of(problem.channel),
-        [problem.channel] if channels is None else channels,
-    )
+    grid, box, users = problem.numerology, box_of(problem.channel), len(problem.power)
+    each = [problem.channel] if channels is None else channels
     check_kind("channels", each, Sequence, "a list of channels")
     for channel in each:
         check_channel("each of channels", channel)
-        if (channel.users, box_of(channel).shapes) != (len(problem.power), box.shapes):
+        if (channel.users, box_of(channel).shapes) != (users, box.shapes):
             raise InputError("each of channels must have the problem's users and variables")
     columns: list[Any] = [each, *(_batched(x, 2) for x in (positions, b, w))]
     columns += [_batched(x, len(box.shapes.get(name, ()))) for name, x in variables.items()]
-    count = max(sizes := {len(column) for column in columns})
+    count = max(*(sizes := {len(column) for column in columns}), 1)
     if sizes - {1, count}:
-        raise InputError(
-            f"the arguments must agree on the size of the batch, but have {sorted(sizes)}"
-        )
-    limits.check_elements(
-        batch=count,
-        subcarriers=grid.subcarriers,
-        antennas=problem.antennas,
-        users=len(problem.power),
-    )
-    each, layouts, bs, ws, *rest = ([x[i % len(x)] for i in range(count)] for x in columns)
-    values = [
-        box.filled({name: x[i] for name, x in zip(variables, rest, strict=True)})
-        for i in range(count)
-    ]
+        raise InputError(f"the arguments disagree on the size of the batch: {sorted(sizes)}")
+    limits.check_elements(batch=count, entries=grid.subcarriers * problem.antennas * users)
+    each, r, bs, ws, *rest = ([x[i % len(x)] for i in range(count)] for x in columns)
+    rows = (dict(zip(variables, row, strict=True)) for _, *row in zip(r, *rest, strict=True))
+    values, items = list(map(box.filled, rows)), range(count)
     if b is None:
-        h = [
-            c.response(r, grid, **v)[grid.active]
-            for c, r, v in zip(each, layouts, values, strict=True)
-        ]
-        bs, ws = _fitted(
-            problem, h, layouts, restarts, np.random.default_rng(0 if rng is None else rng)
-        )
-        designs = list(map(with_guards, layouts, bs, ws, [grid] * count, values))
+        h = [each[i].response(r[i], grid, **values[i])[grid.active] for i in items]
+        bs, ws = _fitted(problem, h, r, restarts, np.random.default_rng(0 if rng is None else rng))
+        designs = [with_guards(r[i], bs[i], ws[i], grid, values[i]) for i in items]
     else:
-        designs = [
-            Design(positions=r, b=b, w=w, variables=v)
-            for r, b, w, v in zip(layouts, bs, ws, values, strict=True)
-        ]
+        designs = [Design(positions=r[i], b=bs[i], w=ws[i], variables=values[i]) for i in items]
         problem.mse(designs[0])  # refuses other sizes
-    mse, slopes = zip(*map(gradient_of, [problem] * count, each, designs), strict=True)
-    stacked = {
-        part: np.array([getattr(one, part) for one in slopes]) for part in ("positions", "b", "w")
-    }
-    named = {name: np.array([one.variables[name] for one in slopes]) for name in box.shapes}
-    return Batch(np.array(mse), Gradient(**stacked, variables=named), designs)
+    mse, slopes = zip(*(gradient_of(problem, each[i], designs[i]) for i in items), strict=True)
+    parts = {name: np.array([getattr(s, name) for s in slopes]) for name in ("positions", "b", "w")}
+    named = {name: np.array([s.variables[name] for s in slopes]) for name in box.shapes}
+    return Batch(np.array(mse), Gradient(**parts, variables=named), designs)
 
 
 def _batched(value: Any, axes: int) -> Any:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ofdmfas.channel import CDL, ChannelModel, Isotropic, NearField, with_pattern
 from ofdmfas.channel.coupling import coupled
+from ofdmfas.channel.flat import FLAT, ports_for
 from ofdmfas.channel.scan import band_power
 from ofdmfas.channel.scattering import random_paths, with_path_errors
 from ofdmfas.errors import InputError, ModelWarning, quietly
@@ -21,12 +22,15 @@ from ofdmfas.io.paths.source import Reading
 from ofdmfas.model import Interference, Numerology, Paths, Problem
 from ofdmfas.model.aperture import NEAR, Aperture
 from ofdmfas.model.channel import Channel, check_channel
-from ofdmfas.model.layouts import frame_of
+from ofdmfas.model.layouts import fixed_layout, frame_of
 from ofdmfas.model.paths import is_rays
 from ofdmfas.model.ports import Ports, ScanPorts, grid_of, ports_of, scan_in
 from ofdmfas.model.region import Region
 from ofdmfas.model.taps import altered, excerpt, tap_powers
+from ofdmfas.model.travel import TravelPrice
 from ofdmfas.numerics.arrays import Array, Real
+from ofdmfas.optimize.registry import find_scheme
+from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.output.files import PathLike
 from ofdmfas.runtime.context import generator
 from ofdmfas.scenario.keys import DEFAULTS, region_of
@@ -89,6 +93,8 @@ def channel_of(scenario: Scenario, given: Channel | None, rng: np.random.Generat
             for name in ("paths", "max_delay", "delay_spread", "rician_k_db")
         }
         channel = random_paths(rng, users=keys.users, doppler=doppler, **own)
+    elif keys.model in FLAT:
+        channel = FLAT[keys.model](rng, users=keys.users, doppler=doppler)
     else:
         shared = {"delay_spread_ns": keys.delay_spread_ns, "doppler": doppler}
         model = Isotropic(**shared) if keys.model == "isotropic" else CDL(keys.model[-1], **shared)
@@ -237,16 +243,23 @@ class Realization:
     @property
     def problem(self) -> Problem:
         """The design problem on the true channel."""
-        scenario = self.scenario
+        scenario, penalty = self.scenario, None
+        region, antennas = scenario.region, scenario.array.antennas
+        if price := scenario.control.travel_price:
+            moves = aperture_of(find_scheme(scenario.control.scheme), region, antennas).can_move(
+                antennas
+            )
+            penalty = TravelPrice(price, fixed_layout(region, antennas)) if moves else None
         return Problem(
             self.channel,
             power=scenario.power,
-            antennas=scenario.array.antennas,
-            region=scenario.region,
+            antennas=antennas,
+            region=region,
             numerology=scenario.ofdm,
             limit=scenario.control.power,
             weights=scenario.weights,
             noise_covariance=self.interference,
+            penalty=penalty,
         )
 
     @property
@@ -367,6 +380,8 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
         )
         channel = altered(channel, gain=10 ** (-losses / 20))
     scenario = on_scan(scenario, channel)
+    if ports := ports_for(channel, scenario.region):
+        scenario = scenario.replace(array={"ports": ports.points})
     channel = as_received(channel, scenario, generator_of(scenario, "distances"))
     pairs = generator_of(scenario, "offsets").uniform(-1, 1, (channel.users, 2))
     crystals = generator_of(scenario, "crystals").uniform(-1, 1, channel.users)

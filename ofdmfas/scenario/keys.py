@@ -11,6 +11,7 @@ import numpy as np
 
 from ofdmfas.channel.cdl import PROFILES
 from ofdmfas.channel.coupling import IMPEDANCES
+from ofdmfas.channel.flat import FLAT
 from ofdmfas.channel.patterns import PATTERNS, PatternTable
 from ofdmfas.channel.scattering import Scattering
 from ofdmfas.control.policy import Policy
@@ -194,8 +195,8 @@ class ArrayKeys(Keyed):
     ports: Any = setting(
         None,
         lambda *_: None,  # checked with the region, below
-        "`[columns, rows]` from edge to edge, n for n by n, or a list of points: [the only places]"
-        "(antennas.md#ports) for moving antennas",
+        "`[columns, rows]` from edge to edge, n along each side, or a list of points: "
+        "[the only places](antennas.md#ports) for moving antennas",
         converter=_nested,
         label="Ports a side",
     )
@@ -243,8 +244,9 @@ class ChannelKeys(Keyed):
     prefix = "channel."
     model: str | Callable[..., Any] = setting(
         "random",
-        function_or("random", *(f"cdl-{profile}" for profile in PROFILES), "isotropic"),
-        "The paper's, `cdl-a` to `cdl-e`, `isotropic`, or [your function](channels.md)",
+        function_or("random", *(f"cdl-{profile}" for profile in PROFILES), "isotropic", *FLAT),
+        "The paper's, `cdl-a` to `cdl-e`, `isotropic`, the flat `rayleigh` and `jakes`, or "
+        "[your function](channels.md)",
         label="Channel model",
         code=True,
         models=MODELS,
@@ -342,6 +344,14 @@ class ControlKeys(Policy):
         label="Power limit",
         reach=Reach.EVERYWHERE,
         code=True,
+    )
+    travel_price: float = setting(
+        0.0,
+        number(0, 1e12),
+        "The MSE that a wavelength of [travel](objective.md#the-price-of-travel) must save",
+        label="Price of travel",
+        unit="MSE / wavelength",
+        reach=Reach.EVERYWHERE,
     )
     angle_error: float = setting(
         0.0,

@@ -120,13 +120,11 @@ def study(
     return style.figure_of(ax)
 
 
-def save_overview(
-    folder: Path, files: Iterable[Path], options: Mapping[str, Any] | None = None
-) -> None:
+def save_overview(folder: Path, files: Iterable[Path], options: Mapping[str, Any]) -> None:
     """The figure that a sweep leaves beside its tables."""
     try:
         with warnings.catch_warnings(action="ignore", category=ResultWarning):
-            figure = study(folder, **options or {})
+            figure = study(folder, **options)
     except InputError as error:
         warnings.warn(f"no figure is drawn: {error}", stacklevel=2)
         figure = None

@@ -88,10 +88,8 @@ def iterates(problem: Problem, design: Design, place: Placement) -> Iterator[Ite
     yield now
     while idle < 5:
         b = precoders(problem.limit, now.g, 0.0, now.w, target=target).T
-        b, field = (
-            np.pad(b, [*others, (0, 0)], constant_values=1),
-            steering(now.positions, direction),
-        )
+        b = np.pad(b, [*others, (0, 0)], constant_values=1)
+        field = steering(now.positions, direction)
         weights = surrogate(spectrum, field, b, now.w, np.pad(target, others))
         step = place(weights, direction, now.positions, region) - now.positions
         bend = np.vdot(moved, last_step - step)

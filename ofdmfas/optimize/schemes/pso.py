@@ -25,11 +25,8 @@ def pso(
     attempt = Attempt(problem, start, effort, rng)
     region, frame = problem.region, frame_of(problem.region, problem.antennas)
     box, rng, size = box_of(problem.channel), attempt.rng, 2 * problem.antennas
-    first = (
-        attempt.fit(region.project(attempt.fixed))
-        if start is None
-        else attempt.fit(start.positions, start, start.variables)
-    )
+    begin = region.project(attempt.fixed) if start is None else start.positions
+    first = attempt.fit(begin, start, start.variables if start else None)
     landscape = attempt.landscape()
     particles, generations = (max(4, round(count * effort**0.5)) for count in (40, 80))
     values = np.vstack(

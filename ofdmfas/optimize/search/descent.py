@@ -33,10 +33,8 @@ def descend(problem: Problem, start: Design, calls: int = CALLS) -> Design:
     box, frame = box_of(problem.channel), frame_of(problem.region, problem.antennas)
     r, size, slides = start.positions, start.positions.size, is_rectangle(problem.region)
     corner = np.broadcast_to(frame.corner, r.shape)
-    low, high = (
-        np.append(-corner if slides else r, box.low),
-        np.append(corner if slides else r, box.high),
-    )
+    low = np.append(-corner if slides else r, box.low)
+    high = np.append(corner if slides else r, box.high)
     if (low == high).all():
         return start
     first, span = np.append(r, box.vector(start.variables)), np.maximum(high - low, 1e-100)

@@ -158,11 +158,8 @@ def few_waves(channel: Channel) -> bool:
 
 def field_of(problem: Problem, subcarriers: Integers) -> Field:
     """The channel on these subcarriers, in the form that is quickest to search."""
-    field, noise, grid = (
-        _array_field(problem, subcarriers),
-        problem.noise_covariance,
-        problem.numerology,
-    )
+    field, noise = _array_field(problem, subcarriers), problem.noise_covariance
+    grid = problem.numerology
     if isinstance(noise, Interference):
         theirs = Problem(
             noise.channel,

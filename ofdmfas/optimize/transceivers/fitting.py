@@ -62,17 +62,12 @@ def fit_transceivers(
     if warm is not None and warm.shape != channel.shape[:2]:
         raise InputError(f"start must be combiners of shape {channel.shape[:2]}, got {warm.shape}")
     check_whole("restarts", restarts, 0)
-    fit = Fit(
-        channel,
-        non_negative_per_user("power", power, users),
-        power_limit(limit),
-        checked_weights(weights, users),
-        None
-        if noise_covariance is None
-        else checked_covariance(noise_covariance, *channel.shape[:2]),
-        symbol_covariance(covariance, users),
-        non_negative_per_user("uncertainty", uncertainty, users),
-    )
+    bound = non_negative_per_user("power", power, users)
+    errors = non_negative_per_user("uncertainty", uncertainty, users)
+    target, symbols = checked_weights(weights, users), symbol_covariance(covariance, users)
+    noise = noise_covariance
+    noise = None if noise is None else checked_covariance(noise, *channel.shape[:2])
+    fit = Fit(channel, bound, power_limit(limit), target, noise, symbols, errors)
     return fit.best(warm, restarts, np.random.default_rng(0 if rng is None else rng))
 
 
@@ -106,11 +101,8 @@ class Fit:
         covariance: Complex | None,
         uncertainty: Real | None,
     ) -> None:
-        self.white, self.amplitude, variance = (
-            Whitening(noise),
-            np.sqrt(power),
-            variances(covariance),
-        )
+        self.white, self.amplitude = Whitening(noise), np.sqrt(power)
+        variance = variances(covariance)
         correlation, largest, self._share = own_share(covariance)
         g = self.white.channel(h) * np.sqrt(power * variance)
         u = power * variance * (0.0 if uncertainty is None else uncertainty)
@@ -200,11 +192,8 @@ def design_at(
     >>> design.b.shape, design.w.shape
     ((5, 64), (64, 2))
     """
-    grid, r, rng = (
-        problem.numerology,
-        as_positions(positions),
-        np.random.default_rng(0 if rng is None else rng),
-    )
+    grid, r = problem.numerology, as_positions(positions)
+    rng = np.random.default_rng(0 if rng is None else rng)
     if start is not None and start.w.shape != (grid.subcarriers, len(r)):
         raise InputError(f"start must have {grid.subcarriers} subcarriers and {len(r)} antennas")
     check_whole("restarts", restarts, 0)
@@ -260,11 +249,8 @@ def _penalized(
         return with_guards(design.positions, *pair, problem.numerology, design.variables)
 
     starts, b = [design], design.b.T[active] / amplitude
-    if (
-        start
-        and start.b.shape == design.b.shape
-        and problem.limit.usage(start.b.T[active] / amplitude).max() < 1 + 1e-9
-    ):
+    alike = start and start.b.shape == design.b.shape
+    if start and alike and problem.limit.usage(start.b.T[active] / amplitude).max() < 1 + 1e-9:
         starts.append(attrs.evolve(design, b=start.b, w=start.w))
     if restarts or len(starts) < 2:  # lower limits and prices on power, which pass by any kink
         for scale in np.geomspace(0.9, 0.03, 20):
