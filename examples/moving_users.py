@@ -20,9 +20,9 @@ class MovingUsers(Channel):
 
 
 if __name__ == "__main__":
-    paths, flat = random_paths(0, max_delay=0), Numerology(subcarriers=1)
-    moving = MovingUsers(paths, np.random.default_rng(1))
+    paths, flat = random_paths(1, max_delay=0), Numerology(subcarriers=1)
+    moving = MovingUsers(paths, np.random.default_rng(2))
     for name, channel in (("the array moves", paths), ("the users too", moving)):
-        solution = solve(Problem(channel, numerology=flat), effort=0.3)
+        solution = solve(Problem(channel, numerology=flat), effort=0.2)
         print(f"{name:16} MSE {solution.mse:.4f}")
     print(solution.design.variables["places"].round(2))

@@ -31,7 +31,7 @@ class Reflected(Channel):
 if __name__ == "__main__":
     channel = Reflected(np.random.default_rng(0), users=5)
     for scheme in ("fpa", "joint"):  # fpa holds the phases in the middle
-        solution = solve(Problem(channel), scheme, effort=0.2)
+        solution = solve(Problem(channel), scheme, effort=0.1)
         print(f"{scheme:6} MSE {solution.mse:.4f}", solution.design.variables["phases"].round(1))
-    result = flows.run({"control.csi": "perfect", "control.effort": 0.2}, paths=channel)
+    result = flows.run({"control.csi": "perfect", "control.effort": 0.1}, paths=channel)
     print(f"on the waveform {result.mse:.4f}, and the check {result.verdict}")

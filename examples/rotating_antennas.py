@@ -24,5 +24,5 @@ if __name__ == "__main__":
     rays = CDL("d")(np.random.default_rng(0), users=3, numerology=Numerology())
     problem = Problem(Rotating(rays, antennas=3), antennas=3)
     for scheme in ("fpa", "joint"):  # fpa holds the bearings in the middle
-        solution = solve(problem, scheme, effort=0.1)
+        solution = solve(problem, scheme, effort=0.05)
         print(f"{scheme:6} MSE {solution.mse:.4f}", solution.design.variables["bearings"].round())

@@ -92,3 +92,41 @@ def test_uniform_forcing_on_two_antennas_beats_a_fine_grid_of_beams():
 def test_a_flat_channel_needs_no_prefix_however_narrow_the_band(subcarriers, cp, delay):
     keys = {"ofdm.subcarriers": subcarriers, "ofdm.cp": cp, "channel.max_delay": delay}
     assert flows.optimize(keys | {"control.scheme": "fpa"}).mse == pytest.approx(0.06908, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::ofdmfas.ResultWarning")
+@pytest.mark.parametrize("model", ["rayleigh", "jakes"])
+def test_the_loop_finds_good_ports_on_one_subcarrier(model):
+    keys = {"ofdm.subcarriers": 1, "channel.model": model, "array.region": [3, 0], "array.ports": 7}
+    keys |= {"channel.users": 2, "array.antennas": 2}
+    result = flows.run(keys | {"run.baseline": False, "run.symbols": 600})
+    assert result.verdict == "passed"
+    assert result.prediction.mse < 1.5 * flows.optimize(keys).mse
+
+
+def test_the_built_in_studies_give_their_metric_and_its_reference(tmp_path):
+    outage = flows.load_study("port-outage").replace(
+        {"array.ports": 4, "channel.model": "rayleigh"}
+    )
+    [row] = flows.sweep(outage, out=tmp_path / "outage", trials=12, jobs=1).summary
+    ports = Ports.on(Region(2, 0), 4).points
+    channels = (flows.problem(outage.scenario.replace(trial=n)).channel for n in range(12))
+    missed = [(abs(one.response(ports, FLAT)) ** 2).max() < 10**0.2 for one in channels]
+    assert (row["outage"], row["independent"]) == pytest.approx((np.mean(missed), 0.39952), 1e-4)
+    yang = flows.load_study("yang-2020").replace({"array.antennas": [2, 8]})
+    rows = flows.sweep(yang, out=tmp_path / "yang", trials=2, jobs=1).summary
+    assert [(row["feasible"], row["published"]) for row in rows] == [(0, 0), (1, 1)]
+
+
+def test_a_figure_of_mse_against_travel(tmp_path):
+    keys = {"control.travel_price": [0, 0.01, 10], "ofdm.subcarriers": 1, "control.effort": 0.02}
+    study = flows.load_study("travel-price").replace(keys, schemes=["joint"])
+    result = flows.sweep(study, out=tmp_path, trials=1, jobs=1)
+    axes = flows.plots.study(result, **study.figure, beside="seconds").axes[0]
+    (free, priced, dear), mses = next(
+        line for line in axes.lines if line.get_label() == "Joint"
+    ).get_data()
+    assert axes.get_xlabel() == "Travel (wavelengths)"
+    assert free > priced > 0.01 > dear
+    assert list(mses) == [row["mse"] for row in result.summary]
+    assert mses[1] + 0.01 * priced < min(mses[0] + 0.01 * free, mses[2])

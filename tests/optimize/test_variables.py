@@ -1,5 +1,9 @@
 """Variables that a channel declares beside the positions."""
 
+import re
+import runpy
+import sys
+
 import attrs
 import numpy as np
 import oracles
@@ -106,3 +110,24 @@ def test_joint_searches_those_of_each_antenna_under_a_penalty():
 def test_what_is_wrong_with_them_is_named(call, cause):
     with pytest.raises(InputError, match=cause):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["moving_users.py", "rotating_antennas.py", "reflecting_surface.py"]
+)
+def test_each_example_gains_by_its_variables(name, capsys):
+    runpy.run_path(str(oracles.ROOT / "examples" / name), run_name="__main__")
+    held, searched = map(float, re.findall(r"MSE (\S+)", capsys.readouterr().out))
+    assert searched < 0.9 * held
+
+
+@pytest.mark.slow
+def test_the_network_learns_through_the_gradient(monkeypatch):
+    torch = pytest.importorskip("torch", reason="examples/learning_layouts.py needs PyTorch")
+    monkeypatch.setattr(sys, "argv", ["learning_layouts.py", "20"])
+    made = runpy.run_path(str(oracles.ROOT / "examples" / "learning_layouts.py"))
+    layouts, channels = torch.tensor(R[None], requires_grad=True), made["draw"](1)
+    assert torch.autograd.gradcheck(
+        lambda r: made["MSE"].apply(r, channels), layouts, eps=1e-3, rtol=0.02
+    )

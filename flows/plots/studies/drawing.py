@@ -25,7 +25,12 @@ STEPS = 400  # of a curve; more cannot be seen
 
 
 def mean(values: Real) -> tuple[float, float, float]:
-    """The mean, and the ends of Student's interval: of its logarithm, if all values are over 0."""
+    """The mean, and the ends of Student's interval: of its logarithm, if all values are over 0.
+
+    Values that are all 0 or 1 make a share, which gets Wilson's.
+    """
+    if np.isin(values, (0, 1)).all():
+        return outage(values, 0.5)
     _, centre, margin = mean_of(values)
     if len(values) and values.min() > 0:
         return centre, centre * math.exp(-margin / centre), centre * math.exp(margin / centre)

@@ -42,6 +42,7 @@ def restarted(
         w[its < mse], mse[:] = new[its < mse], np.minimum(its, mse)
         return float(its.sum())
 
+    restarts = restarts if min(g.shape[1:]) > 1 else 1  # one user, or one antenna, has one minimum
     sizes = [min(left, HEAT) for left in range(max(restarts, 1), 0, -HEAT)]
     heats = [
         offer(shrink * from_planes(search(planes, None, size, rng, target).w).T) for size in sizes
