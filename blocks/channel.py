@@ -18,11 +18,12 @@ from ofdmfas.dsp.drawing import add_gaussian
 from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.dsp.ofdm import modulation
 from ofdmfas.errors import InputError, ModelWarning, WiringError
-from ofdmfas.model.channel import Channel, a_channel, as_positions
+from ofdmfas.model.channel import Channel, a_channel, as_positions, check_antennas
 from ofdmfas.model.interference import Interference
 from ofdmfas.model.routes import Positioner
 from ofdmfas.model.taps import Taps, tap_powers
 from ofdmfas.model.travel import Drive
+from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Block, Flowgraph, Spec, stream, time_domain, tunable
 from ofdmfas.runtime.block import fixed_in_a_run
@@ -42,6 +43,8 @@ class FluidChannel(Block):
 
     paths           the plane waves of that equation, or any other ``Channel``
     r               tunable: the commanded positions (M, 2), in wavelengths
+    variables       tunable: those of a ``Channel`` that declares some, by name. They change at
+                    once, and one that is not given stands in the middle
     antennas        M, if a controller is to give the first r
     taps            of each path's fractional-delay filter, whose span counts against the prefix;
                     by default 16, or 12 where a filter at the users shares the prefix
@@ -65,6 +68,7 @@ class FluidChannel(Block):
     switch_ticks: int = attrs.field(default=0, validator=whole(0, 10**6), kw_only=True)
     position_error: float = attrs.field(default=0.0, validator=number(0), kw_only=True)
     advance: int | None = attrs.field(default=None, validator=optional(whole(0)), kw_only=True)
+    variables: Values | None = tunable(kw_only=True, repr=False)
     heavy = True
     inputs = time_domain("user sample")
     outputs = {"output": time_domain("antenna sample"), "positions": stream("antenna xy")}
@@ -82,6 +86,7 @@ class FluidChannel(Block):
         antennas = self.antennas if self.r is None else len(as_positions(self.r))
         if antennas is None or self.antennas not in (None, antennas):
             raise InputError("give either the positions r, or the number of antennas")
+        check_antennas(self.paths, antennas)
         grid, taps = numerology_of(spec), self._taps(spec)
         bulk, length = filter_extent(Taps(self.paths).delay, grid, taps)
         limits.check_elements(antennas=antennas, inputs=self.paths.users, taps=length)
@@ -115,6 +120,7 @@ class FluidChannel(Block):
             Drive(self.speed, self.switch_ticks), self.position_error, self.rng
         )
         self._commanded: Real | None = None
+        self._held: Values = NO_VARIABLES
         self._samples = Fifo(spec.axes["sample"] - self._advance)
         self._places, self._moving = Fifo(1), Fifo(1)
         self.caveats = _caveats(self.paths, self._multipath, spec, self._advance)
@@ -136,12 +142,23 @@ class FluidChannel(Block):
             x = in_ticks(self._samples(in_time(x)), self.specs["input"]).copy()
             positions, moving, tick = self._places(positions), self._moving(moving), tick - 1
         self.tag("moving", moving)
+        late, y = 0, []
+        if (variables := self.variables or NO_VARIABLES) is not self._held:
+            if late := int(self._advance > 0):  # the first tick is the last one before the change
+                y.append(self._multipath(x[:1], tick, positions[0]))
+            self._multipath.hold(variables)
+            self._held = variables
+        if len(x) > late:
+            y.append(self._filtered(x[late:], tick + late, positions[late:]))
+        return np.concatenate(y) if late else y[0], positions
+
+    def _filtered(self, x: Complex, tick: int, positions: Real) -> Complex:
         if not (positions[0] != positions[-1]).any() or not x.any():  # silence needs no new taps
-            return self._multipath(x, tick, positions[0]), positions
+            return self._multipath(x, tick, positions[0])
         starts = np.flatnonzero(np.diff(positions, axis=0, prepend=np.nan).any((1, 2)))
         pieces = zip(starts.tolist(), np.split(x, starts[1:]), strict=True)
         y = [self._multipath(piece, tick + at, positions[at]) for at, piece in pieces]
-        return np.concatenate(y), positions
+        return np.concatenate(y)
 
     @property
     def travel(self) -> float:

@@ -1,6 +1,7 @@
 """The analytical MSE, from what the blocks of a flowgraph declare."""
 
 import itertools
+import operator
 from collections.abc import Mapping
 
 import attrs
@@ -20,6 +21,7 @@ from ofdmfas.errors import WiringError
 from ofdmfas.model import Design
 from ofdmfas.model.synchronization import ClockCorrection
 from ofdmfas.model.taps import Taps
+from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import Complex, Integers, Real
 from ofdmfas.runtime import Block, Flowgraph, Spec, Update, frequency_domain, stream, tunable
 from ofdmfas.runtime.block import LIVE, Endpoint, fixed_in_a_run, tunables
@@ -64,6 +66,7 @@ class Formula(Block):
     warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True, on_setattr=LIVE)
     cfo: ArrayLike = tunable(default=0.0, logged=False, init=False, repr=False)
     clock_correction: Real | None = tunable("user part", logged=False, init=False, repr=False)
+    variables: Values | None = tunable(logged=False, init=False, repr=False)
     forecast: Forecast | None = tunable(logged=False, init=False, repr=False)
     inputs = {
         "positions": stream("antenna xy", optional=True),
@@ -81,6 +84,7 @@ class Formula(Block):
         path = flowgraph.upstream(self.estimate)
         holders = {name: next((b for b in path if name in tunables(b)), None) for name in "bw"}
         self._precoder, self._combiner = holders["b"], holders["w"]
+        self._air = holders["variables"] = nearest(path, FluidChannel)
         chain = self._known_chain(flowgraph.spec(path[0]))
         if chain:
             oscillators = [one for one in path if isinstance(one, Rotator | Crystal)]
@@ -138,7 +142,7 @@ class Formula(Block):
         self._symbols = self.specs.get("symbols", spec).declared(Symbols)
         self._predictor: Predictor | None = None  # made on first use, since it is large
         self._statistics: Statistics | None = None
-        self._in_force: tuple[object, object, Real] = (None, None, np.empty(0))
+        self._in_force: tuple[tuple[object, ...], Real] = ((None,) * 3, np.empty(0))
         self.design: Design | None = None
         self._energies: EnergyTheory | None = None
         if chain := self.chain:
@@ -186,15 +190,13 @@ class Formula(Block):
         """Antennas set off only as a chunk begins, so all its scored ticks are like its last."""
         b = getattr(self._precoder, "b") if self.b is None else self.b  # noqa: B009
         w = getattr(self._combiner, "w") if self.w is None else self.w  # noqa: B009
-        if (
-            b is not self._in_force[0]
-            or w is not self._in_force[1]
-            or (self._in_force[2] != r).any()
-        ):
-            self._in_force, self.design = (b, w, r), Design(positions=r, b=b, w=w)
-            self._seen = (
-                self.design if chain.gain == 1 else Design(positions=r, b=b, w=w * chain.gain)
-            )
+        variables = self.variables or (self._air and self._air.variables) or NO_VARIABLES
+        same = all(map(operator.is_, (b, w, variables), self._in_force[0]))
+        if not same or (self._in_force[1] != r).any():
+            self._in_force = (b, w, variables), r
+            self.design = self._seen = Design(positions=r, b=b, w=w, variables=variables)
+            if chain.gain != 1:
+                self._seen = attrs.evolve(self.design, w=w * chain.gain)
             if self._predictor:
                 self._predictor.use(self._seen)
 

@@ -324,8 +324,10 @@ def positions_text(design: Design) -> str:
 
 
 def design_dict(design: Design) -> dict[str, Any]:
-    """Positions, and b and w with [re, im] innermost."""
-    return {"positions": design.positions.tolist(), "b": pairs(design.b), "w": pairs(design.w)}
+    """Positions, and b and w with [re, im] innermost, and any variables."""
+    parts = {"positions": design.positions.tolist(), "b": pairs(design.b), "w": pairs(design.w)}
+    variables = {name: value.tolist() for name, value in design.variables.items()}
+    return parts | ({"variables": variables} if variables else {})
 
 
 def _paths_dict(channel: Channel) -> dict[str, Any] | None:

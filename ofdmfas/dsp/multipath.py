@@ -8,6 +8,7 @@ from ofdmfas.dsp.lanes import LANES
 from ofdmfas.model.channel import PROBE, Channel, delay_response
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.taps import Taps, Variation
+from ofdmfas.model.variables import Values
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.validation import limits
 
@@ -56,6 +57,11 @@ class Multipath:
         limits.check_elements(antennas=outputs, inputs=users, taps=length)
         gains = self._variation.coefficients(segment, positions).reshape(outputs, users, -1)
         return np.asarray((gains.swapaxes(0, 1) @ self._filter.impulse).swapaxes(0, 1))
+
+    def hold(self, variables: Values) -> None:
+        """Set the channel's variables for what is filtered from now on."""
+        if self._taps.hold(variables):
+            self._loaded = -1, self._loaded[1]
 
     def __call__(self, x: Complex, tick: int, positions: Real) -> Complex:
         """Filter a chunk (ticks, K, samples) that begins at ``tick``, to antennas at rest."""

@@ -8,9 +8,10 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.model.channel import PROBE, Channel, Wrapper, checked_gains
+from ofdmfas.model.channel import PROBE, Channel, Wrapper, box_of, checked_gains
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.paths import Paths, is_plane, is_rays, per_path, steering
+from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.validation import limits
 
@@ -22,6 +23,7 @@ class Taps:
     """
 
     def __init__(self, channel: Channel) -> None:
+        self._values: Values = NO_VARIABLES
         self.channel, delay = channel, np.asarray(channel.delay, float)
         if is_rays(channel):
             delay = np.where(channel.gain != 0, delay, 0)  # padding must not stretch a filter
@@ -38,6 +40,11 @@ class Taps:
             self._summing = csr_array(entries, shape=(self.delay.size, delay.size))
         self._still: tuple[Real, Complex] = np.empty(0), np.empty(0, complex)
 
+    def hold(self, variables: Values) -> bool:
+        """Set the channel's variables, which stand in the middle at first. True if they are new."""
+        before, self._values = self._values, variables
+        return variables is not before
+
     def gains(self, positions: Real, times: Real | tuple[float, ...] = (0.0,)) -> Complex:
         """(T, M, K, D) at positions (M, 2) and times (T,)."""
         channel = self.channel
@@ -53,7 +60,8 @@ class Taps:
             turns = np.exp(2j * np.pi * np.multiply.outer(times, channel.doppler))
             rays = self._still[1] * turns[:, None]
         else:
-            rays = np.array([checked_gains(channel, positions, float(time)) for time in times])
+            values = box_of(channel).filled(self._values)
+            rays = np.array([checked_gains(channel, positions, float(t), values) for t in times])
         if self._summing is None:
             return np.asarray(rays)
         summed: Complex = self._summing.dot(rays.reshape(len(times) * len(positions), -1).T)

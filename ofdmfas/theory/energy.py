@@ -36,6 +36,7 @@ class EnergyTheory:
     def errors(self, design: Design, ticks: Integers, c: Complex) -> Errors:
         """Of the symbols (T, K, n) on these ticks, for a w that is alike on all antennas."""
         grid, r = self.numerology, design.positions
+        self.taps.hold(design.variables)
         covariance = np.tile(np.eye(len(r), dtype=complex), (len(self.spectra), 1, 1))
         if self.interference is not None:
             covariance = covariance_at(self.interference, r, grid)[grid.active]

@@ -148,7 +148,7 @@ class ImpairedTheory(LinearTheory):
         return None not in self.symbols
 
     def expect(self, design: Design, segment: int, moment: Moment) -> Expectation:
-        self._look_up(segment, design.positions)
+        self._look_up(segment, design)
         w, b = design.w[self._active], design.b[:, self._active]
         late = self._follow(moment.timing_error)
         response, terms = self._distortion(b, w, moment, late)

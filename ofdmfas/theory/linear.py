@@ -73,7 +73,8 @@ class LinearTheory:
     def __init__(
         self, channel: Channel, spectra: Complex, numerology: Numerology, noise_variance: float
     ) -> None:
-        self.numerology, self.variation = numerology, Variation(Taps(channel), numerology, ERROR)
+        self._taps = Taps(channel)
+        self.numerology, self.variation = numerology, Variation(self._taps, numerology, ERROR)
         self._noise_variance, self._active = noise_variance, numerology.active
         self._spectra = spectra[:, self._active]
         self._known: tuple[int, Real] = (0, np.empty(0))  # the segment and positions of self._h
@@ -90,13 +91,14 @@ class LinearTheory:
 
     def expect(self, design: Design, segment: int, moment: Moment) -> Expectation:
         """From that moment on, with the antennas truly at the design's positions."""
-        self._look_up(segment, design.positions)
+        self._look_up(segment, design)
         w, b = design.w[self._active], design.b[:, self._active]
         noise = self._noise_variance * (abs(w) ** 2).sum(1)
         return Expectation(weights(w, self._h, b), noise, [Term(NOISE, noise)])
 
-    def _look_up(self, segment: int, positions: Real) -> None:
-        if segment != self._known[0] or not np.array_equal(positions, self._known[1]):
+    def _look_up(self, segment: int, design: Design) -> None:
+        positions, varied = design.positions, self._taps.hold(design.variables)
+        if varied or segment != self._known[0] or not np.array_equal(positions, self._known[1]):
             self._known = segment, positions
             self._gains = self.variation.coefficients(segment, positions).transpose(2, 3, 1, 0)
             self._h = self._summed(self._spectra)

@@ -9,7 +9,7 @@ import numpy as np
 import oracles
 import pytest
 
-from ofdmfas import Channel, InputError, Numerology, Problem, Sites, random_paths
+from ofdmfas import Channel, Flowgraph, InputError, Numerology, Problem, Sites, blocks, random_paths
 from ofdmfas.channel import Coupled
 from ofdmfas.optimize import batch_mse, design_at, lower_bound, mse_gradient, solve
 
@@ -131,3 +131,24 @@ def test_the_network_learns_through_the_gradient(monkeypatch):
     assert torch.autograd.gradcheck(
         lambda r: made["MSE"].apply(r, channels), layouts, eps=1e-3, rtol=0.02
     )
+
+
+@pytest.mark.parametrize("advance", [0, 3])
+def test_a_channel_by_hand_takes_them_on_the_tick_of_the_update(advance):
+    def received(chunk, *levels):
+        channel = blocks.FluidChannel(Turned(), R, advance=advance, variables={"level": levels[0]})
+        fg, sink = Flowgraph(), blocks.VectorSink()
+        source, b = blocks.SymbolSource(users=3), np.ones((3, 64))
+        fg.connect(
+            source, blocks.Precoder(b), blocks.Modulator(), channel, blocks.Demodulator(), sink
+        )
+        with fg.start(chunk=chunk) as run:
+            for level in levels:
+                channel.variables = {"level": level}
+                run.advance(4)
+        return sink.data
+
+    full, dimmed = received(4, 1, 1), received(1, 1, 0.25)
+    assert dimmed == pytest.approx(received(3, 1, 0.25), abs=1e-5)
+    ratios = (abs(dimmed).sum((1, 2)) / abs(full).sum((1, 2))).round(3).tolist()
+    assert ratios[bool(advance) :][:7] == [1, 1, 1, 1, 0.5, 0.5, 0.5]  # an advance lags by a tick

@@ -44,6 +44,8 @@ def encode_update(update: Update) -> tuple[bytes, list[str]]:
     plain, arrays, unfit = {}, {}, []
     for name, given in update.values.items():
         value = given.item() if isinstance(given, np.generic) else given
+        if isinstance(value, dict):  # such as a channel's variables
+            value = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in value.items()}
         if _is_json(value):
             plain[stored_name(name)] = value
         elif (array := _numeric(value)) is not None:
