@@ -1,6 +1,5 @@
 """Playing a SigMF recording, and recording a stream as one."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from datetime import datetime
@@ -14,13 +13,12 @@ from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.streams import CHANNEL_AXES, pass_on
 from ofdmfas.channel.coupling import as_coupling
-from ofdmfas.errors import InputError, Notice
+from ofdmfas.errors import InputError, notify
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import array_fields, channels_and_samples, own_fields, timestamp
-from ofdmfas.io.sigmf.output import Names
 from ofdmfas.io.sigmf.reader import Recording, as_recording
 from ofdmfas.io.sigmf.timeline import Timeline
-from ofdmfas.io.sigmf.writer import CaptureWriter, Ticks
+from ofdmfas.io.sigmf.writer import CaptureWriter, Names, Ticks
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import as_positions
 from ofdmfas.model.ports import Ports
@@ -93,13 +91,11 @@ class SigMFSource(Block):
         self._samples = channels_and_samples(self.specs["output"])[1]
         self._ticks = (recording.samples - self.skip) // self._samples
         for note in recording.notes:
-            warnings.warn(note, Notice, stacklevel=1)
+            notify(note)
         if self.leftover:
-            warnings.warn(
+            notify(
                 f"{recording.path} ends with a partial tick, {self.leftover:,} of "
-                f"{self._samples:,} samples, which is left out",
-                Notice,
-                stacklevel=1,
+                f"{self._samples:,} samples, which is left out"
             )
         for side in {"tags", "sums", *(["updates"] if self.controls else [])} & set(present):
             self._ticks = min(self._ticks, recording.whole_ticks(side))

@@ -1,6 +1,5 @@
 """Samples from and to raw files."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
 
@@ -10,7 +9,7 @@ from attrs.validators import optional
 
 from ofdmfas.blocks.filters import in_ticks, in_time
 from ofdmfas.blocks.streams import CHANNEL_AXES
-from ofdmfas.errors import InputError, Notice
+from ofdmfas.errors import InputError, notify
 from ofdmfas.io import Recording
 from ofdmfas.model import Numerology
 from ofdmfas.numerics.arrays import Array
@@ -74,7 +73,7 @@ class FileSource(Block):
                 f"{self.path} ends with a partial tick of {rest:,} samples, which is left out"
             )
         for note in notes:
-            warnings.warn(note, Notice, stacklevel=1)
+            notify(note)
         self._read = self._files.enter_context(recording.reader())
 
     def work(self) -> Array:

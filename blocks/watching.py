@@ -21,6 +21,9 @@ from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number, whole
 
+DOING = {"moving": "moving", "pilot": "sounding", "data": "sending data"}
+IDLE = 1.5  # times as long as a frame took, before the next is drawn
+
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Probe(Block):
@@ -69,10 +72,6 @@ class Probe(Block):
         return {name: ring[slots] for name, ring in self._marks.items()}
 
 
-DOING = {"moving": "moving", "pilot": "sounding", "data": "sending data"}
-IDLE = 1.5  # times as long as a frame took, before the next is drawn
-
-
 @attrs.define(eq=False, kw_only=True, field_transformer=fixed_in_a_run)
 class LiveView(Block):
     """Shows the spectrum, the estimate against the true sum, the MSE over time, and the antennas.
@@ -103,18 +102,14 @@ class LiveView(Block):
         return ()
 
     def start(self) -> None:
-        from ofdmfas.live.board import Board, DisplayBuffer  # matplotlib is slow to import
-        from ofdmfas.live.screens import open_screen
+        from ofdmfas.live import Board, DisplayBuffer, open_screen  # matplotlib is slow to import
 
         rate = self.specs["samples"].sample_rate if "samples" in self.specs else None
         self._screen, self._buffer = open_screen(self.show), DisplayBuffer()
         region = self.region
         if not isinstance(region, Region | None):
-            region = (
-                frame_of(region, self.specs["positions"].shape[0])
-                if "positions" in self.specs
-                else None
-            )
+            positions = self.specs.get("positions")
+            region = None if positions is None else frame_of(region, positions.shape[0])
         self._board = Board(self._screen.figure, self.specs, rate, region)
         self._thread, self._due = threading.get_ident(), 0.0
 
@@ -174,7 +169,6 @@ class LiveView(Block):
 
 def probe_on(flowgraph: Flowgraph, block: Block, values: int) -> Probe:
     """A new ``Probe`` on a block's output, that keeps about so many values."""
-    flowgraph.connect(
-        block, probe := Probe(max(values // math.prod(flowgraph.spec(block).shape), 2))
-    )
+    probe = Probe(max(values // math.prod(flowgraph.spec(block).shape), 2))
+    flowgraph.connect(block, probe)
     return probe

@@ -1,6 +1,5 @@
 """Samples to and from GNU Radio, or any program that speaks its ZeroMQ stream format."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -9,7 +8,7 @@ import attrs
 from attrs.validators import optional
 
 from ofdmfas.blocks.streams import CHANNEL_AXES, pass_on
-from ofdmfas.errors import InputError, Notice, ResultWarning
+from ofdmfas.errors import InputError, ResultWarning, notify
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.zmq.socket import Socket
 from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
@@ -90,11 +89,7 @@ class ZeroMQSink(_End):
         finally:
             flushed = self._socket.close(flush=flush)
         if not flushed:
-            warnings.warn(
-                f"the last samples for {self.endpoint} were not taken within {self.timeout:g} s",
-                Notice,
-                stacklevel=1,
-            )
+            notify(f"the last samples for {self.endpoint} were not taken within {self.timeout:g} s")
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -172,18 +167,15 @@ class ZeroMQSource(_End):
                     f"the stream fell silent after {ticks:,} of {self.expected:,} ticks; {DROPS}"
                 ) from None
             if self.expected is None:
-                warnings.warn(
+                notify(
                     f"the stream fell silent after {ticks:,} ticks, which may not be all: {DROPS}",
                     ResultWarning,
-                    stacklevel=1,
                 )
         chunk = self._taken()
         if len(chunk) < self.ticks and self._receiver.waiting:
-            warnings.warn(
+            notify(
                 f"the stream ends with a partial tick, {self._receiver.waiting:,} of "
-                f"{chunk.shape[2]:,} samples, which is left out",
-                Notice,
-                stacklevel=1,
+                f"{chunk.shape[2]:,} samples, which is left out"
             )
         return chunk
 

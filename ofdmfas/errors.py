@@ -6,6 +6,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+# What code raises when parsed content is not as its format says.
+MALFORMED = (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError)
+
 _GATHERING: ContextVar[tuple[list[str], ...]] = ContextVar("gathering", default=())
 
 
@@ -45,6 +48,11 @@ class ResultWarning(Notice):
     """A result may be right, and still of no use."""
 
 
+def notify(message: str, kind: type[Notice] = Notice) -> None:
+    """Warn from the calling line, where no line of the user's is to blame."""
+    warnings.warn(message, kind, stacklevel=2)
+
+
 @contextmanager
 def gathering(said: list[str]) -> Iterator[None]:
     """Add the text of each ``Notice`` to this list, as well as to those of outer calls."""
@@ -64,6 +72,26 @@ def quietly() -> Iterator[None]:
             yield
     finally:
         _GATHERING.reset(token)
+
+
+@contextmanager
+def blaming(place: str) -> Iterator[None]:
+    """Start the message of any ``InputError`` with this text, such as "rx.csv: "."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}{error}") from None
+
+
+@contextmanager
+def refusing(fault: str, mend: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Turn an error of these kinds into the ``InputError`` "fault (its text); mend"."""
+    try:
+        yield
+    except InputError:
+        raise
+    except kinds as error:
+        raise InputError(f"{fault} ({error}); {mend}") from None
 
 
 def printable(text: object) -> str:

@@ -14,8 +14,8 @@ from ofdmfas.channel.scattering import FILTER_SPAN
 from ofdmfas.errors import InputError
 from ofdmfas.io import DataTable, read_data
 from ofdmfas.io.paths.columns import LABELS, count_known, meaning_of
-from ofdmfas.io.paths.formats.deepmimo import is_scenario
 from ofdmfas.io.paths.reader import SUFFIXES, format_of, understand
+from ofdmfas.io.paths.simulators import is_scenario
 from ofdmfas.io.paths.source import Reading, Source
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.sigmf.reader import Recording, as_recording
@@ -98,9 +98,9 @@ TELLING = 3  # headings of a path's quantities, with which a table is meant as o
 def is_data_file(file: PathLike) -> bool:
     """Whether it is an array, or a table that is neither of paths nor a scan."""
     source = Source(Path(file), Reading(), Numerology())
-    if not is_channel_file(file) or format_of(source).name != "table":
+    if not is_channel_file(file) or format_of(source) != "table":
         return source.suffix in (".npy", ".xlsm")
-    rows = (row.cells[:1000] for row in [*source.table.rows[:200], *source.table.comments[:200]])
+    rows = (row.cells[:1000] for row in source.table.top)
     headings = ({c for c in row if (meaning_of(c) or [""])[0] not in LABELS} for row in rows)
     return max(count_known([*row]) for row in headings) < TELLING
 

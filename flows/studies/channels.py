@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ofdmfas.errors import InputError
-from ofdmfas.io.paths.formats.deepmimo import is_scenario
 from ofdmfas.io.paths.reader import SUFFIXES
+from ofdmfas.io.paths.simulators import is_scenario
 from ofdmfas.io.paths.source import Reading
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import Channel

@@ -6,8 +6,8 @@ import re
 import numpy as np
 
 from ofdmfas.channel.patterns import PatternTable
-from ofdmfas.errors import InputError, listed
-from ofdmfas.io.tables.header import find_body
+from ofdmfas.errors import InputError, blaming, listed
+from ofdmfas.io.tables.layout import find_body
 from ofdmfas.io.tables.table import plain_name, read_table
 from ofdmfas.output.files import PathLike
 
@@ -38,7 +38,5 @@ def read_pattern(file: PathLike) -> PatternTable:
     if names[columns[0]].startswith("el"):
         rows[:, 0] = 90 - rows[:, 0]
     rows[:, :2] = np.round(rows[:, :2], 2 if "rad" in names[columns[0]] else 9)
-    try:
+    with blaming(f"{file}, "):
         return PatternTable.of(rows, str(file))
-    except InputError as error:
-        raise InputError(f"{file}, {error}") from None

@@ -2,7 +2,6 @@
 
 import importlib
 import time
-import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.errors import InputError, ModelWarning, notify
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number, whole
@@ -100,7 +99,7 @@ class SoapyRadio:
             self.motors.move(r)
         elif self._placed:
             message = "nothing moves these antennas; set control.scheme=fpa, or give radio.motors"
-            warnings.warn(message, ModelWarning, stacklevel=1)
+            notify(message, ModelWarning)
         self._placed = True
 
     def burst(self, x: Complex, at: int) -> Complex | None:

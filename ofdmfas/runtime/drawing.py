@@ -2,7 +2,7 @@
 
 Lengths are in cells of the grid on which the wires run, with y downwards.
 
-A node of the search is a cell and an axis, so that bends and crossings can have a price.
+A node of the search for a wire is a cell and an axis, so that bends and crossings can have a price.
 """
 
 import math
@@ -34,6 +34,44 @@ CELL = 7.2  # points
 TITLE, SMALL = 10.5, 8.5  # font sizes
 COLUMNS = 5  # as many as stay legible at the width of a page
 GAP_X, GAP_Y, MARGIN = 6, 8, 5
+
+BEND, CROSSING, CROWDING, OVERLAP = 5.0, 6.0, 0.6, 500.0  # against 1 a cell
+STUB = 2  # cells that a wire runs straight at a pin
+DETOUR = 24  # rows beyond its pins that a wire may stray
+
+MOST_BLOCKS = 256
+MISSING = "#d61f1f"
+
+
+def draw(graph: Graph) -> Figure:
+    """Draw the graph as it stands, even if it is not yet fit to run."""
+    if len(graph.blocks) > MOST_BLOCKS:
+        raise InputError(
+            f"{len(graph.blocks):,} blocks are over the limit of {MOST_BLOCKS} in a picture; "
+            "draw a hierarchy's own flowgraph instead"
+        )
+    boxes = place(graph)
+    streams, controls = _streams(graph, boxes), _controls(graph, boxes)
+    routed = route(boxes.values(), [*streams, *controls.values()])
+    figure, ax = _sheet(boxes, [wire for wires in routed for wire in wires])
+    hues = {name: COLOURS[1 + index % (len(COLOURS) - 1)] for index, name in enumerate(controls)}
+    groups = sorted({box.group.partition("/")[0] for box in boxes.values()} - {""})
+    tints = {group: COLOURS[2 + index % (len(COLOURS) - 2)] for index, group in enumerate(groups)}
+    for name, box in boxes.items():
+        _box(ax, name, box, hues.get(name) or tints.get(box.group.partition("/")[0], BLUE))
+        _loose_ends(ax, graph, name, box)
+    for wires in routed[: len(streams)]:
+        _wires(ax, wires, INK, "solid")
+    for name, wires in zip(controls, routed[len(streams) :], strict=True):
+        _wires(ax, wires, hues[name], (0, (3.5, 2)))
+        for other, pin in _control_pins(name, boxes).items():
+            _badge(ax, pin, boxes[other].badges[name], hues[name], filled=other == name)
+    return figure
+
+
+def svg(graph: Graph) -> str:
+    """The same picture as SVG."""
+    return render(draw(graph), "svg").decode()
 
 
 @attrs.frozen
@@ -185,11 +223,6 @@ def _ranks(feeders: Mapping[str, list[str]]) -> dict[str, int]:
     return rank
 
 
-BEND, CROSSING, CROWDING, OVERLAP = 5.0, 6.0, 0.6, 500.0  # against 1 a cell
-STUB = 2  # cells that a wire runs straight at a pin
-DETOUR = 24  # rows beyond its pins that a wire may stray
-
-
 class Net(NamedTuple):
     """One output or controller, and all that it feeds."""
 
@@ -292,43 +325,6 @@ def _links(price: Real) -> csr_array:
     return csr_array((cost[free], (start[free], end[free])), shape=(price.size, price.size))
 
 
-MOST_BLOCKS = 256
-MISSING = "#d61f1f"
-
-
-def draw(graph: Graph) -> Figure:
-    """Draw the graph as it stands, even if it is not yet fit to run."""
-    if len(graph.blocks) > MOST_BLOCKS:
-        raise InputError(
-            f"{len(graph.blocks):,} blocks are over the limit of {MOST_BLOCKS} in a picture; "
-            "draw a hierarchy's own flowgraph instead"
-        )
-    boxes = place(graph)
-    streams, controls = _streams(graph, boxes), _controls(graph, boxes)
-    routed = route(boxes.values(), [*streams, *controls.values()])
-    ax = _sheet(boxes, [wire for wires in routed for wire in wires])
-    hues = {name: COLOURS[1 + index % (len(COLOURS) - 1)] for index, name in enumerate(controls)}
-    groups = sorted({box.group.partition("/")[0] for box in boxes.values()} - {""})
-    tints = {group: COLOURS[2 + index % (len(COLOURS) - 2)] for index, group in enumerate(groups)}
-    for name, box in boxes.items():
-        _box(ax, name, box, hues.get(name) or tints.get(box.group.partition("/")[0], BLUE))
-        _loose_ends(ax, graph, name, box)
-    for wires in routed[: len(streams)]:
-        _wires(ax, wires, INK, "solid")
-    for name, wires in zip(controls, routed[len(streams) :], strict=True):
-        _wires(ax, wires, hues[name], (0, (3.5, 2)))
-        for other, pin in _control_pins(name, boxes).items():
-            _badge(ax, pin, boxes[other].badges[name], hues[name], filled=other == name)
-    figure = ax.figure
-    assert isinstance(figure, Figure)
-    return figure
-
-
-def svg(graph: Graph) -> str:
-    """The same picture as SVG."""
-    return render(draw(graph), "svg").decode()
-
-
 def _streams(graph: Graph, boxes: Mapping[str, Box]) -> list[Net]:
     fed: dict[Pin, list[Pin]] = defaultdict(list)
     for edge in graph.edges:
@@ -349,8 +345,8 @@ def _control_pins(controller: str, boxes: Mapping[str, Box]) -> dict[str, Pin]:
     return {name: box.badge(controller, above=box.y > line) for name, box in ends.items()}
 
 
-def _sheet(boxes: Mapping[str, Box], wires: Sequence[Integers]) -> Axes:
-    """Axes that just hold everything, at one cell a unit."""
+def _sheet(boxes: Mapping[str, Box], wires: Sequence[Integers]) -> tuple[Figure, Axes]:
+    """A figure and axes that just hold everything, at one cell a unit."""
     corners = [[(b.left, b.top - 1), (b.right, b.bottom + 1)] for b in boxes.values()]
     points = np.vstack([*corners, *wires] or [[(0, 0), (24, 2)]])
     low, high = points.min(0) - 1.5, points.max(0) + 1.5
@@ -362,7 +358,7 @@ def _sheet(boxes: Mapping[str, Box], wires: Sequence[Integers]) -> Axes:
     ax.set_axis_off()
     if not boxes:
         _text(ax, 12, 1, "an empty flowgraph", TITLE, GREY)
-    return ax
+    return figure, ax
 
 
 def _text(

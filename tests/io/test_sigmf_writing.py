@@ -27,7 +27,6 @@ from ofdmfas import (
 from ofdmfas.blocks import SigMFSink, SigMFSource, VectorSink, VectorSource
 from ofdmfas.flows.inspection.describing import info
 from ofdmfas.io import Recording
-from ofdmfas.io.sigmf import output as sigmf_output
 from ofdmfas.io.sigmf import writer as sigmf_writer
 
 GRID = Numerology(subcarriers=np.int64(4), cp=1, carrier_hz=np.int64(3e9))
@@ -263,7 +262,7 @@ def test_bad_options_are_refused(tmp_path, name, options, cause):
 @pytest.mark.parametrize("layout", ["file", "collection"])
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
 def test_a_stop_inside_any_write_leaves_a_valid_capture(tmp_path, monkeypatch, layout, error):
-    write, lengths = sigmf_output.Appender.write, set()
+    write, lengths = sigmf_writer.Appender.write, set()
 
     def failing(self, data):
         nonlocal calls
@@ -273,7 +272,7 @@ def test_a_stop_inside_any_write_leaves_a_valid_capture(tmp_path, monkeypatch, l
             write(self, b"torn")
             raise error
 
-    monkeypatch.setattr(sigmf_output.Appender, "write", failing)
+    monkeypatch.setattr(sigmf_writer.Appender, "write", failing)
     for stop in range(11, 21):
         calls, path = stop, tmp_path / str(stop) / "rx"
         with pytest.raises((KeyboardInterrupt, BlockError)):

@@ -1,7 +1,7 @@
 """The formats of path files, and the one way to read any of them."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +9,23 @@ import attrs
 
 from ofdmfas.channel.scan import Scan
 from ofdmfas.errors import InputError, Notice
-from ofdmfas.io.paths.assembly import assemble
-from ofdmfas.io.paths.formats import deepmimo, insite, nyusim, qd, sionna
-from ofdmfas.io.paths.formats.tables import ARRAYS, TABLE
+from ofdmfas.io.paths import simulators, sionna, tables
 from ofdmfas.io.paths.scans import assemble_scan, is_scan
-from ofdmfas.io.paths.source import Format, Reading, Source
+from ofdmfas.io.paths.source import ARRAY_SUFFIXES, Found, Reading, Source, assemble
 from ofdmfas.io.tables.cells import namesakes
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.output.files import PathLike
 
-# The first that claims a file reads it.
-FORMATS = [*(one.FORMAT for one in (insite, deepmimo, qd, sionna, nyusim)), ARRAYS, TABLE]
-SCAN = attrs.evolve(TABLE, name="scan")
+# By name, whether a source is of a format, and its reader. The first that claims a file reads it.
+FORMATS: Mapping[str, tuple[Callable[[Source], bool], Callable[[Source], Found]]] = {
+    "Wireless InSite": (lambda source: source.suffix == ".p2m", simulators.read_insite),
+    "DeepMIMO": (simulators.is_deepmimo, simulators.read_deepmimo),
+    "NIST Q-D": (lambda source: source.suffix in (".json", ".jsonl"), simulators.read_qd),
+    "Sionna RT": (sionna.is_sionna, sionna.read_sionna),
+    "NYUSIM": (simulators.is_nyusim, simulators.read_nyusim),
+    "arrays": (lambda source: source.suffix in ARRAY_SUFFIXES, tables.paths_of_arrays),
+    "table": (lambda _: True, tables.paths_of_table),
+}
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npz", ".mat", ".p2m", ".json", ".xlsx")
 
 
@@ -37,13 +42,16 @@ class Understood:
 def understand(file: PathLike, reading: Reading, numerology: Numerology) -> Understood:
     source = Source(Path(file), reading, numerology)
     kind = format_of(source)
-    channel, users = assemble_scan(source) if kind is SCAN else assemble(kind.read(source), source)
-    return Understood(channel, kind.name, users, [*dict.fromkeys(source.notes), *namesakes(users)])
+    channel, users = (
+        assemble_scan(source) if kind == "scan" else assemble(FORMATS[kind][1](source), source)
+    )
+    return Understood(channel, kind, users, [*dict.fromkeys(source.notes), *namesakes(users)])
 
 
-def format_of(source: Source) -> Format:
-    kind = next(kind for kind in FORMATS if kind.claims(source))
-    return SCAN if kind in (ARRAYS, TABLE) and is_scan(source) else kind
+def format_of(source: Source) -> str:
+    """One of ``FORMATS``, or "scan"."""
+    kind = next(name for name, (claims, _) in FORMATS.items() if claims(source))
+    return "scan" if kind in ("arrays", "table") and is_scan(source) else kind
 
 
 def read_channel(file: PathLike, reading: Reading, numerology: Numerology) -> Paths | Scan:
@@ -108,8 +116,7 @@ def read_scan(
     (169, 3, 1)
     """
     picks: dict[str, Any] = {"users": users, "remove_delay": remove_delay, "normalize": normalize}
-    if not isinstance(
-        scan := read_channel(file, Reading(**picks), numerology or Numerology()), Scan
-    ):
+    scan = read_channel(file, Reading(**picks), numerology or Numerology())
+    if not isinstance(scan, Scan):
         raise InputError(f"{file} holds paths, and no scan; use read_paths")
     return scan

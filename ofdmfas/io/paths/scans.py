@@ -1,22 +1,19 @@
 """From a scan's table or arrays to the channel that the user asked for."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import attrs
 import numpy as np
 
 from ofdmfas.channel.scan import Scan, band_power, fit_delays
-from ofdmfas.errors import InputError, listed
-from ofdmfas.io.paths.assembly import picked_users
+from ofdmfas.errors import InputError, blaming, listed
 from ofdmfas.io.paths.columns import Column, meaning_of
-from ofdmfas.io.paths.formats.tables import complex_in
-from ofdmfas.io.paths.quantities import number_users
-from ofdmfas.io.paths.source import ARRAY_SUFFIXES, Source, amplitude, like_radians
+from ofdmfas.io.paths.source import ARRAY_SUFFIXES, Source, amplitude, like_radians, picked_users
+from ofdmfas.io.paths.tables import Where, complex_in, headed_table, number_users, where_in
 from ofdmfas.io.tables.cells import is_missing
-from ofdmfas.io.tables.table import Row, Table, place, plain_name
+from ofdmfas.io.tables.table import plain_name
 from ofdmfas.io.tables.totals import is_summary
-from ofdmfas.model import Numerology
 from ofdmfas.model.numerology import SPEED_OF_LIGHT
 from ofdmfas.numerics.arrays import Array, Complex, Integers, Mask, Real
 from ofdmfas.validation import limits
@@ -52,21 +49,81 @@ _FORMS = (
     "magnitude_db, with phase_deg); across frequency, also subcarrier or frequency_hz"
 )
 
+# The order of axes that their lengths leave open, as meshgrid and Scan have them.
+ORDER = ("z", "y", "x", "user", "frequency", "subcarrier")
+
+JUMP = 4  # times the power of a step between neighbours, beyond which it is the band's edge
+
+ALIKE = 0.1  # of their power, by which repeated measurements may scatter
+
+
+@attrs.frozen(eq=False)
+class Rows:
+    """``values`` by quantity, NaN where missing. ``where`` names a quantity's cell in a row."""
+
+    users: list[str]
+    owner: Integers
+    values: dict[str, Array]
+    columns: dict[str, Column]
+    where: Where
+
+
+def is_scan(source: Source) -> bool:
+    if source.suffix in ARRAY_SUFFIXES:
+        headers = [[key.rpartition(".")[2] for key in source.arrays]]
+    else:
+        headers = [row.cells[:1000] for row in source.table.top]
+    meanings = (meaning for names in headers for name in names if (meaning := meaning_of(name)))
+    # Every path file has a delay or a direction, and no scan has.
+    of_paths = (quantity in ("delay", "theta", "zenith") for quantity, _ in meanings)
+    return any(map(_is_of_scan, headers)) and not any(of_paths)
+
+
+def assemble_scan(source: Source) -> tuple[Scan, list[str]]:
+    """The scan, and its users' names."""
+    reading, grid = source.reading, source.numerology
+    for name in ("node", "step", "facing", "tx_power_dbm", "baseband"):
+        if getattr(reading, name) is not None:
+            raise InputError(f"{source} is a scan, which file.{name} does not apply to; drop that")
+    rows = _of_arrays(source) if source.suffix in ARRAY_SUFFIXES else _of_table(source)
+    picked = picked_users(rows.users, source)
+    names = [rows.users[k] for k in picked]
+    places, tones, h = _gathered(source, rows, picked)
+    places, tones, h = _complete(source, names, places, tones, h)
+    delay: Real = np.zeros((len(names), 1))
+    carrier, gains = None, h
+    if "frequency" in rows.columns:
+        tones, carrier = _of_frequencies(source, tones * HERTZ[rows.columns["frequency"].unit])
+    elif "subcarrier" in rows.columns:
+        tones = _of_subcarriers(source, tones, h)
+    points = _points(source, rows, places, carrier)
+    with blaming(f"{source}: "):
+        if len(tones) > 1:
+            fit = fit_delays(h, tones, grid, remove_delay=reading.remove_delay)
+            delay, gains = fit.delay, fit.gains
+            source.notes += fit.notes
+        if reading.normalize and gains.any():
+            gains = gains / abs(gains).max()
+            power = band_power(gains, delay, grid)
+            power = power if reading.normalize == "user" else power[power > 0].mean(keepdims=True)
+            gains = gains / np.sqrt(np.where(power > 0, power, 1))[:, None]
+        scan = Scan(points, gains, delay=delay)
+    if silent := [name for k, name in enumerate(names) if not h[:, k].any()]:
+        source.notes.append(
+            f"h is 0 everywhere for user {listed(silent)}, and each such user adds 1 to the MSE; "
+            "pick the others with file.users"
+        )
+    return scan, names
+
 
 def count_known(names: Sequence[str]) -> int:
     return sum(_meaning(name) is not None for name in names)
 
 
-def is_of_scan(names: Sequence[str]) -> bool:
+def _is_of_scan(names: Sequence[str]) -> bool:
     """Whether they hold a position, or h by that name."""
     found = {meaning[0] for name in names if (meaning := _meaning(name))}
     return bool(found & {"x", "y"} or {"hre", "h"} & set(map(plain_name, names))) and len(found) > 1
-
-
-def is_of_paths(names: Sequence[str]) -> bool:
-    """Whether they hold a delay or a direction, as every path file does and no scan."""
-    quantities = {meaning[0] for name in names if (meaning := meaning_of(name))}
-    return bool(quantities & {"delay", "theta", "zenith"})
 
 
 def with_unit(name: str, unit: str) -> str:
@@ -108,63 +165,15 @@ def _meaning(name: str) -> tuple[str, str] | None:
     return ("user", "") if meaning_of(name) == ("user", "") else _MEANINGS.get(plain_name(name))
 
 
-# The order of axes that their lengths leave open, as meshgrid and Scan have them.
-ORDER = ("z", "y", "x", "user", "frequency", "subcarrier")
-
-
-@attrs.frozen(eq=False)
-class Rows:
-    """``values`` by quantity, NaN where missing. ``where`` names a quantity's cell in a row."""
-
-    users: list[str]
-    owner: Integers
-    values: dict[str, Array]
-    columns: dict[str, Column]
-    where: Callable[[str, int], str]
-
-
-def is_scan(source: Source) -> bool:
-    if source.suffix in ARRAY_SUFFIXES:
-        headers = [[key.rpartition(".")[2] for key in source.arrays]]
-    else:
-        headers = [row.cells[:1000] for row in _top(source.table)]
-    return any(map(is_of_scan, headers)) and not any(map(is_of_paths, headers))
-
-
-def rows_of(source: Source) -> Rows:
-    return _of_arrays(source) if source.suffix in ARRAY_SUFFIXES else _of_table(source)
-
-
-def _top(table: Table) -> list[Row]:
-    return [*table.rows[:200], *table.comments[:200][::-1]]
-
-
 def _of_table(source: Source) -> Rows:
-    table = source.table.with_hashed_names()
-    header = max(_top(table), key=lambda row: count_known(row.cells[:1000]))
-    rows = table.under(header)
-    if units := table.units_row(rows):
-        cells = [with_unit(name, units.cell(at)) for at, name in enumerate(header.cells)]
-        header, rows = Row(header.line, cells), rows[1:]
-    heading = f"{source}, line {header.line}"
-    columns = find_columns(header.cells, heading, source.notes)
-    if "user" not in columns:
-        raise InputError(
-            f"{heading} has no user; add that column, with a number or name in each row"
-        )
-    table.check_widths(rows, header)
-    source.notes += table.skipped_rows(header)
+    table, header, rows, columns = headed_table(source, count_known, with_unit, find_columns)
     if not (rows := [row for row in rows if not all(map(is_missing, row.cells))]):
-        raise InputError(f"{heading}: no points follow the header")
+        raise InputError(f"{source}, line {header.line}: no points follow the header")
     labels = [row.cell(columns["user"].position) for row in rows]
     if is_summary(labels[-1]) and labels.count(labels[-1]) == 1:
         source.notes.append(f"line {rows.pop().line} is left out, as a summary of other rows")
         labels.pop()
-
-    def where(quantity: str, index: int) -> str:
-        position, name, _ = columns[quantity]
-        return place(table.file, rows[index].line, position, name)
-
+    where = where_in(source, rows, columns)
     real = {q: column.position for q, column in columns.items() if q not in ("user", "h")}
     numbers = table.numbers(rows, list(real.values()), header, gaps=True)
     values: dict[str, Array] = dict(zip(real, numbers.T, strict=True))
@@ -266,15 +275,7 @@ def _axes(
     return best
 
 
-JUMP = 4  # times the power of a step between neighbours, beyond which it is the band's edge
-
-
-def has_carrier(grid: Numerology) -> bool:
-    """Whether the carrier was set, if only to what the default is."""
-    return grid.carrier_hz is not attrs.fields(Numerology).carrier_hz.default
-
-
-def of_frequencies(source: Source, hertz: Real) -> tuple[Real, float | None]:
+def _of_frequencies(source: Source, hertz: Real) -> tuple[Real, float | None]:
     """Sorted frequencies in subcarrier spacings from the carrier, and that if they tell it."""
     grid = source.numerology
     spacing = grid.bandwidth_hz / grid.subcarriers
@@ -291,7 +292,7 @@ def of_frequencies(source: Source, hertz: Real) -> tuple[Real, float | None]:
             )
         return hertz / spacing, None
     carrier = grid.carrier_hz
-    if not (has_carrier(grid) and hertz[0] <= carrier <= hertz[-1]):
+    if not (source.has_carrier and hertz[0] <= carrier <= hertz[-1]):
         # With an even number of them, as with subcarriers, one more lies below the carrier.
         carrier = float(hertz[np.searchsorted(hertz, (hertz[0] + hertz[-1]) / 2 - 1e-3)])
         if abs(carrier - (middle := float(hertz[0] + hertz[-1]) / 2)) > 0.51 * spacing:
@@ -304,7 +305,7 @@ def of_frequencies(source: Source, hertz: Real) -> tuple[Real, float | None]:
     return (hertz - carrier) / spacing, carrier
 
 
-def of_subcarriers(source: Source, numbers: Real, h: Complex) -> Real:
+def _of_subcarriers(source: Source, numbers: Real, h: Complex) -> Real:
     """Signed numbers from sorted ones, which h (S, K, F) helps to tell the order of."""
     size, low, high = source.numerology.subcarriers, numbers[0], numbers[-1]
     if len(numbers) == 1:
@@ -334,48 +335,6 @@ def of_subcarriers(source: Source, numbers: Real, h: Complex) -> Real:
         "the carrier; if not, number them with signs"
     )
     return np.asarray(numbers - middle)
-
-
-ALIKE = 0.1  # of their power, by which repeated measurements may scatter
-
-
-def assemble_scan(source: Source) -> tuple[Scan, list[str]]:
-    """The scan, and its users' names."""
-    reading, grid = source.reading, source.numerology
-    for name in ("node", "step", "facing", "tx_power_dbm", "baseband"):
-        if getattr(reading, name) is not None:
-            raise InputError(f"{source} is a scan, which file.{name} does not apply to; drop that")
-    rows = rows_of(source)
-    picked = picked_users(rows.users, source)
-    names = [rows.users[k] for k in picked]
-    places, tones, h = _gathered(source, rows, picked)
-    places, tones, h = _complete(source, names, places, tones, h)
-    delay: Real = np.zeros((len(names), 1))
-    carrier, gains = None, h
-    if "frequency" in rows.columns:
-        tones, carrier = of_frequencies(source, tones * HERTZ[rows.columns["frequency"].unit])
-    elif "subcarrier" in rows.columns:
-        tones = of_subcarriers(source, tones, h)
-    points = _points(source, rows, places, carrier)
-    try:
-        if len(tones) > 1:
-            fit = fit_delays(h, tones, grid, remove_delay=reading.remove_delay)
-            delay, gains = fit.delay, fit.gains
-            source.notes += fit.notes
-        if reading.normalize and gains.any():
-            gains = gains / abs(gains).max()
-            power = band_power(gains, delay, grid)
-            power = power if reading.normalize == "user" else power[power > 0].mean(keepdims=True)
-            gains = gains / np.sqrt(np.where(power > 0, power, 1))[:, None]
-        scan = Scan(points, gains, delay=delay)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-    if silent := [name for k, name in enumerate(names) if not h[:, k].any()]:
-        source.notes.append(
-            f"h is 0 everywhere for user {listed(silent)}, and each such user adds 1 to the MSE; "
-            "pick the others with file.users"
-        )
-    return scan, names
 
 
 def _h(rows: Rows) -> Complex:
@@ -495,7 +454,7 @@ def _points(source: Source, rows: Rows, places: Real, carrier: float | None) -> 
     """(S, 2) in wavelengths."""
     grid, varies = source.numerology, np.ptp(places, axis=0) > 0
     units = [rows.columns[axis].unit if axis in rows.columns else "" for axis in AXES]
-    if carrier is None and not has_carrier(grid) and METRES.keys() & set(units):
+    if carrier is None and not source.has_carrier and METRES.keys() & set(units):
         source.notes.append(
             f"metres become wavelengths at the default carrier of {grid.carrier_hz / 1e9:g} GHz, "
             "which is wrong unless the scan had that too; set ofdm.carrier_hz"

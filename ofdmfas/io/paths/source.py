@@ -1,29 +1,41 @@
-"""A file of paths as its readers see it, and what they find in it."""
+"""A file of paths as its readers see it, what they find in it, and the channel that this makes."""
 
 import functools
 import io
+import itertools
 import os
+import re
 import struct
 import subprocess
 import sys
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError
+from ofdmfas.channel.near_field import NearField
+from ofdmfas.channel.scattering import Arrivals
+from ofdmfas.errors import InputError, listed, refusing
+from ofdmfas.io.tables.cells import NameKey, even_step, name_key
 from ofdmfas.io.tables.table import Table, read_table
 from ofdmfas.io.text import MIB, read_bytes
-from ofdmfas.model import Numerology
+from ofdmfas.model import Numerology, Paths
 from ofdmfas.numerics.arrays import Array, Complex, Integers, Mask, Real
 from ofdmfas.output.files import PathLike
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import flag, number, one_of, whole
 from ofdmfas.validation.settings import Keyed, setting
+
+ARRAY_SUFFIXES = (".npz", ".mat")
+MAT_SECONDS = 120
+MAX_BYTES = 256 * MIB  # on disk, and expanded
+
+_MAT_HEADER = 128
+_MAT_COMPRESSED = 15
 
 
 def _labels(users: Any) -> Any:
@@ -83,26 +95,18 @@ class Reading(Keyed):
     )
 
 
-ARRAY_SUFFIXES = (".npz", ".mat")
-MAT_SECONDS = 120
-MAX_BYTES = 256 * MIB  # on disk, and expanded
-
-_MAT_HEADER = 128
-_MAT_COMPRESSED = 15
-
-
 def read_arrays(file: PathLike) -> dict[str, Array]:
     """The file's arrays by name. Those in a MATLAB struct are called "struct.field"."""
     data = read_bytes(file, MAX_BYTES)
     suffix = Path(file).suffix.lower()
-    try:
+    # On a damaged file, the loaders raise a dozen kinds.
+    with refusing(f"{file} is damaged or not a {suffix} file", "save it again", Exception):
         return _read_npz(file, data) if suffix == ".npz" else _read_mat(file, data)
-    except InputError:
-        raise
-    except Exception as error:  # on a damaged file, the loaders raise a dozen kinds
-        raise InputError(
-            f"{file} is damaged or not a {suffix} file ({error}); save it again"
-        ) from None
+
+
+def without_structs(arrays: dict[str, Array]) -> dict[str, Array]:
+    """By their own names in lower case, without the struct that they may stand in."""
+    return {name.rpartition(".")[2].lower(): array for name, array in arrays.items()}
 
 
 def _check_expanded(file: PathLike, size: int) -> None:
@@ -193,6 +197,11 @@ class Source:
     def suffix(self) -> str:
         return self.path.suffix.lower()
 
+    @property
+    def has_carrier(self) -> bool:
+        """Whether the carrier was set, if only to what the default is."""
+        return self.numerology.carrier_hz is not attrs.fields(Numerology).carrier_hz.default
+
     @functools.cached_property
     def arrays(self) -> dict[str, Array]:
         """By name; none unless it is a .npz or .mat file."""
@@ -228,7 +237,7 @@ class Source:
         if usually if self.reading.baseband is None else self.reading.baseband:
             return gain
         carrier = self.numerology.carrier_hz
-        if carrier is attrs.fields(Numerology).carrier_hz.default:  # and not just equal to it
+        if not self.has_carrier:
             self.notes.append(
                 f"the phases are turned for the default carrier of {carrier / 1e9:g} GHz, and are "
                 "wrong unless the scene had that too (Sionna's default is 3.5); set ofdm.carrier_hz"
@@ -257,15 +266,6 @@ class Source:
         return Found(users, owner, {"gain": values["gain"], "delay": delay, **angles})
 
 
-@attrs.frozen
-class Format:
-    """A kind of file: whether a source is of it, and how to read one."""
-
-    name: str
-    claims: Callable[[Source], bool]
-    read: Callable[[Source], Found]
-
-
 def like_radians(angles: Real) -> bool:
     return bool(abs(angles).max(initial=0) <= 6.3 and len(np.unique(angles[angles % 1 != 0])) >= 4)
 
@@ -273,3 +273,99 @@ def like_radians(angles: Real) -> bool:
 def amplitude(decibels: Real) -> Real:
     with np.errstate(over="ignore"):
         return np.asarray(10 ** (np.asarray(decibels, float) / 20))
+
+
+def assemble(found: Found, source: Source) -> tuple[Paths, list[str]]:
+    """The channel, and its users' names."""
+    for name in ("node", "step", "tx_power_dbm", "baseband"):
+        if getattr(source.reading, name) not in (None, 0) and name not in source.used:
+            raise InputError(f"{source} has nothing that file.{name} applies to; leave that out")
+    picked = picked_users(found.users, source, found.owner)
+    names, rays = [found.users[k] for k in picked], _padded(found, picked, source)
+    heard = rays["gain"] != 0
+    if silent := [name for name, some in zip(names, heard.any(1), strict=True) if not some]:
+        source.notes.append(
+            f"no path comes from user {listed(silent)}, and each such user adds 1 to the MSE; "
+            "pick the others with file.users"
+        )
+    _adjust(rays, source)
+    if abs(rays["delay"]).max() > limits.DELAY:
+        raise InputError(
+            f"{source}: a delay is over the limit of {limits.DELAY:,} samples; check its unit, or "
+            "set file.remove_delay"
+        )
+    distance = rays.pop("distance", None)
+    paths = Arrivals.traced(**rays) if "zenith" in rays else Paths.from_angles(**rays)
+    if distance is not None:
+        paths = NearField.of(paths, np.where(distance > 0, distance, np.inf))
+    return paths, names
+
+
+def picked_users(users: Sequence[str], source: Source, heard: Integers | None = None) -> list[int]:
+    if (wanted := source.reading.users) is None:
+        if not 0 < len(users) <= limits.USERS:
+            some = [users[k] for k in np.unique(range(len(users)) if heard is None else heard)[:10]]
+            span = f"{some[0]}-{some[-1]}" if even_step(some) == 1 else f"[{','.join(some)}]"
+            raise InputError(
+                f"{source} has {len(users):,} users, and 1 to {limits.USERS:,} users can be taken; "
+                f"pick some with file.users (in Python, users=), such as {span}"
+            )
+        return list(range(len(users)))
+    places, picked = {name_key(name): k for k, name in enumerate(users)}, []
+    names = (name for item in wanted for name in _spelt_out(str(item), places))
+    for name in itertools.islice(names, limits.USERS + 1):
+        if name_key(name) not in places:
+            raise InputError(f"{source} has no user {name!r}; it has {listed(users)}")
+        picked.append(places[name_key(name)])
+    if not 0 < len(set(picked)) == len(picked) <= limits.USERS:
+        raise InputError(f"file.users must name 1 to {limits.USERS:,} users, each once")
+    return picked
+
+
+def _spelt_out(item: str, known: dict[NameKey, int]) -> Iterator[str]:
+    span = re.fullmatch(r"(\d{1,9})\s*-\s*(\d{1,9})", item)
+    if span and name_key(item) not in known:
+        return map(str, range(int(span[1]), int(span[2]) + 1))
+    return iter([item])
+
+
+def _padded(found: Found, picked: list[int], source: Source) -> dict[str, Array]:
+    """(K, L) arrays, filled up with zeros. Each user's paths keep their order."""
+    row = np.full(len(found.users), -1)
+    row[picked] = range(len(picked))
+    kept = row[found.owner] >= 0
+    if np.bincount(found.owner[kept], minlength=1).max() > limits.PATHS:
+        kept &= found.values["gain"] != 0  # the file's own padding
+    user: Integers = row[found.owner[kept]]
+    counts = np.bincount(user, minlength=len(picked))
+    if counts.max() > limits.PATHS:
+        raise InputError(
+            f"{source}: user {found.users[picked[counts.argmax()]]} is over the limit of "
+            f"{limits.PATHS:,} paths; keep the strongest"
+        )
+    order = np.argsort(user, kind="stable")
+    slot = np.arange(len(user)) - (np.cumsum(counts) - counts)[user[order]]
+    rays = {}
+    for name, values in found.values.items():
+        rays[name] = np.zeros((len(picked), max(counts.max(), 1)), np.result_type(values, float))
+        rays[name][user[order], slot] = values[kept][order]
+    return rays
+
+
+def _adjust(rays: dict[str, Array], source: Source) -> None:
+    reading, heard = source.reading, rays["gain"] != 0
+    if reading.facing is not None:
+        if "azimuth" not in rays:
+            raise InputError(
+                f"{source} has theta and phi, which no azimuth in file.facing can turn"
+            )
+        rays["azimuth"] = rays["azimuth"] - np.radians(reading.facing - 90)
+    if reading.remove_delay:
+        first = rays["delay"].min(1, keepdims=True, where=heard, initial=np.inf)
+        first = first if reading.remove_delay == "user" else first.min()
+        rays["delay"] = np.where(heard, rays["delay"] - first, 0.0)
+    if reading.normalize and heard.any():
+        gain = rays["gain"] / abs(rays["gain"]).max()
+        power = (abs(gain) ** 2).sum(1, keepdims=True)
+        power = power if reading.normalize == "user" else power[power > 0].mean()
+        rays["gain"] = gain / np.sqrt(np.where(power > 0, power, 1))

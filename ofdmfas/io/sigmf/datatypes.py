@@ -36,6 +36,10 @@ class Datatype:
         return self.name.startswith("c")
 
     @property
+    def integer(self) -> bool:
+        return self.component.kind != "f"
+
+    @property
     def sample_bytes(self) -> int:
         return self.component.itemsize * (2 if self.complex else 1)
 

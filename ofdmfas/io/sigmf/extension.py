@@ -17,45 +17,19 @@ from ofdmfas.io.migrations import current_name, stored_name
 from ofdmfas.model import Numerology
 from ofdmfas.model.pilots import TDM
 from ofdmfas.model.ports import Ports
-from ofdmfas.numerics.arrays import Real
 from ofdmfas.runtime import Spec
 from ofdmfas.validation.checks import check_number, check_whole, finite_array
 
 DISTANCES = np.arange(513) / 32  # wavelengths, at which a user's impedance is stored
 
 
-def array_fields(ports: Ports | None, coupling: Coupling | None) -> dict[str, Any]:
-    fields: dict[str, Any] = {}
-    if ports:
-        fields["ofdmfas:ports"] = ports.points.tolist()
-    if coupling:
-        fields["ofdmfas:coupling"] = {"model": coupling.name}
-    if coupling and not coupling.built_in:
-        ohms = coupling.impedance(DISTANCES)
-        table = {"distance": DISTANCES, "resistance": ohms.real, "reactance": ohms.imag}
-        fields["ofdmfas:coupling"] |= {name: column.tolist() for name, column in table.items()}
-    return fields
-
-
-def read_coupling(fields: Mapping[str, Any]) -> Coupling | None:
-    """A built-in one by name, and a user's from its table, which ends in no coupling."""
-    if (stored := fields.get("ofdmfas:coupling")) is None:
-        return None
-    try:
-        if "distance" not in stored:
-            return Coupling(IMPEDANCES[stored["model"]])
-        at, real, imaginary = (
-            finite_array(name, stored[name]) for name in ("distance", "resistance", "reactance")
-        )
-        return Coupling(functools.partial(np.interp, xp=at, fp=real + 1j * imaginary, right=0))
-    except (TypeError, KeyError, ValueError) as error:
-        raise InputError(f"ofdmfas:coupling is damaged, or of a later release ({error})") from None
-
-
 # Both are optional, so any SigMF reader can take the samples without knowing them.
 OFDMFAS = {"name": "ofdmfas", "version": "1.3.0", "optional": True}
 SPATIAL = {"name": "spatial", "version": "1.1.0", "optional": True}
 FIRST_FIELDS = {"subcarriers", "cp", "oversampling", "guard", "bandwidth_hz", "carrier_hz"}
+
+# The core's other keys say how to read the samples.
+FREE = ("author", "description", "hw", "license", "geolocation", "meta_doi", "data_doi")
 
 
 def channels_and_samples(spec: Spec) -> tuple[int, int]:
@@ -116,15 +90,6 @@ def read_spec(fields: Mapping[str, Any]) -> Spec | None:
     return Spec(axes, domain="time", numerology=numerology, delay=delay, metadata=metadata)
 
 
-def geometry(positions: Real, wavelength: float) -> list[dict[str, list[float]]]:
-    """Positions (M, 2) in wavelengths as points in metres, on the plane across the boresight."""
-    return [{"point": [0.0, y, z]} for y, z in (np.asarray(positions) * wavelength).tolist()]
-
-
-# The core's other keys say how to read the samples.
-FREE = ("author", "description", "hw", "license", "geolocation", "meta_doi", "data_doi")
-
-
 def own_fields(metadata: Mapping[str, Any]) -> dict[str, Any]:
     """As global fields. A key with no namespace goes into "user"."""
     fields = {}
@@ -166,3 +131,31 @@ def timestamp(when: datetime | str) -> str:
         raise InputError(
             f'start_time must be "now", a datetime, or like 2031-05-02T10:00Z; got {when!r}'
         ) from None
+
+
+def array_fields(ports: Ports | None, coupling: Coupling | None) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    if ports:
+        fields["ofdmfas:ports"] = ports.points.tolist()
+    if coupling:
+        fields["ofdmfas:coupling"] = {"model": coupling.name}
+    if coupling and not coupling.built_in:
+        ohms = coupling.impedance(DISTANCES)
+        table = {"distance": DISTANCES, "resistance": ohms.real, "reactance": ohms.imag}
+        fields["ofdmfas:coupling"] |= {name: column.tolist() for name, column in table.items()}
+    return fields
+
+
+def read_coupling(fields: Mapping[str, Any]) -> Coupling | None:
+    """A built-in one by name, and a user's from its table, which ends in no coupling."""
+    if (stored := fields.get("ofdmfas:coupling")) is None:
+        return None
+    try:
+        if "distance" not in stored:
+            return Coupling(IMPEDANCES[stored["model"]])
+        at, real, imaginary = (
+            finite_array(name, stored[name]) for name in ("distance", "resistance", "reactance")
+        )
+        return Coupling(functools.partial(np.interp, xp=at, fp=real + 1j * imaginary, right=0))
+    except (TypeError, KeyError, ValueError) as error:
+        raise InputError(f"ofdmfas:coupling is damaged, or of a later release ({error})") from None

@@ -1,7 +1,6 @@
 """Reading SigMF metadata leniently: what other tools leave out is filled in, and noted."""
 
 import difflib
-import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
@@ -9,11 +8,9 @@ from typing import Any, Self
 
 import attrs
 
-from ofdmfas.errors import InputError, listed
+from ofdmfas.errors import InputError, blaming, listed
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import OFDMFAS, SPATIAL, read_spec
-from ofdmfas.io.sigmf.storage import Stored, reading
-from ofdmfas.io.text import decode
 from ofdmfas.runtime import Spec
 from ofdmfas.validation.checks import check_number, check_whole
 
@@ -21,51 +18,6 @@ Segment = Mapping[str, Any]
 START, INDEX, FREQUENCY = "core:sample_start", "core:global_index", "core:frequency"
 
 
-def breaks(captures: Sequence[Segment]) -> list[str]:
-    """A note on the gaps between a recording's segments, and one on its retunings."""
-    # Without a global index, a segment follows on from the one before.
-    behind = [(c[START], i - c[START]) for c in captures if (i := _field(c, INDEX)) is not None]
-    behind = [(0, 0), *behind] if behind and behind[0][0] > captures[0][START] else behind
-    gaps = [f"{b - a:+,.0f} at sample {at:,}" for (_, a), (at, b) in pairwise(behind) if a != b]
-    tuned = [(c[START], hertz) for c in captures if (hertz := _field(c, FREQUENCY)) is not None]
-    moves = [f"to {b:,.0f} Hz at sample {at:,}" for (_, a), (at, b) in pairwise(tuned) if a != b]
-    return [
-        *[f"it has gaps, which are read across: {INDEX} jumps by {listed(gaps, 3)}"] * bool(gaps),
-        *[f"it is retuned {listed(moves, 3)}, and is read as one stream"] * bool(moves),
-    ]
-
-
-def disagreements(members: Sequence[Sequence[Segment]]) -> Iterator[str]:
-    """A note for each thing in which the segments of a collection's recordings differ."""
-    for key, what in (
-        (FREQUENCY, "frequency"),
-        (INDEX, "global index"),
-        ("core:datetime", "start time"),
-    ):
-        stated = [tuple(_changes(captures, key)) for captures in members]
-        if len({own for own in stated if own}) > 1:
-            firsts = listed(dict.fromkeys(own[0][1] for own in stated if own), 3)
-            yield f"the recordings differ in {what} ({firsts}), and may not belong together"
-
-
-def _changes(captures: Sequence[Segment], key: str) -> Iterator[tuple[int, Any]]:
-    last = None
-    for capture in captures if key != "core:datetime" else captures[:1]:
-        number = _field(capture, key)
-        value = (str(capture.get(key) or "") or None) if number is None else number
-        value = number - capture[START] if key == INDEX and number is not None else value
-        if value is not None and value != last:
-            yield capture[START], (last := value)
-
-
-def _field(capture: Segment, key: str) -> float | None:
-    value = capture.get(key)
-    with suppress(TypeError, ValueError):
-        return value if type(value) is int else float(str(value))
-    return None
-
-
-METADATA_BYTES = 2**30
 CHANNELS = 65_536
 
 # A slip in one of these would change the samples read, without a word.
@@ -78,65 +30,6 @@ _LAYOUT_KEYS = (
     "core:sha512",
     START,
 )
-
-
-def load_json(stored: Stored, section: str) -> dict[str, Any]:
-    """A file's JSON object, which must hold an object called ``section``."""
-    if stored.size > METADATA_BYTES:
-        raise InputError(f"{stored.label} is over the limit of {METADATA_BYTES:,} bytes of JSON")
-    with reading(stored.label), stored.open() as file:
-        text = decode(file.read())
-    try:
-        document = json.loads(text, strict=False, object_pairs_hook=_without_conflicts)
-    except json.JSONDecodeError as error:
-        ended = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
-        fault = "is truncated" if ended else "is not valid JSON"
-        raise InputError(f"{stored.label} {fault}: {error}") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{stored.label}: {error}") from None
-    if not isinstance(document, dict) or not isinstance(document.get(section), dict):
-        raise InputError(f"{stored.label} is not SigMF: it has no {section!r} object")
-    return document
-
-
-def _without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    values = dict(pairs)
-    if len(values) < len(pairs):
-        for key, value in pairs:
-            if value != values[key] and key.startswith("core:"):
-                raise ValueError(f"{key} is both {value!r} and {values[key]!r}; keep one")
-    return values
-
-
-def _number(value: Any) -> Any:
-    """Some tools write 4 as "4" or 4.0."""
-    if isinstance(value, str):
-        with suppress(ValueError):
-            value = int(value) if value.strip().isdigit() else float(value)
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _numbers(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _numbers(item) for key, item in value.items()}
-    return [_numbers(item) for item in value] if isinstance(value, list) else _number(value)
-
-
-def whole(fields: Mapping[str, Any], key: str, default: int, low: int = 0) -> int:
-    """A field that counts something. Null is as good as absent."""
-    value = fields.get(key)
-    if type(value) is int and value >= low:
-        return value
-    value = default if value is None else _number(value)
-    check_whole(key, value, low)
-    return int(value)
-
-
-def _positive(fields: Mapping[str, Any], key: str) -> float | None:
-    if (value := _number(fields.get(key))) in (None, 0):
-        return None
-    check_number(key, value, 0)
-    return float(value)
 
 
 @attrs.frozen(eq=False)
@@ -182,6 +75,37 @@ class Metadata:
         return int(max(self.captures[-1][START], max(ends, default=0)))
 
 
+def _number(value: Any) -> Any:
+    """Some tools write 4 as "4" or 4.0."""
+    if isinstance(value, str):
+        with suppress(ValueError):
+            value = int(value) if value.strip().isdigit() else float(value)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _numbers(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _numbers(item) for key, item in value.items()}
+    return [_numbers(item) for item in value] if isinstance(value, list) else _number(value)
+
+
+def whole(fields: Mapping[str, Any], key: str, default: int, low: int = 0) -> int:
+    """A field that counts something. Null is as good as absent."""
+    value = fields.get(key)
+    if type(value) is int and value >= low:
+        return value
+    value = default if value is None else _number(value)
+    check_whole(key, value, low)
+    return int(value)
+
+
+def _positive(fields: Mapping[str, Any], key: str) -> float | None:
+    if (value := _number(fields.get(key))) in (None, 0):
+        return None
+    check_number(key, value, 0)
+    return float(value)
+
+
 def _check_extensions(declared: Any) -> None:
     # Before SigMF 1.0 they were an object of names, which cannot make any of them required.
     for extension in declared if isinstance(declared, list) else ():
@@ -216,10 +140,8 @@ def _segments(
     for index, item in enumerate(items):
         if index and item.get(START) is None and "core:header_bytes" in item:
             raise InputError(f"{section}[{index}] has a header but no {START}; add it")
-        try:
+        with blaming(f"{section}[{index}]: "):
             item[START] = whole(item, START, offset)
-        except InputError as error:
-            raise InputError(f"{section}[{index}]: {error}") from None
     # Some tools state an offset, and count from the file all the same.
     ends = [item[START] + 1 if section == "captures" else _end(item) for item in items]
     if ends and (min(ends) if section == "captures" or from_file else max(ends)) <= offset:
@@ -253,3 +175,47 @@ def _misspelt(keys: set[str]) -> list[str]:
         if near and near[0] not in keys:
             notes.append(f"{key!r} is no SigMF key, and is ignored; did you mean {near[0]!r}?")
     return notes
+
+
+def breaks(captures: Sequence[Segment]) -> list[str]:
+    """A note on the gaps between a recording's segments, and one on its retunings."""
+    # Without a global index, a segment follows on from the one before.
+    behind = [(c[START], i - c[START]) for c in captures if (i := _field(c, INDEX)) is not None]
+    behind = [(0, 0), *behind] if behind and behind[0][0] > captures[0][START] else behind
+    gaps = [f"{b - a:+,.0f} at sample {at:,}" for (_, a), (at, b) in pairwise(behind) if a != b]
+    tuned = [(c[START], hertz) for c in captures if (hertz := _field(c, FREQUENCY)) is not None]
+    moves = [f"to {b:,.0f} Hz at sample {at:,}" for (_, a), (at, b) in pairwise(tuned) if a != b]
+    return [
+        *[f"it has gaps, which are read across: {INDEX} jumps by {listed(gaps, 3)}"] * bool(gaps),
+        *[f"it is retuned {listed(moves, 3)}, and is read as one stream"] * bool(moves),
+    ]
+
+
+def disagreements(members: Sequence[Sequence[Segment]]) -> Iterator[str]:
+    """A note for each thing in which the segments of a collection's recordings differ."""
+    for key, what in (
+        (FREQUENCY, "frequency"),
+        (INDEX, "global index"),
+        ("core:datetime", "start time"),
+    ):
+        stated = [tuple(_changes(captures, key)) for captures in members]
+        if len({own for own in stated if own}) > 1:
+            firsts = listed(dict.fromkeys(own[0][1] for own in stated if own), 3)
+            yield f"the recordings differ in {what} ({firsts}), and may not belong together"
+
+
+def _changes(captures: Sequence[Segment], key: str) -> Iterator[tuple[int, Any]]:
+    last = None
+    for capture in captures if key != "core:datetime" else captures[:1]:
+        number = _field(capture, key)
+        value = (str(capture.get(key) or "") or None) if number is None else number
+        value = number - capture[START] if key == INDEX and number is not None else value
+        if value is not None and value != last:
+            yield capture[START], (last := value)
+
+
+def _field(capture: Segment, key: str) -> float | None:
+    value = capture.get(key)
+    with suppress(TypeError, ValueError):
+        return value if type(value) is int else float(str(value))
+    return None

@@ -1,8 +1,11 @@
-"""Finding a capture's files, in a folder or in an archive. Nothing is ever extracted."""
+"""Finding a capture's files from the path that a user gives, in a folder or in an archive.
 
-import functools
+Nothing is ever extracted.
+"""
+
 import hashlib
 import io
+import json
 import lzma
 import os
 import tarfile
@@ -10,12 +13,14 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from pathlib import Path, PurePosixPath
-from typing import IO, BinaryIO, Self, TypeAlias, cast
+from functools import partial
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from typing import IO, Any, BinaryIO, Self, TypeAlias, cast
 
 import attrs
 
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, refusing, suggest
+from ofdmfas.io.text import decode
 from ofdmfas.output.files import PathLike, atomic, note_input
 
 META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collection", ".sigmf"
@@ -25,6 +30,8 @@ _SUFFIXES = (META, DATA, COLLECTION, UNPACKED, *ARCHIVES)
 _DAMAGE = (EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 
 Opener: TypeAlias = Callable[[], AbstractContextManager[IO[bytes]]]
+
+METADATA_BYTES = 2**30
 
 
 def split(name: str) -> tuple[str, str]:
@@ -37,17 +44,20 @@ def split(name: str) -> tuple[str, str]:
 def reading(label: PathLike) -> Iterator[None]:
     """Turn a failure to read into an InputError that names the file."""
     try:
-        yield
-    except _DAMAGE as error:
-        raise InputError(f"{label} is truncated or damaged ({error}); copy it again") from None
+        with refusing(f"{label} is truncated or damaged", "copy it again", *_DAMAGE):
+            yield
     except OSError as error:
         raise InputError(f"cannot read {label}: {error.strerror or error}") from None
 
 
 @attrs.frozen
 class Stored:
-    """One file, on disk or in an archive. Each ``open()`` has a position of its own."""
+    """One file, on disk or in an archive. Each ``open()`` has a position of its own.
 
+    ``key`` is its path within its ``Store``.
+    """
+
+    key: str
     label: str
     size: int
     open: Opener
@@ -77,8 +87,8 @@ class Store:
         if path.is_dir():
             return cls(path)
         with reading(path):
-            members = _tar_members(path) if not path.name.endswith(".zip") else _zip_members(path)
-            return cls(path, dict(members))
+            members = _zip_members(path) if path.name.endswith(".zip") else _tar_members(path)
+            return cls(path, {member.key: member for member in members})
 
     def find(self, name: str, beside: str = "") -> Stored | None:
         """The file of this name; in an archive, the one in the folder of ``beside`` comes first."""
@@ -90,19 +100,14 @@ class Store:
             path = next(filter(os.path.isfile, paths), None)  # Path.is_file raises on long names
             if path is None:
                 return None
-            return Stored(str(path), path.stat().st_size, lambda: _opened(path))
+            key = path.relative_to(self.path).as_posix()
+            return Stored(key, str(path), path.stat().st_size, lambda: _opened(path))
         if near := self.members.get(str(PurePosixPath(beside).parent / name)):
             return near
         if name.endswith(DATA):
             return None  # samples from another folder would be another recording's
         found = [file for key, file in self.members.items() if PurePosixPath(key).name == name]
         return found[0] if len(found) == 1 else None
-
-    def key(self, file: Stored) -> str:
-        """The path of a file within the store."""
-        if self.members is None:
-            return Path(file.label).relative_to(self.path).as_posix()
-        return file.label[len(f"{self.path}/") :]
 
     def listing(self) -> list[str]:
         """The paths within the store, without hidden files such as those that macOS adds."""
@@ -111,7 +116,7 @@ class Store:
         return sorted(key for key in keys if not PurePosixPath(key).name.startswith("."))
 
 
-def _tar_members(path: Path) -> Iterator[tuple[str, Stored]]:
+def _tar_members(path: Path) -> Iterator[Stored]:
     @contextmanager
     def open_member(member: tarfile.TarInfo) -> Iterator[IO[bytes]]:
         with tarfile.open(path) as archive:
@@ -127,12 +132,11 @@ def _tar_members(path: Path) -> Iterator[tuple[str, Stored]]:
     with archive:
         for member in archive:
             if member.isfile():  # links could lead anywhere
-                yield _member(
-                    path, member.name, member.size, functools.partial(open_member, member)
-                )
+                key = str(PurePosixPath(member.name))
+                yield Stored(key, f"{path}/{key}", member.size, partial(open_member, member))
 
 
-def _zip_members(path: Path) -> Iterator[tuple[str, Stored]]:
+def _zip_members(path: Path) -> Iterator[Stored]:
     @contextmanager
     def open_member(name: str) -> Iterator[IO[bytes]]:
         with zipfile.ZipFile(path) as archive, archive.open(name) as file:
@@ -142,13 +146,8 @@ def _zip_members(path: Path) -> Iterator[tuple[str, Stored]]:
         for member in archive.infolist():
             if member.flag_bits & 1:
                 raise InputError(f"{path} is encrypted; unpack it first")
-            name = member.filename
-            yield _member(path, name, member.file_size, functools.partial(open_member, name))
-
-
-def _member(archive: Path, name: str, size: int, opener: Opener) -> tuple[str, Stored]:
-    key = str(PurePosixPath(name))
-    return key, Stored(f"{archive}/{key}", size, opener)
+            key, opener = str(PurePosixPath(member.filename)), partial(open_member, member.filename)
+            yield Stored(key, f"{path}/{key}", member.file_size, opener)
 
 
 def pack(files: Iterable[Path], archive: Path) -> None:
@@ -167,3 +166,131 @@ def pack(files: Iterable[Path], archive: Path) -> None:
 def _opened(path: Path) -> BinaryIO:
     note_input(path)
     return path.open("rb")
+
+
+def load_json(stored: Stored, section: str) -> dict[str, Any]:
+    """A file's JSON object, which must hold an object called ``section``."""
+    if stored.size > METADATA_BYTES:
+        raise InputError(f"{stored.label} is over the limit of {METADATA_BYTES:,} bytes of JSON")
+    with reading(stored.label), stored.open() as file:
+        text = decode(file.read())
+    try:
+        document = json.loads(text, strict=False, object_pairs_hook=_without_conflicts)
+    except json.JSONDecodeError as error:
+        ended = error.pos >= len(text.rstrip()) or error.msg.startswith("Unterminated")
+        fault = "is truncated" if ended else "is not valid JSON"
+        raise InputError(f"{stored.label} {fault}: {error}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{stored.label}: {error}") from None
+    if not isinstance(document, dict) or not isinstance(document.get(section), dict):
+        raise InputError(f"{stored.label} is not SigMF: it has no {section!r} object")
+    return document
+
+
+def _without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    values = dict(pairs)
+    if len(values) < len(pairs):
+        for key, value in pairs:
+            if value != values[key] and key.startswith("core:"):
+                raise ValueError(f"{key} is both {value!r} and {values[key]!r}; keep one")
+    return values
+
+
+def locate(path: PathLike, name: str | None) -> tuple[Store, Stored]:
+    """The store, and the collection or metadata file in it."""
+    with reading(path):
+        target = _target(Path(path))
+    if split(target.name)[1] in (META, COLLECTION):
+        store = Store(target.parent)
+        if name is not None:
+            raise InputError(f"a name chooses within an archive or folder, and {target} is neither")
+        return store, _file(store, target.name)
+    store = Store.at(target)
+    return store, _file(store, _choose(store, name))
+
+
+def members(store: Store, collection: Stored, *, verify: bool) -> list[Stored]:
+    """The metadata files of a collection, in the order of its streams."""
+    found = []
+    for name, expected in _streams(collection):
+        meta = store.find(f"{name}{META}", beside=collection.key)
+        if meta is None:
+            raise InputError(f"{name}{META} is missing beside {collection.label}, which lists it")
+        meta.check_hash(expected if verify else None)
+        found.append(meta)
+    return found
+
+
+def _target(given: Path) -> Path:
+    stem, suffix = split(given.name)
+    endings = {"": (META, COLLECTION, UNPACKED, *ARCHIVES), DATA: (META,)}.get(suffix, (suffix,))
+    found = [path for end in endings if (path := given.parent / f"{stem}{end}").exists()]
+    if len(found) > 1:
+        raise InputError(f"{given} may mean {' or '.join(map(str, found))}; give one in full")
+    if found:
+        return found[0]
+    if suffix == ARCHIVE and (unpacked := given.parent / f"{stem}{UNPACKED}").is_dir():
+        return unpacked
+    if not given.exists() and (inside := given.parent / stem / given.name).is_file():
+        return inside  # as an archive of this name unpacks
+    return given if given.is_dir() else _described_by(given, stem)
+
+
+def _described_by(given: Path, stem: str) -> Path:
+    """The metadata beside a file of samples such as capture.dat, if it names that file."""
+    samples = [path for path in (given, given.parent / f"{stem}{DATA}") if path.exists()]
+    if not samples:
+        raise InputError(f"{given} does not exist, and names no SigMF recording")
+    beside = Store(given.parent).find(f"{given.stem}{META}")
+    if beside and load_json(beside, "global")["global"].get("core:dataset") == given.name:
+        return given.with_suffix(META)
+    raise InputError(
+        f"{samples[0]} has no metadata file {stem}{META}. If it is raw IQ, state its datatype, "
+        "as in datatype='cf32_le' (--datatype cf32_le)"
+    )
+
+
+def _choose(store: Store, name: str | None) -> str:
+    """The collection or recording called ``name``, or the only one outside any collection."""
+    keys = [key for key in store.listing() if key.endswith((COLLECTION, META))]
+    stems = {key: split(PurePosixPath(key).name)[0] for key in keys}
+    if not keys:
+        raise InputError(f"{store.path} holds no SigMF recording (no *{META} file)")
+    if name is None:
+        collections = [key for key in keys if key.endswith(COLLECTION)]
+        listed = {member for key in collections for member, _ in _streams(_file(store, key))}
+        matches = [key for key in keys if key in collections or stems[key] not in listed]
+    else:
+        matches = [key for key in keys if name in (key, split(key)[0], stems[key])]
+        if not matches:
+            raise InputError(f"{store.path} holds no {name!r}; {suggest(name, stems.values())}")
+    if len(matches) > 1:
+        raise InputError(
+            f"{store.path} holds several recordings; choose with name= (--name) from "
+            + ", ".join(split(key)[0] for key in matches)
+        )
+    return matches[0]
+
+
+def _file(store: Store, key: str) -> Stored:
+    if (file := store.find(key)) is None:
+        raise InputError(f"{store.path / key} is not a file")
+    return file
+
+
+def _streams(collection: Stored) -> list[tuple[str, object]]:
+    """Each recording's name, and the hash of its metadata."""
+    streams = load_json(collection, "collection")["collection"].get("core:streams")
+    if not isinstance(streams, list) or not streams:
+        raise InputError(f"{collection.label} lists no recordings in core:streams")
+    found = []
+    for stream in streams:
+        match stream:
+            case {"name": str(name)}:
+                expected = stream.get("hash")
+            case [str(name), expected]:  # the form before SigMF 1.2
+                pass
+            case _:
+                raise InputError(f"{collection.label}: {stream!r} in core:streams has no name")
+        found.append((split(PureWindowsPath(name).name)[0], expected))
+    return found

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.io.sigmf.extension import any_numerology, channels_and_samples, geometry
+from ofdmfas.io.sigmf.extension import any_numerology, channels_and_samples
 from ofdmfas.io.sigmf.side_files import plain_value
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.runtime import Spec
@@ -41,9 +41,7 @@ class Timeline:
         self._spans: list[_Span] = []
         self._open: dict[str, _Span] = {}
         self._layouts: list[tuple[int, Real | None]] = [(0, None)]
-        self._skipped: dict[
-            int, int
-        ] = {}  # a radio's samples that the file lacks, from each tick on
+        self._skipped: dict[int, int] = {}  # a radio's samples that the file lacks, from a tick on
 
     @property
     def most_bytes(self) -> int:
@@ -100,7 +98,9 @@ class Timeline:
             if self._numerology:
                 segment["core:frequency"] = float(self._numerology.carrier_hz)
                 if positions is not None:
-                    points = geometry(positions, self._numerology.wavelength)
+                    # In metres, on the plane across the boresight.
+                    metres = (positions * self._numerology.wavelength).tolist()
+                    points = [{"point": [0.0, y, z]} for y, z in metres]
                     segment["spatial:element_geometry"] = points
             yield segment
 
@@ -117,17 +117,12 @@ class Timeline:
             if span.start >= ticks:
                 return
             stop = ticks if span.stop is None else min(span.stop, ticks)
+            # The comment is what other viewers show.
+            valued = {"core:comment": str(span.value), "ofdmfas:value": plain_value(span.value)}
             yield {
                 "core:sample_start": span.start * self._tick_samples,
                 "core:sample_count": (stop - span.start) * self._tick_samples,
                 "core:label": LABELS.get(span.tag, span.tag),
                 **band,
-                **_valued(span),
+                **({} if span.value is None else valued),
             }
-
-
-def _valued(span: _Span) -> dict[str, Any]:
-    """The comment is what other viewers show."""
-    if span.value is None:
-        return {}
-    return {"core:comment": str(span.value), "ofdmfas:value": plain_value(span.value)}

@@ -3,15 +3,17 @@
 import hashlib
 import json
 import math
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
+import os
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, Notice
+from ofdmfas.errors import InputError, notify
 from ofdmfas.io.sigmf import side_files
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import (
@@ -21,20 +23,130 @@ from ofdmfas.io.sigmf.extension import (
     extensions_of,
     spec_fields,
 )
-from ofdmfas.io.sigmf.output import Appender, Extent, Names, Reserve, rescale
-from ofdmfas.io.sigmf.storage import DATA, META, pack
+from ofdmfas.io.sigmf.storage import (
+    ARCHIVE,
+    ARCHIVES,
+    COLLECTION,
+    DATA,
+    META,
+    UNPACKED,
+    pack,
+    split,
+)
 from ofdmfas.io.sigmf.timeline import Timeline
-from ofdmfas.numerics.arrays import Complex, Real
-from ofdmfas.output.files import atomic, claimed, write_text
+from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.output.files import PathLike, atomic, claimed, write_text
 from ofdmfas.runtime import Spec, Update
 from ofdmfas.runtime.tags import Tags, changes
 from ofdmfas.version import __version__
+
+BLOCK = 2**22  # bytes
+SPARE = 1 + 2**-14  # since an integer's largest value is one step under its full scale
 
 SIGMF_VERSION = "1.2.6"
 SCALE_SAMPLES = 2**18  # over all channels: the start of the stream that sets an unstated scale
 HEADROOM = 4
 
 _ENCODER = json.JSONEncoder(allow_nan=False, default=lambda value: value.item())
+
+
+@attrs.frozen
+class Names:
+    """Where a capture goes. ``members`` counts a collection's recordings, and is else 0."""
+
+    parent: Path
+    stem: str
+    members: int
+    archived: bool
+
+    @classmethod
+    def of(cls, path: PathLike, channels: int, layout: str, archive: bool) -> Self:
+        """A path that ends in .sigmf or .sigmf-collection asks for that form."""
+        stem, suffix = split(Path(path).name)
+        if stem in ("", "..") or os.fspath(path).endswith(("/", os.sep)):
+            raise InputError(f"{os.fspath(path)!r} names no capture; give a name such as out/rx")
+        if suffix in ARCHIVES[1:]:
+            raise InputError(f"compressed archives are only read; name {path} {stem}{ARCHIVE}")
+        collection = layout == "collection" or suffix == COLLECTION
+        return cls(Path(path).parent, stem, channels * collection, archive or suffix == ARCHIVE)
+
+    @property
+    def folder(self) -> Path:
+        """Where the files are during the run."""
+        return self.parent / f"{self.stem}{UNPACKED}" if self.archived else self.parent
+
+    @property
+    def archive(self) -> Path:
+        return self.parent / f"{self.stem}{ARCHIVE}"
+
+    @property
+    def recordings(self) -> list[str]:
+        return [f"{self.stem}-{channel}" for channel in range(self.members)] or [self.stem]
+
+    @property
+    def collection(self) -> Path:
+        return self.folder / f"{self.stem}{COLLECTION}"
+
+    def side(self, kind: str) -> Path:
+        return self.folder / f"{self.stem}.{kind}"
+
+    @property
+    def loose(self) -> list[Path]:
+        """Every file that the run may write into ``folder``."""
+        pairs = [self.folder / f"{name}{end}" for name in self.recordings for end in (META, DATA)]
+        return [self.collection] * bool(self.members) + pairs + [*map(self.side, side_files.KINDS)]
+
+    @property
+    def claimed(self) -> list[Path]:
+        """Every name in ``parent`` that the capture may take."""
+        return [self.archive, self.folder] if self.archived else self.loose
+
+
+class Extent(NamedTuple):
+    """How far a file had got, and its hash until there."""
+
+    size: int
+    digest: Any
+
+
+class Appender:
+    """A new file, hashed as it grows. Nothing is buffered, so a killed run loses nothing."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("xb", buffering=0)
+        self._size, self._digest = 0, hashlib.sha512()
+
+    def write(self, data: Any) -> None:
+        """Append bytes or a contiguous array."""
+        view = rest = memoryview(data).cast("B")
+        while rest:
+            rest = rest[self._file.write(rest) :]
+        self._size += len(view)
+        self._digest.update(view)
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(self._size, self._digest.copy())
+
+    def close(self, extent: Extent | None) -> None:
+        """Drop whatever came after ``extent``."""
+        with self._file:
+            if extent:
+                self._file.truncate(extent.size)
+
+
+class Reserve:
+    """Disk space kept for the final metadata, in a file that even a killed run leaves nowhere."""
+
+    def __init__(self, folder: Path) -> None:
+        self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+
+    def grow(self, size: int) -> None:
+        while (missing := size - self._file.tell()) > 0:
+            self._file.write(bytes(min(missing, 2**20)))
+
+    def release(self) -> None:
+        self._file.close()
 
 
 @attrs.frozen(eq=False)
@@ -83,8 +195,7 @@ class CaptureWriter:
         self._names, self._spec, self._datatype, self._pilots = names, spec, datatype, pilots
         self._fields, self._overwrite = fields, overwrite
         self._channels, self._tick_samples = channels_and_samples(spec)
-        self._integer = datatype.component.kind != "f"
-        self.scale = scale if self._integer else scale or 1.0
+        self.scale = scale if datatype.integer else scale or 1.0
         self._scale_ticks = math.ceil(SCALE_SAMPLES / (self._channels * self._tick_samples))
         self._held: list[Ticks] = []
         self._held_ticks, self._peak = 0, 0.0
@@ -112,7 +223,7 @@ class CaptureWriter:
 
     def write(self, chunk: Ticks) -> None:
         """Append a chunk. While the scale is still to be chosen, it is held back."""
-        if self._integer:
+        if self._datatype.integer:
             watched = chunk.samples[: None if self.scale else self._scale_ticks - self._held_ticks]
             self._peak = max(self._peak, _peak(watched))
         if self.scale is not None:
@@ -131,11 +242,9 @@ class CaptureWriter:
             if self._held:
                 self._write_held()
         if self.clipped:
-            warnings.warn(
+            notify(
                 f"{self._names.stem}: {self.clipped:,} samples were clipped at scale "
-                f"{self.scale:g}; the peak was {self._peak:.4g}, so pass a scale above that",
-                Notice,
-                stacklevel=2,
+                f"{self.scale:g}; the peak was {self._peak:.4g}, so pass a scale above that"
             )
 
     def _validate(self) -> None:
@@ -198,7 +307,12 @@ class CaptureWriter:
             record, unfit = side_files.encode_update(update)
             self._files["updates"].write(record)
             timeline.move(tick, update.values.get("r"))
-            self._report_unfit(unfit)
+            for name in sorted(set(unfit) - self._unfit):
+                self._unfit.add(name)
+                notify(
+                    f"{self._names.side('updates')} leaves out {name!r}: only numbers, text, "
+                    "arrays, and plain lists and dicts are stored"
+                )
         records = []
         for index, levels in changes(chunk.tags, timeline.current):
             records.append(side_files.encode_tags(tick + index, levels))
@@ -214,16 +328,6 @@ class CaptureWriter:
             # For a run that gets killed. Doubling keeps the cost of all drafts near that of one.
             self._describe(finished=False)
             self._next_draft = 2 * tick + 1
-
-    def _report_unfit(self, names: list[str]) -> None:
-        for name in sorted(set(names) - self._unfit):
-            self._unfit.add(name)
-            warnings.warn(
-                f"{self._names.side('updates')} leaves out {name!r}: only numbers, text, "
-                "arrays, and plain lists and dicts are stored",
-                Notice,
-                stacklevel=2,
-            )
 
     def _append_samples(self, samples: Complex) -> int:
         assert self.scale is not None
@@ -259,10 +363,10 @@ class CaptureWriter:
 
     def _to_full_scale(self, datatype: Datatype) -> None:
         files = [self._names.folder / f"{name}{DATA}" for name in self._names.recordings]
-        self.scale, extents = rescale(files, self._datatype, datatype)
+        self.scale, extents = _rescale(files, self._datatype, datatype)
         changed = {file.name: extent for file, extent in zip(files, extents, strict=True)}
         self._progress = attrs.evolve(self._progress, extents={**self._progress.extents, **changed})
-        self._datatype, self._integer = datatype, datatype.component.kind != "f"
+        self._datatype = datatype
 
     def _describe(self, *, finished: bool) -> None:
         """Write each recording's metadata, and then the collection's."""
@@ -294,13 +398,8 @@ class CaptureWriter:
         }
         if names.members:
             axes = list(self._spec.axes)[:-1]
-            place = dict(
-                zip(
-                    axes,
-                    map(int, np.unravel_index(index, self._spec.shape[:-1] or 1)),
-                    strict=False,
-                )
-            )
+            numbers = np.unravel_index(index, self._spec.shape[:-1] or 1)
+            place = {axis: int(number) for axis, number in zip(axes, numbers, strict=False)}
             which = ", ".join(f"{axis} {number}" for axis, number in place.items())
             said = "; ".join(filter(None, [fields.get("core:description"), which]))
             fields |= {
@@ -310,7 +409,7 @@ class CaptureWriter:
             }
         if spatial:
             fields |= {"spatial:num_elements": self._channels, "spatial:channel_index": index}
-        if self._integer or self.scale != 1:
+        if self._datatype.integer or self.scale != 1:
             fields |= {"ofdmfas:scale": self.scale, "ofdmfas:clipped": progress.clipped}
         files = {
             key: {"bytes": extent.size, "sha512": extent.digest.hexdigest()} if finished else {}
@@ -343,3 +442,25 @@ def _peak(samples: Complex) -> float:
     sizes = abs(np.ascontiguousarray(samples).view(samples.real.dtype))
     largest = sizes.max()
     return float(largest if np.isfinite(largest) else sizes.max(where=sizes < np.inf, initial=0))
+
+
+def _rescale(files: Sequence[Path], held: Datatype, wanted: Datatype) -> tuple[float, list[Extent]]:
+    """Divide by the largest magnitude in any file. Returns that, and the files' new extents."""
+    peaks = (abs(x[np.isfinite(x)]).max(initial=0) for file in files for x in _blocks(file, held))
+    scale, extents = SPARE * float(max(peaks, default=0)) or 1.0, []
+    for file in files:
+        with atomic(file) as temporary:
+            rewritten = Appender(temporary)
+            try:
+                for block in _blocks(file, held):
+                    rewritten.write(wanted.encode(block, scale)[0])
+            finally:
+                rewritten.close(None)
+        extents.append(rewritten.extent)
+    return scale, extents
+
+
+def _blocks(file: Path, datatype: Datatype) -> Iterator[Array]:
+    with file.open("rb") as stream:
+        while raw := stream.read(BLOCK):
+            yield datatype.decode(raw)

@@ -1,4 +1,4 @@
-"""Users' data, from a table, a workbook or a .npy file."""
+"""Users' data, from a table, a workbook or a .npy file, arranged as one row a user."""
 
 import itertools
 import warnings
@@ -8,29 +8,46 @@ from pathlib import Path
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, Notice, listed
-from ofdmfas.io.tables.arranging import arrange, odd_columns
+from ofdmfas.errors import InputError, Notice, blaming, listed, refusing
 from ofdmfas.io.tables.cells import (
     is_missing,
     is_number,
     is_stamp,
     is_value,
+    moments,
+    name_key,
     namesakes,
+    one_spelling,
     parse_numbers,
     plain,
 )
-from ofdmfas.io.tables.header import Body, find_body
-from ofdmfas.io.tables.layout import SHAPES, Columns, Layout, Stated, find_layout
+from ofdmfas.io.tables.layout import (
+    CALENDAR,
+    SHAPES,
+    Body,
+    Columns,
+    Layout,
+    Stated,
+    find_body,
+    find_layout,
+    meaning,
+)
 from ofdmfas.io.tables.table import Row, place, read_table
 from ofdmfas.io.tables.totals import total_rows, totals_among
 from ofdmfas.io.text import opened
-from ofdmfas.numerics.arrays import Real
-from ofdmfas.output.files import PathLike, note_input
+from ofdmfas.numerics.arrays import Integers, Real
+from ofdmfas.output.files import PathLike
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_choice
 
 Markers = str | float | Sequence[str | float] | None
+Labels = Sequence[str] | None
 LEFT_OUT = "left out"  # the notes that say so are part of the summary
+
+MARKERS = [-99.9, -99.99, -127, -200, -999.9, -32768, 32767, 65535]
+MARKERS += [-99, -999, -9999, -99999, 999, 9999, 99999]
+EPOCH = 6e8, 4.2e9  # seconds: the years 1989 to 2103
+LOOKED_AT = 256  # columns
 
 
 @attrs.frozen(eq=False)
@@ -125,16 +142,14 @@ def _arranged(
     numbers = _numbers(body, layout, missing)
     if totals and layout.time:
         body, numbers = _without_undated_totals(body, layout, numbers, notes)
-    origin, users, columns = arrange(body, layout, numbers)
+    origin, users, columns = _by_user(body, layout, numbers)
     table, kept = np.where(origin < 0, np.nan, numbers.ravel()[origin]), np.ones(len(origin), bool)
     if totals and len(table) <= limits.USERS + 64:
         places = [f"line {row.line}" for row in body.rows if in_rows] or [
             f"user {user!r}" for user in users or range(1, len(table) + 1)
         ]
-        try:
+        with blaming(f"{file}, "):
             kept[totals_among(table, users, places, totals == "always", notes)] = False
-        except InputError as error:
-            raise InputError(f"{file}, {error}") from None
     _check_users(file, int(kept.sum()))
     table, origin = table[kept], origin[kept]
     users = users and [*itertools.compress(users, kept)]
@@ -143,7 +158,7 @@ def _arranged(
     summary, table.flags.writeable = _summary(body, layout, table.shape, notes), False
     usual = in_rows and not notes and {*layout.left_out.values()} <= {"text", "remarks", "an index"}
     notes = [summary] * (not usual) + [note for note in notes if LEFT_OUT not in note]
-    notes += odd_columns(body, layout.values, numbers) + namesakes(users or ())
+    notes += _odd_columns(body, layout.values, numbers) + namesakes(users or ())
     if absent.any():
         count = f"{absent.sum():,} values are" if absent.sum() > 1 else "1 value is"
         notes.append(f"{count} missing, and each column goes by the users that have one")
@@ -243,15 +258,10 @@ def _check_users(file: PathLike, users: int) -> None:
 
 
 def _map_array(file: PathLike, *, wide: bool) -> Real:
-    with opened(file):  # for its messages about a file that is missing or closed to us
-        try:
-            note_input(file)
-            array = np.lib.format.open_memmap(file, mode="r")
-        except Exception as error:  # a damaged header raises many kinds
-            raise InputError(
-                f"{file} is cut short, or not a .npy file of numbers ({error}); "
-                "save a rectangular array with numpy.save"
-            ) from None
+    fault = f"{file} is cut short, or not a .npy file of numbers"
+    # Opened for the messages about a file that is missing. A damaged header raises many kinds.
+    with opened(file), refusing(fault, "save a rectangular array with numpy.save", Exception):
+        array = np.lib.format.open_memmap(file, mode="r")
     if array.dtype.kind not in "biuf":
         raise InputError(f"{file} holds {array.dtype}; save real numbers")
     if array.ndim not in (1, 2) or not array.size:
@@ -267,3 +277,101 @@ def _map_array(file: PathLike, *, wide: bool) -> Real:
         values = np.array(values, float)
         values.flags.writeable = False
     return values
+
+
+def _by_user(body: Body, layout: Layout, numbers: Real) -> tuple[Integers, Labels, Labels]:
+    """Each value's place (K, D) in the flattened numbers, or -1; then the users and the columns."""
+    origin = np.arange(numbers.size).reshape(numbers.shape)
+    headings = [*map(body.heading, layout.values)] if body.header else None
+    times = [*map(" ".join, zip(*map(body.cells, layout.time), strict=True))]
+    if layout.shape == "wide":
+        return origin.T, headings, times or None
+    names = None if layout.user is None else body.cells(layout.user)
+    if layout.shape == "rows" or names is None:
+        return origin, names, headings
+    if "" in names:
+        line = body.rows[names.index("")].line
+        raise InputError(
+            f"{body.table.file}, line {line}: the user is missing; give one in every row"
+        )
+    users = sorted(dict.fromkeys(map(one_spelling, names)), key=name_key)
+    user = _places([*map(one_spelling, names)], users)
+    first, when = _slots(body, layout.time, user)
+    times = [times[row] if times else str(slot) for slot, row in enumerate(first)]
+    limits.check_elements(users=len(users), times=len(times), columns=numbers.shape[1])
+    rows = np.full((len(users), len(times)), -1)
+    rows[user[::-1], when[::-1]] = np.arange(len(user))[::-1]
+    _refuse_conflicts(body, numbers, rows[user, when])
+    if len(users) > 1 and ((rows >= 0).sum(0) > 1).mean() < 0.1:
+        doubt = "; ".join(["the users' times hardly ever agree", *namesakes(users)])
+        raise InputError(
+            f"{body.table.file}: {doubt}; name a column that they share with time=, or round them"
+        )
+    joined = np.where(rows[:, None] < 0, -1, origin[rows].swapaxes(1, 2)).reshape(len(users), -1)
+    prefixes = [f"{body.name(c)} at " * (len(layout.values) > 1) for c in layout.values]
+    return joined, users, [prefix + time for prefix in prefixes for time in times]
+
+
+def _slots(body: Body, time: list[int], user: Integers) -> tuple[Integers, Integers]:
+    """A row of each time in order, and each row's time. With no times, each user's rows count up.
+
+    Times that cannot be sorted keep the file's order.
+    """
+    order, counts = np.argsort(user, kind="stable"), np.bincount(user)
+    keys = [(np.arange(len(user)) - (counts.cumsum() - counts)[user[order]])[order.argsort()]]
+    if time:
+        ranks = {unit: rank for rank, unit in enumerate([*CALENDAR[:6], "", *CALENDAR[6:]])}
+        time = sorted(time, key=lambda c: ranks.get(meaning(body.heading(c)), ranks[""]))
+        spellings = [list(dict.fromkeys(body.cells(column))) for column in time]
+        keys = [_places(body.cells(c), own) for c, own in zip(time, spellings, strict=True)]
+        sortable = [numbers for own in spellings if (numbers := moments(own))]
+        if len(sortable) == len(time):
+            keys = [np.take(numbers, key) for numbers, key in zip(sortable, keys, strict=True)]
+        else:
+            whole = [*zip(*keys, strict=True)]
+            keys = [_places(whole, list(dict.fromkeys(whole)))]
+    _, first, when = np.unique(np.transpose(keys), axis=0, return_index=True, return_inverse=True)
+    return first, when.ravel()
+
+
+def _places(items: Sequence[object], distinct: Sequence[object]) -> Integers:
+    places = {item: place for place, item in enumerate(distinct)}
+    return np.array([places[item] for item in items])
+
+
+def _refuse_conflicts(body: Body, numbers: Real, first: Integers) -> None:
+    """A row that is given twice does no harm, unless the two differ."""
+    if not (same := np.isclose(numbers, numbers[first], 0, 0, equal_nan=True).all(1)).all():
+        row = int(same.argmin())
+        raise InputError(
+            f"{body.table.file}, lines {body.rows[first[row]].line} and {body.rows[row].line} give "
+            "one user two values for one time; keep one, or name the columns that tell them apart "
+            "with time="
+        )
+
+
+def _odd_columns(body: Body, columns: list[int], numbers: Real) -> list[str]:
+    """A note on each. None changes what is read."""
+    notes, marked = [], dict[float, str]()
+    least = float(np.nan_to_num(abs(numbers), nan=np.inf).min())
+    for column, values in zip(columns[:LOOKED_AT], numbers.T, strict=False):
+        values = values[~np.isnan(values)]
+        for marker in np.intersect1d(values, MARKERS):
+            if len(rest := values[values != marker]):
+                apart = abs(rest - marker).min() > max(2 * np.ptp(rest), abs(marker) / 2)
+                if apart or marker < 0 <= rest.min():
+                    marked.setdefault(marker, body.name(column))
+        if len(values) > 1 and (size := abs(values).min()) >= max(1e5, 100 * least):
+            times = any(
+                EPOCH[0] < size / 1e3**n <= values.max() / 1e3**n < EPOCH[1] for n in range(4)
+            )
+            serial = len(set(values[values % 1 == 0])) == len(values) and np.ptp(values) < size
+            notes += [
+                f"{body.name(column)} is taken for data, but looks like "
+                f"{'times' if times else 'serial numbers'}; if so, pick the others with values="
+            ] * bool(times or serial)
+    return notes[:3] + [
+        f"{marker:g} in {name} is taken for a value; if it marks a missing one, pass "
+        f"missing={marker:g}"
+        for marker, name in marked.items()
+    ]

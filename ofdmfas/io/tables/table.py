@@ -1,7 +1,6 @@
 """Splitting a text table into rows and cells, whichever program saved it."""
 
 import csv
-import datetime
 import io
 import math
 import re
@@ -13,65 +12,13 @@ from typing import Any, NamedTuple
 
 import attrs
 
-from ofdmfas.errors import InputError, listed, printable
+from ofdmfas.errors import InputError, listed, printable, refusing
 from ofdmfas.io.tables.cells import EMPTY, is_missing, is_number, parse_numbers
 from ofdmfas.io.text import MIB, read_bytes, read_text
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.output.files import PathLike
 
 WORKBOOKS = (".xlsx", ".xlsm")
-
-
-def read_sheet(file: PathLike, sheet: str | int | None, size: int, cells: int) -> list[list[str]]:
-    """The sheet of that name or number, or the only one in use, within so many bytes and cells."""
-    try:
-        import openpyxl
-    except ImportError:
-        raise InputError(f"{file} is an Excel workbook; pip install 'ofdmfas[excel]'") from None
-    data = io.BytesIO(read_bytes(file, size))
-    try:
-        if sum(member.file_size for member in zipfile.ZipFile(data).infolist()) > size:
-            raise InputError(f"{file} expands past the limit of {size // MIB} MiB; save it as CSV")
-        with warnings.catch_warnings(action="ignore"):  # about styles and the like
-            book = openpyxl.load_workbook(data, read_only=True, data_only=True)
-            return _cells(file, _chosen(file, book.worksheets, sheet), cells)
-    except InputError:
-        raise
-    except Exception as error:  # a damaged file raises many kinds
-        raise InputError(
-            f"{file} is damaged, or is no Excel workbook ({error}); save it again"
-        ) from None
-
-
-def _chosen(file: PathLike, sheets: list[Any], wanted: str | int | None) -> Any:
-    for sheet in sheets:
-        sheet.reset_dimensions()  # some programs state them wrongly
-    used = [s for s in sheets if any(any(c is not None for c in row) for row in s.values)]
-    if not used:
-        raise InputError(f"{file} is empty")
-    named = [sheet for sheet in used if sheet.title.casefold() == str(wanted).casefold()]
-    numbered = [s for n, s in enumerate(sheets, 1) if str(n) == str(wanted) and s in used]
-    if len(fits := used if wanted is None else named or numbered) != 1:
-        raise InputError(
-            f"{file} has the sheets {listed(sheet.title for sheet in used)}; name one with --sheet "
-            "(in Python, sheet=), or keep only one"
-        )
-    return fits[0]
-
-
-def _cells(file: PathLike, sheet: Any, most: int) -> list[list[str]]:
-    rows, count = [], 0
-    for row in sheet.values:
-        if (count := count + max(len(row), 1)) > most:
-            raise InputError(f"{file} is over the limit of {most:,} cells; use a NumPy file")
-        rows.append([_text(cell) for cell in row])
-    return rows
-
-
-def _text(cell: Any) -> str:
-    if isinstance(cell, datetime.datetime):
-        return cell.isoformat(" ")
-    return "" if cell is None else str(cell)
 
 
 MAX_BYTES = 256 * MIB
@@ -141,6 +88,11 @@ class Table:
         values = parse_numbers(cells, usual, where)
         values[absent] = math.nan
         return values.reshape(len(rows), len(columns))
+
+    @property
+    def top(self) -> list[Row]:
+        """Where a header may be. NumPy's ``savetxt`` writes it as a comment."""
+        return [*self.rows[:200], *self.comments[:200][::-1]]
 
     def under(self, header: Row) -> list[Row]:
         """The rows below a header, without its repeats, which joined files have."""
@@ -217,9 +169,8 @@ def plain_name(heading: str) -> str:
 def read_table(file: PathLike, sheet: str | int | None = None) -> Table:
     """Split a workbook's sheet, or a text file, whose separator is declared or guessed."""
     if Path(file).suffix.lower() in WORKBOOKS:
-        cells = read_sheet(file, sheet, MAX_BYTES, MAX_CELLS)
-        rows = [Row(line, kept) for line, row in enumerate(cells, 1) if (kept := _trim(row))]
-        return Table(str(file), _without_footnotes(rows), [], "\t", guessed=False)
+        rows = _without_footnotes(_read_sheet(file, sheet))
+        return Table(str(file), rows, [], "\t", guessed=False)
     if sheet is not None:
         raise InputError(f"{file} is no workbook, so it has no sheets")
     text = read_text(file, MAX_BYTES)
@@ -229,9 +180,7 @@ def read_table(file: PathLike, sheet: str | int | None = None) -> Table:
         raise InputError(f"{file} is over the limit of {MAX_LINES:,} lines")
     lines, remarks = _set_comments_aside(text)
     chosen = declared[1] if declared else _guess_separator(lines)
-    count = len(lines) + (text.count(chosen) if chosen != " " else _count_words(text))
-    if count > MAX_CELLS:
-        raise InputError(f"{file} is over the limit of {MAX_CELLS:,} cells; use a NumPy file")
+    _check_cells(file, len(lines) + (text.count(chosen) if chosen != " " else _count_words(text)))
     rows = _without_footnotes(list(_rows(str(file), lines, chosen)))
     if not rows:
         raise InputError(f"{file} is empty, or holds only comments")
@@ -347,3 +296,47 @@ def _is_prose(cells: list[str], words: int) -> bool:
     if any(is_number(cell) or (len(cell) > 1 and is_missing(cell)) for cell in cells):
         return False
     return len(" ".join(cells).split()) >= words
+
+
+def _read_sheet(file: PathLike, sheet: str | int | None) -> list[Row]:
+    """The rows of the sheet of that name or number, or of the only one in use."""
+    try:
+        import openpyxl
+    except ImportError:
+        raise InputError(f"{file} is an Excel workbook; pip install 'ofdmfas[excel]'") from None
+    data, rows, count = io.BytesIO(read_bytes(file, MAX_BYTES)), [], 0
+    with (
+        refusing(f"{file} is damaged, or is no Excel workbook", "save it again", Exception),
+        warnings.catch_warnings(action="ignore"),  # about styles and the like
+    ):
+        if sum(member.file_size for member in zipfile.ZipFile(data).infolist()) > MAX_BYTES:
+            raise InputError(
+                f"{file} expands past the limit of {MAX_BYTES // MIB} MiB; save it as CSV"
+            )
+        book = openpyxl.load_workbook(data, read_only=True, data_only=True)
+        for line, cells in enumerate(_chosen(file, book.worksheets, sheet).values, 1):
+            _check_cells(file, count := count + max(len(cells), 1))
+            if kept := _trim(["" if cell is None else str(cell) for cell in cells]):
+                rows.append(Row(line, kept))
+    return rows
+
+
+def _chosen(file: PathLike, sheets: list[Any], wanted: str | int | None) -> Any:
+    for sheet in sheets:
+        sheet.reset_dimensions()  # some programs state them wrongly
+    used = [s for s in sheets if any(any(c is not None for c in row) for row in s.values)]
+    if not used:
+        raise InputError(f"{file} is empty")
+    named = [sheet for sheet in used if sheet.title.casefold() == str(wanted).casefold()]
+    numbered = [s for n, s in enumerate(sheets, 1) if str(n) == str(wanted) and s in used]
+    if len(fits := used if wanted is None else named or numbered) != 1:
+        raise InputError(
+            f"{file} has the sheets {listed(sheet.title for sheet in used)}; name one with --sheet "
+            "(in Python, sheet=), or keep only one"
+        )
+    return fits[0]
+
+
+def _check_cells(file: PathLike, count: int) -> None:
+    if count > MAX_CELLS:
+        raise InputError(f"{file} is over the limit of {MAX_CELLS:,} cells; use a NumPy file")

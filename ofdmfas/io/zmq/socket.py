@@ -16,14 +16,6 @@ QUEUED_IN = 4096
 PATTERNS = {"push": "PUSH", "pull": "PULL", "pub": "XPUB", "sub": "SUB"}
 
 
-def _zmq() -> Any:
-    try:
-        import zmq
-    except ImportError:
-        raise InputError("the ZeroMQ blocks need pyzmq; run: pip install pyzmq") from None
-    return zmq
-
-
 GLANCE = 0.1  # seconds between looks at whether to stop
 
 
@@ -36,9 +28,13 @@ class Socket:
     _monitor: Any
 
     def __init__(self, address: str, pattern: str, *, bind: bool, key: str, timeout: float) -> None:
-        self._zmq = zmq = _zmq()
+        try:
+            import zmq
+        except ImportError:
+            raise InputError("the ZeroMQ blocks need pyzmq; run: pip install pyzmq") from None
+        self._zmq: Any = zmq
         self._key, self._timeout, self._unheard = key.encode(), timeout, pattern == "pub"
-        self._context, self._monitor = zmq.Context(), None
+        self._context, self._monitor = self._zmq.Context(), None
         self._socket = socket = self._context.socket(getattr(zmq, PATTERNS[pattern]))
         socket.sndtimeo = socket.rcvtimeo = math.ceil(1000 * min(timeout, GLANCE))
         self.stopping, self._patient = threading.Event(), True
@@ -57,7 +53,7 @@ class Socket:
             mend = "only one side may bind" if taken else "write it like tcp://127.0.0.1:5555"
             raise InputError(
                 f"cannot {'bind' if bind else 'connect'} to {address!r}: "
-                f"{zmq.strerror(error.errno)}; {mend}"
+                f"{self._zmq.strerror(error.errno)}; {mend}"
             ) from None
         self.endpoint: str = socket.last_endpoint.decode() if bind else address
 
@@ -119,10 +115,8 @@ class Socket:
             with suppress(self._zmq.Again):
                 return attempt()
             if time.monotonic() >= deadline or self.stopping.is_set():
-                raise self._timed_out(failure)
-
-    def _timed_out(self, what: str) -> TimeoutError:
-        return TimeoutError(
-            f"{what} {self.endpoint} for {self._timeout:g} s; check that the other side is "
-            "running with this address and the matching socket type, or raise the timeout"
-        )
+                raise TimeoutError(
+                    f"{failure} {self.endpoint} for {self._timeout:g} s; check that the other side "
+                    "is running with this address and the matching socket type, or raise the "
+                    "timeout"
+                )

@@ -5,14 +5,13 @@ source. Any other tag that comes in marks the one tick that it falls in.
 """
 
 import struct
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, Notice
+from ofdmfas.errors import MALFORMED, InputError, notify, refusing
 from ofdmfas.io.sigmf.datatypes import look_mistyped
 from ofdmfas.io.zmq.socket import Socket
 from ofdmfas.numerics.arrays import Complex
@@ -28,6 +27,10 @@ _CONSTANTS = {0: True, 1: False, 6: None}
 _NUMBERS = {3: ">i", _DOUBLE: ">d", 11: ">Q", 13: ">q"}
 _PAIR, _DICTIONARY = 7, 9
 _ELEMENTS = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8", "c8", "c16")
+
+ITEM = np.dtype("<c8")
+SOURCE, VALUED = "ofdmfas", "ofdmfas.value"
+MESSAGE_BYTES = 2**18
 
 
 @attrs.frozen
@@ -59,7 +62,7 @@ def pack_header(offset: int, tags: Sequence[Tag]) -> bytes:
 
 def _pmt(value: Any) -> bytes:
     if isinstance(value, str):
-        return _symbol(value)
+        return struct.pack(">BH", _SYMBOL, len(value.encode())) + value.encode()
     if np.ndim(value):  # its length, then one byte of padding
         head = struct.pack(">BBIBx", _UNIFORM, _ELEMENTS.index("f8"), len(value), 1)
         return head + np.asarray(value, ">f8").tobytes()
@@ -82,25 +85,19 @@ def unpack(message: bytes) -> Frame:
     if len(message) < _HEADER.size or _HEADER.unpack_from(message)[0] != MAGIC:
         raise InputError("a message has no tag header; set pass_tags alike on both sides")
     _, version, offset, count = _HEADER.unpack_from(message)
+    mend = "turn pass_tags off on both sides"
     if version != VERSION:
         raise InputError(
             f"the tag header has version {version}, and ofdmfas reads {VERSION} (GNU Radio 3.10); "
-            "turn pass_tags off on both sides"
+            f"{mend}"
         )
     cursor = _Cursor(message, _HEADER.size)
-    try:
+    with refusing("a tag is damaged", mend, *MALFORMED, IndexError, struct.error):
         tags = [
             Tag(cursor.number("<Q"), str(cursor.pmt()), cursor.pmt(), cursor.pmt())
             for _ in range(count)
         ]
-    except (struct.error, ValueError, IndexError, TypeError, RecursionError) as error:
-        raise InputError(f"a tag is damaged ({error}); turn pass_tags off on both sides") from None
     return Frame(offset, tags, message[cursor.position :])
-
-
-def _symbol(text: str) -> bytes:
-    encoded = text.encode()
-    return struct.pack(">BH", _SYMBOL, len(encoded)) + encoded
 
 
 @attrs.define
@@ -140,11 +137,6 @@ class _Cursor:
             self.take(self.number("B"))  # padding
             return np.frombuffer(self.take(length * dtype.itemsize), dtype)
         raise ValueError(f"no PMT is of kind {kind}")
-
-
-ITEM = np.dtype("<c8")
-SOURCE, VALUED = "ofdmfas", "ofdmfas.value"
-MESSAGE_BYTES = 2**18
 
 
 class StreamSender:
@@ -217,11 +209,9 @@ class ItemCheck:
         if not self._seen and any(frame.items):
             self._seen = True
             if look_mistyped(np.frombuffer(frame.items, "<f4")):
-                warnings.warn(
+                notify(
                     "the stream does not look like complex64, as many values are huge or tiny; if "
-                    "the other side sends integers, convert them to complex there",
-                    Notice,
-                    stacklevel=1,
+                    "the other side sends integers, convert them to complex there"
                 )
 
 
@@ -254,7 +244,11 @@ class StreamReceiver:
     def fill(self, ticks: int) -> None:
         """Receive until so many ticks are waiting."""
         while self.waiting < ticks * self._samples:
-            frame = self._checked(self._socket.receive())
+            message = self._socket.receive()
+            if not self._pass_tags and not self.started and has_header(message):
+                raise InputError("the messages carry tags; set pass_tags alike on both sides")
+            frame = unpack(message) if self._pass_tags else Frame(None, (), message)
+            self._check(frame)
             offset = self._place(frame)
             self._tags += frame.tags
             self._buffer += frame.items[max(self._first - offset, 0) * self._item_bytes :]
@@ -269,22 +263,11 @@ class StreamReceiver:
         self._first += whole * self._samples
         return items.reshape(whole, self._samples, self._channels).swapaxes(1, 2), marks
 
-    def _checked(self, message: bytes) -> Frame:
-        if not self._pass_tags and not self.started and has_header(message):
-            raise InputError("the messages carry tags; set pass_tags alike on both sides")
-        frame = unpack(message) if self._pass_tags else Frame(None, (), message)
-        self._check(frame)
-        return frame
-
     def _place(self, frame: Frame) -> int:
         offset = (self._next or 0) if frame.offset is None else frame.offset
         if self._next is None and offset:
             self._first = offset + -offset % self._samples
-            warnings.warn(
-                f"joined the stream late, at its tick {self._first // self._samples:,}",
-                Notice,
-                stacklevel=1,
-            )
+            notify(f"joined the stream late, at its tick {self._first // self._samples:,}")
         elif self._next is not None and offset != self._next:
             raise self._jump(self._next, offset)
         self._last, self._next = offset, offset + len(frame.items) // self._item_bytes

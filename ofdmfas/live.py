@@ -1,8 +1,13 @@
-"""A live view's panels, and the little that they keep of their streams."""
+"""The picture of a running flowgraph, and where it is shown: a window, a notebook or a function."""
 
+import importlib
 import math
+import os
+import sys
+import threading
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from typing import Any
 
 import attrs
 import numpy as np
@@ -11,14 +16,20 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
+from ofdmfas.errors import InputError
 from ofdmfas.model import Region
 from ofdmfas.model.ports import Ports
 from ofdmfas.numerics.arrays import Complex, Mask, Real
-from ofdmfas.output.figures import BLUE, COLOURS, GREY, INK, ORANGE, styled
+from ofdmfas.output.figures import BLUE, COLOURS, GREY, INK, ORANGE, Picture, render, styled
 
 SAMPLES, POINTS = 2**13, 600  # the latest of each channel, and of the sums
 BINS = 256  # of the MSE over time, which merge in pairs as they fill
 TRAIL = 24  # layouts
+
+SEGMENT = 256  # samples of one DFT
+PANELS = {"samples": ["spectrum"], "estimate": ["sums", "mse"], "positions": ["antennas"]}
+
+TITLE = "ofdmfas"
 
 
 @attrs.frozen(eq=False)
@@ -83,10 +94,6 @@ class DisplayBuffer:
 
 def _latest(old: Complex | None, new: Complex, count: int) -> Complex:
     return (new if old is None else np.concatenate([old, new], axis=1))[:, -count:].copy()
-
-
-SEGMENT = 256  # samples of one DFT
-PANELS = {"samples": ["spectrum"], "estimate": ["sums", "mse"], "positions": ["antennas"]}
 
 
 class Board:
@@ -192,13 +199,8 @@ class Board:
         """Limits that change only once the values leave them, or shrink to a part of them."""
         finite = values[np.isfinite(values)]
         low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
-        old = self._ranges.get(name)
-        if (
-            not old
-            or low < old[0]
-            or high > old[1]
-            or old[1] - old[0] > 4 * (high - low + 2 * margin)
-        ):
+        bottom, top = self._ranges.get(name, (np.inf, -np.inf))
+        if low < bottom or high > top or top - bottom > 4 * (high - low + 2 * margin):
             self._ranges[name] = low - margin, high + margin
         return self._ranges[name]
 
@@ -207,3 +209,79 @@ def _name(ax: Axes, title: str, x: str, y: str) -> None:
     ax.set_title(title, loc="left", size=9, color=GREY)
     ax.set_xlabel(x, size=9, color=INK)
     ax.set_ylabel(y, size=9, color=INK)
+
+
+def open_screen(show: Callable[[Figure], Any] | None) -> "Screen":
+    if show:
+        return Screen(show)
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return Screen(_cell()) if hasattr(shell, "kernel") else Window()
+
+
+class Screen:
+    """Hands each frame to a function. ``closed`` says whether the user has closed it."""
+
+    def __init__(self, show: Callable[[Figure], Any]) -> None:
+        self.figure: Figure = Picture(dpi=100)
+        self.closed, self._show = False, show
+
+    def refresh(self) -> None:
+        """Show the figure as it is now."""
+        self._show(self.figure)
+
+    def attend(self) -> None:
+        """Answer the user, without drawing."""
+
+    def close(self) -> None:
+        """Take the figure away, if it has a window."""
+
+
+def _cell() -> Callable[[Figure], Any]:
+    """Shows figures in a notebook's cell. It replaces its own output, so it needs no widgets."""
+    display: Any = importlib.import_module("IPython.display")
+    handle = display.display({"text/plain": ""}, raw=True, display_id=True)
+    return lambda figure: handle.update(display.Image(render(figure, "png", 100), format="png"))
+
+
+class Window(Screen):
+    """One of matplotlib's, which only the main thread may touch."""
+
+    def __init__(self) -> None:
+        if threading.current_thread() is not threading.main_thread():
+            raise InputError("a window belongs to the main thread; start or launch the run there")
+        from matplotlib import pyplot
+
+        try:
+            self.figure = pyplot.figure(dpi=100)
+        except Exception as error:  # each toolkit has its own
+            raise _no_window(f"matplotlib cannot open one: {error}") from None
+        self._close, self.closed, canvas = pyplot.close, False, self.figure.canvas
+        if not canvas.required_interactive_framework or canvas.manager is None:
+            pyplot.close(self.figure)
+            raise _no_window(f"matplotlib has only {pyplot.get_backend()}; pip install PyQt6")
+        self._manager, self._shown = canvas.manager, False
+        self._manager.set_window_title(TITLE)
+        canvas.mpl_connect("close_event", lambda _: setattr(self, "closed", True))
+
+    def refresh(self) -> None:
+        if not self._shown:
+            self._manager.show()
+            self._shown = True
+        self.figure.canvas.draw_idle()
+        self.attend()
+
+    def attend(self) -> None:
+        if not self.closed:
+            self.figure.canvas.flush_events()
+
+    def close(self) -> None:
+        self._close(self.figure)
+        self.closed = True
+
+
+def _no_window(cause: str) -> InputError:
+    headless = sys.platform == "linux" and not os.environ.keys() & {"DISPLAY", "WAYLAND_DISPLAY"}
+    cause = "there is no display" if headless else cause
+    return InputError(
+        f"the live view needs a window or a notebook, and {cause}; --out saves pictures instead"
+    )

@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError, Notice
-from ofdmfas.io.paths.assembly import assemble
 from ofdmfas.io.paths.columns import unit_factor
-from ofdmfas.io.paths.source import Format, Found, Reading, Source
+from ofdmfas.io.paths.source import Found, Reading, Source, assemble, without_structs
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.numerics.arrays import Array, Complex
 from ofdmfas.validation.checks import check_number, finite_array
@@ -60,14 +59,19 @@ def paths_from_sionna(
 
 
 def _named(source: Source) -> dict[str, Any]:
-    named: dict[str, Any] = {k.rpartition(".")[2].lower(): v for k, v in source.arrays.items()}
+    named: dict[str, Any] = without_structs(source.arrays)
     for real, imaginary in _PARTS:
         if real in named and imaginary in named:
             named["a"] = named[real], named[imaginary]
     return named
 
 
-def _read(source: Source) -> Found:
+def is_sionna(source: Source) -> bool:
+    named = _named(source)
+    return {"a", "tau"} <= named.keys() and bool(named.keys() & {"theta_r", "theta_t"})
+
+
+def read_sionna(source: Source) -> Found:
     named = _named(source)
     for name in named.keys() & {"frequency", "carrier_hz", "carrier_frequency"}:
         hertz = finite_array(f"{source}, {name}", named[name]).ravel()
@@ -167,11 +171,3 @@ def _coefficients(a: ArrayLike | tuple[ArrayLike, ArrayLike]) -> Complex:
     if not gains.size:
         raise InputError("Sionna found no paths; check the positions, or raise max_depth")
     return gains
-
-
-def _claims(source: Source) -> bool:
-    named = _named(source)
-    return {"a", "tau"} <= named.keys() and bool(named.keys() & {"theta_r", "theta_t"})
-
-
-FORMAT = Format("Sionna RT", _claims, _read)

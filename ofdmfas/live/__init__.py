@@ -1,1 +1,0 @@
-"""The picture of a running flowgraph, and where it is shown."""
