@@ -51,10 +51,10 @@ def diagnose(
     found = radio_faults(health, since, coherent=coherent) if health else []
     if not _far_past_the_prefix(formula):  # of which the channel has warned, and which explains all
         if useless:
-            found.append(near_nothing(comparison.measured / nothing, _cause(loop)))
+            found.append(near_nothing(comparison.measured / nothing, cause_of(loop)))
         if baseline and baseline.gain_db < -LOSS_DB:
             loss = f"the scheme lost {-baseline.gain_db:.2f} dB against the fixed antennas of fpa"
-            found.append(f"{loss}: {_cause(loop) or _why_moving_lost(loop)}")
+            found.append(f"{loss}: {cause_of(loop) or _why_moving_lost(loop)}")
         found += _by_kind(loop.controller.events if loop.controller else (), since)
     return {
         "caveats": (
@@ -99,7 +99,7 @@ def _far_past_the_prefix(formula: Formula) -> bool:
     return bool(delay.max(initial=0) > 2 * formula.chain.numerology.cp + 16)
 
 
-def _cause(loop: Loop) -> str | None:
+def cause_of(loop: Loop) -> str | None:
     """The likeliest reason for a poor result, if there is one to name."""
     if loop.health:
         return "the radio's gain, noise or timing may not be steady, or its SNR too low"

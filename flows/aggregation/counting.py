@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr
 
+from ofdmfas.flows.aggregation.exact import ExactSums
 from ofdmfas.flows.aggregation.scaling import range_of
-from ofdmfas.flows.aggregation.summation import Summation
-from ofdmfas.flows.aggregation.task import DEFAULT_BITS, NUMBER, Score, Task
+from ofdmfas.flows.aggregation.summation import NUMBER, Summation
+from ofdmfas.flows.aggregation.task import DEFAULT_BITS, Score, Task
 from ofdmfas.flows.aggregation.user_data import UserData
 from ofdmfas.modems import Errors
 from ofdmfas.modems.modem import rounded
@@ -28,6 +29,7 @@ class Quantile(Task):
         self.score = Score(self._step)
 
     def results(self, summation: Summation) -> Iterator[tuple[Real, Real]]:
+        counter = ExactSums(summation)
         for _, values in self.rows.slices(2 * summation.subcarriers):
             ordered, present = np.sort(values, axis=0), (~np.isnan(values)).sum(0)
             place, columns = (self._share * (present - 1)).round(9), np.arange(len(present))
@@ -42,7 +44,7 @@ class Quantile(Task):
                 if wanted.any():
                     above = (present - ranks[side] - 0.5)[wanted]
                     found[side, wanted], chances, misses = self._search(
-                        summation, levels[:, wanted], above, right[side, wanted]
+                        counter, levels[:, wanted], above, right[side, wanted]
                     )
                     more = (rounding[wanted] + weights[side, wanted] * misses) ** 2
                     more -= rounding[wanted] ** 2
@@ -53,7 +55,7 @@ class Quantile(Task):
             yield estimate, exact
 
     def _search(
-        self, summation: Summation, levels: Real, above: Real, right: Real
+        self, counter: ExactSums, levels: Real, above: Real, right: Real
     ) -> tuple[Real, Real, Real]:
         """The highest level with more than ``above`` users at or over it.
 
@@ -63,7 +65,7 @@ class Quantile(Task):
         found, chances, misses = np.zeros(len(right)), [], []
         for bit in reversed(range(self.bits or 0)):
             threshold, so_far = found + 2**bit, (right - found) // 2 ** (bit + 1) == 0
-            counts = summation.counts(levels >= threshold, above)
+            counts = counter.counts(levels >= threshold, above)
             side = np.where(right >= threshold, 1, -1)
             deviation = np.sqrt(counts.variance) + 1e-100
             gaussian = ndtr(side * (above - counts.mean) / deviation)
@@ -101,13 +103,13 @@ class Histogram(Task):
         return self.rows.columns, self._bins
 
     def results(self, summation: Summation) -> Iterator[tuple[Real, Real]]:
-        users = self.rows.users
+        users, counter = self.rows.users, ExactSums(summation)
         for _, values in self.rows.slices(growth=self._bins):
             bins = np.where(
                 np.isnan(values), -1, np.searchsorted(self.edges[1:-1], values, "right")
             )
             marks = np.equal.outer(bins, np.arange(self._bins)).reshape(users, -1)
-            counts, exact = summation.counts(marks, 0.0), marks.sum(0).astype(float)
+            counts, exact = counter.counts(marks, 0.0), marks.sum(0).astype(float)
             estimate, errors = np.rint(counts.estimate).clip(0, users) + 0.0, Errors(*counts[1:])
             if errors.wrong is None:
                 errors = rounded(counts.mean, counts.variance, exact, users)

@@ -1,30 +1,31 @@
 """Functions of users' own data, computed through the waveform chain."""
 
-import functools
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any, Concatenate, ParamSpec, Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import pdtrc
 
-from ofdmfas.errors import InputError, ResultWarning
+from ofdmfas.errors import InputError, ResultWarning, listed
 from ofdmfas.flows.aggregation.counting import Histogram, Quantile
 from ofdmfas.flows.aggregation.functions import Function, fit, known_name, quantile_of
-from ofdmfas.flows.aggregation.nomographic import Nomographic, check_leave_out, choose_users
+from ofdmfas.flows.aggregation.nomographic import Nomographic
 from ofdmfas.flows.aggregation.result import Aggregation
 from ofdmfas.flows.aggregation.spool import Spool, holding, vector_file
-from ofdmfas.flows.aggregation.summation import SumCheck, Summation
+from ofdmfas.flows.aggregation.summation import Summation, UnheardError
 from ofdmfas.flows.aggregation.task import Task
 from ofdmfas.flows.aggregation.transport import Transport
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
-from ofdmfas.flows.diagnosis import diagnose
+from ofdmfas.flows.diagnosis import cause_of, diagnose, near_nothing
 from ofdmfas.io.radio import AnyRadio
 from ofdmfas.model import Design
-from ofdmfas.modems import AnalogModem, Modem
+from ofdmfas.modems import Modem
+from ofdmfas.modems.digital import OutOfReachError
 from ofdmfas.modems.settings import AggregateKeys, as_modem, name_of
 from ofdmfas.numerics.arrays import Integers, Real
 from ofdmfas.output.files import PathLike
@@ -36,6 +37,7 @@ from ofdmfas.scenario.draws import PathsLike, Realization, as_channel, is_model,
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.scenario.wiring import check_medium, realize_for
+from ofdmfas.theory.check import NEARLY_NOTHING
 from ofdmfas.validation.checks import check_whole
 
 
@@ -200,25 +202,6 @@ def aggregate(
         )
 
 
-P = ParamSpec("P")
-
-
-def _watched(
-    method: Callable[Concatenate["Link", P], Aggregation],
-) -> Callable[Concatenate["Link", P], Aggregation]:
-    """Give a call's result all its warnings. The first also names the keys that it did not use."""
-
-    @functools.wraps(method)
-    def call(link: "Link", /, *arguments: P.args, **options: P.kwargs) -> Aggregation:
-        with link._call.watching() as watched, link._held:
-            result = method(link, *arguments, **options)
-            watched.name_unread("this aggregation")
-        link._call = Call(None)
-        return attrs.evolve(result, warnings=watched.warnings)
-
-    return call
-
-
 class Link:
     """A closed loop that stays up between aggregations. Call it as you would ``aggregate``.
 
@@ -239,7 +222,7 @@ class Link:
         radio: AnyRadio | None = None,
         modem: str | Modem | None = None,
     ) -> None:
-        self._call, self._held = Call(scenario := as_scenario(scenario)), ExitStack()
+        self._call = Call(scenario := as_scenario(scenario))
         self._scenario = scenario = scenario.replace(_stated(modem=modem), run={"warmup": 0})
         with self._call.watching():
             self._modem = as_modem(scenario.aggregate.modem)
@@ -256,7 +239,6 @@ class Link:
         """Take a new fading draw, or these ``paths``. The next call sounds and optimizes anew."""
         self._open_air().redraw(paths)
 
-    @_watched
     def __call__(
         self,
         data: DataLike,
@@ -279,26 +261,39 @@ class Link:
         sounds and optimizes for these alone.
         """
         stated = _stated(bits=bits, range=value_range, repeats=repeats, error_rate=error_rate)
-        keys, rows, modem = self._scenario.replace(stated).aggregate, UserData(data), self._modem
-        task = _task(rows, function, weights, modem, keys)
-        self._held.enter_context(holding(out, task.shape, overwrite=overwrite))
-        check_leave_out(leave_out, task, modem)
-        transport = self._open_air().transport_for(task.spread, users)
-        summation, spent = Summation(transport, modem, keys, self._rng), _spent(transport)
-        left_out, factors = np.zeros(0, int), 1 + 0 * task.spread
-        if isinstance(task, Nomographic) and type(modem) is AnalogModem:
-            left_out, factors = choose_users(transport, rows, task.scaling, leave_out)
-        if task.spread.any():
-            transport.expect(task.spread, factors)
-        estimate, exact = _collect(task, summation, out, progress)
-        self._design, check = transport.controller.design, summation.check
-        check.finish()
-        symbols, carried, pilots = (_spent(transport) - spent).tolist()
-        side_bits = task.side_bits + summation.side_bits
-        found = _diagnosis(transport, task, check, keys, symbols=carried, since=int(spent[0]))
-        found |= task.score.figures(check.scatter)
-        for warning in found["warnings"]:
-            warnings.warn(warning, ResultWarning, stacklevel=2)
+        with self._call.watching() as call, ExitStack() as held:
+            keys, rows, modem = (
+                self._scenario.replace(stated).aggregate,
+                UserData(data),
+                self._modem,
+            )
+            task = _task(rows, function, weights, leave_out, modem, keys)
+            held.enter_context(holding(out, task.shape, overwrite=overwrite))
+            transport = self._open_air().transport_for(task.spread, users)
+            kept = np.arange(rows.users)
+            everyone = kept if users is None else np.array(users)
+            while True:
+                summation, spent = Summation(transport, modem, keys, self._rng), _spent(transport)
+                try:
+                    estimate, exact = _collect(task, summation, out, progress)
+                    break
+                except UnheardError as silence:  # all goes again, among the others
+                    kept = kept[silence.heard]
+                    shares = None if weights is None else np.asarray(weights)[kept]
+                    task = _task(UserData(data, kept), function, shares, leave_out, modem, keys)
+                    transport = self._air.transport_for(task.spread, everyone[kept].tolist())
+            (check := summation.check).finish()
+            symbols, carried, pilots = (_spent(transport) - spent).tolist()
+            silent = np.delete(everyone, kept).tolist()
+            found = _diagnosis(summation, task, silent, symbols=carried, since=int(spent[0]))
+            found |= task.score.figures(check.scatter)
+            side_bits = task.side_bits + summation.side_bits
+            side = side_bits / self._scenario.control.feedback_rate / summation.subcarriers
+            for warning in found.pop("warnings"):
+                warnings.warn(warning, ResultWarning, stacklevel=2)
+            call.name_unread("this aggregation")  # which only the first call does
+        self._call, design = Call(None), transport.controller.design
+        self._design = design and attrs.evolve(design, w=design.w * task.gain)
         return Aggregation(
             function=task.name,
             modem=name_of(modem),
@@ -306,16 +301,16 @@ class Link:
             exact=exact,
             edges=task.edges,
             comparison=check.comparison,
+            warnings=call.warnings,
             **found,
             symbols=symbols,
             data_symbols=carried,
             pilot_symbols=pilots,
             side_bits=side_bits,
-            airtime=symbols
-            + side_bits / self._scenario.control.feedback_rate / summation.subcarriers,
+            airtime=symbols + side,
             airtime_in_turn=_airtime_in_turn(transport, task),
             travel=transport.loop.channel.travel if transport.loop.channel else 0.0,
-            left_out=tuple(int(k if users is None else users[k]) for k in left_out),
+            left_out=tuple(sorted(silent + everyone[kept][task.left_out].tolist())),
             columns=rows.headings,
             scenario=transport.scenario.replace(stated),
         )
@@ -345,14 +340,17 @@ def _task(
     rows: UserData,
     function: str | Function,
     weights: ArrayLike | None,
+    leave_out: int | str,
     modem: Modem,
     keys: AggregateKeys,
 ) -> Task:
     name = "" if isinstance(function, Function) else known_name(function)
+    if leave_out and not name.endswith("mean"):
+        raise InputError(f"users can be left out of a mean, not of {name or 'your own function'}")
     if (share := quantile_of(name)) is None and name != "histogram":
         if keys.bits and not modem.integers and not keys.airtime:
             raise InputError("bits go with the digital modem, a quantile or a histogram")
-        return Nomographic(rows, fit(function, weights, rows), modem, keys)
+        return Nomographic(rows, fit(function, weights, rows), modem, keys, leave_out)
     if weights is not None:
         raise InputError(f"weights go with a mean, not with {name}")
     return Histogram(rows, keys) if share is None else Quantile(rows, name, share, keys)
@@ -368,18 +366,23 @@ def _collect(
         exacts = Spool(task.shape, stack)
         writers: list[Callable[[Real], object]] = [estimates.write]
         if not isinstance(out, np.ndarray | None):
-            writers.append(stack.enter_context(vector_file(out, task.shape)))
-        for estimate, exact in task.rows.in_place(task.results(summation)):
-            exacts.write(exact)
-            for write in writers:
-                write(estimate)
-            bar.update(len(exact))
+            writers.append(stack.enter_context(vector_file(out, task)))
+        try:
+            for estimate, exact in task.rows.in_place(task.results(summation)):
+                exacts.write(exact)
+                for write in writers:
+                    write(estimate)
+                bar.update(len(exact))
+        except OutOfReachError:
+            summation.call_the_roll(task.spread)
+            raise
+        summation.call_the_roll(task.spread * ~np.isin(range(task.rows.users), task.left_out))
         return estimates.finish(), exacts.finish()
 
 
 def _spent(transport: Transport) -> Integers:
     """All symbols so far, those with data, and pilots."""
-    pilots = transport.loop.aggregator.tag_counts["pilot"]
+    pilots = transport.loop.aggregator.tag_counts["pilot"] + transport.probed
     return np.array([transport.run.symbols, transport.carried, pilots])
 
 
@@ -392,27 +395,21 @@ def _airtime_in_turn(transport: Transport, task: Task) -> float | None:
 
 
 def _diagnosis(
-    transport: Transport,
-    task: Task,
-    check: SumCheck,
-    keys: AggregateKeys,
-    *,
-    symbols: int,
-    since: int,
+    summation: Summation, task: Task, silent: list[int], *, symbols: int, since: int
 ) -> dict[str, Any]:
     """That of the link, with what only the function and the modem know."""
-    sums, (wrong, _, count) = check.comparison, check.wrong.tolist()
-    found = diagnose(transport.loop, sums, symbols=symbols, nothing=check.of_nothing, since=since)
+    loop, sums, keys = summation.transport.loop, summation.check.comparison, summation.keys
+    found = diagnose(loop, sums, symbols=symbols, nothing=math.inf, since=since)
     found["caveats"] += task.caveats(sums.analytical)
-    if not symbols:
-        found["caveats"] = (
-            "nothing was sent: each user's vector is constant, so its mean tells all; state a "
-            "range to send it over the air",
-        )
-    if not keys.airtime and wrong and pdtrc(wrong - 1, keys.error_rate * count) < 1e-3:
-        found["usable"] = False
-        found["warnings"] += (
-            f"{wrong:,.0f} of {count:,.0f} sums are wrong, against a stated rate of "
-            f"{keys.error_rate:g}: the link's error is larger than predicted, or not Gaussian",
-        )
+    (wrong, _, count), missed = task.score.wrong, []
+    stated = f"raise aggregate.{'airtime' if keys.airtime else 'repeats'}, or leave it out"
+    cause = "; ".join(filter(None, [cause_of(loop), stated * bool(summation.stated_repeats)]))
+    if task.share is None and wrong and pdtrc(wrong - 1, keys.error_rate * count) < 0.01:
+        rate = f"{wrong:,.0f} of {count:,.0f} results are wrong, for a rate of {keys.error_rate:g}"
+        missed = [f"{rate}: {cause or 'the link is worse than the receiver could measure'}"]
+    elif task.share and task.share > NEARLY_NOTHING:
+        missed = [near_nothing(task.share, cause)]
+    lost = [f"user {listed(silent)} fell silent; the {task.name} is of the others"] * bool(silent)
+    found["usable"] &= not missed and (not silent or task.name.endswith("mean"))
+    found["warnings"] += (*missed, *lost)
     return found

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ofdmfas.errors import InputError
+from ofdmfas.flows.aggregation.exact import ExactSums
 from ofdmfas.flows.aggregation.functions import Recipe, Vote
+from ofdmfas.flows.aggregation.rough import RoughSums
 from ofdmfas.flows.aggregation.scaling import (
     Scaling,
     integer_range,
@@ -15,18 +17,12 @@ from ofdmfas.flows.aggregation.scaling import (
     survey,
     within,
 )
-from ofdmfas.flows.aggregation.summation import Summation, Sums
-from ofdmfas.flows.aggregation.task import DEFAULT_BITS, NUMBER, Score, Task
-from ofdmfas.flows.aggregation.transport import Transport
+from ofdmfas.flows.aggregation.summation import NUMBER, Summation, Sums
+from ofdmfas.flows.aggregation.task import DEFAULT_BITS, Score, Task
 from ofdmfas.flows.aggregation.user_data import UserData
-from ofdmfas.model.design import alignment, noise_power
-from ofdmfas.model.power import power_limit
-from ofdmfas.model.problem import active_covariance
 from ofdmfas.modems import AnalogModem, Modem
 from ofdmfas.modems.settings import AggregateKeys
-from ofdmfas.numerics.arrays import Integers, Real
-from ofdmfas.numerics.compiled import one_blas_thread
-from ofdmfas.optimize import fit_transceivers
+from ofdmfas.numerics.arrays import Real
 from ofdmfas.theory.check import ROUNDINGS
 from ofdmfas.validation.checks import check_whole
 
@@ -34,9 +30,21 @@ SIZE_BITS = 12  # of a column's power of two
 
 
 class Nomographic(Task):
-    def __init__(self, rows: UserData, recipe: Recipe, modem: Modem, keys: AggregateKeys) -> None:
+    def __init__(
+        self,
+        rows: UserData,
+        recipe: Recipe,
+        modem: Modem,
+        keys: AggregateKeys,
+        leave_out: int | str,
+    ) -> None:
         super().__init__(rows)
-        self.name, self._levels = recipe.function.name, 2
+        self.name, self._levels, self._leave_out = recipe.function.name, 2, leave_out
+        if leave_out and type(modem) is not AnalogModem:
+            raise InputError("only the analog modem can leave users out")
+        if leave_out != "auto":
+            most = int(np.count_nonzero(recipe.weights)) - 1
+            check_whole('leave_out, unless it is "auto",', leave_out, 0, most)
         self.scaling = scaling = self._scaling(recipe, modem, keys)
         self.spread = scaling.spread if type(modem) is AnalogModem else self.spread
         self.score = Score(scaling.scale if recipe.linear else scaling.peak)
@@ -53,24 +61,42 @@ class Nomographic(Task):
         if ends:
             return within(rows, recipe, ends, self._levels if modem.integers else None)
         scaling = survey(rows, recipe)
-        self.side_bits += NUMBER * ((2 + (self.name == "norm")) * rows.users + 1)
+        told = NUMBER * (2 * rows.users + 1) if scaling.centred else SIZE_BITS * (rows.users + 1)
+        self.side_bits += told + NUMBER * rows.users * (self.name == "norm")
         self.side_bits += SIZE_BITS * rows.length * (scaling.sizes is not None)
         return scaling
 
     def results(self, summation: Summation) -> Iterator[tuple[Real, Real]]:
-        scaling, recipe = self.scaling, self.scaling.recipe
+        scaling, recipe, votes = (
+            self.scaling,
+            self.scaling.recipe,
+            isinstance(self.scaling.recipe, Vote),
+        )
+        integers, losses = ExactSums(summation), np.zeros(2)
+        rough = (
+            None if summation.modem.integers else RoughSums(summation, scaling, self.rows.length)
+        )
         for start, values in self.rows.slices(2 * summation.subcarriers):
             terms = recipe.pre(values)
-            exact = recipe.post(recipe.total(terms))
-            if not scaling.scale:  # every user's mean says it all
-                self.score.add(0 * exact, 0, 0)
-                yield exact, exact
-                continue
-            units = scaling.units(terms)
-            sums = summation(shares := scaling.normalize(terms, units), levels=self._levels)
+            exact, units = recipe.post(recipe.total(terms)), scaling.units(terms)
+            sent = (shares := scaling.normalize(terms, units)).sum(0)
+            if rough and not start:
+                self.left_out = rough.choose_users(shares, self._leave_out)
+            sums = (
+                rough(shares, first=not start) if rough else integers.integers(shares, self._levels)
+            )
             estimate = results(recipe, scaling.restore(sums.estimate, units), start)
-            self._add_to_score(estimate, exact, shares.sum(0), sums, units)
+            self._add_to_score(estimate, exact, sent, sums, units)
+            blank = recipe.post(scaling.restore(0 * sent, units)) if votes else exact
+            errors = [estimate != exact, blank != exact] if votes else [sums.estimate - sent, sent]
+            losses += np.sum(np.square(errors, dtype=float), axis=1)
             yield estimate, exact
+        if rough:
+            # A few values may be near the blank answer by chance, and then the probes must tell.
+            usual = 0.5 if votes else scaling.spread @ scaling.spread or math.inf
+            nothing = min(max(losses[1], usual), self.rows.length / 2 if votes else math.inf)
+            self.share = max(losses[0] / nothing, rough.hopeless and losses[1] < usual)
+            self.gain = rough.gain
 
     def _add_to_score(
         self, estimate: Real, exact: Real, sent: Real, sums: Sums, units: Real
@@ -100,76 +126,3 @@ class Nomographic(Task):
         if error * scaling.scale < np.spacing(scaling.recipe.total(abs(scaling.first))[0]):
             return ("the error is near the rounding of the values themselves",)
         return ()
-
-
-WORTHWHILE = 0.95
-COUNTS, SUBCARRIERS = 16, 32  # that are tried, at most
-
-
-def check_leave_out(leave_out: int | str, task: Task, modem: Modem) -> None:
-    if leave_out and not (isinstance(task, Nomographic) and task.scaling.recipe.averages):
-        raise InputError(f"users can be left out of a mean, not of {task.name}")
-    if leave_out and type(modem) is not AnalogModem:
-        raise InputError("only the analog modem can leave users out")
-    if leave_out != "auto":
-        most = np.count_nonzero(task.scaling.recipe.weights) if isinstance(task, Nomographic) else 1
-        check_whole('leave_out, unless it is "auto",', leave_out, 0, int(most) - 1)
-
-
-def choose_users(
-    transport: Transport, rows: UserData, scaling: Scaling, leave_out: int | str
-) -> tuple[Integers, Real]:
-    """The rows to leave out, by the CSI, and the factor (K,) on each user's share.
-
-    "auto" takes the count of least predicted error, which the users' covariance decides. Where
-    the shares cancel, all factors shrink as a Wiener filter would have them.
-    """
-    if not (scaling.scale and (leave_out or (scaling.cancels and transport.weighs))):
-        return np.zeros(0, int), np.ones(rows.users)
-    problem, r = transport.sounded()
-    grid, shares, spread = problem.numerology, scaling.recipe.weights, scaling.spread
-    some = np.s_[:: -(-int(grid.active.sum()) // SUBCARRIERS)]
-    h, noise = problem.channel.response(r, grid)[grid.active][some], active_covariance(problem, r)
-    noise = None if noise is None else noise[some]
-    limit = power_limit(problem.limit, grid.indices[grid.active][some])
-    counted = np.flatnonzero(shares)
-    strength = problem.power * (abs(h) ** 2).mean((0, 1)) / np.maximum(spread, 1e-100) ** 2
-    weakest = counted[np.argsort(strength[counted])]
-
-    def factors(count: int) -> Real:
-        kept = ~np.isin(np.arange(len(shares)), weakest[:count])
-        return np.asarray(kept * shares.sum() / (shares @ kept))
-
-    def predicted(count: int) -> tuple[float, float]:
-        """The error, and the common factor that gives it."""
-        if not (wanted := spread * factors(count)).any():
-            return np.inf, 1.0
-        b, w = fit_transceivers(
-            h, problem.power, restarts=8, limit=limit, weights=wanted, noise_covariance=noise
-        )
-        e = alignment(h, b, w) / np.where(spread, spread, np.inf)
-        power = (((e @ covariance) * e.conj()).real.sum(1) + noise_power(w, noise)).mean()
-        wanted_part = (e @ covariance).real.sum(1).mean()
-        shrink = float(np.clip(wanted_part / (power or 1), 1e-6, 1))
-        shrink = shrink if shrink < WORTHWHILE else 1.0
-        return shrink**2 * power - 2 * shrink * wanted_part + covariance.sum(), shrink
-
-    covariance = _covariance(rows, scaling)
-    tried = np.unique(np.linspace(0, len(counted) - 1, COUNTS).astype(int)).tolist()
-    with one_blas_thread():
-        found = {
-            count: predicted(count)
-            for count in (tried if leave_out == "auto" else [int(leave_out)])
-        }
-    count = min(found, key=found.__getitem__)
-    return np.sort(weakest[:count]), found[count][1] * factors(count)
-
-
-def _covariance(rows: UserData, scaling: Scaling) -> Real:
-    """(K, K), of the normalized shares."""
-    total = np.zeros((rows.users, rows.users))
-    for _, values in rows.slices():
-        terms = scaling.recipe.pre(values)
-        shares = scaling.normalize(terms, scaling.units(terms))
-        total += shares @ shares.T
-    return total / rows.length

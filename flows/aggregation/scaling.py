@@ -25,7 +25,7 @@ class Scaling:
     peak   the largest exact result, for the score alone
     sizes  the least and the greatest power of two that a column is divided by, if they differ
     spread  (K,): each user's standard deviation, against ``scale``
-    cancels  whether the users' shares have much less variance together than apart
+    centred  whether the users tell those, and not just bounds on their values
     """
 
     recipe: Recipe
@@ -35,7 +35,7 @@ class Scaling:
     peak: float
     sizes: tuple[int, int] | None
     spread: Real
-    cancels: bool
+    centred: bool = True
 
     def units(self, terms: Real) -> Real:
         """Each column's power of two, against the greatest. All parties are told these too."""
@@ -58,24 +58,35 @@ def survey(data: UserData, recipe: Recipe) -> Scaling:
     Where large columns would drown the others, a second pass brings all to a like size.
     """
     common, counts = _pass(data, recipe, None)
-    if not counts:
-        return common
+    if not common.scale:
+        return _by_size(common)
     ordered = sorted(counts)
     middle = ordered[np.searchsorted(np.cumsum([counts[e] for e in ordered]), counts.total() / 2)]
     # In a long vector some columns are small by chance, so it is held against its middle ones.
     least = ordered[0] if data.length <= FEW_COLUMNS else middle + LONG_MARGIN
     harmless = least - 2 * (data.length <= FEW_COLUMNS)  # a spread under half the smallest column
     spread = common.scale * recipe.divisor
-    if least >= ordered[-1] or not spread or math.log2(spread) <= harmless:
+    if least >= ordered[-1] or math.log2(spread) <= harmless:
         return common
     return _pass(data, recipe, (max(least, ordered[-1] - 900), ordered[-1]))[0]
+
+
+def _by_size(constant: Scaling) -> Scaling:
+    """Scale constant vectors by their powers of two, since their means would give them away."""
+    recipe, values = constant.recipe, abs(constant.first[:, 0])
+    each = recipe.weights * np.ldexp(
+        values > 0.0, np.frexp(np.nextafter(values, 0))[1], dtype=float
+    )
+    scale, spread = float(each.max() / recipe.divisor), each / (each.max() or 1)
+    zeros = 0 * constant.first
+    return Scaling(recipe, zeros, zeros, scale or 1 / LARGEST, constant.peak, None, spread, False)
 
 
 def _pass(
     data: UserData, recipe: Recipe, sizes: tuple[int, int] | None
 ) -> tuple[Scaling, Counter[int]]:
     """Without ``sizes``, it also counts how many columns have each."""
-    first, (mean, deviation) = np.zeros((data.users, 1)), np.zeros((2, data.users + 1, 1))
+    first, (mean, deviation) = np.zeros((data.users, 1)), np.zeros((2, data.users, 1))
     peak, counts = 0.0, Counter[int]()
     for start, values in data.slices():
         terms = recipe.pre(values)
@@ -87,17 +98,15 @@ def _pass(
         terms = terms / _units(terms, sizes)
         if not start:
             first[:] = terms[:, :1]
-        rest = terms - first  # and below them their total
-        new_mean, new_deviation = _mean_and_deviation(np.vstack([rest, recipe.total(rest)]))
+        new_mean, new_deviation = _mean_and_deviation(terms - first)
         # Pooled by hypot, since the squares of 1e200 and 1e-200 do not fit a float.
         part, step = values.shape[1] / (start + values.shape[1]), new_mean - mean
         within = np.hypot(math.sqrt(1 - part) * deviation, math.sqrt(part) * new_deviation)
         deviation = np.hypot(within, math.sqrt(part * (1 - part)) * step)
         mean = mean + part * step
-    each = recipe.weights * deviation[:-1, 0]
+    each = recipe.weights * deviation[:, 0]
     scale, spread = float(each.max() / recipe.divisor), each / (each.max() or 1)
-    cancels = data.length > FEW_COLUMNS and deviation[-1, 0] < 0.8 * scale * np.linalg.norm(spread)
-    return Scaling(recipe, first, mean[:-1], scale, peak, sizes, spread, bool(cancels)), counts
+    return Scaling(recipe, first, mean, scale, peak, sizes, spread), counts
 
 
 def _sizes(terms: Real) -> Integers:
@@ -166,7 +175,7 @@ def integer_range(rows: UserData, bits: int) -> Range:
 class Quantization(Scaling):
     """Shares as whole numbers of a ``step``, from ``first`` on."""
 
-    step: float
+    step: float = attrs.field(kw_only=True)
 
     def normalize(self, terms: Real, units: Real) -> Real:
         return np.rint(self.recipe.weights[:, None] * (terms - self.first) / self.step)
@@ -201,5 +210,13 @@ def within(rows: UserData, recipe: Recipe, ends: Range, levels: int | None) -> S
         return Scaling(recipe, middle, 0 * ones, scale, peak, None, recipe.weights, False)
     step = span / (levels - 1)
     return Quantization(
-        recipe, low * ones, 0 * ones, step / recipe.divisor, peak, None, ones[:, 0], False, step
+        recipe,
+        low * ones,
+        0 * ones,
+        step / recipe.divisor,
+        peak,
+        None,
+        ones[:, 0],
+        False,
+        step=step,
     )

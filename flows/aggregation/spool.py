@@ -1,5 +1,8 @@
 """Long results, written a slice at a time."""
 
+import csv
+import io
+import itertools
 import math
 import os
 import tempfile
@@ -11,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ofdmfas.errors import InputError
+from ofdmfas.flows.aggregation.task import Task
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.output.files import PathLike, atomic, claimed, writing
 
@@ -65,17 +69,25 @@ def holding(out: Any, shape: tuple[int, ...], *, overwrite: bool) -> Iterator[No
 
 
 @contextmanager
-def vector_file(path: PathLike, shape: tuple[int, ...]) -> Iterator[Callable[[Real], Any]]:
-    """Yield a function that appends values to a .npy or .csv file, which appears once complete."""
+def vector_file(path: PathLike, task: Task) -> Iterator[Callable[[Real], Any]]:
+    """Yield a function that appends values to a .npy or .csv file, which appears once complete.
+
+    A histogram's edges and its columns' names head a table, and follow the counts in a .npy file.
+    """
+    edges, names = task.edges, task.rows.headings or range(task.rows.columns)
     with atomic(path) as temporary, temporary.open("wb") as file:
         if temporary.suffix.lower() == ".npy":
-            header = {"descr": np.dtype(float).str, "fortran_order": False, "shape": shape}
+            header = {"descr": np.dtype(float).str, "fortran_order": False, "shape": task.shape}
             np.lib.format.write_array_header_1_0(file, header)
             yield lambda values: file.write(values.tobytes())
-        else:
-            names = [f"bin {index}" for index in range(shape[1])] if shape[1:] else ["estimate"]
-            file.write(f"{','.join(names)}\n".encode())
-            yield lambda values: file.writelines(
-                f"{','.join(map(repr, row))}\n".encode()
-                for row in values.reshape(len(values), -1).tolist()
-            )
+            for labels in () if edges is None else (edges, names):
+                np.save(file, labels)
+            return
+        with io.TextIOWrapper(file, "utf-8", newline="") as text:
+            table, each = csv.writer(text, lineterminator="\n"), iter(names)
+            if edges is None:
+                table.writerow(["estimate"])
+                yield lambda values: table.writerows(values[:, None].tolist())
+            else:
+                table.writerow(["column", *(f"{a} to {b}" for a, b in itertools.pairwise(edges))])
+                yield lambda values: table.writerows([next(each), *row] for row in values.tolist())

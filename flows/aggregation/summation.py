@@ -1,20 +1,22 @@
 """Sums of the users' values through a modem and a running link, held against the formula."""
 
-import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import hadamard
 from scipy.special import ndtri, pdtr, pdtrc
 
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, listed
 from ofdmfas.flows.aggregation.transport import Reception, Transport
-from ofdmfas.modems import AnalogModem, EnergyModem, Errors, Modem, ModemContext
-from ofdmfas.modems.settings import MOST_REPEATS, AggregateKeys
-from ofdmfas.numerics.arrays import Array, Real
+from ofdmfas.modems import AnalogModem, EnergyModem, Errors, LinkError, Modem, ModemContext
+from ofdmfas.modems.settings import AggregateKeys
+from ofdmfas.numerics.arrays import Array, Mask, Real
 from ofdmfas.theory.check import Comparison
 from ofdmfas.validation.checks import finite_array
 
+LINEAR = (AnalogModem, EnergyModem)  # whose errors are known value by value, and that have no codes
 SAMPLE_ROUNDING = float(np.finfo(np.float32).eps)
 
 
@@ -31,7 +33,7 @@ class SumCheck:
 
     def __init__(self, transport: Transport, modem: Modem) -> None:
         self._transport, self._modem = transport, modem
-        self._sums = np.zeros(6)  # measured, analytical, variance, filter bias, wanted, count
+        self._sums = np.zeros(5)  # measured, analytical, variance, filter bias, count
         self._by_symbol = np.zeros(4)  # the expected error; the count, sum and square of the rest
         self._inaccuracy: dict[str, float] = {}
         self.wrong = np.zeros(3)
@@ -49,12 +51,12 @@ class SumCheck:
         modem, wanted, noise = self._modem, values.sum(0), reception.noise
         if errors.wrong is not None:
             self.wrong += (estimate != wanted).sum(), errors.wrong.sum(), len(wanted)
-        if type(modem) in (AnalogModem, EnergyModem):
+        if type(modem) in LINEAR:
             filtered = modem.decode(ideal + reception.filtered, context)
             off = np.array([estimate, errors.mean, filtered]) - wanted
-            self._add_values(np.array([wanted, *off]), errors.variance)
+            self._add_values(off, errors.variance)
         else:
-            rows = np.array([ideal, reception.sums - ideal, reception.bias, reception.filtered])
+            rows = np.array([reception.sums - ideal, reception.bias, reception.filtered])
             for part in [rows.real, rows.imag][: 1 + modem.coherent]:
                 self._add_values(part, noise / (1 + modem.coherent))
         if self._transport.distorts or not modem.coherent:
@@ -63,10 +65,10 @@ class SumCheck:
             self._by_symbol += expected.sum(), len(excess), excess.sum(), excess @ excess
 
     def _add_values(self, rows: Real, noise: Real) -> None:
-        wanted, error, bias, filtered = rows
+        error, bias, filtered = rows
         variance = 4 * filtered**2 * noise + 2 * noise**2
-        terms = error**2, bias**2 + noise, variance, filtered**2 - bias**2, wanted**2
-        self._sums += [*(term.sum() for term in terms), wanted.size]
+        terms = error**2, bias**2 + noise, variance, filtered**2 - bias**2
+        self._sums += [*(term.sum() for term in terms), error.size]
 
     def finish(self) -> None:
         """Once all has been sent."""
@@ -75,7 +77,7 @@ class SumCheck:
     @property
     def comparison(self) -> Comparison:
         """Of the normalized sum's MSE."""
-        measured, analytical, variance, bias, _, count = self._sums.tolist()
+        measured, analytical, variance, bias, count = self._sums.tolist()
         # A combiner that has given up, w = 0, lets in no noise, and leaves rounding alone.
         error = math.hypot(math.sqrt(variance), SAMPLE_ROUNDING * analytical) or 1.0
         error, count = max(error, self.scatter * analytical), count or 1
@@ -108,15 +110,11 @@ class SumCheck:
         expected, count, total, squares = self._by_symbol.tolist()
         return math.sqrt(max(squares - total**2 / count, 0)) / expected if expected else 0.0
 
-    @property
-    def of_nothing(self) -> float:
-        """The normalized sum's MSE, had nothing been sent."""
-        return float(self._sums[4] / (self._sums[5] or 1)) or math.inf
 
-
+NUMBER = 32  # bits of side information
 BLOCK = 2**18  # values of all users together, repeats included
-DIGITAL_SYMBOLS = 8  # of analog values, that make a block of integers: codes must follow the CSI
-SURE = 3.3  # standard deviations within a count's margin
+FAINT = 0.3  # of the best gain, under which a user counts as not heard
+PROBE_VALUES = 256  # at least, which tell a variance to a tenth
 
 
 class Sums(NamedTuple):
@@ -127,74 +125,128 @@ class Sums(NamedTuple):
     variance: Real
     wrong: Real | None = None
 
+    def times(self, gain: Real | float, offset: Real | float = 0.0) -> "Sums":
+        estimate, mean = offset + gain * self.estimate, offset + gain * self.mean
+        return Sums(estimate, mean, gain**2 * self.variance)
+
+
+def joined(blocks: list[Sums]) -> Sums:
+    parts = zip(*blocks, strict=True)
+    return Sums(*(np.concatenate(part) for part in parts if part[0] is not None))
+
+
+class Probe(NamedTuple):
+    """What known values show of the link.
+
+    gains     (K,): the size at which each user's arrive, to a standard ``error``
+    variance  of all else in a sum that is sent once: noise, fading over the band, distortion
+    """
+
+    gains: Real
+    error: float
+    variance: float
+
+
+class UnheardError(InputError):
+    """Some users have fallen silent. ``heard`` (K,) marks the others."""
+
+    def __init__(self, heard: Mask) -> None:
+        super().__init__(f"the users of rows {listed(np.flatnonzero(~heard))} fell silent")
+        self.heard = heard
+
 
 class Summation:
-    """``check`` holds all that it has sent against the formula.
+    """Sends values through a modem. ``check`` holds all that it has sent against the formula.
 
-    side_bits  what the modem has had the receiver tell the users
+    scale      (K,), at most 1: by which the users turn their values down
+    level      at which those then arrive, and by which the receiver divides
+    side_bits  what the receiver has had to tell the users
     """
 
     def __init__(
         self, transport: Transport, modem: Modem, keys: AggregateKeys, rng: np.random.Generator
     ) -> None:
-        self._transport, self._modem, self._keys, self._rng = transport, modem, keys, rng
+        self.transport, self.modem, self.keys, self.rng = transport, modem, keys, rng
         self.check, self.side_bits = SumCheck(transport, modem), 0
         self.subcarriers = int(transport.scenario.ofdm.active.sum())
+        self.scale: Real = np.ones(transport.scenario.channel.users)
+        self.level = 1.0
 
-    def __call__(self, values: Real, *, levels: int = 2, margin: float | None = None) -> Sums:
-        """Of (K, length) values. Those that are off by under a ``margin`` count as exact."""
-        repeats, width = self._repeats(margin), 2 * self.subcarriers
-        rows = DIGITAL_SYMBOLS if self._modem.integers else BLOCK // (len(values) * repeats * width)
-        edges = [*range(0, values.shape[1], max(rows, 1) * width), values.shape[1]]
-        blocks = [
-            self._block(values[:, a:b], levels, repeats) for a, b in itertools.pairwise(edges)
-        ]
-        parts = zip(*blocks, strict=True)
-        return Sums(*(np.concatenate(part) for part in parts if part[0] is not None))
+    @property
+    def stated_repeats(self) -> int | None:
+        keys, own = self.keys, self.modem.airtime
+        return int(keys.airtime / (own or keys.airtime)) if keys.airtime else keys.repeats
 
-    def counts(self, marks: Array, near: Real | float) -> Sums:
-        """How many users have marked each column of (K, length), before any rounding.
+    def __call__(
+        self, values: Real, repeats: int = 1, *, levels: int = 2, link: LinkError | None = None
+    ) -> Sums:
+        """Add (K, length) values. The modem plans for the ``link``, or else by the forecast."""
+        blocks = []
+        for sent in self._blocks(values, repeats):
+            context = self._context(sent, levels, link)
+            ideal, reception, estimate = self._send(self.modem, sent, context)
+            errors = self.modem.errors(sent, ideal + reception.bias, reception.noise, context)
+            self.side_bits += self.modem.side_bits(context)
+            self.check.add(sent, ideal, reception, estimate, errors, context)
+            blocks.append(_averaged(estimate, errors, repeats))
+        return joined(blocks)
 
-        They send their marks less ``near`` over K, so that counts near that suffer no wrong gain.
-        """
-        if self._modem.integers:
-            return self(marks.astype(float))
-        centre = near / len(marks)
-        peak = np.maximum(centre, 1 - centre)
-        sums = self((marks - centre) / peak, margin=0.5 / float(np.max(peak)))
-        return Sums(near + peak * sums.estimate, near + peak * sums.mean, peak**2 * sums.variance)
+    def probe(self, repeats: int, sizes: Real | float = 1.0) -> Probe:
+        """Have the users send orthogonal patterns of these sizes, which the receiver knows."""
+        users, modem = len(self.scale), AnalogModem() if self.modem.integers else self.modem
+        length = max(PROBE_VALUES, 2 ** (2 * users - 1).bit_length())
+        known = hadamard(length, np.int8)[self.rng.choice(length, users, replace=False)]
+        known = known * self.rng.choice([-1.0, 1.0], (users, 1))
+        blocks = self._blocks(known * np.c_[sizes], repeats)
+        found = [self._send(modem, x, self._context(x), probing=True)[2] for x in blocks]
+        sums = self.level * np.concatenate([one.reshape(repeats, -1).mean(0) for one in found])
+        gains = known @ sums / length
+        variance = (
+            float(((sums - gains @ known) ** 2).sum() / (length - users)) + SAMPLE_ROUNDING**2
+        )
+        return Probe(gains, math.sqrt(variance / length), variance * repeats)
 
-    def _repeats(self, margin: float | None) -> int:
-        keys, own = self._keys, self._modem.airtime
-        if keys.airtime:
-            return int(keys.airtime / own) if own else 1
-        if keys.repeats or not margin:
-            return keys.repeats or 1
-        link = self._transport.forecast().link_error
-        return min(math.ceil(link.noise.mean() * (SURE / margin) ** 2) or 1, MOST_REPEATS)
+    def call_the_roll(self, sizes: Real) -> None:
+        """Raise ``UnheardError`` unless a radio still carries all users of these sizes (K,)."""
+        if not (self.transport.loop.health and sizes.any()):
+            return
+        if (self.scale < 1).any():
+            self.transport.expect(sizes)
+        self.scale = np.ones(len(sizes))
+        gains, error, _ = self.probe(4, sizes)
+        best = ((gains - 3 * error)[sizes > 0] / sizes[sizes > 0]).max()
+        if not (heard := (gains + 3 * error >= FAINT * best * sizes) | (sizes == 0)).all():
+            raise UnheardError(heard)
 
-    def _block(self, values: Real, levels: int, repeats: int) -> Sums:
-        modem, sent = self._modem, np.repeat(values, repeats, axis=1)
-        context = ModemContext(
+    def _blocks(self, values: Real, repeats: int) -> Iterator[Real]:
+        """Each is repeated whole, so that a value's repeats lie apart in time too."""
+        step = max(BLOCK // (len(values) * repeats), 1)
+        step = step - step % (2 * self.subcarriers) or step
+        for start in range(0, values.shape[1], step):
+            yield np.tile(values[:, start : start + step], repeats)
+
+    def _context(self, sent: Real, levels: int = 2, link: LinkError | None = None) -> ModemContext:
+        return ModemContext(
             users=len(sent),
             subcarriers=self.subcarriers,
             length=sent.shape[1],
             levels=levels,
-            error_rate=self._keys.error_rate,
-            airtime=self._keys.airtime,
-            seed=(int(self._rng.integers(2**63)),),
-            predict=lambda: self._transport.forecast().link_error,
+            error_rate=0.5 if type(self.modem) in LINEAR else self.keys.error_rate,
+            airtime=self.keys.airtime,
+            seed=(int(self.rng.integers(2**63)),),
+            predict=lambda: link or self.transport.forecast().link_error,
         )
+
+    def _send(
+        self, modem: Modem, sent: Real, context: ModemContext, *, probing: bool = False
+    ) -> tuple[Array, Reception, Real]:
+        """What a perfect link would have received, what this one did, and that decoded."""
         name, shape = type(modem).__name__, ("symbols", len(sent), self.subcarriers)
         symbols = _checked(f"{name}.encode", modem.encode(sent.copy(), context), complex, shape)
-        reception = self._transport.send(symbols)
-        ideal, noise = self._transport.ideal(symbols), reception.noise
-        decoded = modem.decode(reception.sums, context)
+        got = self.transport.send(symbols, self.scale, self.level, probing=probing)
+        decoded = modem.decode(got.sums, context)
         estimate = _checked(f"{name}.decode", decoded, float, (context.length,))
-        errors = modem.errors(sent, ideal + reception.bias, noise, context)
-        self.side_bits += modem.side_bits(context)
-        self.check.add(sent, ideal, reception, estimate, errors, context)
-        return _averaged(estimate, errors, repeats)
+        return self.transport.ideal(symbols), got, estimate
 
 
 def _checked(name: str, given: Array, kind: type, shape: tuple[int | str, ...]) -> Array:
@@ -207,5 +259,5 @@ def _checked(name: str, given: Array, kind: type, shape: tuple[int | str, ...]) 
 
 
 def _averaged(estimate: Real, errors: Errors, repeats: int) -> Sums:
-    parts = np.reshape([estimate, errors.mean, errors.variance / repeats], (3, -1, repeats)).mean(2)
+    parts = np.reshape([estimate, errors.mean, errors.variance / repeats], (3, repeats, -1)).mean(1)
     return Sums(parts[0], parts[1], parts[2], errors.wrong if repeats == 1 else None)

@@ -10,7 +10,6 @@ from ofdmfas.flows.aggregation.summation import Summation
 from ofdmfas.flows.aggregation.user_data import UserData
 from ofdmfas.numerics.arrays import Real
 
-NUMBER = 32  # bits of side information
 DEFAULT_BITS = 8
 
 
@@ -23,7 +22,7 @@ class Score:
     def __init__(self, unit: float) -> None:
         self.unit = unit or 1.0
         self._sums = np.zeros(4)  # measured, analytical, variance, count
-        self._wrong = np.zeros(3)  # measured, analytical, count
+        self.wrong = np.zeros(3)  # measured, analytical, count
 
     def add(self, error: Real, expected: Real | float, variance: Real | float) -> None:
         """Errors, and the mean and the variance of (error / unit)^2."""
@@ -33,12 +32,12 @@ class Score:
 
     def add_wrong(self, wrong: Real, chance: Real) -> None:
         """Where a link without error would give one exact result: which differ, and how likely."""
-        self._wrong += wrong.sum(), chance.sum(), wrong.size
+        self.wrong += wrong.sum(), chance.sum(), wrong.size
 
     def figures(self, scatter: float) -> dict[str, float]:
         """In the result's own units. The standard error is at least ``scatter`` of the MSE."""
         (measured, analytical, variance, count), unit = self._sums.tolist(), self.unit
-        wrong, expected, tried = self._wrong.tolist()
+        wrong, expected, tried = self.wrong.tolist()
         rates = {"error_rate": wrong, "error_rate_analytical": expected} if tried else {}
         return {
             "mse_measured": measured / count * unit * unit,
@@ -55,15 +54,20 @@ class Task(ABC):
     side_bits  that go over the control link
     bits       of a value, where it is quantized
     edges      of a histogram's bins
+    left_out   the rows for which the others stood in
+    share      once it is done, its error against that of sending nothing; None if it is exact
+    gain       that the receiver last put on the sums, beyond the design's
     """
 
     name: str
     score: Score
     bits: int | None = None
     edges: Real | None = None
+    share: float | None = None
+    gain = 1.0
 
     def __init__(self, rows: UserData) -> None:
-        self.rows = rows
+        self.rows, self.left_out = rows, np.zeros(0, int)
         self.spread: Real = np.ones(rows.users)
         self.side_bits = rows.users * rows.length * rows.gaps  # which values are missing
 

@@ -14,7 +14,6 @@ from ofdmfas.blocks.streams import MODES
 from ofdmfas.control.forecast import Forecast
 from ofdmfas.errors import InputError
 from ofdmfas.io.radio import AnyRadio
-from ofdmfas.model import Problem
 from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import OWN_TRANSCEIVERS, stated
@@ -29,6 +28,7 @@ from ofdmfas.validation.checks import one_of
 
 PATIENCE = 100_000  # ticks in a row without data
 ALIKE = 0.8  # the ratio of two users' rms from which on they are designed for as equals
+RESENDS = 16  # of a design, at most, until every user has acknowledged one
 WAIT = 16  # ticks at a time, for a preamble
 
 
@@ -52,7 +52,7 @@ class Transport:
     spread   (K,): the rms of the symbols that each user will send first, at most 1
     weighs   whether the design can follow that
     coherent whether it adds the users' symbols, and not their energies
-    carried  the symbols so far
+    carried  the symbols of data so far, and ``probed`` those of probes
     """
 
     def __init__(
@@ -76,33 +76,35 @@ class Transport:
         self._factors: Real = np.ones(len(spread))
         if self.weighs and (self._scale != 1).any():
             self.controller.weights = self._scale
-        self.run, self.carried = loop.start(), 0
+        self.run, self.carried, self.probed, self._lost = loop.start(), 0, 0, 0
 
-    def expect(self, spread: Real, factors: Real) -> None:
-        """The next symbols have this rms, and are wanted times these. b and w follow if need be."""
+    def expect(self, spread: Real, factors: Real | float = 1.0) -> bool:
+        """Design for symbols of this rms, wanted times these. Returns whether b and w changed."""
         fits = (spread <= self._scale) & (_rounded_up(spread) >= ALIKE**2 * self._scale)
-        if fits.all() and np.array_equal(factors, self._factors):
-            return
-        if not self.weighs:
-            if (factors != 1).any():
-                raise InputError("leaving users out needs b and w refitted; see control.refit")
-            return
-        self.controller.weights = self._scale = _rounded_up(spread)
-        self.controller.factors = self._factors = factors
+        if not self.weighs and np.any(factors != 1):
+            raise InputError("leaving users out needs b and w refitted; see control.refit")
+        if changed := self.weighs and not (fits & (factors == self._factors)).all():
+            self.controller.weights = self._scale = _rounded_up(spread)
+            self._factors = factors * np.ones(len(spread))
+            self._push()
+        return changed
+
+    def _push(self) -> None:
+        self.controller.factors = self._factors.copy()
         self.run.advance(1 + self.controller.latency)
 
-    def sounded(self) -> tuple[Problem, Real]:
-        """The problem as the CSI has it, and the layout, once the controller has chosen one."""
-        positions = self.forecast().design.positions
-        return self.controller.predict()[0], positions
-
     def forecast(self) -> Forecast:
-        """The controller's, once it has a design."""
-        for _ in range(0, PATIENCE, WAIT):
-            if self.controller.forecast:
-                return self.controller.forecast
+        """The controller's, once it has a design. One that a user has missed is sent again."""
+        controller, patience = self.controller, self.run.symbols + PATIENCE
+        while not controller.forecast:
             self.run.advance(WAIT)
-        raise InputError(f"the link found no design in {PATIENCE:,} symbols; {self._why()}")
+            if self.run.symbols > patience:
+                raise InputError(f"the link found no design in {PATIENCE:,} symbols; {self._why()}")
+        for _ in range(RESENDS if controller.feedback and self.scenario.control.refit else 0):
+            if (feedback := controller.feedback) and feedback.lost > self._lost:
+                self._lost = feedback.lost
+                self._push()
+        return controller.forecast
 
     def ideal(self, symbols: Complex) -> Array:
         """What a perfect link makes of symbols (T, K, n)."""
@@ -123,16 +125,21 @@ class Transport:
         whole = since.pop("")
         return {cause: error / whole for cause, error in since.items()} if whole > 0 else {}
 
-    def send(self, sent: Complex) -> Reception:
-        """Carry (T, K, n) symbols of the active subcarriers, among the controller's pilots."""
+    def send(self, sent: Complex, scale: Real, level: float, *, probing: bool) -> Reception:
+        """Carry (T, K, n) symbols of the active subcarriers, among the controller's pilots.
+
+        Each user's count ``scale`` (K,) times in the sum, which is divided by ``level``.
+        """
+        if self.controller.feedback:
+            self.forecast()
         active = self.scenario.ofdm.active
         symbols = np.zeros((*sent.shape[:2], len(active)), complex)
-        symbols[..., active] = sent
+        symbols[..., active] = scaled = sent * np.c_[scale if self.coherent else scale**0.5]
         if self.distorts:
             self._feed.statistics = dict(by_level(symbols[..., active]).items())
         tap, idle = self._tap, 0
         self._feed.waiting, self._feed.next = symbols, deque(range(len(symbols)))
-        tap.begin(len(symbols))
+        tap.begin(len(symbols), waits=not probing)
         # Each symbol takes at least a tick, so no step runs past the last of them.
         while left := len(symbols) - tap.vouched:
             ticks = self.run.advance(left - len(tap.unvouched) or WAIT)
@@ -141,8 +148,11 @@ class Transport:
             idle = idle + ticks if len(symbols) - tap.vouched == left else 0
             if idle > PATIENCE:
                 raise InputError(f"the link carried no data for {idle:,} symbols; {self._why()}")
-        self.carried += len(symbols)
-        return Reception(*(field[:, active] for field in tap.fields))
+        self.carried += len(symbols) * (not probing)
+        self.probed += len(symbols) * probing
+        sums, bias, filtered, noise = (field[:, active] / level for field in tap.fields)
+        shift = self.ideal(scaled) / level - self.ideal(sent)
+        return Reception(sums, bias + shift, filtered + shift, noise / level)
 
     def _why(self) -> str:
         if (health := self.loop.health) and health.events:
@@ -189,7 +199,8 @@ class _Feed(Block):
 class _Tap(Block):
     """Fills in the ``fields`` of a ``Reception``, and lists the symbols that are ``spoilt``.
 
-    Where samples may slip, a symbol is ``vouched`` for only by the next preamble.
+    Where samples may slip, a symbol is ``vouched`` for only by the next preamble, unless it
+    is a probe, which shows a slip by itself.
     """
 
     slips: bool
@@ -198,13 +209,13 @@ class _Tap(Block):
     def start(self) -> None:
         self.begin(0)
 
-    def begin(self, count: int) -> None:
+    def begin(self, count: int, *, waits: bool = False) -> None:
         spec = self.specs["input"]
         kinds = (spec.dtype, complex, complex, float)
         self.fields: list[Array] = [np.zeros((count, *spec.shape), kind) for kind in kinds]
         self.spoilt: list[int] = []
         self.unvouched: list[int] = []
-        self.vouched = 0
+        self.vouched, self._waits = 0, waits and self.slips
 
     def work(self, s: Complex, terms: Complex) -> None:
         tags = self.tags
@@ -219,5 +230,5 @@ class _Tap(Block):
             self.unvouched += numbers[first:stop][kept[first:stop]].tolist()
             if stop < len(s) and tags["slipped"][stop]:
                 self.spoilt, self.unvouched = self.spoilt + self.unvouched, []
-            elif stop < len(s) or not self.slips:
+            elif stop < len(s) or not self._waits:
                 self.vouched, self.unvouched = self.vouched + len(self.unvouched), []

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.io import DataTable, read_data
-from ofdmfas.numerics.arrays import Array, Mask, Real
+from ofdmfas.numerics.arrays import Array, Integers, Mask, Real
 from ofdmfas.output.files import PathLike
 from ofdmfas.validation import limits
 
@@ -22,16 +22,21 @@ LARGEST = 1e300  # leaves room for a sum over all users, and for its error
 
 
 class UserData:
-    """K rows of D real values. Arrays and memory maps are neither copied nor changed."""
+    """K rows of D real values. Arrays and memory maps are neither copied nor changed.
 
-    def __init__(self, data: DataLike) -> None:
+    kept  the rows to take, if not all
+    """
+
+    def __init__(self, data: DataLike, kept: Integers | None = None) -> None:
         source: Any = read_data(data) if isinstance(data, str | os.PathLike) else data
         table = source if isinstance(source, DataTable) else None
         self._where: Callable[[int, int], str] = table.where if table else _where
         source = table.values if table else source
+        source = source if kept is None else list(map(_rows(source).__getitem__, kept))
         self.filled: Mask | None = None  # of all columns, if no user has a value in some
         if table and table.gaps and not (filled := ~np.isnan(source).all(0)).all():
-            self.filled, places, source = filled, np.flatnonzero(filled), source[:, filled]
+            self.filled, places = filled, np.flatnonzero(filled)
+            source = np.asarray(source)[:, filled]
             self._where = lambda row, column: table.where(row, places[column])
         self._rows = _rows(source)
         self._maps = {found for row in self._rows if (found := _read_only_map(row))}

@@ -47,7 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="that all values lie in"
     )
     modem.add_argument("--repeats", type=int, metavar="N", help="send each value so many times")
-    modem.add_argument("--error-rate", type=float, metavar="P", help="of digital sums; 1e-4")
+    modem.add_argument("--error-rate", type=float, metavar="P", help="of exact results; 1e-4")
     parser.add_argument("--scenario", metavar="FILE", help="a scenario file")
     add_set(parser)
     add_allow_code(parser)
@@ -89,7 +89,7 @@ def execute(args: argparse.Namespace) -> int:
         print_json(result.as_dict())
     else:
         print(result)
-    return int(result.verdict == "failed")
+    return int(result.verdict == "failed" or not result.usable)
 
 
 def _weights(text: str) -> list[float]:

@@ -27,6 +27,7 @@ from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.model.travel import assign
+from ofdmfas.modems.settings import as_modem
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize import Solution
 from ofdmfas.optimize.registry import find_scheme
@@ -224,8 +225,10 @@ class Case:
         rng = generator(scenario.seed, scenario.trial, "study/values")
         values = rng.uniform(*ends, (problem.channel.users, VALUES))
         radio = self.radio.for_loop() if self.radio else None
+        keys = scenario.aggregate  # a curve is of one airtime, however poor the link
+        once = None if keys.repeats or keys.airtime or as_modem(keys.modem).integers else 1
         with Link(scenario, paths=channel, radio=radio) as link:
-            sums = link(values, "sum", value_range=ends)
+            sums = link(values, "sum", value_range=ends, repeats=once)
             assert link.design is not None
             return Trial(
                 scenario=sums.scenario,

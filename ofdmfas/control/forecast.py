@@ -12,7 +12,6 @@ from ofdmfas.estimate import Estimate
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.design import alignment, noise_power, subcarrier_mse
 from ofdmfas.model.interference import Whitening
-from ofdmfas.model.problem import active_covariance
 from ofdmfas.modems import LinkError
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize.transceivers.backoff import BackedOff
@@ -61,36 +60,46 @@ class CoherentForecast(Forecast):
         return self.planner.problem(self.estimate, self.tick)
 
     @functools.cached_property
+    def _expected(self) -> tuple[Complex, Real]:
+        """The mean of h (n, M, K), and its uncertainty (K,)."""
+        expected, active = self.estimate.expected(self.age), self.planner.numerology.active
+        return expected.response(self.setting.r, self.tick)[active], expected.uncertainty
+
+    @functools.cached_property
     def parts(self) -> tuple[Real, Real]:
         """The misalignment and the noise, (n,) each."""
         if self.backed_off:
             return self.backed_off.misalignment, self.backed_off.noise
-        planner, setting, expected = self.planner, self.setting, self.estimate.expected(self.age)
-        h = expected.response(setting.r, self.tick)[planner.numerology.active]
+        planner, setting, (h, uncertainty) = self.planner, self.setting, self._expected
         noise = noise_power(setting.w, planner.covariance(self.estimate, setting.r))
-        csi_error = csi_error_mse(expected.uncertainty, setting.b, setting.w)
+        csi_error = csi_error_mse(uncertainty, setting.b, setting.w)
         return subcarrier_mse(h, setting.b, setting.w, 0, planner.targets) + csi_error, noise
 
     @functools.cached_property
-    def _h(self) -> Complex:
-        grid = self.planner.numerology
-        return self.problem.channel.response(self.design.positions, grid)[grid.active]
+    def gains(self) -> Complex:
+        """(n, K): at which each user's symbols should arrive, against what is wanted of them."""
+        arrived, targets = (
+            alignment(self._expected[0], self.setting.b, self.setting.w),
+            self.planner.targets,
+        )
+        return np.asarray(arrived / np.where(targets, targets, np.inf))
+
+    @property
+    def unknown(self) -> Real:
+        """(n,): the part of the misalignment that the ``gains`` leave out."""
+        return np.maximum(self.parts[0] - abs(self.gains - 1) ** 2 @ self.planner.targets**2, 0)
 
     @property
     def link_error(self) -> LinkError:
-        (misalignment, noise), active = self.parts, self.planner.numerology.active
-        off = abs(alignment(self._h, self.design.b[:, active], self.design.w[active]) - 1)
-        known = np.minimum(energy := (off**2).sum(1), misalignment)
-        most = off.sum(1) * np.sqrt(known / (energy + 1e-300))
-        return LinkError(noise, misalignment - known, most)
+        return LinkError(self.parts[1], self.unknown, abs(self.gains - 1).sum(1))
 
     @property
     def snr(self) -> Real:
-        white = Whitening(active_covariance(self.problem, self.design.positions))
-        return np.asarray((abs(white.channel(self._h)) ** 2).sum(1) * self.problem.power)
+        white = Whitening(self.planner.covariance(self.estimate, self.setting.r))
+        return np.asarray((abs(white.channel(self._expected[0])) ** 2).sum(1) * self.planner.power)
 
     def errors(self, c: Complex) -> Errors:
-        """The misalignment counts as noise that follows the symbols' power."""
-        (misalignment, noise), power = self.parts, (abs(c) ** 2).mean(1)
-        power = power / max(np.mean(self.planner.targets**2), 1e-300)
-        return Errors(0 * power, misalignment * power, noise + 0 * power)
+        """What is not known of the misalignment counts as noise that follows the symbols' power."""
+        power = (abs(c) ** 2).mean(1) / max(np.mean(self.planner.targets**2), 1e-300)
+        bias = np.einsum("tkn,nk->tn", c, self.gains - 1)
+        return Errors(bias, self.unknown * power, self.parts[1] + 0 * power)

@@ -26,6 +26,10 @@ REPEATS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256)
 HEADER_BITS = 16  # that state one code
 
 
+class OutOfReachError(InputError):
+    """No airtime within the limits would meet the error rate."""
+
+
 class Code(NamedTuple):
     """A value as ``digits`` of this ``base``, each sent ``repeats`` times."""
 
@@ -154,7 +158,7 @@ def _by_error_rate(codes: list[Code], context: ModemContext) -> Integers:
     )
     if not (good := chances <= math.log(context.error_rate)).any():
         least = math.exp(min(chances.min(), 0))
-        raise InputError(
+        raise OutOfReachError(
             f"an error rate of {context.error_rate:g} is out of reach: the best subcarrier gives "
             f"{least:.2g} at {MOST_PARTS // 2} subcarriers a value; raise snr_db or the error rate"
         )

@@ -18,7 +18,7 @@ MODEMS: dict[str, Modem] = {
     "energy": EnergyModem(),
     "digital": DigitalModem(),
 }
-MOST_REPEATS = 1024
+MOST_REPEATS = 8192
 
 
 def as_modem(modem: Any) -> Modem:
@@ -72,12 +72,13 @@ class AggregateKeys(Keyed):
         converter=_as_range,
     )
     error_rate: float = setting(
-        1e-4, number(1e-15, 0.5), "Of the digital modem's sums", label="Stated error rate"
+        1e-4, number(1e-15, 0.5), "Of digital sums, quantiles and counts", label="Stated error rate"
     )
     repeats: int | None = setting(
         None,
         whole(1, MOST_REPEATS),
-        "Of each value; by default 1, and for counts as many as make them exact",
+        "Of each value; by default as many as make a count exact, or "
+        "[a sum of use](aggregation.md#repeats)",
         label="Repeats",
     )
     airtime: float | None = setting(

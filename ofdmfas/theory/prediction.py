@@ -274,7 +274,7 @@ def _squared_misses(rows: Complex, others: Complex, summed: Complex) -> Real:
 class Errors(NamedTuple):
     """What is expected of each sum (T, n): a known ``bias``, and the variances of the rest."""
 
-    bias: Real
+    bias: Real | Complex
     misalignment: Real
     noise: Real
 
@@ -299,7 +299,7 @@ class ErrorSums:
             cells = np.ix_(np.flatnonzero(scored), self._active)
             terms[0][cells] = terms[1][cells] = errors.bias
             terms[2][cells] = errors.misalignment + errors.noise
-            parts = np.array([errors.bias**2 + errors.misalignment, errors.noise])
+            parts = np.array([abs(errors.bias) ** 2 + errors.misalignment, errors.noise])
             self._ticks, self._sums = self._ticks + int(scored.sum()), self._sums + parts.sum(1)
             values[scored] = parts.sum(0).mean(1)
         self._recorder.add(tick, values, scored & bool(errors))

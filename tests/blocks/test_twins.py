@@ -148,6 +148,7 @@ def test_a_modem_by_hand_matches_its_aggregation(modem, length):
         paths=random_paths(7),
         modem=modem,
         value_range=(-1, 1),
+        repeats=1,
     )
     source, encoder, sink = (
         blocks.VectorSource(values, Spec({"user": 5, "value": length}, dtype=float)),

@@ -88,16 +88,21 @@ def test_any_length_offset_and_scale(clean, length, placement, function):
     data = offset + scale * unit
     wanted = data.sum(0) if function == "sum" else np.hypot.reduce(data)
     result = clean(data, function)
-    np.testing.assert_allclose(result.estimate, wanted, rtol=0, atol=0.02 * scale)
-    assert result.data_symbols == (length > 1) * -(-length // 24)
+    np.testing.assert_allclose(
+        result.estimate, wanted, rtol=0, atol=0.02 * (scale if length > 1 else abs(data).max())
+    )
+    assert result.data_symbols == -(-length // 24)
     json.dumps(result.as_dict(), allow_nan=False)
 
 
 @pytest.mark.parametrize("function", ["sum", "mean", "geomean", "norm", "majority"])
-def test_constant_vectors_need_no_symbols(clean, function):
-    result = clean(np.tile([[0.1], [7], [1e9]], 300), function)
-    assert (result.estimate == result.exact).all()
-    assert (result.mse_measured, result.mse_analytical, result.symbols) == (0, 0, 0)
+@pytest.mark.parametrize("length", [1, 300])
+def test_constant_vectors_cross_the_channel(clean, function, length):
+    result = clean(np.tile([[0.1], [7], [30]], length), function)
+    assert result.estimate == pytest.approx(result.exact, rel=0.01)
+    assert (result.data_symbols, result.usable) == (-(-length // 24), True)
+    assert (result.mse_measured > 0) == (function != "majority")
+    assert abs(clean(np.zeros((3, length))).estimate).max() < 1e-200
 
 
 @pytest.mark.parametrize("function", ["sum", "mean", "geomean", "norm", "majority"])
@@ -114,14 +119,16 @@ def test_analytical_mse_matches_however_alike_the_users(noisy, function, own_par
 
 
 def test_analytical_mse_is_the_closed_form_for_the_covariance():
-    data = normal(1, 100_000, seed=1) + 0.2 * normal(5, 100_000)
+    data = normal(1, 50_000, seed=1) + 0.2 * normal(5, 50_000)
     with Link(STILL.replace(snr_db=-5)) as link:
         result, loop = link(data, "sum"), link._air.transport.loop
     variance = data.var(1).max()
-    model = loop.problem.paths, loop.controller.design, STILL.ofdm
+    model = loop.problem.paths, link.design, STILL.ofdm
     closed = variance * ofdmfas.mse(*model, covariance=np.cov(data) / variance)
     assert result.mse_analytical == pytest.approx(closed, rel=0.01)
-    assert result.mse_analytical > 1.3 * variance * ofdmfas.mse(*model)
+    assert closed < 0.7 * variance * ofdmfas.mse(
+        model[0], loop.controller.design, STILL.ofdm, covariance=np.cov(data) / variance
+    )
 
 
 @pytest.mark.parametrize(
@@ -194,9 +201,10 @@ def test_results_do_not_depend_on_the_chunk():
 
 def test_slices_pool_to_the_whole_vectors_scaling(monkeypatch):
     data = normal(3, 30_000) + np.linspace(0, 50, 30_000)
-    whole = aggregate(data, scenario=STILL)
+    plain = STILL.replace(control={"refit": False})  # or each slice would have a gain of its own
+    whole = aggregate(data, scenario=plain)
     monkeypatch.setattr(user_data, "SLICE_VALUES", 4000)
-    sliced = aggregate(data, scenario=STILL)
+    sliced = aggregate(data, scenario=plain)
     assert sliced.mse_analytical == pytest.approx(whole.mse_analytical, rel=0.01)
     assert_matches(sliced)
 

@@ -190,7 +190,15 @@ def test_a_histogram_is_numpys_and_skips_missing_values(tmp_path):
     result = aggregate(table, "histogram", bits=2, out=tmp_path / "out.csv")
     assert result.edges.tolist() == [0, 1, 2, 3, 4]
     assert result.estimate.tolist() == result.exact.tolist() == [[1, 0, 0, 2], [0, 2, 0, 0]]
-    assert (np.loadtxt(tmp_path / "out.csv", delimiter=",", skiprows=1) == result.exact).all()
+    assert (tmp_path / "out.csv").read_text().splitlines() == [
+        "column,0.0 to 1.0,1.0 to 2.0,2.0 to 3.0,3.0 to 4.0",
+        "a,1.0,0.0,0.0,2.0",
+        "b,0.0,2.0,0.0,0.0",
+    ]
+    aggregate(table, "histogram", bits=2, out=tmp_path / "out.npy")
+    with (tmp_path / "out.npy").open("rb") as file:
+        stored = [np.load(file).tolist() for _ in range(3)]
+    assert stored == [result.exact.tolist(), [0, 1, 2, 3, 4], ["a", "b"]]
     assert "a, from 3" in str(result)
     assert aggregate(table, "median").estimate == pytest.approx([3, 1.25], abs=0.02)
     with pytest.raises(InputError, match=r"line 3.* is empty"):
@@ -208,7 +216,7 @@ def test_one_reading_a_sensor_goes_over_the_air_once_a_range_is_stated(modem):
 
 def test_side_information_counts_in_the_airtime():
     result = aggregate([20.5, 21.0, 23.5], "mean", {"control.feedback_rate": 0.5})
-    assert (result.symbols, result.side_bits, result.airtime) == (0, 7 * 32, 7)
+    assert (result.side_bits, result.airtime - result.symbols) == (4 * 12, 1.5)
 
 
 @pytest.mark.parametrize(

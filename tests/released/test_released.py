@@ -177,7 +177,10 @@ def test_a_scenario_gives_the_released_result(old):
 
 
 # As the changelog gives them.
-UPGRADE_STEPS = [("self.mixing @ x + noise", "self.mixing @ x + 0.08 * noise")]
+UPGRADE_STEPS = [
+    ("< 0.5 * everyone.mse_measured", "< everyone.mse_measured"),
+    ("self.mixing @ x + noise", "self.mixing @ x + 0.08 * noise"),
+]
 
 
 def bygone_programs():
