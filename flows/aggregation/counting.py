@@ -65,7 +65,7 @@ class Quantile(Task):
         found, chances, misses = np.zeros(len(right)), [], []
         for bit in reversed(range(self.bits or 0)):
             threshold, so_far = found + 2**bit, (right - found) // 2 ** (bit + 1) == 0
-            counts = counter.counts(levels >= threshold, above)
+            counts = counter.counts(levels >= threshold, above, reach=2)
             side = np.where(right >= threshold, 1, -1)
             deviation = np.sqrt(counts.variance) + 1e-100
             gaussian = ndtr(side * (above - counts.mean) / deviation)
@@ -109,7 +109,7 @@ class Histogram(Task):
                 np.isnan(values), -1, np.searchsorted(self.edges[1:-1], values, "right")
             )
             marks = np.equal.outer(bins, np.arange(self._bins)).reshape(users, -1)
-            counts, exact = counter.counts(marks, 0.0), marks.sum(0).astype(float)
+            counts, exact = counter.counts(marks), marks.sum(0).astype(float)
             estimate, errors = np.rint(counts.estimate).clip(0, users) + 0.0, Errors(*counts[1:])
             if errors.wrong is None:
                 errors = rounded(counts.mean, counts.variance, exact, users)

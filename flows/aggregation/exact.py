@@ -14,6 +14,7 @@ from ofdmfas.numerics.arrays import Array, Integers, Real
 DECISIONS = 16  # that may spoil one result: a quantile's rounds, to either side
 BIAS = 0.5  # of a count's deviation: the rms that the errors of the measured gains may add to it
 PROBES = 12  # at most, to even out the gains; from the fourth on one may show that to be futile
+FAINTEST = 0.1  # size of a probe, whose length goes with the inverse square of that
 PRIME = 65_521  # the modulus of a checksum, which misses one in so many wrong groups
 GROUP = 32  # values for each value of their checksum
 DIGITAL_SYMBOLS = 8  # of analog values, that make a block of integers: codes must follow the CSI
@@ -31,10 +32,11 @@ class ExactSums:
         self._measured: LinkError | None = None  # once the users' gains have been evened out
         self._caution = 1.0
 
-    def counts(self, marks: Array, near: Real | float) -> Sums:
+    def counts(self, marks: Array, near: Real | float = 0.0, reach: float = math.inf) -> Sums:
         """Count the users that have marked each column of (K, length), before any rounding.
 
-        They send their marks less ``near`` over K, so that counts near that suffer least.
+        Only counts within ``reach`` of ``near`` need be exact. The users send their marks less
+        ``near`` over K, so that those suffer least.
         """
         summation = self._summation
         if summation.modem.integers:
@@ -44,14 +46,16 @@ class ExactSums:
         # The deviation that a count may have, and that of what is sent for it.
         allowed = 0.5 / -ndtri(self._keys.error_rate / DECISIONS) / math.hypot(1, BIAS)
         deviation, stated = allowed / float(np.max(peak)), summation.stated_repeats
+        sent, size = (marks - centre) / peak, 0.0
         while True:
-            self._measured = link = self._measured or self._even_out(deviation)
+            self._measured = link = self._measured or self._even_out(deviation, size or 1.0)
             repeats = stated or self._repeats(link.noise[0] * self._caution, deviation)
-            sums = summation((marks - centre) / peak, repeats).times(peak, near)
-            scatter = np.mean((sums.estimate - np.rint(sums.estimate)) ** 2)
-            if stated or scatter < allowed**2 * (1.3 + 5 / math.sqrt(len(sums.estimate))):
+            sums = summation(sent, repeats).times(peak, near)
+            if stated or _near_whole(sums.estimate[abs(sums.estimate - near) < reach], allowed):
                 return sums
-            self._measured, self._caution = None, 2 * self._caution
+            # The gain of an amplifier or an ADC follows the level, so probe at that of the data.
+            self._measured, self._caution = None, self._caution * (2 if size else 1)
+            size = max(math.sqrt(np.mean(sent**2)), FAINTEST)
 
     def integers(self, values: Real, levels: int) -> Sums:
         """Add (K, length) whole numbers under ``levels``."""
@@ -89,7 +93,7 @@ class ExactSums:
                     raise
             self._measured, self._caution = self._even_out(0.2), 1.0
 
-    def _even_out(self, deviation: float) -> LinkError:
+    def _even_out(self, deviation: float, size: float = 1.0) -> LinkError:
         """Turn each user down to the gain of the weakest, and return the error that is left.
 
         Repeats average the noise, but not a gain that is short, as the design leaves that of a weak
@@ -98,7 +102,8 @@ class ExactSums:
         summation, repeats = self._summation, 1
         stated = summation.stated_repeats or math.inf
         for attempt in range(PROBES):
-            gains, error, variance = summation.probe(repeats)
+            gains, error, variance = summation.probe(repeats, size)
+            gains, error = gains / size, error / size
             own, bias = np.maximum(gains, 1e-100) / summation.scale, math.sqrt(len(gains)) * error
             if not attempt and stated * np.sum((1 - own) ** 2) < variance:
                 level = 1.0  # at so few repeats, more noise would cost more than the bias does
@@ -124,6 +129,13 @@ class ExactSums:
                 "rate, or do without that user"
             )
         return math.ceil(repeats) or 1
+
+
+def _near_whole(sums: Real, deviation: float) -> bool:
+    """Whether they scatter by no more than that about each whole number, for all that they tell."""
+    _, which, many = np.unique(np.rint(sums), return_inverse=True, return_counts=True)
+    squares = np.bincount(which, (sums - np.rint(sums)) ** 2)
+    return bool((squares < deviation**2 * (1.3 * many + 5 * np.sqrt(many) + 4)).all())
 
 
 def _checksums(values: Real, key: Integers, size: int) -> Integers:

@@ -402,11 +402,13 @@ def _diagnosis(
     found = diagnose(loop, sums, symbols=symbols, nothing=math.inf, since=since)
     found["caveats"] += task.caveats(sums.analytical)
     (wrong, _, count), missed = task.score.wrong, []
-    stated = f"raise aggregate.{'airtime' if keys.airtime else 'repeats'}, or leave it out"
-    cause = "; ".join(filter(None, [cause_of(loop), stated * bool(summation.stated_repeats)]))
+    lossy = (feedback := summation.transport.controller.feedback) and feedback.lost
+    cause = cause_of(loop) or ("users missed their b" if lossy else "the link is too poor for it")
+    if summation.stated_repeats:
+        cause += f"; raise aggregate.{'airtime' if keys.airtime else 'repeats'}, or leave it out"
     if task.share is None and wrong and pdtrc(wrong - 1, keys.error_rate * count) < 0.01:
         rate = f"{wrong:,.0f} of {count:,.0f} results are wrong, for a rate of {keys.error_rate:g}"
-        missed = [f"{rate}: {cause or 'the link is worse than the receiver could measure'}"]
+        missed = [f"{rate}: {cause}"]
     elif task.share and task.share > NEARLY_NOTHING:
         missed = [near_nothing(task.share, cause)]
     lost = [f"user {listed(silent)} fell silent; the {task.name} is of the others"] * bool(silent)

@@ -31,19 +31,24 @@ def aggregate(data, function, keys=(), **options):
         ("median", WEAK),
         ("median", WEAK | {"control.refit": False}),
         ("median", {"control.feedback_loss": 0.4}),
-        ("min", {"impairments.phase_noise": 1e-3}),
+        ("min", {"impairments.phase_noise": 3e-4}),
+        ("max", {"impairments.adc_bits": 3}),
         ("max", WEAK | {"snr_db": 20, "aggregate.modem": "energy"}),
     ],
     ids=str,
 )
 def test_a_quantile_hears_every_user(function, keys):
-    data = SENSORS[::-1, :8] if function == "max" else SENSORS
-    result = aggregate(np.roll(data, -3, axis=0), function, keys)
+    data = SENSORS[:, :8] if "aggregate.modem" in keys else SENSORS
+    result = aggregate(np.roll(data, 2, axis=0), function, keys)  # user 4 is mostly the warmest
     assert result.estimate == pytest.approx(getattr(np, function)(data, 0), abs=np.ptp(data) / 255)
     assert result.usable
 
 
-@pytest.mark.parametrize("keys", [WEAK, {"aggregate.modem": "energy", "seed": 9}], ids=str)
+@pytest.mark.parametrize(
+    "keys",
+    [WEAK, {"impairments.pa_backoff_db": 0}, {"aggregate.modem": "energy", "seed": 9}],
+    ids=str,
+)
 def test_a_histogram_counts_every_user_and_passes(keys):
     result = aggregate(SENSORS, "histogram", keys)
     assert result.estimate.tolist() == [
