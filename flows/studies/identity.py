@@ -1,7 +1,7 @@
 """What names a trial in a journal: all that decides its numbers, and nothing else.
 
 A function is its code and all that this reaches: defaults, closure, globals, and what it names in
-the user's own modules. Installed libraries count by name, and files by ``opened_files``.
+the user's own modules. Installed libraries count by name, and files by ``noting_files``.
 """
 
 import contextlib
@@ -10,21 +10,22 @@ import functools
 import hashlib
 import importlib.util
 import inspect
+import os
+import site
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+import sysconfig
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
+import ofdmfas
 from ofdmfas.errors import InputError
-from ofdmfas.flows.studies.opened_files import INSTALLED
-from ofdmfas.flows.studies.trial import Case
-from ofdmfas.io.migrations import (
-    released_home,
-    stored_keys,
-)
+from ofdmfas.io.migrations import released_home, stored_keys
 from ofdmfas.scenario.loading import no_bytecode
 from ofdmfas.scenario.scenario import Scenario
 
@@ -32,21 +33,49 @@ _BY_COMPUTED_NAME = {"getattr", "vars", "globals", "eval", "__dict__"}
 # Generated, or set as a class is used; some differ from process to process.
 _OF_NO_ACCOUNT = ("__hash__", "__repr__", "__weakref__", "__dict__")
 
+# What a function became by running, such as with a cache filled, and what it was before.
+_FORMERLY: dict[str, str] = {}
+
+INSTALLED = [
+    Path(folder).resolve()
+    for folder in (
+        *site.getsitepackages(),
+        site.getusersitepackages(),
+        sysconfig.get_path("stdlib"),
+    )
+]
+_NO_DATA = [*INSTALLED, Path(ofdmfas.__file__).parent, Path("/proc"), Path("/sys")]
+_CODE = (".py", ".pyc", ".so", ".nbi", ".nbc")  # of which digests of functions tell, or nothing
+_OPENED: ContextVar[dict[str, bool] | None] = ContextVar("opened", default=None)
+
 
 class Fingerprints:
     """Call it for a digest. ``modules`` gathers the user's own modules that were reached."""
 
     def __init__(self) -> None:
         self.modules: set[str] = set()
+        self._parts: dict[int, tuple[Any, str]] = {}
 
     def __call__(self, value: Any) -> str:
-        walk = _Walk()
         try:
-            digest = walk.digest(value)
+            return _Walk(self.modules).digest(value)
         except RecursionError:
             raise InputError(f"{value!r:.80} refers to objects that nest too deeply") from None
-        self.modules |= walk.modules
-        return digest
+
+    def of(self, part: Any) -> Any:
+        """A function's or a channel's digest as first taken. A name, or None, stands for itself."""
+        if isinstance(part, str | None):
+            return part
+        if id(part) not in self._parts:
+            digest = self(part)
+            self._parts[id(part)] = part, _FORMERLY.get(digest, digest)
+        return self._parts[id(part)][1]
+
+    def settle(self) -> None:
+        """What checks and trials in this process changed in the parts was no edit."""
+        for part, before in self._parts.values():
+            if (after := self(part)) != before:
+                _FORMERLY[after] = before
 
 
 def digest_of(*parts: Any) -> str:
@@ -55,8 +84,8 @@ def digest_of(*parts: Any) -> str:
 
 
 class _Walk:
-    def __init__(self) -> None:
-        self.modules: set[str] = set()
+    def __init__(self, modules: set[str]) -> None:
+        self._modules = modules
         self._home = ""  # the package of the first code met is the user's, even if installed
         self._seen: dict[int, tuple[Any, str]] = {}
 
@@ -106,10 +135,8 @@ class _Walk:
         home = function.__globals__.get("__name__", "")
         if home in sys.modules and not self._is_own(sys.modules[home], may_be_home=True):
             place = released_home(function) if _top(home) == "ofdmfas" else None
-            return *(place or (home, function.__qualname__)), (
-                cells,
-                vars(function),
-            ) if cells else ()
+            closure = (cells, vars(function)) if cells else ()
+            return *(place or (home, function.__qualname__)), closure
         codes = list(_nested(function.__code__))
         names = {name for code in codes for name in code.co_names}
         reached = [
@@ -118,13 +145,8 @@ class _Walk:
         ]
         if "globals" in names or "eval" in names:
             reached.append(_public(function.__globals__))
-        return (
-            function.__code__,
-            function.__defaults__,
-            function.__kwdefaults__,
-            vars(function),
-            reached,
-        )
+        defaults = function.__defaults__, function.__kwdefaults__
+        return function.__code__, *defaults, vars(function), reached
 
     def _reached(self, codes: list[CodeType], scope: dict[str, Any]) -> Iterator[Any]:
         """The globals that code loads, and the user's modules that it imports as it runs."""
@@ -171,7 +193,7 @@ class _Walk:
             self._home = _top(name)
         own = self._is_own_place(name, getattr(module, "__file__", None))
         if own and name != "__main__":
-            self.modules.add(name)
+            self._modules.add(name)
         return own
 
     def _is_own_place(self, name: str, file: str | None) -> bool:
@@ -238,51 +260,6 @@ def _state(value: Any) -> Any:
     return parts
 
 
-# What a function became by running, such as with a cache filled, and what it was before.
-_FORMERLY: dict[str, str] = {}
-
-
-class Identities:
-    """The digests of one study's parts. Each is taken once, before any trial runs."""
-
-    def __init__(self) -> None:
-        self._fingerprints = Fingerprints()
-        self._parts: dict[int, tuple[Any, str]] = {}
-
-    @property
-    def modules(self) -> frozenset[str]:
-        """The user's own that the parts reach."""
-        return frozenset(self._fingerprints.modules)
-
-    def of(self, part: Any) -> Any:
-        """A function's or a channel's digest. A name, or None, stands for itself."""
-        if isinstance(part, str | None):
-            return part
-        if id(part) not in self._parts:
-            digest = self._fingerprints(part)
-            self._parts[id(part)] = part, _FORMERLY.get(digest, digest)
-        return self._parts[id(part)][1]
-
-    def of_case(self, case: Case) -> str:
-        """Labels, the order of the points, metrics and given channels are no part of it."""
-        code = {key: self.of(part) for key, part in case.scenario.code().items()}
-        keys = sorted((settings_of(case.scenario) | code).items())
-        method = f"{case.method} through a radio" if case.radio else case.method
-        return digest_of(keys, "curve" if case.curve else method, self.of(case.curve or case.hook))
-
-    def meet(self, metrics: Iterable[Any], cases: Iterable[Case]) -> None:
-        """Take the digests of the metrics and the channels."""
-        lists = {id(case.channels): case.channels for case in cases}.values()
-        for part in [*metrics, *(channel for channels in lists for channel in channels)]:
-            self.of(part)
-
-    def settle(self) -> None:
-        """What checks and trials in this process changed in the parts was no edit."""
-        for part, before in self._parts.values():
-            if (after := self._fingerprints(part)) != before:
-                _FORMERLY[after] = before
-
-
 def settings_of(scenario: Scenario) -> dict[str, Any]:
     """The keys off their defaults as JSON holds them, so that a new key changes no digest."""
     changes = scenario.changes() | dict.fromkeys(scenario.code(), "a function")
@@ -293,3 +270,48 @@ def _plain(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+@contextmanager
+def noting_files(digests: dict[str, str | None]) -> Iterator[None]:
+    """Enter each data file that Python opens meanwhile, and only reads, with its digest."""
+    _listen()
+    opened: dict[str, bool] = {}
+    token = _OPENED.set(opened)
+    try:
+        yield
+    finally:
+        _OPENED.reset(token)
+    for name in (name for name, written in opened.items() if not (written or name.endswith(_CODE))):
+        path = Path(name).resolve()
+        if not any(map(path.is_relative_to, _NO_DATA)) and (digest := digest_of_file(name)):
+            digests[name] = digest
+
+
+def digest_of_file(name: str) -> str | None:
+    """Of its content, or None if there is no such file."""
+    path = Path(name)
+    if not path.is_file():
+        return None
+    state = path.stat()
+    return _digest(path.resolve(), state.st_size, state.st_mtime_ns, state.st_ctime_ns)
+
+
+@functools.lru_cache(maxsize=4096)
+def _digest(path: Path, *_: object) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+@functools.cache
+def _listen() -> None:
+    """Python has no way to remove the hook, so only studies of users' code add it."""
+
+    def hook(event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "open" and (opened := _OPENED.get()) is not None:
+            name, _, flags = arguments
+            if not isinstance(name, int):
+                written = bool(flags & (os.O_WRONLY | os.O_RDWR))
+                opened[os.fsdecode(name)] = opened.get(os.fsdecode(name), False) or written
+
+    sys.addaudithook(hook)

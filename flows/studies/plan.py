@@ -2,25 +2,28 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import attrs
+import numpy as np
 
-from ofdmfas.errors import InputError, quietly
-from ofdmfas.flows.studies.channels import read_channels
-from ofdmfas.flows.studies.identity import Identities
-from ofdmfas.flows.studies.opened_files import noting_files
-from ofdmfas.flows.studies.study import Study, bound, is_parameter, takers, text_of
+from ofdmfas.errors import InputError, blaming, quietly
+from ofdmfas.flows.studies.identity import Fingerprints, noting_files
+from ofdmfas.flows.studies.study import Study, bound, is_parameter, one_a_trial, takers, text_of
 from ofdmfas.flows.studies.trial import Case, check_holds
+from ofdmfas.io.paths.source import Reading
+from ofdmfas.model import Numerology
+from ofdmfas.model.channel import Channel
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.optimize.registry import BY_NAME
 from ofdmfas.optimize.scheme import OWN_MSE, stated
 from ofdmfas.radio.shared import SharedRadio
-from ofdmfas.scenario.draws import is_model, realize
+from ofdmfas.scenario.draws import as_channel, is_model, realize
 from ofdmfas.scenario.keys import DEFAULTS, info_of, is_the_far_sides, reaches
 from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.validation import limits
 from ofdmfas.validation.settings import Reach
 
 WAVEFORM_ONLY = {key: usual for key, usual in DEFAULTS.items() if not reaches(key, Reach.FORMULA)}
@@ -35,6 +38,12 @@ class Point:
     varied: str | None
     method: str
     scenario: Scenario
+
+    @property
+    def where(self) -> str:
+        """How a message about it starts."""
+        settings = ", ".join(f"{key}={text_of(value)}" for key, value in self.settings.items())
+        return settings and f"at {settings}: "
 
     @property
     def effective(self) -> Scenario:
@@ -54,7 +63,7 @@ class Plan:
     points: Mapping[Point, Mapping[str, int]]
     cases: tuple[Case, ...]
     keys: tuple[str, ...]
-    identities: Identities
+    fingerprints: Fingerprints
     files: Mapping[str, str | None]
 
 
@@ -73,27 +82,26 @@ def points_of(study: Study) -> list[Point]:
 def make_plan(study: Study, radio: SharedRadio | None = None) -> Plan:
     """Lay a study out, and refuse it if any of its points cannot run."""
     _check_effect(study, radio)
-    channels_at = functools.cache(functools.partial(read_channels, study.paths, study.trials))
-    identities = Identities()
+    channels_at = functools.cache(functools.partial(_read_channels, study.paths, study.trials))
     schemes = {k: s if callable(s) else BY_NAME[s] for k, s in study.schemes.items()}
     parts = {"scheme": list(schemes.values()), "hook": [study.hook] if study.hook else []}
     swept = filter(is_parameter, [*study.grid, *study.each])
     taken = {key: takers(key, parts[key.partition(".")[0]]) for key in swept}
-    cases: dict[str, Case] = {}
     files: dict[str, str | None] = {}
-    keys: dict[Point, dict[str, str]] = {}
+    points: dict[Point, dict[str, int]] = {}
+    fingerprints, places, cases = Fingerprints(), dict[str, int](), list[Case]()
+
+    def place_of(case: Case) -> int:
+        if (place := places.setdefault(case.key(fingerprints), len(cases))) == len(cases):
+            cases.append(case)
+        return place
+
     for point in points_of(study):
-        scenario, keys[point] = point.effective, {}
+        scenario, points[point] = point.effective, {}
         hook = bound(study.hook, point.settings, taken) if point.method == "waveform" else None
-        plain = Case(
-            scenario,
-            point.method,
-            channels_at(scenario.ofdm, scenario.file),
-            hook,
-            study.metrics,
-            radio=radio,
-        )
-        with _blaming(point), noting_files(files) if plain.has_own_code else nullcontext():
+        channels = channels_at(scenario.ofdm, scenario.file)
+        plain = Case(scenario, point.method, channels, hook, study.metrics, radio=radio)
+        with blaming(point.where), noting_files(files) if plain.has_own_code else nullcontext():
             _check_case(plain)
         for label, function in schemes.items():
             if point.method == "waveform" and stated(function, OWN_MSE):
@@ -103,25 +111,19 @@ def make_plan(study: Study, radio: SharedRadio | None = None) -> Plan:
             scheme = bound(function, point.settings, taken)
             scheme = study.schemes[label] if scheme is function else scheme
             case = attrs.evolve(plain, scenario=scenario.replace(control={"scheme": scheme}))
-            keys[point][label] = key = identities.of_case(case)
-            cases.setdefault(key, case)
+            points[point][label] = place_of(case)
         for label, curve in study.curves.items():
             by_formula = point.scenario.replace(WAVEFORM_ONLY)
-            case = Case(by_formula, "formula", plain.channels, metrics=study.metrics, curve=curve)
-            with _blaming(point):
+            case = Case(by_formula, "formula", channels, metrics=study.metrics, curve=curve)
+            with blaming(point.where):
                 check_holds(curve, realize(by_formula, case.channel(0)))
-            keys[point][label] = key = identities.of_case(case)
-            cases.setdefault(key, case)
-    identities.meet([*study.metrics.values()], cases.values())
-    places, modules = {key: place for place, key in enumerate(cases)}, identities.modules
-    return Plan(
-        study,
-        {point: {label: places[key] for label, key in own.items()} for point, own in keys.items()},
-        tuple(attrs.evolve(case, modules=modules) for case in cases.values()),
-        tuple(cases),
-        identities,
-        files,
-    )
+            points[point][label] = place_of(case)
+    lists = {id(case.channels): case.channels for case in cases}.values()
+    for part in itertools.chain(study.metrics.values(), *lists):
+        fingerprints.of(part)  # before any trial can change it
+    modules = frozenset(fingerprints.modules)
+    shipped = tuple(attrs.evolve(case, modules=modules) for case in cases)
+    return Plan(study, points, shipped, tuple(places), fingerprints, files)
 
 
 def _check_effect(study: Study, radio: SharedRadio | None) -> None:
@@ -162,10 +164,16 @@ def _check_case(case: Case) -> None:
             pass  # starting checks the wiring and every block's settings
 
 
-@contextmanager
-def _blaming(point: Point) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        where = ", ".join(f"{key}={text_of(value)}" for key, value in point.settings.items())
-        raise InputError(f"at {where}: {error}" if where else error) from None
+def _read_channels(
+    paths: Any, trials: int, numerology: Numerology, reading: Reading
+) -> tuple[Channel, ...]:
+    """None if they are drawn, one if all trials share it, and else one a trial."""
+    if paths is None or is_model(paths):
+        return ()
+    channels, rays = [], 0
+    for item in (one_a_trial(paths) or (paths,))[:trials]:
+        channel = as_channel(item, numerology, reading)
+        assert channel is not None
+        limits.check_elements(paths=(rays := rays + np.size(channel.delay)))
+        channels.append(channel)
+    return tuple(channels)

@@ -2,22 +2,24 @@
 
 import math
 import os
+import pickle
 import signal
 import sys
 import threading
 import time
-import warnings
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from contextlib import ExitStack, suppress
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import cloudpickle  # type: ignore[import-untyped, unused-ignore]
 import loky  # type: ignore[import-untyped, unused-ignore]
 
-from ofdmfas.errors import InputError, Notice
-from ofdmfas.flows.studies.trial import Case, Outcome, run_batch, run_packed
+from ofdmfas.errors import MALFORMED, InputError, notify, quietly, refusing
+from ofdmfas.flows.studies.trial import Case, Outcome
+from ofdmfas.numerics.compiled import one_blas_thread
+from ofdmfas.optimize.search.warm_up import compile_kernels
 from ofdmfas.version import __version__
 
 Batch: TypeAlias = list[tuple[Case, int]]
@@ -26,24 +28,68 @@ Outcomes: TypeAlias = list[tuple[Outcome, float]]
 MOST_SHIPPED = 2**24  # bytes a batch; past it, workers import the modules themselves
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
+CONNECT_SECONDS = 10
+RECOUNT_SECONDS = 2  # workers come and go
 
-class Pool(Protocol):
+Task: TypeAlias = tuple[int, int]  # the case's place, and the trial's number
+Finished: TypeAlias = list[tuple[int, int, Outcome]]
+
+BATCH_SECONDS = 0.2  # long enough to hide the cost of sending, short enough to lose
+
+
+def pack(batch: Batch) -> bytes:
+    """A batch as it travels to a worker.
+
+    The user's modules go along where they can, since their files may be elsewhere or edited.
+    """
+    with suppress(Exception), ExitStack() as undo:
+        for name in sorted(batch[0][0].modules - cloudpickle.list_registry_pickle_by_value()):
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+            undo.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        if len(packed := bytes(cloudpickle.dumps(batch))) < MOST_SHIPPED:
+            return packed
+    with refusing("a function of yours cannot be sent to workers", "use jobs=1", Exception):
+        return bytes(cloudpickle.dumps(batch))
+
+
+def run_batch(batch: Batch) -> Outcomes:
+    """Each trial's outcome and seconds."""
+    compile_kernels()
+    # A departure from the model shows in the check column, not as a warning every trial.
+    with one_blas_thread(), quietly():
+        return [_timed(case, trial) for case, trial in batch]
+
+
+def run_packed(packed: bytes, version: str) -> Outcomes:
+    """``run_batch`` in a worker. Unpacking here makes a failed import an error, not a crash."""
+    if version != __version__:
+        raise InputError(f"a worker has ofdmfas {__version__}; install {version} there")
+    mend = "install its module there, or use jobs=1"
+    with refusing("a worker cannot load your code", mend, Exception):
+        batch = pickle.loads(packed)
+    return run_batch(batch)
+
+
+def _timed(case: Case, trial: int) -> tuple[Outcome, float]:
+    began = time.perf_counter()
+    outcome: Outcome
+    try:
+        outcome = case.measure(trial)
+    except (Exception, SystemExit) as error:
+        outcome = " ".join(f"{type(error).__name__}: {error}".split())[:500]
+    return outcome, time.perf_counter() - began
+
+
+class Pool:
+    """Runs batches in this process, so a debugger sees every trial and nothing need be picklable.
+
+    Its subclasses send them elsewhere.
+    """
+
     @property
     def window(self) -> int:
         """How many batches to keep in flight."""
-
-    def submit(self, batch: Batch) -> Future[Outcomes]: ...
-
-    def collect(self, future: Future[Outcomes]) -> Outcomes | None:
-        """A finished batch's outcomes, or None if it was lost with a worker."""
-
-    def close(self) -> None: ...
-
-
-class InlinePool:
-    """No workers, so a debugger sees every trial and a scheme need not be picklable."""
-
-    window = 1
+        return 1
 
     def submit(self, batch: Batch) -> Future[Outcomes]:
         future: Future[Outcomes] = Future()
@@ -51,19 +97,37 @@ class InlinePool:
         return future
 
     def collect(self, future: Future[Outcomes]) -> Outcomes | None:
+        """A finished batch's outcomes, or None if it was lost with a worker."""
         return future.result()
 
     def close(self) -> None:
-        pass
+        """Let the workers go."""
 
 
-class ProcessPool:
+def _serve(driver: int) -> None:
+    """Leave Ctrl-C to the driver, and end when it does, even by kill -9."""
+
+    def watch() -> None:
+        while os.getppid() == driver:
+            time.sleep(0.2)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":  # elsewhere an orphan keeps its parent's number
+        threading.Thread(target=watch, daemon=True).start()
+
+
+class ProcessPool(Pool):
     """Loky's workers never import the main script, and take lambdas and notebooks' functions."""
 
     def __init__(self, jobs: int) -> None:
-        self.window, self._jobs = 2 * jobs, jobs
+        self._jobs = jobs
         self._executor = self._start()
         self._busy: set[Future[Outcomes]] = set()
+
+    @property
+    def window(self) -> int:
+        return 2 * self._jobs
 
     def submit(self, batch: Batch) -> Future[Outcomes]:
         task = (run_packed, pack(batch), __version__)
@@ -89,48 +153,7 @@ class ProcessPool:
         )
 
 
-def cores() -> int:
-    """Those that this process may use, within a container's quota."""
-    return int(loky.cpu_count())
-
-
-def pack(batch: Batch) -> bytes:
-    """A batch as it travels to a worker.
-
-    The user's modules go along where they can, since their files may be elsewhere or edited.
-    """
-    with suppress(Exception), ExitStack() as undo:
-        for name in sorted(batch[0][0].modules - cloudpickle.list_registry_pickle_by_value()):
-            cloudpickle.register_pickle_by_value(sys.modules[name])
-            undo.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
-        if len(packed := bytes(cloudpickle.dumps(batch))) < MOST_SHIPPED:
-            return packed
-    try:
-        return bytes(cloudpickle.dumps(batch))
-    except Exception as error:
-        raise InputError(
-            f"a function of yours cannot be sent to workers ({error}); use jobs=1"
-        ) from None
-
-
-def _serve(driver: int) -> None:
-    """Leave Ctrl-C to the driver, and end when it does, even by kill -9."""
-
-    def watch() -> None:
-        while os.getppid() == driver:
-            time.sleep(0.2)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":  # elsewhere an orphan keeps its parent's number
-        threading.Thread(target=watch, daemon=True).start()
-
-
-CONNECT_SECONDS = 10
-RECOUNT_SECONDS = 2  # workers come and go
-
-
-class DaskPool:
+class DaskPool(Pool):
     """Dask moves a lost worker's batches itself, and gives up on one that keeps killing them."""
 
     def __init__(self, address: str) -> None:
@@ -140,17 +163,13 @@ class DaskPool:
             raise InputError("Dask is not installed; pip install 'dask[distributed]'") from None
         self._address, self._dask = address, distributed
         connect: Any = distributed.Client
-        try:
+        mend = "start one, and give its address as tcp://HOST:PORT"
+        with refusing(f"no Dask scheduler answers at {address}", mend, OSError, *MALFORMED):
             self._client = connect(address, timeout=CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError, TypeError) as error:
-            raise InputError(
-                f"no Dask scheduler answers at {address} ({error}); start one, and give its "
-                "address as tcp://HOST:PORT"
-            ) from None
         self._executor = self._client.get_executor(pure=False)
         self._count_threads()
         if not self._threads:
-            warnings.warn(f"{address} has no workers yet; waiting for one", Notice, stacklevel=2)
+            notify(f"{address} has no workers yet; waiting for one")
 
     @property
     def window(self) -> int:
@@ -193,10 +212,12 @@ class DaskPool:
         )
 
 
-Task: TypeAlias = tuple[int, int]  # the case's place, and the trial's number
-Finished: TypeAlias = list[tuple[int, int, Outcome]]
-
-BATCH_SECONDS = 0.2  # long enough to hide the cost of sending, short enough to lose
+def pool_for(jobs: int | None, dask: str | None, trials: int) -> Pool:
+    """By default a process for each core that this one may use, within a container's quota."""
+    if dask is not None:
+        return DaskPool(dask)
+    jobs = jobs or loky.cpu_count()
+    return Pool() if jobs == 1 else ProcessPool(min(jobs, trials))
 
 
 class Dispatcher:
@@ -243,10 +264,8 @@ class Dispatcher:
         return batch
 
     def _send(self, batch: list[Task], losses: int) -> None:
-        future = self._pool.submit(
-            [(self._cases[case].only(trial), trial) for case, trial in batch]
-        )
-        self._flying[future] = batch, losses
+        trials = [(self._cases[case].only(trial), trial) for case, trial in batch]
+        self._flying[self._pool.submit(trials)] = batch, losses
 
     def _land(self, future: Future[Outcomes]) -> Finished:
         batch, losses = self._flying.pop(future)

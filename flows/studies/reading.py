@@ -5,7 +5,7 @@ from typing import Any
 
 import attrs
 
-from ofdmfas.errors import InputError, suggest
+from ofdmfas.errors import InputError, blaming, suggest
 from ofdmfas.flows.studies.plan import points_of
 from ofdmfas.flows.studies.study import Study
 from ofdmfas.io.text import read_toml
@@ -31,11 +31,9 @@ def load_study(name_or_file: PathLike, *, allow_code: bool = False) -> Study:
     if not file.suffix and not file.exists():
         raise InputError(f"{file} is no file and no built-in study; {suggest(str(file), BUILT_IN)}")
     fields = read_toml(file, labelled=LABELLED)
-    try:
+    with blaming(f"{file}: "):
         study = _study(fields, Importer(file.parent, allow_code))
         points_of(study)  # a wrong swept key or value is blamed on the file
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
     return study
 
 

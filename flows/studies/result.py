@@ -15,11 +15,14 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, suggest
+from ofdmfas.errors import MALFORMED, InputError, suggest
 from ofdmfas.flows.studies.study import MOST_CELLS, Study, text_of
 from ofdmfas.flows.studies.tables import DETAILS_FORMAT, Row
 from ofdmfas.io.text import opened
 from ofdmfas.optimize.registry import is_own_scheme
+
+DETAILS = ("seconds", "travel")
+NO_NUMBERS = ("check", "error", "release")
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -112,10 +115,6 @@ def _give_or_take(row: Row, name: str, style: str, margin_style: str) -> str:
     return text.rstrip(".")
 
 
-DETAILS = ("seconds", "travel")
-NO_NUMBERS = ("check", "error", "release")
-
-
 @attrs.frozen(eq=False)
 class Cell:
     """One scheme at one point: the tables' first columns, and one thing of each trial."""
@@ -184,9 +183,8 @@ def read_pairs(folder: Path, metric: str) -> Stored:
     cells = (results := _read_results(folder, metric)).cells
     first, pairs = next(iter(cells))[-1], {}
     for key, values in cells.items():
-        both = np.array([*zip(cells.get((*key[:-1], first), ()), values, strict=False)]).reshape(
-            -1, 2
-        )
+        rival = cells.get((*key[:-1], first), ())
+        both = np.array([*zip(rival, values, strict=False)]).reshape(-1, 2)
         pairs[key] = both[(both > 0).all(1) & (key[-1] != first)]
     return results.holding(pairs)
 
@@ -270,7 +268,7 @@ def _blaming(file: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (ValueError, TypeError, KeyError, OverflowError, RecursionError, csv.Error) as error:
+    except (*MALFORMED, csv.Error) as error:
         raise InputError(
             f"{file} is not as a sweep wrote it ({error!s:.80}); run the sweep again, which writes "
             "it anew from the journal"

@@ -6,15 +6,20 @@ import math
 import os
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self, TypeAlias
 
 import attrs
 import numpy as np
 
 from ofdmfas.errors import InputError, suggest
-from ofdmfas.flows.studies.channels import StudyPaths, one_a_trial
-from ofdmfas.flows.studies.trial import Curve, check_curve
+from ofdmfas.flows.studies.trial import BOUNDS, Curve, Measures
+from ofdmfas.io.paths.reader import SUFFIXES
+from ofdmfas.io.paths.simulators import is_scenario
+from ofdmfas.model.channel import Channel
 from ofdmfas.optimize.registry import check_scheme
+from ofdmfas.output.files import PathLike
+from ofdmfas.scenario.draws import PathsLike
 from ofdmfas.scenario.keys import STAGE
 from ofdmfas.scenario.parts import is_part, part_name
 from ofdmfas.scenario.scenario import Scenario, flatten
@@ -22,58 +27,6 @@ from ofdmfas.validation.checks import check_choice, check_number, check_whole
 
 PARTS = ("scheme", "hook")
 GIVEN_BY_THE_RUN = ("problem", "start", "effort", "rng", "loop")
-
-
-def is_parameter(key: str) -> bool:
-    return key.startswith(tuple(f"{part}." for part in PARTS))
-
-
-def takers(key: str, functions: Iterable[Callable[..., Any]]) -> dict[int, str]:
-    """By ``id``, the functions that get a parameter, and how each spells it.
-
-    They are those that name it, or if none does, those that take any keyword.
-    """
-    part, _, name = key.partition(".")
-    if name in GIVEN_BY_THE_RUN:
-        hint = "; sweep control.effort" * (name == "effort")
-        raise InputError(f"{key} is given by the run, and cannot be swept{hint}")
-    keywords = {id(function): _keywords(function) for function in functions}
-    named = {
-        which: word
-        for which, words in keywords.items()
-        for word in words
-        if word == name or (name not in words and word.lower() == name)  # files ignore case
-    }
-    if found := named or {which: name for which, words in keywords.items() if "**" in words}:
-        return found
-    known = sorted({word for words in keywords.values() for word in words} - {*GIVEN_BY_THE_RUN})
-    hint = suggest(name, known) if known else f"give a {part} of your own that does"
-    raise InputError(f"no {part} of this study takes {name!r}; {hint}")
-
-
-def bound(
-    function: Any, settings: Mapping[str, Any], taken: Mapping[str, Mapping[int, str]]
-) -> Any:
-    """The function with those of a point's settings that it takes; itself if there are none."""
-    given = {
-        words[id(function)]: settings[key]
-        for key, words in sorted(taken.items())
-        if key in settings and id(function) in words
-    }
-    if not given:
-        return function
-    with_values: Any = functools.partial(function, **given)
-    with_values.__name__ = getattr(function, "__name__", type(function).__name__)
-    return with_values
-
-
-def _keywords(function: Callable[..., Any]) -> list[str]:
-    parameters = list(inspect.signature(function).parameters.values())[1:]
-    return [
-        "**" if parameter.kind is parameter.VAR_KEYWORD else parameter.name
-        for parameter in parameters
-        if parameter.kind not in (parameter.POSITIONAL_ONLY, parameter.VAR_POSITIONAL)
-    ]
 
 
 SchemeLike: TypeAlias = str | Callable[..., Any]
@@ -86,25 +39,10 @@ MOST_CELLS = 10_000  # points times schemes
 MOST_ROWS = 10_000_000  # of results.csv
 MOST_METRICS = 64
 # Those of the tables, and what ``details.jsonl`` keeps.
-COLUMNS = [
-    "varied",
-    "value",
-    "method",
-    "scheme",
-    "trial",
-    "trials",
-    "failed",
-    "mse",
-    "standard_error",
-    "mse_analytical",
-    "data_share",
-    "check",
-    "failed_checks",
-    "error",
-    "release",
-    "seconds",
-    "travel",
-]
+COLUMNS = ["varied", "value", "method", "scheme", "trial", "trials", "failed", "failed_checks"]
+COLUMNS += [*Measures._fields, "error", "release", "seconds", "travel"]
+
+StudyPaths: TypeAlias = PathsLike | Sequence[Channel | PathLike]
 
 
 class _Usual(int):
@@ -194,7 +132,7 @@ class Study:
             dict(figure or {}),
         )
         for label, curve in self.curves.items():
-            check_curve(curve)
+            _check_curve(curve)
             if label in self.schemes:
                 raise InputError(f"curves: {label} is a scheme's label too; give it another")
         if clash := sorted(self.metrics.keys() & self.grid.keys()):
@@ -376,3 +314,93 @@ def _labelled(name: str, given: Any) -> dict[str, Any]:
 def _label(scheme: Any) -> str:
     name = getattr(scheme, "__name__", type(scheme).__name__) if callable(scheme) else scheme
     return str(name).strip("<_>")
+
+
+def one_a_trial(paths: StudyPaths) -> tuple[Channel | PathLike, ...] | None:
+    """A list's items or a folder's path files, in order; None for anything else."""
+    if isinstance(paths, str | os.PathLike):
+        folder = Path(paths)
+        return _files_in(folder) if folder.is_dir() and not is_scenario(folder) else None
+    if not isinstance(paths, Sequence):
+        return None
+    if not paths or not all(isinstance(item, Channel | str | os.PathLike) for item in paths):
+        raise InputError("a list of paths must hold channels or their files, one a trial")
+    return tuple(paths)
+
+
+def _files_in(folder: Path) -> tuple[Path, ...]:
+    files = [
+        file
+        for file in folder.iterdir()
+        if file.suffix.lower() in SUFFIXES and not file.name.lower().startswith((".", "readme"))
+    ]
+    if not files:
+        raise InputError(f"{folder} holds no path file; those end in {', '.join(SUFFIXES)}")
+    return tuple(sorted(files, key=_counting_order))
+
+
+def _counting_order(file: Path) -> tuple[str, str]:
+    """So that 2.csv comes before 10.csv."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(30), file.name), file.name
+
+
+def _check_curve(curve: object) -> None:
+    if not callable(curve):
+        check_choice("curves", curve, BOUNDS)
+        return
+    try:
+        inspect.signature(curve).bind(None)
+    except TypeError as error:
+        raise InputError(f"a curve is called as curve(problem), which failed: {error}") from None
+
+
+def is_parameter(key: str) -> bool:
+    return key.startswith(tuple(f"{part}." for part in PARTS))
+
+
+def takers(key: str, functions: Iterable[Callable[..., Any]]) -> dict[int, str]:
+    """By ``id``, the functions that get a parameter, and how each spells it.
+
+    They are those that name it, or if none does, those that take any keyword.
+    """
+    part, _, name = key.partition(".")
+    if name in GIVEN_BY_THE_RUN:
+        hint = "; sweep control.effort" * (name == "effort")
+        raise InputError(f"{key} is given by the run, and cannot be swept{hint}")
+    keywords = {id(function): _keywords(function) for function in functions}
+    named = {
+        which: word
+        for which, words in keywords.items()
+        for word in words
+        if word == name or (name not in words and word.lower() == name)  # files ignore case
+    }
+    if found := named or {which: name for which, words in keywords.items() if "**" in words}:
+        return found
+    known = sorted({word for words in keywords.values() for word in words} - {*GIVEN_BY_THE_RUN})
+    hint = suggest(name, known) if known else f"give a {part} of your own that does"
+    raise InputError(f"no {part} of this study takes {name!r}; {hint}")
+
+
+def bound(
+    function: Any, settings: Mapping[str, Any], taken: Mapping[str, Mapping[int, str]]
+) -> Any:
+    """The function with those of a point's settings that it takes; itself if there are none."""
+    given = {
+        words[id(function)]: settings[key]
+        for key, words in sorted(taken.items())
+        if key in settings and id(function) in words
+    }
+    if not given:
+        return function
+    with_values: Any = functools.partial(function, **given)
+    with_values.__name__ = getattr(function, "__name__", type(function).__name__)
+    return with_values
+
+
+def _keywords(function: Callable[..., Any]) -> list[str]:
+    parameters = list(inspect.signature(function).parameters.values())[1:]
+    return [
+        "**" if parameter.kind is parameter.VAR_KEYWORD else parameter.name
+        for parameter in parameters
+        if parameter.kind not in (parameter.POSITIONAL_ONLY, parameter.VAR_POSITIONAL)
+    ]

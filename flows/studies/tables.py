@@ -1,33 +1,301 @@
-"""The rows of a sweep's tables."""
+"""A sweep's outcomes so far, the trials still wanted, and the rows of its tables."""
 
 import csv
 import functools
-import itertools
 import json
 import math
 import os
 import re
 import shlex
+import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+import attrs
 import numpy as np
+from scipy.special import stdtrit
 
-from ofdmfas.flows.studies.channels import StudyPaths, one_a_trial
-from ofdmfas.flows.studies.journal import Journal
-from ofdmfas.flows.studies.plan import Point
-from ofdmfas.flows.studies.study import Study, labels_of, text_of
+from ofdmfas.flows.studies.journal import Entry, Journal
+from ofdmfas.flows.studies.plan import Plan, Point
+from ofdmfas.flows.studies.study import Study, StudyPaths, labels_of, one_a_trial, text_of
 from ofdmfas.flows.studies.trial import Case, Measures
-from ofdmfas.flows.studies.trial_table import Interval, TrialTable, compare, mean_of
+from ofdmfas.numerics.arrays import Array, Integers, Real
 from ofdmfas.output.files import atomic
 from ofdmfas.scenario.draws import is_model
 from ofdmfas.scenario.keys import is_table_name
 from ofdmfas.scenario.loading import reference_of
 from ofdmfas.scenario.parts import is_part
 
+FEWEST_TRIALS = 20  # before a point may stop; fewer can agree by luck
 
-def command_for(case: Case, trial: int, paths: StudyPaths) -> str:
+Row: TypeAlias = dict[str, Any]
+
+DETAILS_FORMAT = 1
+VERDICTS = {1: "passed", 0: "failed"}
+
+
+class Interval(NamedTuple):
+    """A mean of ``trials`` values, give or take ``margin``. What too few cannot give is NaN."""
+
+    trials: int
+    mean: float
+    margin: float
+
+
+def margin_of(variance: float, count: int) -> float:
+    """Half the width of the interval on a mean."""
+    return float(stdtrit(count - 1, 0.975)) * math.sqrt(variance / count)
+
+
+def mean_of(values: Real) -> Interval:
+    kept = values[~np.isnan(values)]
+    count = len(kept)
+    margin = margin_of(float(kept.var(ddof=1)), count) if count > 1 else math.nan
+    return Interval(count, float(kept.mean()) if count else math.nan, margin)
+
+
+def compare(values: Real, others: Real) -> tuple[Interval, Interval]:
+    """The mean difference, and the ratio of the means in dB, over the trials that both have.
+
+    The ratio's interval is the delta method's: to first order, the error of log(A / B) is the
+    mean of a / A - b / B.
+    """
+    count = min(len(values), len(others))
+    both = ~np.isnan(values[:count] + others[:count])
+    a, b = values[:count][both], others[:count][both]
+    if not (a.any() and b.any()):
+        return mean_of(a - b), Interval(len(a), math.nan, math.nan)
+    spread = mean_of(a / a.mean() - b / b.mean()).margin
+    ratio = Interval(len(a), 10 * math.log10(a.mean() / b.mean()), 10 / math.log(10) * spread)
+    return mean_of(a - b), ratio
+
+
+@attrs.define
+class _Moments:
+    """Welford's running mean and variance."""
+
+    count: int = 0
+    mean: float = 0.0
+    squares: float = 0.0
+
+    def add(self, value: float) -> None:
+        self.count += 1
+        step = value - self.mean
+        self.mean += step / self.count
+        self.squares += step * (value - self.mean)
+
+    def within(self, precision: float) -> bool:
+        if self.count < FEWEST_TRIALS:
+            return False
+        return margin_of(self.squares / (self.count - 1), self.count) <= precision * self.mean
+
+
+class Series(NamedTuple):
+    """The trials of one scheme at one point.
+
+    place     the columns that every table starts with
+    values    (trials, columns), with NaN for what failed or does not apply
+    releases  that computed each trial, or ""
+    offsets   of their lines in the journal, or -1
+    """
+
+    place: Row
+    case: int
+    values: Real
+    releases: Array
+    offsets: Integers
+
+
+class TrialTable:
+    """A point stops at the first n for which trials 0 to n - 1 are precise enough.
+
+    Later trials that happen to be done are left out, so n depends on neither the order of
+    arrival nor interruptions.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, trials = plan, plan.study.trials
+        self.failures: dict[tuple[int, int], str] = {}
+        self.columns = (*Measures._fields, *plan.study.metrics)
+        self._values = np.full((len(plan.cases), trials, len(self.columns)), np.nan)
+        self._known = np.zeros((len(plan.cases), trials), bool)
+        self._releases = np.full(self._known.shape, "", object)
+        self._offsets = np.full(self._known.shape, -1)
+        self._counts = dict.fromkeys(plan.points, trials)
+        self._judged = dict.fromkeys(plan.points, 0)
+        self._moments = {
+            p: {case: _Moments() for case in c.values()} for p, c in plan.points.items()
+        }
+        self._points_of: list[list[Point]] = [[] for _ in plan.cases]
+        for point, cases in plan.points.items():
+            for case in cases.values():
+                self._points_of[case].append(point)
+
+    def record(self, case: int, trial: int, outcome: Entry | str) -> None:
+        """Take a trial, or why it failed. The first word on each counts."""
+        if self._known[case, trial]:
+            return
+        self._known[case, trial] = True
+        if isinstance(outcome, str):
+            self.failures[case, trial] = outcome
+        else:
+            self._values[case, trial], self._offsets[case, trial] = outcome.values, outcome.offset
+            self._releases[case, trial] = sys.intern(outcome.release)  # one text for all trials
+        if precision := self.plan.study.precision:
+            for point in self._points_of[case]:
+                self._judge(point, precision)
+
+    def wanted(self) -> Iterator[tuple[int, int]]:
+        """Each missing (case, trial). Every case gets a trial before any gets the next."""
+        for trial in range(self.plan.study.trials):
+            cases = [case for case in range(len(self._known)) if trial < self._needs(case)]
+            if not cases:
+                return
+            yield from ((case, trial) for case in cases if not self._known[case, trial])
+
+    @property
+    def missing(self) -> int:
+        """How many trials are left, unless more points stop early."""
+        needed = (known[: self._needs(case)] for case, known in enumerate(self._known))
+        return sum(len(known) - int(np.count_nonzero(known)) for known in needed)
+
+    def series(self) -> Iterator[Series]:
+        """In the order of the tables' rows."""
+        for point, cases in self.plan.points.items():
+            settings, varied = point.settings, point.varied
+            place: Row = {"varied": varied, "value": settings[varied]} if varied else {}
+            place |= {key: settings[key] for key in self.plan.study.grid} | {"method": point.method}
+            for scheme, case in cases.items():
+                kept = np.s_[case, : self._counts[point]]
+                arrays = self._values[kept], self._releases[kept], self._offsets[kept]
+                yield Series(place | {"scheme": scheme}, case, *arrays)
+
+    def releases_used(self) -> list[str]:
+        """Those that computed the trials in the tables."""
+        return sorted(set().union(*(series.releases for series in self.series())) - {""})
+
+    def _needs(self, case: int) -> int:
+        return max(self._counts[point] for point in self._points_of[case])
+
+    def _judge(self, point: Point, precision: float) -> None:
+        moments = self._moments[point]
+        while (trial := self._judged[point]) < self._counts[point]:
+            if not all(self._known[case, trial] for case in moments):
+                return
+            for case, running in moments.items():
+                if (case, trial) not in self.failures:
+                    running.add(float(self._values[case, trial, 0]))
+            self._judged[point] += 1
+            if all(running.within(precision) for running in moments.values()):
+                self._counts[point] = trial + 1
+
+
+def result_rows(table: TrialTable) -> Iterator[Row]:
+    """One a point, scheme and trial."""
+    study = table.plan.study
+    unused = () if "waveform" in study.methods else Measures._fields[1:]
+    mixed = len(table.releases_used()) > 1
+    for place, case, values, releases, _ in table.series():
+        for trial, numbers in enumerate(values):
+            named = zip(table.columns, numbers.tolist(), strict=True)
+            row = place | {"trial": trial} | {name: n for name, n in named if name not in unused}
+            row["error"] = table.failures.get((case, trial), "")
+            if mixed:
+                row["release"] = releases[trial]
+            if place["method"] == "waveform" and not row["error"]:
+                row["check"] = VERDICTS.get(row["check"], "not enforced")
+            yield row
+
+
+def summary_rows(table: TrialTable) -> Iterator[Row]:
+    """One a point and scheme."""
+    study, mixed = table.plan.study, len(table.releases_used()) > 1
+    for series in table.series():
+        values = dict(zip(table.columns, series.values.T, strict=True))
+        mse = mean_of(values["mse"])
+        row = series.place | {"trials": mse.trials, "failed": len(series.values) - mse.trials}
+        row |= _columns("mse", mse)
+        if "waveform" in study.methods:
+            row |= {name: mean_of(values[name]).mean for name in ("mse_analytical", "data_share")}
+            row["failed_checks"] = int((values["check"] == 0).sum())
+        for name in study.metrics:
+            row |= _columns(name, mean_of(values[name]))
+        if mixed:
+            row["release"] = " ".join(sorted({*series.releases} - {""}))
+        yield row
+
+
+def difference_rows(table: TrialTable) -> Iterator[Row]:
+    """Each point and scheme against those that differ from it in one column, ``compared``.
+
+    They are every earlier scheme, the first value of a key swept alone, and the previous value
+    of each key of the grid and of the method.
+    """
+    by_place = {tuple(series.place.values()): series.values[:, 0] for series in table.series()}
+    for series in table.series():
+        for column, against in _rivals(table.plan.study, series.place):
+            rival = by_place[tuple((series.place | {column: against}).values())]
+            difference, ratio = compare(series.values[:, 0], rival)
+            row = series.place | {
+                "compared": column,
+                "against": against,
+                "trials": difference.trials,
+            }
+            yield row | _columns("difference", difference) | _columns("ratio_db", ratio)
+
+
+def failure_rows(table: TrialTable) -> Iterator[Row]:
+    """One a failed trial, with what repeats it."""
+    for place, case, values, _, _ in table.series():
+        for trial in np.flatnonzero(np.isnan(values[:, 0])).tolist():
+            command = _command_for(table.plan.cases[case], trial, table.plan.study.paths)
+            yield place | {"trial": trial, "error": table.failures[case, trial], "command": command}
+
+
+def write_details(path: Path, table: TrialTable, journal: Journal) -> None:
+    """A line of JSON for each row of the results that has details, in their order."""
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
+        for series in table.series():
+            place = {"format_version": DETAILS_FORMAT, **series.place}
+            for trial, offset in enumerate(series.offsets.tolist()):
+                if offset >= 0 and (details := journal.details(offset)):
+                    line = json.dumps(place | {"trial": trial} | details, default=text_of)
+                    stream.write(f"{line}\n")
+
+
+def write_csv(path: Path, rows: Iterable[Row]) -> None:
+    """Stream rows to a file, with every digit of each number."""
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
+        writer = csv.writer(stream, lineterminator="\n")
+        for number, row in enumerate(rows):
+            if number == 0:
+                writer.writerow(row)
+            writer.writerow(map(_cell, row.values()))
+
+
+def _rivals(study: Study, place: Row) -> Iterator[tuple[str, Any]]:
+    schemes = labels_of(study)
+    yield from (("scheme", scheme) for scheme in schemes[: schemes.index(place["scheme"])])
+    if study.each and place["value"] != (first := study.each[place["varied"]][0]):
+        yield "value", first
+    for column, values in {**study.grid, "method": study.methods}.items():
+        if index := values.index(place[column]):
+            yield column, values[index - 1]
+
+
+def _columns(name: str, interval: Interval) -> Row:
+    _, mean, margin = interval
+    return {name: mean, f"{name}_low": mean - margin, f"{name}_high": mean + margin}
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str) and re.match(r"\s*[-+=@]", value):
+        return f"'{value}"  # or a spreadsheet would take it for a formula
+    return "" if isinstance(value, float) and math.isnan(value) else text_of(value)
+
+
+def _command_for(case: Case, trial: int, paths: StudyPaths) -> str:
     """A shell command, or a Python call if no command can."""
     settings = case.scenario.changes() | {"trial": trial}
     settings |= {
@@ -65,138 +333,3 @@ def _python(value: Any) -> str:
         keywords = "".join(f", {name}={_python(item)}" for name, item in value.keywords.items())
         return f"functools.partial({_python(value.func)}{keywords})"
     return text_of(value) if callable(value) else repr(value)
-
-
-Row: TypeAlias = dict[str, Any]
-
-DETAILS_FORMAT = 1
-VERDICTS = {1: "passed", 0: "failed"}
-
-
-def place_of(study: Study, point: Point, scheme: str) -> Row:
-    """The columns that every table starts with."""
-    each = {"varied": point.varied, "value": point.settings[point.varied]} if point.varied else {}
-    grid = {key: point.settings[key] for key in study.grid}
-    return {**each, **grid, "method": point.method, "scheme": scheme}
-
-
-def result_rows(table: TrialTable) -> Iterator[Row]:
-    """One a point, scheme and trial."""
-    study = table.plan.study
-    unused = () if "waveform" in study.methods else Measures._fields[1:]
-    mixed = len(table.releases_used()) > 1
-    for point, cases in table.plan.points.items():
-        for scheme, case in cases.items():
-            place, sources = place_of(study, point, scheme), table.sources(point, scheme)
-            for trial, values in enumerate(table.measures(point, scheme)):
-                row = place | {"trial": trial}
-                row |= {
-                    k: v
-                    for k, v in zip(table.columns, values.tolist(), strict=True)
-                    if k not in unused
-                }
-                row["error"] = table.failures.get((case, trial), "")
-                if mixed:
-                    row["release"] = "" if row["error"] else table.releases[sources[trial, 0]]
-                if point.method == "waveform" and not row["error"]:
-                    row["check"] = VERDICTS.get(row["check"], "not enforced")
-                yield row
-
-
-def summary_rows(table: TrialTable) -> Iterator[Row]:
-    """One a point and scheme."""
-    study, mixed = table.plan.study, len(table.releases_used()) > 1
-    for point, scheme in itertools.product(table.plan.points, labels_of(study)):
-        values = dict(zip(table.columns, table.measures(point, scheme).T, strict=True))
-        mse = mean_of(values["mse"])
-        row = place_of(study, point, scheme)
-        row |= {"trials": mse.trials, "failed": len(values["mse"]) - mse.trials}
-        row |= _columns("mse", mse)
-        if "waveform" in study.methods:
-            row |= {name: mean_of(values[name]).mean for name in ("mse_analytical", "data_share")}
-            row["failed_checks"] = int((values["check"] == 0).sum())
-        for name in study.metrics:
-            row |= _columns(name, mean_of(values[name]))
-        if mixed:
-            places = set(table.sources(point, scheme)[:, 0].tolist()) - {-1}
-            row["release"] = " ".join(sorted(table.releases[place] for place in places))
-        yield row
-
-
-def difference_rows(table: TrialTable) -> Iterator[Row]:
-    """Each point and scheme against those that differ from it in one column, ``compared``.
-
-    They are every earlier scheme, the first value of a key swept alone, and the previous value
-    of each key of the grid and of the method.
-    """
-    study = table.plan.study
-    cells = [
-        (place_of(study, point, scheme), table.measures(point, scheme)[:, 0])
-        for point, scheme in itertools.product(table.plan.points, labels_of(study))
-    ]
-    by_place = {tuple(place.values()): mse for place, mse in cells}
-    for place, mse in cells:
-        for column, against in _rivals(study, place):
-            difference, ratio = compare(mse, by_place[tuple((place | {column: against}).values())])
-            yield (
-                place
-                | {"compared": column, "against": against, "trials": difference.trials}
-                | _columns("difference", difference)
-                | _columns("ratio_db", ratio)
-            )
-
-
-def failure_rows(table: TrialTable) -> Iterator[Row]:
-    """One a failed trial, with what repeats it."""
-    plan = table.plan
-    for point, cases in plan.points.items():
-        for scheme, case in cases.items():
-            for trial in np.flatnonzero(np.isnan(table.measures(point, scheme)[:, 0])).tolist():
-                yield place_of(plan.study, point, scheme) | {
-                    "trial": trial,
-                    "error": table.failures[case, trial],
-                    "command": command_for(plan.cases[case], trial, plan.study.paths),
-                }
-
-
-def write_details(path: Path, table: TrialTable, journal: Journal) -> None:
-    """A line of JSON for each row of the results that has details, in their order."""
-    study = table.plan.study
-    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
-        for point, scheme in itertools.product(table.plan.points, labels_of(study)):
-            place = {"format_version": DETAILS_FORMAT, **place_of(study, point, scheme)}
-            for trial, offset in enumerate(table.sources(point, scheme)[:, 1].tolist()):
-                if offset >= 0 and (details := journal.details(offset)):
-                    line = json.dumps(place | {"trial": trial} | details, default=text_of)
-                    stream.write(f"{line}\n")
-
-
-def write_csv(path: Path, rows: Iterable[Row]) -> None:
-    """Stream rows to a file, with every digit of each number."""
-    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
-        writer = csv.writer(stream, lineterminator="\n")
-        for number, row in enumerate(rows):
-            if number == 0:
-                writer.writerow(row)
-            writer.writerow(map(_cell, row.values()))
-
-
-def _rivals(study: Study, place: Row) -> Iterator[tuple[str, Any]]:
-    schemes = labels_of(study)
-    yield from (("scheme", scheme) for scheme in schemes[: schemes.index(place["scheme"])])
-    if study.each and place["value"] != (first := study.each[place["varied"]][0]):
-        yield "value", first
-    for column, values in {**study.grid, "method": study.methods}.items():
-        if index := values.index(place[column]):
-            yield column, values[index - 1]
-
-
-def _columns(name: str, interval: Interval) -> Row:
-    _, mean, margin = interval
-    return {name: mean, f"{name}_low": mean - margin, f"{name}_high": mean + margin}
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, str) and re.match(r"\s*[-+=@]", value):
-        return f"'{value}"  # or a spreadsheet would take it for a formula
-    return "" if isinstance(value, float) and math.isnan(value) else text_of(value)

@@ -1,9 +1,6 @@
 """One trial, as a worker runs it."""
 
-import inspect
 import math
-import pickle
-import time
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any, NamedTuple, TypeAlias
@@ -11,28 +8,21 @@ from typing import Any, NamedTuple, TypeAlias
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, quietly
+from ofdmfas.errors import InputError
 from ofdmfas.flows.aggregation.link import Link
 from ofdmfas.flows.aggregation.result import Aggregation
-from ofdmfas.flows.optimizing import (
-    certified,
-    check_certifiable,
-    solution_of,
-    why_no_bound,
-)
+from ofdmfas.flows.optimizing import certified, check_certifiable, solution_of, why_no_bound
 from ofdmfas.flows.result import Result
 from ofdmfas.flows.running import run
-from ofdmfas.flows.studies.opened_files import noting_files
+from ofdmfas.flows.studies.identity import Fingerprints, digest_of, noting_files, settings_of
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.model.travel import assign
 from ofdmfas.modems.settings import as_modem
-from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize import Solution
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import aperture_of
-from ofdmfas.optimize.search.warm_up import compile_kernels
 from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.runtime.context import generator
 from ofdmfas.scenario.calls import Call
@@ -40,21 +30,13 @@ from ofdmfas.scenario.draws import Realization, realize
 from ofdmfas.scenario.loop import Loop
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.scenario.wiring import build_loop
-from ofdmfas.validation.checks import check_choice
-from ofdmfas.version import __version__
 
 Curve: TypeAlias = str | Callable[[Problem], float]
 BOUNDS = ("lower_bound", "global_bound")
 
-
-def check_curve(curve: object) -> None:
-    if not callable(curve):
-        check_choice("curves", curve, BOUNDS)
-        return
-    try:
-        inspect.signature(curve).bind(None)
-    except TypeError as error:
-        raise InputError(f"a curve is called as curve(problem), which failed: {error}") from None
+CHECKS = {"passed": 1, "failed": 0}
+UNIT_POWER = -math.sqrt(3), math.sqrt(3)
+VALUES = 2048  # a user, in an aggregation
 
 
 def check_holds(curve: Curve, truth: Realization) -> None:
@@ -70,11 +52,6 @@ def value_of(curve: Curve, truth: Realization) -> object:
         return curve(truth.problem)
     check_holds(curve, truth)
     return getattr(solution_of(truth) if curve == "lower_bound" else certified(truth), curve)
-
-
-CHECKS = {"passed": 1, "failed": 0}
-UNIT_POWER = -math.sqrt(3), math.sqrt(3)
-VALUES = 2048  # a user, in an aggregation
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -159,13 +136,20 @@ class Case:
         return attrs.evolve(self, channels=(self.channels[trial],)) if several else self
 
     def loop(self, scenario: Scenario, channel: Channel | None) -> Loop:
-        return build_loop(
-            scenario, paths=channel, radio=self.radio.for_loop() if self.radio else None
-        )
+        radio = self.radio.for_loop() if self.radio else None
+        return build_loop(scenario, paths=channel, radio=radio)
 
     @property
     def has_own_code(self) -> bool:
         return bool(self.scenario.code() or self.hook or self.metrics or self.curve)
+
+    def key(self, fingerprints: Fingerprints) -> str:
+        """Its name in a journal. Labels, order, metrics and given channels are no part of it."""
+        code = {key: fingerprints.of(part) for key, part in self.scenario.code().items()}
+        keys = sorted((settings_of(self.scenario) | code).items())
+        method = f"{self.method} through a radio" if self.radio else self.method
+        extra = fingerprints.of(self.curve or self.hook)
+        return digest_of(keys, "curve" if self.curve else method, extra)
 
     def measure(self, number: int) -> Findings:
         files: dict[str, str | None] = {}
@@ -206,10 +190,8 @@ class Case:
         truth = realize(scenario, channel)
         solution, problem = solution_of(truth), truth.problem
         region, antennas, end = problem.region, problem.antennas, solution.design.positions
-        moves = aperture_of(find_scheme(scenario.control.scheme), region, antennas).can_move(
-            antennas
-        )
-        start = fixed_layout(region, antennas) if moves else end
+        aperture = aperture_of(find_scheme(scenario.control.scheme), region, antennas)
+        start = fixed_layout(region, antennas) if aperture.can_move(antennas) else end
         return Trial(
             scenario=truth.scenario,
             problem=problem,
@@ -274,34 +256,3 @@ def _number(name: str, value: Any) -> float | None:
     if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf" or np.isinf(value):
         raise InputError(f"the {name} must give one finite real number, got {value!r:.80}")
     return None if np.isnan(value) else float(value)
-
-
-def run_batch(batch: list[tuple[Case, int]]) -> list[tuple[Outcome, float]]:
-    """Each trial's outcome and seconds."""
-    compile_kernels()
-    # A departure from the model shows in the check column, not as a warning every trial.
-    with one_blas_thread(), quietly():
-        return [_timed(case, trial) for case, trial in batch]
-
-
-def run_packed(packed: bytes, version: str) -> list[tuple[Outcome, float]]:
-    """``run_batch`` in a worker. Unpacking here makes a failed import an error, not a crash."""
-    if version != __version__:
-        raise InputError(f"a worker has ofdmfas {__version__}; install {version} there")
-    try:
-        batch = pickle.loads(packed)
-    except Exception as error:
-        raise InputError(
-            f"a worker cannot load your code ({error}); install its module there, or use jobs=1"
-        ) from None
-    return run_batch(batch)
-
-
-def _timed(case: Case, trial: int) -> tuple[Outcome, float]:
-    began = time.perf_counter()
-    outcome: Outcome
-    try:
-        outcome = case.measure(trial)
-    except (Exception, SystemExit) as error:
-        outcome = " ".join(f"{type(error).__name__}: {error}".split())[:500]
-    return outcome, time.perf_counter() - began

@@ -13,8 +13,7 @@ from scipy import stats
 from ofdmfas import InputError, flows
 from ofdmfas.flows import plots
 from ofdmfas.flows.cli import main
-from ofdmfas.flows.plots.studies.looks import looks_of
-from ofdmfas.flows.plots.studies.panels import scale_of
+from ofdmfas.flows.plots.studies.panels import looks_of, scale_of
 from ofdmfas.output.figures import render
 
 SMALL = {"ofdm.subcarriers": 16, "channel.users": 2, "array.antennas": 2, "control.effort": 0.1}

@@ -19,7 +19,7 @@ from ofdmfas.flows.studies import Study, load_study, sweep
 from ofdmfas.flows.studies.journal import Entry
 from ofdmfas.flows.studies.plan import make_plan
 from ofdmfas.flows.studies.reading import BUILT_IN
-from ofdmfas.flows.studies.trial_table import FEWEST_TRIALS, TrialTable, compare
+from ofdmfas.flows.studies.tables import FEWEST_TRIALS, TrialTable, compare
 
 EXAMPLES = ROOT / "examples"
 SMALL = {"ofdm.subcarriers": 16, "channel.users": 2, "array.antennas": 2, "control.effort": 0.1}
@@ -202,7 +202,7 @@ def test_stopping_does_not_depend_on_the_order_of_arrival():
             trial_table.record(
                 case, trial, Entry((mse[case, trial], 0, 0, 0, 0)) if trial != 3 else "failed"
             )
-        counts.add(tuple(len(trial_table.measures(point, "fpa")) for point in plan.points))
+        counts.add(tuple(len(s.values) for s in trial_table.series() if s.place["scheme"] == "fpa"))
     [stops] = counts
     assert all(FEWEST_TRIALS < stop < 200 for stop in stops)
 

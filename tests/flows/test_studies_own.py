@@ -14,7 +14,7 @@ from oracles import CHANNELS, ROOT
 from ofdmfas import InputError, ResultWarning, blocks, flows, random_paths
 from ofdmfas.flows import Study
 from ofdmfas.flows.cli import main
-from ofdmfas.flows.studies.older_journals import old_digest
+from ofdmfas.flows.studies.journal import old_digest
 from ofdmfas.optimize import design_at, fpa
 from ofdmfas.runtime import as_block
 

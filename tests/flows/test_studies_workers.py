@@ -12,7 +12,7 @@ import pytest
 
 from ofdmfas import InputError, flows
 from ofdmfas.flows.studies import Study, load_study, sweep
-from ofdmfas.flows.studies.pools import InlinePool
+from ofdmfas.flows.studies.pools import Pool
 from ofdmfas.optimize import SCHEMES
 
 distributed = pytest.importorskip("distributed")
@@ -96,7 +96,7 @@ def test_only_the_trial_that_keeps_killing_workers_fails(study, tmp_path, monkey
         lost: set = attrs.Factory(set)
 
         def submit(self, batch):
-            self.flying.append((future := InlinePool().submit(batch), batch))
+            self.flying.append((future := Pool().submit(batch), batch))
             if any(trial == 7 for _, flying in self.flying for _, trial in flying):
                 self.lost |= {other for other, _ in self.flying}
             return future
@@ -108,7 +108,7 @@ def test_only_the_trial_that_keeps_killing_workers_fails(study, tmp_path, monkey
         def close(self):
             pass
 
-    monkeypatch.setattr("ofdmfas.flows.studies.sweeping.InlinePool", Fragile)
+    monkeypatch.setattr("ofdmfas.flows.studies.pools.Pool", Fragile)
     result = sweep(study, out=tmp_path / "out", jobs=1, trials=12)
     assert [(f["trial"], "worker died" in f["error"]) for f in result.failures] == [(7, True)] * 2
 
