@@ -10,6 +10,7 @@ import csv
 import os
 import re
 import resource
+import runpy
 import subprocess
 import sys
 from collections.abc import Callable, Iterable
@@ -18,10 +19,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter
+from scipy.optimize import minimize
 
 from ofdmfas import Numerology, Problem, random_paths
 from ofdmfas.io import read_paths
-from ofdmfas.optimize import SCHEMES, Solution, solve
+from ofdmfas.optimize import SCHEMES, Solution, design_at, mse_gradient, solve
 
 ROOT = Path(__file__).parent.parent
 CHANNELS = ROOT / "examples" / "channels"
@@ -158,6 +160,81 @@ def large(_: argparse.Namespace) -> bool:
     return target(f"{claim} {peak:.2f} GB, under 2", peak < 2)
 
 
+CROWDS = [(20, 4, 64), (150, 4, 64), (150, 4, 1), (1000, 4, 16), (200, 16, 16), (1000, 16, 4)]
+
+
+def crowds(_: argparse.Namespace) -> bool:
+    """The baselines at effort 0.2 among many users, against their best at efforts up to 4."""
+    met = []
+    for scheme, (users, antennas, size) in [
+        *(("fpa", c) for c in CROWDS),
+        ("eas", (150, 4, 16)),
+        ("zf", (150, 4, 16)),
+    ]:
+        ratios, seconds = [], []
+        for seed, snr_db in enumerate(SNRS_DB):
+            grid, power = Numerology(subcarriers=size), 10 ** (snr_db / 10)
+            problem = Problem(
+                random_paths(seed, users=users), power=power, antennas=antennas, numerology=grid
+            )
+            quick = best = solve(problem, scheme, effort=0.2)
+            for effort in (1, 4):
+                best = solve(
+                    problem,
+                    scheme,
+                    start=best.design,
+                    effort=effort,
+                    rng=np.random.default_rng(effort),
+                )
+            ratios.append(quick.mse / best.mse)
+            seconds.append(quick.seconds)
+        claim = f"{scheme} at K, M, N = {users}, {antennas}, {size}: {np.round(ratios, 3)}"
+        claim += f" in {np.mean(seconds):.2f} s"
+        met.append(target(claim, max(ratios) < 1.03))
+    return all(met)
+
+
+def quasi_newton(problem: Problem, rng: np.random.Generator) -> float:
+    """The MSE after L-BFGS over the positions and 12 phases, from a random start."""
+    first = problem.region.sample(4, rng)
+    design = design_at(
+        problem, first, variables={"phases": rng.uniform(-np.pi, np.pi, 12)}, restarts=8
+    )
+
+    def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal design
+        design = design_at(
+            problem, x[:8].reshape(4, 2), variables={"phases": x[8:]}, start=design, restarts=0
+        )
+        slope, mse = mse_gradient(problem, design), problem.mse(design)
+        return np.log(mse), np.append(slope.positions, slope.variables["phases"]) / mse
+
+    bounds = [(-1.5, 1.5)] * 8 + [(None, None)] * 12
+    cost(
+        minimize(
+            cost,
+            np.append(first, design.variables["phases"]),
+            jac=True,
+            bounds=bounds,
+            options={"maxfun": 100, "ftol": 1e-5},
+        ).x
+    )
+    return problem.mse(design_at(problem, problem.region.project(design.positions), start=design))
+
+
+def surface(_: argparse.Namespace) -> bool:
+    """Joint on the example's reflecting surface, against 20 quasi-Newton starts."""
+    reflected, ratios = (
+        runpy.run_path(str(ROOT / "examples/reflecting_surface.py"))["Reflected"],
+        [],
+    )
+    for seed in range(6):
+        rng, grid = np.random.default_rng(seed), Numerology(subcarriers=(1, 16)[seed % 2])
+        problem = Problem(reflected(rng, users=5), numerology=grid)
+        ratios.append(solve(problem).mse / min(quasi_newton(problem, rng) for _ in range(20)))
+    return target(f"joint has {np.round(ratios, 3)} times their best MSE", max(ratios) < 1.1)
+
+
 def figure(options: argparse.Namespace) -> bool:
     """Mean MSE against time at 10 dB."""
     drawing = Figure(figsize=(7, 4.2), layout="constrained")
@@ -181,7 +258,8 @@ def figure(options: argparse.Namespace) -> bool:
     return True
 
 
-PARTS = {part.__name__: part for part in (quality, paper, speed, swarm, scaling, large, figure)}
+EACH = quality, paper, speed, swarm, scaling, large, crowds, surface, figure
+PARTS = {part.__name__: part for part in EACH}
 
 
 def main() -> int:

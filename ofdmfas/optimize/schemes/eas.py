@@ -23,6 +23,7 @@ from ofdmfas.validation import limits
 Subset: TypeAlias = tuple[int, ...]
 
 SUBSETS = 1000  # rated at effort 1: all of them up to M = 6
+LEAST = 70  # at any effort: all of them for M = 4
 FINALISTS = 4
 
 
@@ -55,7 +56,7 @@ def eas(
             attempt.note(rated[subset])
         return rated[subset]
 
-    budget = attempt.scaled(SUBSETS, 70)
+    budget = attempt.scaled(SUBSETS, LEAST)
     if math.comb(len(spots), problem.antennas) <= budget:
         for subset in itertools.combinations(range(len(spots)), problem.antennas):
             rate(subset)
@@ -67,8 +68,14 @@ def eas(
                 attempt,
                 lambda: len(rated) >= budget,
             )
-    for subset in sorted(rated, key=rate)[:FINALISTS]:
-        attempt.fit(spots[list(subset)])
+    order, excess = sorted(rated, key=rate)[:LEAST], 0.0
+    # Among many users a rating is far too high, so all are fitted that an error as large as any
+    # seen could have hidden. The best-rated err the least, so one from the middle goes along.
+    for rank, subset in enumerate([*order[:FINALISTS], order[len(order) // 2], *order[FINALISTS:]]):
+        if rank <= FINALISTS or rated[subset] - excess < problem.objective(attempt.best):
+            excess = max(
+                excess, rated[subset] - problem.objective(attempt.fit(spots[list(subset)]))
+            )
     return attempt.finish()
 
 

@@ -15,7 +15,7 @@ from ofdmfas.optimize.transceivers.sweeps import from_planes, search, to_planes
 HEAT = 8  # restarts that compete on rough values, before their winner is refined
 ROUGH = 1.007  # a typical heat's MSE over the best, beyond which the sweeps are not enough
 SLIDES = 64  # starts a subcarrier in a round; more on a band too narrow to average their luck
-IDLE = 3e-3  # two rounds in a row that gain less than this share end them
+IDLE = 3e-3  # a few rounds in a row that gain less than this share end them
 
 
 def restarted(
@@ -48,8 +48,8 @@ def restarted(
         offer(shrink * from_planes(search(planes, None, size, rng, target).w).T) for size in sizes
     ]
     unsure = np.mean(heats) > ROUGH * mse.sum() or (len(g) < 16 and g.shape[2] > g.shape[1] > 1)
-    idle = 0 if len(heats) > 1 and unsure else 2
-    while idle < 2:
+    idle, patience = 0, 2 + g.shape[1] // 8 if len(heats) > 1 and unsure else 0
+    while idle < patience:
         before = mse.sum()
         offer(
             _slid(g, target, w, np.clip(restarts, SLIDES, 4 * SLIDES) * max(16 // len(g), 1), rng)
