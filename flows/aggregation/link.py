@@ -19,7 +19,7 @@ from ofdmfas.flows.aggregation.result import Aggregation
 from ofdmfas.flows.aggregation.spool import Spool, holding, vector_file
 from ofdmfas.flows.aggregation.summation import Summation, UnheardError
 from ofdmfas.flows.aggregation.task import Task
-from ofdmfas.flows.aggregation.transport import Transport
+from ofdmfas.flows.aggregation.transport import FormulaTransport, Transport
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
 from ofdmfas.flows.diagnosis import cause_of, diagnose, near_nothing
 from ofdmfas.io.radio import AnyRadio
@@ -34,37 +34,60 @@ from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.runtime.context import generator
 from ofdmfas.scenario.calls import Call
 from ofdmfas.scenario.draws import PathsLike, Realization, as_channel, is_model, realize
+from ofdmfas.scenario.keys import DEFAULTS
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.scenario.wiring import check_medium, realize_for
 from ofdmfas.theory.check import NEARLY_NOTHING
-from ofdmfas.validation.checks import check_whole
+from ofdmfas.validation.checks import check_choice, check_whole
+
+TRANSPORTS = {"waveform": Transport, "formula": FormulaTransport}
+# What a link by formula leaves out, so that a call names any of them that is stated.
+IDEAL = {
+    key: DEFAULTS[key] for key in DEFAULTS if key.startswith(("impairments.", "control.feedback_"))
+}
 
 
 class Air:
     """Keeps a transport running for as long as the draw and the served users stay the same."""
 
     def __init__(
-        self, scenario: Scenario, paths: PathsLike, radio: AnyRadio | None, coherent: bool
+        self,
+        scenario: Scenario,
+        paths: PathsLike,
+        radio: AnyRadio | None,
+        coherent: bool,
+        method: str,
     ) -> None:
         if scenario.weights is not None:
             raise InputError("an aggregation takes its own weights (--weights), not the scenario's")
-        self._scenario, self._coherent = scenario, coherent
+        self._scenario, self._coherent, self._kind = scenario, coherent, TRANSPORTS[method]
         self._radio = None if radio is None else SharedRadio(radio)
         self.transport: Transport | None = None
         self._use(paths)
         self._users: int | None = None
         self._truth: Realization | None = None
         self._served: tuple[int, ...] = ()
-        self._draws = self._transports = self._ticks = 0
+        self._draws = self._fadings = self._transports = self._ticks = 0
 
-    def redraw(self, paths: PathsLike) -> None:
-        if paths is None and self._given:
-            raise InputError("this link was given its channel; give redraw the next one as paths")
+    def redraw(self, paths: PathsLike, keep_geometry: bool) -> None:
+        if keep_geometry and (paths is not None or self._radio):
+            raise InputError(
+                "keep_geometry redraws this link's own paths; give no others, or radio"
+            )
+        if paths is None and self._given and not keep_geometry:
+            raise InputError(
+                "this link was given its channel; give redraw the next one as paths, or set "
+                "keep_geometry"
+            )
         if paths is not None:
             self._use(paths, self._users)
+        if keep_geometry and self._truth:
+            self._faded(self._truth)  # refuses a channel that cannot
         self._stop()
-        self._truth, self._draws, self._ticks = None, self._draws + 1, 0
+        self._truth, self._ticks = None, 0
+        self._draws += not keep_geometry
+        self._fadings = self._fadings + 1 if keep_geometry else 0
 
     def transport_for(self, spread: Real, users: Sequence[int] | None) -> Transport:
         """For data whose rows have this rms: one a user, or one for each of ``users``."""
@@ -81,6 +104,7 @@ class Air:
         served = tuple(range(count)) if users is None else _checked(users, rows, count)
         if self.transport is None or served != self._served:
             truth = self._truth or self._draw(count)
+            truth = self._faded(truth) if self._fadings and not self._truth else truth
             ticks = self._ticks + (self.transport.run.symbols if self.transport else 0)
             transport = self._start(truth, served, ticks, spread)
             self._stop()
@@ -120,6 +144,11 @@ class Air:
         again = realize(scenario.replace(trial=self._trial("draw", self._draws)), self._paths)
         return attrs.evolve(first, incident=again.incident)
 
+    def _faded(self, truth: Realization) -> Realization:
+        name = f"link/fading/{self._draws}/{self._fadings}"
+        rng = generator(self._scenario.seed, self._scenario.trial, name)
+        return attrs.evolve(truth, incident=truth.incident.redrawn(rng))
+
     def _start(
         self, truth: Realization, served: tuple[int, ...], ticks: int, spread: Real
     ) -> Transport:
@@ -127,7 +156,7 @@ class Air:
         part = truth.of_users(served, ticks)
         scenario = part.scenario.replace(trial=self._trial("noise", self._transports))
         radio = self._radio.for_loop(served, truth.incident.users) if self._radio else None
-        return Transport(
+        return self._kind(
             attrs.evolve(part, scenario=scenario), radio, spread, coherent=self._coherent
         )
 
@@ -208,6 +237,9 @@ class Link:
     The first call fixes the number of users, sounds the channel and places the antennas. Later
     ones go on from where the last stopped. Use it in a ``with`` statement, or ``close`` it.
 
+    With ``method="formula"`` the CSI is perfect and no data goes through the waveform: the sums are
+    the linear model's, with drawn noise and interference, and without any impairment.
+
     >>> with Link({"control.scheme": "fpa"}) as link:
     ...     first, second = link([[1, 2], [3, 5]]), link([[0, 1], [4, 2]], "sum")
     >>> first.pilot_symbols > 0, second.pilot_symbols
@@ -221,12 +253,17 @@ class Link:
         paths: PathsLike = None,
         radio: AnyRadio | None = None,
         modem: str | Modem | None = None,
+        method: str = "waveform",
     ) -> None:
+        check_choice("method", method, tuple(TRANSPORTS))
         self._call = Call(scenario := as_scenario(scenario))
+        if method == "formula":
+            scenario = scenario.replace(IDEAL, control={"csi": "perfect"})
         self._scenario = scenario = scenario.replace(_stated(modem=modem), run={"warmup": 0})
         with self._call.watching():
             self._modem = as_modem(scenario.aggregate.modem)
-            self._air, self._closed = Air(scenario, paths, radio, self._modem.coherent), False
+            self._air = Air(scenario, paths, radio, self._modem.coherent, method)
+        self._closed = False
         self._design: Design | None = None
         self._rng = generator(scenario.seed, scenario.trial, "link/packing")
 
@@ -235,9 +272,13 @@ class Link:
         """The positions, b and w that the last call ended with; b has a row a served user."""
         return self._design
 
-    def redraw(self, *, paths: PathsLike = None) -> None:
-        """Take a new fading draw, or these ``paths``. The next call sounds and optimizes anew."""
-        self._open_air().redraw(paths)
+    def redraw(self, *, paths: PathsLike = None, keep_geometry: bool = False) -> None:
+        """Take a new channel draw, or these ``paths``. The next call sounds and optimizes anew.
+
+        With ``keep_geometry`` only the fading is new: each path keeps its direction, delay and
+        power, and each user its path loss.
+        """
+        self._open_air().redraw(paths, keep_geometry)
 
     def __call__(
         self,
@@ -383,7 +424,7 @@ def _collect(
 def _spent(transport: Transport) -> Integers:
     """All symbols so far, those with data, and pilots."""
     pilots = transport.loop.aggregator.tag_counts["pilot"] + transport.probed
-    return np.array([transport.run.symbols, transport.carried, pilots])
+    return np.array([transport.symbols, transport.carried, pilots])
 
 
 def _airtime_in_turn(transport: Transport, task: Task) -> float | None:

@@ -14,11 +14,12 @@ from ofdmfas.blocks.streams import MODES
 from ofdmfas.control.forecast import Forecast
 from ofdmfas.errors import InputError
 from ofdmfas.io.radio import AnyRadio
+from ofdmfas.model.design import alignment, channel_for, noise_power
 from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import OWN_TRANSCEIVERS, stated
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
-from ofdmfas.scenario.draws import Realization
+from ofdmfas.scenario.draws import Realization, generator_of
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.scenario.wiring import wire
 from ofdmfas.theory.effects import UNKNOWN_SYMBOLS, Statistics, Symbols
@@ -137,6 +138,20 @@ class Transport:
         symbols[..., active] = scaled = sent * np.c_[scale if self.coherent else scale**0.5]
         if self.distorts:
             self._feed.statistics = dict(by_level(symbols[..., active]).items())
+        fields = self._carry(symbols, probing=probing)
+        self.carried += len(symbols) * (not probing)
+        self.probed += len(symbols) * probing
+        sums, bias, filtered, noise = (field[:, active] / level for field in fields)
+        shift = self.ideal(scaled) / level - self.ideal(sent)
+        return Reception(sums, bias + shift, filtered + shift, noise / level)
+
+    @property
+    def symbols(self) -> int:
+        """All that have been on the air."""
+        return self.run.symbols
+
+    def _carry(self, symbols: Complex, *, probing: bool) -> list[Array]:
+        """The fields of a ``Reception``, on all subcarriers."""
         tap, idle = self._tap, 0
         self._feed.waiting, self._feed.next = symbols, deque(range(len(symbols)))
         tap.begin(len(symbols), waits=not probing)
@@ -148,16 +163,44 @@ class Transport:
             idle = idle + ticks if len(symbols) - tap.vouched == left else 0
             if idle > PATIENCE:
                 raise InputError(f"the link carried no data for {idle:,} symbols; {self._why()}")
-        self.carried += len(symbols) * (not probing)
-        self.probed += len(symbols) * probing
-        sums, bias, filtered, noise = (field[:, active] / level for field in tap.fields)
-        shift = self.ideal(scaled) / level - self.ideal(sent)
-        return Reception(sums, bias + shift, filtered + shift, noise / level)
+        return tap.fields
 
     def _why(self) -> str:
         if (health := self.loop.health) and health.events:
             return f"the last of the radio's {len(health.events):,} faults was {health.events[-1]}"
         return "raise impairments.antenna_speed, or lower control.latency or control.layouts"
+
+
+class FormulaTransport(Transport):
+    """Its controller designs as ever, but symbols cross a still channel by w^H (h b c + noise)."""
+
+    def __init__(
+        self, truth: Realization, radio: AnyRadio | None, spread: Real, *, coherent: bool
+    ) -> None:
+        if radio or not coherent or truth.channel.max_doppler:
+            raise InputError(
+                "a link by formula takes no radio, no energy modem and no channel that changes "
+                'with time; use method="waveform"'
+            )
+        super().__init__(truth, radio, spread, coherent=coherent)
+        self._problem, self._rng = truth.problem, generator_of(truth.scenario, "formula's noise")
+
+    @property
+    def symbols(self) -> int:
+        return self.carried + self.probed
+
+    def _carry(self, symbols: Complex, *, probing: bool) -> list[Array]:
+        design, problem = self.forecast().design, self._problem
+        h = channel_for(design, problem.channel, problem.numerology)
+        rms = np.asarray(1.0 if self.controller.weights is None else self.controller.weights)
+        gains = alignment(h, design.b, design.w) / np.where(rms, rms, np.inf)
+        sums = np.einsum("nk,tkn->tn", gains, symbols)
+        bias, noise = (
+            sums - symbols.sum(1),
+            noise_power(design.w, problem.covariance(design.positions)),
+        )
+        sums += self._rng.standard_normal((*sums.shape, 2)) @ [1, 1j] * np.sqrt(noise / 2)
+        return [sums, bias, bias, np.broadcast_to(noise, sums.shape)]
 
 
 def _rounded_up(spread: Real) -> Real:

@@ -69,10 +69,10 @@ def eas(
                 lambda: len(rated) >= budget,
             )
     order, excess = sorted(rated, key=rate)[:LEAST], 0.0
-    # Among many users a rating is far too high, so all are fitted that an error as large as any
+    # Among many users a rating is far too high, so all are fitted that twice the largest error
     # seen could have hidden. The best-rated err the least, so one from the middle goes along.
     for rank, subset in enumerate([*order[:FINALISTS], order[len(order) // 2], *order[FINALISTS:]]):
-        if rank <= FINALISTS or rated[subset] - excess < problem.objective(attempt.best):
+        if rank <= FINALISTS or rated[subset] - 2 * excess < problem.objective(attempt.best):
             excess = max(
                 excess, rated[subset] - problem.objective(attempt.fit(spots[list(subset)]))
             )
