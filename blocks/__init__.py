@@ -1,7 +1,7 @@
 """The stream blocks."""
 
 from ofdmfas.blocks.arithmetic import Add, Gain, Multiply, Select, Throttle
-from ofdmfas.blocks.captures import SigMFSink, SigMFSource
+from ofdmfas.blocks.captures import FileSink, FileSource, SigMFSink, SigMFSource
 from ofdmfas.blocks.channel import FluidChannel, Interferers, Noise
 from ofdmfas.blocks.controller import Controller, Receiver
 from ofdmfas.blocks.estimator import Estimator, PowerEstimator
@@ -10,7 +10,6 @@ from ofdmfas.blocks.formula import Formula
 from ofdmfas.blocks.impairments import DCOffset, Quantizer, RappAmplifier, ReceiverGain, StartOffset
 from ofdmfas.blocks.oscillators import CarrierOffset, Crystal, PhaseNoise, TimingOffset
 from ofdmfas.blocks.radio import BurstLink, RadioLink
-from ofdmfas.blocks.raw_files import FileSink, FileSource
 from ofdmfas.blocks.receiver import Aggregator, Combiner, Demodulator, EnergyDetector, FrameSearch
 from ofdmfas.blocks.symbols import Decoder, Encoder, SymbolSource
 from ofdmfas.blocks.transmitter import Modulator, PilotInserter, Precoder, Transmitter

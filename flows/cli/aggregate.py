@@ -13,7 +13,7 @@ from ofdmfas.flows.cli.options import (
     add_paths,
     add_radio,
     add_set,
-    print_json,
+    print_result,
     radio_from,
     scenario_from,
 )
@@ -85,10 +85,7 @@ def execute(args: argparse.Namespace) -> int:
         overwrite=args.overwrite,
         progress=True,
     )
-    if args.json:
-        print_json(result.as_dict())
-    else:
-        print(result)
+    print_result(result, args)
     return int(result.verdict == "failed" or not result.usable)
 
 

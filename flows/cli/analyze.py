@@ -4,7 +4,7 @@ import argparse
 
 from ofdmfas import flows
 from ofdmfas.flows.cli.info import add_capture, add_raw, recording_from
-from ofdmfas.flows.cli.options import add_allow_code, add_set, print_json, scenario_from
+from ofdmfas.flows.cli.options import add_allow_code, add_set, print_result, scenario_from
 
 HELP = "find the first frame in a recording, and each user's SNR, channel and frequency"
 
@@ -18,9 +18,5 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    analysis = flows.analyze(recording_from(args), scenario_from(args))
-    if args.json:
-        print_json(analysis.as_dict())
-    else:
-        print(analysis)
+    print_result(flows.analyze(recording_from(args), scenario_from(args)), args)
     return 0

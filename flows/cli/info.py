@@ -42,7 +42,7 @@ def add_raw(parser: argparse.ArgumentParser) -> None:
 def recording_from(args: argparse.Namespace) -> "Recording":
     from ofdmfas.io.sigmf.reader import Recording
 
-    options = ("name", "datatype", "channels", "sample_rate", "verify")
+    options = vars(args).keys() & {"name", "datatype", "channels", "sample_rate", "verify"}
     return Recording(args.capture, **{key: getattr(args, key) for key in options})
 
 

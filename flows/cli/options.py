@@ -44,6 +44,14 @@ def print_json(values: Mapping[str, Any]) -> None:
     print(json.dumps(values, allow_nan=False))
 
 
+def print_result(result: Any, args: argparse.Namespace) -> None:
+    """Its summary, or with --json its ``as_dict()``."""
+    if args.json:
+        print_json(result.as_dict())
+    else:
+        print(result)
+
+
 def add_scenario(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", nargs="?", metavar="SCENARIO.toml", help="a scenario file")
     add_set(parser)

@@ -3,7 +3,8 @@
 import argparse
 import math
 
-from ofdmfas.flows.cli.info import add_capture
+from ofdmfas import flows
+from ofdmfas.flows.cli.info import add_capture, recording_from
 from ofdmfas.flows.cli.options import print_json
 
 HELP = "run the receiver on a capture, and measure its MSE again"
@@ -14,10 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from ofdmfas.flows.inspection.replaying import replay
-    from ofdmfas.io.sigmf.reader import Recording
-
-    measured = replay(Recording(args.capture, name=args.name, verify=args.verify), progress=True)
+    measured = flows.replay(recording_from(args), progress=True)
     error = measured.standard_error if math.isfinite(measured.standard_error) else None
     if args.json:
         print_json(

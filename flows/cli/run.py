@@ -9,7 +9,7 @@ from ofdmfas.flows.cli.options import (
     add_radio,
     add_scenario,
     pairs,
-    print_json,
+    print_result,
     radio_from,
     scenario_from,
 )
@@ -53,17 +53,10 @@ def execute(args: argparse.Namespace) -> int:
         )
     except KeyboardInterrupt as stop:
         if hasattr(stop, "result"):
-            _show(stop.result, args.json)
+            print_result(stop.result, args)
         raise
-    _show(result, args.json)
+    print_result(result, args)
     return int(result.verdict == "failed" or bool(result.radio and not result.usable))
-
-
-def _show(result: "flows.Result", as_json: bool) -> None:
-    if as_json:
-        print_json(result.as_dict())
-    else:
-        print(result)
 
 
 def _capture(texts: list[str]) -> dict[str, object]:
