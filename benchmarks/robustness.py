@@ -84,6 +84,10 @@ def draw(seed):
         keys |= sometimes(0.15, "channel.distance", [5, 10], [10, 50])
     if scan or "array.ports" in keys:
         keys.pop("impairments.antenna_speed", None)
+    keys |= sometimes(0.25 * (not scan), "channel.lifetime", 2000, 5000, 20_000)
+    if rng.random() < 0.25:
+        keys["interference.sources"] = pick(1, 1, 2)
+        keys["interference.inr_db"] = keys["snr_db"] + pick(-10, 0, 10)
     return keys, scan
 
 

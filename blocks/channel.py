@@ -29,7 +29,6 @@ from ofdmfas.runtime import Block, Flowgraph, Spec, stream, time_domain, tunable
 from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.runtime.stock import Fifo
 from ofdmfas.theory.effects import SHARING_TAPS, TAPS, AddsNoise, Chain, Propagates, outruns_prefix
-from ofdmfas.theory.rated import with_ratings
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_whole, kind, number, whole
 
@@ -219,7 +218,7 @@ class Interferers(Block):
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         numerology_of(specs["input"])
-        return with_ratings(specs["input"], interference=True).declare(self.interference)
+        return specs["input"].declare(self.interference)
 
     def start(self) -> None:
         if "positions" not in self.specs:

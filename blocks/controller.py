@@ -27,13 +27,12 @@ from ofdmfas.control.commands import CommandQueue
 from ofdmfas.control.estimated_csi import EstimatedCSISchedule
 from ofdmfas.control.feedback import Feedback
 from ofdmfas.control.forecast import CoherentForecast, Forecast
-from ofdmfas.control.guard import Event
-from ofdmfas.control.listening import ListeningSchedule
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.policy import Policy
 from ofdmfas.control.power_control import PowerControlSchedule
 from ofdmfas.control.schedule import PerfectCSISchedule, Schedule
 from ofdmfas.control.sounding import Sounding, Sweeper, layout_count
+from ofdmfas.control.status import Event, Status
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.dsp.measurement import Measurement
 from ofdmfas.errors import InputError, ModelWarning, WiringError
@@ -155,9 +154,6 @@ class Controller(Block):
             _warn_of_aliasing(spec, sync=sync)
         if not sync:
             return
-        if ratings.interference if estimator.listen is None else estimator.listen:
-            message = "preambles and ranging fail where interference is stronger than the users"
-            warnings.warn(message, ModelWarning, stacklevel=1)
         if not found:
             flowgraph.insert(FrameSearch(max_delay=rated.search_range(grid)), before=demodulator)
         clock = next(
@@ -247,8 +243,8 @@ class Controller(Block):
             )
         self._schedule = self._choose_schedule(planner, spec.declared(Estimates), plan)
         self.forecast, self._unlocked, self._reweighed, self._heard = None, False, False, 0
-        self._steps = self._schedule.steps()
-        self._window = next(self._steps, None)
+        self._interfered = False
+        self._window = next(self._schedule.steps, None)
 
     def _scale(self, users: int) -> Real | None:
         return None if self.weights is None else checked_weights(self.weights, users)
@@ -267,9 +263,15 @@ class Controller(Block):
         assert estimates is not None
         if not estimates.coherent:
             return PowerControlSchedule(commands, planner, self._sync)
-        sweeper = Sweeper(commands, planner, coded=plan != TDM.name, horizon=horizon)
-        estimating = ListeningSchedule if estimates.listens else EstimatedCSISchedule
-        return estimating(commands, planner, sweeper, self._sync)
+        coded, listens = plan != TDM.name, estimates.listens
+        sweeper = Sweeper(commands, planner, coded=coded, horizon=horizon, listens=listens)
+        return EstimatedCSISchedule(commands, planner, sweeper, self._sync)
+
+    @property
+    def status(self) -> Status:
+        """Its ``state`` now, the ``ticks`` spent in each, and whether it hears ``interference``."""
+        self._require_run()
+        return self._commands.status(self._heard)
 
     @property
     def design(self) -> Design | None:
@@ -328,6 +330,8 @@ class Controller(Block):
             self._sync.offsets = estimates[ranging[-1]]
         if self.paths is None and len(pilots := np.flatnonzero(self.tags["pilot"])):
             self._schedule.estimate = estimates[pilots[-1]]
+        if self.paths is None:
+            self._interfered |= any(estimates[self.tags["listen"]])
 
     def on_update(self, update: Update) -> None:
         self.forecast = self._commands.landed(update.tick) or self.forecast
@@ -340,16 +344,19 @@ class Controller(Block):
         return range(self.tick, self.tick + 1) if self._reweighed else self._window
 
     def decide(self) -> None:
-        self._commands.free = max(self._commands.free, self.tick + self.latency)
+        self._commands.wait_until(self.tick + self.latency)
         if self._reweighed:
             users, self._reweighed = self._schedule.planner.users, False
             self._commands.scale = self._scale(users)
             self._schedule.reweigh(self._targets(users))
             if self._window is None or self._window.stop > self.tick:
                 return
+        if self._interfered and not self._schedule.interference:
+            self._schedule.notice_interference()
         if self._unlocked:
-            self._steps, self._unlocked = self._schedule.recover(), False
-        self._window = next(self._steps, None)
+            self._unlocked = False
+            self._schedule.recover()
+        self._window = next(self._schedule.steps, None)
 
 
 class Receiver(Hierarchy):

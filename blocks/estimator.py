@@ -1,6 +1,5 @@
 """From received pilots to the channel, or to each user's power."""
 
-import copy
 import math
 import warnings
 from collections import deque
@@ -11,10 +10,12 @@ import attrs
 import numpy as np
 from attrs.validators import optional
 from numpy.typing import ArrayLike
+from scipy.special import gammainccinv
 
 from ofdmfas.blocks.streams import noise_amplitude, numerology_of, rated_hardware
 from ofdmfas.channel.coupling import IMPEDANCES, as_coupling
 from ofdmfas.control.policy import Policy
+from ofdmfas.dsp.detection import FALSE_INTERFERER, is_white
 from ofdmfas.dsp.framing import bulk_delay
 from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringError
@@ -26,7 +27,7 @@ from ofdmfas.estimate.pilot_processor import ESTIMATORS, PilotProcessor, make_es
 from ofdmfas.estimate.rounds import ReceivedPilot
 from ofdmfas.estimate.timing import Offsets, Timing, offsets_of
 from ofdmfas.model.pilots import TDM, a_plan, pilot_plan, plan_for
-from ofdmfas.model.synchronization import RANGING, ClockCorrection, Preamble
+from ofdmfas.model.synchronization import BURST, LENGTH, RANGING, ClockCorrection, Preamble
 from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.runtime import Block, Flowgraph, Spec, Update, frequency_domain, stream, tunable
 from ofdmfas.runtime.block import fixed_in_a_run
@@ -42,13 +43,16 @@ from ofdmfas.validation.checks import (
 )
 from ofdmfas.validation.settings import same_as
 
+SILENCES = 8  # the latest silent symbols that are kept
+LOUDER = 1.3  # than the noise, below which interference costs too little to be worth measuring
+
 
 class Estimates(NamedTuple):
     """What an estimator declares of its output: channels if ``coherent``, and else powers."""
 
     antennas: int
     coherent: bool
-    listens: bool
+    listens: bool | None
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -56,8 +60,9 @@ class Estimator(Block):
     """Estimates each user's channel from the first ``sounding`` pilots, then tracks it.
 
     It sees demodulated samples, and what was commanded. The output holds an ``Estimate`` on each
-    pilot tick from the end of sounding on, and None on most others. The latest stays in
-    ``estimate``. The noise variance is measured on "silent" ticks before the first pilot. Without
+    pilot tick from the end of sounding on, and on a tick tagged "listen" whether there is
+    interference. The latest ``Estimate`` stays in ``estimate``.
+    The noise variance is measured on "silent" ticks before the first pilot. Without
     any, it is that of the ``Noise`` upstream, or else 1. ``positions`` are those that motors
     report. On a tick tagged "unlocked" it forgets all.
 
@@ -67,8 +72,8 @@ class Estimator(Block):
                       "auto", or a ``ChannelEstimator`` class of your own
     coupling          the array's, as for ``Coupled``; by default what the stream declares
     hardware          "known" takes the declared DC, and the amplifiers' ripple, out of the pilots
-    listen            have the controller leave ticks tagged "listen", to measure interference on;
-                      by default if ``Interferers`` are upstream
+    listen            whether to measure interference on ticks tagged "listen", which the controller
+                      leaves; by default once one of them has held more than noise
     r                 tunable: the commanded positions (M, 2)
     cfo               tunable: the transmitters' CFO correction; the controller of r sets it anyway
     clock_correction  tunable: that of the users' crystals; with it their clocks are tracked
@@ -112,17 +117,18 @@ class Estimator(Block):
         estimates = spec.replace(axes={}, dtype=object, domain=None, numerology=numerology_of(spec))
         plan = self.plan or spec.metadata.get("pilot_plan")
         plan = plan or plan_for(self.needs_plan or "coded", None, len(power), spec.numerology)
-        listens = ratings_of(spec).interference if self.listen is None else self.listen
         if self.coupling:
             estimates = estimates.declare(coupling=self.coupling)
         return estimates.declare(
-            Estimates(spec.axes["antenna"], self.coherent, listens), power=power, pilot_plan=plan
+            Estimates(spec.axes["antenna"], self.coherent, self.listen),
+            power=power,
+            pilot_plan=plan,
         )
 
     def start(self) -> None:
         spec = self.specs["output"]
         self._grid, self._users = spec.numerology, len(spec.metadata["power"])
-        self._ratings, self._listens = ratings_of(spec), spec.declarations[-1].listens
+        self._ratings, self._listens = ratings_of(spec), bool(self.listen)
         self._rated = rated_hardware(spec, self.hardware)
         self._expect(self.cfo, 0)
         self._controller: str | None = None
@@ -133,6 +139,8 @@ class Estimator(Block):
         self._estimators = make_estimators(self.method, self._users, self._grid)
         self._collected: list[ReceivedPilot] | None = []  # None once sounding is over
         self._silences: list[float] = []
+        self._quiet: deque[Complex] = deque(maxlen=LENGTH - BURST)  # before the ranging symbols
+        self._checked: deque[Complex] = deque(maxlen=SILENCES)  # for interference, in a row
         self._ranging: list[Complex] = []
         self._paused = False
         self._interference = InterferenceEstimator(self._grid)
@@ -144,6 +152,7 @@ class Estimator(Block):
             self._controller = update.source
         if "sounding" in update.values:
             self._collected = []
+            self._checked.clear()
         cfo = update.values.get("cfo")
         if cfo is not None and (cfo is self.cfo or update.source == self._controller):
             self._expect(cfo, update.tick)
@@ -170,10 +179,13 @@ class Estimator(Block):
                 raise NotFiniteError
             received = self._rated.declipped(received, self._grid)
             received[:, 0] -= self._rated.dc * math.sqrt(self._grid.fft_size)
+            if not tags["listen"][index]:
+                self._checked.clear()
             if silent[index]:
                 self._silences.append(float((abs(received[:, self._grid.active]) ** 2).mean()))
+                self._quiet.append(received)
             elif tags["listen"][index]:
-                self._listen(received)
+                estimates[index] = self._listen(received)
             elif tags[RANGING][index]:
                 # Without a frame to measure it against, a user's timing means nothing.
                 estimates[index] = self._range(received * ~tags["searching"][index])
@@ -202,12 +214,34 @@ class Estimator(Block):
     def _expect(self, cfo: ArrayLike, tick: int) -> None:
         self._correction = Oscillator(per_user("cfo", cfo, self._users), self._grid, tick)
 
-    def _listen(self, received: Complex) -> None:
-        """Pilots keep the estimate of their time, so each silent symbol goes into a copy."""
+    def _listen(self, received: Complex) -> bool:
         assert self.r is not None
-        self._processor = self._processor or self._make_processor()
-        self._interference = copy.copy(self._interference)
-        self._interference.add(received / self._noise, self.r)
+        if self.listen is None and (self._checked or not self._listens):
+            self._checked.append(received)
+            # Ticks beside our own symbols may hold their echoes.
+            inner = list(self._checked)[1:-1]
+            if inner and not self._listens and self._is_interfered(np.array(inner)):
+                self._listens = True  # and what pilots have told so far is in doubt
+                self._timing = self._timing and Timing(self._timing.commanded)
+                self._estimators = make_estimators(self.method, self._users, self._grid)
+        elif self._listens:
+            self._interference = self._interference.add(received, self.r)
+        return self._listens
+
+    def _is_interfered(self, silence: Complex) -> bool:
+        """Test silent symbols (T, M, N) against what the noise and the rated hardware explain."""
+        spec, hardware, used = self.specs["input"], self._ratings.hardware, self._grid.active.copy()
+        used[0] &= not (hardware.dc or self._ratings.radio) or used.sum() == 1
+        power = abs(y := silence[..., used]) ** 2
+        step = hardware.full_scale / 2 ** (hardware.bits - 1) if hardware.bits else 0.0
+        noise = noise_amplitude(spec) ** 2 * 10 ** (self._ratings.tolerances.rx_gain_db / 10)
+        if self._silences:  # which may have held the interference too
+            measured = float(np.median(self._silences))
+            noise = measured if self._ratings.radio else min(noise, measured)
+        chance = max(gammainccinv(power.size, FALSE_INTERFERER) / power.size, LOUDER)
+        if power.mean() > chance * (noise + step**2 / 2):
+            return True
+        return bool(power.mean((0, 1)).max() > max(step**2, noise / 100) and not is_white(y))
 
     def _range(self, received: Complex) -> Offsets | None:
         self._ranging.append(received)
@@ -217,17 +251,22 @@ class Estimator(Block):
         symbols, self._ranging = np.array(self._ranging), []
         if self._processor is None:  # clocks are followed from the correction that this leads to
             self._timing = None
-        return offsets_of(symbols, preamble, bulk_delay(self._grid) / self._grid.oversampling)
+        bulk = bulk_delay(self._grid) / self._grid.oversampling
+        return offsets_of(symbols, np.array(self._quiet or [0 * received]), preamble, bulk)
 
     def _pilot(self, received: Complex, tick: int, reported: Real | None) -> Estimate | None:
         if self.r is None:
             raise InputError("r is not set; pass it in, or connect a controller to it")
-        processor = self._processor = self._processor or self._make_processor()
+        if self._listens and not (self._interference.count or self.listen):  # not yet measured
+            return self.estimate
+        if not self._processor or (self._listens and self._collected == []):
+            self._processor = self._make_processor()
+        processor, others = self._processor, self._interference
         turn = np.exp(1j * np.angle(self._correction.mean(tick, 1)[0]))
         r = self.r if reported is None else reported
         processor.placed = None if np.array_equal(r, self.r) else (self.r, r)
         heard = ReceivedPilot(
-            received / self._noise, r, tick, turn, self._interference if self._listens else None
+            received / self._noise, r, tick, turn, others if others.count else None
         )
         if self._collected is None:
             self.estimate = processor.update(heard)
@@ -242,7 +281,10 @@ class Estimator(Block):
         spec = self.specs["output"]
         # The median, since a late user's tail may reach into a silent tick.
         measured = math.sqrt(np.median(self._silences)) if self._silences else 0.0
+        if measured and self._interference.count:
+            measured = math.sqrt(self._interference.floor)
         self._noise = measured or noise_amplitude(spec)
+        self._interference = attrs.evolve(self._interference, noise=self._noise**2)
         plan = pilot_plan(
             spec.metadata["pilot_plan"], spec.metadata["power"] / self._noise**2, self._grid
         )
@@ -251,11 +293,12 @@ class Estimator(Block):
         coupling = as_coupling(known) if known else None
         motion = MotionDetector(self._grid) if self._ratings.unwatched else None
         noise = self._noise**2
-        return PilotProcessor(plan, self._estimators, noise, self._timing, coupling, motion)
+        processor = PilotProcessor(plan, self._estimators, noise, self._timing, coupling, motion)
+        processor.sure = not self.plan and "pilot_plan" in self.specs["input"].metadata
+        return processor
 
 
 KEPT = 256  # layouts
-SILENCES = 8  # the latest, whose median is the noise
 
 
 @attrs.define(eq=False, slots=False, field_transformer=fixed_in_a_run)
@@ -279,8 +322,9 @@ class PowerEstimator(Estimator):
         self._noises: deque[float] = deque(maxlen=SILENCES)
         self._found: deque[PowerEstimate] = deque(maxlen=KEPT)
 
-    def _listen(self, received: Complex) -> None:
+    def _listen(self, received: Complex) -> bool:
         self._noises.append(float((abs(received[:, self._grid.active]) ** 2).mean()))
+        return False
 
     def _pilot(self, received: Complex, tick: int, reported: Real | None) -> Any:
         """Only products within one pilot are used, so its sequence need not be taken out."""

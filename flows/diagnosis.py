@@ -8,7 +8,7 @@ import numpy as np
 
 from ofdmfas.blocks import Formula
 from ofdmfas.control.forecast import CoherentForecast
-from ofdmfas.control.guard import Event
+from ofdmfas.control.status import Event
 from ofdmfas.flows.result import Baseline
 from ofdmfas.model import Problem
 from ofdmfas.model.ports import Ports

@@ -86,7 +86,11 @@ def _figures(result: Result) -> list[tuple[str, str, str]]:
         theirs = f"their MSE is {baseline.mse_fixed:.4g}{span}"
         figures.append(("Gain over fixed antennas", f"{baseline.gain_db:.2f} dB", theirs))
     counts = ", ".join(f"{count:,} {name}" for name, count in result.ticks.items() if count)
-    return [*figures, ("Symbols with data", f"{result.data_share:.1%}", counts)]
+    figures.append(("Symbols with data", f"{result.data_share:.1%}", counts))
+    if status := result.status:
+        spent = ", ".join(f"{count:,} {state}" for state, count in status.ticks.items())
+        figures.append(("Controller", str(status), spent))
+    return figures
 
 
 def _budget(result: Result) -> str:

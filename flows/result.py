@@ -10,8 +10,8 @@ import numpy as np
 from ofdmfas.channel import NearField
 from ofdmfas.channel.coupling import uncoupled
 from ofdmfas.control.feedback import Feedback
-from ofdmfas.control.guard import Event
 from ofdmfas.control.sounding import Sounding
+from ofdmfas.control.status import Event, Status
 from ofdmfas.dsp.measurement import Measurement
 from ofdmfas.model import Design, Interference, Problem
 from ofdmfas.model.channel import Channel
@@ -155,6 +155,7 @@ class Result(Outcome):
     simulated  false through a radio, where ``problem`` and ``prediction`` go by the estimate
     refitted  whether the loop fitted b and w to its latest CSI, in place of the scheme's own
     events    what the guard did and the radio met: each has a ``tick``, a ``kind`` and a ``cause``
+    status    the controller's last ``state``, its ``ticks`` in each, and any ``interference``
     radio     whether it ended ``locked``, the ``peak`` sent, the share ``clipped``, and so on
     feedback  the control link's ``messages``, those ``lost``, their ``symbols`` and ``mse``
     """
@@ -177,6 +178,7 @@ class Result(Outcome):
     simulated: bool = True
     refitted: bool = False
     events: tuple[Event, ...] = ()
+    status: Status | None = None
     radio: Mapping[str, Any] | None = None
     feedback: Feedback | None = None
 
@@ -221,6 +223,7 @@ class Result(Outcome):
         others = problem and problem.noise_covariance
         figures = {
             "events": [attrs.asdict(event) for event in self.events],
+            "status": self.status and attrs.asdict(self.status),
             "radio": self.radio and dict(self.radio),
             "feedback": self.feedback and attrs.asdict(self.feedback),
             "mse_measured": measured.mse,

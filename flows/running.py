@@ -273,6 +273,7 @@ def _result(
         prediction=prediction,
         ticks=ticks,
         events=events_of(loop),
+        status=controller.status if controller else None,
         radio=loop.health.figures() if loop.health else None,
         feedback=feedback,
         simulated=simulated,
@@ -393,8 +394,8 @@ def _watch(loop: Loop, symbols: int, show: Callable[..., Any] | None) -> None:
 
 
 def _status(loop: Loop) -> str:
-    """A radio's lock and level, and each user's SNR and CFO as the receiver has them."""
-    parts, health = [], loop.health
+    """The controller's state, a radio's lock and level, and each user's SNR and CFO."""
+    parts, health = [str(loop.controller.status)] if loop.controller else [], loop.health
     offsets = health.offsets if health else 0.0
     if health:
         peak = 20 * np.log10(max(health.peak, 1e-9))

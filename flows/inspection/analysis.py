@@ -97,7 +97,7 @@ def analyze(capture: PathLike | Recording, scenario: ScenarioLike = None) -> Ana
     y = demodulation(grid, weights)(ticks)
     noise = float((abs(y[BURST:LENGTH, :, grid.active]) ** 2).mean())
     if found.opening:
-        offsets = offsets_of(y[LENGTH:], preamble, bulk=0)
+        offsets = offsets_of(y[LENGTH:], y[BURST:LENGTH], preamble, bulk=0)
         # Each user's own offset comes off its samples, or it would leak between the subcarriers.
         ranging = ticks[LENGTH:].reshape(preamble.users, preamble.repeats, *ticks.shape[1:])
         times = (

@@ -7,6 +7,7 @@ from ofdmfas.channel.near_field import NearField
 from ofdmfas.channel.patterns import element_3gpp, with_pattern
 from ofdmfas.channel.scan import Scan
 from ofdmfas.channel.scattering import ChannelModel, Isotropic
+from ofdmfas.channel.turnover import Turnover
 
 __all__ = [
     "CDL",
@@ -15,6 +16,7 @@ __all__ = [
     "Isotropic",
     "NearField",
     "Scan",
+    "Turnover",
     "dipole",
     "element_3gpp",
     "jakes",

@@ -5,9 +5,11 @@ from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
+import attrs
 import numpy as np
 
 from ofdmfas.control.forecast import Forecast
+from ofdmfas.control.status import State, Status
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.routes import route
 from ofdmfas.numerics.arrays import Real
@@ -21,15 +23,19 @@ Steps: TypeAlias = Generator[range, None, None]
 class CommandQueue:
     """Pushes a schedule's values through the controller's block, one after another in time.
 
+    Nothing else advances a schedule's time.
+
     drive    what moves the antennas
     untimed  whether they move between two ticks, for however long
-    free     the first tick that no command has taken
+    overhead  the ticks so far that carry no data
     r        the layout last commanded
     scale    (K,): the rms of the users' symbols, if that is not 1, by which b is divided
     """
 
     def __init__(self, block: Block, ratings: Ratings, region: Aperture | None = None) -> None:
-        self._block, self.drive, self.free = block, ratings.drive, 0
+        self._block, self.drive, self._free = block, ratings.drive, 0
+        self._mode, self.overhead = "idle", 0
+        self._statuses = deque([Status(State.ACQUIRING)], maxlen=2 * len(State))
         self._region, self.untimed = region, ratings.untimed
         self._names = block.controls - ({"clock_correction"} if ratings.bursts else set())
         self.r: Real | None = None
@@ -43,6 +49,11 @@ class CommandQueue:
         return self._block.tick
 
     @property
+    def free(self) -> int:
+        """The first tick that no command has taken."""
+        return self._free
+
+    @property
     def latency(self) -> int:
         return self._block.latency
 
@@ -54,14 +65,36 @@ class CommandQueue:
         """Send the values that some block takes. Returns their tick, the first free one."""
         values = {name: value for name, value in values.items() if name not in self._kept}
         taken = {name: value for name, value in values.items() if self.reaches(name)}
+        self._mode = values.get("mode", self._mode)
         return self._block.push(at=self.free, **taken)
+
+    def wait_until(self, tick: int) -> None:
+        """Let what was commanded go on up to that tick, unless it is taken already."""
+        self.overhead += max(tick - self._free, 0) * (self._mode != "data")
+        self._free = max(tick, self._free)
+
+    def spend(self, ticks: int, **values: Any) -> range:
+        """Push the values, and return the ticks for which they then stand."""
+        first = self.push(**values)
+        self.wait_until(first + ticks)
+        return range(first, self.free)
+
+    def enter(self, state: State, *, interference: bool) -> None:
+        """Change the status from the first free tick on."""
+        last = self._statuses[-1].at(self.free)
+        self._statuses.append(attrs.evolve(last, state=state, interference=interference))
+
+    def status(self, tick: int) -> Status:
+        """The one in force at a recent tick."""
+        known = tuple(self._statuses)
+        return next((one for one in known[::-1] if one.tick <= tick), known[0]).at(tick)
 
     @contextmanager
     def out_of_turn(self) -> Iterator[None]:
         """Designs land as soon as they can, and leave queued pilots and moves alone."""
-        free, self.free, self._kept = self.free, self.now + self.latency, ("mode", "r")
+        free, self._free, self._kept = self.free, self.now + self.latency, ("mode", "r")
         yield
-        self.free, self._kept = max(free, self.free), ()
+        self._free, self._kept = max(free, self.free), ()
         self._designs = deque(sorted(self._designs, key=lambda entry: entry[0]))
 
     def move(self, layout: Real, then: str) -> None:
@@ -69,8 +102,8 @@ class CommandQueue:
         start = self.r if self.drive.speed else None
         for place in route(start, layout, self._region):
             ticks = 0 if self.r is None else self.drive.ticks(self.r, place)
-            self.push(r=place, mode="idle" if ticks else then)
-            self.r, self.free = place, self.free + ticks
+            self.spend(ticks, r=place, mode="idle" if ticks else then)
+            self.r = place
         if ticks:
             self.push(mode=then)
 

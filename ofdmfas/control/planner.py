@@ -14,6 +14,7 @@ from ofdmfas.model import Design, Interference, Numerology, Problem
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.design import checked_weights, subcarrier_mse
 from ofdmfas.model.interference import covariance_at
+from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.model.pilots import PilotPlan
 from ofdmfas.model.power import PowerLimit
 from ofdmfas.model.travel import shortest_trip
@@ -92,6 +93,11 @@ class Planner:
     def aperture(self) -> Aperture:
         """Where the scheme's antennas may stand."""
         return aperture_of(find_scheme(self.policy.scheme), self.region, self.antennas)
+
+    @property
+    def fixed_layout(self) -> Real:
+        """That of fixed antennas, as nearly as the scheme's may take it."""
+        return self.aperture.project(fixed_layout(self.region, self.antennas))
 
     @property
     def movable(self) -> bool:

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from ofdmfas.control.commands import CommandQueue, Steps
+from ofdmfas.control.commands import Steps
 from ofdmfas.control.forecast import Forecast
-from ofdmfas.control.planner import Planner, Setting
-from ofdmfas.control.schedule import Schedule
-from ofdmfas.control.sounding import with_one_moved
-from ofdmfas.control.synchronization import Synchronization
+from ofdmfas.control.planner import Setting
+from ofdmfas.control.schedule import Schedule, Stay
+from ofdmfas.control.sounding import choose_by_measurement
+from ofdmfas.control.status import State
 from ofdmfas.estimate.estimates import PowerEstimate
-from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.modems import LinkError
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.theory.energy import energy_errors, energy_moments, vote_error
@@ -87,36 +86,37 @@ class PowerControlSchedule(Schedule):
 
     estimate: Any  # all PowerEstimates so far
     found: PowerEstimate
+    _energy: Real | None = None  # of the users, as found before
+    _gap, _ranged = SHORTEST_GAP, 0
 
-    def __init__(
-        self, commands: CommandQueue, planner: Planner, sync: Synchronization | None
-    ) -> None:
-        super().__init__(commands, planner)
-        self._sync, self._gap = sync, SHORTEST_GAP
-
-    def open(self) -> Steps:
-        planner, antennas = self.planner, self.planner.antennas
-        r = planner.aperture.project(fixed_layout(planner.region, antennas))
-        if self._sync:
-            yield from self._sync.acquire([r])
+    def acquire(self) -> Stay:
+        r = self.setting.r if hasattr(self, "setting") else self.planner.fixed_layout
+        if self.sync:
+            yield from self.sync.acquire([r])
         self.commands.move(r, "idle")
-        if self.movable:
-            size = math.ceil((self.policy.layouts or LAYOUTS) / BATCHES)
-            layouts = [
-                r,
-                *(planner.aperture.sample(antennas, planner.rng) for _ in range(size - 1)),
-            ]
-            rated: list[tuple[float, Real]] = []
-            for batch in range(BATCHES):
-                yield from self._measure(layouts, 1)
-                rated += [(power_control(one).mse, one.positions) for one in self.estimate[-size:]]
-                r = min(rated, key=lambda pair: pair[0])[1]
-                moved = range(batch * size, (batch + 1) * size)
-                layouts = [with_one_moved(r, m, planner.aperture, planner.rng) for m in moved]
-            self.commands.move(r, "idle")
-        yield from self.settle()
+        self._ranged = self.commands.free
+        return State.SOUNDING
 
-    def settle(self) -> Steps:
+    def sound(self) -> Stay:
+        yield from ()
+        choosing = self.planner.movable and not hasattr(self, "setting")
+        return State.COMPARING if choosing else State.SETTLING
+
+    def compare(self) -> Stay:
+        planner, size = self.planner, math.ceil((self.policy.layouts or LAYOUTS) / BATCHES)
+        drawn = (planner.aperture.sample(planner.antennas, planner.rng) for _ in range(size - 1))
+        r = yield from choose_by_measurement(
+            self._measure,
+            lambda: ((power_control(one).mse, one) for one in self.estimate),
+            [planner.fixed_layout, *drawn],
+            (BATCHES - 1) * size,
+            size,
+            planner,
+        )
+        self.commands.move(r, "idle")
+        return State.SETTLING
+
+    def settle(self) -> Stay:
         assert self.commands.r is not None
         yield from self._measure([self.commands.r], ROUNDS)
         planner, self.found = self.planner, self.estimate[-1]
@@ -126,36 +126,28 @@ class PowerControlSchedule(Schedule):
         w = np.full((size, planner.antennas), planner.noise / math.sqrt(control.level), complex)
         self.setting = Setting(self.commands.r, b, w, control.mse)
         self.commands.send_data(EnergyForecast(planner.design(self.setting), control, self.found))
+        return self.steady_state
 
-    def track(self) -> Steps:
-        """Free crystals are ranged again with each measurement, or they would outrun the prefix."""
-        commands, ranged = self.commands, self.commands.free
-        while True:
-            before = self.found.energy
-            commands.free += max(self._gap, 4 * (SILENCE + ROUNDS * self.planner.users))
-            if self._sync and commands.free - ranged >= LONGEST_GAP:
-                self._sync.trusted, ranged = self._sync.commanded, commands.free
-                yield from self._sync.acquire([self.setting.r])
-            yield from self.settle()
-            steady = np.median(abs(np.log(self.found.energy / before))) < STEADY
-            self._gap = min(2 * self._gap, LONGEST_GAP) if steady else SHORTEST_GAP
+    def track(self) -> Stay:
+        """Free crystals are ranged again now and then, or they would outrun the prefix."""
+        yield from ()
+        commands, before, self._energy = self.commands, self._energy, self.found.energy
+        steady = before is not None and np.median(abs(np.log(self._energy / before))) < STEADY
+        self._gap = min(2 * self._gap, LONGEST_GAP) if steady else SHORTEST_GAP
+        commands.wait_until(
+            commands.free + max(self._gap, 4 * (SILENCE + ROUNDS * self.planner.users))
+        )
+        if self.sync and commands.free - self._ranged >= LONGEST_GAP:
+            self.sync.trusted = self.sync.commanded
+            return State.ACQUIRING
+        return State.SETTLING
 
-    def recover(self) -> Steps:
-        if hasattr(self, "setting") and self._sync:
-            yield from self._sync.acquire([self.setting.r])
-            yield from self.settle()
-        else:
-            yield from self.open()
-        yield from self.track()
-
-    def _measure(self, layouts: Sequence[Real], rounds: int) -> Steps:
+    def _measure(self, layouts: Sequence[Real], rounds: int = 1) -> Steps:
         commands, ticks = self.commands, rounds * self.planner.users
-        if self._sync:
-            self._sync.announce()
-        first = commands.push(mode="listen")
-        commands.free += SILENCE
+        if self.sync:
+            self.sync.announce()
+        first = commands.spend(SILENCE, mode="listen").start
         for layout in layouts:
             commands.move(layout, "pilot")
-            commands.push(sounding=ticks)
-            commands.free += ticks
+            commands.spend(ticks, sounding=ticks)
         yield range(first, commands.push(mode="data" if hasattr(self, "setting") else "idle"))

@@ -1,8 +1,9 @@
-"""What every schedule does once it has an estimate: send data, refresh, and weigh moves."""
+"""The controller's state machine, and what every schedule does with an estimate."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator
+from typing import TypeAlias
 
 import attrs
 import numpy as np
@@ -10,69 +11,112 @@ import numpy as np
 from ofdmfas.control.commands import CommandQueue, Steps
 from ofdmfas.control.feedback import ControlLink
 from ofdmfas.control.forecast import CoherentForecast
-from ofdmfas.control.guard import Event
 from ofdmfas.control.planner import Planner, Setting
 from ofdmfas.control.sounding import Sounding
-from ofdmfas.control.staleness import drift, hold_ticks
+from ofdmfas.control.staleness import change, drift, hold_ticks
+from ofdmfas.control.status import Event, State
+from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.estimate import Estimate
-from ofdmfas.model.channel import Channel
+from ofdmfas.model.channel import PROBE, Channel
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.transceivers.backoff import BackedOff
 
 LONGEST_GAP = 16_384  # data ticks between pilots on a still channel
-SHORTEST_STAY = 256  # ticks at a layout before another is considered
-RESTARTS = 8  # of each subcarrier's b and w, for new weights
-STALE_LAYOUT = 0.05  # how far the channel must have drifted for that
+SHORTEST_STAY = 256  # ticks at a layout before another is considered, since a search is costly
+RESTARTS = 8  # of each subcarrier's b and w, at a new layout or for new weights
+STALE = 0.05  # the drift at which a layout has lost about a tenth of its gain
+WORTHWHILE = 1.02  # a move's least gain, below which two searches differ by chance
+
+# The time in one state. It yields each window of ticks that it waits for, and returns the next.
+Stay: TypeAlias = Generator[range, None, State]
 
 
 class Schedule(ABC):
-    """The controller's whole life, as one generator. Subclasses say where estimates come from.
+    """Goes from state to state, with a method for each. Subclasses say where estimates come from.
 
-    sounding    what the latest search went by, if that was pilots
-    refitted    whether the scheme's own b and w have been replaced
-    events      what the guard did
-    feedback    the control link, unless it is ideal
+    sync          acquires the users, where their timing and frequency are not known
+    steps         what is left to do
+    sounding      what the latest search went by, if that was pilots
+    refitted      whether the scheme's own b and w have been replaced
+    interference  whether any has been noticed
+    feedback      the control link, unless it is ideal
     """
 
     estimate: Estimate
     setting: Setting
     sounding: Sounding | None = None
-    refitted = False
+    refitted = interference = False
+    state = State.ACQUIRING
 
-    def __init__(self, commands: CommandQueue, planner: Planner) -> None:
-        self.commands, self.planner, self.policy = commands, planner, planner.policy
-        self.movable = planner.movable
+    def __init__(
+        self, commands: CommandQueue, planner: Planner, sync: Synchronization | None = None
+    ) -> None:
+        self.commands, self.planner, self.policy, self.sync = (
+            commands,
+            planner,
+            planner.policy,
+            sync,
+        )
         self.events: list[Event] = []
         self.feedback = ControlLink.of(planner)
         self.hold, self.refreshed = math.inf, 0  # ticks for which b and w stay good, and from when
         self._searched, self.stay = 0, SHORTEST_STAY
         self._backed_off: BackedOff | None = None  # what is sent, if not the setting's b and w
+        self.steps = self._open()
 
-    def steps(self) -> Steps:
+    def _open(self) -> Steps:
         users, subcarriers = self.planner.users, self.planner.numerology.subcarriers
         self.commands.push(
             b=np.zeros((users, subcarriers), complex),
             w=np.zeros((subcarriers, self.planner.antennas), complex),
         )
-        yield from self.open()
-        if self.policy.tracking and self.policy.refit:
-            yield from self.track()
+        yield from self._run(State.ACQUIRING)
+
+    def _run(self, state: State) -> Steps:
+        methods = self.acquire, self.sound, self.compare, self.settle, self.track
+        stays = dict(zip(State, methods, strict=False))
+        while True:
+            self.state = state
+            self.commands.enter(state, interference=self.interference)
+            if state is State.HOLDING:
+                return
+            state = yield from stays[state]()
+
+    def restart(self, state: State) -> None:
+        """Drop what was left to do, and go on from this state."""
+        self.steps = self._run(state)
+
+    def recover(self) -> None:
+        """Acquire the users again, after the link has lost its lock."""
+        self.restart(State.ACQUIRING)
+
+    def notice_interference(self) -> None:  # noqa: B027
+        """Hear from the estimator that silence is more than noise."""
+
+    def acquire(self) -> Stay:
+        """Find the users' timing and frequency."""
+        yield from ()
+        return State.SOUNDING
 
     @abstractmethod
-    def open(self) -> Steps:
-        """From the first tick to the first data."""
+    def sound(self) -> Stay:
+        """Start the estimate afresh, and search it for a layout."""
+
+    def compare(self) -> Stay:
+        """Choose a layout by measurement."""
+        raise NotImplementedError
 
     @abstractmethod
-    def track(self) -> Steps:
-        """The rest of the stream."""
-
-    @abstractmethod
-    def settle(self) -> Steps:
+    def settle(self) -> Stay:
         """Move to ``setting``, and start sending data there."""
 
-    def recover(self) -> Steps:
-        """In place of the rest of ``steps``, once the link has lost its lock."""
-        return self.steps()
+    @abstractmethod
+    def track(self) -> Stay:
+        """Send data, and keep the design up to date."""
+
+    @property
+    def steady_state(self) -> State:
+        return State.TRACKING if self.policy.tracking and self.policy.refit else State.HOLDING
 
     @property
     def first_data(self) -> int:
@@ -84,8 +128,8 @@ class Schedule(ABC):
         """How many ticks old the estimate is, on average, while it is used."""
         return 0.0
 
-    def search(self, effort: float = 1.0) -> Steps:
-        """Find the best layout for the estimate, at this share of the effort, and go there."""
+    def search(self, effort: float = 1.0) -> None:
+        """Find the best layout for the estimate, at this share of the effort."""
         self._searched = self.commands.free
         found = self.planner.search(self.estimate, self.commands.free, effort * self.policy.effort)
         self.setting = (
@@ -96,33 +140,24 @@ class Schedule(ABC):
             self.estimate,
             self._searched,
         )
-        yield from self.settle()
 
-    def send(self, ticks: int) -> Generator[range, None, int]:
-        """Let data flow, refreshing b and w as they go stale. Returns the tick to stop at."""
+    def send(self, ticks: int) -> Steps:
+        """Let data flow, refreshing b and w as they go stale."""
         commands = self.commands
         end = max(commands.free + ticks, commands.now + commands.latency + 1)
         while commands.free + 1.5 * self.hold < end:
             yield from self.wait(commands.free + math.ceil(self.hold))
             self.refresh()
-        return end
+        commands.wait_until(end)
 
     def wait(self, landing: int) -> Steps:
         """Until a decision would land on that tick."""
         until = max(landing - self.commands.latency, self.commands.now + 1)
         yield range(until, until)
 
-    def review(self) -> Steps:
-        """Move if that pays, and else refresh b and w."""
-        if better := self._better_layout():
-            self.setting = better
-            yield from self.settle()
-        else:
-            self.refresh(restarts=int(self.hold < math.inf))
-
-    def stale(self, since: int, tick: int) -> bool:
-        """Whether a layout chosen at one tick may no longer be the best at the other."""
-        return drift(self.estimate, since, tick) > STALE_LAYOUT
+    def drift(self, since: float, tick: float) -> float:
+        """From 0 to 1, how far the channel is expected to change between two ticks."""
+        return drift(self.estimate, since, tick)
 
     def refresh(self, restarts: int = 0, *, anew: bool = False) -> None:
         """Push b and w for the middle of the time that they will stand; ``anew`` at a layout."""
@@ -174,20 +209,24 @@ class Schedule(ABC):
         forecast = CoherentForecast(design, planner, *self._made_for, self.age, self._backed_off)
         self.commands.send_data(forecast, cfo=-rates, **corrections)
 
-    def _better_layout(self) -> Setting | None:
-        """A layout whose gain over the coming stay outweighs the symbols that a move costs."""
+    def finds_better_layout(self) -> bool:
+        """Take a layout as the setting, if its gain over the coming stay outweighs the move."""
         commands, estimate, planner, here = self.commands, self.estimate, self.planner, self.setting
         now, stay = commands.free, commands.free - self._searched
-        if not (self.movable and stay >= self.stay and self.stale(self._searched, now)):
-            return None
+        if stay < self.stay or self.drift(self._searched, now) < STALE:
+            return False
+        while stay > 2 * self.stay and self.drift(now, now + stay) > 4 * STALE:
+            stay //= 2  # it changes faster than it has, so this layout will not last as long
         self._searched = now
         found = planner.search(estimate, now + stay / 2, self.policy.effort / 4, here)
         found = planner.reached_from(here.r, found)
         staying, moving = (planner.mse_over(s, estimate, now, stay) for s in (here, found))
         silent = commands.drive.ticks(here.r, found.r) + planner.round_ticks + commands.latency
-        pays = moving * (1.02 + silent / stay) < staying
-        self.stay = SHORTEST_STAY if pays else min(2 * stay, LONGEST_GAP)
-        return found if pays else None
+        pays = moving * (WORTHWHILE + silent / stay) < staying
+        self.setting, self.stay = (
+            (found, SHORTEST_STAY) if pays else (here, min(2 * stay, LONGEST_GAP))
+        )
+        return pays
 
 
 class PerfectCSISchedule(Schedule):
@@ -198,16 +237,23 @@ class PerfectCSISchedule(Schedule):
         self.estimate = Estimate.exact(truth, planner.numerology)
         self._changing = bool(truth.max_doppler)
 
-    def open(self) -> Steps:
-        yield from self.search()
+    def drift(self, since: float, tick: float) -> float:
+        return change(PROBE, self.estimate, since, self.estimate, tick)
 
-    def track(self) -> Steps:
-        while self._changing:
-            end = yield from self.send(SHORTEST_STAY)
-            yield from self.wait(end)
-            yield from self.review()
+    def sound(self) -> Stay:
+        yield from ()
+        self.search()
+        return State.SETTLING
 
-    def settle(self) -> Steps:
+    def track(self) -> Stay:
+        while True:
+            yield from self.send(SHORTEST_STAY)
+            yield from self.wait(self.commands.free)
+            if self.planner.movable and self.finds_better_layout():
+                return State.SETTLING
+            self.refresh(restarts=int(self.hold < math.inf))
+
+    def settle(self) -> Stay:
         self.commands.move(self.setting.r, "data")
         if self.policy.refit and self._changing:
             self.refresh(anew=True)
@@ -216,3 +262,4 @@ class PerfectCSISchedule(Schedule):
         else:
             self.apply(self.setting)
         yield from ()
+        return self.steady_state if self._changing else State.HOLDING

@@ -1,6 +1,7 @@
 """Sounding: where the antennas stand for pilots, how many layouts pay, and the sweep over them."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator
 
@@ -12,7 +13,7 @@ from ofdmfas.control.planner import Planner
 from ofdmfas.control.policy import Policy
 from ofdmfas.errors import InputError
 from ofdmfas.estimate import Estimate
-from ofdmfas.estimate.estimates import users
+from ofdmfas.estimate.estimates import LayoutMeasurement, PowerEstimate, users
 from ofdmfas.model import Region
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.layouts import fixed_layout
@@ -81,7 +82,31 @@ def next_to(start: Real, layout: Real, aperture: Aperture, *, reference_antenna:
     return layout[shortest_trip(start, layout, aperture, held)]
 
 
-def with_one_moved(r: Real, turn: int, aperture: Aperture, rng: np.random.Generator) -> Real:
+def choose_by_measurement(
+    measure: Callable[[list[Real]], Steps],
+    rate: Callable[[], Iterable[tuple[float, LayoutMeasurement | PowerEstimate]]],
+    layouts: list[Real],
+    trials: int,
+    batch: int,
+    planner: Planner,
+) -> Generator[range, None, Real]:
+    """Measure the layouts, then so many ``trials`` of the best so far with one antenna moved.
+
+    ``rate`` pairs each measurement with its MSE. The best of them all is returned.
+    """
+    for turn in itertools.count(0, batch):
+        if layouts:
+            yield from measure(layouts)
+        best = min(rate(), key=lambda pair: pair[0])[1].positions
+        turns = range(turn, min(turn + batch, trials))
+        if not (
+            layouts := [_with_one_moved(best, m, planner.aperture, planner.rng) for m in turns]
+        ):
+            break
+    return best
+
+
+def _with_one_moved(r: Real, turn: int, aperture: Aperture, rng: np.random.Generator) -> Real:
     """The layout with the antenna whose turn it is elsewhere, if there is room."""
     moved = r.copy()
     for _ in range(32):
@@ -186,20 +211,33 @@ def _window(region: Region, antennas: int) -> Region:
 
 
 SLOW_TRIP = 1.5  # wavelengths: a usual move, by which to judge whether moves are slow
+MOST_LAYOUTS = 48  # that are compared by measurement, each against all before it
+CHECK, FIRST_CHECK = 3, 6  # ticks; the outer ones may hold our own echoes, and are not tested
+SHORTEST_CHECKED = 64  # ticks of a stream, in which interference could not be measured anyway
+CHECK_GAP = 400  # ticks between two checks for interference, which then cost under 1%
+LISTENING = 8  # silent ticks an antenna where they stay: a covariance from so many costs 3% a null
 
 
 class Sweeper:
     """Commands the sweeps of one stream.
 
     coded       whether all users send at once, so that their frequencies are needed first
-    horizon     the ticks that the stream will last, which bound a sweep
+    horizon     the ticks that the stream will last
+    budget      the ticks that the next sweep may take; at first what is left of the pilots' share
+    visit_ticks that a layout of the latest sweep took, on average
     sounded     the layouts of the latest sweep
-    silence     the ticks to listen for at each layout, before its pilots
+    listens     whether interference is measured before all pilots; None checks now and then
     first_data  the earliest tick at which data may flow, known once the first sweep has begun
     """
 
     def __init__(
-        self, commands: CommandQueue, planner: Planner, *, coded: bool, horizon: float
+        self,
+        commands: CommandQueue,
+        planner: Planner,
+        *,
+        coded: bool,
+        horizon: float,
+        listens: bool | None,
     ) -> None:
         self._commands, self._planner, self._policy = commands, planner, planner.policy
         self._round, self._coded, self._horizon = planner.round_ticks, coded, horizon
@@ -207,22 +245,19 @@ class Sweeper:
         may_hold_one = planner.antennas > 1 and planner.movable
         self._reference = self._policy.reference_antenna and self._slow and may_hold_one
         self.sounded: list[Real] = []
-        self.first_data = self.silence = 0
-
-    @property
-    def opening_count(self) -> int:
-        """Of the layouts that are sounded before anything is known."""
-        count = layout_count(self._policy.layouts, self._planner.antennas)
-        if self._reference and not self._policy.layouts:
-            return max(count, math.ceil((BATCH - 1) / (self._planner.antennas - 1)))
-        return count
+        self.listens = listens if horizon > SHORTEST_CHECKED else bool(listens)
+        self.first_data = self._check_due = 0
+        self.budget = self.visit_ticks = math.inf
 
     def opening_layouts(self) -> list[Real]:
-        planner = self._planner
+        """Draw those that are sounded before anything is known."""
+        planner, count = self._planner, layout_count(self._policy.layouts, self._planner.antennas)
+        if self._reference and not self._policy.layouts:
+            count = max(count, math.ceil((BATCH - 1) / (planner.antennas - 1)))
         return sounding_layouts(
             planner.aperture,
             planner.antennas,
-            self.opening_count,
+            count,
             planner.rng,
             reference_antenna=self._reference,
         )
@@ -233,52 +268,59 @@ class Sweeper:
         # A repeated round gives the frequencies, without which coded pilots leak into each other.
         if self._coded and moving and self.affords(len(layouts) + 2):
             rounds[0] = 2
-        first, self.sounded = commands.push(sounding=self._round * sum(rounds)), []
+        self._began, self.sounded = commands.push(sounding=self._round * sum(rounds)), []
         for layout, count in zip(layouts, rounds, strict=True):
             if commands.r is not None:
                 layout = next_to(
                     commands.r, layout, self._planner.aperture, reference_antenna=self._reference
                 )
-            self._visit(layout, count)
+            self._visit(layout, count, moving=moving)
+        self.check(then="pilot")
+        if moving and not self.first_data:
+            self.budget = self._policy.pilot_share * self._horizon - self._began
         settling = self._policy.refit * (self._round + commands.latency)
         self.first_data = self.first_data or commands.free + commands.latency + settling
-        yield range(first, commands.free)
+        yield range(self._began, commands.free)
 
-    def explore(self, latest: Callable[[], Estimate], began: int) -> Generator[range, None, bool]:
-        """Sound on while a dense field is uncertain, and there is time. Returns whether it did."""
-        commands, before = self._commands, len(self.sounded)
+    def explore(self, latest: Callable[[], Estimate]) -> Steps:
+        """Sound on while a dense field is uncertain, and there is time."""
+        commands = self._commands
         while not self._policy.layouts and any(latest().dense):
             layouts = self._selector.further(
                 latest(), commands.free, self.sounded, reference_antenna=self._reference
             )
-            spent = commands.free - began
-            room = (self.budget - spent) / (spent / len(self.sounded))
-            if not (layouts := layouts[: int(min(max(room, 0), len(layouts)))]):
+            # Among interferers, half of the layouts are kept for comparing.
+            room = self.room(0.5 if self.listens else 1)
+            if not (layouts := layouts[: max(room, 0)]):
                 break
-            for layout in self._in_order(self.sounded[-1], layouts):
+            for layout in nearest_first(
+                self.sounded[-1], layouts, self._planner.aperture, reference_antenna=self._reference
+            ):
                 self._visit(layout, self._rounds)
             yield range(commands.now, commands.free)
-        return len(self.sounded) > before
-
-    def sound_again(self, start: Real) -> Steps:
-        """A whole new sweep of a field that has changed, from the layout ``start``."""
-        most = math.ceil(3 * BATCH / self._planner.antennas)
-        count = self._policy.layouts or min(len(self.sounded), most)
-        layouts = self._selector.layouts(count, np.ones(1), start[: int(self._reference)])
-        yield from self.sound(list(self._in_order(start, layouts)), moving=True)
 
     def visit(self, layouts: list[Real]) -> Steps:
-        """A round of pilots at each of these too."""
+        """Add a round of pilots at each of these."""
         for layout in layouts:
             self._visit(layout, 1)
-        self._commands.push(mode="idle")
-        if layouts:
-            yield range(self._commands.now, self._commands.free)
+        yield range(self._commands.now, self._commands.push(mode="idle"))
 
-    @property
-    def budget(self) -> float:
-        """The ticks that a sweep may take."""
-        return self._policy.pilot_share * self._horizon
+    def check(self, then: str) -> range:
+        """Keep silent for a test of interference, if one is due, and then switch to that mode."""
+        commands = self._commands
+        if self.listens is not None or commands.free < self._check_due:
+            return range(0)
+        longest = int(np.clip(self._horizon / CHECK_GAP + 1, CHECK, FIRST_CHECK))
+        silence = commands.spend(CHECK if self._check_due else longest, mode="listen")
+        self._check_due = commands.push(mode=then) + CHECK_GAP
+        return silence
+
+    def room(self, share: float = 1) -> int:
+        """Count the layouts that the sweep may still visit, on this share of its budget."""
+        self.visit_ticks = (self._commands.free - self._began) / len(self.sounded)
+        fits = self.budget / self.visit_ticks
+        most = self._policy.layouts or (MOST_LAYOUTS if self.listens else MOST_POSITIONS)
+        return int(share * min(fits, most)) - len(self.sounded)
 
     def affords(self, rounds: int) -> bool:
         """Whether so many more rounds of pilots leave a short stream time for data."""
@@ -293,17 +335,12 @@ class Sweeper:
         """Over slow moves a frequency is ambiguous, unless pilots come in pairs."""
         return 2 if self._commands.drive.speed or self._slow else 1
 
-    def _in_order(self, start: Real, layouts: list[Real]) -> Iterable[Real]:
-        return nearest_first(
-            start, layouts, self._planner.aperture, reference_antenna=self._reference
-        )
-
-    def _visit(self, layout: Real, rounds: int) -> None:
-        self._commands.move(layout, "listen" if self.silence else "pilot")
-        if self.silence:
-            self._commands.free += self.silence
-            self._commands.push(mode="pilot")
-        self._commands.free += rounds * self._round
+    def _visit(self, layout: Real, rounds: int, *, moving: bool = True) -> None:
+        self._commands.move(layout, "pilot")
+        if self.listens and (moving or not self.sounded):
+            ticks = len(layout) + 2 if moving else LISTENING * len(layout)
+            self._commands.spend(ticks, mode="listen")
+        self._commands.spend(rounds * self._round, mode="pilot")
         self.sounded.append(layout)
 
 

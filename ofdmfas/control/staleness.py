@@ -34,17 +34,6 @@ def innovation(setting: Setting, before: Estimate, after: Estimate, tick: int) -
     return _cost(now - _response(before, setting.r, tick), setting)
 
 
-def expected_innovation(setting: Setting, estimate: Estimate, tick: int, ticks: float) -> float:
-    """That share as the estimate's own posterior variance has it, so many ticks on."""
-    now, later = estimate.expected(0), estimate.expected(ticks)
-    if not (growth := np.maximum(later.uncertainty - now.uncertainty, 0)).any():
-        return 0.0
-    white = csi_error_mse(growth, setting.b, setting.w)
-    # Phase noise shrinks the mean. It is common to the antennas, so w does not average it away.
-    whole, shrunk = (_cost(_response(e, setting.r, tick), setting) for e in (now, later))
-    return max(float(white.mean() / max(setting.mse, 1e-300)), whole - shrunk)
-
-
 def csi_error_mse(variance: Real, b: Complex, w: Complex) -> Real:
     """|w_n|^2 sum_k variance_k |b_kn|^2, (n,): what a white error in each user's h adds."""
     return np.asarray((abs(w) ** 2).sum(1) * (variance @ abs(b) ** 2))
@@ -54,6 +43,16 @@ def drift(estimate: Estimate, since: float, tick: float) -> float:
     """From 0 to 1, how far each user's paths have turned against each other, on average."""
     time = float(estimate.numerology.centre(tick) - estimate.numerology.centre(since))
     return float(1 - np.mean([user.coherence(time) for user in users(estimate)]))
+
+
+def change(r: Real, before: Estimate, since: float, after: Estimate, tick: float) -> float:
+    """Measure that drift between two estimates at these positions, beyond their own errors."""
+    old, new = _response(before, r, since), _response(after, r, tick)
+    power = (abs(old) ** 2 + abs(new) ** 2).mean((0, 1))
+    unlike = power - 2 * abs((old.conj() * new).mean((0, 1)))
+    # Twice the stated errors, so that noise alone is not taken for a change.
+    unlike -= 2 * (before.uncertainty + after.uncertainty)
+    return float(np.mean(np.maximum(unlike, 0) / (power + 1e-300)))
 
 
 def _response(estimate: Estimate, r: Real, tick: float) -> Complex:

@@ -50,13 +50,12 @@ class Synchronization:
             commands.push(clock_correction=start, cfo=np.zeros(users))
         for attempt in range(OPENINGS):
             commands.move(layouts[attempt % len(layouts)], "idle")
-            first = commands.push(mode="idle", sync="opening")
-            commands.free += self._preamble.opening_ticks
-            yield range(first, commands.free)
+            sent = commands.spend(self._preamble.opening_ticks, mode="idle", sync="opening")
+            yield sent
             offsets, open_ = self.offsets, self.unheard
             frequency[open_] = offsets.frequency[open_]
             timing_error[open_] = offsets.timing_error[open_]
-            ranged_at[open_] = first + self._preamble.opening_ticks / 2
+            ranged_at[open_] = sent.start + len(sent) / 2
             self.unheard = open_[~offsets.heard[open_]]
             if not len(self.unheard):
                 break
@@ -76,7 +75,6 @@ class Synchronization:
         """Put a preamble before the pilots that come next, on a tick that K divides."""
         if self._framed:
             commands = self._commands
-            commands.free += -commands.free % self._preamble.users
-            commands.push(mode="idle", sync="preamble")
-            commands.free += LENGTH
+            commands.wait_until(commands.free + -commands.free % self._preamble.users)
+            commands.spend(LENGTH, mode="idle", sync="preamble")
             commands.push(sync=None)

@@ -1,20 +1,26 @@
-"""Finding a preamble in raw samples."""
+"""Finding a preamble in raw samples, and interference in silent symbols."""
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv, gammainccinv
+from scipy.ndimage import uniform_filter1d
+from scipy.special import betainccinv, chdtri, gammainccinv
 
 from ofdmfas.model.channel import delay_response
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.synchronization import BURST, LENGTH, Preamble
-from ofdmfas.numerics.arrays import Complex, Integers, Real
+from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
 
 FALSE_ALARM = 1e-10  # of one look at noise
-LOUDER = 1.4  # the burst than the silence after it, at least
+FALSE_LOCK = 1e-3  # of a whole search for a preamble that is known to have been sent
+LOUDER = 1.4, 1.1  # the burst than the silence after it: at the first look, and at the second
 FAINT = 0.03  # of the strongest delay's power: as much may be its own leak under a carrier offset
 BATCH = 2**18  # values looked at at once
+FALSE_INTERFERER = 1e-6  # of one test of silence, for each of its statistics
+NEIGHBOURS = 5  # subcarriers over which an interferer within the prefix keeps its direction
+LOADING = 0.05  # of the power; nulls need be no deeper, and deeper ones smear the users' delays
 
 
 class Found(NamedTuple):
@@ -29,36 +35,48 @@ class Detector:
 
     Ticks are taken one by one and no level is assumed, so neither carrier offsets nor the
     receiver's gain matter. Data could fake such a share, but not the silence that follows it.
+    Where it finds none, it looks again with the strongest directions and subcarriers suppressed.
 
-    reach  the samples from a start on that a look at it may need
+    within  the samples among which a preamble is known to come; the second look is then keener
+    reach   the samples from a start on that a look at it may need
     """
 
-    def __init__(self, preamble: Preamble, antennas: int) -> None:
+    def __init__(self, preamble: Preamble, antennas: int, within: int | None = None) -> None:
         self._grid = grid = preamble.numerology
         indices = grid.indices[grid.active]
         width = int(np.clip(grid.cp - grid.window, 2, grid.subcarriers // 4))
-        atoms = delay_response(indices, np.arange(width + 1.0), grid.subcarriers)
+        atoms = delay_response(
+            indices, middle(grid) + np.arange(width + 1) - width / 2, grid.subcarriers
+        )
         dimensions = min(math.ceil(width * len(indices) / grid.subcarriers), len(indices) // 3)
         self._span = np.linalg.svd(atoms, full_matrices=False)[0][:, :dimensions].conj()
         self._bins, self._bursts = indices, preamble.bursts[:, grid.active].conj()
-        self._chance, looks = dimensions / len(indices), BURST * antennas
-        self._threshold = betaincinv(
-            looks * dimensions, looks * (len(indices) - dimensions), 1 - FALSE_ALARM
-        )
+        # What is left of an interferer makes antennas alike, so the second look counts on fewer.
+        self._chance, looks = dimensions / len(indices), BURST * antennas ** np.array([1, 0.5])
         self.hop = max(width * grid.oversampling // 2, 1)
+        keen = FALSE_LOCK * self.hop / (2 * within) if within else FALSE_ALARM
+        self._thresholds = betainccinv(
+            looks * dimensions, looks * (len(indices) - dimensions), [FALSE_ALARM, keen]
+        )
+        self._guided, self._clean = bool(within), False
         self.reach = (LENGTH + 2) * grid.symbol_samples
         self._batch = max(BATCH // (LENGTH * antennas * grid.fft_size), 1)
 
     def find(self, raw: Complex, first: int, stop: int) -> Found | None:
         """The first preamble that starts from ``first`` up to ``stop``, in raw (M, samples)."""
-        for begin in range(first, stop, self._batch * self.hop):
-            starts = np.arange(begin, min(begin + self._batch * self.hop, stop), self.hop)
-            if (hits := self._shares(raw, starts).max(0)).any():
+        size, step = self._grid.symbol_samples, self._batch * self.hop
+        # Where every tick is searched, a clean preamble spares the rest their second look.
+        looks = range(1 if self._clean and not self._guided else 2)
+        for begin, suppress in itertools.product(range(first, stop, step), looks):
+            starts = np.arange(begin, min(begin + step, stop), self.hop)
+            weights = None
+            if suppress:
+                around = self._ticks(raw, starts[:1], LENGTH + 1 + int(np.ptp(starts)) // size)[0]
+                weights = suppression(around, 1e-4 * _level(around))
+            if (hits := self._shares(raw, starts, weights)[1].any(0)).any():
                 # A long prefix gives a lesser peak a whole DFT early, so look on for one tick.
-                near = starts[np.flatnonzero(hits)[0]] + np.arange(
-                    0, self._grid.symbol_samples, self.hop
-                )
-                shares = self._shares(raw, near)
+                near = starts[np.flatnonzero(hits)[0]] + np.arange(0, size, self.hop)
+                shares, _ = self._shares(raw, near, weights)
                 kind, best = np.unravel_index(shares.argmax(), shares.shape)
                 return Found(self._centred(raw, int(near[best]), 1 + int(kind)), bool(kind))
         return None
@@ -73,9 +91,10 @@ class Detector:
             np.fft.fft(windows[:, places].astype(complex))[..., self._bins].transpose(1, 2, 0, 3)
         )
 
-    def _shares(self, raw: Complex, starts: Integers) -> Real:
-        """(2, starts): for a plain preamble and for the opening; zero where there is none."""
+    def _shares(self, raw: Complex, starts: Integers, weights: Complex | None) -> tuple[Real, Mask]:
+        """(2, starts): for a plain preamble and for the opening; and where they pass."""
         y = self._ticks(raw, starts, LENGTH)
+        y = y if weights is None else weighted(y, weights)
         energy = _energy(y)
         loud, quiet = energy[:, :BURST].sum(1) + 1e-300, energy[:, BURST:].sum(1)
         first, *seconds = (
@@ -89,17 +108,63 @@ class Detector:
         shares = (first + np.array(seconds)) / loud
         # Halfway from chance to the share that so loud a preamble would have.
         expected = (self._chance + 1 - (1 - self._chance) * quiet / loud) / 2
-        found = (shares > np.maximum(self._threshold, expected)) & (loud > LOUDER * quiet)
-        return np.asarray(shares * found)
+        look = int(weights is not None)
+        found = (shares > np.maximum(self._thresholds[look], expected)) & (
+            loud > LOUDER[look] * quiet
+        )
+        return shares, found
 
     def _centred(self, raw: Complex, start: int, second: int) -> int:
         """The start that puts the channel's delays in the middle of the prefix."""
         grid = self._grid
         for _ in range(2):
-            h = self._ticks(raw, np.array([start]), BURST)[0] * self._bursts[[0, second], None]
+            y = self._ticks(raw, np.array([start]), LENGTH)[0]
+            h = without_interference(y[:BURST], y[BURST:]) * self._bursts[[0, second], None]
             centre = delay_centre(np.concatenate(h), grid, middle(grid))
             start += round((centre - middle(grid)) * grid.oversampling)
+        self._clean = is_white(y[BURST:])
         return start
+
+
+def is_white(silence: Complex) -> bool:
+    """Test ticks (T, M, n) for noise alone, whatever its level at each antenna.
+
+    An interferer stands out on one subcarrier, or gives blocks of neighbouring ones unlike powers
+    (Bartlett's test), or comes from one direction within each block (Bingham's).
+    """
+    ticks, antennas, count = silence.shape
+    y = silence / np.sqrt((abs(silence) ** 2).mean((0, 2), keepdims=True) + 1e-300)
+    power, looks, blocks = (abs(y) ** 2).sum(1) + 1e-300, ticks * antennas, count // NEIGHBOURS
+    most = betainccinv(looks, looks * (count - 1), FALSE_INTERFERER / count)
+    if (peaked := power.sum(0).max() > most * power.sum()) or blocks < 2:
+        return not peaked
+    used, size = blocks * NEIGHBOURS, NEIGHBOURS * ticks
+    level = power.T[:used].reshape(blocks, size).sum(1)
+    uneven = 2 * size * antennas * np.log(level.mean() / level).sum()
+    u = (y / np.sqrt(power)[:, None]).transpose(2, 0, 1)[:used].reshape(blocks, size, antennas)
+    spread = abs(u.mT @ u.conj() / size - np.eye(antennas) / antennas) ** 2
+    aligned = size * antennas * (antennas + 1) * spread.sum()
+    limits = chdtri([blocks, blocks * (antennas**2 - 1) + 1], FALSE_INTERFERER)
+    return bool(uneven < limits[0] and aligned < limits[1])
+
+
+def suppression(unwanted: Complex, floor: float) -> Complex:
+    """Find weights (n, M, M) that whiten ticks (T, M, n), down to the power ``floor``."""
+    ticks, antennas, _ = unwanted.shape
+    x, width = unwanted.transpose(2, 1, 0), max(NEIGHBOURS, 2 * antennas // ticks + 1)
+    values, vectors = np.linalg.eigh(uniform_filter1d(x @ x.conj().mT / ticks, width, axis=0))
+    values = abs(values) + floor + 1e-200
+    return np.asarray(vectors / np.sqrt(values)[:, None] @ vectors.conj().mT)
+
+
+def weighted(y: Complex, weights: Complex) -> Complex:
+    """Apply each subcarrier's matrix (n, M, M) to y (..., M, n)."""
+    return np.asarray((weights @ y.reshape(-1, *y.shape[-2:]).T).T.reshape(y.shape))
+
+
+def without_interference(y: Complex, silence: Complex) -> Complex:
+    """Suppress in ticks (T, M, n) whatever the silent ones hold besides noise."""
+    return y if is_white(silence) else weighted(y, suppression(silence, LOADING * _level(y)))
 
 
 def middle(numerology: Numerology) -> float:
@@ -124,6 +189,10 @@ def delay_centre(h: Complex, numerology: Numerology, near: float) -> float:
     if not energy[-1]:
         return near
     return float(halves[np.searchsorted(energy, [0.01 * energy[-1], 0.99 * energy[-1]])].mean() / 2)
+
+
+def _level(y: Complex) -> float:
+    return float(np.median((abs(y) ** 2).mean((0, 1))))
 
 
 def _energy(values: Complex) -> Real:

@@ -85,9 +85,11 @@ class Framer:
         self._raw, self._first = self._raw[:, spent:], self._first + spent
         return None
 
-    def _find(self, first: int, stop: int) -> Found | None:
+    def _find(self, first: int, stop: int, detector: Detector | None = None) -> Found | None:
         self._need(stop + self._detector.reach)
-        found = self._detector.find(self._raw, max(first - self._first, 0), stop - self._first)
+        found = (detector or self._detector).find(
+            self._raw, max(first - self._first, 0), stop - self._first
+        )
         return found and found._replace(start=found.start + self._first)
 
 
@@ -108,6 +110,7 @@ class GuidedFramer(Framer):
         attempts: int = 1,
     ) -> None:
         super().__init__(preamble, antennas, dtype, history, more)
+        self._keen = Detector(preamble, antennas, history + 2 * self._size)
         self._longest, self._sending, self._attempts = history, False, attempts
         self._expected: deque[int] = deque()
         self._locked_at = math.inf
@@ -139,7 +142,7 @@ class GuidedFramer(Framer):
         sent, size = tick * self._size, self._size
         for first in range(sent - size, sent + self._longest + size, size):
             try:
-                found = self._find(first, first + size)
+                found = self._find(first, first + size, self._keen)
             except TimeoutError as error:
                 heard = f"no preamble was found in the {self._end:,} samples that came, and then"
                 raise TimeoutError(f"{heard} {error}" if self._end > 0 else error) from None
@@ -151,7 +154,7 @@ class GuidedFramer(Framer):
     def holds(self, tick: int) -> bool:
         """Whether the preamble of that tick is where it is due."""
         due, hop = tick * self._size + self.offset, self._detector.hop
-        found = self._find(due - 2 * hop, due + 2 * hop)
+        found = self._find(due - 2 * hop, due + 2 * hop, self._keen)
         return found is not None and abs(found.start - due) <= self._tolerance
 
     def _attempt(self, tick: int) -> None:
@@ -164,7 +167,7 @@ class GuidedFramer(Framer):
 
     def _follow(self, tick: int) -> None:
         due, hop = tick * self._size + self.offset, self._detector.hop
-        found = self._find(due - 2 * hop, due + 2 * hop)
+        found = self._find(due - 2 * hop, due + 2 * hop, self._keen)
         if not found:
             latest = min(tick * self._size + self._longest, self._end - self._detector.reach)
             found = self._find(due - self._longest, latest)

@@ -3,10 +3,12 @@
 import itertools
 from collections.abc import Sequence
 
+import attrs
 import numpy as np
 from scipy.special import chdtri
 
-from ofdmfas.estimate.dense.estimator import Dense
+from ofdmfas.estimate.dense.estimator import RECENT, Dense
+from ofdmfas.estimate.dense.modes import shows_a_path
 from ofdmfas.estimate.estimates import WaveEstimate
 from ofdmfas.estimate.estimator import Pilot, UserEstimate
 from ofdmfas.estimate.sparse.acquisition import least_paths
@@ -16,10 +18,8 @@ from ofdmfas.model.channel import delay_response
 
 FEW_PATHS = 9  # that the first sounding can be trusted to pin down
 FLEETING = 0.95  # the coherence over one sounding, below which a field is stale before it is known
+LEAK = 0.01  # of the power: a weaker path may be another fast user's, leaking through coded pilots
 BORNE_OUT = 0.1  # the share of the change that its rates predict, which pilots in place must show
-RECENT = 6  # pilots in place, from which the dense estimator starts its challenge
-CONTEST = 3  # pilots on which the two are compared
-BETTER = 0.7  # the share of the sparse one's prediction error at which the dense one takes over
 
 
 class Auto:
@@ -27,14 +27,12 @@ class Auto:
 
     def __init__(self, numerology: Numerology) -> None:
         self._grid, self._dense = numerology, Dense(numerology)
-        self._sparse: Sparse | None = Sparse(numerology, most=FEW_PATHS)
-        self._sweep: list[Pilot] = []
+        self._sparse, self._few = Sparse(numerology, most=FEW_PATHS), True
 
     def acquire(self, pilots: Sequence[Pilot]) -> UserEstimate:
-        self._sweep, self._recent = list(pilots), [pilots[-1]]
-        self._rival: UserEstimate | None = None
-        if self._sparse and least_paths(pilots, self._grid) <= FEW_PATHS:
-            self._latest = estimate = self._sparse.acquire(pilots)
+        self._sweep, self._recent, self._changed = list(pilots), [pilots[-1]], False
+        if self._few and least_paths(pilots, self._grid) <= FEW_PATHS:
+            estimate = self._sparse.acquire(pilots)
             # Without the time spent on the way, over which any misfit can pass for a rate.
             gaps = np.diff(estimate.numerology.centre([pilot.tick for pilot in pilots]))
             self._time = float(min(gaps, default=0)) * len(gaps)
@@ -44,45 +42,27 @@ class Auto:
         return self._give_up()
 
     def update(self, pilot: Pilot) -> UserEstimate:
-        if not self._sparse:
+        if self._changed or not self._few:
             return self._dense.update(pilot)
-        before, estimate = self._latest, self._sparse.update(pilot)
-        self._latest = estimate
-        if np.array_equal(pilot.positions, self._sweep[-1].positions):
-            self._recent = [*self._recent[1 - RECENT :], pilot]
-            return self._contest(before, estimate, pilot)
-        # Validate the sparse model on a layout that it was not fitted to.
-        self._sweep, self._recent, self._rival = [*self._sweep[-64:], pilot], [pilot], None
-        return self._give_up() if estimate.lost and not self._too_fast(estimate) else estimate
-
-    def _contest(self, before: WaveEstimate, estimate: WaveEstimate, pilot: Pilot) -> UserEstimate:
-        """Once the paths have missed a pilot in place, both models predict the next ones."""
-        if self._rival is None:
-            if estimate.lost and len(self._recent) > 1:
-                self._rival, self._errors = self._dense.acquire(self._recent), []
+        estimate = self._sparse.update(pilot)
+        if not np.array_equal(pilot.positions, self._sweep[-1].positions):
+            # Validate the sparse model on a layout that it was not fitted to.
+            self._sweep, self._recent = [*self._sweep[-64:], pilot], [pilot]
+            return self._give_up() if estimate.lost and not self._too_fast(estimate) else estimate
+        self._recent = [*self._recent[1 - RECENT :], pilot]
+        residual = pilot.h - estimate.response(pilot.positions, pilot.tick).T
+        if self._too_fast(estimate) or not shows_a_path(residual, pilot.variance, self._grid):
             return estimate
-        self._errors.append([self._miss(model, pilot) for model in (before, self._rival)])
-        self._rival = rival = self._dense.update(pilot)
-        if len(self._errors) < CONTEST:
-            return estimate
-        sparse, dense = np.median(self._errors, axis=0)
-        if dense < BETTER * sparse:
-            self._sparse = None
-            return rival
-        self._rival = None
-        return estimate
-
-    def _miss(self, model: UserEstimate, pilot: Pilot) -> float:
-        error = pilot.h - model.response(pilot.positions, pilot.tick).T
-        return float((abs(error[:, self._grid.active]) ** 2).mean())
+        self._changed = True  # until the next sounding, which may find the new paths
+        return attrs.evolve(self._dense.acquire(self._recent, estimate.frequency), surprised=True)
 
     def _too_fast(self, estimate: WaveEstimate) -> bool:
         """Whether a few paths turn so fast that only they, and no field, could be followed."""
-        few = len(estimate.delay) <= FEW_PATHS
+        few = int(np.count_nonzero(estimate.strength > LEAK * estimate.power)) < FEW_PATHS
         return self._may_move and few and estimate.coherence(self._time) < FLEETING
 
     def _give_up(self) -> UserEstimate:
-        self._sparse = None
+        self._few = False
         return self._dense.acquire(self._sweep)
 
 

@@ -37,6 +37,7 @@ class WaveEstimate(UserEstimate):
     uncertainty: float = 0.0
     phase_drift: float = 0.0
     lost: bool = False
+    surprised: bool = False
     local = False
 
     @functools.cached_property
@@ -117,7 +118,7 @@ class _Given(UserEstimate):
 
     @property
     def spread(self) -> float:
-        return self._rates[1]
+        return max(self._rates[1], 1e-6 * self.taps.channel.max_doppler)  # it may change later
 
     def gains(self, positions: Real, tick: float) -> Complex:
         return self.taps.gains(positions, (float(self.numerology.centre(tick)),))[0, :, self.user]

@@ -34,7 +34,8 @@ class UserEstimate(ABC):
     """h[n, m] = sum_d gains(r, tick)[m, d] exp(-j 2 pi n delay[d] / N). It never changes.
 
     uncertainty  the variance of the error in an entry of h, where the antennas stand
-    lost         whether the latest pilot was not as predicted
+    surprised    whether the latest pilot failed a test of the model, which has taken that in
+    lost         whether it was so far off that only a new sounding will do
     local        whether pilots tell only of places and times near their own
     """
 
@@ -43,6 +44,7 @@ class UserEstimate(ABC):
     uncertainty: float
     lost: bool
     local: bool
+    surprised = False
 
     @property
     @abstractmethod

@@ -11,25 +11,28 @@ MODEL_PENALTY = 4.0  # the log-likelihood by which a restless model must beat a 
 
 # The variance that the phase, and that its rate, gains with each tick in each filter.
 JITTER, WANDER = (
-    np.append(0, grid.ravel())  # the first one also knows that the rate is zero
+    np.append(0, grid.ravel())  # the first one also knows the rate to be as expected
     for grid in np.meshgrid(
         np.r_[0, np.geomspace(1e-8, 0.1, 15)], np.r_[0, np.geomspace(1e-16, 1e-5, 12)]
     )
 )
 TURNING = np.arange(len(JITTER)) > 0
-PRIOR = -MODEL_PENALTY * (1.0 * (JITTER > 0) + (WANDER > 0) + 0.25 * TURNING)
+PRIOR = -MODEL_PENALTY * (1.0 * (JITTER > 0) + (WANDER > 0))
 
 
 class PhaseFilter:
-    """``fastest`` is the rate to expect, in radians a tick. The rest are the likeliest filter's.
+    """Follows a phase whose rate is expected within ``fastest`` of ``turn``, in radians a tick.
+
+    Another rate must be likelier by ``doubt``, as a logarithm.
+    The attributes are the likeliest filter's.
 
     phase, turn  at the latest measurement, and its rate in radians a tick
     jitter       the variance that the phase gains with each tick
     """
 
-    def __init__(self, fastest: float) -> None:
-        self._turn, self._turn_variance = np.zeros(len(JITTER)), fastest**2 * TURNING
-        self._scores = np.zeros(len(JITTER))
+    def __init__(self, fastest: float, turn: float = 0.0, *, doubt: float = 1.0) -> None:
+        self._turn, self._turn_variance = np.full(len(JITTER), turn), fastest**2 * TURNING
+        self._scores, self._prior = np.zeros(len(JITTER)), PRIOR - doubt * TURNING
         self.restart(0.0, 0.0)
 
     def restart(self, phase: float, ticks: float, noise: float = 0.0) -> None:
@@ -62,7 +65,7 @@ class PhaseFilter:
         return np.asarray(phase + (JITTER * ticks + WANDER * ticks**3 / 3))
 
     def _publish(self) -> None:
-        self._best = best = int((self._scores + PRIOR).argmax())
+        self._best = best = int((self._scores + self._prior).argmax())
         self.phase, self.turn, self.jitter = (
             float(self._phase[best]),
             float(self._turn[best]),

@@ -53,7 +53,10 @@ class PilotProcessor:
     estimators never see the users' clocks drift, and with ``coupling`` they see lone antennas.
 
     placed  the layout commanded and the one reported, where those differ
+    sure    whether the plan is known, so that loud pilots which do not fit it are interference
     """
+
+    sure = False
 
     def __init__(
         self,
@@ -94,7 +97,8 @@ class PilotProcessor:
                 [others.cleaned(p, h) for p in own] for own, h in zip(pilots, smooth, strict=True)
             ]
         chance = 1 / math.sqrt(len(pilots[0]) * pilots[0][0].h[:, grid.active].size)
-        if not others and chance < 0.1 and max(map(_smoothness, pilots)) < 3 * chance:
+        loud = self.sure and (abs(ticks[0].received[:, grid.active]) ** 2).mean() > 2
+        if not (others or loud) and chance < 0.1 and max(map(_smoothness, pilots)) < 3 * chance:
             warnings.warn(
                 f"no signal: the {len(ticks)} sounding pilots hold only noise, "
                 f"or are not {plan.name!r}",
@@ -135,7 +139,7 @@ class PilotProcessor:
     def _separate(self, whole: Sequence[ReceivedPilot], frequency: Real) -> dict[int, Pilot]:
         pilots, timing = separate(whole, self._plan, frequency), self.timing
         others = whole[-1].interference
-        self._measured.add(pilots, others.covariance if others else None)
+        self._measured.add(pilots, others.comparable if others else None)
         if others and not self._in_place:
             pilots = {k: others.as_noise(pilot) for k, pilot in pilots.items()}
         if self._motion:
@@ -148,7 +152,10 @@ class PilotProcessor:
                 for k, pilot in pilots.items()
             }
         if timing:
-            pilots = {k: timing.steadied(k, p, paused=k in self._paused) for k, p in pilots.items()}
+            weigh = others.whitened if others else np.asarray
+            pilots = {
+                k: timing.steadied(k, p, weigh, paused=k in self._paused) for k, p in pilots.items()
+            }
         return pilots
 
     def _publish(self) -> Estimate:
@@ -191,7 +198,7 @@ def estimate_paths(
     numerology: Numerology,
     ticks: ArrayLike | None = None,
     plan: str | None = None,
-    estimator: str | Callable[..., Any] = "sparse",
+    estimator: str | Callable[..., Any] = "auto",
 ) -> Estimate:
     """Estimate the channel from demodulated pilots (T, M, N), in noise of unit variance.
 

@@ -147,6 +147,7 @@ def frequencies(rounds: Sequence[Sequence[ReceivedPilot]], plan: PilotPlan, gues
     pairs = [(a, b) for a, b in itertools.pairwise(rounds) if _follows(a[-1], b[0])][:4]
     if plan.period == 1 or not pairs:
         return guess
+    pairs = [([*map(_whitened, a)], [*map(_whitened, b)]) for a, b in pairs]
     grid, found = plan.numerology, guess
     period = grid.centre(plan.period) - grid.centre(0)
     for _ in range(12):
@@ -163,6 +164,11 @@ def frequencies(rounds: Sequence[Sequence[ReceivedPilot]], plan: PilotPlan, gues
         if abs(found - before).max() < 1e-7:
             break
     return found
+
+
+def _whitened(heard: ReceivedPilot) -> ReceivedPilot:
+    others = heard.interference
+    return attrs.evolve(heard, received=others.whitened(heard.received)) if others else heard
 
 
 def _follows(earlier: ReceivedPilot, later: ReceivedPilot) -> bool:

@@ -1,11 +1,12 @@
 """Each user's carrier and sample clock: ranged at first, then followed from pilot to pilot."""
 
 import math
+from collections.abc import Callable
 
 import attrs
 import numpy as np
 
-from ofdmfas.dsp.detection import delay_centre, middle
+from ofdmfas.dsp.detection import delay_centre, is_white, middle, without_interference
 from ofdmfas.estimate.estimator import Pilot
 from ofdmfas.estimate.phase import PhaseFilter
 from ofdmfas.model import Numerology
@@ -23,16 +24,23 @@ class Offsets:
 
     frequency     in subcarrier spacings
     timing_error  of the middle of its delays against that of the prefix, in samples
+    quiet         whether the silence before held only noise
     """
 
     heard: Mask
     frequency: Real
     timing_error: Real
+    quiet: bool = True
 
 
-def offsets_of(symbols: Complex, preamble: Preamble, bulk: float) -> Offsets:
-    """From the demodulated ranging symbols (K repeats, M, N), less ``bulk`` samples of delay."""
+def offsets_of(symbols: Complex, silence: Complex, preamble: Preamble, bulk: float) -> Offsets:
+    """Range the users on their demodulated symbols (K repeats, M, N), less ``bulk`` samples.
+
+    ``silence`` (T, M, N) comes before those, and shows what interferes.
+    """
     grid, near = preamble.numerology, middle(preamble.numerology) - bulk
+    symbols, used = symbols.copy(), grid.active
+    symbols[..., used] = without_interference(symbols[..., used], silence[..., used])
     each = (symbols * preamble.ranging.conj()).reshape(
         preamble.users, preamble.repeats, -1, grid.subcarriers
     )
@@ -42,7 +50,7 @@ def offsets_of(symbols: Complex, preamble: Preamble, bulk: float) -> Offsets:
             steady = np.tensordot(np.exp(-2j * np.pi * turn * np.arange(len(h))), h, 1)
             timing_error = delay_centre(steady[:, grid.active], grid, near) - near
             found[user] = 1, turn * grid.fft_size / grid.symbol_samples, timing_error
-    return Offsets(found[:, 0] > 0, found[:, 1], found[:, 2])
+    return Offsets(found[:, 0] > 0, found[:, 1], found[:, 2], is_white(silence[..., used]))
 
 
 def _turn(h: Complex, users: int) -> float | None:
@@ -66,6 +74,7 @@ def _turn(h: Complex, users: int) -> float | None:
 
 RADIANS = math.pi / 2  # a sample of timing_error: about what it turns a subcarrier by
 FASTEST = 20.0  # ppm that the first correction may have left
+DOUBT = 4.0  # three deviations: it seldom leaves any, and a false rate costs as much as a true one
 MEMORY = 20  # ticks over which pilots are averaged, lest their noise add up to a drift
 SLIP = 0.3  # samples, beyond which a change is samples lost and not a clock's drift
 
@@ -79,20 +88,30 @@ class Timing:
     def __init__(self, first: ClockCorrection) -> None:
         self._first, self._grid, self.commanded = first, first.numerology, first
         self._fastest = FASTEST * 1e-6 * self._grid.tick_length * RADIANS
-        self._filters = [PhaseFilter(self._fastest) for _ in first.values]
+        self._filters = [PhaseFilter(self._fastest, doubt=DOUBT) for _ in first.values]
         self._slips = [0] * len(first.values)  # in a row
         # Each user's pilot as it would be under `first`, and its timing error.
         self._latest: dict[int, tuple[Pilot, float]] = {}
 
-    def steadied(self, user: int, pilot: Pilot, *, paused: bool = False) -> Pilot:
-        """The pilot as it would be if the user were never late. A pause tells nothing of rates."""
+    def steadied(
+        self,
+        user: int,
+        pilot: Pilot,
+        weigh: Callable[[Complex], Complex] = np.asarray,
+        *,
+        paused: bool = False,
+    ) -> Pilot:
+        """The pilot as it would be if the user were never late. A pause tells nothing of rates.
+
+        ``weigh`` suppresses the interference in a pilot's h.
+        """
         extra = (self.commanded.advance(pilot.tick) - self._first.advance(pilot.tick))[user]
         pilot, tracker = self._delayed(pilot, float(extra)), self._filters[user]
         before, measured = self._latest.get(user, (pilot, 0.0))
         ticks = pilot.tick - before.tick
         expected, change = (tracker.phase + tracker.turn * ticks) / RADIANS, None
         if ticks and np.array_equal(before.positions, pilot.positions):
-            change = change_of_delay(before.h, pilot.h, pilot.variance, self._grid)
+            change = change_of_delay(weigh(before.h), weigh(pilot.h), pilot.variance, self._grid)
         measured = measured + change[0] if change else expected
         if change and not paused:
             self._slips[user] = self._slips[user] + 1 if abs(measured - expected) >= SLIP else 0
@@ -107,7 +126,7 @@ class Timing:
         reference = pilot
         if change and ticks < MEMORY:
             h = self._delayed(before, change[0]).h
-            h = h * np.exp(1j * np.angle(np.vdot(h, pilot.h)))
+            h = h * np.exp(1j * np.angle(np.vdot(weigh(h), weigh(pilot.h))))
             reference = attrs.evolve(pilot, h=h + ticks / MEMORY * (pilot.h - h))
         self._latest[user] = reference, measured
         return self._delayed(pilot, -tracker.phase / RADIANS)

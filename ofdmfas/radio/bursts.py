@@ -19,7 +19,7 @@ from ofdmfas.dsp.ofdm import demodulation, modulation
 from ofdmfas.errors import InputError
 from ofdmfas.estimate.timing import offsets_of
 from ofdmfas.io.radio import BurstRadio
-from ofdmfas.model.synchronization import LENGTH, Preamble
+from ofdmfas.model.synchronization import BURST, LENGTH, Preamble
 from ofdmfas.model.travel import Drive
 from ofdmfas.numerics.arrays import Complex, Mask, Real
 from ofdmfas.radio.carrier import Carrier, Health, Received, arrival, as_samples
@@ -108,7 +108,8 @@ class Bursts(Carrier):
         self._size, self._dtype, self._drive = grid.symbol_samples, dtype, drive
         self._antennas, self._max_delay, self._longest = antennas, max_delay, longest
         self._sender = TimedSender(radio, health, antennas, lead)
-        self._resampler, self._detector = Resampler(grid, USER_TAPS), Detector(preamble, antennas)
+        self._resampler = Resampler(grid, USER_TAPS)
+        self._detector = Detector(preamble, antennas, 2 * max_delay + self._size)
         self._modulate = modulation(grid, dtype)
         self._demodulate = demodulation(grid, grid.active.astype(complex))
         each = np.diag(np.sqrt(power))[..., None] * preamble.ranging
@@ -260,10 +261,11 @@ class Bursts(Carrier):
         y, at = self._sender.send(lambda _: x)
         if not (found := self._detector.find(y, 0, 2 * margin + size)):
             return None
-        first = max(found.start, 0) + LENGTH * size
-        ticks = y[:, first : first + (preamble.opening_ticks - LENGTH) * size]
+        first = max(found.start, 0) + BURST * size
+        ticks = y[:, first : first + (preamble.opening_ticks - BURST) * size]
         symbols = self._demodulate(
             np.ascontiguousarray(ticks.reshape(len(y), -1, size).swapaxes(0, 1))
         )
-        frequency = offsets_of(symbols, preamble, 0).frequency[user]
+        silence, ranging = np.split(symbols, [LENGTH - BURST])
+        frequency = offsets_of(ranging, silence, preamble, 0).frequency[user]
         return at + found.start, found.start - margin, 2 * np.pi * frequency / grid.fft_size

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.control.guard import Event
+from ofdmfas.control.status import Event
 from ofdmfas.errors import InputError
 from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
 from ofdmfas.validation.checks import finite_array

@@ -16,6 +16,7 @@ from ofdmfas.channel.coupling import coupled
 from ofdmfas.channel.flat import FLAT, ports_for
 from ofdmfas.channel.scan import band_power
 from ofdmfas.channel.scattering import random_paths, with_path_errors
+from ofdmfas.channel.turnover import SCENES, Turnover
 from ofdmfas.errors import InputError, ModelWarning, quietly
 from ofdmfas.io.paths.reader import read_channel
 from ofdmfas.io.paths.source import Reading
@@ -369,6 +370,12 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
         limits.check_elements(subcarriers=scenario.ofdm.subcarriers, users=users, paths=count)
         scenario = scenario.replace(channel={"users": users, "paths": count})
     channel = channel_of(scenario, given, generator_of(scenario, "paths"))
+    scenario = on_scan(scenario, channel)
+    if ports := ports_for(channel, scenario.region):
+        scenario = scenario.replace(array={"ports": ports.points})
+    channel = as_received(channel, scenario, generator_of(scenario, "distances"))
+    if not given and scenario.channel.lifetime:
+        channel = _with_turnover(channel, scenario)
     if scenario.link.cell_radius_m:
         if given and (gain := _strongest_db(given)) < ABSOLUTE_DB:
             raise InputError(
@@ -379,14 +386,21 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
             generator_of(scenario, "cell"), channel.users, scenario.ofdm
         )
         channel = altered(channel, gain=10 ** (-losses / 20))
-    scenario = on_scan(scenario, channel)
-    if ports := ports_for(channel, scenario.region):
-        scenario = scenario.replace(array={"ports": ports.points})
-    channel = as_received(channel, scenario, generator_of(scenario, "distances"))
     pairs = generator_of(scenario, "offsets").uniform(-1, 1, (channel.users, 2))
     crystals = generator_of(scenario, "crystals").uniform(-1, 1, channel.users)
     offsets = {"cfo": pairs[:, 0], "timing_offset": pairs[:, 1], "crystal_ppm": crystals}
     return Realization(scenario, channel, offsets, _stage_draws(scenario), interference)
+
+
+def _with_turnover(first: Channel, scenario: Scenario) -> Channel:
+    """The channel whose paths give way to those of further draws."""
+    rng, grid = generator_of(scenario, "turnover"), scenario.ofdm
+    with quietly():  # which the first draw has given
+        more = [
+            as_received(channel_of(scenario, None, rng), scenario, rng) for _ in range(SCENES - 1)
+        ]
+    lifetime = (scenario.channel.lifetime or 0) * grid.tick_length / grid.subcarriers
+    return Turnover([first, *more], lifetime=lifetime, seed=int(rng.integers(2**63)))
 
 
 @noting_reads(None)  # a draw is no use yet

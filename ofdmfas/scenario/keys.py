@@ -252,6 +252,15 @@ class ChannelKeys(Keyed):
         models=MODELS,
     )
     delay_spread_ns: float = same_as(Scattering, "delay_spread_ns")
+    lifetime: float | None = setting(
+        None,
+        number(10),
+        "Of each path or cluster, before it [gives way](estimation.md#paths-that-come-and-go)",
+        label="Lifetime of a path",
+        unit="symbols",
+        reach=Reach.SIMULATION,
+        models=MODELS,
+    )
     path_loss_db: float | tuple[float, ...] = setting(
         0.0,
         _numbers(-300, 300),
@@ -390,8 +399,8 @@ class ControlKeys(Policy):
     listen: bool | None = setting(
         None,
         flag,
-        "Measure [interference](deployments.md#interference) on silent symbols; by default if "
-        "there are sources",
+        "Measure [interference](deployments.md#interference) on silent symbols; by default once "
+        "the receiver notices any",
     )
     latency: int = setting(
         2,

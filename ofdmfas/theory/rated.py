@@ -151,7 +151,6 @@ class Ratings:
     """All that blocks upstream tell a receiver, besides the pilots' power and the noise.
 
     drive         what moves the antennas
-    interference  whether there is any
     framed        whether the samples are cut into symbols at preambles, so that pilots need those
     radio         whether a radio carries the samples, and reports the positions
     slips         whether it may lose samples
@@ -163,7 +162,6 @@ class Ratings:
     hardware: RatedHardware = RatedHardware()
     tolerances: Tolerances = Tolerances()
     drive: Drive = Drive()
-    interference: bool = False
     framed: bool = False
     radio: bool = False
     slips: bool = False

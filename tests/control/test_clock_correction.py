@@ -35,13 +35,13 @@ def ranged(start, latency, faded=0):
         controls={"clock_correction"}, push=lambda at, **values: pushed.append((values, at)) or at
     )
     commands = CommandQueue(block, Ratings())
-    commands.free = start
+    commands.wait_until(start)
     synchronization = Synchronization(commands, Preamble(3, GRID), framed=False)
     for attempt, window in enumerate(synchronization.acquire([np.eye(2), -np.eye(2)])):
         middle = (window.start + window.stop) / 2
         heard = np.array([True, attempt >= faded, attempt == 0])
         synchronization.offsets = Offsets(heard, heard * CFO, heard * lateness(middle))
-        commands.free += latency
+        commands.wait_until(commands.free + latency)
     values, landing = pushed[-1]
     return values["clock_correction"], landing
 

@@ -3,6 +3,7 @@
 import importlib
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import attrs
 import numpy as np
@@ -10,8 +11,7 @@ import oracles
 import pytest
 
 from ofdmfas import Channel, Numerology, ResultWarning, flows, random_paths
-from ofdmfas.control.guard import better_measured_layout, unexplained_misalignment
-from ofdmfas.control.planner import Setting
+from ofdmfas.control.guard import beaten_by
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import LayoutMeasurement
 from ofdmfas.scenario.loading import parse_settings
@@ -46,22 +46,17 @@ def test_it_goes_back_only_if_pilots_reverse_the_prediction(predicted, real, goe
         for tick, r in enumerate([THERE, HERE])
     ]
     belief = Estimate.exact(Stronger(predicted), GRID)
-    better = better_measured_layout(belief, attrs.evolve(belief, measured=tuple(log)), POWER)
-    assert (better is not None) == goes_back
-    if goes_back:  # two equal users at full power, in noise: 2 / (1 + 2 P |h|^2)
-        assert better[0] is THERE
-        assert better[1] == pytest.approx((1 + 40) / (1 + 40 * real**2), rel=1e-3)
+    planner = SimpleNamespace(power=POWER, weights=None, targets=np.ones(2))
+    factor = beaten_by(belief, attrs.evolve(belief, measured=tuple(log)), planner)
+    # Two equal users at full power, in noise: 2 / (1 + 2 P |h|^2).
+    assert factor == pytest.approx(goes_back * (1 + 40) / (1 + 40 * real**2), rel=1e-3)
 
 
-@pytest.mark.parametrize("real", [1, 0.6])
-def test_pilots_through_b_and_w_show_a_bias_and_not_their_noise(real):
-    grid = Numerology(subcarriers=4096, guard=3)
-    active, rng = np.flatnonzero(grid.active), np.random.default_rng(0)
-    h = Stronger(real).response(HERE, grid)[active] + 0.5 * oracles.gaussian(rng, 4090, 2, 2)
-    log = (LayoutMeasurement(HERE, active, h, np.full(2, 0.25), 0),)
-    belief = attrs.evolve(Estimate.exact(Stronger(1), grid), measured=log)
-    aligned = Setting(HERE, np.ones((2, 4090)), np.full((4090, 2), 0.5), 0.1)
-    assert unexplained_misalignment(aligned, belief) == pytest.approx(2 * (1 - real) ** 2, abs=0.02)
+def test_the_guard_leaves_fixed_antennas_on_fast_paths_alone():
+    keys = QUICK | {"control.scheme": "fpa", "snr_db": 20, "impairments.doppler": 0.01}
+    result = flows.run(keys | {"run.symbols": 160})
+    assert result.events == ()
+    assert result.mse < 0.2  # and over 1, were the users' leaks taken for a dense field
 
 
 class Shadowed(Channel):
@@ -137,7 +132,9 @@ def test_one_antenna_does_not_take_a_misfit_for_motion():
     keys["ofdm"] = {"subcarriers": 32, "cp": 24}
     keys["array"] = {"antennas": 1, "region": 5, "coupling": "dipole"}
     keys["channel"] = {"model": "cdl-a", "users": 12, "pattern": "3gpp", "distance": [5, 10]}
-    assert flows.run(keys).mse < 1.6 * 0.427  # with perfect CSI, which takes as long again
+    result = flows.run(keys)
+    assert all(result.sounding.estimate.dense)
+    assert result.mse < 1.25 * result.solution.mse
 
 
 @pytest.mark.slow

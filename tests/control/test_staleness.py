@@ -13,7 +13,7 @@ from ofdmfas.control.commands import CommandQueue
 from ofdmfas.control.planner import Planner, Setting
 from ofdmfas.control.policy import Policy
 from ofdmfas.control.schedule import Schedule
-from ofdmfas.control.staleness import drift, hold_ticks, innovation
+from ofdmfas.control.staleness import change, drift, hold_ticks, innovation
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import WaveEstimate
 from ofdmfas.model.power import PerSubcarrier
@@ -86,10 +86,22 @@ def test_drift_is_the_correlation_that_the_paths_lose_whatever_the_cfo(doppler):
     assert drift(Estimate.exact(paths, GRID), NOW, 200) == pytest.approx(1 - np.mean(alike))
 
 
+def test_a_change_is_what_no_phase_and_no_stated_error_explains():
+    paths = channel(1e-3, CFO)
+    then, now, exact = response(paths, NOW), response(paths, 200), Estimate.exact(paths, GRID)
+    turns = np.exp(2j * np.pi * np.arange(2000) / 2000)[:, None, None, None]
+    least = (abs(now - turns * then) ** 2).sum((1, 2)).min(0)
+    expected = np.mean(least / (abs(then) ** 2 + abs(now) ** 2).sum((0, 1)))
+    assert change(R, exact, NOW, exact, 200) == pytest.approx(expected, rel=1e-3)
+    rows = zip(paths.gain, paths.delay, paths.direction, paths.doppler, strict=True)
+    unsure = Estimate(tuple(WaveEstimate(GRID, *row, uncertainty=1) for row in rows), GRID)
+    assert change(R, unsure, NOW, unsure, 200) == 0
+
+
 class Refreshed(Schedule):
     """One refresh on tick NOW. What it commands is in ``sent``."""
 
-    open = track = settle = None
+    sound = track = settle = None
     age = 3.0
 
     def __init__(self, estimate, setting, controls=("b", "w", "cfo")):
@@ -100,7 +112,8 @@ class Refreshed(Schedule):
         power, rng = np.array([30.0, 100, 300]), np.random.default_rng(0)
         planner = Planner(Policy(), power, 1.0, 2, Region(2), GRID, rng, PerSubcarrier(), 3)
         super().__init__(CommandQueue(block, Ratings()), planner)
-        self.estimate, self.setting, self.commands.free = estimate, setting, NOW
+        self.estimate, self.setting = estimate, setting
+        self.commands.wait_until(NOW)
         self.refresh()
 
 

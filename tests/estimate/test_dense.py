@@ -7,10 +7,10 @@ import pytest
 from scipy.linalg import expm
 
 from ofdmfas import Numerology, random_paths
-from ofdmfas.channel import CDL, Isotropic
+from ofdmfas.channel import CDL, Isotropic, Turnover
 from ofdmfas.estimate import Estimate, Pilot
 from ofdmfas.estimate.auto import Auto
-from ofdmfas.estimate.dense import motion
+from ofdmfas.estimate.dense import modes, motion
 from ofdmfas.estimate.dense.estimator import Dense
 from ofdmfas.estimate.estimates import for_search
 
@@ -129,3 +129,34 @@ def test_auto_gives_up_paths_that_fail_at_a_new_layout():
     learner.acquire(tour(paths, rng, side=4))
     assert not learner.update(pilot(paths, r[0], 20, rng)).local
     assert learner.update(attrs.evolve(pilot(paths, -r[1], 30, rng), positions=r[1])).local
+
+
+def test_noise_is_taken_for_a_path_no_more_often_than_stated(monkeypatch):
+    rng = np.random.default_rng(0)
+    faint = 0.4 * np.exp(-2j * np.pi * 5.2 * GRID.indices / 64)
+    assert modes.shows_a_path(faint + oracles.gaussian(rng, 4, 64), 1, GRID)
+    monkeypatch.setattr(modes, "FALSE_PATH", 0.02)
+    alarms = sum(modes.shows_a_path(oracles.gaussian(rng, 4, 64), 1, GRID) for _ in range(1000))
+    assert 3 < alarms < 30
+
+
+@pytest.mark.parametrize("kind", [Dense, Auto])
+def test_paths_that_come_and_go_are_followed_better_than_by_least_squares(kind):
+    rng = np.random.default_rng(1)
+    channel = Turnover([random_paths(rng, users=1) for _ in range(4)], lifetime=5000, seed=1)
+    r, learner, errors = rng.uniform(-1.5, 1.5, (4, 2)), kind(GRID), []
+    spectra = np.exp(-2j * np.pi * np.outer(channel.delay, GRID.indices) / 64)
+
+    def h(tick):  # under a carrier offset, of which pilots 40 ticks apart see only an alias
+        time = GRID.centre(tick)
+        return channel.gains(r, time)[:, 0] @ spectra * np.exp(2j * np.pi * 0.02 * time)
+
+    def heard(tick):
+        noisy = h(tick) + np.sqrt(NOISE) * oracles.gaussian(rng, 4, 64)
+        return Pilot(h=noisy, variance=NOISE, positions=r, tick=tick)
+
+    estimate = learner.acquire([heard(tick) for tick in (0, 5, 10, 15)])
+    for tick in range(40, 4000, 40):
+        errors.append((abs(estimate.response(r, tick - 20).T - h(tick - 20)) ** 2).mean())
+        estimate = learner.update(heard(tick))
+    assert np.mean(errors) < 11 / 64 * NOISE  # on the 11 delays that such paths may have

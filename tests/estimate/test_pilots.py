@@ -83,7 +83,8 @@ def test_a_capture_is_estimated_without_being_told_its_plan(tmp_path, name):
     fg.connect(source, blocks.Demodulator(), estimator)
     fg.control(source, r=estimator, sounding=estimator)
     fg.run()
-    from_arrays = estimate_paths(taps[0].data, taps[1].data, users=5, power=10, numerology=GRID)
+    pilots = [tap.data[taps[0].marks["pilot"]] for tap in taps]
+    from_arrays = estimate_paths(*pilots, users=5, power=10, numerology=GRID)
     h = oracles.response(paths, r := np.array([[0.3, -1.1], [1.4, 0.2]]), 64)
     for estimate in (estimator.estimate, from_arrays):
         assert (abs(estimate.response(r, 25) - h) ** 2).sum() < 5e-3 * (abs(h) ** 2).sum()

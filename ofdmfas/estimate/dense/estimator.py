@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.estimate.dense.field import Field, strongest_paths
-from ofdmfas.estimate.dense.modes import Modes, estimate_modes
+from ofdmfas.estimate.dense.modes import Modes, estimate_modes, shows_a_path
 from ofdmfas.estimate.dense.motion import Motion, MotionFilter
 from ofdmfas.estimate.estimator import Pilot, UserEstimate
 from ofdmfas.estimate.motion import phase_referenced
@@ -45,15 +45,19 @@ class Survey:
 
 @attrs.frozen(eq=False, slots=False)
 class FieldEstimate(UserEstimate):
-    """``age`` is how many ticks of phase noise and prediction error it allows for."""
+    """One user's ``motion`` in its ``modes`` at the present positions, and its survey elsewhere.
+
+    ``age`` is how many ticks of phase noise and prediction error it allows for.
+    """
 
     numerology: Numerology
     positions: Real
     motion: Motion
+    modes: Modes
     survey: Survey
-    lost: bool
+    surprised: bool
     age: float = 0.0
-    local = True
+    local, lost = True, False
 
     @property
     def delay(self) -> Real:  # type: ignore[override]
@@ -61,7 +65,7 @@ class FieldEstimate(UserEstimate):
 
     @property
     def power(self) -> float:
-        return float(self.survey.modes.power.sum()) / self._subcarriers
+        return float(self.modes.power.sum()) / self._subcarriers
 
     @property
     def uncertainty(self) -> float:  # type: ignore[override]
@@ -77,15 +81,17 @@ class FieldEstimate(UserEstimate):
         return in_spacings(self.motion.restlessness, self.numerology)
 
     def gains(self, positions: Real, tick: float) -> Complex:
-        return np.asarray(self._z(positions, tick) @ self.survey.modes.taps.T)
+        modes = self.survey.modes
+        if np.array_equal(positions, self.positions):
+            z: Complex = self.motion.at(tick) @ modes.overlap(self.modes).T * self._steadiness
+        else:
+            z = self.survey.field.mean(positions) * self.survey.turned(tick)
+        return np.asarray(z @ modes.taps.T)
 
     def response(self, positions: Real, tick: float) -> Complex:
-        return np.asarray(self.survey.modes.spectra @ self._z(positions, tick).T)
-
-    def _z(self, positions: Real, tick: float) -> Complex:
         if np.array_equal(positions, self.positions):
-            return self.motion.at(tick) * self._steadiness
-        return self.survey.field.mean(positions) * self.survey.turned(tick)
+            return np.asarray(self.modes.spectra @ (self.motion.at(tick) * self._steadiness).T)
+        return super().response(positions, tick)
 
     def variance(self, positions: Real, tick: float) -> Real:
         if np.array_equal(positions, self.positions):
@@ -119,39 +125,56 @@ def in_spacings(radians_a_tick: float, numerology: Numerology) -> float:
 
 
 MOST_VISITS = 512
+RECENT = 3  # pilots that modes are fitted to after a change; older ones hold paths that have gone
 
 
 class Dense:
-    """Estimates the modes in frequency from a sounding, and adds each new layout to the field."""
+    """Estimates the modes in frequency from a sounding, and adds each new layout to the field.
+
+    Where the antennas stay, it fits the modes anew whenever a pilot shows a path that they lack.
+    """
 
     def __init__(self, numerology: Numerology) -> None:
         self._numerology, self._active = numerology, numerology.active
         self._filter = MotionFilter()
 
-    def acquire(self, pilots: Sequence[Pilot]) -> FieldEstimate:
-        h = np.concatenate([pilot.h[:, self._active] for pilot in pilots])
-        variance = float(np.mean([pilot.variance for pilot in pilots]))
-        self._modes = estimate_modes(h, variance, self._numerology)
-        if all(np.array_equal(pilot.positions, pilots[0].positions) for pilot in pilots):
+    def acquire(self, pilots: Sequence[Pilot], frequency: float | None = None) -> FieldEstimate:
+        """Start afresh. Pilots that are too far apart to tell the user's ``frequency`` need it."""
+        self._sounded = self._modes_of(pilots)
+        if frequency is not None:
+            turn = frequency / in_spacings(1, self._numerology)
+            self._filter = MotionFilter(turn, 1 / (1 + pilots[-1].tick - pilots[0].tick))
+        elif all(np.array_equal(pilot.positions, pilots[0].positions) for pilot in pilots):
             self._filter = MotionFilter()  # these tell the rates anew, and the old may be aliases
         self._visits: tuple[Pilot, ...] = ()
-        self._repeats = 0  # of the pilot, at the latest layout
+        self._recent: list[Pilot] = []  # at the latest layout
         return [self.update(pilot) for pilot in pilots][-1]
 
     def update(self, pilot: Pilot) -> FieldEstimate:
-        modes, grid = self._modes, self._numerology
-        z, noise = modes.project(pilot.h, pilot.variance)
-        moved = not (self._visits and np.array_equal(pilot.positions, self._visits[-1].positions))
-        if moved:
-            self._filter.restart(z, noise, pilot.tick, modes.power)
-        else:
-            self._filter.update(z, noise, pilot.tick)
-        motion, self._repeats = self._filter.motion(), 0 if moved else self._repeats + 1
-        if self._repeats < 2:
-            visit = attrs.evolve(pilot, h=z, variance=noise)
-            self._visits = (*self._visits[-MOST_VISITS:], visit)
-            self._survey = Survey(self._visits, in_spacings(motion.turn, grid), modes, grid)
-        # Power at delays that the sounding did not show means that the scene has changed.
-        usual = np.median([visit.variance for visit in self._visits[:8]])
-        lost = noise > 4 * max(usual, pilot.variance) + 0.05 * modes.power.sum() / modes.subcarriers
-        return FieldEstimate(grid, pilot.positions, motion, self._survey, bool(lost))
+        grid, here = self._numerology, pilot.positions
+        stayed = [p for p in self._recent[1 - RECENT :] if np.array_equal(p.positions, here)]
+        self._recent = [*stayed, pilot]
+        surprised = bool(stayed) and self._follow(pilot)
+        if not stayed:
+            self._modes = modes = self._sounded
+            self._filter.restart(*modes.project(pilot.h, pilot.variance), pilot.tick, modes.power)
+        motion = self._filter.motion()
+        if len(stayed) < 2:
+            z, noise = self._sounded.project(pilot.h, pilot.variance)
+            self._visits = (*self._visits[-MOST_VISITS:], attrs.evolve(pilot, h=z, variance=noise))
+            self._survey = Survey(self._visits, in_spacings(motion.turn, grid), self._sounded, grid)
+        return FieldEstimate(grid, here, motion, self._modes, self._survey, surprised)
+
+    def _follow(self, pilot: Pilot) -> bool:
+        """Take a pilot in place. Returns whether the modes had to change for it."""
+        old, tracker = self._modes, self._filter
+        tracker.update(*old.project(pilot.h, pilot.variance), pilot.tick)
+        residual = pilot.h - tracker.motion().at(pilot.tick) @ old.spectra.T
+        if surprised := shows_a_path(residual, pilot.variance, self._numerology):
+            self._modes = new = self._modes_of(self._recent)
+            tracker.rebase(*new.project(pilot.h, pilot.variance), new.overlap(old), new.power)
+        return surprised
+
+    def _modes_of(self, pilots: Sequence[Pilot]) -> Modes:
+        h = np.concatenate([pilot.h[:, self._active] for pilot in pilots])
+        return estimate_modes(h, float(np.mean([p.variance for p in pilots])), self._numerology)

@@ -4,14 +4,16 @@ import functools
 
 import attrs
 import numpy as np
+from scipy.special import chdtri
 
 from ofdmfas.estimate.estimator import by_half_samples
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response
-from ofdmfas.numerics.arrays import Complex, Mask, Real
+from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
 
 ROUNDS = 12
 MOST_DELAYS = 192
+FALSE_PATH = 1e-5  # of one pilot; a long run has ten thousand, of all users
 FAINTEST = 0.01  # of one pilot's noise: a weaker mode is dropped
 BEST_SNR = 1e9  # beyond it, rounding and the delay filter's error stand in for the noise
 
@@ -35,6 +37,10 @@ class Modes:
     def subcarriers(self) -> int:
         """n, the active ones."""
         return int(self.active.sum())
+
+    def overlap(self, other: "Modes") -> Complex:
+        """The matrix that takes the other's z into these modes."""
+        return np.asarray(self.spectra[self.active].conj().T @ other.spectra[self.active])
 
     def project(self, h: Complex, variance: float) -> tuple[Complex, float]:
         """z (M, Q) for h (M, N), and its noise: ``variance``, or what the rest of h shows."""
@@ -79,11 +85,29 @@ def estimate_modes(h: Complex, variance: float, numerology: Numerology) -> Modes
     return Modes(spectra, numerology.active, power, delay[kept], taps)
 
 
-def _candidates(h: Complex, numerology: Numerology) -> tuple[Real, Complex]:
-    """The delays that the prefix allows, with room for a timing offset, and h at each."""
+def shows_a_path(residual: Complex, variance: float, numerology: Numerology) -> bool:
+    """Test what a model leaves of a pilot (M, N) for a peak in its delay profile.
+
+    Noise passes with the chance ``FALSE_PATH``. Its level is the profile's median, so distortion
+    and other users' leaks count as noise too.
+    """
+    used, halves, freedom = numerology.active, _halves(numerology), 2 * len(residual)
+    matched = by_half_samples(residual[:, used], numerology.indices[used], numerology.subcarriers)
+    profile = 2 * (abs(matched) ** 2).sum(0) / used.sum()
+    noise = max(variance, np.median(profile) / chdtri(freedom, 0.5), 1e-300)
+    return bool(profile[halves].max() > noise * chdtri(freedom, FALSE_PATH / len(halves)))
+
+
+def _halves(numerology: Numerology) -> Integers:
+    """The delays that the prefix allows, with room for a timing offset, in half samples."""
     size, cp = numerology.subcarriers, numerology.cp
     earliest = -min(max(cp // 2, 4), size // 4)
-    halves = np.arange(2 * earliest, min(2 * max(cp, 12) + 4, 2 * (earliest + size)))
+    return np.arange(2 * earliest, min(2 * max(cp, 12) + 4, 2 * (earliest + size)))
+
+
+def _candidates(h: Complex, numerology: Numerology) -> tuple[Real, Complex]:
+    """Those of the delays with the most energy, and h at each."""
+    size, halves = numerology.subcarriers, _halves(numerology)
     matched = by_half_samples(h, numerology.indices[numerology.active], size)[:, halves]
     strongest = np.sort(np.argsort((abs(matched) ** 2).sum(0))[-MOST_DELAYS:])
     return halves[strongest] / 2, matched[:, strongest]

@@ -60,18 +60,28 @@ class Motion:
 class MotionFilter:
     """Tracks one user from pilot to pilot. A move restarts it, but the models keep their scores."""
 
-    def __init__(self) -> None:
-        self._phase, self._scores = PhaseFilter(fastest=0.3), np.zeros(len(RATES))
+    def __init__(self, turn: float = 0.0, within: float = 0.3) -> None:
+        """Expect the common phase to ``turn`` at this rate, in radians a tick."""
+        self._phase, self._scores = PhaseFilter(within, turn), np.zeros(len(RATES))
         self._tick: float | None = None
 
     def restart(self, z: Complex, noise: float, tick: float, power: Real) -> None:
         """Take the first pilot at a layout: z (M, Q), whose modes have this mean power."""
         self._phase.restart(0.0, tick - (self._tick or tick))
         self._tick, self._power = tick, power
-        self._influence = np.minimum(power / (FAINT * power.sum() + 1e-300), 1)
         self._state: Complex = np.zeros((len(RATES), len(power), 3, len(z)), complex)
         self._covariance = np.tile(power[:, None, None] * STATIONARY, (len(RATES), 1, 1, 1))
         self._correct_shape(z, noise)
+
+    def rebase(self, z: Complex, noise: float, overlap: Complex, power: Real) -> None:
+        """Take the latest pilot again, in other modes: those that ``overlap`` leads into."""
+        shares = abs(overlap) ** 2
+        unknown = np.maximum(power - shares @ self._power, 0)
+        self._state = np.einsum("pq,rqim->rpim", overlap, self._state, order="C")
+        self._covariance = np.einsum("pq,rqij->rpij", shares, self._covariance, order="C")
+        self._covariance += unknown[:, None, None] * STATIONARY
+        self._power = power
+        self._correct_shape(z * np.exp(-1j * self._phase.phase), noise)
 
     def update(self, z: Complex, noise: float, tick: float) -> None:
         """Take a later one."""
@@ -98,6 +108,10 @@ class MotionFilter:
         best, phase = self._likeliest(), self._phase
         shape = RATES[best], self._state[best], self._covariance[best]
         return Motion(self._tick or 0.0, phase.phase, phase.turn, phase.jitter, *shape, self._power)
+
+    @property
+    def _influence(self) -> Real:
+        return np.asarray(np.minimum(self._power / (FAINT * self._power.sum() + 1e-300), 1))
 
     def _likeliest(self) -> int:
         return int((self._scores - MODEL_PENALTY * (RATES > 0)).argmax())

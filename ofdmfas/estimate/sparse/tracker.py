@@ -94,7 +94,8 @@ class Sparse:
             prior = self._after_jump(result.belief, jump, observation, pilot.tick)
             result = fit(prior, observation, steps=2, noise=noise)
         self._positions, self._tick = pilot.positions, pilot.tick
-        return self._adopt(result, observation, lost or (moved and self._unproven))
+        lost |= moved and self._unproven
+        return self._adopt(result, observation, lost, surprised=bool(unforeseen > 0 and not moved))
 
     def _observe(self, pilots: Sequence[Pilot]) -> Observation:
         grid = self._numerology
@@ -145,7 +146,9 @@ class Sparse:
         rates = rate * (unit[:, FREQUENCY] - 2 * np.pi * observation.times[0] * unit[:, PHASE])
         return belief.widened(np.hstack([size * unit[:, ROWS:].reshape(x.size, -1), rates]))
 
-    def _adopt(self, result: Posterior, observation: Observation, lost: bool) -> WaveEstimate:
+    def _adopt(
+        self, result: Posterior, observation: Observation, lost: bool, *, surprised: bool = False
+    ) -> WaveEstimate:
         self._samples += observation.values.size
         # A peak of noise that was taken for a path fades, but its rate wanders off.
         proven = strengths(result.belief.mean) * self._samples > 4 * HEARD
@@ -165,6 +168,7 @@ class Sparse:
             # One jump is no phase noise. A squared Gaussian's median is 0.45 of its mean.
             phase_drift=min(self._phase_drift, statistics.median(self._misses) / 0.45),
             lost=bool(lost),
+            surprised=surprised,
         )
 
 
