@@ -14,6 +14,8 @@ from ofdmfas import ResultWarning
 from ofdmfas.flows import Scenario, build_loop, run
 from ofdmfas.scenario.loading import parse_settings
 
+FIXED = {"control.scheme": "fpa"}
+
 
 def runs(base, channels, changes=None, **options):
     scenario = base.replace(changes)
@@ -85,7 +87,32 @@ def uncertainty(base, channels):
         print(f"  tracking {tracking}: MSE {mse(aware):.4f}, gain {gain}")
 
 
-PARTS = {part.__name__: part for part in (estimation, csi, offsets, doppler, uncertainty)}
+def ratios(label, results, reference):
+    each = [a.mse / b.mse for a, b in zip(results, reference, strict=True)]
+    print(f"  {label:<34} median {np.median(each):.2f}  worst {max(each):.2f}", flush=True)
+
+
+def turnover(base, channels):
+    """Paths that live for 3,000 symbols, over as many."""
+    base = base.replace({"channel.lifetime": 3000, "run.symbols": 3000})
+    fixed = runs(base, channels, FIXED)
+    perfect = runs(base, channels, FIXED | {"control.csi": "perfect"})
+    ratios("fixed, against perfect CSI", fixed, perfect)
+    ratios("moving, against fixed", runs(base, channels), fixed)
+
+
+def interferers(base, channels):
+    """Fixed antennas with crystals of 10 ppm, against perfect clocks."""
+    for snr_db, sources in ((30, 1), (10, 2)):
+        keys = FIXED | {"snr_db": snr_db, "interference.sources": sources, "run.symbols": 1000}
+        real = runs(base, channels, keys | {"impairments.crystal_ppm": 10})
+        ratios(f"{snr_db} dB, {sources} of 20 dB", real, runs(base, channels, keys))
+
+
+PARTS = {
+    part.__name__: part
+    for part in (estimation, csi, offsets, doppler, uncertainty, turnover, interferers)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

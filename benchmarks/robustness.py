@@ -128,7 +128,7 @@ def one(seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=300)
-    parser.add_argument("--first", type=int, default=4000)
+    parser.add_argument("--first", type=int, default=5000)
     parser.add_argument("--show", action="store_true")
     args = parser.parse_args()
     seeds, rows = range(args.first, args.first + args.count), []
