@@ -31,11 +31,12 @@ from ofdmfas.control.planner import Planner
 from ofdmfas.control.policy import Policy
 from ofdmfas.control.power_control import PowerControlSchedule
 from ofdmfas.control.schedule import PerfectCSISchedule, Schedule
-from ofdmfas.control.sounding import Sounding, Sweeper, layout_count
+from ofdmfas.control.sounding import Sounding, Sweeper
 from ofdmfas.control.status import Event, Status
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.dsp.measurement import Measurement
 from ofdmfas.errors import InputError, ModelWarning, WiringError
+from ofdmfas.estimate.placement import layout_count
 from ofdmfas.model import Design, Interference, Paths, Problem, Region
 from ofdmfas.model.aperture import Aperture, an_aperture
 from ofdmfas.model.channel import Channel, a_channel

@@ -1,5 +1,6 @@
 """The schedule under estimated CSI."""
 
+import functools
 import math
 
 import attrs
@@ -14,15 +15,13 @@ from ofdmfas.control.staleness import change, innovation
 from ofdmfas.control.status import Event, State
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.estimate import Estimate
-from ofdmfas.estimate.estimates import unsettled, users
+from ofdmfas.estimate.estimates import LayoutMeasurement, unsettled, users
 from ofdmfas.numerics.arrays import Real
 
 SETTLING_ROUNDS = 3  # on a dense channel, where the field tells too little of a new layout
 ROUNDS_IN_PLACE = 4  # as many as a first sounding has, and enough for the users' frequencies
 SEARCHES = 4  # that share one effort among interferers; a later sweep's search gets as much
-MISPREDICTED = (
-    1.25  # times a layout's predicted MSE; less is common, and a new search gains nothing
-)
+MISPREDICTED = 1.25  # times a layout's predicted MSE; below that, a new search has gained nothing
 CAUTIONS = (5.0, 50.0)  # of the searches that follow; the last trusts little but sounded places
 RETURNS = 3  # to measured layouts, which a positioning error may keep the antennas from meeting
 FEWEST_LAYOUTS = 14  # whose time a comparison needs: 4 sounded, 5 found, and 5 for settling
@@ -44,8 +43,7 @@ class EstimatedCSISchedule(Schedule):
         super().__init__(commands, planner, sync)
         self._sweeper, self._round = sweeper, planner.round_ticks
         self._layouts, self.interference = sweeper.opening_layouts(), bool(sweeper.listens)
-        self._probe_ticks = self._round + (sync.ticks if sync else 0)
-        self._gap = self._shortest_gap = self._earned_by(self._probe_ticks)
+        self._gap = self._shortest_gap = self._earned_by(self._round + (sync.ticks if sync else 0))
         self._sweep = range(0)  # the latest one's ticks up to the first data; empty until then
         self._opening = 0  # ticks before the first data, which do not count against tracking
         self._stays = False  # whether to sound only where the antennas stand
@@ -82,8 +80,7 @@ class EstimatedCSISchedule(Schedule):
     def acquire(self) -> Stay:
         self._openings += not self._stays
         if self.sync:
-            layouts = [self.setting.r] if self._stays else self._layouts
-            yield from self.sync.acquire(layouts)
+            yield from self.sync.acquire([self.setting.r] if self._stays else self._layouts)
             if silent := ", ".join(map(str, self.sync.unheard)):
                 self._note("gave up ranging", f"the offsets of user {silent} stay uncorrected")
             if not self.sync.offsets.quiet and (check := self._sweeper.check(then="idle")):
@@ -115,24 +112,21 @@ class EstimatedCSISchedule(Schedule):
         layouts, trials = [], 0
         if self.interference:
             effort = self.policy.effort / SEARCHES
-            found = (
-                planner.search(self.estimate, commands.free, effort) for _ in range(1, SEARCHES)
-            )
-            layouts = [planner.fixed_layout, *(one.r for one in (self.setting, *found))]
+            search = functools.partial(planner.search, self.estimate, commands.free, effort)
+            layouts = [planner.fixed_layout, self.setting.r]
+            layouts += [search().r for _ in range(1, SEARCHES)]
             trials = sweeper.room() - len(layouts)
         # One at a time if decisions land at once, and else as many as would fill the wait.
         batch = max(round(2 * commands.latency / sweeper.visit_ticks), 1)
         r = yield from choose_by_measurement(
-            sweeper.visit,
-            lambda: rate_layouts(self.estimate, planner),
-            layouts,
-            trials,
-            batch,
-            planner,
+            sweeper.visit, self._rated, layouts, trials, batch, planner
         )
         self.setting = planner.reached_from(sweeper.sounded[-1], attrs.evolve(self.setting, r=r))
         self._stays = self.interference
         return State.SOUNDING if self.interference else State.SETTLING
+
+    def _rated(self) -> list[tuple[float, LayoutMeasurement]]:
+        return rate_layouts(self.estimate, self.planner)
 
     def settle(self) -> Stay:
         commands, refit = self.commands, self.policy.refit

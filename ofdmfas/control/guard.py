@@ -46,8 +46,9 @@ def snr_of(estimate: Estimate) -> Real | None:
     """(K,): each user's latest raw pilot against its noise, and 0 where that is all there is."""
     if not measured(estimate):
         return None
-    here = measured(estimate)[-1]  # noise passes 5 deviations once in 100,000 pilots, or less often
+    here = measured(estimate)[-1]
     power = (abs(here.h) ** 2).mean((0, 1)) / here.variance
+    # Five deviations, which noise passes once in 400,000 pilots of the default size.
     return np.where(power > 1 + 5 / np.sqrt(here.h[..., 0].size), power - 1, 0)
 
 

@@ -4,8 +4,8 @@ import pytest
 
 from ofdmfas import InputError, Numerology, Paths, Region, random_paths, run_block
 from ofdmfas.blocks import Estimator, PilotInserter
-from ofdmfas.control.sounding import sounding_layouts
 from ofdmfas.estimate import Pilot, estimate_paths
+from ofdmfas.estimate.placement import sounding_layouts
 from ofdmfas.estimate.sparse.acquisition import least_paths
 from ofdmfas.estimate.sparse.signal import Observation, Signal
 
