@@ -53,8 +53,10 @@ class Arrival(NamedTuple):
         apart, power, error = self.power(0), np.mean(sums**2), math.sqrt(2 / len(sums))
         if abs(power - apart) <= 3 * error * apart or (slope := self.power(1) - apart) <= 0:
             return 0.0
-        # Where the values cancel, too high a figure lets in more noise than there is signal.
-        return float(np.clip((power * (1 - 3 * error * (power < apart)) - apart) / slope, least, 1))
+        over, doubt = (power - apart) / slope - least, 2 * error * power / slope
+        # Where the values nearly cancel, too high a figure lets in more noise than signal.
+        over = over - doubt**2 / over * (power < apart) if over > 0 else 0.0
+        return float(np.clip(least + over, least, 1))
 
     def wiener(self, wanted: Real, alike: float) -> tuple[float, float]:
         """The best gain on the sums, or 1 if that saves little, and the MSE that it leaves."""
