@@ -19,7 +19,7 @@ SLOW_TRIP = 1.5  # wavelengths: a usual move, by which to judge whether moves ar
 MOST_LAYOUTS = 48  # that are compared by measurement, each against all before it
 CHECK, FIRST_CHECK = 3, 6  # ticks; the outer ones may hold our own echoes, and are not tested
 SHORTEST_CHECKED = 64  # ticks of a stream, in which interference could not be measured anyway
-CHECK_GAP = 400  # ticks between two checks for interference, which then cost under 1%
+CHECK_GAP = 400  # ticks between two checks for interference, which take up to 1% of a stream
 LISTENING = 8  # silent ticks an antenna where they stay: a covariance from so many costs 3% a null
 
 
@@ -83,7 +83,7 @@ class Sweeper:
         self._reference = self._policy.reference_antenna and self._slow and may_hold_one
         self.sounded: list[Real] = []
         self.listens = listens if horizon > SHORTEST_CHECKED else bool(listens)
-        self.first_data = self._check_due = 0
+        self.first_data, self._checked, self._check_due = 0, 0, 0.0
         self.budget = self.visit_ticks = math.inf
 
     def opening_layouts(self) -> list[Real]:
@@ -152,7 +152,9 @@ class Sweeper:
             return range(0)
         longest = int(np.clip(self._horizon / CHECK_GAP + 1, CHECK, FIRST_CHECK))
         silence = commands.spend(CHECK if self._check_due else longest, mode="listen")
-        self._check_due = commands.push(mode=then) + CHECK_GAP
+        self._checked += len(silence)
+        spent = self._checked + CHECK > self._horizon / 100
+        self._check_due = commands.push(mode=then) + (math.inf if spent else CHECK_GAP)
         return silence
 
     def room(self, share: float = 1) -> int:

@@ -44,7 +44,7 @@ def test_the_status_accounts_for_every_tick_and_only_the_last_state_has_data(key
     ids=str,
 )
 def test_checking_for_interference_costs_a_clean_run_under_one_percent(keys):
-    result = flows.run(FIXED | {"snr_db": 40, "channel.users": 2, "run.symbols": 900} | keys)
+    result = flows.run(FIXED | {"snr_db": 40, "channel.users": 2, "run.symbols": 800} | keys)
     assert not result.status.interference
     assert 0 < result.ticks["listening"] <= 0.01 * result.symbols
 
