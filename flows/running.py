@@ -394,13 +394,15 @@ def _watch(loop: Loop, symbols: int, show: Callable[..., Any] | None) -> None:
 
 
 def _status(loop: Loop) -> str:
-    """The controller's state, a radio's lock and level, and each user's SNR and CFO."""
-    parts, health = [str(loop.controller.status)] if loop.controller else [], loop.health
+    """A radio's lock and level, the controller's state, and each user's SNR and CFO."""
+    parts, health = [], loop.health
     offsets = health.offsets if health else 0.0
     if health:
         peak = 20 * np.log10(max(health.peak, 1e-9))
         parts.append("locked" if health.locked else "NO LOCK")
         parts.append(f"peak {peak:+.0f} dBFS, {100 * health.clipped:.2g}% clipped")
+    if loop.controller:
+        parts.append(str(loop.controller.status))
     estimator = nearest(loop.flowgraph.blocks.values(), blocks.Estimator)
     if estimator and (estimate := estimator.estimate) and measured(estimate):
         power = estimator.specs["output"].metadata["power"]

@@ -57,7 +57,7 @@ def test_the_analytical_mse_is_the_literal_formula_for_the_design_in_force():
 def test_the_design_reported_is_one_that_has_landed():
     loop = build_loop(QUICK.replace({"control.latency": 10}))
     with loop.start() as running:
-        running.advance(50)
+        running.advance(loop.controller.first_data_tick)
         assert loop.controller.design is None
         for _ in range(60):
             running.advance(1)
