@@ -56,9 +56,8 @@ class _Link(Block):
         positions = Spec(
             {"antenna": self.antennas, "xy": 2}, dtype=float, numerology=spec.numerology
         )
-        return with_ratings(
-            self._received(spec), radio=True, unwatched=not self._reports
-        ), positions
+        received = with_ratings(self._received(spec), radio=True, unwatched=not self._reports)
+        return received, positions
 
     def start(self) -> None:
         given, spec = self.specs["input"], self.specs["output"]
@@ -68,8 +67,9 @@ class _Link(Block):
         gain = 1.0 if level is None else float(np.sqrt(10 ** (level / 10) / strongest))
         self.health = Health(gain, grid.sample_rate)
         self._carrier = self._make_carrier(
-            self.health,
-            Preamble(len(power), grid),
+            radio=self.radio,
+            health=self.health,
+            preamble=Preamble(len(power), grid),
             power=power,
             antennas=self.antennas,
             dtype=spec.dtype,
@@ -118,7 +118,7 @@ class _Link(Block):
     def _received(self, spec: Spec) -> Spec:
         raise NotImplementedError
 
-    def _make_carrier(self, *parts: Any, **common: Any) -> Carrier:
+    def _make_carrier(self, **common: Any) -> Carrier:
         raise NotImplementedError
 
     def _send(self, x: Complex) -> None:
@@ -191,8 +191,8 @@ class RadioLink(_Link):
             spec = spec.declare(antenna_speed=self.speed, switch_ticks=self.switch_ticks)
         return with_ratings(spec, slips=True, untimed=self._reports)
 
-    def _make_carrier(self, *parts: Any, **common: Any) -> Carrier:
-        self._streaming = Streaming(self.radio, *parts, **common, paced=self.paced)
+    def _make_carrier(self, **common: Any) -> Carrier:
+        self._streaming = Streaming(**common, paced=self.paced)
         self._streaming.end = self.horizon or self._streaming.end
         return self._streaming
 
@@ -223,8 +223,6 @@ class BurstLink(_Link):
     def _received(self, spec: Spec) -> Spec:
         return with_ratings(framed(spec, 0).declare(framed=False), bursts=True, untimed=True)
 
-    def _make_carrier(self, *parts: Any, **common: Any) -> Carrier:
+    def _make_carrier(self, **common: Any) -> Carrier:
         drive = Drive(self.speed, self.switch_ticks)
-        return Bursts(
-            self.radio, *parts, **common, lead=self.lead, longest=self.burst_ticks, drive=drive
-        )
+        return Bursts(**common, lead=self.lead, longest=self.burst_ticks, drive=drive)

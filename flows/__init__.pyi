@@ -7,10 +7,10 @@ from .building import Loop as Loop
 from .building import Scenario as Scenario
 from .building import build_loop as build_loop
 from .building import load_scenario as load_scenario
-from .inspection.analysis import Analysis as Analysis
-from .inspection.analysis import analyze as analyze
-from .inspection.describing import info as info
-from .inspection.replaying import replay as replay
+from .inspection import Analysis as Analysis
+from .inspection import analyze as analyze
+from .inspection import info as info
+from .inspection import replay as replay
 from .optimizing import optimize as optimize
 from .optimizing import problem as problem
 from .plots.spectra import aclr_db as aclr_db

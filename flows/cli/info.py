@@ -47,7 +47,7 @@ def recording_from(args: argparse.Namespace) -> "Recording":
 
 
 def execute(args: argparse.Namespace) -> int:
-    from ofdmfas.flows.inspection.describing import info, is_channel_file, is_data_file
+    from ofdmfas.flows.inspection import info, is_channel_file, is_data_file
     from ofdmfas.scenario.loading import parse_settings
 
     given, raw = args.capture, args.datatype is not None

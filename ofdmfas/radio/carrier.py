@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from ofdmfas.control.status import Event
 from ofdmfas.errors import InputError
+from ofdmfas.model.synchronization import Preamble
 from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
 from ofdmfas.validation.checks import finite_array
 
@@ -20,6 +21,8 @@ KINDS = ("underflow", "overflow", "lost burst", "lost lock")
 RAW_VALUES = 2**22  # of the latest samples that are kept
 HARMLESS = 1e-4  # the share of samples that may clip
 INCOHERENT = 0.2  # radians rms
+
+MOVE_SECONDS = 120.0  # that motors may take
 
 
 @attrs.frozen
@@ -110,9 +113,6 @@ class Health:
         return tuple(found)
 
 
-MOVE_SECONDS = 120.0  # that motors may take
-
-
 class Received(NamedTuple):
     """Ticks (T, M, S), and for each of them:
 
@@ -127,8 +127,17 @@ class Received(NamedTuple):
     slipped: Mask
 
 
+@attrs.define(eq=False, slots=False)
 class Carrier(ABC):
     """Takes the users' ticks to a radio, and gives back the antennas' in the same order."""
+
+    _radio: Any
+    _health: Health
+    _preamble: Preamble
+    _power: Real
+    _antennas: int
+    _dtype: DTypeLike
+    _max_delay: int
 
     @abstractmethod
     def move(self, r: Real) -> Real:

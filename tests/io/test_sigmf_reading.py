@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from ofdmfas import InputError, Numerology, run_block
 from ofdmfas.blocks import SigMFSource
-from ofdmfas.flows.inspection.describing import info
+from ofdmfas.flows.inspection import info
 from ofdmfas.io import Recording
 
 X = (np.arange(24) + 1j * np.arange(24, 48)).astype("<c8")

@@ -25,7 +25,7 @@ from ofdmfas import (
     tunable,
 )
 from ofdmfas.blocks import SigMFSink, SigMFSource, VectorSink, VectorSource
-from ofdmfas.flows.inspection.describing import info
+from ofdmfas.flows.inspection import info
 from ofdmfas.io import Recording
 from ofdmfas.io.sigmf import writer as sigmf_writer
 

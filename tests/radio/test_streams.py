@@ -17,7 +17,7 @@ from ofdmfas.io import Recording, ZeroMQRadio
 from ofdmfas.io.zmq.stream import Tag, pack_header, unpack
 from ofdmfas.model.synchronization import ClockCorrection
 from ofdmfas.optimize import joint
-from ofdmfas.radio.stream import Steering
+from ofdmfas.radio.streaming import Steering
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ofdmfas.ResultWarning")]
 SIMULATED = {"control.scheme": "fpa", "run.symbols": 1400, "run.baseline": False}

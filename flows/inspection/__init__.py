@@ -1,1 +1,0 @@
-"""Describing, analyzing and replaying what is stored."""
