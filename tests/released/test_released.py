@@ -137,7 +137,9 @@ def test_an_aggregation_keeps_its_keys_and_its_answer(file, capsys):
     main(["aggregate", str(file.with_name("data.csv")), *flags])
     old, new = json.loads(file.read_text()), json.loads(capsys.readouterr().out)
     assert old.keys() <= new.keys()
-    assert new["rms_error"] == pytest.approx(old["rms_error"], rel=0.05)
+    assert new["exact"] == old["exact"]
+    assert new["mse_analytical"] == pytest.approx(old["mse_analytical"], rel=0.05)
+    assert abs(new["mse_measured"] - old["mse_analytical"]) < 4 * old["standard_error"]
 
 
 @pytest.mark.filterwarnings("error")
