@@ -10,6 +10,7 @@ import numpy as np
 
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
+from ofdmfas.model.channel import box_of
 from ofdmfas.model.problem import penalty_of
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize.scheme import Scheme, Solution, aperture_of, mse_of
@@ -81,6 +82,9 @@ def solve(
                 raise InputError(
                     f"the scheme {name} does not serve this problem: {error}"
                 ) from None
+            if problem.channel.variables:  # those left out stand in the middle
+                values = box_of(problem.channel).filled(design.variables)
+                design = attrs.evolve(design, variables=values)
             mse = mse_of(function, problem, design)
             value = mse + penalty_of(problem, design)
             if best is None or value < best[0]:
@@ -89,7 +93,7 @@ def solve(
     if best is None:
         raise InputError("a scheme must yield at least one Design")
     if isinstance(result, Solution):
-        return attrs.evolve(result, mse=best[2])
+        return attrs.evolve(result, design=best[1], mse=best[2])
     return Solution(design=best[1], mse=best[2], trace=np.array(trace), seconds=seconds)
 
 

@@ -52,7 +52,7 @@ def test_the_phases_of_a_surface_reach_the_closed_form(scheme, effort, slack):
     assert solve(problem, scheme, effort=effort).mse == pytest.approx(best, rel=slack)
 
 
-@pytest.mark.parametrize("scheme", ["fpa", "ula", "eas", "random"])
+@pytest.mark.parametrize("scheme", ["fpa", "ula", "eas", "random", "zf", "tci"])
 def test_the_baselines_hold_them_in_the_middle(scheme):
     start = design_at(turned(), R, variables={"level": 1})
     found = solve(turned(), scheme, start=start, effort=0)

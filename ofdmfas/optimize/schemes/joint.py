@@ -58,7 +58,7 @@ def joint(
     if ports := ports_for(problem.channel, region):
         attempt.problem, first = attrs.evolve(problem, region=ports), ports.project(first)
     _place(attempt, first)
-    for share in (1, 0.25) if problem.channel.variables else ():
+    for share in (1, 0.25) if len(box_of(problem.channel).low) else ():
         for design in _vary(attempt, share):
             attempt.variables = attempt.fit(design.positions, design, design.variables).variables
             _place(attempt, design.positions)

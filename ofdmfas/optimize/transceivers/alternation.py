@@ -20,6 +20,7 @@ from ofdmfas.numerics.arrays import Complex, Real
 
 ROUNDS = 3000
 ROUGH, FINE = 3e-4, 3e-6  # gains of a round, as shares of the MSE, that end a descent
+ROUNDING = 1e-9  # an MSE that is as good as none
 STRIDE = 5  # rounds between two looks at the cost
 
 
@@ -74,7 +75,7 @@ class Alternation:
             if done % STRIDE == 0:
                 before, best = best, self.better(best, self._rated(b, on_b, on_w))
                 gain = (before.cost - best.cost).sum()
-                if gain <= STRIDE * tolerance * best.mse.sum() or done >= ROUNDS:
+                if gain <= STRIDE * tolerance * max(best.mse.sum(), ROUNDING) or done >= ROUNDS:
                     break
         return best
 
@@ -104,7 +105,8 @@ class Alternation:
         heard = self.g * b[:, None]
         mixed = correlated(heard.reshape(-1, b.shape[1]), self.correlation).reshape(heard.shape)
         system = mixed @ heard.conj().swapaxes(1, 2)
-        np.einsum("nmm->nm", system)[:] += 1 + (abs(b) ** 2 @ self.u)[:, None] + spring.stiffness
+        diagonal = np.einsum("nmm->nm", system)  # on which rounding must not hide the noise
+        diagonal += 1 + (abs(b) ** 2 @ self.u)[:, None] + spring.stiffness + 1e-14 * diagonal
         wanted = (mixed * self.target).sum(2) + spring.stiffness * spring.rest
         return np.linalg.solve(system, wanted[..., None])[..., 0]
 
