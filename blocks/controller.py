@@ -10,6 +10,7 @@ import numpy as np
 from attrs.validators import optional
 from numpy.typing import ArrayLike
 
+from ofdmfas.blocks.channel import FluidChannel
 from ofdmfas.blocks.estimator import Estimates, Estimator, PowerEstimator
 from ofdmfas.blocks.oscillators import CarrierOffset, Crystal, Rotator
 from ofdmfas.blocks.receiver import Aggregator, Combiner, Demodulator, EnergyDetector, FrameSearch
@@ -36,14 +37,16 @@ from ofdmfas.control.status import Event, Status
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.dsp.measurement import Measurement
 from ofdmfas.errors import InputError, ModelWarning, WiringError
+from ofdmfas.estimate.pilot_processor import ESTIMATORS
 from ofdmfas.estimate.placement import layout_count
 from ofdmfas.model import Design, Interference, Paths, Problem, Region
 from ofdmfas.model.aperture import Aperture, an_aperture
-from ofdmfas.model.channel import Channel, a_channel
+from ofdmfas.model.channel import Channel, a_channel, box_of
 from ofdmfas.model.design import checked_weights
 from ofdmfas.model.pilots import TDM, pilot_plan, round_ticks
 from ofdmfas.model.power import PowerLimit, power_limit
 from ofdmfas.model.synchronization import RANGING, Preamble
+from ofdmfas.model.variables import Box
 from ofdmfas.numerics.arrays import Array, Real
 from ofdmfas.optimize import Solution, fixed_layout
 from ofdmfas.optimize.registry import find_scheme
@@ -89,10 +92,11 @@ class Controller(Block):
     estimator). The design in force stays in ``design``. From the stream it reads K, M, the noise
     variance, and the ratings of the antennas, the hardware and the oscillators.
 
-    The rest it wires by itself, unless you have: ``cfo`` goes to a ``CarrierOffset`` that it puts
-    before the users' oscillators. To synchronize, ``sync`` goes to the pilot inserter, a
-    ``FrameSearch`` finds the preambles, and ``clock_correction`` goes to the users' ``Crystal`` or
-    the radio. After ticks tagged "unlocked" it acquires the users again.
+    The rest it wires by itself, unless you have: ``variables`` go to a channel that has any, and
+    ``cfo`` to a ``CarrierOffset`` that it puts before the users' oscillators. To synchronize,
+    ``sync`` goes to the pilot inserter, a ``FrameSearch`` finds the preambles, and
+    ``clock_correction`` goes to the users' ``Crystal`` or the radio. After ticks tagged "unlocked"
+    it acquires the users again.
 
     power    the limit on |b|^2: one number, or one a user; by default the pilots' power
     limit    "subcarrier", "total" for a limit on its mean over them, or a ``PowerLimit``
@@ -111,6 +115,7 @@ class Controller(Block):
     region: Aperture = attrs.field(factory=Region, validator=an_aperture)
     scheme: str | Callable[..., Any] = same_as(Policy, "scheme")
     effort: float = same_as(Policy, "effort")
+    travel_price: float = same_as(Policy, "travel_price")
     layouts: int | None = same_as(Policy, "layouts")
     refit: bool = same_as(Policy, "refit")
     tracking: bool = same_as(Policy, "tracking")
@@ -132,6 +137,7 @@ class Controller(Block):
     forecast: Forecast | None = attrs.field(default=None, init=False, repr=False)
     inputs = stream()
     pushes = ("b", "w", "r", "mode", "sounding", "clock_correction")
+    _box = Box({})
 
     def complete(self, flowgraph: Flowgraph) -> None:
         path, steered = flowgraph.upstream(self), flowgraph.steered(self)
@@ -144,6 +150,14 @@ class Controller(Block):
             flowgraph.insert(correction := CarrierOffset(name="correction"), before=first)
             flowgraph.control(self, cfo=correction)
         pilots, estimator = nearest(path, PilotInserter), nearest(path, Estimator)
+        if (channel := nearest(path, FluidChannel)) and channel.paths.variables:
+            self._box, method = box_of(channel.paths), getattr(estimator, "method", None)
+            if not self.paths and (not callable(method) or method in ESTIMATORS.values()):
+                raise InputError(
+                    f"no built-in estimator models the channel's variables {self._box.shapes}; "
+                    'set control.csi = "perfect", or give an estimator of your own that does'
+                )
+            flowgraph.control(self, variables=[channel, *filter(None, [estimator])])
         if not (pilots and estimator) or self.paths:
             return
         spec = flowgraph.spec(demodulator)
@@ -194,6 +208,8 @@ class Controller(Block):
                 "study's formula method"
             )
         if stated(scheme, PLANE_WAVES):
+            if self.travel_price:
+                raise InputError(f"the scheme {name} cannot serve a travel_price; use joint")
             estimate = coupled(Paths(gain=[[1]], delay=0, direction=0), coupling)  # of any waves
             require_plane_waves(str(name), self.region, self.paths or estimate)
 
@@ -229,6 +245,7 @@ class Controller(Block):
             rated=rated_hardware(spec, self.hardware),
             weights=self._targets(len(power)),
             interference=self.interference,
+            box=self._box,
             pilots=None
             if self.paths
             else pilot_plan(plan, spec.metadata["power"], spec.numerology),

@@ -28,6 +28,7 @@ from ofdmfas.estimate.rounds import ReceivedPilot
 from ofdmfas.estimate.timing import Offsets, Timing, offsets_of
 from ofdmfas.model.pilots import TDM, a_plan, pilot_plan, plan_for
 from ofdmfas.model.synchronization import BURST, LENGTH, RANGING, ClockCorrection, Preamble
+from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.runtime import Block, Flowgraph, Spec, Update, frequency_domain, stream, tunable
 from ofdmfas.runtime.block import fixed_in_a_run
@@ -75,6 +76,7 @@ class Estimator(Block):
     listen            whether to measure interference on ticks tagged "listen", which the controller
                       leaves; by default once one of them has held more than noise
     r                 tunable: the commanded positions (M, 2)
+    variables         tunable: likewise those of the channel, if it has any
     cfo               tunable: the transmitters' CFO correction; the controller of r sets it anyway
     clock_correction  tunable: that of the users' crystals; with it their clocks are tracked
     sounding          tunable: a count of pilot ticks; an update starts sounding anew
@@ -91,6 +93,7 @@ class Estimator(Block):
     hardware: str = same_as(Policy, "hardware", kw_only=True)
     listen: bool | None = attrs.field(default=None, validator=optional(flag), kw_only=True)
     r: Real | None = tunable("antenna xy", logged=False, kw_only=True, repr=False)
+    variables: Values = tunable(default=NO_VARIABLES, logged=False, kw_only=True, repr=False)
     cfo: ArrayLike = tunable(default=0.0, logged=False, kw_only=True)
     clock_correction: Real | None = tunable("user term", logged=False, kw_only=True, repr=False)
     sounding: int = tunable(default=20, validator=whole(1), kw_only=True)
@@ -266,7 +269,7 @@ class Estimator(Block):
         r = self.r if reported is None else reported
         processor.placed = None if np.array_equal(r, self.r) else (self.r, r)
         heard = ReceivedPilot(
-            received / self._noise, r, tick, turn, others if others.count else None
+            received / self._noise, r, tick, turn, others if others.count else None, self.variables
         )
         if self._collected is None:
             self.estimate = processor.update(heard)

@@ -9,7 +9,7 @@ from ofdmfas.control.forecast import CoherentForecast
 from ofdmfas.flows.aggregation.functions import Vote
 from ofdmfas.flows.aggregation.scaling import Scaling
 from ofdmfas.flows.aggregation.summation import LINEAR, NUMBER, Summation, Sums
-from ofdmfas.model.design import alignment, noise_power
+from ofdmfas.model.design import alignment, channel_for, noise_power
 from ofdmfas.model.power import power_limit
 from ofdmfas.model.problem import active_covariance
 from ofdmfas.modems import AnalogModem
@@ -139,10 +139,11 @@ class RoughSums:
         transport.expect(spread if self._analog else self._factors)
         if not leave_out:
             return np.zeros(0, int)
-        r, problem = transport.forecast().design.positions, transport.controller.predict()[0]
-        grid, noise = problem.numerology, active_covariance(problem, r)
+        design, problem = transport.forecast().design, transport.controller.predict()[0]
+        grid, noise = problem.numerology, active_covariance(problem, design.positions)
         some = np.s_[:: -(-int(grid.active.sum()) // SUBCARRIERS)]
-        h, counted = problem.channel.response(r, grid)[grid.active][some], np.flatnonzero(weights)
+        h = channel_for(design, problem.channel, grid)[grid.active][some]
+        counted = np.flatnonzero(weights)
         noise = None if noise is None else noise[some]
         limit = power_limit(problem.limit, grid.indices[grid.active][some])
         weakest = counted[np.argsort((problem.power * (abs(h) ** 2).mean((0, 1)))[counted])]

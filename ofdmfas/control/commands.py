@@ -92,7 +92,11 @@ class CommandQueue:
     @contextmanager
     def out_of_turn(self) -> Iterator[None]:
         """Designs land as soon as they can, and leave queued pilots and moves alone."""
-        free, self._free, self._kept = self.free, self.now + self.latency, ("mode", "r")
+        free, self._free, self._kept = (
+            self.free,
+            self.now + self.latency,
+            ("mode", "r", "variables"),
+        )
         yield
         self._free, self._kept = max(free, self.free), ()
         self._designs = deque(sorted(self._designs, key=lambda entry: entry[0]))
@@ -114,7 +118,7 @@ class CommandQueue:
             self._block.push(at=self.free, quiet=True, forecast=forecast)
         design, b, scale = forecast.design, forecast.design.b, self.scale
         b = b if scale is None else b / np.where(scale, scale, np.inf)[:, None]
-        self.push(b=b, w=design.w, r=self.r, **corrections, mode="data")
+        self.push(b=b, w=design.w, r=self.r, variables=design.variables, **corrections, mode="data")
 
     def landed(self, tick: int) -> Forecast | None:
         """The forecast of the latest design to have come into force since the last call, if any."""

@@ -1,6 +1,7 @@
 """The schedule under estimated CSI."""
 
 import functools
+import itertools
 import math
 
 import attrs
@@ -16,6 +17,8 @@ from ofdmfas.control.status import Event, State
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import LayoutMeasurement, unsettled, users
+from ofdmfas.model.aperture import Sites
+from ofdmfas.model.travel import distance
 from ofdmfas.numerics.arrays import Real
 
 SETTLING_ROUNDS = 3  # on a dense channel, where the field tells too little of a new layout
@@ -27,6 +30,7 @@ RETURNS = 3  # to measured layouts, which a positioning error may keep the anten
 FEWEST_LAYOUTS = 14  # whose time a comparison needs: 4 sounded, 5 found, and 5 for settling
 SMALL_MISS, LARGE_MISS = 0.1, 0.3  # of the MSE, at the end of a gap; a third of it on average
 REOPENINGS = 3  # in a row, after which it may be the search itself that starves the radio
+MOST_SAVED = 0.5  # of fixed antennas' MSE, which is about what moving gains on a wide band
 FADED = 3  # the SNR of a pilot, from which one that is then mere noise means a silent user
 
 
@@ -43,6 +47,8 @@ class EstimatedCSISchedule(Schedule):
         super().__init__(commands, planner, sync)
         self._sweeper, self._round = sweeper, planner.round_ticks
         self._layouts, self.interference = sweeper.opening_layouts(), bool(sweeper.listens)
+        if planner.movable and self.policy.travel_price:
+            self._layouts.insert(0, planner.fixed_layout)
         self._gap = self._shortest_gap = self._earned_by(self._round + (sync.ticks if sync else 0))
         self._sweep = range(0)  # the latest one's ticks up to the first data; empty until then
         self._opening = 0  # ticks before the first data, which do not count against tracking
@@ -87,7 +93,27 @@ class EstimatedCSISchedule(Schedule):
                 yield check  # now, since a sweep among unknown interferers is wasted
         return State.SOUNDING
 
+    def _weigh_the_fare(self) -> Steps:
+        """Sound the fixed array, and stay there if a sweep would cost more than it can save."""
+        here, planner = self._layouts[0], self.planner
+        fare = sum(itertools.starmap(distance, itertools.pairwise(self._layouts)))
+        yield from self._sweeper.sound([here] * ROUNDS_IN_PLACE, moving=False)
+        policy = attrs.evolve(planner.policy, scheme="fpa")
+        fixed = attrs.evolve(
+            planner.in_noise(self.estimate.noise), region=Sites(here), policy=policy
+        )
+        mse = fixed.search(self.estimate, self.commands.free, 0).mse
+        if self.policy.travel_price * fare > MOST_SAVED * mse:
+            self.planner, self._layouts = fixed, [here] * ROUNDS_IN_PLACE
+        self._sweeper.first_data = 0
+
     def sound(self) -> Stay:
+        if (
+            self.policy.travel_price
+            and self.movable
+            and not (self.sounding or self.planner.box.shapes)
+        ):
+            yield from self._weigh_the_fare()
         self._gap, began, moving = self._shortest_gap, self.commands.free, self.movable
         layouts = [self.setting.r] * ROUNDS_IN_PLACE if self._stays else self._layouts
         yield from self._sweeper.sound(layouts, moving=moving)
@@ -97,7 +123,7 @@ class EstimatedCSISchedule(Schedule):
         self._sweep, self._cautions, self._returns = range(began, began), list(CAUTIONS), 0
         if moving:
             yield from self._sweeper.explore(lambda: self.estimate)
-        comparing = self.interference and moving
+        comparing = self.interference and moving and not self.planner.box.shapes
         self.search(1 / SEARCHES if comparing or (moving and self._opening) else 1)
         return State.COMPARING if comparing else State.SETTLING
 
@@ -131,6 +157,8 @@ class EstimatedCSISchedule(Schedule):
     def settle(self) -> Stay:
         commands, refit = self.commands, self.policy.refit
         commands.move(self.setting.r, "pilot" if refit else "data")
+        if variables := self.setting.variables:  # under others, no sounded layout compares
+            commands.push(variables=variables)
         if refit:
             if self.sync and self.sync.slips:
                 self.sync.announce()
@@ -145,7 +173,9 @@ class EstimatedCSISchedule(Schedule):
         else:
             self.apply(self.setting)
         self._settled = self.estimate, commands.free
-        on_trial = refit and self.movable and not self._sweep and self.policy.guard
+        on_trial = (
+            refit and self.movable and not self._sweep and not variables and self.policy.guard
+        )
         return self._guard() if on_trial else self.steady_state
 
     def _guard(self) -> State:

@@ -62,7 +62,8 @@ class CoherentForecast(Forecast):
     @functools.cached_property
     def _expected(self) -> tuple[Complex, Real]:
         """The mean of h (n, M, K), and its uncertainty (K,)."""
-        expected, active = self.estimate.expected(self.age), self.planner.numerology.active
+        expected = self.estimate.held(self.setting.variables).expected(self.age)
+        active = self.planner.numerology.active
         return expected.response(self.setting.r, self.tick)[active], expected.uncertainty
 
     @functools.cached_property

@@ -8,16 +8,19 @@ import attrs
 import numpy as np
 
 from ofdmfas.control.policy import Policy
+from ofdmfas.errors import InputError
 from ofdmfas.estimate import Estimate
-from ofdmfas.estimate.estimates import CAUTION, for_search
+from ofdmfas.estimate.estimates import CAUTION, InPlace, for_search
 from ofdmfas.model import Design, Interference, Numerology, Problem
 from ofdmfas.model.aperture import Aperture
+from ofdmfas.model.channel import box_of
 from ofdmfas.model.design import checked_weights, subcarrier_mse
 from ofdmfas.model.interference import covariance_at
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.model.pilots import PilotPlan
 from ofdmfas.model.power import PowerLimit
-from ofdmfas.model.travel import shortest_trip
+from ofdmfas.model.travel import TravelPrice, shortest_trip
+from ofdmfas.model.variables import NO_VARIABLES, Box, Values
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize import fit_transceivers, solve
 from ofdmfas.optimize.registry import find_scheme
@@ -37,6 +40,7 @@ class Setting:
     mse: float
     solution: Solution | None = None  # of the search that found the positions
     problem: Problem | None = None  # that it solved
+    variables: Values = NO_VARIABLES
 
 
 @attrs.frozen(eq=False)
@@ -52,6 +56,7 @@ class Planner:
     measured     whether the noise was, through the ADCs
     weights      of the users' symbols of unit power in the sum; None is 1
     interference  if it is known for all positions
+    box          the bounds of the channel's variables
     """
 
     policy: Policy
@@ -69,6 +74,7 @@ class Planner:
     measured: bool = False
     weights: Real | None = None
     interference: Interference | None = None
+    box: Box = attrs.Factory(lambda: Box({}))
 
     @property
     def users(self) -> int:
@@ -121,8 +127,9 @@ class Planner:
         power = self.power * (self.noise / noise) ** 2
         return attrs.evolve(self, power=power, noise=noise, measured=True)
 
-    def problem(self, estimate: Estimate, tick: float) -> Problem:
-        """On the channel as it is expected at ``tick``."""
+    def problem(self, estimate: Estimate, tick: float, origin: Real | None = None) -> Problem:
+        """On the channel as it is expected at ``tick``, for antennas that start at ``origin``."""
+        price = self.policy.travel_price if origin is not None and self.movable else 0
         noise: Interference | Complex | None = self.interference
         if (measured := estimate.covariance) is not None:
             noise = np.tile(
@@ -130,7 +137,7 @@ class Planner:
             )
             noise[self.numerology.active] = measured
         return Problem(
-            for_search(estimate, tick, self.caution),
+            (for_search if self.refits else InPlace)(estimate, tick, self.caution),
             power=self.power,
             antennas=self.antennas,
             region=self.region,
@@ -138,15 +145,26 @@ class Planner:
             limit=self.limit,
             weights=self.weights,
             noise_covariance=noise,
+            penalty=TravelPrice(price, origin) if price and origin is not None else None,
         )
 
     def search(
-        self, estimate: Estimate, tick: float, effort: float, start: Setting | None = None
+        self,
+        estimate: Estimate,
+        tick: float,
+        effort: float,
+        start: Setting | None = None,
+        origin: Real | None = None,
     ) -> Setting:
         """Run the scheme on the channel as it is expected at ``tick``."""
         grid = self.numerology
-        problem = self.problem(estimate, tick)
-        warm = with_guards(start.r, start.b, start.w, grid) if start else None
+        problem = self.problem(estimate, tick, start.r if start else origin)
+        if (modelled := box_of(problem.channel).shapes) != self.box.shapes:
+            raise InputError(
+                f"the channel has the variables {self.box.shapes}, and its estimate {modelled}; "
+                'have the estimator declare the same, or set control.csi = "perfect"'
+            )
+        warm = with_guards(start.r, start.b, start.w, grid, start.variables) if start else None
         solution = solve(problem, self.policy.scheme, start=warm, effort=effort, rng=self.rng)
         found = solution.design
         return Setting(
@@ -156,6 +174,7 @@ class Planner:
             solution.mse,
             solution,
             problem,
+            found.variables,
         )
 
     def refit(
@@ -167,6 +186,7 @@ class Planner:
                 setting.r, self.search(estimate, tick, self.policy.effort, setting)
             )
         b, w, active = setting.b, setting.w, self.numerology.active
+        estimate = estimate.held(setting.variables)
         noise = self.covariance(estimate, setting.r)
         fit = functools.partial(
             fit_transceivers,
@@ -192,7 +212,7 @@ class Planner:
         """What to send in place of its b and w, on this hardware. ``last`` is a start."""
         grid, expected = self.numerology, estimate.expected(age) if self.policy.robust else estimate
         rated = self.rated.in_units_of(self.noise, measured=self.measured)
-        h = expected.response(setting.r, tick)[grid.active]
+        h = expected.held(setting.variables).response(setting.r, tick)[grid.active]
         if self.pilots:  # which were clipped and compressed too
             h = rated.unclipped(h, self.pilots, self.noise) / self._pilot_gain
         uncertainty = expected.uncertainty * self.policy.robust
@@ -209,9 +229,11 @@ class Planner:
     def design(self, setting: Setting) -> Design:
         """The setting over all subcarriers, in the stream's units."""
         b, w = setting.b * self.noise, setting.w / self.noise
-        return with_guards(setting.r, b, w, self.numerology)
+        return with_guards(setting.r, b, w, self.numerology, setting.variables)
 
     def reached_from(self, start: Real, setting: Setting) -> Setting:
         """The same setting with its antennas numbered for the shortest trip from ``start``."""
+        if setting.variables:  # which may belong to the antennas by their numbers
+            return setting
         order = shortest_trip(start, setting.r, self.aperture)
         return attrs.evolve(setting, r=setting.r[order], w=setting.w[:, order])

@@ -32,6 +32,14 @@ class Policy(Keyed):
         label="Optimizer effort",
         reach=Reach.EVERYWHERE,
     )
+    travel_price: float = setting(
+        0.0,
+        number(0, 1e12),
+        "The MSE that a wavelength of [travel](objective.md#the-price-of-travel) must save",
+        label="Price of travel",
+        unit="MSE / wavelength",
+        reach=Reach.EVERYWHERE,
+    )
     layouts: int | None = setting(
         None,
         whole(1, 256),

@@ -18,6 +18,7 @@ from ofdmfas.control.status import Event, State
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.estimate import Estimate
 from ofdmfas.model.channel import PROBE, Channel
+from ofdmfas.model.travel import distance
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.transceivers.backoff import BackedOff
 
@@ -131,7 +132,9 @@ class Schedule(ABC):
     def search(self, effort: float = 1.0) -> None:
         """Find the best layout for the estimate, at this share of the effort."""
         self._searched = self.commands.free
-        found = self.planner.search(self.estimate, self.commands.free, effort * self.policy.effort)
+        origin = self.planner.fixed_layout if self.commands.r is None else self.commands.r
+        effort *= self.policy.effort
+        found = self.planner.search(self.estimate, self.commands.free, effort, origin=origin)
         self.setting = (
             found if self.commands.r is None else self.planner.reached_from(self.commands.r, found)
         )
@@ -203,7 +206,7 @@ class Schedule(ABC):
         )
         if self.feedback:
             grid, tick = self.planner.numerology, self.commands.free
-            h = self.estimate.response(setting.r, tick)[grid.active]
+            h = self.estimate.held(setting.variables).response(setting.r, tick)[grid.active]
             setting = self.feedback.deliver(setting, h, tick, -rates, self.planner.targets)
         design, planner = self.planner.design(setting), self.planner
         forecast = CoherentForecast(design, planner, *self._made_for, self.age, self._backed_off)
@@ -222,7 +225,8 @@ class Schedule(ABC):
         found = planner.reached_from(here.r, found)
         staying, moving = (planner.mse_over(s, estimate, now, stay) for s in (here, found))
         silent = commands.drive.ticks(here.r, found.r) + planner.round_ticks + commands.latency
-        pays = moving * (WORTHWHILE + silent / stay) < staying
+        fare = self.policy.travel_price * distance(here.r, found.r)
+        pays = moving * (WORTHWHILE + silent / stay) + fare < staying
         self.setting, self.stay = (
             (found, SHORTEST_STAY) if pays else (here, min(2 * stay, LONGEST_GAP))
         )

@@ -181,6 +181,8 @@ class Sweeper:
 
     def _visit(self, layout: Real, rounds: int, *, moving: bool = True) -> None:
         self._commands.move(layout, "pilot")
+        if (box := self._planner.box).shapes:  # so that an estimator can learn what they do
+            self._commands.push(variables=box.named(self._planner.rng.uniform(box.low, box.high)))
         if self.listens and (moving or not self.sounded):
             ticks = len(layout) + 2 if moving else LISTENING * len(layout)
             self._commands.spend(ticks, mode="listen")

@@ -19,6 +19,7 @@ def hold_ticks(setting: Setting, estimate: Estimate, tick: int, undone: Real) ->
     grid, spread = estimate.numerology, max(user.spread for user in users(estimate))
     if max(spread, abs(estimate.frequency - undone).max()) < 1e-12:
         return math.inf
+    estimate = estimate.held(setting.variables)
     turn = np.exp(-2j * np.pi * undone * grid.symbol_samples / grid.fft_size)
     step = _response(estimate, setting.r, tick + 1) * turn - _response(estimate, setting.r, tick)
     # The error grows evenly from the middle of the hold, so its mean square is length^2 / 12.
@@ -27,6 +28,7 @@ def hold_ticks(setting: Setting, estimate: Estimate, tick: int, undone: Real) ->
 
 def innovation(setting: Setting, before: Estimate, after: Estimate, tick: int) -> float:
     """By what share of the MSE the older estimate had gone wrong, as the newer one shows."""
+    before, after = before.held(setting.variables), after.held(setting.variables)
     grid, now = after.numerology, _response(after, setting.r, tick)
     if before.clock_correction and after.clock_correction:  # which is taken out of both
         late = after.clock_correction.advance(tick) - before.clock_correction.advance(tick)

@@ -1,9 +1,10 @@
 """What the receiver knows of the channel."""
 
+import copy
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -14,7 +15,8 @@ from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import PROBE, Channel
 from ofdmfas.model.paths import is_plane, steering
 from ofdmfas.model.synchronization import ClockCorrection
-from ofdmfas.model.taps import Taps
+from ofdmfas.model.taps import Taps, excerpt
+from ofdmfas.model.variables import Values
 from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
 from ofdmfas.validation.checks import finite_array
 
@@ -107,6 +109,12 @@ class _Given(UserEstimate):
 
     def __attrs_post_init__(self) -> None:
         self.delay, self.local = self.taps.delay[self.user], hasattr(self.taps.channel, "variance")
+        self.variables = self.taps.channel.variables
+
+    def held(self, variables: Values) -> Self:
+        (other := copy.copy(self)).taps = copy.copy(self.taps)
+        other.taps.hold(variables)
+        return other
 
     @property
     def power(self) -> float:
@@ -277,6 +285,12 @@ class Estimate:
         """Whether some user's latest pilot was not as predicted, so that sounding is due."""
         return any(user.lost for user in self._users)
 
+    def held(self, variables: Values) -> "Estimate":
+        """With the channel's variables at these values, and not in the middle."""
+        if not variables:
+            return self
+        return attrs.evolve(self, users=tuple(user.held(variables) for user in self._users))
+
     def expected(self, age: float = 0.0) -> "Estimate":
         """The mean of h ``age`` ticks after the pilots, with its variance as the uncertainty."""
         return attrs.evolve(self, users=tuple(user.expected(age) for user in self._users))
@@ -301,6 +315,12 @@ def for_search(estimate: Estimate, tick: float, caution: float = CAUTION) -> Cha
     """The channel to search a layout on, as it is expected at ``tick``."""
     if all(isinstance(user, WaveEstimate) for user in users(estimate)):
         return coupled(estimate.paths.at(estimate.numerology.centre(tick)), estimate.coupling)
+    first, *rest = users(estimate)
+    if (
+        first.variables and isinstance(first, _Given) and first.taps.channel.users > 1
+    ):  # all at once
+        time = float(estimate.numerology.centre(tick))
+        return coupled(excerpt(first.taps.channel, range(len(rest) + 1), time), estimate.coupling)
     return coupled(_Cautious(estimate, tick, caution), estimate.coupling)
 
 
@@ -310,10 +330,11 @@ class _Cautious(Channel):
     def __init__(self, estimate: Estimate, tick: float, caution: float) -> None:
         self._estimate, self._tick, self._caution = estimate, tick, caution
         self.delay = _stacked([user.delay for user in users(estimate)])
+        self.variables = users(estimate)[0].variables
 
-    def gains(self, positions: Real, time: float = 0.0) -> Complex:
+    def gains(self, positions: Real, time: float = 0.0, **values: Real) -> Complex:
         gains = np.zeros((len(positions), *self.delay.shape), complex)
-        for k, user in enumerate(users(self._estimate)):
+        for k, user in enumerate(users(self._estimate.held(values))):
             gains[:, k, : len(user.delay)] = user.gains(positions, self._tick)
             if user.local:
                 variance = user.variance(positions, self._tick) / (user.power + 1e-300)
@@ -326,6 +347,13 @@ class _Cautious(Channel):
     @functools.cached_property
     def _paths(self) -> Paths:
         return self._estimate.paths.at(self._estimate.numerology.centre(self._tick))
+
+
+class InPlace(_Cautious):
+    """An estimate as a channel for antennas that stand still, with all that their pilots show."""
+
+    def response(self, positions: Any, numerology: Numerology, **variables: Any) -> Complex:
+        return self._estimate.held(variables).response(positions, self._tick)
 
 
 def _stacked(arrays: list[Array]) -> Array:

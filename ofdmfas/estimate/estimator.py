@@ -3,14 +3,15 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Protocol, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, Self
 
 import attrs
 import numpy as np
 
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel, delay_response
+from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
 
 
@@ -22,12 +23,14 @@ class Pilot:
     variance   of the noise in each entry
     positions  (M, 2) in wavelengths, as commanded
     tick       the middle of the ticks that it was measured on
+    variables  the channel's, by name, as commanded; most channels have none
     """
 
     h: Complex
     variance: float
     positions: Real
     tick: float
+    variables: Values = NO_VARIABLES
 
 
 class UserEstimate(ABC):
@@ -45,6 +48,7 @@ class UserEstimate(ABC):
     lost: bool
     local: bool
     surprised = False
+    variables: Mapping[str, Any] = NO_VARIABLES
 
     @property
     @abstractmethod
@@ -77,6 +81,10 @@ class UserEstimate(ABC):
         """Of the error in an entry of h at each position, (M,)."""
         return np.full(len(positions), self.uncertainty)
 
+    def held(self, variables: Values) -> Self:
+        """With the channel's variables at these values, if it models any."""
+        return self
+
     def expected(self, age: float) -> Self:
         """With the mean and the uncertainty to design for, ``age`` ticks after the pilots."""
         return self
@@ -94,7 +102,8 @@ class ChannelEstimator(Protocol):
     """Estimates one user's channel. One is made for each user, as ``YourEstimator(numerology)``.
 
     Both methods return a ``Channel`` of one user. If that has ``variance(positions, tick)``, the
-    error (M,) to expect in an entry of h, the controller sounds on where that is large.
+    error (M,) to expect in an entry of h, the controller sounds on where that is large. If the
+    true channel has ``variables``, it must declare the same.
     """
 
     def acquire(self, pilots: Sequence[Pilot]) -> Channel | UserEstimate:

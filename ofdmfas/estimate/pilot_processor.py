@@ -79,7 +79,8 @@ class PilotProcessor:
         self._measured, self._jump = LayoutLog(plan.users, grid), np.ones(plan.users, complex)
         self._paused.clear()
         rounds = [whole for heard in ticks if (whole := self._rounds.add(heard))]
-        frequency = frequencies(rounds, plan, self._frequency)
+        varied = bool(ticks[0].variables)  # whose changes would pass for turns of the phase
+        frequency = self._frequency if varied else frequencies(rounds, plan, self._frequency)
         pilots: list[list[Pilot]] = [[] for _ in range(plan.users)]
         self._in_place = all(np.array_equal(t.positions, ticks[0].positions) for t in ticks)
         for whole in rounds:
@@ -105,10 +106,10 @@ class PilotProcessor:
                 ResultWarning,
                 stacklevel=1,
             )
+        if not varied:
+            pilots = [phase_referenced(own, paired_frequency(own, grid), grid) for own in pilots]
         self._users = [
-            self._checked(
-                estimator.acquire(phase_referenced(own, paired_frequency(own, grid), grid))
-            )
+            self._checked(estimator.acquire(own))
             for estimator, own in zip(self._estimators, pilots, strict=True)
         ]
         return self._publish()
@@ -128,7 +129,8 @@ class PilotProcessor:
 
     def _as_expected(self, user: int, pilot: Pilot) -> Pilot:
         """Without what the estimators do not model: interference, and a jump of the phase."""
-        expected = functools.partial(self._users[user].response, pilot.positions, pilot.tick)
+        model = self._users[user].held(pilot.variables)
+        expected = functools.partial(model.response, pilot.positions, pilot.tick)
         if self._interference and self._in_place:
             pilot = self._interference.cleaned(pilot, expected().T)
         if user in self._paused:
@@ -138,6 +140,8 @@ class PilotProcessor:
 
     def _separate(self, whole: Sequence[ReceivedPilot], frequency: Real) -> dict[int, Pilot]:
         pilots, timing = separate(whole, self._plan, frequency), self.timing
+        if variables := whole[0].variables:
+            pilots = {k: attrs.evolve(pilot, variables=variables) for k, pilot in pilots.items()}
         others = whole[-1].interference
         self._measured.add(pilots, others.comparable if others else None)
         if others and not self._in_place:

@@ -15,6 +15,7 @@ from ofdmfas.estimate.interference import InterferenceEstimator
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response
 from ofdmfas.model.pilots import PilotPlan, Shifted, chirped, shift_window
+from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import Array, Complex, Real
 
 LONG = 200  # samples
@@ -86,6 +87,7 @@ class ReceivedPilot:
     tick: int
     turn: Complex | float = 1.0
     interference: InterferenceEstimator | None = None
+    variables: Values = NO_VARIABLES
 
 
 class Rounds:

@@ -43,10 +43,15 @@ class TravelPrice:
     start: Real
 
     def __call__(self, design: Design) -> float:
-        from scipy.optimize import linear_sum_assignment  # slow to import
+        return self.price * distance(self.start, design.positions)
 
-        distance = np.hypot(*(design.positions[:, None] - self.start).T)
-        return self.price * float(distance[linear_sum_assignment(distance)].sum())
+
+def distance(start: Real, end: Real) -> float:
+    """The fewest wavelengths in all that take antennas from one layout to another."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    gaps = np.hypot(*(end[:, None] - start).T)
+    return float(gaps[linear_sum_assignment(gaps)].sum())
 
 
 def shortest_trip(start: Real, layout: Real, aperture: Aperture, held: int = 0) -> Integers:

@@ -354,14 +354,6 @@ class ControlKeys(Policy):
         reach=Reach.EVERYWHERE,
         code=True,
     )
-    travel_price: float = setting(
-        0.0,
-        number(0, 1e12),
-        "The MSE that a wavelength of [travel](objective.md#the-price-of-travel) must save",
-        label="Price of travel",
-        unit="MSE / wavelength",
-        reach=Reach.EVERYWHERE,
-    )
     angle_error: float = setting(
         0.0,
         number(0, 10),
