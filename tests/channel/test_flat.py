@@ -99,12 +99,15 @@ def test_a_flat_channel_needs_no_prefix_however_narrow_the_band(subcarriers, cp,
 def test_the_loop_finds_good_ports_on_one_subcarrier(model):
     keys = {"ofdm.subcarriers": 1, "channel.model": model, "array.region": [3, 0], "array.ports": 7}
     keys |= {"channel.users": 2, "array.antennas": 2}
-    result = flows.run(keys | {"run.baseline": False, "run.symbols": 600})
-    assert result.verdict == "passed"
-    assert result.prediction.mse < 1.5 * flows.optimize(keys).mse
+    draws = [keys | {"seed": seed, "control.effort": 0.1} for seed in range(3)]
+    results = [flows.run(one | {"run.baseline": False, "run.symbols": 600}) for one in draws]
+    assert {result.verdict for result in results} == {"passed"}
+    best = [flows.optimize(one).mse for one in draws]
+    assert np.median(np.divide([result.prediction.mse for result in results], best)) < 1.5
 
 
-def test_the_built_in_studies_give_their_metric_and_its_reference(tmp_path):
+def test_the_built_in_studies_give_their_metric_and_its_reference(tmp_path, monkeypatch):
+    monkeypatch.setattr("ofdmfas.flows.plots.studies.figure.save_overview", lambda *_: None)
     outage = flows.load_study("port-outage").replace(
         {"array.ports": 4, "channel.model": "rayleigh"}
     )

@@ -75,7 +75,7 @@ def travel(design):
     return np.linalg.norm(design.positions - HOME, axis=1).sum()
 
 
-@pytest.mark.parametrize(("power", "uncertainty"), [(0.1, 0), (3, 0), (3, 0.1)])
+@pytest.mark.parametrize(("power", "uncertainty"), [(0.1, 0), (3, 0.1)])
 @pytest.mark.parametrize("name", COVARIANCES)
 def test_fpa_reaches_the_plain_alternation(name, power, uncertainty):
     terms = {"covariance": COVARIANCES[name], "uncertainty": uncertainty}

@@ -245,7 +245,7 @@ class Drawing:
         if self.threshold is not None:
             measure = functools.partial(outage, threshold=self.threshold)
             name = f"Pr({name} > {self.threshold:g})"
-        both, curves = len(self.stored.values("method")) > 1, []
+        both, curves, heights = len(self.stored.values("method")) > 1, [], []
         for axes, panel in zip(all_axes, self.panels, strict=True):
             scale = scale_of(panel.key, self.stored.matching(panel.where).values(panel.column))
             references = set()
@@ -267,6 +267,7 @@ class Drawing:
                 curves.append((axes, np.array(points).T, style))
             for reference in sorted(references):
                 axes.plot(*reference, color="0.35", **REFERENCE)
+                heights.append(np.array(reference)[[0, 1, 1, 1]][:, np.isfinite(reference[1])])
             if self.against:
                 axes.set_xlabel(self._name(self.against))
             else:
@@ -274,7 +275,7 @@ class Drawing:
             axes.set_ylabel(name)
         in_decibels = self.kind == "gain"
         if not in_decibels:
-            _scale_y(all_axes, [curve[:4] for _, curve, _ in curves])
+            _scale_y(all_axes, [curve[:4] for _, curve, _ in curves] + heights)
         for axes in all_axes:
             if in_decibels:
                 axes.axhline(0, color="0.5", linewidth=0.6)
