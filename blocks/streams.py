@@ -113,11 +113,10 @@ def nearest(blocks: Iterable[Block], wanted: type[T]) -> T | None:
 
 def entry_to(fg: Flowgraph, path: Iterable[Block], side: str) -> Block | None:
     """The first block of an upstream path that takes the samples of this ``side``."""
-    for block in path:
-        if input_ports(block) and (feed := fg.feed(block)):
-            spec = fg.spec(feed)
-            if spec.domain == "time" and side_of(spec) == side:
-                return block
+    fed = [(block, feed) for block in path if input_ports(block) and (feed := fg.feed(block))]
+    for (block, _), spec in zip(fed, fg.specs(feed for _, feed in fed), strict=True):
+        if spec.domain == "time" and side_of(spec) == side:
+            return block
     return None
 
 

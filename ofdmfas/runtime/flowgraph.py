@@ -4,7 +4,7 @@ import contextlib
 import copy
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import attrs
@@ -173,8 +173,13 @@ class Flowgraph:
     def spec(self, terminal: Terminal) -> Spec:
         """What an output will carry, once all that feeds it is connected."""
         self.connect(terminal)
-        ((name, output),) = self._ports(terminal, "output")
-        return self._graph.upstream(name).specs()[name][output]
+        return self.specs([terminal])[0]
+
+    def specs(self, terminals: Iterable[Terminal]) -> list[Spec]:
+        """What each of these outputs of the flowgraph will carry."""
+        outputs = [port for (port,) in (self._ports(one, "output") for one in terminals)]
+        specs = self._graph.upstream(*dict(outputs)).specs() if outputs else {}
+        return [specs[name][output] for name, output in outputs]
 
     def control(
         self,

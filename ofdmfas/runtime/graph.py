@@ -44,9 +44,9 @@ class Graph:
         """The edges into a block, by input."""
         return {edge.input: edge for edge in self.edges if edge.target == name}
 
-    def upstream(self, name: str) -> "Graph":
-        """A block and all that feeds it."""
-        names = [name]
+    def upstream(self, *ends: str) -> "Graph":
+        """These blocks and all that feeds them."""
+        names = list(ends)
         for known in names:
             names += {edge.source for edge in self.feeding(known).values()}.difference(names)
         edges = [edge for edge in self.edges if edge.target in names]

@@ -272,11 +272,11 @@ class Realization:
         """Refuse gains that are absolute, if the power is left at what suits gains near 1."""
         with noting_reads(None):
             loss = np.min(self.scenario.channel.path_loss_db)
-        if (
-            not self.scenario.states_power
-            and (gain := _strongest_db(self.incident) + loss) < ABSOLUTE_DB
-        ):
-            typical = np.median(tap_powers(self.incident).sum(1).clip(1e-300))
+        if self.scenario.states_power:
+            return
+        heard = (powers := tap_powers(self.incident).sum(1))[powers > 0]
+        if len(heard) and (gain := 10 * np.log10(heard.max()) + loss) < ABSOLUTE_DB:
+            typical = np.median(heard)
             raise InputError(
                 f"the channel's gains are absolute, {gain:.0f} dB at most, and no power is stated; "
                 "give link.tx_power_dbm and link.noise_figure_db, or for 10 dB at the median user "

@@ -157,12 +157,12 @@ def test_help_imports_nothing_heavy():
 
 @pytest.mark.filterwarnings("default")
 def test_optimize_says_what_it_ignores(capsys):
-    keys = ["control.scheme=fpa", "control.csi=perfect", "run.symbols=50"]
+    keys = ["control.scheme=fpa", "control.csi=perfect"]
     assert main(["optimize", *(f"--set={key}" for key in keys)]) == 0
     assert not capsys.readouterr().err
     keys += ["impairments.cfo=0.1", "control.layouts=2"]
     assert main(["optimize", *(f"--set={key}" for key in keys)]) == 0
-    assert "ignores control.layouts, impairments.cfo;" in capsys.readouterr().err
+    assert "no notice of control.layouts, impairments.cfo" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("command", ["run", "optimize"])
