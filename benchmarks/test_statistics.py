@@ -7,14 +7,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from channel import test_antennas
 from estimate import test_estimate
 from optimize import test_schemes
 
-from ofdmfas.flows import Scenario, optimize, run
+from ofdmfas import Region, random_paths
+from ofdmfas.estimate import estimate_paths
+from ofdmfas.estimate.placement import sounding_layouts
+from ofdmfas.flows import Link, Scenario, optimize, run
 from ofdmfas.io import read_paths
 
 CHANNELS = Path(__file__).parent.parent / "examples" / "channels"
 BASE = Scenario({"run.baseline": False, "control.effort": 0.1})
+PERFECT = BASE.replace({"control.scheme": "fpa", "control.csi": "perfect"})
 
 
 def runs(scenario, count):
@@ -64,21 +69,49 @@ def test_under_phase_noise_more_power_does_no_harm(control):
     assert all(result.sounding.tick < 120 for result in at_60)
 
 
-def test_on_ports_the_loop_keeps_most_of_the_perfect_gain():
-    scenario = BASE.replace(
-        {"ofdm.subcarriers": 32, "run.symbols": 500},
-        channel={"model": "cdl-d", "users": 3},
-        array={"antennas": 3, "region": 2, "ports": [6, 5]},
-    )
-    draws = [scenario.replace(trial=trial) for trial in range(16)]
+@pytest.mark.parametrize(("effects", "trials"), [("ports", 16), ("all", 6)])
+def test_with_real_antennas_the_loop_keeps_most_of_the_perfect_gain(effects, trials):
+    scenario = test_antennas.BASE.replace(test_antennas.EFFECTS[effects])
+    draws = [scenario.replace(trial=trial) for trial in range(trials)]
     fixed = sum(optimize(draw.replace(control={"scheme": "fpa"})).mse for draw in draws)
     perfect, estimated = (sum(way(draw).mse for draw in draws) for way in (optimize, run))
     assert np.log(fixed / estimated) > 0.7 * np.log(fixed / perfect) > 0
 
 
-@pytest.mark.parametrize("snr_db", [0, 20])
+@pytest.mark.parametrize("snr_db", [0, 10, 20])
 def test_quality_on_the_example_channels(snr_db):
-    test_schemes.test_quality_on_the_example_channels(snr_db)
+    fpa, eas, joint = (test_schemes.on_examples(one, snr_db) for one in ("fpa", "eas", "joint"))
+    assert fpa.mean() < 1.002 * test_schemes.reference("fpa", snr_db).mean()
+    assert eas.mean() < 1.002 * test_schemes.reference("eas", snr_db).mean()
+    assert joint.mean() < 0.97 * test_schemes.reference("best_known", snr_db).mean()
+    assert (joint < fpa).all()
+
+
+def test_z_scores_have_unit_spread():
+    small = PERFECT.replace({"run.symbols": 100, "ofdm.subcarriers": 16, "run.source": "16qam"})
+    results = [run(small.replace(seed=seed, snr_db=seed % 40 - 10)) for seed in range(200)]
+    z = [result.unexplained / result.measurement.standard_error for result in results]
+    assert abs(np.mean(z)) < 0.25
+    assert np.std(z) == pytest.approx(1, abs=0.15)
+
+
+def test_padding_biases_neither_mse_nor_the_standard_error():
+    draws = (np.random.default_rng(seed).standard_normal((1, 3)) for seed in range(600))
+    with Link({"control.scheme": "fpa", "control.effort": 0.1, "snr_db": 0}) as link:
+        calls = [link(np.tile(values, (5, 1))) for values in draws]
+    gaps = np.array([(r.mse_measured - r.mse_analytical) / r.standard_error for r in calls])
+    assert abs(gaps.mean()) < 4 / np.sqrt(len(gaps))
+    assert gaps.std() == pytest.approx(1, abs=0.2)
+    assert {r.verdict for r in calls} == {"not enforced"}
+
+
+def test_a_frequency_is_never_mistaken_for_its_alias():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        positions = np.repeat(sounding_layouts(Region(), 4, 2, rng), 5, axis=0)
+        y = test_estimate.receive(random_paths(rng), positions, 10.0, rng)
+        found = estimate_paths(y, positions, users=5, power=10, numerology=test_estimate.GRID)
+        assert abs(found.paths.doppler).max() < 0.5 / (5 * 1.25) + 0.005
 
 
 @pytest.mark.parametrize(("snr_db", "cfo"), [(10, 0), (20, 0), (10, 0.01)])

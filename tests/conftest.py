@@ -8,6 +8,7 @@ from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test workers already fill the cores
+os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")  # so a sweep has workers where a test asks
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or every command would compile the source again
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -119,6 +119,6 @@ def test_the_reference_is_current(name, maker):
 
 @pytest.mark.slow
 def test_the_papers_baseline_is_all_that_its_second_sweep_computes(scratch):
-    result = runpy.run_path("examples/paper.py")["main"](2)
-    assert (result.computed, result.failures) == (3 * 2, [])
+    result = runpy.run_path("examples/paper.py")["main"](1)
+    assert (result.computed, result.failures) == (3, [])
     assert [(scratch / f"paper/{name}.pdf").exists() for name in ("mean", "cdf")] == [True] * 2

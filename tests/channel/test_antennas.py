@@ -78,14 +78,6 @@ def test_the_waveform_has_the_mse_of_the_literal_formula(effect):
     assert flows.run(scenario).verdict == "passed"
 
 
-@pytest.mark.slow
-def test_the_loop_keeps_most_of_the_perfect_gain():
-    draws = [BASE.replace(EFFECTS["all"], trial=trial) for trial in range(6)]
-    fixed = sum(flows.optimize(draw.replace(control={"scheme": "fpa"})).mse for draw in draws)
-    perfect, learnt = (sum(way(draw).mse for draw in draws) for way in (flows.optimize, flows.run))
-    assert math.log(fixed / learnt) > 0.7 * math.log(fixed / perfect) > 0
-
-
 def test_the_published_values():
     ohms = [73.130 + 42.545j, 40.786 - 28.349j, -12.532 - 29.929j, 4.012 + 17.742j]
     assert dipole([0, 0.25, 0.5, 1]) == pytest.approx(ohms, abs=1e-3)

@@ -102,16 +102,6 @@ def test_the_block_alone_sounds_then_tracks_each_paths_doppler():
     assert (abs(estimator.estimate.response(r, 450) - h) ** 2).sum() < 2e-3 * (abs(h) ** 2).sum()
 
 
-@pytest.mark.slow
-def test_a_frequency_is_never_mistaken_for_its_alias():
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
-        positions = np.repeat(sounding_layouts(Region(), 4, 2, rng), 5, axis=0)
-        y = receive(random_paths(rng), positions, 10.0, rng)
-        found = estimate_paths(y, positions, users=5, power=10, numerology=GRID)
-        assert abs(found.paths.doppler).max() < 0.5 / (5 * 1.25) + 0.005
-
-
 def test_everyone_must_have_sounded():
     with pytest.raises(InputError, match="user 2 sent none"):
         estimate_paths(np.ones((2, 1, 64)), np.ones((2, 1, 2)), users=3, power=1, numerology=GRID)

@@ -152,15 +152,6 @@ def test_the_filter_bias_accounts_for_a_coarse_filter():
     assert abs(result.gap - result.filter_gap) < 4
 
 
-@pytest.mark.slow
-def test_padding_biases_neither_mse_nor_the_standard_error(noisy):
-    calls = [noisy(np.tile(normal(1, 3, seed), (5, 1))) for seed in range(600)]
-    gaps = np.array([(r.mse_measured - r.mse_analytical) / r.standard_error for r in calls])
-    assert abs(gaps.mean()) < 4 / np.sqrt(len(gaps))
-    assert gaps.std() == pytest.approx(1, abs=0.2)
-    assert {r.verdict for r in calls} == {"not enforced"}
-
-
 @pytest.mark.parametrize("shape", ["flat", "periodic", "ramp"])
 def test_power_limit_holds_on_the_transmitted_samples(monkeypatch, shape):
     sent, work = [], blocks.Modulator.work

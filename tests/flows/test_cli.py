@@ -137,7 +137,7 @@ def test_scenario_files(tmp_path):
 
 @pytest.mark.slow
 def test_freshly_compiled_code_is_announced_and_rounds_as_cached_code_does(tmp_path):
-    command = [sys.executable, "-m", "ofdmfas", "optimize", "--set", "control.scheme=mm", "--json"]
+    command = [sys.executable, "-m", "ofdmfas", "optimize", "--set", "control.scheme=fpa", "--json"]
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
     fresh, cached = (subprocess.run(command, env=environment, capture_output=True) for _ in "12")
     assert [run.stderr.count(b"ofdmfas: compiling") for run in (fresh, cached)] == [1, 0]

@@ -64,14 +64,6 @@ def test_the_design_reported_is_one_that_has_landed():
             assert np.array_equal(loop.controller.design.w, loop.formula.w)
 
 
-@pytest.mark.slow
-def test_z_scores_have_unit_spread():
-    small = CHEAP.replace({"run.symbols": 100, "ofdm.subcarriers": 16, "run.source": "16qam"})
-    z = [z_score(run(small.replace(seed=seed, snr_db=seed % 40 - 10))) for seed in range(200)]
-    assert abs(np.mean(z)) < 0.25
-    assert np.std(z) == pytest.approx(1, abs=0.15)
-
-
 @pytest.mark.parametrize(("spoil", "holds"), [(np.copy, True), (np.conj, False), (1.05, False)])
 def test_a_wrong_combiner_fails_the_check(spoil, holds):
     paths = random_paths(0)

@@ -137,7 +137,7 @@ BIG = {"channel.users": 256, "ofdm.subcarriers": 4096}
 @pytest.mark.slow
 def test_a_refusal_comes_before_the_large_arrays(keys, cause):
     """Each would take from 0.8 to 2 GB if its blocks started."""
-    flows.run(QUICK)  # for the imports
+    flows.build_loop(QUICK)  # for the imports
     tracemalloc.start()
     try:
         with pytest.raises(InputError, match=cause):

@@ -48,16 +48,6 @@ def reference(column, snr_db):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("snr_db", [10])  # benchmarks/test_statistics.py has 0 and 20
-def test_quality_on_the_example_channels(snr_db):
-    fpa, eas, joint = (on_examples(scheme, snr_db) for scheme in ("fpa", "eas", "joint"))
-    assert fpa.mean() < 1.002 * reference("fpa", snr_db).mean()
-    assert eas.mean() < 1.002 * reference("eas", snr_db).mean()
-    assert joint.mean() < 0.97 * reference("best_known", snr_db).mean()
-    assert (joint < fpa).all()
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [10, 20])
 def test_under_the_papers_normalization_mm_beats_selection_and_fixed_antennas(snr_db):
     mm, eas, fpa = (on_examples(scheme, snr_db, 1 / 8).mean() for scheme in ("mm", "eas", "fpa"))
