@@ -89,6 +89,9 @@ class PowerControlSchedule(Schedule):
     _energy: Real | None = None  # of the users, as found before
     _gap, _ranged = SHORTEST_GAP, 0
 
+    def _control_link(self) -> None:
+        """A power needs no phase, and is taken to arrive."""
+
     def acquire(self) -> Stay:
         r = self.setting.r if hasattr(self, "setting") else self.planner.fixed_layout
         if self.sync:

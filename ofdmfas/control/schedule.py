@@ -52,14 +52,10 @@ class Schedule(ABC):
     def __init__(
         self, commands: CommandQueue, planner: Planner, sync: Synchronization | None = None
     ) -> None:
-        self.commands, self.planner, self.policy, self.sync = (
-            commands,
-            planner,
-            planner.policy,
-            sync,
-        )
+        self.commands, self.planner, self.sync = commands, planner, sync
+        self.policy = planner.policy
         self.events: list[Event] = []
-        self.feedback = ControlLink.of(planner)
+        self.feedback = self._control_link()
         self.hold, self.refreshed = math.inf, 0  # ticks for which b and w stay good, and from when
         self._searched, self.stay = 0, SHORTEST_STAY
         self._backed_off: BackedOff | None = None  # what is sent, if not the setting's b and w
@@ -191,6 +187,9 @@ class Schedule(ABC):
         found = self.planner.back_off(self.setting, self.estimate, tick, self.age, last)
         self._backed_off, self.refitted = found, True
         return attrs.evolve(self.setting, b=found.b, w=found.w)
+
+    def _control_link(self) -> ControlLink | None:
+        return ControlLink.of(self.planner)
 
     def apply(self, setting: Setting, rates: Real | None = None) -> None:
         """Send data with this setting, while the transmitters undo ``rates``."""

@@ -80,7 +80,7 @@ class Sweeper:
         self._round, self._coded, self._horizon = planner.round_ticks, coded, horizon
         self._slow = commands.untimed or commands.drive.ticks_for(SLOW_TRIP) > 2 * self._round
         may_hold_one = planner.antennas > 1 and planner.movable
-        self._reference = self._policy.reference_antenna and self._slow and may_hold_one
+        self._reference = self._slow and may_hold_one and self._policy.reference_antenna
         self.sounded: list[Real] = []
         self.listens = listens if horizon > SHORTEST_CHECKED else bool(listens)
         self.first_data, self._checked, self._check_due = 0, 0, 0.0

@@ -34,7 +34,8 @@ VALUES = {
     "control.hardware": "ignored", "control.feedback_bits": 3,
     "control.feedback_loss": 0.5, "control.feedback_rate": 1, "control.power": "total",
     "control.estimator": "sparse", "control.pilots": "tdm", "control.sync": True,
-    "control.listen": True, "control.latency": 9,
+    "control.listen": True, "control.latency": 9, "control.reference_antenna": False,
+    "control.travel_price": 0.1, "channel.lifetime": 40,
     "run.symbols": 170, "run.warmup": 60, "run.source": "gaussian", "run.dtype": "complex128",
     "impairments.pa_backoff_db": 0, "impairments.pa_smoothness": 5, "impairments.timing_offset": 1,
     "impairments.cfo": 0.01, "impairments.phase_noise": 1e-4, "impairments.crystal_ppm": 1,
@@ -46,7 +47,7 @@ VALUES = {
     "radio.burst_ticks": 9, "radio.tx_gain_db": 1, "radio.rx_gain_db": 1,
     "radio.clock_source": "external", "radio.time_source": "external",
     "aggregate.modem": "energy", "aggregate.range": [-9, 9],
-    "aggregate.repeats": 2, "aggregate.airtime": 2,
+    "aggregate.repeats": 2, "aggregate.airtime": 2, "aggregate.error_rate": 0.1,
 }  # fmt: skip
 DATA = np.random.default_rng(0).standard_normal((2, 400))
 CALLS = {
@@ -99,6 +100,13 @@ class Wire:
     def exchange(self, x, tick):
         noise = np.random.default_rng(tick).standard_normal((*x.shape, 2)) @ [1, 1j]
         return x + 0.01 * noise
+
+
+def test_the_energy_modem_names_the_keys_of_a_coherent_controller():
+    keys = {"control.feedback_bits": 4, "control.feedback_loss": 0.1, "control.power": "total"}
+    with pytest.warns(ModelWarning):
+        result = flows.aggregate(np.sign(DATA), "vote", scenario=SMALL | keys, modem="energy")
+    assert all(key in " ".join(result.warnings) for key in keys)
 
 
 def test_a_radio_names_the_keys_of_the_channel():
