@@ -1,16 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test quick lint
+.PHONY: run test test-slow lint
 
 run: .venv/.installed
 	$(BIN)/ofdmfas run $(ARGS)
 
 test: .venv/.installed-test
-	$(BIN)/pytest -n auto --dist worksteal -rs
+	$(BIN)/pytest -n auto --dist worksteal -rs -m "not slow"
 
-quick: .venv/.installed-test
-	$(BIN)/pytest -n auto --dist worksteal -q -m "not slow"
+test-slow: .venv/.installed-test
+	$(BIN)/pytest -n auto --dist worksteal -rs -m slow
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
