@@ -146,7 +146,7 @@ class Result(Outcome):
     scheme    that of the controller and its CSI, in words
     symbols   how many ticks it ran
     design    the last one in force
-    ticks     how many were tagged "data", "pilot" and "moving", and how many served "sync"
+    ticks     how many were tagged "data", "pilot", "moving" and "listening", or served "sync"
     baseline  the comparison with fixed antennas, if one was made
     travel    the wavelengths that the antennas went, all together
     sounding  the ``estimate`` on which the last layout was chosen, its ``tick`` and ``positions``
@@ -240,6 +240,7 @@ class Result(Outcome):
             "data_symbols": self.ticks["data"],
             "pilot_symbols": self.ticks["pilot"],
             "moving_symbols": self.ticks["moving"],
+            "listening_symbols": self.ticks.get("listening", 0),
             "sync_symbols": self.ticks.get("sync", 0),
             "data_share": self.data_share,
             "travel": self.travel,

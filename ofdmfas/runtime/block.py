@@ -1,6 +1,5 @@
 """The base class of every block, and its settings."""
 
-import functools
 import re
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -284,14 +283,9 @@ def _named(ports: Ports, side: str) -> Mapping[str, Port]:
 
 def tunables(block: Block) -> dict[str, str | None]:
     """The axes of each tunable field, by its name."""
-    return _tunables_of(type(block))
-
-
-@functools.lru_cache(256)
-def _tunables_of(kind: type) -> dict[str, str | None]:
-    if any(isinstance(value, UNCOLLECTED) for value in vars(kind).values()):
-        raise WiringError(f"{kind.__name__} has a tunable, so it needs @attrs.define")
-    fields = attrs.fields(kind)
+    if any(isinstance(value, UNCOLLECTED) for value in vars(type(block)).values()):
+        raise WiringError(f"{type(block).__name__} has a tunable, so it needs @attrs.define")
+    fields = attrs.fields(type(block))
     return {field.name: field.metadata[AXES] for field in fields if AXES in field.metadata}
 
 

@@ -50,7 +50,7 @@ def test_the_ray_traced_run_leaves_a_valid_capture_of_the_very_samples(capsys, t
     assert main([*command, "--json"]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed == json.loads((tmp_path / "result.json").read_text())
-    assert printed["pilot_symbols"] + printed["data_symbols"] == 300
+    assert sum(printed[f"{kind}_symbols"] for kind in ("pilot", "listening", "data")) == 300
 
     loop = build_loop(Scenario(printed["scenario"]), paths=CANYON)
     loop.flowgraph.connect(loop.received, sink := blocks.VectorSink())

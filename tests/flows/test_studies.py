@@ -241,7 +241,7 @@ def test_set_holds_a_swept_key_or_gives_it_new_values():
     assert STUDY.replace({"snr_db": 5}).grid == {"snr_db": (5,)}
     assert STUDY.replace(grid={"snr_db": np.arange(2)}).grid == {"snr_db": (0, 1)}
     assert list(STUDY.replace({"control.scheme": ["mm", "sca"]}).schemes) == ["mm", "sca"]
-    held = load_study("impairments").replace({"impairments.cfo": 0.01}, methods=["analytical"])
+    held = load_study("impairments").replace({"impairments.cfo": 0.01, "control.tracking": True})
     assert {case.scenario.impairments.cfo for case in make_plan(held).cases} == {0.01}
 
 
