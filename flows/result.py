@@ -261,8 +261,9 @@ class Result(Outcome):
     def __str__(self) -> str:
         measured, predicted, scenario = self.measurement, self.prediction, self.scenario
         left = self.unexplained - predicted.filter_bias
-        gap = f"{left / (measured.standard_error or math.nan):+.1f} standard errors apart"
-        if measured.standard_error < self.allowance < math.inf:
+        error = measured.standard_error
+        gap = f"{left / error:+.1f} standard errors apart" if error else f"{left:+.1e} apart"
+        if 0 < measured.standard_error < self.allowance < math.inf:
             gap += f" (approximate terms allow for {self.allowance / measured.standard_error:.1f})"
         counts = ", ".join(f"{count:,} {name}" for name, count in self.ticks.items() if count)
         rows = [

@@ -10,6 +10,7 @@ SIGMAS = 4
 BIAS_SHARE = 0.01  # of the MSE, that the delay filter may account for
 MOST_ALLOWANCE = 0.03  # of the MSE, for terms that are approximations
 ROUNDINGS = 100  # an error's RMS must be this many, for the formula to describe it
+RESOLUTION = 1e-6  # of an MSE of complex64 samples; it shows where all their errors are alike
 FEWEST_SYMBOLS = 30  # for a standard error that the check can lean on
 NEARLY_NOTHING = 0.8  # of the MSE of sending nothing
 
@@ -39,6 +40,7 @@ class Comparison:
         """Whether |measured - analytical - bias| is within 4 standard errors and the allowance."""
         gap = self.measured - self.analytical - self.filter_bias
         close = abs(gap) <= SIGMAS * self.standard_error + self.allowance
+        close = close or abs(gap) <= RESOLUTION * self.analytical
         return close and abs(self.count_gap) <= SIGMAS
 
     @property

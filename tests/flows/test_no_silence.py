@@ -138,8 +138,10 @@ def test_a_warning_is_in_the_json_however_often_it_was_shown(capsys):
 
 
 @pytest.mark.parametrize("command", ["run", "optimize"])
-def test_a_low_snr_that_was_asked_for_is_a_right_answer_and_not_usable(command, capsys):
-    flags = ["--set=snr_db=-40", "--set=control.scheme=fpa", "--json"]
+@pytest.mark.parametrize(("users", "snr_db"), [(5, -40), (1, -60)])
+def test_a_low_snr_that_was_asked_for_is_right_and_not_usable(command, users, snr_db, capsys):
+    flags = [f"--set=snr_db={snr_db}", f"--set=channel.users={users}"]
+    flags += ["--set=control.scheme=fpa", "--json"]
     assert main([command, *flags]) == 0
     stored = json.loads(capsys.readouterr().out)
     assert stored["usable"] is False
