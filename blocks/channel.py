@@ -133,10 +133,8 @@ class FluidChannel(Block):
             self._commanded = self.r
             self._positioner.command(as_positions(self.r), self.tick)
         positions = self._positioner.positions(self.tick, len(x))
-        moving, tick = (
-            np.arange(self.tick, self.tick + len(x)) < self._positioner.arrival,
-            self.tick,
-        )
+        moving = np.arange(self.tick, self.tick + len(x)) < self._positioner.arrival
+        tick = self.tick
         if self._advance:
             x = in_ticks(self._samples(in_time(x)), self.specs["input"]).copy()
             positions, moving, tick = self._places(positions), self._moving(moving), tick - 1

@@ -27,8 +27,7 @@ from ofdmfas.channel.coupling import coupled
 from ofdmfas.control.commands import CommandQueue
 from ofdmfas.control.estimated_csi import EstimatedCSISchedule
 from ofdmfas.control.feedback import Feedback
-from ofdmfas.control.forecast import CoherentForecast, Forecast
-from ofdmfas.control.planner import Planner
+from ofdmfas.control.planner import CoherentForecast, Forecast, Planner
 from ofdmfas.control.policy import Policy
 from ofdmfas.control.power_control import PowerControlSchedule
 from ofdmfas.control.schedule import PerfectCSISchedule, Schedule

@@ -15,7 +15,7 @@ from ofdmfas.blocks.oscillators import CarrierOffset, Crystal, Rotator
 from ofdmfas.blocks.receiver import Aggregator
 from ofdmfas.blocks.streams import nearest, numerology_of, scored_ticks
 from ofdmfas.blocks.symbols import SymbolSource
-from ofdmfas.control.forecast import Forecast
+from ofdmfas.control.planner import Forecast
 from ofdmfas.dsp.delay_filter import filter_extent
 from ofdmfas.errors import WiringError
 from ofdmfas.model import Design

@@ -19,7 +19,7 @@ from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
 from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.runtime.stock import Fifo
 from ofdmfas.theory.effects import Drifts, Mixes, Offsets, Unmodelled
-from ofdmfas.theory.filters import USER_TAPS
+from ofdmfas.theory.leakage import USER_TAPS
 from ofdmfas.theory.rated import with_tolerance
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import per_user, whole
@@ -162,11 +162,9 @@ class Crystal(Block):
     def start(self) -> None:
         spec = self.specs["input"]
         self._grid, self._ppm = spec.numerology, per_user("ppm", self.ppm, spec.shape[0])
-        self._resampler, self._lines, self._earlier = (
-            Resampler(self._grid, self.taps),
-            Fifo(1),
-            Fifo(1),
-        )
+        self._resampler = Resampler(self._grid, self.taps)
+        self._lines = Fifo(1)
+        self._earlier = Fifo(1)
         self._correction, self._turned = (
             ClockCorrection.none(len(self._ppm), self._grid),
             np.zeros(len(self._ppm)),
@@ -196,10 +194,8 @@ class Crystal(Block):
                 "a user's clock has drifted by a whole symbol, which is all that is modelled; let "
                 "a controller correct it (control.sync), or shorten the run"
             )
-        slope, step = (
-            -1e-6 * (self._ppm + self._correction.clock_ppm),
-            2 * np.pi * self._carrier / grid.fft_size,
-        )
+        slope = -1e-6 * (self._ppm + self._correction.clock_ppm)
+        step = 2 * np.pi * self._carrier / grid.fft_size
         now = np.broadcast_arrays(late + bulk, slope, 2 * np.pi * self._cycles(ticks), step)
         lines = self._lines(np.stack(now, axis=-1))
         delay, slope, phase, step = np.moveaxis(lines, -1, 0)

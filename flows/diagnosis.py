@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ofdmfas.blocks import Formula
-from ofdmfas.control.forecast import CoherentForecast
+from ofdmfas.control.planner import CoherentForecast
 from ofdmfas.control.status import Event
 from ofdmfas.flows.result import Baseline
 from ofdmfas.model import Problem

@@ -156,10 +156,8 @@ class Outputs:
         if not health or (health.locked and not isinstance(error, Exception)):
             return
         if (raw := health.raw) is not None:
-            axes, rate = (
-                dict(zip(("antenna", "sample"), raw.shape, strict=True)),
-                health.sample_rate,
-            )
+            axes = dict(zip(("antenna", "sample"), raw.shape, strict=True))
+            rate = health.sample_rate
             spec = Spec(axes, domain="time", dtype=np.complex64, sample_rate=rate)
             fg = Flowgraph()
             fg.connect(VectorSource(raw[None].astype(np.complex64), spec), _raw_sink(self._folder))

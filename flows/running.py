@@ -15,7 +15,7 @@ from ofdmfas.blocks import Probe
 from ofdmfas.blocks.streams import nearest
 from ofdmfas.blocks.watching import probe_on
 from ofdmfas.control.feedback import Feedback
-from ofdmfas.control.forecast import CoherentForecast
+from ofdmfas.control.planner import CoherentForecast
 from ofdmfas.control.policy import Policy
 from ofdmfas.control.sounding import shortest_opening
 from ofdmfas.dsp.peaks import aclr_db, papr_db
@@ -175,10 +175,8 @@ def _advance(
     _check_length(loop, most, _earliest_data(loop))
     if controller:
         warm_up.begin()
-    first, started = (
-        min(most, aggregator.warmup + BASELINE_SYMBOLS),
-        attrs.evolve(loop, scenario=keys),
-    )
+    first = min(most, aggregator.warmup + BASELINE_SYMBOLS)
+    started = attrs.evolve(loop, scenario=keys)
     with started.start(length) as running, progress_bar(length, "symbols", shown=progress) as bar:
 
         def stop_if_scoring() -> bool:
@@ -239,11 +237,9 @@ def _result(
     assert formula is not None
     if scenario and running.stopped and running.symbols < scenario.run.symbols:
         scenario = scenario.replace(run={"symbols": running.symbols})
-    measurement, counts, prediction = (
-        loop.aggregator.measurement,
-        loop.aggregator.tag_counts,
-        formula.prediction,
-    )
+    measurement = loop.aggregator.measurement
+    counts = loop.aggregator.tag_counts
+    prediction = formula.prediction
     ticks = {"data": counts.get("data", running.symbols)} | {
         k: counts[k] for k in ("pilot", "moving")
     }
@@ -293,10 +289,8 @@ def _problem_of(loop: Loop) -> Problem | None:
     if not (formula and (chain := formula.chain) and chain.air and (design := formula.design)):
         forecast = controller and controller.forecast
         return forecast.problem if isinstance(forecast, CoherentForecast) else None
-    noise, power = (
-        chain.noise or 1.0,
-        (abs(design.b) ** 2).max(1) if chain.power is None else chain.power,
-    )
+    noise = chain.noise or 1.0
+    power = (abs(design.b) ** 2).max(1) if chain.power is None else chain.power
     limits: dict[str, Any] = {
         "region": Region(max(Region().width, 2 * abs(design.positions).max()))
     }

@@ -303,11 +303,9 @@ class Link:
         """
         stated = _stated(bits=bits, range=value_range, repeats=repeats, error_rate=error_rate)
         with self._call.watching() as call, ExitStack() as held:
-            keys, rows, modem = (
-                self._scenario.replace(stated).aggregate,
-                UserData(data),
-                self._modem,
-            )
+            keys = self._scenario.replace(stated).aggregate
+            rows = UserData(data)
+            modem = self._modem
             task = _task(rows, function, weights, leave_out, modem, keys)
             held.enter_context(holding(out, task.shape, overwrite=overwrite))
             transport = self._open_air().transport_for(task.spread, users)

@@ -151,10 +151,8 @@ def range_of(rows: UserData, stated: Range | None) -> Range:
         if stated:
             inside = (values >= stated[0]) & (values <= stated[1])
             rows.require(inside, start, values, "the range is {:g} to {:g}".format(*stated))
-        low, high = (
-            np.fmin.reduce(values, None, initial=low),
-            np.fmax.reduce(values, None, initial=high),
-        )
+        low = np.fmin.reduce(values, None, initial=low)
+        high = np.fmax.reduce(values, None, initial=high)
     return stated or (float(low), float(high))
 
 

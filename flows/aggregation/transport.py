@@ -11,7 +11,7 @@ import numpy as np
 
 from ofdmfas.blocks import Formula
 from ofdmfas.blocks.streams import MODES
-from ofdmfas.control.forecast import Forecast
+from ofdmfas.control.planner import Forecast
 from ofdmfas.errors import InputError
 from ofdmfas.io.radio import AnyRadio
 from ofdmfas.model.design import alignment, channel_for, noise_power
@@ -195,10 +195,8 @@ class FormulaTransport(Transport):
         rms = np.asarray(1.0 if self.controller.weights is None else self.controller.weights)
         gains = alignment(h, design.b, design.w) / np.where(rms, rms, np.inf)
         sums = np.einsum("nk,tkn->tn", gains, symbols)
-        bias, noise = (
-            sums - symbols.sum(1),
-            noise_power(design.w, problem.covariance(design.positions)),
-        )
+        bias = sums - symbols.sum(1)
+        noise = noise_power(design.w, problem.covariance(design.positions))
         sums += self._rng.standard_normal((*sums.shape, 2)) @ [1, 1j] * np.sqrt(noise / 2)
         return [sums, bias, bias, np.broadcast_to(noise, sums.shape)]
 

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from ofdmfas.control.forecast import Forecast
+from ofdmfas.control.planner import Forecast
 from ofdmfas.control.status import State, Status
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.routes import route
@@ -92,11 +92,9 @@ class CommandQueue:
     @contextmanager
     def out_of_turn(self) -> Iterator[None]:
         """Designs land as soon as they can, and leave queued pilots and moves alone."""
-        free, self._free, self._kept = (
-            self.free,
-            self.now + self.latency,
-            ("mode", "r", "variables"),
-        )
+        free = self.free
+        self._free = self.now + self.latency
+        self._kept = ("mode", "r", "variables")
         yield
         self._free, self._kept = max(free, self.free), ()
         self._designs = deque(sorted(self._designs, key=lambda entry: entry[0]))

@@ -8,11 +8,10 @@ import attrs
 import numpy as np
 
 from ofdmfas.control.commands import CommandQueue, Steps
-from ofdmfas.control.guard import beaten_by, rate_layouts, snr_of
+from ofdmfas.control.guard import beaten_by, change, innovation, rate_layouts, snr_of
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.schedule import LONGEST_GAP, RESTARTS, STALE, Schedule, Stay
 from ofdmfas.control.sounding import Sounding, Sweeper, choose_by_measurement
-from ofdmfas.control.staleness import change, innovation
 from ofdmfas.control.status import Event, State
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.estimate import Estimate
@@ -108,11 +107,8 @@ class EstimatedCSISchedule(Schedule):
         self._sweeper.first_data = 0
 
     def sound(self) -> Stay:
-        if (
-            self.policy.travel_price
-            and self.movable
-            and not (self.sounding or self.planner.box.shapes)
-        ):
+        first = self.movable and not (self.sounding or self.planner.box.shapes)
+        if first and self.policy.travel_price:
             yield from self._weigh_the_fare()
         self._gap, began, moving = self._shortest_gap, self.commands.free, self.movable
         layouts = [self.setting.r] * ROUNDS_IN_PLACE if self._stays else self._layouts
@@ -173,10 +169,8 @@ class EstimatedCSISchedule(Schedule):
         else:
             self.apply(self.setting)
         self._settled = self.estimate, commands.free
-        on_trial = (
-            refit and self.movable and not self._sweep and not variables and self.policy.guard
-        )
-        return self._guard() if on_trial else self.steady_state
+        on_trial = refit and self.movable and not (self._sweep or variables)
+        return self._guard() if on_trial and self.policy.guard else self.steady_state
 
     def _guard(self) -> State:
         """Hold the pilots at a layout that was just chosen against its prediction."""

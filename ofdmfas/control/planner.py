@@ -1,7 +1,8 @@
-"""From an estimate to a design."""
+"""From an estimate to a design, and the error that is expected of it."""
 
 import functools
 import math
+from abc import ABC, abstractmethod
 from typing import Self
 
 import attrs
@@ -14,19 +15,21 @@ from ofdmfas.estimate.estimates import CAUTION, InPlace, for_search
 from ofdmfas.model import Design, Interference, Numerology, Problem
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.channel import box_of
-from ofdmfas.model.design import checked_weights, subcarrier_mse
-from ofdmfas.model.interference import covariance_at
+from ofdmfas.model.design import alignment, checked_weights, noise_power, subcarrier_mse
+from ofdmfas.model.interference import Whitening, covariance_at
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.model.pilots import PilotPlan
 from ofdmfas.model.power import PowerLimit
 from ofdmfas.model.travel import TravelPrice, shortest_trip
 from ofdmfas.model.variables import NO_VARIABLES, Box, Values
+from ofdmfas.modems import LinkError
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize import fit_transceivers, solve
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import OWN_TRANSCEIVERS, Solution, aperture_of, stated
 from ofdmfas.optimize.transceivers.backoff import BackedOff, Backoff
 from ofdmfas.optimize.transceivers.fitting import with_guards
+from ofdmfas.theory.prediction import Errors
 from ofdmfas.theory.rated import RatedHardware
 
 
@@ -132,9 +135,8 @@ class Planner:
         price = self.policy.travel_price if origin is not None and self.movable else 0
         noise: Interference | Complex | None = self.interference
         if (measured := estimate.covariance) is not None:
-            noise = np.tile(
-                np.eye(self.antennas, dtype=complex), (self.numerology.subcarriers, 1, 1)
-            )
+            white = np.eye(self.antennas, dtype=complex)
+            noise = np.tile(white, (self.numerology.subcarriers, 1, 1))
             noise[self.numerology.active] = measured
         return Problem(
             (for_search if self.refits else InPlace)(estimate, tick, self.caution),
@@ -182,9 +184,8 @@ class Planner:
     ) -> Setting:
         """New b and w for the same positions, to be used ``age`` ticks after the pilots."""
         if not self.refits:
-            return self.reached_from(
-                setting.r, self.search(estimate, tick, self.policy.effort, setting)
-            )
+            found = self.search(estimate, tick, self.policy.effort, setting)
+            return self.reached_from(setting.r, found)
         b, w, active = setting.b, setting.w, self.numerology.active
         estimate = estimate.held(setting.variables)
         noise = self.covariance(estimate, setting.r)
@@ -237,3 +238,94 @@ class Planner:
             return setting
         order = shortest_trip(start, setting.r, self.aperture)
         return attrs.evolve(setting, r=setting.r[order], w=setting.w[:, order])
+
+
+@attrs.frozen(eq=False, slots=False)
+class Forecast(ABC):
+    """A ``design`` as it is sent, and what is expected of it on the n active subcarriers."""
+
+    design: Design
+
+    @property
+    @abstractmethod
+    def link_error(self) -> LinkError:
+        """The parts of the error, as a modem needs them."""
+
+    @property
+    @abstractmethod
+    def snr(self) -> Real:
+        """(n, K): each user's at full power, behind a combiner for it alone."""
+
+    @abstractmethod
+    def errors(self, c: Complex) -> Errors:
+        """Those of the sums of these symbols (T, K, n)."""
+
+
+@attrs.frozen(eq=False, slots=False)
+class CoherentForecast(Forecast):
+    """The forecast for a ``setting`` that was fitted to an ``estimate`` for that ``tick``.
+
+    age         the ticks by which the estimate is old, on average, while it is used
+    backed_off  what is sent on the rated hardware, if not the setting's b and w
+    """
+
+    planner: Planner
+    setting: Setting
+    estimate: Estimate
+    tick: float
+    age: float
+    backed_off: BackedOff | None
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        """The design problem on the estimate."""
+        return self.planner.problem(self.estimate, self.tick)
+
+    @functools.cached_property
+    def _expected(self) -> tuple[Complex, Real]:
+        """The mean of h (n, M, K), and its uncertainty (K,)."""
+        expected = self.estimate.held(self.setting.variables).expected(self.age)
+        active = self.planner.numerology.active
+        return expected.response(self.setting.r, self.tick)[active], expected.uncertainty
+
+    @functools.cached_property
+    def parts(self) -> tuple[Real, Real]:
+        """The misalignment and the noise, (n,) each."""
+        if self.backed_off:
+            return self.backed_off.misalignment, self.backed_off.noise
+        planner, setting, (h, uncertainty) = self.planner, self.setting, self._expected
+        noise = noise_power(setting.w, planner.covariance(self.estimate, setting.r))
+        csi_error = csi_error_mse(uncertainty, setting.b, setting.w)
+        return subcarrier_mse(h, setting.b, setting.w, 0, planner.targets) + csi_error, noise
+
+    @functools.cached_property
+    def gains(self) -> Complex:
+        """(n, K): at which each user's symbols should arrive, against what is wanted of them."""
+        arrived = alignment(self._expected[0], self.setting.b, self.setting.w)
+        targets = self.planner.targets
+        return np.asarray(arrived / np.where(targets, targets, np.inf))
+
+    @property
+    def unknown(self) -> Real:
+        """(n,): the part of the misalignment that the ``gains`` leave out."""
+        return np.maximum(self.parts[0] - abs(self.gains - 1) ** 2 @ self.planner.targets**2, 0)
+
+    @property
+    def link_error(self) -> LinkError:
+        return LinkError(self.parts[1], self.unknown, abs(self.gains - 1).sum(1))
+
+    @property
+    def snr(self) -> Real:
+        white = Whitening(self.planner.covariance(self.estimate, self.setting.r))
+        return np.asarray((abs(white.channel(self._expected[0])) ** 2).sum(1) * self.planner.power)
+
+    def errors(self, c: Complex) -> Errors:
+        """What is not known of the misalignment counts as noise that follows the symbols' power."""
+        power = (abs(c) ** 2).mean(1) / max(np.mean(self.planner.targets**2), 1e-300)
+        bias = np.einsum("tkn,nk->tn", c, self.gains - 1)
+        return Errors(bias, self.unknown * power, self.parts[1] + 0 * power)
+
+
+def csi_error_mse(variance: Real, b: Complex, w: Complex) -> Real:
+    """|w_n|^2 sum_k variance_k |b_kn|^2, (n,): what a white error in each user's h adds."""
+    return np.asarray((abs(w) ** 2).sum(1) * (variance @ abs(b) ** 2))

@@ -8,8 +8,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.control.commands import Steps
-from ofdmfas.control.forecast import Forecast
-from ofdmfas.control.planner import Setting
+from ofdmfas.control.planner import Forecast, Setting
 from ofdmfas.control.schedule import Schedule, Stay
 from ofdmfas.control.sounding import choose_by_measurement
 from ofdmfas.control.status import State

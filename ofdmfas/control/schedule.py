@@ -10,10 +10,9 @@ import numpy as np
 
 from ofdmfas.control.commands import CommandQueue, Steps
 from ofdmfas.control.feedback import ControlLink
-from ofdmfas.control.forecast import CoherentForecast
-from ofdmfas.control.planner import Planner, Setting
+from ofdmfas.control.guard import change, drift, hold_ticks
+from ofdmfas.control.planner import CoherentForecast, Planner, Setting
 from ofdmfas.control.sounding import Sounding
-from ofdmfas.control.staleness import change, drift, hold_ticks
 from ofdmfas.control.status import Event, State
 from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.estimate import Estimate
@@ -127,18 +126,12 @@ class Schedule(ABC):
 
     def search(self, effort: float = 1.0) -> None:
         """Find the best layout for the estimate, at this share of the effort."""
-        self._searched = self.commands.free
-        origin = self.planner.fixed_layout if self.commands.r is None else self.commands.r
+        self._searched, here = self.commands.free, self.commands.r
+        origin = self.planner.fixed_layout if here is None else here
         effort *= self.policy.effort
         found = self.planner.search(self.estimate, self.commands.free, effort, origin=origin)
-        self.setting = (
-            found if self.commands.r is None else self.planner.reached_from(self.commands.r, found)
-        )
-        self._made_for: tuple[Setting, Estimate, float] = (
-            self.setting,
-            self.estimate,
-            self._searched,
-        )
+        self.setting = found if here is None else self.planner.reached_from(here, found)
+        self._made_for = self.setting, self.estimate, float(self._searched)
 
     def send(self, ticks: int) -> Steps:
         """Let data flow, refreshing b and w as they go stale."""
@@ -195,14 +188,8 @@ class Schedule(ABC):
         """Send data with this setting, while the transmitters undo ``rates``."""
         rates = np.zeros(self.planner.users) if rates is None else rates
         # A clock's rate from a few pilots would do harm, with no later ones to mend it.
-        clock_correction = (
-            self.estimate.clock_correction if self.policy.tracking and self.policy.refit else None
-        )
-        corrections = (
-            {"clock_correction": clock_correction.at(self.commands.free).values}
-            if clock_correction
-            else {}
-        )
+        clock = self.estimate.clock_correction if self.steady_state is State.TRACKING else None
+        corrections = {"clock_correction": clock.at(self.commands.free).values} if clock else {}
         if self.feedback:
             grid, tick = self.planner.numerology, self.commands.free
             h = self.estimate.held(setting.variables).response(setting.r, tick)[grid.active]
@@ -226,9 +213,8 @@ class Schedule(ABC):
         silent = commands.drive.ticks(here.r, found.r) + planner.round_ticks + commands.latency
         fare = self.policy.travel_price * distance(here.r, found.r)
         pays = moving * (WORTHWHILE + silent / stay) + fare < staying
-        self.setting, self.stay = (
-            (found, SHORTEST_STAY) if pays else (here, min(2 * stay, LONGEST_GAP))
-        )
+        self.setting = found if pays else here
+        self.stay = SHORTEST_STAY if pays else min(2 * stay, LONGEST_GAP)
         return pays
 
 
@@ -258,11 +244,11 @@ class PerfectCSISchedule(Schedule):
 
     def settle(self) -> Stay:
         self.commands.move(self.setting.r, "data")
-        if self.policy.refit and self._changing:
-            self.refresh(anew=True)
-        elif self.policy.refit:
-            self.apply(self.on_hardware(self.commands.free, anew=True))
-        else:
+        if not self.policy.refit:
             self.apply(self.setting)
+        elif self._changing:
+            self.refresh(anew=True)
+        else:
+            self.apply(self.on_hardware(self.commands.free, anew=True))
         yield from ()
         return self.steady_state if self._changing else State.HOLDING

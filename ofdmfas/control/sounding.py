@@ -88,18 +88,12 @@ class Sweeper:
 
     def opening_layouts(self) -> list[Real]:
         """Draw those that are sounded before anything is known."""
-        planner, count = (
-            self._planner,
-            placement.layout_count(self._policy.layouts, self._planner.antennas),
-        )
-        if self._reference and not self._policy.layouts:
+        planner, held = self._planner, self._reference
+        count = placement.layout_count(self._policy.layouts, planner.antennas)
+        if held and not self._policy.layouts:
             count = max(count, math.ceil((placement.BATCH - 1) / (planner.antennas - 1)))
         return placement.sounding_layouts(
-            planner.aperture,
-            planner.antennas,
-            count,
-            planner.rng,
-            reference_antenna=self._reference,
+            planner.aperture, planner.antennas, count, planner.rng, reference_antenna=held
         )
 
     def sound(self, layouts: list[Real], *, moving: bool) -> Steps:

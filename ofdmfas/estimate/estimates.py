@@ -250,10 +250,8 @@ class Estimate:
     @functools.cached_property
     def paths(self) -> Paths:
         """Plane waves at time zero. Of a dense field they are the strongest, and only near it."""
-        each, names = (
-            [user.paths() for user in self._users],
-            ("gain", "delay", "direction", "doppler"),
-        )
+        each = [user.paths() for user in self._users]
+        names = ("gain", "delay", "direction", "doppler")
         return Paths(**{name: _stacked([getattr(p, name)[0] for p in each]) for name in names})
 
     @functools.cached_property

@@ -217,10 +217,8 @@ def estimate_paths(
             f"received, positions and ticks must be (T, M, {numerology.subcarriers}), (T, M, 2) "
             f"and (T,); got {y.shape}, {r.shape} and {at.shape}"
         )
-    powers, heard = (
-        non_negative_per_user("power", power, users),
-        list(map(ReceivedPilot, y, r, at.tolist())),
-    )
+    powers = non_negative_per_user("power", power, users)
+    heard = list(map(ReceivedPilot, y, r, at.tolist()))
     likeliest = (
         pilot_plan(plan, powers, numerology) if plan else _likeliest(heard, powers, numerology)
     )

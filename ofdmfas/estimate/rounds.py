@@ -47,10 +47,8 @@ class ShiftSeparator:
         y, size = received * self._unchirp * self._earliest.conj(), self._size
         prior = len(self._combs) * self._combs.sum() * self._delays / size
         snr = max((abs(y) ** 2).sum() / len(y) / prior, LEAST_SNR)
-        matched, factors = (
-            self._by_delay(self._combs[:, None] * y),
-            self._factors(round(math.log10(snr))),
-        )
+        matched = self._by_delay(self._combs[:, None] * y)
+        factors = self._factors(round(math.log10(snr)))
         solved = [
             cho_solve(f, x.T, check_finite=False).T for f, x in zip(factors, matched, strict=True)
         ]

@@ -26,7 +26,7 @@ from ofdmfas.model.synchronization import BURST, LENGTH
 from ofdmfas.model.travel import Drive
 from ofdmfas.numerics.arrays import Complex, Mask, Real
 from ofdmfas.radio.carrier import Carrier, Health, Received, arrival, as_samples
-from ofdmfas.theory.filters import USER_TAPS
+from ofdmfas.theory.leakage import USER_TAPS
 from ofdmfas.validation import limits
 
 RADIANS = 0.05  # a sample of the stream, for the filter of the timing

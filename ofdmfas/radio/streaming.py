@@ -22,7 +22,7 @@ from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.synchronization import LENGTH, ClockCorrection, Preamble
 from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
 from ofdmfas.radio.carrier import Carrier, Health, Received, arrival, as_samples
-from ofdmfas.theory.filters import USER_TAPS
+from ofdmfas.theory.leakage import USER_TAPS
 
 MARKERS = 3  # that take turns, so that one which comes very late is not taken for the next
 FRUITLESS, PATIENCE = 64, 5.0  # waits that show no backlog, or seconds of them, to give up after

@@ -20,9 +20,9 @@ from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Integers, Real
 from ofdmfas.runtime import Spec
 from ofdmfas.theory.energy import EnergyTheory
-from ofdmfas.theory.filters import Filters
 from ofdmfas.theory.hardware import Hardware, Model, in_units_of
 from ofdmfas.theory.impaired import ImpairedTheory, Lags, Oscillators
+from ofdmfas.theory.leakage import Filters
 from ofdmfas.theory.linear import LinearTheory, Moment
 from ofdmfas.theory.prediction import Budget
 from ofdmfas.theory.signal import UNKNOWN, Distortion, SymbolStatistics

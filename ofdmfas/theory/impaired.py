@@ -15,9 +15,8 @@ from ofdmfas.model.interference import NoiseCovariance, covariance_at
 from ofdmfas.model.synchronization import ClockCorrection
 from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Real
-from ofdmfas.theory.filters import Filters
 from ofdmfas.theory.hardware import NOISE, Hardware, Response, Term
-from ofdmfas.theory.leakage import Prefix, leakage, nodes_for, phase_noise_leakage
+from ofdmfas.theory.leakage import Filters, Prefix, leakage, nodes_for, phase_noise_leakage
 from ofdmfas.theory.linear import Expectation, LinearTheory, Moment, weights
 from ofdmfas.theory.signal import TINY, UNKNOWN, SymbolStatistics
 

@@ -291,10 +291,8 @@ class ErrorSums:
 
     def add(self, tick: int, scored: Mask, errors: Errors | None) -> Complex:
         """Take those of a chunk's scored ticks, and return its terms as ``Predictor`` does."""
-        terms, values = (
-            np.zeros((3, len(scored), len(self._active)), complex),
-            np.zeros(len(scored)),
-        )
+        terms = np.zeros((3, len(scored), len(self._active)), complex)
+        values = np.zeros(len(scored))
         if errors:
             cells = np.ix_(np.flatnonzero(scored), self._active)
             terms[0][cells] = terms[1][cells] = errors.bias

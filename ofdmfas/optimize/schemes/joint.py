@@ -18,9 +18,8 @@ from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.schemes.mm import alternate, climb_each
 from ofdmfas.optimize.search.attempt import Attempt
-from ofdmfas.optimize.search.descent import descend
 from ofdmfas.optimize.search.landscape import Candidate, few_waves
-from ofdmfas.optimize.search.moves import ApertureMover, Mover, PortMover, hop, scattered
+from ofdmfas.optimize.search.moves import ApertureMover, Mover, PortMover, descend, hop, scattered
 from ofdmfas.optimize.transceivers.fitting import design_at
 
 LAYOUTS = 48  # that enter the race at effort 1
