@@ -11,8 +11,9 @@ from ofdmfas.flows.studies import tables
 from ofdmfas.flows.studies.journal import Entry, Journal, is_early, open_journal
 from ofdmfas.flows.studies.plan import EVERY_WAVEFORM, Plan, make_plan
 from ofdmfas.flows.studies.pools import Dispatcher, pool_for
+from ofdmfas.flows.studies.reading import load_study
 from ofdmfas.flows.studies.result import SweepResult, mixed_releases
-from ofdmfas.flows.studies.study import Study, load_study
+from ofdmfas.flows.studies.study import Study
 from ofdmfas.flows.studies.tables import TrialTable
 from ofdmfas.io.radio import AnyRadio
 from ofdmfas.output.files import PathLike
