@@ -246,11 +246,12 @@ class Realization:
         """The design problem on the true channel."""
         scenario, penalty = self.scenario, None
         region, antennas = scenario.region, scenario.array.antennas
-        if price := scenario.control.travel_price:
-            moves = aperture_of(find_scheme(scenario.control.scheme), region, antennas).can_move(
-                antennas
-            )
-            penalty = TravelPrice(price, fixed_layout(region, antennas)) if moves else None
+        with noting_reads(None):  # the price counts as used only by antennas that move
+            priced = scenario.control.travel_price
+        if priced and (
+            aperture_of(find_scheme(scenario.control.scheme), region, antennas).can_move(antennas)
+        ):
+            penalty = TravelPrice(scenario.control.travel_price, fixed_layout(region, antennas))
         return Problem(
             self.channel,
             power=scenario.power,
