@@ -143,9 +143,7 @@ def mm(
 ) -> Solution:
     """Alternating optimization in which each antenna maximizes the surrogate over the region."""
     attempt = Attempt(problem, start, effort, rng)
-    require_plain("mm", problem)
-    require_plane_waves("mm", problem.region, problem.channel)
-    first = attempt.fit(attempt.fixed if start is None else start.positions, start)
+    first = _first_design("mm", attempt, problem, start)
     alternate(attempt, first, grid_search(problem), attempt.scaled(300))
     return attempt.finish()
 
@@ -187,8 +185,13 @@ def sca(
 ) -> Solution:
     """Alternating optimization in which each antenna climbs a quadratic bound on the surrogate."""
     attempt = Attempt(problem, start, effort, rng)
-    require_plain("sca", problem)
-    require_plane_waves("sca", problem.region, problem.channel)
-    first = attempt.fit(attempt.fixed if start is None else start.positions, start)
+    first = _first_design("sca", attempt, problem, start)
     alternate(attempt, first, climb_each, attempt.scaled(300))
     return attempt.finish()
+
+
+def _first_design(scheme: str, attempt: Attempt, problem: Problem, start: Design | None) -> Design:
+    """Where the alternation starts, once the problem is seen to suit the surrogate."""
+    require_plain(scheme, problem)
+    require_plane_waves(scheme, problem.region, problem.channel)
+    return attempt.fit(attempt.fixed if start is None else start.positions, start)
