@@ -18,13 +18,15 @@ from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.schemes.mm import alternate, climb_each
 from ofdmfas.optimize.search.attempt import Attempt
-from ofdmfas.optimize.search.landscape import Candidate, few_waves
+from ofdmfas.optimize.search.landscape import Candidate, Landscape, few_waves
 from ofdmfas.optimize.search.moves import ApertureMover, Mover, PortMover, descend, hop, scattered
 from ofdmfas.optimize.transceivers.fitting import design_at
 
 LAYOUTS = 48  # that enter the race at effort 1
 MOVES = 160  # in each of its stages
 STAGES = 3
+SURVEYS = 12  # moves of each antenna in a survey at effort 1, and the layouts that it enters
+SURVEYED_AREA = 20  # square wavelengths
 SUBSETS = 2500  # of ports, up to which all are rated at effort 1
 MOST_SUBSETS = 30_000
 FINALISTS = 6  # of those
@@ -66,15 +68,16 @@ def joint(
 
 def _place(attempt: Attempt, first: Real) -> None:
     """Search the layout, with the variables held."""
-    region = attempt.problem.region
+    region, landscape = attempt.problem.region, attempt.landscape()
     if isinstance(region, Ports):
-        finalists = _rate_all(attempt, region) or (
-            _hop_about(attempt, region, first)
-            if len(region.points) <= FEW_PORTS
-            else _race(attempt, PortMover, first)
+        finalists = _rate_all(attempt, landscape, region) or (
+            _hop_about(attempt, landscape, region, first)
+            if len(region.points) <= FEW_PORTS and not landscape.is_flat(first)
+            else _race(attempt, PortMover(landscape), first)
         )
     else:
-        finalists = _race(attempt, Mover if is_rectangle(region) else ApertureMover, first)
+        mover = Mover if is_rectangle(region) else ApertureMover
+        finalists = _race(attempt, mover(landscape), first)
     for positions in finalists:
         _polish(attempt, attempt.fit(positions))
 
@@ -96,24 +99,28 @@ def _vary(attempt: Attempt, share: float) -> list[Design]:
     return field
 
 
-def _race(attempt: Attempt, moves: type[Mover], first: Real) -> list[Real]:
-    mover, field = moves(attempt.landscape()), []
-    entrants = min(LAYOUTS, 4 * LAYOUTS // attempt.problem.antennas)  # or few antennas would move
-    for positions in attempt.layouts(first, attempt.scaled(entrants)):
+def _race(attempt: Attempt, mover: Mover, first: Real) -> list[Real]:
+    """On one subcarrier a survey takes the place of the moves, if its spots lie close enough."""
+    antennas, field, layouts = attempt.problem.antennas, [], []
+    dense = mover.frame.width * mover.frame.height <= SURVEYED_AREA
+    if dense and type(mover) is not ApertureMover and mover.landscape.is_flat(first):
+        layouts = mover.survey(antennas * attempt.scaled(SURVEYS, 2))[: attempt.scaled(SURVEYS)]
+    entrants = min(LAYOUTS, 4 * LAYOUTS // antennas)  # or few antennas would move
+    for positions in layouts or attempt.layouts(first, attempt.scaled(entrants)):
         field.append(mover.settle(mover.landscape.rate(positions, restarts=2)))
         attempt.note(field[-1].mse)
     for _ in range(STAGES):
-        for move in range(attempt.scaled(MOVES)):
+        for move in range(0 if layouts else attempt.scaled(MOVES)):
             turn, i = divmod(move, len(field))
-            field[i] = mover.relocate(field[i], turn % attempt.problem.antennas)
+            field[i] = mover.relocate(field[i], turn % antennas)
             attempt.note(field[i].mse)
         field = sorted(field, key=lambda candidate: candidate.mse)[: math.ceil(len(field) / 3)]
     return list(mover.finish(field))
 
 
-def _hop_about(attempt: Attempt, ports: Ports, first: Real) -> list[Real]:
+def _hop_about(attempt: Attempt, landscape: Landscape, ports: Ports, first: Real) -> list[Real]:
     """Iterated local search: half from random layouts, and half from the best, disturbed."""
-    landscape, found = attempt.landscape(), list[Candidate]()
+    found: list[Candidate] = []
     count = attempt.scaled(HOPS // attempt.problem.antennas // 2, 2)
     disturbed = (scattered(ports, found[0].positions, attempt.rng) for _ in range(count))
     for start in itertools.chain(attempt.layouts(first, count), disturbed):
@@ -124,13 +131,13 @@ def _hop_about(attempt: Attempt, ports: Ports, first: Real) -> list[Real]:
     return list(distinct.values())[: FINALISTS // 2]
 
 
-def _rate_all(attempt: Attempt, ports: Ports) -> list[Real]:
+def _rate_all(attempt: Attempt, landscape: Landscape, ports: Ports) -> list[Real]:
     """The best few of all layouts; none if there are too many."""
     most = min(attempt.scaled(SUBSETS, 70), MOST_SUBSETS)
     subsets = list(itertools.islice(ports.layouts(attempt.problem.antennas), most + 1))
     if len(subsets) > most:
         return []
-    landscape, rated = attempt.landscape(), []
+    rated = []
     for subset in subsets:
         one = landscape.rate(ports.points[subset], restarts=4)
         rated.append((one.mse, one.positions))

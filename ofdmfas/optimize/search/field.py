@@ -36,7 +36,7 @@ class Field(ABC):
 
     def channel(self, positions: Real) -> Real:
         """g, (2, K, M, n)."""
-        return channel(self.spectrum, self.local(positions)[0])
+        return summed(self.spectrum, self.local(positions)[0])
 
     def downhill(self, positions: Real, a: Real, sweeps: int) -> Real:
         """Minus the summed MSE's gradient (M, 2), once the multipliers are swept in place."""
@@ -50,10 +50,10 @@ class Field(ABC):
         return slope
 
     def _channel_of(self, positions: Real, local: Real) -> Real:
-        return channel(self.spectrum, local[0])
+        return summed(self.spectrum, local[0])
 
 
-def channel(spectrum: Real, field: Real) -> Real:
+def summed(spectrum: Real, field: Real) -> Real:
     """g (2, K, M, n) from the paths' spectra (2, K, L, n) and spatial factors (2, M, K, L)."""
     _sum_paths(
         spectrum, field, g := np.zeros((2, field.shape[2], field.shape[1], spectrum.shape[3]))
@@ -163,7 +163,7 @@ class CoupledField(Field):
 
     def _channel_of(self, positions: Real, local: Real) -> Real:
         mixed = np.tensordot(self._coupling.matrix(positions), from_planes(local[0]), 1)
-        return channel(self.spectrum, to_planes(mixed))
+        return summed(self.spectrum, to_planes(mixed))
 
 
 class WhitenedField(Field):

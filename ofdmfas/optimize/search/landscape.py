@@ -32,9 +32,11 @@ from ofdmfas.optimize.search.field import (
     Waves,
     WhitenedField,
     nodes,
+    summed,
 )
 from ofdmfas.optimize.search.geometry import accelerate
 from ofdmfas.optimize.transceivers.fitting import design_at, fit_of
+from ofdmfas.optimize.transceivers.restarts import is_easy
 from ofdmfas.optimize.transceivers.sweeps import Sweep, from_planes, search, to_planes
 
 Constraint: TypeAlias = Callable[[Real], Real | None]  # to an allowed layout nearby, if it can
@@ -81,6 +83,16 @@ class Landscape:
         field = field_of(plain, self.subcarriers)
         field.target = target
         return field
+
+    def is_flat(self, positions: Real) -> bool:
+        """Whether it is plain, on one subcarrier, and the antennas do not affect each other."""
+        field, problem = self.field, self.problem
+        if len(self.subcarriers) > 1 or problem.penalty or not self._is_plain:
+            return False
+        alone = summed(field.spectrum, field.local(positions)[0])
+        return is_easy(len(positions), len(problem.power)) and np.array_equal(
+            alone, field.channel(positions)
+        )
 
     def rate(
         self,

@@ -13,13 +13,13 @@ from ofdmfas.model.design import moved
 from ofdmfas.model.layouts import frame_of, nearest_allowed
 from ofdmfas.model.ports import Ports
 from ofdmfas.model.problem import penalty_of
-from ofdmfas.model.region import clear_of, is_rectangle, random_spots
+from ofdmfas.model.region import SLACK, clear_of, is_rectangle, random_spots
 from ofdmfas.numerics.arrays import Mask, Real
 from ofdmfas.optimize.gradient import differences, gradient_of
 from ofdmfas.optimize.search.geometry import separate
 from ofdmfas.optimize.search.landscape import Candidate, Landscape
 from ofdmfas.optimize.transceivers.fitting import design_at
-from ofdmfas.optimize.transceivers.sweeps import from_planes
+from ofdmfas.optimize.transceivers.sweeps import from_planes, search, to_planes
 from ofdmfas.validation import limits
 
 CALLS = 60  # of the objective
@@ -117,6 +117,8 @@ def _moves(ports: Ports, positions: Real, m: int, reach: int) -> Iterator[Real]:
         yield moved
 
 
+SURVEYED = 64  # layouts at once, on one subcarrier
+HILL = 0.3  # wavelengths, within which two spots lead to the same minimum
 SPOTS = 1024  # where an antenna may land
 OFFERED = 96  # of them in one move
 PROMISING = 0.02  # a move that ends within this share of its origin gets a second look
@@ -150,7 +152,7 @@ class Mover:
         others = np.delete(candidate.positions, m, axis=0)
         offered = offered[self._free(self.spots[offered], others)]
         # Its own hill would nearly always win, and lead back to where it stands.
-        away = np.hypot(*(self.spots[offered] - candidate.positions[m]).T) > 0.3
+        away = np.hypot(*(self.spots[offered] - candidate.positions[m]).T) > HILL
         offered = offered[away] if away.any() else offered
         if self.landscape.problem.penalty:
             costs = [
@@ -173,6 +175,41 @@ class Mover:
             return candidate
         moved = self.settle(self.landscape.rate(positions, near=rest, restarts=0), candidate.mse)
         return moved if moved.mse < candidate.mse else candidate
+
+    def survey(self, moves: int) -> list[Real]:
+        """Distinct layouts on the spots, best first, for a landscape that ``is_flat``.
+
+        Many layouts ride side by side on the subcarrier axis, and all make each move at once:
+        some to the best spot of all, and the others far away, as in ``relocate``.
+        """
+        from scipy.spatial.distance import cdist  # slow to import
+
+        rng, spots, target = self.rng, self.spots, self.landscape.field.target
+        g = (self.fields.reshape(len(spots), len(self.spectrum), -1) * self.spectrum[..., 0]).sum(2)
+        # The spot -1 stands for an antenna that is not placed.
+        planes, g = to_planes(np.pad(g, ((0, 1), (0, 0))).T), g.astype(np.complex64)
+        gaps = cdist(np.vstack([spots, [1e9, 1e9]]), spots)
+        clear, away = gaps >= max(self.frame.min_spacing - SLACK / 2, SLACK), gaps > HILL
+        at, mse = np.full((self.antennas, SURVEYED), -1), np.full(SURVEYED, np.inf)
+        a = rng.random((2, g.shape[1], SURVEYED)) - 0.5
+        luck = rng.random((SURVEYED, len(spots)), np.float32)
+        for move in range(moves):
+            m, tried = move % self.antennas, at.copy()
+            tried[m] = -1
+            far = (rng.random(SURVEYED) < 0.6) & (tried >= 0).any(0)
+            near = np.where(far, search(planes.take(tried, 2), a, 0, rng, target).a, a)
+            free = clear[tried].all(0) & (away[at[m]] | ~far[:, None])
+            odds = np.where(far, 0.3, 1) if move >= self.antennas else np.full(SURVEYED, 0.05)
+            offered = free & (rng.permutation(luck) < odds[:, None].astype(luck.dtype))
+            gains = offered * abs(from_planes(near).T.astype(g.dtype) @ g.T) - ~free
+            tried[m] = gains.argmax(1)
+            fit = search(planes.take(tried, 2), near, 1, rng, target)
+            better = (fit.mse < mse) & free.any(1)
+            at[:, better], a[..., better] = tried[:, better], fit.a[..., better]
+            mse[better] = fit.mse[better]
+        ranked = at.T[[i for i in mse.argsort() if at[:, i].min() >= 0]]
+        differ = away[ranked[:, None, :, None], ranked[:, None]].all(3).any(2)
+        return list(spots[ranked[~np.tril(~differ, -1).any(1)]])
 
     def finish(self, field: list[Candidate]) -> Iterator[Real]:
         """The layouts worth a full fit, of those that are left in the race, best first."""

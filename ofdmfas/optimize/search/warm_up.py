@@ -13,7 +13,7 @@ import numpy as np
 
 from ofdmfas.model import Region
 from ofdmfas.numerics.compiled import awaits_caching, cores
-from ofdmfas.optimize.search.field import Waves, channel, steepest, tap_weights
+from ofdmfas.optimize.search.field import Waves, steepest, summed, tap_weights
 from ofdmfas.optimize.search.geometry import accelerate, separate
 from ofdmfas.optimize.search.surrogate import climb
 from ofdmfas.optimize.transceivers.refine import refine
@@ -67,7 +67,7 @@ def _calls() -> list[Callable[[], object]]:
         lambda: sweep(g, a, 1, 0.0),
         lambda: rescale(g, a),
         lambda: tap_weights(g, a, a),
-        lambda: channel(g, g),
+        lambda: summed(g, g),
         lambda: steepest(g, np.array([g] * 3), r.copy()),
         lambda: Waves(one, r[None]).local(r),
         lambda: accelerate(r, r.copy(), r.copy(), corner, 0.1),

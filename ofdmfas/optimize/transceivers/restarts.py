@@ -15,6 +15,9 @@ from ofdmfas.optimize.transceivers.sweeps import from_planes, search, to_planes
 HEAT = 8  # restarts that compete on rough values, before their winner is refined
 ROUGH = 1.007  # a typical heat's MSE over the best, beyond which the sweeps are not enough
 SLIDES = 64  # starts a subcarrier in a round; more on a band too narrow to average their luck
+NARROW = 16  # subcarriers, under which the starts fill the vector lanes in their place
+STARTS, FINALISTS = 64, 6  # of each such subcarrier, and how many of those are refined
+FEW_USERS = 10  # beyond which the sweeps may miss a minimum from every start
 IDLE = 3e-3  # a few rounds in a row that gain less than this share end them
 
 
@@ -32,7 +35,6 @@ def restarted(
     """
     # The searches know no uncertainty: they take it as the noise that it adds at full power.
     shrink = 1 / np.sqrt(1 + u.sum())
-    planes = to_planes(shrink * g.transpose(2, 1, 0))
     w, mse = 0 * g[..., 0], np.full(len(g), np.inf)
     if start is not None:
         w, mse = refine(g, u, start, target=target)
@@ -42,20 +44,48 @@ def restarted(
         w[its < mse], mse[:] = new[its < mse], np.minimum(its, mse)
         return float(its.sum())
 
-    restarts = restarts if min(g.shape[1:]) > 1 else 1  # one user, or one antenna, has one minimum
-    sizes = [min(left, HEAT) for left in range(max(restarts, 1), 0, -HEAT)]
-    heats = [
-        offer(shrink * from_planes(search(planes, None, size, rng, target).w).T) for size in sizes
-    ]
-    unsure = np.mean(heats) > ROUGH * mse.sum() or (len(g) < 16 and g.shape[2] > g.shape[1] > 1)
-    idle, patience = 0, 2 + g.shape[1] // 8 if len(heats) > 1 and unsure else 0
+    if len(g) < NARROW or min(g.shape[1:]) == 1:
+        offer(shrink * side_by_side(shrink * g, target))
+        unsure = not is_easy(*g.shape[1:])
+    else:
+        planes = to_planes(shrink * g.T)
+        sizes = [min(left, HEAT) for left in range(max(restarts, 1), 0, -HEAT)]
+        heats = [
+            offer(shrink * from_planes(search(planes, None, n, rng, target).w).T) for n in sizes
+        ]
+        unsure = np.mean(heats) > ROUGH * mse.sum()
+    idle, patience = 0, 2 + g.shape[1] // 8 if restarts > HEAT and unsure else 0
     while idle < patience:
         before = mse.sum()
         offer(
-            _slid(g, target, w, np.clip(restarts, SLIDES, 4 * SLIDES) * max(16 // len(g), 1), rng)
+            _slid(
+                g, target, w, np.clip(restarts, SLIDES, 4 * SLIDES) * max(NARROW // len(g), 1), rng
+            )
         )
         idle = 0 if mse.sum() < before * (1 - IDLE) else idle + 1
     return w
+
+
+def is_easy(antennas: int, users: int) -> bool:
+    """Whether ``side_by_side`` can be trusted to find the best minimum."""
+    return antennas == 1 or users <= max(antennas, FEW_USERS)
+
+
+def side_by_side(g: Complex, target: Real | float) -> Complex:
+    """The best w (n, M) from starts that ride on the subcarrier axis, each row of g on its own.
+
+    All rows get the same starts, so a row's result does not depend on the others.
+    """
+    n, antennas, users = g.shape
+    if min(antennas, users) == 1:  # which has one minimum
+        return refine(g, np.zeros(users), 0 * g[..., 0], target=target)[0]
+    planes, rng = to_planes(g.T), np.random.default_rng(0)
+    a = (rng.random((2, users, 1, STARTS)) - 0.5) / (1 + (planes**2).sum(0).sum(1))[..., None]
+    found = search(planes.repeat(STARTS, 3), a.reshape(2, users, -1), 0, rng, target)
+    best = found.mse.reshape(n, STARTS).argsort(1)[:, :FINALISTS] + STARTS * np.arange(n)[:, None]
+    rough = from_planes(found.w[..., best.ravel()]).T
+    w, mse = refine(g.repeat(FINALISTS, 0), np.zeros(users), rough, 1e-4, target=target)
+    return np.asarray(w[mse.reshape(n, -1).argmin(1) + FINALISTS * np.arange(n)])
 
 
 def _slid(
