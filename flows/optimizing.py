@@ -109,8 +109,8 @@ def why_no_bound(truth: Realization) -> str | None:
     return why_unbounded(truth.problem)
 
 
-def solution_of(truth: Realization) -> Solution:
-    """``optimize``, once the draws are made."""
+def solution_of(truth: Realization, boxes: int = BOXES) -> Solution:
+    """``optimize``, once the draws are made. The bound may branch into so many ``boxes``."""
     truth.require_power()
     control, rng = truth.scenario.control, generator_of(truth.scenario, "scheme")
     true, scheme = truth.problem, find_scheme(control.scheme)
@@ -124,7 +124,7 @@ def solution_of(truth: Realization) -> Solution:
             relaxation = Relaxation(true, design.positions)
             if _seeks_the_best_transceivers(scheme) and not truth.has_csi_error:
                 design = relaxation.improved(design, rng)
-            bound = relaxation.tightened(design, round(BOXES * min(control.effort, 1)))
+            bound = relaxation.tightened(design, round(boxes * min(control.effort, 1)))
             solution = _with_design(attrs.evolve(solution, lower_bound=bound), design, true)
         if not stated(scheme, OWN_MSE):
             impaired = switched_on(truth.scenario, HARDWARE) and not stated(

@@ -110,8 +110,8 @@ class Journal:
         """Whether a release before 0.3.0 ran all of these."""
         return _points(points, bool(self._plan.cases[0].channels)).keys() <= self._early_points
 
-    def add(self, trials: list[tuple[int, int, Findings]]) -> list[tuple[int, int, Entry]]:
-        """Save trials, and return them as ``read`` would."""
+    def add(self, trials: list[tuple[int, int, Findings]]) -> list[int]:
+        """Save trials, and return where their lines begin."""
         if not trials:
             return []
         points, self._new_points = self._new_points.values(), {}
@@ -132,17 +132,16 @@ class Journal:
         if files := dict(files.items() - self._files.items()):
             records[0]["files"] = files
             self._note_files(files)
-        offsets = self._write([*({"point": keys} for keys in points), *records])[len(points) :]
-        return [
-            (case, trial, Entry((*found.measures, *found.metrics), __version__, offset))
-            for (case, trial, found), offset in zip(trials, offsets, strict=True)
-        ]
+        return self._write([*({"point": keys} for keys in points), *records])[len(points) :]
 
-    def details(self, offset: int) -> dict[str, Any] | None:
-        """What the trial on that line kept beside its numbers."""
+    def details(self, offset: int) -> str:
+        """What the trial on that line kept beside its numbers, as the inside of a JSON object.
+
+        It is cut out as text, since parsing and printing it would take as long as a flat trial.
+        """
         self._stream.seek(offset)
-        record = json.loads(self._stream.readline())
-        return record["details"] if isinstance(record, dict) else None
+        rest = self._stream.readline().decode().rstrip()[:-1].partition('"details": {')[2]
+        return rest.partition(', "files": {')[0][:-1]
 
     @functools.cached_property
     def _early_places(self) -> dict[str, list[int]]:

@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.errors import InputError, blaming, quietly
+from ofdmfas.flows.studies.flat import is_flat
 from ofdmfas.flows.studies.identity import Fingerprints, noting_files
 from ofdmfas.flows.studies.study import Study, bound, is_parameter, one_a_trial, takers, text_of
 from ofdmfas.flows.studies.trial import Case, check_holds
@@ -110,8 +111,9 @@ def make_plan(study: Study, radio: SharedRadio | None = None) -> Plan:
                 )
             scheme = bound(function, point.settings, taken)
             scheme = study.schemes[label] if scheme is function else scheme
-            case = attrs.evolve(plain, scenario=scenario.replace(control={"scheme": scheme}))
-            points[point][label] = place_of(case)
+            own = scenario.replace(control={"scheme": scheme})
+            flat = point.method == "formula" and not channels and is_flat(own)
+            points[point][label] = place_of(attrs.evolve(plain, scenario=own, flat=flat))
         for label, curve in study.curves.items():
             by_formula = point.scenario.replace(WAVEFORM_ONLY)
             case = Case(by_formula, "formula", channels, metrics=study.metrics, curve=curve)

@@ -1,5 +1,6 @@
 """Where batches of trials run, in this process, in workers or on Dask, and how they are fed."""
 
+import itertools
 import math
 import os
 import pickle
@@ -55,9 +56,14 @@ def pack(batch: Batch) -> bytes:
 def run_batch(batch: Batch) -> Outcomes:
     """Each trial's outcome and seconds."""
     compile_kernels()
+    outcomes: Outcomes = []
     # A departure from the model shows in the check column, not as a warning every trial.
     with one_blas_thread(), quietly():
-        return [_timed(case, trial) for case, trial in batch]
+        for case, run in itertools.groupby(batch, key=lambda task: task[0]):
+            began, numbers = time.perf_counter(), [trial for _, trial in run]
+            found, seconds = case.measure(numbers), (time.perf_counter() - began) / len(numbers)
+            outcomes += [(outcome, seconds) for outcome in found]
+    return outcomes
 
 
 def run_packed(packed: bytes, version: str) -> Outcomes:
@@ -68,16 +74,6 @@ def run_packed(packed: bytes, version: str) -> Outcomes:
     with refusing("a worker cannot load your code", mend, Exception):
         batch = pickle.loads(packed)
     return run_batch(batch)
-
-
-def _timed(case: Case, trial: int) -> tuple[Outcome, float]:
-    began = time.perf_counter()
-    outcome: Outcome
-    try:
-        outcome = case.measure(trial)
-    except (Exception, SystemExit) as error:
-        outcome = " ".join(f"{type(error).__name__}: {error}".split())[:500]
-    return outcome, time.perf_counter() - began
 
 
 class Pool:
@@ -261,7 +257,7 @@ class Dispatcher:
             seconds += self._seconds[case]
             if seconds >= BATCH_SECONDS:
                 break
-        return batch
+        return sorted(batch)
 
     def _send(self, batch: list[Task], losses: int) -> None:
         trials = [(self._cases[case].only(trial), trial) for case, trial in batch]

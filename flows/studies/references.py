@@ -17,8 +17,8 @@ def outage(trial: Trial) -> bool:
 
 def independent_outage(trial: Trial) -> float | None:
     """Its chance on the best of n independent Rayleigh ports, (1 - exp(-1 / P))^n."""
-    ports, power = trial.problem.region, trial.problem.power
-    if isinstance(ports, Ports) and len(power) == trial.problem.antennas == 1:
+    ports, power = trial.scenario.region, trial.scenario.power
+    if isinstance(ports, Ports) and len(power) == trial.scenario.array.antennas == 1:
         return float((-math.expm1(-1 / power[0])) ** len(ports.points))
     return None
 

@@ -7,17 +7,17 @@ import json
 import math
 from array import array
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
 
-from ofdmfas.errors import MALFORMED, InputError, suggest
+from ofdmfas.errors import MALFORMED, InputError, refusing, suggest
 from ofdmfas.flows.studies.study import MOST_CELLS, Study, text_of
-from ofdmfas.flows.studies.tables import DETAILS_FORMAT, Row
+from ofdmfas.flows.studies.tables import DETAILS_FORMAT, Row, TrialTable, result_rows
 from ofdmfas.io.text import opened
 from ofdmfas.optimize.registry import is_own_scheme
 
@@ -37,14 +37,22 @@ class SweepResult:
     warnings     those of the sweep; each trial's own are in details.jsonl
     """
 
+    _table: TrialTable = attrs.field(repr=False)
     study: Study
-    folder: Path
+    folder: Path | None
     summary: list[Row] = attrs.field(repr=False)
     differences: list[Row] = attrs.field(repr=False)
     failures: list[Row] = attrs.field(repr=False)
     computed: int
     releases: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+
+    def to_frame(self) -> Any:
+        """Give the trials as a pandas frame, with the columns of results.csv."""
+        with refusing("a frame needs pandas", "pip install 'ofdmfas[pandas]'", ImportError):
+            import pandas  # type: ignore[import-untyped, import-not-found, unused-ignore]
+        rows = result_rows(self._table)
+        return pandas.DataFrame({k: _in_a_frame(v) for k, v in row.items()} for row in rows)
 
     def __str__(self) -> str:
         study = self.study
@@ -88,7 +96,16 @@ class SweepResult:
             notes.append(f"Failed trials, left out of the means: {len(self.failures):,}.")
         if len(self.releases) > 1:
             notes.append(f"Warning: {mixed_releases(self.releases)}.")
-        return [*notes, f"New trials: {self.computed:,}. Tables and figure are in {self.folder}"]
+        where = f" Tables and figure are in {self.folder}" if self.folder else ""
+        return [*notes, f"New trials: {self.computed:,}.{where}"]
+
+
+Source: TypeAlias = Path | SweepResult
+
+
+def _in_a_frame(value: Any) -> Any:
+    """As ``pandas.read_csv`` has it: a number, a text, or missing."""
+    return value if isinstance(value, int | float) else text_of(value) or math.nan
 
 
 def mixed_releases(releases: Iterable[str]) -> str:
@@ -167,20 +184,18 @@ class Stored:
         return left
 
 
-def read_metric(folder: Path, metric: str) -> Stored:
+def read_metric(source: Source, metric: str) -> Stored:
     """Each cell's values of a column of results.csv, or of one of ``DETAILS``."""
-    cells = (results := _read_results(folder, metric)).cells
+    cells = (results := _read_results(source, metric)).cells
     if metric in DETAILS:
-        for key, number in _read_details(folder, results.columns, metric):
-            with _blaming(folder / "details.jsonl"):
-                cells[key].append(math.nan if number is None else number)
+        cells = _read_details(source, results, metric, lambda x: float("nan" if x is None else x))
     finite = {key: np.array(values)[np.isfinite(values)] for key, values in cells.items()}
     return results.holding(finite)
 
 
-def read_pairs(folder: Path, metric: str) -> Stored:
+def read_pairs(source: Source, metric: str) -> Stored:
     """Each cell's (trials, 2): the first scheme's values at that point, and its own."""
-    cells = (results := _read_results(folder, metric)).cells
+    cells = (results := _read_results(source, metric)).cells
     first, pairs = next(iter(cells))[-1], {}
     for key, values in cells.items():
         rival = cells.get((*key[:-1], first), ())
@@ -189,15 +204,13 @@ def read_pairs(folder: Path, metric: str) -> Stored:
     return results.holding(pairs)
 
 
-def read_traces(folder: Path) -> Stored:
+def read_traces(source: Source) -> Stored:
     """Each cell's traces, as (iterations, best MSE by then)."""
-    results = _read_results(folder, "seconds")
-    traces: dict[tuple[str, ...], list[Any]] = {key: [] for key in results.cells}
-    for key, trace in _read_details(folder, results.columns, "trace"):
-        if trace:
-            with _blaming(folder / "details.jsonl"):
-                traces[key].append(np.array([trace["iteration"], trace["mse"]], float))
-    return results.holding(traces)
+    results = _read_results(source, "seconds")
+    traces = _read_details(
+        source, results, "trace", lambda x: np.array([x["iteration"], x["mse"]] if x else [], float)
+    )
+    return results.holding({key: [*filter(len, own)] for key, own in traces.items()})
 
 
 @attrs.frozen(eq=False)
@@ -217,7 +230,26 @@ class _Results:
         return Stored(cells, tuple(sorted(self.releases - {""})))
 
 
-def _read_results(folder: Path, metric: str) -> _Results:
+def _check_metric(metric: str, columns: Iterable[str]) -> None:
+    known = [name for name in (*columns, *DETAILS) if name not in NO_NUMBERS]
+    if metric not in known:
+        raise InputError(f"the study has no metric {metric!r}; {suggest(metric, known)}")
+
+
+def _results_in(table: TrialTable, metric: str) -> _Results:
+    _check_metric(metric, table.columns)
+    cells, failed = {}, {}
+    for series in table.series():
+        key = tuple(map(text_of, series.place.values()))
+        columns = dict(zip(table.columns, series.values.T, strict=True))
+        cells[key], failed[key] = columns.get(metric), int(np.sum(columns.get("check", 1) == 0))
+    releases = table.releases_used()
+    return _Results([*series.place], cells, failed, {*releases} if releases[1:] else set())
+
+
+def _read_results(folder: Source, metric: str) -> _Results:
+    if isinstance(folder, SweepResult):
+        return _results_in(folder._table, metric)
     file = folder / "results.csv"
     if not file.exists():
         raise InputError(f"{folder} holds no results.csv; name the folder of a finished sweep")
@@ -228,17 +260,13 @@ def _read_results(folder: Path, metric: str) -> _Results:
         width = header.index("trial")
         if header[width - 2 : width] != ["method", "scheme"]:
             raise ValueError("method and scheme must stand before trial")
-        known = [name for name in header[width + 1 :] if name not in NO_NUMBERS]
-        if metric not in (*known, *DETAILS):
-            raise InputError(
-                f"{folder} has no metric {metric!r}; {suggest(metric, (*known, *DETAILS))}"
-            )
+        _check_metric(metric, header[width + 1 :])
         for row in filter(None, rows):
             named = dict(zip(header, row, strict=True))
             key = tuple(text.removeprefix("'") for text in row[:width])
             values = cells.setdefault(key, array("d"))
             failed[key] += named.get("check") == "failed"
-            if metric in known:
+            if metric in named:
                 values.append(float(named[metric] or "nan"))
             releases.add(named.get("release", ""))
             if len(cells) > MOST_CELLS:
@@ -248,10 +276,16 @@ def _read_results(folder: Path, metric: str) -> _Results:
     return _Results(header[:width], cells, failed, releases)
 
 
-def _read_details(folder: Path, columns: list[str], name: str) -> Iterator[tuple[Any, Any]]:
-    file = folder / "details.jsonl"
-    if not (file.exists() and file.stat().st_size):
-        raise InputError(f"{folder} kept no {name} of its trials; run the study into a new folder")
+def _read_details(
+    source: Source, results: _Results, name: str, convert: Callable[[Any], Any]
+) -> dict[tuple[str, ...], Any]:
+    folder = source.folder if isinstance(source, SweepResult) else source
+    if not (folder and (file := folder / "details.jsonl").exists() and file.stat().st_size):
+        raise InputError(
+            f"{folder or 'a sweep with no out'} kept no {name} of its trials; run the study into a "
+            "new folder"
+        )
+    cells: dict[tuple[str, ...], list[Any]] = {key: [] for key in results.cells}
     with opened(file) as stream, _blaming(file):
         for line in stream:
             row = json.loads(line)
@@ -259,7 +293,8 @@ def _read_details(folder: Path, columns: list[str], name: str) -> Iterator[tuple
                 raise InputError(
                     f"{file} has a format version over {DETAILS_FORMAT}; upgrade ofdmfas"
                 )
-            yield tuple(_text(row[column]) for column in columns), row[name]
+            cells[tuple(_text(row[key]) for key in results.columns)].append(convert(row[name]))
+    return cells
 
 
 @contextmanager

@@ -1,7 +1,8 @@
 """Running a study into a folder."""
 
+import gc
 import warnings
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 import attrs
@@ -31,7 +32,7 @@ PICTURES = ("mse.png", "mse.pdf")
 def sweep(
     study: Study | PathLike,
     *,
-    out: PathLike,
+    out: PathLike | None = None,
     trials: int | None = None,
     jobs: int | None = None,
     dask: str | None = None,
@@ -40,14 +41,15 @@ def sweep(
 ) -> SweepResult:
     """Run a study (or a name or file for ``load_study``), and write its tables and figure.
 
-    out     the folder; trials that are already in it, under any label, are not run again
+    out     the folder; trials that are already in it, under any label, are not run again.
+            With none, nothing is written
     trials  in place of the study's own number
     jobs    processes on this machine; by default one a core, and 1 runs in this process
     dask    a Dask scheduler's address, to run on its workers instead
     radio   in the place of the channel and the noise; trials go through it one after another
 
     >>> study = Study(grid={"snr_db": [0, 10]}, schemes=["fpa", "ula"], trials=2)
-    >>> [(row["snr_db"], row["scheme"]) for row in sweep(study, out="study", jobs=1).summary]
+    >>> [(row["snr_db"], row["scheme"]) for row in sweep(study, jobs=1).summary]
     [(0, 'fpa'), (0, 'ula'), (10, 'fpa'), (10, 'ula')]
     """
     study = study if isinstance(study, Study) else load_study(study)
@@ -60,16 +62,21 @@ def sweep(
         raise InputError("one radio serves one trial at a time; leave out jobs and dask")
     shared, jobs = (None, jobs) if radio is None else (SharedRadio(radio), 1)
     with Call(None).watching() as call:
-        plan, folder = make_plan(study, shared), Path(out)
-        with open_journal(folder, plan, TABLES + PICTURES) as journal:
+        plan, folder = make_plan(study, shared), None if out is None else Path(out)
+        with open_journal(folder, plan, TABLES + PICTURES) if folder else nullcontext() as journal:
             try:
-                table = _saved_table(plan, journal)
+                gc.freeze()  # or the collector would scan all modules again every few batches
+                table = _saved_table(plan, journal) if journal else TrialTable(plan)
                 computed = _compute(table, journal, jobs, dask, progress)
-                result = _write_up(table, journal, folder, computed)
+                result = _result_of(table, folder, computed)
+                if folder and journal:
+                    _write_up(result, journal, folder)
             except KeyboardInterrupt as stop:
-                stop.add_note(f"finished trials are saved in {folder}, so run again to resume")
+                if folder:
+                    stop.add_note(f"finished trials are saved in {folder}, so run again to resume")
                 raise
             finally:
+                gc.unfreeze()
                 plan.fingerprints.settle()
                 if shared:
                     shared.close()
@@ -104,11 +111,11 @@ def _saved_table(plan: Plan, journal: Journal) -> TrialTable:
 
 
 def _compute(
-    table: TrialTable, journal: Journal, jobs: int | None, dask: str | None, progress: bool
+    table: TrialTable, journal: Journal | None, jobs: int | None, dask: str | None, progress: bool
 ) -> int:
     """Run the trials that are missing, and return how many that was."""
     plan, computed = table.plan, 0
-    unread: dict[int, frozenset[str]] = {}  # by case, of those that run
+    unread: dict[int, set[str]] = {}  # by case, of those that run
     total = len(plan.cases) * plan.study.trials
     if (done := total - table.missing) < total:
         with (
@@ -121,10 +128,11 @@ def _compute(
                     if isinstance(got, str):  # it is not saved, so the next run tries it again
                         table.record(case, trial, got)
                     else:
-                        unread[case] = unread.get(case, got.unread) & got.unread
+                        unread[case] = got.unread.keys() & unread.get(case, got.unread)
                         done_well.append((case, trial, got))
-                for saved in journal.add(done_well):
-                    table.record(*saved)
+                offsets = journal.add(done_well) if journal else [-1] * len(done_well)
+                for (case, trial, got), offset in zip(done_well, offsets, strict=True):
+                    table.record(case, trial, Entry(got.measures + got.metrics, offset=offset))
                 computed += len(batch)
                 if progress and plan.study.precision:
                     bar.total = done + computed + table.missing
@@ -133,7 +141,7 @@ def _compute(
     return computed
 
 
-def _name_unread(plan: Plan, unread: dict[int, frozenset[str]]) -> None:
+def _name_unread(plan: Plan, unread: dict[int, set[str]]) -> None:
     """Warn of the keys that no trial used. Cases from the journal count as using all of theirs."""
     ignored = {key for point in plan.points for key in point.scenario.stated()} - LAID_OUT
     for place, case in enumerate(plan.cases):
@@ -142,10 +150,9 @@ def _name_unread(plan: Plan, unread: dict[int, frozenset[str]]) -> None:
         warn_of_ignored("this study", sorted(ignored))
 
 
-def _write_up(table: TrialTable, journal: Journal, folder: Path, computed: int) -> SweepResult:
-    from ofdmfas.flows.plots.studies import figure  # matplotlib is slow to import
-
+def _result_of(table: TrialTable, folder: Path | None, computed: int) -> SweepResult:
     result = SweepResult(
+        table=table,
         study=table.plan.study,
         folder=folder,
         summary=list(tables.summary_rows(table)),
@@ -156,6 +163,13 @@ def _write_up(table: TrialTable, journal: Journal, folder: Path, computed: int) 
     )
     if len(result.releases) > 1:
         warnings.warn(mixed_releases(result.releases), ResultWarning, stacklevel=3)
+    return result
+
+
+def _write_up(result: SweepResult, journal: Journal, folder: Path) -> None:
+    from ofdmfas.flows.plots.studies import figure  # matplotlib is slow to import
+
+    table = result._table
     results, summary, differences, failures, details = (folder / name for name in TABLES)
     tables.write_details(details, table, journal)
     tables.write_csv(results, tables.result_rows(table))
@@ -165,5 +179,4 @@ def _write_up(table: TrialTable, journal: Journal, folder: Path, computed: int) 
         tables.write_csv(failures, result.failures)
     else:
         failures.unlink(missing_ok=True)
-    figure.save_overview(folder, [folder / name for name in PICTURES], result.study.figure)
-    return result
+    figure.save_overview(result, [folder / name for name in PICTURES], result.study.figure)

@@ -5,9 +5,7 @@ import functools
 import json
 import math
 import os
-import re
 import shlex
-import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -28,6 +26,7 @@ from ofdmfas.scenario.loading import reference_of
 from ofdmfas.scenario.parts import is_part
 
 FEWEST_TRIALS = 20  # before a point may stop; fewer can agree by luck
+STRIDE = 256  # flat trials of one case in a row
 
 Row: TypeAlias = dict[str, Any]
 
@@ -96,7 +95,7 @@ class Series(NamedTuple):
 
     place     the columns that every table starts with
     values    (trials, columns), with NaN for what failed or does not apply
-    releases  that computed each trial, or ""
+    releases  that computed each trial, by their places in the table's
     offsets   of their lines in the journal, or -1
     """
 
@@ -117,10 +116,11 @@ class TrialTable:
     def __init__(self, plan: Plan) -> None:
         self.plan, trials = plan, plan.study.trials
         self.failures: dict[tuple[int, int], str] = {}
-        self.columns = (*Measures._fields, *plan.study.metrics)
+        self._measures = len(Measures._fields) if "waveform" in plan.study.methods else 1
+        self.columns = (*Measures._fields[: self._measures], *plan.study.metrics)
         self._values = np.full((len(plan.cases), trials, len(self.columns)), np.nan)
-        self._known = np.zeros((len(plan.cases), trials), bool)
-        self._releases = np.full(self._known.shape, "", object)
+        self._known = np.zeros((len(plan.cases), trials), np.uint8)  # by its place in releases
+        self.releases = {None: 0, "": 1}  # none is not run yet, and "" failed
         self._offsets = np.full(self._known.shape, -1)
         self._counts = dict.fromkeys(plan.points, trials)
         self._judged = dict.fromkeys(plan.points, 0)
@@ -136,23 +136,25 @@ class TrialTable:
         """Take a trial, or why it failed. The first word on each counts."""
         if self._known[case, trial]:
             return
-        self._known[case, trial] = True
         if isinstance(outcome, str):
-            self.failures[case, trial] = outcome
+            self.failures[case, trial], release = outcome, ""
         else:
-            self._values[case, trial], self._offsets[case, trial] = outcome.values, outcome.offset
-            self._releases[case, trial] = sys.intern(outcome.release)  # one text for all trials
+            values, release, self._offsets[case, trial] = outcome
+            self._values[case, trial] = values[: self._measures] + values[len(Measures._fields) :]
+        self._known[case, trial] = self.releases.setdefault(release, len(self.releases))
         if precision := self.plan.study.precision:
             for point in self._points_of[case]:
                 self._judge(point, precision)
 
     def wanted(self) -> Iterator[tuple[int, int]]:
-        """Each missing (case, trial). Every case gets a trial before any gets the next."""
-        for trial in range(self.plan.study.trials):
-            cases = [case for case in range(len(self._known)) if trial < self._needs(case)]
-            if not cases:
+        """Each missing (case, trial). Every case gets a trial, or a block, before any gets more."""
+        stride = STRIDE if all(case.flat for case in self.plan.cases) else 1
+        for first in range(0, self.plan.study.trials, stride):
+            ends = [min(self._needs(case), first + stride) for case in range(len(self._known))]
+            if max(ends) <= first:
                 return
-            yield from ((case, trial) for case in cases if not self._known[case, trial])
+            for case, end in enumerate(ends):
+                yield from ((case, t) for t in range(first, end) if not self._known[case, t])
 
     @property
     def missing(self) -> int:
@@ -168,12 +170,17 @@ class TrialTable:
             place |= {key: settings[key] for key in self.plan.study.grid} | {"method": point.method}
             for scheme, case in cases.items():
                 kept = np.s_[case, : self._counts[point]]
-                arrays = self._values[kept], self._releases[kept], self._offsets[kept]
+                arrays = self._values[kept], self._known[kept], self._offsets[kept]
                 yield Series(place | {"scheme": scheme}, case, *arrays)
 
     def releases_used(self) -> list[str]:
         """Those that computed the trials in the tables."""
-        return sorted(set().union(*(series.releases for series in self.series())) - {""})
+        return sorted(set().union(*map(self.releases_of, self.series())))
+
+    def releases_of(self, series: Series) -> list[str]:
+        return sorted(
+            name for name, code in self.releases.items() if name and code in series.releases
+        )
 
     def _needs(self, case: int) -> int:
         return max(self._counts[point] for point in self._points_of[case])
@@ -193,16 +200,17 @@ class TrialTable:
 
 def result_rows(table: TrialTable) -> Iterator[Row]:
     """One a point, scheme and trial."""
-    study = table.plan.study
-    unused = () if "waveform" in study.methods else Measures._fields[1:]
     mixed = len(table.releases_used()) > 1
     for place, case, values, releases, _ in table.series():
         for trial, numbers in enumerate(values):
-            named = zip(table.columns, numbers.tolist(), strict=True)
-            row = place | {"trial": trial} | {name: n for name, n in named if name not in unused}
+            row = {
+                **place,
+                "trial": trial,
+                **dict(zip(table.columns, numbers.tolist(), strict=True)),
+            }
             row["error"] = table.failures.get((case, trial), "")
             if mixed:
-                row["release"] = releases[trial]
+                row["release"] = [*table.releases][releases[trial]]
             if place["method"] == "waveform" and not row["error"]:
                 row["check"] = VERDICTS.get(row["check"], "not enforced")
             yield row
@@ -222,7 +230,7 @@ def summary_rows(table: TrialTable) -> Iterator[Row]:
         for name in study.metrics:
             row |= _columns(name, mean_of(values[name]))
         if mixed:
-            row["release"] = " ".join(sorted({*series.releases} - {""}))
+            row["release"] = " ".join(table.releases_of(series))
         yield row
 
 
@@ -257,11 +265,10 @@ def write_details(path: Path, table: TrialTable, journal: Journal) -> None:
     """A line of JSON for each row of the results that has details, in their order."""
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as stream:
         for series in table.series():
-            place = {"format_version": DETAILS_FORMAT, **series.place}
-            for trial, offset in enumerate(series.offsets.tolist()):
+            place = json.dumps({"format_version": DETAILS_FORMAT, **series.place}, default=text_of)
+            for trial, offset in enumerate(series.offsets):
                 if offset >= 0 and (details := journal.details(offset)):
-                    line = json.dumps(place | {"trial": trial} | details, default=text_of)
-                    stream.write(f"{line}\n")
+                    stream.write(f'{place[:-1]}, "trial": {trial}, {details}}}\n')
 
 
 def write_csv(path: Path, rows: Iterable[Row]) -> None:
@@ -290,9 +297,11 @@ def _columns(name: str, interval: Interval) -> Row:
 
 
 def _cell(value: Any) -> str:
-    if isinstance(value, str) and re.match(r"\s*[-+=@]", value):
-        return f"'{value}"  # or a spreadsheet would take it for a formula
-    return "" if isinstance(value, float) and math.isnan(value) else text_of(value)
+    if isinstance(value, str):  # which a spreadsheet must not take for a formula
+        return f"'{value}" if value.lstrip().startswith(("-", "+", "=", "@")) else value
+    if isinstance(value, float):
+        return "" if math.isnan(value) else str(value)
+    return str(value) if type(value) is int else text_of(value)
 
 
 def _command_for(case: Case, trial: int, paths: StudyPaths) -> str:

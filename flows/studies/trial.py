@@ -1,19 +1,23 @@
 """One trial, as a worker runs it."""
 
+import functools
+import itertools
 import math
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, gathering
 from ofdmfas.flows.aggregation.link import Link
 from ofdmfas.flows.aggregation.result import Aggregation
 from ofdmfas.flows.optimizing import certified, check_certifiable, solution_of, why_no_bound
 from ofdmfas.flows.result import Result
 from ofdmfas.flows.running import run
+from ofdmfas.flows.studies.flat import Solved, solve_flat
 from ofdmfas.flows.studies.identity import Fingerprints, digest_of, noting_files, settings_of
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import Channel
@@ -21,8 +25,10 @@ from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.model.travel import assign
 from ofdmfas.modems.settings import as_modem
 from ofdmfas.optimize import Solution
+from ofdmfas.optimize.bounds.at_positions import BOXES
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import aperture_of
+from ofdmfas.optimize.transceivers.limited import precoders
 from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.runtime.context import generator
 from ofdmfas.scenario.calls import Call
@@ -32,6 +38,8 @@ from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.scenario.wiring import build_loop
 
 Curve: TypeAlias = str | Callable[[Problem], float]
+Details: TypeAlias = dict[str, Any]
+Metrics: TypeAlias = tuple[float | None, ...]
 BOUNDS = ("lower_bound", "global_bound")
 
 CHECKS = {"passed": 1, "failed": 0}
@@ -77,6 +85,65 @@ class Trial:
     loop: Loop | None = None
     aggregation: Aggregation | None = None
 
+    def _details(self) -> Details:
+        solution, result, timed = self.solution, self.result, self.result or self.solution
+        found = result or self.aggregation
+        return {
+            "seconds": timed and timed.seconds,
+            "positions": self.design.positions.tolist(),
+            "travel": self.travel,
+            **({"refitted": result.refitted} if result else {}),
+            **({"usable": found.usable} if found else {}),
+            "trace": solution
+            and {
+                "iteration": solution.iterations.tolist(),
+                "seconds": solution.trace[:, 0].round(6).tolist(),
+                "mse": solution.trace[:, 1].tolist(),
+            },
+        }
+
+
+class _FlatTrial(Trial):
+    """One of a block. All but its numbers is made only if a metric asks for it."""
+
+    _own: tuple[Realization, int, Solved, float]
+    result = loop = aggregation = None
+    mse = travel = 0.0
+
+    def __init__(self, truth: Realization, number: int, solved: Solved, seconds: float) -> None:
+        vars(self).update(
+            mse=solved.mse, travel=solved.travel, _own=(truth, number, solved, seconds)
+        )
+
+    def _details(self) -> Details:
+        *_, solved, seconds = self._own
+        trace = {"iteration": [0], "seconds": [seconds], "mse": [self.mse]}
+        return {
+            "seconds": seconds,
+            "positions": solved.positions.tolist(),
+            "travel": self.travel,
+            "trace": trace,
+        }
+
+    @functools.cached_property
+    def scenario(self) -> Scenario:  # type: ignore[override]
+        return self._own[0].scenario._of_trial(self._own[1])
+
+    @functools.cached_property
+    def problem(self) -> Problem:  # type: ignore[override]
+        return realize(self.scenario).problem
+
+    @functools.cached_property
+    def design(self) -> Design:  # type: ignore[override]
+        problem, (_, positions, h, w, _) = self._own[0].problem, self._own[2]
+        amplitude = np.sqrt(problem.power)
+        b = precoders(problem.limit, h[None] * amplitude, 0.0, w[None], target=problem.weights)
+        return Design(positions=positions, b=(b * amplitude).T, w=w[None])
+
+    @functools.cached_property
+    def solution(self) -> Solution:  # type: ignore[override]
+        return attrs.evolve(solution_of(realize(self.scenario)), design=self.design, mse=self.mse)
+
 
 class Measures(NamedTuple):
     """What every trial gives. All but the first are the waveform's.
@@ -94,15 +161,15 @@ class Measures(NamedTuple):
 class Findings(NamedTuple):
     """The measures, the user's metrics, and what is kept outside the tables.
 
-    unread  the keys that the trial took no notice of
+    unread  the keys that its batch took no notice of
     files   the digest of each that the user's code read
     """
 
     measures: Measures
-    metrics: tuple[float | None, ...]
-    details: dict[str, Any]
-    unread: frozenset[str] = frozenset()
-    files: Mapping[str, str | None] = {}
+    metrics: Metrics
+    details: Details
+    unread: Mapping[str, Any]
+    files: Mapping[str, str | None]
 
 
 Outcome: TypeAlias = Findings | str  # or why it failed
@@ -116,6 +183,7 @@ class Case:
     modules   the user's own, which travel to workers with it
     radio     in the place of the channel and the noise
     curve     in the place of the scheme's MSE
+    flat      whether its trials are solved in blocks
     """
 
     scenario: Scenario
@@ -126,6 +194,7 @@ class Case:
     modules: frozenset[str] = frozenset()
     radio: SharedRadio | None = None
     curve: Curve | None = None
+    flat: bool = False
 
     def channel(self, trial: int) -> Channel | None:
         return self.channels[trial % len(self.channels)] if self.channels else None
@@ -151,44 +220,61 @@ class Case:
         extra = fingerprints.of(self.curve or self.hook)
         return digest_of(keys, "curve" if self.curve else method, extra)
 
-    def measure(self, number: int) -> Findings:
+    def measure(self, numbers: Sequence[int]) -> list[Outcome]:
+        """Run those trials. One that fails leaves the others alone."""
         files: dict[str, str | None] = {}
+        outcomes: list[Outcome] = []
         with (
             Call(self.scenario).watching() as call,
             noting_files(files) if self.has_own_code else nullcontext(),
         ):
-            found = self._measure(number)
-        said = {"warnings": call.warnings} if call.warnings or "usable" in found.details else {}
-        return found._replace(
-            details=found.details | said, unread=frozenset(call.unread), files=files
-        )
+            for number, solved in zip(numbers, self._in_blocks(numbers), strict=False):
+                try:
+                    with gathering(said := list[str]()):
+                        measures, metrics, details = self._measure(number, solved)
+                except (Exception, SystemExit) as error:
+                    outcomes.append(" ".join(f"{type(error).__name__}: {error}".split())[:500])
+                    continue
+                if said or "usable" in details:
+                    details["warnings"] = tuple(dict.fromkeys(said))
+                outcomes.append(Findings(measures, metrics, details, call.unread, files))
+        return outcomes
 
-    def _measure(self, number: int) -> Findings:
-        scenario = self.scenario.replace(trial=number)
-        if self.curve:
-            value = _number("curve", value_of(self.curve, realize(scenario, self.channel(number))))
-            if value is None:
-                raise InputError("the curve gave no number")
-            return Findings(Measures(value), (None,) * len(self.metrics), {})
-        way = self._by_formula if self.method == "formula" else self._by_waveform
-        if self.method == "waveform" and scenario.aggregate.modem:
-            way = self._by_aggregation
-        trial = way(scenario, self.channel(number))
+    def _in_blocks(self, numbers: Sequence[int]) -> Iterable[Trial | None]:
+        if not self.flat:
+            return itertools.repeat(None)
+        truth, began = realize(self.scenario), time.perf_counter()
+        _ = truth.scenario.control.effort  # is no key to warn of: a block's search always suffices
+        found = list(solve_flat(truth, numbers))
+        seconds = round((time.perf_counter() - began) / len(numbers), 6)
+        return (_FlatTrial(truth, *pair, seconds) for pair in zip(numbers, found, strict=True))
+
+    def _measure(self, number: int, trial: Trial | None) -> tuple[Measures, Metrics, Details]:
+        if trial is None:
+            scenario, channel = self.scenario._of_trial(number), self.channel(number)
+            if self.curve:
+                value = _number("curve", value_of(self.curve, realize(scenario, channel)))
+                if value is None:
+                    raise InputError("the curve gave no number")
+                return Measures(value), (None,) * len(self.metrics), {}
+            way = self._by_formula if self.method == "formula" else self._by_waveform
+            if self.method == "waveform" and scenario.aggregate.modem:
+                way = self._by_aggregation
+            trial = way(scenario, channel)
         measures = Measures(trial.mse)
         if found := trial.result or trial.aggregation:
             figures = found.standard_error, found.mse_analytical, found.data_share
             measures = Measures(trial.mse, *figures, CHECKS.get(found.verdict))
-        if not all(math.isfinite(value or 0) for value in measures):
+        if not math.isfinite(sum(filter(None, measures))):
             raise ArithmeticError(f"the result is not finite: {measures}")
-        details = _details(trial)  # first, since a metric might change what it is given
-        own = tuple(
-            _number(f"metric {name}", metric(trial)) for name, metric in self.metrics.items()
-        )
-        return Findings(measures, own, details)
+        details = trial._details()  # first, since a metric might change what it is given
+        own = [_number(f"metric {name}", metric(trial)) for name, metric in self.metrics.items()]
+        return measures, tuple(own), details
 
     def _by_formula(self, scenario: Scenario, channel: Channel | None) -> Trial:
         truth = realize(scenario, channel)
-        solution, problem = solution_of(truth), truth.problem
+        # Only a metric can see the lower bound.
+        solution, problem = solution_of(truth, BOXES * bool(self.metrics)), truth.problem
         region, antennas, end = problem.region, problem.antennas, solution.design.positions
         aperture = aperture_of(find_scheme(scenario.control.scheme), region, antennas)
         start = fixed_layout(region, antennas) if aperture.can_move(antennas) else end
@@ -231,28 +317,11 @@ class Case:
         return Trial(**{name: getattr(result, name) for name in shared}, result=result, loop=loop)
 
 
-def _details(trial: Trial) -> dict[str, Any]:
-    solution, result, timed = trial.solution, trial.result, trial.result or trial.solution
-    found = result or trial.aggregation
-    return {
-        "seconds": timed and timed.seconds,
-        "positions": trial.design.positions.tolist(),
-        "travel": trial.travel,
-        **({"refitted": result.refitted} if result else {}),
-        **({"usable": found.usable} if found else {}),
-        "trace": solution
-        and {
-            "iteration": solution.iterations.tolist(),
-            "seconds": solution.trace[:, 0].round(6).tolist(),
-            "mse": solution.trace[:, 1].tolist(),
-        },
-    }
-
-
 def _number(name: str, value: Any) -> float | None:
     """None and NaN leave the cell empty."""
     if value is None:
         return None
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "biuf" or np.isinf(value):
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "biuf" or math.isinf(value):
         raise InputError(f"the {name} must give one finite real number, got {value!r:.80}")
-    return None if np.isnan(value) else float(value)
+    return None if math.isnan(value) else float(value)

@@ -5,7 +5,6 @@ import math
 import attrs
 import numpy as np
 
-from ofdmfas.channel.scattering import Scattering
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.channel import Channel, Wrapper
@@ -13,6 +12,7 @@ from ofdmfas.model.ports import Ports
 from ofdmfas.model.region import Region, is_rectangle
 from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_whole
 
 WAVES = 128  # evenly spaced, which make the field Gaussian over some 18 wavelengths
 SHIFTS = 32  # that make up a place's Doppler spectrum
@@ -34,15 +34,19 @@ def jakes(
     >>> jakes(0, users=2).response([[0, 0]], Numerology(subcarriers=1)).shape
     (1, 1, 2)
     """
-    size, phase, heading, turn = np.stack(
-        [own.random((4, WAVES)) for own in Scattering._streams(rng, users)], 1
-    )
-    angle = 2 * np.pi * (np.arange(WAVES) + turn[:, :1]) / WAVES
+    from scipy.special import ndtr  # slow to import
+
+    check_whole("users", users, 1, limits.USERS)
+    # A user's draws are consecutive, so adding users leaves the others' alone.
+    draws = np.random.default_rng(rng).standard_normal((users, 3 * WAVES + 2))
+    gain, heading = draws[:, : 2 * WAVES].view(complex), draws[:, 2 * WAVES : -2]
+    turn = draws[:, -2:].view(complex)
+    ring = turn / abs(turn) * np.exp(2j * np.pi * np.arange(WAVES) / WAVES)
     return Paths(
-        gain=np.sqrt(-np.log1p(-size) / WAVES) * np.exp(2j * np.pi * phase),
+        gain=gain * math.sqrt(0.5 / WAVES),
         delay=0,
-        direction=np.stack([np.cos(angle), np.sin(angle)], axis=-1),
-        doppler=doppler * np.cos(2 * np.pi * heading),
+        direction=ring[..., None].view(float),
+        doppler=doppler and doppler * np.cos(2 * np.pi * ndtr(heading)),
     )
 
 
@@ -57,11 +61,9 @@ def rayleigh(
 
     With a largest shift of ``doppler`` subcarrier spacings, each place fades with Jakes' spectrum.
     """
-    keys = [
-        own.integers(2**63, size=SHIFTS if doppler else 1)
-        for own in Scattering._streams(rng, users)
-    ]
-    return Independent(np.array(keys, np.uint64), doppler)
+    check_whole("users", users, 1, limits.USERS)
+    keys = np.random.default_rng(rng).random((users, SHIFTS if doppler else 1)) * 2.0**63
+    return Independent(keys.astype(np.uint64), doppler)
 
 
 FLAT = {"rayleigh": rayleigh, "jakes": jakes}

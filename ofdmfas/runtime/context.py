@@ -78,5 +78,5 @@ class Context:
 
 def generator(seed: int, trial: int, name: str) -> np.random.Generator:
     """The random stream of one (seed, trial, name), independent of every other."""
-    key = (*name.encode(), 256, trial)
+    key: Any = np.array([*name.encode(), 256], np.uint32), trial  # an array is quick to take in
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))

@@ -228,6 +228,7 @@ class Realization:
     offsets   by key, (K,): each user's share of its bound, from -1 to 1
     stage_draws  what each of the user's own stages drew
     interference  with its channel to the array, if there is any
+    as_drawn  whether the channel is just as a built-in model gave it, and so of unit mean power
     """
 
     scenario: Scenario
@@ -235,6 +236,7 @@ class Realization:
     offsets: Mapping[str, Real]
     stage_draws: tuple[Array | None, ...]
     interference: Interference | None = None
+    as_drawn: bool = False
 
     @functools.cached_property
     def channel(self) -> Channel:
@@ -273,7 +275,7 @@ class Realization:
         """Refuse gains that are absolute, if the power is left at what suits gains near 1."""
         with noting_reads(None):
             loss = np.min(self.scenario.channel.path_loss_db)
-        if self.scenario.states_power:
+        if self.scenario.states_power or self.as_drawn:
             return
         heard = (powers := tap_powers(self.incident).sum(1))[powers > 0]
         if len(heard) and (gain := 10 * np.log10(heard.max()) + loss) < ABSOLUTE_DB:
@@ -356,6 +358,7 @@ class Realization:
                 for stage, drawn in self._stages()
             ),
             self.interference,
+            self.as_drawn,
         )
 
 
@@ -370,7 +373,7 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
         users, count = np.shape(given.delay)
         limits.check_elements(subcarriers=scenario.ofdm.subcarriers, users=users, paths=count)
         scenario = scenario.replace(channel={"users": users, "paths": count})
-    channel = channel_of(scenario, given, generator_of(scenario, "paths"))
+    channel = first = channel_of(scenario, given, generator_of(scenario, "paths"))
     scenario = on_scan(scenario, channel)
     if ports := ports_for(channel, scenario.region):
         scenario = scenario.replace(array={"ports": ports.points})
@@ -390,7 +393,8 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
     pairs = generator_of(scenario, "offsets").uniform(-1, 1, (channel.users, 2))
     crystals = generator_of(scenario, "crystals").uniform(-1, 1, channel.users)
     offsets = {"cfo": pairs[:, 0], "timing_offset": pairs[:, 1], "crystal_ppm": crystals}
-    return Realization(scenario, channel, offsets, _stage_draws(scenario), interference)
+    plain = channel is first and not (given or callable(scenario.channel.model))
+    return Realization(scenario, channel, offsets, _stage_draws(scenario), interference, plain)
 
 
 def _with_turnover(first: Channel, scenario: Scenario) -> Channel:

@@ -12,13 +12,14 @@ import numpy as np
 from ofdmfas.errors import InputError, suggest
 
 LONGEST_NAME = 200
+PLAIN = (type(None), str, int, float, Number, np.generic, np.ndarray, Mapping)
 
 
 def is_part(value: Any) -> bool:
     """Whether a value is more than numbers and text."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return any(map(is_part, value))
-    return not isinstance(value, str | Number | np.generic | np.ndarray | Mapping | None)
+    return not isinstance(value, PLAIN)
 
 
 def instance_of(value: Any) -> Any:

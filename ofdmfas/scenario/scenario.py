@@ -1,5 +1,7 @@
 """Everything that defines a run, as sections of checked keys."""
 
+import copy
+import operator
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -79,6 +81,12 @@ class Scenario(Keys):
             }
         return type(self)(keys | {PRESET: self._preset} | changes)
 
+    @noting_reads(None)
+    def _of_trial(self, number: int) -> Self:
+        """As ``replace``, but quick, since no other key needs checking."""
+        object.__setattr__(other := copy.copy(self), "trial", number)
+        return other
+
     def as_dict(self) -> dict[str, Any]:
         """Every key by section, ready for JSON. A part of your own appears by its name."""
         sections: dict[str, Any] = {"version": FORMAT_VERSION}
@@ -103,7 +111,7 @@ class Scenario(Keys):
 
     @noting_reads(None)
     def _keys(self) -> dict[str, Any]:
-        return flatten({field.name: getattr(self, field.name) for field in attrs.fields(Keys)})
+        return dict(zip(DEFAULTS, operator.attrgetter(*DEFAULTS)(self), strict=True))
 
     @property
     def region(self) -> Aperture:

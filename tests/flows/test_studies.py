@@ -156,7 +156,7 @@ def test_foreign_results_are_refused(tmp_path):
 def test_a_failing_trial_is_reported_with_its_command_and_tried_again(
     tmp_path, monkeypatch, capsys
 ):
-    def unlucky(truth):
+    def unlucky(truth, _):
         if (truth.scenario.trial, truth.scenario.snr_db) == (1, 20):
             raise ArithmeticError("bad\nluck")
         return solution_of(truth)

@@ -106,7 +106,7 @@ def study(
         raise InputError(
             "a threshold belongs to the kind outage, and convergence to the metric mse"
         )
-    place = folder.folder if isinstance(folder, SweepResult) else Path(folder)
+    place = folder if isinstance(folder, SweepResult) else Path(folder)
     read = read_pairs if kind == "gain" else read_metric
     whole = read_traces(place) if kind == "convergence" else read(place, metric)
     # Dealt over the whole study, so that a scheme looks the same in each of its figures.
@@ -114,7 +114,7 @@ def study(
     stored = whole.where(where or {})
     drawn = {cell.place["scheme"] for cell in stored.cells if len(cell.trials)}
     if not drawn:
-        raise InputError(f"no trial in {place} has a value of {metric} to draw")
+        raise InputError(f"no trial of the study has a value of {metric} to draw")
     if stored.releases:
         warnings.warn(mixed_releases(stored.releases), ResultWarning, stacklevel=2)
     by_key = kind in ("mean", "gain") or threshold is not None
@@ -154,11 +154,11 @@ def study(
     return figure_of(ax)
 
 
-def save_overview(folder: Path, files: Iterable[Path], options: Mapping[str, Any]) -> None:
+def save_overview(result: SweepResult, files: Iterable[Path], options: Mapping[str, Any]) -> None:
     """The figure that a sweep leaves beside its tables."""
     try:
         with warnings.catch_warnings(action="ignore", category=ResultWarning):
-            figure = study(folder, **options)
+            figure = study(result, **options)
     except InputError as error:
         warnings.warn(f"no figure is drawn: {error}", stacklevel=2)
         figure = None

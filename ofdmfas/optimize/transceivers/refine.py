@@ -36,10 +36,9 @@ def refine(
     if g.shape[2] < g.shape[1]:
         # Only the span of the users' channels matters, and a round is cubic in its dimension.
         basis, inside = np.linalg.qr(g)
-        w, mse = refine(
-            inside, u, np.einsum("nmk,nm->nk", basis.conj(), w), tolerance, price, target
-        )
-        return np.einsum("nmk,nk->nm", basis, w), mse
+        start = (np.ascontiguousarray(w)[:, None] @ basis.conj())[:, 0]
+        w, mse = refine(inside, u, start, tolerance, price, target)
+        return (basis @ w[..., None])[..., 0], mse
     by_user = np.array(g.transpose(0, 2, 1), complex, order="C").view(float)
     pairs = np.array(w, complex, order="C").view(float)
     mse = _refine(

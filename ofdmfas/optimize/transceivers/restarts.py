@@ -80,7 +80,8 @@ def side_by_side(g: Complex, target: Real | float) -> Complex:
     if min(antennas, users) == 1:  # which has one minimum
         return refine(g, np.zeros(users), 0 * g[..., 0], target=target)[0]
     planes, rng = to_planes(g.T), np.random.default_rng(0)
-    a = (rng.random((2, users, 1, STARTS)) - 0.5) / (1 + (planes**2).sum(0).sum(1))[..., None]
+    energy = antennas * (planes**2).max((0, 2))  # a sum's rounding would depend on n
+    a = (rng.random((2, users, 1, STARTS)) - 0.5) / (1 + energy[..., None])
     found = search(planes.repeat(STARTS, 3), a.reshape(2, users, -1), 0, rng, target)
     best = found.mse.reshape(n, STARTS).argsort(1)[:, :FINALISTS] + STARTS * np.arange(n)[:, None]
     rough = from_planes(found.w[..., best.ravel()]).T
