@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from pathlib import Path
 
 from ofdmfas.flows.cli.options import add_allow_code, add_radio, add_set, radio_from
 
@@ -73,5 +74,5 @@ def execute(args: argparse.Namespace) -> int:
         report = "ofdmfas: trial {trial} failed: {error}\n  repeat it with: {command}"
         print(report.format_map(failure), file=sys.stderr)
     if len(result.failures) > FAILURES_SHOWN:
-        print(f"ofdmfas: the rest are in {result.folder / 'failures.csv'}", file=sys.stderr)
+        print(f"ofdmfas: the rest are in {Path(args.out, 'failures.csv')}", file=sys.stderr)
     return int(bool(result.failures))

@@ -126,22 +126,22 @@ class _FlatTrial(Trial):
         }
 
     @functools.cached_property
-    def scenario(self) -> Scenario:  # type: ignore[override]
+    def scenario(self) -> Scenario:
         return self._own[0].scenario._of_trial(self._own[1])
 
     @functools.cached_property
-    def problem(self) -> Problem:  # type: ignore[override]
+    def problem(self) -> Problem:
         return realize(self.scenario).problem
 
     @functools.cached_property
-    def design(self) -> Design:  # type: ignore[override]
+    def design(self) -> Design:
         problem, (_, positions, h, w, _) = self._own[0].problem, self._own[2]
         amplitude = np.sqrt(problem.power)
         b = precoders(problem.limit, h[None] * amplitude, 0.0, w[None], target=problem.weights)
         return Design(positions=positions, b=(b * amplitude).T, w=w[None])
 
     @functools.cached_property
-    def solution(self) -> Solution:  # type: ignore[override]
+    def solution(self) -> Solution:
         return attrs.evolve(solution_of(realize(self.scenario)), design=self.design, mse=self.mse)
 
 
