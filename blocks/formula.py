@@ -148,7 +148,7 @@ class Formula(Block):
         if chain := self.chain:
             chain.noise = chain.noise if self.noise_variance is None else self.noise_variance
             chain.gain = chain.gain if self.gain is None else self.gain
-            self._energies = None if chain.coherent else chain.energy_theory()
+            self._energies = None if chain.coherent else EnergyTheory(chain)
         accuracy = {"energy": ENERGY_ACCURACY} if self._energies else {}
         self._sums = ErrorSums(self._grid.active, accuracy)
 
@@ -197,21 +197,18 @@ class Formula(Block):
             self.design = self._seen = Design(positions=r, b=b, w=w, variables=variables)
             if chain.gain != 1:
                 self._seen = attrs.evolve(self.design, w=w * chain.gain)
-            if self._predictor:
-                self._predictor.use(self._seen)
+            self._statistics = None  # so that the predictor hears of it
 
     def _predictor_for(self, chain: Chain) -> Predictor:
         declared = self._symbols if not chain.is_linear else None
         statistics = declared.statistics() if declared else UNKNOWN_SYMBOLS
         if self._predictor is None:
             users, late = len(self._seen.b), self.timing_offset
-            spectra = chain.spectra(
-                None if late is None else per_user("timing_offset", late, users)
-            )
-            self._predictor = Predictor(chain.theory(spectra, statistics))
+            late = None if late is None else per_user("timing_offset", late, users)
+            self._predictor = Predictor(chain, late)
         if statistics is not self._statistics:
-            self._statistics = self._predictor.theory.symbols = statistics
-            self._predictor.use(self._seen)
+            self._statistics = statistics
+            self._predictor.use(self._seen, statistics)
         return self._predictor
 
     @property

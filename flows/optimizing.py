@@ -22,7 +22,7 @@ from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.wiring import HARDWARE, chain_by_formula, switched_on
 from ofdmfas.theory.check import NEARLY_NOTHING, inaccurate_terms
 from ofdmfas.theory.effects import TAPS, outruns_prefix
-from ofdmfas.theory.prediction import Budget
+from ofdmfas.theory.prediction import Prediction, predict
 from ofdmfas.theory.signal import SymbolStatistics
 
 STILL = {"impairments.doppler": 0.0, "impairments.speed_kmh": None}  # a design is for time 0
@@ -166,21 +166,21 @@ def _outruns_prefix(truth: Realization) -> bool:
     return outruns_prefix(truth.channel, truth.scenario.ofdm, truth.scenario.channel.taps or TAPS)
 
 
-def _budget(truth: Realization, design: Design) -> Budget | None:
+def _budget(truth: Realization, design: Design) -> Prediction | None:
     """If anything adds a term. The linear model serves channels that are too large to filter."""
     scenario = truth.scenario
     if not (switched_on(scenario, HARDWARE) or truth.interference or _outruns_prefix(truth)):
         return None
     try:
         symbols = SymbolStatistics.of_kind(scenario.run.source)
-        return chain_by_formula(truth).budget(design, {None: symbols}, truth.problem.weights)
+        return predict(chain_by_formula(truth), design, symbols, truth.problem.weights)
     except InputError as error:
         message = f"the MSE leaves out the hardware and the prefix, since {error}"
         warnings.warn(message, ModelWarning, stacklevel=3)
         return None
 
 
-def _with_terms(solution: Solution, true: Problem, budget: Budget) -> Solution:
+def _with_terms(solution: Solution, true: Problem, budget: Prediction) -> Solution:
     mse = sum(budget.terms.values())
     for caveat in inaccurate_terms(budget.errors, mse):
         warnings.warn(caveat, ModelWarning, stacklevel=3)

@@ -10,7 +10,7 @@ SIGMAS = 4
 BIAS_SHARE = 0.01  # of the MSE, that the delay filter may account for
 MOST_ALLOWANCE = 0.03  # of the MSE, for terms that are approximations
 ROUNDINGS = 100  # an error's RMS must be this many, for the formula to describe it
-RESOLUTION = 1e-6  # of an MSE of complex64 samples; it shows where all their errors are alike
+RESOLUTION = 2.5e-7  # of an MSE of complex64 samples: its least standard error
 FEWEST_SYMBOLS = 30  # for a standard error that the check can lean on
 NEARLY_NOTHING = 0.8  # of the MSE of sending nothing
 
@@ -30,6 +30,11 @@ class Comparison:
     errors: Mapping[str, float] = attrs.Factory(dict)
     count_gap: float = 0.0
 
+    def __attrs_post_init__(self) -> None:
+        # Errors that are all alike do not scatter, but are still rounded.
+        error = max(self.standard_error, RESOLUTION * float(self.analytical))
+        object.__setattr__(self, "standard_error", error)
+
     @property
     def allowance(self) -> float:
         """For the terms that are approximations."""
@@ -40,7 +45,6 @@ class Comparison:
         """Whether |measured - analytical - bias| is within 4 standard errors and the allowance."""
         gap = self.measured - self.analytical - self.filter_bias
         close = abs(gap) <= SIGMAS * self.standard_error + self.allowance
-        close = close or abs(gap) <= RESOLUTION * self.analytical
         return close and abs(self.count_gap) <= SIGMAS
 
     @property

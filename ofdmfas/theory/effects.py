@@ -1,9 +1,10 @@
 """What blocks truly do to the signal, as they declare it on the stream for the formula alone.
 
-``Chain.of`` reads a stream's declarations in order, and assembles the theory of all together.
+``Chain.of`` reads a stream's declarations in order, and gathers them for the theory.
 """
 
 import functools
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
@@ -12,19 +13,15 @@ import numpy as np
 
 from ofdmfas.dsp.delay_filter import delay_filter, filter_extent
 from ofdmfas.dsp.multipath import Multipath
-from ofdmfas.model import Design, Interference, Numerology
+from ofdmfas.model import Interference, Numerology
 from ofdmfas.model.channel import Channel, delay_response
 from ofdmfas.model.interference import NoiseCovariance, covariance_at
 from ofdmfas.model.synchronization import ClockCorrection
 from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Integers, Real
 from ofdmfas.runtime import Spec
-from ofdmfas.theory.energy import EnergyTheory
 from ofdmfas.theory.hardware import Hardware, Model, in_units_of
-from ofdmfas.theory.impaired import ImpairedTheory, Lags, Oscillators
 from ofdmfas.theory.leakage import Filters
-from ofdmfas.theory.linear import LinearTheory, Moment
-from ofdmfas.theory.prediction import Budget
 from ofdmfas.theory.signal import UNKNOWN, Distortion, SymbolStatistics
 from ofdmfas.validation import limits
 
@@ -114,6 +111,69 @@ class Detects(NamedTuple):
     coherent: bool
 
 
+class Oscillators:
+    """The users' mixers in signal order. Arrays are (K,), and frequencies in subcarrier spacings.
+
+    mixers             (J, K): their frequencies
+    behind             (J, K): the samples of the stream by which the users' filters delay each
+    crystal            which of them is a crystal that is off by ``ppm``, if any is
+    linewidth          of the phase noise
+    correction, clock  the controller's: at the first mixer, and at the crystal
+    """
+
+    def __init__(self, effects: list[Mixes | Drifts | Offsets], users: int, grid: Numerology):
+        self.mixers: Real = np.zeros((0, users))
+        self.behind: Real = np.zeros((0, users))
+        self.crystal: int | None = None
+        self.ppm: Real = np.zeros(users)
+        self.correction: Real = np.zeros(users)
+        self.linewidth, self.clock = 0.0, ClockCorrection.none(users, grid)
+        for effect in effects:
+            match effect:
+                case Mixes(cfo, linewidth):
+                    self._add_mixer(cfo)
+                    self.linewidth += linewidth
+                case Drifts(ppm, taps):
+                    self.behind += taps // 2
+                    self.crystal, self.ppm = len(self.mixers), ppm
+                    self._add_mixer(ppm * grid.spacings_a_ppm)
+                case Offsets(delay, taps):
+                    self.behind += delay * grid.oversampling + delay_filter(delay, grid, taps).bulk
+
+    def _add_mixer(self, cfo: Real) -> None:
+        self.mixers, self.behind = np.vstack([self.mixers, cfo]), np.vstack([self.behind, 0 * cfo])
+
+    @property
+    def offsets(self) -> Real:
+        """(J, K): the frequency of each mixer, with its correction."""
+        offsets = self.mixers.copy()
+        offsets[:1] += self.correction
+        if self.crystal is not None:
+            offsets[self.crystal] += self.clock.carrier
+        return offsets
+
+    @property
+    def clock_error(self) -> Real:
+        """By what share each user's samples come too fast."""
+        return np.asarray(1e-6 * (self.ppm + self.clock.clock_ppm))
+
+    def lateness(self, tick: int) -> Real:
+        """That the crystals have gathered by then, in samples of 1 / bandwidth."""
+        elapsed = tick * self.clock.numerology.tick_length
+        return np.asarray(-1e-6 * elapsed * self.ppm - self.clock.advance(tick))
+
+    def shares(self, doppler: float) -> dict[str, float]:
+        """Of the causes in what turns within a symbol, by their sizes before any correction."""
+        crystal = self.ppm * self.clock.numerology.spacings_a_ppm
+        sizes = {
+            "carrier_offset": float(np.mean((self.mixers.sum(0) - crystal) ** 2)),
+            "crystal": float(np.mean(crystal**2)),
+            "doppler": doppler**2 / 2,
+        }
+        found = {cause: size / sum(sizes.values()) for cause, size in sizes.items() if size}
+        return found or {"carrier_offset": 1.0}  # that which a correction itself brings
+
+
 @attrs.define(eq=False, slots=False)
 class Chain:
     """All from the modulators to the detector. Levels are those before the receiver's ``gain``.
@@ -121,6 +181,8 @@ class Chain:
     air     the channel, if it is known
     start   the samples of the stream by which all comes late
     power   (K,): the users' limits, or None if no pilots tell them
+    terms   the impairments that have one, by their place
+    timing  what turns or delays the users, in signal order
     """
 
     numerology: Numerology
@@ -131,17 +193,11 @@ class Chain:
     gain: float = 1.0
     noise: float = 0.0
     start: int = 0
-    linewidth: float = 0.0
     crystal: Drifts | None = None
-    offsets: list[Offsets] = attrs.Factory(list)
+    timing: list[Mixes | Drifts | Offsets] = attrs.Factory(list)
     interferers: list[Interference] = attrs.Factory(list)
     caveats: list[str] = attrs.Factory(list)
-    _terms: dict[str, list[Distorts]] = attrs.Factory(
-        lambda: {"transmitter": [], "antennas": [], "receiver": []}
-    )
-    _mixers: list[Real] = attrs.Factory(list)
-    _behind: list[Real] = attrs.Factory(list)
-    _crystal_row: int | None = None
+    terms: dict[str, list[Distorts]] = attrs.Factory(lambda: defaultdict(list))
 
     @classmethod
     def of(cls, spec: Spec) -> Self:
@@ -155,29 +211,21 @@ class Chain:
         return chain
 
     def _add(self, effect: object) -> None:
-        grid = self.numerology
         match effect:
             case Distorts(cause, model):
                 place = "receiver" if self.noise else "antennas" if self.air else "transmitter"
-                self._terms[place].append(Distorts(cause, in_units_of(self.gain, model)))
-            case AddsNoise(variance) if self.air and not self._terms["receiver"]:
+                self.terms[place].append(Distorts(cause, in_units_of(self.gain, model)))
+            case AddsNoise(variance) if self.air and "receiver" not in self.terms:
                 self.noise += variance / self.gain**2
             case AddsNoise(variance):
                 self._add(Distorts("other_noise", lambda _: Distortion(power=variance)))
             case Amplifies(gain):
                 self.gain *= gain
-            case Mixes(cfo, linewidth):
-                self._mixers.append(cfo)
-                self._behind.append(0 * cfo)
-                self.linewidth += linewidth
-            case Drifts(ppm, taps) if self.crystal is None:
-                self._behind = [delay + taps // 2 for delay in self._behind]
-                self.crystal, self._crystal_row = effect, len(self._mixers)
-                self._add(Mixes(ppm * grid.spacings_a_ppm))
-            case Offsets(delay, taps):
-                lags = delay * grid.oversampling + delay_filter(delay, grid, taps).bulk
-                self._behind = [before + lags for before in self._behind]
-                self.offsets.append(effect)
+            case Mixes() | Offsets():
+                self.timing.append(effect)
+            case Drifts() if self.crystal is None:
+                self.crystal = effect
+                self.timing.append(effect)
             case Propagates() if self.air is None:
                 self.air = effect
             case Drifts() | Propagates():
@@ -192,8 +240,18 @@ class Chain:
                 self.caveats.append(reason)
 
     @property
+    def channel(self) -> Channel:
+        """That of ``air``, which must be known."""
+        assert self.air is not None
+        return self.air.channel
+
+    @property
+    def offsets(self) -> list[Offsets]:
+        return [effect for effect in self.timing if isinstance(effect, Offsets)]
+
+    @property
     def hardware(self) -> Hardware:
-        return Hardware(numerology=self.numerology, noise=self.noise, **self._terms)
+        return Hardware(numerology=self.numerology, noise=self.noise, **self.terms)
 
     def interference(self, noise: float = 1.0) -> NoiseCovariance | None:
         """All interferers, against a noise of this variance."""
@@ -211,30 +269,16 @@ class Chain:
         length = filter_extent(compact.delay, grid, taps)[1]
         limits.check_elements(subcarriers=grid.subcarriers, taps=length)
         power = np.ones(channel.users) if self.power is None else self.power
-        return Filters(
-            numerology=grid,
-            channel=delay_filter(compact.delay, grid, taps),
-            power=power[:, None] * compact.powers(),
-            offsets=self.offsets,
-            resampled=self.crystal.taps if self.crystal else 0,
-        )
+        built = delay_filter(compact.delay, grid, taps)
+        resampled = self.crystal.taps if self.crystal else 0
+        return Filters(grid, built, power[:, None] * compact.powers(), self.offsets, resampled)
 
     @functools.cached_property
     def oscillators(self) -> Oscillators | None:
         """The users', unless nothing turns. Whoever follows their corrections sets those in it."""
-        assert self.air is not None
-        none, turns = np.zeros(self.air.channel.users), self.linewidth or self.crystal
-        if not (turns or np.any(self._mixers) or self.air.channel.max_doppler):
-            return None
-        return Oscillators(
-            mixers=np.reshape(self._mixers, (-1, len(none))),
-            behind=np.reshape(self._behind, (-1, len(none))),
-            crystal=self._crystal_row,
-            ppm=self.crystal.ppm if self.crystal else none,
-            linewidth=self.linewidth,
-            correction=none,
-            clock=ClockCorrection.none(len(none), self.numerology),
-        )
+        found = Oscillators(self.timing, self.channel.users, self.numerology)
+        turns = found.linewidth or self.crystal or found.mixers.any() or self.channel.max_doppler
+        return found if turns else None
 
     @functools.cached_property
     def is_linear(self) -> bool:
@@ -254,51 +298,13 @@ class Chain:
         spectra = Multipath(channel, grid, self.air.taps).spectra()
         return spectra * delay_response(grid.indices, offset[:, None], grid.subcarriers)
 
-    def theory(self, spectra: Complex, symbols: Statistics) -> LinearTheory:
-        """The linear one wherever that will do, since it is quicker."""
-        assert self.air is not None
-        assert self.window is not None
-        air, grid = self.air, self.numerology
-        if self.is_linear:
-            return LinearTheory(air.channel, spectra, grid, self.noise)
-        return ImpairedTheory(
-            air.channel,
-            spectra,
-            hardware=self.hardware,
-            filters=self.filters(air.channel, air.taps),
-            lags=Lags(air.delay_before, self.window.delay, self.start * (not self.window.framed)),
-            oscillators=self.oscillators,
-            symbols=symbols,
-            aliased=grid.oversampling == 1 and air.taps >= SHARING_TAPS,
-            interference=self.interference(),
-        )
-
-    def energy_theory(self) -> EnergyTheory:
-        """That of an energy detector. What it has no term for goes into ``caveats``."""
-        assert self.air is not None
-        air, grid = self.air, self.numerology
-        left_out = [cause for terms in self._terms.values() for cause, _ in terms]
-        left_out += ["short prefix"] * outruns_prefix(air.channel, grid, SHARING_TAPS // 2)
-        self.caveats += [f"the formula for energies has no term for the {one}" for one in left_out]
-        spectra = self.spectra()[1, grid.active]
-        others = self.interference(self.noise or 1)
-        return EnergyTheory(Taps(air.channel), spectra, grid, self.noise, others, self.oscillators)
-
     def timing_error(self, clocks: Real | None, found: Integers) -> Real:
         """(T, K) in samples, behind a frame search: a frame found early makes every user late."""
         assert self.air is not None
         assert self.window is not None
         late = self.start + self.air.delay_after - self.window.delay - found[:, None]
-        clocks = np.zeros(self.air.channel.users) if clocks is None else clocks
+        clocks = np.zeros(self.channel.users) if clocks is None else clocks
         return np.asarray(clocks + late / self.numerology.oversampling)
-
-    def budget(self, design: Design, symbols: Statistics, weights: Real) -> Budget:
-        """The terms of a design at time 0, with no run."""
-        theory = self.theory(self.spectra(), symbols)
-        z = np.vander([-1.0 + 0j], theory.variation.terms, increasing=True)
-        expected, budget = theory.expect(design, 0, Moment(0, z.repeat(len(design.b), 0))), Budget()
-        budget.add(expected, 1, (abs(expected.a @ z[0] - weights) ** 2).sum(2))
-        return budget
 
 
 def outruns_prefix(channel: Channel, grid: Numerology, taps: int) -> bool:

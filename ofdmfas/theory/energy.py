@@ -2,16 +2,15 @@
 
 import math
 
-import attrs
 import numpy as np
 
 from ofdmfas.model import Design
 from ofdmfas.model.channel import sum_paths
-from ofdmfas.model.interference import NoiseCovariance, covariance_at
+from ofdmfas.model.interference import covariance_at
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Integers, Real
-from ofdmfas.theory.impaired import Oscillators
+from ofdmfas.theory.effects import SHARING_TAPS, Chain, outruns_prefix
 from ofdmfas.theory.prediction import Errors
 from ofdmfas.theory.signal import on_all_bins
 
@@ -19,37 +18,34 @@ ENERGY_ACCURACY = 0.01  # of the formula, which takes leakage as Gaussian
 STILL = 0.01  # cycles of the fastest path, over which the channel is taken as it is
 
 
-@attrs.frozen(eq=False)
 class EnergyTheory:
-    """An energy detector's errors on the true channel, whose ``taps`` have ``spectra`` (n, K, D).
+    """An energy detector's errors on a chain. What has no term goes into the chain's caveats."""
 
-    interference  against the ``noise``
-    """
-
-    taps: Taps
-    spectra: Complex
-    numerology: Numerology
-    noise: float
-    interference: NoiseCovariance | None
-    oscillators: Oscillators | None
+    def __init__(self, chain: Chain) -> None:
+        grid = chain.numerology
+        left_out = [cause for terms in chain.terms.values() for cause, _ in terms]
+        left_out += ["short prefix"] * outruns_prefix(chain.channel, grid, SHARING_TAPS // 2)
+        chain.caveats += [f"the formula for energies has no term for the {one}" for one in left_out]
+        self._chain, self._others = chain, chain.interference(chain.noise or 1)
+        self._taps, self._spectra = Taps(chain.channel), chain.spectra()[1, grid.active]
 
     def errors(self, design: Design, ticks: Integers, c: Complex) -> Errors:
         """Of the symbols (T, K, n) on these ticks, for a w that is alike on all antennas."""
-        grid, r = self.numerology, design.positions
-        self.taps.hold(design.variables)
-        covariance = np.tile(np.eye(len(r), dtype=complex), (len(self.spectra), 1, 1))
-        if self.interference is not None:
-            covariance = covariance_at(self.interference, r, grid)[grid.active]
+        grid, r = self._chain.numerology, design.positions
+        self._taps.hold(design.variables)
+        covariance = np.tile(np.eye(len(r), dtype=complex), (len(self._spectra), 1, 1))
+        if self._others is not None:
+            covariance = covariance_at(self._others, r, grid)[grid.active]
         own = abs(c * design.b[:, grid.active]) ** 2
         leaked = 0 * own
-        if turning := self.oscillators:
+        if turning := self._chain.oscillators:
             cfo = turning.offsets.sum(0)
             own, leaked = spread_by_oscillators(own, cfo, turning.linewidth, grid)
-        cycles = self.taps.channel.max_doppler * grid.symbol_samples / grid.fft_size * len(c)
+        cycles = self._taps.channel.max_doppler * grid.symbol_samples / grid.fft_size * len(c)
         moments, scale = np.zeros((2, len(c), c.shape[2])), abs(design.w).max() ** 2
         for rows in np.array_split(np.arange(len(c)), min(math.ceil(cycles / STILL) or 1, len(c))):
-            gains = self.taps.gains(r, (float(grid.centre(ticks[rows].mean())),))[0]
-            h, noise = sum_paths(self.spectra, gains), self.noise * covariance
+            gains = self._taps.gains(r, (float(grid.centre(ticks[rows].mean())),))[0]
+            h, noise = sum_paths(self._spectra, gains), self._chain.noise * covariance
             moments[:, rows] = energy_moments(h, noise, own[rows], leaked[rows])
         return energy_errors(c, scale * moments[0], scale**2 * moments[1])
 

@@ -160,22 +160,10 @@ def share_outside(lags: Integers, grid: Numerology) -> Real:
     return np.asarray((1 - inside / size).round(12))
 
 
-def best_advance(profile: Real, grid: Numerology) -> int:
-    """By how many samples to delay the window, for taps of this power (lags,) against the noise.
-
-    It stays where it is unless that is noticeably worse.
-    """
-    most = min(len(profile), grid.symbol_samples)
-    outside = share_outside(np.arange(1 - most, len(profile)), grid)
-    # Interference, and the gain that is lost, both count.
-    harm = np.correlate(outside * (2 - outside), profile)[::-1]
-    return int(np.argmax(harm <= 1.01 * harm.min() + 10 * NEGLIGIBLE))
-
-
 USER_TAPS = 8  # of the filters at the users, for a timing offset and for a crystal
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False)
 class Filters:
     """Delays are in samples of 1 / bandwidth, and lags in those of the stream.
 
@@ -206,10 +194,14 @@ class Filters:
         return Prefix(impulse, first + declared, self.power, self.numerology)
 
     def best_advance(self, declared: int) -> int:
-        """By how many lags to delay the window, for the least interference."""
+        """By how many lags to delay the window. It stays put unless that is clearly worse."""
         impulse, first = self._in_a_row(np.zeros(len(self.power)))
-        profile = np.tensordot(self.power, impulse**2, 2)
-        return best_advance(np.pad(profile, (first + declared, 0)), self.numerology)
+        profile = np.pad(np.tensordot(self.power, impulse**2, 2), (first + declared, 0))
+        most = min(len(profile), self.numerology.symbol_samples)
+        outside = share_outside(np.arange(1 - most, len(profile)), self.numerology)
+        # Interference, and the gain that is lost, both count.
+        harm = np.correlate(outside * (2 - outside), profile)[::-1]
+        return int(np.argmax(harm <= 1.01 * harm.min() + 10 * NEGLIGIBLE))
 
     def _at_the_users(self, late: Real) -> tuple[list[tuple[Real, DelayFilter]], Real]:
         """Each filter with its delay, and the whole lags that the users are late by besides."""

@@ -11,71 +11,10 @@ import numpy as np
 from ofdmfas.dsp.measurement import History, HistoryRecorder
 from ofdmfas.model.design import Design
 from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
-from ofdmfas.theory.hardware import NOISE
-from ofdmfas.theory.linear import Expectation, LinearTheory, Moment
-from ofdmfas.theory.signal import levels_of
-
-
-class Budget:
-    """Sums over ``ticks`` ticks. Every figure is a mean over them, and NaN before the first."""
-
-    def __init__(self) -> None:
-        self.ticks = 0
-        self._misalignment, self._added = np.zeros((3, 1)), np.zeros(1)
-        self._linear_noise = 0.0
-        self._power: dict[str, float] = defaultdict(float, {NOISE: 0.0})
-        self._error: dict[str, float] = defaultdict(float)
-        self._gain_change: dict[str, float] = defaultdict(float)
-
-    def add(self, expected: Expectation, ticks: int, misalignment: Real) -> Real:
-        """Take its variants' sums (variants, n). Returns what noise and distortion add, (n,)."""
-        added, (noise, *means) = expected.added, expected.means
-        self.ticks += ticks
-        self._misalignment = self._misalignment + misalignment[[0, 1, 2 % len(misalignment)]]
-        self._added = self._added + ticks * added
-        self._linear_noise += ticks * noise
-        for term, mean in zip(expected.terms, means, strict=True):
-            power = ticks * mean
-            self._power[term.cause] += power
-            self._gain_change[term.cause] += ticks * term.gain_change
-            if term.accuracy:
-                unknown = math.isinf(term.accuracy)
-                self._error[term.cause] += math.inf if unknown else term.accuracy * power
-        return added
-
-    @property
-    def by_subcarrier(self) -> Real:
-        """The whole MSE on the active ones."""
-        return np.asarray((self._misalignment[0] + self._added) / self._count)
-
-    @property
-    def linear(self) -> tuple[float, float]:
-        """Misalignment and noise by the linear model."""
-        return float(self._misalignment[2].mean() / self._count), self._linear_noise / self._count
-
-    @property
-    def filter_bias(self) -> float:
-        return float((self._misalignment[1] - self._misalignment[0]).mean() / self._count)
-
-    @property
-    def terms(self) -> dict[str, float]:
-        """Misalignment beyond the linear model's is put down to the causes that change the gain."""
-        misalignment = float(self._misalignment[0].mean() / self._count)
-        changes = sum(self._gain_change.values())
-        excess = max(misalignment - self.linear[0], 0.0) if changes else 0.0
-        return {"misalignment": misalignment - excess} | {
-            cause: power / self._count + excess * self._gain_change[cause] / (changes or 1)
-            for cause, power in self._power.items()
-        }
-
-    @property
-    def errors(self) -> dict[str, float]:
-        """By how much each term that is an approximation may be off."""
-        return {cause: error / self._count for cause, error in self._error.items()}
-
-    @property
-    def _count(self) -> float:
-        return self.ticks or math.nan
+from ofdmfas.theory.effects import Chain, Statistics
+from ofdmfas.theory.expectation import Expectation, Moment, theory_of
+from ofdmfas.theory.hardware import NOISE, Term
+from ofdmfas.theory.signal import UNKNOWN, SymbolStatistics, levels_of
 
 
 @attrs.frozen(eq=False)
@@ -94,12 +33,7 @@ class Prediction:
     filter_bias: float
     by_subcarrier: Real
     history: History
-    terms: Mapping[str, float] = attrs.field(
-        default=attrs.Factory(
-            lambda self: {"misalignment": self.misalignment, NOISE: self.noise}, takes_self=True
-        ),
-        kw_only=True,
-    )
+    terms: Mapping[str, float] = attrs.field(kw_only=True)
     errors: Mapping[str, float] = attrs.field(factory=dict, kw_only=True)
 
     @property
@@ -113,15 +47,64 @@ class Prediction:
         return self.misalignment + self.noise
 
 
-class _Stretch(NamedTuple):
-    """Scored ticks of a chunk that share an expectation, with z for each: None if nothing turns."""
+class Budget:
+    """Sums the expected error over ticks, by cause and by subcarrier.
 
-    ticks: Integers
-    expected: Expectation
-    z: Complex | None
+    accuracy  the relative error that the whole of it may have, by its cause
+    """
+
+    def __init__(self, active: Mask, accuracy: Mapping[str, float] | None = None) -> None:
+        self._active, self._accuracy, self._recorder = active, accuracy or {}, HistoryRecorder()
+        self._ticks, self._linear_noise = 0, 0.0
+        self._misalignment, self._added = np.zeros((3, 1)), np.zeros(1)
+        self._power: dict[str, float] = defaultdict(float, {NOISE: 0.0})
+        self._error: dict[str, float] = defaultdict(float)
+        self._gain_change: dict[str, float] = defaultdict(float)
+
+    def take(self, expected: Expectation, ticks: int, misalignment: Real) -> None:
+        """Count ticks that share an expectation, given each variant's sum (variants, n)."""
+        noise, *means = expected.means
+        self._ticks += ticks
+        self._misalignment = self._misalignment + misalignment[[0, 1, 2 % len(misalignment)]]
+        self._added = self._added + ticks * expected.added
+        self._linear_noise += ticks * noise
+        for term, mean in zip(expected.terms, means, strict=True):
+            power = ticks * mean
+            self._power[term.cause] += power
+            self._gain_change[term.cause] += ticks * term.gain_change
+            if term.accuracy:
+                unknown = math.isinf(term.accuracy)
+                self._error[term.cause] += math.inf if unknown else term.accuracy * power
+
+    def prediction(self) -> Prediction:
+        """The means so far, which are NaN before the first tick.
+
+        Misalignment beyond the linear model's is put down to the causes that change the gain.
+        """
+        count, by_subcarrier = self._ticks or math.nan, np.zeros(len(self._active))
+        by_subcarrier[self._active] = (self._misalignment[0] + self._added) / count
+        exact, filtered, linear = (self._misalignment.mean(1) / count).tolist()
+        changes = sum(self._gain_change.values())
+        excess = max(exact - linear, 0.0) if changes else 0.0
+        terms = {"misalignment": exact - excess}
+        for cause, power in self._power.items():
+            terms[cause] = power / count + excess * self._gain_change[cause] / (changes or 1)
+        errors = {cause: error / count for cause, error in self._error.items()}
+        errors |= {cause: share * sum(terms.values()) for cause, share in self._accuracy.items()}
+        means = linear, self._linear_noise / count, filtered - exact, by_subcarrier
+        return Prediction(self._ticks, *means, self._recorder.history(), terms=terms, errors=errors)
 
 
-class Predictor:
+def predict(chain: Chain, design: Design, symbols: SymbolStatistics, weights: Real) -> Prediction:
+    """The MSE of a design at time 0, with no run."""
+    theory, budget = theory_of(chain), Budget(chain.numerology.active)
+    z = np.vander([-1.0 + 0j], theory.variation.terms, increasing=True)
+    expected = theory.expect(design, 0, Moment(0, z.repeat(len(design.b), 0), symbols))
+    budget.take(expected, 1, (abs(expected.a @ z[0] - weights) ** 2).sum(2))
+    return budget.prediction()
+
+
+class Predictor(Budget):
     """Sums a theory's formula tick by tick, for each of its variants.
 
     The weight of user k in the estimate is e[t, n, k] = sum_p a[n, k, p] z[t, k, p], where a
@@ -129,22 +112,16 @@ class Predictor:
     oscillator. Sums over n are taken once an expectation.
     """
 
-    def __init__(self, theory: LinearTheory) -> None:
-        self.theory, grid = theory, theory.numerology
-        self._active = grid.active
+    def __init__(self, chain: Chain, offset: Real | None) -> None:
+        super().__init__((grid := chain.numerology).active)
+        self._theory = theory_of(chain, offset)
         self._centre = float(grid.centre(0)) * grid.fft_size / grid.symbol_samples
         self._ranks = grid.indices[self._active] + grid.subcarriers // 2
+
+    def use(self, design: Design, symbols: Statistics) -> None:
+        """Apply this design, with the antennas' true positions, to such symbols from now on."""
+        self._design, self._symbols = design, symbols
         self._stretch: tuple[int, int] | None = None  # of the expectations that are known
-        self.budget, self._recorder = Budget(), HistoryRecorder()
-
-    def use(self, design: Design) -> None:
-        """Apply this design, with the antennas' true positions, from now on."""
-        self._design = design
-        self.forget()
-
-    def forget(self) -> None:
-        """Ask the theory anew at the next scored tick."""
-        self._stretch = None
 
     def add(
         self, tick: int, scored: Mask, rotation: Complex | None, timing_error: Real | None
@@ -167,7 +144,7 @@ class Predictor:
                     over_n, over_t = slopes @ a[0], slopes.swapaxes(1, 2) @ z
                 by_tick = _squared_misses(z, a[0], over_n).sum(0) / a.shape[2]
                 by_subcarrier = _squared_misses(a, z, over_t).sum(1)
-            self.budget.add(expected, len(ticks), by_subcarrier)
+            self.take(expected, len(ticks), by_subcarrier)
             values[ticks] = by_tick + sum(expected.means[1:])
         self._recorder.add(tick, values, scored)
 
@@ -186,7 +163,7 @@ class Predictor:
         """
         terms, values = np.zeros((3, len(scored), len(self._active)), complex), np.zeros(len(c))
         c = c[..., self._active]
-        levels = levels_of(c) if self.theory.knows_levels else None
+        levels = None if None in self._symbols else levels_of(c)
         for ticks, expected, z in self._stretches(tick, scored, rotation, timing_error, levels):
             if z is None:
                 miss = (expected.a[..., 0] - 1).transpose(1, 2, 0)
@@ -197,25 +174,12 @@ class Predictor:
                     e *= self._slopes(timing_error[ticks])
                 errors = ((e - 1) * c[ticks].swapaxes(0, 1)).sum(1)
             squared = errors.real**2 + errors.imag**2
-            added = self.budget.add(expected, len(ticks), squared.sum(1))
-            cells = np.ix_(ticks, self._active)
+            self.take(expected, len(ticks), squared.sum(1))
+            cells, added = np.ix_(ticks, self._active), expected.added
             values[ticks] = squared[0].mean(1) + added.mean()
             terms[0][cells], terms[1][cells], terms[2][cells] = errors[0], errors[1], added
         self._recorder.add(tick, values, scored)
         return terms.swapaxes(0, 1)
-
-    def prediction(self) -> Prediction:
-        budget, by_subcarrier = self.budget, np.zeros(len(self._active))
-        by_subcarrier[self._active] = budget.by_subcarrier
-        return Prediction(
-            budget.ticks,
-            *budget.linear,
-            budget.filter_bias,
-            by_subcarrier,
-            self._recorder.history(),
-            terms=budget.terms,
-            errors=budget.errors,
-        )
 
     def _slopes(self, timing_error: Real) -> Complex:
         """What the delays (T, K) do on the active subcarriers, (K, T, n). Powers beat exp."""
@@ -232,12 +196,15 @@ class Predictor:
         rotation: Complex | None,
         timing_error: Real | None,
         levels: Integers | None = None,
-    ) -> Iterator[_Stretch]:
-        """Each expectation is made at its first scored tick, so that chunks change nothing."""
-        variation, ticks = self.theory.variation, np.flatnonzero(scored)
+    ) -> Iterator[tuple[Integers, Expectation, Complex | None]]:
+        """A chunk's scored ticks that share an expectation, with their z: None if nothing turns.
+
+        Each expectation is made at its first scored tick, so that chunks change nothing.
+        """
+        variation, ticks = self._theory.variation, np.flatnonzero(scored)
         still = timing_error is None and (rotation is None or (rotation == 1).all())
         while len(ticks):
-            first, lengths = tick + int(ticks[0]), (variation.length, self.theory.span)
+            first, lengths = tick + int(ticks[0]), (variation.length, self._theory.span)
             stretch = segment, _ = first // lengths[0], first // lengths[1]
             end = min((index + 1) * length for index, length in zip(stretch, lengths, strict=True))
             count = ticks.searchsorted(end - tick)
@@ -255,11 +222,12 @@ class Predictor:
                     moment = Moment(
                         tick + int(some[0]),
                         np.ones((len(self._design.b), 1), complex) if z is None else z[0],
+                        self._symbols.get(level, UNKNOWN),
                         None if timing_error is None else timing_error[some[0]],
                         level,
                     )
-                    self._known[level] = self.theory.expect(self._design, segment, moment)
-                yield _Stretch(some, self._known[level], z)
+                    self._known[level] = self._theory.expect(self._design, segment, moment)
+                yield some, self._known[level], z
 
 
 def _squared_misses(rows: Complex, others: Complex, summed: Complex) -> Real:
@@ -279,15 +247,8 @@ class Errors(NamedTuple):
     noise: Real
 
 
-class ErrorSums:
-    """Builds a ``Prediction`` from ``Errors`` that are given tick by tick.
-
-    accuracy  the relative error that they may have, by its cause
-    """
-
-    def __init__(self, active: Mask, accuracy: Mapping[str, float]) -> None:
-        self._active, self._accuracy, self._recorder = active, accuracy, HistoryRecorder()
-        self._ticks, self._sums = 0, np.zeros((2, active.sum()))
+class ErrorSums(Budget):
+    """Sums ``Errors`` that are given tick by tick."""
 
     def add(self, tick: int, scored: Mask, errors: Errors | None) -> Complex:
         """Take those of a chunk's scored ticks, and return its terms as ``Predictor`` does."""
@@ -298,17 +259,9 @@ class ErrorSums:
             terms[0][cells] = terms[1][cells] = errors.bias
             terms[2][cells] = errors.misalignment + errors.noise
             parts = np.array([abs(errors.bias) ** 2 + errors.misalignment, errors.noise])
-            self._ticks, self._sums = self._ticks + int(scored.sum()), self._sums + parts.sum(1)
+            noise, misses = parts[1].mean(0), parts[0].sum(0)
+            expected = Expectation(np.empty(0, complex), noise, [Term(NOISE, noise)])
+            self.take(expected, int(scored.sum()), np.array([misses, misses]))
             values[scored] = parts.sum(0).mean(1)
         self._recorder.add(tick, values, scored & bool(errors))
         return terms.swapaxes(0, 1)
-
-    def prediction(self) -> Prediction:
-        means, by_subcarrier = self._sums / (self._ticks or math.nan), np.zeros(len(self._active))
-        by_subcarrier[self._active] = means.sum(0)
-        misalignment, noise = means.mean(1).tolist()
-        errors = {cause: part * (misalignment + noise) for cause, part in self._accuracy.items()}
-        history = self._recorder.history()
-        return Prediction(
-            self._ticks, misalignment, noise, 0.0, by_subcarrier, history, errors=errors
-        )

@@ -20,6 +20,8 @@ both = pytest.mark.parametrize(
     [
         (1.0039, 0, 0.001, "passed"),
         (1.0041, 0, 0.001, "failed"),
+        (1 + 0.9e-6, 0, 0.0, "passed"),  # rounding
+        (1 + 1.1e-6, 0, 0.0, "failed"),
         (1.009, 0.009, 0.001, "passed"),
         (0.991, 0.009, 0.001, "failed"),  # the bias has a sign
         (1.0, 0.009, 0.001, "failed"),
