@@ -13,8 +13,8 @@ from .inspection import info as info
 from .inspection import replay as replay
 from .optimizing import optimize as optimize
 from .optimizing import problem as problem
-from .plots.spectra import aclr_db as aclr_db
-from .plots.spectra import papr_db as papr_db
+from .plots.streams import aclr_db as aclr_db
+from .plots.streams import papr_db as papr_db
 from .result import Measurement as Measurement
 from .result import Prediction as Prediction
 from .result import Result as Result

@@ -4,11 +4,10 @@ Each function returns a matplotlib figure, and leaves pyplot and rcParams alone.
 ``field`` and ``overview`` draw on ``ax`` if given one.
 """
 
-from ofdmfas.flows.plots.antennas import landscape, layout
+from ofdmfas.flows.plots.antennas import field, landscape, layout
 from ofdmfas.flows.plots.curves import convergence, mse_by_subcarrier, mse_over_time, overview
-from ofdmfas.flows.plots.fields import field
 from ofdmfas.flows.plots.scatter import constellation, estimate_against_truth
-from ofdmfas.flows.plots.spectra import papr, spectrogram, spectrum
+from ofdmfas.flows.plots.streams import papr, spectrogram, spectrum
 from ofdmfas.flows.plots.studies.figure import study
 from ofdmfas.output.figures import save_figure
 

@@ -1,7 +1,7 @@
-"""Antennas over their region, and the MSE landscape beneath them."""
+"""Maps of the region: the antennas, the MSE landscape beneath them, and the channel's field."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -11,57 +11,80 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Circle, Rectangle
 
+from ofdmfas.channel.coupling import uncoupled
 from ofdmfas.errors import InputError
-from ofdmfas.flows.plots.style import SQUARE, axes, colour_bar, decibels, finish, legend
+from ofdmfas.estimate.estimates import users
+from ofdmfas.flows.plots.style import (
+    SQUARE,
+    PaperFigure,
+    axes,
+    colour_bar,
+    decibels,
+    finish,
+    legend,
+)
 from ofdmfas.flows.result import Result
 from ofdmfas.model import Design, Problem, Region
-from ofdmfas.model.channel import held
+from ofdmfas.model.channel import delay_response, held
 from ofdmfas.model.layouts import drawn_layouts, fixed_layout, frame_of
 from ofdmfas.model.ports import Ports, ScanPorts, ports_of
 from ofdmfas.model.region import is_rectangle
-from ofdmfas.numerics.arrays import Integers, Real
+from ofdmfas.model.taps import Taps
+from ofdmfas.numerics.arrays import Complex, Integers, Real
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize import Solution
 from ofdmfas.optimize.search.landscape import FEW_PATHS, field_of
 from ofdmfas.optimize.transceivers.sweeps import search
-from ofdmfas.output.figures import BLUE, GREY, INK, ORANGE
-from ofdmfas.validation.checks import check_whole
+from ofdmfas.output.figures import BLUE, GREY, INK, ORANGE, styled
+from ofdmfas.validation.checks import check_kind, check_whole
 
 PIXELS = 480  # a side
 SPARSEST = 4  # crossings of rows and columns to each point, up to which they make a grid
 
 
-def cell_size(scan: ScanPorts) -> Real:
-    """A grid's steps in x and y. Scattered points get squares, which neighbours cut short."""
-    lines = [np.unique(along.round(6)) for along in scan.points.T]
-    step = scan.step or 0.5
-    if len(lines[0]) * len(lines[1]) > SPARSEST * len(scan.points):
-        return np.full(2, 1.5 * step)
-    return np.array([np.median(np.diff(at)) if len(at) > 1 else step for at in lines])
-
-
-def cells(ax: Axes, scan: ScanPorts, points: Real, levels: Real, **style: Any) -> AxesImage:
-    """``levels`` (S,) at ``points`` (S, 2), which are the scan's or some of them."""
-    from scipy.spatial import KDTree  # slow to import
-
-    size = cell_size(scan)
-    right, top = (abs(scan.points).max(0) + size / 2).tolist()
-    x, y = (edge * np.linspace(-1, 1, 2 * PIXELS + 1)[1::2] for edge in (right, top))
-    pixels = np.dstack(np.meshgrid(x, y)) / size
-    nearest = KDTree(points / size).query(pixels)[1]
-    # Positions are printed with few digits, which must not open cracks between cells.
-    blank = abs(pixels - (points / size)[nearest]).max(2) > 0.52
-    image = ax.imshow(
-        np.ma.masked_array(levels[nearest], blank),
+def paint(ax: Axes, points: Real, levels: Real, scan: ScanPorts | None, colours: str) -> AxesImage:
+    """Draw ``levels`` (S,) at ``points`` (S, 2): a lattice row by row, or some of a scan's."""
+    if scan:
+        image, (right, top) = _cells(scan, points, levels)
+        ax.patch.set(hatch="////", edgecolor="#c8c8c8")  # since the palest level is nearly white
+    else:
+        x, y = map(np.unique, points.T)
+        image = levels.reshape(len(y), len(x))
+        right, top = x[-1] + (x[1] - x[0]) / 2, y[-1] + (y[1] - y[0]) / 2
+        ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+    ax.grid(False)
+    return ax.imshow(
+        image,
+        colours,
         extent=(-right, right, -top, top),
         origin="lower",
         aspect="equal" if 0.1 < top / right < 10 else "auto",
-        interpolation="nearest",
-        **style,
+        interpolation="nearest" if scan else "spline16",
+        interpolation_stage="data",
     )
-    # Hatched, since the palest level is nearly white.
-    ax.patch.set(hatch="////", edgecolor="#c8c8c8")
-    return image
+
+
+def _cells(scan: ScanPorts, points: Real, levels: Real) -> tuple[Real, Real]:
+    """An image with a cell about each point, and its corner.
+
+    A grid's cells are its steps. Scattered points get squares, which neighbours cut short.
+    """
+    from scipy.spatial import KDTree  # slow to import
+
+    lines, step = [np.unique(along.round(6)) for along in scan.points.T], scan.step or 0.5
+    size = np.array([np.median(np.diff(at)) if len(at) > 1 else step for at in lines])
+    if len(lines[0]) * len(lines[1]) > SPARSEST * len(scan.points):
+        size[:] = 1.5 * step
+    corner = abs(scan.points).max(0) + size / 2
+    pixels = _lattice(*np.outer(corner, np.linspace(-1, 1, 2 * PIXELS + 1)[1::2])) / size
+    nearest = KDTree(points / size).query(pixels)[1]
+    # Positions are printed with few digits, which must not open cracks between cells.
+    blank = abs(pixels - (points / size)[nearest]).max(1) > 0.52
+    return np.where(blank, np.nan, levels[nearest]).reshape(PIXELS, PIXELS), corner
+
+
+def _lattice(x: Real, y: Real) -> Real:
+    return np.dstack(np.meshgrid(x, y)).reshape(-1, 2)
 
 
 DENSITY = 14  # points a wavelength
@@ -72,37 +95,38 @@ WORK = 1e9  # complex multiply-adds
 BATCH = 2**14  # channel entries fitted at once, to stay in cache
 
 
-@attrs.frozen(eq=False)
-class MSEMap:
-    """``mse`` (len(y), len(x)) is a mean over ``subcarriers``, given as places in FFT order."""
+def _plan(problem: Problem, scan: ScanPorts | None) -> tuple[Real, Integers, list[str]]:
+    """A landscape's points (S, 2) and subcarriers, and in words what those leave out.
 
-    x: Real
-    y: Real
-    mse: Real
-    subcarriers: Integers
-
-
-def map_mse(problem: Problem, positions: Real, antenna: int) -> MSEMap:
-    """Move one antenna over the region, and fit b and w afresh at each point."""
-    x, y, subcarriers = _plan(problem)
-    mse = _mse_at(
-        problem, positions, antenna, np.dstack(np.meshgrid(x, y)).reshape(-1, 2), subcarriers
-    )
-    return MSEMap(x, y, mse.reshape(len(y), len(x)), subcarriers)
-
-
-def scan_mse(problem: Problem, scan: ScanPorts, positions: Real, antenna: int) -> MSEMap:
-    """The same at a scan's own points, or as many as the work allows: x, y and mse are all (S,)."""
-    *_, subcarriers = _plan(problem, len(scan.points))
-    most = max(int(_fits(problem) / len(subcarriers)), FEWEST_POINTS)
-    points = scan.points[np.sort(np.random.default_rng(0).permutation(len(scan.points))[:most])]
-    mse = _mse_at(problem, positions, antenna, points, subcarriers)
-    return MSEMap(points[:, 0], points[:, 1], mse, subcarriers)
+    A large problem gives up subcarriers first, then points.
+    """
+    grid, (users, paths) = problem.numerology, np.shape(problem.channel.delay)
+    sweeps = (1 + RESTARTS) * (2 + 2 * min(users, 24))
+    fits = WORK / int(users * (2 * sweeps * (problem.antennas + 2) + min(paths, FEW_PATHS)))
+    corner = frame_of(problem.region, problem.antennas).corner
+    sides = np.where(corner > 0, np.maximum(2 * corner * DENSITY, 12), 0)
+    wanted = len(scan.points) if scan else float((sides + 1).prod())
+    most = min(wanted, MOST_POINTS, max(fits / FEWEST_SUBCARRIERS, FEWEST_POINTS))
+    order = np.argsort(grid.indices)
+    active = order[grid.active[order]]
+    count = min(len(active), MOST_SUBCARRIERS, max(int(fits / most), 2))
+    notes = [f"mean of {count} of {len(active):,} subcarriers"] * (count < len(active))
+    if scan:
+        drawn = np.random.default_rng(0).permutation(len(scan.points))
+        points = scan.points[np.sort(drawn[: max(int(fits / count), FEWEST_POINTS)])]
+        notes += [f"{len(points):,} of {wanted:,} points"] * (len(points) < wanted)
+    else:
+        steps = np.ceil(sides * (most / wanted) ** (1 / max(int(np.count_nonzero(sides)), 1)))
+        points = _lattice(*map(np.linspace, -corner, corner, steps.astype(int) + 1))
+        step = (2 * corner / np.maximum(steps, 1)).max()
+        notes += [f"a point every {step:.2g} wavelengths"] * bool(step > 0.15)
+    return points, active[(2 * np.arange(count) + 1) * len(active) // (2 * count)], notes
 
 
 def _mse_at(
     problem: Problem, positions: Real, antenna: int, points: Real, subcarriers: Integers
 ) -> Real:
+    """Move one antenna to each point, and fit b and w afresh there."""
     rng = np.random.default_rng(0)
     with one_blas_thread():
         field = field_of(problem, subcarriers)
@@ -119,28 +143,6 @@ def _mse_at(
     return np.concatenate(mse)
 
 
-def _fits(problem: Problem) -> float:
-    """How many pairs of a point and a subcarrier the work allows."""
-    users, paths = np.shape(problem.channel.delay)
-    sweeps = (1 + RESTARTS) * (2 + 2 * min(users, 24))
-    return WORK / int(users * (2 * sweeps * (problem.antennas + 2) + min(paths, FEW_PATHS)))
-
-
-def _plan(problem: Problem, scanned: int = 0) -> tuple[Real, Real, Integers]:
-    """The grid and the subcarriers. A large problem gives up subcarriers first, then points."""
-    grid, fits = problem.numerology, _fits(problem)
-    corner = frame_of(problem.region, problem.antennas).corner
-    sides = np.where(corner > 0, np.maximum(2 * corner * DENSITY, 12), 0)
-    wanted = scanned or float((sides + 1).prod())
-    points = min(wanted, MOST_POINTS, max(fits / FEWEST_SUBCARRIERS, FEWEST_POINTS))
-    sides *= (points / wanted) ** (1 / max(int(np.count_nonzero(sides)), 1))
-    x, y = (np.linspace(-c, c, math.ceil(side) + 1) for c, side in zip(corner, sides, strict=True))
-    order = np.argsort(grid.indices)
-    active = order[grid.active[order]]
-    count = min(len(active), MOST_SUBCARRIERS, max(int(fits / points), 2))
-    return x, y, active[(2 * np.arange(count) + 1) * len(active) // (2 * count)]
-
-
 NUMBERED = 16  # the most antennas that get their numbers
 X, Y = "x (wavelengths)", "y (wavelengths)"
 
@@ -155,21 +157,15 @@ def layout(
     problem, positions = _placed(result, design)
     region = frame_of(problem.region, problem.antennas)
     ax = axes(ax, _size(region))
-    ax.add_patch(_outline(region, fc="#f3f6f9", ec=GREY, zorder=0.4))
+    outline = Rectangle(tuple(-region.corner), region.width, region.height, zorder=0.4)
+    ax.add_patch(outline).set(fc="#f3f6f9", ec=GREY)
     discs = [Circle((x, y), region.min_spacing / 2, fc=BLUE, alpha=0.16) for x, y in positions]
     for disc in discs:
         ax.add_artist(disc)
     fixed = _fixed(ax, problem, GREY)
     antennas = _antennas(ax, positions, np.arange(len(positions)), BLUE)
-    legend(
-        ax,
-        [
-            (antennas, "antennas"),
-            *[(discs[0], "spacing")] * bool(region.min_spacing),
-            (fixed, "fixed layout"),
-            *_aperture(ax, problem, region),
-        ],
-    )
+    spacing = [(discs[0], "spacing")] * bool(region.min_spacing)
+    legend(ax, [(antennas, "antennas"), *spacing, *fixed, *_aperture(ax, problem)])
     reach = region.corner + max(region.min_spacing / 2, 0.2) + 0.03 * region.corner.max()
     reach = np.maximum(reach, reach.max() / 5)
     ax.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]), aspect="equal")
@@ -192,39 +188,39 @@ def landscape(
     """
     problem, positions = _placed(result, design)
     check_whole("antenna", antenna, 0, len(positions) - 1)
-    scan, region = scanned(problem), frame_of(problem.region, problem.antennas)
-    if scan:
-        mse_map, region = scan_mse(problem, scan, positions, antenna), scan.frame
-    else:
-        mse_map = map_mse(problem, positions, antenna)
-    is_map = region.width > 0 and region.height > 0
-    ax = axes(ax, (5.5, max(_size(region)[1], 3.2))) if is_map else axes(ax)
-    low = is_map and region.height < 0.7 * region.width  # too low for a long label
-    label = "MSE (dB)" if low else f"MSE with antenna {antenna} here (dB)"
+    scan = scanned(problem)
+    region = scan or frame_of(problem.region, problem.antennas)
+    points, subcarriers, notes = _plan(problem, scan)
+    levels = decibels(_mse_at(problem, positions, antenna, points, subcarriers))
     others = np.delete(np.arange(len(positions)), antenna)
-    if is_map:
-        colour_bar(ax, _map(ax, mse_map, region, positions[others], scan), label)
-        places, labels = positions, (X, Y)
+    label = f"MSE with antenna {antenna} here (dB)"
+    placed: Callable[[Real], Real]
+    if is_map := region.corner.all():
+        ax, placed, labels = axes(ax, (5.5, max(_size(region)[1], 3.2))), np.asarray, (X, Y)
+        image = paint(ax, points, levels, scan, "YlGnBu")
+        image.set_clim(levels.min(), max(levels.max(), levels.min() + 0.1))
+        for x, y in positions[others]:
+            ax.add_artist(Circle((x, y), region.min_spacing, fc="#ffffff40", ec="white", lw=0.7))
+        ax.spines[:].set_visible(True)
+        colour_bar(ax, image, "MSE (dB)" if region.height < 0.7 * region.width else label)
     else:
-        places = _profile(ax, mse_map, region, positions, positions[others], bool(scan))
-        labels = (Y if region.height else X), label
+        ax, labels = axes(ax), (Y if region.height else X, label)
+        placed = _profile(ax, points, levels, region, positions[others])
+    places = placed(positions)
     entries = [(_antennas(ax, places, np.array([antenna]), ORANGE), f"antenna {antenna}")]
     if len(others):
         entries.append((_antennas(ax, places, others, INK), "held"))
-    if is_map:
-        entries.append((_fixed(ax, problem, "white"), "fixed layout"))
-    if not scan:  # whose cells are its ports
-        entries += _aperture(ax, problem, region, None if is_map else mse_map)
-    legend(ax, entries)
-    return finish(ax, "\n".join([labels[0], *_shortcuts(mse_map, problem)]), labels[1])
+    entries += _fixed(ax, problem, "white") if is_map else []
+    legend(ax, entries if scan else entries + _aperture(ax, problem, placed))  # cells are ports
+    return finish(ax, "\n".join([labels[0], *notes]), labels[1])
 
 
 def scanned(problem: Problem) -> ScanPorts | None:
     """The points at which the channel is a scan's, and that the problem may use."""
-    if isinstance(region := problem.region, ScanPorts) or not (scan := ports_of(problem.channel)):
-        return region if isinstance(region, ScanPorts) else None
-    spacing = frame_of(region, problem.antennas).min_spacing
-    return ScanPorts(scan.width, scan.height, min_spacing=spacing, places=scan.places)
+    if isinstance(region := problem.region, ScanPorts):
+        return region
+    scan = ports_of(problem.channel)
+    return scan and attrs.evolve(scan, min_spacing=frame_of(region, problem.antennas).min_spacing)
 
 
 def _placed(result: Result | Problem, design: Design | Solution | None) -> tuple[Problem, Real]:
@@ -245,22 +241,17 @@ def _size(region: Region) -> tuple[float, float]:
     return SQUARE[0], SQUARE[1] - 3.0 * (1 - min(max(shape, 0.3), 1))
 
 
-def _outline(region: Region, **style: object) -> Rectangle:
-    outline = Rectangle((-region.width / 2, -region.height / 2), region.width, region.height)
-    outline.set(**style)
-    return outline
-
-
-def _fixed(ax: Axes, problem: Problem, face: str) -> Artist:
+def _fixed(ax: Axes, problem: Problem, face: str) -> list[tuple[Artist, str]]:
     fixed = fixed_layout(problem.region, problem.antennas)
     size = 5.5 if len(fixed) <= NUMBERED else 3
-    return ax.plot(*fixed.T, "D", ms=size, mfc=face, mec=GREY, mew=0.8, clip_on=False, zorder=3)[0]
+    (dots,) = ax.plot(*fixed.T, "D", ms=size, mfc=face, mec=GREY, mew=0.8, clip_on=False, zorder=3)
+    return [(dots, "fixed layout")]
 
 
 def _aperture(
-    ax: Axes, problem: Problem, frame: Region, line: MSEMap | None = None
+    ax: Axes, problem: Problem, placed: Callable[[Real], Real] = np.asarray
 ) -> list[tuple[Artist, str]]:
-    """Ports, or a sample of the allowed places: on the map, or on the curve along a ``line``."""
+    """Ports, or a sample of the allowed places, each where it is ``placed`` on the axes."""
     region = problem.region
     if is_rectangle(region):
         return []
@@ -269,7 +260,7 @@ def _aperture(
     else:
         layouts = drawn_layouts(region, problem.antennas)
         places, name = np.unique(np.concatenate(layouts), axis=0), "aperture"
-    places = places if line is None else _on_curve(line, frame, places)
+    places = placed(places)
     size = float(np.clip(36 / np.sqrt(len(places)), 1.6, 4.5))
     (dots,) = ax.plot(*places.T, "s", ms=size, mfc=INK, mec="white", mew=size / 6, zorder=2.5)
     dots.set_clip_on(False)
@@ -286,59 +277,70 @@ def _antennas(ax: Axes, places: Real, which: Integers, colour: str) -> Artist:
     return dots
 
 
-def _map(
-    ax: Axes, mse_map: MSEMap, region: Region, held: Real, scan: ScanPorts | None
-) -> AxesImage:
-    x, y, levels = mse_map.x, mse_map.y, decibels(mse_map.mse)
-    if scan:
-        image = cells(ax, scan, np.column_stack([x, y]), levels, cmap="YlGnBu")
-    else:
-        right, top = x[-1] + (x[1] - x[0]) / 2, y[-1] + (y[1] - y[0]) / 2
-        image = ax.imshow(
-            levels,
-            extent=(-right, right, -top, top),
-            origin="lower",
-            aspect="equal" if 0.1 < region.height / region.width < 10 else "auto",
-            cmap="YlGnBu",
-            interpolation="spline16",
-            interpolation_stage="data",
-        )
-        ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
-    image.set_clim(levels.min(), max(levels.max(), levels.min() + 0.1))
-    for at_x, at_y in held:
-        ax.add_artist(Circle((at_x, at_y), region.min_spacing, fc="#ffffff40", ec="white", lw=0.7))
-    ax.grid(False)
-    ax.spines[:].set_visible(True)
-    return image
-
-
 def _profile(
-    ax: Axes, mse_map: MSEMap, region: Region, positions: Real, held: Real, dotted: bool
-) -> Real:
-    """Draw the curve along a region that is a line. Returns the antennas' places on the curve."""
-    axis, levels = int(region.height > 0), decibels(mse_map.mse).ravel()
-    along = (mse_map.x, mse_map.y)[axis]
-    ax.plot(along, levels, "o" if dotted else "-", color=BLUE, lw=1.5, ms=3.5)
-    limits = ax.get_xlim()
+    ax: Axes, points: Real, levels: Real, region: Region, held: Real
+) -> Callable[[Real], Real]:
+    """Draw the curve along a region that is a line. Returns what puts positions on the curve."""
+    axis, style = int(region.height > 0), "o" if isinstance(region, ScanPorts) else "-"
+    ax.plot(along := points[:, axis], levels, style, color=BLUE, lw=1.5, ms=3.5)
+    ax.set_xlim(ax.get_xlim())
     for at in held[:, axis]:
         ax.axvspan(at - region.min_spacing, at + region.min_spacing, color=GREY, alpha=0.12, lw=0)
-    ax.set_xlim(limits)
-    return _on_curve(mse_map, region, positions)
+    curve = np.sort(along), levels[np.argsort(along)]
+    return lambda r: np.column_stack([r[:, axis], np.interp(r[:, axis], *curve)])
 
 
-def _on_curve(mse_map: MSEMap, region: Region, positions: Real) -> Real:
-    axis, levels = int(region.height > 0), decibels(mse_map.mse).ravel()
-    along = (mse_map.x, mse_map.y)[axis]
-    at, order = positions[:, axis], np.argsort(along)
-    return np.column_stack([at, np.interp(at, along[order], levels[order])])
+FIELD_DENSITY, FIELD_SIDE = 12, 96  # points a wavelength, and at most a side
+FIELD_SUBCARRIERS = 32
 
 
-def _shortcuts(mse_map: MSEMap, problem: Problem) -> list[str]:
-    """What a large problem's landscape leaves out."""
-    active, used = problem.numerology.active.sum(), len(mse_map.subcarriers)
-    step = max(np.diff(along).max(initial=0) for along in (mse_map.x, mse_map.y))
-    notes = [f"mean of {used} of {active:,} subcarriers"] if used < active else []
-    if scan := scanned(problem):
-        drawn, points = len(mse_map.x), len(scan.points)
-        return notes + [f"{drawn:,} of {points:,} points"] * (drawn < points)
-    return notes + [f"a point every {step:.2g} wavelengths"] * bool(step > 0.15)
+def field(result: Result, *, user: int = 0) -> Figure:
+    """One user's power over the region, as a mean across the band: the truth beside the estimate.
+
+    The estimate is the one on which the last layout was chosen. Dots mark where it was sounded.
+    A scan is drawn at its own points only.
+    """
+    check_kind("result", result, Result, "a run's Result")
+    problem, design, sounding = result.problem, result.design, result.sounding
+    if not (problem and design and sounding and result.simulated):
+        raise InputError('this picture needs a simulated channel, and control.csi = "estimated"')
+    check_whole("user", user, 0, problem.channel.users - 1)
+    grid = problem.numerology
+    corner = np.maximum(frame_of(problem.region, problem.antennas).corner, 0.25)
+    x, y = (np.linspace(-c, c, min(round(2 * c * FIELD_DENSITY) + 1, FIELD_SIDE)) for c in corner)
+    scan = scanned(problem)
+    points = scan.points if scan else _lattice(x, y)
+    batches = np.array_split(points, -(-len(points) // len(x)))
+    indices = grid.indices[grid.active][:: max(grid.active.sum() // FIELD_SUBCARRIERS, 1)]
+    taps = Taps(uncoupled(problem.channel)[0] if scan else problem.channel)
+    estimated, time = users(sounding.estimate)[user], float(grid.centre(sounding.tick))
+
+    def power(gains: Callable[[Real], Complex], delay: Real) -> Real:
+        spectra = delay_response(indices, delay, grid.subcarriers)
+        rows = [(abs(gains(row) @ spectra.T) ** 2).mean(1) for row in batches]
+        return decibels(np.concatenate(rows))
+
+    truth = power(lambda r: taps.gains(r, (time,))[0, :, user], taps.delay[user])
+    guess = power(lambda r: estimated.gains(r, sounding.tick), estimated.delay)
+    titles = f"True, user {user}", f"Estimated as {'a field' if estimated.local else 'paths'}"
+    high = truth.max()
+    low = min(max(truth.min(), high - 25), high - 1)
+    height = 1.2 + 3.1 * np.clip(corner[1] / corner[0], 0.3, 1)
+    figure = PaperFigure(figsize=(8.2, height), layout="constrained")
+    both = figure.subplots(1, 2, sharey=True)
+    for ax, title, levels in zip(both, titles, (truth, guess), strict=True):
+        image = paint(styled(ax), points, levels, scan, "YlGnBu_r")
+        image.set_clim(low, high)
+        (chosen,) = ax.plot(*design.positions.T, "o", ms=9, color=ORANGE, mec="white", zorder=4)
+        chosen.set_clip_on(False)
+        ax.set_title(title, size=10, color=INK)
+        finish(ax, X, Y if levels is truth else "")
+    (sounded,) = ax.plot(
+        *sounding.positions.T, "o", ms=4, color="white", mec=INK, mew=0.7, clip_on=False, zorder=3
+    )
+    colour_bar(ax, image, "Mean |h|² (dB)")
+    labels = [f"{len(sounding.positions)} sounded points", "antennas"]
+    figure.legend(
+        [sounded, chosen], labels, loc="outside upper center", ncols=2, frameon=False, fontsize=9
+    )
+    return figure

@@ -12,14 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from ofdmfas.dsp.measurement import History, Measurement
 from ofdmfas.errors import InputError
 from ofdmfas.flows.plots.antennas import landscape
-from ofdmfas.flows.plots.style import (
-    PaperFigure,
-    axes,
-    finish,
-    legend,
-    plain_log_ticks,
-    scale_errors,
-)
+from ofdmfas.flows.plots.style import PaperFigure, axes, finish, legend, plain_log_ticks
 from ofdmfas.flows.result import Result
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize import Solution
@@ -46,7 +39,7 @@ def mse_by_subcarrier(result: Result | Measurement, *, ax: Axes | None = None) -
         line.set(marker="_" if len(n) == 1 else "", markersize=20, zorder=3 if dense else 1.9)
         entries.append((line, "analytical"))
     ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1, steps=[1, 2, 4, 5, 10]))
-    scale_errors(ax, mse)
+    _scale_errors(ax, mse)
     legend(ax, entries)
     return finish(ax, "Subcarrier", "MSE")
 
@@ -86,7 +79,7 @@ def mse_over_time(result: Result | Measurement, *, ax: Axes | None = None) -> Fi
     ax.set_xlim(0, length)
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 2.5, 5, 10]))
     ax.xaxis.set_major_formatter("{x:,.0f}")
-    scale_errors(ax, values, from_zero=True)
+    _scale_errors(ax, values, from_zero=True)
     legend(ax, entries)
     binned = f" (means of {history.width:,})" if history.width > 1 else ""
     return finish(ax, f"OFDM symbol{binned}", "MSE")
@@ -108,7 +101,7 @@ def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None
     if np.divide(*ax.get_xlim()) > 0.1:  # a decade is sure to hold some ticks
         ax.set_xlim(left=ax.get_xlim()[1] / 10)
     plain_log_ticks(ax.xaxis)
-    scale_errors(ax, np.concatenate(values))
+    _scale_errors(ax, np.concatenate(values))
     if isinstance(solutions, Mapping):
         legend(ax, entries)
     return finish(ax, "Time (s)", "Best MSE so far")
@@ -122,6 +115,17 @@ def _parts(result: Result | Measurement) -> tuple[Measurement, Prediction | None
     if not result.symbols:
         raise InputError("the measurement holds no data symbols; run for longer")
     return result, None
+
+
+def _scale_errors(ax: Axes, values: Real, *, from_zero: bool = False) -> None:
+    """A linear y axis, or a logarithmic one where the values span over a decade."""
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    if low > 0 and high > 10 * low:
+        ax.set_yscale("log")
+        plain_log_ticks(ax.yaxis)
+    else:
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(0 if from_zero else max(min(bottom, 0.9 * low), 0), max(top, 1.05 * high))
 
 
 def _travel(history: History) -> float:

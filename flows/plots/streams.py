@@ -1,4 +1,4 @@
-"""One view of whatever holds a stream: a probe, a vector sink or a capture."""
+"""Whatever holds a stream (a probe, a vector sink or a capture), and its spectra and peaks."""
 
 import math
 import os
@@ -8,62 +8,81 @@ from typing import TypeAlias
 
 import attrs
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 
 from ofdmfas.blocks import Probe, VectorSink
+from ofdmfas.dsp import peaks as waveform
 from ofdmfas.errors import InputError
+from ofdmfas.flows.plots.style import SQUARE, axes, colour_bar, decibels, finish, legend, note
 from ofdmfas.io.sigmf.extension import any_numerology, channels_and_samples
 from ofdmfas.io.sigmf.reader import Recording, as_recording
-from ofdmfas.numerics.arrays import Array, Integers, Mask
+from ofdmfas.model import Numerology
+from ofdmfas.numerics.arrays import Array, Complex, Integers, Mask, Real
+from ofdmfas.output.figures import BLUE, COLOURS
 from ofdmfas.output.files import PathLike
 from ofdmfas.runtime import Spec
+from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_whole
 
 Tap: TypeAlias = Probe | VectorSink
 Source: TypeAlias = Probe | VectorSink | Recording | PathLike
 
 
-@attrs.frozen(kw_only=True)
+@attrs.define
 class Stream:
-    """``length`` values in each channel: a tick's last axis, tick after tick.
+    """``length`` values in all channels, or in the ``chosen`` one: a tick's last axis, in a row.
 
-    read     (start, count) to (count, channels)
-    first    the number of the first value in the whole run
     carrier  in Hz, if known
+    first    the number of the first value in the whole run
     """
 
     name: str
     spec: Spec
-    channels: list[str]
+    chosen: int | None
     length: int
-    read: Callable[[int, int], Array]
+    _read: Callable[[int, int], Array]
+    carrier: float | None
     first: int = 0
-    carrier: float | None = None
+
+    def __attrs_post_init__(self) -> None:
+        if not (self.length and (count := channels_and_samples(self.spec)[0])):
+            raise InputError(f"{self.name} holds no samples to plot")
+        check_whole("channel", 0 if self.chosen is None else self.chosen, 0, count - 1)
+
+    @property
+    def channels(self) -> list[str]:
+        """Their names."""
+        axis = next(iter(self.spec.axes)) if len(self.spec.axes) == 2 else "channel"
+        every = range(channels_and_samples(self.spec)[0])
+        return [f"{axis} {index}" for index in every if self.chosen in (None, index)]
+
+    def read(self, start: int, count: int) -> Array:
+        """(count, channels), refused unless finite."""
+        values = self._read(start, count)
+        values = values if self.chosen is None else values[:, [self.chosen]]
+        if not np.isfinite(values).all():
+            at = self.first + start + np.argwhere(~np.isfinite(values))[0, 0]
+            raise InputError(f"{self.name} holds NaN or infinity at sample {at:,}")
+        return values
 
 
 @contextmanager
 def opened(source: Source, channel: int | None) -> Iterator[Stream]:
     """All of the source's channels, or one."""
-    if isinstance(source, Probe | VectorSink):
-        yield _chosen(_tapped(source), channel)
+    if isinstance(source, Tap):
+        yield _tapped(source, channel)
         return
     recording = capture(source)
-    spec = recording.spec or Spec(
-        {"channel": recording.channels, "sample": 1},
-        domain="time",
-        dtype=recording.dtype,
-        sample_rate=recording.sample_rate,
-    )
+    sizes, rate = {"channel": recording.channels, "sample": 1}, recording.sample_rate
+    spec = recording.spec or Spec(sizes, domain="time", dtype=recording.dtype, sample_rate=rate)
     carrier = recording.captures[0].get("core:frequency") if recording.captures else None
+    carrier = carrier if isinstance(carrier, int | float) else None
     with recording.reader() as read:
-        stream = Stream(
-            name=str(recording.path),
-            spec=spec,
-            channels=_channel_names(spec),
-            length=recording.samples,
-            read=_forwards(read),
-            carrier=carrier if isinstance(carrier, int | float) else None,
+        yield Stream(
+            str(recording.path), spec, channel, recording.samples, _forwards(read), carrier
         )
-        yield _chosen(stream, channel)
 
 
 def capture(source: object) -> Recording:
@@ -108,7 +127,7 @@ def _forwards(read: Callable[[int, int], Array]) -> Callable[[int, int], Array]:
     return read_on
 
 
-def _tapped(tap: Tap) -> Stream:
+def _tapped(tap: Tap, channel: int | None) -> Stream:
     spec, data, first = kept(tap)
     channels, size = channels_and_samples(spec)
     ticks = data.reshape(len(data), channels, size)
@@ -117,35 +136,176 @@ def _tapped(tap: Tap) -> Stream:
         piece = ticks[start // size : math.ceil((start + count) / size)]
         return piece.swapaxes(1, 2).reshape(-1, channels)[start % size :][:count]
 
-    grid = any_numerology(spec)
-    return Stream(
-        name=f"the {type(tap).__name__}",
-        spec=spec,
-        channels=_channel_names(spec),
-        length=len(data) * size,
-        read=read,
-        first=first * size,
-        carrier=grid.carrier_hz if grid else None,
+    name, carrier = f"the {type(tap).__name__}", getattr(any_numerology(spec), "carrier_hz", None)
+    return Stream(name, spec, channel, len(data) * size, read, carrier, first * size)
+
+
+VALUES = 2**22  # read from a stream for one picture, however long it is
+SEGMENTS = 4096
+COLUMNS = 512  # of a spectrogram
+LONGEST = 2**16  # segment
+
+
+def spectrum(
+    source: Source, *, channel: int | None = None, bins: int | None = None, ax: Axes | None = None
+) -> Figure:
+    """The power spectral density of samples, or the mean power on each subcarrier.
+
+    Up to 8 channels get a line each, and more get their mean. Samples are cut into Hann
+    segments of ``bins``: by default one to a subcarrier spacing, or else 512. A long stream is
+    sampled evenly from end to end.
+    """
+    with opened(source, channel) as stream:
+        frames = _Frames(stream, bins)
+        power = sum(map(frames.power, frames.starts)) / np.float64(len(frames.starts))
+    names = stream.channels
+    if len(names) > len(COLOURS):
+        power, names = power.mean(1, keepdims=True), [f"mean of {len(names):,} channels"]
+    ax, levels = axes(ax), decibels(power)
+    marker = "." if len(levels) <= 64 else ""
+    lines = [
+        ax.plot(frames.frequencies, level, color=colour, lw=1, marker=marker, ms=4)[0]
+        for level, colour in zip(levels.T, COLOURS, strict=False)
+    ]
+    if len(stream.channels) > 1 or channel is not None:
+        legend(ax, list(zip(lines, names, strict=True)))
+    ax.set_xmargin(0)
+    ax.set_ylim(max(min(levels.min(), levels.max() - 15), levels.max() - 120) - 3, levels.max() + 3)
+    return finish(ax, frames.frequency_label, frames.power_label)
+
+
+def spectrogram(
+    source: Source, *, channel: int | None = None, bins: int | None = None, ax: Axes | None = None
+) -> Figure:
+    """Like ``spectrum``, but over time, and as the mean of all channels unless one is chosen."""
+    with opened(source, channel) as stream:
+        frames = _Frames(stream, bins)
+        count = min(len(frames.starts), COLUMNS, VALUES // frames.size or 1)
+        # Columns of equal length keep the time axis true.
+        starts = frames.starts[spread(len(frames.starts), len(frames.starts) // count * count)]
+        columns = [
+            np.mean([frames.power(start).mean(1) for start in column], axis=0)
+            for column in starts.reshape(count, -1)
+        ]
+    ax, levels, frequencies = axes(ax), decibels(np.transpose(columns)), frames.frequencies
+    if stream.spec.domain == "frequency":
+        per_unit, label = float(frames.size), "Tick"
+    elif rate := stream.spec.sample_rate:
+        scale, prefix = _engineering((stream.first + stream.length) / rate)
+        per_unit, label = rate * scale, f"Time ({prefix}s)"
+    else:
+        per_unit, label = 1.0, "Sample"
+    half = (frequencies[1] - frequencies[0]) / 2 if len(frequencies) > 1 else 0.5
+    times = stream.first / per_unit, (stream.first + stream.length) / per_unit
+    image = ax.imshow(
+        levels,
+        extent=(*times, frequencies[0] - half, frequencies[-1] + half),
+        origin="lower",
+        aspect="auto",
+        cmap="magma",
+        vmin=float(np.clip(np.percentile(levels, 2), levels.max() - 80, levels.max() - 10)),
+        vmax=levels.max(),
     )
+    ax.grid(False)
+    colour_bar(ax, image, frames.power_label)
+    if len(stream.channels) > 1:
+        note(ax, f"mean of {len(stream.channels):,} channels")
+    return finish(ax, label, frames.frequency_label)
 
 
-def _channel_names(spec: Spec) -> list[str]:
-    axis = next(iter(spec.axes)) if len(spec.axes) == 2 else "channel"
-    return [f"{axis} {index}" for index in range(channels_and_samples(spec)[0])]
+class _Frames:
+    """Pieces of ``size`` values of a stream, from ``starts`` on, that each give one spectrum."""
+
+    def __init__(self, stream: Stream, bins: int | None) -> None:
+        spec, grid, channels = stream.spec, any_numerology(stream.spec), len(stream.channels)
+        bins = (min(max(grid.fft_size, 64), 4096) if grid else 512) if bins is None else bins
+        check_whole("bins", bins, 2, LONGEST)
+        subcarriers, last = spec.domain == "frequency", ["sample", *spec.axes][-1]
+        if not (subcarriers or spec.domain == "time" or last.startswith(("sample", "axis"))):
+            raise InputError(f"{stream.name} holds {spec}; a spectrum needs samples or subcarriers")
+        self.size = size = math.prod(spec.shape[-1:]) if subcarriers else min(bins, stream.length)
+        limits.check_elements(bins=size, channels=channels)
+        hop = size if subcarriers else max(size // 2, 1)
+        most = min(max(VALUES // (size * channels), 16), SEGMENTS)
+        self._stream, self.starts = stream, hop * spread((stream.length - size) // hop + 1, most)
+        self._shown: Integers = np.arange(size) - size // 2  # bins, by rising frequency
+        self._window: Real | None = None
+        self._folded: Real | float = 1.0
+        if not subcarriers:
+            self._of_samples()
+            return
+        if grid and grid.subcarriers == size:
+            self._shown = self._shown[grid.active[self._shown]]
+        self.frequencies: Real = self._shown.astype(float)
+        self.frequency_label, self.power_label = "Subcarrier", "Power (dB)"
+
+    def _of_samples(self) -> None:
+        size, spec, carrier = self.size, self._stream.spec, self._stream.carrier
+        window = np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2
+        self._window = window / math.sqrt((spec.sample_rate or 1) * (window**2).sum())
+        if spec.dtype.kind != "c":  # most bins of a real signal stand for their mirror images too
+            self._shown = np.arange(size // 2 + 1)
+            self._folded = np.where(2 * self._shown % size, 2.0, 1.0)[:, None]
+        self.frequencies = self._shown / size
+        self.frequency_label, self.power_label = "Frequency (cycles a sample)", "Power density (dB)"
+        if spec.sample_rate:
+            scale, prefix = _engineering(spec.sample_rate / 2)
+            around = f" from {EngFormatter('Hz')(carrier)}" if carrier else ""
+            self.frequencies = self.frequencies * spec.sample_rate / scale
+            self.frequency_label = f"Frequency{around} ({prefix}Hz)"
+            self.power_label = "Power density (dB/Hz)"
+
+    def power(self, start: int) -> Real:
+        """(frequencies, channels)."""
+        values = self._stream.read(int(start), self.size).astype(complex)
+        if self._window is not None:
+            values = np.fft.fft(values * self._window[:, None], axis=0)
+        return np.asarray(self._folded * abs(values[self._shown]) ** 2)
 
 
-def _chosen(stream: Stream, channel: int | None) -> Stream:
-    if not stream.length or not stream.channels:
-        raise InputError(f"{stream.name} holds no samples to plot")
-    if channel is not None:
-        check_whole("channel", channel, 0, len(stream.channels) - 1)
-    columns = slice(None) if channel is None else slice(channel, channel + 1)
+def _engineering(value: float) -> tuple[float, str]:
+    """The power of 1000 that suits a value, and its SI prefix."""
+    exponent = min(max(3 * math.floor(math.log10(value) / 3), -12), 12)
+    return 10.0**exponent, EngFormatter.ENG_PREFIXES[exponent]
 
-    def read(start: int, count: int) -> Array:
-        values = stream.read(start, count)[:, columns]
-        if not np.isfinite(values).all():
-            at = stream.first + start + np.argwhere(~np.isfinite(values))[0, 0]
-            raise InputError(f"{stream.name} holds NaN or infinity at sample {at:,}")
-        return values
 
-    return attrs.evolve(stream, channels=stream.channels[columns], read=read)
+def aclr_db(source: Source, *, channel: int | None = None) -> float:
+    """The adjacent-channel leakage ratio: the power in the band over that in the worse neighbour.
+
+    A neighbour is as wide as the band from oversampling 3 on, and half as wide at 2.
+    """
+    return waveform.aclr_db(*_samples(source, channel))
+
+
+def papr_db(source: Source, *, channel: int | None = None) -> Real:
+    """Each symbol's peak power over its channel's mean, for all symbols that are not silent."""
+    return _peaks(*_samples(source, channel))
+
+
+def papr(source: Source, *, channel: int | None = None, ax: Axes | None = None) -> Figure:
+    """The share of symbols whose PAPR is above each level (the CCDF), with the ACLR in a note."""
+    samples, grid = _samples(source, channel)
+    levels = np.sort(_peaks(samples, grid))
+    if not len(levels):
+        raise InputError("the stream is silent, so it has no peaks")
+    ax = axes(ax, SQUARE)
+    shares = np.arange(len(levels), 0, -1) / len(levels)
+    ax.semilogy(levels, shares, color=BLUE, drawstyle="steps-pre")
+    leak = f"; ACLR {waveform.aclr_db(samples, grid):.1f} dB" if grid.oversampling > 1 else ""
+    note(ax, f"{len(levels):,} symbols{leak}")
+    return finish(ax, "PAPR (dB)", "Share of symbols above it")
+
+
+def _peaks(samples: Complex, grid: Numerology) -> Real:
+    ticks = samples.reshape(-1, grid.symbol_samples, samples.shape[1]).swapaxes(1, 2)
+    return waveform.papr_db(ticks)
+
+
+def _samples(source: Source, channel: int | None) -> tuple[Complex, Numerology]:
+    with opened(source, channel) as stream:
+        spec, grid = stream.spec, any_numerology(stream.spec)
+        if not (grid and spec.domain == "time" and spec.shape[-1] == grid.symbol_samples):
+            raise InputError(f"{stream.name} holds {spec}, not the samples of OFDM symbols")
+        ticks = stream.length // grid.symbol_samples
+        last = min(ticks, max(VALUES // (len(stream.channels) * grid.symbol_samples), 1))
+        return stream.read((ticks - last) * grid.symbol_samples, last * grid.symbol_samples), grid

@@ -87,17 +87,6 @@ def colour_bar(ax: Axes, image: AxesImage, label: str) -> None:
     styled(bar.ax).grid(visible=False)
 
 
-def scale_errors(ax: Axes, values: Real, *, from_zero: bool = False) -> None:
-    """A linear y axis, or a logarithmic one where the values span over a decade."""
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
-    if low > 0 and high > 10 * low:
-        ax.set_yscale("log")
-        plain_log_ticks(ax.yaxis)
-    else:
-        bottom, top = ax.get_ylim()
-        ax.set_ylim(0 if from_zero else max(min(bottom, 0.9 * low), 0), max(top, 1.05 * high))
-
-
 def plain_log_ticks(axis: Axis) -> None:
     """0.02 rather than 2 x 10^-2, at steps of 1, 2 and 5 where there is room."""
     low, high = axis.get_view_interval()
