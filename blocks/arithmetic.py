@@ -9,11 +9,10 @@ from typing import Any
 import attrs
 import numpy as np
 from attrs.validators import optional
-from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.streams import amplified_by, side_of
 from ofdmfas.errors import InputError, WiringError
-from ofdmfas.numerics.arrays import Array
+from ofdmfas.numerics.arrays import Array, ArrayLike
 from ofdmfas.runtime import Block, Spec, stream, tunable
 from ofdmfas.runtime.block import fixed_in_a_run, is_running
 from ofdmfas.runtime.ports import Ports

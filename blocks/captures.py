@@ -9,7 +9,6 @@ from typing import Any
 import attrs
 import numpy as np
 from attrs.validators import optional
-from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.filters import in_ticks, in_time
 from ofdmfas.blocks.streams import CHANNEL_AXES, pass_on
@@ -23,7 +22,7 @@ from ofdmfas.io.sigmf.writer import CaptureWriter, Names, Ticks
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import as_positions
 from ofdmfas.model.ports import Ports
-from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.numerics.arrays import Array, ArrayLike, Complex, Real
 from ofdmfas.output.files import PathLike, atomic, claimed, writing
 from ofdmfas.runtime import Block, Spec, Update, frequency_domain, stream, time_domain
 from ofdmfas.runtime import ports as stream_ports

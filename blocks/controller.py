@@ -8,7 +8,6 @@ from typing import Any
 import attrs
 import numpy as np
 from attrs.validators import optional
-from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.channel import FluidChannel
 from ofdmfas.blocks.estimator import Estimates, Estimator, PowerEstimator
@@ -46,7 +45,7 @@ from ofdmfas.model.pilots import TDM, pilot_plan, round_ticks
 from ofdmfas.model.power import PowerLimit, power_limit
 from ofdmfas.model.synchronization import RANGING, Preamble
 from ofdmfas.model.variables import Box
-from ofdmfas.numerics.arrays import Array, Real
+from ofdmfas.numerics.arrays import Array, ArrayLike, Real
 from ofdmfas.optimize import Solution, fixed_layout
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import OWN_MSE, PLANE_WAVES, aperture_of, stated

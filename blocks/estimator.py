@@ -9,7 +9,6 @@ from typing import Any, ClassVar, NamedTuple
 import attrs
 import numpy as np
 from attrs.validators import optional
-from numpy.typing import ArrayLike
 from scipy.special import gammainccinv
 
 from ofdmfas.blocks.streams import noise_amplitude, numerology_of, rated_hardware
@@ -29,7 +28,7 @@ from ofdmfas.estimate.timing import Offsets, Timing, offsets_of
 from ofdmfas.model.pilots import TDM, a_plan, pilot_plan, plan_for
 from ofdmfas.model.synchronization import BURST, LENGTH, RANGING, ClockCorrection, Preamble
 from ofdmfas.model.variables import NO_VARIABLES, Values
-from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.numerics.arrays import Array, ArrayLike, Complex, Real
 from ofdmfas.runtime import Block, Flowgraph, Spec, Update, frequency_domain, stream, tunable
 from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.theory.rated import ratings_of

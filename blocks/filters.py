@@ -5,11 +5,10 @@ from collections.abc import Mapping
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.model import Numerology
-from ofdmfas.numerics.arrays import Array
+from ofdmfas.numerics.arrays import Array, ArrayLike
 from ofdmfas.runtime import Block, Spec, stream
 from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.runtime.stock import Fifo

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 from attrs.validators import optional
-from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.channel import FluidChannel
 from ofdmfas.blocks.controller import Controller
@@ -22,7 +21,7 @@ from ofdmfas.model import Design
 from ofdmfas.model.synchronization import ClockCorrection
 from ofdmfas.model.taps import Taps
 from ofdmfas.model.variables import NO_VARIABLES, Values
-from ofdmfas.numerics.arrays import Complex, Integers, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Integers, Real
 from ofdmfas.runtime import Block, Flowgraph, Spec, Update, frequency_domain, stream, tunable
 from ofdmfas.runtime.block import LIVE, Endpoint, fixed_in_a_run, tunables
 from ofdmfas.runtime.stock import Lag

@@ -5,12 +5,11 @@ from typing import Any, ClassVar
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.filters import Delay
 from ofdmfas.blocks.streams import amplified_by, each_user
 from ofdmfas.errors import InputError
-from ofdmfas.numerics.arrays import Complex
+from ofdmfas.numerics.arrays import ArrayLike, Complex
 from ofdmfas.runtime import Block, Spec, time_domain, tunable
 from ofdmfas.runtime.block import LIVE, default_name, fixed_in_a_run
 from ofdmfas.runtime.ports import Ports

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import diric
 
 from ofdmfas.blocks.streams import each_user, numerology_of
@@ -14,7 +13,7 @@ from ofdmfas.dsp.fir import FirBank
 from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.model.synchronization import ClockCorrection
-from ofdmfas.numerics.arrays import Complex, Integers, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Integers, Real
 from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
 from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.runtime.stock import Fifo

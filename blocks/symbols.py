@@ -6,7 +6,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ofdmfas.blocks.streams import MODES, sample_dtype
 from ofdmfas.dsp.drawing import KINDS, SymbolDrawer
@@ -15,7 +14,7 @@ from ofdmfas.model import Numerology
 from ofdmfas.model.numerology import A_NUMEROLOGY
 from ofdmfas.modems import LinkError, ModemContext
 from ofdmfas.modems.settings import AggregateKeys, as_modem
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import Complex, DTypeLike, Real
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
 from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.theory.effects import UNKNOWN_SYMBOLS, Statistics, Symbols

@@ -7,14 +7,13 @@ from typing import Any
 import attrs
 import numpy as np
 from attrs.validators import optional
-from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.streams import MODES, numerology_of, shared_out
 from ofdmfas.dsp.ofdm import modulation, pulse
 from ofdmfas.errors import InputError
 from ofdmfas.model.pilots import a_plan, pilot_plan, plan_for
 from ofdmfas.model.synchronization import LENGTH, SIGNALS, Preamble
-from ofdmfas.numerics.arrays import Complex, Integers
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Integers
 from ofdmfas.runtime import (
     Block,
     Flowgraph,

@@ -9,7 +9,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.captures import SigMFSource
 from ofdmfas.blocks.receiver import Aggregator, Combiner, Demodulator
@@ -21,7 +20,7 @@ from ofdmfas.dsp.ofdm import demodulation
 from ofdmfas.errors import BlockError, InputError
 from ofdmfas.estimate.rounds import ReceivedPilot, separate
 from ofdmfas.estimate.timing import offsets_of
-from ofdmfas.flows.result import aligned, pairs
+from ofdmfas.flows.result import pairs
 from ofdmfas.io import DataTable, read_data
 from ofdmfas.io.migrations import current_name
 from ofdmfas.io.paths.columns import LABELS, count_known, meaning_of
@@ -35,7 +34,8 @@ from ofdmfas.io.sigmf.storage import META
 from ofdmfas.model import Numerology
 from ofdmfas.model.pilots import pilot_plan
 from ofdmfas.model.synchronization import BURST, LENGTH, Preamble
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
+from ofdmfas.output.display import Rows, Summary
 from ofdmfas.output.files import PathLike
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.runtime import Block, Flowgraph, Hierarchy, as_block, frequency_domain
@@ -213,7 +213,7 @@ def _finite(value: float) -> float | None:
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Analysis:
+class Analysis(Summary):
     """A recording's first frame. ``print`` it for a summary.
 
     start      the sample at which the preamble's first tick is best taken to begin
@@ -245,7 +245,7 @@ class Analysis:
         versions = {"format_version": FORMAT_VERSION, "version": __version__}
         return {**versions, "start": self.start, "noise": self.noise, **each, "h": pairs(self.h)}
 
-    def __str__(self) -> str:
+    def _tables(self) -> list[Rows]:
         rows = [
             ("frame start", f"sample {self.start:,}"),
             ("noise", f"{self.noise:.4g} a subcarrier"),
@@ -253,7 +253,7 @@ class Analysis:
         for user, (snr, hertz) in enumerate(zip(self.snr_db, self.frequency_hz, strict=True)):
             offset = "not known" if math.isnan(hertz) else f"{hertz:+,.0f} Hz"
             rows.append((f"user {user}", f"SNR {snr:.1f} dB, carrier offset {offset}"))
-        return aligned(rows)
+        return [rows]
 
 
 def analyze(capture: PathLike | Recording, scenario: ScenarioLike = None) -> Analysis:

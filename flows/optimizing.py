@@ -1,6 +1,7 @@
 """A scenario's scheme on its true channel, by formula and with no waveform."""
 
 import warnings
+from typing import Any
 
 import attrs
 
@@ -16,6 +17,7 @@ from ofdmfas.optimize.registry import find_scheme, is_own_scheme
 from ofdmfas.optimize.scheme import OWN_MSE, OWN_TRANSCEIVERS, PLANE_WAVES, Scheme, mse_of, stated
 from ofdmfas.optimize.transceivers.backoff import Backoff
 from ofdmfas.optimize.transceivers.fitting import with_guards
+from ofdmfas.output.display import Rows
 from ofdmfas.scenario.calls import Call
 from ofdmfas.scenario.draws import PathsLike, Realization, generator_of, realize
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
@@ -36,6 +38,14 @@ class Optimum(Solution):
     problem: Problem = attrs.field(repr=False)
     warnings: tuple[str, ...]
     usable: bool
+
+    def _tables(self) -> list[Rows]:
+        return [[*super()._tables()[0], *[("usable", "no")] * (not self.usable)]]
+
+    def _picture(self) -> Any:
+        from ofdmfas.flows import plots  # which import this module
+
+        return plots.layout(self.problem, self)
 
 
 def problem(scenario: ScenarioLike = None, *, paths: PathsLike = None) -> Problem:

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 import attrs
 
-from ofdmfas.flows.result import Result, largest_first, positions_text
+from ofdmfas.flows.result import Result
 from ofdmfas.io.migrations import (
     current_keys,
 )
+from ofdmfas.output.display import largest_first, positions_text
 from ofdmfas.runtime import Block
 from ofdmfas.scenario.scenario import Scenario, flatten
 from ofdmfas.theory.check import SIGMAS
@@ -45,7 +46,9 @@ def report(
         caveats=(f"<ul>{caveats}</ul>" if caveats else "")
         + "".join(f"<p><b>Warning:</b> {escape(text)}.</p>" for text in result.warnings),
         figures="\n".join(_card(*map(escape, figure)) for figure in _figures(result)),
-        positions=escape(positions_text(result.design) if result.design else "unknown places"),
+        positions=escape(
+            positions_text(result.design.positions) if result.design else "unknown places"
+        ),
         budget=_budget(result),
         pictures="\n".join(_section(*section) for section in sections.items() if section[1]),
         setup="Scenario" if result.scenario else "Blocks",

@@ -19,6 +19,7 @@ from ofdmfas.model.paths import is_rays
 from ofdmfas.model.taps import tap_powers
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.optimize import Solution
+from ofdmfas.output.display import Rows, Summary, positions_text, terms_text
 from ofdmfas.scenario.scenario import Scenario, doppler_of
 from ofdmfas.theory.check import Comparison
 from ofdmfas.theory.prediction import Prediction
@@ -58,7 +59,6 @@ def link_rows(scenario: Scenario, problem: Problem) -> list[tuple[str, str]]:
 __all__ = ["Measurement", "Prediction", "Result", "check"]
 
 FORMAT_VERSION = 3
-NEGLIGIBLE = 1e-4  # of the MSE
 
 
 def check(measurement: Measurement, prediction: Prediction) -> bool:
@@ -98,7 +98,7 @@ class Baseline:
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Outcome:
+class Outcome(Summary):
     """What every run, aggregation and trial on the waveform ends in.
 
     comparison  of the measured MSE with the analytical one
@@ -159,6 +159,8 @@ class Result(Outcome):
     radio     whether it ended ``locked``, the ``peak`` sent, the share ``clipped``, and so on
     feedback  the control link's ``messages``, those ``lost``, their ``symbols`` and ``mse``
     """
+
+    _headline = ("scheme", "mse", "mse_analytical", "verdict", "usable")
 
     scenario: Scenario | None
     problem: Problem | None
@@ -258,7 +260,7 @@ class Result(Outcome):
         }
         return super().as_dict() | {name: finite(value) for name, value in figures.items()}
 
-    def __str__(self) -> str:
+    def _tables(self) -> list[Rows]:
         measured, predicted, scenario = self.measurement, self.prediction, self.scenario
         left = self.unexplained - predicted.filter_bias
         error = measured.standard_error
@@ -275,7 +277,7 @@ class Result(Outcome):
             *(("  because", caveat) for caveat in self.caveats),
             ("split", f"{terms_text(predicted.terms)}, unexplained {self.unexplained:.2g}"),
             ("symbols", f"{counts} ({self.data_share:.1%} carried data)"),
-            ("positions", positions_text(self.design) if self.design else "not known"),
+            ("positions", positions_text(self.design.positions) if self.design else "not known"),
         ]
         if baseline := self.baseline:
             gain = f"MSE {baseline.mse_fixed:.5g}, so the gain is {baseline.gain_db:.2f} dB"
@@ -286,7 +288,12 @@ class Result(Outcome):
             rows.append(("radio", _radio_text(radio)))
         if self.travel:
             rows.append(("travel", f"{self.travel:.1f} wavelengths, all antennas together"))
-        return aligned([*rows, *self._remarks()])
+        return [[*rows, *self._remarks()]]
+
+    def _picture(self) -> Any:
+        from ofdmfas.flows import plots  # which import this module
+
+        return plots.overview(self) if self.problem and self.design else plots.mse_over_time(self)
 
 
 def finite(value: Any) -> Any:
@@ -303,29 +310,6 @@ def _radio_text(radio: Mapping[str, Any]) -> str:
             f"phases off by {radio['phase_error']:.2g} rad after {radio['turnaround_s']:.2g} s"
         ]
     return ", ".join(parts)
-
-
-def aligned(rows: list[tuple[str, str]]) -> str:
-    """Labels and values in two columns."""
-    width = max(len(label) for label, _ in rows) + 2
-    return "\n".join(f"{label:<{width}}{value}" for label, value in rows)
-
-
-def largest_first(terms: Mapping[str, float]) -> list[tuple[str, float]]:
-    """An error budget, in the order in which to mend it, without what is negligible."""
-    least, always = NEGLIGIBLE * sum(terms.values()), ("misalignment", "noise")
-    kept = (term for term in terms.items() if term[0] in always or term[1] > least)
-    return sorted(kept, key=lambda term: -term[1])
-
-
-def terms_text(terms: Mapping[str, float]) -> str:
-    """That on one line."""
-    return ", ".join(f"{cause} {value:.3g}" for cause, value in largest_first(terms))
-
-
-def positions_text(design: Design) -> str:
-    """The antennas' places on one line."""
-    return " ".join(f"({x:.2f}, {y:.2f})" for x, y in design.positions) + " wavelengths"
 
 
 def design_dict(design: Design) -> dict[str, Any]:

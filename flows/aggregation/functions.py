@@ -6,12 +6,11 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from ofdmfas.errors import InputError, suggest
 from ofdmfas.flows.aggregation.user_data import LARGEST, UserData
-from ofdmfas.numerics.arrays import Real
+from ofdmfas.numerics.arrays import ArrayLike, Real
 from ofdmfas.validation.checks import check_number, finite_array
 
 SPELLINGS = {

@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import pdtrc
 
 from ofdmfas.errors import InputError, ResultWarning, listed
@@ -27,7 +26,7 @@ from ofdmfas.model import Design
 from ofdmfas.modems import Modem
 from ofdmfas.modems.digital import OutOfReachError
 from ofdmfas.modems.settings import AggregateKeys, as_modem, name_of
-from ofdmfas.numerics.arrays import Integers, Real
+from ofdmfas.numerics.arrays import ArrayLike, Integers, Real
 from ofdmfas.output.files import PathLike
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.radio.shared import SharedRadio

@@ -7,8 +7,9 @@ import attrs
 import numpy as np
 
 from ofdmfas.errors import printable
-from ofdmfas.flows.result import Outcome, aligned, finite
+from ofdmfas.flows.result import Outcome, finite
 from ofdmfas.numerics.arrays import Real
+from ofdmfas.output.display import Rows
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.theory.check import Comparison
 
@@ -35,6 +36,8 @@ class Aggregation(Outcome):
     airtime_in_turn  of quantized values: the data symbols of one user after another, at capacity
     travel           the wavelengths that the antennas have gone since the link last sounded
     """
+
+    _headline = ("function", "estimate", "rms_error", "verdict", "usable")
 
     comparison: Comparison = attrs.field(repr=False)
     function: str
@@ -93,7 +96,7 @@ class Aggregation(Outcome):
         fields = {name: _plain(getattr(self, name)) for name in names}
         return super().as_dict() | {"users": self.scenario.channel.users} | fields
 
-    def __str__(self) -> str:
+    def _tables(self) -> list[Rows]:
         users, length = self.scenario.channel.users, len(self.estimate)
         gap = f": the sum's MSE is {self.gap:+.1f} standard errors from the formula's"
         if abs(self.filter_gap) > 1:
@@ -122,20 +125,25 @@ class Aggregation(Outcome):
             ("airtime", airtime),
             *self._remarks(),
         ]
-        return f"{self._values_text()}\n\n{aligned(rows)}"
+        return [self._values(), rows]
 
-    def _values_text(self) -> str:
+    def _picture(self) -> Any:
+        from ofdmfas.flows import plots  # which import this module
+
+        return plots.estimate_against_truth(self.estimate, self.exact)
+
+    def _values(self) -> Rows:
         shown = SHOWN if self.edges is None else min(len(self.edges) - 1, 3 * SHOWN)
         estimate, exact = (values.ravel()[:shown] for values in (self.estimate, self.exact))
         # Enough digits to show the error, also on top of a large offset.
         ratio = float(np.nan_to_num(abs(exact)).max()) / self.rms_error if self.rms_error else 1e7
         digits = int(np.clip(math.log10(max(ratio, 1)) + 3, 6, 17))
-        rows = [("column", f"{'estimate':<{digits + 8}}exact")]
+        rows = [("column", "estimate", "exact")]
         for index, (ours, true) in enumerate(zip(estimate, exact, strict=True)):
-            rows.append((self._heading(index), f"{ours:<{digits + 8}.{digits}g}{true:.{digits}g}"))
+            rows.append((self._heading(index), f"{ours:.{digits}g}", f"{true:.{digits}g}"))
         if more := self.estimate.size - len(estimate):
-            rows.append(("...", f"and {more:,} more"))
-        return aligned(rows)
+            rows.append(("...", f"and {more:,} more", ""))
+        return rows
 
     def _heading(self, index: int) -> str:
         column, place = (index, 0) if self.edges is None else divmod(index, len(self.edges) - 1)

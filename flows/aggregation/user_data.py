@@ -7,11 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.io import DataTable, read_data
-from ofdmfas.numerics.arrays import Array, Integers, Mask, Real
+from ofdmfas.numerics.arrays import Array, ArrayLike, Integers, Mask, Real
 from ofdmfas.output.files import PathLike
 from ofdmfas.validation import limits
 

@@ -1,12 +1,8 @@
 """``ofdmfas optimize``."""
 
 import argparse
-from typing import TYPE_CHECKING
 
 from ofdmfas.flows.cli.options import add_json, add_scenario, print_json, scenario_from
-
-if TYPE_CHECKING:
-    from ofdmfas.optimize import Solution
 
 HELP = "optimize b, w and the antenna positions on the true paths"
 BOUNDS = ("lower_bound", "no_bound_reason", "global_bound")
@@ -26,8 +22,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from ofdmfas.errors import InputError
     from ofdmfas.flows.optimizing import optimize
-    from ofdmfas.flows.result import aligned, design_dict, link_rows, positions_text, terms_text
+    from ofdmfas.flows.result import design_dict, link_rows
     from ofdmfas.optimize.bounds.certifying import BUDGET
+    from ofdmfas.output.display import aligned
 
     if args.budget is not None and not args.certify:
         raise InputError("--budget is that of --certify; give both")
@@ -43,24 +40,7 @@ def execute(args: argparse.Namespace) -> int:
         rows = [
             ("scheme", f"{scheme}, in {solution.seconds:.2f} s"),
             *link_rows(scenario, solution.problem),
-            ("MSE", f"{solution.mse:.6g}"),
-            *[("split", terms_text(solution.terms))] * bool(solution.terms),
-            *_bound_rows(solution),
-            ("positions", positions_text(solution.design)),
-            *[("usable", "no")] * (not solution.usable),
+            *solution._tables()[0],
         ]
         print(aligned(rows))
     return 0
-
-
-def _bound_rows(solution: "Solution") -> list[tuple[str, str]]:
-    if solution.lower_bound is None:
-        return [("lower bound", f"none: {solution.no_bound_reason}")]
-    return [
-        (name, f"{bound:.6g} {where}, {1 - bound / solution.mse:.2%} under the MSE")
-        for name, bound, where in (
-            ("lower bound", solution.lower_bound, "at these positions"),
-            ("global bound", solution.global_bound, "on any ports"),
-        )
-        if bound is not None
-    ]

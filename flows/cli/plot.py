@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for name, (shape, meaning) in PAIRS.items():
         parser.add_argument(f"--{name}", action="append", default=[], metavar=shape, help=meaning)
     parser.add_argument(
-        "--out", metavar="FILE", help="a .png, .pdf or .svg; by default DIR/METRIC-KIND.png"
+        "--out", metavar="FILE", help="png, pdf, svg, eps or pgf; by default DIR/METRIC-KIND.png"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
 

@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from numpy.typing import ArrayLike
 
 from ofdmfas import blocks
 from ofdmfas.errors import InputError
@@ -12,7 +11,7 @@ from ofdmfas.flows.plots.streams import Source, Tap, capture, data_ticks, kept, 
 from ofdmfas.flows.plots.style import SQUARE, axes, finish, legend, note
 from ofdmfas.io.sigmf.extension import any_numerology
 from ofdmfas.io.sigmf.reader import Recording
-from ofdmfas.numerics.arrays import Array, Integers, Mask
+from ofdmfas.numerics.arrays import Array, ArrayLike, Integers, Mask
 from ofdmfas.output.figures import BLUE, COLOURS, GREY
 from ofdmfas.runtime import Flowgraph, Spec
 from ofdmfas.validation.checks import finite_array

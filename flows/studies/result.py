@@ -20,13 +20,14 @@ from ofdmfas.flows.studies.study import MOST_CELLS, Study, text_of
 from ofdmfas.flows.studies.tables import DETAILS_FORMAT, Row, TrialTable, result_rows
 from ofdmfas.io.text import opened
 from ofdmfas.optimize.registry import is_own_scheme
+from ofdmfas.output.display import Rows, Summary
 
 DETAILS = ("seconds", "travel")
 NO_NUMBERS = ("check", "error", "release")
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class SweepResult:
+class SweepResult(Summary):
     """A finished sweep. ``print`` it for a table. Rows are dicts, as pandas takes them.
 
     summary      the rows of summary.csv
@@ -36,6 +37,8 @@ class SweepResult:
     releases     the versions of ofdmfas that computed them all
     warnings     those of the sweep; each trial's own are in details.jsonl
     """
+
+    _headline = ("study", "folder", "computed")
 
     _table: TrialTable = attrs.field(repr=False)
     study: Study
@@ -50,11 +53,11 @@ class SweepResult:
     def to_frame(self) -> Any:
         """Give the trials as a pandas frame, with the columns of results.csv."""
         with refusing("a frame needs pandas", "pip install 'ofdmfas[pandas]'", ImportError):
-            import pandas  # type: ignore[import-untyped, import-not-found, unused-ignore]
+            import pandas
         rows = result_rows(self._table)
         return pandas.DataFrame({k: _in_a_frame(v) for k, v in row.items()} for row in rows)
 
-    def __str__(self) -> str:
+    def _tables(self) -> list[Rows]:
         study = self.study
         place = [*(["varied", "value"] if study.each else []), *study.grid, "method", "scheme"]
         lines = {tuple(row[key] for key in place): _line(row, place, study) for row in self.summary}
@@ -65,9 +68,12 @@ class SweepResult:
         if len(study.methods) == 1:
             titles.remove("method")
         table = [titles, *([line.get(title, "") for title in titles] for line in lines.values())]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        text = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
-        return "\n".join([*text, "", *self._notes()])
+        return [table, [[note] for note in self._notes()]]
+
+    def _picture(self) -> Any:
+        from ofdmfas.flows import plots  # which import this module
+
+        return plots.study(self)
 
     def _rival(self, row: Row) -> str:
         key = row["compared"]

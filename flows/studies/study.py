@@ -18,6 +18,7 @@ from ofdmfas.io.paths.reader import SUFFIXES
 from ofdmfas.io.paths.simulators import is_scenario
 from ofdmfas.model.channel import Channel
 from ofdmfas.optimize.registry import check_scheme
+from ofdmfas.output.display import Brief
 from ofdmfas.output.files import PathLike
 from ofdmfas.scenario.draws import PathsLike
 from ofdmfas.scenario.keys import STAGE
@@ -53,7 +54,7 @@ USUAL_TRIALS = _Usual(100)
 
 
 @attrs.frozen(init=False, eq=False)
-class Study:
+class Study(Brief):
     """A base scenario, the keys to sweep, and the schemes to compare.
 
     grid       dotted keys and their values; every combination is a point. "scheme.NAME" and

@@ -29,6 +29,7 @@ from ofdmfas.optimize.bounds.at_positions import BOXES
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.optimize.transceivers.limited import precoders
+from ofdmfas.output.display import Brief
 from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.runtime.context import generator
 from ofdmfas.scenario.calls import Call
@@ -63,7 +64,7 @@ def value_of(curve: Curve, truth: Realization) -> object:
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Trial:
+class Trial(Brief):
     """What a study's metric is given.
 
     problem   with the true channel

@@ -5,11 +5,10 @@ from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.channel import Channel, Wrapper, a_channel, checked_gains
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
 from ofdmfas.validation.checks import check_choice, finite_array
 
 Impedance: TypeAlias = Callable[[Any], ArrayLike]

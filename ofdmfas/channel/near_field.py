@@ -4,12 +4,11 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.channel.scattering import Arrivals
 from ofdmfas.errors import InputError
 from ofdmfas.model.paths import Paths, filled
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
 
 FARTHEST = 1e15  # wavelengths; as good as plane
 

@@ -6,12 +6,11 @@ from typing import Any, Self, TypeAlias
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.model import Paths
 from ofdmfas.model.channel import Channel
-from ofdmfas.numerics.arrays import Real
+from ofdmfas.numerics.arrays import ArrayLike, Real
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_choice, finite_array
 

@@ -5,14 +5,13 @@ from typing import Self
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.channel.scattering import FILTER_SPAN
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.model.channel import Channel, delay_response
 from ofdmfas.model.numerology import A_NUMEROLOGY, Numerology
 from ofdmfas.model.ports import ScanPorts
-from ofdmfas.numerics.arrays import Complex, Integers, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Integers, Real
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, check_whole, finite_array

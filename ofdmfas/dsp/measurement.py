@@ -8,6 +8,7 @@ import numpy as np
 from ofdmfas.errors import NotFiniteError
 from ofdmfas.numerics.arrays import Complex, Mask, Real
 from ofdmfas.numerics.compiled import kernel
+from ofdmfas.output.display import Brief
 
 BINS = 2048
 
@@ -56,7 +57,7 @@ def _add_to_bins(bins: Real, width: int, tick: int, values: Real, scored: Mask) 
 
 
 @attrs.frozen(eq=False)
-class Measurement:
+class Measurement(Brief):
     """The MSE measured over ``symbols`` ticks. What too few ticks leave unknown is NaN.
 
     Arrays by subcarrier are in FFT order, with zeros on guards.

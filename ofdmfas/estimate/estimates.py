@@ -18,6 +18,7 @@ from ofdmfas.model.synchronization import ClockCorrection
 from ofdmfas.model.taps import Taps, excerpt
 from ofdmfas.model.variables import Values
 from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
+from ofdmfas.output.display import Brief
 from ofdmfas.validation.checks import finite_array
 
 
@@ -206,7 +207,7 @@ CAUTION = 0.5  # how much of its relative variance a place's power is marked dow
 
 
 @attrs.frozen(eq=False, slots=False)
-class Estimate:
+class Estimate(Brief):
     """Every user's channel as the pilots show it.
 
     A timing offset appears in the delays, and a carrier offset in the Doppler shifts.

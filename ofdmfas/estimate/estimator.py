@@ -13,10 +13,11 @@ from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel, delay_response
 from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
+from ofdmfas.output.display import Brief
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Pilot:
+class Pilot(Brief):
     """One measurement of one user's channel, with the pilots and the other users taken out.
 
     h          (M, N) in FFT order, with zeros on guards

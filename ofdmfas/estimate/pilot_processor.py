@@ -8,7 +8,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.channel.coupling import Coupling
 from ofdmfas.errors import InputError, ResultWarning
@@ -23,7 +22,7 @@ from ofdmfas.estimate.timing import Timing
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import check_channel
 from ofdmfas.model.pilots import PilotPlan, pilot_plan, shifts_fit
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
 from ofdmfas.validation.checks import check_choice, finite_array, non_negative_per_user
 
 ESTIMATORS: dict[str, Callable[[Numerology], ChannelEstimator]] = {

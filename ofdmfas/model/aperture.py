@@ -4,11 +4,11 @@ from typing import Any, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.channel import as_positions
-from ofdmfas.numerics.arrays import Real
+from ofdmfas.numerics.arrays import ArrayLike, Real
+from ofdmfas.output.display import Brief
 
 NEAR = 1e-9  # wavelengths
 
@@ -48,7 +48,7 @@ def an_aperture(_: Any, field: Any, value: Any) -> None:
 
 
 @attrs.frozen(eq=False)
-class Sites:
+class Sites(Brief):
     """``points`` (S, 2) that hold one antenna each. As many as antennas make a fixed array."""
 
     points: Real = attrs.field(converter=as_positions)

@@ -8,13 +8,13 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.variables import NO_VARIABLES, Box, Values
-from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.numerics.arrays import Array, ArrayLike, Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread
+from ofdmfas.output.display import Brief
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, check_number, check_whole, finite_array
 
@@ -24,7 +24,7 @@ STRIDE = 64  # subcarriers
 PROBE = np.array([[0.13, -0.41], [0.74, 0.22], [-0.58, 0.67], [-0.21, -0.97]])
 
 
-class Channel(ABC):
+class Channel(Brief, ABC):
     """K users, each with D taps whose gains depend on where the antennas stand, and on time.
 
         h[n, m, k] = sum_d gains(r, t)[m, k, d] exp(-j 2 pi n delay[k, d] / N)

@@ -5,18 +5,18 @@ from typing import Any, cast
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.channel import Channel, as_positions, check_channel
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.variables import NO_VARIABLES, Values
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread
+from ofdmfas.output.display import Brief
 from ofdmfas.validation.checks import check_kind, finite_array
 
 
-class WithoutDefaults:
+class WithoutDefaults(Brief):
     """Pickles an attrs class without the fields at their defaults, so new ones change no digest."""
 
     __slots__ = ()

@@ -5,18 +5,18 @@ from typing import TypeAlias
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.channel import Channel, check_channel
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
+from ofdmfas.output.display import Brief
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import finite_array, non_negative_per_user
 
 
 @attrs.frozen(init=False, eq=False)
-class Interference:
+class Interference(Brief):
     """Sources that reach the antennas by ``channel``, each at a ``power`` against unit noise.
 
         C_n(r) = I + sum_j power_j g_nj(r) g_nj(r)^H

@@ -4,10 +4,9 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
-from ofdmfas.numerics.arrays import Integers, Mask, Real
+from ofdmfas.numerics.arrays import ArrayLike, Integers, Mask, Real
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_whole, number, whole
 from ofdmfas.validation.settings import setting

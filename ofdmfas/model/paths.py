@@ -4,12 +4,11 @@ from typing import Any, Self, TypeGuard
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.channel import Channel, delay_response, is_ours
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.numerics.arrays import Array, ArrayLike, Complex, Real
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_whole, finite_array
 

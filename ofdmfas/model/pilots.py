@@ -5,11 +5,10 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.numerics.arrays import Complex, Integers
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Integers
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_choice, check_whole, non_negative_per_user, one_of
 

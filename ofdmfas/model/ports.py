@@ -7,13 +7,12 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.aperture import NEAR
 from ofdmfas.model.channel import Channel, as_positions, is_ours
 from ofdmfas.model.region import SLACK, Region, clear_of, lattice
-from ofdmfas.numerics.arrays import Integers, Mask, Real
+from ofdmfas.numerics.arrays import ArrayLike, Integers, Mask, Real
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_whole, finite_array
 

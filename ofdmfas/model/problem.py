@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.aperture import Aperture, check_aperture
@@ -28,7 +27,7 @@ from ofdmfas.model.paths import Paths
 from ofdmfas.model.ports import Ports, ports_of
 from ofdmfas.model.power import PowerLimit, is_built_in, power_limit
 from ofdmfas.model.region import Region, is_rectangle
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, check_whole, non_negative_per_user

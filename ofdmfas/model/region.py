@@ -6,12 +6,11 @@ from collections.abc import Iterator
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.channel import as_positions
 from ofdmfas.model.travel import assign
-from ofdmfas.numerics.arrays import Mask, Real
+from ofdmfas.numerics.arrays import ArrayLike, Mask, Real
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_whole, number
 

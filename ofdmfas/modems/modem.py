@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
+from ofdmfas.output.display import Brief
 
 DRAWS = 16  # of the noise, for the errors of a modem that has no formula
 
@@ -37,7 +38,7 @@ class Errors(NamedTuple):
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
-class ModemContext:
+class ModemContext(Brief):
     """What the users and the receiver agree on for one block of ``length`` values a user.
 
     subcarriers  n, the active ones

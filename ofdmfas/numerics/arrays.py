@@ -1,15 +1,18 @@
-"""Names for the array types in signatures."""
+"""Names for the array types in signatures, which ``help`` shows as they are spelled here."""
 
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import TypeAliasType
 
-Array: TypeAlias = NDArray[Any]
-Complex: TypeAlias = NDArray[np.complexfloating[Any, Any]]
-Real: TypeAlias = NDArray[np.floating[Any]]
-Integers: TypeAlias = NDArray[np.integer[Any]]
-Mask: TypeAlias = NDArray[np.bool_]
+ArrayLike = TypeAliasType("ArrayLike", np.typing.ArrayLike)
+DTypeLike = TypeAliasType("DTypeLike", np.typing.DTypeLike)
+Array = TypeAliasType("Array", NDArray[Any])
+Complex = TypeAliasType("Complex", NDArray[np.complexfloating[Any, Any]])
+Real = TypeAliasType("Real", NDArray[np.floating[Any]])
+Integers = TypeAliasType("Integers", NDArray[np.integer[Any]])
+Mask = TypeAliasType("Mask", NDArray[np.bool_])
 
 
 def read_only(array: Array) -> Array:

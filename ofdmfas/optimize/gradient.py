@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
@@ -16,10 +15,11 @@ from ofdmfas.model.paths import is_plane
 from ofdmfas.model.power import PerSubcarrier
 from ofdmfas.model.problem import active_covariance
 from ofdmfas.model.variables import NO_VARIABLES, Values
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize.transceivers.fitting import fit_of, with_guards
 from ofdmfas.optimize.transceivers.restarts import HEAT
+from ofdmfas.output.display import Brief
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, check_whole
 
@@ -27,7 +27,7 @@ NUDGE = 1e-5  # wavelengths, or of a variable's range
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Gradient:
+class Gradient(Brief):
     """Shaped like a ``Design``. A complex entry holds d / d Re + j d / d Im."""
 
     positions: Real

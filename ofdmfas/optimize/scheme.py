@@ -11,6 +11,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.numerics.arrays import Integers, Real
+from ofdmfas.output.display import Rows, Summary, positions_text, terms_text
 from ofdmfas.validation.checks import check_kind
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -20,7 +21,7 @@ APERTURE, OWN_TRANSCEIVERS, OWN_MSE, PLANE_WAVES = (
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Solution:
+class Solution(Summary):
     """A scheme's design, and how it got there.
 
     mse         without any penalty; ``problem.objective(design)`` has both
@@ -34,6 +35,8 @@ class Solution:
     lower_bound      on the MSE at these positions; if None, ``no_bound_reason`` says why
     global_bound     on that of all layouts of ports, once certified
     """
+
+    _headline = ("mse", "lower_bound", "seconds")
 
     design: Design
     mse: float
@@ -50,6 +53,18 @@ class Solution:
     def mse_linear(self) -> float:
         """By the paper's formula alone."""
         return self.mse if self._mse_linear is None else self._mse_linear
+
+    def _tables(self) -> list[Rows]:
+        rows = [("MSE", f"{self.mse:.6g}")]
+        rows += [("split", terms_text(self.terms))] * bool(self.terms)
+        rows += [("lower bound", f"none: {self.no_bound_reason}")] * bool(self.no_bound_reason)
+        for name, bound, where in (
+            ("lower bound", self.lower_bound, "at these positions"),
+            ("global bound", self.global_bound, "on any ports"),
+        ):
+            if bound is not None:
+                rows += [(name, f"{bound:.6g} {where}, {1 - bound / self.mse:.2%} under the MSE")]
+        return [[*rows, ("positions", positions_text(self.design.positions))]]
 
 
 class Scheme(Protocol):

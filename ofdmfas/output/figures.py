@@ -1,32 +1,35 @@
 """What all pictures have in common: their colours, their figure, and how they are saved."""
 
 import io
+from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
+from unittest import mock
 
 import matplotlib
+from matplotlib.artist import getp
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
+from matplotlib.backends.backend_pgf import RendererPgf
+from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 
 from ofdmfas import errors
 from ofdmfas.errors import InputError
-from ofdmfas.output.files import PathLike, atomic, claimed
-
-__all__ = ["save_figure"]
+from ofdmfas.output.files import PathLike, atomic, claimed, writing
 
 INK, GREY, FAINT = "#000000", "#6b7785", "#e6e6e6"
 BLUE, ORANGE = "#0072b2", "#d55e00"  # all are told apart under colour blindness
 COLOURS = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#882255", GREY)
 DPI = 150
 
-# By format, the metadata that leaves the date out.
-_UNDATED: dict[str, dict[str, Any]] = {
-    "png": {},
-    "svg": {"Date": None},
-    "pdf": {"CreationDate": None},
-}
+# By format, the options that leave the date out.
+_UNDATED: dict[str, dict[str, Any]] = {"png": {}, "svg": {"metadata": {"Date": None}}}
+_UNDATED |= {"pdf": {"metadata": {"CreationDate": None}}, "eps": {}, "pgf": {}}
 # Fixed ids, and text that stays text, in the TrueType form that journals ask for.
 _SETTINGS: dict[Any, Any] = {"svg.hashsalt": "ofdmfas", "svg.fonttype": "none", "pdf.fonttype": 42}
+_SETTINGS["ps.fonttype"] = 42
 
 
 class Picture(Figure):
@@ -46,26 +49,56 @@ def styled(ax: Axes) -> Axes:
 
 def render(figure: Figure, kind: str, dpi: int = DPI) -> bytes:
     """The figure as "png", "svg" or "pdf". Equal figures give equal bytes."""
-    buffer = io.BytesIO()
-    before = [(ax, ax.get_position(original=True), ax.get_in_layout()) for ax in figure.axes]
-    with matplotlib.rc_context(_SETTINGS):
-        figure.savefig(buffer, format=kind, dpi=dpi, metadata=_UNDATED[kind])
-    # An automatic layout goes on from where it stopped, which would change the next copy's bytes.
-    for ax, position, in_layout in before:
-        ax.set_position(position)
-        ax.set_in_layout(in_layout)
+    _write(figure, buffer := io.BytesIO(), kind, dpi)
     return buffer.getvalue()
 
 
+def _write(figure: Figure, target: io.BytesIO | Path, kind: str, dpi: int) -> None:
+    with matplotlib.rc_context(_SETTINGS), ExitStack() as undo:
+        # An automatic layout goes on from where it stopped, which would change the next copy.
+        for ax in figure.axes:
+            undo.callback(ax.set, position=ax.get_position(True), in_layout=ax.get_in_layout())
+        if kind == "pgf":  # matplotlib would run LaTeX, only to measure the texts
+            measure = "get_text_width_height_descent"
+            undo.enter_context(mock.patch.object(RendererPgf, measure, vars(RendererBase)[measure]))
+            undo.enter_context(mock.patch(f"{RendererPgf.__module__}.LatexManager"))
+        for artist in figure.findobj(lambda artist: kind == "eps" and bool(artist.get_alpha())):
+            if key := next((k for k in ("facecolor", "color") if hasattr(artist, f"get_{k}")), ""):
+                colour, alpha = getp(artist, key), getp(artist, "alpha")
+                undo.callback(artist.update, {"alpha": alpha, key: colour})
+                tint = 1 - alpha * (1 - to_rgba_array(colour)[:, :3].squeeze())  # EPS has no alpha
+                artist.update({"alpha": None, key: tint})
+        figure.savefig(target, format=kind, dpi=dpi, **_UNDATED[kind])
+
+
 def save_figure(figure: Figure, file: PathLike, *, dpi: int = DPI, overwrite: bool = False) -> None:
-    """Write a .png, .svg or .pdf atomically, creating its folder if need be."""
+    """Write a figure atomically, creating its folder if need be.
+
+    EPS has no transparency, so what is translucent becomes a lighter tint. PGF is written without
+    LaTeX, and its images, if it has any, go beside it as ``NAME-img0.png`` and so on.
+
+    Args:
+        figure: Any matplotlib figure.
+        file: Its ending gives the format: .png, .svg, .pdf, .eps or .pgf.
+        dpi: Dots per inch of a PNG, and of the images within the other formats.
+        overwrite: Whether an existing file may be replaced.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> figure = flows.plots.layout(flows.problem(), flows.optimize())
+        >>> flows.plots.save_figure(figure, "layout.eps", overwrite=True)
+    """
     path = Path(file)
     kind = path.suffix.lower().removeprefix(".")
     if kind not in _UNDATED:
-        raise InputError(f"cannot tell the format of {path}; end it in .png, .svg or .pdf")
-    content = render(figure, kind, dpi)
-    with claimed([path], overwrite=overwrite), atomic(path) as temporary:
-        temporary.write_bytes(content)
+        raise InputError(f"cannot tell the format of {path}; end it in .{', .'.join(_UNDATED)}")
+    with writing(path), TemporaryDirectory() as folder:
+        _write(figure, Path(folder, path.name), kind, dpi)
+        contents = {path.parent / made.name: made.read_bytes() for made in Path(folder).iterdir()}
+    with claimed(sorted(contents, reverse=True), overwrite=overwrite):
+        for target, content in contents.items():
+            with atomic(target) as temporary:
+                temporary.write_bytes(content)
 
 
 def printable(name: object, longest: int = 40) -> str:

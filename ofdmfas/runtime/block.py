@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError, WiringError
+from ofdmfas.numerics.arrays import ArrayLike
+from ofdmfas.output.display import Brief
 from ofdmfas.runtime.context import Context, Update
 from ofdmfas.runtime.ports import Port, Ports, Spec
 from ofdmfas.runtime.tags import Tags, as_tag
@@ -82,7 +83,7 @@ class Endpoint:
 
 
 @attrs.define(slots=False, eq=False)
-class Block:
+class Block(Brief):
     """Turns T ticks on each input into T ticks on each output.
 
     Declare ``inputs`` and ``outputs``, each one port or a dict of named ports, and write
@@ -131,6 +132,7 @@ class Block:
 
     @classmethod
     def __attrs_init_subclass__(cls) -> None:
+        super().__attrs_init_subclass__()
         one_setter_at_a_time(cls)
 
     def complete(self, flowgraph: Any) -> None:

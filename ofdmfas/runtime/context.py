@@ -10,11 +10,12 @@ import attrs
 import numpy as np
 
 from ofdmfas.numerics.arrays import Array, Mask
+from ofdmfas.output.display import Brief
 from ofdmfas.runtime.ports import Spec
 
 
 @attrs.frozen(eq=False)
-class Update:
+class Update(Brief):
     """Values that the block named ``source`` pushed. They all apply from ``tick`` on."""
 
     tick: int

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import attrs
 
-from ofdmfas.errors import InputError, WiringError, suggest
+from ofdmfas.errors import InputError, WiringError, listed, suggest
 from ofdmfas.output.files import PathLike
 from ofdmfas.runtime.block import (
     Block,
@@ -277,6 +277,9 @@ class Flowgraph:
         if file is not None:
             save_figure(figure, file, overwrite=overwrite)
         return figure
+
+    def __repr__(self) -> str:
+        return f"<Flowgraph of {listed(self.blocks) or 'no blocks'}>"
 
     def _repr_svg_(self) -> str:
         from ofdmfas.runtime import drawing

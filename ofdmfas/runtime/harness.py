@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
+from ofdmfas.numerics.arrays import ArrayLike
 from ofdmfas.runtime.block import Block, Endpoint, input_ports, output_ports
 from ofdmfas.runtime.flowgraph import Flowgraph, Hierarchy
 from ofdmfas.runtime.ports import Port, Spec

@@ -6,8 +6,8 @@ from typing import Any, Self, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
-from numpy.typing import DTypeLike
 
+from ofdmfas.numerics.arrays import DTypeLike
 from ofdmfas.validation.checks import kind
 
 T = TypeVar("T")

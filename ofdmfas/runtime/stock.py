@@ -6,10 +6,9 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError, WiringError
-from ofdmfas.numerics.arrays import Array, Mask
+from ofdmfas.numerics.arrays import Array, ArrayLike, Mask
 from ofdmfas.runtime.block import LIVE, Block, fixed_in_a_run
 from ofdmfas.runtime.ports import Port, Ports, Spec, stream
 from ofdmfas.validation import limits

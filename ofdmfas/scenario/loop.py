@@ -8,6 +8,7 @@ from ofdmfas import blocks
 from ofdmfas.blocks.streams import entry_to, nearest
 from ofdmfas.errors import WiringError
 from ofdmfas.model import Problem
+from ofdmfas.output.display import Brief
 from ofdmfas.radio.carrier import Health
 from ofdmfas.runtime import Block, Flowgraph, Run
 from ofdmfas.scenario.scenario import Scenario
@@ -16,7 +17,7 @@ Air = blocks.FluidChannel | blocks.RadioLink | blocks.BurstLink
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Loop:
+class Loop(Brief):
     """A flowgraph, ready to run or to tap, with the blocks most often wanted.
 
     ``transmitted`` and ``received`` are the blocks whose outputs go into the channel and into

@@ -2,6 +2,7 @@
 
 import copy
 import operator
+import textwrap
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -68,6 +69,9 @@ class Scenario(Keys):
             )
         if self.impairments.speed_kmh is not None and self.impairments.doppler:
             raise InputError("give either impairments.speed_kmh or impairments.doppler")
+
+    def __repr__(self) -> str:
+        return f"Scenario({textwrap.shorten(str(self.changes()), 400)})"
 
     def replace(self, settings: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy with some keys changed, given as to the constructor."""

@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.blocks.impairments import Impairment, undeclared
 from ofdmfas.errors import InputError
 from ofdmfas.model import Numerology
-from ofdmfas.numerics.arrays import Array, Real
+from ofdmfas.numerics.arrays import Array, ArrayLike, Real
+from ofdmfas.output.display import Brief
 from ofdmfas.runtime import Block, Hierarchy, Spec, as_block, stream
 from ofdmfas.runtime.block import default_name
 from ofdmfas.runtime.flowgraph import Node
@@ -22,7 +22,7 @@ PLACES = (*USERS_PLACES, "antenna", "receiver")
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class StageContext:
+class StageContext(Brief):
     """What a stage sets its block up for. Powers are means a sample, against unit noise.
 
     drawn           what its ``draw`` gave

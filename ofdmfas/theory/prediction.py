@@ -11,6 +11,7 @@ import numpy as np
 from ofdmfas.dsp.measurement import History, HistoryRecorder
 from ofdmfas.model.design import Design
 from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
+from ofdmfas.output.display import Brief
 from ofdmfas.theory.effects import Chain, Statistics
 from ofdmfas.theory.expectation import Expectation, Moment, theory_of
 from ofdmfas.theory.hardware import NOISE, Term
@@ -18,7 +19,7 @@ from ofdmfas.theory.signal import UNKNOWN, SymbolStatistics, levels_of
 
 
 @attrs.frozen(eq=False)
-class Prediction:
+class Prediction(Brief):
     """The analytical MSE over ``symbols`` ticks.
 
     misalignment, noise  by the linear model, which knows of no distortion

@@ -5,17 +5,17 @@ from typing import Self
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.dsp.drawing import QAM_SIDES
-from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
+from ofdmfas.numerics.arrays import Array, ArrayLike, Complex, Integers, Real
+from ofdmfas.output.display import Brief
 from ofdmfas.validation.checks import number
 
 TINY = 1e-300  # stands for the power of a silent user, wherever that divides
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Distortion:
+class Distortion(Brief):
     """Bussgang's form of a stage: y = gain x + d on each bin, where d is uncorrelated with x.
 
     gain        one number, or an array that broadcasts to (channels, bins)
@@ -31,7 +31,7 @@ class Distortion:
 
 
 @attrs.frozen(eq=False, kw_only=True)
-class Signal:
+class Signal(Brief):
     """What enters a stage, on all bins of the oversampled DFT, in FFT order and against unit noise.
 
     The channels are users or antennas. The mean of ``power`` over the bins is that of a sample.

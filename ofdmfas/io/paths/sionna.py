@@ -8,13 +8,12 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError, Notice
 from ofdmfas.io.paths.columns import unit_factor
 from ofdmfas.io.paths.source import Found, Reading, Source, assemble, without_structs
 from ofdmfas.model import Numerology, Paths
-from ofdmfas.numerics.arrays import Array, Complex
+from ofdmfas.numerics.arrays import Array, ArrayLike, Complex
 from ofdmfas.validation.checks import check_number, finite_array
 
 _AXES = "receivers, their antennas, transmitters, their antennas, paths"

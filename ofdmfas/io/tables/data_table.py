@@ -36,6 +36,7 @@ from ofdmfas.io.tables.table import Row, place, read_table
 from ofdmfas.io.tables.totals import total_rows, totals_among
 from ofdmfas.io.text import opened
 from ofdmfas.numerics.arrays import Integers, Real
+from ofdmfas.output.display import Brief
 from ofdmfas.output.files import PathLike
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_choice
@@ -51,7 +52,7 @@ LOOKED_AT = 256  # columns
 
 
 @attrs.frozen(eq=False)
-class DataTable:
+class DataTable(Brief):
     """D values for each of K users, as ``read_data`` found them.
 
     values    (K, D) floats, read-only. From a .npy file they are mapped, not loaded or checked

@@ -10,7 +10,6 @@ is at least
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
@@ -19,7 +18,7 @@ from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.model.interference import Whitening
 from ofdmfas.model.power import TotalBudget, is_built_in
 from ofdmfas.model.problem import active_covariance, own_terms
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
 from ofdmfas.numerics.compiled import inner, kernel, one_blas_thread
 from ofdmfas.optimize.bounds.relaxation import dual_bounds, less_rounding
 from ofdmfas.optimize.transceivers.fitting import with_guards

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Numerology, Problem
@@ -14,7 +13,7 @@ from ofdmfas.model.interference import Whitening, checked_covariance
 from ofdmfas.model.power import PowerLimit, power_limit
 from ofdmfas.model.problem import active_covariance, penalty_of
 from ofdmfas.model.variables import NO_VARIABLES
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize.transceivers.alternation import FINE, ROUGH, Alternation, Pair, Spring
 from ofdmfas.optimize.transceivers.limited import converge, expected_mse, precoders
