@@ -16,11 +16,9 @@ PAIRS = {
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", help="the folder of a sweep")
+    parser.add_argument("--kind", help="mean (the default), gain, cdf, outage or convergence")
     parser.add_argument(
-        "--kind", default="mean", help="mean (the default), gain, cdf, outage or convergence"
-    )
-    parser.add_argument(
-        "--metric", default="mse", metavar="NAME", help="a column of results.csv, seconds or travel"
+        "--metric", metavar="NAME", help="a column of results.csv, seconds or travel"
     )
     parser.add_argument(
         "--threshold",
@@ -38,21 +36,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from ofdmfas.flows import plots
-    from ofdmfas.flows.plots.studies.figure import DPI
+    from ofdmfas.flows.plots.studies.figure import DPI, options_for
 
     where, labels, colours, markers = (pairs(f"--{name}", getattr(args, name)) for name in PAIRS)
-    figure = plots.study(
-        args.folder,
-        kind=args.kind,
-        metric=args.metric,
-        threshold=args.threshold,
-        where={key: _listed(text) for key, text in where.items()},
-        labels=labels,
-        colours=colours,
-        markers=markers,
-    )
-    name = "".join(letter if letter.isalnum() else "_" for letter in args.metric)
-    out = args.out or Path(args.folder) / f"{name}-{args.kind}.png"
+    stated = {name: getattr(args, name) for name in ("kind", "metric", "threshold")}
+    stated |= {"where": {key: _listed(text) for key, text in where.items()}, "labels": labels}
+    options = options_for(folder := Path(args.folder), stated)
+    figure = plots.study(folder, colours=colours, markers=markers, **options)
+    name = "".join(letter if letter.isalnum() else "_" for letter in options["metric"])
+    out = args.out or folder / f"{name}-{options['kind']}.png"
     plots.save_figure(figure, out, dpi=DPI, overwrite=args.overwrite)
     print(out)
     return 0

@@ -1,6 +1,7 @@
 """Running a study into a folder."""
 
 import gc
+import json
 import warnings
 from contextlib import closing, nullcontext
 from pathlib import Path
@@ -14,10 +15,10 @@ from ofdmfas.flows.studies.plan import EVERY_WAVEFORM, Plan, make_plan
 from ofdmfas.flows.studies.pools import Dispatcher, pool_for
 from ofdmfas.flows.studies.reading import load_study
 from ofdmfas.flows.studies.result import SweepResult, mixed_releases
-from ofdmfas.flows.studies.study import Study
+from ofdmfas.flows.studies.study import Study, text_of
 from ofdmfas.flows.studies.tables import TrialTable
 from ofdmfas.io.radio import AnyRadio
-from ofdmfas.output.files import PathLike
+from ofdmfas.output.files import PathLike, write_text
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.scenario.calls import Call, warn_of_ignored
@@ -27,6 +28,8 @@ MOST_JOBS = 1024
 LAID_OUT = {*EVERY_WAVEFORM, "control.scheme", "trial"}  # which the plan itself sets
 TABLES = ("results.csv", "summary.csv", "differences.csv", "failures.csv", "details.jsonl")
 PICTURES = ("mse.png", "mse.pdf")
+OPTIONS = "figure-options.json"  # the study's table of them
+WRITTEN = (*TABLES, *PICTURES, OPTIONS)
 
 
 def sweep(
@@ -63,7 +66,7 @@ def sweep(
     shared, jobs = (None, jobs) if radio is None else (SharedRadio(radio), 1)
     with Call(None).watching() as call:
         plan, folder = make_plan(study, shared), None if out is None else Path(out)
-        with open_journal(folder, plan, TABLES + PICTURES) if folder else nullcontext() as journal:
+        with open_journal(folder, plan, WRITTEN) if folder else nullcontext() as journal:
             try:
                 gc.freeze()  # or the collector would scan all modules again every few batches
                 table = _saved_table(plan, journal) if journal else TrialTable(plan)
@@ -179,4 +182,5 @@ def _write_up(result: SweepResult, journal: Journal, folder: Path) -> None:
         tables.write_csv(failures, result.failures)
     else:
         failures.unlink(missing_ok=True)
-    figure.save_overview(result, [folder / name for name in PICTURES], result.study.figure)
+    write_text(folder / OPTIONS, json.dumps(result.study.figure, default=text_of))
+    figure.save_overview(result, [folder / name for name in PICTURES])

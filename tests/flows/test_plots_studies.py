@@ -127,6 +127,24 @@ def test_rayleigh_stands_left_of_any_rician_factor():
 
 
 @pytest.mark.slow
+def test_the_command_starts_from_the_studys_own_figure(tmp_path, monkeypatch):
+    own = {"metric": "twice", "beside": "mse", "labels": {"twice": "Double", "fpa": "Still"}}
+    metrics = {"twice": lambda trial: 2 * trial.mse}
+    study = flows.Study(
+        SMALL, grid={"snr_db": [0, 9]}, schemes=["fpa"], metrics=metrics, figure=own
+    )
+    flows.sweep(study, out=tmp_path, trials=2, jobs=1)
+    drawn = {}
+    monkeypatch.setattr(plots, "save_figure", lambda f, out, **_: drawn.update({out.name: f}))
+    assert main(["plot", str(tmp_path)]) == main(["plot", str(tmp_path), "--kind", "cdf"]) == 0
+    means = [2 * column(tmp_path, snr, "fpa").mean() for snr in (0, 9)]
+    assert curve(drawn["twice-mean.png"], "Still")[1] == pytest.approx(means)
+    assert drawn["twice-mean.png"].axes[0].get_ylabel() == "Double"
+    assert drawn["mse-cdf.png"].legends[0].get_texts()[0].get_text() == "Still"
+    (tmp_path / "figure-options.json").write_text("[1]")
+    assert main(["plot", str(tmp_path)]) == 2
+
+
 def test_the_command_draws_a_first_release_study_and_overwrites_nothing(tmp_path, capsys):
     old = str(shutil.copytree(ROOT / "tests/released/0.1.0/study", tmp_path / "old"))
     words = ["plot", old, "--kind", "cdf", "--where", "scheme=[fpa,joint]", "--label", "fpa=$x$"]

@@ -1,6 +1,7 @@
 """A study's figure, sized for a journal's column or page."""
 
 import functools
+import json
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -10,20 +11,18 @@ from typing import Any
 import attrs
 import matplotlib
 import numpy as np
+from attrs.validators import optional
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 from scipy.special import ndtri
 
-from ofdmfas.errors import InputError, ResultWarning
+from ofdmfas.errors import MALFORMED, InputError, ResultWarning, refusing
 from ofdmfas.flows.plots.studies.panels import (
-    NAMES,
     STROKES,
-    Look,
     Panel,
-    along_a_key,
-    at_each_point,
+    layout_of,
     looks_of,
     scale_of,
     typeset,
@@ -32,19 +31,20 @@ from ofdmfas.flows.plots.style import PaperFigure, figure_of, plain_log_ticks
 from ofdmfas.flows.plots.style import axes as axes_of
 from ofdmfas.flows.studies.result import (
     Cell,
-    Stored,
+    Source,
     SweepResult,
     mixed_releases,
     read_metric,
     read_pairs,
     read_traces,
 )
-from ofdmfas.flows.studies.study import text_of
+from ofdmfas.flows.studies.study import FIGURE, text_of
+from ofdmfas.flows.studies.sweeping import OPTIONS
 from ofdmfas.flows.studies.tables import Row, compare, mean_of
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.output.figures import save_figure, styled
 from ofdmfas.output.files import PathLike
-from ofdmfas.validation.checks import check_choice, check_number
+from ofdmfas.validation.checks import number, one_of
 
 KINDS = ("mean", "gain", "cdf", "outage", "convergence")
 MOST_PANELS = 36
@@ -76,8 +76,8 @@ FAILED: Any = {"color": "#d00000", "marker": "o", "markersize": 8, "fillstyle": 
 def study(
     folder: PathLike | SweepResult,
     *,
-    kind: str = "mean",
-    metric: str = "mse",
+    kind: str | None = None,
+    metric: str | None = None,
     threshold: float | None = None,
     against: str | None = None,
     beside: str | None = None,
@@ -89,60 +89,29 @@ def study(
 ) -> Figure:
     """Draw a stored study, without running it.
 
-    kind       "mean" against the first swept key, or "gain" in dB over the first scheme; "cdf";
-               "convergence" by iteration; or "outage", the share of trials over ``threshold``
-               against that key, or else against thresholds
-    metric     a column of results.csv, "seconds" or "travel"
+    The study's own ``figure`` table gives what is not stated. Its ``kind``, ``metric``,
+    ``threshold``, ``against`` and ``beside`` go together, so stating one sets them all aside.
+
+    kind       "mean" (the default) against the first swept key, or "gain" in dB over the first
+               scheme; "cdf"; "convergence" by iteration; or "outage", the share of trials over
+               ``threshold`` against that key, or else against thresholds
+    metric     a column of results.csv, by default "mse"; or "seconds" or "travel"
     against    another such, whose mean stands along x in place of the swept key
     beside     another such, whose mean is drawn as a reference line
     where      a value, or a list, for any swept key, "scheme" or "method"; the rest is left out
     labels     by scheme, key or metric, what to call it; mathtext is typeset
     colours    by scheme, like ``markers``; the others get ones that are not taken
     """
-    check_choice("kind", kind, KINDS)
-    if threshold is not None:
-        check_number("threshold", threshold)
-    if (threshold is not None and kind != "outage") or (kind == "convergence" and metric != "mse"):
-        raise InputError(
-            "a threshold belongs to the kind outage, and convergence to the metric mse"
-        )
-    place = folder if isinstance(folder, SweepResult) else Path(folder)
-    read = read_pairs if kind == "gain" else read_metric
-    whole = read_traces(place) if kind == "convergence" else read(place, metric)
-    # Dealt over the whole study, so that a scheme looks the same in each of its figures.
-    looks = looks_of(whole.values("scheme"), labels or {}, colours or {}, markers or {})
-    stored = whole.where(where or {})
-    drawn = {cell.place["scheme"] for cell in stored.cells if len(cell.trials)}
-    if not drawn:
-        raise InputError(f"no trial of the study has a value of {metric} to draw")
-    if stored.releases:
-        warnings.warn(mixed_releases(stored.releases), ResultWarning, stacklevel=2)
-    by_key = kind in ("mean", "gain") or threshold is not None
-    if (against or beside) and not by_key:
-        raise InputError("against and beside belong to a figure along the swept key")
-    panels, strokes = (along_a_key if by_key else at_each_point)(stored)
-    if len(panels) > (most := MOST_PANELS if ax is None else 1):
+    source = folder if isinstance(folder, SweepResult) else Path(folder)
+    stated: dict[str, Any] = {"kind": kind, "metric": metric, "threshold": threshold}
+    stated |= {"against": against, "beside": beside, "where": where, "labels": labels}
+    drawing = Drawing(source, colours or {}, markers or {}, **options_for(source, stated))
+    if len(panels := drawing.panels) > (most := MOST_PANELS if ax is None else 1):
         example = next(iter(panels[0].title.items()), ("varied", panels[0].key))
         raise InputError(
             f"this figure has {len(panels)} panels, and there is room for {most}; pick with "
             f"where={dict([example])!r} or --where"
         )
-    drawing = Drawing(
-        stored=stored,
-        kind=kind,
-        metric=metric,
-        threshold=threshold,
-        against=against,
-        beside=beside,
-        others={
-            name: read_metric(place, name).where(where or {}) for name in (against, beside) if name
-        },
-        baseline=whole.values("scheme")[0],
-        panels=panels,
-        strokes=strokes,
-        looks={scheme: look for scheme, look in looks.items() if scheme in drawn},
-        labels=labels or {},
-    )
     if ax is None:
         with matplotlib.rc_context(STYLE):
             return _figure(drawing)
@@ -154,11 +123,23 @@ def study(
     return figure_of(ax)
 
 
-def save_overview(result: SweepResult, files: Iterable[Path], options: Mapping[str, Any]) -> None:
+def options_for(source: Source, stated: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that are stated and not None, on top of the study's own."""
+    options = {name: value for name, value in stated.items() if value is not None}
+    own = source.study.figure if isinstance(source, SweepResult) else {}
+    with refusing(f"{OPTIONS} is not as a sweep wrote it", "run the sweep again", *MALFORMED):
+        if isinstance(source, Path) and (source / OPTIONS).is_file():
+            own = json.loads((source / OPTIONS).read_bytes())
+        tables = {k: {**own.get(k, {}), **options.pop(k, {})} for k in ("where", "labels")}
+        chosen = options or {name: own[name] for name in FIGURE if name in own}
+    return {"kind": "mean", "metric": "mse"} | chosen | tables
+
+
+def save_overview(result: SweepResult, files: Iterable[Path]) -> None:
     """The figure that a sweep leaves beside its tables."""
     try:
         with warnings.catch_warnings(action="ignore", category=ResultWarning):
-            figure = study(result, **options)
+            figure = study(result)
     except InputError as error:
         warnings.warn(f"no figure is drawn: {error}", stacklevel=2)
         figure = None
@@ -169,26 +150,44 @@ def save_overview(result: SweepResult, files: Iterable[Path], options: Mapping[s
             save_figure(figure, file, dpi=DPI, overwrite=True)
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.define(eq=False, slots=False)
 class Drawing:
-    """One figure's worth of a study. ``labels`` renames schemes, keys and the metric."""
+    """One figure's worth of a study, with the options of ``study``."""
 
-    stored: Stored
-    kind: str
+    source: Source
+    colours: Mapping[str, Any]
+    markers: Mapping[str, Any]
+    kind: str = attrs.field(validator=one_of(*KINDS))
     metric: str
-    threshold: float | None
-    against: str | None
-    beside: str | None
-    others: Mapping[str, Stored]  # the values of those two
-    baseline: str
-    panels: list[Panel]
-    strokes: list[Row]
-    looks: Mapping[str, Look]
+    where: Mapping[str, Any]
     labels: Mapping[str, str]
+    threshold: float | None = attrs.field(default=None, validator=optional(number()))
+    against: str | None = None
+    beside: str | None = None
 
-    @property
-    def quantity(self) -> str:
-        return self._name(self.metric)
+    def __attrs_post_init__(self) -> None:
+        kind, metric, limited = self.kind, self.metric, self.threshold is not None
+        if (limited and kind != "outage") or (kind == "convergence" and metric != "mse"):
+            raise InputError(
+                "a threshold belongs to the kind outage, and convergence to the metric mse"
+            )
+        read = read_pairs if kind == "gain" else read_metric
+        whole = read_traces(self.source) if kind == "convergence" else read(self.source, metric)
+        # Dealt over the whole study, so that a scheme looks the same in each of its figures.
+        looks = looks_of(whole.values("scheme"), self.labels, self.colours, self.markers)
+        self.stored, self._baseline = whole.where(self.where), next(iter(looks.values())).name
+        drawn = {cell.place["scheme"] for cell in self.stored.cells if len(cell.trials)}
+        self.looks = {scheme: look for scheme, look in looks.items() if scheme in drawn}
+        if not drawn:
+            raise InputError(f"no trial of the study has a value of {metric} to draw")
+        if whole.releases:
+            warnings.warn(mixed_releases(whole.releases), ResultWarning, stacklevel=4)
+        by_key, others = kind in ("mean", "gain") or limited, {self.against, self.beside} - {None}
+        if others and not by_key:
+            raise InputError("against and beside belong to a figure along the swept key")
+        self.panels, self.strokes = layout_of(self.stored, by_key=by_key)
+        self.others = {name: read_metric(self.source, name) for name in others if name}
+        self.quantity = self._name(metric)
 
     def _name(self, metric: str) -> str:
         return typeset(self.labels.get(metric, METRICS.get(metric, metric)))
@@ -210,13 +209,10 @@ class Drawing:
         def entry(label: str, colour: str = "0.35", **style: Any) -> Line2D:
             return Line2D([], [], label=label, color=colour, **style)
 
-        entries = [
-            entry(typeset(n), colour, marker=mark) for n, colour, mark in self.looks.values()
-        ]
+        entries = [entry(name, colour, marker=mark) for name, colour, mark in self.looks.values()]
         for stroke, (dashes, fill) in zip(self.strokes, STROKES, strict=False):
             if stroke:
-                caption = self._caption(stroke)
-                entries.append(entry(caption, linestyle=dashes, marker="o", fillstyle=fill))
+                entries.append(entry(self._caption(stroke), ls=dashes, marker="o", fillstyle=fill))
         if self.panels[0].key and len(self.stored.values("method")) > 1:
             entries += [entry("Formula"), entry("Waveform", linestyle="", marker="o")]
         if self.panels[0].key and any(cell.failed_checks for cell in self.stored.cells):
@@ -233,15 +229,14 @@ class Drawing:
                     cells = [cell for cell in own.matching(stroke).cells if len(cell.trials)]
                     if cells and not _same(cells, first):
                         style = {"color": look.colour, "marker": look.marker, "fillstyle": fill}
-                        yield cells, style | {"linestyle": dashes, "label": typeset(look.name)}
+                        yield cells, style | {"linestyle": dashes, "label": look.name}
                     first = first or cells
 
     def _along_keys(self, all_axes: Sequence[Axes]) -> None:
         measure: Callable[[Real], tuple[float, float, float]] = mean
         name = self.quantity
         if self.kind == "gain":
-            measure, first = gain, self.baseline
-            name = f"Gain over {typeset(self.labels.get(first, NAMES.get(first, first)))} (dB)"
+            measure, name = gain, f"Gain over {self._baseline} (dB)"
         if self.threshold is not None:
             measure = functools.partial(outage, threshold=self.threshold)
             name = f"Pr({name} > {self.threshold:g})"
@@ -253,10 +248,7 @@ class Drawing:
                 cells.sort(key=lambda cell: scale.places[cell.place[panel.column]])
                 places = [scale.places[cell.place[panel.column]] for cell in cells]
                 x = self._means(self.against, cells) if self.against else places
-                points = [
-                    [at, *measure(c.trials), c.failed_checks]
-                    for at, c in zip(x, cells, strict=True)
-                ]
+                points = [[*measure(cell.trials), cell.failed_checks] for cell in cells]
                 if self.beside:
                     references.add((tuple(x), tuple(self._means(self.beside, cells))))
                 formula = cells[0].place["method"] == "formula"
@@ -264,7 +256,7 @@ class Drawing:
                     style["marker"] = "" if len(cells) > 1 else "_"
                 if both and not formula:
                     style["linestyle"] = ""
-                curves.append((axes, np.array(points).T, style))
+                curves.append((axes, np.column_stack([x, points]).T, style))
             for reference in sorted(references):
                 axes.plot(*reference, color="0.35", **REFERENCE)
                 heights.append(np.array(reference)[[0, 1, 1, 1]][:, np.isfinite(reference[1])])

@@ -57,35 +57,21 @@ class Panel:
     column: str = ""
 
 
-def along_a_key(stored: Stored) -> tuple[list[Panel], list[Row]]:
-    """The panels, and each line style's values. The first key runs along x."""
-    free = _free(stored.grid)
-    if stored.each:
+def layout_of(stored: Stored, *, by_key: bool) -> tuple[list[Panel], list[Row]]:
+    """The panels, and each line style's values.
+
+    If ``by_key``, the first key runs along x. Otherwise every point is a curve.
+    """
+    keys = stored.grid if by_key else {"method": stored.values("method")} | stored.grid
+    free = {key: values for key, values in keys.items() if len(values) > 1}
+    if not by_key:
+        points = [(key, value) for key, values in stored.each.items() for value in values]
+        bases = [Panel({"varied": k, "value": v}, {k: v}) for k, v in points] or [Panel({}, {})]
+    elif stored.each:
         bases = [Panel({"varied": key}, {}, key, "value") for key in stored.each]
     else:
-        key = next(iter(free), "scheme")
-        free.pop(key, None)
+        free.pop(key := next(iter(free), "scheme"), None)
         bases = [Panel({}, {}, key, key)]
-    return _spread(bases, free)
-
-
-def at_each_point(stored: Stored) -> tuple[list[Panel], list[Row]]:
-    """The same where x is no key, so that every point is a curve."""
-    bases = [
-        Panel({"varied": key, "value": value}, {key: value})
-        for key, values in stored.each.items()
-        for value in values
-    ]
-    return _spread(
-        bases or [Panel({}, {})], _free({"method": stored.values("method")} | stored.grid)
-    )
-
-
-def _free(axes: dict[str, tuple[Any, ...]]) -> dict[str, tuple[Any, ...]]:
-    return {key: values for key, values in axes.items() if len(values) > 1}
-
-
-def _spread(bases: list[Panel], free: dict[str, tuple[Any, ...]]) -> tuple[list[Panel], list[Row]]:
     styled = next((key for key, values in free.items() if len(values) <= len(STROKES)), None)
     strokes = [{styled: value} for value in free.pop(styled)] if styled else [{}]
     facets = [dict(zip(free, values, strict=True)) for values in itertools.product(*free.values())]
@@ -107,8 +93,8 @@ class Scale:
     apart: tuple[Any, ...] = ()
 
     def apply(self, axes: Axes, labels: Mapping[str, str]) -> None:
-        usual = axis_label(self.key)
-        axes.set_xlabel(typeset(labels.get(self.key, usual)))
+        name = "Scheme" if self.key == "scheme" else re.sub(r"^(scheme|hook|stage)\.", "", self.key)
+        axes.set_xlabel(typeset(labels.get(self.key, info_of(self.key).axis_label or name)))
         if self.log:
             axes.set_xscale("log")
             axes.xaxis.set_minor_locator(NullLocator())
@@ -146,12 +132,6 @@ class Scale:
         return f"{value:g}".replace("-", "\N{MINUS SIGN}")
 
 
-def axis_label(key: str) -> str:
-    """A scenario key's own, or else the name of the parameter."""
-    name = re.sub(r"^(scheme|hook|stage)\.", "", key)
-    return "Scheme" if key == "scheme" else info_of(key).axis_label or name
-
-
 def scale_of(key: str, values: Sequence[Any]) -> Scale:
     """Logarithmic if the values are spaced that way, linear if not, and in order if no numbers."""
     numbers = sorted(value for value in values if _is_number(value))
@@ -174,14 +154,11 @@ def _is_number(value: Any) -> bool:
 
 
 def _geometric(numbers: list[float]) -> bool:
+    """Whether they span a decade, and their logarithms are more evenly spaced than they are."""
     if len(numbers) < 3 or numbers[-1] < 10 * numbers[0]:
         return False
-    return bool(_unevenness(np.log(numbers)) < _unevenness(numbers))
-
-
-def _unevenness(places: Any) -> float:
-    gaps = np.diff(places)
-    return float(gaps.std() / gaps.mean())
+    gaps = np.diff([np.log(numbers), numbers])
+    return bool(np.less(*(gaps.std(1) / gaps.mean(1))))
 
 
 class Look(NamedTuple):
@@ -210,7 +187,7 @@ def looks_of(
     marks = _dealt(
         schemes, markers, MARKERS, itertools.chain(SPARE_MARKERS, MARKERS.values(), numbered)
     )
-    return {s: Look(labels.get(s, NAMES.get(s, s)), inks[s], marks[s]) for s in schemes}
+    return {s: Look(typeset(labels.get(s, NAMES.get(s, s))), inks[s], marks[s]) for s in schemes}
 
 
 def typeset(text: str) -> str:
