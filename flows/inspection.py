@@ -1,7 +1,6 @@
 """Describing, analyzing and replaying what is stored."""
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -17,21 +16,21 @@ from ofdmfas.channel.scattering import FILTER_SPAN
 from ofdmfas.dsp.detection import Detector, Found
 from ofdmfas.dsp.measurement import Measurement
 from ofdmfas.dsp.ofdm import demodulation
-from ofdmfas.errors import BlockError, InputError
+from ofdmfas.errors import BlockError, InputError, gathering, quietly
 from ofdmfas.estimate.rounds import ReceivedPilot, separate
 from ofdmfas.estimate.timing import offsets_of
 from ofdmfas.flows.result import pairs
-from ofdmfas.io import DataTable, read_data
+from ofdmfas.io import DataTable, patterns, read_data
 from ofdmfas.io.migrations import current_name
-from ofdmfas.io.paths.columns import LABELS, count_known, meaning_of
-from ofdmfas.io.paths.reader import SUFFIXES, format_of, understand
-from ofdmfas.io.paths.simulators import is_scenario
-from ofdmfas.io.paths.source import Reading, Source
+from ofdmfas.io.paths.reader import SUFFIXES, channel_in, format_of, is_whole
+from ofdmfas.io.paths.source import Source
+from ofdmfas.io.paths.tables import PATHS
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.sigmf.metadata import whole
 from ofdmfas.io.sigmf.reader import Recording, as_recording
 from ofdmfas.io.sigmf.storage import META
-from ofdmfas.model import Numerology
+from ofdmfas.io.tables.columns import LABELS
+from ofdmfas.io.tables.table import read_table
 from ofdmfas.model.pilots import pilot_plan
 from ofdmfas.model.synchronization import BURST, LENGTH, Preamble
 from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
@@ -59,17 +58,19 @@ def info(
     scenario: ScenarioLike = None,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Describe any capture, file of paths or data table in plain values. What is unknown is None.
+    """Describe a capture, a channel's file, a pattern or a data table. What is unknown is None.
 
     ``samples`` counts one channel's, and ``mean_power`` is the mean of |x|^2 over all channels.
     A file of paths is read as the ``scenario`` would read it.
     """
     if isinstance(capture, DataTable):
         return _describe_data(capture)
-    if not isinstance(capture, Recording) and is_data_file(capture):
-        with warnings.catch_warnings(action="ignore"):  # they are among its notes
-            return _describe_data(read_data(capture))
-    if not isinstance(capture, Recording) and is_channel_file(capture):
+    if not isinstance(capture, Recording) and (kind := kind_of(capture)) != "capture":
+        if kind == "data":
+            with quietly():  # its warnings are among its notes
+                return _describe_data(read_data(capture))
+        if kind == "pattern":
+            return _describe_pattern(capture)
         return _describe_channel(capture, as_scenario(scenario))
     recording = as_recording(capture)
     spec, rate, notes = recording.spec, recording.sample_rate, list(recording.notes)
@@ -108,29 +109,44 @@ def info(
     }
 
 
-def is_channel_file(file: PathLike) -> bool:
-    """Whether it is meant as one, and not as a capture."""
-    path = Path(file)
+def kind_of(file: PathLike) -> str:
+    """Say what a file is meant as: a "capture", a "channel", a "pattern" or "data"."""
+    source = Source(path := Path(file))
     described = any(Path(f"{name}{META}").exists() for name in (path, path.parent / path.stem))
-    named = path.suffix.lower() in {*SUFFIXES} - {".dat"}
-    return is_scenario(path) or (named and not described and not path.is_dir())
+    named = source.suffix in {*SUFFIXES, *patterns.SUFFIXES} - {".dat"}
+    if not (is_whole(path) or (named and not described and not path.is_dir())):
+        return "data" if source.suffix == ".npy" else "capture"
+    if format_of(source) != "table":
+        return "channel"
+    found = [PATHS.quantities(names) for names in source.headings]
+    if not any({"user", "delay"} & {*own} for own in found) and patterns.is_pattern(source.table):
+        return "pattern"
+    return (
+        "data" if max(sum(q not in LABELS for q in own) for own in found) < TELLING else "channel"
+    )
 
 
-def is_data_file(file: PathLike) -> bool:
-    """Whether it is an array, or a table that is neither of paths nor a scan."""
-    source = Source(Path(file), Reading(), Numerology())
-    if not is_channel_file(file) or format_of(source) != "table":
-        return source.suffix in (".npy", ".xlsm")
-    rows = (row.cells[:1000] for row in source.table.top)
-    headings = ({c for c in row if (meaning_of(c) or [""])[0] not in LABELS} for row in rows)
-    return max(count_known([*row]) for row in headings) < TELLING
+def _describe_pattern(file: PathLike) -> dict[str, Any]:
+    """With one entry a frequency in each list."""
+    with quietly(), gathering(notes := list[str]()):
+        tables = patterns.patterns_in(read_table(file), notes)
+    return {
+        "format": "pattern",
+        "frequency_hz": [table.hertz for table in tables if table.hertz],
+        "peak_dbi": [round(float(table.dbi.max()), 3) for table in tables],
+        "peak_zenith": [table.peak[0] for table in tables],
+        "peak_azimuth": [table.peak[1] for table in tables],
+        "beamwidth_azimuth": [table.beamwidths[0] for table in tables],
+        "beamwidth_zenith": [table.beamwidths[1] for table in tables],
+        "notes": list(dict.fromkeys(notes)),
+    }
 
 
 def _describe_channel(file: PathLike, scenario: Scenario) -> dict[str, Any]:
     """In plain values, with one entry a user in each list. A user with no path has None there."""
     grid = scenario.ofdm
-    found = understand(file, scenario.file, grid)
-    channel, delay = found.channel, found.channel.delay
+    channel = channel_in(found := Source(Path(file), scenario.file, grid))
+    delay = channel.delay
     if isinstance(channel, Scan):
         # Taps closer than a sample interfere, so their powers do not add up to the band's.
         power = (abs(channel.taps) ** 2).mean(0)
@@ -156,7 +172,8 @@ def _describe_channel(file: PathLike, scenario: Scenario) -> dict[str, Any]:
     if heard and max(heard) - min(heard) > 30:
         notes.append("the users' gains differ by over 30 dB; file.normalize=user evens them")
     return {
-        "format": found.format,
+        "format": format_of(found),
+        "carrier_hz": found.carrier,
         "users": len(users),
         "names": found.users,
         **(_geometry(channel) if isinstance(channel, Scan) else {}),

@@ -22,7 +22,7 @@ HELP = "compute a function of the users' own data over the air"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", help="a table, an Excel workbook or a .npy file")
+    parser.add_argument("data", metavar="DATA", help="a table, workbook, Parquet or .npy file")
     parser.add_argument(
         "--function",
         default="mean",

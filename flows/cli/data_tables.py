@@ -40,7 +40,7 @@ def add_table(parser: argparse.ArgumentParser) -> None:
 
 
 def states_a_table(args: argparse.Namespace) -> bool:
-    unstated = dict.fromkeys(OPTIONS) | {"totals": True}
+    unstated = dict.fromkeys(OPTIONS[:-1]) | {"totals": True}
     return any(getattr(args, name) is not default for name, default in unstated.items())
 
 
@@ -58,7 +58,7 @@ def table_from(file: str, args: argparse.Namespace) -> "DataTable":
 def as_flags(message: object) -> str:
     """With the options of ``read_data`` as the commands spell them."""
     text = re.sub(r"\(in Python, pass (\w+)=True or False\)", r"with --\1 or --no-\1", str(message))
-    text = text.replace(" (in Python, sheet=)", "").replace("totals=False", "--no-totals")
+    text = text.replace("totals=False", "--no-totals")
     text = re.sub(
         r"(?<=pass )missing=(\[.*\])$", _markers, text.replace("totals='always'", "--totals")
     )

@@ -10,7 +10,7 @@ from ofdmfas.flows.cli.options import add_json, add_set, print_json
 if TYPE_CHECKING:
     from ofdmfas.io.sigmf.reader import Recording
 
-HELP = "describe a SigMF capture, raw IQ, paths, a scan or a data table"
+HELP = "describe a SigMF capture, raw IQ, paths, a scan, a pattern or a data table"
 
 
 def add_capture(parser: argparse.ArgumentParser) -> None:
@@ -47,15 +47,16 @@ def recording_from(args: argparse.Namespace) -> "Recording":
 
 
 def execute(args: argparse.Namespace) -> int:
-    from ofdmfas.flows.inspection import info, is_channel_file, is_data_file
+    from ofdmfas.flows.inspection import info, kind_of
     from ofdmfas.scenario.loading import parse_settings
 
-    given, raw = args.capture, args.datatype is not None
-    if states_a_table(args) or (not raw and is_data_file(given)):
-        description = info(table_from(given, args))
+    given = args.capture if args.sheet is None else f"{args.capture}#{args.sheet}"
+    kind = "data" if states_a_table(args) else "capture" if args.datatype else kind_of(given)
+    if kind == "data":
+        description = info(table_from(args.capture, args))
         description["notes"] = [*map(as_flags, description["notes"])]
     else:
-        given = recording_from(args) if raw or not is_channel_file(given) else given
+        given = recording_from(args) if kind == "capture" else given
         description = info(given, scenario=parse_settings(args.settings), progress=True)
     if args.json:
         print_json(description)

@@ -63,9 +63,10 @@ def add_paths(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--paths",
         metavar="FILE",
-        help="in place of channel.model: paths or a scan as a table, .npz or .mat, or a file of "
-        "Wireless InSite, NIST Q-D, DeepMIMO, NYUSIM or Sionna. --set takes file.node, "
-        "file.users, file.step, file.facing, file.remove_delay and file.normalize for it",
+        help="in place of channel.model: paths or a scan as a table, .npz or .mat, a folder of "
+        "Touchstone files, or a file of Wireless InSite, NIST Q-D, DeepMIMO, NYUSIM or Sionna. "
+        "--set takes file.node, file.users, "
+        "file.step, file.facing, file.remove_delay and file.normalize for it",
     )
 
 

@@ -21,7 +21,7 @@ from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.optimize.registry import BY_NAME
 from ofdmfas.optimize.scheme import OWN_MSE, stated
 from ofdmfas.radio.shared import SharedRadio
-from ofdmfas.scenario.draws import as_channel, is_model, realize
+from ofdmfas.scenario.draws import as_channel, at_stated_carrier, is_model, realize
 from ofdmfas.scenario.keys import DEFAULTS, info_of, is_the_far_sides, reaches
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.validation import limits
@@ -101,6 +101,7 @@ def make_plan(study: Study, radio: SharedRadio | None = None) -> Plan:
         scenario, points[point] = point.effective, {}
         hook = bound(study.hook, point.settings, taken) if point.method == "waveform" else None
         channels = channels_at(scenario.ofdm, scenario.file)
+        scenario = at_stated_carrier(scenario, *channels)
         plain = Case(scenario, point.method, channels, hook, study.metrics, radio=radio)
         with blaming(point.where), noting_files(files) if plain.has_own_code else nullcontext():
             _check_case(plain)
@@ -115,7 +116,7 @@ def make_plan(study: Study, radio: SharedRadio | None = None) -> Plan:
             flat = point.method == "formula" and not channels and is_flat(own)
             points[point][label] = place_of(attrs.evolve(plain, scenario=own, flat=flat))
         for label, curve in study.curves.items():
-            by_formula = point.scenario.replace(WAVEFORM_ONLY)
+            by_formula = at_stated_carrier(point.scenario.replace(WAVEFORM_ONLY), *channels)
             case = Case(by_formula, "formula", channels, metrics=study.metrics, curve=curve)
             with blaming(point.where):
                 check_holds(curve, realize(by_formula, case.channel(0)))

@@ -14,8 +14,7 @@ import numpy as np
 
 from ofdmfas.errors import InputError, suggest
 from ofdmfas.flows.studies.trial import BOUNDS, Curve, Measures
-from ofdmfas.io.paths.reader import SUFFIXES
-from ofdmfas.io.paths.simulators import is_scenario
+from ofdmfas.io.paths.reader import SUFFIXES, is_whole
 from ofdmfas.model.channel import Channel
 from ofdmfas.optimize.registry import check_scheme
 from ofdmfas.output.display import Brief
@@ -321,7 +320,7 @@ def one_a_trial(paths: StudyPaths) -> tuple[Channel | PathLike, ...] | None:
     """A list's items or a folder's path files, in order; None for anything else."""
     if isinstance(paths, str | os.PathLike):
         folder = Path(paths)
-        return _files_in(folder) if folder.is_dir() and not is_scenario(folder) else None
+        return _files_in(folder) if folder.is_dir() and not is_whole(folder) else None
     if not isinstance(paths, Sequence):
         return None
     if not paths or not all(isinstance(item, Channel | str | os.PathLike) for item in paths):

@@ -1,5 +1,6 @@
 """Antennas that hear some directions better than others."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, Self, TypeAlias
@@ -7,7 +8,7 @@ from typing import Any, Self, TypeAlias
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.errors import InputError, ModelWarning, listed, notify
 from ofdmfas.model import Paths
 from ofdmfas.model.channel import Channel
 from ofdmfas.numerics.arrays import ArrayLike, Real
@@ -15,6 +16,10 @@ from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_choice, finite_array
 
 WIDEST_GAP = 90  # degrees, that are bridged without a warning
+BORESIGHT = (90, 0)  # its zenith and azimuth
+TILT = 30  # degrees from boresight, within which a peak may be meant to lie
+BAND = 0.1  # of the carrier, within which a pattern's frequency serves
+Pattern: TypeAlias = Callable[[Any, Any], ArrayLike]
 
 
 @attrs.frozen(eq=False)
@@ -25,14 +30,30 @@ class PatternTable:
     azimuth: Real
     dbi: Real
     name: str = "a table"
+    hertz: float = 0.0  # if it is known
 
     @classmethod
-    def of(cls, rows: ArrayLike, name: str = "a table") -> Self:
-        """From rows of zenith, azimuth and dBi. Each zenith may have its own azimuths."""
-        table = _checked(finite_array("the pattern", rows))
-        # 0 and 360 are one direction, whose two measurements are averaged.
-        directions, which = np.unique(table[:, :2] % 360, axis=0, return_inverse=True)
+    def of(
+        cls, rows: ArrayLike, name: str = "a table", hertz: float = 0.0, *, signed: bool = False
+    ) -> Self:
+        """Make it from rows of zenith, azimuth and dBi. Each zenith may have its own azimuths.
+
+        If ``signed``, a zenith may go on over a pole: -t at an azimuth is t at the opposite one.
+        """
+        table = _checked(finite_array("the pattern", rows), signed)
+        level = table[:, 0].min() < 0 and abs(table[:, 0]).max() <= 90
+        over = table[:, 0] % 360 > 180
+        table[over, :2] = (table[over, :2] * [-1, 1] + [0, 180]).round(9)
+        # A direction that is there twice, such as at 0 and 360, gets the mean of both.
+        directions, which = np.unique((table[:, :2] % 360).round(9), axis=0, return_inverse=True)
         gains = np.bincount(which.ravel(), table[:, 2]) / np.bincount(which.ravel())
+        size = 10 ** ((np.c_[table[:, 2], gains[which.ravel()]] - table[:, 2].max()) / 20)
+        pole = size[table[:, 0] == 0, 0]
+        if level and max(2 * abs(np.diff(size)).max(), np.ptp(pole) if len(pole) else 0) > 0.3:
+            raise InputError(
+                "theta -t at phi is not t at phi + 180, or the gain at theta 0 changes with phi; "
+                "if theta is measured from the horizon, head the column elevation"
+            )
         zenith, starts = np.unique(directions[:, 0], return_index=True)
         azimuth = np.unique([0, *directions[:, 1], 360])
         limits.check_elements(zeniths=len(zenith), azimuths=len(azimuth))
@@ -53,13 +74,73 @@ class PatternTable:
                     ModelWarning,
                     stacklevel=2,
                 )
-        return cls(zenith, azimuth, dbi, name)
+        return cls(zenith, azimuth, dbi, name, hertz)
 
     def __call__(self, zenith: ArrayLike, azimuth: ArrayLike) -> Real:
         from scipy.interpolate import RegularGridInterpolator  # slow to import
 
         between = RegularGridInterpolator((self.zenith, self.azimuth), self.dbi)
         return np.asarray(between((np.clip(zenith, *self.zenith[[0, -1]]), np.mod(azimuth, 360))))
+
+    def at(self, hertz: float) -> Self:
+        """Give the pattern for a carrier, with a warning if it is of another frequency."""
+        if self.hertz and abs(self.hertz - hertz) > BAND * hertz:
+            notify(
+                f"{self.name} is of {self.hertz / 1e9:g} GHz, and serves a carrier of "
+                f"{hertz / 1e9:g} GHz; if that is not meant, set ofdm.carrier_hz={self.hertz:.12g}"
+            )
+        return self
+
+    @functools.cached_property
+    def peak(self) -> tuple[float, float]:
+        """The zenith and azimuth of the highest gain: amid equal ones, or towards boresight."""
+        rows, columns = np.nonzero(self.dbi[:, :-1] >= self.dbi.max() - 1e-9)
+        zenith, azimuth = self.zenith[rows], self.azimuth[columns]
+        towards = _vectors(zenith, azimuth)
+        best = (towards @ (towards.mean(0) + np.array([0.01, 0, 0]))).argmax()
+        signed = azimuth[best] - 360 * (azimuth[best] > 180)
+        return float(zenith[best]), float(signed if zenith[best] % 180 else 0)
+
+    @property
+    def beamwidths(self) -> tuple[float, float]:
+        """The degrees between the half-power points round the peak, in azimuth and in zenith."""
+        (zenith, azimuth), ahead = self.peak, self.turned(self.peak)
+        off = np.outer([1, -1], np.arange(3601) / 20)
+        # Near a pole, a ring of one zenith is no cut through the beam.
+        level = self(zenith, azimuth + off) if abs(zenith - 90) < 45 else ahead(90, off)
+        within = np.array([level, ahead(90 + off, 0)]) >= self.dbi.max() - 3
+        across, up = np.minimum((within.cumprod(2).sum((1, 2)) - 1) / 20, 360).round(1).tolist()
+        return across, up
+
+    @property
+    def summary(self) -> str:
+        """The peak, where it points, and the beamwidths, in a line."""
+        return (
+            f"the peak is {self.dbi.max():.2f} dBi at zenith {self.peak[0]:g} and azimuth "
+            f"{self.peak[1]:g}, and the beam {self.beamwidths[0]:.0f} degrees wide and "
+            f"{self.beamwidths[1]:.0f} high"
+        )
+
+    def turned(self, boresight: Any = None) -> Pattern:
+        """Turn the antenna, so that its direction (zenith, azimuth) or its "peak" faces ahead.
+
+        With None it stays, and is refused if it points elsewhere.
+        """
+        away = _vectors(*self.peak)[0] < np.cos(np.radians(TILT + 0.01))
+        if boresight is None and away and self(*BORESIGHT) < self.dbi.max() - 3:
+            raise InputError(
+                f"{self.name} points away from boresight, which is at zenith 90 and azimuth 0: "
+                f"{self.summary}; to turn its peak there, set channel.boresight=peak, and to "
+                "leave it, channel.boresight=[90,0] (in with_pattern, boresight=)"
+            )
+        zenith, azimuth = self.peak if boresight == "peak" else boresight or BORESIGHT
+        axes = _vectors([zenith, 90, zenith - 90], [azimuth, azimuth + 90, azimuth])
+
+        def gain(*angles: ArrayLike) -> Real:
+            x, y, z = np.moveaxis(_vectors(*angles) @ axes, -1, 0)
+            return self(*np.degrees([np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)]))
+
+        return self if (zenith, azimuth) == BORESIGHT else gain
 
     @property
     def __name__(self) -> str:
@@ -70,16 +151,51 @@ class PatternTable:
         return type(self), (self.zenith, self.azimuth, self.dbi)
 
 
-def _checked(table: Real) -> Real:
+@attrs.frozen(eq=False)
+class PatternSet:
+    """One antenna's patterns by their frequencies in Hz."""
+
+    tables: dict[float, PatternTable]
+    name: str
+
+    def at(self, hertz: float) -> PatternTable:
+        """Give the pattern that is nearest to a carrier, if any is within a tenth of it."""
+        table = self.tables[nearest := min(self.tables, key=lambda own: abs(own - hertz))]
+        if abs(nearest - hertz) > BAND * hertz:
+            raise InputError(
+                f"{self.name} has no frequency near the carrier of {hertz / 1e9:g} GHz; set "
+                f"ofdm.carrier_hz to one of {listed(f'{own:.12g}' for own in self.tables)}"
+            )
+        notify(f"{self.name} is taken at {nearest / 1e9:g} GHz, where {table.summary}")
+        return table
+
+    def __call__(self, zenith: ArrayLike, azimuth: ArrayLike) -> Real:
+        known = listed(f".at({own:.12g})" for own in self.tables)
+        raise InputError(f"{self.name} has several frequencies; pick one with {known}")
+
+    @property
+    def __name__(self) -> str:
+        return self.name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.tables, "a table")
+
+
+def _vectors(*angles: ArrayLike) -> Real:
+    """Convert degrees of zenith and azimuth to unit vectors (..., 3)."""
+    z, a = np.radians(np.broadcast_arrays(*angles))
+    return np.stack([np.sin(z) * np.cos(a), np.sin(z) * np.sin(a), np.cos(z)], axis=-1)
+
+
+def _checked(table: Real, signed: bool) -> Real:
     if table.ndim != 2 or table.shape[1] != 3 or not len(table):
         raise InputError(f"a pattern has rows of zenith, azimuth and dBi, not {table.shape}")
     table = np.unique(table, axis=0)
     (zenith, azimuth, dbi), twice = table.T, (np.diff(table[:, :2], axis=0) == 0).all(1)
     faults = {
-        "a zenith is from 0 to 180 degrees; if from the horizon, head the column elevation": (
-            abs(zenith - 90) > 90
-        ),
-        "an azimuth is from 0 to 360 degrees, or from -180 to 180": abs(azimuth - 90) > 270,
+        "a zenith is from 0 to 180 degrees; if from the horizon, head the column elevation, and "
+        "if it goes over a pole, theta": abs(zenith - 90) > (270 if signed else 90),
+        "an azimuth is within a turn of 0": abs(azimuth) > 360,
         "no angle is over 6.3; if they are radians, end their headings in _rad": (
             [abs(table[:, :2]).max() <= 6.3]
         ),
@@ -93,9 +209,6 @@ def _checked(table: Real) -> Real:
     return table
 
 
-Pattern: TypeAlias = Callable[[Any, Any], ArrayLike]
-
-
 def element_3gpp(zenith: ArrayLike, azimuth: ArrayLike) -> Real:
     """The gain in dBi of TR 38.901's element (table 7.3-1), at angles in degrees."""
     upright = np.minimum(12 * ((np.asarray(zenith) - 90) / 65) ** 2, 30)
@@ -106,11 +219,12 @@ def element_3gpp(zenith: ArrayLike, azimuth: ArrayLike) -> Real:
 PATTERNS: dict[str, Pattern] = {"3gpp": element_3gpp}
 
 
-def with_pattern(channel: Channel, pattern: str | Pattern) -> Paths:
+def with_pattern(channel: Channel, pattern: str | Pattern, boresight: Any = None) -> Paths:
     """The paths of a CDL model, the isotropic one or a ray tracer, as such elements receive them.
 
     ``pattern`` is "3gpp", or a function of arrays that gives dBi for the zenith (0 to 180 degrees)
-    and the azimuth from boresight (-180 to 180).
+    and the azimuth from boresight (-180 to 180). One from ``read_pattern`` is turned so that its
+    ``boresight`` faces ahead: "peak", or a zenith and an azimuth.
     """
     if not callable(pattern):
         check_choice("pattern", pattern, tuple(PATTERNS))
@@ -120,6 +234,10 @@ def with_pattern(channel: Channel, pattern: str | Pattern) -> Paths:
             "isotropic one, or a path file with zenith and azimuth"
         )
     function = pattern if callable(pattern) else PATTERNS[pattern]
+    if isinstance(pattern, PatternTable):
+        function = pattern.turned(boresight)
+    elif boresight is not None:
+        raise InputError("boresight turns only a table, at one frequency; leave it out")
     angles = np.degrees(np.arccos(np.clip(-channel.direction[..., 1], -1, 1))), np.degrees(azimuth)
     try:
         decibels = function(*angles)

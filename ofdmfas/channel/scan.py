@@ -3,7 +3,6 @@
 import warnings
 from typing import Self
 
-import attrs
 import numpy as np
 
 from ofdmfas.channel.scattering import FILTER_SPAN
@@ -24,19 +23,12 @@ RIDGE = 1e-4  # against a tap's energy, so that neighbours do not cancel with hu
 ENOUGH, NOTED = 1e-4, 1e-3  # of a user's power, left unexplained
 
 
-@attrs.frozen(eq=False)
-class DelayFit:
-    """``delay`` (K, D) and ``gains`` (S, K, D), with what they miss or assume."""
-
-    delay: Real
-    gains: Complex
-    notes: list[str]
-
-
 def fit_delays(
     h: Complex, at: Real, grid: Numerology, *, remove_delay: str | None = None
-) -> DelayFit:
-    """For h (S, K, F) at distinct offsets (F,) from the carrier, in subcarrier spacings.
+) -> tuple[Real, Complex, list[str]]:
+    """Fit taps to h (S, K, F) at distinct offsets (F,) from the carrier, in subcarrier spacings.
+
+    It gives their delays (K, D) and gains (S, K, D), with notes on what they miss or assume.
 
     remove_delay  "user" starts each user's taps at 0, and "common" takes the same off all
     """
@@ -78,7 +70,7 @@ def fit_delays(
             f"{grid.cp}; take a common delay off (file.remove_delay), or raise ofdm.cp. If they "
             "are mostly negative, h may be conjugated"
         )
-    return DelayFit(delay, gains, notes)
+    return delay, gains, notes
 
 
 def band_power(gains: Complex, delay: Real, grid: Numerology) -> Real:
@@ -230,10 +222,10 @@ class Scan(Channel):
             raise InputError(
                 f"h has {values.shape[2]} frequencies; give as many distinct ones in offsets_hz"
             )
-        fit = fit_delays(values, at, grid)
-        for note in fit.notes:
+        delay, gains, notes = fit_delays(values, at, grid)
+        for note in notes:
             warnings.warn(note, ModelWarning, stacklevel=2)
-        return cls(points, fit.gains, delay=fit.delay)
+        return cls(points, gains, delay=delay)
 
     def gains(self, positions: Real, time: float = 0.0) -> Complex:
         """(M, K, D): those of the nearest points."""

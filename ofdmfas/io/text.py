@@ -1,7 +1,10 @@
 """Opening users' text files however they were saved, and TOML as people type it."""
 
+import importlib
+import io
 import re
 import tomllib
+import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,14 +15,17 @@ from ofdmfas.io.tables.cells import is_ambiguous
 from ofdmfas.output.files import PathLike, note_input
 
 MIB = 2**20
+MAX_BYTES = 256 * MIB  # of a table or of arrays, on disk and expanded
 
-ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+ENCODINGS += ["cp1250", "cp1251", "gb18030", "cp932"]  # the last two hold GBK and Shift-JIS
 _SIGNATURES = {
     b"PK\x03\x04": "an Excel workbook or another zip archive; name it .xlsx, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an old Excel or Word document; save it as .xlsx or CSV",
     b"\x1f\x8b": "compressed; unpack it first",
     b"\x93NUMPY": "a NumPy array, not text; only data is read from one, if its name ends in .npy",
-    b"MATLAB 5.0": "a MATLAB file, not text; only paths are read from one, if it is named .mat",
+    b"MATLAB 5.0": "a MATLAB file, not text; only channels are read from one, if it is named .mat",
+    b"PAR1\x15": "a Parquet file; name it .parquet",
     b"{\\rtf": "rich text; save it as plain text",
 }
 _CONTROLS = [chr(code) for code in (*range(9), *range(14, 26))]
@@ -41,16 +47,40 @@ def opened(file: PathLike) -> Iterator[BinaryIO]:
         raise InputError(f"{file} cannot be read: {error.strerror or error}") from None
 
 
-def read_bytes(file: PathLike, limit: int) -> bytes:
-    """All of a file or pipe of at most ``limit`` bytes."""
+def read_bytes(file: PathLike, limit: int | None = None) -> bytes:
+    """Read all of a file or pipe of at most ``limit`` bytes, or else ``MAX_BYTES``."""
+    limit = limit or MAX_BYTES
     with opened(file) as stream:
         if Path(file).stat().st_size <= limit and len(data := stream.read(limit + 1)) <= limit:
             return data
     raise InputError(f"{file} is over the limit of {limit // MIB} MiB for this kind of file")
 
 
-def read_text(file: PathLike, limit: int) -> str:
-    """The text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, its lines ending in LF."""
+def check_expanded(file: object, size: int) -> None:
+    """Refuse a file whose content would take more than ``MAX_BYTES``."""
+    if size > MAX_BYTES:
+        raise InputError(
+            f"{file} expands past the limit of {MAX_BYTES // MIB} MiB; keep less in it"
+        )
+
+
+def unzipped(file: PathLike, data: bytes) -> zipfile.ZipFile:
+    """Open the archive that a file's bytes hold, unless it would expand too far."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    check_expanded(file, sum(member.file_size for member in archive.infolist()))
+    return archive
+
+
+def library(module: str, extra: str, file: PathLike) -> Any:
+    """Import the module that reads a file's format, or name the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(f"{file} needs {module}; pip install 'ofdmfas[{extra}]'") from None
+
+
+def read_text(file: PathLike, limit: int | None = None) -> str:
+    """Read a file in any of ``ENCODINGS``, with its lines ending in LF."""
     data = read_bytes(file, limit)
     for signature, kind in _SIGNATURES.items():
         if data.startswith(signature):

@@ -14,12 +14,13 @@ import numpy as np
 from ofdmfas.channel import CDL, ChannelModel, Isotropic, NearField, with_pattern
 from ofdmfas.channel.coupling import coupled
 from ofdmfas.channel.flat import FLAT, ports_for
+from ofdmfas.channel.patterns import PatternSet, PatternTable
 from ofdmfas.channel.scan import band_power
 from ofdmfas.channel.scattering import random_paths, with_path_errors
 from ofdmfas.channel.turnover import SCENES, Turnover
-from ofdmfas.errors import InputError, ModelWarning, quietly
+from ofdmfas.errors import InputError, ModelWarning, blaming, quietly
 from ofdmfas.io.paths.reader import read_channel
-from ofdmfas.io.paths.source import Reading
+from ofdmfas.io.paths.source import Reading, carrier_conflict
 from ofdmfas.model import Interference, Numerology, Paths, Problem
 from ofdmfas.model.aperture import NEAR, Aperture
 from ofdmfas.model.channel import Channel, check_channel
@@ -59,6 +60,16 @@ def as_channel(paths: PathsLike, numerology: Numerology, reading: Reading) -> Ch
     if paths is not None:
         check_channel("paths", cast(Channel, paths))
     return cast(Channel | None, paths)
+
+
+def at_stated_carrier(scenario: Scenario, *channels: Channel | None) -> Scenario:
+    """Give the scenario the carrier that its channels' files state, if they agree on one."""
+    stated = {getattr(channel, "stated_carrier_hz", None) for channel in channels}
+    if len(stated) != 1 or (carrier := stated.pop()) is None:
+        return scenario
+    if scenario.ofdm.carrier_hz not in (carrier, DEFAULTS["ofdm.carrier_hz"]):
+        raise InputError(f"the channel {carrier_conflict(carrier, scenario.ofdm.carrier_hz)}")
+    return scenario.replace(ofdm={"carrier_hz": carrier})
 
 
 def rays_of(channel: Channel, keys: str) -> Paths:
@@ -109,10 +120,11 @@ def as_received(channel: Channel, scenario: Scenario, rng: np.random.Generator) 
     """With the scenario's pattern, and its scatterers' distances."""
     keys = scenario.channel
     if keys.pattern != "isotropic":
-        try:
-            channel = with_pattern(channel, keys.pattern)
-        except InputError as error:
-            raise InputError(f"channel.pattern: {error}") from None
+        with blaming("channel.pattern: "):
+            pattern = keys.pattern
+            if isinstance(pattern, PatternTable | PatternSet):
+                pattern = pattern.at(scenario.ofdm.carrier_hz)
+            channel = with_pattern(channel, pattern, keys.boresight)
     if keys.distance is not None:
         if isinstance(channel, NearField):
             raise InputError("these paths have their own distances; leave out channel.distance")
@@ -368,6 +380,7 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
     if is_model(paths):
         scenario, paths = scenario.replace(channel={"model": paths}), None
     given = as_channel(paths, scenario.ofdm, scenario.file)
+    scenario = at_stated_carrier(scenario, given)
     interference = _interference(scenario)
     if given:
         users, count = np.shape(given.delay)

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import re
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
@@ -22,7 +21,8 @@ from ofdmfas.io.migrations import (
     current_name,
 )
 from ofdmfas.io.paths.source import Reading
-from ofdmfas.io.patterns import read_pattern
+from ofdmfas.io.patterns import SUFFIXES, read_pattern
+from ofdmfas.io.tables.table import suffix_of
 from ofdmfas.model import Numerology, Region
 from ofdmfas.model.aperture import Aperture, check_aperture
 from ofdmfas.model.pilots import a_plan
@@ -141,7 +141,7 @@ def _as_pattern(given: Any) -> Any:
 
 
 def is_table_name(value: Any) -> bool:
-    return isinstance(value, str) and bool(re.search(r"\.(csv|tsv|txt|dat|xlsx)$", value, re.I))
+    return isinstance(value, str) and suffix_of(value) in SUFFIXES
 
 
 def _frozen(value: Any) -> Any:
@@ -165,6 +165,12 @@ def _numbers(low: float, high: float, count: int | None = None) -> Any:
             check_number(field.name, item, low, high)
 
     return check
+
+
+def _a_direction(keys: Any, field: Any, value: Any) -> None:
+    if value != "peak" and not isinstance(value, tuple):
+        raise InputError(f"{field.name} must be peak or [zenith, azimuth], got {value!r}")
+    _numbers(-360, 360, 2)(keys, field, 0 if value == "peak" else value)
 
 
 def _a_region(keys: Any, field: Any, value: Any) -> None:
@@ -276,6 +282,13 @@ class ChannelKeys(Keyed):
         converter=_as_pattern,
         label="Element pattern",
         code=True,
+    )
+    boresight: str | tuple[float, float] | None = setting(
+        None,
+        _a_direction,
+        "The direction of a pattern's table that [faces ahead](antennas.md#where-it-points): "
+        "`peak`, or `[zenith, azimuth]`",
+        converter=_frozen,
     )
     distance: float | tuple[float, float] | None = setting(
         None,

@@ -35,7 +35,7 @@ VALUES = {
     "control.feedback_loss": 0.5, "control.feedback_rate": 1, "control.power": "total",
     "control.estimator": "sparse", "control.pilots": "tdm", "control.sync": True,
     "control.listen": True, "control.latency": 9, "control.reference_antenna": False,
-    "control.travel_price": 0.1, "channel.lifetime": 40,
+    "control.travel_price": 0.1, "channel.lifetime": 40, "channel.boresight": "peak",
     "run.symbols": 170, "run.warmup": 60, "run.source": "gaussian", "run.dtype": "complex128",
     "impairments.pa_backoff_db": 0, "impairments.pa_smoothness": 5, "impairments.timing_offset": 1,
     "impairments.cfo": 0.01, "impairments.phase_noise": 1e-4, "impairments.crystal_ppm": 1,

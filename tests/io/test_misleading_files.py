@@ -170,7 +170,7 @@ def test_a_path_file_gives_the_right_channel(name, options, note):
 
 
 def test_path_files_in_doubt(command):
-    assert "file.baseband=true" in flows.info(INPUTS / "sionna_cir_no_time_axis.npz")["notes"][0]
+    assert "file.baseband=true" in flows.info(INPUTS / "sionna_cir_no_time_axis.npz")["notes"][-1]
     with pytest.raises(InputError, match="over a turn in radians"):
         read_paths(INPUTS / "sionna_degrees.npz")
     for node in (1, 7):

@@ -7,7 +7,7 @@ from scipy.io import savemat
 
 from ofdmfas.errors import InputError
 from ofdmfas.io import paths_from_sionna, read_paths
-from ofdmfas.io.paths import source as array_files
+from ofdmfas.io import text as files
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.validation import limits
 
@@ -112,9 +112,9 @@ def test_a_user_may_have_only_zero_gains(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (TABLE.replace("0.2,", "NaN,"), r"line 3, column 3 \(gain_im\): NaN"),
-        (TABLE.replace(",1.1", ""), r"line 4, column 6 \(phi_rad\): the cell is empty"),
-        (TABLE.replace("\n1,", "\n,"), r"line 4, column 1 \(user\): the user is missing"),
+        (TABLE.replace("0.2,", "NaN,"), r"line 3, column 3 \(gain_im\): nan or an empty"),
+        (TABLE.replace(",1.1", ""), r"line 4, column 6 \(phi_rad\): nan or an empty cell"),
+        (TABLE.replace("\n1,", "\n,"), r"line 4, column 1 \(user\): '' is no user"),
         (TABLE.replace(".", ","), "line 2 ends at column 11.*decimal commas"),
         (TABLE.replace("delay_samples", "Delay"), "line 1: 'Delay' names no known unit.*delay_ns"),
         (TABLE.replace("theta_rad", "theta"), "theta_rad or theta_deg"),
@@ -128,13 +128,13 @@ def test_a_user_may_have_only_zero_gains(tmp_path):
         (TABLE.replace("gain_re,gain_im", "gain,note"), "not a complex amplitude"),
         (TABLE.replace("user", "who"), "has no user"),
         (TABLE.removeprefix(HEADER), "has no gain_re"),
-        (HEADER, "no paths"),
+        (HEADER, "no rows"),
         (TABLE.replace("2.9", "166"), r"line 4, column 5 \(theta_rad\): 166.*theta_deg"),
         (TABLE.replace("_rad", "_deg") + "1,1,0,1,0.4,0.4\n", "looks like radians"),
         (TABLE.replace("_samples", "_s"), "line 2, column 4.*check the unit"),
         (HEADER + "0,1,0,1.5e-7,1,1\n", "looks like seconds"),
-        (with_users(0, 2), "line 4.*a user 2 but no user 1.*zero gain"),
-        (with_users("Ann", "ann"), "line 4.*'Ann' and 'ann' may be one user or two"),
+        (with_users(0, 2), "line 4.*'2' is a user, but 1 is none.*zero gain"),
+        (with_users("Ann", "ann"), "line 4.*'ann' and 'Ann' may be one user or two"),
         pytest.param(HEADER + "0,1,0,1,1,1\n" * (limits.PATHS + 1), "4,096 paths", id="paths"),
         pytest.param(
             HEADER + "".join(f"{k},1,0,1,1,1\n" for k in range(1025)), "1,024 users", id="users"
@@ -185,7 +185,7 @@ def test_a_matlab_struct_with_a_cell_array_of_names(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"phi_rad": np.array([[1, np.nan], [1, 1]])}, r"phi_rad\[0, 1\] is nan"),
+        ({"phi_rad": np.array([[1, np.nan], [1, 1]])}, r"phi_rad\[0, 1\]: nan"),
         ({"phi_rad": np.array([[1, 1], [90, 1]])}, r"phi_rad\[1, 0\]: 90.*phi_deg"),
         ({"phi_rad": np.ones((2, 3))}, "phi_rad has shape"),
         ({"phi_rad": np.ones((2, 2), complex)}, "real numbers"),
@@ -214,7 +214,7 @@ def test_damaged_array_files(file):
 
 
 def test_a_small_file_that_expands_too_far(file, monkeypatch):
-    monkeypatch.setattr(array_files, "MAX_BYTES", 100_000)
+    monkeypatch.setattr(files, "MAX_BYTES", 100_000)
     with pytest.raises(InputError, match="expands past the limit"):
         read_paths(save(file, ARRAYS | {"other": np.zeros(20_000)}))
 
@@ -253,7 +253,7 @@ def test_bad_sionna_arrays():
     for arguments, message in [
         ((a.real, tau), "pair of its real and imaginary"),
         ((a[0, 0], tau), "a has shape"),
-        ((np.concatenate([a, a]), tau), "2 receivers"),
+        ((np.concatenate([a, a]), tau), "rx0, rx1, tx0.*file.node"),
         ((a, tau[..., :2]), "tau has shape"),
         ((a, -np.ones_like(tau)), "no paths"),
     ]:

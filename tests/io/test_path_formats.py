@@ -192,7 +192,7 @@ def test_qd_takes_a_node_a_step_and_a_downlink(tmp_path):
     assert read(file, step=1)[0] == right()
     file.write_text("\n".join(map(json.dumps, [*links, links[0] | {"RX": 2}])))
     assert read(file, node=0)[0] == right()
-    with pytest.raises(InputError, match="any of the nodes 0, 1, 2"):
+    with pytest.raises(InputError, match="has the nodes 0, 1, 2; name the one"):
         read_paths(file)
 
 

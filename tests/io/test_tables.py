@@ -12,7 +12,6 @@ from hypothesis.extra.numpy import arrays
 
 from ofdmfas.errors import InputError
 from ofdmfas.io import read_data
-from ofdmfas.io.tables import table
 from ofdmfas.validation import limits
 
 VALUES = [[21.5, -0.25], [1234.5, 7.0]]
@@ -230,9 +229,11 @@ def test_what_is_no_file(tmp_path):
         read_data(tmp_path)
 
 
-@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_CELLS", "MAX_LINES"])
+@pytest.mark.parametrize(
+    "limit", ["text.MAX_BYTES", "tables.table.MAX_CELLS", "tables.table.MAX_LINES"]
+)
 def test_size_limits(read, monkeypatch, limit):
-    monkeypatch.setattr(table, limit, 2)
+    monkeypatch.setattr(f"ofdmfas.io.{limit}", 2)
     with pytest.raises(InputError, match="over the limit"):
         read(PLAIN)
 

@@ -2,34 +2,84 @@
 
 import contextlib
 import io
+import os
+import struct
 import sys
 import zipfile
+import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.io import loadmat
+from scipy.io.matlab import matfile_version
 
 MOST_BYTES = 2**32  # of memory, which a wrong size in the file would otherwise exhaust
 MOST_VALUES = 2**25  # of an array that is padded
+COMPRESSED = 15  # the type of a variable before version 7.3
+
+
+spent = 0  # bytes that the file has expanded to
+
+
+def spend(size: int) -> None:
+    """Count bytes before they are taken, and past the limit exit with their number."""
+    global spent
+    if (spent := spent + size) > int(os.environ["MAX_BYTES"]):
+        sys.exit(str(spent))
+
+
+def variables(data: bytes) -> Any:
+    """Load a file of any version. Those before 7.3 do not record their size until inflated."""
+    stream: Any = io.BytesIO(data)
+    if matfile_version(stream)[0] == 2:
+        import h5py
+
+        return loaded(h5py.File(stream))
+    order, offset = {b"IM": "<", b"MI": ">"}.get(data[126:128]), 128
+    while order and offset + 8 <= len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, offset)
+        body, inflater = data[offset + 8 : (offset := offset + 8 + size)], zlib.decompressobj()
+        for piece in range(0, len(body) * (kind == COMPRESSED), 4096):
+            spend(len(inflater.decompress(body[piece : piece + 4096])))
+    return {name: value for name, value in loadmat(stream).items() if name[:2] != "__"}
+
+
+def loaded(node: Any) -> Any:
+    """Turn a node of version 7.3 into what SciPy gives for earlier ones, with dicts for structs."""
+    if node.attrs.keys() & {"MATLAB_empty", "MATLAB_object_decode", "MATLAB_sparse"}:
+        return np.zeros(0)  # such as a string or a table, whose numbers are not its content
+    if hasattr(node, "keys"):
+        return {name: loaded(node[name]) for name in node if name[0] != "#"}
+    spend(node.nbytes + 256)
+    array = np.asarray(node).T
+    if array.dtype.hasobject:  # cells, or one field of an array of structs
+        cells = np.frompyfunc(lambda cell: loaded(node.file[cell]), 1, 1)(array)
+        return cells if "MATLAB_class" in node.attrs else list(cells.ravel())
+    if node.attrs.get("MATLAB_class") in (b"char", "char"):
+        return np.array(["".join(map(chr, row)) for row in array])
+    return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
 
 def flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     """Structs become "struct.field". Arrays of structs or of cells become one row an element."""
-    array = np.asarray(value)
-    if array.dtype.names:
-        for field in array.dtype.names:
-            cells = [element[field] for element in array.ravel()]
-            yield from flattened(f"{name}.{field}", cells[0] if len(cells) == 1 else stacked(cells))
-    elif array.dtype.hasobject:
-        cells = [np.asarray(cell) for cell in array.ravel()]
-        if cells and all(cell.dtype.names and cell.dtype == cells[0].dtype for cell in cells):
-            yield from flattened(name, np.concatenate([cell.ravel() for cell in cells]))
-        else:
-            rows = stacked(cells)
-            yield name, rows.reshape(array.shape) if rows.size == array.size else rows
-    else:
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        value = {field: list(value[field].ravel()) for field in value.dtype.names}
+    if isinstance(value, dict):
+        for field, own in value.items():
+            if isinstance(own, list):
+                own = own[0] if len(own) == 1 else stacked(own)
+            yield from flattened(f"{name}.{field}".lstrip("."), own)
+    elif not (array := np.asarray(value)).dtype.hasobject:
         yield name, array
+    else:
+        structs = [dict(flattened(name, cell)) for cell in array.ravel() if array.ndim]
+        if structs and all(own.keys() == structs[0].keys() for own in structs):
+            for key in structs[0]:
+                rows = stacked([own[key] for own in structs])
+                if key == name and rows.size == array.size:
+                    rows = rows.reshape(array.shape)
+                yield key, structs[0][key] if key != name and len(structs) == 1 else rows
 
 
 def stacked(cells: Sequence[Any]) -> Any:
@@ -53,10 +103,8 @@ def main() -> None:
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         with contextlib.suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_AS, (MOST_BYTES, MOST_BYTES))
-    stream: Any = io.BytesIO(sys.stdin.buffer.read())
-    variables = {name: value for name, value in loadmat(stream).items() if name[:2] != "__"}
     with zipfile.ZipFile(out := io.BytesIO(), "w") as archive:
-        for key, array in (pair for item in variables.items() for pair in flattened(*item)):
+        for key, array in flattened("", variables(sys.stdin.buffer.read())):
             with archive.open(f"{key}.npy", "w") as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
     sys.stdout.buffer.write(out.getvalue())

@@ -5,61 +5,61 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import attrs
-
 from ofdmfas.channel.scan import Scan
 from ofdmfas.errors import InputError, Notice
-from ofdmfas.io.paths import simulators, sionna, tables
-from ofdmfas.io.paths.scans import assemble_scan, is_scan
-from ofdmfas.io.paths.source import ARRAY_SUFFIXES, Found, Reading, Source, assemble
+from ofdmfas.io.paths import scans, simulators, sionna, tables
+from ofdmfas.io.paths.source import Found, Reading, Source, paths_of
+from ofdmfas.io.paths.touchstone import is_touchstone, read_touchstone
 from ofdmfas.io.tables.cells import namesakes
+from ofdmfas.io.tables.table import TABLES
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.output.files import PathLike
 
 # By name, whether a source is of a format, and its reader. The first that claims a file reads it.
-FORMATS: Mapping[str, tuple[Callable[[Source], bool], Callable[[Source], Found]]] = {
+FORMATS: Mapping[str, tuple[Callable[[Source], bool], Callable[[Source], Found | Scan]]] = {
+    "Touchstone": (lambda source: is_touchstone(source.path), read_touchstone),
     "Wireless InSite": (lambda source: source.suffix == ".p2m", simulators.read_insite),
     "DeepMIMO": (simulators.is_deepmimo, simulators.read_deepmimo),
     "NIST Q-D": (lambda source: source.suffix in (".json", ".jsonl"), simulators.read_qd),
     "Sionna RT": (sionna.is_sionna, sionna.read_sionna),
     "NYUSIM": (simulators.is_nyusim, simulators.read_nyusim),
-    "arrays": (lambda source: source.suffix in ARRAY_SUFFIXES, tables.paths_of_arrays),
-    "table": (lambda _: True, tables.paths_of_table),
+    "scan": (scans.is_scan, scans.read_columns),
+    "arrays": (lambda source: bool(source.arrays), tables.read_columns),
+    "table": (lambda _: True, tables.read_columns),
 }
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npz", ".mat", ".p2m", ".json", ".xlsx")
+SUFFIXES = (*TABLES, ".dat", ".npz", ".mat", ".p2m", ".json")
 
 
-@attrs.frozen(eq=False)
-class Understood:
-    """A file's channel, with its format, its users' names, and what was assumed or left out."""
-
-    channel: Paths | Scan
-    format: str
-    users: list[str]
-    notes: list[str]
-
-
-def understand(file: PathLike, reading: Reading, numerology: Numerology) -> Understood:
-    source = Source(Path(file), reading, numerology)
-    kind = format_of(source)
-    channel, users = (
-        assemble_scan(source) if kind == "scan" else assemble(FORMATS[kind][1](source), source)
-    )
-    return Understood(channel, kind, users, [*dict.fromkeys(source.notes), *namesakes(users)])
+def is_whole(path: Path) -> bool:
+    """Whether a folder's files make up one channel, or a file is a part of such a folder."""
+    return simulators.is_scenario(path) or is_touchstone(path)
 
 
 def format_of(source: Source) -> str:
-    """One of ``FORMATS``, or "scan"."""
-    kind = next(name for name, (claims, _) in FORMATS.items() if claims(source))
-    return "scan" if kind in ("arrays", "table") and is_scan(source) else kind
+    """Name the first of ``FORMATS`` that claims a file."""
+    return next(name for name, (claims, _) in FORMATS.items() if claims(source))
+
+
+def channel_in(source: Source) -> Paths | Scan:
+    """Read a channel, and leave the notes and the users' names in its source."""
+    found = FORMATS[format_of(source)][1](source)
+    channel = found if isinstance(found, Scan) else paths_of(source, found)
+    for name in ("node", "step", "facing", "tx_power_dbm", "baseband"):
+        idle = (None,) if name == "facing" else (None, 0)
+        if getattr(source.reading, name) not in idle and name not in source.used:
+            raise InputError(f"{source} has nothing that file.{name} applies to; leave that out")
+    if source.carrier:
+        object.__setattr__(channel, "stated_carrier_hz", source.carrier)
+    source.notes = [*dict.fromkeys(source.notes), *namesakes(source.users)]
+    return channel
 
 
 def read_channel(file: PathLike, reading: Reading, numerology: Numerology) -> Paths | Scan:
-    """Whichever the file holds, with the notes as warnings at the caller's caller."""
-    found = understand(file, reading, numerology)
-    for note in found.notes:
+    """Read whichever the file holds, with the notes as warnings at the caller's caller."""
+    channel = channel_in(source := Source(Path(file), reading, numerology))
+    for note in source.notes:
         warnings.warn(f"{file}: {note}", Notice, stacklevel=3)
-    return found.channel
+    return channel
 
 
 def read_paths(
@@ -107,10 +107,11 @@ def read_scan(
     remove_delay: bool | str | None = None,
     normalize: bool | str | None = None,
 ) -> Scan:
-    """Read a table or arrays of h at points, flat or across frequency. What is assumed or left out
-    comes as a warning.
+    """Read h at points, flat or across frequency, from a table, arrays or a folder of Touchstone
+    files. What is assumed or left out comes as a warning.
 
-    ``numerology`` gives the carrier and the band. The other keywords are those of ``read_paths``.
+    ``numerology`` gives the band, its empty subcarriers, and the carrier unless the file does.
+    The other keywords are those of ``read_paths``.
 
     >>> read_scan("examples/channels/rough_scan.csv", users="0-2").taps.shape
     (169, 3, 1)

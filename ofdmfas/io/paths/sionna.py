@@ -9,14 +9,15 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, Notice
-from ofdmfas.io.paths.columns import unit_factor
-from ofdmfas.io.paths.source import Found, Reading, Source, assemble, without_structs
+from ofdmfas.errors import InputError, Notice, refusing
+from ofdmfas.io.paths.source import Found, Reading, Source, paths_of, without_structs
+from ofdmfas.io.tables.columns import unit_factor
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.numerics.arrays import Array, ArrayLike, Complex
 from ofdmfas.validation.checks import check_number, finite_array
 
 _AXES = "receivers, their antennas, transmitters, their antennas, paths"
+_NO_PATHS = "has no paths; check the positions, or raise max_depth"
 _PARTS = (("a_real", "a_imag"), ("a_re", "a_im"))
 
 
@@ -49,7 +50,7 @@ def paths_from_sionna(
     given |= {"theta_t": theta_t, "phi_t": phi_t}
     source = Source(Path("the scene"), Reading(**options), numerology or Numerology())
     found = _found(source, {name: array for name, array in given.items() if array is not None})
-    paths = assemble(found, source)[0]
+    paths = paths_of(source, found)
     for note in source.notes:
         warnings.warn(
             note.replace("ofdm.", "the numerology's ").replace("file.", ""), Notice, stacklevel=2
@@ -75,17 +76,12 @@ def read_sionna(source: Source) -> Found:
     for name in named.keys() & {"frequency", "carrier_hz", "carrier_frequency"}:
         hertz = finite_array(f"{source}, {name}", named[name]).ravel()
         check_number(f"{source}, {name}", hertz[0] if len(hertz) == 1 else None, 1e3)
-        source.numerology = attrs.evolve(source.numerology, carrier_hz=float(hertz[0]))
-    try:
-        return _found(source, named)
-    except InputError as error:
-        raise InputError(
-            error if str(error).startswith(str(source)) else f"{source}: {error}"
-        ) from None
+        source.state_carrier(*hertz.tolist() * 3)
+    return _found(source, named)
 
 
 def _found(source: Source, named: Mapping[str, Any]) -> Found:
-    gains = _coefficients(named["a"])
+    gains = _coefficients(source, named["a"])
     axes, batched = gains.ndim, gains.ndim == 7
     if axes == 2:  # cut down to (users, paths)
         gains = gains[None, None, :, None]
@@ -97,17 +93,21 @@ def _found(source: Source, named: Mapping[str, Any]) -> Found:
         source.notes.append("a is taken for paths.a; if it is from cir(), set file.baseband=true")
     gains = gains[0] if batched else gains
     gains = gains[..., source.step(gains.shape[5])] if gains.ndim == 6 else gains
-    side, node = _node(source, gains.shape)
+    nodes = [(side, n) for side, axis in (("rx", 0), ("tx", 2)) for n in range(gains.shape[axis])]
+    lone = [f"{side}0" for side in ("rx", "tx") if (side, 1) not in nodes]
+    if given := re.fullmatch(r"(?i)([rt]x)[-_ ]?(\d*)", str(source.reading.node)):
+        source.reading = attrs.evolve(source.reading, node=given[1] + (given[2] or "0"))
+    side, node = nodes[source.node([f"{side}{n}" for side, n in nodes], lone[:1])]
 
     def by_user(name: str) -> Array:
         if name not in named:
-            raise InputError(f"the array is at {side}{node}, so {name} is needed too")
-        array = gains if name == "a" else finite_array(name, named[name])
+            raise InputError(f"{source}: the array is at {side}{node}, so {name} is needed too")
+        array = gains if name == "a" else finite_array(f"{source}, {name}", named[name])
         array = array[0] if batched and name != "a" and array.ndim in (4, 6) else array
         if array.shape not in (gains.shape, gains.shape[::2], *[gains.shape[2::2]] * (axes == 2)):
             raise InputError(
-                f"{name} has shape {array.shape}, but a needs {gains.shape} or {gains.shape[::2]}; "
-                "take all the arrays from the same paths"
+                f"{source}: {name} has shape {array.shape}, but a needs {gains.shape} or "
+                f"{gains.shape[::2]}; take all the arrays from the same paths"
             )
         links = array[:, 0, :, 0] if array.ndim == 5 else array.reshape(gains.shape[::2])
         return np.asarray(links[node] if side == "rx" else links[:, node])
@@ -117,7 +117,7 @@ def _found(source: Source, named: Mapping[str, Any]) -> Found:
     for name in named.keys() & {"valid"}:
         valid &= by_user(name) != 0
     if not valid.any():
-        raise InputError("Sionna found no paths; check the positions, or raise max_depth")
+        raise InputError(f"{source} {_NO_PATHS}")
     values = {
         "gain": valid * source.at_baseband(by_user("a"), seconds, usually=axes == 6),
         "delay": valid * seconds * source.numerology.bandwidth_hz,
@@ -126,8 +126,8 @@ def _found(source: Source, named: Mapping[str, Any]) -> Found:
     }
     if max(abs(values["zenith"]).max(), abs(values["azimuth"]).max()) > 6.3:
         raise InputError(
-            f"theta_{side[0]} or phi_{side[0]} is over a turn in radians, Sionna's unit; if they "
-            "are degrees, convert them with numpy.radians"
+            f"{source}: theta_{side[0]} or phi_{side[0]} is over a turn in radians, Sionna's unit; "
+            "if they are degrees, convert them with numpy.radians"
         )
     if "doppler" in named:
         values["doppler"] = (
@@ -137,36 +137,19 @@ def _found(source: Source, named: Mapping[str, Any]) -> Found:
     return Found(users, owner, {name: array.ravel() for name, array in values.items()})
 
 
-def _node(source: Source, shape: tuple[int, ...]) -> tuple[str, int]:
-    """Whether the array is a receiver or a transmitter, and which."""
-    counts, given = {"rx": shape[0], "tx": shape[2]}, source.node()
-    if given is None and 1 in counts.values():
-        return ("rx" if counts["rx"] == 1 else "tx"), 0
-    named = re.fullmatch(r"(rx|tx)[-_ ]?(\d{0,9})", given or "")
-    if not named or int(named[2] or 0) >= counts[named[1]]:
-        raise InputError(
-            f"the scene has {counts['rx']} receivers and {counts['tx']} transmitters; name the one "
-            "with the array in file.node (in Python, node=), such as rx0 or tx0"
-        )
-    return named[1], int(named[2] or 0)
-
-
-def _coefficients(a: ArrayLike | tuple[ArrayLike, ArrayLike]) -> Complex:
-    try:
+def _coefficients(source: Source, a: Any) -> Complex:
+    fault = f"{source}: a must be complex, or a pair of its real and imaginary parts"
+    with refusing(fault, "give both the same shape", ValueError):
         parts = np.asarray(a)
-    except ValueError:
-        raise InputError("the real and imaginary parts of a must have the same shape") from None
-    if not np.iscomplexobj(parts):
-        if parts.shape[:1] != (2,):
-            raise InputError("a must be complex, or a pair of its real and imaginary parts")
-        real, imaginary = finite_array("a", parts)
-        parts = real + 1j * imaginary
-    gains = finite_array("a", parts, complex)
+    if not np.iscomplexobj(parts) and parts.shape[:1] != (2,):
+        raise InputError(fault)
+    gains = finite_array(f"{source}, a", parts, complex)
+    gains = gains if np.iscomplexobj(parts) else gains[0] + 1j * gains[1]
+    if not gains.size:
+        raise InputError(f"{source} {_NO_PATHS}")
     if gains.ndim not in (2, 5, 6, 7):
         raise InputError(
-            f"a has shape {gains.shape}, not ({_AXES}); pass paths.a, or the first result of "
-            "paths.cir(), as it is"
+            f"{source}: a has shape {gains.shape}, not ({_AXES}); pass paths.a, or the first "
+            "result of paths.cir(), as it is"
         )
-    if not gains.size:
-        raise InputError("Sionna found no paths; check the positions, or raise max_depth")
     return gains

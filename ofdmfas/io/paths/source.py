@@ -1,16 +1,12 @@
 """A file of paths as its readers see it, what they find in it, and the channel that this makes."""
 
 import functools
-import io
 import itertools
 import os
 import re
-import struct
 import subprocess
 import sys
-import zipfile
-import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,22 +16,17 @@ import numpy as np
 from ofdmfas.channel.near_field import NearField
 from ofdmfas.channel.scattering import Arrivals
 from ofdmfas.errors import InputError, listed, refusing
+from ofdmfas.io import text
 from ofdmfas.io.tables.cells import NameKey, even_step, name_key
-from ofdmfas.io.tables.table import Table, read_table
-from ofdmfas.io.text import MIB, read_bytes
+from ofdmfas.io.tables.table import Table, read_table, suffix_of
+from ofdmfas.io.text import check_expanded, library, read_bytes, unzipped
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.numerics.arrays import Array, Complex, Integers, Mask, Real
-from ofdmfas.output.files import PathLike
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import flag, number, one_of, whole
 from ofdmfas.validation.settings import Keyed, setting
 
-ARRAY_SUFFIXES = (".npz", ".mat")
 MAT_SECONDS = 120
-MAX_BYTES = 256 * MIB  # on disk, and expanded
-
-_MAT_HEADER = 128
-_MAT_COMPRESSED = 15
 
 
 def _labels(users: Any) -> Any:
@@ -95,71 +86,45 @@ class Reading(Keyed):
     )
 
 
-def read_arrays(file: PathLike) -> dict[str, Array]:
-    """The file's arrays by name. Those in a MATLAB struct are called "struct.field"."""
-    data = read_bytes(file, MAX_BYTES)
-    suffix = Path(file).suffix.lower()
+def read_arrays(file: Path) -> dict[str, Array]:
+    """Read a .npz or .mat file's arrays by name. Those in a struct are called "struct.field"."""
+    data, suffix, arrays = read_bytes(file), file.suffix.lower(), {}
     # On a damaged file, the loaders raise a dozen kinds.
     with refusing(f"{file} is damaged or not a {suffix} file", "save it again", Exception):
-        return _read_npz(file, data) if suffix == ".npz" else _read_mat(file, data)
+        archive = unzipped(file, data if suffix == ".npz" else _mat_to_npz(file, data))
+        for member in archive.namelist():
+            try:
+                array = np.lib.format.read_array(archive.open(member), allow_pickle=False)
+            except ValueError as error:
+                if "allow_pickle" not in str(error):
+                    raise
+                array = np.array(None)  # an error only if the name is one that is needed
+            arrays[member.removesuffix(".npy")] = array
+    if not arrays:
+        raise InputError(f"{file} holds no arrays")
+    return arrays
+
+
+def _mat_to_npz(file: Path, data: bytes) -> bytes:
+    """One wrong bit can crash the libraries' readers, so those run in a process of their own."""
+    if data.startswith((b"# Created by Octave", b"\x89HDF")):
+        raise InputError(f"{file} is in a format of Octave's own; save it with -v7")
+    if data[124:128] == b"\0\2IM":  # version 7.3
+        library("h5py", "matlab", file)
+    command = [sys.executable, "-P", str(Path(__file__).with_name("mat_to_npz.py"))]
+    places = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
+    env = os.environ | places | {"MAX_BYTES": str(text.MAX_BYTES)}
+    done = subprocess.run(command, input=data, capture_output=True, timeout=MAT_SECONDS, env=env)
+    if done.returncode:
+        said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        check_expanded(file, int(said) if said.isdecimal() else 0)
+        raise ValueError(said[:200] or "its reader crashed on it")
+    return done.stdout
 
 
 def without_structs(arrays: dict[str, Array]) -> dict[str, Array]:
     """By their own names in lower case, without the struct that they may stand in."""
     return {name.rpartition(".")[2].lower(): array for name, array in arrays.items()}
-
-
-def _check_expanded(file: PathLike, size: int) -> None:
-    if size > MAX_BYTES:
-        raise InputError(
-            f"{file} expands past the limit of {MAX_BYTES // MIB} MiB; save only the paths in it"
-        )
-
-
-def _read_npz(file: PathLike, data: bytes) -> dict[str, Array]:
-    arrays = {}
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        _check_expanded(file, sum(member.file_size for member in archive.infolist()))
-        for member in archive.namelist():
-            with archive.open(member) as stream:
-                try:
-                    array = np.lib.format.read_array(stream, allow_pickle=False)
-                except ValueError as error:
-                    if "allow_pickle" not in str(error):
-                        raise
-                    array = np.array(None)  # an error only if the name is one that is needed
-            arrays[member.removesuffix(".npy")] = array
-    return arrays
-
-
-def _read_mat(file: PathLike, data: bytes) -> dict[str, Array]:
-    if data.startswith((b"MATLAB 7.3", b"# Created by Octave", b"\x89HDF")):
-        raise InputError(f"{file} is in a format that SciPy does not read; save it with -v7")
-    _check_mat_size(file, data)
-    # One wrong bit can crash SciPy's reader, so that runs in a process of its own.
-    command = [sys.executable, "-P", str(Path(__file__).with_name("mat_to_npz.py"))]
-    places = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
-    done = subprocess.run(
-        command, input=data, capture_output=True, timeout=MAT_SECONDS, env=os.environ | places
-    )
-    if done.returncode:
-        said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise ValueError(said[:200] or "SciPy's reader crashed on it")
-    return _read_npz(file, done.stdout)
-
-
-def _check_mat_size(file: PathLike, data: bytes) -> None:
-    """Inflate each variable and drop the result, since the format does not record its size."""
-    order = {b"IM": "<", b"MI": ">"}.get(data[_MAT_HEADER - 2 : _MAT_HEADER])
-    offset, total = _MAT_HEADER, 0
-    while order and offset + 8 <= len(data):
-        kind, size = struct.unpack_from(f"{order}II", data, offset)
-        start, offset = offset + 8, offset + 8 + size
-        if kind == _MAT_COMPRESSED:
-            inflater, end = zlib.decompressobj(), min(offset, len(data))
-            for piece in range(start, end, 4096):
-                total += len(inflater.decompress(data[piece : min(piece + 4096, end)]))
-                _check_expanded(file, total)
 
 
 @attrs.frozen(eq=False)
@@ -178,24 +143,28 @@ class Found:
 
 @attrs.define(eq=False, slots=False)
 class Source:
-    """Its content is loaded once, however many readers look at it.
+    """A file, with the user's picks. Its content is loaded once, however many readers look at it.
 
-    notes  what was assumed or left out, for the user to see
-    used   the options that a reader has heeded
+    notes    what was assumed or left out, for the user to see
+    used     the options that a reader has heeded
+    users    the names of those that were picked
+    carrier  in Hz, if the file states it
     """
 
     path: Path
-    reading: Reading
-    numerology: Numerology
+    reading: Reading = attrs.Factory(Reading)
+    numerology: Numerology = attrs.Factory(Numerology)
     notes: list[str] = attrs.Factory(list)
     used: set[str] = attrs.Factory(set)
+    users: list[str] = attrs.Factory(list)
+    carrier: float | None = None
 
     def __str__(self) -> str:
         return str(self.path)
 
     @property
     def suffix(self) -> str:
-        return self.path.suffix.lower()
+        return suffix_of(self.path)
 
     @property
     def has_carrier(self) -> bool:
@@ -205,121 +174,154 @@ class Source:
     @functools.cached_property
     def arrays(self) -> dict[str, Array]:
         """By name; none unless it is a .npz or .mat file."""
-        return read_arrays(self.path) if self.suffix in ARRAY_SUFFIXES else {}
+        return read_arrays(self.path) if self.suffix in (".npz", ".mat") else {}
 
     @functools.cached_property
     def table(self) -> Table:
         return read_table(self.path)
 
-    def node(self) -> str | None:
-        self.used.add("node")
-        return None if self.reading.node is None else str(self.reading.node).casefold()
+    @functools.cached_property
+    def headings(self) -> list[list[str]]:
+        """The arrays' names, or each row that may be the table's header."""
+        names = [key.rpartition(".")[2] for key in self.arrays]
+        return [names] if names else [row.cells[:1000] for row in self.table.top]
+
+    def option(self, name: str) -> Any:
+        """Give one of the user's picks, which thereby counts as heeded."""
+        self.used.add(name)
+        return getattr(self.reading, name)
+
+    def node(self, nodes: Sequence[object], usual: Sequence[object] = ()) -> int:
+        """Find the node with the array: the one that the user names, or the only ``usual`` one."""
+        wanted = usual if (given := self.option("node")) is None else [given]
+        keys = [name_key(str(node)) for node in nodes]
+        if len(wanted) != 1 or name_key(str(wanted[0])) not in keys:
+            raise InputError(
+                f"{self} has the nodes {listed(nodes)}; name the one with the array in file.node "
+                "(in Python, node=)"
+            )
+        return keys.index(name_key(str(wanted[0])))
 
     def step(self, count: int) -> int:
-        """Which of so many time steps to take."""
-        self.used.add("step")
-        if (step := self.reading.step) is None and count > 1:
+        """Choose one of so many time steps."""
+        if (step := self.option("step")) is None and count > 1:
             self.notes.append(f"the first of {count:,} time steps is taken; choose with file.step")
         if (step or 0) >= max(count, 1):
             raise InputError(f"{self} has {count:,} time steps, counted from 0, so no step {step}")
-        return step or 0
+        return int(step or 0)
 
     def gain_of(self, dbm: Real, usual: float) -> Real:
-        """Amplitudes, from powers received."""
-        self.used.add("tx_power_dbm")
-        if (sent := self.reading.tx_power_dbm) is None:
+        """Convert powers received to amplitudes."""
+        if (sent := self.option("tx_power_dbm")) is None:
             self.notes.append(f"{usual:g} dBm is taken as sent; if not, set file.tx_power_dbm")
         return amplitude(dbm - (usual if sent is None else sent))
 
-    def at_baseband(self, gain: Complex, seconds: Real, *, usually: bool) -> Complex:
-        """The gains, turned by exp(-j 2 pi carrier delay) unless they have been."""
-        self.used.add("baseband")
-        if usually if self.reading.baseband is None else self.reading.baseband:
-            return gain
-        carrier = self.numerology.carrier_hz
+    def state_carrier(self, middle: float, low: float, high: float) -> None:
+        """Take the carrier from the file's frequencies, unless one is set among them."""
+        grid = self.numerology
+        if self.has_carrier and not low * (1 - 1e-6) <= grid.carrier_hz <= high * (1 + 1e-6):
+            raise InputError(f"{self} {carrier_conflict(middle, grid.carrier_hz)}")
+        if not self.has_carrier and middle != grid.carrier_hz:
+            others = ", the middle of its frequencies; ofdm.carrier_hz can choose another of them"
+            self.notes.append(
+                f"the carrier is taken as {middle / 1e9:.9g} GHz{others * (low < high)}"
+            )
+        self.carrier = grid.carrier_hz if self.has_carrier else middle
+        self.numerology = attrs.evolve(grid, carrier_hz=self.carrier)
+
+    def note_default_carrier(self, use: str) -> None:
+        """Say what the carrier is used for, if neither the user nor the file gave it."""
         if not self.has_carrier:
             self.notes.append(
-                f"the phases are turned for the default carrier of {carrier / 1e9:g} GHz, and are "
-                "wrong unless the scene had that too (Sionna's default is 3.5); set ofdm.carrier_hz"
+                f"{use} at the default carrier of {self.numerology.carrier_hz / 1e9:g} GHz, which "
+                "is wrong unless the file is of that too; set ofdm.carrier_hz"
             )
-        return np.asarray(gain * np.exp(-2j * np.pi * carrier * seconds))
+
+    def at_baseband(self, gain: Complex, seconds: Real, *, usually: bool = True) -> Complex:
+        """Turn the gains by exp(-j 2 pi carrier delay), unless they have been."""
+        if usually if (given := self.option("baseband")) is None else given:
+            return gain
+        self.note_default_carrier("the delays turn the phases")
+        return np.asarray(gain * np.exp(-2j * np.pi * self.numerology.carrier_hz * seconds))
 
     def padding(self, arrays: Sequence[Array]) -> Mask:
-        """Where all are 0, as if a path of 0 dB came from straight up in no time."""
+        """Find where all are 0, as if a path of 0 dB came from straight up in no time."""
         zero = np.all([array == 0 for array in arrays], axis=0)
         if zero.any():
             self.notes.append(f"where all is 0 ({zero.sum():,} times), it is taken for padding")
         return np.asarray(zero)
 
-    def traced(self, users: Sequence[str], owner: Integers, **values: Array) -> Found:
-        """From gain, seconds, and zenith and azimuth in degrees, which must all be finite."""
-        for name, array in values.items():
-            if not np.isfinite(array).all():
-                user = users[owner[np.isfinite(array).argmin()]]
-                raise InputError(f"{self}: a path of user {user} has no finite {name}")
-        if like_radians(np.r_[values["zenith"], values["azimuth"]]):
-            self.notes.append(
-                "no angle is over 6.3, as with radians, but they are taken as degrees"
+    def traced(
+        self, users: Iterable[object], owner: Integers, rays: Sequence[Array], baseband: bool = True
+    ) -> Found:
+        """Convert amplitudes, phases in radians, seconds, and zeniths and azimuths in degrees."""
+        names, (size, phase, seconds, zenith, azimuth) = [*map(str, users)], rays
+        if not (finite := np.isfinite(rays).all(0)).all():
+            raise InputError(
+                f"{self}: a path of user {names[owner[finite.argmin()]]} lacks a value"
             )
-        angles = {name: np.radians(values[name]) for name in ("zenith", "azimuth")}
-        delay = values["seconds"] * self.numerology.bandwidth_hz
-        return Found(users, owner, {"gain": values["gain"], "delay": delay, **angles})
+        if like_radians(np.r_[zenith, azimuth]):
+            self.notes.append("no angle is over 6.3, as with radians, but all are taken as degrees")
+        gain = self.at_baseband(size * np.exp(1j * phase), seconds, usually=baseband)
+        values = {"gain": gain, "delay": seconds * self.numerology.bandwidth_hz}
+        return Found(
+            names, owner, values | {"zenith": np.radians(zenith), "azimuth": np.radians(azimuth)}
+        )
+
+    def pick(self, users: Sequence[str], heard: Integers | None = None) -> Integers:
+        """Give each of the file's users its place among those that are picked, or -1."""
+        picked = list(range(len(users)))
+        if self.reading.users is not None:
+            places, picked = {name_key(name): k for k, name in enumerate(users)}, []
+            names = (name for item in self.reading.users for name in _spelt_out(str(item), places))
+            for name in itertools.islice(names, limits.USERS + 1):
+                if name_key(name) not in places:
+                    raise InputError(f"{self} has no user {name!r}; it has {listed(users)}")
+                picked.append(places[name_key(name)])
+        if not 0 < len(set(picked)) == len(picked) <= limits.USERS:
+            some = [users[k] for k in np.unique(range(len(users)) if heard is None else heard)[:10]]
+            span = f"{some[0]}-{some[-1]}" if even_step(some) == 1 else f"[{','.join(some)}]"
+            raise InputError(
+                f"{self} has {len(users):,} users, and 1 to {limits.USERS:,} users can be taken, "
+                f"each once; pick some with file.users (in Python, users=), such as {span}"
+            )
+        self.users, number = [users[k] for k in picked], np.full(len(users), -1)
+        number[picked] = range(len(picked))
+        return number
+
+    def note_silent(self, heard: Any) -> None:
+        """Name the picked users that are not heard."""
+        if silent := [name for name, some in zip(self.users, heard, strict=True) if not some]:
+            self.notes.append(
+                f"no path comes from user {listed(silent)}, and each such user adds 1 to the MSE; "
+                "pick the others with file.users"
+            )
+
+    def normalized(self, gain: Complex, power_of: Callable[[Complex], Real]) -> Complex:
+        """Scale gains (..., K, L) as ``file.normalize`` asks, by a measure of each user's power."""
+        if not (self.reading.normalize and gain.any()):
+            return gain
+        power = power_of(gain := gain / abs(gain).max())[:, None]
+        power = power if self.reading.normalize == "user" else power[power > 0].mean()
+        return np.asarray(gain / np.sqrt(np.where(power > 0, power, 1)))
+
+
+def carrier_conflict(stated: float, key: float) -> str:
+    """Word the end of the message about a file's carrier that a key contradicts."""
+    return (
+        f"was taken at {stated / 1e9:.9g} GHz, but ofdm.carrier_hz, or its preset, says "
+        f"{key / 1e9:.9g}; set ofdm.carrier_hz={stated:.12g}"
+    )
 
 
 def like_radians(angles: Real) -> bool:
-    return bool(abs(angles).max(initial=0) <= 6.3 and len(np.unique(angles[angles % 1 != 0])) >= 4)
+    known = angles[~np.isnan(angles)]
+    return bool(abs(known).max(initial=0) <= 6.3 and len(np.unique(known[known % 1 != 0])) >= 4)
 
 
 def amplitude(decibels: Real) -> Real:
     with np.errstate(over="ignore"):
         return np.asarray(10 ** (np.asarray(decibels, float) / 20))
-
-
-def assemble(found: Found, source: Source) -> tuple[Paths, list[str]]:
-    """The channel, and its users' names."""
-    for name in ("node", "step", "tx_power_dbm", "baseband"):
-        if getattr(source.reading, name) not in (None, 0) and name not in source.used:
-            raise InputError(f"{source} has nothing that file.{name} applies to; leave that out")
-    picked = picked_users(found.users, source, found.owner)
-    names, rays = [found.users[k] for k in picked], _padded(found, picked, source)
-    heard = rays["gain"] != 0
-    if silent := [name for name, some in zip(names, heard.any(1), strict=True) if not some]:
-        source.notes.append(
-            f"no path comes from user {listed(silent)}, and each such user adds 1 to the MSE; "
-            "pick the others with file.users"
-        )
-    _adjust(rays, source)
-    if abs(rays["delay"]).max() > limits.DELAY:
-        raise InputError(
-            f"{source}: a delay is over the limit of {limits.DELAY:,} samples; check its unit, or "
-            "set file.remove_delay"
-        )
-    distance = rays.pop("distance", None)
-    paths = Arrivals.traced(**rays) if "zenith" in rays else Paths.from_angles(**rays)
-    if distance is not None:
-        paths = NearField.of(paths, np.where(distance > 0, distance, np.inf))
-    return paths, names
-
-
-def picked_users(users: Sequence[str], source: Source, heard: Integers | None = None) -> list[int]:
-    if (wanted := source.reading.users) is None:
-        if not 0 < len(users) <= limits.USERS:
-            some = [users[k] for k in np.unique(range(len(users)) if heard is None else heard)[:10]]
-            span = f"{some[0]}-{some[-1]}" if even_step(some) == 1 else f"[{','.join(some)}]"
-            raise InputError(
-                f"{source} has {len(users):,} users, and 1 to {limits.USERS:,} users can be taken; "
-                f"pick some with file.users (in Python, users=), such as {span}"
-            )
-        return list(range(len(users)))
-    places, picked = {name_key(name): k for k, name in enumerate(users)}, []
-    names = (name for item in wanted for name in _spelt_out(str(item), places))
-    for name in itertools.islice(names, limits.USERS + 1):
-        if name_key(name) not in places:
-            raise InputError(f"{source} has no user {name!r}; it has {listed(users)}")
-        picked.append(places[name_key(name)])
-    if not 0 < len(set(picked)) == len(picked) <= limits.USERS:
-        raise InputError(f"file.users must name 1 to {limits.USERS:,} users, each once")
-    return picked
 
 
 def _spelt_out(item: str, known: dict[NameKey, int]) -> Iterator[str]:
@@ -329,43 +331,45 @@ def _spelt_out(item: str, known: dict[NameKey, int]) -> Iterator[str]:
     return iter([item])
 
 
-def _padded(found: Found, picked: list[int], source: Source) -> dict[str, Array]:
-    """(K, L) arrays, filled up with zeros. Each user's paths keep their order."""
-    row = np.full(len(found.users), -1)
-    row[picked] = range(len(picked))
-    kept = row[found.owner] >= 0
-    if np.bincount(found.owner[kept], minlength=1).max() > limits.PATHS:
-        kept &= found.values["gain"] != 0  # the file's own padding
-    user: Integers = row[found.owner[kept]]
-    counts = np.bincount(user, minlength=len(picked))
+def paths_of(source: Source, found: Found) -> Paths:
+    """Make the channel of the picked users, adjusted as the user asks."""
+    rays, extent = _padded(found, source), source.reading.remove_delay
+    heard = rays["gain"] != 0
+    source.note_silent(heard.any(1))
+    if "azimuth" in rays and (facing := source.option("facing")) is not None:
+        rays["azimuth"] = rays["azimuth"] - np.radians(facing - 90)
+    if extent:
+        first = rays["delay"].min(1, keepdims=True, where=heard, initial=np.inf)
+        rays["delay"] = np.where(
+            heard, rays["delay"] - (first if extent == "user" else first.min()), 0
+        )
+    rays["gain"] = source.normalized(rays["gain"], lambda gain: (abs(gain) ** 2).sum(1))
+    if abs(rays["delay"]).max() > limits.DELAY:
+        raise InputError(
+            f"{source}: a delay is over the limit of {limits.DELAY:,} samples; check its unit, or "
+            "set file.remove_delay"
+        )
+    distance = rays.pop("distance", None)
+    paths = Arrivals.traced(**rays) if "zenith" in rays else Paths.from_angles(**rays)
+    return (
+        paths if distance is None else NearField.of(paths, np.where(distance > 0, distance, np.inf))
+    )
+
+
+def _padded(found: Found, source: Source) -> dict[str, Array]:
+    """Make (K, L) arrays, filled up with zeros. Each user's paths keep their order."""
+    user = source.pick(found.users, found.owner)[found.owner]
+    if np.bincount(user[user >= 0], minlength=1).max() > limits.PATHS:
+        user[found.values["gain"] == 0] = -1  # the file's own padding
+    order = np.argsort(user, kind="stable")[(user < 0).sum() :]
+    counts = np.bincount(user[order], minlength=len(source.users))
     if counts.max() > limits.PATHS:
         raise InputError(
-            f"{source}: user {found.users[picked[counts.argmax()]]} is over the limit of "
+            f"{source}: user {source.users[counts.argmax()]} is over the limit of "
             f"{limits.PATHS:,} paths; keep the strongest"
         )
-    order = np.argsort(user, kind="stable")
-    slot = np.arange(len(user)) - (np.cumsum(counts) - counts)[user[order]]
-    rays = {}
+    filled, rays = np.arange(max(counts.max(), 1)) < counts[:, None], {}
     for name, values in found.values.items():
-        rays[name] = np.zeros((len(picked), max(counts.max(), 1)), np.result_type(values, float))
-        rays[name][user[order], slot] = values[kept][order]
+        rays[name] = np.zeros(filled.shape, np.result_type(values, float))
+        rays[name][filled] = values[order]
     return rays
-
-
-def _adjust(rays: dict[str, Array], source: Source) -> None:
-    reading, heard = source.reading, rays["gain"] != 0
-    if reading.facing is not None:
-        if "azimuth" not in rays:
-            raise InputError(
-                f"{source} has theta and phi, which no azimuth in file.facing can turn"
-            )
-        rays["azimuth"] = rays["azimuth"] - np.radians(reading.facing - 90)
-    if reading.remove_delay:
-        first = rays["delay"].min(1, keepdims=True, where=heard, initial=np.inf)
-        first = first if reading.remove_delay == "user" else first.min()
-        rays["delay"] = np.where(heard, rays["delay"] - first, 0.0)
-    if reading.normalize and heard.any():
-        gain = rays["gain"] / abs(rays["gain"]).max()
-        power = (abs(gain) ** 2).sum(1, keepdims=True)
-        power = power if reading.normalize == "user" else power[power > 0].mean()
-        rays["gain"] = gain / np.sqrt(np.where(power > 0, power, 1))

@@ -3,7 +3,6 @@
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 
 import attrs
 import numpy as np
@@ -32,7 +31,7 @@ from ofdmfas.io.tables.layout import (
     find_layout,
     meaning,
 )
-from ofdmfas.io.tables.table import Row, place, read_table
+from ofdmfas.io.tables.table import WORKBOOKS, Row, place, read_table, suffix_of
 from ofdmfas.io.tables.totals import total_rows, totals_among
 from ofdmfas.io.text import opened
 from ofdmfas.numerics.arrays import Integers, Real
@@ -82,8 +81,7 @@ class DataTable(Brief):
             return f"{self._file}, row {row}, column {column} (counted from 0)"
         line, position = self._origin(row, column) if self._origin else (row, column)
         return place(
-            self._file,
-            self._lines[line],
+            f"{self._file}, line {self._lines[line]}",
             self._positions[position],
             self.columns[column] if self.columns else "",
             self.users[row] if self.users else "",
@@ -103,7 +101,7 @@ def read_data(
     totals: bool | str = True,
     sheet: str | int | None = None,
 ) -> DataTable:
-    """Read users' data from a text table, an Excel workbook or a .npy file.
+    """Read users' data from a text table, an Excel workbook, a Parquet file or a .npy file.
 
     The options are needed only where the table leaves them in doubt, and then an ``InputError``
     says so. Columns go by heading, or by number from 1.
@@ -120,14 +118,17 @@ def read_data(
     """
     if layout is not None:
         check_choice("layout", layout, SHAPES)
-    if Path(file).suffix.lower() == ".npy":
+    if suffix_of(file) == ".npy":
         if any(option is not None for option in (user, time, values, missing)) or layout == "long":
             raise InputError(f"{file} has no headings; of the options, only layout='wide' applies")
         array = _map_array(file, wide=layout == "wide")
         said = f"an array of {_count(len(array), 'user')} with {_count(array.shape[1], 'value')}"
         return DataTable(array, None, None, str(file), summary=said)
     notes: list[str] = []
-    body = find_body(read_table(file, sheet), header, names, notes)
+    if sheet is not None and suffix_of(file) not in WORKBOOKS:
+        raise InputError(f"{file} is no workbook, so it has no sheets")
+    table = read_table(file if sheet is None else f"{file}#{sheet}")
+    body = find_body(table, True if suffix_of(file) == ".parquet" else header, names, notes)
     found = find_layout(body, Stated(names, layout, user, time, values), gaps=missing is not None)
     data = _arranged(body, found, missing, totals, notes)
     for note in data.notes:

@@ -24,7 +24,7 @@ from ofdmfas.io.tables.cells import (
     one_spelling,
     wholes,
 )
-from ofdmfas.io.tables.table import Row, Table, place, plain_name
+from ofdmfas.io.tables.table import Row, Table, plain_name
 
 CALENDAR = ("year", "season", "quarter", "month", "week", "day", "hour", "minute", "second")
 _WORDS = {
@@ -127,8 +127,8 @@ def find_body(table: Table, header: bool | None, names: bool | None, notes: list
         filled = {row.line for row in table.rows + table.comments}
         if blank := set(range((top or rows[0]).line, rows[-1].line)) - filled:
             raise InputError(
-                f"{place(table.file, min(blank), 0)}: in a single column, a blank line may be "
-                "an empty cell; fill it in, or delete the line"
+                f"{table.file}, line {min(blank)}, column 1: in a single column, a blank line may "
+                "be an empty cell; fill it in, or delete the line"
             )
     return Body(table, rows, top, range(min(map(_indent, [model, *rows])), len(model.cells)))
 
@@ -432,9 +432,11 @@ def _refuse_numbering(body: Body, *, timed: bool) -> None:
     counts = counts and bool(even_step(cells) or int(cells[0]) < 2200)
     if counts and len(cells) > 2 and not one_family(map(body.heading, body.used[:2])):
         raise InputError(
-            f"{place(body.table.file, body.rows[0].line, first)}: {_sample_of(cells)} may "
-            "number the rows or be values; say whether the column is names (in Python, pass "
-            f"names=True or False){'' if timed else f'. If they are times, pass time={first + 1}'}"
+            f"{body.table.file}, line {body.rows[0].line}, column {first + 1}: "
+            f"{_sample_of(cells)} may number the rows or be values; say whether the column is "
+            "names (in Python, pass names=True or False)"
+            + f". If they are times, pass time={first + 1}"
+            * (not timed)
         )
 
 

@@ -5,7 +5,6 @@ import io
 import math
 import re
 import warnings
-import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,15 +12,14 @@ from typing import Any, NamedTuple
 import attrs
 
 from ofdmfas.errors import InputError, listed, printable, refusing
-from ofdmfas.io.tables.cells import EMPTY, is_missing, is_number, parse_numbers
-from ofdmfas.io.text import MIB, read_bytes, read_text
+from ofdmfas.io.tables.cells import EMPTY, is_missing, is_number, is_stamp, is_text, parse_numbers
+from ofdmfas.io.text import MIB, check_expanded, library, read_bytes, read_text, unzipped
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.output.files import PathLike
 
 WORKBOOKS = (".xlsx", ".xlsm")
+TABLES = (".csv", ".tsv", ".txt", ".parquet", *WORKBOOKS)
 
-
-MAX_BYTES = 256 * MIB
 MAX_CELLS = 2**24
 MAX_LINES = 2**21
 
@@ -31,6 +29,8 @@ ONE_COLUMN = "\0"  # a separator that is never in decoded text
 _DECLARATION = re.compile(r'\s*?"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
 # A spreadsheet's #N/A or #DIV/0! in the first column does not start a comment.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])#*|%+|//|```)")
+_UNIT = re.compile(r" {0,9}[\[(](?! *[-+.\d])[^][()]*[])]")  # as in "Phi   [deg.]"
+_SHEET = re.compile(r"(.*\.xls[xm])#([^/]+)", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -50,11 +50,15 @@ class Table:
 
     file: str
     rows: list[Row]
-    comments: list[Row]
-    separator: str
-    guessed: bool  # the separator was not stated
+    comments: list[Row] = attrs.Factory(list)
+    separator: str = "\t"
+    guessed: bool = False  # the separator was not stated
     hashed: list[Row] = attrs.Factory(list)  # comments with no space after their #, kept whole
     quoted: bool = False  # the last line starts with a quote
+
+    def __attrs_post_init__(self) -> None:
+        if not self.rows:
+            raise InputError(f"{self.file} is empty, or holds only comments")
 
     def numbers(
         self,
@@ -73,13 +77,9 @@ class Table:
             row, column = divmod(index, len(columns))
             heading = header.cell(columns[column]) if header else ""
             user = "" if names is None else rows[row].cell(names)
-            return place(self.file, rows[row].line, columns[column], heading, user)
+            return place(f"{self.file}, line {rows[row].line}", columns[column], heading, user)
 
-        cells: list[str] = []
-        width = max(columns) + 1
-        for row in rows:
-            padded = row.cells + [""] * (width - len(row.cells))
-            cells += [padded[column] for column in columns]
+        cells = [row.cell(column) for row in rows for column in columns]
         # Semicolons separate where the comma is taken for decimals.
         usual = "," if self.separator == ";" else "."
         absent = [index for index, cell in enumerate(cells) if is_missing(cell)] if gaps else []
@@ -103,15 +103,20 @@ class Table:
 
     @staticmethod
     def units_row(rows: Sequence[Row]) -> Row | None:
-        """The first of the rows under a header, if it gives units."""
+        """Give the first of the rows under a header if it holds units, and is no user's."""
         if len(rows) < 2 or not any(map(is_number, rows[1].cells[1:])):
             return None
-        cells = [cell for cell in rows[0].cells[1:] if cell not in ("", "-")]
-        if not cells and rows[0].cell(0).casefold() in ("", "-", "unit", "units"):
-            return rows[0]
-        short = all(len(cell) < 16 and not is_missing(cell) for cell in cells)
-        named = len(cells) > 1 or rows[0].cell(0).casefold() in ("", "-", "unit", "units")
-        return rows[0] if cells and short and named and _is_prose(cells, words=1) else None
+        cells, first = (
+            [cell for cell in rows[0].cells[1:] if cell not in ("", "-")],
+            rows[0].cell(0),
+        )
+        unnamed = first.casefold() in ("", "-", "unit", "units") or first[0] in "(["
+        named = [is_text(row.cell(0)) and not is_stamp(row.cell(0)) for row in rows[:2]]
+        unlike = len(cells) > 1 and named == [True, False]
+        # One word all along the row, such as "offline", stands for readings that are missing.
+        marks = len(cells) > 1 and len({*cells}) == 1 and len(cells[0]) > 4 and cells[0].isalpha()
+        units = all(len(c) < 16 and not (is_missing(c) or is_number(c)) for c in cells)
+        return rows[0] if (unnamed or unlike) and units and not marks else None
 
     def with_hashed_names(self) -> "Table":
         """With lines such as "#2,19,51" as rows, where the first column holds no numbers."""
@@ -152,12 +157,12 @@ class Table:
                 )
 
 
-def place(file: str, line: int, column: int, heading: str = "", user: str = "") -> str:
-    """A cell as its owner finds it. ``column`` counts from 0."""
+def place(line: str, column: int, heading: str = "", user: str = "") -> str:
+    """Name a cell of a ``line`` such as "a.csv, line 3". ``column`` counts from 0."""
     row_name, column_name = (
         f" ({printable(name[:40])})" if name else "" for name in (user, heading)
     )
-    return f"{file}, line {line}{row_name}, column {column + 1}{column_name}"
+    return f"{line}{row_name}, column {column + 1}{column_name}"
 
 
 def plain_name(heading: str) -> str:
@@ -166,27 +171,30 @@ def plain_name(heading: str) -> str:
     return re.sub(r"[\W_]", "", spelt)
 
 
-def read_table(file: PathLike, sheet: str | int | None = None) -> Table:
-    """Split a workbook's sheet, or a text file, whose separator is declared or guessed."""
-    if Path(file).suffix.lower() in WORKBOOKS:
-        rows = _without_footnotes(_read_sheet(file, sheet))
-        return Table(str(file), rows, [], "\t", guessed=False)
-    if sheet is not None:
-        raise InputError(f"{file} is no workbook, so it has no sheets")
-    text = read_text(file, MAX_BYTES)
+def suffix_of(file: PathLike) -> str:
+    """Give a file's suffix in lower case, without the sheet in book.xlsx#sheet."""
+    return Path(_SHEET.sub(r"\1", str(file))).suffix.lower()
+
+
+def read_table(file: PathLike) -> Table:
+    """Split a workbook's sheet, a Parquet file, or text, whose separator is declared or guessed."""
+    if suffix_of(file) == ".parquet":
+        return Table(str(file), _read_parquet(file))
+    if suffix_of(file) in WORKBOOKS:
+        named = _SHEET.fullmatch(str(file))
+        rows = _read_sheet(named[1], named[2]) if named else _read_sheet(file, None)
+        return Table(str(file), _without_footnotes(rows))
+    text = read_text(file)
     if declared := _DECLARATION.match(text):
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
-    if text.count("\n") > MAX_LINES:
-        raise InputError(f"{file} is over the limit of {MAX_LINES:,} lines")
+    _check_size(file, 0, text.count("\n"))
     lines, remarks = _set_comments_aside(text)
     chosen = declared[1] if declared else _guess_separator(lines)
-    _check_cells(file, len(lines) + (text.count(chosen) if chosen != " " else _count_words(text)))
+    _check_size(file, len(lines) + (text.count(chosen) if chosen != " " else _count_words(text)))
     rows = _without_footnotes(list(_rows(str(file), lines, chosen)))
-    if not rows:
-        raise InputError(f"{file} is empty, or holds only comments")
     comments = [Row(n, _split(_COMMENT.sub("", line, 1), chosen)) for n, line in remarks.items()]
     whole = {n: _split(line, chosen) for n, line in remarks.items() if re.match(r"\s*#\w", line)}
-    quoted = lines[rows[-1].line - 1].startswith('"')
+    quoted = any(lines[row.line - 1].startswith('"') for row in rows[-1:])
     hashed = [Row(number, cells) for number, cells in whole.items() if cells]
     return Table(str(file), rows, comments, chosen, not declared, hashed, quoted)
 
@@ -237,10 +245,13 @@ def _is_spaced(sample: list[str]) -> bool:
 
 
 def _tidy(line: str, separator: str) -> str:
-    return line.replace("\t", " ").strip(" ") if separator == " " else line
+    if separator != " ":
+        return line
+    line = line.replace("\t", " ").strip(" ")
+    return line if '"' in line else _UNIT.sub(lambda unit: unit[0].replace(" ", ""), line)
 
 
-def _trim(cells: list[str]) -> list[str]:
+def _trim(cells: Sequence[str]) -> list[str]:
     cells = [cell.strip() for cell in cells]
     while cells and not cells[-1].strip(",;"):  # what is left of another program's separators
         cells.pop()
@@ -268,7 +279,7 @@ def _rows(file: str, lines: list[str], separator: str) -> Iterator[Row]:
             # pandas writes a lone NaN as "", and spreadsheets the gap above a header.
             lone = separator == ONE_COLUMN and tidied[start - 1] == '""'
             if lone and not tidied[start].lstrip('"')[:1].isalpha():
-                raise InputError(f"{place(file, start, 0)}: {EMPTY}")
+                raise InputError(f"{file}, line {start}, column 1: {EMPTY}")
             if cells := _trim(cells):
                 yield Row(start, cells)
             start = reader.line_num + 1
@@ -282,7 +293,7 @@ def _rows(file: str, lines: list[str], separator: str) -> Iterator[Row]:
 def _without_footnotes(rows: list[Row]) -> list[Row]:
     """Without the lines of prose that follow the numbers after a gap."""
     end = len(rows)
-    while end and _is_prose(rows[end - 1].cells, words=3):
+    while end and _is_prose(rows[end - 1].cells):
         end -= 1
     if end:
         for index in range(end, len(rows)):
@@ -291,37 +302,51 @@ def _without_footnotes(rows: list[Row]) -> list[Row]:
     return rows
 
 
-def _is_prose(cells: list[str], words: int) -> bool:
-    """Whether the cells hold at least so many words, and no number or stand-in for one."""
+def _is_prose(cells: list[str]) -> bool:
+    """Whether the cells hold at least three words, and no number or stand-in for one."""
     if any(is_number(cell) or (len(cell) > 1 and is_missing(cell)) for cell in cells):
         return False
-    return len(" ".join(cells).split()) >= words
+    return len(" ".join(cells).split()) >= 3
 
 
-def _read_sheet(file: PathLike, sheet: str | int | None) -> list[Row]:
-    """The rows of the sheet of that name or number, or of the only one in use."""
-    try:
-        import openpyxl
-    except ImportError:
-        raise InputError(f"{file} is an Excel workbook; pip install 'ofdmfas[excel]'") from None
-    data, rows, count = io.BytesIO(read_bytes(file, MAX_BYTES)), [], 0
+def _read_parquet(file: PathLike) -> list[Row]:
+    """Give the names as line 1, and each record as a line. pandas' own index comes first."""
+    parquet, data = library("pyarrow.parquet", "parquet", file), io.BytesIO(read_bytes(file))
+    with refusing(f"{file} is damaged, or is no flat Parquet table", "save it again", Exception):
+        facts = parquet.read_metadata(data)
+        groups = [facts.row_group(group) for group in range(facts.num_row_groups)]
+        chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
+        check_expanded(file, sum(chunk.total_uncompressed_size for chunk in chunks))
+        _check_size(file, sum(chunk.num_values for chunk in chunks), facts.num_rows)
+        # A text that is stored once for many rows stays so.
+        table = parquet.ParquetFile(data, read_dictionary=facts.schema.names).read()
+        names, columns = [re.sub(r"__index_level_\d+__", "", n) for n in table.column_names], []
+        for name, column in sorted(zip(names, table.columns, strict=True), key=lambda c: c[0] > ""):
+            coded = column.combine_chunks().dictionary_encode()
+            texts = [(text or "").strip() for text in coded.dictionary.cast("string").to_pylist()]
+            columns.append(
+                [name, *("" if i is None else texts[i] for i in coded.indices.to_pylist())]
+            )
+    rows = [Row(line, _trim(cells)) for line, cells in enumerate(zip(*columns, strict=True), 1)]
+    return [row for row in rows if row.cells]
+
+
+def _read_sheet(file: PathLike, sheet: str | None) -> list[Row]:
+    """Give the rows of the sheet of that name or number, or of the only one in use."""
+    openpyxl, data, rows, count = library("openpyxl", "excel", file), read_bytes(file), [], 0
     with (
         refusing(f"{file} is damaged, or is no Excel workbook", "save it again", Exception),
         warnings.catch_warnings(action="ignore"),  # about styles and the like
     ):
-        if sum(member.file_size for member in zipfile.ZipFile(data).infolist()) > MAX_BYTES:
-            raise InputError(
-                f"{file} expands past the limit of {MAX_BYTES // MIB} MiB; save it as CSV"
-            )
-        book = openpyxl.load_workbook(data, read_only=True, data_only=True)
+        book = openpyxl.load_workbook(unzipped(file, data).fp, read_only=True, data_only=True)
         for line, cells in enumerate(_chosen(file, book.worksheets, sheet).values, 1):
-            _check_cells(file, count := count + max(len(cells), 1))
+            _check_size(file, count := count + max(len(cells), 1))
             if kept := _trim(["" if cell is None else str(cell) for cell in cells]):
                 rows.append(Row(line, kept))
     return rows
 
 
-def _chosen(file: PathLike, sheets: list[Any], wanted: str | int | None) -> Any:
+def _chosen(file: PathLike, sheets: list[Any], wanted: str | None) -> Any:
     for sheet in sheets:
         sheet.reset_dimensions()  # some programs state them wrongly
     used = [s for s in sheets if any(any(c is not None for c in row) for row in s.values)]
@@ -331,12 +356,13 @@ def _chosen(file: PathLike, sheets: list[Any], wanted: str | int | None) -> Any:
     numbered = [s for n, s in enumerate(sheets, 1) if str(n) == str(wanted) and s in used]
     if len(fits := used if wanted is None else named or numbered) != 1:
         raise InputError(
-            f"{file} has the sheets {listed(sheet.title for sheet in used)}; name one with --sheet "
-            "(in Python, sheet=), or keep only one"
+            f"{file} has the sheets {listed(sheet.title for sheet in used)}; name one, as in "
+            f"'{file}#{printable(used[-1].title)}', or keep only one"
         )
     return fits[0]
 
 
-def _check_cells(file: PathLike, count: int) -> None:
-    if count > MAX_CELLS:
-        raise InputError(f"{file} is over the limit of {MAX_CELLS:,} cells; use a NumPy file")
+def _check_size(file: PathLike, cells: int, lines: int = 0) -> None:
+    if cells > MAX_CELLS or lines > MAX_LINES:
+        limit = f"{MAX_CELLS:,} cells or {MAX_LINES:,} lines"
+        raise InputError(f"{file} is over the limit of {limit}; use a NumPy file")
