@@ -4,10 +4,11 @@ from typing import Any, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
+import scipy
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.channel import as_positions
-from ofdmfas.numerics.arrays import ArrayLike, Real
+from ofdmfas.numerics.arrays import Array, ArrayLike, Integers, Real
 from ofdmfas.output.display import Brief
 
 NEAR = 1e-9  # wavelengths
@@ -55,16 +56,13 @@ class Sites(Brief):
 
     def allows(self, positions: ArrayLike) -> bool:
         """Whether antennas at (M, 2) each stand on a site of their own."""
-        gaps = np.linalg.norm(as_positions(positions)[:, None] - self.points, axis=2)
-        return bool(gaps.min(1).max() < NEAR and len(set(gaps.argmin(1))) == len(gaps))
+        return on_own_points(as_positions(positions), self.points)
 
     def project(self, positions: ArrayLike) -> Real:
         """The sites nearest to antennas at (M, 2), one each."""
-        from scipy.optimize import linear_sum_assignment  # slow to import
-
         r = as_positions(positions)
         self.can_move(len(r))
-        return self.points[linear_sum_assignment(((r[:, None] - self.points) ** 2).sum(2))[1]]
+        return self.points[matched(((r[:, None] - self.points) ** 2).sum(2))]
 
     def sample(self, antennas: int, rng: np.random.Generator) -> Real:
         """That many sites at random, in their own order."""
@@ -77,3 +75,19 @@ class Sites(Brief):
         if antennas > len(self.points):
             raise InputError(f"{antennas} antennas do not fit on {len(self.points)} sites")
         return antennas < len(self.points)
+
+
+def gaps_to(positions: Real, points: Real) -> Real:
+    """The distances (M, S) from each of (M, 2) to each of (S, 2)."""
+    return np.hypot(points[:, 0] - positions[:, :1], points[:, 1] - positions[:, 1:])
+
+
+def on_own_points(positions: Real, points: Real) -> bool:
+    """Whether each antenna stands on one of the points, and no two on the same."""
+    gaps = gaps_to(positions, points)
+    return bool(gaps.min(1).max() < NEAR and len(set(gaps.argmin(1))) == len(gaps))
+
+
+def matched(cost: Array) -> Integers:
+    """A column of its own for each row, at the least cost in all."""
+    return scipy.optimize.linear_sum_assignment(cost)[1]

@@ -6,7 +6,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.channel import as_positions
 from ofdmfas.model.ports import ScanPorts
-from ofdmfas.model.region import Region, packed_layout
+from ofdmfas.model.region import Region, least_gap, packed_layout
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.validation import limits
 
@@ -23,10 +23,10 @@ def fixed_layout(region: Aperture, antennas: int) -> Real:
     On a scan it takes the nearest points.
     """
     if isinstance(region, ScanPorts):
-        return region.nearest_spaced(packed_layout(region.frame, antennas))
+        return region.nearest_spaced(packed_layout(region, antennas))
     if isinstance(region, Region):
         return packed_layout(region, antennas)
-    return max(drawn_layouts(region, antennas), key=_least_gap).copy()
+    return max(drawn_layouts(region, antennas), key=least_gap).copy()
 
 
 def random_layout(region: Aperture, antennas: int, rng: np.random.Generator) -> Real:
@@ -44,9 +44,8 @@ def frame_of(aperture: Aperture, antennas: int) -> Region:
     points = np.concatenate([*layouts, *(layout for layout in edges if layout is not None)])
     if inner > limits.REGION / 2:
         raise InputError(f"the aperture is over the limit of {limits.REGION:g} wavelengths a side")
-    width, height = np.minimum(
-        np.ceil(200 * abs(points).max(0) - 1e-6) / 100, limits.REGION
-    ).tolist()
+    sides = np.ceil(200 * abs(points).max(0) - 1e-6) / 100
+    width, height = np.minimum(sides, limits.REGION).tolist()
     return Region(width, height, min_spacing=getattr(aperture, "min_spacing", 0.0))
 
 
@@ -67,8 +66,3 @@ def drawn_layouts(aperture: Aperture, antennas: int) -> list[Real]:
             "antennas if they do not fit"
         )
     return layouts
-
-
-def _least_gap(layout: Real) -> float:
-    gaps = np.linalg.norm(layout[:, None] - layout, axis=2)
-    return float(gaps[np.triu_indices(len(layout), 1)].min(initial=np.inf))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.numerology import Numerology
-from ofdmfas.numerics.arrays import ArrayLike, Complex, Integers
+from ofdmfas.numerics.arrays import ArrayLike, Complex
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_choice, check_whole, non_negative_per_user, one_of
 
@@ -27,7 +27,7 @@ class PilotPlan(ABC):
     """
 
     name: str
-    period: int
+    period = 1
 
     def __init__(self, power: ArrayLike, numerology: Numerology) -> None:
         if np.ndim(power) != 1:
@@ -35,17 +35,15 @@ class PilotPlan(ABC):
         self.users, self.numerology = np.size(power), numerology
         check_whole("the number of users", self.users, 1, limits.USERS)
         amplitude = np.sqrt(non_negative_per_user("power", power, self.users))
-        self.sequences: Complex = amplitude[:, None] * chirped(
-            self._rates(), numerology, self.users
-        )
+        self.sequences: Complex = amplitude[:, None] * self._sequences()
 
     @abstractmethod
     def code(self, ticks: ArrayLike) -> Complex:
         """Each user's factor on these ticks, (T, K)."""
 
-    @abstractmethod
-    def _rates(self) -> Integers:
-        """Of each user's chirp."""
+    def _sequences(self) -> Complex:
+        """Of unit power: (K, N), or one row for all."""
+        return chirped([0], self.numerology, self.users)
 
     def distort(self, ripple: Complex) -> None:
         """Take the sequences to leave the users with this factor (K, N)."""
@@ -59,13 +57,10 @@ class PilotPlan(ABC):
 class TDM(PilotPlan):
     """Time-division pilots: user t mod K alone sends."""
 
-    name, period = "tdm", 1
+    name = "tdm"
 
     def code(self, ticks: ArrayLike) -> Complex:
         return np.asarray(np.equal.outer(np.mod(ticks, self.users), np.arange(self.users)), complex)
-
-    def _rates(self) -> Integers:
-        return np.zeros(self.users, int)
 
 
 class Coded(PilotPlan):
@@ -85,8 +80,8 @@ class Coded(PilotPlan):
         turns = np.multiply.outer(np.mod(ticks, self.users), np.arange(self.users)) % self.users
         return np.asarray(np.exp(-2j * np.pi * turns / self.users))
 
-    def _rates(self) -> Integers:
-        return np.arange(self.users)
+    def _sequences(self) -> Complex:
+        return chirped(np.arange(self.users), self.numerology, self.users)
 
 
 class Shifted(PilotPlan):
@@ -95,31 +90,23 @@ class Shifted(PilotPlan):
     That takes a band so wide that each user's delays fit between two shifts.
     """
 
-    name, period = "shifted", 1
+    name = "shifted"
 
-    def __init__(self, power: ArrayLike, numerology: Numerology) -> None:
-        super().__init__(power, numerology)
-        if not shifts_fit(self.users, numerology):
+    def _sequences(self) -> Complex:
+        users, grid = self.users, self.numerology
+        if not shifts_fit(users, grid):
             raise InputError(
-                f"cyclic shifts of {self.users} users do not fit {numerology.subcarriers} "
-                f"subcarriers with a prefix of {numerology.cp}; use coded pilots"
+                f"cyclic shifts of {users} users do not fit {grid.subcarriers} subcarriers with a "
+                f"prefix of {grid.cp}; use coded pilots"
             )
-        self.sequences = self.sequences * cyclic_shifts(self.users, numerology)
+        turns = np.outer(np.arange(users), grid.indices) % users
+        return np.asarray(super()._sequences() * np.exp(-2j * np.pi * turns / users))
 
     def distort(self, ripple: Complex) -> None:
         """Their peaks are low, and separation by delay averages away what ripple there is."""
 
     def code(self, ticks: ArrayLike) -> Complex:
         return np.ones((*np.shape(ticks), self.users), complex)
-
-    def _rates(self) -> Integers:
-        return np.zeros(self.users, int)
-
-
-def cyclic_shifts(users: int, numerology: Numerology) -> Complex:
-    """exp(-j 2 pi n k / K), (K, N)."""
-    turns = np.outer(np.arange(users), numerology.indices) % users
-    return np.asarray(np.exp(-2j * np.pi * turns / users))
 
 
 def shift_window(users: int, numerology: Numerology) -> float:

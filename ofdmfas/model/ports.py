@@ -7,9 +7,10 @@ from typing import Any
 
 import attrs
 import numpy as np
+import scipy
 
 from ofdmfas.errors import InputError
-from ofdmfas.model.aperture import NEAR
+from ofdmfas.model.aperture import NEAR, gaps_to, matched, on_own_points
 from ofdmfas.model.channel import Channel, as_positions, is_ours
 from ofdmfas.model.region import SLACK, Region, clear_of, lattice
 from ofdmfas.numerics.arrays import ArrayLike, Integers, Mask, Real
@@ -61,20 +62,13 @@ class Ports(Region):
         """The places, (S, 2)."""
         return finite_array("ports", self.places)
 
-    @functools.cached_property
-    def frame(self) -> Region:
-        """The region without its ports."""
-        return Region(self.width, self.height, min_spacing=self.min_spacing)
-
     def allows(self, positions: ArrayLike) -> bool:
         """Whether antennas at (M, 2) each stand on a port of their own, far enough apart."""
-        gaps = self._gaps(r := as_positions(positions))
-        own = gaps.min(1).max() < NEAR and len(set(gaps.argmin(1))) == len(r)
-        return bool(own and self.frame.allows(r))
+        return on_own_points(r := as_positions(positions), self.points) and super().allows(r)
 
     def project(self, positions: ArrayLike) -> Real:
         """Ports near to (M, 2): the antennas choose in turn, those nearest to one first."""
-        gaps = self._gaps(r := as_positions(positions))
+        gaps = gaps_to(r := as_positions(positions), self.points)
         picked, free = np.zeros(len(r), int), np.ones(len(self.points), bool)
         for m in np.argsort(gaps.min(1)):
             if not free.any():
@@ -94,7 +88,8 @@ class Ports(Region):
 
     def free(self, others: Real) -> Mask:
         """The ports on which an antenna could join ``others`` (M, 2)."""
-        return np.asarray(clear_of(self.points, others, self) & (self._gaps(others) > NEAR).all(0))
+        gaps = gaps_to(others, self.points)
+        return np.asarray(((gaps >= self.min_spacing - SLACK / 2) & (gaps > NEAR)).all(0))
 
     def layouts(self, antennas: int) -> Iterator[Integers]:
         """Every allowed choice of ports, by their numbers."""
@@ -129,9 +124,6 @@ class Ports(Region):
             r[m] = self.points[np.where(self.free(np.delete(r, m, 0)), cost[m], np.inf).argmin()]
         return r
 
-    def _gaps(self, r: Real) -> Real:
-        return np.hypot(self.points[:, 0] - r[:, :1], self.points[:, 1] - r[:, 1:])
-
 
 @functools.lru_cache(maxsize=64)
 def _first_layout(ports: Ports, antennas: int) -> Integers | None:
@@ -160,21 +152,17 @@ class ScanPorts(Ports):
     @functools.cached_property
     def step(self) -> float:
         """The median distance from a point to its nearest neighbour; 0 for a lone point."""
-        from scipy.spatial import KDTree  # slow to import
-
-        gaps = np.asarray(KDTree(self.points).query(self.points, 2)[0])[:, 1]
+        gaps = np.asarray(scipy.spatial.KDTree(self.points).query(self.points, 2)[0])[:, 1]
         return float(np.median(gaps)) if len(gaps) > 1 else 0.0
 
     def nearest(self, positions: Real) -> Real:
         """A point of its own for each of (M, 2), whatever their spacing."""
-        from scipy.optimize import linear_sum_assignment  # slow to import
-
         if len(positions) > len(self.points):
             raise InputError(
                 f"{len(positions)} antennas do not fit on the scan's {len(self.points)} points; "
                 "use fewer"
             )
-        return self.points[linear_sum_assignment(self._gaps(positions + LEAN) ** 2)[1]]
+        return self.points[matched(gaps_to(positions + LEAN, self.points) ** 2)]
 
     def nearest_spaced(self, positions: Real) -> Real:
         """The same, or where those would be too close, near ones that keep ``min_spacing``."""

@@ -96,19 +96,17 @@ class Problem(WithoutDefaults):
         check_antennas(paths, antennas)
         if not (penalty is None or callable(penalty)):
             raise InputError(f"penalty must be a function of a Design, got {penalty!r:.80}")
-        errors = non_negative_per_user(
-            "uncertainty", 0 if uncertainty is None else uncertainty, paths.users
-        )
-        own = symbol_covariance(covariance, paths.users), errors if errors.any() else None, penalty
-        powers = non_negative_per_user("power", power, paths.users)
+        users, noise = paths.users, noise_covariance
+        limits.check_elements(subcarriers=numerology.subcarriers, antennas=antennas, users=users)
+        error = 0 if uncertainty is None else uncertainty
+        error = non_negative_per_user("uncertainty", error, users)
+        own = symbol_covariance(covariance, users), error if error.any() else None, penalty
+        powers = non_negative_per_user("power", power, users)
         bound = power_limit(limit, numerology.indices[numerology.active])
-        wanted, noise = checked_weights(weights, paths.users), noise_covariance
+        wanted = checked_weights(weights, users)
         if not (callable(noise) or isinstance(noise, Interference | None)):
             noise = checked_covariance(noise, numerology.subcarriers, antennas)
         self.__attrs_init__(paths, powers, antennas, region, numerology, bound, wanted, noise, *own)
-        limits.check_elements(
-            subcarriers=self.numerology.subcarriers, antennas=antennas, users=paths.users
-        )
 
     @property
     def paths(self) -> Paths:
@@ -130,12 +128,9 @@ class Problem(WithoutDefaults):
 
     def covariance(self, positions: ArrayLike) -> Complex | None:
         """Of noise and interference at these positions, (N, M, M); None if it is white."""
-        noise = self.noise_covariance
-        return (
-            None
-            if noise is None
-            else covariance_at(noise, as_positions(positions), self.numerology)
-        )
+        if self.noise_covariance is None:
+            return None
+        return covariance_at(self.noise_covariance, as_positions(positions), self.numerology)
 
     def check(self, design: Design, *, aperture: Aperture | None = None) -> None:
         """Raise InputError unless the design has the right shapes and keeps every constraint.

@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+import scipy
 
 from ofdmfas.model.channel import PROBE, Channel, Wrapper, box_of, checked_gains
 from ofdmfas.model.numerology import Numerology
@@ -35,9 +36,7 @@ class Taps:
             self.delay = np.array([np.resize(values, count) for values, _ in distinct])
             taps = np.concatenate([which + k * count for k, (_, which) in enumerate(distinct)])
             entries = np.ones(delay.size), (taps, np.arange(delay.size))
-            from scipy.sparse import csr_array  # slow to import
-
-            self._summing = csr_array(entries, shape=(self.delay.size, delay.size))
+            self._summing = scipy.sparse.csr_array(entries, shape=(self.delay.size, delay.size))
         self._still: tuple[Real, Complex] = np.empty(0), np.empty(0, complex)
 
     def hold(self, variables: Values) -> bool:
@@ -53,10 +52,8 @@ class Taps:
         )
         if is_plane(channel):
             if not np.array_equal(self._still[0], positions):
-                self._still = (
-                    positions.copy(),
-                    channel.gain * steering(positions, channel.direction),
-                )
+                still = channel.gain * steering(positions, channel.direction)
+                self._still = positions.copy(), still
             turns = np.exp(2j * np.pi * np.multiply.outer(times, channel.doppler))
             rays = self._still[1] * turns[:, None]
         else:
@@ -140,9 +137,8 @@ class _Excerpt(Wrapper):
         self.max_doppler = self.channel.max_doppler
 
     def gains(self, positions: Real, time: float = 0.0, **values: Real) -> Complex:
-        return checked_gains(self.channel, positions, self.start + time, values or None)[
-            :, self.picked
-        ]
+        every = checked_gains(self.channel, positions, self.start + time, values or None)
+        return every[:, self.picked]
 
 
 LONG, LONGEST = 128, 4096  # ticks of a segment: enough to pay for its set-up, and the most

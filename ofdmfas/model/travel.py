@@ -1,12 +1,13 @@
 """How long a move takes, and which antenna goes where."""
 
+import bisect
 import math
 
 import attrs
 import numpy as np
 
 from ofdmfas.errors import InputError
-from ofdmfas.model.aperture import Aperture
+from ofdmfas.model.aperture import Aperture, gaps_to, matched
 from ofdmfas.model.design import Design
 from ofdmfas.numerics.arrays import Integers, Real
 
@@ -48,10 +49,8 @@ class TravelPrice:
 
 def distance(start: Real, end: Real) -> float:
     """The fewest wavelengths in all that take antennas from one layout to another."""
-    from scipy.optimize import linear_sum_assignment  # slow to import
-
-    gaps = np.hypot(*(end[:, None] - start).T)
-    return float(gaps[linear_sum_assignment(gaps)].sum())
+    gaps = gaps_to(start, end)
+    return float(gaps[np.arange(len(gaps)), matched(gaps)].sum())
 
 
 def shortest_trip(start: Real, layout: Real, aperture: Aperture, held: int = 0) -> Integers:
@@ -68,16 +67,7 @@ def assign(start: Real, spots: Real) -> Integers:
 
     Among such assignments the total distance is least.
     """
-    from scipy.optimize import linear_sum_assignment  # slow to import
-
-    distance = np.linalg.norm(start[:, None] - spots, axis=2)
-    bounds = np.unique(distance)
-    low, high = 0, len(bounds) - 1
-    while low < high:
-        middle = (low + high) // 2
-        too_far = distance > bounds[middle]
-        if too_far[linear_sum_assignment(too_far)].any():
-            low = middle + 1
-        else:
-            high = middle
-    return linear_sum_assignment(np.where(distance > bounds[low], np.inf, distance))[1]
+    gaps, each = np.linalg.norm(start[:, None] - spots, axis=2), np.arange(len(start))
+    trips = np.unique(gaps)
+    first = bisect.bisect_left(trips, True, key=lambda t: gaps[each, matched(gaps > t)].max() <= t)
+    return matched(np.where(gaps > trips[first], np.inf, gaps))

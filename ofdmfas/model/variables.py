@@ -24,9 +24,8 @@ class Box:
         check_kind("a channel's variables", declared, Mapping, "a dict of (low, high) by name")
         ends = {name: _ends(name, pair) for name, pair in declared.items()}
         self.shapes = {name: both.shape[1:] for name, both in ends.items()}
-        self.low, self.high = np.hstack(
-            [np.empty((2, 0)), *(e.reshape(2, -1) for e in ends.values())]
-        )
+        columns = [both.reshape(2, -1) for both in ends.values()]
+        self.low, self.high = np.hstack([np.empty((2, 0)), *columns])
         check_whole("the number of values in a channel's variables", len(self.low), 0, MOST_VALUES)
         self._cuts = np.cumsum([0, *(both[0].size for both in ends.values())])
 
