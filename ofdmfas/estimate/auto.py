@@ -7,12 +7,10 @@ import attrs
 import numpy as np
 from scipy.special import chdtri
 
-from ofdmfas.estimate.dense.estimator import RECENT, Dense
-from ofdmfas.estimate.dense.modes import shows_a_path
+from ofdmfas.estimate.dense import RECENT, Dense, shows_a_path
 from ofdmfas.estimate.estimates import WaveEstimate
 from ofdmfas.estimate.estimator import Pilot, UserEstimate
-from ofdmfas.estimate.sparse.acquisition import least_paths
-from ofdmfas.estimate.sparse.tracker import Sparse
+from ofdmfas.estimate.sparse import Sparse, least_paths
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response
 

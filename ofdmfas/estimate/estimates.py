@@ -21,6 +21,8 @@ from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
 from ofdmfas.output.display import Brief
 from ofdmfas.validation.checks import finite_array
 
+WAVE = ("gain", "delay", "direction", "doppler")  # what makes a path
+
 
 @attrs.frozen(eq=False, slots=False)
 class WaveEstimate(UserEstimate):
@@ -68,8 +70,7 @@ class WaveEstimate(UserEstimate):
         return np.asarray(field * np.exp(2j * np.pi * self.doppler * self.numerology.centre(tick)))
 
     def paths(self) -> Paths:
-        names = ("gain", "delay", "direction", "doppler")
-        return Paths(**{name: getattr(self, name)[None] for name in names})
+        return Paths(**{name: getattr(self, name)[None] for name in WAVE})
 
     def expected(self, age: float) -> Self:
         """A fit takes in some noise, so each path is shrunk by its share of that (James-Stein).
@@ -133,8 +134,8 @@ class _Given(UserEstimate):
         return self.taps.gains(positions, (float(self.numerology.centre(tick)),))[0, :, self.user]
 
     def paths(self) -> Paths:
-        paths, names = self.taps.channel.as_paths(), ("gain", "delay", "direction", "doppler")
-        return Paths(**{name: getattr(paths, name)[self.user, None] for name in names})
+        paths = self.taps.channel.as_paths()
+        return Paths(**{name: getattr(paths, name)[self.user, None] for name in WAVE})
 
     def variance(self, positions: Real, tick: float) -> Real:
         stated = getattr(self.taps.channel, "variance", lambda *_: 0.0)(positions, tick)
@@ -190,11 +191,9 @@ class LayoutLog:
         each, self._open = [self._open[user] for user in range(self._users)], {}
         h = np.array([pilot.h[:, self._kept] for pilot in each]).T
         variance = np.array([pilot.variance for pilot in each])
-        self._whole.pop(r.tobytes(), None)
+        self._whole.pop(key := r.tobytes(), None)
         noise = None if covariance is None else covariance[self._rows]
-        self._whole[r.tobytes()] = LayoutMeasurement(
-            r, self._kept, h, variance, each[0].tick, noise
-        )
+        self._whole[key] = LayoutMeasurement(r, self._kept, h, variance, each[0].tick, noise)
         if len(self._whole) > LAYOUTS:
             del self._whole[next(iter(self._whole))]
 
@@ -252,8 +251,7 @@ class Estimate(Brief):
     def paths(self) -> Paths:
         """Plane waves at time zero. Of a dense field they are the strongest, and only near it."""
         each = [user.paths() for user in self._users]
-        names = ("gain", "delay", "direction", "doppler")
-        return Paths(**{name: _stacked([getattr(p, name)[0] for p in each]) for name in names})
+        return Paths(**{name: _stacked([getattr(p, name)[0] for p in each]) for name in WAVE})
 
     @functools.cached_property
     def weights(self) -> Real:
@@ -312,14 +310,12 @@ def unsettled(estimate: Estimate) -> bool:
 
 def for_search(estimate: Estimate, tick: float, caution: float = CAUTION) -> Channel:
     """The channel to search a layout on, as it is expected at ``tick``."""
+    first, count = users(estimate)[0], len(users(estimate))
+    time = float(estimate.numerology.centre(tick))
     if all(isinstance(user, WaveEstimate) for user in users(estimate)):
-        return coupled(estimate.paths.at(estimate.numerology.centre(tick)), estimate.coupling)
-    first, *rest = users(estimate)
-    if (
-        first.variables and isinstance(first, _Given) and first.taps.channel.users > 1
-    ):  # all at once
-        time = float(estimate.numerology.centre(tick))
-        return coupled(excerpt(first.taps.channel, range(len(rest) + 1), time), estimate.coupling)
+        return coupled(estimate.paths.at(time), estimate.coupling)
+    if first.variables and isinstance(first, _Given) and first.taps.channel.users > 1:
+        return coupled(excerpt(first.taps.channel, range(count), time), estimate.coupling)
     return coupled(_Cautious(estimate, tick, caution), estimate.coupling)
 
 

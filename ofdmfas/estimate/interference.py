@@ -121,9 +121,8 @@ class InterferenceEstimator:
         normal = _block_toeplitz(np.tensordot(spectra.conj() * spectra[:, :1], precision, (0, 0)))
         power = max(np.vdot(each, trusted).real / each.size, pilots[0].variance)
         ridge = pilots[0].variance / len(pilots) * len(delays) / power
-        taps = np.linalg.solve(
-            normal + ridge * np.eye(len(normal)), (spectra.conj().T @ mean).ravel()
-        )
+        normal += ridge * np.eye(len(normal))
+        taps = np.linalg.solve(normal, (spectra.conj().T @ mean).ravel())
         h = np.zeros_like(pilots[0].h)
         h[:, grid.active] = (spectra @ taps.reshape(-1, antennas)).T
         return h

@@ -66,8 +66,5 @@ class PhaseFilter:
 
     def _publish(self) -> None:
         self._best = best = int((self._scores + self._prior).argmax())
-        self.phase, self.turn, self.jitter = (
-            float(self._phase[best]),
-            float(self._turn[best]),
-            float(JITTER[best]),
-        )
+        self.phase, self.turn = float(self._phase[best]), float(self._turn[best])
+        self.jitter = float(JITTER[best])

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,19 +9,19 @@ import attrs
 import numpy as np
 
 from ofdmfas.channel.coupling import Coupling
-from ofdmfas.errors import InputError, ResultWarning
+from ofdmfas.errors import InputError, ResultWarning, notify
 from ofdmfas.estimate.auto import Auto
-from ofdmfas.estimate.dense.estimator import Dense
+from ofdmfas.estimate.dense import Dense
 from ofdmfas.estimate.estimates import Estimate, LayoutLog, users_of
 from ofdmfas.estimate.estimator import ChannelEstimator, Pilot, UserEstimate
 from ofdmfas.estimate.motion import MotionDetector, paired_frequency, phase_referenced
 from ofdmfas.estimate.rounds import ReceivedPilot, Rounds, frequencies, separate
-from ofdmfas.estimate.sparse.tracker import Sparse
+from ofdmfas.estimate.sparse import Sparse
 from ofdmfas.estimate.timing import Timing
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import check_channel
 from ofdmfas.model.pilots import PilotPlan, pilot_plan, shifts_fit
-from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
+from ofdmfas.numerics.arrays import ArrayLike, Real
 from ofdmfas.validation.checks import check_choice, finite_array, non_negative_per_user
 
 ESTIMATORS: dict[str, Callable[[Numerology], ChannelEstimator]] = {
@@ -38,13 +37,14 @@ def make_estimators(
     """One for each user, by name or from the user's own class."""
     if not callable(estimator):
         check_choice("estimator", estimator, tuple(ESTIMATORS))
-    make = estimator if callable(estimator) else ESTIMATORS[estimator]
-    estimators = [make(numerology) for _ in range(users)]
+        estimator = ESTIMATORS[estimator]
+    estimators = [estimator(numerology) for _ in range(users)]
     if not all(hasattr(estimators[0], method) for method in ("acquire", "update")):
         raise InputError("an estimator needs the methods acquire(pilots) and update(pilot)")
     return estimators
 
 
+@attrs.define(eq=False, slots=False)
 class PilotProcessor:
     """``acquire`` takes the ticks of a sounding, and ``update`` each later one.
 
@@ -55,28 +55,22 @@ class PilotProcessor:
     sure    whether the plan is known, so that loud pilots which do not fit it are interference
     """
 
-    sure = False
+    _plan: PilotPlan
+    _estimators: Sequence[ChannelEstimator]
+    _noise: float = 1.0
+    timing: Timing | None = None
+    _coupling: Coupling | None = None
+    _motion: MotionDetector | None = None
+    placed: tuple[Real, Real] | None = None
+    sure: bool = False
 
-    def __init__(
-        self,
-        plan: PilotPlan,
-        estimators: Sequence[ChannelEstimator],
-        noise: float = 1.0,
-        timing: Timing | None = None,
-        coupling: Coupling | None = None,
-        motion: MotionDetector | None = None,
-    ) -> None:
-        self._motion, self._paused = motion, set[int]()
-        self._jump: Complex = np.ones(plan.users, complex)
-        self.placed: tuple[Real, Real] | None = None
-        self._noise, self.timing, self._coupling = noise, timing, coupling
-        self._plan, self._estimators = plan, estimators
-        self._frequency: Real = np.zeros(plan.users)
+    def __attrs_post_init__(self) -> None:
+        self._frequency: Real = np.zeros(self._plan.users)
 
     def acquire(self, ticks: Sequence[ReceivedPilot]) -> Estimate:
         plan, grid, self._rounds = self._plan, self._plan.numerology, Rounds(self._plan)
         self._measured, self._jump = LayoutLog(plan.users, grid), np.ones(plan.users, complex)
-        self._paused.clear()
+        self._paused = set[int]()
         rounds = [whole for heard in ticks if (whole := self._rounds.add(heard))]
         varied = bool(ticks[0].variables)  # whose changes would pass for turns of the phase
         frequency = self._frequency if varied else frequencies(rounds, plan, self._frequency)
@@ -99,12 +93,8 @@ class PilotProcessor:
         chance = 1 / math.sqrt(len(pilots[0]) * pilots[0][0].h[:, grid.active].size)
         loud = self.sure and (abs(ticks[0].received[:, grid.active]) ** 2).mean() > 2
         if not (others or loud) and chance < 0.1 and max(map(_smoothness, pilots)) < 3 * chance:
-            warnings.warn(
-                f"no signal: the {len(ticks)} sounding pilots hold only noise, "
-                f"or are not {plan.name!r}",
-                ResultWarning,
-                stacklevel=1,
-            )
+            held = f"the {len(ticks)} sounding pilots hold only noise, or are not {plan.name!r}"
+            notify(f"no signal: {held}", ResultWarning)
         if not varied:
             pilots = [phase_referenced(own, paired_frequency(own, grid), grid) for own in pilots]
         self._users = [
@@ -162,16 +152,14 @@ class PilotProcessor:
         return pilots
 
     def _publish(self) -> Estimate:
-        clock_correction = self.timing.clock_correction() if self.timing else None
+        others = self._interference if self._in_place else None
         self._estimate = Estimate(
             tuple(self._users),
             self._plan.numerology,
             noise=self._noise,
-            clock_correction=clock_correction,
-            coupling=None if self._interference and self._in_place else self._coupling,
-            covariance=self._interference.covariance
-            if self._interference and self._in_place
-            else None,
+            clock_correction=self.timing.clock_correction() if self.timing else None,
+            coupling=None if others else self._coupling,
+            covariance=others.covariance if others else None,
             measured=self._measured.latest(),
             placed=self.placed,
             jump=self._jump.copy() if (self._jump != 1).any() else None,
@@ -218,10 +206,8 @@ def estimate_paths(
         )
     powers = non_negative_per_user("power", power, users)
     heard = list(map(ReceivedPilot, y, r, at.tolist()))
-    likeliest = (
-        pilot_plan(plan, powers, numerology) if plan else _likeliest(heard, powers, numerology)
-    )
-    return PilotProcessor(likeliest, make_estimators(estimator, users, numerology)).acquire(heard)
+    sent = pilot_plan(plan, powers, numerology) if plan else _likeliest(heard, powers, numerology)
+    return PilotProcessor(sent, make_estimators(estimator, users, numerology)).acquire(heard)
 
 
 def _likeliest(ticks: Sequence[ReceivedPilot], power: Real, numerology: Numerology) -> PilotPlan:
@@ -229,17 +215,14 @@ def _likeliest(ticks: Sequence[ReceivedPilot], power: Real, numerology: Numerolo
     tdm, coded = (pilot_plan(name, power, numerology) for name in ("tdm", "coded"))
     scores = {tdm: 1.2 * _smoothness(_apart(ticks, tdm)), coded: _smoothness(_apart(ticks, coded))}
     if shifts_fit(len(power), numerology):  # whose shifts repeat every K subcarriers
-        scores[pilot_plan("shifted", power, numerology)] = _smoothness(
-            _apart(ticks, tdm), len(power)
-        )
+        shifted = pilot_plan("shifted", power, numerology)
+        scores[shifted] = _smoothness(_apart(ticks, tdm), len(power))
     return max(scores, key=scores.__getitem__)
 
 
 def _apart(ticks: Sequence[ReceivedPilot], plan: PilotPlan) -> list[Pilot]:
-    wholes = filter(None, map(Rounds(plan).add, ticks))
-    return [
-        pilot for whole in wholes for pilot in separate(whole, plan, np.zeros(plan.users)).values()
-    ]
+    wholes, still = filter(None, map(Rounds(plan).add, ticks)), np.zeros(plan.users)
+    return [pilot for whole in wholes for pilot in separate(whole, plan, still).values()]
 
 
 def _smoothness(pilots: Sequence[Pilot], lag: int = 1) -> float:

@@ -46,7 +46,7 @@ def sounding_layouts(
     tried = [[aperture.sample(antennas, rng) for _ in range(count)] for _ in range(TRIES)]
     if reference_antenna:
         tried = [[_around(layouts[0][:1], r, aperture, rng) for r in layouts] for layouts in tried]
-    return min(tried, key=lambda layouts: _rank(np.concatenate(layouts)))
+    return min(tried, key=_confusion)
 
 
 def nearest_first(
@@ -55,12 +55,8 @@ def nearest_first(
     """The layouts in an order, and with their antennas numbered, for short trips."""
     here, left = start, list(layouts)
     while left:
-        options = [
-            next_to(here, layout, aperture, reference_antenna=reference_antenna) for layout in left
-        ]
-        nearest = min(
-            range(len(left)), key=lambda i: np.linalg.norm(options[i] - here, axis=1).max()
-        )
+        options = [next_to(here, r, aperture, reference_antenna=reference_antenna) for r in left]
+        nearest = int(np.linalg.norm(np.array(options) - here, axis=2).max(1).argmin())
         here = options[nearest]
         del left[nearest]
         yield here
@@ -94,16 +90,13 @@ def _around(reference: Real, layout: Real, aperture: Aperture, rng: np.random.Ge
     return layout
 
 
-def _rank(positions: Real) -> tuple[int, float]:
-    """Among few sites, leaving one out is worse than any sidelobe."""
-    return -len(np.unique(positions, axis=0)), _ambiguity(positions)
-
-
-def _ambiguity(positions: Real) -> float:
-    """The array pattern's eighth moment over differences of direction: a soft peak sidelobe."""
+def _confusion(layouts: list[Real]) -> tuple[int, float]:
+    """Sites left out, which is worst, then a soft peak sidelobe: the pattern's eighth moment."""
+    positions = np.concatenate(layouts)
     axis = np.linspace(-2, 2, 41)
     along_x, along_y = (steering(positions, np.outer(axis, unit)) for unit in np.eye(2))
-    return float((abs(along_x.T @ along_y[:, 20:] / len(positions)) ** 8).sum())
+    pattern = abs(along_x.T @ along_y[:, 20:] / len(positions))
+    return -len(np.unique(positions, axis=0)), float((pattern**8).sum())
 
 
 class SoundingSelector:
@@ -121,9 +114,7 @@ class SoundingSelector:
         elif isinstance(window, Region) and is_rectangle(window):
             spots = random_spots(window, SPOTS, rng)
         else:
-            spots = np.concatenate(
-                [window.sample(antennas, rng) for _ in range(SPOTS // antennas + 1)]
-            )
+            spots = np.vstack([window.sample(antennas, rng) for _ in range(SPOTS // antennas + 1)])
         self._spots = np.unique(spots, axis=0)
 
     def further(

@@ -48,10 +48,8 @@ class ShiftSeparator:
         prior = len(self._combs) * self._combs.sum() * self._delays / size
         snr = max((abs(y) ** 2).sum() / len(y) / prior, LEAST_SNR)
         matched = self._by_delay(self._combs[:, None] * y)
-        factors = self._factors(round(math.log10(snr)))
-        solved = [
-            cho_solve(f, x.T, check_finite=False).T for f, x in zip(factors, matched, strict=True)
-        ]
+        combs = zip(self._factors(round(math.log10(snr))), matched, strict=True)
+        solved = [cho_solve(factor, x.T, check_finite=False).T for factor, x in combs]
         taps = np.fft.ifft(solved, axis=0, norm="forward")  # which undoes each user's shift
         return np.asarray(np.fft.fft(taps, size).take(self._bins, -1) * self._earliest)
 
@@ -132,11 +130,8 @@ def _by_shifts(heard: ReceivedPilot, plan: Shifted) -> dict[int, Pilot]:
     separator, amplitude = separator_for(plan.users, plan.numerology), abs(plan.sequences).max(1)
     amplitude[amplitude == 0] = 1
     each = separator(heard.received) / (amplitude * heard.turn)[:, None, None]
-    variances = 1 / amplitude**2
-    return {
-        user: Pilot(h=h, variance=variance, positions=heard.positions, tick=heard.tick)
-        for user, (h, variance) in enumerate(zip(each, variances, strict=True))
-    }
+    pilot = functools.partial(Pilot, positions=heard.positions, tick=heard.tick)
+    return {user: pilot(h=h, variance=1 / amplitude[user] ** 2) for user, h in enumerate(each)}
 
 
 def frequencies(rounds: Sequence[Sequence[ReceivedPilot]], plan: PilotPlan, guess: Real) -> Real:

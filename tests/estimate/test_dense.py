@@ -8,10 +8,9 @@ from scipy.linalg import expm
 
 from ofdmfas import Numerology, random_paths
 from ofdmfas.channel import CDL, Isotropic, Turnover
-from ofdmfas.estimate import Estimate, Pilot
+from ofdmfas.estimate import Estimate, Pilot, dense
 from ofdmfas.estimate.auto import Auto
-from ofdmfas.estimate.dense import modes, motion
-from ofdmfas.estimate.dense.estimator import Dense
+from ofdmfas.estimate.dense import Dense
 from ofdmfas.estimate.estimates import for_search
 
 GRID, NOISE = Numerology(), 1 / 50
@@ -110,9 +109,9 @@ def test_it_predicts_the_next_pilot_better_than_one_pilot_shows_it(doppler, cfo,
 
 
 def test_the_transition_is_the_matrix_exponential_and_keeps_the_process_stationary():
-    drift = motion.NILPOTENT - np.eye(3)
-    assert motion._transition(0.7) == pytest.approx(expm(0.7 * drift))
-    lyapunov = drift @ motion.STATIONARY + motion.STATIONARY @ drift.T
+    drift = dense.NILPOTENT - np.eye(3)
+    assert dense._transition(0.7) == pytest.approx(expm(0.7 * drift))
+    lyapunov = drift @ dense.STATIONARY + dense.STATIONARY @ drift.T
     assert lyapunov.ravel()[:-1] == pytest.approx(0)  # noise enters the last derivative alone
 
 
@@ -134,9 +133,9 @@ def test_auto_gives_up_paths_that_fail_at_a_new_layout():
 def test_noise_is_taken_for_a_path_no_more_often_than_stated(monkeypatch):
     rng = np.random.default_rng(0)
     faint = 0.4 * np.exp(-2j * np.pi * 5.2 * GRID.indices / 64)
-    assert modes.shows_a_path(faint + oracles.gaussian(rng, 4, 64), 1, GRID)
+    assert dense.shows_a_path(faint + oracles.gaussian(rng, 4, 64), 1, GRID)
     monkeypatch.setattr(modes, "FALSE_PATH", 0.02)
-    alarms = sum(modes.shows_a_path(oracles.gaussian(rng, 4, 64), 1, GRID) for _ in range(1000))
+    alarms = sum(dense.shows_a_path(oracles.gaussian(rng, 4, 64), 1, GRID) for _ in range(1000))
     assert 3 < alarms < 30
 
 

@@ -6,8 +6,7 @@ from ofdmfas import InputError, Numerology, Paths, Region, random_paths, run_blo
 from ofdmfas.blocks import Estimator, PilotInserter
 from ofdmfas.estimate import Pilot, estimate_paths
 from ofdmfas.estimate.placement import sounding_layouts
-from ofdmfas.estimate.sparse.acquisition import least_paths
-from ofdmfas.estimate.sparse.signal import Observation, Signal
+from ofdmfas.estimate.sparse import Observation, Signal, least_paths
 
 GRID = Numerology()
 

@@ -6,7 +6,7 @@ import pytest
 
 from ofdmfas import Numerology, Problem
 from ofdmfas.channel import Scan
-from ofdmfas.estimate.dense.field import Field
+from ofdmfas.estimate.field import Field
 from ofdmfas.optimize.search.landscape import field_of
 from ofdmfas.optimize.transceivers.sweeps import from_planes
 

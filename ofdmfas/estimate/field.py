@@ -5,10 +5,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.linalg import lapack
 
-from ofdmfas.estimate.dense.modes import Modes
-from ofdmfas.model import Numerology, Paths
-from ofdmfas.model.channel import delay_response
-from ofdmfas.model.paths import steering
 from ofdmfas.numerics.arrays import Complex, Integers, Real
 
 FINEST = 1 / 16
@@ -24,9 +20,7 @@ class Directions:
     def __init__(self, extent: Real) -> None:
         steps = np.maximum(1 / (2 * extent + 2), FINEST)
         counts = np.where(extent > 0, np.ceil(1 / steps), 0)
-        self._x, self._y = (
-            step * np.arange(-n, n + 1) for step, n in zip(steps, counts, strict=True)
-        )
+        self._x, self._y = (steps[i] * np.arange(-counts[i], counts[i] + 1) for i in (0, 1))
         self._i, self._j = np.nonzero(np.hypot(self._x[:, None], self._y) <= RIM)
         self.grid = np.column_stack([self._x[self._i], self._y[self._j]])
 
@@ -88,18 +82,13 @@ class Field:
         self.directions, self._edge = Directions(2 * abs(points).max(0)), abs(points).max(0) + REACH
         # Rays that share a direction are correlated across modes. This frame undoes that.
         seen, frame = (part[..., ::-1] for part in np.linalg.eigh(z.T @ z.conj() / len(z)))
-        heard = seen > max(
-            noise.mean() * (1 + np.sqrt(z.shape[1] / len(z))), LEAST_MISFIT * seen[0]
-        )
-        count = int(np.clip(heard.sum(), 1, MOST_MODES))
-        frame, strength = (
-            frame[:, :count],
-            np.maximum(seen[:count] - noise.mean(), 1e-6 * noise.mean()),
-        )
-        size = np.sqrt(strength)[:, None]
-        waves, whitened, prior, nugget = _posterior(
-            self.directions.steering(points), (z @ frame.conj()).T / size, noise / size**2, strength
-        )
+        edge = noise.mean() * (1 + np.sqrt(z.shape[1] / len(z)))
+        count = int(np.clip((seen > max(edge, LEAST_MISFIT * seen[0])).sum(), 1, MOST_MODES))
+        frame = frame[:, :count]
+        strength = np.maximum(seen[:count] - noise.mean(), 1e-6 * noise.mean())
+        size, steering = np.sqrt(strength)[:, None], self.directions.steering(points)
+        scaled = (z @ frame.conj()).T / size, noise / size**2
+        waves, whitened, prior, nugget = _posterior(steering, *scaled, strength)
         self._waves = ((waves * size).T @ frame.T).astype(np.complex64)  # s, (U, Q)
         self._unit = float(strength[0])
         whitened = np.concatenate(whitened * (size / size[0]).astype(np.float32)[..., None])
@@ -108,7 +97,7 @@ class Field:
         self._power = float(strength @ prior.sum(1)) + left_out
         self._nugget = max(nugget - SMOOTH, 0) * float(strength.sum())
         # What the plane waves leave at a sounded point is that point's own, but for the noise.
-        left = z - self.directions.steering(points) @ self._waves
+        left = z - steering @ self._waves
         share = np.maximum(1 - noise.mean() / ((abs(left) ** 2).mean(0) + 1e-300), 0)
         self._own, self._own_variance = left * share, noise * z.shape[1]
         self._places = points @ [1, 1j]
@@ -150,9 +139,8 @@ def _posterior(
     prior, misfit = np.full((modes, a.shape[1]), 1 / a.shape[1], np.float32), 0.01
     z, adjoint, white = z.astype(a.dtype), a.conj().T, 0.0
     for left in range(ROUNDS, -1, -1):
-        covariance = ((a * prior[:, None]).reshape(-1, a.shape[1]) @ adjoint).reshape(
-            modes, points, points
-        )
+        weighted = (a * prior[:, None]).reshape(-1, a.shape[1])
+        covariance = (weighted @ adjoint).reshape(modes, points, points)
         covariance[:, diagonal, diagonal] += noise + misfit
         roots = np.array([_inverse_root(matrix) for matrix in covariance])
         whitened = (roots.reshape(-1, points) @ a).reshape(modes, *a.shape)
@@ -186,32 +174,3 @@ def _white_share(spectrum: Real) -> float:
 def _inverse_root(matrix: Complex) -> Complex:
     """L^-1, where matrix = L L^H."""
     return np.asarray(lapack.ctrtri(lapack.cpotrf(matrix, lower=True)[0], lower=True)[0])
-
-
-MOST_PATHS = 96
-LEFT_OUT = 3e-3  # of the field's power, at which fewer will do
-
-
-def strongest_paths(field: Field, modes: Modes, points: Real, numerology: Numerology) -> Paths:
-    """By orthogonal matching pursuit on the field's mean, over the rectangle around ``points``."""
-    grid = np.random.default_rng(0).uniform(points.min(0), points.max(0), (400, 2))
-    spatial = steering(grid, field.directions.grid)
-    spectral = delay_response(
-        numerology.indices[numerology.active], modes.delay, numerology.subcarriers
-    )
-    z = field.mean(grid)
-    match = spatial.conj().T @ z @ (modes.spectra[modes.active].T @ spectral.conj())
-    across, along = spatial.conj().T @ spatial, spectral.conj().T @ spectral
-    left, energy = match, (abs(z) ** 2).sum()
-    u, d = np.zeros((2, 0), int)
-    for _ in range(MOST_PATHS):
-        best = np.unravel_index(abs(left).argmax(), left.shape)
-        u, d = np.append(u, best[0]), np.append(d, best[1])
-        gram = across[np.ix_(u, u)] * along[np.ix_(d, d)]
-        gain = np.linalg.solve(gram + 1e-6 * gram[0, 0] * np.eye(len(u)), match[u, d])
-        if np.vdot(gain, match[u, d]).real >= (1 - LEFT_OUT) * energy:
-            break
-        left = match - (across[:, u] * gain) @ along[:, d].T
-    return Paths(
-        gain=gain[None], delay=modes.delay[d][None], direction=field.directions.grid[u][None]
-    )

@@ -1,1 +1,0 @@
-"""A channel estimated as a few plane waves."""
