@@ -64,10 +64,8 @@ class _Filter(Block):
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         spec, (taps, up, down, delay) = _samples(specs["input"]), self._design()
-        spec = spec.replace(
-            dtype=np.result_type(spec.dtype, 1j if np.iscomplexobj(taps) else 1.0),
-            delay=(spec.delay * up + delay) // down,
-        )
+        dtype = np.result_type(spec.dtype, 1j if np.iscomplexobj(taps) else 1.0)
+        spec = spec.replace(dtype=dtype, delay=(spec.delay * up + delay) // down)
         return spec if up == down else _at_new_rate(spec, up, down)
 
     def start(self) -> None:
@@ -154,9 +152,8 @@ def _at_new_rate(spec: Spec, up: int, down: int) -> Spec:
     axis, grid = list(spec.axes)[-1], spec.numerology
     if isinstance(grid, Numerology):
         times, rest = divmod(grid.oversampling * up, down)
-        grid = (
-            None if rest or times > limits.OVERSAMPLING else attrs.evolve(grid, oversampling=times)
-        )
+        fits = not rest and times <= limits.OVERSAMPLING
+        grid = attrs.evolve(grid, oversampling=times) if fits else None
     rate = spec.sample_rate and spec.sample_rate * up / down
     axes = {**spec.axes, axis: spec.axes[axis] * up // down}
     return spec.replace(axes=axes, numerology=grid, sample_rate=rate)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import diric
 
 from ofdmfas.blocks.streams import each_user, numerology_of
-from ofdmfas.dsp.delay_filter import DelayFilter, Resampler, delay_filter
+from ofdmfas.dsp.delay_filter import Resampler, delay_filter
 from ofdmfas.dsp.fir import FirBank
 from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.errors import InputError, WiringError
@@ -30,6 +30,12 @@ def _at_the_users(block: Block, spec: Spec, effect: object) -> Spec:
     return spec.declare(effect if "user" in spec.axes else Unmodelled(elsewhere))
 
 
+def _rotation(spec: Spec) -> Spec:
+    """One complex number for each channel of a stream."""
+    axis, size = next(iter(spec.axes.items()))
+    return Spec({axis: size}, dtype=complex, numerology=numerology_of(spec))
+
+
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Rotator(Block):
     """Turns each channel, and hands the rotation so far on to the next oscillator."""
@@ -42,9 +48,7 @@ class Rotator(Block):
         spec = specs["input"]
         if "earlier" in specs and specs["earlier"].shape != spec.shape[:1]:
             raise WiringError(f"earlier is {specs['earlier']}, but the input is {spec}")
-        return self._declared(spec), Spec(
-            dict([next(iter(spec.axes.items()))]), dtype=complex, numerology=numerology_of(spec)
-        )
+        return self._declared(spec), _rotation(spec)
 
     def work(self, x: Complex, earlier: Complex | None) -> tuple[Complex, Complex]:
         y, rotation = self._rotate(x)
@@ -150,24 +154,17 @@ class Crystal(Block):
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec, Spec]:
         spec = specs["input"]
-        each = Spec(
-            dict([next(iter(spec.axes.items()))]), numerology=numerology_of(spec), dtype=complex
-        )
         ppm = per_user("ppm", self.ppm, spec.shape[0])
         spec = with_tolerance(_at_the_users(self, spec, Drifts(ppm, self.taps)), "crystal_ppm", ppm)
         lagging = spec.replace(lag=spec.lag + 1, delay=spec.delay + self.taps // 2)
-        return lagging, each, each.replace(dtype=float)
+        return lagging, _rotation(spec), _rotation(spec).replace(dtype=float)
 
     def start(self) -> None:
         spec = self.specs["input"]
         self._grid, self._ppm = spec.numerology, per_user("ppm", self.ppm, spec.shape[0])
         self._resampler = Resampler(self._grid, self.taps)
-        self._lines = Fifo(1)
-        self._earlier = Fifo(1)
-        self._correction, self._turned = (
-            ClockCorrection.none(len(self._ppm), self._grid),
-            np.zeros(len(self._ppm)),
-        )
+        self._lines, self._earlier, self._turned = Fifo(1), Fifo(1), np.zeros(len(self._ppm))
+        self._correction = ClockCorrection.none(len(self._ppm), self._grid)
         self._apply_correction()
 
     def on_update(self, update: Update) -> None:
@@ -175,19 +172,15 @@ class Crystal(Block):
             self._apply_correction()
 
     def _apply_correction(self) -> None:
-        if (
-            self.clock_correction is not None
-            and self.clock_correction is not self._correction.values
-        ):
+        if (values := self.clock_correction) is not None and values is not self._correction.values:
             self._turned = self._cycles(np.array([self.tick]))[0] % 1  # the carrier never jumps
-            self._correction = ClockCorrection(self.clock_correction, self.tick, self._grid)
+            self._correction = ClockCorrection(values, self.tick, self._grid)
 
     def work(self, x: Complex, earlier: Complex | None) -> tuple[Complex, Complex, Real]:
         grid, ticks = self._grid, np.arange(self.tick, self.tick + len(x))
         size, bulk = grid.symbol_samples, self.taps // 2
-        late = -1e-6 * size * np.outer(
-            ticks, self._ppm
-        ) - grid.oversampling * self._correction.advance(ticks)
+        advance = grid.oversampling * self._correction.advance(ticks)
+        late = -1e-6 * size * np.outer(ticks, self._ppm) - advance
         if abs(late).max() + bulk + 1 > self._resampler.reach:
             raise InputError(
                 "a user's clock has drifted by a whole symbol, which is all that is modelled; let "
@@ -228,23 +221,17 @@ class TimingOffset(Block):
     heavy = True
     inputs = outputs = time_domain("* sample")
 
-    def _filter(self, spec: Spec) -> DelayFilter:
-        offsets = per_user("offset", self.offset, spec.shape[0])
-        return delay_filter(offsets, numerology_of(spec), self.taps)
-
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         spec = specs["input"]
-        offsets = Offsets(per_user("offset", self.offset, spec.shape[0]), self.taps)
-        return _at_the_users(self, spec, offsets).replace(
-            delay=spec.delay + self._filter(spec).bulk
-        )
+        delay = per_user("offset", self.offset, spec.shape[0])
+        bulk = delay_filter(delay, numerology_of(spec), self.taps).bulk
+        return _at_the_users(self, spec, Offsets(delay, self.taps)).replace(delay=spec.delay + bulk)
 
     def start(self) -> None:
         spec = self.specs["input"]
-        impulses = self._filter(spec).impulse.astype(complex)
-        self._banks = [
-            FirBank(impulse[None, None], spec.shape[1], spec.dtype) for impulse in impulses
-        ]
+        delay = per_user("offset", self.offset, spec.shape[0])
+        impulses = delay_filter(delay, spec.numerology, self.taps).impulse.astype(complex)
+        self._banks = [FirBank(taps[None, None], spec.shape[1], spec.dtype) for taps in impulses]
 
     def work(self, x: Complex) -> Complex:
         users = [bank(x[:, k : k + 1]) for k, bank in enumerate(self._banks)]

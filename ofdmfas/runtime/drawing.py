@@ -5,6 +5,7 @@ Lengths are in cells of the grid on which the wires run, with y downwards.
 A node of the search for a wire is a cell and an axis, so that bends and crossings can have a price.
 """
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -51,20 +52,27 @@ def draw(graph: Graph) -> Figure:
             "draw a hierarchy's own flowgraph instead"
         )
     boxes = place(graph)
-    streams, controls = _streams(graph, boxes), _controls(graph, boxes)
-    routed = route(boxes.values(), [*streams, *controls.values()])
-    figure, ax = _sheet(boxes, [wire for wires in routed for wire in wires])
+    streams: dict[Pin, list[Pin]] = defaultdict(list)
+    for edge in graph.edges:
+        end = boxes[edge.target].input(edge.input)
+        streams[boxes[edge.source].output(edge.output)].append(end)
+    controls = {name: _control_pins(name, boxes) for name in graph.controls}
+    nets = [(start, *ends) for start, ends in streams.items()]
+    nets += [tuple(pins.values()) for pins in controls.values()]
+    board = _Board(list(boxes.values()), nets)
+    routed = {net: board.connect(net) for net in sorted(nets, key=_precedence)}
+    figure, ax = _sheet(boxes, [wire for wires in routed.values() for wire in wires])
     hues = {name: COLOURS[1 + index % (len(COLOURS) - 1)] for index, name in enumerate(controls)}
     groups = sorted({box.group.partition("/")[0] for box in boxes.values()} - {""})
     tints = {group: COLOURS[2 + index % (len(COLOURS) - 2)] for index, group in enumerate(groups)}
     for name, box in boxes.items():
         _box(ax, name, box, hues.get(name) or tints.get(box.group.partition("/")[0], BLUE))
         _loose_ends(ax, graph, name, box)
-    for wires in routed[: len(streams)]:
-        _wires(ax, wires, INK, "solid")
-    for name, wires in zip(controls, routed[len(streams) :], strict=True):
-        _wires(ax, wires, hues[name], (0, (3.5, 2)))
-        for other, pin in _control_pins(name, boxes).items():
+    for net in nets[: len(streams)]:
+        _wires(ax, routed[net], INK, "solid")
+    for name, pins in controls.items():
+        _wires(ax, routed[tuple(pins.values())], hues[name], (0, (3.5, 2)))
+        for other, pin in pins.items():
             _badge(ax, pin, boxes[other].badges[name], hues[name], filled=other == name)
     return figure
 
@@ -74,12 +82,16 @@ def svg(graph: Graph) -> str:
     return render(draw(graph), "svg").decode()
 
 
-@attrs.frozen
-class Pin:
+class Pin(NamedTuple):
     """Where a wire meets a box, and the step that leads away from the box."""
 
     at: Cell
     outward: Cell
+
+    @property
+    def stub(self) -> Integers:
+        """The cells over which its wire runs straight."""
+        return np.asarray(self.at + np.outer(np.arange(STUB + 1), self.outward))
 
 
 @attrs.define(eq=False)
@@ -111,11 +123,8 @@ class Box:
 
     @property
     def least_width(self) -> int:
-        sides = [
-            [cells(printable(port), SMALL) for port, row in side.items() if row]
-            for side in (self.inputs, self.outputs)
-        ]
-        ports = sum(max(side, default=0) for side in sides)
+        named = ([port for port in side if side[port]] for side in (self.inputs, self.outputs))
+        ports = sum(max((cells(printable(p), SMALL) for p in side), default=0) for side in named)
         badges = sum(cells(text, SMALL) + 2 for text in self.badges.values())
         widest = max(cells(self.title, TITLE), cells(self.group, SMALL), ports, badges - 1, 7)
         return 2 * math.ceil(widest / 2 + 1)
@@ -223,51 +232,29 @@ def _ranks(feeders: Mapping[str, list[str]]) -> dict[str, int]:
     return rank
 
 
-class Net(NamedTuple):
-    """One output or controller, and all that it feeds."""
-
-    start: Pin
-    ends: Sequence[Pin]
-
-
-def route(boxes: Iterable[Box], nets: Sequence[Net]) -> list[list[Integers]]:
-    """For each net, one wire (cells, 2) to each end. All but the first fork from an earlier one."""
-    board = _Board(list(boxes))
-    for net in nets:
-        board.reserve([net.start, *net.ends])
-    routed = {}
-    for index in sorted(range(len(nets)), key=lambda index: _precedence(nets[index])):
-        routed[index] = board.connect(nets[index])
-    return [routed[index] for index in range(len(nets))]
-
-
-def _stub(pin: Pin) -> Integers:
-    return np.asarray(pin.at + np.outer(np.arange(STUB + 1), pin.outward))
+Net: TypeAlias = tuple[Pin, ...]  # one output or controller, and then all that it feeds
 
 
 def _precedence(net: Net) -> tuple[bool, bool, int]:
     """Streams within one gap get the straight lines, then control connections, then the rest."""
-    width, height = np.ptp([pin.at for pin in (net.start, *net.ends)], axis=0).tolist()
-    return width > GAP_X, not net.start.outward[1], width + height
+    width, height = np.ptp([pin.at for pin in net], axis=0).tolist()
+    return width > GAP_X, not net[0].outward[1], width + height
 
 
 class _Board:
     """The price of each node, (axis, x, y). Axis 0 is for moving along x."""
 
-    def __init__(self, boxes: Sequence[Box]) -> None:
+    def __init__(self, boxes: Sequence[Box], nets: Sequence[Net]) -> None:
         width = max((box.right for box in boxes), default=0) + MARGIN + 1
         height = max((box.bottom for box in boxes), default=0) + MARGIN + 1
         self._price = np.ones((2, width, height))
         for box in boxes:
             self._price[:, box.left - 2 : box.right + 3, box.top - 3 : box.bottom + 4] += CROWDING
             self._price[:, box.left - 1 : box.right + 2, box.top - 1 : box.bottom + 2] = np.inf
-
-    def reserve(self, pins: Sequence[Pin]) -> None:
-        """Keep other nets off the way to these pins, and every wire off their arrowheads."""
-        self.occupy(map(_stub, pins))
-        for pin in pins:
-            x, y = _stub(pin)[:-1].T
-            self._price[:, x, y] = np.inf
+        # Keep other nets off the way to each pin, and every wire off its arrowhead.
+        for pin in itertools.chain(*nets):
+            self.occupy([pin.stub])
+            self._price[:, *pin.stub[:-1].T] = np.inf
 
     def occupy(self, wires: Iterable[Integers], sign: int = 1) -> None:
         """Make these wires' cells dear, or with a sign of -1 cheap again."""
@@ -282,19 +269,18 @@ class _Board:
                     self._price[axis, at[0], at[1]] += sign * CROWDING
 
     def connect(self, net: Net) -> list[Integers]:
-        """Grow a tree from the start, always to the end that is cheapest to reach."""
-        pins = [net.start, *net.ends]
-        self.occupy(map(_stub, pins), -1)
-        rows = [pin.at[1] for pin in pins]
+        """One wire (cells, 2) to each end, the cheapest first. Each forks from an earlier one."""
+        self.occupy([pin.stub for pin in net], -1)
+        (start, *ends), rows = net, [pin.at[1] for pin in net]
         top = max(min(rows) - DETOUR, 0)
         price = self._price[:, :, top : max(rows) + DETOUR]
         links, origin = _links(price), np.array([0, top])
 
         def node(pin: Pin) -> int:
-            at: Cell = tuple(_stub(pin)[-1] - origin)
+            at: Cell = tuple(pin.stub[-1] - origin)
             return int(np.ravel_multi_index((abs(pin.outward[1]), *at), price.shape))
 
-        tree, wires, ends = [node(net.start)], list[Integers](), list(net.ends)
+        tree, wires = [node(start)], list[Integers]()
         while ends:
             cost, before, _ = dijkstra(links, indices=tree, min_only=True, return_predecessors=True)
             end = ends.pop(int(cost[[node(pin) for pin in ends]].argmin()))
@@ -303,7 +289,7 @@ class _Board:
                 path.append(int(before[path[-1]]))
             tree += path
             middle = np.transpose(np.unravel_index(path[::-1], price.shape)[1:]) + origin
-            wire = np.vstack([*([] if wires else [_stub(net.start)]), middle, _stub(end)[::-1]])
+            wire = np.vstack([*([] if wires else [start.stub]), middle, end.stub[::-1]])
             wires.append(wire[np.r_[True, np.diff(wire, axis=0).any(axis=1)]])
         self.occupy(wires)
         return wires
@@ -325,21 +311,9 @@ def _links(price: Real) -> csr_array:
     return csr_array((cost[free], (start[free], end[free])), shape=(price.size, price.size))
 
 
-def _streams(graph: Graph, boxes: Mapping[str, Box]) -> list[Net]:
-    fed: dict[Pin, list[Pin]] = defaultdict(list)
-    for edge in graph.edges:
-        fed[boxes[edge.source].output(edge.output)].append(boxes[edge.target].input(edge.input))
-    return [Net(start, ends) for start, ends in fed.items()]
-
-
-def _controls(graph: Graph, boxes: Mapping[str, Box]) -> dict[str, Net]:
-    pins = {name: _control_pins(name, boxes) for name in graph.controls}
-    return {name: Net(ends.pop(name), list(ends.values())) for name, ends in pins.items()}
-
-
 def _control_pins(controller: str, boxes: Mapping[str, Box]) -> dict[str, Pin]:
-    """By block, on the edges that face one line: the gap on the controller's busier side."""
-    ends = {name: box for name, box in boxes.items() if controller in box.badges}
+    """By block, its own first, on the edges that face one line: the gap on its busier side."""
+    ends = {name: boxes[name] for name in (controller, *boxes) if controller in boxes[name].badges}
     own = ends[controller].y
     line = own + (1 if sum(np.sign(box.y - own) for box in ends.values()) > 0 else -1)
     return {name: box.badge(controller, above=box.y > line) for name, box in ends.items()}

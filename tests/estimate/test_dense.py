@@ -134,7 +134,7 @@ def test_noise_is_taken_for_a_path_no_more_often_than_stated(monkeypatch):
     rng = np.random.default_rng(0)
     faint = 0.4 * np.exp(-2j * np.pi * 5.2 * GRID.indices / 64)
     assert dense.shows_a_path(faint + oracles.gaussian(rng, 4, 64), 1, GRID)
-    monkeypatch.setattr(modes, "FALSE_PATH", 0.02)
+    monkeypatch.setattr(dense, "FALSE_PATH", 0.02)
     alarms = sum(dense.shows_a_path(oracles.gaussian(rng, 4, 64), 1, GRID) for _ in range(1000))
     assert 3 < alarms < 30
 
