@@ -10,9 +10,8 @@ from ofdmfas.flows.diagnosis import near_nothing, under_the_noise
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.problem import active_covariance
 from ofdmfas.numerics.compiled import one_blas_thread
-from ofdmfas.optimize import Solution, solve
-from ofdmfas.optimize.bounds import certifying
-from ofdmfas.optimize.bounds.at_positions import BOXES, Relaxation, why_unbounded
+from ofdmfas.optimize import Solution, bounds, solve
+from ofdmfas.optimize.bounds import BOXES, BUDGET, Relaxation, why_unbounded
 from ofdmfas.optimize.registry import find_scheme, is_own_scheme
 from ofdmfas.optimize.scheme import OWN_MSE, OWN_TRANSCEIVERS, PLANE_WAVES, Scheme, mse_of, stated
 from ofdmfas.optimize.transceivers.backoff import Backoff
@@ -63,7 +62,7 @@ def optimize(
     *,
     paths: PathsLike = None,
     certify: bool = False,
-    budget: float = certifying.BUDGET,
+    budget: float = BUDGET,
     progress: bool = False,
 ) -> Optimum:
     """Run the scenario's scheme on the true channel, with no waveform, and bound its MSE.
@@ -93,16 +92,14 @@ def optimize(
     return Optimum(**fields, problem=true, warnings=call.warnings, usable=share <= NEARLY_NOTHING)
 
 
-def certified(
-    truth: Realization, budget: float = certifying.BUDGET, *, progress: bool = False
-) -> Solution:
+def certified(truth: Realization, budget: float = BUDGET, *, progress: bool = False) -> Solution:
     """``solution_of``, taken on to the best of all layouts."""
     check_certifiable(truth, budget)
-    return certifying.certify(truth.problem, solution_of(truth), budget=budget, progress=progress)
+    return bounds.certify(truth.problem, solution_of(truth), budget=budget, progress=progress)
 
 
-def check_certifiable(truth: Realization, budget: float = certifying.BUDGET) -> None:
-    certifying.ports_to_certify(truth.problem, budget)
+def check_certifiable(truth: Realization, budget: float = BUDGET) -> None:
+    bounds.ports_to_certify(truth.problem, budget)
     if reason := why_no_bound(truth):
         raise InputError(f"there is no global bound: {reason}")
     if truth.has_csi_error:

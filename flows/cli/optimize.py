@@ -23,7 +23,7 @@ def execute(args: argparse.Namespace) -> int:
     from ofdmfas.errors import InputError
     from ofdmfas.flows.optimizing import optimize
     from ofdmfas.flows.result import design_dict, link_rows
-    from ofdmfas.optimize.bounds.certifying import BUDGET
+    from ofdmfas.optimize.bounds import BUDGET
     from ofdmfas.output.display import aligned
 
     if args.budget is not None and not args.certify:

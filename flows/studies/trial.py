@@ -25,7 +25,7 @@ from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.model.travel import assign
 from ofdmfas.modems.settings import as_modem
 from ofdmfas.optimize import Solution
-from ofdmfas.optimize.bounds.at_positions import BOXES
+from ofdmfas.optimize.bounds import BOXES
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.optimize.transceivers.limited import precoders

@@ -2,8 +2,7 @@
 
 from ofdmfas.model.layouts import fixed_layout, random_layout
 from ofdmfas.model.power import PowerLimit
-from ofdmfas.optimize.bounds.at_positions import lower_bound
-from ofdmfas.optimize.bounds.certifying import certify
+from ofdmfas.optimize.bounds import certify, lower_bound
 from ofdmfas.optimize.gradient import Batch, Gradient, batch_mse, mse_gradient
 from ofdmfas.optimize.registry import BASELINES, SCHEMES, solve
 from ofdmfas.optimize.scheme import Scheme, Solution, constrain_positions

@@ -29,8 +29,7 @@ from ofdmfas.channel import Coupled
 from ofdmfas.flows.cli import main
 from ofdmfas.model.channel import Channel
 from ofdmfas.optimize import SCHEMES, certify, design_at, lower_bound, solve
-from ofdmfas.optimize.bounds.at_positions import Relaxation
-from ofdmfas.optimize.bounds.certifying import PortBounds
+from ofdmfas.optimize.bounds import PortBounds, Relaxation
 
 GRID = Numerology(subcarriers=8, cp=4)
 PORTS = Ports.on(Region(1.2), [4, 2])  # neighbours along x are too close

@@ -1,12 +1,12 @@
-"""The best of all layouts of ports, with a proof."""
+"""Lower bounds on the MSE: at given positions, and over all layouts of ports."""
 
 import functools
-import itertools
 import math
 import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import combinations, islice
 
 import attrs
 import numpy as np
@@ -14,21 +14,141 @@ import numpy as np
 from ofdmfas.channel.coupling import uncoupled
 from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.model import Design, Numerology, Problem
-from ofdmfas.model.channel import Channel
-from ofdmfas.model.interference import Interference
+from ofdmfas.model.channel import Channel, as_positions
+from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.model.interference import Interference, Whitening
 from ofdmfas.model.ports import Ports
-from ofdmfas.model.power import TotalBudget
+from ofdmfas.model.power import TotalBudget, is_built_in
+from ofdmfas.model.problem import active_covariance, own_terms
 from ofdmfas.model.region import SLACK
-from ofdmfas.numerics.arrays import Complex, Integers, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Integers, Real
 from ofdmfas.numerics.compiled import cores, one_blas_thread
-from ofdmfas.optimize.bounds.at_positions import CLOSE, TIGHT, Relaxation, relax, why_unbounded
-from ofdmfas.optimize.bounds.relaxation import dual_bounds, less_rounding
+from ofdmfas.optimize.duals import boxes_to_prove, dual_bounds, less_rounding
 from ofdmfas.optimize.registry import solve
 from ofdmfas.optimize.scheme import Solution
-from ofdmfas.optimize.transceivers.fitting import design_at
+from ofdmfas.optimize.transceivers.fitting import design_at, with_guards
+from ofdmfas.optimize.transceivers.limited import converge, precoders
+from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, check_number
+
+TIGHT = 1e-4  # the share over its bound within which a design counts as the best
+CLOSE = 2e-3  # the share of a subcarrier's MSE that branching leaves unproved
+BOXES = 25_000  # of phases, that it may look into
+DRAWS = 24  # from the relaxed solution, for a subcarrier that is not
+
+
+def lower_bound(problem: Problem, at: Design | ArrayLike) -> float:
+    """An MSE that no b and w can beat, at a design's positions or at positions (M, 2).
+
+    It is the dual of the semidefinite relaxation, and holds under weights, interference and
+    either built-in power limit. Given a design, branching raises it further towards that.
+
+    >>> from ofdmfas import random_paths
+    >>> from ofdmfas.optimize import solve
+    >>> problem = Problem(random_paths(0))
+    >>> solution = solve(problem, "joint", effort=0.1)
+    >>> 0.99 * solution.mse < lower_bound(problem, solution.design) < solution.mse
+    True
+    """
+    check_kind("problem", problem, Problem, "a Problem")
+    with one_blas_thread():
+        if isinstance(at, Design):
+            return Relaxation(problem, at.positions).tightened(at)
+        return Relaxation(problem, at).bound
+
+
+def why_unbounded(problem: Problem) -> str | None:
+    """Why the bound does not hold for a problem, if it does not."""
+    if terms := own_terms(problem):
+        return f"it is not proved for a problem with {terms}"
+    return None if is_built_in(problem.limit) else "it is not proved for a power limit of your own"
+
+
+class Relaxation:
+    """A problem at given positions, with w w^H replaced by any positive semidefinite matrix."""
+
+    def __init__(self, problem: Problem, positions: ArrayLike) -> None:
+        if reason := why_unbounded(problem):
+            raise InputError(f"there is no lower bound: {reason}")
+        self._problem, self._positions, grid = problem, as_positions(positions), problem.numerology
+        covariance = active_covariance(problem, self._positions)
+        self._whitening, self._shared = Whitening(covariance), type(problem.limit) is TotalBudget
+        h = problem.channel.response(self._positions, grid)[grid.active]
+        self._g = self._whitening.channel(h) * np.sqrt(problem.power)
+        bound, self._multipliers = relax(self._g, problem.weights, shared=self._shared)
+        condition = 1.0 if covariance is None else float(np.linalg.cond(covariance).max())
+        self._safely = less_rounding(1.0, condition)
+        self.bound = bound * self._safely
+
+    def tightened(self, design: Design, boxes: int = BOXES) -> float:
+        """The bound, raised towards a design's MSE by branching, until a subcarrier resists."""
+        if self._shared or self._problem.mse(design) < self.bound * (1 + CLOSE):
+            return self.bound
+        problem, own, weights = self._problem, self._multipliers, abs(self._problem.weights)
+        active, wanted = problem.numerology.active, weights > 0
+        b = design.b[:, active] / np.sqrt(np.maximum(problem.power, 1e-300))[:, None]
+        w = self._whitening.combiner(design.w[active])
+        targets = subcarrier_mse(self._g, b, w, weights=problem.weights) * (1 - CLOSE)
+        bounds = own / (1 + own) @ weights**2
+        for n in np.argsort(bounds - targets)[: np.count_nonzero(bounds < targets)]:
+            g = np.ascontiguousarray(self._g[n].T[wanted])
+            if not (used := boxes_to_prove(g, weights[wanted], targets[n], boxes)):
+                break
+            bounds[n], boxes = targets[n], boxes - used
+        return float(bounds.mean() * self._safely)
+
+    def improved(self, design: Design, rng: np.random.Generator) -> Design:
+        """The design, or a better one by Gaussian randomization where it is off the bound."""
+        problem, g, active = self._problem, self._g, self._problem.numerology.active
+        if (mse := problem.mse(design)) < self.bound * (1 + TIGHT):
+            return design
+        target, exact, own = problem.weights, np.zeros(g.shape[2]), self._multipliers
+        peak, price = len(g) if self._shared else 1, self._prices()
+        loud, start = g * np.sqrt(peak), self._whitening.combiner(design.w[active])
+        w, cost = refine(loud, exact, start, price=price * peak, target=target)
+        off = np.flatnonzero(self._shared | (cost > own / (1 + own) @ target**2 * (1 + TIGHT)))
+        # On the central path, the relaxed solution is in proportion to the inverse of this.
+        slack = np.eye(g.shape[1]) - (g[off] * own[off, None]) @ g[off].conj().swapaxes(1, 2)
+        values, vectors = np.linalg.eigh(slack)
+        spread = np.sqrt(cost[off, None] * abs(values[:, :1] / (values + 1e-300)))
+        for _ in range(DRAWS):
+            normal = rng.standard_normal((*spread.shape, 2)) @ [1, 1j]
+            drawn = (vectors @ (spread * normal)[..., None])[..., 0]
+            other, its = refine(loud[off], exact, drawn, 1e-5, price * peak, target)
+            better = its < cost[off]
+            w[off[better]], cost[off[better]] = other[better], its[better]
+        w = converge(problem.limit, g, exact, w, target=target)[0]
+        b = precoders(problem.limit, g, exact, w, target=target) * np.sqrt(problem.power)
+        found = with_guards(self._positions, b.T, self._whitening.restored(w), problem.numerology)
+        return found if problem.mse(found) < mse * (1 - TIGHT / 10) else design
+
+    def _prices(self) -> Real:
+        """On each user's power, where the subcarriers share it."""
+        own = self._multipliers
+        root = self._problem.weights * np.sqrt(own).mean(0) / (1 + own.mean(0))
+        return np.asarray(root**2 * self._shared)
+
+
+def relax(g: Complex, weights: Real, *, shared: bool) -> tuple[float, Real]:
+    """The bound before rounding, and its multipliers (n, K), for g (n, M, K) in white noise."""
+    wanted, multipliers = weights != 0, np.zeros((len(g), len(weights)))
+    g = g[..., wanted]
+    if g.shape[1] > g.shape[2]:  # only the users' span counts
+        g = np.linalg.qr(g).R
+    ports, layout = np.ascontiguousarray(g.swapaxes(1, 2)), np.arange(g.shape[1])[None]
+    (bound,), multipliers[:, wanted] = _duals(ports, layout, weights[wanted], shared, math.inf)
+    return float(bound), multipliers
+
+
+def _duals(
+    g: Complex, layouts: Integers, weights: Real, shared: bool, enough: float
+) -> tuple[Real, Real]:
+    """``dual_bounds`` for weights of any size, with the last layout's multipliers."""
+    unit, own = abs(weights).max(), np.empty((len(g), len(weights)))
+    return unit**2 * dual_bounds(g, layouts, weights / unit, shared, enough / unit**2, own), own
+
 
 BATCH = 2**21  # entries of h that are rated between two looks at the clock
 
@@ -39,8 +159,7 @@ class PortBounds:
     def __init__(self, problem: Problem, ports: Ports) -> None:
         self._ports, self._antennas, grid = ports, problem.antennas, problem.numerology
         self._wanted = problem.weights != 0
-        self._largest = abs(problem.weights).max()
-        self._weights = problem.weights[self._wanted] / self._largest
+        self._weights = problem.weights[self._wanted]
         self._shared = type(problem.limit) is TotalBudget
         self._sources = [_Sources(problem.channel, problem.power, ports.points, grid)]
         if isinstance(noise := problem.noise_covariance, Interference):
@@ -51,10 +170,10 @@ class PortBounds:
     def batches(self) -> Iterator[tuple[Integers, int]]:
         """Every allowed layout, and beside each batch how many choices of ports it stands for."""
         points, antennas = self._ports.points, self._antennas
-        choices = itertools.combinations(range(len(points)), antennas)
+        choices = combinations(range(len(points)), antennas)
         size = max(BATCH // (self._alone[..., 0].size * antennas), 1)
         first, second = np.triu_indices(antennas, 1)
-        while len(layouts := np.array(list(itertools.islice(choices, size)))):
+        while len(layouts := np.array(list(islice(choices, size)))):
             gaps = np.linalg.norm(points[layouts[:, first]] - points[layouts[:, second]], axis=2)
             yield layouts[(gaps >= self._ports.min_spacing - SLACK).all(1)], len(layouts)
 
@@ -62,14 +181,13 @@ class PortBounds:
         """Their bounds, each raised no further than ``enough``."""
         if not len(layouts):
             return np.zeros(0)
-        g, users, scale = self._alone, len(self._weights), self._largest**2
+        g, users = self._alone, len(self._weights)
         if not self._separable:
             g = self._joined([sources.at(layouts) for sources in self._sources])
             layouts = np.arange(layouts.size).reshape(layouts.shape)
         condition = 1 + self._antennas * (abs(g[:, users:]) ** 2).sum(1).max()
-        room = np.empty((len(g), users))
-        bounds = dual_bounds(g, layouts, self._weights, self._shared, enough / scale, room)
-        return np.asarray(bounds * less_rounding(scale, condition))
+        bounds = _duals(g, layouts, self._weights, self._shared, enough)[0]
+        return bounds * less_rounding(1.0, condition)
 
     def of_all(self) -> float:
         """A weaker one that holds for every layout at once; 0 where antennas affect each other.
@@ -79,7 +197,7 @@ class PortBounds:
         """
         if not self._separable:
             return 0.0
-        g, weights = self._alone[:, : len(self._weights)], self._weights * self._largest
+        g, weights = self._alone[:, : len(self._weights)], self._weights
         strongest = np.sqrt(np.sort(abs(g) ** 2)[..., -self._antennas :].sum(2)) + 0j
         cases = [(strongest[:, k, None, None], weights[k, None]) for k in range(len(weights))]
         cases.append((g.swapaxes(1, 2), weights))
@@ -122,7 +240,7 @@ class _Sources:
 
 
 BUDGET = 180.0  # seconds
-BOXES = 10**6  # for branching on one layout
+MOST_BOXES = 10**6  # for branching on one layout
 
 
 def certify(
@@ -159,7 +277,7 @@ def certify(
                 ResultWarning,
                 stacklevel=2,
             )
-        local = Relaxation(problem, search.design.positions).tightened(search.design, BOXES)
+        local = Relaxation(problem, search.design.positions).tightened(search.design, MOST_BOXES)
     seconds = solution.seconds + time.perf_counter() - began
     return attrs.evolve(
         solution,
@@ -210,9 +328,7 @@ class _Search:
         batches, seen = self.bounds.batches(), 0
         bar = progress_bar(total, "layouts", shown=progress)
         with bar, ThreadPoolExecutor(cores()) as pool:
-            while time.perf_counter() < deadline and (
-                wave := [*itertools.islice(batches, cores())]
-            ):
+            while time.perf_counter() < deadline and (wave := [*islice(batches, cores())]):
                 layouts, counts = zip(*wave, strict=True)
                 rate = functools.partial(self.bounds.of, enough=self.mse)
                 bounds, joined = np.concatenate([*pool.map(rate, layouts)]), np.concatenate(layouts)
@@ -232,4 +348,4 @@ class _Search:
         if (mse := problem.mse(design)) < self.mse * (1 - TIGHT / 10):
             self.design, self.mse = design, mse
         loose = relaxation.bound < self.mse * (1 - CLOSE)
-        return relaxation.tightened(design, BOXES) if loose else relaxation.bound
+        return relaxation.tightened(design, MOST_BOXES) if loose else relaxation.bound

@@ -1,1 +1,0 @@
-"""Lower bounds on the MSE, by semidefinite relaxation."""
