@@ -38,9 +38,17 @@ def _fits(block: Block, _: Any, k: ArrayLike) -> None:
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Gain(Block):
-    """y = k x.
+    r"""Scales a stream.
 
-    k  tunable: one number, or one a channel
+    $$y = k \, x$$
+
+    Args:
+        k: The linear factor: one number, or one a channel. Tunable.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.Gain([1, 10]), [[[1.0], [2.0]]]).ravel().tolist()
+        [1.0, 20.0]
     """
 
     k: ArrayLike = tunable(default=1.0, validator=_fits)
@@ -85,7 +93,19 @@ class _Joining(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Add(_Joining):
-    """y = in0 + in1 + ..., of ``count`` streams. A later one may have one channel for all."""
+    r"""Adds streams.
+
+    $$y = x_0 + x_1 + \ldots$$
+
+    Args:
+        count: The number of inputs, which are named ``in0``, ``in1`` and so on. A later one may
+            have one channel for all.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.Add(), [1.0, 2.0], [10.0, 20.0]).tolist()
+        [11.0, 22.0]
+    """
 
     def work(self, *chunks: Array) -> Array:
         return functools.reduce(np.add, chunks)
@@ -93,7 +113,19 @@ class Add(_Joining):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Multiply(_Joining):
-    """y = in0 in1 ..., of ``count`` streams. A later one may have one channel for all."""
+    r"""Multiplies streams.
+
+    $$y = x_0 \, x_1 \cdots$$
+
+    Args:
+        count: The number of inputs, which are named ``in0``, ``in1`` and so on. A later one may
+            have one channel for all.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.Multiply(), [1.0, 2.0], [10.0, 20.0]).tolist()
+        [10.0, 40.0]
+    """
 
     def work(self, *chunks: Array) -> Array:
         return functools.reduce(np.multiply, chunks)
@@ -101,10 +133,16 @@ class Multiply(_Joining):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Select(Block):
-    """y[i] = x[which[i]].
+    """Picks channels out of a stream, such as some of the antennas.
 
-    which  one number or several. The axis stays, even with one
-    axis   its name; by default the first, which is the users or the antennas
+    Args:
+        which: One index or several, counted from 0. The axis stays, even with one.
+        axis: The name of the axis; by default the first, which is the users or the antennas.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.Select([2, 0]), [[10.0, 11.0, 12.0]]).tolist()
+        [[12.0, 10.0]]
     """
 
     which: int | Sequence[int]
@@ -133,7 +171,16 @@ BEHIND = 0.25  # seconds of a pause that are made up for
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Throttle(Block):
-    """y = x, no faster than ``rate`` samples a second; by default the stream's own sample rate."""
+    """Slows a stream down to a rate in real time, and changes no value.
+
+    Args:
+        rate: In samples a second; by default the stream's own sample rate.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.Throttle(1e6), [[1.0, 2.0]]).tolist()
+        [[1.0, 2.0]]
+    """
 
     rate: float | None = attrs.field(default=None, validator=optional(number(1e-9)))
     inputs = outputs = stream()

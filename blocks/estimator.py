@@ -66,19 +66,31 @@ class Estimator(Block):
     any, it is that of the ``Noise`` upstream, or else 1. ``positions`` are those that motors
     report. On a tick tagged "unlocked" it forgets all.
 
-    power             each user's pilot power, (K,), if no ``PilotInserter`` is upstream
-    plan              "tdm", "coded" or "shifted"; by default what the stream declares
-    method            "sparse" (matching pursuit of plane waves), "dense" (a Gaussian process),
-                      "auto", or a ``ChannelEstimator`` class of your own
-    coupling          the array's, as for ``Coupled``; by default what the stream declares
-    hardware          "known" takes the declared DC, and the amplifiers' ripple, out of the pilots
-    listen            whether to measure interference on ticks tagged "listen", which the controller
-                      leaves; by default once one of them has held more than noise
-    r                 tunable: the commanded positions (M, 2)
-    variables         tunable: likewise those of the channel, if it has any
-    cfo               tunable: the transmitters' CFO correction; the controller of r sets it anyway
-    clock_correction  tunable: that of the users' crystals; with it their clocks are tracked
-    sounding          tunable: a count of pilot ticks; an update starts sounding anew
+    Args:
+        power: Each user's pilot power (K,) against unit noise, if no ``PilotInserter`` is upstream.
+        plan: "tdm", "coded" or "shifted"; by default what the stream declares.
+        method: "sparse" (matching pursuit of plane waves), "dense" (a Gaussian process), "auto", or
+            a ``ChannelEstimator`` class of your own.
+        coupling: The antennas' mutual coupling, as for ``Coupled``; by default what the stream
+            declares.
+        hardware: "known" takes the declared DC, and the amplifiers' ripple, out of the pilots.
+        listen: Whether to measure interference on ticks tagged "listen", which the controller
+            leaves; by default once one of them has held more than noise.
+        r: The commanded positions (M, 2), in wavelengths. Tunable.
+        variables: The commanded values of the channel's variables, if it has any. Tunable.
+        cfo: The transmitters' CFO correction, in subcarrier spacings. Tunable; the controller of r
+            sets it anyway.
+        clock_correction: The correction of the users' crystals; with it their clocks are tracked.
+            Tunable.
+        sounding: The number of pilot ticks to sound for. Tunable; an update starts sounding anew.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> loop = flows.build_loop({"control.scheme": "fpa"})
+        >>> _ = loop.flowgraph.run(100)
+        >>> estimate = loop.flowgraph.blocks["estimator"].estimate
+        >>> estimate.response(loop.controller.design.positions, tick=100).shape
+        (64, 4, 5)
     """
 
     power: ArrayLike | None = attrs.field(default=None, kw_only=True)
@@ -305,10 +317,18 @@ KEPT = 256  # layouts
 
 @attrs.define(eq=False, slots=False, field_transformer=fixed_in_a_run)
 class PowerEstimator(Estimator):
-    """In the place of an ``Estimator``, it has the ``Controller`` serve an ``EnergyDetector``.
+    """Measures each user's received power, for a receiver with an ``EnergyDetector``.
+
+    It stands in the place of an ``Estimator``, and takes the same parameters.
 
     Each ``sounding`` of TDM pilots gives one layout's powers, and the output holds those so far.
     The controller then sets one real b a user and one w, and moves to the best layout measured.
+
+    Example:
+        >>> from ofdmfas import blocks
+        >>> receiver = blocks.Receiver(estimator=blocks.PowerEstimator())
+        >>> receiver.combiner
+        EnergyDetector()
     """
 
     coherent, needs_plan = False, TDM.name

@@ -39,7 +39,18 @@ def _samples(spec: Spec) -> Spec:
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Delay(Block):
-    """y[i] = x[i - samples], with zeros first. Tags stay where they were, and nobody is told."""
+    """Delays samples, with zeros first. Tags stay where they were, and the delay is not declared.
+
+    $$y_i = x_{i - D}$$
+
+    Args:
+        samples: D, in samples of the stream.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.Delay(1), [[[1.0, 2.0, 3.0]]]).ravel().tolist()
+        [0.0, 1.0, 2.0]
+    """
 
     samples: int = attrs.field(validator=whole(0, limits.START_OFFSET * limits.OVERSAMPLING))
     inputs = outputs = stream()
@@ -91,9 +102,19 @@ class _Filter(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class FIRFilter(_Filter):
-    """y[i] = sum_j taps[j] x[i - j], on each channel.
+    r"""Filters each channel.
 
-    delay  the samples of it to declare, for a demodulator to remove; else it is part of the channel
+    $$y_i = \sum_j a_j \, x_{i - j}$$
+
+    Args:
+        taps: The impulse response a.
+        delay: The samples of its delay to declare, for a demodulator to remove. The rest is part of
+            the channel.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.FIRFilter([1, 1]), [[[1j, 2j, 3j]]]).imag.ravel().tolist()
+        [1.0, 3.0, 5.0]
     """
 
     taps: ArrayLike = attrs.field(repr=False)
@@ -105,9 +126,19 @@ class FIRFilter(_Filter):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Interpolator(_Filter):
-    """y[i] = sum_j taps[i - factor j] x[j]. The sample rate and the oversampling follow.
+    r"""Raises the sample rate by a whole factor U. The stream's oversampling follows.
 
-    taps  by default a low-pass that keeps amplitudes. Half its length is declared as delay
+    $$y_i = \sum_j a_{i - U j} \, x_j$$
+
+    Args:
+        factor: The factor U.
+        taps: The filter a; by default a low-pass that keeps amplitudes. Half its length is declared
+            as delay.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.Interpolator(2, [1, 1]), [[[1j, 2j]]]).imag.ravel().tolist()
+        [1.0, 1.0, 2.0, 2.0]
     """
 
     factor: int = attrs.field(validator=whole(1, 1024))
@@ -120,9 +151,19 @@ class Interpolator(_Filter):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Decimator(_Filter):
-    """y[i] = sum_j taps[j] x[factor i - j]. The factor must divide the samples of a tick.
+    r"""Filters samples, and keeps one in every D.
 
-    taps  by default a low-pass that keeps amplitudes. Half its length is declared as delay
+    $$y_i = \sum_j a_j \, x_{D i - j}$$
+
+    Args:
+        factor: D, which must divide the samples of a tick.
+        taps: The filter a; by default a low-pass that keeps amplitudes. Half its length is declared
+            as delay.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.Decimator(2, [1]), [[[1j, 2j, 3j, 4j]]]).imag.ravel().tolist()
+        [1.0, 3.0]
     """
 
     factor: int = attrs.field(validator=whole(1, 1024))

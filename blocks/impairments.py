@@ -27,16 +27,18 @@ class Impairment(Block):
     Subclass it, and write ``work`` and ``distortion``. Without the second, the check is not
     enforced. Set ``rated = True``, and the controller designs b and w for it too.
 
-    >>> from ofdmfas import flows
-    >>> class Loss(Impairment):
-    ...     def work(self, y):
-    ...         return 0.9 * y
-    ...     def distortion(self, signal):
-    ...         return Distortion(gain=0.9)
-    >>> loop = flows.build_loop({"control.scheme": "fpa", "run.symbols": 200})
-    >>> loop.flowgraph.insert(Loss(), after=loop.received)
-    >>> flows.run(loop).verdict
-    'passed'
+    Example:
+        >>> from ofdmfas import flows
+        >>> from ofdmfas.abc import Distortion, Impairment
+        >>> class Loss(Impairment):
+        ...     def work(self, y):
+        ...         return 0.9 * y
+        ...     def distortion(self, signal):
+        ...         return Distortion(gain=0.9)
+        >>> loop = flows.build_loop({"control.scheme": "fpa", "run.symbols": 200})
+        >>> loop.flowgraph.insert(Loss(), after=loop.received)
+        >>> flows.run(loop).verdict
+        'passed'
     """
 
     rated: ClassVar[bool] = False
@@ -99,10 +101,20 @@ class _BuiltIn(Impairment):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class RappAmplifier(_BuiltIn):
-    """y = x / (1 + (|x| / saturation)^(2 p))^(1 / (2 p)).
+    r"""Compresses large amplitudes, by Rapp's model of a power amplifier.
 
-    saturation  tunable, the largest output amplitude: one number, or one a channel
-    smoothness  p; the larger, the nearer a hard limiter
+    $$y = \frac{x}{(1 + (|x| / A)^{2p})^{1 / (2p)}}$$
+
+    Args:
+        saturation: A, the largest output amplitude, against unit noise: one number, or one a
+            channel. Tunable.
+        smoothness: The exponent p. The larger it is, the nearer the curve is to a hard limiter.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> y = run_block(blocks.RappAmplifier(saturation=2), [[[0.1j, 100j]]])
+        >>> y.imag.round(3).ravel().tolist()
+        [0.1, 2.0]
     """
 
     saturation: ArrayLike = tunable(default=attrs.NOTHING, validator=each_user(1e-300))
@@ -126,9 +138,20 @@ class RappAmplifier(_BuiltIn):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Quantizer(_BuiltIn):
-    """An ADC on I and on Q: 2^bits even steps from -full_scale to full_scale, clipped beyond.
+    r"""Quantizes I and Q as an ADC does: in even steps, and clipped beyond full scale A.
+
+    $$y = \Delta \, (\lfloor x / \Delta \rfloor + 1/2), \quad \Delta = 2 A / 2^B$$
 
     After a run, ``clipped`` is the share of I and Q values that lay outside that range.
+
+    Args:
+        bits: The resolution B, of I and of Q.
+        full_scale: A, the largest I or Q value, as an amplitude against unit noise.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.Quantizer(bits=2, full_scale=2), [[[0.1 + 9j]]]).item()
+        (0.5+1.5j)
     """
 
     bits: int = attrs.field(validator=whole(1, 24), on_setattr=LIVE)
@@ -162,7 +185,18 @@ class Quantizer(_BuiltIn):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class DCOffset(_BuiltIn):
-    """y = x + amplitude, as a direct-conversion receiver's own carrier leaks in."""
+    """Adds a constant, as when a direct-conversion receiver's own carrier leaks in.
+
+    $$y = x + a$$
+
+    Args:
+        amplitude: The constant a, against unit noise.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.DCOffset(0.5), [[[1j]]]).item()
+        (0.5+1j)
+    """
 
     amplitude: float = tunable(default=attrs.NOTHING, validator=number())
     cause, heavy = "dc_offset", False
@@ -180,7 +214,18 @@ class DCOffset(_BuiltIn):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class ReceiverGain(Block):
-    """y = 10^(db / 20) x, on signal and noise alike. It rescales the declared noise too."""
+    r"""Scales signal and noise alike, and with them the noise that the stream declares.
+
+    $$y = 10^{G / 20} \, x$$
+
+    Args:
+        db: The gain G, in dB.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.ReceiverGain(20), [[[1j]]]).item()
+        10j
+    """
 
     db: float = tunable(default=attrs.NOTHING, validator=number(-200, 200))
     inputs = outputs = time_domain()
@@ -195,9 +240,17 @@ class ReceiverGain(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class StartOffset(Delay):
-    """y[i] = x[i - samples]: the receiver samples that long before the first symbol comes.
+    """Starts the receiver D samples before the first symbol comes. Tags stay where they were.
 
-    ``samples`` are those of the stream, oversampling included. Tags stay where they were.
+    $$y_i = x_{i - D}$$
+
+    Args:
+        samples: D, in samples of the stream, oversampling included.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.StartOffset(1), [[[1j, 2j, 3j]]]).imag.ravel().tolist()
+        [0.0, 1.0, 2.0]
     """
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:

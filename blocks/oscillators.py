@@ -63,12 +63,24 @@ class Rotator(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class CarrierOffset(Rotator):
-    """y[k](t) = x[k](t) exp(j 2 pi cfo[k] t), an impairment or a controller's correction of one.
+    r"""Shifts each channel's carrier frequency, as an impairment or as the correction of one.
+
+    $$y_k(t) = x_k(t) \, e^{j 2 \pi f_k t}$$
 
     The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``. It
     includes ``earlier``, the rotation of the oscillator before this one.
 
-    cfo  tunable, in subcarrier spacings: one number, or one a channel. Each update restarts t at 0.
+    Args:
+        cfo: f, in subcarrier spacings: one number, or one a channel. Tunable; each update restarts
+            t at 0.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology, blocks, run_block
+        >>> grid = Numerology(subcarriers=4, cp=0, oversampling=1)
+        >>> y, rotation = run_block(blocks.CarrierOffset(0.5), [[[1 + 0j] * 4]], numerology=grid)
+        >>> np.angle(y, deg=True).round().ravel().tolist()
+        [0.0, 45.0, 90.0, 135.0]
     """
 
     cfo: ArrayLike = tunable(default=0.0, validator=each_user())
@@ -97,12 +109,24 @@ class CarrierOffset(Rotator):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class PhaseNoise(Rotator):
-    """y[k](t) = x[k](t) exp(j phi[k](t)), a Wiener process with variance 2 pi linewidth t.
+    r"""Turns each channel by a Wiener process, as a free-running oscillator of linewidth B does.
+
+    $$y_k(t) = x_k(t) \, e^{j \phi_k(t)}, \quad \mathrm{var} \, \phi_k(t) = 2 \pi B_k t$$
 
     The output ``rotation`` is that factor's mean over each DFT window, for ``Formula``. It
     includes ``earlier``, the rotation of the oscillator before this one.
 
-    linewidth  tunable, the full width at half power in subcarrier spacings: one, or one a channel
+    Args:
+        linewidth: B, the full width at half power, in subcarrier spacings: one number, or one a
+            channel. Tunable.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology, blocks, run_block
+        >>> x = np.ones((3, 2, 160), complex)
+        >>> y, rotation = run_block(blocks.PhaseNoise(0.01), x, numerology=Numerology())
+        >>> np.allclose(abs(y), 1), np.allclose(y, x)
+        (True, False)
     """
 
     linewidth: ArrayLike = tunable(default=attrs.NOTHING, validator=each_user(0))
@@ -130,15 +154,26 @@ class PhaseNoise(Rotator):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Crystal(Block):
-    """y[k](t) = x[k]((1 + e[k]) t) exp(j 2 pi e[k] carrier t), for a crystal that is fast by e.
+    r"""Gives each user a crystal that is fast by a share e, in both carrier and sample clock.
+
+    $$y_k(t) = x_k((1 + e_k) \, t) \, e^{j 2 \pi e_k f_c t}$$
 
     The output lags by one tick, within which a user may drift either way. ``rotation`` is as in
     ``CarrierOffset``, and ``timing_error`` is each user's in samples of 1 / bandwidth.
 
-    ppm               e in millionths: one number, or one a user
-    clock_correction  tunable, (K, 3): each user's correction of its carrier, in subcarrier
-                      spacings; of its clock, in ppm; and its timing advance by then, in samples
-    taps              of the interpolation filter, half of which count against the prefix
+    Args:
+        ppm: The share e, in millionths: one number, or one a user.
+        clock_correction: (K, 3): each user's correction of its carrier, in subcarrier spacings; of
+            its clock, in ppm; and its timing advance by then, in samples. Tunable.
+        taps: The length of the interpolation filter, half of which counts against the prefix.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology, blocks, run_block
+        >>> crystal, x = blocks.Crystal([0, 20]), np.ones((4, 2, 160), complex)
+        >>> y, rotation, timing_error = run_block(crystal, x, numerology=Numerology())
+        >>> abs(y[-1, :, 0]).round(2).tolist()
+        [1.0, 1.0]
     """
 
     ppm: ArrayLike = 0.0
@@ -210,10 +245,21 @@ class Crystal(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class TimingOffset(Block):
-    """y[k](t) = x[k](t - offset[k]).
+    r"""Delays each channel by a fraction of a sample, or more.
 
-    offset  in samples of 1 / bandwidth, of either sign: one number, or one a channel
-    taps    of the fractional-delay filter, whose bulk delay counts against the prefix
+    $$y_k(t) = x_k(t - \tau_k)$$
+
+    Args:
+        offset: The delay, in samples of 1 / bandwidth, of either sign: one number, or one a
+            channel.
+        taps: The length of the fractional-delay filter, whose bulk delay counts against the prefix.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology, blocks, run_block
+        >>> x = np.ones((3, 2, 160), complex)
+        >>> run_block(blocks.TimingOffset([0, 0.3]), x, numerology=Numerology()).shape
+        (3, 2, 160)
     """
 
     offset: ArrayLike

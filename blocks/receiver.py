@@ -41,11 +41,24 @@ class FrameSearch(Block):
     and tags ticks "preamble", "silent", "call" (ranging), "pilot" or else "data". Either way,
     those before the first preamble that is found are tagged "searching".
 
-    max_delay  behind an inserter: how many samples late the stream may be, or slip at once; by
-               default what a ``StartOffset`` upstream declares, and a symbol more. Behind a
-               block that declares nothing, and so may hide a delay, it is at least 8,192
-    attempts   behind an inserter: the preambles to miss at the start before it fails
-    users      K, for a stream that comes from elsewhere
+    Args:
+        max_delay: Behind an inserter: how many samples late the stream may be, or slip at once; by
+            default what a ``StartOffset`` upstream declares, and a symbol more. Behind a block that
+            declares nothing, and so may hide a delay, it is at least 8,192.
+        attempts: Behind an inserter: the preambles to miss at the start before it fails.
+        users: K, for a stream that comes from elsewhere.
+
+    Example:
+        >>> from ofdmfas import Flowgraph, blocks, flows, random_paths
+        >>> source, transmitter = blocks.SymbolSource(), blocks.Transmitter(power=10)
+        >>> channel = blocks.FluidChannel(random_paths(7), antennas=4)
+        >>> fg, receiver = Flowgraph(), blocks.Receiver(scheme="fpa")
+        >>> late, search = blocks.StartOffset(100), blocks.FrameSearch()
+        >>> fg.connect(source, transmitter, channel, late, blocks.Noise(), search, receiver)
+        >>> fg.connect(source, receiver.reference)
+        >>> fg.control(receiver, transmitter, channel)
+        >>> flows.run(fg, symbols=300).usable
+        True
     """
 
     max_delay: int | None = attrs.field(
@@ -118,9 +131,22 @@ class FrameSearch(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Demodulator(Block):
-    """Drops the prefix and takes the unitary DFT. Guards come out as zero.
+    r"""Demodulates OFDM: drops the cyclic prefix and takes the unitary DFT.
+
+    $$y_n = \frac{1}{\sqrt{F}} \sum_{i=0}^{F-1} x_i \, e^{-j 2 \pi n i / F}$$
+
+    Guards come out as zero.
+
+    F is N times the oversampling.
 
     It also undoes the phase slope of the bulk delay that filters upstream have declared.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology, blocks, run_block
+        >>> x = np.ones((3, 4, 160), complex)
+        >>> run_block(blocks.Demodulator(), x, numerology=Numerology()).shape
+        (3, 4, 64)
     """
 
     heavy = True
@@ -164,9 +190,19 @@ class _Detector(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Combiner(_Detector):
-    """s[n] = w_n^H y[:, n], the estimate of the sum.
+    r"""Combines the antennas on each subcarrier into the estimate of the sum.
 
-    w  tunable, (N, M)
+    $$s_n = \mathbf{w}_n^H \mathbf{y}_n$$
+
+    Args:
+        w: The combiners (N, M). Tunable.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import blocks, run_block
+        >>> y = np.array([[[1], [3j]]])  # one tick, two antennas, one subcarrier
+        >>> run_block(blocks.Combiner([[1, 1j]]), y).item()
+        (4+0j)
     """
 
     def work(self, y: Complex) -> Complex:
@@ -177,9 +213,18 @@ class Combiner(_Detector):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class EnergyDetector(_Detector):
-    """s[n] = sum_m |w[n, m] y[m, n]|^2, in the place of a ``Combiner``. Its imaginary part is 0.
+    r"""Adds up the antennas' energies, in the place of a ``Combiner``. The imaginary part is 0.
 
-    w  tunable, (N, M)
+    $$s_n = \sum_m |w_{n,m} \, y_{m,n}|^2$$
+
+    Args:
+        w: The weights (N, M). Tunable.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.EnergyDetector([[1, 1]]), np.array([[[3], [4j]]])).item()
+        (25+0j)
     """
 
     coherent = False
@@ -190,14 +235,25 @@ class EnergyDetector(_Detector):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Aggregator(Block):
-    """Scores the estimate s[n] against sum_k c[k, n], and passes it on.
+    r"""Measures the MSE of the estimate s against the sum of the symbols c, and passes s on.
+
+    $$\mathrm{MSE} = \mathrm{mean}_{t,n} \, |s_n - \sum_k c_{k,n}|^2$$
 
     After an ``EnergyDetector`` the target is sum_k |c[k, n]|^2.
     Only data ticks with the antennas at rest count. Read ``measurement`` during or after a run,
     and ``tag_counts`` for how many ticks bore each tag. A tick tagged "slipped" takes back the data
     since the last preamble.
 
-    warmup  ticks at the start that are not scored
+    Args:
+        warmup: The ticks at the start that are not scored.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology, blocks, run_block
+        >>> s, c = np.full((9, 64), 2.5 + 0j), np.ones((9, 2, 64), complex)
+        >>> _ = run_block(aggregator := blocks.Aggregator(), s, c, numerology=Numerology())
+        >>> aggregator.measurement.mse
+        0.25
     """
 
     warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True, on_setattr=LIVE)

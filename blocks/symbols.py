@@ -36,11 +36,22 @@ SAMPLED = 2**22  # values of an array of symbols, from which the formula takes t
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class SymbolSource(Block):
-    """c[k, n]: independent symbols of unit mean power, or your own. Guards are zero.
+    """Makes the users' symbols c: independent ones of unit mean power, or your own.
 
-    symbols  "qpsk", "16qam", "64qam", "256qam", "gaussian", or an array (ticks, K, N)
-    users    K; by default 5, or what the array holds
-    mode     tunable: an array advances only while this is "data", so pilots displace none of it
+    Guards are zero.
+
+    Args:
+        symbols: "qpsk", "16qam", "64qam", "256qam", "gaussian", or an array (ticks, K, N).
+        users: K; by default 5, or what the array holds.
+        numerology: The OFDM grid.
+        dtype: "complex64" or "complex128", which the blocks downstream follow.
+        mode: An array advances only while this is "data", so that pilots displace none of it.
+            Tunable.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.SymbolSource("16qam", users=3), symbols=10).shape
+        (10, 3, 64)
     """
 
     symbols: str | Complex = attrs.field(default="qpsk", repr=False)
@@ -107,11 +118,20 @@ class SymbolSource(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Encoder(Block):
-    """Each tick's values (K, V) as one symbol a user, with zeros on guards.
+    """Encodes each tick's values (K, V) as one OFDM symbol for each user, with zeros on guards.
 
-    modem       "analog", "energy", "digital" or a ``Modem`` of your own
-    bits        of a digital modem, whose values are the integers under 2^bits
-    mse         of the link, and the ``error_rate`` that it is to meet there
+    Args:
+        modem: "analog", "energy", "digital" or a ``Modem`` of your own.
+        numerology: The OFDM grid.
+        bits: For a digital modem, whose values are the integers under 2^bits.
+        mse: The link's MSE, for which a digital modem chooses its code.
+        error_rate: The share of a digital modem's sums that may be wrong at that MSE.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.Encoder("analog"), np.ones((3, 5, 100))).shape
+        (3, 5, 64)
     """
 
     modem: Any = attrs.field(converter=as_modem)
@@ -156,7 +176,21 @@ class Encoder(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Decoder(Block):
-    """The sums (V,) of what an ``encoder`` sent, from a ``Combiner`` or an ``EnergyDetector``."""
+    """Decodes the sums (V,) of what an ``Encoder`` sent.
+
+    It follows a ``Combiner`` or an ``EnergyDetector``.
+
+    Args:
+        encoder: The block at the users' end.
+
+    Example:
+        >>> from ofdmfas import as_block, blocks, chain, frequency_domain, run_block
+        >>> encoder = blocks.Encoder("analog")
+        >>> add_users = as_block(lambda c: c.sum(1), outputs=frequency_domain("subcarrier"))
+        >>> ideal = chain(encoder, add_users, blocks.Decoder(encoder))
+        >>> run_block(ideal, [[[1.0, 2.0], [3.0, 4.0]]]).round(3).tolist()
+        [[4.0, 6.0]]
+    """
 
     encoder: Encoder = attrs.field(validator=attrs.validators.instance_of(Encoder), repr=False)
     inputs = frequency_domain("subcarrier")

@@ -60,8 +60,21 @@ def info(
 ) -> dict[str, Any]:
     """Describe a capture, a channel's file, a pattern or a data table. What is unknown is None.
 
-    ``samples`` counts one channel's, and ``mean_power`` is the mean of |x|^2 over all channels.
-    A file of paths is read as the ``scenario`` would read it.
+    Args:
+        capture: A path, a ``Recording`` or a ``DataTable``.
+        scenario: A file of paths is read as this scenario would read it.
+        progress: Whether to show a progress bar on a terminal.
+
+    Returns:
+        A dict that is ready for JSON. ``samples`` counts one channel's, and ``mean_power`` is the
+        mean of |x|^2 over all channels.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import blocks, flows, run_block
+        >>> run_block(blocks.SigMFSink("rx", overwrite=True), np.full((3, 4, 160), 0.5j))
+        >>> flows.info("rx")["mean_power"]
+        0.25
     """
     if isinstance(capture, DataTable):
         return _describe_data(capture)
@@ -231,14 +244,27 @@ def _finite(value: float) -> float | None:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Analysis(Summary):
-    """A recording's first frame. ``print`` it for a summary.
+    """What ``analyze`` measured on a recording's first frame. ``print`` it for a summary.
 
-    start      the sample at which the preamble's first tick is best taken to begin
-    noise      its variance on a subcarrier, in the recording's units
-    h          (N, M, K) in those units, at the layout of that time, with delays from ``start``
-    snr_db     (K,): what each user reaches on a subcarrier and antenna, at its full power
-    frequency  (K,) in subcarrier spacings. It is NaN for a user that was not heard, and for all
-               if the recording missed the opening, whose ranging symbols alone tell it
+    Attributes:
+        start: The sample at which the preamble's first tick is best taken to begin.
+        noise: The noise variance on a subcarrier, in the recording's units.
+        h: The channel (N, M, K) in those units, at the layout of that time, with delays from
+            ``start``.
+        snr_db: (K,): the SNR in dB that each user reaches on a subcarrier and antenna, at its full
+            power.
+        frequency: (K,): the carrier offsets, in subcarrier spacings. It is NaN for a user that was
+            not heard, and for all if the recording missed the opening, whose ranging symbols alone
+            tell it.
+        scenario: The keys by which the recording was read.
+
+    Example:
+        >>> from ofdmfas import blocks, flows
+        >>> loop = flows.build_loop({"control.scheme": "fpa", "impairments.start_offset": 100})
+        >>> loop.flowgraph.connect(loop.received, blocks.SigMFSink("rx", overwrite=True))
+        >>> _ = loop.flowgraph.run(100)
+        >>> flows.analyze("rx").h.shape
+        (64, 4, 5)
     """
 
     start: int
@@ -276,7 +302,20 @@ class Analysis(Summary):
 def analyze(capture: PathLike | Recording, scenario: ScenarioLike = None) -> Analysis:
     """Find the first frame in a recording of the antennas, of any start and gain, and measure it.
 
-    The scenario gives the numerology, the number of users, their power and the pilot plan.
+    Args:
+        capture: A path, or a ``Recording``.
+        scenario: Gives the numerology, the number of users, their power and the pilot plan.
+
+    Returns:
+        The frame's start, the noise, and each user's channel, SNR and carrier offset.
+
+    Example:
+        >>> from ofdmfas import blocks, flows
+        >>> loop = flows.build_loop({"control.scheme": "fpa", "impairments.start_offset": 100})
+        >>> loop.flowgraph.connect(loop.received, blocks.SigMFSink("rx", overwrite=True))
+        >>> _ = loop.flowgraph.run(100)
+        >>> flows.analyze("rx").snr_db.shape
+        (5,)
     """
     recording, scenario = as_recording(capture), as_scenario(scenario)
     grid, power = scenario.ofdm, scenario.power
@@ -359,16 +398,27 @@ def replay(
 ) -> Measurement:
     """Demodulate a capture's samples, combine them, and score them against its true sums.
 
-    By default each recorded w applies from the tick at which it did in the run. ``combiner``
-    takes its place: an array w (N, M), or a function, block or hierarchy from chunks
-    (T, M, N) to (T, N). Its tunables other than ``w`` get the recorded updates of their names.
+    By default each recorded w applies from the tick at which it did in the run.
 
-    >>> from ofdmfas import blocks, flows
-    >>> loop = flows.build_loop({"control.scheme": "fpa", "run.symbols": 100})
-    >>> loop.flowgraph.connect(loop.received, sink := blocks.SigMFSink("rx"))
-    >>> loop.flowgraph.connect(loop.reference, sink.reference)
-    >>> round(flows.run(loop).mse / replay("rx").mse, 4)
-    1.0
+    Args:
+        capture: A path, or a ``Recording``.
+        combiner: In place of the recorded w: an array (N, M), or a function, block or hierarchy
+            from chunks (T, M, N) to (T, N). Its tunables other than ``w`` get the recorded updates
+            of their names.
+        chunk: The ticks to process at a time.
+        progress: Whether to show a progress bar on a terminal.
+
+    Returns:
+        The measured MSE.
+
+    Example:
+        >>> from ofdmfas import blocks, flows
+        >>> from ofdmfas.flows import replay
+        >>> loop = flows.build_loop({"control.scheme": "fpa", "run.symbols": 100})
+        >>> loop.flowgraph.connect(loop.received, sink := blocks.SigMFSink("rx"))
+        >>> loop.flowgraph.connect(loop.reference, sink.reference)
+        >>> round(flows.run(loop).mse / replay("rx").mse, 4)
+        1.0
     """
     recording = as_recording(capture)
     for kind in ("tags", "sums"):

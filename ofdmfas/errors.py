@@ -13,11 +13,31 @@ _GATHERING: ContextVar[tuple[list[str], ...]] = ContextVar("gathering", default=
 
 
 class InputError(ValueError):
-    """A value, file or set-up that cannot be used. The message names the cause."""
+    """A value, file or set-up that cannot be used. The message names the cause.
+
+    Example:
+        >>> from ofdmfas import InputError, Region
+        >>> try:
+        ...     Region(-1)
+        ... except InputError as error:
+        ...     print(str(error)[:10])
+        width must
+    """
 
 
 class WiringError(InputError):
-    """A flowgraph whose connections do not fit together."""
+    """The error of a flowgraph whose connections do not fit together.
+
+    Example:
+        >>> from ofdmfas import Flowgraph, WiringError, blocks
+        >>> fg = Flowgraph()
+        >>> fg.connect(blocks.SymbolSource(), blocks.Demodulator())  # which takes samples
+        >>> try:
+        ...     fg.run(1)
+        ... except WiringError:
+        ...     print("refused")
+        refused
+    """
 
 
 class NotFiniteError(InputError):
@@ -28,7 +48,20 @@ class NotFiniteError(InputError):
 
 
 class BlockError(RuntimeError):
-    """A block failed during a run. ``__cause__`` is what it raised."""
+    """A block failed during a run. ``__cause__`` is what it raised.
+
+    Example:
+        >>> from ofdmfas import Block, BlockError, run_block, stream
+        >>> class Broken(Block):
+        ...     inputs = outputs = stream()
+        ...     def work(self, x):
+        ...         raise KeyError("lost")
+        >>> try:
+        ...     run_block(Broken(), [1.0])
+        ... except BlockError as error:
+        ...     print(repr(error.__cause__))
+        KeyError('lost')
+    """
 
 
 class Notice(UserWarning):
@@ -41,11 +74,35 @@ class Notice(UserWarning):
 
 
 class ModelWarning(Notice):
-    """The waveform departs from the model behind the analytical MSE."""
+    """The warning that the waveform departs from the model behind the analytical MSE.
+
+    Args:
+        message: The text of the warning.
+
+    Example:
+        >>> import warnings
+        >>> from ofdmfas import ModelWarning, flows
+        >>> with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        ...     result = flows.run({"ofdm.cp": 2, "control.scheme": "fpa"}, symbols=100)
+        >>> print(result.warnings[0][:22])  # the result keeps it all the same
+        a CP of 2 is too short
+    """
 
 
 class ResultWarning(Notice):
-    """A result may be right, and still of no use."""
+    """The warning that a result may be right, and still of no use.
+
+    Args:
+        message: The text of the warning.
+
+    Example:
+        >>> import warnings
+        >>> from ofdmfas import ResultWarning, flows
+        >>> with warnings.catch_warnings(action="ignore", category=ResultWarning):
+        ...     found = flows.optimize({"snr_db": -30, "control.scheme": "fpa"})
+        >>> found.usable, len(found.warnings)
+        (False, 1)
+    """
 
 
 def notify(message: str, kind: type[Notice] = Notice) -> None:

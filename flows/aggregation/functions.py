@@ -38,13 +38,26 @@ def _callable(_: Any, field: Any, value: Any) -> None:
 
 @attrs.frozen
 class Function:
-    """Your own f(x_1, ..., x_K) = post(sum_k pre(x_k)), for each column of the data.
+    r"""A function of your own for ``aggregate``, computed on each column of the data.
+
+    $$f(x_1, \ldots, x_K) = \mathrm{post}\left( \sum_k \mathrm{pre}(x_k) \right)$$
 
     Both see a slice of the columns at a time, some more than once, so each must treat every
     column alike and keep no state.
 
-    pre   (K, n) values to (K, n)
-    post  (n,) sums to (n,). They are noisy, so it must accept any real number
+    Args:
+        pre: What each user applies: from values (K, n) to (K, n).
+        post: What the receiver applies: from sums (n,) to (n,). They are noisy, so it must accept
+            any real number.
+        name: What summaries call it.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import flows
+        >>> energy = flows.Function(np.square, lambda total: total, name="energy")
+        >>> keys = {"snr_db": 50, "control.scheme": "fpa"}
+        >>> flows.aggregate([[3, 1], [4, 2]], energy, scenario=keys).estimate.round()
+        array([25.,  5.])
     """
 
     pre: Callable[[Real], ArrayLike] = attrs.field(validator=_callable)

@@ -199,20 +199,36 @@ def aggregate(
 ) -> Aggregation:
     """Compute a function of the users' vectors over the air, column by column, on a new link.
 
-    data      one row a user: an array, a list of vectors, a ``DataTable``, a table or .npy file
-    function  "sum", "mean", "weighted-mean", "geometric-mean", "norm", "majority", a ``Function``,
-              "max", "min", "median", "quantile:0.9" or "histogram"
-    paths     (or their file) replace the scenario's random channel
-    radio     takes the place of the channel and the noise
-    weights   one a user, for a mean
-    leave_out  so many of the weakest users from a mean, or "auto" for as many as pays
-    modem     "analog", "energy", "digital" or a ``Modem``. Like the next four, it stands for a key
-              of the scenario's section ``aggregate``
-    out       an array to fill with the estimate, or a .npy or .csv file to write it to
+    Args:
+        data: One row for each user: an array, a list of vectors, a ``DataTable``, or a table or
+            .npy file.
+        function: "sum", "mean", "weighted-mean", "geometric-mean", "norm", "majority", a
+            ``Function``, "max", "min", "median", "quantile:0.9" or "histogram".
+        scenario: A ``Scenario``, a dict of its keys, or a TOML file; None for the defaults.
+        paths: A channel, a channel model, or a file of paths, in place of the scenario's channel.
+        radio: A ``Radio`` or ``BurstRadio``, in place of the channel and the noise.
+        weights: One for each user, for a weighted mean.
+        leave_out: How many of the weakest users to leave out of a mean, or "auto" for as many as
+            pays.
+        modem: "analog", "energy", "digital" or a ``Modem``. Like the next four, it stands for a key
+            of the scenario's section ``aggregate``.
+        bits: The bits to which values are quantized, for the digital modem and for quantiles.
+        value_range: The least and the largest value that those bits span, in the data's units.
+        repeats: How many times each value is sent.
+        error_rate: The share of exact answers that may be wrong.
+        out: An array to fill with the estimate, or a .npy or .csv file to write it to.
+        overwrite: Whether existing files may be replaced.
+        progress: Whether to show a progress bar on a terminal.
 
-    >>> data = [[20.0, 21.0, 19.0], [22.0, 23.0, 25.0]]
-    >>> aggregate(data, "mean", scenario={"snr_db": 40, "control.scheme": "fpa"}).estimate.round(1)
-    array([21., 22., 22.])
+    Returns:
+        The estimate beside the exact answer, with its errors and its airtime.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> data = [[20.0, 21.0, 19.0], [22.0, 23.0, 25.0]]
+        >>> keys = {"snr_db": 40, "control.scheme": "fpa"}
+        >>> flows.aggregate(data, "mean", scenario=keys).estimate.round(1)
+        array([21., 22., 22.])
     """
     with Link(scenario, paths=paths, radio=radio, modem=modem) as link:
         return link(
@@ -239,10 +255,19 @@ class Link:
     With ``method="formula"`` the CSI is perfect and no data goes through the waveform: the sums are
     the linear model's, with drawn noise and interference, and without any impairment.
 
-    >>> with Link({"control.scheme": "fpa"}) as link:
-    ...     first, second = link([[1, 2], [3, 5]]), link([[0, 1], [4, 2]], "sum")
-    >>> first.pilot_symbols > 0, second.pilot_symbols
-    (True, 0)
+    Args:
+        scenario: A ``Scenario``, a dict of its keys, or a TOML file; None for the defaults.
+        paths: A channel, a channel model, or a file of paths, in place of the scenario's channel.
+        radio: A ``Radio`` or ``BurstRadio``, in place of the channel and the noise.
+        modem: "analog", "energy", "digital" or a ``Modem``; by default the scenario's.
+        method: "waveform", or "formula" for speed.
+
+    Example:
+        >>> from ofdmfas.flows import Link
+        >>> with Link({"control.scheme": "fpa"}) as link:
+        ...     first, second = link([[1, 2], [3, 5]]), link([[0, 1], [4, 2]], "sum")
+        >>> first.pilot_symbols > 0, second.pilot_symbols
+        (True, 0)
     """
 
     def __init__(

@@ -21,20 +21,42 @@ SHOWN = 12  # values in the summary
 class Aggregation(Outcome):
     """A function computed over the air. ``print`` it for a summary.
 
-    estimate, exact  one value a column of the data
-    mse_measured     mean((estimate - exact)^2)
-    rms_error        its square root, which stays in range when the square does not
-    mse_analytical   what it is expected to be over the receiver's noise, for this data and channel
-    standard_error   by how much that noise scatters it
-    symbols          the OFDM symbols that this call spent: data, pilots, and waits for antennas
-    columns          the data's headings, if it had any
-    left_out         the users, from 0, for whom the others stood in; the errors include that bias
-    edges            of a histogram's bins; its estimate is (columns, bins)
-    error_rate       the share of votes, integer sums, quantiles or counts that the link made wrong
-    side_bits        that went over the control link
-    airtime          ``symbols``, and those bits at ``control.feedback_rate``
-    airtime_in_turn  of quantized values: the data symbols of one user after another, at capacity
-    travel           the wavelengths that the antennas have gone since the link last sounded
+    Attributes:
+        function: The name of what was computed.
+        estimate: The answer: one value for each column of the data.
+        exact: The true answer, for comparison.
+        mse_measured: The mean of (estimate - exact)^2, in the data's units squared.
+        rms_error: Its square root, which stays in range when the square does not.
+        mse_analytical: What that is expected to be over the receiver's noise, for this data and
+            channel.
+        standard_error: By how much that noise scatters it.
+        symbols: The OFDM symbols that this call spent: data, pilots, and waits for antennas.
+        data_symbols: Those of ``symbols`` that carried data.
+        pilot_symbols: Those that carried pilots.
+        columns: The data's headings, if it had any.
+        scenario: The keys in force.
+        left_out: The users, from 0, for whom the others stood in; the errors include that bias.
+        modem: The modem's name.
+        edges: The edges of a histogram's bins; its estimate is (columns, bins).
+        error_rate: The share of votes, integer sums, quantiles or counts that the link made wrong.
+        error_rate_analytical: What that share is expected to be.
+        side_bits: The bits that went over the control link.
+        airtime: In OFDM symbols: ``symbols``, and those bits at ``control.feedback_rate``.
+        airtime_in_turn: For quantized values: the data symbols that the users would take one after
+            another, at capacity.
+        travel: The wavelengths that the antennas have gone since the link last sounded.
+        caveats: Why the formula need not apply. With any, the check is not enforced.
+        warnings: All that the call warned of.
+        usable: False where the answer is about as bad as sending nothing, or misses the accuracy
+            that was asked for.
+        comparison: The figures behind the MSE check's ``verdict``.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> keys = {"snr_db": 30, "control.scheme": "fpa"}
+        >>> mean = flows.aggregate([[20, 21], [22, 25]], scenario=keys)
+        >>> mean.exact.tolist(), mean.rms_error < 0.1, mean.usable
+        ([21.0, 23.0], True, True)
     """
 
     _headline = ("function", "estimate", "rms_error", "verdict", "usable")

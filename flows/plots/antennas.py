@@ -150,9 +150,23 @@ X, Y = "x (wavelengths)", "y (wavelengths)"
 def layout(
     result: Result | Problem, design: Design | Solution | None = None, *, ax: Axes | None = None
 ) -> Figure:
-    """A run's antennas, or a design's, with the fixed layout for comparison.
+    """Draw the antennas' positions, with the fixed layout for comparison.
 
     Each disc is as wide as the minimum spacing, so discs may touch but not overlap.
+
+    Args:
+        result: A run's result, or a problem.
+        design: With a problem: its design or solution.
+        ax: Axes to draw on; by default those of a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> from ofdmfas.optimize import solve
+        >>> problem = flows.problem()
+        >>> figure = flows.plots.layout(problem, solve(problem, "upa"))
     """
     problem, positions = _placed(result, design)
     region = frame_of(problem.region, problem.antennas)
@@ -179,12 +193,27 @@ def landscape(
     antenna: int = 0,
     ax: Axes | None = None,
 ) -> Figure:
-    """The analytical MSE, in dB, with ``antenna`` moved to each point and the others held.
+    """Draw the analytical MSE, in dB, with one antenna moved to each point and the others held.
 
     At each point b and w are fitted afresh to the true channel, for independent users.
     The mean is over at most 64 evenly spread subcarriers; large problems get fewer, and a coarser
     grid, as the label says. Veiled parts are too near another antenna. A region that is a line
     gives a curve. A scan is drawn at its own points only.
+
+    Args:
+        result: A run's result, or a problem.
+        design: With a problem: its design or solution.
+        antenna: The antenna that moves, counted from 0.
+        ax: Axes to draw on; by default those of a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from ofdmfas import Problem, Region, flows, random_paths
+        >>> from ofdmfas.optimize import solve
+        >>> problem = Problem(random_paths(0, users=2), antennas=2, region=Region(1))
+        >>> figure = flows.plots.landscape(problem, solve(problem, "fpa"))
     """
     problem, positions = _placed(result, design)
     check_whole("antenna", antenna, 0, len(positions) - 1)
@@ -295,10 +324,23 @@ FIELD_SUBCARRIERS = 32
 
 
 def field(result: Result, *, user: int = 0) -> Figure:
-    """One user's power over the region, as a mean across the band: the truth beside the estimate.
+    """Draw one user's power over the region: the truth beside the estimate.
+
+    Both are means across the band.
 
     The estimate is the one on which the last layout was chosen. Dots mark where it was sounded.
     A scan is drawn at its own points only.
+
+    Args:
+        result: A run with estimated CSI.
+        user: The user, counted from 0.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> figure = flows.plots.field(flows.run({"control.effort": 0.1}, symbols=500), user=1)
     """
     check_kind("result", result, Result, "a run's Result")
     problem, design, sounding = result.problem, result.design, result.sounding

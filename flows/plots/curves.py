@@ -21,7 +21,22 @@ from ofdmfas.theory.prediction import Prediction
 
 
 def mse_by_subcarrier(result: Result | Measurement, *, ax: Axes | None = None) -> Figure:
-    """The measured MSE with bars of 2 standard errors, on the analytical one. No guards."""
+    """Draw each active subcarrier's measured MSE on the analytical one.
+
+    The bars are 2 standard errors.
+
+    Args:
+        result: A run's result, or a measurement alone.
+        ax: Axes to draw on; by default those of a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> result = flows.run({"control.scheme": "fpa"}, symbols=100)
+        >>> figure = flows.plots.mse_by_subcarrier(result)
+    """
     measured, predicted = _parts(result)
     size = len(measured.by_subcarrier)
     order = np.fft.fftshift(np.arange(size))
@@ -45,9 +60,20 @@ def mse_by_subcarrier(result: Result | Measurement, *, ax: Axes | None = None) -
 
 
 def mse_over_time(result: Result | Measurement, *, ax: Axes | None = None) -> Figure:
-    """The measured and the analytical MSE of each symbol, or in long runs of each bin of them.
+    """Draw the measured and the analytical MSE of each symbol, or in long runs of each bin of them.
 
     Both have gaps where nothing was scored, and a strip along the bottom marks those ticks.
+
+    Args:
+        result: A run's result, or a measurement alone.
+        ax: Axes to draw on; by default those of a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> figure = flows.plots.mse_over_time(flows.run({"control.scheme": "fpa"}, symbols=100))
     """
     measured, predicted = _parts(result)
     ax, history = axes(ax), measured.history
@@ -86,7 +112,22 @@ def mse_over_time(result: Result | Measurement, *, ax: Axes | None = None) -> Fi
 
 
 def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None = None) -> Figure:
-    """The best MSE so far over the time spent, for one solution or for several by name."""
+    """Draw the best MSE so far over the time spent.
+
+    Args:
+        solutions: One solution, or several by name.
+        ax: Axes to draw on; by default those of a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> from ofdmfas.optimize import solve
+        >>> problem = flows.problem()
+        >>> solutions = {name: solve(problem, name, effort=0.1) for name in ("mm", "joint")}
+        >>> figure = flows.plots.convergence(solutions)
+    """
     named = solutions if isinstance(solutions, Mapping) else {"": solutions}
     if not named or not all(isinstance(solution, Solution) for solution in named.values()):
         raise InputError('give a Solution, or several by name, as in {"mm": solve(problem, "mm")}')
@@ -143,7 +184,18 @@ PANELS = ((0.72, 3.1), (5.55, 3.35), (9.75, 3.75))  # the left edge and the widt
 
 
 def overview(result: Result) -> Figure:
-    """The landscape with the antennas on it, the MSE by subcarrier, and the MSE over time."""
+    """Draw a run's landscape with its antennas, and its MSE by subcarrier and over time.
+
+    Args:
+        result: A run's result.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> figure = flows.plots.overview(flows.run({"control.scheme": "fpa"}, symbols=100))
+    """
     if not isinstance(result, Result):
         raise InputError(f"give a run's Result, not a {type(result).__name__}")
     figure = PaperFigure(figsize=(WIDTH, HEIGHT))

@@ -21,9 +21,25 @@ PIECES = 64  # of samples, spread over a stream
 
 
 def constellation(source: Source, *, channel: int | None = None, ax: Axes | None = None) -> Figure:
-    """Values in the complex plane, in a colour for each of up to 8 channels.
+    """Draw a stream's values in the complex plane, in a colour for each of up to 8 channels.
 
     Of subcarriers it shows the active ones on data ticks. Samples are shown as they are.
+
+    Args:
+        source: A ``Probe`` or ``VectorSink`` after a run, or a capture as a path or a
+            ``Recording``.
+        channel: The one user or antenna to take, counted from 0; by default all.
+        ax: Axes to draw on; by default those of a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from ofdmfas import Flowgraph, blocks, flows
+        >>> fg, probe = Flowgraph(), blocks.Probe()
+        >>> fg.connect(blocks.SymbolSource("16qam"), probe)
+        >>> _ = fg.run(20)
+        >>> figure = flows.plots.constellation(probe, channel=0)
     """
     with opened(source, channel) as stream:
         spec, most = stream.spec, max(POINTS // len(stream.channels), 1)
@@ -51,10 +67,21 @@ def constellation(source: Source, *, channel: int | None = None, ax: Axes | None
 def estimate_against_truth(
     estimate: Source | ArrayLike, truth: Tap | ArrayLike | None = None, *, ax: Axes | None = None
 ) -> Figure:
-    """Each estimate over its true value, real and imaginary parts alike.
+    """Draw each estimate over its true value, real and imaginary parts alike.
 
-    Give two taps, where a user axis in ``truth`` is summed; or two arrays of one shape; or a
-    capture alone, whose first data symbols are combined as they were in the run.
+    Args:
+        estimate: A ``Probe`` or ``VectorSink``, or an array; or a capture, whose first data symbols
+            are combined as they were in the run.
+        truth: A second such tap, whose user axis is summed, or an array of the same shape. A
+            capture holds its own.
+        ax: Axes to draw on; by default those of a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> figure = flows.plots.estimate_against_truth([1.1, 1.9, 3.0], [1, 2, 3])
     """
     if isinstance(estimate, Tap) and isinstance(truth, Tap):
         estimated, true = _paired(estimate, truth)

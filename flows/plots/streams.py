@@ -149,11 +149,28 @@ LONGEST = 2**16  # segment
 def spectrum(
     source: Source, *, channel: int | None = None, bins: int | None = None, ax: Axes | None = None
 ) -> Figure:
-    """The power spectral density of samples, or the mean power on each subcarrier.
+    """Draw the power spectral density of samples, or the mean power on each subcarrier.
 
-    Up to 8 channels get a line each, and more get their mean. Samples are cut into Hann
-    segments of ``bins``: by default one to a subcarrier spacing, or else 512. A long stream is
-    sampled evenly from end to end.
+    Up to 8 channels get a line each, and more get their mean. A long stream is sampled evenly from
+    end to end.
+
+    Args:
+        source: A ``Probe`` or ``VectorSink`` after a run, or a capture as a path or a
+            ``Recording``.
+        channel: The one user or antenna to take, counted from 0; by default all.
+        bins: The length of the Hann segments, in samples; by default one bin to a subcarrier
+            spacing, or else 512.
+        ax: Axes to draw on; by default those of a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from ofdmfas import Flowgraph, blocks, flows
+        >>> fg, probe = Flowgraph(), blocks.Probe()
+        >>> fg.connect(blocks.SymbolSource(), blocks.Modulator(), probe)
+        >>> _ = fg.run(50)
+        >>> figure = flows.plots.spectrum(probe)
     """
     with opened(source, channel) as stream:
         frames = _Frames(stream, bins)
@@ -177,7 +194,25 @@ def spectrum(
 def spectrogram(
     source: Source, *, channel: int | None = None, bins: int | None = None, ax: Axes | None = None
 ) -> Figure:
-    """Like ``spectrum``, but over time, and as the mean of all channels unless one is chosen."""
+    """Draw a stream's spectrum over time, as the mean of all channels unless one is chosen.
+
+    Args:
+        source: A ``Probe`` or ``VectorSink`` after a run, or a capture as a path or a
+            ``Recording``.
+        channel: The one user or antenna to take, counted from 0; by default all.
+        bins: The length of a segment, in samples, as in ``spectrum``.
+        ax: Axes to draw on; by default those of a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from ofdmfas import Flowgraph, blocks, flows
+        >>> fg, probe = Flowgraph(), blocks.Probe()
+        >>> fg.connect(blocks.SymbolSource(), blocks.Modulator(), probe)
+        >>> _ = fg.run(50)
+        >>> figure = flows.plots.spectrogram(probe)
+    """
     with opened(source, channel) as stream:
         frames = _Frames(stream, bins)
         count = min(len(frames.starts), COLUMNS, VALUES // frames.size or 1)
@@ -270,20 +305,73 @@ def _engineering(value: float) -> tuple[float, str]:
 
 
 def aclr_db(source: Source, *, channel: int | None = None) -> float:
-    """The adjacent-channel leakage ratio: the power in the band over that in the worse neighbour.
+    """Measure the adjacent-channel leakage ratio.
+
+    That is the power in the band over that in the worse neighbour.
 
     A neighbour is as wide as the band from oversampling 3 on, and half as wide at 2.
+
+    Args:
+        source: A ``Probe`` or ``VectorSink`` after a run, or a capture as a path or a
+            ``Recording``.
+        channel: The one user or antenna to take, counted from 0; by default all.
+
+    Returns:
+        The ratio, in dB.
+
+    Example:
+        >>> from ofdmfas import Flowgraph, blocks, flows
+        >>> fg, probe = Flowgraph(), blocks.Probe()
+        >>> fg.connect(blocks.SymbolSource(), blocks.Modulator(), probe)
+        >>> _ = fg.run(50)
+        >>> flows.aclr_db(probe) > 15
+        True
     """
     return waveform.aclr_db(*_samples(source, channel))
 
 
 def papr_db(source: Source, *, channel: int | None = None) -> Real:
-    """Each symbol's peak power over its channel's mean, for all symbols that are not silent."""
+    """Measure each OFDM symbol's peak power over its channel's mean power.
+
+    Args:
+        source: A ``Probe`` or ``VectorSink`` after a run, or a capture as a path or a
+            ``Recording``.
+        channel: The one user or antenna to take, counted from 0; by default all.
+
+    Returns:
+        The ratios in dB, for all symbols that are not silent.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Flowgraph, blocks, flows
+        >>> fg, probe = Flowgraph(), blocks.Probe()
+        >>> fg.connect(blocks.SymbolSource(), blocks.Modulator(), probe)
+        >>> _ = fg.run(50)
+        >>> round(np.median(flows.papr_db(probe)))
+        7
+    """
     return _peaks(*_samples(source, channel))
 
 
 def papr(source: Source, *, channel: int | None = None, ax: Axes | None = None) -> Figure:
-    """The share of symbols whose PAPR is above each level (the CCDF), with the ACLR in a note."""
+    """Draw the share of symbols whose PAPR is above each level (the CCDF), with the ACLR in a note.
+
+    Args:
+        source: A ``Probe`` or ``VectorSink`` after a run, or a capture as a path or a
+            ``Recording``.
+        channel: The one user or antenna to take, counted from 0; by default all.
+        ax: Axes to draw on; by default those of a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from ofdmfas import Flowgraph, blocks, flows
+        >>> fg, probe = Flowgraph(), blocks.Probe()
+        >>> fg.connect(blocks.SymbolSource(), blocks.Modulator(), probe)
+        >>> _ = fg.run(50)
+        >>> figure = flows.plots.papr(probe)
+    """
     samples, grid = _samples(source, channel)
     levels = np.sort(_peaks(samples, grid))
     if not len(levels):

@@ -22,9 +22,19 @@ FIELDS = tuple(attrs.fields_dict(Study))
 
 
 def load_study(name_or_file: PathLike, *, allow_code: bool = False) -> Study:
-    """A built-in study such as "paper-snr", or the one in a TOML file.
+    """Load a built-in study, or one from a TOML file.
 
-    A file that names a ``module:function`` is refused without ``allow_code``.
+    Args:
+        name_or_file: A name such as "paper-snr", or a path.
+        allow_code: Whether the file may name a ``module:function``, which is then imported.
+
+    Returns:
+        The study.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> list(flows.load_study("paper-snr").grid)
+        ['snr_db']
     """
     file = BUILT_IN.get(name_or_file) if isinstance(name_or_file, str) else None
     allow_code, file = allow_code or bool(file), file or Path(name_or_file)

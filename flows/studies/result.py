@@ -28,14 +28,26 @@ NO_NUMBERS = ("check", "error", "release")
 
 @attrs.frozen(eq=False, kw_only=True)
 class SweepResult(Summary):
-    """A finished sweep. ``print`` it for a table. Rows are dicts, as pandas takes them.
+    """A finished sweep. ``print`` it for a table; a notebook shows that with its figure.
 
-    summary      the rows of summary.csv
-    differences  the rows of differences.csv
-    failures     the rows of failures.csv, each with the ``command`` that repeats it
-    computed     how many trials this call ran; the others came from the journal
-    releases     the versions of ofdmfas that computed them all
-    warnings     those of the sweep; each trial's own are in details.jsonl
+    ``to_frame`` gives the trials to pandas, and ``to_latex`` the table to a paper. Rows are dicts.
+
+    Attributes:
+        study: The study that was run.
+        folder: Where its files are, or None if nothing was written.
+        summary: The rows of summary.csv.
+        differences: The rows of differences.csv.
+        failures: The rows of failures.csv, each with the ``command`` that repeats it.
+        computed: How many trials this call ran; the others came from the journal.
+        releases: The versions of ofdmfas that computed them all.
+        warnings: The sweep's warnings. Each trial's own are in details.jsonl.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> study = flows.Study(grid={"snr_db": [0, 10]}, schemes="fpa", trials=3)
+        >>> result = flows.sweep(study, jobs=1)
+        >>> result.computed, [row["snr_db"] for row in result.summary]
+        (6, [0, 10])
     """
 
     _headline = ("study", "folder", "computed")

@@ -56,24 +56,29 @@ USUAL_TRIALS = _Usual(100)
 class Study(Brief):
     """A base scenario, the keys to sweep, and the schemes to compare.
 
-    grid       dotted keys and their values; every combination is a point. "scheme.NAME" and
-               "hook.NAME" are keyword arguments of the schemes or the hook that take them,
-               and "stage.NAME" is a field of your stages
-    each       the same, but swept one at a time, each over the whole grid
-    schemes    names or functions, or a dict of them by label; by default the scenario's
-    curves     beside the schemes, a number for each channel: "lower_bound" at the positions of the
-               scenario's scheme, "global_bound", or functions of the ``Problem``; or a dict
-    methods    "formula" (on the true paths), "waveform" (the closed loop), or both
-    trials     channel draws a point; for a list or a folder of channels, by default all of them
-    precision  stop a point once every 95% interval is within this share of its mean
-    paths      a channel model; a list of channels or a folder of path files, one a trial; or one
-               channel or file for every trial
-    metrics    functions of a ``Trial`` that give a number, or a dict of them by column name
-    hook       a function that is given each waveform trial's ``Loop``, to change before it runs
-    figure     options of ``plots.study``, for the figure that a sweep draws
+    Args:
+        scenario: The keys that all points share: a ``Scenario``, or a dict.
+        grid: Dotted keys and their values; every combination is a point. "scheme.NAME" and
+            "hook.NAME" are keyword arguments of the schemes or the hook that take them, and
+            "stage.NAME" is a field of your stages.
+        each: The same, but swept one at a time, each over the whole grid.
+        schemes: Names or functions, or a dict of them by label; by default the scenario's.
+        methods: "formula" (on the true paths), "waveform" (the closed loop), or both.
+        trials: The channel draws at each point; for a list or a folder of channels, by default all
+            of them.
+        precision: If given, a point stops once every 95% interval is within this share of its mean.
+        paths: A channel model; a list of channels or a folder of path files, one a trial; or one
+            channel or file for every trial.
+        metrics: Functions of a ``Trial`` that give a number, or a dict of them by column name.
+        hook: A function that is given each waveform trial's ``Loop``, to change before it runs.
+        curves: Beside the schemes, a number for each channel: "lower_bound" at the positions of the
+            scenario's scheme, "global_bound", or functions of the ``Problem``; or a dict.
+        figure: Options of ``plots.study``, for the figure that a sweep draws.
 
-    >>> Study(grid={"snr_db": range(0, 30, 10)}, schemes=["fpa", "mm"]).grid
-    {'snr_db': (0, 10, 20)}
+    Example:
+        >>> from ofdmfas.flows import Study
+        >>> Study(grid={"snr_db": range(0, 30, 10)}, schemes=["fpa", "mm"]).grid
+        {'snr_db': (0, 10, 20)}
     """
 
     scenario: Scenario

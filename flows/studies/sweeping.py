@@ -42,18 +42,28 @@ def sweep(
     radio: AnyRadio | None = None,
     progress: bool = False,
 ) -> SweepResult:
-    """Run a study (or a name or file for ``load_study``), and write its tables and figure.
+    """Run a study, and write its tables and figure if a folder is given.
 
-    out     the folder; trials that are already in it, under any label, are not run again.
-            With none, nothing is written
-    trials  in place of the study's own number
-    jobs    processes on this machine; by default one a core, and 1 runs in this process
-    dask    a Dask scheduler's address, to run on its workers instead
-    radio   in the place of the channel and the noise; trials go through it one after another
+    Args:
+        study: A ``Study``, or a name or file for ``load_study``.
+        out: The folder; trials that are already in it, under any label, are not run again. With
+            none, nothing is written.
+        trials: The channel draws at each point, in place of the study's own number.
+        jobs: The number of processes on this machine; by default one a core, and 1 runs in this
+            process.
+        dask: A Dask scheduler's address, to run on its workers instead.
+        radio: A radio in the place of the channel and the noise. Trials go through it one after
+            another.
+        progress: Whether to show a progress bar on a terminal.
 
-    >>> study = Study(grid={"snr_db": [0, 10]}, schemes=["fpa", "ula"], trials=2)
-    >>> [(row["snr_db"], row["scheme"]) for row in sweep(study, jobs=1).summary]
-    [(0, 'fpa'), (0, 'ula'), (10, 'fpa'), (10, 'ula')]
+    Returns:
+        The means with their intervals, and every trial.
+
+    Example:
+        >>> from ofdmfas.flows import Study, sweep
+        >>> study = Study(grid={"snr_db": [0, 10]}, schemes=["fpa", "ula"], trials=2)
+        >>> [(row["snr_db"], row["scheme"]) for row in sweep(study, jobs=1).summary]
+        [(0, 'fpa'), (0, 'ula'), (10, 'fpa'), (10, 'ula')]
     """
     study = study if isinstance(study, Study) else load_study(study)
     study = study if trials is None else study.replace(trials=trials)

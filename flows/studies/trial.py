@@ -65,15 +65,27 @@ def value_of(curve: Curve, truth: Realization) -> object:
 
 @attrs.frozen(eq=False, kw_only=True)
 class Trial(Brief):
-    """What a study's metric is given.
+    """One scheme on one channel, as a study's metric is given it.
 
-    problem   with the true channel
-    design    the scheme's, or the last one in force
-    mse       by formula, or as measured on the waveform
-    travel    the wavelengths that the antennas went; by formula, straight from the fixed array
-    solution  the scheme's; in the loop, on the estimate
-    result    of the waveform's run, and ``loop`` is what ran; by formula both are None
-    aggregation  in their place, where the scenario names a modem
+    Attributes:
+        scenario: The keys of this point.
+        problem: The problem, with the true channel.
+        design: The scheme's design, or the last one in force.
+        mse: The MSE by formula, or as measured on the waveform.
+        travel: The wavelengths that the antennas went; by formula, straight from the fixed array.
+        solution: The scheme's solution; in the loop, on the estimate.
+        result: The result of the waveform's run; None by formula.
+        loop: The loop that ran; None by formula.
+        aggregation: Stands in the place of those two where the scenario names a modem.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import flows
+        >>> def width(trial):
+        ...     return np.ptp(trial.design.positions[:, 0])
+        >>> study = flows.Study(schemes="fpa", metrics=width, trials=2)
+        >>> flows.sweep(study, jobs=1).summary[0]["width"]
+        3.0
     """
 
     scenario: Scenario

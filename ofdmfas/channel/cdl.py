@@ -22,11 +22,26 @@ SECTOR = 60.0  # degrees on either side of boresight, within which a user lies
 
 @attrs.frozen
 class CDL(Scattering):
-    """A ``ChannelModel``: profile "a" to "e", with a mean power gain of 1 a user.
+    """The clustered delay line models of 3GPP TR 38.901, with a mean power gain of 1 for each user.
+
+    It is a ``ChannelModel``: call it to draw a channel.
 
     The tables are for the downlink, so the array sees their angles of departure. It faces azimuth
     0, and each user has a bearing of its own within 60 degrees of that. A user moves in a random
     horizontal direction, and each ray's Doppler shift follows from its angles at the user.
+
+    Args:
+        profile: "a" to "e".
+        delay_spread_ns: The RMS delay spread of the CDL and isotropic models.
+        doppler: The largest Doppler shift of a path, in subcarrier spacings.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology
+        >>> from ofdmfas.channel import CDL
+        >>> model = CDL("c", delay_spread_ns=100)
+        >>> model(np.random.default_rng(0), users=2, numerology=Numerology()).users
+        2
     """
 
     profile: str = attrs.field(validator=one_of(*PROFILES))

@@ -16,11 +16,27 @@ NUDGE = 1e-5  # wavelengths
 
 
 def dipole(distance: ArrayLike) -> Complex:
-    """The mutual impedance in ohms of half-wave dipoles side by side, that many wavelengths apart.
+    r"""Compute the mutual impedance of two half-wave dipoles side by side.
 
-        Z(d) = 30 [2 Ci(u0) - Ci(u1) - Ci(u2)] - j 30 [2 Si(u0) - Si(u1) - Si(u2)]
+    $$
+    Z(d) = 30 \, [2 \mathrm{Ci}(u_0) - \mathrm{Ci}(u_1) - \mathrm{Ci}(u_2)] - 30 j \, [2
+    \mathrm{Si}(u_0) - \mathrm{Si}(u_1) - \mathrm{Si}(u_2)]
+    $$
 
-    with u0 = 2 pi d, and u1, u2 = 2 pi (sqrt(d^2 + 1/4) +- 1/2). Z(0) is a dipole's own.
+    $$u_0 = 2 \pi d, \quad u_{1,2} = 2 \pi (\sqrt{d^2 + 1/4} \pm 1/2)$$
+
+    Z(0) is a dipole's own impedance.
+
+    Args:
+        distance: d, in wavelengths.
+
+    Returns:
+        The impedance, in ohms.
+
+    Example:
+        >>> from ofdmfas.channel import dipole
+        >>> dipole([0, 0.5]).round(1).tolist()
+        [(73.1+42.5j), (-12.5-29.9j)]
     """
     from scipy.special import sici  # slow to import
 
@@ -86,11 +102,23 @@ def as_coupling(coupling: "str | Impedance | Coupling") -> Coupling:
 
 @attrs.define(eq=False, slots=False)
 class Coupled(Wrapper):
-    """Any channel as coupled antennas receive it: h becomes C h, and noise is added after that.
+    r"""Any channel as mutually coupled antennas receive it: h becomes C h, before the noise.
 
-        C = (Z(0) + Z_L) (Z + Z_L I)^-1,    Z_L = conj(Z(0))
+    $$\mathbf{C} = (Z(0) + Z_L) (\mathbf{Z} + Z_L \mathbf{I})^{-1}, \quad Z_L = Z(0)^*$$
 
-    ``coupling`` is "dipole", or a function from distances in wavelengths to impedances Z in ohms.
+    Args:
+        channel: The channel without coupling.
+        coupling: "dipole", or a function from distances in wavelengths to mutual impedances Z in
+            ohms.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology, random_paths
+        >>> from ofdmfas.channel import Coupled
+        >>> plain, grid = random_paths(0), Numerology()
+        >>> coupled = Coupled(plain, "dipole")  # which leaves a lone antenna as it is
+        >>> np.allclose(coupled.response([[0, 0]], grid), plain.response([[0, 0]], grid))
+        True
     """
 
     channel: Channel = attrs.field(validator=a_channel)

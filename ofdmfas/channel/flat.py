@@ -31,8 +31,20 @@ def jakes(
     It is a ring of Gaussian waves in the array's plane, so that holds along any line in it. With
     a largest shift of ``doppler`` subcarrier spacings, the same law holds over time.
 
-    >>> jakes(0, users=2).response([[0, 0]], Numerology(subcarriers=1)).shape
-    (1, 1, 2)
+    Args:
+        rng: A generator or a seed.
+        users: The number of users K.
+        numerology: Not used, since the channel is flat; every ``ChannelModel`` takes it.
+        doppler: The largest Doppler shift, in subcarrier spacings.
+
+    Returns:
+        The channel, with a mean power gain of 1 for each user.
+
+    Example:
+        >>> from ofdmfas import Numerology
+        >>> from ofdmfas.channel import jakes
+        >>> jakes(0, users=2).response([[0, 0]], Numerology(subcarriers=1)).shape
+        (1, 1, 2)
     """
     from scipy.special import ndtr  # slow to import
 
@@ -60,6 +72,21 @@ def rayleigh(
     """Draw flat Rayleigh fading that is independent at any two places, however close.
 
     With a largest shift of ``doppler`` subcarrier spacings, each place fades with Jakes' spectrum.
+
+    Args:
+        rng: A generator or a seed.
+        users: The number of users K.
+        numerology: Not used, since the channel is flat; every ``ChannelModel`` takes it.
+        doppler: The largest Doppler shift, in subcarrier spacings.
+
+    Returns:
+        The channel, with a mean power gain of 1 for each user.
+
+    Example:
+        >>> from ofdmfas import Numerology
+        >>> from ofdmfas.channel import rayleigh
+        >>> rayleigh(0, users=2).response([[0, 0]], Numerology(subcarriers=1)).shape
+        (1, 1, 2)
     """
     check_whole("users", users, 1, limits.USERS)
     keys = np.random.default_rng(rng).random((users, SHIFTS if doppler else 1)) * 2.0**63

@@ -15,9 +15,26 @@ FARTHEST = 1e15  # wavelengths; as good as plane
 
 @attrs.frozen(init=False, eq=False)
 class NearField(Arrivals):
-    """``Paths`` whose last scatterers are ``distance`` (K, L) wavelengths from the origin.
+    r"""``Paths`` with spherical wavefronts, from scatterers near the array.
 
-    A path reaches r with (d / d_r) exp(-j 2 pi (d_r - d)), d_r^2 = d^2 + 2 d r . direction + |r|^2.
+    A path of direction u, whose last scatterer is d from the origin, reaches position r with the
+    factor
+
+    $$
+    \frac{d}{d_r} \, e^{-j 2 \pi (d_r - d)}, \quad d_r^2 = d^2 + 2 d \, \mathbf{r} \cdot \mathbf{u}
+    + |\mathbf{r}|^2
+    $$
+
+    Args:
+        distance: d, (K, L), in wavelengths.
+        **paths: The keywords of ``Paths``.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas.channel import NearField
+        >>> wave = NearField(distance=4, gain=[[1]], delay=0, direction=[[[0, 0]]])
+        >>> round(abs(wave.gains(np.array([[3.0, 0]])).item()), 3)  # 4 / 5
+        0.8
     """
 
     distance: Real = attrs.field(default=None)

@@ -210,7 +210,20 @@ def _checked(table: Real, signed: bool) -> Real:
 
 
 def element_3gpp(zenith: ArrayLike, azimuth: ArrayLike) -> Real:
-    """The gain in dBi of TR 38.901's element (table 7.3-1), at angles in degrees."""
+    """Compute the gain of the antenna element of 3GPP TR 38.901 (table 7.3-1).
+
+    Args:
+        zenith: In degrees, with 90 at the horizon.
+        azimuth: In degrees from boresight.
+
+    Returns:
+        The gain, in dBi.
+
+    Example:
+        >>> from ofdmfas.channel import element_3gpp
+        >>> element_3gpp(90, [0, 32.5, 180]).tolist()
+        [8.0, 5.0, -22.0]
+    """
     upright = np.minimum(12 * ((np.asarray(zenith) - 90) / 65) ** 2, 30)
     level = np.minimum(12 * (np.asarray(azimuth) / 65) ** 2, 30)
     return np.asarray(8 - np.minimum(upright + level, 30))
@@ -220,11 +233,27 @@ PATTERNS: dict[str, Pattern] = {"3gpp": element_3gpp}
 
 
 def with_pattern(channel: Channel, pattern: str | Pattern, boresight: Any = None) -> Paths:
-    """The paths of a CDL model, the isotropic one or a ray tracer, as such elements receive them.
+    """Weight a channel's paths by the pattern of the antennas' element.
 
-    ``pattern`` is "3gpp", or a function of arrays that gives dBi for the zenith (0 to 180 degrees)
-    and the azimuth from boresight (-180 to 180). One from ``read_pattern`` is turned so that its
-    ``boresight`` faces ahead: "peak", or a zenith and an azimuth.
+    Args:
+        channel: The paths of a CDL model, the isotropic one or a ray tracer.
+        pattern: "3gpp" for the element of TR 38.901 (table 7.3-1), or a function of arrays that
+            gives dBi for the zenith (0 to 180 degrees) and the azimuth from boresight (-180 to
+            180).
+        boresight: For a pattern from ``read_pattern``, the direction that is turned to face ahead:
+            "peak", or a zenith and an azimuth in degrees.
+
+    Returns:
+        The paths as such elements receive them.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology
+        >>> from ofdmfas.channel import CDL, with_pattern
+        >>> plain = CDL("c")(np.random.default_rng(0), users=1, numerology=Numerology())
+        >>> louder = with_pattern(plain, lambda zenith, azimuth: 20 + 0 * zenith)
+        >>> np.allclose(louder.gain, 10 * plain.gain)
+        True
     """
     if not callable(pattern):
         check_choice("pattern", pattern, tuple(PATTERNS))

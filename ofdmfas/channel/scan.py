@@ -161,17 +161,22 @@ def _solve(h: Complex, atoms: Complex) -> tuple[Complex, float]:
 
 
 class Scan(Channel):
-    """``h`` (S, K) of K users at ``points`` (S, 2) in wavelengths, flat in frequency.
+    """A channel that is known at measured points.
 
-    With ``delay``, (D,) or (K, D) in samples, ``h`` is the gains of those taps, (S, K, D).
+    Args:
+        points: The S positions (S, 2), in wavelengths. They are kept as ``points``, moved so that
+            the middle of their extent, ``centre``, is the origin. ``ports`` has them as the region
+            of a ``Problem``.
+        h: The gains (S, K) of K users, flat in frequency; with ``delay``, those of D taps, (S, K,
+            D).
+        delay: The taps' delays, (D,) or (K, D), in samples of 1 / bandwidth.
 
-    points  moved so that the middle of their extent is the origin
-    centre  where that middle was
-    ports   the points, as the region of a ``Problem``
-
-    >>> scan = Scan([[1, 5], [2, 5], [4, 5]], [[1], [2j], [3]])
-    >>> scan.points[:, 0].tolist(), scan.gains(np.array([[-0.4, 0]])).item()
-    ([-1.5, -0.5, 1.5], 2j)
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas.channel import Scan
+        >>> scan = Scan([[1, 5], [2, 5], [4, 5]], [[1], [2j], [3]])
+        >>> scan.points[:, 0].tolist(), scan.gains(np.array([[-0.4, 0]])).item()
+        ([-1.5, -0.5, 1.5], 2j)
     """
 
     def __init__(self, points: ArrayLike, h: ArrayLike, *, delay: ArrayLike | None = None) -> None:

@@ -47,7 +47,15 @@ def bearing(zenith: Real, azimuth: Real) -> Real:
 
 
 class ChannelModel(Protocol):
-    """A function that draws a channel, and the same one for the same ``rng``."""
+    """The protocol for a function that draws a channel, and the same one for the same ``rng``.
+
+    Example:
+        >>> from ofdmfas import flows, random_paths
+        >>> def two_paths(rng, *, users, numerology):
+        ...     return random_paths(rng, users=users, paths=2)
+        >>> flows.problem({"channel.model": two_paths}).channel.gain.shape
+        (5, 2)
+    """
 
     def __call__(
         self, rng: np.random.Generator, *, users: int, numerology: Numerology
@@ -101,10 +109,23 @@ TAIL = 6  # RMS spreads, beyond which cutting the delays off changes their sprea
 
 @attrs.frozen
 class Isotropic(Scattering):
-    """A ``ChannelModel``: 200 Gaussian paths a user, uniform on the sphere, of total mean power 1.
+    """Rich scattering: 200 Gaussian paths a user, uniform on the sphere, of total mean power 1.
+
+    It is a ``ChannelModel``: call it to draw a channel.
 
     The correlation over d wavelengths is sin(2 pi d) / (2 pi d). Delays are exponential, cut off
     inside the prefix. Doppler shifts are uniform, as in scattering from all sides at the user too.
+
+    Args:
+        delay_spread_ns: The RMS delay spread of the CDL and isotropic models.
+        doppler: The largest Doppler shift of a path, in subcarrier spacings.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology
+        >>> from ofdmfas.channel import Isotropic
+        >>> Isotropic()(np.random.default_rng(0), users=2, numerology=Numerology()).gain.shape
+        (2, 200)
     """
 
     def __call__(self, rng: np.random.Generator, *, users: int, numerology: Numerology) -> Paths:
@@ -138,18 +159,29 @@ def random_paths(
     rician_k_db: float | None = None,
     doppler: float = 0.0,
 ) -> Paths:
-    """Draw a channel with a mean power gain of 1 a user, from a generator or a seed.
+    """Draw a channel of plane waves, with a mean power gain of 1 for each user.
 
     By default it is the paper's: angles uniform on [0, pi), gains CN(0, 1 / L), and delays
     uniform on [0, max_delay] samples.
 
-    delay_spread  a path's mean power falls as exp(-delay / delay_spread), in samples
-    rician_k_db   the earliest path has a fixed magnitude, with this power against the rest
-    doppler       each path turns at doppler * cos(a) subcarrier spacings, a uniform (Clarke)
+    Args:
+        rng: A generator or a seed.
+        users: The number of users K.
+        paths: The number of paths L of each user.
+        max_delay: The longest delay, in samples of 1 / bandwidth.
+        delay_spread: If given, a path's mean power falls as exp(-delay / delay_spread). In samples.
+        rician_k_db: If given, the earliest path has a fixed magnitude, with this power over the
+            rest, in dB.
+        doppler: In subcarrier spacings. Each path turns at doppler cos(a), with a uniform (Clarke's
+            model).
 
-    >>> from ofdmfas import Numerology
-    >>> random_paths(7, users=3).response([[0, 0], [0.5, 0]], Numerology()).shape  # (N, M, K)
-    (64, 2, 3)
+    Returns:
+        The paths.
+
+    Example:
+        >>> from ofdmfas import Numerology, random_paths
+        >>> random_paths(7, users=3).response([[0, 0], [0.5, 0]], Numerology()).shape  # (N, M, K)
+        (64, 2, 3)
     """
     check_whole("users", users, 1, limits.USERS)
     check_whole("paths", paths, 1, limits.PATHS)

@@ -18,19 +18,26 @@ FADE = 0.12  # of a lifetime: a handover's deviation, with which two in a row ha
 
 
 class Turnover(Channel):
-    """Fades each cluster of one scene into its counterpart in the next, and so on in a circle.
+    """A channel whose clusters come and go: each fades into its counterpart in the next scene.
+
+    After the last scene comes the first again.
 
     A cluster is the taps of a user that share a delay. Each lives for 0.5 to 1.5 ``lifetime``, at
     times and under a phase of its own, so no past predicts it. A handover keeps the mean power,
     and takes a quarter of a lifetime from 5% to 95% of it.
 
-    scenes    two or more channels with as many users and taps, such as draws of one model
-    lifetime  the mean one, in 1 / subcarrier spacing
+    Args:
+        scenes: Two or more channels with as many users and taps, such as draws of one model.
+        lifetime: A cluster's mean lifetime, in units of 1 / subcarrier spacing.
+        seed: The seed of the times and phases.
 
-    >>> from ofdmfas import random_paths
-    >>> channel = Turnover([random_paths(seed) for seed in range(4)], lifetime=5000, seed=0)
-    >>> channel.gains(np.zeros((1, 2)), 12_345.0).shape  # (M, K, the taps of all scenes)
-    (1, 5, 16)
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import random_paths
+        >>> from ofdmfas.channel import Turnover
+        >>> channel = Turnover([random_paths(seed) for seed in range(4)], lifetime=5000, seed=0)
+        >>> channel.gains(np.zeros((1, 2)), 12_345.0).shape  # (M, K, the taps of all scenes)
+        (1, 5, 16)
     """
 
     def __init__(self, scenes: Sequence[Channel], *, lifetime: float, seed: int = 0) -> None:

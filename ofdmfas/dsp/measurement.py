@@ -58,9 +58,22 @@ def _add_to_bins(bins: Real, width: int, tick: int, values: Real, scored: Mask) 
 
 @attrs.frozen(eq=False)
 class Measurement(Brief):
-    """The MSE measured over ``symbols`` ticks. What too few ticks leave unknown is NaN.
+    """The MSE as measured on the waveform. What too few ticks leave unknown is NaN.
 
     Arrays by subcarrier are in FFT order, with zeros on guards.
+
+    Attributes:
+        symbols: The number of ticks that were scored.
+        mse: The mean squared error, in units of one symbol's power.
+        standard_error: The standard error of ``mse``.
+        by_subcarrier: The MSE of each subcarrier, (N,).
+        standard_error_by_subcarrier: Its standard error, (N,).
+        history: The MSE over time, in bins of ticks.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> flows.run({"control.scheme": "fpa"}, symbols=100).measurement.by_subcarrier.shape
+        (64,)
     """
 
     symbols: int

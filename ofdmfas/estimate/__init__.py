@@ -3,6 +3,6 @@
 from ofdmfas.estimate.estimates import Estimate
 from ofdmfas.estimate.estimator import ChannelEstimator, Pilot
 from ofdmfas.estimate.pilot_processor import estimate_paths
-from ofdmfas.model.pilots import PilotPlan, pilot_plan
+from ofdmfas.model.pilots import pilot_plan
 
-__all__ = ["ChannelEstimator", "Estimate", "Pilot", "PilotPlan", "estimate_paths", "pilot_plan"]
+__all__ = ["ChannelEstimator", "Estimate", "Pilot", "estimate_paths", "pilot_plan"]

@@ -211,10 +211,18 @@ class Estimate(Brief):
 
     A timing offset appears in the delays, and a carrier offset in the Doppler shifts.
 
-    noise             the receiver's variance on a subcarrier, as declared or measured
-    clock_correction  what the users' clocks need, if they can be corrected
-    coupling          the array's, which ``response`` includes and ``paths`` does not
-    covariance        (n, M, M) of noise and interference where the antennas stay, if measured
+    Attributes:
+        numerology: The OFDM grid.
+        noise: The receiver's noise variance on a subcarrier, as declared or measured.
+        clock_correction: What the users' clocks need, if they can be corrected.
+        coupling: The antennas' mutual coupling, which ``response`` includes and ``paths`` does not.
+        covariance: (n, M, M) of noise and interference where the antennas stay, if measured.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> result = flows.run({"control.scheme": "fpa"}, symbols=100)
+        >>> result.sounding.estimate.response(result.design.positions, tick=100).shape
+        (64, 4, 5)
     """
 
     _users: tuple[UserEstimate, ...] = attrs.field(repr=False)

@@ -20,11 +20,20 @@ from ofdmfas.output.display import Brief
 class Pilot(Brief):
     """One measurement of one user's channel, with the pilots and the other users taken out.
 
-    h          (M, N) in FFT order, with zeros on guards
-    variance   of the noise in each entry
-    positions  (M, 2) in wavelengths, as commanded
-    tick       the middle of the ticks that it was measured on
-    variables  the channel's, by name, as commanded; most channels have none
+    Args:
+        h: The measured channel (M, N), in FFT order, with zeros on guards.
+        variance: The variance of the noise in each entry of h.
+        positions: (M, 2) in wavelengths, as commanded.
+        tick: The middle of the ticks that it was measured on.
+        variables: The commanded values of the channel's variables, by name. Most channels have
+            none.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas.estimate import Pilot
+        >>> h = np.ones((1, 64), complex)
+        >>> Pilot(h=h, variance=0.1, positions=np.zeros((1, 2)), tick=0).h.shape
+        (1, 64)
     """
 
     h: Complex
@@ -100,11 +109,24 @@ class UserEstimate(ABC):
 
 
 class ChannelEstimator(Protocol):
-    """Estimates one user's channel. One is made for each user, as ``YourEstimator(numerology)``.
+    """The protocol for an estimator of one user's channel.
+
+    One is made for each user, as ``YourEstimator(numerology)``.
 
     Both methods return a ``Channel`` of one user. If that has ``variance(positions, tick)``, the
     error (M,) to expect in an entry of h, the controller sounds on where that is large. If the
     true channel has ``variables``, it must declare the same.
+
+    Example:
+        >>> from ofdmfas import Paths, blocks
+        >>> class Flat:  # one tap, the same everywhere
+        ...     def __init__(self, numerology):
+        ...         pass
+        ...     def acquire(self, pilots):
+        ...         return self.track(pilots[-1])
+        ...     def track(self, pilot):
+        ...         return Paths(gain=[[pilot.h.mean()]], delay=0, direction=[[[0, 0]]])
+        >>> receiver = blocks.Receiver(estimator=Flat)
     """
 
     def acquire(self, pilots: Sequence[Pilot]) -> Channel | UserEstimate:

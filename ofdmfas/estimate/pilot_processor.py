@@ -191,11 +191,31 @@ def estimate_paths(
     plan: str | None = None,
     estimator: str | Callable[..., Any] = "auto",
 ) -> Estimate:
-    """Estimate the channel from demodulated pilots (T, M, N), in noise of unit variance.
+    """Estimate the channel from demodulated pilots, in noise of unit variance.
 
-    ``positions`` (T, M, 2) are the antennas' during each pilot. ``ticks`` (T,), by default
-    0 to T - 1, say when each was sent and so by whom, as ``PilotInserter`` does at ``power``.
-    The ``plan`` is "tdm", "coded" or "shifted", and by default inferred from the samples.
+    Args:
+        received: The pilots as received, (T, M, N).
+        positions: The antennas' positions during each pilot, (T, M, 2), in wavelengths.
+        users: The number of users K.
+        power: The pilots' power, as given to the ``PilotInserter``.
+        numerology: The OFDM grid.
+        ticks: When each pilot was sent, (T,), which tells by whom; by default 0 to T - 1.
+        plan: "tdm", "coded" or "shifted"; by default it is inferred from the samples.
+        estimator: "sparse", "dense", "auto", or a ``ChannelEstimator`` class of your own.
+
+    Returns:
+        The estimate, which also predicts h at other positions.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology, random_paths
+        >>> from ofdmfas.estimate import estimate_paths, pilot_plan
+        >>> grid, r = Numerology(), np.array([[0, 0], [0.4, 0.1], [0.1, 0.7], [-0.9, 0.3]])
+        >>> h = random_paths(0, users=1, paths=1).response(r, grid)
+        >>> y = h[:, :, 0].T * pilot_plan("tdm", [1e4], grid).sequences[0]
+        >>> estimate = estimate_paths([y], [r], users=1, power=1e4, numerology=grid, plan="tdm")
+        >>> np.allclose(estimate.response(r, tick=0), h, atol=0.01)
+        True
     """
     y, r = finite_array("received", received, complex), finite_array("positions", positions)
     at = np.arange(len(y)) if ticks is None else finite_array("ticks", ticks, int)

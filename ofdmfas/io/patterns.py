@@ -45,7 +45,7 @@ _CUT = re.compile(r"(horizontal|vertical)(\s+\d+)?", re.IGNORECASE)
 
 
 def read_pattern(file: PathLike) -> PatternTable | PatternSet:
-    """Read an antenna's gain by direction. What was read comes as a warning.
+    r"""Read an antenna's gain by direction. What was read comes as a warning.
 
     Args:
         file: A table of zenith, azimuth and gain, as CST and HFSS export it too; a matrix of theta
@@ -57,8 +57,9 @@ def read_pattern(file: PathLike) -> PatternTable | PatternSet:
 
     Example:
         >>> import tempfile, pathlib
+        >>> from ofdmfas.io import read_pattern
         >>> file = pathlib.Path(tempfile.mkdtemp(), "horn.csv")
-        >>> _ = file.write_text("theta,phi,dBd\\n0,0,-9\\n90,0,3.85\\n90,180,-9\\n180,0,-9")
+        >>> _ = file.write_text("theta,phi,dBd\n0,0,-9\n90,0,3.85\n90,180,-9\n180,0,-9")
         >>> float(read_pattern(file)(90, 0))
         6.0
     """

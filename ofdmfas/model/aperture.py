@@ -16,9 +16,16 @@ NEAR = 1e-9  # wavelengths
 
 @runtime_checkable
 class Aperture(Protocol):
-    """The layouts that an array can take. ``Region``, ``Ports`` and ``Sites`` are built in.
+    """The protocol for the set of layouts that an array can take.
+
+    ``Region``, ``Ports`` and ``Sites`` are built in. Positions are in wavelengths.
 
     Any object with these methods serves as ``Problem(region=)`` and ``array.region``.
+
+    Example:
+        >>> from ofdmfas import Aperture, Region, Sites
+        >>> isinstance(Region(3), Aperture), isinstance(Sites([[0, 0], [1, 0]]), Aperture)
+        (True, True)
     """
 
     def allows(self, positions: ArrayLike) -> bool:
@@ -50,7 +57,18 @@ def an_aperture(_: Any, field: Any, value: Any) -> None:
 
 @attrs.frozen(eq=False)
 class Sites(Brief):
-    """``points`` (S, 2) that hold one antenna each. As many as antennas make a fixed array."""
+    """An aperture of fixed places that hold one antenna each, with no rule on spacing.
+
+    Args:
+        points: (S, 2), in wavelengths. As many points as antennas make a fixed array.
+
+    Example:
+        >>> from ofdmfas import Problem, Sites, random_paths
+        >>> from ofdmfas.optimize import solve
+        >>> problem = Problem(random_paths(0), antennas=2, region=Sites([[0, 0], [1, 1]]))
+        >>> sorted(solve(problem, "joint", effort=0.1).design.positions.tolist())
+        [[0.0, 0.0], [1.0, 1.0]]
+    """
 
     points: Real = attrs.field(converter=as_positions)
 

@@ -25,15 +25,27 @@ PROBE = np.array([[0.13, -0.41], [0.74, 0.22], [-0.58, 0.67], [-0.21, -0.97]])
 
 
 class Channel(Brief, ABC):
-    """K users, each with D taps whose gains depend on where the antennas stand, and on time.
+    r"""The base of every channel: D taps for each of K users, with gains by position and time.
 
-        h[n, m, k] = sum_d gains(r, t)[m, k, d] exp(-j 2 pi n delay[k, d] / N)
+    $$h_{n,m,k} = \sum_d g_{m,k,d}(\mathbf{r}, t) \, e^{-j 2 \pi n p_{k,d} / N}$$
+
+    Here g is ``gains(r, t)`` and p is ``delay``.
 
     A subclass sets ``delay``, (K, D) in samples of 1 / bandwidth, and defines ``gains``. If they
     change with time, it sets ``max_doppler`` to their highest frequency, in subcarrier spacings.
 
     What else a design may choose, it declares in ``variables``: the arrays ``(low, high)`` by name.
     ``gains`` then takes each as a keyword.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Channel, Numerology
+        >>> class Ripple(Channel):
+        ...     delay = np.zeros((1, 1))
+        ...     def gains(self, r, t=0.0):
+        ...         return np.cos(np.pi * r[:, 0]).reshape(-1, 1, 1) + 0j
+        >>> Ripple().response([[0, 0], [1, 0]], Numerology())[0].real.tolist()
+        [[1.0], [-1.0]]
     """
 
     delay: Real

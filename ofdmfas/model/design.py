@@ -32,12 +32,23 @@ class WithoutDefaults(Brief):
 
 @attrs.frozen(init=False, eq=False, getstate_setstate=False)
 class Design(WithoutDefaults):
-    """What a scheme chooses. Subcarriers are in FFT order, with zeros on guards.
+    """What a scheme chooses: the antennas' positions, the precoders and the combiners.
 
-    positions  (M, 2) in wavelengths
-    b          (K, N) precoders
-    w          (N, M) combiners, applied as w^H
-    variables  the values of the channel's, by name; one that is left out stands in the middle
+    Subcarriers are in FFT order, with zeros on guards.
+
+    Args:
+        positions: (M, 2), in wavelengths.
+        b: The precoders (K, N), as amplitudes against unit noise.
+        w: The combiners (N, M), applied as w^H.
+        variables: The values of the channel's variables, by name. One that is left out stands in
+            the middle of its range.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Design
+        >>> design = Design(positions=[[0, 0]], b=np.ones((2, 64)), w=np.full((64, 1), 0.5))
+        >>> design.b.shape
+        (2, 64)
     """
 
     positions: Real
@@ -148,12 +159,30 @@ def checked_weights(weights: ArrayLike | None, users: int) -> Real:
 def mse(
     paths: Channel, design: Design, numerology: Numerology, *, covariance: ArrayLike | None = None
 ) -> float:
-    """The analytical MSE of the sum under unit noise, as a mean over the active subcarriers.
+    r"""Compute the analytical MSE of the sum under unit noise, over the active subcarriers.
 
-        mean_n ( d_n^T R conj(d_n) + |w_n|^2 ),   d_n[k] = w_n^H h[n, :, k] b[k, n] - 1
+    $$
+    \mathrm{MSE} = \mathrm{mean}_n \left( \mathbf{d}_n^T \mathbf{R} \, \mathbf{d}_n^* +
+    |\mathbf{w}_n|^2 \right), \quad d_{n,k} = \mathbf{w}_n^H \mathbf{h}_{n,k} \, b_{k,n} - 1
+    $$
 
-    ``covariance`` is R[j, k] = E c_j conj(c_k) of the users' symbols, (K, K) or (N, K, K).
-    By default it is the identity, as in the paper.
+    Args:
+        paths: The channel.
+        design: The positions, b and w.
+        numerology: The OFDM grid.
+        covariance: R[j, k] = E c_j conj(c_k) of the users' symbols, (K, K) or (N, K, K). By default
+            it is the identity, as in the paper.
+
+    Returns:
+        The MSE, in units of one symbol's power. Sending nothing gives K.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Design, Numerology, Paths, mse
+        >>> wave = Paths(gain=[[1]], delay=0, direction=[[[0, 0]]])
+        >>> design = Design(positions=[[0, 0]], b=np.full((1, 64), 2), w=np.full((64, 1), 0.5))
+        >>> mse(wave, design, Numerology())  # aligned exactly, so only the noise |w|^2 is left
+        0.25
     """
     check_channel("paths", paths)
     h = channel_for(design, paths, numerology)

@@ -17,14 +17,22 @@ from ofdmfas.validation.checks import finite_array, non_negative_per_user
 
 @attrs.frozen(init=False, eq=False)
 class Interference(Brief):
-    """Sources that reach the antennas by ``channel``, each at a ``power`` against unit noise.
+    r"""Interfering sources, which make the noise correlated across the antennas.
 
-        C_n(r) = I + sum_j power_j g_nj(r) g_nj(r)^H
+    $$
+    \mathbf{C}_n(\mathbf{r}) = \mathbf{I} + \sum_j P_j \, \mathbf{g}_{n,j}(\mathbf{r}) \,
+    \mathbf{g}_{n,j}(\mathbf{r})^H
+    $$
 
-    >>> from ofdmfas import Problem, random_paths
-    >>> jammer = Interference(random_paths(1, users=1), power=100)
-    >>> Problem(random_paths(0), noise_covariance=jammer).covariance([[0, 0], [1, 0]]).shape
-    (64, 2, 2)
+    Args:
+        channel: The channel g from the sources to the antennas, with one "user" for each source.
+        power: Each source's power on a subcarrier, against unit noise: one number, or one a source.
+
+    Example:
+        >>> from ofdmfas import Interference, Problem, random_paths
+        >>> jammer = Interference(random_paths(1, users=1), power=100)
+        >>> Problem(random_paths(0), noise_covariance=jammer).covariance([[0, 0], [1, 0]]).shape
+        (64, 2, 2)
     """
 
     channel: Channel

@@ -15,12 +15,25 @@ OUTWARDS = 16  # of those, that are also pushed out to its edge
 
 
 def fixed_layout(region: Aperture, antennas: int) -> Real:
-    """The fixed array, (M, 2): evenly spaced along y = 0 across the region, as in the paper.
+    """Lay out the paper's fixed array: evenly spaced along y = 0, across the region.
 
     Where one line is too tight it is the fewest rows that fit, then staggered rows, then a
     numerical packing. It is an ordinary array, and takes no notice of ports. On an aperture of
     your own it is the most widely spaced of 128 random layouts, which are always the same.
     On a scan it takes the nearest points.
+
+    Args:
+        region: Where the antennas may stand: a ``Region``, ``Ports`` or any ``Aperture``.
+        antennas: The number of antennas M.
+
+    Returns:
+        The positions (M, 2), in wavelengths.
+
+    Example:
+        >>> from ofdmfas import Region
+        >>> from ofdmfas.optimize import fixed_layout
+        >>> fixed_layout(Region(3), 4)[:, 0].tolist()
+        [-1.5, -0.5, 0.5, 1.5]
     """
     if isinstance(region, ScanPorts):
         return region.nearest_spaced(packed_layout(region, antennas))
@@ -30,7 +43,23 @@ def fixed_layout(region: Aperture, antennas: int) -> Real:
 
 
 def random_layout(region: Aperture, antennas: int, rng: np.random.Generator) -> Real:
-    """A random layout that the region allows, (M, 2)."""
+    """Draw a layout that the region allows.
+
+    Args:
+        region: Where the antennas may stand: a ``Region``, ``Ports`` or any ``Aperture``.
+        antennas: The number of antennas M.
+        rng: The random generator.
+
+    Returns:
+        The positions (M, 2), in wavelengths.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Region
+        >>> from ofdmfas.optimize import random_layout
+        >>> Region(3).allows(random_layout(Region(3), 4, np.random.default_rng(0)))
+        True
+    """
     return region.sample(antennas, rng)
 
 

@@ -24,13 +24,25 @@ def _signed(nulls: Any) -> tuple[int, ...] | None:
 
 @attrs.frozen(kw_only=True)
 class Numerology:
-    """N subcarriers across ``bandwidth_hz``, of which ``guard`` at each band edge stay empty.
+    """The OFDM grid: the subcarriers, the cyclic prefix, the band and the carrier.
 
     ``cp``, like every delay, is in samples of 1 / bandwidth, whatever the oversampling.
 
-    >>> wifi = Numerology(guard=5, nulls=[-27, 0])
-    >>> int(wifi.active.sum()), wifi.symbol_samples
-    (52, 160)
+    Args:
+        subcarriers: N.
+        cp: Cyclic prefix, in samples of 1 / bandwidth.
+        oversampling: Samples to each 1 / bandwidth, for the sake of the delay filter.
+        guard: Empty subcarriers at each of the two band edges.
+        bandwidth_hz: Converts seconds to samples.
+        carrier_hz: Converts metres to wavelengths.
+        nulls: Signed numbers of further subcarriers that stay empty, such as ``[0]``.
+        window: Samples of raised-cosine overlap between symbols, which the prefix must spare.
+
+    Example:
+        >>> from ofdmfas import Numerology
+        >>> wifi = Numerology(guard=5, nulls=[-27, 0])
+        >>> int(wifi.active.sum()), wifi.symbol_samples
+        (52, 160)
     """
 
     subcarriers: int = setting(64, whole(1, limits.SUBCARRIERS), "N", label="Subcarriers $N$")

@@ -20,19 +20,28 @@ def steering(positions: Real, direction: Real) -> Complex:
 
 @attrs.frozen(init=False, eq=False)
 class Paths(Channel):
-    """L paths for each of K users. A user with fewer has the rest at zero gain.
+    r"""A channel of L plane waves for each of K users.
 
-        h[n, m, k] = sum_l gain[k, l] exp(-j 2 pi r[m] . direction[k, l])
-                                      exp(-j 2 pi n delay[k, l] / N)
+    $$
+    h_{n,m,k} = \sum_l g_{k,l} \, e^{-j 2 \pi \mathbf{r}_m \cdot \mathbf{u}_{k,l}} \, e^{-j 2 \pi n
+    p_{k,l} / N}
+    $$
 
-    gain       (K, L) complex, at time zero
-    delay      (K, L) in samples of 1 / bandwidth
-    direction  (K, L, 2): (sin(theta) cos(phi), cos(theta)), all that a planar array sees
-    doppler    (K, L) in subcarrier spacings
+    A user with fewer has the rest at zero gain.
 
-    >>> wave = Paths(gain=[[1]], delay=0, direction=[[[1, 0]]])
-    >>> wave.gains(np.array([[0.25, 0]])).round(3).item()  # a quarter of a wavelength on
-    -1j
+    Args:
+        gain: g, (K, L) complex amplitudes at time zero.
+        delay: p, (K, L), in samples of 1 / bandwidth.
+        direction: u, (K, L, 2): (sin(theta) cos(phi), cos(theta)), which is all that a planar array
+            sees.
+        doppler: (K, L), in subcarrier spacings.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Paths
+        >>> wave = Paths(gain=[[1]], delay=0, direction=[[[1, 0]]])
+        >>> wave.gains(np.array([[0.25, 0]])).round(3).item()  # a quarter of a wavelength on
+        -1j
     """
 
     gain: Complex

@@ -154,7 +154,26 @@ PLANS: dict[str, type[TDM | Coded | Shifted]] = {"coded": Coded, "tdm": TDM, "sh
 
 
 def pilot_plan(name: str, power: ArrayLike, numerology: Numerology | None = None) -> PilotPlan:
-    """The plan "coded", "tdm" or "shifted", for users with this ``power`` (K,) a subcarrier."""
+    """Make the pilots that a ``PilotInserter`` sends.
+
+    On pilot tick t, user k sends ``code(t)[k] * sequences[k, n]``. Any K ticks in a row tell all
+    users apart.
+
+    Args:
+        name: "coded", "tdm" or "shifted".
+        power: Each user's power on a subcarrier, (K,), against unit noise.
+        numerology: The OFDM grid.
+
+    Returns:
+        The plan, with ``code``, the ``sequences`` (K, N) in FFT order, and the ``period``: the
+        ticks that make one measurement.
+
+    Example:
+        >>> from ofdmfas.estimate import pilot_plan
+        >>> plan = pilot_plan("coded", [10, 10, 10])
+        >>> plan.sequences.shape, plan.period
+        ((3, 64), 3)
+    """
     check_choice("the pilot plan", name, tuple(PLANS))
     return PLANS[name](power, numerology or Numerology())
 

@@ -30,10 +30,18 @@ def _places(points: ArrayLike) -> tuple[tuple[float, float], ...]:
 
 @attrs.frozen(slots=False, cache_hash=True, getstate_setstate=True)  # or pickle loses the places
 class Ports(Region):
-    """A ``Region`` whose antennas stand on ``places``, one each, and keep its ``min_spacing``.
+    """A ``Region`` whose antennas switch between fixed ports, at most one antenna to a port.
 
-    >>> Ports.on(Region(3), [4, 2]).points.shape
-    (8, 2)
+    Args:
+        width: Of the region along x, in wavelengths.
+        height: Along y, in wavelengths; by default the width.
+        min_spacing: The least distance between two antennas, in wavelengths.
+        places: The ports' positions (S, 2), in wavelengths. ``Ports.on`` makes a grid of them.
+
+    Example:
+        >>> from ofdmfas import Ports, Region
+        >>> Ports.on(Region(3), [4, 2]).points.shape
+        (8, 2)
     """
 
     places: tuple[tuple[float, float], ...] = attrs.field(

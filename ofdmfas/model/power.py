@@ -14,10 +14,16 @@ from ofdmfas.validation.checks import check_choice
 
 @runtime_checkable
 class PowerLimit(Protocol):
-    """A bound on b (n, K), in units of each sqrt(P).
+    """The protocol for a limit on the precoders b (n, K), in units of each user's sqrt(P).
 
     Its rows are the active subcarriers in FFT order. Methods that take a keyword ``subcarriers``
     get the rows' signed numbers (n,) in it, and a search may then use a sample of them.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import PowerLimit
+        >>> isinstance(Problem(random_paths(0), limit="total").limit, PowerLimit)
+        True
     """
 
     def usage(self, b: Complex) -> Real:

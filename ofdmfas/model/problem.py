@@ -35,29 +35,40 @@ from ofdmfas.validation.checks import check_kind, check_whole, non_negative_per_
 
 @attrs.frozen(init=False, eq=False, getstate_setstate=False)
 class Problem(WithoutDefaults):
-    """Minimize the MSE over b, w and the positions of ``antennas`` antennas in ``region``.
+    r"""A design problem: minimize the MSE over the precoders b, the combiners w and the positions.
 
-    ``paths`` is any ``Channel``, and stays in ``channel``. ``region`` is any ``Aperture``; by
-    default a scan's points, or else ``Region()``.
-    ``power`` is P against unit noise: one number, or one a user. By ``limit`` it bounds |b[k, n]|^2
-    on each "subcarrier", or its mean over the active ones ("total"), or as a ``PowerLimit`` says.
-    The receiver wants the sum of ``weights`` times symbols. ``noise_covariance`` is that across the
-    antennas: an ``Interference``, an array (M, M) or (N, M, M), or a function of positions that
-    gives one, also for fewer antennas.
+    Schemes minimize ``objective``, which is ``mse`` plus ``penalty(design)``. Here a stands for the
+    ``weights``, R for the ``covariance``, C for the ``noise_covariance`` and u for the
+    ``uncertainty``.
 
-    Schemes minimize ``objective``, which is ``mse`` plus ``penalty(design)``, with
+    $$
+    \mathrm{MSE} = \mathrm{mean}_n \left( \mathbf{d}_n^T \mathbf{R} \, \mathbf{d}_n^* +
+    \mathbf{w}_n^H \mathbf{C}_n \mathbf{w}_n \, (1 + \sum_k u_k R_{k,k} |b_{k,n}|^2) \right)
+    $$
 
-        mse = mean_n ( d_n^T R conj(d_n) + w_n^H C_n w_n (1 + sum_k u[k] R[k, k] |b[k, n]|^2) )
+    $$d_{n,k} = \mathbf{w}_n^H \mathbf{h}_{n,k} \, b_{k,n} - a_k$$
 
-    and d_n[k] = w_n^H h[n, :, k] b[k, n] - weights[k]. R is the ``covariance`` (K, K) of the users'
-    symbols, and stays in ``symbol_covariance``. u is the ``uncertainty``: the variance of the error
-    in an entry of h, one number or one a user.
+    Args:
+        paths: Any ``Channel``. It is kept as ``channel``.
+        power: The limit P against unit noise, linear: one number, or one a user.
+        antennas: The number of antennas M.
+        region: Any ``Aperture``; by default a scan's points, or else ``Region()``.
+        numerology: The OFDM grid; by default ``Numerology()``.
+        limit: What P bounds: |b|^2 on each "subcarrier", its mean over the active ones ("total"),
+            or what a ``PowerLimit`` says.
+        weights: (K,): the receiver wants the sum of these times the symbols. By default all are 1.
+        noise_covariance: Across the antennas: an ``Interference``, an array (M, M) or (N, M, M), or
+            a function of positions that gives one, also for fewer antennas.
+        covariance: (K, K), of the users' symbols. It is kept as ``symbol_covariance``.
+        uncertainty: The variance of the error in an entry of h: one number, or one a user.
+        penalty: A function of a ``Design``, added to the MSE that schemes minimize.
 
-    >>> from ofdmfas import Region, random_paths
-    >>> from ofdmfas.optimize import design_at
-    >>> problem = Problem(random_paths(0, users=3), power=100, antennas=2, region=Region(2))
-    >>> round(problem.mse(design_at(problem, [[-1, 0], [1, 0]])), 2)
-    0.03
+    Example:
+        >>> from ofdmfas import Problem, Region, random_paths
+        >>> from ofdmfas.optimize import design_at
+        >>> problem = Problem(random_paths(0, users=3), power=100, antennas=2, region=Region(2))
+        >>> round(problem.mse(design_at(problem, [[-1, 0], [1, 0]])), 2)
+        0.03
     """
 
     channel: Channel = attrs.field(alias="paths")

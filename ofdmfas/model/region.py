@@ -22,10 +22,17 @@ SLACK = 1e-10  # wavelengths of rounding forgiven in a constraint
 
 @attrs.frozen
 class Region:
-    """A rectangle centred on the origin, in wavelengths. Without a height it is a square.
+    """A rectangle, centred on the origin, in which the antennas may move freely.
 
-    >>> Region(4, 2).allows([[-2, 1], [0, 0]]), Region(4, 2).project([[3, 0]]).tolist()
-    (True, [[2.0, 0.0]])
+    Args:
+        width: Its extent along x, in wavelengths.
+        height: Its extent along y, in wavelengths; by default the width. With 0 it is a line.
+        min_spacing: The least distance between two antennas, in wavelengths.
+
+    Example:
+        >>> from ofdmfas import Region
+        >>> Region(4, 2).allows([[-2, 1], [0, 0]]), Region(4, 2).project([[3, 0]]).tolist()
+        (True, [[2.0, 0.0]])
     """
 
     width: float = attrs.field(default=3.0, validator=number(0, limits.REGION))

@@ -11,7 +11,16 @@ from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
 
 @attrs.frozen
 class AnalogModem(Modem):
-    """Two values a subcarrier, as I and Q, with zeros after the last."""
+    """The analog modem: two values on each subcarrier, as I and Q, with zeros after the last.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> from ofdmfas.modems import AnalogModem
+        >>> keys = {"snr_db": 40, "control.scheme": "fpa"}
+        >>> total = flows.aggregate([[1, 2], [3, 5]], "sum", modem=AnalogModem(), scenario=keys)
+        >>> total.estimate.round()
+        array([4., 7.])
+    """
 
     airtime = 0.5
 

@@ -71,9 +71,18 @@ class _Group(NamedTuple):
 
 @attrs.frozen
 class DigitalModem(Modem):
-    """Exact sums: each digit is an amplitude level, and the sum of each is rounded.
+    """The modem for exact sums of integers.
+
+    Each digit is an amplitude level, and each digit's sum is rounded.
 
     Every subcarrier gets the shortest code that meets the error rate at its predicted error.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> from ofdmfas.modems import DigitalModem
+        >>> keys = {"snr_db": 30, "control.scheme": "fpa"}
+        >>> flows.aggregate([[1, 2], [3, 5]], "sum", modem=DigitalModem(), scenario=keys).estimate
+        array([4., 7.])
     """
 
     integers = True

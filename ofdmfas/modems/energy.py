@@ -12,10 +12,19 @@ from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
 
 @attrs.frozen
 class EnergyModem(Modem):
-    """Noncoherent: x has the energy 2 |x| on one of two neighbouring subcarriers, by its sign.
+    """The noncoherent modem, which sends energies.
+
+    A value x puts the energy 2 |x| on one of two neighbouring subcarriers, by its sign.
 
     The sum is half the difference of their received energies, in which the noise floor cancels.
     For votes that is frequency-shift keying (arXiv 1210.2967 and 2209.09954).
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> from ofdmfas.modems import EnergyModem
+        >>> keys, votes = {"snr_db": 30, "control.scheme": "fpa"}, [[1, -1], [1, -1], [1, -1]]
+        >>> flows.aggregate(votes, "majority", modem=EnergyModem(), scenario=keys).estimate
+        array([ 1., -1.])
     """
 
     coherent, airtime = False, 2.0

@@ -17,11 +17,21 @@ DRAWS = 16  # of the noise, for the errors of a modem that has no formula
 
 
 class LinkError(NamedTuple):
-    """What the receiver predicts on each subcarrier (n,), for symbols of unit magnitude.
+    """The error that the receiver predicts on each active subcarrier (n,).
 
-    noise         the variance of what is new with each symbol
-    csi_error     the variance of what the estimate's error adds, and which stays
-    misalignment  the most that the known misalignments can add up to, sum_k |w^H h_k b_k - 1|
+    It is for symbols of unit magnitude.
+
+    Args:
+        noise: The variance of what is new with each symbol.
+        csi_error: The variance of what the estimate's error adds, and which stays.
+        misalignment: The most that the known misalignments can add up to, sum_k |w^H h_k b_k - 1|.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas.modems import LinkError
+        >>> none = np.zeros(64)
+        >>> LinkError(noise=none + 0.1, csi_error=none, misalignment=none).noise.shape
+        (64,)
     """
 
     noise: Real
@@ -30,7 +40,19 @@ class LinkError(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Of each decoded sum, (length,). ``wrong`` is the chance that one of integers is not exact."""
+    """The error that a modem expects in each decoded sum.
+
+    Args:
+        mean: The bias, (length,), in the units of the values.
+        variance: The variance about it, (length,).
+        wrong: The chance that a sum of integers is not exact, (length,).
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas.modems import Errors
+        >>> Errors(mean=np.zeros(3), variance=np.full(3, 0.1)).wrong is None
+        True
+    """
 
     mean: Real
     variance: Real
@@ -39,12 +61,27 @@ class Errors(NamedTuple):
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)
 class ModemContext(Brief):
-    """What the users and the receiver agree on for one block of ``length`` values a user.
+    """What the users and the receiver agree on for one block of values, as a ``Modem`` is given it.
 
-    subcarriers  n, the active ones
-    levels       for a modem of ``integers``: its values are from 0 to this less 1
-    error_rate   the share of such sums that may be wrong
-    airtime      if it is stated, the subcarriers that a value may take
+    Attributes:
+        users: The number of users K.
+        subcarriers: The number n of active subcarriers.
+        length: The number of values that each user has.
+        levels: For a modem of ``integers``: its values are from 0 to this less 1.
+        error_rate: The share of such sums that may be wrong.
+        airtime: If it is stated, the subcarriers that a value may take.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> from ofdmfas.modems import AnalogModem
+        >>> class Telling(AnalogModem):
+        ...     def decode(self, received, context):
+        ...         sizes.add((context.users, context.length))
+        ...         return super().decode(received, context)
+        >>> sizes, keys = set(), {"control.scheme": "fpa"}
+        >>> _ = flows.aggregate([[1, 2, 3], [4, 6, 5]], modem=Telling(), scenario=keys)
+        >>> sizes
+        {(2, 3)}
     """
 
     users: int
@@ -67,12 +104,20 @@ class ModemContext(Brief):
 
 
 class Modem(ABC):
-    """Subclass it, and define ``encode`` and ``decode``. It keeps no state.
+    """The base of a modem, which maps values to symbols, and their sum back to sums of values.
 
-    coherent  if so the link adds the users' symbols c. If not it adds their energies |c|^2, over
-              a floor of noise, and needs each user's phases to be random and its own
-    integers  whether it takes whole numbers under ``levels``, and not values of unit power
-    airtime   the subcarriers that a value takes, unless that follows the channel
+    Subclass it, and define ``encode`` and ``decode``. It keeps no state.
+
+    Attributes:
+        coherent: Whether the link adds the users' symbols c. If not, it adds their energies |c|^2,
+            over a floor of noise, and needs each user's phases to be random and its own.
+        integers: Whether it takes whole numbers under ``levels``, and not values of unit power.
+        airtime: The subcarriers that a value takes, unless that follows the channel.
+
+    Example:
+        >>> from ofdmfas.modems import AnalogModem, EnergyModem, Modem
+        >>> isinstance(AnalogModem(), Modem), AnalogModem().coherent, EnergyModem().coherent
+        (True, True, False)
     """
 
     coherent: ClassVar[bool] = True

@@ -3,12 +3,12 @@
 from ofdmfas.model.layouts import fixed_layout, random_layout
 from ofdmfas.model.power import PowerLimit
 from ofdmfas.optimize.bounds import certify, lower_bound
-from ofdmfas.optimize.gradient import Batch, Gradient, batch_mse, mse_gradient
+from ofdmfas.optimize.gradient import Gradient, batch_mse, mse_gradient
 from ofdmfas.optimize.registry import BASELINES, SCHEMES, solve
 from ofdmfas.optimize.scheme import Scheme, Solution, constrain_positions
 from ofdmfas.optimize.schemes.baselines import orthogonal, tci, zf
 from ofdmfas.optimize.schemes.eas import eas
-from ofdmfas.optimize.schemes.fixed import corners, fpa, random_positions, ula, upa
+from ofdmfas.optimize.schemes.fixed import corners, fpa, ula, upa
 from ofdmfas.optimize.schemes.joint import joint, statistical
 from ofdmfas.optimize.schemes.mm import mm, sca
 from ofdmfas.optimize.schemes.pso import pso
@@ -17,7 +17,6 @@ from ofdmfas.optimize.transceivers.fitting import design_at, fit_transceivers
 __all__ = [
     "BASELINES",
     "SCHEMES",
-    "Batch",
     "Gradient",
     "PowerLimit",
     "Scheme",
@@ -38,7 +37,6 @@ __all__ = [
     "orthogonal",
     "pso",
     "random_layout",
-    "random_positions",
     "sca",
     "solve",
     "statistical",

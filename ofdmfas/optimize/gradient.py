@@ -28,7 +28,23 @@ NUDGE = 1e-5  # wavelengths, or of a variable's range
 
 @attrs.frozen(eq=False, kw_only=True)
 class Gradient(Brief):
-    """Shaped like a ``Design``. A complex entry holds d / d Re + j d / d Im."""
+    """The gradient of the MSE, shaped like a ``Design``.
+
+    A complex entry holds d / d Re + j d / d Im.
+
+    Attributes:
+        positions: (M, 2), per wavelength.
+        b: (K, N).
+        w: (N, M).
+        variables: The slopes along the channel's variables, by name.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import design_at, mse_gradient
+        >>> problem = Problem(random_paths(0), antennas=2)
+        >>> mse_gradient(problem, design_at(problem, [[-1, 0], [1, 0]])).positions.shape
+        (2, 2)
+    """
 
     positions: Real
     b: Complex
@@ -46,11 +62,27 @@ class Batch(NamedTuple):
 
 @one_blas_thread()
 def mse_gradient(problem: Problem, design: Design) -> Gradient:
-    """The gradient of ``problem.mse``, which leaves out the penalty.
+    """Compute the gradient of ``problem.mse``, which leaves out the penalty.
 
     Where b and w are converged, as from ``design_at``, its ``positions`` and ``variables`` are
     also the slope of the best MSE that those can reach. Plane waves are differentiated exactly,
     and any other channel's gains, and the noise's covariance, by central differences.
+
+    Args:
+        problem: The channel, the limits and the objective.
+        design: The point at which to take it.
+
+    Returns:
+        The slopes along the positions, b, w and any variables.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import design_at, mse_gradient
+        >>> problem = Problem(random_paths(0), antennas=2)
+        >>> design = design_at(problem, [[-1, 0], [1, 0]])
+        >>> downhill = design.positions - 1e-3 * mse_gradient(problem, design).positions
+        >>> problem.mse(design_at(problem, downhill, start=design)) < problem.mse(design)
+        True
     """
     check_kind("problem", problem, Problem, "a Problem")
     problem.mse(design)  # refuses a design of another problem
@@ -106,21 +138,32 @@ def batch_mse(
     restarts: int = HEAT,
     rng: np.random.Generator | None = None,
 ) -> Batch:
-    """``problem.mse`` and its gradient for B layouts, or channels, or both.
+    """Compute ``problem.mse`` and its gradient for B layouts, or B channels, or both.
 
     Any argument may leave out the batch's axis, and then holds for all of it. No constraint is
     checked, and the penalty is left out.
 
-    positions  (B, M, 2)
-    b, w       (B, K, N) and (B, N, M). Without them they are converged, from so many ``restarts``
-    channels   B of them, in place of the problem's and with its users and variables
-    variables  by name, each (B, ...)
+    Args:
+        problem: The channel, the limits and the objective.
+        positions: (B, M, 2), in wavelengths.
+        b: The precoders (B, K, N). Without ``b`` and ``w``, both are converged at each layout.
+        w: The combiners (B, N, M).
+        channels: B channels in place of the problem's, with its users and variables.
+        variables: The channel's variables by name, each (B, ...).
+        restarts: Random starts on each subcarrier, against local minima.
+        rng: The random generator; None stands for a fixed seed.
 
-    >>> from ofdmfas import random_paths
-    >>> draws = [random_paths(seed) for seed in range(3)]
-    >>> batch = batch_mse(Problem(draws[0], antennas=2), [[-1, 0], [1, 0]], channels=draws)
-    >>> batch.mse.shape, batch.gradient.positions.shape
-    ((3,), (3, 2, 2))
+    Returns:
+        A named tuple of the ``mse`` (B,), a ``gradient`` whose arrays have the batch's axis first,
+        and the B ``designs``.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import batch_mse
+        >>> draws = [random_paths(seed) for seed in range(3)]
+        >>> batch = batch_mse(Problem(draws[0], antennas=2), [[-1, 0], [1, 0]], channels=draws)
+        >>> batch.mse.shape, batch.gradient.positions.shape
+        ((3,), (3, 2, 2))
     """
     check_kind("problem", problem, Problem, "a Problem")
     check_whole("restarts", restarts, 0)

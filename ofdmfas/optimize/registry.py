@@ -53,10 +53,23 @@ def solve(
 ) -> Solution:
     """Run a scheme, given by name or as a function, then check its design and recompute the MSE.
 
-    >>> from ofdmfas import random_paths
-    >>> problem = Problem(random_paths(0))
-    >>> solve(problem, "joint", effort=0.1).mse < solve(problem, "fpa").mse
-    True
+    Args:
+        problem: The channel, the limits and the objective.
+        scheme: A name in ``SCHEMES`` or ``BASELINES``, such as "fpa", "mm" or "joint", or a
+            ``Scheme`` of your own.
+        start: A design to go on from.
+        effort: A factor on the amount of searching.
+        rng: The random generator; None stands for a fixed seed.
+
+    Returns:
+        The solution.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import solve
+        >>> problem = Problem(random_paths(0))
+        >>> solve(problem, "joint", effort=0.1).mse < solve(problem, "fpa").mse
+        True
     """
     function = find_scheme(scheme)
     check_kind("problem", problem, Problem, "a Problem")

@@ -24,16 +24,26 @@ APERTURE, OWN_TRANSCEIVERS, OWN_MSE, PLANE_WAVES = (
 class Solution(Summary):
     """A scheme's design, and how it got there.
 
-    mse         without any penalty; ``problem.objective(design)`` has both
-    trace       (T, 2): the seconds spent, and the best MSE by then, with any penalty
-    seconds     in all, compilation excluded
-    iterations  (T,): how many had been done at each row of the trace
-    terms       ``mse`` by cause, where ``optimize`` has added the hardware or a short prefix to it
+    ``print`` it for a summary. ``flows.optimize`` and ``certify`` fill in the bounds.
 
-    ``optimize`` and ``certify`` also give
+    Attributes:
+        design: The positions, b and w.
+        mse: The MSE without any penalty; ``problem.objective(design)`` has both.
+        trace: (T, 2): the seconds spent, and the best MSE by then, with any penalty.
+        seconds: The time taken, without compilation.
+        iterations: (T,): how many iterations had been done at each row of the trace.
+        terms: ``mse`` by cause, where ``flows.optimize`` has added the hardware or a short prefix
+            to it.
+        lower_bound: An MSE that no b and w can beat at these positions, or None.
+        no_bound_reason: Why there is no ``lower_bound``.
+        global_bound: An MSE that no layout of the ports can beat, once certified.
 
-    lower_bound      on the MSE at these positions; if None, ``no_bound_reason`` says why
-    global_bound     on that of all layouts of ports, once certified
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import solve
+        >>> solution = solve(Problem(random_paths(0)), "fpa")
+        >>> round(solution.mse, 1), solution.design.positions.shape
+        (0.1, (4, 2))
     """
 
     _headline = ("mse", "lower_bound", "seconds")
@@ -68,14 +78,25 @@ class Solution(Summary):
 
 
 class Scheme(Protocol):
-    """A function that solves a problem, and gives the same design for the same ``rng``.
+    """The protocol for a function that solves a ``Problem``.
 
-    start   a design to go on from
-    effort  scales the work, up or down
-    rng     None stands for a fixed seed
+    It must give the same design for the same ``rng``.
 
     It returns its design, or yields one an iteration; the best of those counts, and they make its
     trace. One that does not use the whole region says so with ``constrain_positions``.
+
+    Besides the problem it takes three keywords: ``start``, a design to go on from; ``effort``, a
+    factor on the amount of searching; and ``rng``, where None stands for a fixed seed.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import design_at, solve
+        >>> def diagonal(problem, *, start=None, effort=1.0, rng=None):
+        ...     along = np.linspace(-1.5, 1.5, problem.antennas)
+        ...     return design_at(problem, np.c_[along, along], start=start, rng=rng)
+        >>> solve(Problem(random_paths(0)), diagonal).design.positions[0].tolist()
+        [-1.5, -1.5]
     """
 
     def __call__(
@@ -89,10 +110,25 @@ class Scheme(Protocol):
 
 
 def constrain_positions(aperture: Aperture | Callable[[Any, int], Aperture]) -> Callable[[F], F]:
-    """A decorator that confines a scheme's antennas, while sounding too.
+    """Make a decorator that confines a scheme's antennas, also while the loop sounds the channel.
 
-    Give an aperture such as ``Sites(points)``, or a function of the region and the number of
-    antennas that returns one. ``functools.partial`` and ``functools.wraps`` pass it on.
+    ``functools.partial`` and ``functools.wraps`` pass the constraint on.
+
+    Args:
+        aperture: One such as ``Sites(points)``, or a function of the region and the number of
+            antennas that returns one.
+
+    Returns:
+        The decorator.
+
+    Example:
+        >>> from ofdmfas import Problem, Sites, random_paths
+        >>> from ofdmfas.optimize import constrain_positions, design_at, solve
+        >>> @constrain_positions(Sites([[0, 0], [1, 1]]))
+        ... def pair(problem, *, start=None, effort=1.0, rng=None):
+        ...     return design_at(problem, [[0, 0], [1, 1]])
+        >>> solve(Problem(random_paths(0), antennas=2), pair).design.positions.tolist()
+        [[0.0, 0.0], [1.0, 1.0]]
     """
     if not (isinstance(aperture, Aperture) or callable(aperture)):
         raise InputError(

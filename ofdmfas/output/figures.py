@@ -85,7 +85,9 @@ def save_figure(figure: Figure, file: PathLike, *, dpi: int = DPI, overwrite: bo
 
     Example:
         >>> from ofdmfas import flows
-        >>> figure = flows.plots.layout(flows.problem(), flows.optimize())
+        >>> from ofdmfas.optimize import solve
+        >>> problem = flows.problem()
+        >>> figure = flows.plots.layout(problem, solve(problem, "upa"))
         >>> flows.plots.save_figure(figure, "layout.eps", overwrite=True)
     """
     path = Path(file)

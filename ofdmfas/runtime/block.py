@@ -24,12 +24,33 @@ UNCOLLECTED = type(attrs.field())  # what a field stays in a class that attrs ha
 def tunable(
     axes: str | None = None, *, default: Any = None, logged: bool = True, **options: Any
 ) -> Any:
-    """An attrs field that a control connection, or an assignment, may set during a run.
+    """Declare a setting that a control connection, or an assignment, may change during a run.
 
-    With ``axes``, such as "user subcarrier", each value but None must be a finite array whose
-    sizes agree with the axes of those names on the block's streams. An assignment is an update
-    that every block hears of, and that captures record, unless ``logged`` is false: for a block
-    that only watches the signal. Other options go to ``attrs.field``.
+    The block's class needs ``@attrs.define``. An assignment is an update that every block hears of,
+    and that captures record.
+
+    Args:
+        axes: Names such as "user subcarrier". Each value but None must then be a finite array whose
+            sizes agree with those axes of the block's streams.
+        default: The value at first.
+        logged: False keeps assignments from the other blocks, for a block that only watches the
+            signal.
+        **options: Passed to ``attrs.field``.
+
+    Returns:
+        An attrs field.
+
+    Example:
+        >>> import attrs
+        >>> from ofdmfas import Block, run_block, stream, tunable
+        >>> @attrs.define(slots=False, eq=False)
+        ... class Offset(Block):
+        ...     inputs = outputs = stream()
+        ...     level: float = tunable(default=0.0)
+        ...     def work(self, x):
+        ...         return x + self.level
+        >>> run_block(Offset(level=10), [1.0]).tolist()
+        [11.0]
     """
     options.setdefault("on_setattr", [LIVE, _announce])
     return attrs.field(default=default, metadata={AXES: axes, LOGGED: logged}, **options)
@@ -84,7 +105,9 @@ class Endpoint:
 
 @attrs.define(slots=False, eq=False)
 class Block(Brief):
-    """Turns T ticks on each input into T ticks on each output.
+    """The base of every step in a flowgraph: it turns T ticks of input into T ticks of output.
+
+    A tick is one OFDM symbol, and a chunk is an array of several, with the ticks on its first axis.
 
     Declare ``inputs`` and ``outputs``, each one port or a dict of named ports, and write
     ``work``. It takes one read-only chunk for each input (None for an unconnected optional
@@ -96,13 +119,19 @@ class Block(Brief):
 
     A run calls ``complete``, ``describe``, ``start``, ``work`` again and again, and ``close``.
 
-    >>> from ofdmfas import run_block, stream
-    >>> class Square(Block):
-    ...     inputs = outputs = stream()
-    ...     def work(self, x):
-    ...         return x**2
-    >>> run_block(Square(), np.array([2.0, 3.0])).tolist()
-    [4.0, 9.0]
+    Args:
+        name: The block's name in its flowgraph; by default its class in snake case. Every block
+            takes it.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Block, run_block, stream
+        >>> class Square(Block):
+        ...     inputs = outputs = stream()
+        ...     def work(self, x):
+        ...         return x**2
+        >>> run_block(Square(), np.array([2.0, 3.0])).tolist()
+        [4.0, 9.0]
     """
 
     name: str | None = attrs.field(default=None, kw_only=True, repr=False)

@@ -16,7 +16,18 @@ from ofdmfas.runtime.ports import Spec
 
 @attrs.frozen(eq=False)
 class Update(Brief):
-    """Values that the block named ``source`` pushed. They all apply from ``tick`` on."""
+    """New values for tunable settings, as ``Block.on_update`` hears of them.
+
+    Args:
+        tick: The first tick to which they apply.
+        source: The name of the block that pushed them.
+        values: The values, by the settings' names.
+
+    Example:
+        >>> from ofdmfas import Update
+        >>> Update(100, "controller", {"k": 2.0}).values["k"]
+        2.0
+    """
 
     tick: int
     source: str

@@ -43,11 +43,12 @@ def _blocks_in(node: Node) -> list[Block]:
 class Flowgraph:
     """An acyclic graph of streams, with loops closed by control connections.
 
-    >>> from ofdmfas import blocks
-    >>> fg, sink = Flowgraph(), blocks.VectorSink()
-    >>> fg.connect(blocks.VectorSource([1.0, 2.0, 3.0]), blocks.Gain(2), sink)
-    >>> fg.run().symbols, sink.data.tolist()
-    (3, [2.0, 4.0, 6.0])
+    Example:
+        >>> from ofdmfas import Flowgraph, blocks
+        >>> fg, sink = Flowgraph(), blocks.VectorSink()
+        >>> fg.connect(blocks.VectorSource([1.0, 2.0, 3.0]), blocks.Gain(2), sink)
+        >>> fg.run().symbols, sink.data.tolist()
+        (3, [2.0, 4.0, 6.0])
     """
 
     def __init__(self) -> None:
@@ -384,9 +385,22 @@ class Flowgraph:
 class Hierarchy:
     """A flowgraph used as one block.
 
-    ``inputs`` and ``outputs`` give each outer port's name and the inner block or port behind
-    it; an input may feed a list of them. A control connection to the hierarchy reaches every
-    inner block that has the tunable. With ``name=""`` the inner blocks keep their own names.
+    A control connection to the hierarchy reaches every inner block that has the tunable.
+
+    Args:
+        flowgraph: The inner blocks and their connections.
+        inputs: By the name of each outer port, the inner block or port that it feeds, or a list of
+            them.
+        outputs: By the name of each outer port, the inner block or port behind it.
+        name: The prefix of the inner blocks' names. With "" they keep their own.
+
+    Example:
+        >>> from ofdmfas import Flowgraph, Hierarchy, blocks, run_block
+        >>> inner, first, last = Flowgraph(), blocks.Gain(2), blocks.Gain(3)
+        >>> inner.connect(first, last)
+        >>> both = Hierarchy(inner, inputs={"input": first}, outputs={"output": last})
+        >>> run_block(both, [1.0, 2.0]).tolist()
+        [6.0, 12.0]
     """
 
     def __init__(
@@ -415,7 +429,21 @@ class Hierarchy:
 
 
 def chain(first: Node, *rest: Node, name: str = "chain") -> Hierarchy:
-    """Blocks in a row, as one block."""
+    """Join blocks in a row into one block.
+
+    Args:
+        first: The block that takes the input.
+        *rest: The blocks that follow, in order.
+        name: The prefix of their names in a flowgraph.
+
+    Returns:
+        A hierarchy with the first block's input and the last one's output.
+
+    Example:
+        >>> from ofdmfas import blocks, chain, run_block
+        >>> run_block(chain(blocks.Gain(2), blocks.Gain(3)), [1.0, 2.0]).tolist()
+        [6.0, 12.0]
+    """
     flowgraph, last = Flowgraph(), (first, *rest)[-1]
     flowgraph.connect(first, *rest)
     return Hierarchy(

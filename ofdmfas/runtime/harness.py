@@ -23,11 +23,26 @@ def run_block(
     seed: int = 0,
     chunk: int | None = None,
 ) -> Any:
-    """Feed arrays, ticks first, to a block's inputs, and return what comes out.
+    """Feed arrays to one block, and return what comes out.
 
-    That is one array, a tuple of them for several outputs, or None for a sink. Unless ``specs``
-    gives them, the inputs' specs are made from the ports, the arrays and ``numerology``.
-    ``marks`` tags the ticks, as in ``VectorSource``.
+    Args:
+        block: A block or a hierarchy.
+        *inputs: An array for each input port, with the ticks on its first axis.
+        specs: The inputs' specs; by default they are made from the ports, the arrays and
+            ``numerology``.
+        numerology: The OFDM grid, for a block that needs one.
+        marks: Tags on the ticks, as in ``VectorSource``.
+        symbols: The number of ticks to run, for a source.
+        seed: The seed of the block's random generator.
+        chunk: The ticks to process at a time.
+
+    Returns:
+        One array, a tuple of them for several outputs, or None for a sink.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.Gain(2), [1.0, 2.0]).tolist()
+        [2.0, 4.0]
     """
     flowgraph = Flowgraph()
     flowgraph.connect(block)

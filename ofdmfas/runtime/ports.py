@@ -19,16 +19,25 @@ def _dtype(value: DTypeLike) -> np.dtype[Any]:
 
 @attrs.frozen
 class Spec:
-    """One tick of a stream. A chunk is an array of shape (ticks, *spec.shape).
+    """The description of one tick of a stream.
 
-    axes         each axis's name and size, in order, such as {"user": 5, "subcarrier": 64}
-    domain       "time", "frequency", or None for anything else
-    numerology   passed along for the blocks that need it
-    sample_rate  of a time-domain stream, in Hz
-    delay        samples of bulk delay that filters upstream have added
-    lag          whole ticks by which the stream runs behind its source
-    metadata     what blocks upstream declare for those downstream, such as the pilots' power
-    declarations  likewise, as objects of any class, in the order in which blocks made them
+    A chunk is an array of shape ``(ticks, *spec.shape)``.
+
+    Args:
+        axes: Each axis's name and size, in order, such as {"user": 5, "subcarrier": 64}.
+        domain: "time", "frequency", or None for anything else.
+        dtype: The type of the values.
+        numerology: The OFDM grid, passed along for the blocks that need it.
+        sample_rate: The rate of a time-domain stream, in Hz.
+        delay: The samples of bulk delay that filters upstream have added.
+        lag: The whole ticks by which the stream runs behind its source.
+        metadata: What blocks upstream declare for those downstream, such as the pilots' power.
+        declarations: The same as objects of any class, in the order in which blocks made them.
+
+    Example:
+        >>> from ofdmfas import Spec
+        >>> Spec({"user": 5, "subcarrier": 64}, domain="frequency").shape
+        (5, 64)
     """
 
     axes: Mapping[str, int] = attrs.field(validator=kind(Mapping, "a dict of sizes by name"))
@@ -98,15 +107,67 @@ def _port(axes: str | None, domain: str | None, optional: bool) -> Port:
 
 
 def stream(axes: str | None = None, *, optional: bool = False) -> Port:
-    """A port for a stream of any domain, with the named axes or with any."""
+    """Declare a block's port for a stream of any domain.
+
+    Args:
+        axes: The names of a tick's axes, separated by spaces, with ``*`` for any; None accepts all.
+        optional: Whether the port may stay unconnected.
+
+    Returns:
+        The port, for a block's ``inputs`` or ``outputs``.
+
+    Example:
+        >>> from ofdmfas import Block, run_block, stream
+        >>> class Difference(Block):
+        ...     inputs, outputs = {"a": stream(), "b": stream()}, stream()
+        ...     def work(self, a, b):
+        ...         return a - b
+        >>> run_block(Difference(), [5.0], [3.0]).tolist()
+        [2.0]
+    """
     return _port(axes, None, optional)
 
 
 def time_domain(axes: str | None = None, *, optional: bool = False) -> Port:
-    """A port for samples, such as ``time_domain("antenna sample")``."""
+    """Declare a block's port for samples.
+
+    Args:
+        axes: The names of a tick's axes, separated by spaces, with ``*`` for any; None accepts all.
+        optional: Whether the port may stay unconnected.
+
+    Returns:
+        The port, for a block's ``inputs`` or ``outputs``.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Block, run_block, time_domain
+        >>> class Clip(Block):
+        ...     inputs = outputs = time_domain("antenna sample")
+        ...     def work(self, y):
+        ...         return y / np.maximum(abs(y), 1)
+        >>> run_block(Clip(), [[[0.5, 4.0]]]).tolist()
+        [[[(0.5+0j), (1+0j)]]]
+    """
     return _port(axes, "time", optional)
 
 
 def frequency_domain(axes: str | None = None, *, optional: bool = False) -> Port:
-    """A port for subcarrier values, such as ``frequency_domain("user subcarrier")``."""
+    """Declare a block's port for subcarrier values.
+
+    Args:
+        axes: The names of a tick's axes, separated by spaces, with ``*`` for any; None accepts all.
+        optional: Whether the port may stay unconnected.
+
+    Returns:
+        The port, for a block's ``inputs`` or ``outputs``.
+
+    Example:
+        >>> from ofdmfas import Block, frequency_domain, run_block
+        >>> class Conjugate(Block):
+        ...     inputs = outputs = frequency_domain("user subcarrier")
+        ...     def work(self, c):
+        ...         return c.conj()
+        >>> run_block(Conjugate(), [[[1 + 2j]]]).item()
+        (1-2j)
+    """
     return _port(axes, "frequency", optional)

@@ -90,11 +90,25 @@ CHUNK_TICKS = 4096  # at most by default, so that narrow streams still answer pr
 
 
 class Run:
-    """A started flowgraph. Use it in a ``with`` statement, or ``close`` it.
+    """A started flowgraph, as ``Flowgraph.start`` returns it.
 
-    symbols  the ticks that every block has processed; those before a lag are that far ahead
-    seconds  the time spent advancing
-    ended    whether a source has ended, or the run was stopped
+    Use it in a ``with`` statement, or ``close`` it.
+
+    Attributes:
+        symbols: The ticks that every block has processed. Blocks before a lag are that far ahead.
+        seconds: The time spent advancing.
+        ended: Whether a source has ended, or the run was stopped.
+
+    Example:
+        >>> from ofdmfas import Flowgraph, blocks
+        >>> fg, sink = Flowgraph(), blocks.VectorSink()
+        >>> fg.connect(blocks.VectorSource([1.0], repeat=True), gain := blocks.Gain(2), sink)
+        >>> with fg.start() as run:
+        ...     _ = run.advance(2)
+        ...     gain.k = 5
+        ...     _ = run.advance(1)
+        >>> sink.data.tolist()
+        [2.0, 2.0, 5.0]
     """
 
     def __init__(

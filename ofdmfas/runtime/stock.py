@@ -33,9 +33,17 @@ class Fifo:
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Lag(Block):
-    """Makes any stream lag by so many more ticks, so that it can join one that does.
+    """Makes a stream lag by whole ticks, so that it can join one that does.
 
     Blocks downstream start that much later, and count the stream's own ticks.
+
+    Args:
+        by: The number of ticks.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.Lag(2), [1.0, 2.0, 3.0, 4.0]).tolist()
+        [1.0, 2.0, 3.0, 4.0]
     """
 
     by: int = attrs.field(validator=whole(0, limits.LAG))
@@ -57,9 +65,18 @@ def _array(value: ArrayLike) -> Array:
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class VectorSource(Block):
-    """Plays ``data``, ticks first, and ends with it unless ``repeat`` is set.
+    """Plays an array.
 
-    ``spec`` describes a tick. ``marks`` gives tags: by name, one boolean or value a tick.
+    Args:
+        data: The stream, with the ticks on its first axis.
+        spec: The description of a tick; by default it is made from the array.
+        repeat: Whether to start again at the end, for ever.
+        marks: Tags: by name, one boolean or value for each tick.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.VectorSource([1.0, 2.0], repeat=True), symbols=3).tolist()
+        [1.0, 2.0, 1.0]
     """
 
     data: Array = attrs.field(converter=_array, repr=False, on_setattr=LIVE)
@@ -100,7 +117,14 @@ class VectorSource(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class VectorSink(Block):
-    """Keeps the whole stream in memory, as ``data``, ``marks`` and tags' ``values``."""
+    """Keeps the whole stream in memory, as ``data``, ``marks`` and tags' ``values``.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(sink := blocks.VectorSink(), [1.0, 2.0])
+        >>> sink.data.tolist()
+        [1.0, 2.0]
+    """
 
     inputs = stream()
 
@@ -180,14 +204,24 @@ class FunctionBlock(Block):
 def as_block(
     function: Callable[..., Array], *, outputs: Port | None = None, name: str | None = None
 ) -> Block:
-    """Make a block of a function without state that maps chunks, ticks first, to a chunk.
+    """Make a block of a function without state.
 
     Each required argument is an input port of the same name. The function is tried on one tick
-    before the run to learn its output's shape; give ``outputs`` if it changes the axes.
+    before the run.
 
-    >>> from ofdmfas import run_block
-    >>> run_block(as_block(np.conj), np.array([1 + 2j])).tolist()
-    [(1-2j)]
+    Args:
+        function: Maps chunks, ticks first, to a chunk.
+        outputs: The output's port, if the function changes the axes.
+        name: The block's name; by default the function's.
+
+    Returns:
+        The block.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import as_block, run_block
+        >>> run_block(as_block(np.conj), np.array([1 + 2j])).tolist()
+        [(1-2j)]
     """
     try:
         parameters = list(inspect.signature(function).parameters.values())

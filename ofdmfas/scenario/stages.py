@@ -23,11 +23,26 @@ PLACES = (*USERS_PLACES, "antenna", "receiver")
 
 @attrs.frozen(eq=False, kw_only=True)
 class StageContext(Brief):
-    """What a stage sets its block up for. Powers are means a sample, against unit noise.
+    """What a ``Stage`` is told of the link, to set its block up.
 
-    drawn           what its ``draw`` gave
-    transmit_power  (K,): each user's, with every active subcarrier at its limit
-    received_power  at an antenna, with all users at their limits and without the noise
+    Powers are means a sample, against unit noise.
+
+    Attributes:
+        numerology: The OFDM grid.
+        drawn: What the stage's ``draw`` gave for this trial.
+        transmit_power: (K,): each user's power, with every active subcarrier at its limit.
+        received_power: The power at an antenna, with all users at their limits and without the
+            noise.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> from ofdmfas.abc import Stage
+        >>> class Tell(Stage):
+        ...     def block(self, context):
+        ...         print(context.transmit_power.shape, context.numerology.subcarriers)
+        ...         return lambda y: y
+        >>> _ = flows.build_loop({"impairments.stages": Tell})
+        (5,) 64
     """
 
     numerology: Numerology
@@ -45,14 +60,16 @@ class Stage:
 
     If it is an attrs class or a dataclass, the scenario key ``stage.NAME`` sets its field NAME.
 
-    >>> from ofdmfas import flows
-    >>> class Limiter(Stage):
-    ...     place = "transmitter"
-    ...     def block(self, context):
-    ...         most = 2 * context.transmit_power[:, None] ** 0.5
-    ...         return lambda x: x / (abs(x) / most).clip(1)
-    >>> "limiter" in flows.build_loop({"impairments.stages": Limiter}).flowgraph.blocks
-    True
+    Example:
+        >>> from ofdmfas import flows
+        >>> from ofdmfas.abc import Stage
+        >>> class Limiter(Stage):
+        ...     place = "transmitter"
+        ...     def block(self, context):
+        ...         most = 2 * context.transmit_power[:, None] ** 0.5
+        ...         return lambda x: x / (abs(x) / most).clip(1)
+        >>> "limiter" in flows.build_loop({"impairments.stages": Limiter}).flowgraph.blocks
+        True
     """
 
     place: ClassVar[str] = "receiver"

@@ -16,12 +16,21 @@ TINY = 1e-300  # stands for the power of a silent user, wherever that divides
 
 @attrs.frozen(eq=False, kw_only=True)
 class Distortion(Brief):
-    """Bussgang's form of a stage: y = gain x + d on each bin, where d is uncorrelated with x.
+    r"""What an impairment does, in Bussgang's form: a gain, and an uncorrelated distortion.
 
-    gain        one number, or an array that broadcasts to (channels, bins)
-    power       likewise: of a d that is independent between the channels
-    covariance  (channels, channels, bins): of a d that is not; the two add up
-    accuracy    the relative error that its share of the MSE may have, which the check allows for
+    $$y = g \, x + d$$
+
+    Args:
+        gain: g on each bin of the DFT: one number, or an array that broadcasts to (channels, bins).
+        power: The power of a d that is independent between the channels, shaped likewise, against
+            unit noise.
+        covariance: (channels, channels, bins), of a d that is not independent. The two add up.
+        accuracy: The relative error that its share of the MSE may have, which the check allows for.
+
+    Example:
+        >>> from ofdmfas.abc import Distortion
+        >>> def distortion(signal):  # 1 dB of loss, and an error 30 dB under the signal
+        ...     return Distortion(gain=10 ** (-1 / 20), power=1e-3 * signal.power)
     """
 
     gain: ArrayLike = 1.0
@@ -32,14 +41,23 @@ class Distortion(Brief):
 
 @attrs.frozen(eq=False, kw_only=True)
 class Signal(Brief):
-    """What enters a stage, on all bins of the oversampled DFT, in FFT order and against unit noise.
+    """The statistics of what enters an impairment, as its ``distortion`` is given them.
+
+    They are stated on all bins of the oversampled DFT, in FFT order and against unit noise.
 
     The channels are users or antennas. The mean of ``power`` over the bins is that of a sample.
 
-    power           (channels, bins)
-    covariance      (channels, channels, bins), E x[i] conj(x[j]); None for independent users
-    kurtosis        (channels, bins), in excess of a Gaussian's: -1 for QPSK
-    kurtosis_error  (channels,): about how far earlier stages have moved that of its samples
+    Attributes:
+        power: The power, (channels, bins).
+        covariance: (channels, channels, bins), E x[i] conj(x[j]); None for independent users.
+        kurtosis: (channels, bins), in excess of a Gaussian's: -1 for QPSK.
+        kurtosis_error: (channels,): about how far earlier stages have moved that of its samples.
+
+    Example:
+        >>> from ofdmfas.abc import Distortion, Impairment
+        >>> class Hiss(Impairment):
+        ...     def distortion(self, signal):  # white, and 30 dB under each channel's power
+        ...         return Distortion(power=1e-3 * signal.power.mean(1, keepdims=True))
     """
 
     power: Real

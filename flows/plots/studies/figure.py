@@ -87,20 +87,34 @@ def study(
     markers: Mapping[str, Any] | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Draw a stored study, without running it.
+    """Draw a finished study, without running it.
 
     The study's own ``figure`` table gives what is not stated. Its ``kind``, ``metric``,
     ``threshold``, ``against`` and ``beside`` go together, so stating one sets them all aside.
 
-    kind       "mean" (the default) against the first swept key, or "gain" in dB over the first
-               scheme; "cdf"; "convergence" by iteration; or "outage", the share of trials over
-               ``threshold`` against that key, or else against thresholds
-    metric     a column of results.csv, by default "mse"; or "seconds" or "travel"
-    against    another such, whose mean stands along x in place of the swept key
-    beside     another such, whose mean is drawn as a reference line
-    where      a value, or a list, for any swept key, "scheme" or "method"; the rest is left out
-    labels     by scheme, key or metric, what to call it; mathtext is typeset
-    colours    by scheme, like ``markers``; the others get ones that are not taken
+    Args:
+        folder: The folder of a sweep, or its result.
+        kind: "mean" (the default) against the first swept key, or "gain" in dB over the first
+            scheme; "cdf"; "convergence" by iteration; or "outage", the share of trials over
+            ``threshold`` against that key, or else against thresholds.
+        metric: A column of results.csv, by default "mse"; or "seconds" or "travel".
+        threshold: The value of the metric above which a trial is in outage.
+        against: Another metric, whose mean stands along x in place of the swept key.
+        beside: Another metric, whose mean is drawn as a reference line.
+        where: A value, or a list, for any swept key, "scheme" or "method"; the rest is left out.
+        labels: By scheme, key or metric, what to call it; mathtext is typeset.
+        colours: Colours by scheme. The other schemes get ones that are not taken.
+        markers: Markers by scheme, likewise.
+        ax: Axes to draw on; by default those of a new figure.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> study = flows.Study(grid={"snr_db": [0, 10]}, schemes="fpa", trials=3)
+        >>> result = flows.sweep(study, jobs=1)
+        >>> figure = flows.plots.study(result, labels={"fpa": "Fixed array"})
     """
     source = folder if isinstance(folder, SweepResult) else Path(folder)
     stated: dict[str, Any] = {"kind": kind, "metric": metric, "threshold": threshold}

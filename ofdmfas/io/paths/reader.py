@@ -75,21 +75,32 @@ def read_paths(
     tx_power_dbm: float | None = None,
     baseband: bool | None = None,
 ) -> Paths:
-    """Read a table or arrays of paths, or a file of Wireless InSite, NIST Q-D, DeepMIMO, NYUSIM or
-    Sionna. What is assumed or left out comes as a warning.
+    """Read paths from a table, from arrays, or from a ray tracer's file.
 
-    numerology    turns seconds into samples and hertz into subcarrier spacings
-    node          the one with the array, where several could be
-    users         those to take, in this order, as the file names or numbers them
-    step          the time step, counted from 0
-    facing        the azimuth in degrees that the array faces, in place of 90
-    remove_delay  "user" or True starts each user's delays at 0; "common" takes the same off all
-    normalize     "user" or True gives each user a power gain of 1; "common" gives their mean that
-    tx_power_dbm  what was sent, where the file gives the power received
-    baseband      whether the phases already hold the carrier's turn over each delay
+    It knows those of Wireless InSite, NIST Q-D, DeepMIMO, NYUSIM and Sionna. What is assumed or
+    left out comes as a warning.
 
-    >>> read_paths("examples/channels/street_canyon.csv", normalize="user").users
-    5
+    Args:
+        file: The file or folder.
+        numerology: The OFDM grid, which turns seconds into samples and hertz into subcarrier
+            spacings.
+        node: The device that has the array, where several could.
+        users: The users to take, in this order, as the file names or numbers them.
+        step: The time step, counted from 0.
+        facing: The azimuth in degrees that the array faces, in place of 90.
+        remove_delay: "user" or True starts each user's delays at 0; "common" takes the same off
+            all.
+        normalize: "user" or True gives each user a power gain of 1; "common" gives their mean that.
+        tx_power_dbm: The power that was sent, in dBm, where the file gives the power received.
+        baseband: Whether the phases already hold the carrier's turn over each delay.
+
+    Returns:
+        The paths.
+
+    Example:
+        >>> from ofdmfas.io import read_paths
+        >>> read_paths("examples/channels/street_canyon.csv", normalize="user").users
+        5
     """
     picks: dict[str, Any] = {"node": node, "users": users, "step": step, "facing": facing}
     picks |= {"remove_delay": remove_delay, "normalize": normalize}
@@ -107,14 +118,25 @@ def read_scan(
     remove_delay: bool | str | None = None,
     normalize: bool | str | None = None,
 ) -> Scan:
-    """Read h at points, flat or across frequency, from a table, arrays or a folder of Touchstone
-    files. What is assumed or left out comes as a warning.
+    """Read a channel that was measured at points, flat or across frequency.
 
-    ``numerology`` gives the band, its empty subcarriers, and the carrier unless the file does.
-    The other keywords are those of ``read_paths``.
+    What is assumed or left out comes as a warning.
 
-    >>> read_scan("examples/channels/rough_scan.csv", users="0-2").taps.shape
-    (169, 3, 1)
+    Args:
+        file: A table, a file of arrays, or a folder of Touchstone files.
+        numerology: The OFDM grid, which gives the band, its empty subcarriers, and the carrier
+            unless the file does.
+        users: The users to take, in this order, as the file names or numbers them.
+        remove_delay: As in ``read_paths``.
+        normalize: As in ``read_paths``.
+
+    Returns:
+        The scan.
+
+    Example:
+        >>> from ofdmfas.io import read_scan
+        >>> read_scan("examples/channels/rough_scan.csv", users="0-2").taps.shape
+        (169, 3, 1)
     """
     picks: dict[str, Any] = {"users": users, "remove_delay": remove_delay, "normalize": normalize}
     scan = read_channel(file, Reading(**picks), numerology or Numerology())

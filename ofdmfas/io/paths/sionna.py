@@ -33,18 +33,35 @@ def paths_from_sionna(
     phi_t: ArrayLike | None = None,
     **options: Any,
 ) -> Paths:
-    """The uplink of a traced scene, to its receiver or by reciprocity to its transmitter.
+    """Convert the paths of a scene that Sionna traced into our uplink.
 
-    The arguments are the attributes of Sionna's ``Paths``, in its shapes and units, and the
-    ``options`` those of ``read_paths``. ``a`` is complex or a (real, imaginary) pair:
+    The array is at the scene's receiver, or by reciprocity at its transmitter. The arguments are
+    the attributes of Sionna's ``Paths``, in its shapes and units. Each device's first antenna is
+    taken. The array's is the origin of our positions, whose x and y run along the scene's x and z.
 
-    5 axes   ``paths.a``, passband. It is turned by exp(-j 2 pi carrier_hz tau), so
-             ``numerology.carrier_hz`` must be the scene's frequency.
-    6 axes   from ``paths.cir()``, baseband already.
-    7 axes   Sionna 0.19's ``paths.a``, passband; for its ``cir()``, pass ``baseband=True``.
+    Args:
+        a: The gains: complex, or a (real, imaginary) pair. With 5 axes it is ``paths.a``, in
+            passband, and is turned by exp(-j 2 pi carrier_hz tau). With 6 it is from
+            ``paths.cir()``, in baseband already. With 7 it is Sionna 0.19's ``paths.a``, in
+            passband; for its ``cir()``, pass ``baseband=True``.
+        tau: The delays, in seconds.
+        theta_r: The zenith angles of arrival, in radians.
+        phi_r: The azimuths of arrival, in radians.
+        doppler: The Doppler shifts, in Hz.
+        numerology: The OFDM grid, whose ``carrier_hz`` must be the scene's frequency.
+        theta_t: The zenith angles of departure, in radians, for an array at the transmitter.
+        phi_t: The azimuths of departure, likewise.
+        **options: The keywords of ``read_paths``.
 
-    Each device's first antenna is taken. The array's is the origin of our positions, whose
-    x and y run along the scene's x and z.
+    Returns:
+        The paths.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas.io import paths_from_sionna
+        >>> one = np.ones((1, 2, 3))  # receivers, transmitters, paths
+        >>> paths_from_sionna(one.reshape(1, 1, 2, 1, 3) + 0j, 1e-8 * one, one, one).gain.shape
+        (2, 3)
     """
     given = {"a": a, "tau": tau, "theta_r": theta_r, "phi_r": phi_r, "doppler": doppler}
     given |= {"theta_t": theta_t, "phi_t": phi_t}

@@ -54,12 +54,19 @@ LOOKED_AT = 256  # columns
 class DataTable(Brief):
     """D values for each of K users, as ``read_data`` found them.
 
-    values    (K, D) floats, read-only. From a .npy file they are mapped, not loaded or checked
-    users     the rows' names, if the file has any
-    columns   the values' headings or times, if the file has any
-    gaps      whether NaN stands for a value that a user does not have
-    summary   what was read, in one line
-    notes     the warnings: that line, unless each row is a user and all is taken, and any doubts
+    Attributes:
+        values: (K, D) floats, read-only. From a .npy file they are mapped, not loaded or checked.
+        users: The rows' names, if the file has any.
+        columns: The values' headings or times, if the file has any.
+        gaps: Whether NaN stands for a value that a user does not have.
+        notes: The warnings: that line, unless each row is a user and all is taken, and any doubts.
+        summary: What was read, in one line.
+
+    Example:
+        >>> from ofdmfas.io import read_data
+        >>> table = read_data("examples/sensors.csv")
+        >>> table.values.shape, table.users[0]
+        ((5, 24), 'north')
     """
 
     values: Real
@@ -106,15 +113,26 @@ def read_data(
     The options are needed only where the table leaves them in doubt, and then an ``InputError``
     says so. Columns go by heading, or by number from 1.
 
-    header   whether the first row below any title holds headings
-    names    whether the first column names the users
-    layout   "rows" for a row a user, "long" for a row a user and time, "wide" for a row a time
-    user     the column that names the users
-    time     the column, or columns, of the time
-    values   the columns to take; by default all that hold numbers
-    missing  what marks a missing value, such as -200; empty cells and NaN then do too
-    totals   whether rows that add up others and are named so are left out; "always" for any name
-    sheet    a workbook's, by name or number
+    Args:
+        file: The table.
+        header: Whether the first row below any title holds headings.
+        names: Whether the first column names the users.
+        layout: "rows" for a row a user, "long" for a row a user and time, "wide" for a row a time.
+        user: The column that names the users.
+        time: The column, or columns, of the time.
+        values: The columns to take; by default all that hold numbers.
+        missing: What marks a missing value, such as -200; empty cells and NaN then do too.
+        totals: Whether rows that add up others and are named so are left out; "always" for any
+            name.
+        sheet: A workbook's sheet, by name or number.
+
+    Returns:
+        The values, with the names of the users and the columns.
+
+    Example:
+        >>> from ofdmfas.io import read_data
+        >>> read_data("examples/sensors.csv").values.shape
+        (5, 24)
     """
     if layout is not None:
         check_choice("layout", layout, SHAPES)

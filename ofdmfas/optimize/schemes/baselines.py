@@ -43,11 +43,29 @@ def orthogonal(
     effort: float = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Design:
-    """OFDMA to the antennas of ``fpa``, at the same power limit and in the same airtime.
+    """Send by OFDMA, without computing over the air.
+
+    It has the antennas of ``fpa``, at the same power limit and in the same airtime.
 
     Each user hops over 1 / K of the subcarriers, at an even power, and is combined by maximum
     ratio. Its MSE is that of ideal codes on Gaussian values, so no real system does better. The
     design shows one symbol's share-out, and does not itself have that MSE.
+
+    Args:
+        problem: The channel, the limits and the objective.
+        start: A design to go on from.
+        effort: A factor on the amount of searching.
+        rng: The random generator; None stands for a fixed seed.
+
+    Returns:
+        The design. ``solve`` gives its MSE.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import orthogonal, solve
+        >>> problem = Problem(random_paths(0))
+        >>> solve(problem, orthogonal).mse > solve(problem, "fpa").mse
+        True
     """
     if problem.symbol_covariance is not None or problem.uncertainty is not None:
         raise InputError("orthogonal has no formula for a covariance or an uncertainty")
@@ -87,10 +105,30 @@ def zf(
     effort: float = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Design:
-    """Uniform forcing at the antennas of ``fpa``: all users are inverted exactly.
+    r"""Apply uniform forcing at the antennas of ``fpa``: every user is inverted exactly.
 
-    What is left is noise, and w minimizes that: |w|^2 / min_k P_k |w^H h_k|^2 on each subcarrier.
-    A user whose channel is zero stays silent.
+    Only noise is left, and w minimizes it on each subcarrier. A user whose channel is zero stays
+    silent.
+
+    $$\mathrm{MSE} = \frac{|\mathbf{w}|^2}{\min_k P_k |\mathbf{w}^H \mathbf{h}_k|^2}$$
+
+    Args:
+        problem: The channel, the limits and the objective.
+        start: A design to go on from.
+        effort: A factor on the amount of searching.
+        rng: The random generator; None stands for a fixed seed.
+
+    Returns:
+        The design.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Paths, Problem
+        >>> from ofdmfas.optimize import zf
+        >>> paths = Paths(gain=[[1], [0.5]], delay=0, direction=np.zeros((2, 1, 2)))
+        >>> problem = Problem(paths, antennas=1)
+        >>> round(problem.mse(zf(problem)), 3)  # 1 / (10 x 0.5^2)
+        0.4
     """
     problem, grid = _without_own_terms("zf", problem), problem.numerology
     positions = fixed_layout(problem.region, problem.antennas)
@@ -119,12 +157,30 @@ def tci(
     rng: np.random.Generator | None = None,
     cutoff: float | None = None,
 ) -> Design:
-    """Users invert their channels to one common amplitude, and are silent where they fade.
+    """Apply truncated channel inversion.
+
+    Users invert their channels to one common amplitude, and are silent where they fade.
 
     The amplitude is the largest that the power limit allows. The paper has one antenna; here its
     place is taken by the beam of ``fpa`` on each subcarrier, so only the power control differs.
 
-    cutoff  the gain, against the user's mean, under which it is silent; by default the best
+    Args:
+        problem: The channel, the limits and the objective.
+        start: A design to go on from.
+        effort: A factor on the amount of searching.
+        rng: The random generator; None stands for a fixed seed.
+        cutoff: The gain, against the user's mean, under which it is silent; by default the best
+            one.
+
+    Returns:
+        The design.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import fpa, tci
+        >>> problem = Problem(random_paths(0))
+        >>> problem.mse(tci(problem)) > fpa(problem).mse
+        True
     """
     if cutoff is not None:
         check_number("cutoff", cutoff, 0)

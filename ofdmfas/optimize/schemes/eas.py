@@ -39,9 +39,24 @@ def eas(
     effort: float = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Solution:
-    """The best subset of the candidate positions, or the best that swaps find among too many.
+    """Select the best M of 2 M candidate positions (exhaustive antenna selection).
 
-    ``start`` counts if its antennas stand on candidate positions.
+    Where the subsets are too many, it takes the best that swaps find.
+
+    Args:
+        problem: The channel, the limits and the objective.
+        start: A design to go on from. It counts if its antennas stand on candidate positions.
+        effort: A factor on the amount of searching.
+        rng: The random generator; None stands for a fixed seed.
+
+    Returns:
+        The solution.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import eas
+        >>> eas(Problem(random_paths(0), antennas=2)).design.positions.shape
+        (2, 2)
     """
     attempt = Attempt(problem, start, effort, rng, _sites)
     spots = candidates(problem.region, problem.antennas)

@@ -27,7 +27,23 @@ def fpa(
     effort: float = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Solution:
-    """The fixed layout, with b and w converged. Of ``start`` it takes only the combiners."""
+    """Fit b and w to the fixed-position array of ``fixed_layout``, which is the paper's baseline.
+
+    Args:
+        problem: The channel, the limits and the objective.
+        start: A design whose combiners to go on from.
+        effort: A factor on the amount of searching.
+        rng: The random generator; None stands for a fixed seed.
+
+    Returns:
+        The solution.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import fpa
+        >>> fpa(Problem(random_paths(0))).design.positions[:, 0].tolist()
+        [-1.5, -0.5, 0.5, 1.5]
+    """
     return standing(across_region, problem, start, effort, rng)
 
 
@@ -67,7 +83,23 @@ def ula(
     effort: float = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Solution:
-    """A uniform linear array along x, with b and w converged."""
+    """Fit b and w to a uniform linear array along x.
+
+    Args:
+        problem: The channel, the limits and the objective.
+        start: A design to go on from.
+        effort: A factor on the amount of searching.
+        rng: The random generator; None stands for a fixed seed.
+
+    Returns:
+        The solution.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import ula
+        >>> ula(Problem(random_paths(0))).design.positions[:, 0].tolist()
+        [-0.75, -0.25, 0.25, 0.75]
+    """
     return standing(_line, problem, start, effort, rng)
 
 
@@ -79,7 +111,25 @@ def upa(
     effort: float = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Solution:
-    """The squarest uniform planar array; with a prime number of antennas its last row is short."""
+    """Fit b and w to the squarest uniform planar array.
+
+    With a prime number of antennas its last row is short.
+
+    Args:
+        problem: The channel, the limits and the objective.
+        start: A design to go on from.
+        effort: A factor on the amount of searching.
+        rng: The random generator; None stands for a fixed seed.
+
+    Returns:
+        The solution.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import upa
+        >>> abs(upa(Problem(random_paths(0))).design.positions).max().item()
+        0.25
+    """
     return standing(_panel, problem, start, effort, rng)
 
 
@@ -101,7 +151,23 @@ def corners(
     effort: float = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Solution:
-    """The region's corners, and then each where it is farthest from the rest."""
+    """Put the antennas in the region's corners, and any others as far from the rest as can be.
+
+    Args:
+        problem: The channel, the limits and the objective.
+        start: A design to go on from.
+        effort: A factor on the amount of searching.
+        rng: The random generator; None stands for a fixed seed.
+
+    Returns:
+        The solution, with b and w converged.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import corners
+        >>> abs(corners(Problem(random_paths(0))).design.positions).min().item()
+        1.5
+    """
     return standing(_far_apart, problem, start, effort, rng)
 
 

@@ -44,11 +44,29 @@ def joint(
     effort: float = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Solution:
-    """A race between layouts that improve by moving one antenna far, then all of them downhill.
+    """Search the positions, b and w together on the true objective. This is the default scheme.
+
+    Layouts race each other, and improve by moving one antenna far, then all of them downhill.
 
     It never ends worse than ``start``, nor than ``fpa`` with the same arguments unless it must
     stand on ports. On few of those it hops from port to port, or rates all layouts. A channel's
     variables are searched after that, and then the layout and the variables once more.
+
+    Args:
+        problem: The channel, the limits and the objective.
+        start: A design to go on from.
+        effort: A factor on the amount of searching.
+        rng: The random generator; None stands for a fixed seed.
+
+    Returns:
+        The solution.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import fpa, joint
+        >>> problem = Problem(random_paths(0))
+        >>> joint(problem, effort=0.1).mse < fpa(problem).mse
+        True
     """
     attempt, region = Attempt(problem, start, effort, rng), problem.region
     first = region.project(attempt.fixed)
@@ -167,9 +185,26 @@ def statistical(
     effort: float = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Solution:
-    """The layout of least mean MSE over the paths' phases; b and w follow the present ones.
+    """Place the antennas for the least mean MSE over the paths' phases.
+
+    Then b and w are fitted to the present phases.
 
     It is what antennas too slow for the fading can have. It is placed without the interference.
+
+    Args:
+        problem: The channel, the limits and the objective.
+        start: A design to go on from.
+        effort: A factor on the amount of searching.
+        rng: The random generator; None stands for a fixed seed.
+
+    Returns:
+        The solution.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import statistical
+        >>> statistical(Problem(random_paths(0), antennas=2), effort=0.1).design.positions.shape
+        (2, 2)
     """
     attempt = Attempt(problem, start, effort, rng)
     landscape = attempt.landscape()

@@ -141,7 +141,26 @@ def mm(
     effort: float = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Solution:
-    """Alternating optimization in which each antenna maximizes the surrogate over the region."""
+    """Run the paper's scheme: alternating optimization with majorization-minimization.
+
+    Each antenna in turn maximizes the surrogate over the region.
+
+    Args:
+        problem: The channel, the limits and the objective.
+        start: A design to go on from.
+        effort: A factor on the amount of searching.
+        rng: The random generator; None stands for a fixed seed.
+
+    Returns:
+        The solution.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import fpa, mm
+        >>> problem = Problem(random_paths(0))
+        >>> mm(problem, effort=0.1).mse < fpa(problem).mse
+        True
+    """
     attempt = Attempt(problem, start, effort, rng)
     first = _first_design("mm", attempt, problem, start)
     alternate(attempt, first, grid_search(problem), attempt.scaled(300))
@@ -183,7 +202,25 @@ def sca(
     effort: float = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Solution:
-    """Alternating optimization in which each antenna climbs a quadratic bound on the surrogate."""
+    """Run alternating optimization with successive convex approximation for the positions.
+
+    Each antenna in turn climbs a quadratic bound on the surrogate of ``mm``.
+
+    Args:
+        problem: The channel, the limits and the objective.
+        start: A design to go on from.
+        effort: A factor on the amount of searching.
+        rng: The random generator; None stands for a fixed seed.
+
+    Returns:
+        The solution.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import sca
+        >>> sca(Problem(random_paths(0)), effort=0.1).design.positions.shape
+        (4, 2)
+    """
     attempt = Attempt(problem, start, effort, rng)
     first = _first_design("sca", attempt, problem, start)
     alternate(attempt, first, climb_each, attempt.scaled(300))

@@ -21,7 +21,25 @@ def pso(
     effort: float = 1.0,
     rng: np.random.Generator | None = None,
 ) -> Solution:
-    """A swarm of layouts with their variables, each rated by the MSE that b and w reach there."""
+    """Search the positions, and any variables of the channel, by particle swarm optimization.
+
+    Each particle is rated by the MSE that b and w reach at its layout.
+
+    Args:
+        problem: The channel, the limits and the objective.
+        start: A design to go on from.
+        effort: A factor on the amount of searching.
+        rng: The random generator; None stands for a fixed seed.
+
+    Returns:
+        The solution.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import pso
+        >>> pso(Problem(random_paths(0)), effort=0.1).design.positions.shape
+        (4, 2)
+    """
     attempt = Attempt(problem, start, effort, rng)
     region, frame = problem.region, frame_of(problem.region, problem.antennas)
     box, rng, size = box_of(problem.channel), attempt.rng, 2 * problem.antennas

@@ -37,21 +37,38 @@ def fit_transceivers(
     noise_covariance: ArrayLike | None = None,
     covariance: ArrayLike | None = None,
 ) -> tuple[Complex, Complex]:
-    """Converged precoders b (K, n) and combiners w (n, M) for the channel h (n, M, K).
+    r"""Fit precoders and combiners to a channel that is given as an array.
 
-    On each subcarrier they minimize, with |b_k|^2 <= power_k,
+    On each subcarrier they minimize this, where u is the ``uncertainty``:
 
-        sum_k |w^H h_k b_k - 1|^2 + |w|^2 (1 + sum_k uncertainty_k |b_k|^2).
+    $$
+    \sum_k |\mathbf{w}^H \mathbf{h}_k b_k - 1|^2 + |\mathbf{w}|^2 (1 + \sum_k u_k |b_k|^2), \quad
+    |b_k|^2 \leq P_k
+    $$
 
-    power        one number, or one a user
-    uncertainty  the error variance of each entry of h: one number, or one a user
-    start        combiners (n, M) to go on from; no subcarrier ends worse than with them
-    restarts     random starts a subcarrier, against its local minima. If there are over 8 and
-                 they disagree, as among many users, the search goes on until it gains no more
-    limit        or "total": the bound, and "no worse", then hold for the mean over subcarriers
-    weights      (K,), in place of that 1 in each user's error
-    noise_covariance  (M, M) or (n, M, M), for w^H C w in place of |w|^2
-    covariance   R (K, K) of the symbols, for the MSE that ``Problem`` states
+    Args:
+        h: The channel (n, M, K), on n subcarriers.
+        power: The limit P against unit noise, linear: one number, or one a user.
+        uncertainty: The error variance of each entry of h: one number, or one a user.
+        start: Combiners (n, M) to go on from; no subcarrier ends worse than with them.
+        restarts: Random starts a subcarrier, against its local minima. If there are over 8 and they
+            disagree, as among many users, the search goes on until it gains no more.
+        rng: The random generator; None stands for a fixed seed.
+        limit: "subcarrier", or "total": the limit, and "no worse", then hold for the mean over
+            subcarriers.
+        weights: (K,), in place of that 1 in each user's error.
+        noise_covariance: (M, M) or (n, M, M), for w^H C w in place of |w|^2.
+        covariance: R (K, K) of the symbols, for the MSE that ``Problem`` states.
+
+    Returns:
+        The precoders b (K, n) and the combiners w (n, M).
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas.optimize import fit_transceivers
+        >>> b, w = fit_transceivers(np.ones((1, 1, 1)), power=9)  # the Wiener filter is 3 / (9 + 1)
+        >>> abs(b).round(3).item(), abs(w).round(3).item()
+        (3.0, 0.3)
     """
     channel = finite_array("h", h, complex)
     if channel.ndim != 3 or not channel.size:
@@ -181,15 +198,28 @@ def design_at(
     restarts: int = RESTARTS,
     rng: np.random.Generator | None = None,
 ) -> Design:
-    """The design with antennas at ``positions`` (M, 2), and b and w converged there.
+    """Fit the precoders and combiners for antennas at given positions.
 
-    They minimize the problem's objective. The channel's ``variables`` stay as they are given; by
-    default as in ``start``, or else in the middle.
+    They minimize the problem's objective.
 
-    >>> from ofdmfas import random_paths
-    >>> design = design_at(Problem(random_paths(0), antennas=2), [[-1, 0], [1, 0]])
-    >>> design.b.shape, design.w.shape
-    ((5, 64), (64, 2))
+    Args:
+        problem: The channel, the limits and the objective.
+        positions: (M, 2), in wavelengths.
+        variables: The values of the channel's variables; by default as in ``start``, or else in the
+            middle of their ranges.
+        start: A design to go on from.
+        restarts: Random starts on each subcarrier, against local minima.
+        rng: The random generator; None stands for a fixed seed.
+
+    Returns:
+        The design.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import design_at
+        >>> design = design_at(Problem(random_paths(0), antennas=2), [[-1, 0], [1, 0]])
+        >>> design.b.shape, design.w.shape
+        ((5, 64), (64, 2))
     """
     grid, r = problem.numerology, as_positions(positions)
     rng = np.random.default_rng(0 if rng is None else rng)
