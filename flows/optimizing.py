@@ -129,9 +129,10 @@ def solution_of(truth: Realization, boxes: int = BOXES) -> Solution:
             solution = attrs.evolve(solution, no_bound_reason=reason)
         else:
             relaxation = Relaxation(true, design.positions)
-            if _seeks_the_best_transceivers(scheme) and not truth.has_csi_error:
-                design = relaxation.improved(design, rng)
-            bound = relaxation.tightened(design, round(boxes * min(control.effort, 1)))
+            if not (bound := relaxation.proof(design)):
+                if _seeks_the_best_transceivers(scheme) and not truth.has_csi_error:
+                    design = relaxation.improved(design, rng)
+                bound = relaxation.tightened(design, round(boxes * min(control.effort, 1)))
             solution = _with_design(attrs.evolve(solution, lower_bound=bound), design, true)
         if not stated(scheme, OWN_MSE):
             impaired = switched_on(truth.scenario, HARDWARE) and not stated(

@@ -29,6 +29,7 @@ from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.transceivers.fitting import design_at, with_guards
 from ofdmfas.optimize.transceivers.limited import converge, precoders
 from ofdmfas.optimize.transceivers.refine import refine
+from ofdmfas.optimize.transceivers.restarts import is_easy
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, check_number
@@ -54,9 +55,10 @@ def lower_bound(problem: Problem, at: Design | ArrayLike) -> float:
     """
     check_kind("problem", problem, Problem, "a Problem")
     with one_blas_thread():
-        if isinstance(at, Design):
-            return Relaxation(problem, at.positions).tightened(at)
-        return Relaxation(problem, at).bound
+        if not isinstance(at, Design):
+            return Relaxation(problem, at).bound
+        relaxation = Relaxation(problem, at.positions)
+        return relaxation.proof(at) or relaxation.tightened(at)
 
 
 def why_unbounded(problem: Problem) -> str | None:
@@ -77,16 +79,43 @@ class Relaxation:
         self._whitening, self._shared = Whitening(covariance), type(problem.limit) is TotalBudget
         h = problem.channel.response(self._positions, grid)[grid.active]
         self._g = self._whitening.channel(h) * np.sqrt(problem.power)
-        bound, self._multipliers = relax(self._g, problem.weights, shared=self._shared)
         condition = 1.0 if covariance is None else float(np.linalg.cond(covariance).max())
         self._safely = less_rounding(1.0, condition)
-        self.bound = bound * self._safely
+
+    @functools.cached_property
+    def _dual(self) -> tuple[float, Real]:
+        return relax(self._g, self._problem.weights, shared=self._shared)
+
+    @property
+    def bound(self) -> float:
+        return self._dual[0] * self._safely
+
+    def proof(self, design: Design) -> float | None:
+        """A bound that is close under a design on every subcarrier, if branching finds one.
+
+        It needs no barrier method. Each user's multiplier at a minimum is its shortfall over its
+        gain, and where the relaxation is tight those are feasible as they are.
+        """
+        g, weights = self._g, abs(self._problem.weights)
+        if self._shared or not is_easy(*g.shape[1:]):
+            return None
+        start = self._whitening.combiner(design.w[self._problem.numerology.active])
+        w = refine(g, 0 * weights, start, 1e-13, target=weights)[0]
+        gain = abs(w[:, None].conj() @ g) + 1e-100
+        own = np.maximum(weights - gain, 0) / gain
+        largest = np.linalg.eigvalsh((g * own) @ g.conj().swapaxes(1, 2))[:, -1:]
+        bound, proved = self._branched(design, own[:, 0] / np.maximum(largest, 1), BOXES)
+        return bound if proved else None
 
     def tightened(self, design: Design, boxes: int = BOXES) -> float:
         """The bound, raised towards a design's MSE by branching, until a subcarrier resists."""
         if self._shared or self._problem.mse(design) < self.bound * (1 + CLOSE):
             return self.bound
-        problem, own, weights = self._problem, self._multipliers, abs(self._problem.weights)
+        return self._branched(design, self._dual[1], boxes)[0]
+
+    def _branched(self, design: Design, own: Real, boxes: int) -> tuple[float, bool]:
+        """From these multipliers; and whether every subcarrier has come close."""
+        problem, weights = self._problem, abs(self._problem.weights)
         active, wanted = problem.numerology.active, weights > 0
         b = design.b[:, active] / np.sqrt(np.maximum(problem.power, 1e-300))[:, None]
         w = self._whitening.combiner(design.w[active])
@@ -97,14 +126,14 @@ class Relaxation:
             if not (used := boxes_to_prove(g, weights[wanted], targets[n], boxes)):
                 break
             bounds[n], boxes = targets[n], boxes - used
-        return float(bounds.mean() * self._safely)
+        return float(bounds.mean() * self._safely), bool((bounds >= targets).all())
 
     def improved(self, design: Design, rng: np.random.Generator) -> Design:
         """The design, or a better one by Gaussian randomization where it is off the bound."""
         problem, g, active = self._problem, self._g, self._problem.numerology.active
         if (mse := problem.mse(design)) < self.bound * (1 + TIGHT):
             return design
-        target, exact, own = problem.weights, np.zeros(g.shape[2]), self._multipliers
+        target, exact, own = problem.weights, np.zeros(g.shape[2]), self._dual[1]
         peak, price = len(g) if self._shared else 1, self._prices()
         loud, start = g * np.sqrt(peak), self._whitening.combiner(design.w[active])
         w, cost = refine(loud, exact, start, price=price * peak, target=target)
@@ -126,7 +155,7 @@ class Relaxation:
 
     def _prices(self) -> Real:
         """On each user's power, where the subcarriers share it."""
-        own = self._multipliers
+        own = self._dual[1]
         root = self._problem.weights * np.sqrt(own).mean(0) / (1 + own.mean(0))
         return np.asarray(root**2 * self._shared)
 

@@ -57,7 +57,8 @@ def dual_bounds(
     (subcarriers, sources, _), users, antennas = ports.shape, len(weights), layouts.shape[1]
     bounds, g = np.empty(len(layouts)), np.empty((subcarriers, sources, antennas), np.complex128)
     root, z = np.empty((antennas, antennas), np.complex128), np.empty_like(g[0])
-    hessian, vectors, sums = np.empty((users, users)), np.empty((3, users)), np.empty((2, users))
+    hessian = np.empty((min(users, antennas**2), min(users, antennas**2)))
+    vectors, sums = np.empty((6, users)), np.empty((2, users))
     interferers = np.empty(sources)
     for k in range(sources):
         interferers[k] = 0.0 if k < users else -1.0
@@ -154,23 +155,18 @@ def _center(
 
     The first step has the Hessian of before tau was ``reduced``, and so follows the central path.
     """
-    users, slope, step, trial = len(own), vectors[0], vectors[1], vectors[2]
+    users, step, diagonal, slope, trial = len(own), vectors[0], vectors[1], vectors[4], vectors[5]
     merit = _objective(own, weights, others) + tau * _barrier(g, own, root)
     for done in range(MOST_STEPS):
         _whiten(g[:users], root, z)
         curving = tau if done else tau * reduced
         for k in range(users):
-            for j in range(k + 1):
-                product = 0j
-                for m in range(g.shape[1]):
-                    product += z[k, m] * z[j, m].conjugate()
-                hessian[k, j] = hessian[j, k] = curving * (product.real**2 + product.imag**2)
             y, size, square = math.sqrt(own[k]), others[1, k] + own[k], weights[k] ** 2
             u, inside = (others[0, k] + y) / size, 1 / (own[k] * (1 + own[k]))
-            slope[k] = step[k] = square * u * (1 / y - u) + tau * (inside - product.real)
-            hessian[k, k] += square * max(u / y**3 - (1 / y - 2 * u) ** 2 / size, 0.0) / 2
-            hessian[k, k] += curving * inside**2 * (1 + 2 * own[k])
-        solve_positive(hessian, step)
+            slope[k] = step[k] = square * u * (1 / y - u) + tau * (inside - _heard(z[k], z[k]).real)
+            diagonal[k] = square * max(u / y**3 - (1 / y - 2 * u) ** 2 / size, 0.0) / 2
+            diagonal[k] += curving * inside**2 * (1 + 2 * own[k])
+        _newton_step(z, curving, hessian, vectors)
         gain, length = 0.0, 1.0
         for k in range(users):
             gain += slope[k] * step[k]
@@ -189,6 +185,47 @@ def _center(
             own[k] = trial[k]
         if gain < tau and (done or reduced == 1):
             return
+
+
+@inner
+def _newton_step(z: Complex, curving: float, matrix: Real, vectors: Real) -> None:
+    """Divide ``vectors[0]`` by the Hessian, curving |z_j^H z_k|^2 + diag ``vectors[1]``.
+
+    That first part has a rank of M^2 at most. For more users, Woodbury's identity uses that.
+    """
+    step, diagonal, size = vectors[0], vectors[1], len(matrix)
+    outer, inner_step, few = vectors[2], vectors[3, :size], size == len(step)
+    for i in range(size):
+        inner_step[i] = step[i] if few else 0.0
+        for j in range(i + 1):
+            product = _heard(z[i], z[j]) if few else 0j
+            matrix[i, j] = matrix[j, i] = curving * (product.real**2 + product.imag**2)
+        matrix[i, i] += diagonal[i] if few else 1 / curving
+    for k in range(0 if few else len(step)):
+        _outer(z[k], outer)
+        for i in range(size):
+            factor = outer[i] / diagonal[k]
+            inner_step[i] += factor * step[k]
+            for j in range(size):
+                matrix[i, j] += factor * outer[j]
+    solve_positive(matrix, inner_step)
+    for k in range(len(step)):
+        if few:
+            step[k] = inner_step[k]
+            continue
+        _outer(z[k], outer)
+        for i in range(size):
+            step[k] -= outer[i] * inner_step[i]
+        step[k] /= diagonal[k]
+
+
+@inner
+def _outer(z: Complex, outer: Real) -> None:
+    """z z^H as M^2 real numbers, whose dot products are those of such matrices."""
+    for i in range(len(z)):
+        for j in range(len(z)):
+            product = z[i] * z[j].conjugate()
+            outer[i * len(z) + j] = product.real + product.imag
 
 
 @inner
