@@ -9,8 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.blocks.captures import SigMFSource
-from ofdmfas.blocks.receiver import Aggregator, Combiner, Demodulator
+from ofdmfas.blocks import Aggregator, Combiner, Demodulator, SigMFSource
 from ofdmfas.channel.scan import Scan, band_power
 from ofdmfas.channel.scattering import FILTER_SPAN
 from ofdmfas.dsp.detection import Detector, Found
@@ -227,10 +226,8 @@ def _describe_data(table: DataTable) -> dict[str, Any]:
 
 def _channel_powers(recording: Recording, progress: bool) -> list[float | None]:
     energy = np.zeros(recording.channels)
-    with (
-        np.errstate(all="ignore"),
-        progress_bar(recording.samples, "samples", shown=progress) as bar,
-    ):
+    bar = progress_bar(recording.samples, "samples", shown=progress)
+    with bar, np.errstate(all="ignore"):
         for block in recording.blocks():
             parts = block.view(block.real.dtype).astype(float)
             energy += np.einsum("tc,tc->c", parts, parts).reshape(len(energy), -1).sum(axis=1)
@@ -281,10 +278,8 @@ class Analysis(Summary):
 
     def as_dict(self) -> dict[str, Any]:
         """All of it, ready for JSON, with None for what is not known."""
-        each = {
-            name: [x if math.isfinite(x) else None for x in getattr(self, name).tolist()]
-            for name in ("snr_db", "frequency", "frequency_hz")
-        }
+        names = ("snr_db", "frequency", "frequency_hz")
+        each = {name: [*map(_finite, getattr(self, name).tolist())] for name in names}
         versions = {"format_version": FORMAT_VERSION, "version": __version__}
         return {**versions, "start": self.start, "noise": self.noise, **each, "h": pairs(self.h)}
 
@@ -319,9 +314,7 @@ def analyze(capture: PathLike | Recording, scenario: ScenarioLike = None) -> Ana
     """
     recording, scenario = as_recording(capture), as_scenario(scenario)
     grid, power = scenario.ofdm, scenario.power
-    if recording.sample_rate and not math.isclose(
-        recording.sample_rate, grid.sample_rate, rel_tol=1e-4
-    ):
+    if not math.isclose(recording.sample_rate or grid.sample_rate, grid.sample_rate, rel_tol=1e-4):
         raise InputError(
             f"{recording.path} has {recording.sample_rate:g} samples a second, and the scenario "
             f"{grid.sample_rate:g}; set ofdm.bandwidth_hz and ofdm.oversampling to match"
@@ -342,10 +335,7 @@ def analyze(capture: PathLike | Recording, scenario: ScenarioLike = None) -> Ana
         offsets = offsets_of(y[LENGTH:], y[BURST:LENGTH], preamble, bulk=0)
         # Each user's own offset comes off its samples, or it would leak between the subcarriers.
         ranging = ticks[LENGTH:].reshape(preamble.users, preamble.repeats, *ticks.shape[1:])
-        times = (
-            np.arange(preamble.repeats * grid.symbol_samples).reshape(-1, 1, grid.symbol_samples)
-            / grid.fft_size
-        )
+        times = np.arange(ranging[0, :, 0].size).reshape(preamble.repeats, 1, -1) / grid.fft_size
         still = ranging * np.exp(-2j * np.pi * np.multiply.outer(offsets.frequency, times))
         h = demodulation(grid, weights * preamble.ranging.conj())(still.mean(1))
         h = h / np.sqrt(power)[:, None, None]
@@ -427,8 +417,18 @@ def replay(
         raise InputError(f"{recording.path} holds {recording.spec}, not the antennas' samples")
     source = SigMFSource(recording)
     aggregator = Aggregator(warmup=whole(recording.metadata, "ofdmfas:warmup", 0))
-    receiver = _recorded_combiner(recording) if combiner is None else _as_receiver(combiner)
-    followed = {"w"} if combiner is None else _tunables(receiver) - {"w", "latency"}
+    receiver: Block | Hierarchy
+    if combiner is None:
+        receiver = _recorded_combiner(recording)
+    elif isinstance(combiner, Block | Hierarchy):
+        receiver = combiner
+    elif callable(combiner):
+        receiver = as_block(combiner, outputs=frequency_domain("subcarrier"))
+    else:
+        receiver = Combiner(finite_array("combiner", combiner, complex))
+    parts = receiver.flowgraph.blocks.values() if isinstance(receiver, Hierarchy) else [receiver]
+    own = {name for block in parts for name in tunables(block)} - {"w", "latency"}
+    followed = {"w"} if combiner is None else own
     flowgraph = Flowgraph()
     flowgraph.connect(source, Demodulator(), receiver, aggregator)
     flowgraph.connect(source.reference, aggregator.reference)
@@ -459,18 +459,3 @@ def _recorded_combiner(recording: Recording) -> Combiner:
             "set it; pass your own, as in replay(capture, combiner=w)"
         )
     return Combiner(first.values["w"])  # it stands in on the unscored ticks before it
-
-
-def _as_receiver(
-    combiner: ArrayLike | Block | Hierarchy | Callable[[Complex], Complex],
-) -> Block | Hierarchy:
-    if isinstance(combiner, Block | Hierarchy):
-        return combiner
-    if callable(combiner):
-        return as_block(combiner, outputs=frequency_domain("subcarrier"))
-    return Combiner(finite_array("combiner", combiner, complex))
-
-
-def _tunables(node: Block | Hierarchy) -> set[str]:
-    blocks = node.flowgraph.blocks.values() if isinstance(node, Hierarchy) else [node]
-    return {name for block in blocks for name in tunables(block)}

@@ -1,7 +1,6 @@
 """From received pilots to each user's channel."""
 
-from ofdmfas.estimate.estimates import Estimate
-from ofdmfas.estimate.estimator import ChannelEstimator, Pilot
+from ofdmfas.estimate.estimates import ChannelEstimator, Estimate, Pilot
 from ofdmfas.estimate.pilot_processor import estimate_paths
 from ofdmfas.model.pilots import pilot_plan
 

@@ -8,8 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ofdmfas.estimate.dense import RECENT, Dense, shows_a_path
-from ofdmfas.estimate.estimates import WaveEstimate
-from ofdmfas.estimate.estimator import Pilot, UserEstimate
+from ofdmfas.estimate.estimates import Pilot, UserEstimate, WaveEstimate
 from ofdmfas.estimate.sparse import Sparse, least_paths
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response

@@ -14,7 +14,7 @@ import attrs
 import numpy as np
 from scipy.special import chdtri
 
-from ofdmfas.estimate.estimator import Pilot, UserEstimate, by_half_samples
+from ofdmfas.estimate.estimates import Pilot, UserEstimate, by_half_samples
 from ofdmfas.estimate.field import Field
 from ofdmfas.estimate.motion import phase_referenced
 from ofdmfas.estimate.phase import MEMORY, MODEL_PENALTY, PhaseFilter

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.dsp.detection import weighted
-from ofdmfas.estimate.estimator import Pilot
+from ofdmfas.estimate.estimates import Pilot
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response
 from ofdmfas.numerics.arrays import Complex, Real

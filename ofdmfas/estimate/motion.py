@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from scipy.special import chdtri
 
-from ofdmfas.estimate.estimator import Pilot
+from ofdmfas.estimate.estimates import Pilot
 from ofdmfas.model import Numerology
 
 CLEAR = 1.2  # times the change that noise makes

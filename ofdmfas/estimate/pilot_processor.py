@@ -12,8 +12,14 @@ from ofdmfas.channel.coupling import Coupling
 from ofdmfas.errors import InputError, ResultWarning, notify
 from ofdmfas.estimate.auto import Auto
 from ofdmfas.estimate.dense import Dense
-from ofdmfas.estimate.estimates import Estimate, LayoutLog, users_of
-from ofdmfas.estimate.estimator import ChannelEstimator, Pilot, UserEstimate
+from ofdmfas.estimate.estimates import (
+    ChannelEstimator,
+    Estimate,
+    LayoutLog,
+    Pilot,
+    UserEstimate,
+    users_of,
+)
 from ofdmfas.estimate.motion import MotionDetector, paired_frequency, phase_referenced
 from ofdmfas.estimate.rounds import ReceivedPilot, Rounds, frequencies, separate
 from ofdmfas.estimate.sparse import Sparse
@@ -86,10 +92,8 @@ class PilotProcessor:
             )
         self._interference = others = ticks[-1].interference
         if others and self._in_place:
-            smooth = map(others.smoothed, pilots)
-            pilots = [
-                [others.cleaned(p, h) for p in own] for own, h in zip(pilots, smooth, strict=True)
-            ]
+            for own, smooth in zip(pilots, map(others.smoothed, pilots), strict=True):
+                own[:] = [others.cleaned(pilot, smooth) for pilot in own]
         chance = 1 / math.sqrt(len(pilots[0]) * pilots[0][0].h[:, grid.active].size)
         loud = self.sure and (abs(ticks[0].received[:, grid.active]) ** 2).mean() > 2
         if not (others or loud) and chance < 0.1 and max(map(_smoothness, pilots)) < 3 * chance:
@@ -97,10 +101,8 @@ class PilotProcessor:
             notify(f"no signal: {held}", ResultWarning)
         if not varied:
             pilots = [phase_referenced(own, paired_frequency(own, grid), grid) for own in pilots]
-        self._users = [
-            self._checked(estimator.acquire(own))
-            for estimator, own in zip(self._estimators, pilots, strict=True)
-        ]
+        each = zip(self._estimators, pilots, strict=True)
+        self._users = [self._checked(estimator.acquire(own)) for estimator, own in each]
         return self._publish()
 
     def pause(self) -> None:
@@ -128,10 +130,9 @@ class PilotProcessor:
         return attrs.evolve(pilot, h=pilot.h * self._jump[user].conj())
 
     def _separate(self, whole: Sequence[ReceivedPilot], frequency: Real) -> dict[int, Pilot]:
-        pilots, timing = separate(whole, self._plan, frequency), self.timing
+        pilots, others = separate(whole, self._plan, frequency), whole[-1].interference
         if variables := whole[0].variables:
             pilots = {k: attrs.evolve(pilot, variables=variables) for k, pilot in pilots.items()}
-        others = whole[-1].interference
         self._measured.add(pilots, others.comparable if others else None)
         if others and not self._in_place:
             pilots = {k: others.as_noise(pilot) for k, pilot in pilots.items()}
@@ -140,15 +141,12 @@ class PilotProcessor:
         if self._coupling and not (others and self._in_place):
             undo = self._coupling.inverse(whole[0].positions)
             louder = (abs(undo) ** 2).sum(1).mean()  # its noise is taken as white still
-            pilots = {
-                k: attrs.evolve(pilot, h=undo @ pilot.h, variance=pilot.variance * louder)
-                for k, pilot in pilots.items()
-            }
-        if timing:
+            for k, pilot in pilots.items():
+                pilots[k] = attrs.evolve(pilot, h=undo @ pilot.h, variance=pilot.variance * louder)
+        if self.timing:
             weigh = others.whitened if others else np.asarray
-            pilots = {
-                k: timing.steadied(k, p, weigh, paused=k in self._paused) for k, p in pilots.items()
-            }
+            for k, pilot in pilots.items():
+                pilots[k] = self.timing.steadied(k, pilot, weigh, paused=k in self._paused)
         return pilots
 
     def _publish(self) -> Estimate:

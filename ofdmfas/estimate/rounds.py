@@ -10,7 +10,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 from scipy.linalg import cho_factor, cho_solve, toeplitz
 
-from ofdmfas.estimate.estimator import Pilot
+from ofdmfas.estimate.estimates import Pilot
 from ofdmfas.estimate.interference import InterferenceEstimator
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response

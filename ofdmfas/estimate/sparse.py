@@ -18,8 +18,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import chdtri
 
-from ofdmfas.estimate.estimates import WaveEstimate
-from ofdmfas.estimate.estimator import Pilot, by_half_samples
+from ofdmfas.estimate.estimates import Pilot, WaveEstimate, by_half_samples
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response
 from ofdmfas.model.paths import steering

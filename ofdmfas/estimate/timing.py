@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.dsp.detection import delay_centre, is_white, middle, without_interference
-from ofdmfas.estimate.estimator import Pilot
+from ofdmfas.estimate.estimates import Pilot
 from ofdmfas.estimate.phase import PhaseFilter
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import delay_response

@@ -82,9 +82,8 @@ def _edgeworth(c: Real, rho: Complex, shares: Real, kurtosis: Real) -> tuple[Rea
     m, size = np.arange(len(c) - 2)[:, None], rho.shape[1]
     slope = c[1:-1] * np.sqrt((m + 1) * (m + 2))
     bend = c[2:] * np.sqrt((m + 1) * (m + 3)) * (m + 2)
-    a, a1, a2 = map(
-        _without_gain, (c[:-2] ** 2, 2 * c[:-2] * slope, 2 * (slope**2 + c[:-2] * bend))
-    )
+    products = c[:-2] ** 2, 2 * c[:-2] * slope, 2 * (slope**2 + c[:-2] * bend)
+    a, a1, a2 = map(_without_gain, products)
     q1 = size * np.fft.ifft(kurtosis * shares**2)
     q0, q2 = q1[:, :1].real, q1[:, 2 * np.arange(size) % size]
     # Rolling divides by |rho|^2; the orders that wrap around are zero.
@@ -124,9 +123,8 @@ def dc_offset(signal: Signal, *, amplitude: ArrayLike) -> Distortion:
     """Of a constant that is added to the samples: one number, or one an antenna."""
     antennas, size = signal.power.shape
     each = np.broadcast_to(amplitude, antennas)
-    return Distortion(
-        covariance=on_all_bins(size * np.outer(each, each.conj())[..., None], [0], size)
-    )
+    covariance = size * np.outer(each, each.conj())[..., None]
+    return Distortion(covariance=on_all_bins(covariance, [0], size))
 
 
 def converter_gain(power: Real, *, bits: int, full_scale: float) -> Real:
@@ -162,11 +160,9 @@ def quantized(signal: Signal, *, bits: int, full_scale: float) -> Distortion:
     error += beyond / variance * (abs(alike).sum((1, 2)) - 1) / 2  # that order is only typical
     accuracy = ADC_ACCURACY + float(np.average(error, weights=variance * sigma**2 + TINY))
     scale *= np.exp(np.add.outer(change, change) / 2)[..., None]
-    return Distortion(
-        gain=a[0][:, None],
-        covariance=np.fft.fft(correlation.view(complex) * scale),
-        accuracy=accuracy if bits > 1 else 1.0,  # one bit has no linear range to lean on
-    )
+    covariance = np.fft.fft(correlation.view(complex) * scale)
+    accuracy = accuracy if bits > 1 else 1.0  # one bit has no linear range to lean on
+    return Distortion(gain=a[0][:, None], covariance=covariance, accuracy=accuracy)
 
 
 def _hermite_coefficients(step: Real, clip: Real) -> tuple[Real, Real]:

@@ -1,5 +1,6 @@
 """The stages around the channel, one after another: their joint gain, and what each adds."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self, TypeAlias, TypeVar
 
@@ -18,20 +19,11 @@ NOISE, INTERFERENCE = "noise", "interference"
 def in_units_of(unit: float, model: Model) -> Model:
     """The same model for signals whose amplitudes are counted in this ``unit``."""
 
-    def rescaled(signal: Signal) -> Distortion:
-        made = model(_scaled(signal, unit**2))
-        return _scaled(made, unit**-2)
+    def scaled(x: S, factor: float) -> S:
+        covariance = None if x.covariance is None else np.multiply(x.covariance, factor)
+        return attrs.evolve(x, power=np.multiply(x.power, factor), covariance=covariance)
 
-    return model if unit == 1 else rescaled
-
-
-def _scaled(statistics: S, factor: float) -> S:
-    covariance = statistics.covariance
-    return attrs.evolve(
-        statistics,
-        power=np.multiply(statistics.power, factor),
-        covariance=None if covariance is None else np.multiply(covariance, factor),
-    )
+    return model if unit == 1 else lambda signal: scaled(model(scaled(signal, unit**2)), unit**-2)
 
 
 class Term(NamedTuple):
@@ -91,12 +83,12 @@ class Response:
     @property
     def user_gain(self) -> Complex | float:
         """(n, K), by which b is multiplied."""
-        return _product(self.transmitter)
+        return math.prod(stage.gain for stage in self.transmitter)
 
     @property
     def antenna_gain(self) -> Complex | float:
         """(n, M), by which h is."""
-        return _product(self.receiver)
+        return math.prod(stage.gain for stage in self.receiver)
 
     @property
     def channel(self) -> Complex:
@@ -129,15 +121,16 @@ class Response:
         """(n, M, M): of noise and distortion together, as they reach the combiners."""
         subcarriers, antennas, _ = self.h.shape
         total = np.zeros((subcarriers, antennas, antennas), complex)
-        for place, stage in enumerate(self.transmitter):
-            h = self.h * np.atleast_2d(_product(self.transmitter[place + 1 :]))[:, None]
+        h = self.h
+        for stage in reversed(self.transmitter):
             total += _heard(h, stage.power, stage.covariance)
+            h = h * stage.gain[:, None]
         for stage in self.receiver:
             total = stage.passing(total)
         return total
 
 
-@attrs.frozen(eq=False, kw_only=True)
+@attrs.frozen(eq=False)
 class Hardware:
     """The stages that are not linear and steady, each as a cause and its model, in signal order.
 
@@ -189,13 +182,6 @@ class Hardware:
 def quadratic_form(weights: Complex, covariance: Complex) -> Real:
     """The power (n,) of sum_c weights[n, c] x[n, c], where x has that covariance (n, C, C)."""
     return np.asarray(((weights[:, None] @ covariance)[:, 0] * weights.conj()).real.sum(1))
-
-
-def _product(stages: Sequence[_Stage]) -> Complex | float:
-    gain: Complex | float = 1.0
-    for stage in stages:
-        gain = gain * stage.gain
-    return gain
 
 
 def _heard(h: Complex, power: Real | float, covariance: Complex | None) -> Complex:

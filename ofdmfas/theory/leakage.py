@@ -67,11 +67,8 @@ def _expansion(count: int, size: int) -> tuple[Real, Real, Complex]:
     basis, triangle = np.linalg.qr(legendre.legvander(times, count - 1))
     projection = triangle @ np.linalg.inv(legendre.legvander(nodes, count - 1))
     spectra = np.fft.fft(basis.T[1:]) / size
-    return (
-        nodes / 2,
-        projection[1:],
-        np.fft.fft(spectra[:, None] * spectra.conj()).reshape(-1, size),
-    )
+    kernels = np.fft.fft(spectra[:, None] * spectra.conj()).reshape(-1, size)
+    return nodes / 2, projection[1:], kernels
 
 
 NEGLIGIBLE = 1e-4  # of the noise's power
@@ -141,10 +138,8 @@ class Prefix:
         """
         grid, length = self._grid, self._grid.symbol_samples
         times = np.subtract.outer(np.arange(length - grid.fft_size, length), self._lags)
-        others = range(
-            (times.min() - grid.window * grid.oversampling) // length, 1 + times.max() // length
-        )
-        for symbol in (0, *filter(None, others)):
+        earliest = (times.min() - grid.window * grid.oversampling) // length
+        for symbol in (0, *filter(None, range(earliest, 1 + times.max() // length))):
             mask = pulse(times - symbol * length, grid) - (symbol == 0)
             if len(rows := np.flatnonzero(mask.any(1))):
                 yield rows, mask[rows]
@@ -154,10 +149,8 @@ def share_outside(lags: Integers, grid: Numerology) -> Real:
     """The share of the window that a tap at each of these lags fills from other symbols."""
     length, size = grid.symbol_samples, grid.fft_size
     area = np.r_[0, np.cumsum(pulse(np.arange(2 * length), grid))]
-    inside = (
-        area[(length - lags).clip(0, 2 * length)] - area[(length - size - lags).clip(0, 2 * length)]
-    )
-    return np.asarray((1 - inside / size).round(12))
+    last, first = (area[(end - lags).clip(0, 2 * length)] for end in (length, length - size))
+    return np.asarray((1 - (last - first) / size).round(12))
 
 
 USER_TAPS = 8  # of the filters at the users, for a timing offset and for a crystal

@@ -63,12 +63,7 @@ class RatedHardware:
         )
 
     def models(self, numerology: Numerology) -> Hardware:
-        return Hardware(
-            numerology=numerology,
-            transmitter=self.transmitter,
-            receiver=self.receiver,
-            noise=self.noise,
-        )
+        return Hardware(numerology, self.transmitter, (), self.receiver, self.noise)
 
     def pilot_gains(self, plan: PilotPlan) -> tuple[Real, Complex]:
         """What the amplifiers do to the pilots: a gain (K,), and a ripple (K, N) of mean 1."""
@@ -109,11 +104,10 @@ class RatedHardware:
         heard = heard if isinstance(plan, TDM) else heard.sum(1, keepdims=True)
         gain = np.ones_like(heard)
         more = 8 * self._declips(plan.numerology)  # the same steps, with no end to them
+        bits, full_scale = self.bits + more, self.full_scale * 2**more
         for _ in range(UNCLIPPINGS):
             power = heard / plan.numerology.fft_size / gain**2 + self.noise + self.dc**2
-            gain = converter_gain(
-                power, bits=self.bits + more, full_scale=self.full_scale * 2**more
-            )
+            gain = converter_gain(power, bits=bits, full_scale=full_scale)
         return np.asarray(h / gain)
 
 

@@ -10,7 +10,7 @@ from ofdmfas import Numerology, run_block
 from ofdmfas.blocks import Crystal
 from ofdmfas.control.commands import CommandQueue
 from ofdmfas.control.synchronization import Synchronization
-from ofdmfas.estimate.estimator import Pilot
+from ofdmfas.estimate.estimates import Pilot
 from ofdmfas.estimate.timing import Offsets, Timing
 from ofdmfas.model.synchronization import ClockCorrection, Preamble
 from ofdmfas.theory.rated import Ratings
