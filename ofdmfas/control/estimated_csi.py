@@ -22,7 +22,8 @@ from ofdmfas.numerics.arrays import Real
 
 SETTLING_ROUNDS = 3  # on a dense channel, where the field tells too little of a new layout
 ROUNDS_IN_PLACE = 4  # as many as a first sounding has, and enough for the users' frequencies
-SEARCHES = 4  # that share one effort among interferers; a later sweep's search gets as much
+SEARCHES = 4  # that share one effort among interferers
+LATER = 1 / 8  # of the effort, for a later sweep: more finds nothing that the field bears out
 MISPREDICTED = 1.25  # times a layout's predicted MSE; below that, a new search has gained nothing
 CAUTIONS = (5.0, 50.0)  # of the searches that follow; the last trusts little but sounded places
 RETURNS = 3  # to measured layouts, which a positioning error may keep the antennas from meeting
@@ -120,7 +121,9 @@ class EstimatedCSISchedule(Schedule):
         if moving:
             yield from self._sweeper.explore(lambda: self.estimate)
         comparing = self.interference and moving and not self.planner.box.shapes
-        self.search(1 / SEARCHES if comparing or (moving and self._opening) else 1)
+        if moving and not comparing:  # the next sweep takes the same way, and fits its field once
+            self._layouts = self._sweeper.sounded
+        self.search(1 / SEARCHES if comparing else LATER if moving and self._opening else 1)
         return State.COMPARING if comparing else State.SETTLING
 
     def search(self, effort: float = 1.0) -> None:

@@ -332,10 +332,12 @@ def acquire(observation: Observation, cp: int, enough: int | None = None) -> Pos
         best = _untangle(best, search)
     elif best.belief.mean.shape[1] == most or _cluster(best.belief.mean).sum() > 1:
         by_delay = DelaySearch(observation)
-        # More delays than the prefix holds would only describe interference between symbols.
-        free = _pursue(_first(by_delay, frequencies[0]), by_delay, min(cp + 6, MOST_DELAYS))
-        if _price(free, by_delay) < _price(best, search):
-            best = free
+        # With many antennas a gain for each is dear, and cannot beat waves that leave only noise.
+        dear = by_delay.threshold - observation.antennas > search.threshold
+        if not (dear and exhaustive(best, observation)):
+            # More delays than the prefix holds would only describe interference between symbols.
+            free = _pursue(_first(by_delay, frequencies[0]), by_delay, min(cp + 6, MOST_DELAYS))
+            best = free if _price(free, by_delay) < _price(best, search) else best
     noise = max(1.0, best.signal.cost / observation.values.size)
     return _refine(_unaliased(best.belief.mean, observation), observation, steps=2, noise=noise)
 

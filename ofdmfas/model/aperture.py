@@ -97,7 +97,8 @@ class Sites(Brief):
 
 def gaps_to(positions: Real, points: Real) -> Real:
     """The distances (M, S) from each of (M, 2) to each of (S, 2)."""
-    return np.hypot(points[:, 0] - positions[:, :1], points[:, 1] - positions[:, 1:])
+    x, y = points[:, 0] - positions[:, :1], points[:, 1] - positions[:, 1:]
+    return np.asarray(np.sqrt(x * x + y * y))  # hypot is ten times slower
 
 
 def on_own_points(positions: Real, points: Real) -> bool:

@@ -20,9 +20,8 @@ def separate(positions: Real, corner: Real, spacing: float) -> bool:
         for m in range(len(positions)):
             for other in range(m):
                 x, y = positions[m, 0] - positions[other, 0], positions[m, 1] - positions[other, 1]
-                gap = math.sqrt(x * x + y * y)
-                if gap < spacing - SLACK / 2:
-                    feasible = False
+                if x * x + y * y < max(spacing - SLACK / 2, 0.0) ** 2:
+                    gap, feasible = math.sqrt(x * x + y * y), False
                     if gap == 0:
                         x, y, gap = 1e-9, 1e-9, math.sqrt(2e-18)
                     # A little too far, or a pair against an edge would never quite get there.
