@@ -21,7 +21,7 @@ from statistics import median
 import attrs
 import numpy as np
 
-from ofdmfas import Flowgraph, ModelWarning, Numerology, Region, blocks, random_paths
+from ofdmfas import Flowgraph, ModelWarning, Numerology, Region, blocks, flows, random_paths
 from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.flows import Link, Scenario, build_loop
 from ofdmfas.io import ZeroMQRadio
@@ -242,12 +242,48 @@ def startup(args):
     for command in ("--help", "run"):
         times = [seconds(["-m", "ofdmfas", command]) for _ in range(args.rounds + 1)]
         print(f"  ofdmfas {command}: {median(times[1:]):.2f} s")
-    side_by_side("ofdmfas run with nothing compiled", args, first_run)
+    side_by_side("run with nothing compiled, and then optimize", args, first_run)
 
 
 def first_run(tree):
     with tempfile.TemporaryDirectory() as cache:
-        return [seconds(["-m", "ofdmfas", "run"], tree, NUMBA_CACHE_DIR=cache)]
+        verbs = ("run", "optimize")
+        return [seconds(["-m", "ofdmfas", verb], tree, NUMBA_CACHE_DIR=cache) for verb in verbs]
+
+
+def waits(args):
+    """Ratios of whole commands, and of their work alone; medians of interleaved runs."""
+    fixed, wide = {"control.scheme": "fpa"}, {"array.region": 10}
+    long = {"channel.model": "cdl-c", "run.symbols": 20_000}
+    pairs = {
+        "optimize, fpa, 320 against 32 users": (flows.optimize, fixed, "channel.users", 320, 32),
+        "run, fpa, 256 against 25 antennas": (flows.run, fixed | wide, "array.antennas", 256, 25),
+        "run, joint, 256 against 25 antennas": (flows.run, wide, "array.antennas", 256, 25),
+        "the command, Doppler against none": (whole_run, long, "impairments.doppler", 1e-4, 0),
+    }
+    flows.optimize({"channel.users": 12})  # these two load the kernels
+    flows.run()
+    for label, (flow, keys, key, *values) in pairs.items():
+        rounds = [
+            [clocked(flow, keys | {key: value, "trial": trial}) for value in values]
+            for trial in range(args.rounds)
+        ]
+        (large, small), ratios = np.median(rounds, 0), np.divide(*np.transpose(rounds))
+        print(
+            f"  {label}: {large:.2f} s, {small:.2f} s; {median(ratios):.1f} times, at worst "
+            f"{ratios.max():.1f}",
+            flush=True,
+        )
+
+
+def whole_run(keys):
+    seconds(["-m", "ofdmfas", "run", *(f"--set={key}={value}" for key, value in keys.items())])
+
+
+def clocked(flow, keys):
+    began = time.perf_counter()
+    flow(keys)
+    return time.perf_counter() - began
 
 
 def search(args):
@@ -305,7 +341,9 @@ def child(symbols, settled, *settings):
     print(json.dumps({"wall": timing["wall"], "megabytes": peak}))
 
 
-PARTS = {part.__name__: part for part in (scaling, versus, stages, growth, startup, search, wide)}
+PARTS = {
+    part.__name__: part for part in (scaling, versus, stages, growth, startup, waits, search, wide)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

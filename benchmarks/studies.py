@@ -1,7 +1,6 @@
-"""Two jobs against one, and the driver's memory and overhead at 1,000 and 10,000 cheap trials.
+"""A trial's time on one subcarrier and on 64, two jobs against one, and the driver's memory.
 
-Each sweep runs in a fresh process, so the speed-up counts starting workers and drawing.
-Exits with 1 if two jobs are under 1.7 times as fast, or the driver's cost grows with the trials.
+Each sweep runs in a fresh process and writes all its files. Exits with 1 if a target is missed.
 """
 
 import argparse
@@ -11,29 +10,37 @@ import subprocess
 import sys
 import tempfile
 import time
+from statistics import median
 
-from ofdmfas.flows.plots.studies import figure
-from ofdmfas.flows.studies import Study, sweep
+from ofdmfas.flows import Study, sweep
 
+FLAT = {"ofdm.subcarriers": 1}
+ONE_USER = FLAT | {"channel.users": 1, "array.antennas": 1, "channel.model": "jakes"}
 STUDIES = {
-    "costly": Study(schemes="joint"),
-    "cheap": Study({"ofdm.subcarriers": 16, "channel.users": 2}, schemes="fpa"),
+    "fpa": Study(schemes="fpa"),
+    "flat fpa": Study(FLAT, schemes="fpa"),
+    "40 ports": Study(ONE_USER | {"array.region": [4, 0], "array.ports": 40}, schemes="joint"),
+    "joint": Study(schemes="joint"),
+    "flat joint": Study(FLAT, schemes="joint"),
 }
+TRIALS = {"fpa": 200, "flat fpa": 20_000, "40 ports": 40_000, "joint": 10, "flat joint": 60}
+TARGETS = {("flat fpa", "fpa"): 20, ("40 ports", "fpa"): 120, ("flat joint", "joint"): 5}
 
 
 def measure(name, trials, jobs):
-    if name == "cheap":
-        figure.save_overview = lambda *_: None  # its fixed cost would hide any growth
-    with tempfile.TemporaryDirectory() as folder:
-        began, cpu = time.perf_counter(), time.process_time()
-        result = sweep(STUDIES[name], out=folder, trials=trials, jobs=jobs)
-        assert (result.computed, result.failures) == (trials, [])
+    """Less a sweep of two trials, which has the fixed costs: the plan and the figure."""
+
+    def timed(count):
+        with tempfile.TemporaryDirectory() as folder:
+            began = time.perf_counter()
+            result = sweep(STUDIES[name], out=folder, trials=count, jobs=jobs)
+            assert (result.computed, result.failures) == (count, [])
+            return time.perf_counter() - began
+
+    _, fixed, whole = timed(2), timed(2), timed(trials + 2)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {
-        "seconds": time.perf_counter() - began,
-        "cpu": time.process_time() - cpu,
-        "megabytes": peak / (2**20 if sys.platform == "darwin" else 2**10),
-    }
+    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return {"seconds": whole, "trial": (whole - fixed) / trials, "megabytes": megabytes}
 
 
 def fresh(*task):
@@ -41,38 +48,41 @@ def fresh(*task):
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
-def speedup(seconds):
-    fresh("costly", 1, 1)  # fills the compiler's cache
-    short, long = (fresh("costly", trials, 1)["seconds"] for trials in (1, 11))
-    trials = max(2, round(seconds * 10 / max(long - short, 0.1)))
-    one, two = (fresh("costly", trials, jobs)["seconds"] for jobs in (1, 2))
-    print(f"{trials} trials of joint: 1 job {one:.1f} s, 2 jobs {two:.1f} s, {one / two:.2f} times")
+def trials(rounds):
+    found = [
+        {name: fresh(name, n, 1)["trial"] for name, n in TRIALS.items()} for _ in range(rounds)
+    ]
+    for name in TRIALS:
+        print(f"{name}: {1e3 * median(one[name] for one in found):.3g} ms a trial")
+    ratios = {pair: [one[pair[1]] / one[pair[0]] for one in found] for pair in TARGETS}
+    for (name, other), its in ratios.items():
+        print(f"{name}: 1/{median(its):.3g} of {other}, at worst 1/{min(its):.3g}")
+    return all(median(ratios[pair]) >= target for pair, target in TARGETS.items())
+
+
+def speedup(count):
+    one, two = (fresh("joint", count, jobs)["seconds"] for jobs in (1, 2))
+    print(f"{count} trials of joint: 1 job {one:.1f} s, 2 jobs {two:.1f} s, {one / two:.2f} times")
     return one / two >= 1.7
 
 
 def flatness(few, many):
-    """The overhead is the driver's own CPU time: sending, saving and tabulating."""
-    costs = {trials: fresh("cheap", trials, 2) for trials in (few, many)}
-    for trials, cost in costs.items():
-        print(
-            f"{trials:>6,} cheap trials: {cost['seconds']:.1f} s; the driver took "
-            f"{cost['megabytes']:.0f} MB, and {1e6 * cost['cpu'] / trials:.0f} us of CPU a trial"
-        )
-    small, large = costs.values()
-    return large["megabytes"] < 1.1 * small["megabytes"] and (
-        large["cpu"] / many < 1.2 * small["cpu"] / few
-    )
+    """The driver keeps 18 bytes a trial, and the tables' statistics pass over copies of them."""
+    costs = {count: fresh("40 ports", count, 2) for count in (few, many)}
+    for count, cost in costs.items():
+        print(f"{count:,} trials, 2 jobs: {cost['seconds']:.1f} s, {cost['megabytes']:.0f} MB")
+    return costs[many]["megabytes"] < 1.2 * costs[few]["megabytes"]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=40, help="of the sweep with one job")
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--measure", type=json.loads, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.measure:
         print(json.dumps(measure(*args.measure)))
         return 0
-    return int(not all([speedup(args.seconds), flatness(1_000, 10_000)]))
+    return int(not all([trials(args.rounds), speedup(100), flatness(100_000, 1_000_000)]))
 
 
 if __name__ == "__main__":

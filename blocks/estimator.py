@@ -30,7 +30,7 @@ from ofdmfas.model.synchronization import BURST, LENGTH, RANGING, ClockCorrectio
 from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import Array, ArrayLike, Complex, Real
 from ofdmfas.runtime import Block, Flowgraph, Spec, Update, frequency_domain, stream, tunable
-from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.runtime.block import fixed_in_a_run, only_on
 from ofdmfas.theory.rated import ratings_of
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import (
@@ -146,7 +146,7 @@ class Estimator(Block):
         self._rated = rated_hardware(spec, self.hardware)
         self._expect(self.cfo, 0)
         self._controller: str | None = None
-        self._seen, self._skipped, self.estimate = 0, 0, None
+        self._skipped, self.estimate = 0, None
         self._forget()
 
     def _forget(self) -> None:
@@ -178,8 +178,9 @@ class Estimator(Block):
             self._timing = self._timing or Timing(clock_correction)
             self._timing.commanded = clock_correction
 
+    @only_on("pilot", RANGING, "listen", "silent", "unlocked")
     def work(self, y: Complex, positions: Real | None = None) -> Array:
-        estimates, tags, self._seen = np.empty(len(y), object), self.tags, self.tick + len(y)
+        estimates, tags = np.empty(len(y), object), self.tags
         usable = ~tags["moving"]
         if len(lost := np.flatnonzero(tags["unlocked"])):
             self._forget()
@@ -211,9 +212,10 @@ class Estimator(Block):
         return estimates
 
     def close(self) -> None:
-        if self._seen and self.estimate is None and not self._collected and not self._silences:
+        if self.ticks_done and self.estimate is None and not self._collected and not self._silences:
             warnings.warn(
-                f"the estimator found no pilots in {self._seen:,} ticks: none is tagged 'pilot'",
+                f"the estimator found no pilots in {self.ticks_done:,} ticks: none is tagged "
+                "'pilot'",
                 ResultWarning,
                 stacklevel=1,
             )

@@ -1,6 +1,6 @@
 """Blocks, flowgraphs and their scheduler. Nothing here knows about radio."""
 
-from ofdmfas.runtime.block import Block, tunable
+from ofdmfas.runtime.block import Block, only_on, tunable
 from ofdmfas.runtime.context import Update
 from ofdmfas.runtime.flowgraph import Flowgraph, Hierarchy, chain
 from ofdmfas.runtime.harness import run_block
@@ -18,6 +18,7 @@ __all__ = [
     "as_block",
     "chain",
     "frequency_domain",
+    "only_on",
     "run_block",
     "stream",
     "time_domain",

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import attrs
 import numpy as np
@@ -15,7 +15,8 @@ from ofdmfas.runtime.context import Context, Update
 from ofdmfas.runtime.ports import Port, Ports, Spec
 from ofdmfas.runtime.tags import Tags, as_tag
 
-AXES, LOGGED = "ofdmfas.axes", "ofdmfas.logged"
+F = TypeVar("F", bound=Callable[..., Any])
+AXES, LOGGED, NEEDS = "ofdmfas.axes", "ofdmfas.logged", "ofdmfas.needs"
 # For a field that ``work`` reads afresh each time, so that setting it simply works.
 LIVE = attrs.setters.pipe(attrs.setters.convert, attrs.setters.validate)
 UNCOLLECTED = type(attrs.field())  # what a field stays in a class that attrs has not seen
@@ -54,6 +55,35 @@ def tunable(
     """
     options.setdefault("on_setattr", [LIVE, _announce])
     return attrs.field(default=default, metadata={AXES: axes, LOGGED: logged}, **options)
+
+
+def only_on(*tags: str) -> Callable[[F], F]:
+    """Mark a block's ``work`` as needing only the ticks that bear these tags.
+
+    A chunk that has none of them does not reach it, and its outputs there are 0, or None in a
+    stream of objects. A chunk that has one still comes whole.
+
+    Args:
+        *tags: The names of the tags, such as "pilot".
+
+    Example:
+        >>> from ofdmfas import Block, run_block, stream
+        >>> class Pilots(Block):
+        ...     inputs = outputs = stream()
+        ...     @only_on("pilot")
+        ...     def work(self, x):
+        ...         return x * self.tags["pilot"]
+        >>> run_block(Pilots(), np.ones(3)).tolist()
+        [0.0, 0.0, 0.0]
+    """
+    if not tags or not all(isinstance(tag, str) for tag in tags):
+        raise InputError('only_on takes the names of tags, as in @only_on("pilot")')
+
+    def mark(work: F) -> F:
+        work.__dict__[NEEDS] = tags
+        return work
+
+    return mark
 
 
 def fixed_in_a_run(_: type, fields: list[Any]) -> list[Any]:
@@ -250,6 +280,11 @@ class Block(Brief):
     def ticks(self) -> int:
         """The length of the chunk at hand."""
         return self._context.ticks
+
+    @property
+    def ticks_done(self) -> int:
+        """How many ticks have reached it so far, skipped ones included."""
+        return self._context.done
 
     @property
     def tags(self) -> Tags:

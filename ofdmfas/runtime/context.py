@@ -80,6 +80,7 @@ class Context:
     thread: int | None = None  # that is inside the block at the scheduler's bidding
     tick: int = 0
     ticks: int = 0
+    done: int = 0
     marks: dict[str, Mask] = attrs.field(factory=dict)
     values: dict[str, Array] = attrs.field(factory=dict)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ofdmfas.errors import BlockError, NotFiniteError
 from ofdmfas.numerics.arrays import Array, Mask, read_only
-from ofdmfas.runtime.block import input_ports, output_ports
+from ofdmfas.runtime.block import NEEDS, input_ports, output_ports
 from ofdmfas.runtime.context import Context
 from ofdmfas.runtime.graph import Graph
 from ofdmfas.runtime.stock import Fifo
@@ -54,6 +54,7 @@ class Node:
         self.lag = next((context.specs[label].lag for label in feeds), 0)
         self.output_lag = max([self.lag, *(spec.lag for spec in context.specs.values())])
         self._held: tuple[dict[str, tuple[Fifo, Any]], ...] = {}, {}  # marks and values, with types
+        self._needs = getattr(self.block.work, NEEDS, None)
         # A user's block may write into the same buffer again, while another thread reads it.
         self._copies = not getattr(self.block.work, "__module__", "").startswith("ofdmfas.")
 
@@ -63,7 +64,7 @@ class Node:
         if not self.lag <= chunk.tick < self.end + self.output_lag:
             return
         context.tick, context.ticks = chunk.tick - self.lag, chunk.ticks
-        context.marks, context.values = {}, {}
+        context.marks, context.values, context.done = {}, {}, context.tick + chunk.ticks
         if context.tick < self.end:
             arguments = [feed and chunk.arrays[feed] for feed in self._feeds]
             for parent in self.parents:
@@ -83,7 +84,7 @@ class Node:
         context.thread = threading.get_ident()
         try:
             began = perf_counter()
-            returned = self.block.work(*arguments)
+            returned = self.block.work(*arguments) if self._is_needed() else self._nothing()
             self.seconds += perf_counter() - began
             chunk.marks[self.name], chunk.values[self.name] = (
                 map(self._lagged, self._held, given, (context.marks, context.values))
@@ -98,6 +99,18 @@ class Node:
             self.fail(error, context.tick)
         finally:
             context.thread = None
+
+    def _is_needed(self) -> bool:
+        marks = self.context.marks
+        return not self._needs or any(tag in marks and marks[tag].any() for tag in self._needs)
+
+    def _nothing(self) -> tuple[Array, ...]:
+        return tuple(
+            (np.empty if dtype == np.dtype(object) else np.zeros)(
+                (self.context.ticks, *shape), dtype
+            )
+            for _, shape, dtype in self._outputs
+        )
 
     def _lagged(
         self, held: dict[str, tuple[Fifo, Any]], given: dict[str, Array], now: dict[str, Array]

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ofdmfas import Block, Flowgraph, as_block, run_block, stream, tunable
+from ofdmfas import Block, Flowgraph, as_block, chain, only_on, run_block, stream, tunable
 from ofdmfas.blocks import Lag, VectorSink, VectorSource
 
 
@@ -90,3 +90,30 @@ def test_streams_of_unequal_lag_join_tick_by_tick():
 
 def test_a_lagging_block_alone_gives_its_own_ticks():
     assert run_block(Lag(4), np.arange(3.0)).tolist() == [0, 1, 2]
+
+
+def test_a_block_is_spared_the_chunks_without_its_tags_and_its_subclass_is_not():
+    class Marker(Block):
+        inputs = outputs = stream()
+
+        def work(self, x):
+            self.tag("pilot", x % 10 == 3)
+            return x
+
+    class Pilots(Block):
+        inputs = outputs = stream()
+        calls = 0
+
+        @only_on("pilot", "never set")
+        def work(self, x):
+            self.calls += 1
+            return x * self.tags["pilot"]
+
+    class Everything(Pilots):
+        def work(self, x):
+            return super().work(x)
+
+    x = np.arange(20.0)
+    for block, calls in (Pilots(), 2), (Everything(), 10):
+        assert np.array_equal(run_block(chain(Marker(), block), x, chunk=2), x * (x % 10 == 3))
+        assert (block.calls, block.ticks_done) == (calls, 20)
