@@ -117,8 +117,7 @@ def _tabulated(table: Table, notes: list[str]) -> tuple[Real, bool]:
     name, gains = _gain_columns(table, header, axes)
     table.check_widths(lines, header)
     numbers = table.numbers(lines, [*axes, *gains], header, gaps=True).T
-    nulls = np.array([[row.cell(at).casefold() == "-inf" for row in lines] for at in gains])
-    dbi = _dbi(table, name, np.where(nulls, -np.inf, numbers[len(axes) :]), notes)
+    dbi = _dbi(table, name, numbers[len(axes) :], notes)
     parts, named = [], dict[str, tuple[str, Real]]()
     for fixed, own in zip(gains.values(), dbi, strict=True):
         given = [*zip(axes.values(), numbers, strict=False), *fixed]
@@ -133,7 +132,7 @@ def _tabulated(table: Table, notes: list[str]) -> tuple[Real, bool]:
         raise InputError(f"{table.file}: head the first column theta or phi alone, whichever it is")
     if "theta" in named and (abs(rows[:, 0] - 90) > 90).any():
         notes.append("theta -t, or 360 - t, is taken for t at phi + 180")
-    if (gaps := np.isnan(rows).any(1)).any():
+    if (gaps := ~np.isfinite(rows).all(1)).any():
         notes.append(f"{gaps.sum():,} directions are left out, as a value is missing")
     if gaps.all():
         raise _lacking(table, header)

@@ -16,22 +16,15 @@ from ofdmfas.numerics.arrays import Real
 EMPTY = "the cell is empty; fill it in, or delete the row"
 
 
-def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(?:[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|\d+)"
-    return re.compile(
-        rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][-+]\d+|[eE]\d+)?", re.ASCII
-    )
+Where: TypeAlias = Callable[[int], str]
 
-
-_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
-_TO_PYTHON = {
-    ".": str.maketrans("dD", "ee", ", '"),
-    ",": str.maketrans("dD,", "ee.", ". '"),
-}
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '") | {
-    code + 0xFEE0: code
-    for code in range(0x21, 0x7F)  # full-width forms
-}
+_WHOLE = r"[1-9]\d{0,2}(?:[T ']\d{3})+|\d+"
+_NUMBER = rf"[-+]?(?:(?:{_WHOLE})(?:[M]\d*)?|[M]\d+)(?:[eEdD][-+]\d+|[eE]\d+)?"
+# By the decimal mark M, with the other for thousands T.
+_SPELLINGS = {m: re.compile(_NUMBER.replace("M", m).replace("T", t), re.A) for m, t in (".,", ",.")}
+_TO_PYTHON = {".": str.maketrans("dD", "ee", ", '"), ",": str.maketrans("dD,", "ee.", ". '")}
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_TYPOGRAPHY |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width forms
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = re.compile(r"[-+.,\deE\n]*", re.ASCII)
 _MISSING = re.compile(
@@ -55,51 +48,39 @@ def is_ambiguous(cell: str) -> bool:
     return bool(_AMBIGUOUS.fullmatch(cell))
 
 
-def parse_numbers(cells: Sequence[str], usual: str, where: Callable[[int], str]) -> Real:
+def parse_numbers(cells: Sequence[str], usual: str, where: Where) -> Real:
     """The finite numbers in all of a table's numeric cells. ``where(i)`` names ``cells[i]``.
 
     A cell such as 1,234 follows the decimal mark that the other cells show. If they show none,
     only the ``usual`` mark for this kind of table is taken for a decimal one.
     """
-    values = _parse_plain(cells, usual)
+    text, values = "\n".join(cells), None
+    marks = [mark for mark in ".," if mark in text]
+    sure = marks in ([], [usual]) or not all(is_ambiguous(c) for c in cells if marks[0] in c)
+    if len(marks) < 2 and sure and _PLAIN.fullmatch(text):  # the quick way
+        with suppress(ValueError):
+            values = np.array([float(cell.replace(",", ".")) for cell in cells])
     if values is None:
-        values = _parse_each([plain(cell) for cell in cells], usual, where)
-    if not np.isfinite(values).all():
-        index = int(np.argmin(np.isfinite(values)))
+        spelt = [(cell, _marks(cell)) for cell in map(plain, cells)]
+        shown = "".join({marks for _, marks in spelt if len(marks) == 1})
+        values = np.array([_parse(*own, shown, usual, at, where) for at, own in enumerate(spelt)])
+    for index in np.flatnonzero(np.isinf(values)).tolist():
         raise InputError(f"{where(index)}: {cells[index][:40]} is too large; rescale the values")
     return values
 
 
-def _parse_plain(cells: Sequence[str], usual: str) -> Real | None:
-    """The quick way, for cells with a single kind of mark that is surely decimal."""
-    text = "\n".join(cells)
-    marks = [mark for mark in ".," if mark in text]
-    if len(marks) > 1 or not _PLAIN.fullmatch(text):
-        return None
-    if marks and marks != [usual] and all(is_ambiguous(c) for c in cells if marks[0] in c):
-        return None
-    with suppress(ValueError):
-        pointed = (cell.replace(",", ".") for cell in cells) if marks == [","] else cells
-        return np.fromiter(map(float, pointed), float, len(cells))
-    return None
-
-
-def _parse_each(cells: list[str], usual: str, where: Callable[[int], str]) -> Real:
-    possible = [_marks(cell) for cell in cells]
-    shown = {marks for marks in possible if len(marks) == 1}
-    values = np.empty(len(cells))
-    for index, (cell, marks) in enumerate(zip(cells, possible, strict=True)):
-        if not marks:
-            raise InputError(f"{where(index)}: {_fault(cell)}")
-        if is_ambiguous(cell):
-            marks = "".join(shown) or (usual if usual in cell else "")
-            if len(marks) != 1:
-                raise InputError(
-                    f"{where(index)}: the mark in {cell} may set off thousands or decimals; "
-                    f"write {re.sub('[.,]', '', cell)} or {cell}0"
-                )
-        values[index] = float(cell.translate(_TO_PYTHON[marks[0]]))
-    return values
+def _parse(cell: str, marks: str, shown: str, usual: str, at: int, where: Where) -> float:
+    if not marks:
+        fault = f"{cell[:40]!r} is not a number; write a plain one, such as -1.5e-3, with no unit"
+        if is_missing(cell):
+            fault = f"{cell} is not a finite number; put one in, or delete the row"
+        raise InputError(f"{where(at)}: {fault if cell else EMPTY}")
+    if is_ambiguous(cell) and len(marks := shown or usual * (usual in cell)) != 1:
+        raise InputError(
+            f"{where(at)}: the mark in {cell} may set off thousands or decimals; "
+            f"write {re.sub('[.,]', '', cell)} or {cell}0"
+        )
+    return float(cell.translate(_TO_PYTHON[marks[0]]))
 
 
 def plain(cell: str) -> str:
@@ -111,14 +92,6 @@ def plain(cell: str) -> str:
 def _marks(cell: str) -> str:
     """The decimal marks with which the cell is a number."""
     return "".join(mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(cell))
-
-
-def _fault(cell: str) -> str:
-    if not cell:
-        return EMPTY
-    if is_missing(cell):
-        return f"{cell} is not a finite number; put one in, or delete the row"
-    return f"{cell[:40]!r} is not a number; write a plain one, such as -1.5e-3, with no unit"
 
 
 NameKey: TypeAlias = tuple[str | int, ...]
@@ -164,12 +137,6 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or (len(cell) < 40 and bool(_QUANTITY.fullmatch(cell)))
 
 
-def is_wordy(cells: Sequence[str]) -> bool:
-    """Whether a row has text and no numbers. A heading may be a quantity, such as 10 Hz."""
-    some = [cell for cell in cells[:1000] if cell]
-    return not any(map(is_number, some)) and sum(map(is_text, some)) > sum(map(is_missing, some))
-
-
 def one_family(names: Iterable[str]) -> bool:
     """Whether they are one name, numbered."""
     return len(stems := {re.sub(r"\d+", "#", name) for name in names}) == 1 and "#" in stems.pop()
@@ -186,27 +153,6 @@ def even_step(cells: Sequence[str]) -> int:
     return max(steps.pop(), 0) if len(steps) == 1 else 0
 
 
-def may_be_labels(cells: Sequence[str], others: Sequence[Sequence[str]]) -> bool:
-    """Whether a row or a column is years, a count or ids, and stands out from the others by it."""
-    if not others or len(set(numbers := wholes(cells))) < max(len(cells), 1):
-        return False
-    low, high, step, beside = min(numbers), max(numbers), even_step(cells), others[0]
-    whole = [abs(int(c)) for own in others[:20] for c in own if wholes([c.removeprefix("-")])]
-    near = [number for number in whole if low / 2 < number < 2 * high]
-    fractions = not all(cell.removeprefix("-").isdecimal() for cell in beside)
-    if len(cells) == 1:
-        return low == 0 and fractions  # pandas heads a single column 0
-    if low >= 1800 and high <= 2200 and numbers in (sorted(numbers), sorted(numbers)[::-1]):
-        return step in (1, 5, 10) or not all(1800 <= n <= 2200 for n in wholes(beside) or [0])
-    if (low, step) == (0, 1):
-        return wholes(beside) != [len(cells) + number for number in numbers]
-    if step and len(cells) >= (4 if (low, step) == (1, 1) else 5) and not even_step(beside):
-        return True
-    long_ids = low >= 1000 and (not near or (fractions and len(str(low)) == len(str(high))))
-    rising = len(cells) > 2 and numbers == sorted(numbers) and not whole
-    return long_ids or rising or ((low, step) == (1, 1) and fractions)
-
-
 _MONTH = r"(jan|feb|mar|m\u00e4r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
 _SPELT = rf"(\w{{3,9}},? )?(\d\d?\.? {_MONTH}|{_MONTH} \d\d?|{_MONTH}),? \d{{4}}"
 _DAY = r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](\d\d?|[a-z]{3})[-/.](\d{4}|\d\d)|\d{4}-\d\d)"
@@ -221,12 +167,6 @@ def is_stamp(cell: str) -> bool:
     return len(cell) < 50 and bool(_STAMP.fullmatch(cell)) and not is_number(cell)
 
 
-def are_stamps(cells: Sequence[str]) -> bool:
-    """Allowing for a row of totals."""
-    some = [cell for cell in (*cells[:100], *cells[100:][-100:]) if cell]
-    return 3 * sum(map(is_stamp, some)) >= 2 * len(some) > 0
-
-
 def moments(cells: Sequence[str]) -> list[float] | None:
     """As numbers that sort like the times; None where the format leaves that in doubt."""
     with suppress(ValueError):
@@ -234,20 +174,7 @@ def moments(cells: Sequence[str]) -> list[float] | None:
     with suppress(ValueError):
         return [datetime.strptime(cell, "%B" if cell[3:] else "%b").month for cell in cells]
     with suppress(ValueError, OverflowError):
-        parsed = (datetime.fromisoformat(_with_a_day(cell.replace("/", "-"))) for cell in cells)
+        dated = (f"2000-01-01 {c.zfill(5)}" if re.match(r"\d\d?:", c) else c for c in cells)
+        parsed = (datetime.fromisoformat(cell.replace("/", "-")) for cell in dated)
         return [(when if when.tzinfo else when.replace(tzinfo=UTC)).timestamp() for when in parsed]
     return None
-
-
-def in_order(cells: Sequence[str]) -> bool:
-    """Whether times never go back, but for the hour in which clocks do. Or never go forward."""
-    if (times := moments(cells)) is None:
-        return True
-    steps = [later - earlier for earlier, later in pairwise(times)]
-    return (
-        min(sum(step < 0 for step in steps), sum(step > 0 for step in steps)) <= len(steps) // 200
-    )
-
-
-def _with_a_day(cell: str) -> str:
-    return f"2000-01-01 {cell.zfill(5)}" if re.match(r"\d\d?:", cell) else cell

@@ -151,7 +151,6 @@ class Fields:
     @classmethod
     def of_table(cls, table: Table, schema: Schema, notes: list[str]) -> Self:
         """Read the rows under the one with the most known names."""
-        table = table.with_hashed_names()
         header = max(table.top, key=lambda row: len(schema.quantities(row.cells[:1000])))
         header, rows = headed(table, header, schema.known)
         columns = schema.find(header.cells, f"{table.file}, line {header.line}", notes)
@@ -173,8 +172,6 @@ class Fields:
             values["gain"] = np.array([_complex(cell, f"{table.file}, {at}") for cell, at in each])
         numbers = table.numbers(rows, [columns[q].position for q in cells], header, gaps=True)
         values |= zip(cells, numbers.T, strict=True)
-        if "decibels" in cells:  # where -inf is a null, and no gap
-            values["decibels"][[cell.casefold() == "-inf" for cell in cells["decibels"]]] = -np.inf
         return cls(table.file, columns, values, where)
 
     @classmethod

@@ -2,7 +2,10 @@
 
 import itertools
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import attrs
 import numpy as np
@@ -41,7 +44,6 @@ from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_choice
 
 Markers = str | float | Sequence[str | float] | None
-Labels = Sequence[str] | None
 LEFT_OUT = "left out"  # the notes that say so are part of the summary
 
 MARKERS = [-99.9, -99.99, -127, -200, -999.9, -32768, 32767, 65535]
@@ -58,6 +60,7 @@ class DataTable(Brief):
         values: (K, D) floats, read-only. From a .npy file they are mapped, not loaded or checked.
         users: The rows' names, if the file has any.
         columns: The values' headings or times, if the file has any.
+        where: ``where(row, column)`` says how to find that value in the file, for a message.
         gaps: Whether NaN stands for a value that a user does not have.
         notes: The warnings: that line, unless each row is a user and all is taken, and any doubts.
         summary: What was read, in one line.
@@ -72,27 +75,10 @@ class DataTable(Brief):
     values: Real
     users: tuple[str, ...] | None
     columns: tuple[str, ...] | None
-    _file: str = attrs.field(repr=False)
-    _lines: Sequence[int] = attrs.field(default=(), repr=False)
-    _positions: Sequence[int] = attrs.field(default=(), repr=False)
-    _origin: Callable[[int, int], tuple[int, int]] | None = attrs.field(
-        default=None, kw_only=True, repr=False
-    )
-    gaps: bool = attrs.field(default=False, kw_only=True)
-    notes: tuple[str, ...] = attrs.field(default=(), kw_only=True)
-    summary: str = attrs.field(default="", kw_only=True)
-
-    def where(self, row: int, column: int) -> str:
-        """How to find ``values[row, column]`` in the file, for a message."""
-        if not self._lines:
-            return f"{self._file}, row {row}, column {column} (counted from 0)"
-        line, position = self._origin(row, column) if self._origin else (row, column)
-        return place(
-            f"{self._file}, line {self._lines[line]}",
-            self._positions[position],
-            self.columns[column] if self.columns else "",
-            self.users[row] if self.users else "",
-        )
+    where: Callable[[int, int], str] = attrs.field(repr=False)
+    summary: str = ""
+    notes: tuple[str, ...] = ()
+    gaps: bool = False
 
 
 def read_data(
@@ -139,9 +125,7 @@ def read_data(
     if suffix_of(file) == ".npy":
         if any(option is not None for option in (user, time, values, missing)) or layout == "long":
             raise InputError(f"{file} has no headings; of the options, only layout='wide' applies")
-        array = _map_array(file, wide=layout == "wide")
-        said = f"an array of {_count(len(array), 'user')} with {_count(array.shape[1], 'value')}"
-        return DataTable(array, None, None, str(file), summary=said)
+        return _of_array(file, wide=layout == "wide")
     notes: list[str] = []
     if sheet is not None and suffix_of(file) not in WORKBOOKS:
         raise InputError(f"{file} is no workbook, so it has no sheets")
@@ -165,62 +149,52 @@ def _arranged(
     origin, users, columns = _by_user(body, layout, numbers)
     table, kept = np.where(origin < 0, np.nan, numbers.ravel()[origin]), np.ones(len(origin), bool)
     if totals and len(table) <= limits.USERS + 64:
-        places = [f"line {row.line}" for row in body.rows if in_rows] or [
-            f"user {user!r}" for user in users or range(1, len(table) + 1)
-        ]
+        places = [f"user {user!r}" for user in users or range(1, len(table) + 1)]
+        places = [f"line {row.line}" for row in body.rows] if in_rows else places
         with blaming(f"{file}, "):
             kept[totals_among(table, users, places, totals == "always", notes)] = False
     _check_users(file, int(kept.sum()))
-    table, origin = table[kept], origin[kept]
-    users = users and [*itertools.compress(users, kept)]
+    table, origin, users = table[kept], origin[kept], [*itertools.compress(users, kept)]
     if (absent := np.isnan(table)).all():
         raise InputError(f"{file}: every value is missing")
     summary, table.flags.writeable = _summary(body, layout, table.shape, notes), False
     usual = in_rows and not notes and {*layout.left_out.values()} <= {"text", "remarks", "an index"}
     notes = [summary] * (not usual) + [note for note in notes if LEFT_OUT not in note]
-    notes += _odd_columns(body, layout.values, numbers) + namesakes(users or ())
+    notes += _odd_columns(body, layout.values, numbers) + namesakes(users)
     if absent.any():
         count = f"{absent.sum():,} values are" if absent.sum() > 1 else "1 value is"
         notes.append(f"{count} missing, and each column goes by the users that have one")
-    if lost := [
-        columns[at] if columns else at + 1 for at in np.flatnonzero(absent.all(0)).tolist()
-    ]:
-        notes.append(f"no user has a value at {listed(lost)}, so the result is NaN there")
-    return DataTable(
-        table,
-        tuple(users) if users else None,
-        tuple(columns) if columns else None,
-        file,
-        [row.line for row in body.rows],
-        layout.values,
-        origin=lambda row, column: divmod(int(origin[row, column]), len(layout.values)),
-        gaps=bool(absent.any()),
-        notes=tuple(notes),
-        summary=summary,
-    )
+    if lost := listed(itertools.compress(columns or itertools.count(1), absent.all(0))):
+        notes.append(f"no user has a value at {lost}, so the result is NaN there")
+    lines, labels = [row.line for row in body.rows], (tuple(users) or None, tuple(columns) or None)
+
+    def where(row: int, column: int) -> str:
+        line, at = divmod(int(origin[row, column]), len(layout.values))
+        heading, user = columns[column] if columns else "", users[row] if users else ""
+        return place(f"{file}, line {lines[line]}", layout.values[at], heading, user)
+
+    return DataTable(table, *labels, where, summary, tuple(notes), bool(absent.any()))
 
 
 def _summary(body: Body, layout: Layout, shape: tuple[int, ...], notes: list[str]) -> str:
     def names(columns: Iterable[int]) -> str:
         return listed(map(body.name, columns), 6)
 
-    users, values = _count(shape[0], "user"), names(layout.values)
+    users, values, others = _count(shape[0], "user"), names(layout.values), layout.left_out
     by = "" if layout.user is None else f" by {body.name(layout.user)}"
     times = _count(shape[1] // (len(layout.values) if layout.shape == "long" else 1), "time")
     times += f" by {names(layout.time) or 'the order of the rows'}"
-    parts = [
-        {
-            "rows": f"rows are taken for {users}{by}, with {_count(shape[1], 'value')}: {values}",
-            "wide": f"columns are taken for users, {shape[0]:,} of them ({values}), at {times}",
-            "long": f"rows are taken for {users}{by}, at {times}, with the values {values}",
-        }[layout.shape]
+    taken = {
+        "rows": f"rows are taken for {users}{by}, with {_count(shape[1], 'value')}: {values}",
+        "wide": f"columns are taken for users, {shape[0]:,} of them ({values}), at {times}",
+        "long": f"rows are taken for {users}{by}, at {times}, with the values {values}",
+    }[layout.shape]
+    kinds = dict.fromkeys(others.values())
+    left = [
+        f"left out as {kind}: {names(c for c in others if others[c] == kind)}" for kind in kinds
     ]
-    for kind in dict.fromkeys(layout.left_out.values()):
-        parts += [
-            f"left out as {kind}: {names(c for c, k in layout.left_out.items() if k == kind)}"
-        ]
-    parts += [note for note in notes if LEFT_OUT in note]
-    return f"layout {layout.shape}: {'; '.join(parts + ['nothing is left out'] * (len(parts) < 2))}"
+    left += [note for note in notes if LEFT_OUT in note]
+    return f"layout {layout.shape}: {taken}; {'; '.join(left) or 'nothing is left out'}"
 
 
 def _count(number: int, noun: str) -> str:
@@ -240,12 +214,10 @@ def _numbers(body: Body, layout: Layout, missing: Markers) -> Real:
         if len(words) > 8 or not (words or (not markers and any(map(is_missing, cells)))):
             raise
         advice = [*dict.fromkeys([*map(str, given), *words])] if words else "NaN"
-        cause = str(error).rpartition("; ")[0]
-        raise InputError(
-            f"{cause}; mend it, or if there is no value, pass missing={advice!r}"
-        ) from None
+        mend = f"mend it, or if there is no value, pass missing={advice!r}"
+        raise InputError(f"{str(error).rpartition('; ')[0]}; {mend}") from None
     numeric = parse_numbers([*filter(is_number, markers)], ".", lambda _: "missing")
-    return np.where(np.isin(numbers, numeric), np.nan, numbers)
+    return np.where(np.isin(numbers, [*numeric, -np.inf]), np.nan, numbers)
 
 
 def _without_undated_totals(
@@ -277,7 +249,7 @@ def _check_users(file: PathLike, users: int) -> None:
         )
 
 
-def _map_array(file: PathLike, *, wide: bool) -> Real:
+def _of_array(file: PathLike, *, wide: bool) -> DataTable:
     fault = f"{file} is cut short, or not a .npy file of numbers"
     # Opened for the messages about a file that is missing. A damaged header raises many kinds.
     with opened(file), refusing(fault, "save a rectangular array with numpy.save", Exception):
@@ -290,84 +262,58 @@ def _map_array(file: PathLike, *, wide: bool) -> Real:
     _check_users(file, len(array))
     values = array[:, None] if array.ndim == 1 else array
     if array.dtype.kind != "f":
-        if array.size > limits.ELEMENTS:
+        with blaming(f"{file} is best saved as floats: "):
+            limits.check_elements(integers=array.size)
+        (values := np.array(values, float)).flags.writeable = False
+    where = partial("{}, row {}, column {} (counted from 0)".format, file)
+    said = f"an array of {_count(len(values), 'user')} with {_count(values.shape[1], 'value')}"
+    return DataTable(values, None, None, where, said)
+
+
+def _by_user(body: Body, layout: Layout, numbers: Real) -> tuple[Integers, list[str], list[str]]:
+    """Give each value's place (K, D) in the flattened numbers, or -1; the users; the columns."""
+    origin, file = np.arange(numbers.size).reshape(numbers.shape), body.table.file
+    headings = [*map(body.heading, layout.values)] if body.header else []
+    names, times = [] if layout.user is None else body.cells(layout.user), body.joined(layout.time)
+    if layout.shape != "long":
+        return (origin.T, headings, times) if layout.shape == "wide" else (origin, names, headings)
+    names, (keys, slots) = [*map(one_spelling, names)], _slots(body, layout.time, names)
+    first: dict[tuple[str, Hashable], int] = {}
+    for at, (name, key, row) in enumerate(zip(names, keys, body.rows, strict=True)):
+        if not name:
+            raise InputError(f"{file}, line {row.line}: the user is missing; give one in every row")
+        seen = first.setdefault((name, key), at)  # a row that is given twice does no harm
+        if seen != at and not np.array_equal(numbers[seen], numbers[at], equal_nan=True):
             raise InputError(
-                f"{file} is over the limit of {limits.ELEMENTS:,} integers; save it as floats"
+                f"{file}, lines {body.rows[seen].line} and {row.line} give one user two values for "
+                "one time; keep one, or name the columns that tell them apart with time="
             )
-        values = np.array(values, float)
-        values.flags.writeable = False
-    return values
-
-
-def _by_user(body: Body, layout: Layout, numbers: Real) -> tuple[Integers, Labels, Labels]:
-    """Each value's place (K, D) in the flattened numbers, or -1; then the users and the columns."""
-    origin = np.arange(numbers.size).reshape(numbers.shape)
-    headings = [*map(body.heading, layout.values)] if body.header else None
-    times = [*map(" ".join, zip(*map(body.cells, layout.time), strict=True))]
-    if layout.shape == "wide":
-        return origin.T, headings, times or None
-    names = None if layout.user is None else body.cells(layout.user)
-    if layout.shape == "rows" or names is None:
-        return origin, names, headings
-    if "" in names:
-        line = body.rows[names.index("")].line
-        raise InputError(
-            f"{body.table.file}, line {line}: the user is missing; give one in every row"
-        )
-    users = sorted(dict.fromkeys(map(one_spelling, names)), key=name_key)
-    user = _places([*map(one_spelling, names)], users)
-    first, when = _slots(body, layout.time, user)
-    times = [times[row] if times else str(slot) for slot, row in enumerate(first)]
-    limits.check_elements(users=len(users), times=len(times), columns=numbers.shape[1])
-    rows = np.full((len(users), len(times)), -1)
-    rows[user[::-1], when[::-1]] = np.arange(len(user))[::-1]
-    _refuse_conflicts(body, numbers, rows[user, when])
-    if len(users) > 1 and ((rows >= 0).sum(0) > 1).mean() < 0.1:
+    users, shared = sorted(dict.fromkeys(names), key=name_key), Counter(key for _, key in first)
+    if len(users) > 1 and sum(count > 1 for count in shared.values()) < 0.1 * len(slots):
         doubt = "; ".join(["the users' times hardly ever agree", *namesakes(users)])
         raise InputError(
-            f"{body.table.file}: {doubt}; name a column that they share with time=, or round them"
+            f"{file}: {doubt}; name a column that they share with time=, or round them"
         )
+    limits.check_elements(users=len(users), times=len(slots), columns=numbers.shape[1])
+    rows = np.array([np.array([first.get((user, key), -1) for key in slots]) for user in users])
     joined = np.where(rows[:, None] < 0, -1, origin[rows].swapaxes(1, 2)).reshape(len(users), -1)
+    spelt = dict(zip(keys[::-1], (times or keys)[::-1], strict=True))
     prefixes = [f"{body.name(c)} at " * (len(layout.values) > 1) for c in layout.values]
-    return joined, users, [prefix + time for prefix in prefixes for time in times]
+    return joined, users, [f"{prefix}{spelt[key]}" for prefix in prefixes for key in slots]
 
 
-def _slots(body: Body, time: list[int], user: Integers) -> tuple[Integers, Integers]:
-    """A row of each time in order, and each row's time. With no times, each user's rows count up.
+def _slots(body: Body, time: list[int], names: list[str]) -> tuple[list[Any], list[Any]]:
+    """Give each row's time, and the distinct times: sorted if they can be, or in the file's order.
 
-    Times that cannot be sorted keep the file's order.
+    With no times, each user's rows count up.
     """
-    order, counts = np.argsort(user, kind="stable"), np.bincount(user)
-    keys = [(np.arange(len(user)) - (counts.cumsum() - counts)[user[order]])[order.argsort()]]
-    if time:
-        ranks = {unit: rank for rank, unit in enumerate([*CALENDAR[:6], "", *CALENDAR[6:]])}
-        time = sorted(time, key=lambda c: ranks.get(meaning(body.heading(c)), ranks[""]))
-        spellings = [list(dict.fromkeys(body.cells(column))) for column in time]
-        keys = [_places(body.cells(c), own) for c, own in zip(time, spellings, strict=True)]
-        sortable = [numbers for own in spellings if (numbers := moments(own))]
-        if len(sortable) == len(time):
-            keys = [np.take(numbers, key) for numbers, key in zip(sortable, keys, strict=True)]
-        else:
-            whole = [*zip(*keys, strict=True)]
-            keys = [_places(whole, list(dict.fromkeys(whole)))]
-    _, first, when = np.unique(np.transpose(keys), axis=0, return_index=True, return_inverse=True)
-    return first, when.ravel()
-
-
-def _places(items: Sequence[object], distinct: Sequence[object]) -> Integers:
-    places = {item: place for place, item in enumerate(distinct)}
-    return np.array([places[item] for item in items])
-
-
-def _refuse_conflicts(body: Body, numbers: Real, first: Integers) -> None:
-    """A row that is given twice does no harm, unless the two differ."""
-    if not (same := np.isclose(numbers, numbers[first], 0, 0, equal_nan=True).all(1)).all():
-        row = int(same.argmin())
-        raise InputError(
-            f"{body.table.file}, lines {body.rows[first[row]].line} and {body.rows[row].line} give "
-            "one user two values for one time; keep one, or name the columns that tell them apart "
-            "with time="
-        )
+    ranks = {unit: rank for rank, unit in enumerate([*CALENDAR[:6], "", *CALENDAR[6:]])}
+    time = sorted(time, key=lambda c: ranks.get(meaning(body.heading(c)), ranks[""]))
+    counts = defaultdict[str, Iterator[int]](itertools.count)
+    sortable = all(parts := [moments(body.cells(column)) or [] for column in time])
+    keys: list[Any] = [*zip(*parts, strict=True)] if sortable else body.joined(time)
+    keys = keys or [next(counts[one_spelling(name)]) for name in names]
+    return keys, sorted({*keys}) if sortable else [*dict.fromkeys(keys)]
 
 
 def _odd_columns(body: Body, columns: list[int], numbers: Real) -> list[str]:
@@ -375,23 +321,19 @@ def _odd_columns(body: Body, columns: list[int], numbers: Real) -> list[str]:
     notes, marked = [], dict[float, str]()
     least = float(np.nan_to_num(abs(numbers), nan=np.inf).min())
     for column, values in zip(columns[:LOOKED_AT], numbers.T, strict=False):
-        values = values[~np.isnan(values)]
-        for marker in np.intersect1d(values, MARKERS):
-            if len(rest := values[values != marker]):
-                apart = abs(rest - marker).min() > max(2 * np.ptp(rest), abs(marker) / 2)
-                if apart or marker < 0 <= rest.min():
-                    marked.setdefault(marker, body.name(column))
+        values, name = values[~np.isnan(values)], body.name(column)
+        for marker in np.intersect1d(values, MARKERS) if len({*values}) > 1 else ():
+            rest = values[values != marker]
+            apart = abs(rest - marker).min() > max(2 * np.ptp(rest), abs(marker) / 2)
+            if apart or marker < 0 <= rest.min():
+                fault = f"{marker:g} in {name} is taken for a value; if it marks a missing one"
+                marked.setdefault(marker, f"{fault}, pass missing={marker:g}")
         if len(values) > 1 and (size := abs(values).min()) >= max(1e5, 100 * least):
             times = any(
-                EPOCH[0] < size / 1e3**n <= values.max() / 1e3**n < EPOCH[1] for n in range(4)
+                EPOCH[0] * n < size <= values.max() < EPOCH[1] * n for n in (1, 1e3, 1e6, 1e9)
             )
             serial = len(set(values[values % 1 == 0])) == len(values) and np.ptp(values) < size
-            notes += [
-                f"{body.name(column)} is taken for data, but looks like "
-                f"{'times' if times else 'serial numbers'}; if so, pick the others with values="
-            ] * bool(times or serial)
-    return notes[:3] + [
-        f"{marker:g} in {name} is taken for a value; if it marks a missing one, pass "
-        f"missing={marker:g}"
-        for marker, name in marked.items()
-    ]
+            if like := "times" if times else "serial numbers" * bool(serial):
+                fault = f"{name} is taken for data, but looks like {like}"
+                notes.append(f"{fault}; if so, pick the others with values=")
+    return [*notes[:3], *marked.values()]

@@ -10,15 +10,12 @@ import attrs
 
 from ofdmfas.errors import InputError, listed
 from ofdmfas.io.tables.cells import (
-    are_stamps,
     even_step,
-    in_order,
+    is_missing,
     is_number,
     is_stamp,
     is_text,
     is_value,
-    is_wordy,
-    may_be_labels,
     moments,
     one_family,
     one_spelling,
@@ -27,6 +24,7 @@ from ofdmfas.io.tables.cells import (
 from ofdmfas.io.tables.table import Row, Table, plain_name
 
 CALENDAR = ("year", "season", "quarter", "month", "week", "day", "hour", "minute", "second")
+COUNTERS = ("counter", *CALENDAR)
 _WORDS = {
     "user": r"(user|ue|name|sensor|node|device|client|worker|agent|station)"
     r"(id|name|index|no|number)?|id",
@@ -72,14 +70,40 @@ def _are_users(headings: Iterable[str]) -> bool:
     return {bool(re.fullmatch(r"user\d+", plain_name(heading))) for heading in headings} == {True}
 
 
-def _are_unlike(headings: Iterable[str]) -> bool:
+def _are_unlike(headings: Sequence[str]) -> bool:
     """Whether they name things that cannot be added up, such as temperature and CO."""
-    quantities, units = set(), set()
-    for heading in headings:
-        words = re.findall(r"[^\W\d_]+", heading.casefold())
-        quantities |= {*[*filter(_QUANTITIES.fullmatch, words)][:1]}
-        units |= {*re.findall(r"[(\[](.*)[)\]]\s*$", heading)}
+    texts = [heading.casefold() for heading in headings]
+    words = (filter(_QUANTITIES.fullmatch, re.findall(r"[^\W\d_]+", text)) for text in texts)
+    quantities = {next(own, "") for own in words} - {""}
+    units = {unit for text in headings for unit in re.findall(r"[(\[](.*)[)\]]\s*$", text)}
     return len(quantities) > 1 or len(units) > 1
+
+
+def is_wordy(cells: Sequence[str]) -> bool:
+    """Whether a row has text and no numbers. A heading may be a quantity, such as 10 Hz."""
+    some = [cell for cell in cells[:1000] if cell]
+    return not any(map(is_number, some)) and sum(map(is_text, some)) > sum(map(is_missing, some))
+
+
+def may_be_labels(cells: Sequence[str], others: Sequence[Sequence[str]]) -> bool:
+    """Whether a row or a column is years, a count or ids, and stands out from the others by it."""
+    if not others or len(set(numbers := wholes(cells))) < max(len(cells), 1):
+        return False
+    low, high, step, beside = min(numbers), max(numbers), even_step(cells), others[0]
+    whole = [abs(int(c)) for own in others[:20] for c in own if wholes([c.removeprefix("-")])]
+    near = [number for number in whole if low / 2 < number < 2 * high]
+    fractions = not all(cell.removeprefix("-").isdecimal() for cell in beside)
+    if len(cells) == 1:
+        return low == 0 and fractions  # pandas heads a single column 0
+    if low >= 1800 and high <= 2200 and numbers in (sorted(numbers), sorted(numbers)[::-1]):
+        return step in (1, 5, 10) or not all(1800 <= n <= 2200 for n in wholes(beside) or [0])
+    if (low, step) == (0, 1):
+        return wholes(beside) != [len(cells) + number for number in numbers]
+    if step and len(cells) >= (4 if (low, step) == (1, 1) else 5) and not even_step(beside):
+        return True
+    long_ids = low >= 1000 and (not near or (fractions and len(str(low)) == len(str(high))))
+    rising = len(cells) > 2 and numbers == sorted(numbers) and not whole
+    return long_ids or rising or ((low, step) == (1, 1) and fractions)
 
 
 @attrs.frozen(eq=False)
@@ -97,6 +121,10 @@ class Body:
     def cells(self, column: int) -> list[str]:
         return [row.cell(column) for row in self.rows]
 
+    def joined(self, columns: Sequence[int]) -> list[str]:
+        """Give each row's cells in these columns as one text."""
+        return [*map(" ".join, zip(*map(self.cells, columns), strict=True))]
+
     def name(self, column: int) -> str:
         """For a message."""
         return repr(self.heading(column)[:40]) if self.heading(column) else f"column {column + 1}"
@@ -104,7 +132,6 @@ class Body:
 
 def find_body(table: Table, header: bool | None, names: bool | None, notes: list[str]) -> Body:
     """If ``header`` is None, it must be plain from the cells whether there is one."""
-    table = table.with_hashed_names()
     table = attrs.evolve(table, rows=_truths_as_numbers(_without_preamble(table.rows, notes)))
     rows = _without_titles(table, names)
     top = _find_header(table, rows) if header is None else rows[0] if header else None
@@ -220,24 +247,18 @@ def _find_header(table: Table, rows: list[Row]) -> Row | None:
     start = corner + is_text(first.cells[corner])
     word, under = meaning(first.cells[corner]), [row.cell(max(start - 1, 0)) for row in below]
     numbers, others = first.cells[start:], [row.cells[start:] for row in below]
-    if word in ("user", "subject") or (word in ("time", "counter", *CALENDAR) and wholes(numbers)):
-        return first
+    titled = word in ("user", "subject") or (word in ("time", *COUNTERS) and wholes(numbers))
     counted = cornered and under == [str(row) for row in range(len(below))]
     named = cornered and all(map(is_text, under))
-    if (start and is_stamp(under[0])) or ((counted or named) and even_step(numbers)):
-        return first
-    if (counted or named) and wholes(numbers) and len(numbers) == 1:
+    counting = even_step(numbers) or len(wholes(numbers)) == 1
+    if titled or (start and is_stamp(under[0])) or ((counted or named) and counting):
         return first
     if counted or named or may_be_labels(numbers, others):
         raise InputError(
-            f"{table.file}, line {first.line}: {_sample_of(numbers)} may be headings or a user's "
+            f"{table.file}, line {first.line}: {listed(numbers, 3)} may be headings or a user's "
             "values; say whether the line is a header (in Python, pass header=True or False)"
         )
     return None
-
-
-def _sample_of(cells: Sequence[str]) -> str:
-    return ", ".join(cells[:3]) + (", ..." if len(cells) > 3 else "")
 
 
 class Stated(NamedTuple):
@@ -299,7 +320,8 @@ def _kind(body: Body, column: int) -> str:
     word, distinct = meaning(heading), dict.fromkeys(cells)
     if body.header and not any(cells):
         return "empty"
-    if word == "time" or are_stamps(cells):
+    some = [cell for cell in (*cells[:100], *cells[100:][-100:]) if cell]
+    if word == "time" or 3 * sum(map(is_stamp, some)) >= 2 * len(some) > 0:  # but for any totals
         return "times"
     # Id may be a current and NO a gas, so the cells must agree with such a heading.
     may_name = word and all(not cell or cell.isdecimal() or is_text(cell) for cell in distinct)
@@ -311,11 +333,8 @@ def _kind(body: Body, column: int) -> str:
         return "remarks" if word == "remark" or 2 * cells.count("") > len(cells) else "text"
     if word == "serial" and may_name:
         return "serial numbers"
-    if (
-        word == "index"
-        and (rows := _counts(cells))
-        and (first or rows[-1] - rows[0] + 1 == len(rows))
-    ):
+    rows = _counts(cells) if word == "index" else []
+    if rows and (first or rows[-1] - rows[0] + 1 == len(rows)):
         return "an index"
     if body.header and first and not plain_name(heading).strip("1") and not heading.isdecimal():
         dated = all(re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", cell) for cell in cells)  # as in Excel
@@ -326,7 +345,7 @@ def _kind(body: Body, column: int) -> str:
 def _counters(body: Body, kinds: dict[int, str], free: list[int], wide: bool) -> list[int]:
     """Those of the ``free`` columns, such as year, month and step, that are times here."""
     times, numbers = ([c for c in kinds if kinds[c] == kind] for kind in ("times", "values"))
-    words = {c: word for c in free if (word := meaning(body.heading(c))) in ("counter", *CALENDAR)}
+    words = {c: word for c in free if (word := meaning(body.heading(c))) in COUNTERS}
     if not (values := [column for column in numbers if column not in words]):
         words.pop(numbers[-1] if numbers else -1, None)
     labels = [c for kind in LABELS[:3] for c in kinds if kinds[c] == kind and c not in words]
@@ -374,7 +393,10 @@ def _shape(
         if not time and not stated.layout:
             surely = stated.user or plain_name(body.heading(label)).startswith("user")
             if surely or (named and _mostly_repeats(body, label)):
-                raise _ask(body, _twice(body, label))
+                names, lines = [*map(one_spelling, body.cells(label))], dict[str, int]()
+                for name, row in zip(names, body.rows, strict=True):
+                    if name and (line := lines.setdefault(name, row.line)) != row.line:
+                        raise _ask(body, f"lines {line} and {row.line} are both user {name!r}")
             return "rows", label  # namesakes, or a column of cities
         alike = len(values) > 1 and not _are_unlike(headings)
         if named or stated.layout or _repeats(body, time) or not alike:
@@ -419,8 +441,10 @@ def _mostly_repeats(body: Body, column: int) -> bool:
 
 def _may_hide_a_user(body: Body, time: list[int], values: list[int]) -> bool:
     """Whether times recur or jump about, or an unheaded column could be the users' numbers."""
-    times = [*map(" ".join, zip(*map(body.cells, time), strict=True))]
-    if len(set(times)) < 0.9 * len(times) or not in_order([t for t in times if t[:1].isdigit()]):
+    times = body.joined(time)
+    steps = [b - a for a, b in pairwise(moments([t for t in times if t[:1].isdigit()]) or ())]
+    jumps = min(sum(step < 0 for step in steps), sum(step > 0 for step in steps))
+    if len(set(times)) < 0.9 * len(times) or jumps > len(steps) // 200:  # clocks do go back
         return True
     return not body.header and any(wholes(body.cells(c)) and _repeats(body, [c]) for c in values)
 
@@ -433,18 +457,11 @@ def _refuse_numbering(body: Body, *, timed: bool) -> None:
     if counts and len(cells) > 2 and not one_family(map(body.heading, body.used[:2])):
         raise InputError(
             f"{body.table.file}, line {body.rows[0].line}, column {first + 1}: "
-            f"{_sample_of(cells)} may number the rows or be values; say whether the column is "
+            f"{listed(cells, 3)} may number the rows or be values; say whether the column is "
             "names (in Python, pass names=True or False)"
             + f". If they are times, pass time={first + 1}"
             * (not timed)
         )
-
-
-def _twice(body: Body, user: int) -> str:
-    lines: dict[str, int] = {}
-    pairs = ((lines.setdefault(one_spelling(r.cell(user)), r.line), r) for r in body.rows)
-    line, row = next((line, row) for line, row in pairs if row.cell(user) and line != row.line)
-    return f"lines {line} and {row.line} are both user {row.cell(user)!r}"
 
 
 def _ask(body: Body, doubt: str) -> InputError:

@@ -56,10 +56,6 @@ class Table:
     hashed: list[Row] = attrs.Factory(list)  # comments with no space after their #, kept whole
     quoted: bool = False  # the last line starts with a quote
 
-    def __attrs_post_init__(self) -> None:
-        if not self.rows:
-            raise InputError(f"{self.file} is empty, or holds only comments")
-
     def numbers(
         self,
         rows: Sequence[Row],
@@ -70,7 +66,7 @@ class Table:
     ) -> Real:
         """The finite numbers in these cells. ``header`` and the ``names`` column serve messages.
 
-        With ``gaps``, a cell that is empty or says so gives NaN.
+        With ``gaps``, a cell that is empty or says so gives NaN, and -inf stays.
         """
 
         def where(index: int) -> str:
@@ -82,11 +78,11 @@ class Table:
         cells = [row.cell(column) for row in rows for column in columns]
         # Semicolons separate where the comma is taken for decimals.
         usual = "," if self.separator == ";" else "."
-        absent = [index for index, cell in enumerate(cells) if is_missing(cell)] if gaps else []
-        for index in absent:
-            cells[index] = "0"
-        values = parse_numbers(cells, usual, where)
-        values[absent] = math.nan
+        gone = {at: cell for at, cell in enumerate(cells) if is_missing(cell)} if gaps else {}
+        values = parse_numbers(
+            ["0" if at in gone else c for at, c in enumerate(cells)], usual, where
+        )
+        values[[*gone]] = [-math.inf if c.casefold() == "-inf" else math.nan for c in gone.values()]
         return values.reshape(len(rows), len(columns))
 
     @property
@@ -96,10 +92,10 @@ class Table:
 
     def under(self, header: Row) -> list[Row]:
         """The rows below a header, without its repeats, which joined files have."""
-        rows = [row for row in self.rows if row.line > header.line]
-        if not any(map(is_number, header.cells)):  # or a user's values could equal it
-            rows = [row for row in rows if row.cells != header.cells]
-        return rows
+        repeat = (
+            None if any(map(is_number, header.cells)) else header.cells
+        )  # or values may equal it
+        return [row for row in self.rows if row.line > header.line and row.cells != repeat]
 
     @staticmethod
     def units_row(rows: Sequence[Row]) -> Row | None:
@@ -118,27 +114,9 @@ class Table:
         units = all(len(c) < 16 and not (is_missing(c) or is_number(c)) for c in cells)
         return rows[0] if (unnamed or unlike) and units and not marks else None
 
-    def with_hashed_names(self) -> "Table":
-        """With lines such as "#2,19,51" as rows, where the first column holds no numbers."""
-        if any(is_number(row.cells[0]) for row in self.rows):
-            return self
-        width = len(self.rows[-1].cells)
-        named = [
-            row
-            for row in self.hashed
-            if re.fullmatch(r"#\d+", row.cells[0]) and 1 < len(row.cells) <= width
-        ]
-        lines = {row.line for row in named}
-        comments, hashed = (
-            [r for r in rs if r.line not in lines] for rs in (self.comments, self.hashed)
-        )
-        return attrs.evolve(self, rows=sorted(self.rows + named), comments=comments, hashed=hashed)
-
     def skipped_rows(self, top: Row) -> list[str]:
         """A note, if comments below this row look like rows."""
-        like = (
-            row for row in self.hashed if row.line > top.line and len(row.cells) == len(top.cells)
-        )
+        like = (r for r in self.hashed if r.line > top.line and len(r.cells) == len(top.cells))
         lines = [row.line for row in like if any(map(is_number, row.cells[1:]))]
         return [f"line {listed(lines)} is left out, as it starts with #"] if lines else []
 
@@ -159,10 +137,8 @@ class Table:
 
 def place(line: str, column: int, heading: str = "", user: str = "") -> str:
     """Name a cell of a ``line`` such as "a.csv, line 3". ``column`` counts from 0."""
-    row_name, column_name = (
-        f" ({printable(name[:40])})" if name else "" for name in (user, heading)
-    )
-    return f"{line}{row_name}, column {column + 1}{column_name}"
+    named = [f" ({printable(name[:40])})" if name else "" for name in (user, heading)]
+    return f"{line}{named[0]}, column {column + 1}{named[1]}"
 
 
 def plain_name(heading: str) -> str:
@@ -188,29 +164,24 @@ def read_table(file: PathLike) -> Table:
     if declared := _DECLARATION.match(text):
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
     _check_size(file, 0, text.count("\n"))
-    lines, remarks = _set_comments_aside(text)
+    remarks = {n: line for n, line in enumerate(text.split("\n"), 1) if _COMMENT.match(line)}
+    lines = ["" if n in remarks else line for n, line in enumerate(text.split("\n"), 1)]
     chosen = declared[1] if declared else _guess_separator(lines)
-    _check_size(file, len(lines) + (text.count(chosen) if chosen != " " else _count_words(text)))
-    rows = _without_footnotes(list(_rows(str(file), lines, chosen)))
+    words = (len(text[start : start + MIB].split()) for start in range(0, len(text), MIB))
+    _check_size(file, len(lines) + (text.count(chosen) if chosen != " " else sum(words)))
+    if not (rows := _without_footnotes(list(_rows(str(file), lines, chosen)))):
+        raise InputError(f"{file} is empty, or holds only comments")
+    quoted = lines[rows[-1].line - 1].startswith('"')
+    hashed = [
+        Row(n, _split(line, chosen)) for n, line in remarks.items() if re.match(r"\s*#\w", line)
+    ]
+    if not any(is_number(row.cells[0]) for row in rows):  # then "#2,19,51" is a row with a name
+        fitting = (row for row in hashed if 1 < len(row.cells) <= len(rows[-1].cells))
+        named = {row.line: row for row in fitting if re.fullmatch(r"#\d+", row.cells[0])}
+        rows, hashed = sorted([*rows, *named.values()]), [r for r in hashed if r.line not in named]
+        remarks = {n: line for n, line in remarks.items() if n not in named}
     comments = [Row(n, _split(_COMMENT.sub("", line, 1), chosen)) for n, line in remarks.items()]
-    whole = {n: _split(line, chosen) for n, line in remarks.items() if re.match(r"\s*#\w", line)}
-    quoted = any(lines[row.line - 1].startswith('"') for row in rows[-1:])
-    hashed = [Row(number, cells) for number, cells in whole.items() if cells]
     return Table(str(file), rows, comments, chosen, not declared, hashed, quoted)
-
-
-def _count_words(text: str) -> int:
-    return sum(len(text[start : start + MIB].split()) for start in range(0, len(text), MIB))
-
-
-def _set_comments_aside(text: str) -> tuple[list[str], dict[int, str]]:
-    """The lines with comments blanked, and the comments by line number."""
-    lines, remarks = text.split("\n"), {}
-    for index, line in enumerate(lines):
-        if _COMMENT.match(line):
-            remarks[index + 1] = line
-            lines[index] = ""
-    return lines, remarks
 
 
 def _guess_separator(lines: list[str]) -> str:
@@ -251,8 +222,8 @@ def _tidy(line: str, separator: str) -> str:
     return line if '"' in line else _UNIT.sub(lambda unit: unit[0].replace(" ", ""), line)
 
 
-def _trim(cells: Sequence[str]) -> list[str]:
-    cells = [cell.strip() for cell in cells]
+def _trim(given: Sequence[object]) -> list[str]:
+    cells = ["" if cell is None else str(cell).strip() for cell in given]
     while cells and not cells[-1].strip(",;"):  # what is left of another program's separators
         cells.pop()
     return cells
@@ -293,20 +264,13 @@ def _rows(file: str, lines: list[str], separator: str) -> Iterator[Row]:
 def _without_footnotes(rows: list[Row]) -> list[Row]:
     """Without the lines of prose that follow the numbers after a gap."""
     end = len(rows)
-    while end and _is_prose(rows[end - 1].cells):
-        end -= 1
-    if end:
-        for index in range(end, len(rows)):
-            if rows[index].line > rows[index - 1].line + 1:
-                return rows[:index]
+    for at in range(len(rows) - 1, -1, -1):
+        cells = rows[at].cells
+        valued = any(is_number(cell) or (len(cell) > 1 and is_missing(cell)) for cell in cells)
+        if valued or len(" ".join(cells).split()) < 3:
+            return rows[:end]
+        end = at if at and rows[at].line > rows[at - 1].line + 1 else end
     return rows
-
-
-def _is_prose(cells: list[str]) -> bool:
-    """Whether the cells hold at least three words, and no number or stand-in for one."""
-    if any(is_number(cell) or (len(cell) > 1 and is_missing(cell)) for cell in cells):
-        return False
-    return len(" ".join(cells).split()) >= 3
 
 
 def _read_parquet(file: PathLike) -> list[Row]:
@@ -323,12 +287,10 @@ def _read_parquet(file: PathLike) -> list[Row]:
         names, columns = [re.sub(r"__index_level_\d+__", "", n) for n in table.column_names], []
         for name, column in sorted(zip(names, table.columns, strict=True), key=lambda c: c[0] > ""):
             coded = column.combine_chunks().dictionary_encode()
-            texts = [(text or "").strip() for text in coded.dictionary.cast("string").to_pylist()]
-            columns.append(
-                [name, *("" if i is None else texts[i] for i in coded.indices.to_pylist())]
-            )
+            texts = dict(enumerate(coded.dictionary.cast("string").to_pylist()))
+            columns.append([name, *map(texts.get, coded.indices.to_pylist())])
     rows = [Row(line, _trim(cells)) for line, cells in enumerate(zip(*columns, strict=True), 1)]
-    return [row for row in rows if row.cells]
+    return [row for row in rows if row.cells] or [Row(1, ["no columns"])]
 
 
 def _read_sheet(file: PathLike, sheet: str | None) -> list[Row]:
@@ -341,7 +303,7 @@ def _read_sheet(file: PathLike, sheet: str | None) -> list[Row]:
         book = openpyxl.load_workbook(unzipped(file, data).fp, read_only=True, data_only=True)
         for line, cells in enumerate(_chosen(file, book.worksheets, sheet).values, 1):
             _check_size(file, count := count + max(len(cells), 1))
-            if kept := _trim(["" if cell is None else str(cell) for cell in cells]):
+            if kept := _trim(cells):
                 rows.append(Row(line, kept))
     return rows
 
@@ -349,7 +311,7 @@ def _read_sheet(file: PathLike, sheet: str | None) -> list[Row]:
 def _chosen(file: PathLike, sheets: list[Any], wanted: str | None) -> Any:
     for sheet in sheets:
         sheet.reset_dimensions()  # some programs state them wrongly
-    used = [s for s in sheets if any(any(c is not None for c in row) for row in s.values)]
+    used = [s for s in sheets if any(map(_trim, s.values))]
     if not used:
         raise InputError(f"{file} is empty")
     named = [sheet for sheet in used if sheet.title.casefold() == str(wanted).casefold()]

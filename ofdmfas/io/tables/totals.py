@@ -25,12 +25,12 @@ def is_summary(name: str) -> bool:
 
 
 def totals_among(
-    values: Real, names: Sequence[str] | None, places: Sequence[str], sure: bool, notes: list[str]
+    values: Real, names: Sequence[str], places: Sequence[str], sure: bool, notes: list[str]
 ) -> list[int]:
     """The rows to leave out: those that add up, if one's name says so too or the user is sure."""
     sums = total_rows(values)
     found, what = sums or mean_row(values), "total" if sums else "mean"
-    named = names and any(names) and any(not names[r] or _hints(names, r) for r in found)
+    named = any(names) and any(not names[r] or _hints(names, r) for r in found)
     if names and is_summary(names[-1]) and len(values) - 1 not in found:
         raise InputError(
             f"{places[-1]}: {names[-1]!r} looks like a summary of those before it; delete it, or "
