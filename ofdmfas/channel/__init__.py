@@ -3,10 +3,9 @@
 from ofdmfas.channel.cdl import CDL
 from ofdmfas.channel.coupling import Coupled, dipole
 from ofdmfas.channel.flat import jakes, rayleigh
-from ofdmfas.channel.near_field import NearField
 from ofdmfas.channel.patterns import element_3gpp, with_pattern
 from ofdmfas.channel.scan import Scan
-from ofdmfas.channel.scattering import ChannelModel, Isotropic
+from ofdmfas.channel.scattering import ChannelModel, Isotropic, NearField
 from ofdmfas.channel.turnover import Turnover
 
 __all__ = [

@@ -1,7 +1,6 @@
 """Antennas that hear some directions better than others."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, Self, TypeAlias
 
@@ -31,6 +30,7 @@ class PatternTable:
     dbi: Real
     name: str = "a table"
     hertz: float = 0.0  # if it is known
+    bands: dict[float, Self] = attrs.Factory(dict)  # by hertz, if there are several to pick from
 
     @classmethod
     def of(
@@ -58,38 +58,37 @@ class PatternTable:
         azimuth = np.unique([0, *directions[:, 1], 360])
         limits.check_elements(zeniths=len(zenith), azimuths=len(azimuth))
         rings, own = (np.split(column, starts[1:]) for column in (directions[:, 1], gains))
-        dbi = np.array(
-            [np.interp(azimuth, x, y, period=360) for x, y in zip(rings, own, strict=True)]
-        )
+        dbi = [np.interp(azimuth, *ring, period=360) for ring in zip(rings, own, strict=True)]
         around = [np.diff(ring, append=ring[0] + 360).max() for ring in rings]
-        gaps = {
-            "azimuth": (np.sin(np.radians(zenith)) * around).max(),
-            "zenith": np.diff([-zenith[0], *zenith, 360 - zenith[-1]]).max(),  # over the poles
-        }
-        for angle, gap in gaps.items():
-            if gap > WIDEST_GAP:
-                warnings.warn(
-                    f"{name} has a gap of {gap:.0f} degrees in {angle}, which is filled in "
-                    "from its edges; add rows for the directions that paths may come from",
-                    ModelWarning,
-                    stacklevel=2,
-                )
-        return cls(zenith, azimuth, dbi, name, hertz)
+        up = np.diff([-zenith[0], *zenith, 360 - zenith[-1]])  # over the poles
+        for angle, gaps in (("azimuth", np.sin(np.radians(zenith)) * around), ("zenith", up)):
+            if gaps.max() > WIDEST_GAP:
+                fault = f"{name} has a gap of {gaps.max():.0f} degrees in {angle}"
+                mend = "add rows for the directions that paths may come from"
+                notify(f"{fault}, which is filled in from its edges; {mend}", ModelWarning)
+        return cls(zenith, azimuth, np.array(dbi), name, hertz)
 
     def __call__(self, zenith: ArrayLike, azimuth: ArrayLike) -> Real:
         from scipy.interpolate import RegularGridInterpolator  # slow to import
 
+        if known := listed(f".at({hertz:.12g})" for hertz in self.bands):
+            raise InputError(f"{self.name} has several frequencies; pick one with {known}")
         between = RegularGridInterpolator((self.zenith, self.azimuth), self.dbi)
         return np.asarray(between((np.clip(zenith, *self.zenith[[0, -1]]), np.mod(azimuth, 360))))
 
     def at(self, hertz: float) -> Self:
-        """Give the pattern for a carrier, with a warning if it is of another frequency."""
-        if self.hertz and abs(self.hertz - hertz) > BAND * hertz:
-            notify(
-                f"{self.name} is of {self.hertz / 1e9:g} GHz, and serves a carrier of "
-                f"{hertz / 1e9:g} GHz; if that is not meant, set ofdm.carrier_hz={self.hertz:.12g}"
-            )
-        return self
+        """Give the pattern for a carrier: the nearest of several, or the only one."""
+        nearest = min(self.bands or [self.hertz], key=lambda own: abs(own - hertz))
+        table = self.bands.get(nearest, self)
+        if nearest and abs(nearest - hertz) > BAND * hertz:
+            fault = f"{self.name} has no frequency near the carrier of {hertz / 1e9:g} GHz"
+            fault += f"; for its nearest, set ofdm.carrier_hz={nearest:.12g}"
+            if self.bands:
+                raise InputError(fault)
+            notify(f"{fault}, or else it serves as it is")
+        if self.bands:
+            notify(f"{self.name} is taken at {nearest / 1e9:g} GHz, where {table.summary}")
+        return table
 
     @functools.cached_property
     def peak(self) -> tuple[float, float]:
@@ -148,37 +147,8 @@ class PatternTable:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Without the name, so that a study knows it by its numbers."""
-        return type(self), (self.zenith, self.azimuth, self.dbi)
-
-
-@attrs.frozen(eq=False)
-class PatternSet:
-    """One antenna's patterns by their frequencies in Hz."""
-
-    tables: dict[float, PatternTable]
-    name: str
-
-    def at(self, hertz: float) -> PatternTable:
-        """Give the pattern that is nearest to a carrier, if any is within a tenth of it."""
-        table = self.tables[nearest := min(self.tables, key=lambda own: abs(own - hertz))]
-        if abs(nearest - hertz) > BAND * hertz:
-            raise InputError(
-                f"{self.name} has no frequency near the carrier of {hertz / 1e9:g} GHz; set "
-                f"ofdm.carrier_hz to one of {listed(f'{own:.12g}' for own in self.tables)}"
-            )
-        notify(f"{self.name} is taken at {nearest / 1e9:g} GHz, where {table.summary}")
-        return table
-
-    def __call__(self, zenith: ArrayLike, azimuth: ArrayLike) -> Real:
-        known = listed(f".at({own:.12g})" for own in self.tables)
-        raise InputError(f"{self.name} has several frequencies; pick one with {known}")
-
-    @property
-    def __name__(self) -> str:
-        return self.name
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.tables, "a table")
+        more = ("a table", 0.0, self.bands) if self.bands else ()
+        return type(self), (self.zenith, self.azimuth, self.dbi, *more)
 
 
 def _vectors(*angles: ArrayLike) -> Real:
@@ -192,19 +162,17 @@ def _checked(table: Real, signed: bool) -> Real:
         raise InputError(f"a pattern has rows of zenith, azimuth and dBi, not {table.shape}")
     table = np.unique(table, axis=0)
     (zenith, azimuth, dbi), twice = table.T, (np.diff(table[:, :2], axis=0) == 0).all(1)
+    small = [abs(table[:, :2]).max() <= 6.3]
     faults = {
         "a zenith is from 0 to 180 degrees; if from the horizon, head the column elevation, and "
         "if it goes over a pole, theta": abs(zenith - 90) > (270 if signed else 90),
         "an azimuth is within a turn of 0": abs(azimuth) > 360,
-        "no angle is over 6.3; if they are radians, end their headings in _rad": (
-            [abs(table[:, :2]).max() <= 6.3]
-        ),
+        "no angle is over 6.3; if they are radians, end their headings in _rad": small,
         "the direction has two gains; keep one frequency and polarization": twice,
         "a gain is at most 100 dBi": dbi > 100,
     }
     for fault, bad in faults.items():
-        if np.any(bad):
-            row = table[np.argmax(bad)]
+        for row in table[np.flatnonzero(bad)]:
             raise InputError(f"at zenith {row[0]:g} and azimuth {row[1]:g}: {fault}")
     return table
 
@@ -266,7 +234,7 @@ def with_pattern(channel: Channel, pattern: str | Pattern, boresight: Any = None
     if isinstance(pattern, PatternTable):
         function = pattern.turned(boresight)
     elif boresight is not None:
-        raise InputError("boresight turns only a table, at one frequency; leave it out")
+        raise InputError("boresight turns only a table; leave it out")
     angles = np.degrees(np.arccos(np.clip(-channel.direction[..., 1], -1, 1))), np.degrees(azimuth)
     try:
         decibels = function(*angles)

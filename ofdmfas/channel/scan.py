@@ -24,7 +24,7 @@ ENOUGH, NOTED = 1e-4, 1e-3  # of a user's power, left unexplained
 
 
 def fit_delays(
-    h: Complex, at: Real, grid: Numerology, *, remove_delay: str | None = None
+    h: Complex, at: Real, grid: Numerology, remove_delay: str | None = None
 ) -> tuple[Real, Complex, list[str]]:
     """Fit taps to h (S, K, F) at distinct offsets (F,) from the carrier, in subcarrier spacings.
 

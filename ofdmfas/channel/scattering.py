@@ -1,4 +1,4 @@
-"""Random channels of plane waves: the paper's, isotropic scattering, and what models share."""
+"""Rays from scatterers far and near, and models that draw them: the paper's, and isotropic."""
 
 import math
 import warnings
@@ -8,11 +8,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ofdmfas.errors import ModelWarning
+from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.paths import filled
-from ofdmfas.numerics.arrays import Real
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_number, check_whole, number
 from ofdmfas.validation.settings import Reach, setting
@@ -44,6 +44,56 @@ def bearing(zenith: Real, azimuth: Real) -> Real:
     """The azimuth within +-pi, turned round where the zenith has gone over a pole."""
     side = np.where(np.sin(zenith) < 0, -1, 1)
     return np.asarray(np.arctan2(side * np.sin(azimuth), side * np.cos(azimuth)))
+
+
+FARTHEST = 1e15  # wavelengths; as good as plane
+
+
+@attrs.frozen(init=False, eq=False)
+class NearField(Arrivals):
+    r"""``Paths`` with spherical wavefronts, from scatterers near the array.
+
+    A path of direction u, whose last scatterer is d from the origin, reaches position r with the
+    factor
+
+    $$
+    \frac{d}{d_r} \, e^{-j 2 \pi (d_r - d)}, \quad d_r^2 = d^2 + 2 d \, \mathbf{r} \cdot \mathbf{u}
+    + |\mathbf{r}|^2
+    $$
+
+    Args:
+        distance: d, (K, L), in wavelengths.
+        **paths: The keywords of ``Paths``.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas.channel import NearField
+        >>> wave = NearField(distance=4, gain=[[1]], delay=0, direction=[[[0, 0]]])
+        >>> round(abs(wave.gains(np.array([[3.0, 0]])).item()), 3)  # 4 / 5
+        0.8
+    """
+
+    distance: Real = attrs.field(default=None)
+
+    def __init__(self, *, distance: ArrayLike, **paths: Any) -> None:
+        super().__init__(**paths)
+        far = filled("distance", np.minimum(distance, FARTHEST), self.gain.shape)
+        if far.min() <= 0:
+            raise InputError(f"a scatterer's distance must be positive, got {far.min():g}")
+        object.__setattr__(self, "distance", far)
+
+    @classmethod
+    def of(cls, paths: Paths, distance: ArrayLike) -> "NearField":
+        """The same paths, from that far: one number, or one a path."""
+        return cls(**attrs.asdict(paths, recurse=False) | {"distance": distance})
+
+    def gains(self, positions: Real, time: float = 0.0) -> Complex:
+        """Each path's gain at each antenna, (M, K, L)."""
+        d, squares = self.distance, (positions**2).sum(1)[:, None, None]
+        excess = 2 * d * np.inner(positions, self.direction) + squares
+        reach = np.sqrt(np.maximum(d**2 + excess, 1e-12))
+        turns = self.doppler * time - excess / (reach + d)  # d_r - d, without the cancellation
+        return np.asarray(self.gain * d / reach * np.exp(2j * np.pi * turns))
 
 
 class ChannelModel(Protocol):

@@ -1,7 +1,6 @@
 """Users' files: path tables, scans, data tables, patterns and recordings; and radios."""
 
-from ofdmfas.io.paths.reader import read_paths, read_scan
-from ofdmfas.io.paths.sionna import paths_from_sionna
+from ofdmfas.io.paths.reader import paths_from_sionna, read_paths, read_scan
 from ofdmfas.io.patterns import read_pattern
 from ofdmfas.io.radio import BurstRadio, Radio
 from ofdmfas.io.sigmf.reader import Recording

@@ -14,7 +14,7 @@ import numpy as np
 from ofdmfas.channel import CDL, ChannelModel, Isotropic, NearField, with_pattern
 from ofdmfas.channel.coupling import coupled
 from ofdmfas.channel.flat import FLAT, ports_for
-from ofdmfas.channel.patterns import PatternSet, PatternTable
+from ofdmfas.channel.patterns import PatternTable
 from ofdmfas.channel.scan import band_power
 from ofdmfas.channel.scattering import random_paths, with_path_errors
 from ofdmfas.channel.turnover import SCENES, Turnover
@@ -122,7 +122,7 @@ def as_received(channel: Channel, scenario: Scenario, rng: np.random.Generator) 
     if keys.pattern != "isotropic":
         with blaming("channel.pattern: "):
             pattern = keys.pattern
-            if isinstance(pattern, PatternTable | PatternSet):
+            if isinstance(pattern, PatternTable):
                 pattern = pattern.at(scenario.ofdm.carrier_hz)
             channel = with_pattern(channel, pattern, keys.boresight)
     if keys.distance is not None:

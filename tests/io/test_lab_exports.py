@@ -150,8 +150,13 @@ def test_the_carrier_picks_among_a_patterns_frequencies(tmp_path, rows):
     assert flows.info(file)["peak_dbi"] == [6, 10]
     with pytest.raises(InputError, match=r"\.at\(2400000000\)"):
         read_pattern(file)(90, 0)
-    with pytest.raises(InputError, match=r"set ofdm.carrier_hz to one of 2400000000, 5800000000"):
+    with pytest.raises(InputError, match=r"set ofdm.carrier_hz=2400000000"):
         flows.problem(keys | {"ofdm.carrier_hz": 3.5e9})
+
+
+def test_a_column_of_a_matrix_is_not_dropped_in_silence(tmp_path):
+    with pytest.warns(UserWarning, match="left out: 9o"):
+        read_pattern(saved(tmp_path, "theta,0,9o,180,270\n0,-1,-1,-1,-1\n90,3,0,-9,0"))
 
 
 def test_a_workbooks_sheet_is_named_as_the_message_says(tmp_path, capsys):
@@ -255,6 +260,16 @@ def test_a_key_that_contradicts_the_file_is_refused(key, read):
     with pytest.raises(InputError, match="taken at 28 GHz") as error:
         flows.problem(key, paths=paths)
     assert flows.problem(key | advised(error), paths=paths).numerology.carrier_hz == 28e9
+
+
+@pytest.mark.parametrize("name", ["carrier_mhz", "Frequency (MHz)"])
+def test_a_column_may_state_the_carrier_of_subcarriers(tmp_path, name):
+    rows = [["a", x, n, 5180, 1j ** (n + x)] for x in (0, 29) for n in range(-32, 32)]
+    file = saved(tmp_path, [[f"user,x_mm,subcarrier,{name},h"], *rows])
+    problem = flows.problem({"array.antennas": 2}, paths=file)
+    assert problem.numerology.carrier_hz == 5.18e9
+    assert problem.region.width == pytest.approx(0.029 * 5.18e9 / 299_792_458)
+    assert problem.channel.delay.tolist() == [[48]]
 
 
 def test_a_ray_tracers_carrier_reaches_the_run():

@@ -1,8 +1,8 @@
-"""Paths from the files of Wireless InSite, NIST Q-D, DeepMIMO and NYUSIM."""
+"""Paths from the files of Wireless InSite, NIST Q-D, DeepMIMO, NYUSIM and Sionna RT."""
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,25 +11,24 @@ import attrs
 import numpy as np
 
 from ofdmfas.errors import MALFORMED, InputError, listed, refusing
-from ofdmfas.io.paths.source import Found, Source, amplitude, read_arrays, without_structs
+from ofdmfas.io.paths.source import Source, amplitude, like_radians, paths_of
 from ofdmfas.io.tables.cells import is_number
-from ofdmfas.io.tables.columns import Fields, Schema
+from ofdmfas.io.tables.columns import Fields, Schema, unit_factor
 from ofdmfas.io.tables.table import Row
 from ofdmfas.io.text import read_text
-from ofdmfas.numerics.arrays import Array, Real
+from ofdmfas.model import Paths
+from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
+from ofdmfas.validation.checks import check_number, finite_array
 
 DEEPMIMO_KEYS = ("power", "phase", "delay", "aod_el", "aod_az")
 _DEEPMIMO_FILE = re.compile(r"(?P<key>[a-z_]+)_(?P<link>t\d+_tx(?P<tx>\d+)_r\d+)\.(npz|mat)")
 
-# The columns that are needed, with their places among the 11 where there is no header.
-_NYUSIM_PLACES = {
-    "simulationrunnumber": 0,
-    "timedelayns": 2,
-    "receivedpowerdbm": 3,
-    "phaserad": 4,
-    "azimuthaoddegree": 5,
-    "elevationaoddegree": 6,
-}
+_PARTS = {"a_real": "a_imag", "a_re": "a_im"}  # of Sionna's a
+_NYUSIM_HEADER = (
+    "simulationrunnumber - timedelayns receivedpowerdbm phaserad azimuthaoddegree "
+    "elevationaoddegree - - - -"  # with a dash for each column that is not needed
+)
+_NYUSIM_PLACES = {name: at for at, name in enumerate(_NYUSIM_HEADER.split()) if name != "-"}
 _NYUSIM = Schema(
     {name: (name, "") for name in _NYUSIM_PLACES},
     needs=[[tuple(_NYUSIM_PLACES)]],
@@ -38,7 +37,21 @@ _NYUSIM = Schema(
 )
 
 
-def read_insite(source: Source) -> Found:
+def _traced(
+    source: Source, users: Iterable[Any], owner: Integers, *rays: Array, baseband: bool = True
+) -> Paths:
+    """Take amplitudes, phases in radians, seconds, and zeniths and azimuths in degrees."""
+    names, (size, phase, seconds, *angles) = [*map(str, users)], rays
+    for user in owner[~np.isfinite(rays).all(0)]:
+        raise InputError(f"{source}: a path of user {names[user]} lacks a value")
+    if like_radians(np.ravel(angles)):
+        source.notes.append("no angle is over 6.3, as with radians, but all are taken as degrees")
+    gain = source.at_baseband(size * np.exp(1j * phase), seconds, usually=baseband)
+    delay, (zenith, azimuth) = seconds * source.numerology.bandwidth_hz, np.radians(angles)
+    return paths_of(source, names, owner, gain=gain, delay=delay, zenith=zenith, azimuth=azimuth)
+
+
+def read_insite(source: Source) -> Paths:
     """Wireless InSite's .p2m. Its transmitter has the array, and its receivers are the users."""
     split = enumerate(map(str.split, read_text(source.path).lower().split("\n")), 1)
     lines = ((line, cells) for line, cells in split if cells and not re.match("#|tx", cells[0]))
@@ -69,17 +82,12 @@ def read_insite(source: Source) -> Found:
     seconds, _, _, zenith, azimuth = table[:, -5:].T
     if not (phased := table.shape[1] == 9):
         source.notes.append("it gives no phases, so they are taken from the delays and the carrier")
-    rays = (
-        source.gain_of(table[:, 2], 0),
-        np.radians(table[:, 3]) * phased,
-        seconds,
-        zenith,
-        azimuth,
-    )
-    return source.traced(users, np.array(owner, int), rays, baseband=phased)
+    size, phase = source.gain_of(table[:, 2], 0), np.radians(table[:, 3]) * phased
+    rays = size, phase, seconds, zenith, azimuth
+    return _traced(source, users, np.array(owner, int), *rays, baseband=phased)
 
 
-def read_qd(source: Source) -> Found:
+def read_qd(source: Source) -> Paths:
     """NIST Q-D's qdOutput.json: an object a link, with arrays of [time step][path]."""
     with refusing(f"{source} is damaged, or is not NIST Q-D's", "give qdOutput.json", *MALFORMED):
         found = list(_qd_links(source))
@@ -98,7 +106,7 @@ def read_qd(source: Source) -> Found:
         columns = [_qd_columns(*by_user[user], step) for user in sorted(by_user)]
     decibels, *rest = np.concatenate(columns, axis=1)
     owner = np.repeat(np.arange(len(columns)), [own.shape[1] for own in columns])
-    return source.traced(sorted(by_user), owner, [amplitude(decibels), *rest])
+    return _traced(source, sorted(by_user), owner, amplitude(decibels), *rest)
 
 
 def _qd_links(source: Source) -> Iterator[dict[str, Any]]:
@@ -134,12 +142,12 @@ def is_deepmimo(source: Source) -> bool:
     path = source.path
     beside = path.suffix == ".json" and path.name != "qdOutput.json" and is_scenario(path.parent)
     named = is_scenario(path) or (path.exists() and (beside or _DEEPMIMO_FILE.fullmatch(path.name)))
-    return bool(named) or {"power", "aod_el", "aod_az"} <= without_structs(source.arrays).keys()
+    return bool(named) or {"power", "aod_el", "aod_az"} <= source.named.keys()
 
 
-def read_deepmimo(source: Source) -> Found:
+def read_deepmimo(source: Source) -> Paths:
     """DeepMIMO v4: arrays (receivers, paths), a file each or all in one. Receivers are users."""
-    arrays = without_structs(source.arrays)
+    arrays = source.named
     if not {*DEEPMIMO_KEYS} & arrays.keys() > {"power"}:
         arrays = _scenario_arrays(source)
     shape = np.shape(arrays.get("power", 0))
@@ -155,7 +163,7 @@ def read_deepmimo(source: Source) -> Found:
     if "doppler" in arrays:
         source.notes.append("its doppler is left out, since the format does not fix the unit")
     rays = amplitude(dbw), np.radians(phase), seconds, zenith, azimuth
-    return source.traced(range(shape[0]), np.nonzero(there)[0], rays)
+    return _traced(source, range(shape[0]), np.nonzero(there)[0], *rays)
 
 
 def _scenario_arrays(source: Source) -> dict[str, Array]:
@@ -175,8 +183,8 @@ def _scenario_arrays(source: Source) -> dict[str, Array]:
         raise InputError(
             f"{source} holds the links {listed(links)}; name one with file.node (in Python, node=)"
         )
-    files = (read_arrays(folder / name[0]) for name in named if name["link"] == fits[0])
-    return {key: array for own in files for key, array in without_structs(own).items()}
+    files = (Source(folder / name[0]) for name in named if name["link"] == fits[0])
+    return {key: array for file in files for key, array in file.named.items()}
 
 
 def is_nyusim(source: Source) -> bool:
@@ -186,7 +194,7 @@ def is_nyusim(source: Source) -> bool:
     return headed or ("dirpdpinfo" in source.path.name.lower() and is_number(source.headings[0][0]))
 
 
-def read_nyusim(source: Source) -> Found:
+def read_nyusim(source: Source) -> Paths:
     """NYUSIM's DirPDPInfo. Its transmitter has the array, and each run is a user."""
     if source.arrays:
         matrix = source.arrays["DirPDPInfo"]
@@ -194,12 +202,88 @@ def read_nyusim(source: Source) -> Found:
             raise InputError(f"{source}: DirPDPInfo must be a matrix of 11 columns")
         numbers = matrix.T[[*_NYUSIM_PLACES.values()]]
     else:
-        names = {at: name for name, at in _NYUSIM_PLACES.items()}
-        usual = Row(0, [names.get(at, "-") for at in range(11)])  # if it has no header of its own
+        usual = Row(0, _NYUSIM_HEADER.split())  # if it has no header of its own
         table = attrs.evolve(source.table, comments=[usual, *source.table.comments])
         values = Fields.of_table(table, _NYUSIM, []).values
         numbers = np.array([values[name] for name in _NYUSIM_PLACES])
     users, heard = np.unique(numbers[0]), ~np.isnan(numbers[2])  # over the threshold
     run, nanoseconds, dbm, phase, azimuth, elevation = numbers[:, heard]
     rays = source.gain_of(dbm, 30), phase, 1e-9 * nanoseconds, 90 - elevation, azimuth
-    return source.traced([f"{user:.15g}" for user in users], np.searchsorted(users, run), rays)
+    return _traced(source, map("{:.15g}".format, users), np.searchsorted(users, run), *rays)
+
+
+def is_sionna(source: Source) -> bool:
+    names = source.named.keys()
+    return bool("tau" in names and names & {"a", *_PARTS} and names & {"theta_r", "theta_t"})
+
+
+def read_sionna(source: Source) -> Paths:
+    """Sionna's arrays under their own names, of a scene with synthetic arrays or without."""
+    named, gains = source.named, _coefficients(source)
+    for name in named.keys() & {"frequency", "carrier_hz", "carrier_frequency"}:
+        hertz = finite_array(f"{source}, {name}", named[name]).ravel()
+        check_number(f"{source}, {name}", hertz[0] if len(hertz) == 1 else None, 1e3)
+        source.state_carrier(hertz.item())
+    if (axes := gains.ndim) == 7 and len(gains) > 1:
+        source.notes.append(f"the first of a batch of {len(gains)} is taken")
+    # Sionna's own paths.a is a pair, so a stored complex one of 5 axes may be a slice of cir().
+    sliced = axes == 5 and source.suffix and np.iscomplexobj(named.get("a", 0))
+    if (axes in (2, 7) or sliced) and source.reading.baseband is None:
+        source.notes.append("a is taken for paths.a; if it is from cir(), set file.baseband=true")
+    gains = gains[None, None, :, None] if axes == 2 else gains[0] if axes == 7 else gains
+    gains = gains[..., source.step(gains.shape[5])] if gains.ndim == 6 else gains
+    nodes = [(side, n) for side, axis in (("rx", 0), ("tx", 2)) for n in range(gains.shape[axis])]
+    lone = [f"{side}0" for side in ("rx", "tx") if (side, 1) not in nodes]
+    if given := re.fullmatch(r"(?i)([rt]x)[-_ ]?(\d*)", str(source.reading.node)):
+        source.reading = attrs.evolve(source.reading, node=given[1] + (given[2] or "0"))
+    side, node = nodes[source.node([f"{side}{n}" for side, n in nodes], lone[:1])]
+
+    def by_user(name: str) -> Array:
+        if name != "a" and name not in named:
+            raise InputError(f"{source}: the array is at {side}{node}, so {name} is needed too")
+        array = gains if name == "a" else finite_array(f"{source}, {name}", named[name])
+        array = array[0] if axes == 7 and array.ndim in (4, 6) else array
+        if array.shape not in (gains.shape, gains.shape[::2], *[gains.shape[2::2]] * (axes == 2)):
+            raise InputError(
+                f"{source}: {name} has shape {array.shape}, but a needs {gains.shape} or "
+                f"{gains.shape[::2]}; take all the arrays from the same paths"
+            )
+        links = array[:, 0, :, 0] if array.ndim == 5 else array.reshape(gains.shape[::2])
+        return np.asarray(links[node] if side == "rx" else links[:, node]).ravel()
+
+    seconds, grid = by_user("tau"), source.numerology
+    # Sionna fills unused places with a delay of -1.
+    if not (valid := (seconds >= 0) & ("valid" not in named or by_user("valid") != 0)).any():
+        raise InputError(f"{source} has no paths; check the positions, or raise max_depth")
+    values = {
+        "gain": valid * source.at_baseband(by_user("a"), seconds, usually=axes == 6),
+        "delay": valid * seconds * grid.bandwidth_hz,
+        "zenith": np.where(valid, by_user(f"theta_{side[0]}"), np.pi),
+        "azimuth": np.where(valid, by_user(f"phi_{side[0]}"), -np.pi),
+    }
+    if abs(np.r_[values["zenith"], values["azimuth"]]).max() > 6.3:
+        fault = f"theta_{side[0]} or phi_{side[0]} is over a turn in radians, Sionna's unit"
+        raise InputError(f"{source}: {fault}; if they are degrees, convert them with numpy.radians")
+    if "doppler" in named:
+        values["doppler"] = valid * by_user("doppler") * unit_factor("doppler", "hz", grid)
+    owner = np.arange(len(valid)) // gains.shape[-1]
+    return paths_of(source, [*map(str, range(owner[-1] + 1))], owner, **values)
+
+
+def _coefficients(source: Source) -> Complex:
+    named = source.named
+    pairs = [(named[r], named.get(i)) for r, i in _PARTS.items() if r in named]
+    fault = f"{source}: a must be complex, or a pair of its real and imaginary parts"
+    with refusing(fault, "give both the same shape", ValueError):
+        parts = np.asarray(pairs[0] if pairs else named["a"])
+    if not np.iscomplexobj(parts) and parts.shape[:1] != (2,):
+        raise InputError(fault)
+    gains = finite_array(f"{source}, a", parts, complex)
+    gains = gains if np.iscomplexobj(parts) else gains[0] + 1j * gains[1]
+    if gains.ndim not in (2, 5, 6, 7) or not gains.size:
+        raise InputError(
+            f"{source}: a has shape {gains.shape}, not (receivers, their antennas, transmitters, "
+            "their antennas, paths); pass paths.a, or the first result of paths.cir(), as it is, "
+            "of a scene that has paths"
+        )
+    return gains

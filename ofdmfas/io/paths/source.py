@@ -6,18 +6,17 @@ import os
 import re
 import subprocess
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import attrs
 import numpy as np
 
-from ofdmfas.channel.near_field import NearField
-from ofdmfas.channel.scattering import Arrivals
+from ofdmfas.channel.scattering import Arrivals, NearField
 from ofdmfas.errors import InputError, listed, refusing
 from ofdmfas.io import text
-from ofdmfas.io.tables.cells import NameKey, even_step, name_key
+from ofdmfas.io.tables.cells import even_step, name_key
 from ofdmfas.io.tables.table import Table, read_table, suffix_of
 from ofdmfas.io.text import check_expanded, library, read_bytes, unzipped
 from ofdmfas.model import Numerology, Paths
@@ -30,12 +29,9 @@ MAT_SECONDS = 120
 
 
 def _labels(users: Any) -> Any:
-    several = isinstance(users, list | tuple | range | np.ndarray)
-    if several and not 0 < len(users) <= limits.USERS:
+    if isinstance(users, list | tuple | range | np.ndarray) and not 0 < len(users) <= limits.USERS:
         raise InputError(f"users must list 1 to {limits.USERS:,} of the file's users")
-    return (
-        users if users is None else tuple(np.array(users if several else [users], object).tolist())
-    )
+    return None if users is None else tuple(np.array(users, object, ndmin=1).tolist())
 
 
 def _label(_: Any, field: Any, value: Any) -> None:
@@ -100,9 +96,7 @@ def read_arrays(file: Path) -> dict[str, Array]:
                     raise
                 array = np.array(None)  # an error only if the name is one that is needed
             arrays[member.removesuffix(".npy")] = array
-    if not arrays:
-        raise InputError(f"{file} holds no arrays")
-    return arrays
+    return arrays or {"": np.array(None)}
 
 
 def _mat_to_npz(file: Path, data: bytes) -> bytes:
@@ -120,25 +114,6 @@ def _mat_to_npz(file: Path, data: bytes) -> bytes:
         check_expanded(file, int(said) if said.isdecimal() else 0)
         raise ValueError(said[:200] or "its reader crashed on it")
     return done.stdout
-
-
-def without_structs(arrays: dict[str, Array]) -> dict[str, Array]:
-    """By their own names in lower case, without the struct that they may stand in."""
-    return {name.rpartition(".")[2].lower(): array for name, array in arrays.items()}
-
-
-@attrs.frozen(eq=False)
-class Found:
-    """One entry a path in each array, in samples, radians, subcarrier spacings and wavelengths.
-
-    users   all that the file names, with paths or without
-    owner   each path's place in ``users``
-    values  gain, delay, and zenith and azimuth or theta and phi; perhaps doppler and distance
-    """
-
-    users: Sequence[str]
-    owner: Integers
-    values: dict[str, Array]
 
 
 @attrs.define(eq=False, slots=False)
@@ -175,6 +150,11 @@ class Source:
     def arrays(self) -> dict[str, Array]:
         """By name; none unless it is a .npz or .mat file."""
         return read_arrays(self.path) if self.suffix in (".npz", ".mat") else {}
+
+    @property
+    def named(self) -> dict[str, Any]:
+        """The arrays by their own names in lower case, without any struct that they stand in."""
+        return {name.rpartition(".")[2].lower(): array for name, array in self.arrays.items()}
 
     @functools.cached_property
     def table(self) -> Table:
@@ -216,18 +196,18 @@ class Source:
             self.notes.append(f"{usual:g} dBm is taken as sent; if not, set file.tx_power_dbm")
         return amplitude(dbm - (usual if sent is None else sent))
 
-    def state_carrier(self, middle: float, low: float, high: float) -> None:
-        """Take the carrier from the file's frequencies, unless one is set among them."""
-        grid = self.numerology
-        if self.has_carrier and not low * (1 - 1e-6) <= grid.carrier_hz <= high * (1 + 1e-6):
-            raise InputError(f"{self} {carrier_conflict(middle, grid.carrier_hz)}")
-        if not self.has_carrier and middle != grid.carrier_hz:
-            others = ", the middle of its frequencies; ofdm.carrier_hz can choose another of them"
-            self.notes.append(
-                f"the carrier is taken as {middle / 1e9:.9g} GHz{others * (low < high)}"
-            )
-        self.carrier = grid.carrier_hz if self.has_carrier else middle
-        self.numerology = attrs.evolve(grid, carrier_hz=self.carrier)
+    def state_carrier(self, carrier: float, span: Sequence[float] = ()) -> None:
+        """Take the file's carrier, unless one is set: that must be within its frequencies' span."""
+        key, (low, high) = self.numerology.carrier_hz, span or (carrier, carrier)
+        if self.has_carrier and not low * (1 - 1e-6) <= key <= high * (1 + 1e-6):
+            raise InputError(f"{self} {carrier_conflict(carrier, key)}")
+        if not self.has_carrier and carrier != key:
+            others = ", amid the frequencies; ofdm.carrier_hz can choose another of them"
+            self.notes += [
+                f"the carrier is taken as {carrier / 1e9:.9g} GHz{others * (low < high)}"
+            ]
+        self.carrier = key if self.has_carrier else carrier
+        self.numerology = attrs.evolve(self.numerology, carrier_hz=self.carrier)
 
     def note_default_carrier(self, use: str) -> None:
         """Say what the carrier is used for, if neither the user nor the file gave it."""
@@ -251,33 +231,18 @@ class Source:
             self.notes.append(f"where all is 0 ({zero.sum():,} times), it is taken for padding")
         return np.asarray(zero)
 
-    def traced(
-        self, users: Iterable[object], owner: Integers, rays: Sequence[Array], baseband: bool = True
-    ) -> Found:
-        """Convert amplitudes, phases in radians, seconds, and zeniths and azimuths in degrees."""
-        names, (size, phase, seconds, zenith, azimuth) = [*map(str, users)], rays
-        if not (finite := np.isfinite(rays).all(0)).all():
-            raise InputError(
-                f"{self}: a path of user {names[owner[finite.argmin()]]} lacks a value"
-            )
-        if like_radians(np.r_[zenith, azimuth]):
-            self.notes.append("no angle is over 6.3, as with radians, but all are taken as degrees")
-        gain = self.at_baseband(size * np.exp(1j * phase), seconds, usually=baseband)
-        values = {"gain": gain, "delay": seconds * self.numerology.bandwidth_hz}
-        return Found(
-            names, owner, values | {"zenith": np.radians(zenith), "azimuth": np.radians(azimuth)}
-        )
-
     def pick(self, users: Sequence[str], heard: Integers | None = None) -> Integers:
         """Give each of the file's users its place among those that are picked, or -1."""
         picked = list(range(len(users)))
         if self.reading.users is not None:
             places, picked = {name_key(name): k for k, name in enumerate(users)}, []
-            names = (name for item in self.reading.users for name in _spelt_out(str(item), places))
-            for name in itertools.islice(names, limits.USERS + 1):
-                if name_key(name) not in places:
-                    raise InputError(f"{self} has no user {name!r}; it has {listed(users)}")
-                picked.append(places[name_key(name)])
+            for item in map(str, self.reading.users):
+                ends = re.fullmatch(r"(\d{1,9})\s*-\s*(\d{1,9})", item)
+                ends = None if name_key(item) in places else ends
+                for name in range(int(ends[1]), int(ends[2]) + 1) if ends else [item]:
+                    if (key := name_key(str(name))) not in places:
+                        raise InputError(f"{self} has no user '{name}'; it has {listed(users)}")
+                    picked.append(places[key])
         if not 0 < len(set(picked)) == len(picked) <= limits.USERS:
             some = [users[k] for k in np.unique(range(len(users)) if heard is None else heard)[:10]]
             span = f"{some[0]}-{some[-1]}" if even_step(some) == 1 else f"[{','.join(some)}]"
@@ -289,16 +254,14 @@ class Source:
         number[picked] = range(len(picked))
         return number
 
-    def note_silent(self, heard: Any) -> None:
-        """Name the picked users that are not heard."""
-        if silent := [name for name, some in zip(self.users, heard, strict=True) if not some]:
-            self.notes.append(
-                f"no path comes from user {listed(silent)}, and each such user adds 1 to the MSE; "
-                "pick the others with file.users"
-            )
-
     def normalized(self, gain: Complex, power_of: Callable[[Complex], Real]) -> Complex:
-        """Scale gains (..., K, L) as ``file.normalize`` asks, by a measure of each user's power."""
+        """Scale gains (..., K, L) as ``file.normalize`` asks, and name the users who have none."""
+        heard = gain.any(-1).reshape(-1, len(self.users)).any(0)
+        if silent := listed(itertools.compress(self.users, ~heard)):
+            self.notes.append(
+                f"no path comes from user {silent}, and each such user adds 1 to the MSE; pick the "
+                "others with file.users"
+            )
         if not (self.reading.normalize and gain.any()):
             return gain
         power = power_of(gain := gain / abs(gain).max())[:, None]
@@ -324,52 +287,35 @@ def amplitude(decibels: Real) -> Real:
         return np.asarray(10 ** (np.asarray(decibels, float) / 20))
 
 
-def _spelt_out(item: str, known: dict[NameKey, int]) -> Iterator[str]:
-    span = re.fullmatch(r"(\d{1,9})\s*-\s*(\d{1,9})", item)
-    if span and name_key(item) not in known:
-        return map(str, range(int(span[1]), int(span[2]) + 1))
-    return iter([item])
+def paths_of(source: Source, users: Sequence[str], owner: Integers, **values: Array) -> Paths:
+    """Make the channel of the picked users, adjusted as the user asks.
 
-
-def paths_of(source: Source, found: Found) -> Paths:
-    """Make the channel of the picked users, adjusted as the user asks."""
-    rays, extent = _padded(found, source), source.reading.remove_delay
-    heard = rays["gain"] != 0
-    source.note_silent(heard.any(1))
-    if "azimuth" in rays and (facing := source.option("facing")) is not None:
-        rays["azimuth"] = rays["azimuth"] - np.radians(facing - 90)
-    if extent:
-        first = rays["delay"].min(1, keepdims=True, where=heard, initial=np.inf)
-        rays["delay"] = np.where(
-            heard, rays["delay"] - (first if extent == "user" else first.min()), 0
-        )
-    rays["gain"] = source.normalized(rays["gain"], lambda gain: (abs(gain) ** 2).sum(1))
-    if abs(rays["delay"]).max() > limits.DELAY:
-        raise InputError(
-            f"{source}: a delay is over the limit of {limits.DELAY:,} samples; check its unit, or "
-            "set file.remove_delay"
-        )
-    distance = rays.pop("distance", None)
-    paths = Arrivals.traced(**rays) if "zenith" in rays else Paths.from_angles(**rays)
-    return (
-        paths if distance is None else NearField.of(paths, np.where(distance > 0, distance, np.inf))
-    )
-
-
-def _padded(found: Found, source: Source) -> dict[str, Array]:
-    """Make (K, L) arrays, filled up with zeros. Each user's paths keep their order."""
-    user = source.pick(found.users, found.owner)[found.owner]
+    ``users`` are all that the file names, and ``owner`` is each path's place among them. ``values``
+    are each path's gain, delay, and zenith and azimuth or theta and phi, with perhaps doppler and
+    distance, in the model's units.
+    """
+    user = source.pick(users, owner)[owner]
     if np.bincount(user[user >= 0], minlength=1).max() > limits.PATHS:
-        user[found.values["gain"] == 0] = -1  # the file's own padding
+        user[values["gain"] == 0] = -1  # the file's own padding
     order = np.argsort(user, kind="stable")[(user < 0).sum() :]
     counts = np.bincount(user[order], minlength=len(source.users))
     if counts.max() > limits.PATHS:
-        raise InputError(
-            f"{source}: user {source.users[counts.argmax()]} is over the limit of "
-            f"{limits.PATHS:,} paths; keep the strongest"
-        )
-    filled, rays = np.arange(max(counts.max(), 1)) < counts[:, None], {}
-    for name, values in found.values.items():
-        rays[name] = np.zeros(filled.shape, np.result_type(values, float))
-        rays[name][filled] = values[order]
-    return rays
+        fault = f"is over the limit of {limits.PATHS:,} paths; keep the strongest"
+        raise InputError(f"{source}: user {source.users[counts.argmax()]} {fault}")
+    filled = np.arange(max(counts.max(), 1)) < counts[:, None]
+    rays = {name: np.zeros(filled.shape, np.result_type(v, float)) for name, v in values.items()}
+    for name, own in values.items():
+        rays[name][filled] = own[order]
+    if "azimuth" in rays and (facing := source.option("facing")) is not None:
+        rays["azimuth"] -= np.radians(facing - 90)
+    if extent := source.reading.remove_delay:
+        first = rays["delay"].min(1, keepdims=True, where=rays["gain"] != 0, initial=np.inf)
+        rays["delay"] -= first if extent == "user" else first.min()
+        rays["delay"][rays["gain"] == 0] = 0
+    rays["gain"] = source.normalized(rays["gain"], lambda gain: (abs(gain) ** 2).sum(1))
+    if abs(rays["delay"]).max() > limits.DELAY:
+        fault = f"over the limit of {limits.DELAY:,} samples"
+        raise InputError(f"{source}: a delay is {fault}; check its unit, or set file.remove_delay")
+    far = rays.pop("distance", None)
+    paths = Arrivals.traced(**rays) if "zenith" in rays else Paths.from_angles(**rays)
+    return paths if far is None else NearField.of(paths, np.where(far > 0, far, np.inf))

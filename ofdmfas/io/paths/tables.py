@@ -3,21 +3,19 @@
 import numpy as np
 
 from ofdmfas.errors import InputError, listed
-from ofdmfas.io.paths.source import Found, Source, amplitude, like_radians
-from ofdmfas.io.tables.cells import NameKey, moments, name_key, one_spelling
+from ofdmfas.io.paths.source import Source, amplitude, like_radians, paths_of
+from ofdmfas.io.tables.cells import NameKey, is_missing, moments, name_key, one_spelling
 from ofdmfas.io.tables.columns import ANGLES, LABELS, UNITS, Fields, Form, Schema, vocabulary
 from ofdmfas.io.tables.totals import total_rows
+from ofdmfas.model import Paths
 from ofdmfas.numerics.arrays import Array, Complex, Integers, Mask, Real
 from ofdmfas.validation import limits
 
 SLACK = 1e-2  # radians by which a printed angle may pass its range
 USERS = {"user": "user userid username userindex"}
-GAINS: list[Form] = [
-    ("gain_re", "gain_im"),
-    ("gain",),
-    ("decibels", "phase"),
-    ("magnitude", "phase"),
-]
+_PHASED: list[Form] = [("decibels", "phase"), ("magnitude", "phase")]
+GAINS = [("gain_re", "gain_im"), ("gain",), *_PHASED]
+_DIRECTIONS: list[Form] = [("theta", "phi"), ("zenith", "azimuth"), ("elevation", "azimuth")]
 _NAMES = {
     "node": "node rx rxid rxindex receiver bs bsid basestation ap cell",
     "step": "step timestep timeindex time times snapshot frame realization run trial drop",
@@ -34,22 +32,18 @@ _NAMES = {
 }
 PATHS = Schema(
     vocabulary(USERS | _NAMES),
-    needs=[
-        GAINS,
-        [("delay",)],
-        [("theta", "phi"), ("zenith", "azimuth"), ("elevation", "azimuth")],
-    ],
+    needs=[GAINS, [("delay",)], _DIRECTIONS],
     optional=("user", "node", "step", "doppler", "distance"),
     advice="a path file has user, gain_re and gain_im (or gain_db and phase_deg), a delay (such as "
     "delay_samples or delay_ns), and theta_rad and phi_rad, or zenith_rad and azimuth_rad",
-    rivals=[(GAINS[0], GAINS[1]), (("theta", "phi"), ("zenith", "azimuth"))],
+    rivals=[GAINS[:2], _DIRECTIONS[:2]],
     spare=("node", "step", "decibels", "magnitude", "phase", "elevation", "thetar", "phir", "tau"),
     telling="phase|gain|power|loss|atten|ampl|magn|doppler|elev|offset|polar|weight|valid|mask|"
     "^distance$",
 )
 
 
-def read_columns(source: Source) -> Found:
+def read_columns(source: Source) -> Paths:
     """Read one label and one value of each quantity a row. A row that is all NaN is no path."""
     fields = _of_arrays(source) if source.arrays else _of_table(source)
     users, owner = number_users(fields)
@@ -60,7 +54,7 @@ def read_columns(source: Source) -> Found:
         kept &= ~source.padding([*values.values(), np.bincount(owner)[owner] == 1])
     for what in ("node", "step"):
         kept &= _chosen_rows(source, fields, what, owner) if what in fields.values else True
-    return Found(users, owner[kept], _paths(source, fields.only(kept)))
+    return paths_of(source, users, owner[kept], **_paths(source, fields.only(kept)))
 
 
 def _of_table(source: Source) -> Fields:
@@ -87,11 +81,8 @@ def _of_arrays(source: Source) -> Fields:
     for quantity, array in given.items():
         # MATLAB has no flat arrays, and rows and columns get mixed.
         flat = "user" in given and array.squeeze().shape == given["delay"].squeeze().shape
-        if (
-            array.shape == shape
-            or flat
-            or (quantity in LABELS and array.shape == (np.prod(shape),))
-        ):
+        flat |= quantity in LABELS and array.shape == (np.prod(shape),)
+        if array.shape == shape or flat:
             arrays[quantity] = array.reshape(shape)
         elif quantity in LABELS and len(shape) == 2 and array.size == shape[0]:
             arrays[quantity] = array.reshape(-1, 1)
@@ -124,25 +115,22 @@ def number_users(fields: Fields) -> tuple[list[str], Integers]:
         raise InputError(f"{fields.file} has no user; add that column, with a name in each row")
     labels, which = fields.labels("user")
 
-    def refuse(at: int, fault: str) -> None:
-        fields.refuse("user", which == at, fault)
-
     keys, first = [*map(name_key, labels)], dict[NameKey, int]()
     numbers = {key: key[1] for key in keys if key[::2] == ("", "")}
     for at, (label, key) in enumerate(zip(labels, keys, strict=True)):
-        if label.casefold() in ("", "nan", "#n/a") or len(label) > 1000:
-            refuse(at, "is no user; give each row a number, or a name of up to 1,000 characters")
+        if is_missing(label) or len(label) > 1000:
+            mend = "give each row a number, or a name of up to 1,000 characters"
+            fields.refuse("user", which == at, f"is no user; {mend}")
         other = labels[first.setdefault(key, at)]
         if one_spelling(other) != one_spelling(label) and key not in numbers:
-            refuse(at, f"and {other!r} may be one user or two; spell them alike, or further apart")
+            mend = "spell them alike, or further apart"
+            fields.refuse("user", which == at, f"and {other!r} may be one user or two; {mend}")
     ranks = {key: rank for rank, key in enumerate(sorted(first))}
     if len(numbers) == len(ranks) and (start := int(min(ranks)[1])) <= 1:
+        mend = "if it has no paths, give it one with zero gain, or else number users without a gap"
         for key in (key for key, rank in ranks.items() if numbers[key] != start + rank):
-            refuse(
-                first[key],
-                f"is a user, but {start + ranks[key]} is none; if it has no paths, give it one "
-                "with zero gain, and otherwise number the users without a gap",
-            )
+            fault = f"is a user, but {start + ranks[key]} is none; {mend}"
+            fields.refuse("user", which == first[key], fault)
     names = [str(numbers.get(key, labels[first[key]])) for key in ranks]
     return names, np.take([ranks[key] for key in keys], which)
 
@@ -196,7 +184,7 @@ def gains_of(source: Source, fields: Fields, *, turn: float = 6.3) -> Complex:
     A phase over ``turn`` radians looks like degrees, unless some are too large for those.
     """
     values, phased = fields.values, "phase" in fields.values
-    gain: Array
+    name = "gain" if "gain" in values else "magnitude"
     if "gain_re" in values:
         gain = values["gain_re"] + 1j * values["gain_im"]
     elif "decibels" in values:
@@ -204,9 +192,7 @@ def gains_of(source: Source, fields: Fields, *, turn: float = 6.3) -> Complex:
         fields.refuse("decibels", np.isfinite(decibels) & (abs(decibels) > 3000), "is too large")
         gain = source.gain_of(decibels, 0) if unit == "dbm" else amplitude(decibels)
         gain = 1 / gain if unit == "loss" else gain
-    elif np.nan_to_num(
-        (gain := values[name := "gain" if "gain" in values else "magnitude"]).imag
-    ).any():
+    elif np.nan_to_num((gain := values[name]).imag).any():
         if phased:
             source.notes.append(f"{fields.columns['phase'].name} is left out: the gain is complex")
         phased = False

@@ -24,7 +24,7 @@ UNITS: dict[str, Mapping[str, float | None]] = {
     "delay": {"samples": None, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12},
     **{angle: {"rad": 1.0, "deg": math.pi / 180} for angle in (*ANGLES, "phase")},
     "doppler": {"hz": 1.0, "khz": 1e3},
-    "frequency": {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9},
+    **{f: {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9} for f in ("frequency", "carrier")},
     **{x: {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "wavelengths": None} for x in (*AXES, "distance")},
 }
 _SPELLINGS = {
@@ -81,7 +81,7 @@ class Schema:
     needs: Sequence[Sequence[Form]]
     optional: Form
     advice: str
-    rivals: Sequence[tuple[Form, Form]] = ()
+    rivals: Sequence[Sequence[Form]] = ()
     spare: Form = ()
     telling: str = "."
 
@@ -204,8 +204,12 @@ class Fields:
         return [str(label).strip() for label in distinct.tolist()], which
 
     def scaled(self, quantity: str, grid: Numerology) -> Real:
-        """Convert a column to the model's unit."""
-        return self.values[quantity] * unit_factor(quantity, self.columns[quantity].unit, grid)
+        """Convert a column to the model's unit. One that is not there is 0."""
+        values = self.values.get(quantity, np.zeros(len(self.values["user"])))
+        has_unit = quantity in self.columns and quantity in UNITS
+        return values * (
+            unit_factor(quantity, self.columns[quantity].unit, grid) if has_unit else 1
+        )
 
     def refuse(self, quantity: str, bad: Mask, fault: str) -> None:
         """Refuse the first row that is ``bad``, by its cell and its value."""
