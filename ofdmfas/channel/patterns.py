@@ -30,7 +30,7 @@ class PatternTable:
     dbi: Real
     name: str = "a table"
     hertz: float = 0.0  # if it is known
-    bands: dict[float, Self] = attrs.Factory(dict)  # by hertz, if there are several to pick from
+    bands: dict[float, Any] = attrs.Factory(dict)  # by hertz, if there are several to pick from
 
     @classmethod
     def of(
@@ -79,7 +79,7 @@ class PatternTable:
     def at(self, hertz: float) -> Self:
         """Give the pattern for a carrier: the nearest of several, or the only one."""
         nearest = min(self.bands or [self.hertz], key=lambda own: abs(own - hertz))
-        table = self.bands.get(nearest, self)
+        table: Self = self.bands.get(nearest, self)
         if nearest and abs(nearest - hertz) > BAND * hertz:
             fault = f"{self.name} has no frequency near the carrier of {hertz / 1e9:g} GHz"
             fault += f"; for its nearest, set ofdm.carrier_hz={nearest:.12g}"

@@ -41,6 +41,7 @@ _COLUMNS = (
     "a pattern has one column each of zenith (or theta, elevation), azimuth (or phi) and gain_dbi "
     "(or gain_dbd, gain_linear), and this has "
 )
+Axes = dict[int, tuple[str, str]]  # by column, a quantity and its unit
 Given = list[tuple[tuple[str, str], Real]]  # quantities and their units, with values
 
 
@@ -103,15 +104,19 @@ def _tabulated(table: Table, notes: list[str]) -> list[PatternTable]:
     if not _telling(header) and not (body := find_body(table, None, False, [])).header:
         names = ["zenith", "azimuth", "gain"] * (len(body.used) == 3)
         header = Row(body.rows[0].line - 1, [""] * body.used[0] + names)
-    header, lines = headed(table, header, _KNOWN)
-    axes = {at: meaning for at, name in enumerate(header.cells) if (meaning := _meaning(name))[0]}
+    # A matrix has its unit in the corner, or else in its title.
+    above = (" ".join(row.cells).casefold() for row in table.rows[::-1] if row.line <= header.line)
+    title = next((text for text in above if "db" in text or _RATIO.search(text)), "")
+    table = headed(table, header, _KNOWN)
+    names = [*map(table.heading, range(len(header.cells)))]
+    axes = {at: meaning for at, name in enumerate(names) if (meaning := _meaning(name))[0]}
     with blaming(f"{table.file}: "):
-        name, gains = _gain_columns(table, header, axes, notes)
-    table.check_widths(lines, header)
-    numbers = table.numbers(lines, [*axes, *gains], header, gaps=True).T
+        name, gains = _gain_columns(names, axes, notes)
+    table.check_rows(notes)
+    numbers = table.numbers([*axes, *gains], gaps=True).T
     with blaming(f"{table.file}: "):
         given = [[*zip(axes.values(), numbers, strict=False), *fixed] for fixed in gains.values()]
-        dbi = _dbi(name, numbers[len(axes) :], notes)
+        dbi = _dbi(name or title, numbers[len(axes) :], notes)
         rows = np.concatenate([_rows(*own, header) for own in zip(given, dbi, strict=True)])
         signed = any(quantity == "theta" for (quantity, _), _ in given[0])
         if signed and rows[:, 0].max() > 180 and re.search(r"[\\/]", header.cell(min(axes))):
@@ -126,15 +131,11 @@ def _tabulated(table: Table, notes: list[str]) -> list[PatternTable]:
         ]
 
 
-def _gain_columns(
-    table: Table, header: Row, axes: dict[int, tuple[str, str]], notes: list[str]
-) -> tuple[str, dict[int, Given]]:
+def _gain_columns(names: list[str], axes: Axes, notes: list[str]) -> tuple[str, dict[int, Given]]:
     """Find the name of the total gain, and its columns with what each holds fixed."""
     found: dict[str, dict[int, Given]] = {}
     across = "theta" if any(quantity == "azimuth" for quantity, _ in axes.values()) else "phi"
-    others = {
-        at: cell.casefold() for at, cell in enumerate(header.cells) if cell and at not in axes
-    }
+    others = {at: name.casefold() for at, name in enumerate(names) if name and at not in axes}
     for at, heading in others.items():
         heading = f"{across}={heading}" if is_number(heading.removesuffix("\u00b0")) else heading
         if _GAIN.search(name := _FIXED.sub("", heading).strip(" -_")):
@@ -146,13 +147,10 @@ def _gain_columns(
     chosen = [name for name in totals if plain_name(name) in ("gaindbi", "gainlinear")] or totals
     if len(chosen) != 1:
         doubt = f"any of {listed(chosen)} may be the total gain; head it gain_dbi or gain_linear"
-        raise InputError(doubt if chosen else _COLUMNS + listed(header.cells))
+        raise InputError(doubt if chosen else _COLUMNS + listed(names))
     if left := listed(heading for at, heading in others.items() if at not in found[chosen[0]]):
         notes.append(f"left out: {left}")
-    # A matrix has its unit in the corner, or else in its title.
-    above = (" ".join(row.cells).casefold() for row in table.rows[::-1] if row.line <= header.line)
-    said = (text for text in above if "db" in text or _RATIO.search(text))
-    return chosen[0] or next(said, ""), found[chosen[0]]
+    return chosen[0], found[chosen[0]]
 
 
 def _dbi(name: str, gain: Real, notes: list[str]) -> Real:
@@ -206,10 +204,10 @@ def _planet(table: Table, notes: list[str]) -> PatternTable:
     for start, end in zip(starts, [*starts[1:], None], strict=True):
         name, *count = " ".join(table.rows[start].cells).upper().split()
         lines = [row for row in table.rows[start + 1 : end] if not row.cell(0)[:1].isalpha()]
-        if not lines or count not in ([], [str(len(lines))]):
+        if count not in ([], [str(len(lines))]):
             raise InputError(f"{table.file}: {name} {listed(count)} has {len(lines)} rows; mend it")
-        table.check_widths(lines, Row(table.rows[start].line, ["angle", "loss"]))
-        angle, loss = table.numbers(lines, [0, 1], None).T
+        (cut := table.body(Row(table.rows[start].line, ["angle", "loss"]), lines)).check_rows(notes)
+        angle, loss = cut.numbers([0, 1]).T
         if loss.min() < -1 and loss.max() > 1:
             raise InputError(f"{table.file}: {name} must hold losses from the peak, of 0 or more")
         # Some makers write the losses with a minus.

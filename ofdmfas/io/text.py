@@ -59,9 +59,7 @@ def read_bytes(file: PathLike, limit: int | None = None) -> bytes:
 def check_expanded(file: object, size: int) -> None:
     """Refuse a file whose content would take more than ``MAX_BYTES``."""
     if size > MAX_BYTES:
-        raise InputError(
-            f"{file} expands past the limit of {MAX_BYTES // MIB} MiB; keep less in it"
-        )
+        raise InputError(f"{file} expands past the limit of {MAX_BYTES // MIB} MiB; cut it down")
 
 
 def unzipped(file: PathLike, data: bytes) -> zipfile.ZipFile:
@@ -143,26 +141,16 @@ def read_toml(file: PathLike, *, labelled: Collection[str] = ()) -> dict[str, An
 
 
 def _mend(file: PathLike, token: re.Match[str]) -> str:
-    match token.lastgroup:
-        case "kept":
-            return token[0]
-        case "curly":
-            return f'"{token["curly"]}"'
-        case "truth":
-            return token[0].lower()
-        case "blank":
-            return " "
-        case "comma":
-            number = token["comma"].replace("\u2212", "-")
-            decimal = number.replace(",", ".")
-            if is_ambiguous(number):
-                line = token.string.count("\n", 0, token.start()) + 1
-                raise InputError(
-                    f"{file}, line {line}: the comma in {number} may mark thousands or decimals; "
-                    f"write {number.replace(',', '')} or {decimal}"
-                )
-            return f"= {decimal}"
-    return "-"
+    if number := (token["comma"] or "").replace("\u2212", "-"):
+        if is_ambiguous(number):
+            line = token.string.count("\n", 0, token.start()) + 1
+            raise InputError(
+                f"{file}, line {line}: the comma in {number} may mark thousands or decimals; "
+                f"write {number.replace(',', '')} or {number.replace(',', '.')}"
+            )
+        return f"= {number.replace(',', '.')}"
+    mended = {"kept": token[0], "curly": f'"{token["curly"]}"', "truth": token[0].lower()}
+    return (mended | {"blank": " "}).get(token.lastgroup or "", "-")
 
 
 def _syntax_error(file: PathLike, text: str, message: str) -> InputError:
@@ -171,11 +159,9 @@ def _syntax_error(file: PathLike, text: str, message: str) -> InputError:
     found = re.match(r"line (\d+)", place)
     number = min(int(found[1]), len(lines)) if found else len(lines)
     line = lines[number - 1].strip()[:80]
-    if re.search("overwrite|twice|Duplicate", cause):
-        hint = "give each key and [section] once"
-    else:
-        hints = (hint for pattern, hint in _HINTS.items() if re.search(pattern, line))
-        hint = next(hints, "check its quotes, commas and brackets")
+    hints = (hint for pattern, hint in _HINTS.items() if re.search(pattern, line))
+    hint = next(hints, "check its quotes, commas and brackets")
+    hint = "give each key and [section] once" if re.search("overw|twice|Duplic", cause) else hint
     return InputError(f"{file}, line {number}: {line!r} is not valid TOML ({cause}); {hint}")
 
 

@@ -128,7 +128,7 @@ def test_a_user_may_have_only_zero_gains(tmp_path):
         (TABLE.replace("gain_re,gain_im", "gain,note"), "not a complex amplitude"),
         (TABLE.replace("user", "who"), "has no user"),
         (TABLE.removeprefix(HEADER), "has no gain_re"),
-        (HEADER, "no rows"),
+        (HEADER, "no row of numbers"),
         (TABLE.replace("2.9", "166"), r"line 4, column 5 \(theta_rad\): 166.*theta_deg"),
         (TABLE.replace("_rad", "_deg") + "1,1,0,1,0.4,0.4\n", "looks like radians"),
         (TABLE.replace("_samples", "_s"), "line 2, column 4.*check the unit"),

@@ -1,7 +1,6 @@
 """A file of paths as its readers see it, what they find in it, and the channel that this makes."""
 
 import functools
-import itertools
 import os
 import re
 import subprocess
@@ -257,7 +256,7 @@ class Source:
     def normalized(self, gain: Complex, power_of: Callable[[Complex], Real]) -> Complex:
         """Scale gains (..., K, L) as ``file.normalize`` asks, and name the users who have none."""
         heard = gain.any(-1).reshape(-1, len(self.users)).any(0)
-        if silent := listed(itertools.compress(self.users, ~heard)):
+        if silent := listed(self.users[k] for k in np.flatnonzero(~heard)):
             self.notes.append(
                 f"no path comes from user {silent}, and each such user adds 1 to the MSE; pick the "
                 "others with file.users"

@@ -185,6 +185,7 @@ def gains_of(source: Source, fields: Fields, *, turn: float = 6.3) -> Complex:
     """
     values, phased = fields.values, "phase" in fields.values
     name = "gain" if "gain" in values else "magnitude"
+    gain: Array
     if "gain_re" in values:
         gain = values["gain_re"] + 1j * values["gain_im"]
     elif "decibels" in values:

@@ -4,6 +4,7 @@ import cmath
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple, Self, TypeAlias
 
 import attrs
@@ -11,7 +12,7 @@ import numpy as np
 
 from ofdmfas.errors import InputError, listed
 from ofdmfas.io.tables.cells import is_missing, is_number
-from ofdmfas.io.tables.table import Row, Table, place, plain_name
+from ofdmfas.io.tables.table import Row, Table, place, plain_name, starts_with_units
 from ofdmfas.io.tables.totals import is_summary
 from ofdmfas.model import Numerology
 from ofdmfas.numerics.arrays import Array, Integers, Mask, Real
@@ -152,11 +153,11 @@ class Fields:
     def of_table(cls, table: Table, schema: Schema, notes: list[str]) -> Self:
         """Read the rows under the one with the most known names."""
         header = max(table.top, key=lambda row: len(schema.quantities(row.cells[:1000])))
-        header, rows = headed(table, header, schema.known)
-        columns = schema.find(header.cells, f"{table.file}, line {header.line}", notes)
-        table.check_widths(rows, header)
-        notes += table.skipped_rows(header)
-        users = [row.cell(columns["user"].position) for row in rows if "user" in columns]
+        table = headed(table, header, schema.known)
+        names, rows = [*map(table.heading, range(len(header.cells)))], table.rows
+        columns = schema.find(names, f"{table.file}, line {header.line}", notes)
+        table.check_rows(notes)
+        users = table.cells(columns["user"].position) if "user" in columns else []
         if len(users) > 1 and is_summary(users[-1]) and users.count(users[-1]) == 1:
             notes.append(f"line {rows.pop().line} is left out, as the total or mean of other rows")
 
@@ -164,13 +165,13 @@ class Fields:
             line = f"line {rows[index].line}"
             return place(line, *columns[quantity][:2]) if quantity else line
 
-        cells = {q: [row.cell(column.position) for row in rows] for q, column in columns.items()}
+        cells = {q: table.cells(column.position) for q, column in columns.items()}
         values = {q: np.array(cells.pop(q), object) for q in LABELS if q in cells}
         gains = (is_number(cell) or is_missing(cell) for cell in cells.get("gain", ()))
         if "gain" in cells and not ("phase" in cells and all(gains)):
             each = ((cell, where("gain", i)) for i, cell in enumerate(cells.pop("gain")))
             values["gain"] = np.array([_complex(cell, f"{table.file}, {at}") for cell, at in each])
-        numbers = table.numbers(rows, [columns[q].position for q in cells], header, gaps=True)
+        numbers = table.numbers([columns[quantity].position for quantity in cells], gaps=True)
         values |= zip(cells, numbers.T, strict=True)
         return cls(table.file, columns, values, where)
 
@@ -206,10 +207,8 @@ class Fields:
     def scaled(self, quantity: str, grid: Numerology) -> Real:
         """Convert a column to the model's unit. One that is not there is 0."""
         values = self.values.get(quantity, np.zeros(len(self.values["user"])))
-        has_unit = quantity in self.columns and quantity in UNITS
-        return values * (
-            unit_factor(quantity, self.columns[quantity].unit, grid) if has_unit else 1
-        )
+        unit = self.columns[quantity].unit if quantity in self.columns else ""
+        return values * unit_factor(quantity, unit, grid)
 
     def refuse(self, quantity: str, bad: Mask, fault: str) -> None:
         """Refuse the first row that is ``bad``, by its cell and its value."""
@@ -221,7 +220,7 @@ class Fields:
 
 def unit_factor(quantity: str, unit: str, grid: Numerology) -> float:
     """Give the factor to samples, radians, wavelengths, hertz, or a Doppler shift's spacings."""
-    if (factor := UNITS[quantity][unit]) is None:
+    if (factor := UNITS.get(quantity, {}).get(unit)) is None:
         return 1.0
     if quantity == "doppler":
         return factor * grid.subcarriers / grid.bandwidth_hz
@@ -230,17 +229,16 @@ def unit_factor(quantity: str, unit: str, grid: Numerology) -> float:
     return factor / grid.wavelength if "m" in UNITS[quantity] else factor
 
 
-def headed(table: Table, header: Row, known: Vocabulary) -> tuple[Row, list[Row]]:
-    """Give the header, with any units from the row under it, and the rows of values."""
+def headed(table: Table, header: Row, known: Vocabulary) -> Table:
+    """Keep the rows of values under a header, which takes in any units from the row below it."""
     rows = [row for row in table.under(header) if not _FRAMING.fullmatch(" ".join(row.cells))]
-    if not (rows := [row for row in rows if not all(map(is_missing, row.cells))]):
-        raise InputError(f"{table.file}, line {header.line}: no rows follow the header")
-    names, states_units = list(header.cells), bool(table.units_row(rows))
-    for at, (name, unit) in enumerate(zip(header.cells, rows[0].cells, strict=False)):
+    rows = [row for row in rows if not all(map(is_missing, row.cells))]
+    names, has_units = list(header.cells), starts_with_units(rows)
+    for at, (name, unit) in enumerate(zip(names, rows[0].cells if rows else (), strict=False)):
         fits = bool(plain_name(unit)) and plain_name(name + unit) in known
         names[at] = f"{name} {unit}".strip() if fits or plain_name(name) not in known else name
-        states_units |= fits and not any(map(is_number, rows[0].cells))
-    return (Row(header.line, names), rows[1:] or rows) if states_units else (header, rows)
+        has_units |= fits and not any(map(is_number, rows[0].cells))
+    return table.body(Row(header.line, names) if has_units else header, rows[has_units:])
 
 
 def _complex(cell: str, where: str) -> complex:
@@ -248,11 +246,9 @@ def _complex(cell: str, where: str) -> complex:
     if is_missing(cell) or "nan" in cell.casefold():
         return math.nan
     text = cell.replace(" ", "").replace(",", ".").replace("i", "j")
-    try:
+    with suppress(ValueError):
         if "j" in text and cmath.isfinite(value := complex(text)):
             return value
-    except ValueError:
-        pass
     raise InputError(
         f"{where}: {cell[:40]!r} is not a complex amplitude such as 0.3-0.1j; write one, or use "
         "the columns gain_re and gain_im, or gain_db or magnitude with a phase"

@@ -23,18 +23,8 @@ from ofdmfas.io.tables.cells import (
     parse_numbers,
     plain,
 )
-from ofdmfas.io.tables.layout import (
-    CALENDAR,
-    SHAPES,
-    Body,
-    Columns,
-    Layout,
-    Stated,
-    find_body,
-    find_layout,
-    meaning,
-)
-from ofdmfas.io.tables.table import WORKBOOKS, Row, place, read_table, suffix_of
+from ofdmfas.io.tables.layout import CALENDAR, Columns, Layout, find_body, find_layout, meaning
+from ofdmfas.io.tables.table import WORKBOOKS, Row, Table, place, read_table, suffix_of
 from ofdmfas.io.tables.totals import total_rows, totals_among
 from ofdmfas.io.text import opened
 from ofdmfas.numerics.arrays import Integers, Real
@@ -121,7 +111,7 @@ def read_data(
         (5, 24)
     """
     if layout is not None:
-        check_choice("layout", layout, SHAPES)
+        check_choice("layout", layout, ("rows", "long", "wide"))
     if suffix_of(file) == ".npy":
         if any(option is not None for option in (user, time, values, missing)) or layout == "long":
             raise InputError(f"{file} has no headings; of the options, only layout='wide' applies")
@@ -131,7 +121,7 @@ def read_data(
         raise InputError(f"{file} is no workbook, so it has no sheets")
     table = read_table(file if sheet is None else f"{file}#{sheet}")
     body = find_body(table, True if suffix_of(file) == ".parquet" else header, names, notes)
-    found = find_layout(body, Stated(names, layout, user, time, values), gaps=missing is not None)
+    found = find_layout(body, names, layout, user, time, values, gaps=missing is not None)
     data = _arranged(body, found, missing, totals, notes)
     for note in data.notes:
         warnings.warn(f"{file}: {note}", Notice, stacklevel=2)
@@ -139,9 +129,9 @@ def read_data(
 
 
 def _arranged(
-    body: Body, layout: Layout, missing: Markers, totals: bool | str, notes: list[str]
+    body: Table, layout: Layout, missing: Markers, totals: bool | str, notes: list[str]
 ) -> DataTable:
-    file, in_rows = body.table.file, layout.shape == "rows"
+    file, in_rows = body.file, layout.shape == "rows"
     _check_users(file, (len(body.rows) - 64) * in_rows)  # before the work
     numbers = _numbers(body, layout, missing)
     if totals and layout.time:
@@ -164,7 +154,7 @@ def _arranged(
     if absent.any():
         count = f"{absent.sum():,} values are" if absent.sum() > 1 else "1 value is"
         notes.append(f"{count} missing, and each column goes by the users that have one")
-    if lost := listed(itertools.compress(columns or itertools.count(1), absent.all(0))):
+    if lost := listed(columns[at] if columns else at + 1 for at in np.flatnonzero(absent.all(0))):
         notes.append(f"no user has a value at {lost}, so the result is NaN there")
     lines, labels = [row.line for row in body.rows], (tuple(users) or None, tuple(columns) or None)
 
@@ -176,7 +166,7 @@ def _arranged(
     return DataTable(table, *labels, where, summary, tuple(notes), bool(absent.any()))
 
 
-def _summary(body: Body, layout: Layout, shape: tuple[int, ...], notes: list[str]) -> str:
+def _summary(body: Table, layout: Layout, shape: tuple[int, ...], notes: list[str]) -> str:
     def names(columns: Iterable[int]) -> str:
         return listed(map(body.name, columns), 6)
 
@@ -201,13 +191,13 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * int(number != 1)}"
 
 
-def _numbers(body: Body, layout: Layout, missing: Markers) -> Real:
+def _numbers(body: Table, layout: Layout, missing: Markers) -> Real:
     given = [missing] if isinstance(missing, str | int | float) else missing or ()
     markers, rows = {plain(str(marker).strip()).casefold() for marker in given}, body.rows
     if markers:
         rows = [Row(n, ["" if plain(c).casefold() in markers else c for c in r]) for n, r in rows]
     try:
-        numbers = body.table.numbers(rows, layout.values, body.header, layout.user, bool(markers))
+        numbers = attrs.evolve(body, rows=rows).numbers(layout.values, layout.user, bool(markers))
     except InputError as error:
         cells = dict.fromkeys(row.cell(column) for row in rows for column in layout.values)
         words = [plain(cell) for cell in cells if not is_value(cell) and not is_missing(cell)]
@@ -221,8 +211,8 @@ def _numbers(body: Body, layout: Layout, missing: Markers) -> Real:
 
 
 def _without_undated_totals(
-    body: Body, layout: Layout, numbers: Real, notes: list[str]
-) -> tuple[Body, Real]:
+    body: Table, layout: Layout, numbers: Real, notes: list[str]
+) -> tuple[Table, Real]:
     """Among rows with times, one that has none must be their total."""
     undated: set[int] = set()
     for cells in map(body.cells, layout.time):
@@ -232,10 +222,8 @@ def _without_undated_totals(
     if not undated:
         return body, numbers
     if unexplained := sorted(undated - {*total_rows(numbers)}):
-        raise InputError(
-            f"{body.table.file}, line {body.rows[unexplained[0]].line} has no time, and is no "
-            "total of the rows above; mend it, or delete it"
-        )
+        fault = "has no time, and is no total of the rows above; mend it, or delete it"
+        raise InputError(f"{body.file}, line {body.rows[unexplained[0]].line} {fault}")
     notes += [f"line {body.rows[at].line} is left out, as a total" for at in sorted(undated)]
     rows = [row for at, row in enumerate(body.rows) if at not in undated]
     return attrs.evolve(body, rows=rows), np.delete(numbers, [*undated], axis=0)
@@ -243,10 +231,8 @@ def _without_undated_totals(
 
 def _check_users(file: PathLike, users: int) -> None:
     if users > limits.USERS:
-        raise InputError(
-            f"{file} is over the limit of {limits.USERS:,} users; if each column is a user, "
-            "transpose it or pass layout='wide'"
-        )
+        mend = "if each column is a user, transpose it or pass layout='wide'"
+        raise InputError(f"{file} is over the limit of {limits.USERS:,} users; {mend}")
 
 
 def _of_array(file: PathLike, *, wide: bool) -> DataTable:
@@ -270,11 +256,11 @@ def _of_array(file: PathLike, *, wide: bool) -> DataTable:
     return DataTable(values, None, None, where, said)
 
 
-def _by_user(body: Body, layout: Layout, numbers: Real) -> tuple[Integers, list[str], list[str]]:
+def _by_user(body: Table, layout: Layout, numbers: Real) -> tuple[Integers, list[str], list[str]]:
     """Give each value's place (K, D) in the flattened numbers, or -1; the users; the columns."""
-    origin, file = np.arange(numbers.size).reshape(numbers.shape), body.table.file
+    origin, file = np.arange(numbers.size).reshape(numbers.shape), body.file
     headings = [*map(body.heading, layout.values)] if body.header else []
-    names, times = [] if layout.user is None else body.cells(layout.user), body.joined(layout.time)
+    names, times = [] if layout.user is None else body.cells(layout.user), body.cells(*layout.time)
     if layout.shape != "long":
         return (origin.T, headings, times) if layout.shape == "wide" else (origin, names, headings)
     names, (keys, slots) = [*map(one_spelling, names)], _slots(body, layout.time, names)
@@ -291,9 +277,8 @@ def _by_user(body: Body, layout: Layout, numbers: Real) -> tuple[Integers, list[
     users, shared = sorted(dict.fromkeys(names), key=name_key), Counter(key for _, key in first)
     if len(users) > 1 and sum(count > 1 for count in shared.values()) < 0.1 * len(slots):
         doubt = "; ".join(["the users' times hardly ever agree", *namesakes(users)])
-        raise InputError(
-            f"{file}: {doubt}; name a column that they share with time=, or round them"
-        )
+        mend = "name a column that they share with time=, or round them"
+        raise InputError(f"{file}: {doubt}; {mend}")
     limits.check_elements(users=len(users), times=len(slots), columns=numbers.shape[1])
     rows = np.array([np.array([first.get((user, key), -1) for key in slots]) for user in users])
     joined = np.where(rows[:, None] < 0, -1, origin[rows].swapaxes(1, 2)).reshape(len(users), -1)
@@ -302,7 +287,7 @@ def _by_user(body: Body, layout: Layout, numbers: Real) -> tuple[Integers, list[
     return joined, users, [f"{prefix}{spelt[key]}" for prefix in prefixes for key in slots]
 
 
-def _slots(body: Body, time: list[int], names: list[str]) -> tuple[list[Any], list[Any]]:
+def _slots(body: Table, time: list[int], names: list[str]) -> tuple[list[Any], list[Any]]:
     """Give each row's time, and the distinct times: sorted if they can be, or in the file's order.
 
     With no times, each user's rows count up.
@@ -311,12 +296,12 @@ def _slots(body: Body, time: list[int], names: list[str]) -> tuple[list[Any], li
     time = sorted(time, key=lambda c: ranks.get(meaning(body.heading(c)), ranks[""]))
     counts = defaultdict[str, Iterator[int]](itertools.count)
     sortable = all(parts := [moments(body.cells(column)) or [] for column in time])
-    keys: list[Any] = [*zip(*parts, strict=True)] if sortable else body.joined(time)
+    keys: list[Any] = [*zip(*parts, strict=True)] if sortable else body.cells(*time)
     keys = keys or [next(counts[one_spelling(name)]) for name in names]
     return keys, sorted({*keys}) if sortable else [*dict.fromkeys(keys)]
 
 
-def _odd_columns(body: Body, columns: list[int], numbers: Real) -> list[str]:
+def _odd_columns(body: Table, columns: list[int], numbers: Real) -> list[str]:
     """A note on each. None changes what is read."""
     notes, marked = [], dict[float, str]()
     least = float(np.nan_to_num(abs(numbers), nan=np.inf).min())

@@ -21,7 +21,7 @@ from ofdmfas.io.tables.cells import (
     one_spelling,
     wholes,
 )
-from ofdmfas.io.tables.table import Row, Table, plain_name
+from ofdmfas.io.tables.table import Row, Table, plain_name, starts_with_units
 
 CALENDAR = ("year", "season", "quarter", "month", "week", "day", "hour", "minute", "second")
 COUNTERS = ("counter", *CALENDAR)
@@ -54,7 +54,6 @@ _DECIMAL_COMMA = re.compile(r"[-+]?(\d+|\d{1,3}([.\s]\d{3})+)(,\d+([eE][-+]?\d+)
 
 Columns: TypeAlias = str | int | Sequence[str | int] | None
 
-SHAPES = ("rows", "long", "wide")
 LABELS = ("user", "text", "serial numbers", "an index")  # as likely to name the users
 WIDEST = 2000  # columns up to which each is looked at, in a table with no header
 
@@ -106,50 +105,27 @@ def may_be_labels(cells: Sequence[str], others: Sequence[Sequence[str]]) -> bool
     return long_ids or rising or ((low, step) == (1, 1) and fractions)
 
 
-@attrs.frozen(eq=False)
-class Body:
-    """A table's rows of data, its header if it has one, and the columns in use."""
-
-    table: Table
-    rows: list[Row]
-    header: Row | None
-    used: range
-
-    def heading(self, column: int) -> str:
-        return self.header.cell(column) if self.header else ""
-
-    def cells(self, column: int) -> list[str]:
-        return [row.cell(column) for row in self.rows]
-
-    def joined(self, columns: Sequence[int]) -> list[str]:
-        """Give each row's cells in these columns as one text."""
-        return [*map(" ".join, zip(*map(self.cells, columns), strict=True))]
-
-    def name(self, column: int) -> str:
-        """For a message."""
-        return repr(self.heading(column)[:40]) if self.heading(column) else f"column {column + 1}"
-
-
-def find_body(table: Table, header: bool | None, names: bool | None, notes: list[str]) -> Body:
+def find_body(table: Table, header: bool | None, names: bool | None, notes: list[str]) -> Table:
     """If ``header`` is None, it must be plain from the cells whether there is one."""
     table = attrs.evolve(table, rows=_truths_as_numbers(_without_preamble(table.rows, notes)))
     rows = _without_titles(table, names)
     top = _find_header(table, rows) if header is None else rows[0] if header else None
     rows = table.under(top) if top else rows
-    if table.guessed and table.separator == "," and not (top and len(top.cells) > 1):
-        _refuse_split_decimals(table, rows)
-    if top and (units := table.units_row(rows)):
-        notes.append(f"line {units.line} is taken for units, and left out")
-        rows = rows[1:]
-    if top and not rows:
-        raise InputError(f"{table.file}: no row of numbers follows line {top.line}")
-    if top and _lacks_row_names(table, top, rows, names):
+    # One column with decimal commas has no separator to tell it from two columns.
+    alone = table.guessed and table.separator == "," and not (top and len(top.cells) > 1)
+    if alone and all(_DECIMAL_COMMA.fullmatch(",".join(row.cells)) for row in rows):
+        for row in (row for row in rows if len(row.cells) == 2):
+            raise InputError(
+                f"{table.file}, line {row.line}: {','.join(row.cells)} may be one number or two; "
+                "for one, make sep=; the first line, and for two, add a header that names both"
+            )
+    if top and starts_with_units(rows):
+        notes.append(f"line {rows.pop(0).line} is taken for units, and left out")
+    if top and rows and _lacks_row_names(table, top, rows, names):
         top = Row(top.line, ["", *top.cells])
     elif top and all(len(r.cells) == len(top.cells) + 1 and is_stamp(r.cells[-1]) for r in rows):
         top = Row(top.line, [*top.cells, ""])
-    model = top or max(rows, key=lambda row: len(row.cells))
-    table.check_widths(rows, model)
-    notes += table.skipped_rows(model)
+    (body := table.body(top, rows)).check_rows(notes)
     if all(len(row.cells) == 1 for row in rows):
         filled = {row.line for row in table.rows + table.comments}
         if blank := set(range((top or rows[0]).line, rows[-1].line)) - filled:
@@ -157,11 +133,7 @@ def find_body(table: Table, header: bool | None, names: bool | None, notes: list
                 f"{table.file}, line {min(blank)}, column 1: in a single column, a blank line may "
                 "be an empty cell; fill it in, or delete the line"
             )
-    return Body(table, rows, top, range(min(map(_indent, [model, *rows])), len(model.cells)))
-
-
-def _indent(row: Row) -> int:
-    return next((column for column, cell in enumerate(row.cells) if cell), 0)
+    return body
 
 
 def _truths_as_numbers(rows: list[Row]) -> list[Row]:
@@ -192,16 +164,15 @@ def _without_titles(table: Table, names: bool | None) -> list[Row]:
     rows, spaced = table.rows, table.separator == " "
     width = max(len(row.cells) for row in rows[-2:])
     for index, (row, below) in enumerate(pairwise(rows)):
-        words, size = row.cells[_indent(row) :], len(row.cells)
+        words, size = row.cells[row.indent :], len(row.cells)
         apart = below.line > row.line + 1
         if not apart and size > 1 and _lacks_row_names(table, row, rows[index + 1 :], names):
             return rows[index:]
         lone = size < width and len(words) == 1 and is_wordy(words)
         # Any other row is a title only if a header follows it.
         if size < width or (spaced and size > width):
-            headed = any(
-                is_wordy(r.cells) and len(r.cells) >= width for r in rows[index + 1 :][:20]
-            )
+            later = rows[index + 1 : index + 21]
+            headed = any(is_wordy(other.cells) and len(other.cells) >= width for other in later)
             title = headed or (spaced and (is_wordy(words) or (apart and size > width)))
         else:
             title = (apart or meaning(below.cells[0]) == "user") and is_wordy(below.cells)
@@ -220,17 +191,6 @@ def _lacks_row_names(table: Table, top: Row, rows: list[Row], names: bool | None
     return bool(names or table.quoted or counted or all(map(is_text, first)))
 
 
-def _refuse_split_decimals(table: Table, body: list[Row]) -> None:
-    """One column with decimal commas has no separator to tell it from two columns."""
-    if all(len(row.cells) <= 2 and _DECIMAL_COMMA.fullmatch(",".join(row.cells)) for row in body):
-        for row in (row for row in body if len(row.cells) == 2):
-            raise InputError(
-                f"{table.file}, line {row.line}: {','.join(row.cells)} may be one number or "
-                "two; for one, make sep=; the first line of the file, and for two, add a "
-                "header that names both"
-            )
-
-
 def _find_header(table: Table, rows: list[Row]) -> Row | None:
     first, below = rows[0], rows[1:]
     if is_wordy(first.cells):
@@ -239,11 +199,11 @@ def _find_header(table: Table, rows: list[Row]) -> Row | None:
         fits = len(comment.cells) == len(first.cells) > 1
         if comment.line == first.line - 1 and fits and is_wordy(comment.cells):
             return comment
-    corner = _indent(first)
+    corner = first.indent
     if not below or is_stamp(first.cells[corner]):
         return None
     # What is left are numbers after a corner, which may be empty.
-    cornered = corner == _indent(below[0]) + 1
+    cornered = corner == below[0].indent + 1
     start = corner + is_text(first.cells[corner])
     word, under = meaning(first.cells[corner]), [row.cell(max(start - 1, 0)) for row in below]
     numbers, others = first.cells[start:], [row.cells[start:] for row in below]
@@ -261,18 +221,8 @@ def _find_header(table: Table, rows: list[Row]) -> Row | None:
     return None
 
 
-class Stated(NamedTuple):
-    """The options of ``read_data`` that say what the columns are."""
-
-    names: bool | None
-    layout: str | None
-    user: str | int | None
-    time: Columns
-    values: Columns
-
-
 class Layout(NamedTuple):
-    """One of ``SHAPES``, its columns, and what each of the other columns is."""
+    """A shape (rows, long or wide), its columns, and what each of the other columns is."""
 
     shape: str
     user: int | None
@@ -281,38 +231,69 @@ class Layout(NamedTuple):
     left_out: dict[int, str]
 
 
-def find_layout(body: Body, stated: Stated, *, gaps: bool) -> Layout:
-    """What is not stated must be plain from the table. With ``gaps``, values may be empty."""
-    user, time, values = (_columns(body, given) for given in stated[2:])
+def find_layout(
+    body: Table, names: bool | None, shape: str | None, *given: Columns, gaps: bool
+) -> Layout:
+    """Find what the user left open, given their columns of the user, the time and the values.
+
+    With ``gaps``, values may be empty.
+    """
+    user, time, values = (_columns(body, own) for own in given)
     kinds = {column: _kind(body, column) for column in body.used}
-    if stated.names is not None:
-        kinds[body.used[0]] = "user" if stated.names else "values"
+    if names is not None:
+        kinds[body.used[0]] = "user" if names else "values"
     kinds |= dict.fromkeys(values, "values") | dict.fromkeys(time, "times")
     kinds |= dict.fromkeys(user, "user")
 
     def of(*wanted: str) -> list[int]:
         return [column for kind in wanted for column in kinds if kinds[column] == kind]
 
-    if not time and stated.layout != "rows":
-        settled = {*values, *user, *body.used[: stated.names is not None]}
+    if not time and shape != "rows":
+        settled = {*values, *user, *body.used[: names is not None]}
         free = [column for column in sorted(of("values", "text")) if column not in settled]
-        kinds |= dict.fromkeys(_counters(body, kinds, free, stated.layout == "wide"), "times")
+        kinds |= dict.fromkeys(_counters(body, kinds, free, shape == "wide"), "times")
     time, values = time or of("times"), values or of("values")
     if not values:
-        raise InputError(
-            f"{body.table.file} has no column of numbers; give each user a row of them, separated "
-            "by commas, semicolons or tabs"
-        )
+        mend = "give each user a row of them, separated by commas, semicolons or tabs"
+        raise InputError(f"{body.file} has no column of numbers; {mend}")
     # Beside times, a count of the rows names nobody.
     labels = user or of("user")[:1] or of(*LABELS[: 3 if time else 4])
-    shape, label = _shape(body, stated, labels, bool(of("user")), time, values)
-    if shape == "rows":
-        time, values = [], sorted(values + of("empty")) if gaps and not stated.values else values
+    label = labels[0] if labels and shape != "wide" else None
+    if label is None and shape == "long":
+        raise _ask(body, "no column of it names the users")
+    headings = [*map(body.heading, values)]
+    alike, named = len(values) > 1 and not _are_unlike(headings), bool(of("user"))
+    if label is not None and not shape and _repeats(body, [label]):
+        surely = user or plain_name(body.heading(label)).startswith("user")
+        if not time and (surely or (named and _mostly_repeats(body, label))):
+            lines: dict[str, int] = {}
+            for name, row in zip(map(one_spelling, body.cells(label)), body.rows, strict=True):
+                if name and (line := lines.setdefault(name, row.line)) != row.line:
+                    raise _ask(body, f"lines {line} and {row.line} are both user {name!r}")
+        elif time and (named or _repeats(body, time) or not alike):
+            shape = "long"
+        elif time and not one_family(headings):
+            raise _ask(body, f"{body.name(label)} may name the users, or be a remark")
+        elif time:  # and without times, they are namesakes, or a column of cities
+            label = None
+    if shape == "long":
+        fitting = [column for column in labels if not _repeats(body, [column, *time])]
+        if len({len(set(body.cells(column))) for column in fitting}) > 1:
+            raise _ask(body, f"any of {listed(map(body.name, fitting))} may name the users")
+        label = (fitting or labels)[0]
+    if label is None and not shape:
+        if names is None and not given[2] and body.used[0] in values[:-1]:
+            _refuse_numbering(body, timed=bool(time))
+        if time and _may_hide_a_user(body, time, values):
+            raise _ask(body, "it has times, but does not show whose each row is")
+        shape = "wide" if (time and alike) or given[1] or _are_users(headings) else None
+    if (shape := shape or "rows") == "rows":
+        time, values = [], sorted(values + of("empty")) if gaps and not given[2] else values
     taken = {label, *time, *values}
     return Layout(shape, label, time, values, {c: kinds[c] for c in kinds if c not in taken})
 
 
-def _kind(body: Body, column: int) -> str:
+def _kind(body: Table, column: int) -> str:
     first, outer = column == body.used[0], column in (body.used[0], body.used[-1])
     if not (body.header or outer or len(body.used) <= WIDEST):
         return "values"
@@ -342,7 +323,7 @@ def _kind(body: Body, column: int) -> str:
     return "values"
 
 
-def _counters(body: Body, kinds: dict[int, str], free: list[int], wide: bool) -> list[int]:
+def _counters(body: Table, kinds: dict[int, str], free: list[int], wide: bool) -> list[int]:
     """Those of the ``free`` columns, such as year, month and step, that are times here."""
     times, numbers = ([c for c in kinds if kinds[c] == kind] for kind in ("times", "values"))
     words = {c: word for c in free if (word := meaning(body.heading(c))) in COUNTERS}
@@ -380,43 +361,7 @@ def _steps_on(cells: list[str]) -> bool:
     return len(steps) > 1 and 2 * steps.count(mode(steps)) > len(steps) and mode(steps) > 0
 
 
-def _shape(
-    body: Body, stated: Stated, labels: list[int], named: bool, time: list[int], values: list[int]
-) -> tuple[str, int | None]:
-    """And the column of the users."""
-    label, headings = next(iter(labels), None), [*map(body.heading, values)]
-    if stated.layout in ("rows", "wide"):
-        return stated.layout, label if stated.layout == "rows" else None
-    if label is None and stated.layout == "long":
-        raise _ask(body, "no column of it names the users")
-    if label is not None and (stated.layout or _repeats(body, [label])):
-        if not time and not stated.layout:
-            surely = stated.user or plain_name(body.heading(label)).startswith("user")
-            if surely or (named and _mostly_repeats(body, label)):
-                names, lines = [*map(one_spelling, body.cells(label))], dict[str, int]()
-                for name, row in zip(names, body.rows, strict=True):
-                    if name and (line := lines.setdefault(name, row.line)) != row.line:
-                        raise _ask(body, f"lines {line} and {row.line} are both user {name!r}")
-            return "rows", label  # namesakes, or a column of cities
-        alike = len(values) > 1 and not _are_unlike(headings)
-        if named or stated.layout or _repeats(body, time) or not alike:
-            fitting = [column for column in labels if not _repeats(body, [column, *time])]
-            if len({len(set(body.cells(column))) for column in fitting}) > 1:
-                raise _ask(body, f"any of {listed(map(body.name, fitting))} may name the users")
-            return "long", (fitting or labels)[0]
-        if not one_family(headings):
-            raise _ask(body, f"{body.name(label)} may name the users, or be a remark")
-    elif label is not None:
-        return "rows", label
-    if stated.names is None and not stated.values and body.used[0] in values[:-1]:
-        _refuse_numbering(body, timed=bool(time))
-    if time and _may_hide_a_user(body, time, values):
-        raise _ask(body, "it has times, but does not show whose each row is")
-    alike = bool(time) and len(values) > 1 and not _are_unlike(headings)
-    return "wide" if alike or stated.time or _are_users(headings) else "rows", None
-
-
-def _columns(body: Body, given: Columns) -> list[int]:
+def _columns(body: Table, given: Columns) -> list[int]:
     """By heading, or else by number from 1."""
     found = []
     for item in [] if given is None else [given] if isinstance(given, str | int) else given:
@@ -425,23 +370,23 @@ def _columns(body: Body, given: Columns) -> list[int]:
         alike = [c for c in headed if plain_name(body.heading(c)) == plain_name(str(item))]
         if len(fits := exact or alike or [c for c in body.used if str(c + 1) == str(item)]) != 1:
             known = listed(map(body.name, body.used), 12)
-            raise InputError(f"{body.table.file} has no single column {item!r}; it has {known}")
+            raise InputError(f"{body.file} has no single column {item!r}; it has {known}")
         found += fits
     return found
 
 
-def _repeats(body: Body, columns: list[int]) -> bool:
+def _repeats(body: Table, columns: list[int]) -> bool:
     keys = zip(*(map(one_spelling, body.cells(column)) for column in columns), strict=True)
     return len(set(filled := [*filter(any, keys)])) < len(filled)
 
 
-def _mostly_repeats(body: Body, column: int) -> bool:
+def _mostly_repeats(body: Table, column: int) -> bool:
     return 3 * len(set(map(one_spelling, body.cells(column)))) <= 2 * len(body.rows)
 
 
-def _may_hide_a_user(body: Body, time: list[int], values: list[int]) -> bool:
+def _may_hide_a_user(body: Table, time: list[int], values: list[int]) -> bool:
     """Whether times recur or jump about, or an unheaded column could be the users' numbers."""
-    times = body.joined(time)
+    times = body.cells(*time)
     steps = [b - a for a, b in pairwise(moments([t for t in times if t[:1].isdigit()]) or ())]
     jumps = min(sum(step < 0 for step in steps), sum(step > 0 for step in steps))
     if len(set(times)) < 0.9 * len(times) or jumps > len(steps) // 200:  # clocks do go back
@@ -449,24 +394,22 @@ def _may_hide_a_user(body: Body, time: list[int], values: list[int]) -> bool:
     return not body.header and any(wholes(body.cells(c)) and _repeats(body, [c]) for c in values)
 
 
-def _refuse_numbering(body: Body, *, timed: bool) -> None:
+def _refuse_numbering(body: Table, *, timed: bool) -> None:
     """A first column that counts up may number the rows. Under x1 beside x2 it does not."""
     first, (cells, *others) = body.used[0], map(body.cells, body.used[:9])
     counts = even_step(cells) == 1 and int(cells[0]) < 2 if timed else may_be_labels(cells, others)
     counts = counts and bool(even_step(cells) or int(cells[0]) < 2200)
     if counts and len(cells) > 2 and not one_family(map(body.heading, body.used[:2])):
         raise InputError(
-            f"{body.table.file}, line {body.rows[0].line}, column {first + 1}: "
-            f"{listed(cells, 3)} may number the rows or be values; say whether the column is "
-            "names (in Python, pass names=True or False)"
-            + f". If they are times, pass time={first + 1}"
-            * (not timed)
+            f"{body.file}, line {body.rows[0].line}, column {first + 1}: {listed(cells, 3)} may "
+            "number the rows or be values; say whether the column is names (in Python, pass "
+            f"names=True or False){'' if timed else f'. If they are times, pass time={first + 1}'}"
         )
 
 
-def _ask(body: Body, doubt: str) -> InputError:
+def _ask(body: Table, doubt: str) -> InputError:
     return InputError(
-        f"{body.table.file}: {doubt}. Say which columns hold what, by heading or by number from 1, "
+        f"{body.file}: {doubt}. Say which columns hold what, by heading or by number from 1, "
         "with user=, time= and values=; or pass layout='rows' if each row is a user, layout='wide' "
         "if each column is, or layout='long' to take each user's rows in their order"
     )

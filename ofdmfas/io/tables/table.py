@@ -1,13 +1,14 @@
 """Splitting a text table into rows and cells, whichever program saved it."""
 
 import csv
+import functools
 import io
 import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import attrs
 
@@ -43,6 +44,11 @@ class Row(NamedTuple):
         """The text in a column, counted from 0."""
         return self.cells[column] if column < len(self.cells) else ""
 
+    @property
+    def indent(self) -> int:
+        """The first column that holds anything."""
+        return next((column for column, cell in enumerate(self.cells) if cell), 0)
+
 
 @attrs.frozen
 class Table:
@@ -55,84 +61,89 @@ class Table:
     guessed: bool = False  # the separator was not stated
     hashed: list[Row] = attrs.Factory(list)  # comments with no space after their #, kept whole
     quoted: bool = False  # the last line starts with a quote
-
-    def numbers(
-        self,
-        rows: Sequence[Row],
-        columns: Sequence[int],
-        header: Row | None,
-        names: int | None = None,
-        gaps: bool = False,
-    ) -> Real:
-        """The finite numbers in these cells. ``header`` and the ``names`` column serve messages.
-
-        With ``gaps``, a cell that is empty or says so gives NaN, and -inf stays.
-        """
-
-        def where(index: int) -> str:
-            row, column = divmod(index, len(columns))
-            heading = header.cell(columns[column]) if header else ""
-            user = "" if names is None else rows[row].cell(names)
-            return place(f"{self.file}, line {rows[row].line}", columns[column], heading, user)
-
-        cells = [row.cell(column) for row in rows for column in columns]
-        # Semicolons separate where the comma is taken for decimals.
-        usual = "," if self.separator == ";" else "."
-        gone = {at: cell for at, cell in enumerate(cells) if is_missing(cell)} if gaps else {}
-        values = parse_numbers(
-            ["0" if at in gone else c for at, c in enumerate(cells)], usual, where
-        )
-        values[[*gone]] = [-math.inf if c.casefold() == "-inf" else math.nan for c in gone.values()]
-        return values.reshape(len(rows), len(columns))
+    header: Row | None = None  # once it is found; the rows are then those under it
 
     @property
     def top(self) -> list[Row]:
         """Where a header may be. NumPy's ``savetxt`` writes it as a comment."""
         return [*self.rows[:200], *self.comments[:200][::-1]]
 
+    @functools.cached_property
+    def used(self) -> range:
+        """The columns, without empty ones on the left."""
+        rows = [self.header, *self.rows] if self.header else self.rows
+        return range(min(row.indent for row in rows), max(len(row.cells) for row in rows))
+
+    def heading(self, column: int) -> str:
+        return self.header.cell(column) if self.header else ""
+
+    def name(self, column: int) -> str:
+        """Name a column in a message."""
+        return repr(self.heading(column)[:40]) if self.heading(column) else f"column {column + 1}"
+
+    def cells(self, *columns: int) -> list[str]:
+        """Give each row's text in a column, or in several with spaces between."""
+        parts = ([row.cell(column) for row in self.rows] for column in columns)
+        return [*map(" ".join, zip(*parts, strict=True))]
+
+    def numbers(self, columns: Sequence[int], names: int | None = None, gaps: bool = False) -> Real:
+        """Parse the finite numbers in these columns. That of the ``names`` serves messages.
+
+        With ``gaps``, a cell that is empty or says so gives NaN, and -inf stays.
+        """
+
+        def where(index: int) -> str:
+            row, column = self.rows[index // len(columns)], columns[index % len(columns)]
+            user = "" if names is None else row.cell(names)
+            return place(f"{self.file}, line {row.line}", column, self.heading(column), user)
+
+        cells = [row.cell(column) for row in self.rows for column in columns]
+        gone = {at: cell for at, cell in enumerate(cells) if is_missing(cell)} if gaps else {}
+        cells = ["0" if at in gone else cell for at, cell in enumerate(cells)]
+        # Semicolons separate where the comma is taken for decimals.
+        values = parse_numbers(cells, "," if self.separator == ";" else ".", where)
+        values[[*gone]] = [-math.inf if c.casefold() == "-inf" else math.nan for c in gone.values()]
+        return values.reshape(len(self.rows), len(columns))
+
     def under(self, header: Row) -> list[Row]:
-        """The rows below a header, without its repeats, which joined files have."""
-        repeat = (
-            None if any(map(is_number, header.cells)) else header.cells
-        )  # or values may equal it
+        """Give the rows below a header, without its repeats. Values may equal a numeric one."""
+        repeat = None if any(map(is_number, header.cells)) else header.cells
         return [row for row in self.rows if row.line > header.line and row.cells != repeat]
 
-    @staticmethod
-    def units_row(rows: Sequence[Row]) -> Row | None:
-        """Give the first of the rows under a header if it holds units, and is no user's."""
-        if len(rows) < 2 or not any(map(is_number, rows[1].cells[1:])):
-            return None
-        cells, first = (
-            [cell for cell in rows[0].cells[1:] if cell not in ("", "-")],
-            rows[0].cell(0),
-        )
-        unnamed = first.casefold() in ("", "-", "unit", "units") or first[0] in "(["
-        named = [is_text(row.cell(0)) and not is_stamp(row.cell(0)) for row in rows[:2]]
-        unlike = len(cells) > 1 and named == [True, False]
-        # One word all along the row, such as "offline", stands for readings that are missing.
-        marks = len(cells) > 1 and len({*cells}) == 1 and len(cells[0]) > 4 and cells[0].isalpha()
-        units = all(len(c) < 16 and not (is_missing(c) or is_number(c)) for c in cells)
-        return rows[0] if (unnamed or unlike) and units and not marks else None
+    def body(self, header: Row | None, rows: list[Row]) -> Self:
+        """Keep only these rows, under this header."""
+        if header and not rows:
+            raise InputError(f"{self.file}: no row of numbers follows line {header.line}")
+        return attrs.evolve(self, header=header, rows=rows)
 
-    def skipped_rows(self, top: Row) -> list[str]:
-        """A note, if comments below this row look like rows."""
-        like = (r for r in self.hashed if r.line > top.line and len(r.cells) == len(top.cells))
-        lines = [row.line for row in like if any(map(is_number, row.cells[1:]))]
-        return [f"line {listed(lines)} is left out, as it starts with #"] if lines else []
-
-    def check_widths(self, rows: Sequence[Row], model: Row) -> None:
-        """Refuse a row whose cells cannot be matched to those of ``model``."""
+    def check_rows(self, notes: list[str]) -> None:
+        """Refuse a row that does not match the columns, and note comments that look like rows."""
+        model = self.header or max(self.rows, key=lambda row: len(row.cells))
         width = len(model.cells)
-        for row in rows:
+        for line, cells in self.rows:
             # Between spaces an empty cell leaves no trace, and shifts the others.
-            if len(row.cells) > width or (self.separator == " " and len(row.cells) < width):
-                mend = "give every row the same columns"
-                if self.separator == ",":
-                    mend += ", and separate them with semicolons if numbers have decimal commas"
+            if len(cells) > width or (self.separator == " " and len(cells) < width):
+                commas = ", and separate them with semicolons if numbers have decimal commas"
                 raise InputError(
-                    f"{self.file}, line {row.line} ends at column {len(row.cells)}, but line "
-                    f"{model.line} at column {width}; {mend}"
+                    f"{self.file}, line {line} ends at column {len(cells)}, but line {model.line} "
+                    f"at {width}; give every row the same columns{commas * (self.separator == ',')}"
                 )
+        like = (row for row in self.hashed if row.line > model.line and len(row.cells) == width)
+        if lines := listed(row.line for row in like if any(map(is_number, row.cells[1:]))):
+            notes.append(f"line {lines} is left out, as it starts with #")
+
+
+def starts_with_units(rows: Sequence[Row]) -> bool:
+    """Whether the first of the rows under a header holds units, and is no user's."""
+    if len(rows) < 2 or not any(map(is_number, rows[1].cells[1:])):
+        return False
+    cells, first = [c for c in rows[0].cells[1:] if c not in ("", "-")], rows[0].cell(0).casefold()
+    unnamed = first in ("", "-", "unit", "units") or first[0] in "(["
+    named = [is_text(row.cell(0)) and not is_stamp(row.cell(0)) for row in rows[:2]]
+    # One word all along the row, such as "offline", stands for readings that are missing.
+    marks = len(cells) > 1 and len({*cells}) == 1 and len(cells[0]) > 4 and cells[0].isalpha()
+    units = all(len(cell) < 16 and not (is_missing(cell) or is_number(cell)) for cell in cells)
+    return (unnamed or (len(cells) > 1 and named == [True, False])) and units and not marks
 
 
 def place(line: str, column: int, heading: str = "", user: str = "") -> str:
@@ -154,12 +165,9 @@ def suffix_of(file: PathLike) -> str:
 
 def read_table(file: PathLike) -> Table:
     """Split a workbook's sheet, a Parquet file, or text, whose separator is declared or guessed."""
-    if suffix_of(file) == ".parquet":
-        return Table(str(file), _read_parquet(file))
-    if suffix_of(file) in WORKBOOKS:
-        named = _SHEET.fullmatch(str(file))
-        rows = _read_sheet(named[1], named[2]) if named else _read_sheet(file, None)
-        return Table(str(file), _without_footnotes(rows))
+    if suffix_of(file) in (".parquet", *WORKBOOKS):
+        rows = _read_parquet(file) if suffix_of(file) == ".parquet" else _read_sheet(file)
+        return Table(str(file), _without_footnotes(file, rows))
     text = read_text(file)
     if declared := _DECLARATION.match(text):
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
@@ -169,18 +177,15 @@ def read_table(file: PathLike) -> Table:
     chosen = declared[1] if declared else _guess_separator(lines)
     words = (len(text[start : start + MIB].split()) for start in range(0, len(text), MIB))
     _check_size(file, len(lines) + (text.count(chosen) if chosen != " " else sum(words)))
-    if not (rows := _without_footnotes(list(_rows(str(file), lines, chosen)))):
-        raise InputError(f"{file} is empty, or holds only comments")
+    rows = _without_footnotes(file, list(_rows(str(file), lines, chosen)))
     quoted = lines[rows[-1].line - 1].startswith('"')
-    hashed = [
-        Row(n, _split(line, chosen)) for n, line in remarks.items() if re.match(r"\s*#\w", line)
-    ]
+    hashed = [Row(n, _split(t, chosen)) for n, t in remarks.items() if re.match(r"\s*#\w", t)]
     if not any(is_number(row.cells[0]) for row in rows):  # then "#2,19,51" is a row with a name
         fitting = (row for row in hashed if 1 < len(row.cells) <= len(rows[-1].cells))
-        named = {row.line: row for row in fitting if re.fullmatch(r"#\d+", row.cells[0])}
-        rows, hashed = sorted([*rows, *named.values()]), [r for r in hashed if r.line not in named]
-        remarks = {n: line for n, line in remarks.items() if n not in named}
+        rows = sorted([*rows, *(row for row in fitting if re.fullmatch(r"#\d+", row.cells[0]))])
+    remarks = {n: remarks[n] for n in sorted(remarks.keys() - {row.line for row in rows})}
     comments = [Row(n, _split(_COMMENT.sub("", line, 1), chosen)) for n, line in remarks.items()]
+    hashed = [row for row in hashed if row.line in remarks]
     return Table(str(file), rows, comments, chosen, not declared, hashed, quoted)
 
 
@@ -255,15 +260,14 @@ def _rows(file: str, lines: list[str], separator: str) -> Iterator[Row]:
                 yield Row(start, cells)
             start = reader.line_num + 1
     except csv.Error:
-        raise InputError(
-            f"{file}, line {start}: a cell does not end; close its quote, and separate cells "
-            "with commas, semicolons or tabs"
-        ) from None
+        mend = "close its quote, and separate cells with commas, semicolons or tabs"
+        raise InputError(f"{file}, line {start}: a cell does not end; {mend}") from None
 
 
-def _without_footnotes(rows: list[Row]) -> list[Row]:
-    """Without the lines of prose that follow the numbers after a gap."""
-    end = len(rows)
+def _without_footnotes(file: PathLike, rows: list[Row]) -> list[Row]:
+    """Drop the lines of prose that follow the numbers after a gap."""
+    if not (end := len(rows)):
+        raise InputError(f"{file} is empty, or holds only comments")
     for at in range(len(rows) - 1, -1, -1):
         cells = rows[at].cells
         valued = any(is_number(cell) or (len(cell) > 1 and is_missing(cell)) for cell in cells)
@@ -289,39 +293,35 @@ def _read_parquet(file: PathLike) -> list[Row]:
             coded = column.combine_chunks().dictionary_encode()
             texts = dict(enumerate(coded.dictionary.cast("string").to_pylist()))
             columns.append([name, *map(texts.get, coded.indices.to_pylist())])
-    rows = [Row(line, _trim(cells)) for line, cells in enumerate(zip(*columns, strict=True), 1)]
-    return [row for row in rows if row.cells] or [Row(1, ["no columns"])]
+    return list(_records(file, zip(*columns, strict=True)))
 
 
-def _read_sheet(file: PathLike, sheet: str | None) -> list[Row]:
-    """Give the rows of the sheet of that name or number, or of the only one in use."""
-    openpyxl, data, rows, count = library("openpyxl", "excel", file), read_bytes(file), [], 0
+def _read_sheet(given: PathLike) -> list[Row]:
+    """Give the rows of the sheet that is named or numbered after a #, or of the only one in use."""
+    file, wanted = named.groups() if (named := _SHEET.fullmatch(str(given))) else (str(given), "")
+    openpyxl, data = library("openpyxl", "excel", file), read_bytes(file)
     with (
         refusing(f"{file} is damaged, or is no Excel workbook", "save it again", Exception),
         warnings.catch_warnings(action="ignore"),  # about styles and the like
     ):
         book = openpyxl.load_workbook(unzipped(file, data).fp, read_only=True, data_only=True)
-        for line, cells in enumerate(_chosen(file, book.worksheets, sheet).values, 1):
-            _check_size(file, count := count + max(len(cells), 1))
-            if kept := _trim(cells):
-                rows.append(Row(line, kept))
-    return rows
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs state them wrongly
+        used = {n: s for n, s in enumerate(book.worksheets, 1) if any(_records(file, s.values))}
+        fits = [s for s in used.values() if wanted.casefold() in ("", s.title.casefold())]
+        if len(fits := fits or [used[n] for n in used if str(n) == wanted]) != 1 and used:
+            titles = [printable(sheet.title) for sheet in used.values()]
+            mend = f"name one, as in '{file}#{titles[-1]}', or keep only one"
+            raise InputError(f"{file} has the sheets {listed(titles)}; {mend}")
+        return [row for sheet in fits for row in _records(file, sheet.values)]
 
 
-def _chosen(file: PathLike, sheets: list[Any], wanted: str | None) -> Any:
-    for sheet in sheets:
-        sheet.reset_dimensions()  # some programs state them wrongly
-    used = [s for s in sheets if any(map(_trim, s.values))]
-    if not used:
-        raise InputError(f"{file} is empty")
-    named = [sheet for sheet in used if sheet.title.casefold() == str(wanted).casefold()]
-    numbered = [s for n, s in enumerate(sheets, 1) if str(n) == str(wanted) and s in used]
-    if len(fits := used if wanted is None else named or numbered) != 1:
-        raise InputError(
-            f"{file} has the sheets {listed(sheet.title for sheet in used)}; name one, as in "
-            f"'{file}#{printable(used[-1].title)}', or keep only one"
-        )
-    return fits[0]
+def _records(file: PathLike, records: Iterable[Sequence[object]]) -> Iterator[Row]:
+    count = 0
+    for line, record in enumerate(records, 1):
+        _check_size(file, count := count + max(len(record), 1))
+        if cells := _trim(record):
+            yield Row(line, cells)
 
 
 def _check_size(file: PathLike, cells: int, lines: int = 0) -> None:
