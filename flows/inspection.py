@@ -133,9 +133,8 @@ def kind_of(file: PathLike) -> str:
     found = [PATHS.quantities(names) for names in source.headings]
     if not any({"user", "delay"} & {*own} for own in found) and patterns.is_pattern(source.table):
         return "pattern"
-    return (
-        "data" if max(sum(q not in LABELS for q in own) for own in found) < TELLING else "channel"
-    )
+    telling = max(sum(quantity not in LABELS for quantity in own) for own in found)
+    return "data" if telling < TELLING else "channel"
 
 
 def _describe_pattern(file: PathLike) -> dict[str, Any]:
@@ -145,11 +144,7 @@ def _describe_pattern(file: PathLike) -> dict[str, Any]:
     return {
         "format": "pattern",
         "frequency_hz": [table.hertz for table in tables if table.hertz],
-        "peak_dbi": [round(float(table.dbi.max()), 3) for table in tables],
-        "peak_zenith": [table.peak[0] for table in tables],
-        "peak_azimuth": [table.peak[1] for table in tables],
-        "beamwidth_azimuth": [table.beamwidths[0] for table in tables],
-        "beamwidth_zenith": [table.beamwidths[1] for table in tables],
+        **{name: [table.facts[name] for table in tables] for name in tables[0].facts},
         "notes": list(dict.fromkeys(notes)),
     }
 

@@ -6,7 +6,7 @@ import sys
 import warnings
 
 from ofdmfas.errors import InputError, printable
-from ofdmfas.flows.cli.data_tables import add_table, as_flags, table_from
+from ofdmfas.flows.cli.info import add_table, as_flags, table_from
 from ofdmfas.flows.cli.options import (
     add_allow_code,
     add_json,

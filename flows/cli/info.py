@@ -1,15 +1,19 @@
-"""``ofdmfas info``."""
+"""``ofdmfas info``, and the flags by which every command reads a capture or a data table."""
 
 import argparse
+import ast
+import csv
+import re
+import shlex
 from typing import TYPE_CHECKING, Any
 
-from ofdmfas.errors import printable
-from ofdmfas.flows.cli.data_tables import add_table, as_flags, states_a_table, table_from
+from ofdmfas.errors import InputError, printable, quietly
 from ofdmfas.flows.cli.options import add_json, add_set, print_json
 
 if TYPE_CHECKING:
-    from ofdmfas.io.sigmf.reader import Recording
+    from ofdmfas.io import DataTable, Recording
 
+OPTIONS = ("header", "names", "layout", "user", "time", "values", "missing")
 HELP = "describe a SigMF capture, raw IQ, paths, a scan, a pattern or a data table"
 
 
@@ -51,7 +55,8 @@ def execute(args: argparse.Namespace) -> int:
     from ofdmfas.scenario.loading import parse_settings
 
     given = args.capture if args.sheet is None else f"{args.capture}#{args.sheet}"
-    kind = "data" if states_a_table(args) else "capture" if args.datatype else kind_of(given)
+    stated = args.totals is not True or any(getattr(args, name) is not None for name in OPTIONS)
+    kind = "data" if stated else "capture" if args.datatype else kind_of(given)
     if kind == "data":
         description = info(table_from(args.capture, args))
         description["notes"] = [*map(as_flags, description["notes"])]
@@ -80,3 +85,48 @@ def _shown(value: Any) -> str:
     if isinstance(value, int):
         return f"{value:,}"
     return "none" if value is None else printable(value).replace("\n", " ")
+
+
+def add_table(parser: argparse.ArgumentParser) -> None:
+    table = parser.add_argument_group("if a table is in doubt (columns by heading, or from 1)")
+    switch = argparse.BooleanOptionalAction
+    table.add_argument("--header", action=switch, help="whether the first row holds headings")
+    table.add_argument("--names", action=switch, help="whether the first column names the users")
+    table.add_argument("--layout", help="rows: a row a user; long: a user and time; wide: a time")
+    table.add_argument("--user", metavar="COLUMN", help="the one that names the users")
+    table.add_argument("--time", metavar="COLUMN,...", type=_listed, help="those of the time")
+    table.add_argument("--values", metavar="COLUMN,...", type=_listed, help="those to take")
+    table.add_argument("--missing", action="append", metavar="MARK", help="such as -200 or NaN")
+    table.add_argument("--no-totals", action="store_false", dest="totals", help="no row is a total")
+    table.add_argument("--totals", action="store_const", const="always", help="any sum of rows is")
+    table.add_argument("--sheet", help="of a workbook, by name or number")
+
+
+def table_from(file: str, args: argparse.Namespace) -> "DataTable":
+    """Its notes are left to the caller."""
+    from ofdmfas.io import read_data
+
+    options = {name: getattr(args, name) for name in OPTIONS}
+    try:
+        with quietly():
+            return read_data(file, totals=args.totals, sheet=args.sheet, **options)
+    except InputError as error:
+        raise InputError(as_flags(error)) from None
+
+
+def as_flags(message: object) -> str:
+    """With the options of ``read_data`` as the commands spell them."""
+    text = re.sub(r"\(in Python, pass (\w+)=True or False\)", r"with --\1 or --no-\1", str(message))
+    text = text.replace("totals=False", "--no-totals").replace("totals='always'", "--totals")
+    text = re.sub(r"(?<=pass )missing=(\[.*\])$", _markers, text)
+    options = r"(?<= )(layout|user|time|values|missing)='?([-+\w]*(\.\d+)?)'?"
+    return re.sub(options, lambda match: f"--{match[1]} {match[2]}".strip(), text)
+
+
+def _markers(match: re.Match[str]) -> str:
+    markers = map(shlex.quote, ast.literal_eval(match[1]))
+    return " ".join(f"--missing{'=' if re.match(r'.?-', mark) else ' '}{mark}" for mark in markers)
+
+
+def _listed(text: str) -> list[str]:
+    return [item.strip() for item in next(csv.reader([text]))]

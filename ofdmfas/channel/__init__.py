@@ -1,11 +1,10 @@
 """Models that draw a channel, behind one signature, and what real antennas make of one."""
 
-from ofdmfas.channel.cdl import CDL
 from ofdmfas.channel.coupling import Coupled, dipole
 from ofdmfas.channel.flat import jakes, rayleigh
 from ofdmfas.channel.patterns import element_3gpp, with_pattern
 from ofdmfas.channel.scan import Scan
-from ofdmfas.channel.scattering import ChannelModel, Isotropic, NearField
+from ofdmfas.channel.scattering import CDL, ChannelModel, Isotropic, NearField
 from ofdmfas.channel.turnover import Turnover
 
 __all__ = [

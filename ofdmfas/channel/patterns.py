@@ -18,6 +18,7 @@ WIDEST_GAP = 90  # degrees, that are bridged without a warning
 BORESIGHT = (90, 0)  # its zenith and azimuth
 TILT = 30  # degrees from boresight, within which a peak may be meant to lie
 BAND = 0.1  # of the carrier, within which a pattern's frequency serves
+FACTS = ("peak_dbi", "peak_zenith", "peak_azimuth", "beamwidth_azimuth", "beamwidth_zenith")
 Pattern: TypeAlias = Callable[[Any, Any], ArrayLike]
 
 
@@ -100,25 +101,22 @@ class PatternTable:
         signed = azimuth[best] - 360 * (azimuth[best] > 180)
         return float(zenith[best]), float(signed if zenith[best] % 180 else 0)
 
-    @property
-    def beamwidths(self) -> tuple[float, float]:
-        """The degrees between the half-power points round the peak, in azimuth and in zenith."""
-        (zenith, azimuth), ahead = self.peak, self.turned(self.peak)
+    @functools.cached_property
+    def facts(self) -> dict[str, float]:
+        """The peak, where it points, and the degrees between the half-power points round it."""
+        (zenith, azimuth), ahead, top = self.peak, self.turned(self.peak), float(self.dbi.max())
         off = np.outer([1, -1], np.arange(3601) / 20)
         # Near a pole, a ring of one zenith is no cut through the beam.
         level = self(zenith, azimuth + off) if abs(zenith - 90) < 45 else ahead(90, off)
-        within = np.array([level, ahead(90 + off, 0)]) >= self.dbi.max() - 3
-        across, up = np.minimum((within.cumprod(2).sum((1, 2)) - 1) / 20, 360).round(1).tolist()
-        return across, up
+        within = np.array([level, ahead(90 + off, 0)]) >= top - 3
+        widths = np.minimum((within.cumprod(2).sum((1, 2)) - 1) / 20, 360).round(1).tolist()
+        return dict(zip(FACTS, [round(top, 3), zenith, azimuth, *widths], strict=True))
 
     @property
     def summary(self) -> str:
-        """The peak, where it points, and the beamwidths, in a line."""
-        return (
-            f"the peak is {self.dbi.max():.2f} dBi at zenith {self.peak[0]:g} and azimuth "
-            f"{self.peak[1]:g}, and the beam {self.beamwidths[0]:.0f} degrees wide and "
-            f"{self.beamwidths[1]:.0f} high"
-        )
+        """The same in a line."""
+        line = "the peak is {:.2f} dBi at zenith {:g} and azimuth {:g}, and the beam {:.0f} degrees"
+        return f"{line} wide and {{:.0f}} high".format(*self.facts.values())
 
     def turned(self, boresight: Any = None) -> Pattern:
         """Turn the antenna, so that its direction (zenith, azimuth) or its "peak" faces ahead.

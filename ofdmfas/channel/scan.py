@@ -53,16 +53,15 @@ def fit_delays(
     if remove_delay and (heard := gains.any((0, 2))).any():
         delay -= delay.min(1, keepdims=True) if remove_delay == "user" else delay[heard].min()
         delay[~heard] = 0
-    residual = np.array([left for _, _, left in fits])
     if count > 1 and period < grid.cp:
         notes.append(
             f"frequencies this far apart cannot tell delays {period:.3g} samples apart, so h "
             "between them is a guess unless the delays span less"
         )
-    if residual.max() > NOTED:
+    if (residual := max(left for _, _, left in fits)) > NOTED:
         notes.append(
-            f"the fitted taps leave out up to {100 * residual.max():.2g}% of a user's power "
-            f"({10 * np.log10(residual.max()):.0f} dB), as noise or as echoes too many to fit"
+            f"the fitted taps leave out up to {100 * residual:.2g}% of a user's power "
+            f"({10 * np.log10(residual):.0f} dB), as noise or as echoes too many to fit"
         )
     if delay.min() < 0 or delay.max() > grid.cp:
         notes.append(
@@ -180,8 +179,7 @@ class Scan(Channel):
     """
 
     def __init__(self, points: ArrayLike, h: ArrayLike, *, delay: ArrayLike | None = None) -> None:
-        places = _checked_points(points)
-        taps = _checked_h(h, len(places), None if delay is None else "taps")
+        places, taps = _checked(points, h, None if delay is None else "taps")
         self.taps: Complex = taps[..., None] if delay is None else taps
         late = finite_array("delay", [0.0] if delay is None else delay)
         users, count = self.taps.shape[1:]
@@ -219,7 +217,7 @@ class Scan(Channel):
         """
         grid = numerology or Numerology()
         check_kind("numerology", grid, Numerology, A_NUMEROLOGY)
-        values = _checked_h(h, len(_checked_points(points)), "frequencies")
+        values = _checked(points, h, "frequencies")[1]
         at: Real = grid.indices.astype(float)
         if offsets_hz is not None:
             at = finite_array("offsets_hz", offsets_hz) * grid.subcarriers / grid.bandwidth_hz
@@ -240,21 +238,17 @@ class Scan(Channel):
         return np.asarray(self.taps[apart.argmin(1)])
 
 
-def _checked_points(points: ArrayLike) -> Real:
-    places = finite_array("points", points)
+def _checked(points: ArrayLike, h: ArrayLike, last: str | None) -> tuple[Real, Complex]:
+    """Check the points, and h, whose ``last`` axis has that name if it has a third."""
+    limits.check_elements(**{"values of h": getattr(h, "size", 0)})
+    places, values = finite_array("points", points), finite_array("h", h, complex)
     if places.ndim != 2 or places.shape[1] != 2:
         raise InputError(f"points must have shape (points, 2), got {places.shape}")
     check_whole("the number of a scan's points", len(places), 1, limits.PORTS)
-    return places
-
-
-def _checked_h(h: ArrayLike, points: int, last: str | None) -> Complex:
-    limits.check_elements(**{"values of h": getattr(h, "size", 0)})
-    values = finite_array("h", h, complex)
-    if values.ndim != (3 if last else 2) or len(values) != points or not values.size:
+    if values.ndim != (3 if last else 2) or len(values) != len(places) or not values.size:
         raise InputError(
-            f"h must have shape ({points} points, users{f', {last}' if last else ''}), got "
+            f"h must have shape ({len(places)} points, users{f', {last}' if last else ''}), got "
             f"{values.shape}" + "; for h across frequency, use Scan.across_frequency" * (not last)
         )
     check_whole("the number of users", values.shape[1], 1, limits.USERS)
-    return values
+    return places, values

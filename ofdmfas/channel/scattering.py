@@ -1,7 +1,13 @@
-"""Rays from scatterers far and near, and models that draw them: the paper's, and isotropic."""
+"""Rays from scatterers far and near, and the models that draw them: CDL, isotropic, the paper's.
 
+The tables in tr38901/ are 3GPP's figures: tables 7.7.1-1 to 7.7.1-5 and 7.5-3 of TR 38.901, as read
+from Sionna 2.2.0, NeoRadium 0.5.3 and HermesPy 1.6.0, which agree on every cell.
+"""
+
+import functools
 import math
 import warnings
+from importlib import resources
 from typing import Any, Protocol, Self
 
 import attrs
@@ -12,9 +18,9 @@ from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.paths import filled
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.validation import limits
-from ofdmfas.validation.checks import check_number, check_whole, number
+from ofdmfas.validation.checks import check_number, check_whole, number, one_of
 from ofdmfas.validation.settings import Reach, setting
 
 
@@ -150,6 +156,77 @@ class Scattering:
         check_whole("users", users, 1, limits.USERS)
         seeds = np.random.default_rng(rng).integers(2**63, size=users)
         return [np.random.default_rng(seed) for seed in seeds]
+
+
+PROFILES = ("a", "b", "c", "d", "e")
+SPREADS = {"aod": "c_asd", "zod": "c_zsd", "aoa": "c_asa", "zoa": "c_zsa"}
+SECTOR = 60.0  # degrees on either side of boresight, within which a user lies
+
+
+@attrs.frozen
+class CDL(Scattering):
+    """The clustered delay line models of 3GPP TR 38.901, with a mean power gain of 1 for each user.
+
+    It is a ``ChannelModel``: call it to draw a channel.
+
+    The tables are for the downlink, so the array sees their angles of departure. It faces azimuth
+    0, and each user has a bearing of its own within 60 degrees of that. A user moves in a random
+    horizontal direction, and each ray's Doppler shift follows from its angles at the user.
+
+    Args:
+        profile: "a" to "e".
+        delay_spread_ns: The RMS delay spread of the CDL and isotropic models.
+        doppler: The largest Doppler shift of a path, in subcarrier spacings.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology
+        >>> from ofdmfas.channel import CDL
+        >>> model = CDL("c", delay_spread_ns=100)
+        >>> model(np.random.default_rng(0), users=2, numerology=Numerology()).users
+        2
+    """
+
+    profile: str = attrs.field(validator=one_of(*PROFILES))
+
+    def __call__(self, rng: np.random.Generator, *, users: int, numerology: Numerology) -> Paths:
+        drawn = [self.rays(own) for own in self._streams(rng, users)]
+        rays = {name: np.array([user[name] for user in drawn]) for name in drawn[0]}
+        aod, zod, aoa, zoa = (np.radians(rays[angle]) for angle in SPREADS)
+        return Arrivals(
+            gain=rays["gain"],
+            delay=rays["delay"] * self._spread(numerology),
+            direction=-np.stack([np.sin(zod) * np.sin(aod), np.cos(zod)], axis=-1),
+            azimuth=bearing(zod, aod),
+            doppler=self.doppler * np.sin(zoa) * np.cos(aoa),
+        )
+
+    def rays(self, rng: np.random.Generator) -> dict[str, Array]:
+        """One user's gains, delays in RMS spreads, and "aod", "zod", "aoa" and "zoa" in degrees.
+
+        Azimuths are from the array's boresight, and from the user's heading.
+        """
+        clusters, offsets = _table(f"CDL-{self.profile.upper()}"), _table("ray_offsets")["offset"]
+        spreads = _table("spreads")[PROFILES.index(self.profile)]
+        counts = np.where(clusters["los"], 1, len(offsets))
+        power = 10 ** (clusters["power_db"] / 10)
+        phase = np.exp(2j * np.pi * rng.random(counts.sum()))
+        rays = {
+            "gain": np.sqrt(power / power.sum() / counts).repeat(counts) * phase,
+            "delay": clusters["delay"].repeat(counts),
+        }
+        for angle, spread in SPREADS.items():
+            around = [[0.0] if los else rng.permutation(offsets) for los in clusters["los"]]
+            rays[angle] = clusters[angle].repeat(counts) + spreads[spread] * np.concatenate(around)
+        rays["aod"] += rng.uniform(-SECTOR, SECTOR)
+        rays["aoa"] += rng.uniform(-180, 180)
+        return rays
+
+
+@functools.cache
+def _table(name: str) -> Array:
+    text = resources.files(__package__).joinpath("tr38901", f"{name}.csv").read_text("utf-8")
+    return np.genfromtxt(text.splitlines(), delimiter=",", names=True, dtype=None)
 
 
 RAYS = 200

@@ -161,9 +161,8 @@ def _dbi(name: str, gain: Real, notes: list[str]) -> Real:
             f"the gain {name[:40]!r} may be in dBi or a ratio; head it gain_dbi, gain_dbd or "
             "gain_linear, or give a matrix a title line that says so"
         )
-    unit = (
-        "dBd" if decibels and decibels[1] == "d" else "dBi" if decibels or negative else "a ratio"
-    )
+    unit = "dBi" if decibels or negative else "a ratio"
+    unit = "dBd" if decibels and decibels[1] == "d" else unit
     notes.append(f"{listed([name or 'the matrix'])!r} is taken as {unit}")
     with np.errstate(divide="ignore"):
         dbi = 10 * np.log10(gain) if unit == "a ratio" else gain + DIPOLE_DBI * (unit == "dBd")
@@ -181,9 +180,7 @@ def _rows(given: Given, dbi: Real, header: Row) -> Real:
     angles = named[upright], named["azimuth"]
     zenith, azimuth = (np.degrees(v).round(2) if own == "rad" else v.round(9) for own, v in angles)
     if upright == "elevation" and (abs(zenith) > 90).any():
-        raise InputError(
-            "an elevation is over 90; if it is from straight up, head the column theta"
-        )
+        raise InputError("an elevation is over 90; if it is a zenith, head the column theta")
     zenith = (90 - zenith).round(9) if upright == "elevation" else zenith
     hertz = hertz * (UNITS["frequency"].get(unit) or 0)
     return np.column_stack(np.broadcast_arrays(zenith, azimuth, dbi, hertz))

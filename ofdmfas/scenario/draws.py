@@ -18,7 +18,7 @@ from ofdmfas.channel.patterns import PatternTable
 from ofdmfas.channel.scan import band_power
 from ofdmfas.channel.scattering import random_paths, with_path_errors
 from ofdmfas.channel.turnover import SCENES, Turnover
-from ofdmfas.errors import InputError, ModelWarning, blaming, quietly
+from ofdmfas.errors import InputError, ModelWarning, blaming, notify, quietly
 from ofdmfas.io.paths.reader import read_channel
 from ofdmfas.io.paths.source import Reading, carrier_conflict
 from ofdmfas.model import Interference, Numerology, Paths, Problem
@@ -180,14 +180,18 @@ def on_scan(scenario: Scenario, channel: Channel) -> Scenario:
             "a scan's points are ports, which switch in array.switch_ticks; leave out "
             "impairments.antenna_speed"
         )
-    points = scan.points
-    if scan.step and 0.99 < (steps := _steps(scan.step, array.min_spacing)) < 1 - NEAR:
+    points, step, spacing = scan.points, scan.step, array.min_spacing
+    if step and 0.99 * spacing < (apart := round(spacing / step) * step) < (1 - NEAR) * spacing:
         _warn(
-            f"points of the scan {steps * array.min_spacing:.5g} wavelengths apart are just too "
-            "close for two antennas; lower array.min_spacing a little to allow them"
+            f"points of the scan {apart:.5g} wavelengths apart are just too close for two "
+            "antennas; lower array.min_spacing a little to allow them"
         )
     if array.region != DEFAULTS["array.region"]:
-        points = _within(points, np.broadcast_to(np.array(array.region, float), 2))
+        points = points[(abs(points) <= np.array(array.region, float) / 2 + NEAR).all(1)]
+        if not len(points):
+            raise InputError("array.region, about the scan's middle, holds none of its points")
+        if len(points) < len(scan.points):
+            _warn(f"array.region keeps {len(points):,} of the scan's {len(scan.points):,} points")
     size = (2 * abs(points).max(0)).tolist()
     if array.ports is not None:
         listed = grid_of(array.ports) is None
@@ -199,20 +203,6 @@ def on_scan(scenario: Scenario, channel: Channel) -> Scenario:
             "array.antennas, or leave out array.region and array.ports"
         )
     return ScanScenario(scenario._keys(), array={"region": size, "ports": points})
-
-
-def _steps(step: float, spacing: float) -> float:
-    """The whole number of steps that is nearest to the spacing, as a share of it."""
-    return round(spacing / step) * step / spacing if spacing else 1.0
-
-
-def _within(points: Real, size: Real) -> Real:
-    kept = points[(abs(points) <= size / 2 + NEAR).all(1)]
-    if not len(kept):
-        raise InputError("array.region, about the scan's middle, holds none of its points")
-    if len(kept) < len(points):
-        _warn(f"array.region keeps {len(kept):,} of the scan's {len(points):,} points")
-    return np.asarray(kept)
 
 
 def _nearest(points: Real, wanted: Real) -> Real:
@@ -228,8 +218,7 @@ def _nearest(points: Real, wanted: Real) -> Real:
     return kept
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, ModelWarning, stacklevel=5)
+_warn = functools.partial(notify, kind=ModelWarning)
 
 
 @attrs.frozen(eq=False)

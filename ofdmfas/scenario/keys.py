@@ -8,11 +8,10 @@ from typing import Any, cast
 import attrs
 import numpy as np
 
-from ofdmfas.channel.cdl import PROFILES
 from ofdmfas.channel.coupling import IMPEDANCES
 from ofdmfas.channel.flat import FLAT
 from ofdmfas.channel.patterns import PATTERNS, PatternTable
-from ofdmfas.channel.scattering import Scattering
+from ofdmfas.channel.scattering import PROFILES, Scattering
 from ofdmfas.control.policy import Policy
 from ofdmfas.dsp.drawing import KINDS
 from ofdmfas.errors import InputError

@@ -301,6 +301,12 @@ def test_a_wifi_cards_empty_subcarriers_are_no_data(tmp_path, column, label):
     assert abs(errors[WIFI.active]).max() < 0.02 * abs(measured[WIFI.active]).max()
 
 
+def test_a_gap_at_one_point_is_no_junk(tmp_path):
+    rows = [["a", x, n, 1, 0] for x in (0, 1) for n in range(-32, 32) if (x, n) != (1, 9)]
+    file = saved(tmp_path, [["user,x_wavelengths,subcarrier,h_re,h_im"], *rows])
+    assert len(read_scan(file).points) == 1
+
+
 def assert_the_sweep(file, scenario=None):
     """-60 dB and 25 ns at two points 50 mm apart, of which the second lags a quarter turn."""
     problem = flows.problem({"array.antennas": 2} | (scenario or {}), paths=file)

@@ -130,7 +130,7 @@ def test_layouts(read, text, values, users, columns):
         ("abc,1.5,2\n3,4,5\n", "line 1, column 1: 'abc' is not a number"),
         ("user,a,b\nann,1,12%\nbob,2,15%\n", "'12%' is not a number"),
         ("user,a,b\nann,1,TRUE\nbob,2,3\n", "'TRUE' is not a number"),
-        ("a,b\n1,5,2,5\n", "line 2 ends at column 4, but line 1 at column 2.*decimal commas"),
+        ("a,b\n1,5,2,5\n", "line 2 ends at column 4, but line 1 at 2.*decimal commas"),
         ("a b c\n1 2 3\n4   6\n", "line 3 ends at column 2"),
         ('a,b,note\n1,2,"open\n3,4,x\n', "line 2: a cell does not end"),
         ("user,a\nann,1\nbob,2\nTotal,4\n", "line 4: 'Total' looks like a summary"),

@@ -5,7 +5,6 @@ import io
 import os
 import struct
 import sys
-import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -47,8 +46,9 @@ def variables(data: bytes) -> Any:
 
 def loaded(node: Any) -> Any:
     """Turn a node of version 7.3 into what SciPy gives for earlier ones, with dicts for structs."""
-    if node.attrs.keys() & {"MATLAB_empty", "MATLAB_object_decode", "MATLAB_sparse"}:
-        return np.zeros(0)  # such as a string or a table, whose numbers are not its content
+    # The numbers of these are not their content. An object, such as a string, is left out.
+    if kinds := node.attrs.keys() & {"MATLAB_empty", "MATLAB_object_decode", "MATLAB_sparse"}:
+        return np.zeros(0) if "MATLAB_empty" in kinds else {}
     if hasattr(node, "keys"):
         return {name: loaded(node[name]) for name in node if name[0] != "#"}
     spend(node.nbytes + 256)
@@ -69,7 +69,7 @@ def flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         for field, own in value.items():
             if isinstance(own, list):
                 own = own[0] if len(own) == 1 else stacked(own)
-            yield from flattened(f"{name}.{field}".lstrip("."), own)
+            yield from flattened(f"{name}.{field}", own)
     elif not (array := np.asarray(value)).dtype.hasobject:
         yield name, array
     else:
@@ -96,19 +96,13 @@ def stacked(cells: Sequence[Any]) -> Any:
     return table
 
 
-def main() -> None:
+if __name__ == "__main__":
     if sys.platform != "win32":
         import resource
 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         with contextlib.suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_AS, (MOST_BYTES, MOST_BYTES))
-    with zipfile.ZipFile(out := io.BytesIO(), "w") as archive:
-        for key, array in flattened("", variables(sys.stdin.buffer.read())):
-            with archive.open(f"{key}.npy", "w") as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
+    # Each name starts with a dot, so none is taken for an option.
+    np.savez(out := io.BytesIO(), **dict(flattened("", variables(sys.stdin.buffer.read()))))
     sys.stdout.buffer.write(out.getvalue())
-
-
-if __name__ == "__main__":
-    main()

@@ -42,6 +42,7 @@ SCAN = Schema(
     optional=("user", *AXES, "frequency", "subcarrier", "carrier"),
     advice="a scan has user, x_m and y_m (or _mm, _wavelengths), and h_re and h_im (or magnitude "
     "or magnitude_db, with phase_deg); across frequency, also subcarrier or frequency_hz",
+    spare=("angledeg", "anglerad"),  # which may be a turntable's
 )
 _FILE = re.compile(r"[^.].*\.(s\d\d?p|ts)", re.IGNORECASE)
 _AXIS = r"(?:(?<![a-z])|(?<=mm)|(?<=cm))([xyz])"
@@ -58,7 +59,7 @@ Shape = tuple[int, ...]
 # The order of axes that their lengths leave open, as meshgrid and Scan have them.
 ORDER = ("z", "y", "x", "user", "frequency", "subcarrier", "carrier")
 JUMP = 2  # times the power of any other step between neighbours, beyond which it is the band's edge
-JUNK = 100  # times the power of the usual bend between neighbours, which no channel has
+JUNK = 30  # times the power of the usual bend between neighbours, which no channel has
 ALIKE = 0.1  # of their power, by which repeated measurements may scatter
 
 
@@ -131,16 +132,14 @@ def read_touchstone(source: Source) -> Scan:
     if not folder.is_dir():
         raise InputError(f"{source} is one point of a scan; give its folder, {folder.parent}")
     files = sorted(file.name for file in folder.iterdir() if _FILE.fullmatch(file.name))
-    check_expanded(source, sum((folder / name).stat().st_size for name in files))
     points = _listed(source) or _named(source, files)
     names = points.values["file"]
     points.refuse("file", ~np.isin(names, files), f"is none of the folder's {listed(files, 3)}")
     if unlisted := sorted({*files} - {*names}):
         source.notes.append(f"{listed(unlisted)} is left out, as {points.file} does not list it")
-    sweeps, count = [], 0
-    for name, which in zip(names, points.values.get("parameter", [""] * len(names)), strict=True):
-        sweeps.append(_sweep(folder / name, which))
-        limits.check_elements(measurements=(count := count + len(sweeps[-1][0])))
+    check_expanded(source, sum((folder / name).stat().st_size for name in names))
+    parameters = points.values.get("parameter", [""] * len(names))
+    sweeps = [_sweep(folder / name, own) for name, own in zip(names, parameters, strict=True)]
     rows = np.repeat(range(len(names)), [len(hertz) for hertz, _ in sweeps])
     values = {"user": np.zeros(len(rows), int)} | {q: v[rows] for q, v in points.values.items()}
     values["frequency"], values["gain"] = map(np.concatenate, zip(*sweeps, strict=True))
@@ -264,7 +263,7 @@ def _offsets(source: Source, band: str, tones: Real, h: Complex) -> tuple[Real, 
     """Convert sorted tones to subcarrier spacings from the carrier, and say which hold data."""
     # Wi-Fi cards write 0 for the subcarriers that they leave empty, or else junk.
     kept = np.asarray((abs(h) > 0).any((0, 1)) | ~(abs(h) > 0).any())
-    at, h = np.zeros(len(tones)), np.nan_to_num(h)
+    at, h = np.zeros(len(tones)), np.where(np.isnan(h[..., kept]).any(2, keepdims=True), 0, h)
     if band == "frequency":
         at[kept] = _of_frequencies(source, tones[kept])
     elif kept.sum() > 1:

@@ -113,8 +113,7 @@ def _qd_links(source: Source) -> Iterator[dict[str, Any]]:
     text, at, decoder = read_text(source.path).strip(), 0, json.JSONDecoder()
     while at < len(text):
         found, at = decoder.raw_decode(text, at)
-        while at < len(text) and text[at] in " \t\n,":
-            at += 1
+        at = next((n for n in range(at, len(text)) if text[n] not in " \t\n,"), len(text))
         for link in found if isinstance(found, list) else [found]:
             yield {key.lower().replace("_", ""): value for key, value in link.items()}
 

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -84,24 +85,19 @@ class Reading(Keyed):
 def read_arrays(file: Path) -> dict[str, Array]:
     """Read a .npz or .mat file's arrays by name. Those in a struct are called "struct.field"."""
     data, suffix, arrays = read_bytes(file), file.suffix.lower(), {}
+    mend = "save it again" + ", in Octave with -v7" * (suffix == ".mat")
     # On a damaged file, the loaders raise a dozen kinds.
-    with refusing(f"{file} is damaged or not a {suffix} file", "save it again", Exception):
+    with refusing(f"{file} is damaged or not a {suffix} file", mend, Exception):
         archive = unzipped(file, data if suffix == ".npz" else _mat_to_npz(file, data))
         for member in archive.namelist():
-            try:
-                array = np.lib.format.read_array(archive.open(member), allow_pickle=False)
-            except ValueError as error:
-                if "allow_pickle" not in str(error):
-                    raise
-                array = np.array(None)  # an error only if the name is one that is needed
-            arrays[member.removesuffix(".npy")] = array
+            arrays[name := member.removesuffix(".npy").lstrip(".")] = np.array(None)
+            with suppress(ValueError):  # objects are an error only under a name that is needed
+                arrays[name] = np.lib.format.read_array(archive.open(member), allow_pickle=False)
     return arrays or {"": np.array(None)}
 
 
 def _mat_to_npz(file: Path, data: bytes) -> bytes:
     """One wrong bit can crash the libraries' readers, so those run in a process of their own."""
-    if data.startswith((b"# Created by Octave", b"\x89HDF")):
-        raise InputError(f"{file} is in a format of Octave's own; save it with -v7")
     if data[124:128] == b"\0\2IM":  # version 7.3
         library("h5py", "matlab", file)
     command = [sys.executable, "-P", str(Path(__file__).with_name("mat_to_npz.py"))]
@@ -201,10 +197,8 @@ class Source:
         if self.has_carrier and not low * (1 - 1e-6) <= key <= high * (1 + 1e-6):
             raise InputError(f"{self} {carrier_conflict(carrier, key)}")
         if not self.has_carrier and carrier != key:
-            others = ", amid the frequencies; ofdm.carrier_hz can choose another of them"
-            self.notes += [
-                f"the carrier is taken as {carrier / 1e9:.9g} GHz{others * (low < high)}"
-            ]
+            mend = "; ofdm.carrier_hz can choose another of its frequencies" * (low < high)
+            self.notes.append(f"the carrier is taken as {carrier / 1e9:.9g} GHz{mend}")
         self.carrier = key if self.has_carrier else carrier
         self.numerology = attrs.evolve(self.numerology, carrier_hz=self.carrier)
 

@@ -155,10 +155,8 @@ def _paths(source: Source, fields: Fields) -> dict[str, Array]:
     """Convert the paths' values to the model's units, and refuse what looks like another unit."""
     for quantity, column in fields.values.items():
         if quantity not in LABELS:
-            null = (column == -np.inf) & (quantity == "decibels")
-            fields.refuse(
-                quantity, ~(np.isfinite(column) | null), "or an empty cell is no value; fill it in"
-            )
+            bad = ~np.isfinite(column) & ((column != -np.inf) | (quantity != "decibels"))
+            fields.refuse(quantity, bad, "or an empty cell is no value; fill it in")
     scaled = {q: fields.scaled(q, source.numerology) for q in fields.values if q in UNITS}
     scaled.pop("phase", None)
     late = abs(scaled["delay"])

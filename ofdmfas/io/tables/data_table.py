@@ -39,6 +39,7 @@ LEFT_OUT = "left out"  # the notes that say so are part of the summary
 MARKERS = [-99.9, -99.99, -127, -200, -999.9, -32768, 32767, 65535]
 MARKERS += [-99, -999, -9999, -99999, 999, 9999, 99999]
 EPOCH = 6e8, 4.2e9  # seconds: the years 1989 to 2103
+TICKS = 1, 1e3, 1e6, 1e9  # in a second, as clocks count
 LOOKED_AT = 256  # columns
 
 
@@ -148,7 +149,7 @@ def _arranged(
     if (absent := np.isnan(table)).all():
         raise InputError(f"{file}: every value is missing")
     summary, table.flags.writeable = _summary(body, layout, table.shape, notes), False
-    usual = in_rows and not notes and {*layout.left_out.values()} <= {"text", "remarks", "an index"}
+    usual = in_rows and not notes and layout.left_out.keys() <= {"text", "remarks", "an index"}
     notes = [summary] * (not usual) + [note for note in notes if LEFT_OUT not in note]
     notes += _odd_columns(body, layout.values, numbers) + namesakes(users)
     if absent.any():
@@ -170,7 +171,7 @@ def _summary(body: Table, layout: Layout, shape: tuple[int, ...], notes: list[st
     def names(columns: Iterable[int]) -> str:
         return listed(map(body.name, columns), 6)
 
-    users, values, others = _count(shape[0], "user"), names(layout.values), layout.left_out
+    users, values = _count(shape[0], "user"), names(layout.values)
     by = "" if layout.user is None else f" by {body.name(layout.user)}"
     times = _count(shape[1] // (len(layout.values) if layout.shape == "long" else 1), "time")
     times += f" by {names(layout.time) or 'the order of the rows'}"
@@ -179,10 +180,7 @@ def _summary(body: Table, layout: Layout, shape: tuple[int, ...], notes: list[st
         "wide": f"columns are taken for users, {shape[0]:,} of them ({values}), at {times}",
         "long": f"rows are taken for {users}{by}, at {times}, with the values {values}",
     }[layout.shape]
-    kinds = dict.fromkeys(others.values())
-    left = [
-        f"left out as {kind}: {names(c for c in others if others[c] == kind)}" for kind in kinds
-    ]
+    left = [f"left out as {kind}: {names(own)}" for kind, own in layout.left_out.items()]
     left += [note for note in notes if LEFT_OUT in note]
     return f"layout {layout.shape}: {taken}; {'; '.join(left) or 'nothing is left out'}"
 
@@ -219,9 +217,7 @@ def _without_undated_totals(
         dated = {cell: is_stamp(cell) or is_number(cell) for cell in set(cells)}
         odd = [row for row, cell in enumerate(cells) if not dated[cell]]
         undated |= {*odd} if 2 * len(odd) <= len(cells) else set()
-    if not undated:
-        return body, numbers
-    if unexplained := sorted(undated - {*total_rows(numbers)}):
+    if unexplained := undated and sorted(undated - {*total_rows(numbers)}):
         fault = "has no time, and is no total of the rows above; mend it, or delete it"
         raise InputError(f"{body.file}, line {body.rows[unexplained[0]].line} {fault}")
     notes += [f"line {body.rows[at].line} is left out, as a total" for at in sorted(undated)]
@@ -314,9 +310,7 @@ def _odd_columns(body: Table, columns: list[int], numbers: Real) -> list[str]:
                 fault = f"{marker:g} in {name} is taken for a value; if it marks a missing one"
                 marked.setdefault(marker, f"{fault}, pass missing={marker:g}")
         if len(values) > 1 and (size := abs(values).min()) >= max(1e5, 100 * least):
-            times = any(
-                EPOCH[0] * n < size <= values.max() < EPOCH[1] * n for n in (1, 1e3, 1e6, 1e9)
-            )
+            times = any(EPOCH[0] * n < size <= values.max() < EPOCH[1] * n for n in TICKS)
             serial = len(set(values[values % 1 == 0])) == len(values) and np.ptp(values) < size
             if like := "times" if times else "serial numbers" * bool(serial):
                 fault = f"{name} is taken for data, but looks like {like}"

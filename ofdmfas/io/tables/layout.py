@@ -222,13 +222,13 @@ def _find_header(table: Table, rows: list[Row]) -> Row | None:
 
 
 class Layout(NamedTuple):
-    """A shape (rows, long or wide), its columns, and what each of the other columns is."""
+    """A shape (rows, long or wide), its columns, and the other columns by what they are."""
 
     shape: str
     user: int | None
     time: list[int]
     values: list[int]
-    left_out: dict[int, str]
+    left_out: dict[str, list[int]]
 
 
 def find_layout(
@@ -290,7 +290,8 @@ def find_layout(
     if (shape := shape or "rows") == "rows":
         time, values = [], sorted(values + of("empty")) if gaps and not given[2] else values
     taken = {label, *time, *values}
-    return Layout(shape, label, time, values, {c: kinds[c] for c in kinds if c not in taken})
+    kinds = {column: kind for column, kind in kinds.items() if column not in taken}
+    return Layout(shape, label, time, values, {k: of(k) for k in dict.fromkeys(kinds.values())})
 
 
 def _kind(body: Table, column: int) -> str:
