@@ -58,7 +58,7 @@ _LIST = Schema(
 Shape = tuple[int, ...]
 # The order of axes that their lengths leave open, as meshgrid and Scan have them.
 ORDER = ("z", "y", "x", "user", "frequency", "subcarrier", "carrier")
-JUMP = 2  # times the power of any other step between neighbours, beyond which it is the band's edge
+JUMP = 4  # times the roughness of rising order, beyond which subcarriers are not in FFT order
 JUNK = 30  # times the power of the usual bend between neighbours, which no channel has
 ALIKE = 0.1  # of their power, by which repeated measurements may scatter
 
@@ -276,10 +276,9 @@ def _offsets(source: Source, band: str, tones: Real, h: Complex) -> tuple[Real, 
             "empty, or h is 0 or missing there at every point"
         )
     if on_grid and kept.sum() > 16:
-        order, slopes = _slopes(at, h, kept)
-        bends = (abs(np.diff(slopes)) ** 2).sum((0, 1))
+        inner, bends = _bends(at, h, kept)
         usual = max(JUNK * np.median(bends), np.median((abs(h[..., kept]) ** 2).sum((0, 1))))
-        if len(junk := tones[order[1:-1][bends > usual]]):
+        if len(junk := tones[inner[bends > usual]]):
             raise InputError(
                 f"{source}: h jumps at {listed(f'{tone:.12g}' for tone in junk)}, as where a Wi-Fi "
                 "card writes junk on empty subcarriers; set ofdm.preset=wifi-20 for 20 MHz, or "
@@ -292,10 +291,10 @@ def _is_empty(at: Real, grid: Numerology) -> Mask:
     return np.isin(at.round(), grid.indices[~grid.active])
 
 
-def _slopes(at: Real, h: Complex, kept: Mask) -> tuple[Integers, Complex]:
-    """Sort the kept tones from the band's lower edge up, and give h's slope between them."""
+def _bends(at: Real, h: Complex, kept: Mask) -> tuple[Integers, Real]:
+    """List the kept tones between the band's edges, with the power of the change of h's slope."""
     order = np.flatnonzero(kept)[at[kept].argsort()]
-    return order, np.diff(h[..., order]) / np.diff(at[order])
+    return order[1:-1], (abs(np.diff(np.diff(h[..., order]) / np.diff(at[order]))) ** 2).sum((0, 1))
 
 
 def _of_frequencies(source: Source, hertz: Real) -> Real:
@@ -334,8 +333,9 @@ def _of_subcarriers(source: Source, numbers: Real, h: Complex) -> Real:
         return numbers
 
     def roughness(at: Real) -> float:
-        slopes = _slopes(at, h, ~_is_empty(at, source.numerology))[1]
-        return float((abs(slopes) ** 2).sum((0, 1)).max(initial=0))
+        """Multiply the largest bend of all by the largest where there can be no junk."""
+        masks = np.isfinite(at), ~_is_empty(at, source.numerology)
+        return float(np.prod([_bends(at, h, kept)[1].max(initial=0) for kept in masks]))
 
     counted = numbers - (high == size and low > 0)  # from 1, as MATLAB does
     rising, wrapped = numbers - np.ceil((low + high) / 2), counted - size * (counted >= size / 2)
