@@ -11,14 +11,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from ofdmfas.errors import BlockError, InputError, printable
-from ofdmfas.flows.cli import aggregate, analyze, info, optimize, plot, replay, run, sweep
+from ofdmfas.flows.cli import aggregate, analyze, grc, info, optimize, plot, replay, run, sweep
 from ofdmfas.numerics.compiled import COMPILING
 from ofdmfas.output.files import guarding_inputs
 from ofdmfas.version import __version__
 
 __all__ = ["main"]
 
-COMMANDS = (run, optimize, sweep, plot, aggregate, replay, analyze, info)
+COMMANDS = (run, optimize, sweep, plot, aggregate, replay, analyze, info, grc)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
