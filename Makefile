@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-slow lint
+.PHONY: run test test-slow lint docs gallery
 
 run: .venv/.installed
 	$(BIN)/ofdmfas run $(ARGS)
@@ -18,6 +18,13 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/.installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+	@echo "Open site/index.html"
+
+gallery: .venv/.installed-test
+	$(BIN)/jupyter execute --inplace docs/gallery/*.ipynb
+
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
@@ -27,4 +34,4 @@ $(BIN)/pip:
 
 .venv/.installed-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$*]"
-	touch $@ .venv/.installed .venv/.installed-test
+	touch $@ .venv/.installed $(if $(filter dev,$*),.venv/.installed-test .venv/.installed-docs)

@@ -48,7 +48,21 @@ class Optimum(Solution):
 
 
 def problem(scenario: ScenarioLike = None, *, paths: PathsLike = None) -> Problem:
-    """A scenario's design problem, on its own channel or on ``paths`` (or their file)."""
+    """Pose a scenario's design problem, with its channel drawn.
+
+    Args:
+        scenario: A ``Scenario``, a dict of its keys, or a TOML file; None for the defaults.
+        paths: A channel, a channel model, or a file of paths, in place of the scenario's channel.
+
+    Returns:
+        The problem.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> problem = flows.problem({"channel.users": 3, "snr_db": 20})
+        >>> problem.power.tolist()
+        [100.0, 100.0, 100.0]
+    """
     call = Call(keys := as_scenario(scenario), lambda key: key.startswith(OF_THE_CHANNEL))
     call.unread.pop("channel.taps", None)
     with call.watching():
@@ -68,13 +82,24 @@ def optimize(
     """Run the scenario's scheme on the true channel, with no waveform, and bound its MSE.
 
     With ``control.angle_error`` or ``control.gain_error`` the scheme and its trace have that CSI
-    error. The solution's ``mse`` is still that on the true channel. It includes the
-    amplifiers, the ADCs, DC and a short prefix, and b and w allow for the first three.
-    ``certify`` goes on through all layouts of ports, for at most ``budget`` seconds.
+    error. The solution's ``mse`` is still that on the true channel. It includes the amplifiers, the
+    ADCs, DC and a short prefix, and b and w allow for the first three.
 
-    >>> fixed, moving = (optimize({"control.scheme": name}) for name in ("fpa", "mm"))
-    >>> moving.lower_bound < moving.mse < fixed.mse, moving.design.positions.shape
-    (True, (4, 2))
+    Args:
+        scenario: A ``Scenario``, a dict of its keys, or a TOML file; None for the defaults.
+        paths: A channel, a channel model, or a file of paths, in place of the scenario's channel.
+        certify: Whether to go on through all layouts of ports, and prove a bound on the best.
+        budget: The seconds that this may take.
+        progress: Whether to show a progress bar on a terminal.
+
+    Returns:
+        A ``Solution`` that also has the ``problem``, and ``warnings`` and ``usable`` as in a run.
+
+    Example:
+        >>> from ofdmfas.flows import optimize
+        >>> fixed, moving = (optimize({"control.scheme": name}) for name in ("fpa", "mm"))
+        >>> moving.lower_bound < moving.mse < fixed.mse, moving.design.positions.shape
+        (True, (4, 2))
     """
     with Call(keys := as_scenario(scenario)).watching() as call:
         truth = realize(keys.replace(STILL), paths)

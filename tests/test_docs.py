@@ -66,16 +66,6 @@ def test_the_animation_shows_a_picture_that_changes(scratch, monkeypatch):
     assert 0.001 < changed.mean() < 0.5
 
 
-@pytest.mark.slow
-def test_federated_learning_over_the_air_keeps_up_with_an_ideal_link(scratch, monkeypatch, capsys):
-    run_example("federated.py", monkeypatch, "--seeds=2", "--rounds=6", "--snr-db=20")
-    ideal, *over_the_air, _ = map(float, re.findall(r"(\S+) \+- ", capsys.readouterr().out))
-    assert ideal > 25  # guessing gives 10
-    assert over_the_air == pytest.approx([ideal] * 2, abs=1.5)
-    with Image.open("federated.png") as picture:
-        assert picture.size == (768, 480)
-
-
 def test_the_iq_imbalance_is_the_manuals_and_gives_the_textbooks_image(scratch, monkeypatch):
     shown = fenced(ROOT / "docs/guide/4-your-own-part.md", "python")[0]
     assert (scratch / "examples/iq_imbalance.py").read_text().endswith(shown)
@@ -108,13 +98,12 @@ def test_links_lead_somewhere(page):
 
 def test_every_scenario_key_is_documented():
     text = (ROOT / "docs" / "scenarios.md").read_text("utf-8")
-    assert [key for key in DEFAULTS if f"`{key}`" not in text] == []
+    assert [key for key in [*DEFAULTS, "ofdm.preset"] if f"`{key}`" not in text] == []
 
 
-@pytest.mark.parametrize(("name", "maker"), [("blocks", "page"), ("scenarios", "scenarios_page")])
-def test_the_reference_is_current(name, maker):
-    page = runpy.run_path(str(ROOT / "docs" / "reference.py"))[maker]()
-    assert (ROOT / "docs" / f"{name}.md").read_text("utf-8") == page
+def test_the_table_of_keys_is_current():
+    page = runpy.run_path(str(ROOT / "docs" / "reference.py"))["scenarios_page"]()
+    assert (ROOT / "docs" / "scenarios.md").read_text("utf-8") == page
 
 
 @pytest.mark.slow

@@ -41,17 +41,25 @@ DRAWS = 24  # from the relaxed solution, for a subcarrier that is not
 
 
 def lower_bound(problem: Problem, at: Design | ArrayLike) -> float:
-    """An MSE that no b and w can beat, at a design's positions or at positions (M, 2).
+    """Compute an MSE that no b and w can beat at given positions.
 
     It is the dual of the semidefinite relaxation, and holds under weights, interference and
     either built-in power limit. Given a design, branching raises it further towards that.
 
-    >>> from ofdmfas import random_paths
-    >>> from ofdmfas.optimize import solve
-    >>> problem = Problem(random_paths(0))
-    >>> solution = solve(problem, "joint", effort=0.1)
-    >>> 0.99 * solution.mse < lower_bound(problem, solution.design) < solution.mse
-    True
+    Args:
+        problem: The channel, the limits and the objective.
+        at: A design, or positions (M, 2) in wavelengths.
+
+    Returns:
+        The bound.
+
+    Example:
+        >>> from ofdmfas import Problem, random_paths
+        >>> from ofdmfas.optimize import lower_bound, solve
+        >>> problem = Problem(random_paths(0))
+        >>> solution = solve(problem, "joint", effort=0.1)
+        >>> 0.99 * solution.mse < lower_bound(problem, solution.design) < solution.mse
+        True
     """
     check_kind("problem", problem, Problem, "a Problem")
     with one_blas_thread():
@@ -279,16 +287,28 @@ def certify(
     budget: float = BUDGET,
     progress: bool = False,
 ) -> Solution:
-    """The solution (by default ``joint``'s) or a better one, with its ``global_bound``.
+    """Search all layouts of a problem's ports, and prove a bound on the best.
 
-    No layout of the problem's ports, with any b and w, has an MSE under that. Every layout is
-    bounded, and fitted if it might win. After ``budget`` seconds it warns, and gives a weaker
-    bound that holds for those not yet seen too.
+    No layout of the ports, with any b and w, has an MSE under the ``global_bound``. Every layout is
+    bounded, and fitted if it might win.
 
-    >>> from ofdmfas import Ports, Region, random_paths
-    >>> best = certify(Problem(random_paths(0, users=3), antennas=2, region=Ports.on(Region(), 3)))
-    >>> 0.99 * best.mse < best.global_bound < best.mse
-    True
+    Args:
+        problem: The channel, the limits and the objective.
+        solution: The solution to beat; by default that of ``joint``.
+        budget: In seconds. After that it warns, and gives a weaker bound that also holds for the
+            layouts not yet seen.
+        progress: Whether to show a progress bar on a terminal.
+
+    Returns:
+        That solution or a better one, with its ``global_bound``.
+
+    Example:
+        >>> from ofdmfas import Ports, Problem, Region, random_paths
+        >>> from ofdmfas.optimize import certify
+        >>> problem = Problem(random_paths(0, users=3), antennas=2, region=Ports.on(Region(), 3))
+        >>> best = certify(problem)
+        >>> 0.99 * best.mse < best.global_bound < best.mse
+        True
     """
     ports = ports_to_certify(problem, budget)
     solution = solve(problem) if solution is None else solution

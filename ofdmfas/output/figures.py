@@ -36,7 +36,7 @@ class Picture(Figure):
     """A figure that pyplot does not know of, and that Jupyter shows all the same."""
 
     def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
-        return render(self, "png"), {"width": round(96 * self.get_figwidth())}
+        return render(self, "png"), {"width": max(round(96 * self.get_figwidth()), 440)}
 
 
 def styled(ax: Axes) -> Axes:
