@@ -281,8 +281,8 @@ def _offsets(source: Source, band: str, tones: Real, h: Complex) -> tuple[Real, 
         if len(junk := tones[inner[bends > usual]]):
             raise InputError(
                 f"{source}: h jumps at {listed(f'{tone:.12g}' for tone in junk)}, as where a Wi-Fi "
-                "card writes junk on empty subcarriers; set ofdm.preset=wifi-20 for 20 MHz, or "
-                "ofdm.guard=6 and ofdm.nulls=[-1,0,1] for 40 or 80, or delete the rows with junk"
+                "card writes junk on empty subcarriers; set ofdm.preset=wifi-20 and your channel's "
+                "ofdm.carrier_hz, or at 40 and 80 MHz ofdm.guard=6 and ofdm.nulls=[-1,0,1]"
             )
     return at, kept
 

@@ -280,7 +280,7 @@ def _without_footnotes(file: PathLike, rows: list[Row]) -> list[Row]:
 def _read_parquet(file: PathLike) -> list[Row]:
     """Give the names as line 1, and each record as a line. pandas' own index comes first."""
     parquet, data = library("pyarrow.parquet", "parquet", file), io.BytesIO(read_bytes(file))
-    with refusing(f"{file} is damaged, or is no flat Parquet table", "save it again", Exception):
+    with refusing(f"{file} is no flat Parquet table", "save it with one value a cell", Exception):
         facts = parquet.read_metadata(data)
         groups = [facts.row_group(group) for group in range(facts.num_row_groups)]
         chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
