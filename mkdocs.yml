@@ -79,7 +79,7 @@ nav:
       - reference/io.md
       - reference/abc.md
       - scenarios.md
-  - Design problems:
+  - I have a design problem:
       - model.md
       - schemes.md
       - objective.md
@@ -91,7 +91,7 @@ nav:
       - studies.md
       - paper.md
       - tables.md
-  - Waveforms:
+  - I have a waveform:
       - estimation.md
       - control.md
       - impairments.md

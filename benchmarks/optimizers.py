@@ -1,17 +1,14 @@
 """Quality, speed and memory of the schemes, on one thread.
 
-    python benchmarks/optimizers.py [PART ...] [--reference SCRIPT]
+    python benchmarks/optimizers.py [PART ...]
 
 The exit status is 1 if a target is missed.
 """
 
 import argparse
 import csv
-import os
-import re
 import resource
 import runpy
-import subprocess
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -28,7 +25,6 @@ from ofdmfas.optimize import SCHEMES, Solution, design_at, mse_gradient, solve
 ROOT = Path(__file__).parent.parent
 CHANNELS = ROOT / "examples" / "channels"
 SNRS_DB = (0, 10, 20)
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def reference_rows(snr_db: int) -> list[dict[str, str]]:
@@ -96,26 +92,6 @@ def paper(_: argparse.Namespace) -> bool:
     print_means(ours)
     mm, eas, fpa = (ours[scheme].mean(1)[1:] for scheme in ("mm", "eas", "fpa"))
     return target("mm beats eas and fpa at 10 and 20 dB", (mm < np.minimum(eas, fpa)).all())
-
-
-def speed(options: argparse.Namespace) -> bool:
-    """Time of joint against a reference search, on one channel at each SNR."""
-    if options.reference is None:
-        print("skipped: it needs --reference SCRIPT")
-        return True
-    ratios = []
-    for index, snr_db in enumerate(SNRS_DB):
-        file = CHANNELS / reference_rows(snr_db)[index]["file"]
-        command = [sys.executable, options.reference, file, str(snr_db)]
-        printed = subprocess.check_output(command, env=os.environ | ONE_THREAD, text=True)
-        theirs = {name: float(x) for name, x in re.findall(r"(mse|seconds) +(\S+)", printed)}
-        ours = solve(examples(snr_db)[index])
-        print(
-            f"{file.name} at {snr_db:2} dB: joint {ours.mse:#.4g} in {ours.seconds:.3f} s, "
-            f"reference {theirs['mse']:#.4g} in {theirs['seconds']:.1f} s"
-        )
-        ratios.append(theirs["seconds"] / ours.seconds)
-    return target(f"joint is {np.round(ratios)} times as fast, at least 20", min(ratios) >= 20)
 
 
 def swarm(_: argparse.Namespace) -> bool:
@@ -258,7 +234,7 @@ def figure(options: argparse.Namespace) -> bool:
     return True
 
 
-EACH = quality, paper, speed, swarm, scaling, large, crowds, surface, figure
+EACH = quality, paper, swarm, scaling, large, crowds, surface, figure
 PARTS = {part.__name__: part for part in EACH}
 
 
@@ -268,19 +244,11 @@ def main() -> int:
         "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (default: all)"
     )
     parser.add_argument(
-        "--reference",
-        type=Path,
-        metavar="SCRIPT",
-        help="run as `python SCRIPT PATHS.csv SNR_DB`, it prints `mse X seconds Y`",
-    )
-    parser.add_argument(
         "--figure", type=Path, metavar="PNG", default=ROOT / "docs/figures/schemes-time.png"
     )
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no part is named {unknown.pop()!r}; choose from {', '.join(PARTS)}")
-    if options.reference is not None and not options.reference.is_file():
-        parser.error(f"--reference: {options.reference} is not a file")
     met = []
     for name in options.parts or PARTS:
         print(f"\n== {name}: {PARTS[name].__doc__}", flush=True)

@@ -96,6 +96,16 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+@pytest.mark.slow
+def test_the_readme_shows_what_a_run_prints():
+    """On another processor, rounding may lead the search to another layout."""
+    shown, printed = fenced(ROOT / "README.md", "text")[0], str(flows.run())
+    labels = [[row.split("  ")[0] for row in text.splitlines()] for text in (shown, printed)]
+    assert labels[0] == labels[1]
+    ours, theirs = (float(re.search(r"MSE +(\S+)", text)[1]) for text in (shown, printed))
+    assert ours == pytest.approx(theirs, rel=0.03)
+
+
 def test_every_scenario_key_is_documented():
     text = (ROOT / "docs" / "scenarios.md").read_text("utf-8")
     assert [key for key in [*DEFAULTS, "ofdm.preset"] if f"`{key}`" not in text] == []
