@@ -93,7 +93,7 @@ class _Joining(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Add(_Joining):
-    r"""Adds streams.
+    r"""Adds streams, value by value.
 
     $$y = x_0 + x_1 + \ldots$$
 
@@ -113,7 +113,7 @@ class Add(_Joining):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Multiply(_Joining):
-    r"""Multiplies streams.
+    r"""Multiplies streams, value by value.
 
     $$y = x_0 \, x_1 \cdots$$
 

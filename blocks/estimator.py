@@ -361,4 +361,4 @@ class PowerEstimator(Estimator):
         return tuple(self._found)
 
     def close(self) -> None:
-        """It has no ``estimate`` to miss."""
+        """Do nothing, since this block has no ``estimate`` to wait for."""

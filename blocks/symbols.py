@@ -152,7 +152,7 @@ class Encoder(Block):
         return spec.declare(Symbols(lambda: UNKNOWN_SYMBOLS, self.modem.coherent))
 
     def context(self, tick: int) -> ModemContext:
-        """That of a tick, which the decoder shares."""
+        """The modem's context for a tick, which the decoder shares."""
         size = int(self.numerology.active.sum())
         return ModemContext(
             users=self._sizes[0],

@@ -62,7 +62,7 @@ def info(
     Args:
         capture: A path, a ``Recording`` or a ``DataTable``.
         scenario: A file of paths is read as this scenario would read it.
-        progress: Whether to show a progress bar on a terminal.
+        progress: Whether to show a progress bar.
 
     Returns:
         A dict that is ready for JSON. ``samples`` counts one channel's, and ``mean_power`` is the
@@ -268,11 +268,11 @@ class Analysis(Summary):
 
     @property
     def frequency_hz(self) -> Real:
-        """The same in Hz."""
+        """The users' carrier offsets, in Hz."""
         return self.frequency * self.scenario.ofdm.bandwidth_hz / self.scenario.ofdm.subcarriers
 
     def as_dict(self) -> dict[str, Any]:
-        """All of it, ready for JSON, with None for what is not known."""
+        """Return it as a dict, ready for JSON, with None for what is not known."""
         names = ("snr_db", "frequency", "frequency_hz")
         each = {name: [*map(_finite, getattr(self, name).tolist())] for name in names}
         versions = {"format_version": FORMAT_VERSION, "version": __version__}
@@ -391,7 +391,7 @@ def replay(
             from chunks (T, M, N) to (T, N). Its tunables other than ``w`` get the recorded updates
             of their names.
         chunk: The ticks to process at a time.
-        progress: Whether to show a progress bar on a terminal.
+        progress: Whether to show a progress bar.
 
     Returns:
         The measured MSE.
@@ -400,7 +400,8 @@ def replay(
         >>> from ofdmfas import blocks, flows
         >>> from ofdmfas.flows import replay
         >>> loop = flows.build_loop({"control.scheme": "fpa", "run.symbols": 100})
-        >>> loop.flowgraph.connect(loop.received, sink := blocks.SigMFSink("rx"))
+        >>> sink = blocks.SigMFSink("rx", overwrite=True)
+        >>> loop.flowgraph.connect(loop.received, sink)
         >>> loop.flowgraph.connect(loop.reference, sink.reference)
         >>> round(flows.run(loop).mse / replay("rx").mse, 4)
         1.0

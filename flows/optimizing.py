@@ -90,7 +90,7 @@ def optimize(
         paths: A channel, a channel model, or a file of paths, in place of the scenario's channel.
         certify: Whether to go on through all layouts of ports, and prove a bound on the best.
         budget: The seconds that this may take.
-        progress: Whether to show a progress bar on a terminal.
+        progress: Whether to show a progress bar.
 
     Returns:
         A ``Solution`` that also has the ``problem``, and ``warnings`` and ``usable`` as in a run.

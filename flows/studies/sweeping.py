@@ -54,7 +54,7 @@ def sweep(
         dask: A Dask scheduler's address, to run on its workers instead.
         radio: A radio in the place of the channel and the noise. Trials go through it one after
             another.
-        progress: Whether to show a progress bar on a terminal.
+        progress: Whether to show a progress bar.
 
     Returns:
         The means with their intervals, and every trial.

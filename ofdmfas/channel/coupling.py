@@ -128,12 +128,12 @@ class Coupled(Wrapper):
         self.delay, self.max_doppler = self.channel.delay, self.channel.max_doppler
 
     def gains(self, positions: Real, time: float = 0.0, **values: Real) -> Complex:
-        """(M, K, D). Moving one antenna changes those of all."""
+        """The coupled gains (M, K, D). Moving one antenna changes those of all."""
         alone = checked_gains(self.channel, positions, time, values or None)
         return np.tensordot(self.coupling.matrix(positions), alone, 1)
 
     def as_paths(self) -> Any:
-        """Refuses."""
+        """Refuse, since it is not made of plane waves."""
         raise InputError("coupled antennas do not receive plane waves alone")
 
 

@@ -231,7 +231,7 @@ class Scan(Channel):
         return cls(points, gains, delay=delay)
 
     def gains(self, positions: Real, time: float = 0.0) -> Complex:
-        """(M, K, D): those of the nearest points."""
+        """The gains (M, K, D) at the nearest measured points."""
         limits.check_elements(positions=len(positions), points=len(self.points))
         # |p - r|^2 without |r|^2, which is the same for all points
         apart = np.einsum("sd,sd->s", self.points, self.points) - 2 * positions @ self.points.T

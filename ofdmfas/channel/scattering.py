@@ -12,13 +12,12 @@ from typing import Any, Protocol, Self
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError, ModelWarning
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.paths import filled
-from ofdmfas.numerics.arrays import Array, Complex, Real
+from ofdmfas.numerics.arrays import Array, ArrayLike, Complex, Real
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_number, check_whole, number, one_of
 from ofdmfas.validation.settings import Reach, setting

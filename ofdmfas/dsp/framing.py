@@ -6,13 +6,12 @@ from collections import deque
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ofdmfas.dsp.detection import Detector, Found, middle
 from ofdmfas.errors import InputError, ResultWarning
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.synchronization import LENGTH, Preamble
-from ofdmfas.numerics.arrays import Complex, Integers, Mask
+from ofdmfas.numerics.arrays import Complex, DTypeLike, Integers, Mask
 from ofdmfas.validation import limits
 
 LOOK_AHEAD = LENGTH + 5  # ticks of lag that a search needs, beyond the delay that it allows for

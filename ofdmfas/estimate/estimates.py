@@ -124,15 +124,18 @@ class ChannelEstimator(Protocol):
     true channel has ``variables``, it must declare the same.
 
     Example:
-        >>> from ofdmfas import Paths, blocks
+        >>> from ofdmfas import Paths, flows
         >>> class Flat:  # one tap, the same everywhere
         ...     def __init__(self, numerology):
         ...         pass
         ...     def acquire(self, pilots):
-        ...         return self.track(pilots[-1])
-        ...     def track(self, pilot):
+        ...         return self.update(pilots[-1])
+        ...     def update(self, pilot):
         ...         return Paths(gain=[[pilot.h.mean()]], delay=0, direction=[[[0, 0]]])
-        >>> receiver = blocks.Receiver(estimator=Flat)
+        >>> keys = {"channel.model": "rayleigh", "channel.users": 1, "array.antennas": 1}
+        >>> keys |= {"control.scheme": "fpa", "control.estimator": Flat, "snr_db": 30}
+        >>> flows.run(keys, symbols=100).mse < 0.1
+        True
     """
 
     def acquire(self, pilots: Sequence[Pilot]) -> Channel | UserEstimate:
@@ -371,7 +374,7 @@ class Estimate(Brief):
         return cls(tuple(users_of(alone, numerology)), numerology, coupling=coupling)
 
     def response(self, positions: Real, tick: float) -> Complex:
-        """h (N, M, K) during a tick. At the layout of the latest pilots it is refined by them."""
+        """Predict h (N, M, K) during a tick. At the latest pilots' layout, they refine it."""
         r = np.asarray(positions)
         if self._placed and np.array_equal(r, self._placed[0]):  # where the motors say they are
             r = self._placed[1]
@@ -380,7 +383,7 @@ class Estimate(Brief):
         return h if self.coupling is None else self.coupling.matrix(r) @ h
 
     def variance(self, positions: Real, tick: float) -> Real:
-        """(M, K): the variance of the error in an entry of that h."""
+        """The variance (M, K) of the error in an entry of ``response``."""
         return np.stack([user.variance(np.asarray(positions), tick) for user in self._users], -1)
 
     @functools.cached_property
@@ -419,7 +422,7 @@ class Estimate(Brief):
         return any(user.lost for user in self._users)
 
     def held(self, variables: Values) -> "Estimate":
-        """With the channel's variables at these values, and not in the middle."""
+        """A copy with the channel's variables at these values, and not in the middle."""
         if not variables:
             return self
         return attrs.evolve(self, users=tuple(user.held(variables) for user in self._users))

@@ -54,16 +54,16 @@ class Channel(Brief, ABC):
 
     @abstractmethod
     def gains(self, positions: Real, time: float = 0.0) -> Complex:
-        """(M, K, D) for a whole layout (M, 2) in wavelengths, at a time in 1 / spacing."""
+        """The gains (M, K, D) at a layout (M, 2) in wavelengths, at a time in 1 / spacing."""
 
     @functools.cached_property
     def users(self) -> int:
-        """K."""
+        """The number of users K."""
         return len(self.delay)
 
     @one_blas_thread()
     def response(self, positions: ArrayLike, numerology: Numerology, **variables: Any) -> Complex:
-        """h, (N, M, K), at time zero and positions (M, 2) in wavelengths.
+        """Compute h, (N, M, K), at time zero and at positions (M, 2) in wavelengths.
 
         A variable that is not given stands in the middle of its bounds.
         """

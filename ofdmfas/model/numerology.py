@@ -134,7 +134,7 @@ class Numerology:
 
     @property
     def wavelength(self) -> float:
-        """Of the carrier, in metres."""
+        """The carrier's wavelength, in metres."""
         return SPEED_OF_LIGHT / self.carrier_hz
 
     def centre(self, tick: ArrayLike) -> Real:

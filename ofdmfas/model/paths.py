@@ -88,7 +88,7 @@ class Paths(Channel):
 
     @property
     def users(self) -> int:
-        """K."""
+        """The number of users K."""
         return len(self.gain)
 
     def scaled(self, factor: complex | Array) -> Self:
@@ -120,7 +120,7 @@ class Paths(Channel):
         return np.asarray(turned * steering(positions, self.direction))
 
     def as_paths(self) -> "Paths":
-        """Themselves, unless a subclass has gains of its own."""
+        """Return these paths, unless a subclass has gains of its own."""
         return self if is_plane(self) else Channel.as_paths(self)
 
 

@@ -138,7 +138,7 @@ class Problem(WithoutDefaults):
         return self.mse(design) + penalty_of(self, design)
 
     def covariance(self, positions: ArrayLike) -> Complex | None:
-        """Of noise and interference at these positions, (N, M, M); None if it is white."""
+        """The covariance (N, M, M) of noise and interference at these positions; None if white."""
         if self.noise_covariance is None:
             return None
         return covariance_at(self.noise_covariance, as_positions(positions), self.numerology)

@@ -4,12 +4,11 @@ from typing import Self
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.pilots import chirped
-from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Integers, Mask, Real
 
 RANGING = "call"  # the tag of those symbols
 OPENINGS = 3  # that are sent at most, while some user is not heard

@@ -5,10 +5,9 @@ from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
-from ofdmfas.numerics.arrays import Real
+from ofdmfas.numerics.arrays import ArrayLike, Real
 from ofdmfas.validation.checks import check_kind, check_whole, finite_array
 
 Values: TypeAlias = Mapping[str, Real]

@@ -94,7 +94,7 @@ class ModemContext(Brief):
     _predict: Callable[[], LinkError] = attrs.field(repr=False)
 
     def rng(self) -> np.random.Generator:
-        """Every call starts the same stream, which all parties share."""
+        """A generator that all parties share. Every call starts the same stream."""
         return np.random.default_rng(self._seed)
 
     @functools.cached_property
@@ -126,14 +126,14 @@ class Modem(ABC):
 
     @abstractmethod
     def encode(self, values: Real, context: ModemContext) -> Complex:
-        """(K, length) values to (symbols, K, n) symbols of at most unit mean power."""
+        """Map values (K, length) to symbols (symbols, K, n) of at most unit mean power."""
 
     @abstractmethod
     def decode(self, received: Array, context: ModemContext) -> Real:
-        """What the link made of those, (symbols, n), to the sums (length,)."""
+        """Map what was received, (symbols, n), to the sums of the values, (length,)."""
 
     def errors(self, values: Real, mean: Array, variance: Real, context: ModemContext) -> Errors:
-        """Of ``decode``, if what it is given has this mean and this variance, both (symbols, n).
+        """Predict the errors of ``decode``, for an input of this mean and variance (symbols, n).
 
         Unless it is overridden, it decodes some draws of Gaussian noise.
         """
@@ -143,7 +143,7 @@ class Modem(ABC):
         return Errors(sums.mean(0), sums.var(0))
 
     def side_bits(self, context: ModemContext) -> int:
-        """That the receiver must tell the users for this block."""
+        """The number of bits that the receiver must tell the users for this block."""
         return 0
 
 

@@ -297,7 +297,7 @@ def certify(
         solution: The solution to beat; by default that of ``joint``.
         budget: In seconds. After that it warns, and gives a weaker bound that also holds for the
             layouts not yet seen.
-        progress: Whether to show a progress bar on a terminal.
+        progress: Whether to show a progress bar.
 
     Returns:
         That solution or a better one, with its ``global_bound``.

@@ -61,7 +61,7 @@ class Solution(Summary):
 
     @property
     def mse_linear(self) -> float:
-        """By the paper's formula alone."""
+        """The MSE by the paper's formula alone, without the hardware's terms."""
         return self.mse if self._mse_linear is None else self._mse_linear
 
     def _tables(self) -> list[Rows]:

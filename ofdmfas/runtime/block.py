@@ -66,8 +66,12 @@ def only_on(*tags: str) -> Callable[[F], F]:
     Args:
         *tags: The names of the tags, such as "pilot".
 
+    Returns:
+        The decorator.
+
     Example:
-        >>> from ofdmfas import Block, run_block, stream
+        >>> import numpy as np
+        >>> from ofdmfas import Block, only_on, run_block, stream
         >>> class Pilots(Block):
         ...     inputs = outputs = stream()
         ...     @only_on("pilot")

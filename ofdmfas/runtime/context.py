@@ -24,9 +24,20 @@ class Update(Brief):
         values: The values, by the settings' names.
 
     Example:
-        >>> from ofdmfas import Update
-        >>> Update(100, "controller", {"k": 2.0}).values["k"]
-        2.0
+        >>> from ofdmfas import Block, Flowgraph, blocks, stream
+        >>> class Listener(Block):
+        ...     inputs = stream()
+        ...     def work(self, x):
+        ...         pass
+        ...     def on_update(self, update):
+        ...         print(update.tick, update.values["k"])
+        >>> fg = Flowgraph()
+        >>> fg.connect(blocks.VectorSource([1.0], repeat=True), gain := blocks.Gain(), Listener())
+        >>> with fg.start() as run:
+        ...     _ = run.advance(3)
+        ...     gain.k = 5
+        ...     _ = run.advance(1)
+        3 5
     """
 
     tick: int

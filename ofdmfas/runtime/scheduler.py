@@ -216,7 +216,7 @@ class Run:
         self._stopping.set()
 
     def wait(self, timeout: float | None = None) -> bool:
-        """Until a launched run is over and closed, or for so many seconds. Returns whether it is.
+        """Wait until a launched run is closed, or for so many seconds. Return whether it is over.
 
         If the run failed, its error is raised here.
         """

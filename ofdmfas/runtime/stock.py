@@ -65,7 +65,7 @@ def _array(value: ArrayLike) -> Array:
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class VectorSource(Block):
-    """Plays an array.
+    """Plays an array as a stream.
 
     Args:
         data: The stream, with the ticks on its first axis.
@@ -146,7 +146,7 @@ class VectorSink(Block):
 
     @property
     def values(self) -> dict[str, dict[int, Any]]:
-        """Of each tag that has any, by tick."""
+        """The values of each tag that has any, by tick."""
         self._require_run()
         return self._values
 

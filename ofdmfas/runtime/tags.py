@@ -5,10 +5,9 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.errors import InputError
-from ofdmfas.numerics.arrays import Array, Mask
+from ofdmfas.numerics.arrays import Array, ArrayLike, Mask
 
 Levels = dict[str, Any]  # the tags set on a tick, each with its value or None
 

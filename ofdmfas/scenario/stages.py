@@ -75,7 +75,7 @@ class Stage:
     place: ClassVar[str] = "receiver"
 
     def draw(self, rng: np.random.Generator, size: int) -> ArrayLike | None:
-        """What is left to chance once a trial: a row for each of ``size`` users or antennas."""
+        """Draw what is random, once a trial: a row for each of ``size`` users or antennas."""
         return None
 
     def block(self, context: StageContext) -> Block | Callable[[Array], Array]:

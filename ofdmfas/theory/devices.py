@@ -4,10 +4,9 @@ import functools
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import eval_genlaguerre, ndtr
 
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
 from ofdmfas.theory.signal import TINY, Distortion, Signal, on_all_bins, polynomial
 
 ORDERS = 32  # of intermodulation at most: 2 m + 1 for m below this

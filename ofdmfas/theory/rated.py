@@ -6,13 +6,12 @@ from typing import Any, Self
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.pilots import TDM, PilotPlan
 from ofdmfas.model.synchronization import FEWEST_SUBCARRIERS
 from ofdmfas.model.travel import Drive
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
 from ofdmfas.runtime import Spec
 from ofdmfas.theory.devices import converter_gain
 from ofdmfas.theory.hardware import Hardware, Model, in_units_of

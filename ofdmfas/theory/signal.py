@@ -28,9 +28,12 @@ class Distortion(Brief):
         accuracy: The relative error that its share of the MSE may have, which the check allows for.
 
     Example:
-        >>> from ofdmfas.abc import Distortion
-        >>> def distortion(signal):  # 1 dB of loss, and an error 30 dB under the signal
-        ...     return Distortion(gain=10 ** (-1 / 20), power=1e-3 * signal.power)
+        >>> import numpy as np
+        >>> from ofdmfas.abc import Distortion, Signal
+        >>> ones, none = np.ones((1, 128)), np.zeros(1)
+        >>> signal = Signal(power=4 * ones, covariance=None, kurtosis=-ones, kurtosis_error=none)
+        >>> signal.after(Distortion(gain=0.5, power=0.25), gaussian=True).power[0, 0].item()
+        1.25
     """
 
     gain: ArrayLike = 1.0
@@ -54,10 +57,12 @@ class Signal(Brief):
         kurtosis_error: (channels,): about how far earlier stages have moved that of its samples.
 
     Example:
-        >>> from ofdmfas.abc import Distortion, Impairment
-        >>> class Hiss(Impairment):
-        ...     def distortion(self, signal):  # white, and 30 dB under each channel's power
-        ...         return Distortion(power=1e-3 * signal.power.mean(1, keepdims=True))
+        >>> import numpy as np
+        >>> from ofdmfas.abc import Distortion, Signal
+        >>> ones, none = np.ones((1, 128)), np.zeros(1)
+        >>> signal = Signal(power=4 * ones, covariance=None, kurtosis=-ones, kurtosis_error=none)
+        >>> signal.after(Distortion(gain=0.5, power=0.25), gaussian=True).power[0, 0].item()
+        1.25
     """
 
     power: Real

@@ -6,10 +6,9 @@ from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
 
 from ofdmfas.errors import InputError, suggest
-from ofdmfas.numerics.arrays import Array
+from ofdmfas.numerics.arrays import Array, ArrayLike, DTypeLike
 
 Validator: TypeAlias = Callable[[Any, Any, Any], None]
 
