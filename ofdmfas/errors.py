@@ -1,10 +1,13 @@
 """What the package raises and warns with."""
 
 import difflib
+import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import takewhile
+from traceback import walk_stack
 
 # What code raises when parsed content is not as its format says.
 MALFORMED = (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError)
@@ -106,8 +109,10 @@ class ResultWarning(Notice):
 
 
 def notify(message: str, kind: type[Notice] = Notice) -> None:
-    """Warn from the calling line, where no line of the user's is to blame."""
-    warnings.warn(message, kind, stacklevel=2)
+    """Warn, from the nearest line of the user's own code."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
+    ours = takewhile(lambda name: name.partition(".")[0] in ("ofdmfas", "contextlib"), modules)
+    warnings.warn(message, kind, stacklevel=1 + len([*ours]))
 
 
 @contextmanager

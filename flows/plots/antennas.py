@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import attrs
 import numpy as np
+import scipy
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -69,15 +70,13 @@ def _cells(scan: ScanPorts, points: Real, levels: Real) -> tuple[Real, Real]:
 
     A grid's cells are its steps. Scattered points get squares, which neighbours cut short.
     """
-    from scipy.spatial import KDTree  # slow to import
-
     lines, step = [np.unique(along.round(6)) for along in scan.points.T], scan.step or 0.5
     size = np.array([np.median(np.diff(at)) if len(at) > 1 else step for at in lines])
     if len(lines[0]) * len(lines[1]) > SPARSEST * len(scan.points):
         size[:] = 1.5 * step
     corner = abs(scan.points).max(0) + size / 2
     pixels = _lattice(*np.outer(corner, np.linspace(-1, 1, 2 * PIXELS + 1)[1::2])) / size
-    nearest = KDTree(points / size).query(pixels)[1]
+    nearest = scipy.spatial.KDTree(points / size).query(pixels)[1]
     # Positions are printed with few digits, which must not open cracks between cells.
     blank = abs(pixels - (points / size)[nearest]).max(1) > 0.52
     return np.where(blank, np.nan, levels[nearest]).reshape(PIXELS, PIXELS), corner

@@ -1,12 +1,11 @@
 """The controller's part in synchronization: preambles, ranging and the first clock correction."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from ofdmfas.control.commands import CommandQueue, Steps
-from ofdmfas.errors import ResultWarning
+from ofdmfas.errors import ResultWarning, notify
 from ofdmfas.estimate.timing import Offsets
 from ofdmfas.model.synchronization import LENGTH, OPENINGS, ClockCorrection, Preamble
 from ofdmfas.numerics.arrays import Integers, Real
@@ -61,9 +60,7 @@ class Synchronization:
                 break
         else:
             silent = ", ".join(map(str, self.unheard))
-            warnings.warn(
-                f"no ranging symbol was received from user {silent}", ResultWarning, stacklevel=1
-            )
+            notify(f"no ranging symbol was received from user {silent}", ResultWarning)
         # One crystal drives the carrier and the clock. If not, the pilots soon tell.
         clock = -frequency / grid.spacings_a_ppm
         advance = timing_error + 1e-6 * clock * (commands.free - ranged_at) * grid.tick_length

@@ -1,13 +1,12 @@
 """An antenna's pattern, from a table, a solver's or a chamber's export, or a Planet file."""
 
 import re
-import warnings
 
 import attrs
 import numpy as np
 
 from ofdmfas.channel.patterns import PatternTable
-from ofdmfas.errors import InputError, Notice, blaming, listed
+from ofdmfas.errors import InputError, blaming, listed, notify
 from ofdmfas.io.tables.cells import is_number
 from ofdmfas.io.tables.columns import UNITS, headed, vocabulary
 from ofdmfas.io.tables.layout import find_body
@@ -68,7 +67,7 @@ def read_pattern(file: PathLike) -> PatternTable:
     tables = patterns_in(read_table(file), notes)
     bands = {table.hertz: table for table in tables if len(tables) > 1}
     notes.append(f"it has {len(bands)} frequencies" if bands else tables[0].summary)
-    warnings.warn(f"{file}: {'; '.join(notes)}", Notice, stacklevel=2)
+    notify(f"{file}: {'; '.join(notes)}")
     return attrs.evolve(tables[0], bands=bands)
 
 

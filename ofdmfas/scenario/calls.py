@@ -1,10 +1,9 @@
 """What one call warned of, and which of its scenario's keys it never came to read."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from ofdmfas.errors import ModelWarning, gathering
+from ofdmfas.errors import ModelWarning, gathering, notify
 from ofdmfas.output.files import guarding_inputs
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.validation.settings import noting_reads
@@ -42,4 +41,4 @@ class Call:
 
 
 def warn_of_ignored(who: str, keys: list[str]) -> None:
-    warnings.warn(f"{who} takes no notice of {', '.join(keys)}", ModelWarning, stacklevel=4)
+    notify(f"{who} takes no notice of {', '.join(keys)}", ModelWarning)

@@ -3,13 +3,13 @@
 import functools
 import math
 import os
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self, TypeAlias, cast
 
 import attrs
 import numpy as np
+import scipy
 
 from ofdmfas.channel import CDL, ChannelModel, Isotropic, NearField, with_pattern
 from ofdmfas.channel.coupling import coupled
@@ -83,35 +83,28 @@ def rays_of(channel: Channel, keys: str) -> Paths:
 def channel_of(scenario: Scenario, given: Channel | None, rng: np.random.Generator) -> Channel:
     """``given``, or a draw of the scenario's model, with its Doppler and its losses."""
     keys, grid, doppler = scenario.channel, scenario.ofdm, doppler_of(scenario)
-    limits.check_elements(
-        subcarriers=grid.subcarriers, antennas=scenario.array.antennas, users=keys.users
-    )
-    if not given and keys.model == "random":
-        limits.check_elements(subcarriers=grid.subcarriers, users=keys.users, paths=keys.paths)
+    users, antennas = keys.users, scenario.array.antennas
+    limits.check_elements(subcarriers=grid.subcarriers, antennas=antennas, users=users)
     channel: Channel
     if given:
         channel = _set_in_motion(given, doppler, rng)
     elif callable(keys.model):
-        channel = keys.model(rng, users=keys.users, numerology=grid)
+        channel = keys.model(rng, users=users, numerology=grid)
         check_channel("what channel.model returns", channel)
-        if channel.users != keys.users:
-            raise InputError(
-                f"channel.model was asked for {keys.users} users, and gave {channel.users}"
-            )
+        if channel.users != users:
+            raise InputError(f"channel.model was asked for {users} users, and gave {channel.users}")
         channel = _set_in_motion(channel, doppler, rng)
     elif keys.model == "random":
-        own = {
-            name: getattr(keys, name)
-            for name in ("paths", "max_delay", "delay_spread", "rician_k_db")
-        }
-        channel = random_paths(rng, users=keys.users, doppler=doppler, **own)
+        limits.check_elements(subcarriers=grid.subcarriers, users=users, paths=keys.paths)
+        own = {name: getattr(keys, name) for name in ("max_delay", "delay_spread", "rician_k_db")}
+        channel = random_paths(rng, users=users, paths=keys.paths, doppler=doppler, **own)
     elif keys.model in FLAT:
-        channel = FLAT[keys.model](rng, users=keys.users, doppler=doppler)
+        channel = FLAT[keys.model](rng, users=users, doppler=doppler)
     else:
         shared = {"delay_spread_ns": keys.delay_spread_ns, "doppler": doppler}
         model = Isotropic(**shared) if keys.model == "isotropic" else CDL(keys.model[-1], **shared)
-        channel = model(rng, users=keys.users, numerology=grid)
-    gain = 10 ** (-per_user("channel.path_loss_db", keys.path_loss_db, keys.users) / 20)
+        channel = model(rng, users=users, numerology=grid)
+    gain = 10 ** (-per_user("channel.path_loss_db", keys.path_loss_db, users) / 20)
     paper = 1 / math.sqrt(grid.subcarriers) if keys.normalization == "paper" else 1.0
     return altered(channel, gain=gain * paper)
 
@@ -130,15 +123,13 @@ def as_received(channel: Channel, scenario: Scenario, rng: np.random.Generator) 
             raise InputError("these paths have their own distances; leave out channel.distance")
         paths, ends = rays_of(channel, "channel.distance"), np.broadcast_to(keys.distance, 2)
         channel = NearField.of(paths, rng.uniform(ends.min(), ends.max(), paths.gain.shape))
-    if isinstance(channel, NearField) and channel.distance.min() <= np.hypot(
-        *frame_of(scenario.region, scenario.array.antennas).corner
-    ):
-        warnings.warn(
-            "a scatterer may lie within the region, where its wave has no bound; keep distances "
-            "over half the region's diagonal",
-            ModelWarning,
-            stacklevel=4,
-        )
+    if isinstance(channel, NearField):
+        corner = frame_of(scenario.region, scenario.array.antennas).corner
+        if channel.distance.min() <= np.hypot(*corner):
+            _warn(
+                "a scatterer may lie within the region, where its wave has no bound; keep "
+                "distances over half the region's diagonal"
+            )
     return channel
 
 
@@ -206,9 +197,7 @@ def on_scan(scenario: Scenario, channel: Channel) -> Scenario:
 
 
 def _nearest(points: Real, wanted: Real) -> Real:
-    from scipy.spatial import KDTree  # slow to import
-
-    gaps, which = KDTree(points).query(wanted)
+    gaps, which = scipy.spatial.KDTree(points).query(wanted)
     kept = points[list(dict.fromkeys(np.ravel(which).tolist()))]
     if np.max(gaps) > 1e-6:
         _warn(
@@ -244,17 +233,19 @@ class Realization:
         """To the array."""
         return coupled(self.incident, self.scenario.array.coupling)
 
+    @functools.cached_property
+    @noting_reads(None)
+    def moves(self) -> bool:
+        """Whether the scheme has more than one layout to choose from."""
+        scheme, antennas = find_scheme(self.scenario.control.scheme), self.scenario.array.antennas
+        return aperture_of(scheme, self.scenario.region, antennas).can_move(antennas)
+
     @property
     def problem(self) -> Problem:
         """The design problem on the true channel."""
-        scenario, penalty = self.scenario, None
+        scenario = self.scenario
         region, antennas = scenario.region, scenario.array.antennas
-        with noting_reads(None):  # the price counts as used only by antennas that move
-            priced = scenario.control.travel_price
-        if priced and (
-            aperture_of(find_scheme(scenario.control.scheme), region, antennas).can_move(antennas)
-        ):
-            penalty = TravelPrice(scenario.control.travel_price, fixed_layout(region, antennas))
+        price = scenario.control.travel_price if self.moves else 0
         return Problem(
             self.channel,
             power=scenario.power,
@@ -264,7 +255,7 @@ class Realization:
             limit=scenario.control.power,
             weights=scenario.weights,
             noise_covariance=self.interference,
-            penalty=penalty,
+            penalty=TravelPrice(price, fixed_layout(region, antennas)) if price else None,
         )
 
     @property
@@ -311,35 +302,24 @@ class Realization:
     def _stages(self) -> Iterator[tuple[Stage, Array | None]]:
         return zip(self.scenario.impairments.stages or (), self.stage_draws, strict=True)
 
-    def stages_at(self, place: str) -> list[tuple[Stage, StageContext]]:
+    def stages_at(self, place: str) -> Iterator[tuple[Stage, StageContext]]:
         """The user's own stages there, each set up for this channel's levels."""
-        return [
-            (
-                stage,
-                StageContext(
-                    numerology=self.scenario.ofdm,
-                    drawn=drawn,
-                    transmit_power=self.transmit_power,
-                    received_power=self.received_power,
-                ),
-            )
-            for stage, drawn in self._stages()
-            if stage.place == place
-        ]
+        for stage, drawn in self._stages():
+            if stage.place == place:
+                levels: dict[str, Any] = {"transmit_power": self.transmit_power}
+                levels["received_power"] = self.received_power
+                yield stage, StageContext(numerology=self.scenario.ofdm, drawn=drawn, **levels)
 
     def known_channel(self, *, offsets: bool = False) -> Channel:
         """With the errors that schemes are given. Perfect CSI knows the users' ``offsets`` too."""
         control, channel = self.scenario.control, self.incident
         if self.has_csi_error:
             paths = rays_of(channel, "control.angle_error and control.gain_error")
-            rng = generator_of(self.scenario, "errors")
-            channel = with_path_errors(
-                paths, rng, angle=control.angle_error, gain=control.gain_error
-            )
+            errors = {"angle": control.angle_error, "gain": control.gain_error}
+            channel = with_path_errors(paths, generator_of(self.scenario, "errors"), **errors)
         if offsets:
-            channel = altered(
-                channel, delay=self.drawn("timing_offset"), frequency=self.drawn("cfo")
-            )
+            late, cfo = self.drawn("timing_offset"), self.drawn("cfo")
+            channel = altered(channel, delay=late, frequency=cfo)
         return coupled(channel, self.scenario.array.coupling)
 
     def of_users(self, users: Sequence[int], tick: int) -> Self:
@@ -350,16 +330,15 @@ class Realization:
         keys = {k: np.array(value)[picked].tolist() for k, value in each.items() if np.ndim(value)}
         time = tick * scenario.ofdm.tick_length / scenario.ofdm.subcarriers
         whole = picked == list(range(self.incident.users)) and not time
-        return type(self)(
-            scenario.replace(keys, channel={"users": len(picked)}),
-            self.incident if whole else excerpt(self.incident, picked, time),
-            {name: shares[picked] for name, shares in self.offsets.items()},
-            tuple(
+        return attrs.evolve(
+            self,
+            scenario=scenario.replace(keys, channel={"users": len(picked)}),
+            incident=self.incident if whole else excerpt(self.incident, picked, time),
+            offsets={name: shares[picked] for name, shares in self.offsets.items()},
+            stage_draws=tuple(
                 drawn if drawn is None or stage.place not in USERS_PLACES else drawn[picked]
                 for stage, drawn in self._stages()
             ),
-            self.interference,
-            self.as_drawn,
         )
 
 
@@ -370,16 +349,16 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
         scenario, paths = scenario.replace(channel={"model": paths}), None
     given = as_channel(paths, scenario.ofdm, scenario.file)
     scenario = at_stated_carrier(scenario, given)
-    interference = _interference(scenario)
+    interference, rng = _interference(scenario), functools.partial(generator_of, scenario)
     if given:
         users, count = np.shape(given.delay)
         limits.check_elements(subcarriers=scenario.ofdm.subcarriers, users=users, paths=count)
         scenario = scenario.replace(channel={"users": users, "paths": count})
-    channel = first = channel_of(scenario, given, generator_of(scenario, "paths"))
+    channel = first = channel_of(scenario, given, rng("paths"))
     scenario = on_scan(scenario, channel)
     if ports := ports_for(channel, scenario.region):
         scenario = scenario.replace(array={"ports": ports.points})
-    channel = as_received(channel, scenario, generator_of(scenario, "distances"))
+    channel = as_received(channel, scenario, rng("distances"))
     if not given and scenario.channel.lifetime:
         channel = _with_turnover(channel, scenario)
     if scenario.link.cell_radius_m:
@@ -388,12 +367,10 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
                 f"the paths have their own losses, of {-gain:.0f} dB and more, and "
                 "link.cell_radius_m would add others; leave it out, or set file.normalize"
             )
-        losses = scenario.link.losses_db(
-            generator_of(scenario, "cell"), channel.users, scenario.ofdm
-        )
+        losses = scenario.link.losses_db(rng("cell"), channel.users, scenario.ofdm)
         channel = altered(channel, gain=10 ** (-losses / 20))
-    pairs = generator_of(scenario, "offsets").uniform(-1, 1, (channel.users, 2))
-    crystals = generator_of(scenario, "crystals").uniform(-1, 1, channel.users)
+    pairs = rng("offsets").uniform(-1, 1, (channel.users, 2))
+    crystals = rng("crystals").uniform(-1, 1, channel.users)
     offsets = {"cfo": pairs[:, 0], "timing_offset": pairs[:, 1], "crystal_ppm": crystals}
     plain = channel is first and not (given or callable(scenario.channel.model))
     return Realization(scenario, channel, offsets, _stage_draws(scenario), interference, plain)
@@ -403,9 +380,8 @@ def _with_turnover(first: Channel, scenario: Scenario) -> Channel:
     """The channel whose paths give way to those of further draws."""
     rng, grid = generator_of(scenario, "turnover"), scenario.ofdm
     with quietly():  # which the first draw has given
-        more = [
-            as_received(channel_of(scenario, None, rng), scenario, rng) for _ in range(SCENES - 1)
-        ]
+        drawn = (channel_of(scenario, None, rng) for _ in range(SCENES - 1))
+        more = [as_received(channel, scenario, rng) for channel in drawn]
     lifetime = (scenario.channel.lifetime or 0) * grid.tick_length / grid.subcarriers
     return Turnover([first, *more], lifetime=lifetime, seed=int(rng.integers(2**63)))
 

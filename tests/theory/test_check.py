@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ofdmfas import ResultWarning, blocks
+from ofdmfas import ModelWarning, ResultWarning, blocks
 from ofdmfas.flows import Scenario, aggregate, check, run
 from ofdmfas.optimize import design_at
 from ofdmfas.theory.check import Comparison
@@ -69,6 +69,12 @@ def test_an_mse_near_that_of_sending_nothing_is_warned_of(job):
     assert result.verdict == "passed"
     assert list(result.as_dict()["warnings"]) == list(result.warnings) != []
     assert job(CHEAP).warnings == ()
+
+
+def test_a_warning_points_at_the_users_own_line():
+    with pytest.warns(ModelWarning, match="takes no notice") as caught:
+        run(CHEAP.replace({"control.travel_price": 0.1}))
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_a_move_that_lost_is_warned_of():

@@ -18,7 +18,7 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 from scipy.special import ndtri
 
-from ofdmfas.errors import MALFORMED, InputError, ResultWarning, refusing
+from ofdmfas.errors import MALFORMED, InputError, ResultWarning, notify, refusing
 from ofdmfas.flows.plots.studies.panels import (
     STROKES,
     Panel,
@@ -195,7 +195,7 @@ class Drawing:
         if not drawn:
             raise InputError(f"no trial of the study has a value of {metric} to draw")
         if whole.releases:
-            warnings.warn(mixed_releases(whole.releases), ResultWarning, stacklevel=4)
+            notify(mixed_releases(whole.releases), ResultWarning)
         by_key, others = kind in ("mean", "gain") or limited, {self.against, self.beside} - {None}
         if others and not by_key:
             raise InputError("against and beside belong to a figure along the swept key")

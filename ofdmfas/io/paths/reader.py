@@ -1,12 +1,11 @@
 """The formats of path files, and the one way to read any of them."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, cast
 
 from ofdmfas.channel.scan import Scan
-from ofdmfas.errors import InputError, Notice
+from ofdmfas.errors import InputError, notify
 from ofdmfas.io.paths import scans, simulators, tables
 from ofdmfas.io.paths.source import Reading, Source
 from ofdmfas.io.tables.cells import namesakes
@@ -57,7 +56,7 @@ def read_channel(file: PathLike, reading: Reading, numerology: Numerology | None
     """Read whichever the file holds, with the notes as warnings at the caller's caller."""
     channel = channel_in(source := Source(Path(file), reading, numerology or Numerology()))
     for note in source.notes:
-        warnings.warn(f"{file}: {note}", Notice, stacklevel=3)
+        notify(f"{file}: {note}")
     return channel
 
 
@@ -171,5 +170,5 @@ def paths_from_sionna(
     paths = cast(Paths, channel_in(source))
     for note in source.notes:
         plain = note.replace("ofdm.", "the numerology's ").replace("file.", "")
-        warnings.warn(plain, Notice, stacklevel=2)
+        notify(plain)
     return paths

@@ -1,7 +1,6 @@
 """Users' data, from a table, a workbook or a .npy file, arranged as one row a user."""
 
 import itertools
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial
@@ -10,7 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, Notice, blaming, listed, refusing
+from ofdmfas.errors import InputError, blaming, listed, notify, refusing
 from ofdmfas.io.tables.cells import (
     is_missing,
     is_number,
@@ -125,7 +124,7 @@ def read_data(
     found = find_layout(body, names, layout, user, time, values, gaps=missing is not None)
     data = _arranged(body, found, missing, totals, notes)
     for note in data.notes:
-        warnings.warn(f"{file}: {note}", Notice, stacklevel=2)
+        notify(f"{file}: {note}")
     return data
 
 

@@ -1,11 +1,9 @@
 """Baselines with transceivers of their own: orthogonal access, and channel inversion."""
 
-import warnings
-
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.errors import InputError, ModelWarning, notify
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import held
 from ofdmfas.model.design import subcarrier_mse
@@ -89,7 +87,7 @@ def _without_own_terms(scheme: str, problem: Problem) -> Problem:
     """A fixed rule minimizes none of them, and says so. It holds variables in the middle."""
     if terms := own_terms(attrs.evolve(problem, paths=held(problem.channel, {}))):
         message = f"{scheme} follows a fixed rule, so its design takes no notice of {terms}"
-        warnings.warn(message, ModelWarning, stacklevel=3)
+        notify(message, ModelWarning)
     return attrs.evolve(problem, covariance=None, uncertainty=None, penalty=None)
 
 
