@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
+from typing_extensions import TypeAliasType
 
 from ofdmfas.errors import InputError, gathering
 from ofdmfas.flows.aggregation.link import Link
@@ -38,7 +39,7 @@ from ofdmfas.scenario.loop import Loop
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.scenario.wiring import build_loop
 
-Curve: TypeAlias = str | Callable[[Problem], float]
+Curve = TypeAliasType("Curve", str | Callable[[Problem], float])
 Details: TypeAlias = dict[str, Any]
 Metrics: TypeAlias = tuple[float | None, ...]
 BOUNDS = ("lower_bound", "global_bound")

@@ -178,6 +178,8 @@ class Scan(Channel):
         ([-1.5, -0.5, 1.5], 2j)
     """
 
+    _headline = ("users", "points")
+
     def __init__(self, points: ArrayLike, h: ArrayLike, *, delay: ArrayLike | None = None) -> None:
         places, taps = _checked(points, h, None if delay is None else "taps")
         self.taps: Complex = taps[..., None] if delay is None else taps

@@ -14,7 +14,7 @@ BINS = 2048
 
 
 @attrs.frozen(eq=False)
-class History:
+class History(Brief):
     """The MSE over time, in bins of ``width`` ticks, NaN where nothing was scored.
 
     Bins double in width as a run grows, so there are never more than 2048.

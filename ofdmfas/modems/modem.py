@@ -38,6 +38,9 @@ class LinkError(NamedTuple):
     csi_error: Real
     misalignment: Real
 
+    def __repr__(self) -> str:
+        return Brief.__repr__(self)
+
 
 class Errors(NamedTuple):
     """The error that a modem expects in each decoded sum.
@@ -57,6 +60,9 @@ class Errors(NamedTuple):
     mean: Real
     variance: Real
     wrong: Real | None = None
+
+    def __repr__(self) -> str:
+        return Brief.__repr__(self)
 
 
 @attrs.frozen(eq=False, kw_only=True, slots=False)

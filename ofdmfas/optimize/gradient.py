@@ -59,6 +59,9 @@ class Batch(NamedTuple):
     gradient: Gradient
     designs: list[Design]
 
+    def __repr__(self) -> str:
+        return Brief.__repr__(self)
+
 
 @one_blas_thread()
 def mse_gradient(problem: Problem, design: Design) -> Gradient:

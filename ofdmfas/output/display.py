@@ -37,7 +37,8 @@ class Brief:
     def __repr__(self) -> str:
         fields = getattr(self, "__attrs_attrs__", ())
         defaults = {field.name: _brief(field.default) for field in fields if field.repr}
-        values = ((name, _brief(getattr(self, name, None))) for name in self._headline or defaults)
+        names = getattr(self, "_headline", ()) or getattr(self, "_fields", defaults)  # a tuple's
+        values = ((name, _brief(getattr(self, name, None))) for name in names)
         shown = [f"{name}={text}" for name, text in values if text != defaults.get(name)]
         return f"{type(self).__name__}({', '.join(shown)})"
 

@@ -9,11 +9,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import BinaryIO, TypeAlias
+from typing import BinaryIO
+
+from typing_extensions import TypeAliasType
 
 from ofdmfas.errors import InputError
 
-PathLike: TypeAlias = str | os.PathLike[str]
+PathLike = TypeAliasType("PathLike", str | os.PathLike[str])
 _INPUTS: ContextVar[tuple[set[str], ...]] = ContextVar("inputs", default=())
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import attrs
 
 from ofdmfas.errors import InputError, WiringError, listed, suggest
+from ofdmfas.output.display import Brief
 from ofdmfas.output.files import PathLike
 from ofdmfas.runtime.block import (
     Block,
@@ -382,7 +383,7 @@ class Flowgraph:
         raise WiringError(f"{self._names[id(node)]} has no tunable {field!r}; {mend}")
 
 
-class Hierarchy:
+class Hierarchy(Brief):
     """A flowgraph used as one block.
 
     A control connection to the hierarchy reaches every inner block that has the tunable.
@@ -402,6 +403,8 @@ class Hierarchy:
         >>> run_block(both, [1.0, 2.0]).tolist()
         [6.0, 12.0]
     """
+
+    _headline = ("flowgraph",)
 
     def __init__(
         self,

@@ -5,11 +5,12 @@ import math
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self, TypeAlias, cast
+from typing import Any, Self, cast
 
 import attrs
 import numpy as np
 import scipy
+from typing_extensions import TypeAliasType
 
 from ofdmfas.channel import CDL, ChannelModel, Isotropic, NearField, with_pattern
 from ofdmfas.channel.coupling import coupled
@@ -45,7 +46,7 @@ from ofdmfas.validation.checks import per_user
 from ofdmfas.validation.settings import noting_reads
 
 ABSOLUTE_DB = -30  # the strongest user's gain, under which gains hold the losses of the way
-PathsLike: TypeAlias = Channel | PathLike | ChannelModel | None
+PathsLike = TypeAliasType("PathsLike", Channel | PathLike | ChannelModel | None)
 
 
 def is_model(paths: object) -> bool:

@@ -35,6 +35,7 @@ def test_objects_that_hold_arrays_have_a_repr_of_one_short_line(results):
     problem, design = run.problem, run.design
     held = [problem, problem.channel, design, run.measurement, run.prediction, run.scenario]
     held += [optimize.mse_gradient(problem, design), optimize.fpa(problem), results["sweep"].study]
+    held += [run.measurement.history, optimize.batch_mse(problem, [design.positions] * 9)]
     held += [loop, loop.flowgraph, *loop.flowgraph.blocks.values(), blocks.Gain(np.ones(500))]
     for text in map(repr, [*results.values(), *held, ofdmfas.Sites(np.ones((99, 2)).cumsum(0))]):
         assert (len(text) < 600, "\n" in text) == (True, False), text
