@@ -99,6 +99,7 @@ nav:
       - modems.md
       - plots.md
       - captures.md
+      - ofdmfas.sigmf-ext.md
       - radio.md
       - bench.md
       - gnuradio.md

@@ -1,11 +1,12 @@
 """The loop on stand-ins for a bench, against the simulated loop on the same paths.
 
-    python benchmarks/bench.py [faults] [bursts] [million] [paced] [--draws N]
+    python benchmarks/bench.py [bench] [pairs] [faults] [bursts] [million] [paced] [--draws N]
 
-Only `paced` is timed.
+Only `paced`, and the last row of `bench`, go by the host's own speed.
 """
 
 import argparse
+import itertools
 import sys
 import time
 import warnings
@@ -18,7 +19,8 @@ import numpy as np
 from ofdmfas import BlockError, InputError, flows
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
-from benches import Air, FarSide, PacedFarSide, VirtualBench
+import benches
+from benches import BENCH, Air, Bench, FarSide, PacedFarSide, VirtualBench
 
 KEYS = {"control.effort": 0.2, "run.symbols": 4000, "run.baseline": False}
 LEVEL = {"radio.level_dbfs": -15}
@@ -54,6 +56,40 @@ def compare(kind, cases, draws, keys=None):
         mse, share = np.transpose([job.result() for job in jobs])
         figures = f"median {np.median(mse):.2f} x, worst {mse.max():.2f} x; data {share.mean():.0%}"
         print(f"  {label}: {figures}", flush=True)
+
+
+def on_the_bench(cases, draws):
+    """Against the same bench with no fault."""
+
+    def run(seed, options):
+        keys = BENCH | {"seed": seed, "run.symbols": 1200}
+        with warnings.catch_warnings(action="ignore"):
+            return flows.run(keys, radio=Bench(seed, **options))
+
+    clean = [run(seed, {}).mse for seed in range(draws)]
+    for label, options in cases.items():
+        results = [run(seed, options) for seed in range(draws)]
+        mse = np.array([result.mse for result in results]) / clean
+        share = np.mean([result.radio["data_time_share"] for result in results])
+        said = {warning[:24] for result in results for warning in result.warnings}
+        print(f"  {label}: median {np.median(mse):.2f} x, worst {mse.max():.2f} x;", end=" ")
+        print(f"data {share:.0%} of the time; {sorted(said)}", flush=True)
+
+
+def bench(draws):
+    more = {
+        "Wi-Fi": {"wifi": 0.3},
+        "20 ppm": {"ppm": 20},
+        "an I/Q image": {"image_db": -20},
+        "a saturated ADC": {"full_scale": 0.07},
+        "wander, by this host's CPU time": {"ppm": 2, "wander": 5, "host": time.process_time},
+    }
+    on_the_bench({"no fault": {}} | benches.FAULTS | more, draws)
+
+
+def pairs(draws):
+    both = itertools.combinations(benches.FAULTS.items(), 2)
+    on_the_bench({f"{a} and {b}": one | other for (a, one), (b, other) in both}, draws)
 
 
 def faults(draws):
@@ -114,7 +150,9 @@ def paced(_):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["faults", "bursts", "million", "paced"])
+    parser.add_argument(
+        "parts", nargs="*", default=["bench", "pairs", "faults", "bursts", "million", "paced"]
+    )
     parser.add_argument("--draws", type=int, default=8)
     args = parser.parse_args()
     for part in args.parts:

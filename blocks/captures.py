@@ -4,27 +4,29 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
 from attrs.validators import optional
 
+from ofdmfas.blocks.channel import FluidChannel
 from ofdmfas.blocks.filters import in_ticks, in_time
-from ofdmfas.blocks.streams import CHANNEL_AXES, pass_on
+from ofdmfas.blocks.streams import CHANNEL_AXES, nearest, pass_on
 from ofdmfas.channel.coupling import as_coupling
 from ofdmfas.errors import InputError, notify
+from ofdmfas.io.sigmf import extension
 from ofdmfas.io.sigmf.datatypes import Datatype
-from ofdmfas.io.sigmf.extension import array_fields, channels_and_samples, own_fields, timestamp
+from ofdmfas.io.sigmf.extension import channels_and_samples, foreign_spec, note_partial
 from ofdmfas.io.sigmf.reader import Recording, as_recording
-from ofdmfas.io.sigmf.timeline import Timeline
-from ofdmfas.io.sigmf.writer import CaptureWriter, Names, Ticks
+from ofdmfas.io.sigmf.storage import Names
+from ofdmfas.io.sigmf.writer import CaptureWriter, Ticks
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import as_positions
 from ofdmfas.model.ports import Ports
 from ofdmfas.numerics.arrays import Array, ArrayLike, Complex, Real
 from ofdmfas.output.files import PathLike, atomic, claimed, writing
-from ofdmfas.runtime import Block, Spec, Update, frequency_domain, stream, time_domain
+from ofdmfas.runtime import Block, Flowgraph, Spec, Update, frequency_domain, stream, time_domain
 from ofdmfas.runtime import ports as stream_ports
 from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.validation.checks import (
@@ -97,11 +99,7 @@ class SigMFSource(Block):
         self._ticks = (recording.samples - self.skip) // self._samples
         for note in recording.notes:
             notify(note)
-        if self.leftover:
-            notify(
-                f"{recording.path} ends with a partial tick, {self.leftover:,} of "
-                f"{self._samples:,} samples, which is left out"
-            )
+        note_partial(recording.path, self.leftover, self._samples)
         for side in {"tags", "sums", *(["updates"] if self.controls else [])} & set(present):
             self._ticks = min(self._ticks, recording.whole_ticks(side))
         self._tags = recording.tag_cursor() if "tags" in present else None
@@ -142,13 +140,10 @@ class SigMFSource(Block):
 
     @property
     def _as_recorded(self) -> bool:
-        spec = self.recording.spec
-        return (
-            spec is not None
-            and not self.skip
-            and self.numerology in (None, spec.numerology)
-            and self.tick_samples in (None, channels_and_samples(spec)[1])
-        )
+        if (spec := self.recording.spec) is None or self.skip:
+            return False
+        same_length = self.tick_samples in (None, channels_and_samples(spec)[1])
+        return same_length and self.numerology in (None, spec.numerology)
 
     @property
     def _side_files(self) -> tuple[str, ...]:
@@ -159,21 +154,14 @@ class SigMFSource(Block):
         recording, grid = self.recording, self.numerology
         if recording.spec and (self._as_recorded or not (grid or self.tick_samples)):
             return recording.spec
-        samples = self.tick_samples or (grid and grid.symbol_samples)
-        if not samples:
-            raise InputError(
-                f"{recording.path} does not say how long a tick is; give numerology= or "
-                "tick_samples="
-            )
-        rate = recording.sample_rate or (grid.sample_rate if grid else None)
+        spec = foreign_spec("antenna", recording.channels, grid, self.tick_samples)
+        rate = recording.sample_rate or spec.sample_rate
         if grid and rate and not np.isclose(rate, grid.sample_rate, rtol=1e-4):
             raise InputError(
                 f"{recording.path} has {rate:g} samples a second, and the numerology has "
                 f"{grid.sample_rate:g}; set its bandwidth_hz and oversampling to match"
             )
-        axes = {"antenna": recording.channels, "sample": samples}
-        dtype = np.result_type(recording.dtype, 1j)
-        return Spec(axes, domain="time", dtype=dtype, numerology=grid, sample_rate=rate)
+        return spec.replace(dtype=np.result_type(recording.dtype, 1j), sample_rate=rate)
 
     def _connected_updates(self) -> Iterator[Update]:
         if self.controls and not self._as_recorded:
@@ -197,7 +185,8 @@ class SigMFSink(Block):
     scale        the I or Q value that is stored as full scale, or "peak" for the largest magnitude;
                  by default 1 for floats, and for ci16 4 to 8 times the early peak
     pilots       (K, N), stored for whoever estimates from the capture
-    positions    (M, 2) in wavelengths, until an update of ``r`` moves the antennas
+    positions    (M, 2) in wavelengths, until an update of ``r`` moves the antennas; by default
+                 those of the channel upstream
     ports        the ``Ports`` that they stand on, to be recorded
     coupling     theirs, likewise; by default that of the channel upstream
     warmup       the aggregator's, stored so that a replay scores the same ticks
@@ -228,6 +217,7 @@ class SigMFSink(Block):
     overwrite: bool = attrs.field(default=False, validator=flag, kw_only=True)
     name: str | None = attrs.field(default="sigmf_sink", kw_only=True, repr=False)
     inputs = {"input": time_domain(), "reference": frequency_domain("* subcarrier", optional=True)}
+    _air = cast(FluidChannel | None, None)
 
     def __attrs_post_init__(self) -> None:
         self._datatype()
@@ -248,6 +238,9 @@ class SigMFSink(Block):
         self._require_run()
         return self._writer.clipped
 
+    def complete(self, flowgraph: Flowgraph) -> None:
+        self._air = nearest(flowgraph.upstream(self), FluidChannel)
+
     def describe(self, specs: Mapping[str, Spec]) -> tuple[()]:
         if 0 in specs["input"].shape:
             raise InputError(f"{specs['input']} has no samples to record")
@@ -260,19 +253,14 @@ class SigMFSink(Block):
         self._updates: list[Update] = []
         fields: dict[str, object] = {"ofdmfas:warmup": self.warmup} if self.warmup else {}
         coupling = self.coupling or spec.metadata.get("coupling")
-        fields |= array_fields(self.ports, as_coupling(coupling) if coupling else None)
+        fields |= extension.array_fields(self.ports, as_coupling(coupling) if coupling else None)
         fields |= {"ofdmfas:seed": self._context.seed, "ofdmfas:trial": self._context.trial}
         fields |= self._said()
+        names = Names.of(self.path, channels_and_samples(spec)[0], self.layout, self.archive)
+        timeline = extension.Timeline(spec, self._began(), self._positions(spec))
+        datatype, pilots = self._datatype(), self._pilots()
         self._writer = CaptureWriter(
-            Names.of(self.path, channels_and_samples(spec)[0], self.layout, self.archive),
-            spec,
-            datatype=self._datatype(),
-            scale=self.scale,
-            began=self._began(),
-            pilots=self._pilots(),
-            positions=self._positions(spec),
-            fields=fields,
-            overwrite=self.overwrite,
+            names, spec, timeline, datatype, self.scale, pilots, fields, self.overwrite
         )
 
     def on_update(self, update: Update) -> None:
@@ -296,10 +284,10 @@ class SigMFSink(Block):
     def _said(self) -> dict[str, Any]:
         texts = {"description": self.description, "author": self.author, "hw": self.hardware}
         given = {key: str(text) for key, text in texts.items() if text is not None}
-        return own_fields({**(self.metadata or {}), **given})
+        return extension.own_fields({**(self.metadata or {}), **given})
 
     def _began(self) -> str | None:
-        return None if self.start_time is None else timestamp(self.start_time)
+        return None if self.start_time is None else extension.timestamp(self.start_time)
 
     def _pilots(self) -> Complex | None:
         if self.pilots is None:
@@ -311,9 +299,9 @@ class SigMFSink(Block):
 
     def _positions(self, spec: Spec) -> Real | None:
         if self.positions is None:
-            return None
+            return self._air.r if self._air else None
         positions = as_positions(self.positions)
-        if not Timeline(spec).spatial or len(positions) != spec.shape[0]:
+        if not extension.Timeline(spec).spatial or len(positions) != spec.shape[0]:
             raise InputError(
                 f"{len(positions)} positions need a stream time(antenna={len(positions)}, sample) "
                 f"with a numerology for the wavelength, and this is {spec}"
@@ -351,29 +339,20 @@ class FileSource(Block):
         return self.repeat
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
-        recording, grid = self._open(), self.numerology
-        if self.repeat and not recording.samples:
+        length, grid = (recording := self._open()).samples, self.numerology
+        if self.repeat and not length:
             raise InputError(f"{self.path} is empty, so it cannot repeat")
-        even = next(n for n in range(TICK_SAMPLES, 0, -1) if recording.samples % n == 0)
-        samples = self.tick_samples or (grid.symbol_samples if grid else even)
-        return Spec(
-            {self.axis: self.channels, "sample": samples},
-            domain="time",
-            dtype=recording.dtype,
-            numerology=grid,
-            sample_rate=self.sample_rate or (grid.sample_rate if grid else None),
-        )
+        even = 0 if grid else next(n for n in range(TICK_SAMPLES, 0, -1) if not length % n)
+        spec = foreign_spec(self.axis, self.channels, grid, self.tick_samples or even)
+        return spec.replace(dtype=recording.dtype, sample_rate=self.sample_rate or spec.sample_rate)
 
     def start(self) -> None:
         recording, self._tick_samples = self._open(), self.specs["output"].shape[1]
         self._length, self._files = recording.samples, ExitStack()
-        notes = list(recording.notes)
-        if not self.repeat and (rest := self._length % self._tick_samples):
-            notes.append(
-                f"{self.path} ends with a partial tick of {rest:,} samples, which is left out"
-            )
-        for note in notes:
+        for note in recording.notes:
             notify(note)
+        if not self.repeat:
+            note_partial(self.path, self._length % self._tick_samples, self._tick_samples)
         self._read = self._files.enter_context(recording.reader())
 
     def work(self) -> Array:

@@ -1,7 +1,7 @@
 """Something real in the place of the channel and the noise."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -10,7 +10,7 @@ from attrs.validators import optional
 from ofdmfas.blocks.channel import FluidChannel
 from ofdmfas.blocks.streams import framed, lagged_output, numerology_of
 from ofdmfas.dsp.framing import lag_for
-from ofdmfas.errors import WiringError
+from ofdmfas.errors import InputError, WiringError
 from ofdmfas.io.radio import BurstRadio, Radio
 from ofdmfas.model.aperture import Aperture, an_aperture
 from ofdmfas.model.routes import Positioner, route
@@ -29,12 +29,16 @@ from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, per_user, whole
 from ofdmfas.validation.settings import same_as
 
+SENT_TAGS = ("data", "pilot", "preamble")
+
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class _Link(Block):
     """All that does not depend on the kind of radio."""
 
-    radio: Any = attrs.field(validator=lambda link, _, radio: link._check(radio), repr=False)
+    radio: Any = attrs.field(
+        validator=lambda link, _, it: check_kind("radio", it, *link._kind), repr=False
+    )
     antennas: int = attrs.field(validator=whole(1, limits.ANTENNAS), kw_only=True)
     r: Real | None = tunable("antenna xy", kw_only=True, repr=False)
     max_delay: int = same_as(RadioKeys, "max_delay", kw_only=True)
@@ -45,6 +49,7 @@ class _Link(Block):
         default=None, validator=optional(an_aperture), kw_only=True, repr=False
     )
     health: Health | None = attrs.field(default=None, init=False, repr=False)
+    _kind: ClassVar[tuple[type, str]]
     inputs = time_domain("user sample")
     outputs = {"output": time_domain("antenna sample"), "positions": stream("antenna xy")}
 
@@ -53,11 +58,9 @@ class _Link(Block):
         if "power" not in spec.metadata:
             raise WiringError("put a PilotInserter upstream, for the preambles")
         spec = spec.replace(axes={"antenna": self.antennas, "sample": spec.axes["sample"]})
-        positions = Spec(
-            {"antenna": self.antennas, "xy": 2}, dtype=float, numerology=spec.numerology
-        )
         received = with_ratings(self._received(spec), radio=True, unwatched=not self._reports)
-        return received, positions
+        axes = {"antenna": self.antennas, "xy": 2}
+        return received, Spec(axes, dtype=float, numerology=spec.numerology)
 
     def start(self) -> None:
         given, spec = self.specs["input"], self.specs["output"]
@@ -65,7 +68,7 @@ class _Link(Block):
         strongest = max(float(power.max()) * grid.active.sum() / grid.fft_size, 1e-300)
         level = self.level_dbfs
         gain = 1.0 if level is None else float(np.sqrt(10 ** (level / 10) / strongest))
-        self.health = Health(gain, grid.sample_rate)
+        self.health = Health(gain, grid, self.antennas)
         self._carrier = self._make_carrier(
             radio=self.radio,
             health=self.health,
@@ -78,9 +81,7 @@ class _Link(Block):
         self._positioner = Positioner(ratings_of(spec).drive, 0.0, self.rng)
         self._commanded: Real | None = None
         self._positions: Real = np.zeros((self.antennas, 2))
-        self._late = {
-            name: Fifo(lag) for name in ("moving", "positions", "data", "pilot", "preamble")
-        }
+        self._late = {name: Fifo(lag) for name in ("moving", "positions", *SENT_TAGS)}
         self._astray, self._origin = False, 0
         getattr(self.radio, "start", lambda: None)()
 
@@ -88,7 +89,7 @@ class _Link(Block):
         if self.r is not None and not np.array_equal(self.r, self._commanded):  # type: ignore[arg-type]
             self._move(self.r)
         self._send(x)
-        now = {name: self.tags[name] for name in self._late} | {
+        now = {name: self.tags[name] for name in SENT_TAGS} | {
             "moving": np.arange(self.tick, self.tick + len(x)) < self._positioner.arrival,
             "positions": np.repeat(self._positions[None], len(x), axis=0),
         }
@@ -112,9 +113,6 @@ class _Link(Block):
     def _reports(self) -> bool:
         return hasattr(self.radio, "arrived")
 
-    def _check(self, radio: object) -> None:
-        raise NotImplementedError
-
     def _received(self, spec: Spec) -> Spec:
         raise NotImplementedError
 
@@ -127,6 +125,8 @@ class _Link(Block):
     def _move(self, r: Real) -> None:
         """Where the controller waits for the antennas, it has also routed them."""
         before, self._commanded = self._commanded, r
+        if before is not None and getattr(self.radio, "fixed", False):
+            raise InputError("nothing moves these antennas; use the scheme fpa, or give motors")
         ours = ratings_of(self.specs["output"]).untimed and (self._reports or self.speed)
         for place in route(before if ours else None, r, self.region):
             self._positioner.command(place, self.tick)
@@ -174,6 +174,7 @@ class RadioLink(_Link):
 
     paced: bool | None = same_as(RadioKeys, "paced", kw_only=True)
     clock_correction: Real | None = tunable("user term", kw_only=True, repr=False)
+    _kind = Radio, "an object with exchange(x, tick) and move(r)"
 
     def on_update(self, update: Update) -> None:
         grid, streaming = self.specs["input"].numerology, self._streaming
@@ -181,9 +182,6 @@ class RadioLink(_Link):
             streaming.correct(ClockCorrection(self.clock_correction, update.tick, grid))
         if "cfo" in update.values:
             streaming.retune(per_user("cfo", update.values["cfo"], self.specs["input"].shape[0]))
-
-    def _check(self, radio: object) -> None:
-        check_kind("radio", radio, Radio, "an object with exchange(x, tick) and move(r)")
 
     def _received(self, spec: Spec) -> Spec:
         spec = framed(spec, lag_for(self.max_delay, numerology_of(spec)) + 1)
@@ -210,19 +208,20 @@ class BurstLink(_Link):
     clock are followed and undone. Antennas move between bursts, and take no ticks. Its ports, its
     tags and its other parameters are those of ``RadioLink``.
 
-    lead         the samples by which a burst is first scheduled ahead of the device's clock
+    lead         the least samples by which a burst is ahead of the device's clock, once it is built
     burst_ticks  the most ticks in one
+    settle_s     the guard time at its start, in seconds
     """
 
     lead: int = same_as(RadioKeys, "lead", kw_only=True)
     burst_ticks: int = same_as(RadioKeys, "burst_ticks", kw_only=True)
-
-    def _check(self, radio: object) -> None:
-        check_kind("radio", radio, BurstRadio, "an object with now(), burst(x, at) and move(r)")
+    settle_s: float = same_as(RadioKeys, "settle_s", kw_only=True)
+    _kind = BurstRadio, "an object with now(), burst(x, at) and move(r)"
 
     def _received(self, spec: Spec) -> Spec:
         return with_ratings(framed(spec, 0).declare(framed=False), bursts=True, untimed=True)
 
     def _make_carrier(self, **common: Any) -> Carrier:
         drive = Drive(self.speed, self.switch_ticks)
-        return Bursts(**common, lead=self.lead, longest=self.burst_ticks, drive=drive)
+        guard = round(self.settle_s * self.specs["input"].numerology.sample_rate)
+        return Bursts(**common, lead=self.lead, longest=self.burst_ticks, guard=guard, drive=drive)

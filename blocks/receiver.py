@@ -2,7 +2,6 @@
 
 import copy
 import itertools
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 
@@ -14,7 +13,7 @@ from ofdmfas.blocks.streams import framed, lagged_output, numerology_of, scored_
 from ofdmfas.dsp.framing import BlindFramer, GuidedFramer, lag_for
 from ofdmfas.dsp.measurement import ErrorMeter, Measurement
 from ofdmfas.dsp.ofdm import combine, demodulation
-from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringError
+from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringError, notify
 from ofdmfas.model.channel import delay_response
 from ofdmfas.model.synchronization import OPENINGS, Preamble
 from ofdmfas.numerics.arrays import Array, Complex
@@ -119,8 +118,7 @@ class FrameSearch(Block):
 
     def close(self) -> None:
         if self._searched and not self._framer.locked:
-            message = f"no signal: no preamble was found in {self._searched:,} ticks"
-            warnings.warn(message, ResultWarning, stacklevel=1)
+            notify(f"no signal: no preamble was found in {self._searched:,} ticks", ResultWarning)
 
     @property
     def locked(self) -> bool:
@@ -292,9 +290,8 @@ class Aggregator(Block):
     def mse_of_nothing(self) -> float:
         """The MSE that an estimate of 0 would have, by the first ticks that were scored."""
         self._require_run()
-        return float(
-            (abs(np.array(self._sums)[:, self.specs["input"].numerology.active]) ** 2).mean()
-        )
+        active = self.specs["input"].numerology.active
+        return float((abs(np.array(self._sums)[:, active]) ** 2).mean())
 
     @property
     def measurement(self) -> Measurement:

@@ -4,12 +4,14 @@ import math
 import threading
 import time
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from typing import Any
 
 import attrs
 import numpy as np
 from attrs.validators import optional
 
+from ofdmfas.blocks.formula import Formula
 from ofdmfas.blocks.streams import scored_ticks
 from ofdmfas.errors import WiringError
 from ofdmfas.model import Numerology, Region
@@ -18,6 +20,7 @@ from ofdmfas.model.layouts import frame_of
 from ofdmfas.numerics.arrays import Array, Complex, Mask, Real
 from ofdmfas.runtime import Block, Flowgraph, Run, Spec, frequency_domain, stream, time_domain
 from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.theory.rated import ratings_of
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number, whole
 
@@ -77,18 +80,21 @@ class LiveView(Block):
     """Shows the spectrum, the estimate against the true sum, the MSE over time, and the antennas.
 
     Connect any of its inputs; ``estimate`` needs ``reference``. It drops frames to keep up, and
-    changes no result. Closing its window stops the run. After ``launch``, call ``watch(run)``.
+    changes no result. Closing its window stops the run; else it stays open for ``pyplot.show()``.
+    After ``launch``, call ``watch(run)``.
 
-    region  to draw under the antennas
-    fps     the most frames a second
-    show    a function that is handed each frame's figure, in place of a window or a notebook
-    status  a function that gives a line of text for each frame
+    region   to draw under the antennas
+    fps      the most frames a second
+    show     a function that is handed each frame's figure, in place of a window or a notebook
+    status   a function that gives lines of text for each frame
+    formula  whose analytical MSE is drawn with the measured one
     """
 
     region: Aperture | None = attrs.field(default=None, validator=optional(an_aperture))
     fps: float = attrs.field(default=15.0, validator=number(1e-3, 1e3))
     show: Callable[..., Any] | None = None
     status: Callable[[], str] | None = None
+    formula: Formula | None = attrs.field(default=None, repr=False)
     inputs = {
         "samples": time_domain("* sample", optional=True),
         "estimate": frequency_domain("subcarrier", optional=True),
@@ -110,7 +116,8 @@ class LiveView(Block):
         if not isinstance(region, Region | None):
             positions = self.specs.get("positions")
             region = None if positions is None else frame_of(region, positions.shape[0])
-        self._board = Board(self._screen.figure, self.specs, rate, region)
+        lines = 3 if any(ratings_of(spec).radio for spec in self.specs.values()) else 1
+        self._board = Board(self._screen.figure, self.specs, rate, region, lines)
         self._thread, self._due = threading.get_ident(), 0.0
 
     def work(
@@ -130,7 +137,7 @@ class LiveView(Block):
         if positions is not None:
             self._buffer.follow(positions)
         doing = next((words for tag, words in DOING.items() if self.tags[tag][-1]), "")
-        self._buffer.reach(self.tick + self.ticks, doing)
+        self._buffer.tick, self._buffer.doing = self.tick + self.ticks, doing
         if threading.get_ident() == self._thread:
             self._draw()
 
@@ -141,26 +148,21 @@ class LiveView(Block):
 
     def watch(self, run: Run) -> None:
         """Keep drawing until a launched run is over. Call it on the thread that launched it."""
-        try:
+        with closing(self), closing(run):
             while not run.wait(0.01):
                 self._draw()
-        finally:
-            try:
-                run.close()
-            finally:
-                self.close()
 
     def close(self) -> None:
         if threading.get_ident() == self._thread:
             self.draw()
-            self._screen.close()
 
     def _draw(self) -> None:
         screen, began = self._screen, time.monotonic()
         if began < self._due or screen.closed:
             screen.attend()
         else:
-            self._board.show(self._buffer.frame(), self.status() if self.status else "")
+            history = self.formula.prediction.history if self.formula else None
+            self._board.show(self._buffer, self.status() if self.status else "", history)
             screen.refresh()
             self._due = began + max(1 / self.fps, (1 + IDLE) * (time.monotonic() - began))
         if screen.closed and self._context.open:

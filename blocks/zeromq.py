@@ -1,7 +1,6 @@
 """Samples to and from GNU Radio, or any program that speaks its ZeroMQ stream format."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import attrs
@@ -9,7 +8,7 @@ from attrs.validators import optional
 
 from ofdmfas.blocks.streams import CHANNEL_AXES, pass_on
 from ofdmfas.errors import InputError, ResultWarning, notify
-from ofdmfas.io.sigmf.extension import channels_and_samples
+from ofdmfas.io.sigmf.extension import channels_and_samples, foreign_spec, note_partial
 from ofdmfas.io.zmq.socket import Socket
 from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
 from ofdmfas.model import Numerology
@@ -65,30 +64,19 @@ class ZeroMQSink(_End):
     inputs = time_domain()
 
     def start(self) -> None:
-        self._shape = channels_and_samples(self.specs["input"])
         link = self._open(self.address, self.pattern, self.bind)
-        self._sender, self._flowing = StreamSender(link, pass_tags=self.pass_tags), False
+        self._sender = StreamSender(link, pass_tags=self.pass_tags)
 
     def work(self, samples: Complex) -> None:
-        self._flowing = False  # stays so if the send fails, and then closing waits for nobody
+        shape = channels_and_samples(self.specs["input"])
         try:
-            self._sender.send(samples.reshape(len(samples), *self._shape), self.tags)
-            self._flowing = True
+            self._sender.send(samples.reshape(len(samples), *shape), self.tags)
         except TimeoutError:
             if not self._socket.stopping.is_set():
                 raise
 
     def close(self) -> None:
-        flush = False
-        try:
-            if self._flowing:
-                self._socket.stop_waiting()
-                with suppress(TimeoutError):  # the other side may have left with all it wanted
-                    self._sender.pad(self.padding, *self._shape)
-                flush = True
-        finally:
-            flushed = self._socket.close(flush=flush)
-        if not flushed:
+        if not self._sender.close(self.padding, self.timeout):
             notify(f"the last samples for {self.endpoint} were not taken within {self.timeout:g} s")
 
 
@@ -134,19 +122,13 @@ class ZeroMQSource(_End):
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         grid = self.numerology
-        samples = self.tick_samples or (grid and grid.symbol_samples)
-        if not samples:
-            raise InputError(
-                "a stream does not say how long a tick is; give numerology= or tick_samples="
-            )
         if grid and self.delay > grid.cp * grid.oversampling:
             raise InputError(
                 f"a delay of {self.delay} samples does not fit the prefix of "
                 f"{grid.cp * grid.oversampling}; leave it out, and let a FrameSearch find it"
             )
-        axes = {self.axis: self.channels, "sample": samples}
-        rate = grid.sample_rate if grid else None
-        return Spec(axes, domain="time", numerology=grid, sample_rate=rate, delay=self.delay)
+        spec = foreign_spec(self.axis, self.channels, grid, self.tick_samples)
+        return spec.replace(delay=self.delay)
 
     def start(self) -> None:
         link = self._open(self.address, self.pattern, self.bind)
@@ -157,32 +139,22 @@ class ZeroMQSource(_End):
         try:
             self._receiver.fill(self.ticks)
         except TimeoutError:
-            if self._socket.stopping.is_set():
-                return self._taken()
-            if not (self.end_on_silence and self._receiver.started):
-                raise
-            ticks = self.tick + self._receiver.waiting // self.specs["output"].shape[1]
-            if ticks < (self.expected or 0):
-                raise TimeoutError(
-                    f"the stream fell silent after {ticks:,} of {self.expected:,} ticks; {DROPS}"
-                ) from None
-            if self.expected is None:
-                notify(
-                    f"the stream fell silent after {ticks:,} ticks, which may not be all: {DROPS}",
-                    ResultWarning,
-                )
-        chunk = self._taken()
-        if len(chunk) < self.ticks and self._receiver.waiting:
-            notify(
-                f"the stream ends with a partial tick, {self._receiver.waiting:,} of "
-                f"{chunk.shape[2]:,} samples, which is left out"
-            )
-        return chunk
-
-    def _taken(self) -> Complex:
+            if not self._socket.stopping.is_set():
+                if not (self.end_on_silence and self._receiver.started):
+                    raise
+                self._fall_silent()
         chunk, tags = self._receiver.take(self.ticks)
         pass_on(self, tags)
         return chunk
 
+    def _fall_silent(self) -> None:
+        more, rest = divmod(self._receiver.waiting, samples := self.specs["output"].shape[1])
+        ended = f"the stream fell silent after {self.tick + more:,}"
+        if self.tick + more < (self.expected or 0):
+            raise TimeoutError(f"{ended} of {self.expected:,} ticks; {DROPS}") from None
+        if self.expected is None:
+            notify(f"{ended} ticks, which may not be all: {DROPS}", ResultWarning)
+        note_partial("the stream", rest, samples)
+
     def close(self) -> None:
-        self._socket.close(flush=False)
+        self._socket.close()

@@ -63,13 +63,15 @@ class VirtualBench:
     air: Air = attrs.Factory(Air)
     clock: int = 10**6
     delay: int = 777
-    turnaround: int = 40_000  # from the end of a burst until the host has it
+    turnaround: int = 20_000  # from the end of a burst until the host has it
+    think: int = 5000  # that the host takes from one look at the clock to the next
     least_lead: int = 6000
     loss: float = 0.02  # of the bursts
     speed: float = 1e-5  # of the motors, in wavelengths a sample
     trip: tuple | None = None  # when it began, where from and where to
 
     def now(self):
+        self.clock += self.think
         return self.clock
 
     def burst(self, x, at):

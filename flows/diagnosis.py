@@ -20,11 +20,12 @@ from ofdmfas.radio.carrier import Health
 from ofdmfas.scenario.loop import Loop
 from ofdmfas.scenario.parts import part_name
 from ofdmfas.scenario.wiring import IMPAIRMENTS, switched_on
-from ofdmfas.theory.check import NEARLY_NOTHING, Comparison, sample_caveats
+from ofdmfas.theory.check import NEARLY_NOTHING, SIGMAS, Comparison, sample_caveats
 from ofdmfas.theory.effects import Detects
 from ofdmfas.theory.hardware import NOISE
 
 FEW_PORTS = 64
+FAR_OVER = 1.3  # times the predicted MSE
 LOSS_DB = 0.05  # against fixed antennas, beyond what the noise of two runs explains
 CONVERGED = 1.05  # the most that a scheme's b and w may be off, for a refit to change little
 SUSPECTS = {*IMPAIRMENTS, "doppler", "speed_kmh", "antenna_speed", "position_error", "stages"}
@@ -49,6 +50,9 @@ def diagnose(
     coherent = specs["input"].declared(Detects) != Detects(coherent=False)
     useless = coherent and comparison.measured > NEARLY_NOTHING * nothing  # energies are noisy
     found = radio_faults(health, since, coherent=coherent) if health else []
+    far = FAR_OVER * comparison.analytical + SIGMAS * comparison.standard_error
+    if not formula.chain and comparison.measured > far > 0:  # or else the check tells
+        found.append(_far_over(comparison, users, health.phase_error * coherent if health else 0))
     if not _far_past_the_prefix(formula):  # of which the channel has warned, and which explains all
         if useless:
             found.append(near_nothing(comparison.measured / nothing, cause_of(loop)))
@@ -63,8 +67,16 @@ def diagnose(
             *comparison.caveats,
         ),
         "warnings": (*found, *_replaced_transceivers(loop)),
-        "usable": not useless and (health is None or health.locked),
+        "usable": not useless and (health is None or health.usable(coherent=coherent)),
     }
+
+
+def _far_over(comparison: Comparison, users: int, phase_error: float) -> str:
+    measured, predicted = comparison.measured, comparison.analytical
+    cause = "the link has a fault that its estimate does not show"
+    if users * phase_error**2 > (measured - predicted) / 4:  # they add more by a burst's end
+        cause = f"the users' phases drift by {phase_error:.2g} rad between bursts"
+    return f"the measured MSE, {measured:.3g}, is far over the predicted {predicted:.3g}: {cause}"
 
 
 def near_nothing(share: float, cause: str | None) -> str:
@@ -102,7 +114,7 @@ def _far_past_the_prefix(formula: Formula) -> bool:
 def cause_of(loop: Loop) -> str | None:
     """The likeliest reason for a poor result, if there is one to name."""
     if loop.health:
-        return "the radio's gain, noise or timing may not be steady, or its SNR too low"
+        return next(loop.health.warnings(), "the SNR may be too low").partition(";")[0]
     if not (loop.formula and loop.formula.chain and (problem := loop.problem)):
         return None
     if weak := under_the_noise(problem, "snr_db" if loop.scenario else "their power"):

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -29,9 +28,10 @@ from ofdmfas.output.figures import render
 from ofdmfas.output.files import PathLike, atomic, claimed, write_text
 from ofdmfas.runtime import Flowgraph, Spec
 from ofdmfas.scenario.loop import Loop
+from ofdmfas.validation.checks import check_choice
 
 RESULT, REPORT, RAW = "result.json", "report.html", "raw"
-LAYOUT, BY_SUBCARRIER, OVER_TIME = "layout.png", "mse_by_subcarrier.png", "mse_over_time.png"
+PICTURES = "layout.png", "mse_by_subcarrier.png", "mse_over_time.png"
 LAYOUTS = ("file", "collection")
 UNFINISHED = "unfinished"  # the subfolder of a run that is to replace another
 CAPTURE_OPTIONS = ("datatype", "scale", "description", "author", "hardware", "start_time", "layout")
@@ -68,49 +68,42 @@ class Outputs:
         overwrite: bool,
         capture: Mapping[str, Any] | Literal[False] | None,
     ) -> None:
-        fg, received, options = loop.flowgraph, loop.received, capture or {}
+        fg, received, options = loop.flowgraph, loop.received, dict(capture or {})
         self._target, self._loop = Path(folder), loop
-        if taken := options.keys() & attrs.fields_dict(SigMFSink).keys() - {*CAPTURE_OPTIONS}:
+        both = str(options.pop("transmitted", False)).lower()
+        check_choice("the capture's transmitted", both, ("true", "false"))
+        said = {name: options.pop(name) for name in CAPTURE_OPTIONS if name in options}
+        if taken := options.keys() & attrs.fields_dict(SigMFSink):
             raise InputError(
-                f"a run's capture takes no {min(taken)}, but keys of your own and "
+                f"a run's capture takes no {min(taken)}, but keys of your own, transmitted, "
                 + ", ".join(CAPTURE_OPTIONS)
             )
-        channels = math.prod(fg.spec(received).shape[:-1]) if received else 1
         self._real = isinstance(loop.channel, RadioLink | BurstLink)
-        sink = SigMFSink(
-            self._target / "rx",
-            **_known_of(loop),
-            **{name: value for name, value in options.items() if name in CAPTURE_OPTIONS},
-            metadata={
-                name: value for name, value in options.items() if name not in CAPTURE_OPTIONS
-            },
-        )
-        # The result goes last, so that it never stands beside another run's capture.
-        self._names = [
-            *dict.fromkeys(
-                file.name
-                for layout in LAYOUTS
-                for file in attrs.evolve(sink, layout=layout).files(channels)
-            ),
-            *(file.name for file in _raw_sink(self._target).files() if self._real),
-            LAYOUT,
-            BY_SUBCARRIER,
-            OVER_TIME,
-            REPORT,
-            RESULT,
+        sinks = {received: SigMFSink("rx", **_known_of(loop), **said, metadata=options)}
+        if both == "true":
+            sinks[loop.transmitted] = SigMFSink("tx", **said, metadata=options, name="tx_sink")
+        self._sinks = {} if capture is False else sinks
+        captures = [
+            file.name
+            for (block, sink), layout in itertools.product(sinks.items(), LAYOUTS)
+            for file in attrs.evolve(sink, layout=layout).files(
+                fg.spec(block).shape[0] if block else 1
+            )
         ]
-        files = [self._target / name for name in self._names]
-        if folders := [file for file in files if file.is_dir()]:
+        captures += [file.name for file in SigMFSink(RAW).files() if self._real]
+        # The result goes last, so that it never stands beside another run's capture.
+        self._names = [*dict.fromkeys(captures), *PICTURES, REPORT, RESULT]
+        self._files = [self._target / name for name in self._names]
+        if folders := [file for file in self._files if file.is_dir()]:
             raise InputError(f"{folders[0]} is a folder; move it, or choose another place")
-        self._files, self._overwrite, self._finished = files, overwrite, False
-        self._sink = sink if received and capture is not False else None
+        self._overwrite, self._finished = overwrite, False
         # Before the taps clutter them.
         self._graph, self._blocks = fg.draw(), fg.blocks
         users, subcarriers = fg.spec(loop.reference).shape
         ticks = max(min(POINTS // subcarriers, KEPT // (users * subcarriers)), 2)
-        fg.connect(loop.aggregator, estimate := Probe(ticks))
-        fg.connect(loop.reference, truth := Probe(ticks))
-        self._estimate, self._truth = estimate, truth
+        self._estimate, self._truth = Probe(ticks), Probe(ticks)
+        fg.connect(loop.aggregator, self._estimate)
+        fg.connect(loop.reference, self._truth)
         self._received = received and probe_on(fg, received, KEPT)
 
     @contextmanager
@@ -124,10 +117,11 @@ class Outputs:
             if any(map(os.path.lexists, self._files)):
                 self._folder = _spare_folder(self._target)
                 empty.insert(0, self._folder)
-            if self._sink and self._loop.received:
-                sink = attrs.evolve(self._sink, path=self._folder / "rx")
-                self._loop.flowgraph.connect(self._loop.received, sink)
-                self._loop.flowgraph.connect(self._loop.reference, sink.reference)
+            for block in filter(None, self._sinks):
+                sink = attrs.evolve(self._sinks[block], path=self._folder / self._sinks[block].path)
+                self._loop.flowgraph.connect(block, sink)
+                if block is self._loop.received:
+                    self._loop.flowgraph.connect(self._loop.reference, sink.reference)
             stack.push(lambda _, error, __: self._settle(error))
             yield self
 
@@ -135,7 +129,9 @@ class Outputs:
         self._keep_raw(error)
         written = [name for name in self._names if (self._folder / name).exists()]
         aside = f"the earlier run stays, and this one so far is in {self._folder}"
-        if error is not None and not (written and self._worth_keeping()):
+        # A simulation that failed before any data can be had again, and would be in the way.
+        worth_keeping = written and (self._real or self._loop.aggregator.measurement.symbols > 1)
+        if error is not None and not worth_keeping:
             for name in written:
                 (self._folder / name).unlink()
         elif self._folder == self._target:
@@ -157,58 +153,53 @@ class Outputs:
             return
         if (raw := health.raw) is not None:
             axes = dict(zip(("antenna", "sample"), raw.shape, strict=True))
-            rate = health.sample_rate
+            rate = health.numerology.sample_rate
             spec = Spec(axes, domain="time", dtype=np.complex64, sample_rate=rate)
-            fg = Flowgraph()
-            fg.connect(VectorSource(raw[None].astype(np.complex64), spec), _raw_sink(self._folder))
+            fg, about = Flowgraph(), "The last samples that the radio gave, unframed"
+            sink = SigMFSink(self._folder / RAW, description=about)
+            fg.connect(VectorSource(raw[None].astype(np.complex64), spec), sink)
             fg.run()
             if error:
                 error.add_note(f"the last samples that came are in {self._folder / RAW}")
-
-    def _worth_keeping(self) -> bool:
-        """A simulation that failed before any data can be had again, and would be in the way."""
-        return self._real or self._loop.aggregator.measurement.symbols > 1
 
     def write(self, result: Result, sent: Probe | None, *, finished: bool) -> None:
         """The numbers go first, so that no trouble with a picture can lose them."""
         self._finished = finished
         self._folder.mkdir(parents=True, exist_ok=True)
         write_text(self._folder / RESULT, json.dumps(result.as_dict(), allow_nan=False))
+        exhibit, placed = self._exhibit, bool(result.problem and result.design)
+        sounded = result.sounding and result.travel and result.simulated
         sections = {
             "Error": [
-                self._saved(BY_SUBCARRIER, _exhibit(plots.mse_by_subcarrier, result)),
-                self._saved(OVER_TIME, _exhibit(plots.mse_over_time, result)),
+                exhibit(plots.mse_by_subcarrier, result),
+                exhibit(plots.mse_over_time, result),
             ],
-            "Antennas": self._antennas(result),
-            "Estimate": [_exhibit(plots.field, result)]
-            if result.sounding and result.travel and result.simulated
-            else [],
-            "Signals": self._signals(sent),
+            "Antennas": [
+                exhibit(plot, result)
+                for plot in (plots.layout, plots.landscape)[: placed * (1 + result.simulated)]
+            ],
+            "Estimate": [exhibit(plots.field, result)] if sounded else [],
+            "Signals": list(self._signals(sent)),
             "Flowgraph": [Exhibit(render(self._graph, "svg"), "svg", GRAPH_CAPTION)],
         }
         write_text(self._folder / REPORT, report(result, sections, self._blocks))
 
-    def _antennas(self, result: Result) -> list[Exhibit]:
-        if not (result.problem and result.design):
-            return []
-        layout = self._saved(LAYOUT, _exhibit(plots.layout, result))
-        return [layout, _exhibit(plots.landscape, result)] if result.simulated else [layout]
-
-    def _signals(self, sent: Probe | None) -> list[Exhibit]:
-        exhibits = []
+    def _signals(self, sent: Probe | None) -> Iterator[Exhibit]:
         if self._received:
-            exhibits.append(_exhibit(plots.spectrum, self._received, ax=axes(None, SQUARE)))
+            yield self._exhibit(plots.spectrum, self._received, ax=axes(None, SQUARE))
         if data_ticks(self._estimate.marks, len(self._estimate.data)).any():
-            exhibits.append(_exhibit(plots.constellation, self._estimate))
-            exhibits.append(_exhibit(plots.estimate_against_truth, self._estimate, self._truth))
+            yield self._exhibit(plots.constellation, self._estimate)
+            yield self._exhibit(plots.estimate_against_truth, self._estimate, self._truth)
         if sent and sent.data.any():
-            exhibits.append(_exhibit(plots.papr, sent))
-        return exhibits
+            yield self._exhibit(plots.papr, sent)
 
-    def _saved(self, name: str, exhibit: Exhibit) -> Exhibit:
-        with atomic(self._folder / name) as temporary:
-            temporary.write_bytes(exhibit.content)
-        return exhibit
+    def _exhibit(self, plot: Callable[..., Figure], *data: object, **options: object) -> Exhibit:
+        """Draw a picture for the report. Some are also saved, under their plot's name."""
+        content = render(plot(*data, **options), "png")
+        if (name := f"{plot.__name__}.png") in PICTURES:
+            with atomic(self._folder / name) as temporary:
+                temporary.write_bytes(content)
+        return Exhibit(content, "png", CAPTIONS[plot])
 
 
 def _known_of(loop: Loop) -> dict[str, Any]:
@@ -223,10 +214,6 @@ def _known_of(loop: Loop) -> dict[str, Any]:
     return known | {"coupling": loop.scenario and loop.scenario.array.coupling}
 
 
-def _raw_sink(folder: Path) -> SigMFSink:
-    return SigMFSink(folder / RAW, description="The last samples that the radio gave, unframed")
-
-
 def _remove_if_empty(folders: list[Path]) -> None:
     for folder in folders:
         with suppress(OSError):
@@ -236,7 +223,3 @@ def _remove_if_empty(folders: list[Path]) -> None:
 def _spare_folder(folder: Path) -> Path:
     names = itertools.chain([UNFINISHED], (f"{UNFINISHED}-{n}" for n in itertools.count(2)))
     return next(folder / name for name in names if not os.path.lexists(folder / name))
-
-
-def _exhibit(plot: Callable[..., Figure], *data: object, **options: object) -> Exhibit:
-    return Exhibit(render(plot(*data, **options), "png"), "png", CAPTIONS[plot])

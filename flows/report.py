@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 import attrs
 
 from ofdmfas.flows.result import Result
-from ofdmfas.io.migrations import (
-    current_keys,
-)
+from ofdmfas.io.migrations import current_keys
 from ofdmfas.output.display import largest_first, positions_text
 from ofdmfas.runtime import Block
 from ofdmfas.scenario.scenario import Scenario, flatten
 from ofdmfas.theory.check import SIGMAS
 from ofdmfas.version import __version__
+
+CARD = "<div><dt>{}</dt><dd>{}<small>{}</small></dd></div>"
 
 
 class Exhibit(NamedTuple):
@@ -38,6 +38,7 @@ def report(
     """The page, with the pictures under their headings, and the scenario or else the blocks."""
     page = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     caveats = "".join(f"<li>{escape(caveat)}</li>" for caveat in result.caveats)
+    radio = "".join(_row(label, escape(text)) for label, text in result.bench)
     return Template(page).substitute(
         summary=escape(_summary(result)),
         status=result.verdict.replace(" ", "-"),
@@ -45,10 +46,9 @@ def report(
         gap=escape(_gap(result)),
         caveats=(f"<ul>{caveats}</ul>" if caveats else "")
         + "".join(f"<p><b>Warning:</b> {escape(text)}.</p>" for text in result.warnings),
-        figures="\n".join(_card(*map(escape, figure)) for figure in _figures(result)),
-        positions=escape(
-            positions_text(result.design.positions) if result.design else "unknown places"
-        ),
+        figures="\n".join(CARD.format(*map(escape, figure)) for figure in _figures(result)),
+        positions=positions_text(result.design.positions) if result.design else "unknown places",
+        radio=f"<h2>Radio</h2>\n<table>{radio}</table>" if radio else "",
         budget=_budget(result),
         pictures="\n".join(_section(*section) for section in sections.items() if section[1]),
         setup="Scenario" if result.scenario else "Blocks",
@@ -97,18 +97,13 @@ def _figures(result: Result) -> list[tuple[str, str, str]]:
 
 
 def _budget(result: Result) -> str:
-    """A row and a bar for each cause, the largest first."""
-    predicted = result.prediction
-    rows = []
-    for cause, value in [*largest_first(predicted.terms), ("unexplained", result.unexplained)]:
-        share = value / predicted.mse if predicted.mse > 0 else 0
+    """A row and a bar for each cause, the largest first, as shares of the measured MSE."""
+    rows, terms = [], largest_first(result.prediction.terms)
+    for cause, value in [*terms, ("unexplained", result.unexplained)]:
+        share = value / (result.mse or 1)
         bar = f'<div class="bar" style="width: {min(max(share, 0), 1):.1%}"></div>'
         rows.append(_row(cause, f"{value:.3g}</td><td>{share:.1%}</td><td>{bar}"))
     return "\n".join(rows)
-
-
-def _card(label: str, value: str, detail: str) -> str:
-    return f"<div><dt>{label}</dt><dd>{value}<small>{detail}</small></dd></div>"
 
 
 def _row(label: str, cell: str, *, changed: bool = False) -> str:
@@ -173,10 +168,5 @@ def _value(value: Any) -> str:
         return f"{value:.12g}"
     if isinstance(value, list | tuple) and len(value) > 64:  # such as the ports of a scan
         return f"{len(value):,} entries"
-    return escape(
-        "none"
-        if value is None
-        else value
-        if isinstance(value, str)
-        else json.dumps(value, default=str)
-    )
+    text = value if isinstance(value, str) else json.dumps(value, default=str)
+    return "none" if value is None else escape(text)

@@ -17,7 +17,7 @@ from ofdmfas.model import Design, Interference, Problem
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.paths import is_rays
 from ofdmfas.model.taps import tap_powers
-from ofdmfas.numerics.arrays import Complex
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize import Solution
 from ofdmfas.output.display import Rows, Summary, positions_text, terms_text
 from ofdmfas.scenario.scenario import Scenario, doppler_of
@@ -26,22 +26,31 @@ from ofdmfas.theory.prediction import Prediction
 from ofdmfas.validation.checks import check_kind
 from ofdmfas.version import __version__
 
-LISTED = 8  # users
+__all__ = ["Measurement", "Prediction", "Result", "check"]
+
+FORMAT_VERSION = 3
+LISTED = 8  # users or antennas
+USES = ("data", "pilot", "moving", "listening", "sync")  # of ticks
+PLAIN = ("data_share", "travel", "refitted", "papr_db", "aclr_db", "seconds")  # as JSON has them
 REAL = ("link.", "impairments.speed_kmh", "ofdm.bandwidth_hz", "ofdm.carrier_hz")
 
 
-def link_figures(scenario: Scenario, problem: Problem) -> dict[str, Any]:
-    """Each user's mean SNR at an antenna, the Doppler shift and the spacing, ready for JSON."""
-    grid, doppler = scenario.ofdm, doppler_of(scenario)
-    received = problem.power * tap_powers(uncoupled(problem.channel)[0]).sum(1)
-    spacing = grid.bandwidth_hz / grid.subcarriers
-    snr_db = (10 * np.log10(np.maximum(received, 1e-30))).tolist()
-    return {
-        "snr_db": snr_db,
-        "spacing_hz": spacing,
-        "doppler": doppler,
-        "doppler_hz": doppler * spacing,
-    }
+def snr_db(problem: Problem, positions: Real | None = None) -> Real:
+    """Return each user's SNR at full power, on a subcarrier of one antenna.
+
+    That is the mean over all places, or for a channel that was only measured, over ``positions``.
+    """
+    gain, grid = tap_powers(uncoupled(problem.channel)[0]).sum(1), problem.numerology
+    if positions is not None:
+        gain = (abs(problem.channel.response(positions, grid)[grid.active]) ** 2).mean((0, 1))
+    return np.asarray(10 * np.log10(np.maximum(problem.power * gain, 1e-30)))
+
+
+def link_figures(scenario: Scenario, problem: Problem, at: Real | None = None) -> dict[str, Any]:
+    """Each user's SNR, the Doppler shift and the spacing, ready for JSON."""
+    doppler, spacing = doppler_of(scenario), scenario.ofdm.bandwidth_hz / scenario.ofdm.subcarriers
+    shift = {"doppler": doppler, "doppler_hz": doppler * spacing}
+    return {"snr_db": snr_db(problem, at).tolist(), "spacing_hz": spacing} | shift
 
 
 def link_rows(scenario: Scenario, problem: Problem) -> list[tuple[str, str]]:
@@ -49,16 +58,32 @@ def link_rows(scenario: Scenario, problem: Problem) -> list[tuple[str, str]]:
     if not any(key.startswith(REAL) for key in scenario.changes()):
         return []
     found = link_figures(scenario, problem)
-    snr = " ".join(f"{value:.1f}" for value in found["snr_db"])
-    if len(found["snr_db"]) > LISTED:
-        snr = "{:.1f} to {:.1f}, median {:.1f}".format(*np.quantile(found["snr_db"], [0, 1, 0.5]))
     doppler = f"Doppler {found['doppler_hz']:.4g} Hz ({found['doppler']:.3g} spacings)"
+    snr = numbers_text(found["snr_db"])
     return [("link", f"SNR {snr} dB, spacing {found['spacing_hz'] / 1e3:g} kHz, {doppler}")]
 
 
-__all__ = ["Measurement", "Prediction", "Result", "check"]
+def radio_rows(radio: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """Return a radio's health in words, for the summary, the report and the live view."""
+    parts = ["locked" if radio["locked"] else "NO LOCK"]
+    parts += [f"peak {radio['peak']:.2g} sent", f"{100 * radio['clipped']:.2g}% over full scale"]
+    parts += [f"{kind}: {count:,}" for kind, count in radio["counts"].items() if count]
+    if "phase_error" in radio:
+        parts += ["phases off by {phase_error:.2f} rad after {turnaround_s:.2g} s".format(**radio)]
+    levels, clipped = numbers_text(radio["antenna_dbfs"]), radio["antenna_clipped"]
+    return [
+        ("radio", ", ".join(parts)),
+        ("antennas", f"{levels} dBFS, clipped {numbers_text(clipped, '.1%')}"),
+        ("device time", f"{radio['data_time_share']:.1%} carried data"),
+    ]
 
-FORMAT_VERSION = 3
+
+def numbers_text(values: Any, form: str = ".1f") -> str:
+    """Return each user's or antenna's number, or of many, their range and median."""
+    if len(values) <= LISTED:
+        return " ".join(format(value, form) for value in values)
+    least, most, middle = np.quantile(values, [0, 1, 0.5])
+    return f"{least:{form}} to {most:{form}}, median {middle:{form}}"
 
 
 def check(measurement: Measurement, prediction: Prediction) -> bool:
@@ -156,7 +181,7 @@ class Result(Outcome):
     refitted  whether the loop fitted b and w to its latest CSI, in place of the scheme's own
     events    what the guard did and the radio met: each has a ``tick``, a ``kind`` and a ``cause``
     status    the controller's last ``state``, its ``ticks`` in each, and any ``interference``
-    radio     whether it ended ``locked``, the ``peak`` sent, the share ``clipped``, and so on
+    radio     whether it ended ``locked``, the ``peak`` sent, each antenna's level, and so on
     feedback  the control link's ``messages``, those ``lost``, their ``symbols`` and ``mse``
     """
 
@@ -218,6 +243,16 @@ class Result(Outcome):
         """The share of all ticks that carried data, the control link's included."""
         return self.ticks["data"] / (self.symbols + self.ticks.get("feedback", 0))
 
+    @property
+    def _measured_at(self) -> Real | None:
+        return self.design.positions if self.design and not self.simulated else None
+
+    @property
+    def bench(self) -> list[tuple[str, str]]:
+        """Labels and words for a radio's health and each user's SNR through it, if there is one."""
+        snr = self.problem and f"SNR {numbers_text(snr_db(self.problem, self._measured_at))} dB"
+        return radio_rows(self.radio) + ([("link", snr)] if snr else []) if self.radio else []
+
     def as_dict(self) -> dict[str, Any]:
         """All of it, ready for JSON."""
         measured, predicted, baseline = self.measurement, self.prediction, self.baseline
@@ -239,23 +274,14 @@ class Result(Outcome):
             "noise": predicted.noise,
             "unexplained": self.unexplained,
             "baseline": baseline and {**attrs.asdict(baseline), "gain_db": baseline.gain_db},
-            "data_symbols": self.ticks["data"],
-            "pilot_symbols": self.ticks["pilot"],
-            "moving_symbols": self.ticks["moving"],
-            "listening_symbols": self.ticks.get("listening", 0),
-            "sync_symbols": self.ticks.get("sync", 0),
-            "data_share": self.data_share,
-            "travel": self.travel,
-            "refitted": self.refitted,
-            "papr_db": self.papr_db,
-            "aclr_db": self.aclr_db,
-            "seconds": self.seconds,
+            **{f"{use}_symbols": self.ticks.get(use, 0) for use in USES},
+            **{name: getattr(self, name) for name in PLAIN},
             **(design_dict(self.design) if self.design else dict.fromkeys(("positions", "b", "w"))),
             "paths": _paths_dict(problem.channel) if problem and self.simulated else None,
             "interferers": _paths_dict(others.channel)
             if isinstance(others, Interference)
             else None,
-            "link": scenario and problem and link_figures(scenario, problem),
+            "link": scenario and problem and link_figures(scenario, problem, self._measured_at),
             "scenario": scenario and scenario.as_dict(),
         }
         return super().as_dict() | {name: finite(value) for name, value in figures.items()}
@@ -270,7 +296,11 @@ class Result(Outcome):
         counts = ", ".join(f"{count:,} {name}" for name, count in self.ticks.items() if count)
         rows = [
             ("scheme", self.scheme),
-            *(link_rows(scenario, self.problem) if scenario and self.problem else ()),
+            *(
+                link_rows(scenario, self.problem)
+                if scenario and self.problem and self.simulated
+                else ()
+            ),
             ("measured MSE", f"{measured.mse:.5g} +- {measured.standard_error:.2g}"),
             ("analytical MSE", f"{predicted.mse:.5g}"),
             ("check", f"{self.verdict}: {gap}, after a filter bias of {predicted.filter_bias:.1e}"),
@@ -284,11 +314,9 @@ class Result(Outcome):
             whole = baseline.symbols == self.symbols
             span = "" if whole else f" over the first {baseline.symbols:,} symbols"
             rows.insert(-2, ("fixed antennas", gain + span))
-        if radio := self.radio:
-            rows.append(("radio", _radio_text(radio)))
         if self.travel:
             rows.append(("travel", f"{self.travel:.1f} wavelengths, all antennas together"))
-        return [[*rows, *self._remarks()]]
+        return [[*rows, *self.bench, *self._remarks()]]
 
     def _picture(self) -> Any:
         from ofdmfas.flows import plots  # which import this module
@@ -299,17 +327,6 @@ class Result(Outcome):
 def finite(value: Any) -> Any:
     """None in place of a float that JSON cannot hold."""
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _radio_text(radio: Mapping[str, Any]) -> str:
-    parts = ["locked" if radio["locked"] else "unlocked"]
-    parts += [f"peak {radio['peak']:.2g}", f"{100 * radio['clipped']:.2g}% over full scale"]
-    parts += [f"{kind}: {count:,}" for kind, count in radio["counts"].items() if count]
-    if "phase_error" in radio:
-        parts += [
-            f"phases off by {radio['phase_error']:.2g} rad after {radio['turnaround_s']:.2g} s"
-        ]
-    return ", ".join(parts)
 
 
 def design_dict(design: Design) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import attrs
 import numpy as np
@@ -20,14 +20,12 @@ from ofdmfas.control.policy import Policy
 from ofdmfas.control.sounding import shortest_opening
 from ofdmfas.dsp.peaks import aclr_db, papr_db
 from ofdmfas.errors import InputError, ResultWarning, quietly
-from ofdmfas.estimate.estimates import measured
 from ofdmfas.flows.diagnosis import diagnose, events_of, radio_faults
-from ofdmfas.flows.result import Baseline, Measurement, Result, compare
+from ofdmfas.flows.result import Baseline, Result, compare, numbers_text, radio_rows, snr_db
 from ofdmfas.io.radio import AnyRadio
 from ofdmfas.model import Problem, Region
 from ofdmfas.model.pilots import round_ticks
 from ofdmfas.model.synchronization import RANGING, Preamble
-from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize import fpa
 from ofdmfas.optimize.registry import is_own_scheme
 from ofdmfas.optimize.search import warm_up
@@ -46,9 +44,6 @@ from ofdmfas.theory.prediction import Prediction
 from ofdmfas.theory.rated import ratings_of
 
 SHORTEST = 12.0  # seconds that a watched run lasts, or it would be over before it was seen
-LISTED = 8  # users
-
-
 KEPT = 2**18  # of the last samples sent, for their peaks and their leakage
 BASELINE_SYMBOLS = 10_000  # after the warm-up; enough for the gain to a hundredth of a dB
 
@@ -74,12 +69,12 @@ def run(
     a ``radio`` the channel and the noise. Only a simulated scenario has a fixed-antenna baseline.
 
     With ``out``, that folder gets the capture, result.json, the pictures and a report.
-    ``capture`` gives its datatype, scale, description, author, hardware, start_time and own keys;
-    False leaves it out.
+    ``capture`` gives its datatype, scale, description, author, hardware, start_time, layout and own
+    keys, and with ``transmitted`` the users' samples are recorded too. False leaves it out.
 
-    ``live`` shows the run in a window or a notebook, or hands each frame to a function. If the
-    window is closed, the result is that of the symbols so far. After Ctrl-C that result is
-    written too, and is the ``result`` of the ``KeyboardInterrupt``.
+    ``live`` shows the run in a window or a notebook, or hands each frame to a function. The
+    window stays open afterwards. If it is closed early, the result is that of the symbols so far.
+    After Ctrl-C that result is written too, and is the ``result`` of the ``KeyboardInterrupt``.
 
     >>> result = run({"snr_db": 20, "control.scheme": "mm"}, symbols=500)
     >>> result.verdict, result.baseline.gain_db > 0
@@ -113,16 +108,13 @@ def run(
             running, early, interrupted = _advance(
                 loop, keys, None if ends else keys.run.symbols, progress
             )
-            compared = keys.run.baseline and early.measurement.symbols and not interrupted
+            compared = keys.run.baseline and early and not interrupted
             feedback = loop.controller.feedback if loop.controller else None
             controlling.name_unread("this run's controller")
         baseline = None
         if truth and compared:
             try:
-                fixed = _fixed_antennas(truth, early.symbols)
-                baseline = Baseline(
-                    symbols=early.symbols, mse_fixed=fixed, mse=early.measurement.mse
-                )
+                baseline = _against_fixed_antennas(truth, *early)
             except KeyboardInterrupt:
                 interrupted = True
         result = _result(loop, running, baseline, sent, feedback)
@@ -146,31 +138,22 @@ def _prepared(given: Loop | Flowgraph, stated: Mapping[str, Any]) -> tuple[Loop,
     else:
         keys = given.scenario or Scenario()
         keys = keys.replace(stated) if stated else keys
-        loop = Loop.of(
-            given.flowgraph,
-            scenario=given.scenario and keys,
-            problem=given.problem,
-            warnings=given.warnings,
-        )
+        known = {"problem": given.problem, "warnings": given.warnings}
+        loop = Loop.of(given.flowgraph, scenario=given.scenario and keys, **known)
     if loop.formula:
         return loop, keys
-    loop.flowgraph.connect(
-        loop.aggregator, (formula := blocks.Formula(warmup=loop.aggregator.warmup)).estimate
-    )
+    formula = blocks.Formula(warmup=loop.aggregator.warmup)
+    loop.flowgraph.connect(loop.aggregator, formula.estimate)
     return attrs.evolve(loop, formula=formula), keys
-
-
-class _Early(NamedTuple):
-    """The part of a run that is compared with fixed antennas."""
-
-    symbols: int
-    measurement: Measurement
 
 
 def _advance(
     loop: Loop, keys: Scenario, length: int | None, progress: bool
-) -> tuple[Run, _Early, bool]:
-    """Run the loop to its end, or until it is stopped. Also says whether Ctrl-C did that."""
+) -> tuple[Run, tuple[int, float] | tuple[()], bool]:
+    """Run the loop to its end, or until it is stopped.
+
+    Also returns the ticks and the MSE to compare with fixed antennas, and whether Ctrl-C came.
+    """
     aggregator, controller, most = loop.aggregator, loop.controller, length or FOREVER
     _check_length(loop, most, _earliest_data(loop))
     if controller:
@@ -186,7 +169,7 @@ def _advance(
 
         _check_length(loop, most, controller.first_data_tick if controller else 0)
         with _deferred_interrupt(stop_if_scoring) as interrupted:
-            early = _Early(running.advance(first, progress=bar.update), aggregator.measurement)
+            ticks, early = running.advance(first, progress=bar.update), aggregator.measurement
             running.advance(most - first, progress=bar.update)
     if (controller and controller.design is None) or aggregator.measurement.symbols < 2:
         if interrupted.is_set():
@@ -199,7 +182,7 @@ def _advance(
             f"pilots and travel took nearly all {running.symbols} symbols; raise "
             + _length_key(loop)
         )
-    return running, early, interrupted.is_set()
+    return running, (ticks, early.mse) if early.symbols else (), interrupted.is_set()
 
 
 @contextmanager
@@ -240,18 +223,15 @@ def _result(
     measurement = loop.aggregator.measurement
     counts = loop.aggregator.tag_counts
     prediction = formula.prediction
-    ticks = {"data": counts.get("data", running.symbols)} | {
-        k: counts[k] for k in ("pilot", "moving")
-    }
-    if counts["listen"]:
-        ticks["listening"] = counts["listen"]
-    if sync := counts["preamble"] + counts[RANGING] + counts["silent"]:
-        ticks["sync"] = sync
+    ticks = {"data": counts.get("data", running.symbols)}
+    ticks |= {name: counts[name] for name in ("pilot", "moving")}
+    sync = counts["preamble"] + counts[RANGING] + counts["silent"]
+    ticks |= {name: n for name, n in (("listening", counts["listen"]), ("sync", sync)) if n}
     simulated = formula.chain is not None
     if feedback:
         ticks["feedback"] = feedback.symbols
         prediction = _with_feedback(prediction, feedback.mse, counted=simulated)
-    problem = loop.problem if simulated and loop.problem else _problem_of(loop)
+    problem = _problem_of(loop)
     return Result(
         **diagnose(
             attrs.evolve(loop, problem=problem),
@@ -270,7 +250,7 @@ def _result(
         ticks=ticks,
         events=events_of(loop),
         status=controller.status if controller else None,
-        radio=loop.health.figures() if loop.health else None,
+        radio=loop.health.figures(ticks["data"]) if loop.health else None,
         feedback=feedback,
         simulated=simulated,
         refitted=bool(controller and controller.refitted),
@@ -284,8 +264,10 @@ def _result(
 
 
 def _problem_of(loop: Loop) -> Problem | None:
-    """The design problem as the blocks declare it, or else as the controller has estimated it."""
+    """The design problem as it was drawn, as the blocks declare it, or else as it was estimated."""
     formula, controller = loop.formula, loop.controller
+    if formula and formula.chain and loop.problem:
+        return loop.problem
     if not (formula and (chain := formula.chain) and chain.air and (design := formula.design)):
         forecast = controller and controller.forecast
         return forecast.problem if isinstance(forecast, CoherentForecast) else None
@@ -310,12 +292,9 @@ def _problem_of(loop: Loop) -> Problem | None:
 def _scheme_text(controller: blocks.Controller | None) -> str:
     if controller is None:
         return "your own design"
-    scheme = (
-        controller.scheme if isinstance(controller.scheme, str) else part_name(controller.scheme)
-    )
-    refitted = ", with its b and w refitted" * (
-        controller.refitted and is_own_scheme(controller.scheme)
-    )
+    scheme = controller.scheme
+    refitted = ", with its b and w refitted" * (controller.refitted and is_own_scheme(scheme))
+    scheme = scheme if isinstance(scheme, str) else part_name(scheme)
     return f"{scheme}, {'perfect' if controller.paths else 'estimated'} CSI{refitted}"
 
 
@@ -365,18 +344,20 @@ def _length_key(loop: Loop) -> str:
     return "run.symbols" if loop.scenario else "symbols"
 
 
-def _fixed_antennas(truth: Realization, symbols: int) -> float:
-    """The MSE of the same draws with the scheme fpa."""
+def _against_fixed_antennas(truth: Realization, symbols: int, mse: float) -> Baseline:
+    """Run the same draws with the scheme fpa."""
     fixed = attrs.evolve(truth, scenario=truth.scenario.replace(control={"scheme": "fpa"}))
     with quietly(), (loop := wire(fixed, None, None)).start() as running:
         running.advance(symbols)
-    return loop.aggregator.measurement.mse
+    return Baseline(symbols=symbols, mse_fixed=loop.aggregator.measurement.mse, mse=mse)
 
 
 def _watch(loop: Loop, symbols: int, show: Callable[..., Any] | None) -> None:
     """Tap the loop, and slow a simulated one down to a pace that the eye can follow."""
     fg, region = loop.flowgraph, loop.controller.region if loop.controller else None
-    view = blocks.LiveView(region=region, show=show, status=lambda: _status(loop))
+    view = blocks.LiveView(
+        region=region, show=show, status=lambda: _status(loop), formula=loop.formula
+    )
     if loop.received:
         rate = symbols * fg.spec(loop.received).shape[-1] / SHORTEST
         simulated = isinstance(loop.channel, blocks.FluidChannel | None)
@@ -388,30 +369,18 @@ def _watch(loop: Loop, symbols: int, show: Callable[..., Any] | None) -> None:
 
 
 def _status(loop: Loop) -> str:
-    """A radio's lock and level, the controller's state, and each user's SNR and CFO."""
-    parts, health = [], loop.health
-    offsets = health.offsets if health else 0.0
-    if health:
-        peak = 20 * np.log10(max(health.peak, 1e-9))
-        parts.append("locked" if health.locked else "NO LOCK")
-        parts.append(f"peak {peak:+.0f} dBFS, {100 * health.clipped:.2g}% clipped")
-    if loop.controller:
-        parts.append(str(loop.controller.status))
+    """The controller's state, each user's SNR and CFO, and below those a radio's health."""
+    controller, health = loop.controller, loop.health
+    parts = [f"controller: {controller.status}"] if controller else []
+    if problem := _problem_of(loop):
+        here = controller.design.positions if health and controller and controller.design else None
+        parts.append(f"SNR {numbers_text(snr_db(problem, here))} dB")
     estimator = nearest(loop.flowgraph.blocks.values(), blocks.Estimator)
-    if estimator and (estimate := estimator.estimate) and measured(estimate):
-        power = estimator.specs["output"].metadata["power"]
-        here, grid = measured(estimate)[-1], estimate.numerology
-        gain = (abs(here.h) ** 2).mean((0, 1)) - here.variance
-        snr = 10 * np.log10(np.maximum(gain * power / estimate.noise, 1e-3))
-        corrected = estimate.clock_correction.carrier if estimate.clock_correction else 0
-        khz = (
-            (offsets + estimate.frequency - corrected) * grid.bandwidth_hz / grid.subcarriers / 1e3
-        )
-        parts += [f"SNR {_listed(snr, '.0f')} dB", f"CFO {_listed(khz, '+.2f')} kHz"]
-    return "    ".join(parts)
-
-
-def _listed(values: Real, form: str) -> str:
-    return " ".join(format(value, form) for value in values[:LISTED]) + " ..." * (
-        len(values) > LISTED
-    )
+    if estimator and (estimate := estimator.estimate):
+        grid, corrected = estimate.numerology, estimate.clock_correction
+        cfo = estimate.frequency - (corrected.carrier if corrected else 0)
+        khz = (cfo + (health.offsets if health else 0)) * grid.bandwidth_hz / grid.subcarriers / 1e3
+        parts.append(f"CFO {numbers_text(khz, '+.2f')} kHz")
+    rows = radio_rows(health.figures(loop.aggregator.tag_counts["data"])) if health else []
+    bench = [f"{label}: {text}" for label, text in rows]
+    return "\n".join("    ".join(line) for line in (parts, bench[:1], bench[1:]))

@@ -5,17 +5,15 @@ import math
 import os
 import sys
 import threading
-from collections import deque
 from collections.abc import Callable, Collection
 from typing import Any
 
-import attrs
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
+from ofdmfas.dsp.measurement import History
 from ofdmfas.errors import InputError
 from ofdmfas.model import Region
 from ofdmfas.model.ports import Ports
@@ -28,68 +26,59 @@ TRAIL = 24  # layouts
 
 SEGMENT = 256  # samples of one DFT
 PANELS = {"samples": ["spectrum"], "estimate": ["sums", "mse"], "positions": ["antennas"]}
-
+LABELS = {
+    "spectrum": ("Received spectrum", "", "dB"),
+    "sums": ("Estimate against true sum", "true sum", "estimate"),
+    "mse": ("MSE over time", "symbol", "dB"),
+    "antennas": ("Antennas", "x (wavelengths)", "y"),
+}
 TITLE = "ofdmfas"
 
 
-@attrs.frozen(eq=False)
-class Frame:
-    """One moment. What the view is not fed is None."""
-
-    tick: int
-    doing: str
-    samples: Complex | None
-    sums: Complex | None  # (2, points): estimated and true
-    mse: Real  # (2, bins): ticks, and the MSE about them
-    layouts: Real | None  # (recent, M, 2), the latest last
-
-
 class DisplayBuffer:
-    """Fed by the run's thread. Any thread may take a ``frame``."""
+    """What is to be shown. The run's thread replaces each attribute whole, so any may read it.
+
+    sums     (2, points): estimated and true
+    layouts  (recent, M, 2), the latest last
+    """
 
     def __init__(self) -> None:
-        self._tick, self._doing = 0, ""
-        self._samples: Complex | None = None
-        self._sums: Complex | None = None
+        self.tick, self.doing = 0, ""
+        self.samples: Complex | None = None
+        self.sums: Complex | None = None
+        self.layouts: list[Real] = []
         self._errors = 4, np.zeros((2, BINS))  # a bin's ticks; its summed error and count
-        self._trail: deque[Real] = deque(maxlen=TRAIL)
-        self._layouts: Real | None = None
 
-    def frame(self) -> Frame:
+    @property
+    def mse(self) -> Real:
+        """(2, bins): ticks, and the MSE about them."""
         width, (errors, counts) = self._errors
         used = np.flatnonzero(counts)
-        mse = np.array([(used + 0.5) * width, errors[used] / counts[used]])
-        return Frame(self._tick, self._doing, self._samples, self._sums, mse, self._layouts)
-
-    def reach(self, tick: int, doing: str) -> None:
-        self._tick, self._doing = tick, doing
+        return np.array([(used + 0.5) * width, errors[used] / counts[used]])
 
     def hear(self, ticks: Complex) -> None:
         """(T, channels, samples)."""
         last = ticks[-math.ceil(SAMPLES / ticks.shape[2]) :].swapaxes(0, 1)
-        self._samples = _latest(self._samples, last.reshape(len(last), -1), SAMPLES)
+        self.samples = _latest(self.samples, last.reshape(len(last), -1), SAMPLES)
 
     def score(self, first: int, estimate: Complex, truth: Complex, scored: Mask) -> None:
         """(T, n) each, from that tick on."""
         if not scored.any():
             return
         ticks, estimate, truth = first + np.flatnonzero(scored), estimate[scored], truth[scored]
-        pairs = np.array([estimate[-POINTS:].ravel(), truth[-POINTS:].ravel()])
-        self._sums = _latest(self._sums, pairs, POINTS)
         width, bins = self._errors
         while ticks[-1] >= width * BINS:
             width, bins = 2 * width, np.pad(bins.reshape(2, -1, 2).sum(2), [(0, 0), (0, BINS // 2)])
         errors = (abs(estimate - truth) ** 2).mean(1)
         added = [np.bincount(ticks // width, weights, BINS) for weights in (errors, None)]
         self._errors = width, bins + added
+        pairs = np.array([estimate[-POINTS:].ravel(), truth[-POINTS:].ravel()])
+        self.sums = _latest(self.sums, pairs, POINTS)
 
     def follow(self, positions: Real) -> None:
         """(T, M, 2)."""
-        moved = np.flatnonzero(np.r_[True, (positions[1:] != positions[:-1]).any((1, 2))])
-        for layout in positions[moved[-TRAIL:]]:
-            if not (self._trail and np.array_equal(layout, self._trail[-1])):
-                self._trail.append(layout)
-        self._layouts = np.array(self._trail)
+        trail = np.array([*self.layouts, *positions])
+        self.layouts = list(trail[np.r_[True, (trail[1:] != trail[:-1]).any((1, 2))]][-TRAIL:])
 
 
 def _latest(old: Complex | None, new: Complex, count: int) -> Complex:
@@ -97,68 +86,64 @@ def _latest(old: Complex | None, new: Complex, count: int) -> Complex:
 
 
 class Board:
-    """Lays out a panel for each thing that is fed, and then only moves what is in them."""
+    """Lays out a panel for each thing that is fed, below so many ``lines`` of status."""
 
     def __init__(
-        self, figure: Figure, fed: Collection[str], rate: float | None, region: Region | None
+        self,
+        figure: Figure,
+        fed: Collection[str],
+        rate: float | None,
+        region: Region | None,
+        lines: int,
     ) -> None:
         names = [name for port, panels in PANELS.items() if port in fed for name in panels]
         self.figure, self._rate, self._region = figure, rate, region
-        width = 2.7 * len(names)
-        figure.set_size_inches(max(width, 3.4), 2.9)
+        width, head = max(2.7 * len(names), 3.4), 0.55 + 0.16 * lines  # inches
+        figure.set_size_inches(width, height := 2.25 + head)
         # Fixed margins, since an automatic layout would take most of each frame's time.
         row = figure.subplots(1, len(names), squeeze=False)[0]
-        figure.subplots_adjust(
-            left=0.65 / width, right=1 - 0.15 / width, bottom=0.17, top=0.77, wspace=0.36
-        )
+        left, top = 0.65 / width, 1 - head / height
+        figure.subplots_adjust(left, 0.5 / height, 1 - 0.15 / width, top, wspace=0.36)
         self._axes: dict[str, Axes] = dict(zip(names, map(styled, row), strict=True))
-        self._title = figure.text(0.65 / width, 0.94, "", color=INK, size=10)
-        self._status = figure.text(0.65 / width, 0.875, "", color=GREY, size=8, parse_math=False)
-        self._lines = {
-            name: getattr(self, f"_set_up_{name}")(ax) for name, ax in self._axes.items()
-        }
+        self._title = figure.text(left, 1 - 0.2 / height, "", color=INK, size=10)
+        self._status = figure.text(left, 1 - 0.29 / height, "", size=8, va="top", parse_math=False)
         self._ranges: dict[str, tuple[float, float]] = {}
+        for name, ax in self._axes.items():
+            self._set_up(name, ax, region)
 
-    def show(self, frame: Frame, status: str = "") -> None:
+    def show(self, seen: DisplayBuffer, status: str, analytical: History | None) -> None:
+        """Bring the figure up to date."""
+        mse = seen.mse
+        latest = f"    MSE {mse[1, -8:].mean():.3g}" if mse.size else ""
+        self._title.set_text(f"symbol {seen.tick:,}    {seen.doing}{latest}")
         self._status.set_text(status)
-        latest = f"    MSE {frame.mse[1, -8:].mean():.3g}" if frame.mse.size else ""
-        self._title.set_text(f"symbol {frame.tick:,}    {frame.doing}{latest}")
-        if frame.samples is not None and frame.samples.shape[1] >= 8:
-            self._spectrum(frame.samples)
-        if frame.sums is not None:
-            self._sums(frame.sums)
-            self._mse(frame)
-        if frame.layouts is not None:
-            self._antennas(frame.layouts)
+        if seen.samples is not None and seen.samples.shape[1] >= 8:
+            self._spectrum(seen.samples)
+        if seen.sums is not None and mse.size:
+            self._sums(seen.sums)
+            self._mse(seen.tick, mse, analytical)
+        if seen.layouts:
+            self._antennas(np.array(seen.layouts))
 
-    def _set_up_spectrum(self, ax: Axes) -> list[Line2D]:
-        _name(ax, "Received spectrum", "MHz" if self._rate else "cycles a sample", "dB")
-        ax.set_xlim(np.array([-0.5, 0.5]) * (self._rate / 1e6 if self._rate else 1))
-        return [*ax.plot([], [], color=BLUE, lw=1)]
-
-    def _set_up_sums(self, ax: Axes) -> list[Line2D]:
-        _name(ax, "Estimate against true sum", "true sum", "estimate")
-        ax.set(xlim=(-4, 4), ylim=(-4, 4))
-        ax.axline((0, 0), slope=1, color=GREY, lw=0.7)
-        return [*ax.plot([], [], ".", color=BLUE, ms=3, alpha=0.35, mew=0)]
-
-    def _set_up_mse(self, ax: Axes) -> list[Line2D]:
-        _name(ax, "MSE over time", "symbol", "dB")
-        ax.set(xlim=(0, 256), ylim=(-20, 0))
-        ax.locator_params("x", nbins=4)
-        return [*ax.plot([], [], ".", color=ORANGE, ms=3)]
-
-    def _set_up_antennas(self, ax: Axes) -> list[Line2D]:
-        _name(ax, "Antennas", "x (wavelengths)", "y")
-        ax.set_aspect("equal")
-        if region := self._region:
-            corner = (-region.width / 2, -region.height / 2)
-            ax.add_patch(
-                Rectangle(corner, region.width, region.height, fill=False, ec=GREY, zorder=1)
-            )
-        if isinstance(region, Ports):
-            ax.plot(*region.points.T, "s", ms=1.5, color=GREY)
-        return []
+    def _set_up(self, name: str, ax: Axes, region: Region | None) -> None:
+        title, x, y = LABELS[name]
+        ax.set_title(title, loc="left", size=9, color=GREY)
+        ax.set_xlabel(x or ("MHz" if self._rate else "cycles a sample"), size=9, color=INK)
+        ax.set_ylabel(y, size=9, color=INK)
+        if name == "spectrum":
+            ax.plot([], [], color=BLUE, lw=1)
+        elif name == "sums":
+            ax.axline((0, 0), slope=1, color=GREY, lw=0.7)
+            ax.plot([], [], ".", color=BLUE, ms=3, alpha=0.35, mew=0)
+        elif name == "mse":
+            ax.locator_params("x", nbins=4)
+            ax.plot([], [], ".", color=BLUE, ms=3, label="measured")
+            ax.plot([], [], color=ORANGE, lw=1.2, label="analytical")
+        elif region:
+            corner = -region.width / 2, -region.height / 2
+            ax.add_patch(Rectangle(corner, region.width, region.height, fill=False, ec=GREY))
+            if isinstance(region, Ports):
+                ax.scatter(region.points[:, 0], region.points[:, 1], s=2, color=GREY, marker="s")
 
     def _spectrum(self, samples: Complex) -> None:
         size = min(SEGMENT, samples.shape[1])
@@ -167,33 +152,38 @@ class Board:
         power = (abs(np.fft.fftshift(np.fft.fft(pieces), axes=1)) ** 2).mean(0) / (window @ window)
         decibels = 10 * np.log10(np.maximum(power, 1e-9 * power.max() or 1e-30))
         along = np.fft.fftshift(np.fft.fftfreq(size)) * (self._rate / 1e6 if self._rate else 1)
-        self._lines["spectrum"][0].set_data(along, decibels)
-        self._axes["spectrum"].set_ylim(self._steady("spectrum", decibels, 3))
+        self._axes["spectrum"].lines[0].set_data(along, decibels)
+        self._axes["spectrum"].set(xlim=(along[0], -along[0]), ylim=self._steady("dB", decibels, 3))
 
     def _sums(self, sums: Complex) -> None:
         estimate, truth = np.concatenate([sums.real, sums.imag], axis=1)
-        self._lines["sums"][0].set_data(truth, estimate)
+        self._axes["sums"].lines[1].set_data(truth, estimate)
         reach = self._steady("sums", np.r_[truth, -truth], 0.2 * abs(truth).max() or 1)
         self._axes["sums"].set(xlim=reach, ylim=reach)
 
-    def _mse(self, frame: Frame) -> None:
-        ticks, decibels = frame.mse[0], 10 * np.log10(np.maximum(frame.mse[1], 1e-30))
-        self._lines["mse"][0].set_data(ticks, decibels)
-        span = 2 ** np.ceil(np.log2(max(frame.tick, 256)))
-        self._axes["mse"].set(xlim=(0, span), ylim=self._steady("mse", decibels, 2))
+    def _mse(self, tick: int, measured: Real, analytical: History | None) -> None:
+        ax, curves = self._axes["mse"], [measured]
+        if analytical:
+            curves.append(np.array([analytical.ticks, analytical.mse])[:, analytical.symbols > 0])
+            ax.get_legend() or ax.legend(fontsize=7, ncols=2, loc="upper right", frameon=False)
+        for line, (ticks, mse) in zip(ax.lines, curves, strict=False):
+            line.set_data(ticks, 10 * np.log10(np.maximum(mse, 1e-30)))
+        shown = np.concatenate([line.get_ydata() for line in ax.lines])
+        ax.set(xlim=(0, 2 ** np.ceil(np.log2(max(tick, 256)))), ylim=self._steady("mse", shown, 2))
 
     def _antennas(self, layouts: Real) -> None:
-        ax, lines = self._axes["antennas"], self._lines["antennas"]
+        ax = self._axes["antennas"]
+        lines = ax.lines
         for m in range(len(lines) // 2, layouts.shape[1]):
             colour = COLOURS[m % len(COLOURS)]
-            lines += ax.plot([], [], "-", color=colour, lw=0.8, alpha=0.3)
-            lines += ax.plot([], [], "o", color=colour, ms=8, mec="white", zorder=3)
+            ax.plot([], [], "-", color=colour, lw=0.8, alpha=0.3)
+            ax.plot([], [], "o", color=colour, ms=8, mec="white", zorder=3)
         for m, path in enumerate(layouts.swapaxes(0, 1)):
             lines[2 * m].set_data(*path.T)
             lines[2 * m + 1].set_data(*path[-1:].T)
         half = np.r_[abs(layouts).max(), self._region.corner if self._region else ()]
         reach = self._steady("antennas", np.r_[half, -half], 0.25)
-        ax.set(xlim=reach, ylim=reach)
+        ax.set(xlim=reach, ylim=reach, aspect="equal")
 
     def _steady(self, name: str, values: Real, margin: float) -> tuple[float, float]:
         """Limits that change only once the values leave them, or shrink to a part of them."""
@@ -203,12 +193,6 @@ class Board:
         if low < bottom or high > top or top - bottom > 4 * (high - low + 2 * margin):
             self._ranges[name] = low - margin, high + margin
         return self._ranges[name]
-
-
-def _name(ax: Axes, title: str, x: str, y: str) -> None:
-    ax.set_title(title, loc="left", size=9, color=GREY)
-    ax.set_xlabel(x, size=9, color=INK)
-    ax.set_ylabel(y, size=9, color=INK)
 
 
 def open_screen(show: Callable[[Figure], Any] | None) -> "Screen":
@@ -232,9 +216,6 @@ class Screen:
     def attend(self) -> None:
         """Answer the user, without drawing."""
 
-    def close(self) -> None:
-        """Take the figure away, if it has a window."""
-
 
 def _cell() -> Callable[[Figure], Any]:
     """Shows figures in a notebook's cell. It replaces its own output, so it needs no widgets."""
@@ -244,7 +225,7 @@ def _cell() -> Callable[[Figure], Any]:
 
 
 class Window(Screen):
-    """One of matplotlib's, which only the main thread may touch."""
+    """One of matplotlib's, which only the main thread may touch. It outlasts the run."""
 
     def __init__(self) -> None:
         if threading.current_thread() is not threading.main_thread():
@@ -255,7 +236,7 @@ class Window(Screen):
             self.figure = pyplot.figure(dpi=100)
         except Exception as error:  # each toolkit has its own
             raise _no_window(f"matplotlib cannot open one: {error}") from None
-        self._close, self.closed, canvas = pyplot.close, False, self.figure.canvas
+        self.closed, canvas = False, self.figure.canvas
         if not canvas.required_interactive_framework or canvas.manager is None:
             pyplot.close(self.figure)
             raise _no_window(f"matplotlib has only {pyplot.get_backend()}; pip install PyQt6")
@@ -273,10 +254,6 @@ class Window(Screen):
     def attend(self) -> None:
         if not self.closed:
             self.figure.canvas.flush_events()
-
-    def close(self) -> None:
-        self._close(self.figure)
-        self.closed = True
 
 
 def _no_window(cause: str) -> InputError:

@@ -1,4 +1,4 @@
-"""Far sides that stream, as unkind as hardware. The air is that of the example."""
+"""Radios as unkind as hardware: a bench of bursts, and far sides that stream."""
 
 import runpy
 import time
@@ -6,9 +6,144 @@ import time
 import attrs
 import numpy as np
 import oracles
+from scipy import fft
+from scipy.ndimage import map_coordinates
+
+from ofdmfas import flows
 
 EXAMPLE = runpy.run_path(str(oracles.ROOT / "examples" / "virtual_bench.py"))
 Air, VirtualBench = EXAMPLE["Air"], EXAMPLE["VirtualBench"]
+
+
+RATE, CARRIER = 2e6, 2.45e9
+BENCH = {
+    "ofdm": {"bandwidth_hz": RATE / 2, "carrier_hz": CARRIER, "guard": 5, "nulls": [0]},
+    "control.scheme": "fpa",
+    "run.baseline": False,
+}
+FAULTS = {
+    "wander": {"ppm": 2, "wander": 5, "spells": True},
+    "box phases": {"box_phases": True},
+    "gain": {"gain_db": 3},
+    "start": {"jitter": 0.5},
+    "spur": {"spur_db": -4},
+    "settling": {"settle": 500e-6},
+}
+
+
+@attrs.define(eq=False)
+class Bench:
+    """Bursts at 2 MS/s through 12-bit converters, two antennas a box. Times are in seconds.
+
+    Its clock runs while the host computes: by ``think`` from each call to the next, and 20 times
+    that in ``spells``. With ``host``, such as ``time.process_time``, it goes by that clock instead.
+    """
+
+    seed: int = 0
+    users: int = 5
+    antennas: int = 4
+    snr_db: float = 10
+    think: float = 3e-3
+    host: object = None
+    spells: bool = False  # from 0.8 to 2.3 s of every 4
+    least_lead: float = 5e-4
+    ppm: float = 0  # the most that a crystal is off
+    wander: float = 0  # Hz a root second
+    box_phases: bool = False
+    user_phases: bool = False
+    gain_db: float = 0
+    jitter: float = 0  # samples
+    spur_db: float = -np.inf  # against all the noise
+    settle: float = 0  # until 5% of a step in gain and phase is left
+    full_scale: float = 1
+    wifi: float = 0  # the share of bursts that it hits
+    wifi_span: float = 1  # of a burst
+    image_db: float = -np.inf
+    swapped: bool = False
+    # Its state
+    clock: float = 0.0
+    log: list = attrs.Factory(list)  # of each burst: the time, the lead and the length
+    late: int = 0
+    _rng: object = None
+    _fixed: dict = None
+    _mark: float = 0.0
+    _walk: tuple = None
+
+    def __attrs_post_init__(self):
+        self._rng = rng = np.random.default_rng(self.seed)
+        self._fixed = {
+            "paths": flows.problem({"seed": self.seed, "channel.users": self.users}).paths,
+            "error": 1e-6 * self.ppm * rng.uniform(-1, 1, self.users),
+            "spur": rng.uniform(-0.2, 0.2),
+            "spurs": np.exp(2j * np.pi * rng.random((self.antennas, 1))),
+        }
+        self._walk, self._mark = (0.0, *np.zeros((2, self.users))), self.host and self.host()
+
+    def move(self, r):
+        paths = self._fixed["paths"]
+        self._fixed["gains"] = paths.gain * np.exp(-2j * np.pi * np.inner(r, paths.direction))
+
+    def now(self):
+        spent = self.think
+        if self.host:
+            spent, self._mark = self.host() - self._mark, self.host()
+        self.clock += spent * (20 if self.spells and 0.8 < self.clock % 4 < 2.3 else 1)
+        return int(self.clock * RATE)
+
+    def burst(self, x, at):
+        self.log.append((self.clock, at / RATE - self.clock, x.shape[1] / RATE))
+        if at / RATE < self.clock + self.least_lead:
+            self.late += 1
+            return None
+        y = self.heard(x, at)
+        self.clock, self._mark = (at + x.shape[1]) / RATE, self.host and self.host()
+        return y
+
+    def heard(self, x, at):
+        rng, fixed, count = self._rng, self._fixed, x.shape[1]
+        t = np.arange(count) / RATE
+        stretch = np.outer(fixed["error"], np.arange(count) - count / 2)
+        if abs(stretch).max() > 0.05:
+            places = (np.arange(count) + stretch)[:, None]
+            x = np.array([map_coordinates(*pair, order=5) for pair in zip(x, places, strict=True)])
+        x = x * np.exp(1j * self._phases(at / RATE + t))
+        x *= np.exp(2j * np.pi * rng.random((len(x), 1)) * self.user_phases)
+        if self.settle:
+            x *= 1 - (0.8 + 0.6j) * np.exp(-3 * t / self.settle)
+        size = fft.next_fast_len(count + 400)
+        f = fft.fftfreq(size)
+        late = 40 + self.jitter * rng.uniform(-1, 1) - fixed["error"] * (at + count / 2)
+        coarse = np.linspace(-0.5, 0.5, 2049)
+        h = np.einsum(
+            "mkl,kln->mkn",
+            fixed["gains"],
+            np.exp(-4j * np.pi * fixed["paths"].delay[..., None] * coarse),
+        )[..., np.rint(2048 * f + 1024).astype(int)]
+        sent = fft.fft(x, size) * np.exp(-2j * np.pi * np.outer(late, f))
+        y = fft.ifft(np.einsum("mkn,kn->mn", h, sent))[:, :count]
+        noise = np.sqrt(10 ** (-1.5 - self.snr_db / 10) * 128 / 53)
+        y += noise * oracles.gaussian(rng, *y.shape)
+        tone = np.exp(2j * np.pi * fixed["spur"] * (at + np.arange(count)))
+        y += noise * 10 ** (self.spur_db / 20) * fixed["spurs"] * tone
+        if rng.random() < self.wifi:
+            hit = np.roll(t < self.wifi_span * count / RATE, rng.integers(count))
+            y += 10 * noise * oracles.gaussian(rng, len(y), 1) * oracles.gaussian(rng, count) * hit
+        boxes = np.exp(2j * np.pi * rng.random(len(y)) * self.box_phases)
+        y *= boxes[np.arange(len(y)) // 2, None] * 10 ** (self.gain_db * rng.uniform(-1, 1) / 20)
+        y = 0.2 * (y + 10 ** (self.image_db / 20) * y.conj()) / self.full_scale
+        parts = [np.rint(2048 * part).clip(-2048, 2047) / 2048 for part in (y.real, y.imag)]
+        return parts[self.swapped] + 1j * parts[not self.swapped]
+
+    def _phases(self, times):
+        """Of each user's carrier, whose frequency walks in steps of a millisecond."""
+        (last, phase, hertz), rng = self._walk, self._rng
+        knots = np.linspace(last, times[-1], int((times[-1] - last) / 1e-3) + 2)
+        step = knots[1] - knots[0]
+        walk = hertz + self.wander * step**0.5 * rng.normal(size=(len(knots), len(phase))).cumsum(0)
+        phases = phase + 2 * np.pi * step * (walk.cumsum(0) - walk[0])
+        self._walk = times[-1], phases[-1], walk[-1]
+        steady = 2 * np.pi * CARRIER * np.outer(self._fixed["error"], times)
+        return steady + [np.interp(times, knots, one) for one in phases.T]
 
 
 def shared_clock(**more):
@@ -23,6 +158,7 @@ class FarSide:
     gaps: dict = attrs.Factory(dict)
     backlog: int = 0
     lazy: bool = False  # hands samples over only when it is waited for
+    handful: int = 2000  # and then so many
     speed: float = np.inf  # in wavelengths a tick
     silent: tuple = (np.inf, slice(0))  # from which tick, and which users
 
@@ -53,7 +189,7 @@ class FarSide:
         if self.lazy and len(x):
             return np.zeros((4, 0))
         last = int((self.end - 20) / self.air.clocks([1]).max())
-        return self.hear(min(last, self.done + 2000) if self.lazy else last)
+        return self.hear(min(last, self.done + self.handful) if self.lazy else last)
 
     def _append(self):
         self.x, self.ready = np.hstack([self.x, *self.ready]), []

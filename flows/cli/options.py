@@ -113,6 +113,8 @@ def radio_from(args: argparse.Namespace, scenario: "Scenario") -> "AnyRadio | No
 
 def _named_radio(name: str, scenario: "Scenario", *, timeout: float) -> "AnyRadio":
     """From "soapy:" and the devices' arguments, or from module:Class."""
+    import attrs
+
     from ofdmfas.io import SoapyRadio
     from ofdmfas.scenario.loading import Importer
     from ofdmfas.scenario.parts import instance_of
@@ -121,17 +123,20 @@ def _named_radio(name: str, scenario: "Scenario", *, timeout: float) -> "AnyRadi
     if kind != "soapy":
         radio: AnyRadio = instance_of(Importer()(name))
         return radio
-    keys = scenario.radio
+    if not scenario.states_carrier:
+        raise InputError(
+            "a device transmits only on a carrier that you state; set ofdm.carrier_hz, so that all "
+            "of ofdm.bandwidth_hz lies in a band where you may transmit"
+        )
+    keys, grid = scenario.radio, scenario.ofdm
+    shared = attrs.fields_dict(SoapyRadio).keys() & attrs.fields_dict(type(keys))
     return SoapyRadio(
         devices,
         users=scenario.channel.users,
         antennas=scenario.array.antennas,
-        sample_rate=scenario.ofdm.sample_rate,
-        frequency=scenario.ofdm.carrier_hz,
-        tx_gain_db=keys.tx_gain_db,
-        rx_gain_db=keys.rx_gain_db,
-        clock_source=keys.clock_source,
-        time_source=keys.time_source,
-        motors=instance_of(keys.motors),
+        sample_rate=grid.sample_rate,
+        frequency=grid.carrier_hz,
+        oversampling=grid.oversampling,
         timeout=timeout,
+        **{name: getattr(keys, name) for name in shared} | {"motors": instance_of(keys.motors)},
     )

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import sys
 
 from ofdmfas import flows
 from ofdmfas.flows.cli.options import (
@@ -31,9 +32,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="KEY=VALUE",
         help="the capture's author, hardware, description, start_time (or now), scale (or peak), "
-        "datatype, layout (file or collection), or a key of your own",
+        "datatype, layout (collection for a file a channel), transmitted (true for the users' "
+        "samples too), or a key of your own",
     )
-    parser.add_argument("--live", action="store_true", help="watch it; closing the window stops it")
+    parser.add_argument("--live", action="store_true", help="watch it, until the window is closed")
     add_json(parser)
     add_radio(parser)
 
@@ -56,6 +58,12 @@ def execute(args: argparse.Namespace) -> int:
             print_result(stop.result, args)
         raise
     print_result(result, args)
+    if args.live:
+        from matplotlib import pyplot  # slow to import
+
+        sys.stdout.flush()
+        with contextlib.suppress(KeyboardInterrupt):
+            pyplot.show()  # until the window is closed
     return int(result.verdict == "failed" or bool(result.radio and not result.usable))
 
 

@@ -111,7 +111,8 @@ class Timing:
         ticks = pilot.tick - before.tick
         expected, change = (tracker.phase + tracker.turn * ticks) / RADIANS, None
         if ticks and np.array_equal(before.positions, pilot.positions):
-            change = change_of_delay(weigh(before.h), weigh(pilot.h), pilot.variance, self._grid)
+            found = change_of_delay(weigh(before.h), weigh(pilot.h), pilot.variance, self._grid)
+            change = (float(found[0]), float(found[1])) if found[1] < np.inf else None
         measured = measured + change[0] if change else expected
         if change and not paused:
             self._slips[user] = self._slips[user] + 1 if abs(measured - expected) >= SLIP else 0
@@ -145,23 +146,28 @@ class Timing:
 
 def change_of_delay(
     before: Complex, after: Complex, variance: float, grid: Numerology
-) -> tuple[float, float] | None:
-    """In samples, with its variance; None if the two (M, N) are too unlike to tell."""
-    product, size = (before.conj() * after).sum(0), 8 * grid.subcarriers
-    padded = np.zeros(size, complex)
-    padded[grid.indices] = product
-    change = float(np.fft.fftfreq(size)[abs(np.fft.ifft(padded)).argmax()] * grid.subcarriers)
-    rate = 2 * np.pi * grid.indices / grid.subcarriers
-    for _ in range(3):
-        turned = product * np.exp(1j * rate * change)
-        total = turned.sum()
-        energy = np.linalg.norm(before) * np.linalg.norm(after)
-        if abs(total) <= 5 * energy / math.sqrt(len(before) * grid.active.sum()):
-            return None
-        turned *= total.conjugate() / abs(total)
-        lever = rate - rate @ turned.real / abs(total)
-        curvature = max(lever**2 @ turned.real, 1e-3 * abs(total))
-        change -= float(lever @ turned.imag / curvature)
-    noise = (energy - abs(total)) / (len(before) * grid.active.sum())
-    noise = max(noise, 0.5 * variance)  # which shifted pilots hold only at the user's own delays
-    return change, max(float(noise * energy / abs(total) / curvature), 1e-12)
+) -> tuple[Real, Real, Complex]:
+    """Find by how many samples channels (..., rows, N) are delayed. Rows of zeros do not count.
+
+    Also returns its variance, infinite if the two are too unlike to tell, and their correlation.
+    """
+    rows, indices, size = before.any(-1), grid.indices, 8 * grid.subcarriers
+    product, count = (before.conj() * after).sum(-2), rows.sum(-1).clip(1) * grid.active.sum()
+    energy = np.sqrt((abs(before) ** 2).sum((-2, -1)) * ((abs(after) ** 2).sum(-1) * rows).sum(-1))
+    padded = np.zeros((*product.shape[:-1], size), complex)
+    padded[..., indices] = product
+    change = np.fft.fftfreq(size)[abs(np.fft.ifft(padded)).argmax(-1)] * grid.subcarriers
+    rate = 2 * np.pi * indices / grid.subcarriers
+    with np.errstate(all="ignore"):
+        for _ in range(3):
+            turned = product * np.exp(1j * rate * change[..., None])
+            height = abs(total := turned.sum(-1))
+            turned *= (total.conj() / height)[..., None]
+            lever = rate - (turned.real @ rate / height)[..., None]
+            curvature = np.maximum((lever**2 * turned.real).sum(-1), 1e-3 * height)
+            change = change - (lever * turned.imag).sum(-1) / curvature
+        # Shifted pilots hold their noise only at the user's own delays.
+        noise = np.maximum((energy - height) / count, 0.5 * variance)
+        spread = np.maximum(noise * energy / height / curvature, 1e-12)
+        alike = height > 5 * energy / np.sqrt(count)
+        return np.where(alike, change, 0), np.where(alike, spread, np.inf), total / energy

@@ -12,6 +12,7 @@ class Radio(Protocol):
 
     If it has ``start()`` and ``close()``, they are called as a run begins and however it ends.
     If it has ``arrived()``, that gives None while the antennas move, and then their positions.
+    If its ``fixed`` is true, nothing moves them, and they stand as those of the scheme fpa.
     """
 
     def exchange(self, x: Complex, tick: int) -> Complex:

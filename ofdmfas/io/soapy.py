@@ -1,9 +1,10 @@
 """SoapySDR devices as a radio that sends timed bursts."""
 
 import importlib
+import itertools
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import attrs
@@ -15,28 +16,36 @@ from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number, whole
 
 POLL_US = 1000
-OURS = ("tx", "rx")  # in a device's arguments: its channels, such as tx=0+1
+WAYS = ("tx", "rx")  # by SoapySDR's numbers; also a device's arguments for its channels
+SPARE = -1  # the row of a channel that is open and unused
+EXACT = 1e-6  # the share by which a rate or a frequency may be off
 
 
-def _soapy() -> Any:
+@contextmanager
+def _driver(doing: str) -> Iterator[None]:
+    """Turn what a driver raises into one line."""
     try:
-        return importlib.import_module("SoapySDR")
-    except ImportError:
-        raise InputError(
-            "SoapySDR is not installed for this Python, and pip has no wheel of it. On Debian: apt "
-            "install python3-soapysdr, and make the venv with --system-site-packages. With conda: "
-            "conda install -c conda-forge soapysdr. Your device needs its driver module too"
-        ) from None
+        yield
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, IndexError) as error:
+        raise InputError(f"SoapySDR cannot {doing}: {' '.join(str(error).split())}") from None
 
 
 @attrs.define(eq=False)
 class _Port:
-    """One device's stream in one direction, for some rows of a burst."""
+    """One device's stream in one direction, for some rows of a burst. It moves a packet a call."""
 
     device: Any
     stream: Any
-    rows: slice
+    rows: list[int]
+    packet: int
     done: int = 0
+
+    def buffers(self, samples: Complex) -> tuple[Any, list[Complex], int]:
+        """Return the first arguments of the next read or write."""
+        rest = [samples[row, self.done :] for row in self.rows]
+        return self.stream, rest, min(len(rest[0]), self.packet)
 
 
 @attrs.define(eq=False, slots=False)
@@ -45,9 +54,11 @@ class SoapyRadio:
 
     devices       each one's arguments, such as "driver=uhd,serial=31A2". Users and antennas take
                   their channels in order, unless "tx=0+1" or "rx=none" says which
-    sample_rate   in Hz, like ``frequency``
-    clock_source  of every device, like ``time_source``; None leaves the driver's, as for the gains
-    motors        an object with ``move(r)``, and perhaps ``arrived()``
+    sample_rate   in Hz, like ``frequency``. The analog filters are set as wide
+    oversampling  the rate over the signal's bandwidth
+    clock_source  of every device, like the gains and the ports; None leaves the driver's
+    stream_args   of every stream, such as "meta=meta"
+    motors        an object with ``move(r)``, and perhaps ``arrived()``; else they are ``fixed``
     timeout       the seconds past its end after which a burst counts as lost
     """
 
@@ -55,9 +66,13 @@ class SoapyRadio:
     users: int = attrs.field(default=5, validator=whole(1, limits.USERS), kw_only=True)
     antennas: int = attrs.field(default=4, validator=whole(1, limits.ANTENNAS), kw_only=True)
     sample_rate: float = attrs.field(validator=number(1), kw_only=True)
-    frequency: float = attrs.field(validator=number(0), kw_only=True)
+    frequency: float = attrs.field(validator=number(1), kw_only=True)
+    oversampling: int = attrs.field(default=2, validator=whole(1), kw_only=True)
     tx_gain_db: float | None = attrs.field(default=None, kw_only=True)
     rx_gain_db: float | None = attrs.field(default=None, kw_only=True)
+    tx_antenna: str | None = attrs.field(default=None, kw_only=True)
+    rx_antenna: str | None = attrs.field(default=None, kw_only=True)
+    stream_args: str | None = attrs.field(default=None, kw_only=True)
     clock_source: str | None = attrs.field(default=None, kw_only=True)
     time_source: str | None = attrs.field(default=None, kw_only=True)
     motors: Any = attrs.field(default=None, kw_only=True)
@@ -65,72 +80,82 @@ class SoapyRadio:
 
     def __attrs_post_init__(self) -> None:
         listed = self.devices.split(";") if isinstance(self.devices, str) else self.devices
-        self._arguments = [_parsed(text) for text in listed]
-        self._sdr, self._closing, self._placed = _soapy(), ExitStack(), False
+        self._arguments, self._closing = list(map(_parsed, listed)), ExitStack()
+        if not all(one.get("driver") for one in self._arguments):  # or it would probe for them
+            raise InputError(f"name each device's driver, as in soapy:driver=uhd; got {listed}")
+        try:
+            self._sdr: Any = importlib.import_module("SoapySDR")
+        except ImportError:
+            raise InputError(
+                "SoapySDR is not installed for this Python, and pip has no wheel of it. On Debian: "
+                "apt install python3-soapysdr, and make the venv with --system-site-packages. With "
+                "conda: conda install -c conda-forge soapysdr. Your device needs its driver too"
+            ) from None
+        self.fixed = self.motors is None
         if hasattr(self.motors, "arrived"):
             self.arrived = self.motors.arrived
 
+    @_driver("set the devices up")
     def start(self) -> None:
         """Open and tune the devices, and set their clocks together."""
-        self._tx: list[_Port] = []
-        self._rx: list[_Port] = []
+        self._ports: tuple[list[_Port], ...] = [], []
+        self._left, self._reading = [self.users, self.antennas], (-1.0, 0.0)
         with ExitStack() as opened:
             devices = [self._open(arguments, opened) for arguments in self._arguments]
-            for ports, wanted, whose in (
-                (self._tx, self.users, "users"),
-                (self._rx, self.antennas, "antennas"),
-            ):
-                if (found := ports[-1].rows.stop if ports else 0) < wanted:
+            for whose, left in zip(("users", "antennas"), self._left, strict=True):
+                if (found := (wanted := getattr(self, whose)) - left) < wanted:
                     raise InputError(f"the devices have {found} channels for {wanted} {whose}")
             self._set_times(devices)
             self._closing = opened.pop_all()
 
+    @_driver("close the devices")
     def close(self) -> None:
         """Close the streams and the devices."""
         self._closing.close()
 
+    @_driver("read the clock")
     def now(self) -> int:
-        """By the first receiver's clock."""
-        return int(self._sdr.timeNsToTicks(self._rx[0].device.getHardwareTime(), self.sample_rate))
+        """Read the first receiver's clock. While that stands still, the host's carries it on."""
+        seconds, host = 1e-9 * self._ports[1][0].device.getHardwareTime(), time.monotonic()
+        if seconds != self._reading[0]:
+            self._reading = seconds, host
+        return round(float(seconds + (host - self._reading[1])) * self.sample_rate)
 
     def move(self, r: Real) -> None:
         """Tell the motors."""
         if self.motors is not None:
             self.motors.move(r)
-        elif self._placed:
-            message = "nothing moves these antennas; set control.scheme=fpa, or give radio.motors"
-            notify(message, ModelWarning)
-        self._placed = True
 
+    @_driver("send a timed burst")
     def burst(self, x: Complex, at: int) -> Complex | None:
-        """Writes and reads by turns, since a device's buffers may hold less than a burst."""
-        sdr, count = self._sdr, x.shape[1]
-        x, y = np.ascontiguousarray(x, np.complex64), np.zeros((self.antennas, count), np.complex64)
-        when, ahead = sdr.ticksToTimeNs(at, self.sample_rate), max(at - self.now(), 0)
-        deadline = time.monotonic() + (ahead + count) / self.sample_rate + self.timeout
-        timed, whole = sdr.SOAPY_SDR_HAS_TIME | sdr.SOAPY_SDR_END_BURST, True
-        for port in (*self._tx, *self._rx):
+        """Fill the transmitters' buffers, and then write a packet for each that is read."""
+        sdr, (senders, receivers), count = self._sdr, self._ports, x.shape[1]
+        x = np.pad(np.asarray(x, np.complex64, order="C"), [(0, 1), (0, 0)])
+        y = np.zeros((self.antennas + 1, count), x.dtype)
+        when = sdr.ticksToTimeNs(at, self.sample_rate)
+        wait = max((at + count) / self.sample_rate - self._reading[0], 0)
+        deadline, depth = time.monotonic() + wait + self.timeout, count
+        for port in senders + receivers:
             port.done = 0
-        for port in self._rx:
-            whole &= self._went(port.device.activateStream(port.stream, timed, when, count))
-        while whole and any(port.done < count for port in (*self._tx, *self._rx)):
-            whole = all(self._write(port, x, when) for port in self._tx if port.done < count)
-            whole &= all(self._read(port, y, when) for port in self._rx if port.done < count)
-            whole &= time.monotonic() < deadline
-        for port in self._tx:
-            whole &= self._sent_in_time(port)
-        if not whole:
+        timed = sdr.SOAPY_SDR_HAS_TIME | sdr.SOAPY_SDR_END_BURST
+        code = min(one.device.activateStream(one.stream, timed, when, count) for one in receivers)
+        while self._went(code) and time.monotonic() < deadline:
+            sender, receiver = (min(ports, key=lambda port: port.done) for ports in self._ports)
+            if receiver.done == count:
+                break
+            if sender.done >= min(receiver.done + depth, count):
+                code = self._read(receiver, y, when, wait)
+            elif (code := self._write(sender, x, when)) == sdr.SOAPY_SDR_TIMEOUT:
+                depth = max(sender.done - receiver.done, 2 * receiver.packet)
+        if not (whole := all(port.done == count for port in receivers)):
             self._abandon(x, y)
-        return y if whole else None
+        whole &= sum(map(self._complaints, senders)) == 0
+        self.now()  # from which a clock that now stands still is carried on
+        return y[:SPARE] if whole else None
 
     def _open(self, arguments: dict[str, str], opened: ExitStack) -> Any:
-        sdr = self._sdr
-        try:
-            device = sdr.Device({key: value for key, value in arguments.items() if key not in OURS})
-        except RuntimeError as error:
-            raise InputError(
-                f"SoapySDR cannot open {arguments}: {error}; SoapySDRUtil --info lists the drivers"
-            ) from None
+        with _driver(f"open {arguments} (SoapySDRUtil --info lists the drivers)"):
+            device = self._sdr.Device({k: v for k, v in arguments.items() if k not in WAYS})
         opened.callback(device.close)
         if not device.hasHardwareTime():
             raise InputError(f"the driver {arguments['driver']} has no clock for timed bursts")
@@ -138,41 +163,59 @@ class SoapyRadio:
             device.setClockSource(self.clock_source)
         if self.time_source:
             device.setTimeSource(self.time_source)
-        for name, direction, ports, wanted, gain in (
-            ("tx", sdr.SOAPY_SDR_TX, self._tx, self.users, self.tx_gain_db),
-            ("rx", sdr.SOAPY_SDR_RX, self._rx, self.antennas, self.rx_gain_db),
-        ):
-            first = ports[-1].rows.stop if ports else 0
-            channels = _channels(arguments, name, device.getNumChannels(direction))[
-                : wanted - first
-            ]
-            for channel in channels:
-                self._tune(device, direction, channel, gain)
-            if channels:
-                stream = device.setupStream(direction, sdr.SOAPY_SDR_CF32, channels)
-                opened.callback(device.closeStream, stream)
-                opened.callback(device.deactivateStream, stream)
-                ports.append(_Port(device, stream, slice(first, first + len(channels))))
-                if name == "tx":
-                    self._went(device.activateStream(stream))
+        used = [_channels(arguments, way, device)[:left] for way, left in enumerate(self._left)]
+        for way in sorted((0, 1), key=lambda way: -len(used[way]))[: sum(map(bool, used))]:
+            channels, first = used[way], (self.users, self.antennas)[way] - self._left[way]
+            rows = {channel: first + index for index, channel in enumerate(channels)}
+            try:
+                stream = self._stream(device, way, channels)
+            except RuntimeError:  # a B210 takes two channels both ways, or none
+                if (len(channels), len(used[1 - way]), device.getNumChannels(way)) != (1, 2, 2):
+                    raise
+                stream = self._stream(device, way, channels := [0, 1])
+            opened.callback(device.closeStream, stream)
+            opened.callback(device.deactivateStream, stream)
+            served = [rows.get(channel, SPARE) for channel in channels]
+            self._ports[way].append(_Port(device, stream, served, device.getStreamMTU(stream)))
+            self._left[way] -= len(rows)
         return device
 
-    def _tune(self, device: Any, direction: int, channel: int, gain: float | None) -> None:
-        device.setSampleRate(direction, channel, self.sample_rate)
-        if abs((rate := device.getSampleRate(direction, channel)) / self.sample_rate - 1) > 1e-6:
-            raise InputError(
-                f"the device runs at {rate:g} samples a second, not {self.sample_rate:g}; set "
-                "ofdm.bandwidth_hz to its rate over ofdm.oversampling"
-            )
-        device.setFrequency(direction, channel, self.frequency)
-        if direction == self._sdr.SOAPY_SDR_RX and device.hasGainMode(direction, channel):
-            device.setGainMode(direction, channel, False)  # an AGC would change the channel
-        if gain is not None:
-            device.setGain(direction, channel, gain)
+    def _stream(self, device: Any, way: int, channels: list[int]) -> Any:
+        """Tune those channels, see that they took it, and set their stream up."""
+        rate, bandwidth = self.sample_rate, self.sample_rate / self.oversampling
+        for channel in channels:
+            device.setSampleRate(way, channel, rate)
+            if abs((real := device.getSampleRate(way, channel)) / rate - 1) > EXACT:
+                raise InputError(
+                    f"the device runs at {real:.12g} samples a second, not {rate:.12g}; set "
+                    f"ofdm.bandwidth_hz={real / self.oversampling:.12g}"
+                )
+            device.setFrequency(way, channel, self.frequency)
+            if abs((real := device.getFrequency(way, channel)) / self.frequency - 1) > EXACT:
+                raise InputError(
+                    f"the device tunes to {real:.12g} Hz, not {self.frequency:.12g}, so nothing "
+                    "was sent; choose an ofdm.carrier_hz in its range"
+                )
+            device.setBandwidth(way, channel, rate)
+            if 0 < (real := device.getBandwidth(way, channel)) < bandwidth:
+                notify(f"an analog filter passes {real:g} Hz of {bandwidth:g}", ModelWarning)
+            if way and device.hasGainMode(way, channel):
+                device.setGainMode(way, channel, False)  # an AGC would change the channel
+            for setter, name in (("setAntenna", "antenna"), ("setGain", "gain_db")):
+                if (value := getattr(self, f"{WAYS[way]}_{name}")) is not None:
+                    getattr(device, setter)(way, channel, value)
+        arguments = _parsed(self.stream_args or "")
+        return device.setupStream(way, self._sdr.SOAPY_SDR_CF32, channels, arguments)
 
     def _set_times(self, devices: list[Any]) -> None:
         """On a shared PPS edge if there is one. Else they differ by the time that a call takes."""
-        if not self.time_source or len(devices) < 2:
+        for port in self._ports[0]:
+            self._went(port.device.activateStream(port.stream))
+        wanted = self.time_source and len(devices) > 1
+        if not (wanted and all(device.hasHardwareTime("PPS") for device in devices)):
+            if wanted or len(self._ports[1]) > 1:
+                why = "a driver has no PPS time" if wanted else "no radio.time_source is stated"
+                notify(f"{why}, so the devices' clocks differ; receivers need one", ModelWarning)
             for device in devices:
                 device.setHardwareTime(0)
             return
@@ -185,66 +228,60 @@ class SoapyRadio:
             device.setHardwareTime(0, "PPS")
         time.sleep(1.1)
 
-    def _write(self, port: _Port, x: Complex, when: int) -> bool:
-        sdr, rest = self._sdr, x[port.rows, port.done :]
-        count = min(rest.shape[1], port.device.getStreamMTU(port.stream))
-        flags = sdr.SOAPY_SDR_HAS_TIME * (not port.done)
-        flags |= sdr.SOAPY_SDR_END_BURST * (count == rest.shape[1])
-        moved = port.device.writeStream(port.stream, list(rest), count, flags, when, POLL_US).ret
+    def _write(self, port: _Port, x: Complex, when: int) -> int:
+        flags = self._sdr.SOAPY_SDR_HAS_TIME * (not port.done)
+        flags |= self._sdr.SOAPY_SDR_END_BURST * (port.done + port.packet >= x.shape[1])
+        moved = port.device.writeStream(*port.buffers(x), flags, when, POLL_US).ret
         port.done += max(moved, 0)
-        return self._went(moved)
+        return int(moved)
 
-    def _read(self, port: _Port, y: Complex, when: int) -> bool:
-        rest = y[port.rows, port.done :]
-        got = port.device.readStream(port.stream, list(rest), rest.shape[1], timeoutUs=POLL_US)
-        stamped = got.ret > 0 and got.flags & self._sdr.SOAPY_SDR_HAS_TIME
+    def _read(self, port: _Port, y: Complex, when: int, wait: float) -> int:
+        """Its time-out outlasts the ``wait``, since a bladeRF forgets a burst's time on one."""
+        got = port.device.readStream(*port.buffers(y), timeoutUs=round(1e6 * wait) + 100 * POLL_US)
+        stamped = got.ret > 0 and got.flags & self._sdr.SOAPY_SDR_HAS_TIME and got.timeNs
+        if got.ret > 0 and not (stamped or port.done):
+            raise InputError(
+                "the driver's samples carry no times; on two channels a bladeRF needs "
+                "radio.stream_args=meta=meta"
+            )
         if stamped and abs((got.timeNs - when) * 1e-9 * self.sample_rate - port.done) > 0.75:
-            return False
+            return int(self._sdr.SOAPY_SDR_TIME_ERROR)
         port.done += max(got.ret, 0)
-        return self._went(got.ret)
+        return int(got.ret)
 
-    def _sent_in_time(self, port: _Port) -> bool:
-        sdr, good = self._sdr, True
-        for _ in range(1024):
-            code = port.device.readStreamStatus(port.stream, timeoutUs=0).ret
-            if code in (sdr.SOAPY_SDR_TIMEOUT, sdr.SOAPY_SDR_NOT_SUPPORTED):
-                break
-            good &= code == 0
-        return good
+    def _complaints(self, port: _Port) -> int:
+        """Count the late packets and underflows that a transmitter has reported since."""
+        sdr, status = self._sdr, port.device.readStreamStatus
+        codes = (status(port.stream, timeoutUs=0).ret for _ in range(2**16))
+        ends = sdr.SOAPY_SDR_TIMEOUT, sdr.SOAPY_SDR_NOT_SUPPORTED
+        return sum(map(bool, itertools.takewhile(lambda code: code not in ends, codes)))
 
     def _abandon(self, x: Complex, y: Complex) -> None:
         """End the bursts that are under way, so that nothing of them reaches the next."""
-        sdr = self._sdr
-        for port in self._tx:
+        sdr, deadline = self._sdr, time.monotonic() + self.timeout
+        for port in self._ports[0]:
             if 0 < port.done < x.shape[1]:
-                port.device.writeStream(
-                    port.stream, list(0 * x[port.rows, :1]), 1, sdr.SOAPY_SDR_END_BURST
-                )
-        for port in self._rx:
+                port.device.writeStream(*port.buffers(0 * x)[:2], 1, sdr.SOAPY_SDR_END_BURST)
+        for port in self._ports[1]:
             port.device.deactivateStream(port.stream)
-            rows, deadline = list(y[port.rows]), time.monotonic() + self.timeout
-            while time.monotonic() < deadline:
-                got = port.device.readStream(port.stream, rows, y.shape[1], timeoutUs=POLL_US)
-                if got.ret == sdr.SOAPY_SDR_TIMEOUT:
-                    break
+            port.done, code = 0, 0
+            while code != sdr.SOAPY_SDR_TIMEOUT and time.monotonic() < deadline:
+                code = port.device.readStream(*port.buffers(y), timeoutUs=POLL_US).ret
 
     def _went(self, code: int) -> bool:
-        """False for what spoils a burst. What would spoil every burst is raised."""
-        sdr = self._sdr
-        if code in (sdr.SOAPY_SDR_NOT_SUPPORTED, sdr.SOAPY_SDR_STREAM_ERROR):
-            raise OSError(f"the driver cannot send or receive a timed burst: {sdr.errToStr(code)}")
-        return bool(code >= 0 or code == sdr.SOAPY_SDR_TIMEOUT)
+        """False for what spoils a burst, as UHD's STREAM_ERROR for a late one does."""
+        if code == self._sdr.SOAPY_SDR_NOT_SUPPORTED:
+            raise InputError("the driver cannot send or receive a timed burst")
+        return bool(code >= 0 or code == self._sdr.SOAPY_SDR_TIMEOUT)
 
 
 def _parsed(text: str) -> dict[str, str]:
     pairs = [item.partition("=") for item in text.split(",") if item.strip()]
-    arguments = {key.strip(): value.strip() for key, _, value in pairs}
-    if not arguments.get("driver"):  # SoapySDR would probe USB and the network
-        raise InputError(f"name each device's driver, as in soapy:driver=uhd; got {text!r}")
-    return arguments
+    return {key.strip(): value.strip() for key, _, value in pairs}
 
 
-def _channels(arguments: dict[str, str], name: str, count: int) -> list[int]:
+def _channels(arguments: dict[str, str], way: int, device: Any) -> list[int]:
+    name, count = WAYS[way], device.getNumChannels(way)
     if name not in arguments:
         return list(range(count))
     words = [] if arguments[name] == "none" else arguments[name].split("+")
@@ -252,4 +289,4 @@ def _channels(arguments: dict[str, str], name: str, count: int) -> list[int]:
         raise InputError(
             f"{name}={arguments[name]} must be none, or channels below {count} such as 0+1"
         )
-    return list(map(int, words))
+    return list(map(int, dict.fromkeys(words)))

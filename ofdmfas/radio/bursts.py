@@ -1,14 +1,15 @@
 """A stream of ticks as timed bursts, which join up as if the users shared the array's clock.
 
-Each burst has a training symbol from each user before and after its ticks. From those a Kalman
-filter follows that user's phase and timing in the device's time, gaps and all, and the next burst
-is sent so as to undo them.
+Each burst has a round of training symbols, one from each user, before and after its ticks. What
+those show of the receivers is taken out of that burst, and what they show of the users' oscillators
+is undone in the next.
 """
 
 import itertools
 import math
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Sequence
+from statistics import median, median_low
 
 import attrs
 import numpy as np
@@ -17,209 +18,133 @@ from ofdmfas.dsp.delay_filter import Resampler
 from ofdmfas.dsp.detection import Detector
 from ofdmfas.dsp.ofdm import demodulation, modulation
 from ofdmfas.errors import InputError
-from ofdmfas.estimate.phase import PhaseFilter
-from ofdmfas.estimate.timing import change_of_delay, offsets_of
 from ofdmfas.io.radio import BurstRadio
-from ofdmfas.model.channel import delay_response
-from ofdmfas.model.numerology import Numerology
-from ofdmfas.model.synchronization import BURST, LENGTH
+from ofdmfas.model.synchronization import BURST, OPENINGS
 from ofdmfas.model.travel import Drive
 from ofdmfas.numerics.arrays import Complex, Mask, Real
 from ofdmfas.radio.carrier import Carrier, Health, Received, arrival, as_samples
+from ofdmfas.radio.training import Fit, Oscillator, Reference, mean_offset, wrapped
 from ofdmfas.theory.leakage import USER_TAPS
 from ofdmfas.validation import limits
 
-RADIANS = 0.05  # a sample of the stream, for the filter of the timing
-FASTEST_TURN, FASTEST_CLOCK = 0.3, 50e-6  # that acquisition may have left: rad a round, and a share
-AMBIGUOUS = 0.5  # radians: the deviation of a prediction beyond which whole turns are in doubt
-FORGETTING = 0.25  # of the reference, with each measurement
-CLEAR = 0.05  # radians: the deviation of a measurement whose absence later means something
-
-ATTEMPTS = 14
-
+ATTEMPTS, TRIES = 14, 8  # at a burst that is late or lost, and at one that came out badly
 SPANS = (81, 243, 729, 2187)  # ticks of the first trainings, until the frequencies are good enough
-SURE = 0.03  # radians: the deviation after a turnaround that is good enough
+SURE = 0.05  # radians: the deviation of a predicted phase that is good enough
 PAUSE = 3  # turnarounds, after which the phases are measured before they are relied on
+UNUSUAL = 4  # times the recent bursts' noise or squared phase error, from which one is sent again
+QUIET, SHORTEST = 2, 16  # ticks: of silence at a burst's end, and to which bursts are cut at most
+SPARE = 8  # ticks beyond the guard time, for settling that is too slight for a probe to show
+PROBE = 160  # ticks of training in a row, that show how long the device takes to settle
+TONE = 50  # times the noise in a bin of its spectrum, from which one is heard
 MOST_SKEW = 2**22  # samples between the users' clocks
 
 
-class Oscillator:
-    """Its phase and lateness at the array, against a reference measurement of its channel.
-
-    Times are in samples of the device, and ``turn`` in radians a sample.
-
-    clear  whether its latest symbol was heard well
-    """
-
-    def __init__(self, numerology: Numerology, antennas: int, round_ticks: int) -> None:
-        self._fastest = FASTEST_TURN / max(round_ticks, 3)
-        self._grid, self._size = numerology, numerology.symbol_samples
-        self._reference = np.zeros((antennas, numerology.subcarriers), complex)
-        self._known: Mask = np.zeros(antennas, bool)
-        self._noise = 1e-5, 1e-3  # the latest measurement's variances, as the filters take them
-        self.acquired(0, late=0, turn=0)
-
-    def acquired(self, time: float, *, late: float, turn: float) -> None:
-        """Start from these. One crystal is taken to drive its carrier and its clock."""
-        clock = turn * self._grid.fft_size / (2e6 * np.pi * self._grid.spacings_a_ppm)
-        self._line, self._origin = np.array([late, -clock, 0, turn]), time
-        self._phase = PhaseFilter(self._fastest)
-        self._timing = PhaseFilter(FASTEST_CLOCK * self._size * RADIANS)
-        self._latest, self._anchored, self.clear = time, False, False
-
-    def moved(self, antennas: Mask) -> None:
-        self._known, self.clear = self._known & ~antennas, False
-
-    def at(self, times: Real) -> Real:
-        """(..., 4) as predicted: the lateness and its slope, the phase and its turn."""
-        late, slope, phase, turn = self._line
-        since, more = times - self._origin, self._beyond_the_line(times)
-        rates = self._timing.turn / RADIANS / self._size, self._phase.turn / self._size
-        parts = late + slope * since + more[0], slope + rates[0], phase + turn * since + more[1]
-        return np.stack(np.broadcast_arrays(*parts, turn + rates[1]), -1)
-
-    def deviation(self, time: float) -> float:
-        """Of the phase that is predicted for then."""
-        return float(np.sqrt(self._phase.variance((time - self._latest) / self._size)))
-
-    def hear(self, time: float, h: Complex, undone: Real) -> tuple[float, float] | None:
-        """Take its channel (M, N), from a symbol that was sent to undo that prediction (4,).
-
-        Returns the phase that was left, and its variance; None if that cannot be told.
-        """
-        grid, rows = self._grid, self._known.copy()
-        change = change_of_delay(self._reference[rows], h[rows], 0, grid) if rows.any() else None
-        self.clear, found, left = False, None, np.zeros(2)
-        if change is None and rows.all():
-            return None
-        rows &= change is not None
-        if change:
-            h = h * delay_response(grid.indices, -change[0], grid.subcarriers)
-            product = np.vdot(self._reference[rows], h[rows])
-            alike = abs(product) / np.linalg.norm(self._reference[rows]) / np.linalg.norm(h[rows])
-            variance = max((1 / alike**2 - 1) / (2 * rows.sum() * grid.active.sum()), 1e-10)
-            left[:] = change[0] * grid.oversampling, np.angle(product)
-            h, found = h * np.exp(-1j * left[1]), (left[1], variance)
-            self.clear = variance < CLEAR**2
-        line = self._line[::2] + self._line[1::2] * (time - self._origin)
-        late, phase = undone[::2] + left - line
-        ticks = (time - self._latest) / self._size
-        if change and found:
-            self._noise = change[1] * (RADIANS * grid.oversampling) ** 2, found[1]
-        if change and self._anchored:
-            self._timing.update(late * RADIANS, self._noise[0], ticks)
-        else:
-            self._timing.restart(late * RADIANS, ticks, self._noise[0])
-        if found and self._anchored and self.deviation(time) < AMBIGUOUS:
-            self._phase.update(phase, self._noise[1], ticks)
-        else:
-            self._phase.restart(phase, ticks, self._noise[1])
-        self._reference += np.where(rows, FORGETTING, 1)[:, None] * (h - self._reference)
-        self._known[:], self._latest, self._anchored = True, time, True
-        return found
-
-    def _beyond_the_line(self, times: Real) -> tuple[Real, Real]:
-        ticks = (times - self._latest) / self._size
-        late, phase = (one.phase + one.turn * ticks for one in (self._timing, self._phase))
-        return late / RADIANS, phase
-
-
 class TimedSender:
-    """``lead`` is the samples by which a burst is scheduled ahead. It grows if most come too late.
+    """Schedules each burst ahead by the time that such a one takes to build, and by a margin.
+
+    The margin is the device's own need, and at least ``lead`` samples. It doubles while bursts are
+    lost. Half of it is tried now and then, ever more seldom if that fails.
 
     earliest  no burst starts before this sample
     """
 
     def __init__(self, radio: BurstRadio, health: Health, antennas: int, lead: int) -> None:
-        self._radio, self._health, self._antennas, self._lead = radio, health, antennas, lead
+        self._radio, self._health, self._antennas = radio, health, antennas
+        self._least = self._margin = lead
+        # A sample's time to build, by the burst's size. The 0 outvotes a first stall.
+        self._costs: dict[int, deque[float]] = defaultdict(lambda: deque([0.0], maxlen=5))
         self._gaps: deque[int] = deque(maxlen=32)
-        self._late = 0.5  # the recent share of bursts that needed more lead
+        self._streak, self._patience = 0, 2  # bursts that went at once; so many earn a trial
         self._end: int | None = None
         self.earliest = 0
 
     @property
     def turnaround(self) -> float:
-        """The samples between two bursts, when nothing else is done."""
-        return float(np.quantile(self._gaps, 0.25)) if self._gaps else self._lead
+        """The usual samples between two bursts."""
+        return median_low(self._gaps or [self._margin])
 
-    def next(self) -> int:
-        """When a burst would start."""
-        return max(int(self._radio.now()) + self._lead, self.earliest)
-
-    def send(self, build: Callable[[int], Complex]) -> tuple[Complex, int]:
-        """What was heard (M, n) of the burst (K, n) that is built for a start, and that start."""
+    def send(self, build: Callable[[int], Complex], size: int) -> tuple[Complex, int]:
+        """Send what is built for a start: (K, about ``size``). Return what was heard, and that."""
+        radio, costs, lost = self._radio, self._costs[size.bit_length()], 0
+        trial = self._streak >= self._patience and self._margin > self._least
         for attempt in range(ATTEMPTS):
-            lead = self._lead * 2 ** max(attempt - 1, 0)
-            at = self.next() + lead - self._lead
+            margin = self._margin * 2 ** max(lost - 1, 0) // (2 if trial and not lost else 1)
+            began, building = int(radio.now()), median_low(costs) * size * (5 + attempt - lost) / 4
+            at = max(began + int(building) + margin, self.earliest)
             x = self._health.levelled(build(at))
-            if (returned := self._radio.burst(x, at)) is not None:
+            costs.append(((ready := int(radio.now())) - began) / size)
+            if at - ready < 0.8 * margin:  # its phases were predicted for a time that is too near
+                continue
+            if (returned := radio.burst(x, at)) is not None:
                 break
-            self.earliest = at
+            lost += 1
             self._health.note("lost burst", "it came too late or lost samples, and was sent again")
         else:
             raise TimeoutError(
-                f"{ATTEMPTS} bursts in a row were lost, the last with a lead of {lead:,} samples; "
-                "lower the sample rate, or radio.burst_ticks"
+                f"{ATTEMPTS} bursts in a row were lost, the last with a lead of "
+                f"{at - began:,} samples; lower the sample rate, or radio.burst_ticks"
             )
         y = as_samples(returned, self._antennas)
         if y.shape[1] != x.shape[1]:
             raise InputError(f"burst must return {x.shape[1]:,} samples, got {y.shape[1]:,}")
-        self._late += ((lead > self._lead) - self._late) / 4
-        if self._late > 0.5:
-            self._lead, self._late = lead, 0.25
-        if self._end is not None:
-            self._gaps.append(at - self._end)
+        self._patience = self._patience * (1 + trial) if margin == self._margin else 2
+        self._margin, self._streak = min(margin, 2 * self._margin), 0 if lost else self._streak + 1
+        self._gaps += [] if self._end is None else [at - self._end]
+        self._health.heard(y, skipped=self._gaps[-1] if self._gaps else 0)
         self._end = self.earliest = at + x.shape[1]
-        self._health.heard(y)
         return y, at
 
 
 @attrs.define(eq=False, slots=False)
 class Bursts(Carrier):
-    """``drive`` says how long to wait for antennas, where the radio cannot tell."""
+    """Carries ticks in bursts of at most ``longest``, each after a ``guard`` of so many samples.
+
+    ``drive`` says how long to wait for antennas, where the radio cannot tell.
+    """
 
     _lead: int
     _longest: int
+    _guard: int
     _drive: Drive
 
     def __attrs_post_init__(self) -> None:
-        preamble, power, antennas, dtype = self._preamble, self._power, self._antennas, self._dtype
+        preamble, antennas, dtype = self._preamble, self._antennas, self._dtype
         self._grid = grid = preamble.numerology
-        self._size = grid.symbol_samples
+        self._size, self._users = grid.symbol_samples, len(self._power)
         self._sender = TimedSender(self._radio, self._health, antennas, self._lead)
         self._resampler = Resampler(grid, USER_TAPS)
         self._detector = Detector(preamble, antennas, 2 * self._max_delay + self._size)
         self._modulate = modulation(grid, dtype)
         self._demodulate = demodulation(grid, grid.active.astype(complex))
-        each = np.diag(np.sqrt(power))[..., None] * preamble.ranging
-        self._training = self._modulate(each.astype(dtype))  # (K, K, S)
-        self._oscillators = [Oscillator(grid, antennas, len(power)) for _ in power]
+        self._rng = np.random.default_rng(0)
+        self._reference = Reference(grid, self._users, antennas)
+        self._oscillators: list[Oscillator] = []  # each user's, and last the one that they share
         self._received: list[tuple[Complex, Real, Mask]] = []
-        self._misses: deque[float] = deque(maxlen=256)  # squared, beyond their noise
-        self._ticks, self._trained, self._ever_locked = 0, -math.inf, False
+        self._misses: deque[Real] = deque(maxlen=256)  # of each burst's two rounds
+        self._noises: deque[Real] = deque(maxlen=16)  # as they came, and at the usual gain
+        self._ticks = self._hits = 0  # carried; bursts in a row that interference spoilt
         self._r: Real | None = None
 
     def move(self, r: Real) -> Real:
         self._refresh()  # while the channel is still the one that is known
         before, self._r = self._r, r
         self._radio.move(r)
-        for oscillator in self._oscillators if before is not None else ():
-            oscillator.moved((r != before).any(1))
+        self._reference.forget((r != before).any(1))
         if hasattr(self._radio, "arrived"):
-            silence = np.zeros((len(self._power), 16 * self._size), self._dtype)
-            return arrival(self._radio, r, lambda: self._sender.send(lambda _: silence))
+            silence = np.zeros((self._users, 16 * self._size), self._dtype)
+            return arrival(self._radio, r, lambda: self._hear(silence))
         if before is not None:
             travel = self._drive.ticks(before, r) * self._size
             self._sender.earliest = max(self._sender.earliest, int(self._radio.now()) + travel)
         return r
 
     def send(self, x: Complex, preambles: Mask) -> None:
-        for piece in np.array_split(x, math.ceil(len(x) / self._longest)):
+        while len(x):
             self._health.tick = self._ticks
-            y, start = self._carry(piece)
+            y, start = self._carry(x)
             skipped = np.full(len(y), start - self._ticks * self._size)
             self._received.append((y, skipped, np.full(len(y), not self._health.locked)))
-            self._ticks += len(piece)
+            self._ticks, x = self._ticks + len(y), x[len(y) :]
 
     def take(self, tick: int, stop: int) -> Received:
         samples, skipped, unlocked = map(np.concatenate, zip(*self._received, strict=True))
@@ -227,65 +152,141 @@ class Bursts(Carrier):
         return Received(samples, skipped, unlocked, np.zeros(len(samples), bool))
 
     def _carry(self, x: Complex) -> tuple[Complex, int]:
-        """Those ticks as heard, and the device's sample at which they start."""
-        users = len(self._power)
-        for _ in range(3):
-            if not (self._health.locked or self._acquire()):
+        """The first of those ticks as heard, and the device's sample at which they start."""
+        users, health = self._users, self._health
+        for tries_left in reversed(range(TRIES)):
+            if not (health.locked or self._acquire()):
                 break
             self._refresh()
-            ticks = np.concatenate([self._training, x, self._training])
-            y, start, misses = self._burst(ticks, [0, users + len(x)])
-            if self._health.locked:
-                self._misses += misses
-                turns = np.array([one.at(np.array(start))[3] for one in self._oscillators])
-                self._health.offsets = turns * self._grid.fft_size / (2 * np.pi)
-                self._health.turnaround = self._sender.turnaround
-                self._health.phase_error = math.sqrt(max(float(np.mean(self._misses or [0])), 0))
-                return y[users:-users], start + users * self._size
+            data = x[: math.ceil(len(x) / math.ceil(len(x) / self._room()))]
+            y, start, fit = self._burst([0, users + len(data)], data)
+            usual = np.quantile(np.mean(self._misses or [fit.misses], 1), 0.25)
+            slipped = fit.misses.mean() > UNUSUAL * (max(usual, 0) + SURE**2)
+            if health.locked and not self._hits:
+                self._misses.append(fit.misses)
+            if not health.locked or (tries_left and (self._hits or slipped)):
+                continue
+            health.turnaround = self._sender.turnaround
+            health.phase_error = math.sqrt(max(median(m[0] for m in self._misses or [[0]]), 0))
+            health.offsets = self._predicted(start)[:, 1, 1] * self._grid.fft_size / (2 * np.pi)
+            health.meter(y[:, users * self._size : (users + len(data)) * self._size])
+            return self._corrected(y, fit, len(data)), start + users * self._size
         return np.zeros((len(x), self._antennas, self._size), self._dtype), self._sender.earliest
 
+    def _room(self) -> int:
+        """The most ticks in a burst. It is cut if that makes the phases at its end much surer."""
+        ticks, start = self._longest, self._sender.earliest + self._sender.turnaround
+        good = SURE**2 + 3 * self._doubt(start)
+        while ticks >= 2 * SHORTEST and self._doubt(start + ticks * self._size) > good:
+            ticks = ticks * 2 // 3
+        return ticks
+
+    def _doubt(self, time: float) -> float:
+        """The variance of the phase that is predicted for a user which is heard well."""
+        clear = itertools.compress(self._oscillators, self._reference.clear)
+        return median([one.variance(time) for one in clear] or [0])
+
     def _refresh(self) -> None:
-        pause = self._sender.next() - self._trained
+        pause = int(self._radio.now()) - self._sender.earliest
         if self._health.locked and pause > PAUSE * self._sender.turnaround + self._max_delay:
-            self._train(0)
+            self._train(SPANS[0])
 
-    def _train(self, span: int) -> None:
+    def _train(self, span: int) -> Fit:
         """Rounds ever further apart, so that each tells the whole turns until the next."""
-        users = len(self._power)
-        later = itertools.takewhile(lambda t: t <= span, (users * 3**n for n in itertools.count()))
-        rounds = [0, *later]
-        ticks = np.zeros((rounds[-1] + users, users, self._size), self._dtype)
-        for first in rounds:
-            ticks[first : first + users] = self._training
-        self._burst(ticks, rounds)
+        later = (self._users * 3**n for n in itertools.count(1))
+        return self._burst([0, self._users, *itertools.takewhile(span.__ge__, later)])[2]
 
-    def _burst(self, ticks: Complex, rounds: Sequence[int]) -> tuple[Complex, int, list[float]]:
-        """Send ticks, with training at ``rounds``. Also gives the first one's squared misses."""
-        size, was_clear = self._size, any(one.clear for one in self._oscillators)
-        y, at = self._sender.send(lambda at: self._undoing(ticks, at))
-        start = self._extent(at, len(ticks))[0]
-        y = y[:, start : start + len(ticks) * size].reshape(len(y), -1, size).swapaxes(0, 1)
-        misses, heard = [], False
-        for user, oscillator in enumerate(self._oscillators):
-            slots = np.add(rounds, user)
-            times = at + start + size * (slots + 0.5)
-            channels = (
-                self._demodulate(np.ascontiguousarray(y[slots])) * self._preamble.ranging.conj()
-            )
-            found = list(map(oscillator.hear, times, channels, oscillator.at(times)))
-            misses += [found[0][0] ** 2 - found[0][1]] if found[0] else []
-            heard |= found[-1] is not None
-            if not any(found) and (heard or not was_clear):  # a new channel, or a silent user
-                oscillator.moved(np.ones(self._antennas, bool))
-        if was_clear and not heard:
-            self._health.locked = False
-            self._health.note("lost lock", "no user's training symbol was where it was due")
-        self._trained = at + start + len(ticks) * size
-        return y.astype(self._dtype), at + start, misses
+    def _burst(
+        self, rounds: Sequence[int], data: Complex | None = None
+    ) -> tuple[Complex, int, Fit]:
+        """Send and learn from rounds at these ticks, with data after the first.
+
+        Returns what was heard (M, n), its start and its fit.
+        """
+        reference, health = self._reference, self._health
+        y, start, h, noise = self._sound(rounds, data)
+        fit = reference.fit(h, noise.mean(0))
+        levels = np.median(noise[:, self._grid.active], 1) / [np.ones_like(fit.gains), fit.gains**2]
+        self._noises.append(levels.mean(1))
+        loud = (self._noises[-1] > UNUSUAL * np.quantile(self._noises, 0.25, 0)).all()
+        missed = reference.missed(fit)
+        # A burst that has slid looks like one that was hit, except that it stays so.
+        if missed.all() and (self._hits >= TRIES // 2 or not loud):
+            health.locked, self._hits = False, 0
+            health.note("lost lock", "the users' training symbols were not where they were due")
+        elif loud or missed.any():
+            self._hits += 1
+        else:
+            for _ in range(self._hits):
+                health.note("interference", "another transmitter hit a burst, which was sent again")
+            self._hits = 0
+            reference.learn(h, fit)
+            self._follow(start + self._size * (np.add.outer(rounds, range(self._users)) + 0.5), fit)
+        return y, start, fit
+
+    def _sound(
+        self, rounds: Sequence[int], data: Complex | None = None, spare: int = SPARE
+    ) -> tuple[Complex, int, Complex, Real]:
+        """What was heard (M, n), its start, the channels (R, K, M, N), and the noise (M, N).
+
+        The guard time and ``spare`` ticks hold rounds too, so that the amplifiers settle as well.
+        """
+        users, size = self._users, self._size
+        guard = users * math.ceil((self._guard / size + spare) / users)
+        length = guard + rounds[-1] + users + QUIET
+        limits.check_elements(users=users, samples=length * size)
+        ticks = np.zeros((length, users, size), self._dtype)
+        slots = np.add.outer([*range(-guard, 0, users), *rounds], range(users))
+        # New values for each symbol, so that a spur is not taken for a channel.
+        values = np.exp(2j * np.pi * self._rng.random((*slots.shape, self._grid.subcarriers)))
+        sent = values * np.sqrt(self._power)[:, None] * self._grid.active
+        ticks[guard + slots, np.arange(users)] = self._modulate(sent.astype(self._dtype))
+        if data is not None:
+            ticks[guard + users :][: len(data)] = data
+        y, at = self._sender.send(lambda at: self._undoing(ticks, at), length * size)
+        start = self._extent(at, length)[0] + guard * size
+        y = y[:, start : start + (length - guard) * size]
+        heard = y.reshape(len(y), -1, size).swapaxes(0, 1)
+        symbols = self._demodulate(heard[np.r_[slots[-len(rounds) :].ravel(), -QUIET:0]].copy())
+        h = symbols[:-QUIET].reshape(len(rounds), users, len(y), -1)
+        noise = (abs(symbols[-QUIET:]) ** 2).mean(0)
+        return y, at + start, h / values[-len(rounds) :, :, None], noise
+
+    def _predicted(self, times: Real | float) -> Real:
+        """(..., K, 2, 2): each user's offset at the array, and its slope."""
+        *own, shared = (one.at(times) for one in self._oscillators)
+        return np.stack(own, -3) + shared[..., None, :, :]
+
+    def _follow(self, times: Real, fit: Fit) -> None:
+        """Tell the oscillators of each round at its times (R, K).
+
+        What all users share may be the receivers' doing, which take any phase at a burst's start.
+        """
+        *own, shared = self._oscillators
+        users = np.arange(self._users)
+        actual = self._predicted(times)[..., 0][:, users, users] + fit.users
+        for user in np.flatnonzero(~fit.heard.any(0)):  # its channel now holds what was missed
+            own[user].hear(times[-1, user], np.zeros(2), np.full(2, SURE**2 / 10), anew=True)
+        for index in np.flatnonzero(fit.heard.any(1)):
+            time, variances, heard = times[index], fit.variances[index], fit.heard[index]
+            misses = actual[index] - self._predicted(time)[users, users, :, 0]
+            common, variance = mean_offset(misses, variances), 1 / (1 / variances).sum(0)
+            for user in np.flatnonzero(heard):
+                own[user].hear(time[user], wrapped(misses[user] - common), variances[user])
+            shared.hear(time.mean(), common, variance, anew=not fit.heard[:index].any())
+
+    def _corrected(self, y: Complex, fit: Fit, count: int) -> Complex:
+        """The ticks (count, M, S) between two rounds, without the offsets that all users share."""
+        (first, last), users = fit.common, self._users
+        along = (np.arange(count) + (users + 1) / 2) / (count + users)
+        common = first + np.outer(along, wrapped(last - first))
+        lines = np.zeros((count, self._antennas, 4))
+        lines[..., ::2] = -(common[:, None] + fit.antennas + [users * self._size, 0])
+        return (self._resampler.read(y, lines) / fit.gains[:, None]).astype(self._dtype)
 
     def _extent(self, at: int, ticks: int) -> tuple[int, int]:
         """The sample of a burst at which its ticks are heard, and its length in ticks."""
-        late = np.array([one.at(np.array(at))[0] for one in self._oscillators])
+        late = self._predicted(at)[:, 0, 0]
         if abs(late).max() > MOST_SKEW:
             raise InputError(
                 f"a user's clock is {abs(late).max():,.0f} samples from the array's; set the "
@@ -299,52 +300,102 @@ class Bursts(Carrier):
     def _undoing(self, ticks: Complex, at: int) -> Complex:
         """The burst (K, n) whose ticks all users' oscillators bring to the array as they are."""
         start, length = self._extent(at, len(ticks))
-        sent = at + self._size * np.arange(length, dtype=float)
-        lines = -np.stack([one.at(sent + one.at(sent)[:, 0]) for one in self._oscillators], 1)
-        lines[..., 0] += start
+        ahead = self._predicted(at + self._size * np.arange(length, dtype=float))
+        ahead[..., 0] += ahead[..., 1] * ahead[..., :1, 0]  # to when each tick arrives
+        lines = [start, 0, 0, 0] - ahead.reshape(length, -1, 4)
         return np.concatenate(self._resampler.read(np.concatenate(ticks, axis=1), lines), axis=1)
 
+    def _hear(self, x: Complex) -> tuple[Complex, int]:
+        return self._sender.send(lambda _: x, x.shape[1])
+
     def _acquire(self) -> bool:
-        """Each user's start and CFO from an opening of its own, and then its exact frequency."""
-        found = [self._range(user) for user in range(len(self._power))]
-        if not (heard := [one for one in found if one]):
-            if self._ever_locked:
+        """Range the users, and train until their frequencies are exact; anew if one is lost."""
+        first, health = not self._oscillators, self._health
+        for _ in range(OPENINGS):
+            found = [self._range(user) or self._range(user) for user in range(self._users)]
+            if not any(found) and not first:
                 return False
-            raise InputError(
-                f"no signal: no user's preamble was found within {self._max_delay:,} samples of "
-                "where it was sent; check the connections and the gains, or raise radio.max_delay"
-            )
-        usual = np.median(heard, axis=0)
-        for oscillator, one in zip(self._oscillators, found, strict=True):
-            time, late, turn = one or usual
-            oscillator.acquired(time, late=late, turn=turn)
-        self._health.locked = self._ever_locked = True
-        for span in SPANS:
-            self._train(span)
-            then = self._trained + self._sender.turnaround + self._longest * self._size
-            if all(one.deviation(then) < SURE for one in self._oscillators if one.clear):
+            if not any(found):
+                raise InputError(
+                    f"no signal: no user's preamble was found within {self._max_delay:,} samples "
+                    "of its place; check the connections and the gains, or raise radio.max_delay"
+                )
+            usual = np.median(list(filter(None, found)), axis=0)
+            self._start_from([one or usual for one in found])
+            self._reference.forget(np.full(self._antennas, first))
+            self._train(0)
+            for span in SPANS:
+                heard = self._train(span).heard[-1]
+                then = self._sender.earliest + self._sender.turnaround + self._longest * self._size
+                if 0 < self._doubt(then) < SURE**2 / 3:
+                    break
+            if health.locked and all(itertools.compress(heard, found)):
                 break
-        return self._health.locked
+        for user, late in enumerate(self._reference.centre() if first else ()):
+            self._oscillators[user].line[0, 0] += late  # it has drifted since it was ranged
+        return health.locked
+
+    def _start_from(self, lines: Sequence[Iterable[float]]) -> None:
+        """Take each user's time, lateness and turn, and wait for the device to settle."""
+        grid, users, health = self._grid, self._users, self._health
+        self._oscillators = [Oscillator(grid, users, *line) for line in (*lines, ())]
+        self._reference.clear[:], self._reference.expected, health.locked = False, False, True
+        while self._guard < 4 * PROBE * self._size:
+            # Chance does not repeat itself, and interference would hide what does.
+            noise, unsettled = np.transpose([self._probe() for _ in range(3)])
+            if not (more := int(unsettled[noise <= UNUSUAL * noise.min()].min())):
+                break
+            self._guard += 2 * more
+            health.settle = self._guard / grid.sample_rate
+
+    def _probe(self) -> tuple[float, int]:
+        """A burst's noise, and the samples at its start whose rounds are unlike the later ones."""
+        count = max(PROBE // self._users, 12)
+        *_, h, noise = self._sound(range(0, count * self._users, self._users), spare=0)
+        h *= self._reference.trust(noise.mean(0))
+        # The middle third sets each user's line, which chance leaves as far at either end.
+        gains = np.einsum("rkmn,kmn->rk", h, h[count // 3].conj())
+        inner = np.s_[count // 3 + 1 : 2 * count // 3 + 1]
+        turn = np.angle((gains[inner][1:] * gains[inner][:-1].conj()).sum(0))
+        gains *= np.exp(-1j * np.outer(np.arange(count), turn))
+        errors = (abs(gains - gains[inner].mean(0)) ** 2).sum(1)
+        least = max(UNUSUAL * errors[inner.stop :].max(), (abs(gains[-1]) ** 2).sum() * SURE**2)
+        return float(noise.mean()), int(np.argmin(errors > least)) * self._users * self._size
 
     def _range(self, user: int) -> tuple[float, float, float] | None:
-        """The time, and that user's lateness and turn then."""
-        preamble, grid, size = self._preamble, self._grid, self._size
-        alone = self._power * (np.arange(len(self._power)) == user)
-        opening = preamble.sent("opening", np.arange(preamble.opening_ticks), alone)
+        """The time, and that user's lateness and turn then, from a preamble of its own."""
+        size, alone = self._size, self._power * (np.arange(self._users) == user)
         # A user's clock may also be ahead.
-        margin = self._max_delay + int(
-            abs(self._oscillators[user].at(np.array(self._sender.earliest))[0])
-        )
-        x = np.concatenate(self._modulate(opening.astype(self._dtype)), axis=1)
-        x = np.pad(x, [(0, 0), (margin, margin + self._detector.reach)])
-        y, at = self._sender.send(lambda _: x)
-        if not (found := self._detector.find(y, 0, 2 * margin + size)):
+        late = self._predicted(self._sender.earliest)[user, 0, 0] if self._oscillators else 0
+        margin = self._max_delay + self._guard + int(abs(late))
+        if (turn := self._turn(alone, margin + 32 * size)) is None:
             return None
-        first = max(found.start, 0) + BURST * size
-        ticks = y[:, first : first + (preamble.opening_ticks - BURST) * size]
-        symbols = self._demodulate(
-            np.ascontiguousarray(ticks.reshape(len(y), -1, size).swapaxes(0, 1))
-        )
-        silence, ranging = np.split(symbols, [LENGTH - BURST])
-        frequency = offsets_of(ranging, silence, preamble, 0).frequency[user]
-        return at + found.start, found.start - margin, 2 * np.pi * frequency / grid.fft_size
+        preamble = self._preamble.sent("preamble", np.arange(BURST), alone)
+        x = np.concatenate(self._modulate(preamble.astype(self._dtype)), axis=1)
+        x *= np.exp(-1j * turn * np.arange(x.shape[1]))
+        y, at = self._hear(np.pad(x, [(0, 0), (margin, margin + self._detector.reach)]))
+        found = self._detector.find(y, 0, 2 * margin + size)
+        return found and (at + found.start, found.start - margin, turn)
+
+    def _turn(self, power: Real, samples: int) -> float | None:
+        """A user's CFO in radians a sample, however large, from two tones if both are heard.
+
+        Each tone is sought against the other's spectrum, which has the same spurs.
+        """
+        grid, spectra, found = self._grid, [], []
+        tones = np.array([1, -2]) / (12 * grid.oversampling)  # in cycles a sample
+        level = np.sqrt(power * grid.active.sum() / grid.fft_size)[:, None]
+        for tone in tones:
+            x = (level * np.exp(2j * np.pi * tone * np.arange(samples))).astype(self._dtype)
+            spectra.append((abs(np.fft.fft(self._hear(x)[0] * np.hanning(samples))) ** 2).sum(0))
+        for own, other in (spectra, spectra[::-1]):
+            if (rise := own / (other + np.median(own) + 1e-300)).max() < TONE:
+                return None
+            near = rise.argmax() - samples * (2 * rise.argmax() > samples) + np.arange(-6, 7)
+            found.append(np.average(near, weights=own[near]) / samples)
+        if np.ptp(found + tones) < 0.1 / grid.fft_size:
+            raise InputError(
+                "the spectrum comes back mirrored, so the radio swaps I and Q; swap them back, "
+                "or conjugate the samples"
+            )
+        return float(2 * np.pi * (found - tones).mean())

@@ -4,7 +4,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import attrs
@@ -12,15 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ofdmfas.control.status import Event
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, listed
+from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.synchronization import Preamble
 from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
 from ofdmfas.validation.checks import finite_array
 
-KINDS = ("underflow", "overflow", "lost burst", "lost lock")
+KINDS = ("underflow", "overflow", "lost burst", "lost lock", "interference")
 RAW_VALUES = 2**22  # of the latest samples that are kept
-HARMLESS = 1e-4  # the share of samples that may clip
-INCOHERENT = 0.2  # radians rms
+HARMLESS = 1e-4, 2e-3  # the shares that may clip: of the samples sent, and of the values heard
+RAIL = 0.99  # of an antenna's largest I or Q value; an ADC that clips piles its values up there
+INCOHERENT, USELESS = 0.2, 0.7  # radians rms
+FAR_OFF = 0.4  # subcarrier spacings of CFO
 
 MOVE_SECONDS = 120.0  # that motors may take
 
@@ -33,24 +36,31 @@ class RadioEvent(Event):
 
 @attrs.define(eq=False)
 class Health:
-    """``gain`` takes the users' samples to the radio's scale, on which 1 is full.
+    """What a link has seen of its radio. ``gain`` takes our samples to its scale, where 1 is full.
 
-    phase_error  the rms in radians by which bursts missed their predicted phase
+    phase_error  the rms in radians by which a user missed its predicted phase as a burst began
     turnaround   the usual samples between two bursts
     offsets      the CFO that the link itself undoes for each user, in subcarrier spacings
+    settle       the guard time in seconds, if the link had to raise it
+    elapsed      the device's samples since the first was sent, gaps and all
     """
 
     gain: float
-    sample_rate: float
+    numerology: Numerology
+    antennas: int
     tick: int = 0
     locked: bool = False
     peak: float = 0.0
-    phase_error: float | None = None
+    phase_error: float = 0.0
     turnaround: float | None = None
     offsets: Real | float = 0.0
+    settle: float = 0.0
+    elapsed: int = 0
     events: list[Event] = attrs.Factory(list)
     _sent: int = 0
     _clipped: int = 0
+    _metered: int = 0
+    _meters: Real = attrs.Factory(lambda self: np.zeros((3, self.antennas)), takes_self=True)
     _raw: deque[Complex] = attrs.Factory(deque)
     _raw_values: int = 0
 
@@ -58,59 +68,91 @@ class Health:
         self.events.append(RadioEvent(self.tick, kind, cause))
 
     def levelled(self, x: Complex) -> Complex:
-        """What goes to the radio, counted."""
-        x = x if self.gain == 1 else x * self.gain
-        size = abs(x)
+        """Scale and count what goes to the radio."""
+        size = abs(x := x * self.gain)
         self.peak = max(self.peak, float(size.max(initial=0)))
         self._sent += int(np.count_nonzero(size))
         self._clipped += int(np.count_nonzero(size > 1))
         return x
 
-    def heard(self, y: Complex) -> None:
-        """Keep the latest of what came back, (M, samples)."""
+    def heard(self, y: Complex, skipped: int = 0) -> None:
+        """Keep the latest of what came back, (M, samples), after a gap of ``skipped`` samples."""
         self._raw.append(y)
-        self._raw_values += y.size
+        self._raw_values, self.elapsed = (
+            self._raw_values + y.size,
+            self.elapsed + skipped + len(y.T),
+        )
         while self._raw_values - self._raw[0].size >= RAW_VALUES:
             self._raw_values -= self._raw.popleft().size
+
+    def meter(self, y: Complex) -> None:
+        """Add samples (M, n), as the radio gave them, to each antenna's level and clipping."""
+        values, (energy, rail, at_rail) = abs(np.hstack([y.real, y.imag])), self._meters
+        top = np.maximum(rail, values.max(1, initial=0))
+        at_rail = at_rail * (rail > RAIL * top) + (values > RAIL * top[:, None]).sum(1)
+        self._meters = np.array([energy + (values**2).sum(1), top, at_rail])
+        self._metered += y.shape[1]
 
     @property
     def raw(self) -> Complex | None:
         return np.concatenate(self._raw, axis=1) if self._raw_values else None
 
-    @property
-    def clipped(self) -> float:
-        """The share of the samples, silence aside, whose magnitude passed 1."""
-        return self._clipped / (self._sent or 1)
-
-    def figures(self) -> dict[str, Any]:
-        """Ready for JSON. The coherence time is that over which a phase walks by a radian."""
-        counts = Counter(event.kind for event in self.events)
-        found: dict[str, Any] = {"locked": self.locked, "peak": self.peak, "clipped": self.clipped}
-        found["counts"] = {kind: counts[kind] for kind in KINDS}
-        if self.phase_error is not None and self.turnaround is not None:
-            seconds, error = self.turnaround / self.sample_rate, self.phase_error
+    def figures(self, data_ticks: int = 0) -> dict[str, Any]:
+        """Return its figures for JSON. A phase walks by a radian over the coherence time."""
+        counts, grid = Counter(event.kind for event in self.events), self.numerology
+        energy, _, at_rail = self._meters / (self._metered or 1)
+        found = {
+            "locked": self.locked,
+            "peak": self.peak,
+            "clipped": self._clipped / (self._sent or 1),
+            "antenna_dbfs": (10 * np.log10(np.maximum(energy, 1e-30))).tolist(),
+            "antenna_clipped": (at_rail / 2 * (at_rail / 2 > HARMLESS[1])).tolist(),
+            "data_time_share": data_ticks * grid.symbol_samples / (self.elapsed or 1),
+            "counts": {kind: counts[kind] for kind in KINDS},
+        }
+        if self.turnaround is not None:
+            seconds, error = self.turnaround / grid.sample_rate, self.phase_error
             coherence = seconds / error**2 if error else None
             found |= {"turnaround_s": seconds, "phase_error": error, "coherence_s": coherence}
         return found
 
-    def warnings(self, *, coherent: bool = True) -> tuple[str, ...]:
-        found = []
-        if self.clipped > HARMLESS:
-            found.append(
-                f"{100 * self.clipped:.2g}% of the samples sent pass 1, by up to "
+    def usable(self, *, coherent: bool) -> bool:
+        """Whether it is locked, and if phases matter, whether the users keep theirs."""
+        return self.locked and not (coherent and self.phase_error > USELESS)
+
+    def warnings(self, *, coherent: bool = True) -> Iterator[str]:
+        """Name what is wrong with its levels, its oscillators and its lock."""
+        figures, offset = self.figures(), float(np.abs(self.offsets).max())
+        if figures["clipped"] > HARMLESS[0]:
+            yield (
+                f"{figures['clipped']:.2%} of the samples sent pass 1, by up to "
                 f"{20 * math.log10(self.peak):.1f} dB, and a DAC clips those; "
                 "lower radio.level_dbfs (-15 is safe)"
             )
-        if coherent and (self.phase_error or 0) > INCOHERENT:
-            found.append(
-                f"the users' phases are off by {self.phase_error:.2g} rad after the host's "
-                f"turnaround of {self.figures()['turnaround_s']:.2g} s, so their coherence time is "
-                "too short; give them a shared reference, lower radio.lead and radio.burst_ticks, "
-                "or use the energy modem"
+        if any(clipped := figures["antenna_clipped"]):
+            yield (
+                f"the ADC saturates at antenna {listed(np.flatnonzero(clipped))}, and clips up to "
+                f"{max(clipped):.1%} of the I and Q values; lower the gain (radio.rx_gain_db)"
+            )
+        if coherent and self.phase_error > INCOHERENT:
+            yield (
+                f"the users' phases are off by {self.phase_error:.2g} rad as a burst starts, "
+                f"{figures['turnaround_s']:.2g} s after the last: their oscillators jump or wander "
+                "between bursts; give them a shared reference that stays on, or use the energy "
+                "modem"
+            )
+        if self.settle:
+            yield (
+                "the radio is slow to settle as a burst starts, so the guard time was raised; "
+                f"state radio.settle_s={self.settle:.2g}"
+            )
+        if offset > FAR_OFF:
+            yield (
+                f"a user's carrier frequency is off by {offset:.2g} subcarrier spacings "
+                f"({offset / self.numerology.spacings_a_ppm:.3g} ppm), which the link undoes"
             )
         if not self.locked:
-            found.append("the link ended unlocked: no preamble was found any more")
-        return tuple(found)
+            yield "the link ended unlocked: no preamble was found any more"
 
 
 class Received(NamedTuple):

@@ -36,13 +36,17 @@ class RadioKeys(Keyed):
     lead: int = setting(
         2048,
         whole(1, 2**32),
-        "The samples by which a burst is first scheduled ahead; it grows while bursts are late",
+        "The least samples by which a built burst is ahead of the device's clock",
     )
     burst_ticks: int = setting(256, whole(1, 2**16), "The most ticks in a burst")
+    settle_s: float = setting(0.0, number(0, 1), "The guard time at a burst's start, in seconds")
     tx_gain_db: float | None = setting(
-        None, number(-200, 200), "Of a [SoapySDR](bench.md#soapysdr) device, like the next three"
+        None, number(-200, 200), "Of a [SoapySDR](bench.md#devices) device, like all below"
     )
     rx_gain_db: float | None = setting(None, number(-200, 200), "None leaves the driver's")
+    tx_antenna: Any = setting(None, kind(str, "a name"), "The port, such as `TX/RX`")
+    rx_antenna: Any = setting(None, kind(str, "a name"), "Such as `RX2`")
+    stream_args: Any = setting(None, kind(str, "text"), "Such as `meta=meta,buffers=64`")
     clock_source: Any = setting(None, kind(str, "a name"), "Such as `external`")
     time_source: Any = setting(None, kind(str, "a name"), "Such as `external`, for a shared PPS")
     motors: Any = setting(

@@ -70,7 +70,7 @@ class _Lease:
     antennas: int = 0
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("arrived", "faults"):  # which not every radio has
+        if name in ("arrived", "faults", "fixed"):  # which not every radio has
             return getattr(self.shared.radio, name)
         raise AttributeError(name)
 

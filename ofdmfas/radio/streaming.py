@@ -69,7 +69,7 @@ class Streaming(Carrier):
             self.stream.move(r)
             if not hasattr(self._radio, "arrived"):
                 return r
-            while self.stream.moving:
+            while self.stream.moves:
                 self._feed()
             return arrival(self._radio, r, self._feed)
 
@@ -92,8 +92,7 @@ class Streaming(Carrier):
     def retune(self, cfo: Real) -> None:
         """It was decided on ticks from before the silences that are yet to be taken."""
         with self._feeder.paused():
-            recent = self._skips[-1][1] - self._skips[0][1]
-            self.stream.steering.retune(cfo, recent // self._size)
+            self.stream.steering.retune(cfo, (self._skips[-1][1] - self._skips[0][1]) // self._size)
 
     def take(self, tick: int, stop: int) -> Received:
         with self._feeder.paused():
@@ -106,6 +105,7 @@ class Streaming(Carrier):
                     slipped[first] |= not self._holds(due if due < stop else self._closing)
                     unlocked[first:] |= slipped[first]
             samples, skipped, lost = map(np.concatenate, zip(*pieces, strict=True))
+            self._health.meter(samples[~lost].swapaxes(0, 1).reshape(self._antennas, -1))
             self._pace()
             return Received(samples, skipped, lost | unlocked, slipped)
 
@@ -162,7 +162,7 @@ class Streaming(Carrier):
         marker = Preamble(self._preamble.users, self._grid, roots=(root, root - 1))
         detector, before = Detector(marker, self._antennas), stream.filler
         due = self._ticks * size + framer.offset + stream.uncut
-        stream.forget_silences()
+        stream.cuts.clear()
         if self._r is not None:  # for a far side that was restarted
             stream.move(self._r)
         framer.feed(stream.send(self._waveform(marker, np.arange(LENGTH)), filler=True))
@@ -170,7 +170,7 @@ class Streaming(Carrier):
         fruitless, most, deadline = 0, -math.inf, stream.waited[0] + PATIENCE
         while (start := framer.scan(detector)) is None:
             surplus = stream.kept - stream.filler * size
-            fruitless, most = 0 if surplus > most + size else fruitless + 1, max(most, surplus)
+            fruitless, most = (0, surplus) if surplus > most + size else (fruitless + 1, most)
             if fruitless > FRUITLESS or stream.waited[0] > deadline:
                 break
             framer.feed(answer := stream.idle(1))  # a far side in lockstep needs something to give
@@ -293,6 +293,7 @@ class Steering:
 class Stream:
     """What comes back of a silence is cut out again, so that the ticks after it keep their place.
 
+    moves     that are still to be told to the radio
     kept      the samples that have been handed on
     filler    the ticks sent that were not the users'
     waited    the seconds spent in waits, the samples that those gave, and our CPU time in them
@@ -301,23 +302,18 @@ class Stream:
     def __init__(self, radio: Radio, health: Health, steering: Steering, antennas: int) -> None:
         self._radio, self._health, self.steering, self._antennas = radio, health, steering, antennas
         self._silence = steering.silence
-        self._moves: deque[tuple[int, Real]] = deque()
-        self._cuts: deque[tuple[int, int]] = deque()  # where among the kept samples, and how many
+        self.moves: deque[tuple[int, Real]] = deque()
+        self.cuts: deque[tuple[int, int]] = deque()  # where among the kept samples, and how many
         self.kept = self.filler = self._given = 0
         self.waited = np.zeros(3)
 
     @property
-    def moving(self) -> bool:
-        """Whether a move is still to be told to the radio."""
-        return bool(self._moves)
-
-    @property
     def uncut(self) -> int:
         """The samples of silence that are yet to come back."""
-        return sum(count for _, count in self._cuts)
+        return sum(count for _, count in self.cuts)
 
     def move(self, r: Real) -> None:
-        self._moves.append((self._given, r))
+        self.moves.append((self._given, r))
 
     def send(self, x: Complex, *, filler: bool = False) -> Complex:
         """Send (T, K, S). Like the next two, it returns what has come, (M, samples)."""
@@ -325,9 +321,9 @@ class Stream:
         self._given, self.filler = self._given + len(x), self.filler + filler * len(x)
         ready = self._health.levelled(self.steering(x, silence=filler))
         while len(ready):
-            while self._moves and self._moves[0][0] <= tick:
-                self._radio.move(self._moves.popleft()[1])
-            count = self._moves[0][0] - tick if self._moves else len(ready)
+            while self.moves and self.moves[0][0] <= tick:
+                self._radio.move(self.moves.popleft()[1])
+            count = self.moves[0][0] - tick if self.moves else len(ready)
             heard.append(self._exchange(ready[:count], tick))
             tick, ready = tick + count, ready[count:]
         return np.concatenate(heard, axis=1)
@@ -335,7 +331,7 @@ class Stream:
     def idle(self, ticks: int, place: int | None = None) -> Complex:
         """Send silence, and cut it out where it comes back: after ``place`` kept samples."""
         if place is not None:
-            self._cuts.append((place, ticks * self._silence.shape[2]))
+            self.cuts.append((place, ticks * self._silence.shape[2]))
         return self.send(self._silence.repeat(ticks, axis=0), filler=True)
 
     def wait(self) -> Complex | None:
@@ -347,16 +343,13 @@ class Stream:
             self.waited += [time.monotonic(), self.kept - self.uncut, time.process_time()] - began
         return y if self.kept - self.uncut > before else None
 
-    def forget_silences(self) -> None:
-        self._cuts.clear()
-
     def _exchange(self, x: Complex, tick: int) -> Complex:
         y = as_samples(self._radio.exchange(x, tick), self._antennas)
         self._health.heard(y)
-        while self._cuts and (start := max(self._cuts[0][0] - self.kept, 0)) < y.shape[1]:
-            place, count = self._cuts.popleft()
+        while self.cuts and (start := max(self.cuts[0][0] - self.kept, 0)) < y.shape[1]:
+            place, count = self.cuts.popleft()
             if (left := start + count - y.shape[1]) > 0:
-                self._cuts.appendleft((place, left))
+                self.cuts.appendleft((place, left))
             y = np.delete(y, np.s_[start : start + count], axis=1)
         self.kept += y.shape[1]
         return y

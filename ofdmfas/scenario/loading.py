@@ -22,6 +22,7 @@ from ofdmfas.scenario.parts import is_part
 from ofdmfas.scenario.scenario import Scenario, flatten
 
 _REFERENCE = re.compile(r"(?P<module>[\w.]+|.+\.py):(?P<name>[^\W\d][\w.]*)")
+DRIVERS_WORDS = ("x_antenna", "stream_args")  # keys whose text keeps its case
 
 
 @attrs.frozen
@@ -130,7 +131,8 @@ def parse_settings(texts: Iterable[str]) -> dict[str, Any]:
         key, equals, value = text.partition("=")
         if not equals or not key.strip():
             raise InputError(f"cannot read {text!r}; write KEY=VALUE, such as snr_db=20")
-        settings[key.strip().lower()] = _value(value.strip())
+        key, value = key.strip().lower(), value.strip()
+        settings[key] = value.strip("\"'") if key.endswith(DRIVERS_WORDS) else _value(value)
     return Importer().in_keys(settings)
 
 

@@ -24,6 +24,7 @@ from ofdmfas.validation.settings import noting_reads
 
 FORMAT_VERSION = 1
 PRESET = "ofdm.preset"  # stands for other keys, which are what is stored
+CARRIER = "ofdm.carrier_hz"
 SECTIONS: dict[str, Any] = {f.name: f.type for f in attrs.fields(Keys) if f.name not in DEFAULTS}
 
 
@@ -37,6 +38,7 @@ class Scenario(Keys):
 
     _preset: str | None = attrs.field(default=None, eq=False, repr=False, kw_only=True)
     states_power: bool = attrs.field(default=False, eq=False, repr=False, kw_only=True)
+    states_carrier: bool = attrs.field(default=False, eq=False, repr=False, kw_only=True)
 
     @noting_reads(None)
     def __init__(self, settings: Mapping[str, Any] | None = None, /, **more: Any) -> None:
@@ -45,6 +47,7 @@ class Scenario(Keys):
         )
         given = current_keys(flatten(settings or {}) | flatten(more))  # it may have been stored
         check_whole("version", given.pop("version", FORMAT_VERSION), 1, FORMAT_VERSION)
+        stated: dict[str, Any] = {"states_carrier": CARRIER in given}
         if (preset := _preset_in(given)) is not None:
             given = _preset_keys(preset) | given
         own = {key: given.pop(key) for key in list(given) if key.startswith(STAGE)}
@@ -61,8 +64,8 @@ class Scenario(Keys):
             keys = fields.get("impairments", ImpairmentKeys())
             stages = with_field(keys.stages or (), key.removeprefix(STAGE), value)
             fields["impairments"] = attrs.evolve(keys, stages=stages)
-        states_power = "snr_db" in given or given.get("link.tx_power_dbm") is not None
-        self.__attrs_init__(**fields, preset=preset, states_power=states_power)
+        stated["states_power"] = "snr_db" in given or given.get("link.tx_power_dbm") is not None
+        self.__attrs_init__(**fields, preset=preset, **stated)
         if self.link.tx_power_dbm is not None and self.snr_db != DEFAULTS["snr_db"]:
             raise InputError(
                 "link.tx_power_dbm and link.noise_figure_db replace snr_db; leave it out"
@@ -78,6 +81,8 @@ class Scenario(Keys):
         keys, changes = self._keys(), flatten(settings or {}) | flatten(more)
         if not self.states_power:
             del keys["snr_db"]
+        if not self.states_carrier:
+            del keys[CARRIER]
         if PRESET in changes:  # which takes the place of all that was not stated
             implied = DEFAULTS | _preset_keys(self._preset)
             keys = {

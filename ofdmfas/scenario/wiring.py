@@ -11,8 +11,10 @@ import numpy as np
 
 from ofdmfas import blocks
 from ofdmfas.control.policy import Policy
-from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.errors import InputError, ModelWarning, notify
 from ofdmfas.io.radio import AnyRadio, sends_bursts
+from ofdmfas.optimize.registry import find_scheme
+from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.runtime import Block, Flowgraph, Spec
 from ofdmfas.runtime.block import tunables
 from ofdmfas.runtime.flowgraph import Node
@@ -136,6 +138,8 @@ def check_medium(scenario: Scenario, paths: PathsLike, radio: AnyRadio | None) -
                 limits.check_elements(paths=keys.users * keys.paths, taps=taps)
         return
     bursts, control = sends_bursts(radio), scenario.control
+    for name in filter(attrs.fields_dict(type(scenario.radio)).__contains__, dir(radio)):
+        getattr(scenario.radio, name)  # a device's own settings count as read
     known = {
         "the paths": paths is not None,
         "control.csi": control.csi == "perfect",
@@ -180,6 +184,8 @@ def wire(
         air = chain.through_the_air(**_drive(scenario), position_error=error)
     else:
         chain.add(air := _radio_link(scenario, radio))
+    if getattr(radio, "fixed", False):
+        truth = attrs.evolve(truth, scenario=_without_motors(scenario))
     receiver = _receiver(truth, fg.spec(chain.last), perfect=perfect, coherent=coherent)
     chain.add(receiver)
     fg.connect(last, receiver.reference)
@@ -262,8 +268,17 @@ def _radio_link(scenario: Scenario, radio: AnyRadio) -> Block:
     options |= {"max_delay": keys.max_delay, "region": scenario.region, "name": "radio"}
     options |= {} if keys.level_dbfs is None else {"level_dbfs": keys.level_dbfs}
     if sends_bursts(radio):
-        return blocks.BurstLink(radio, **options, lead=keys.lead, burst_ticks=keys.burst_ticks)
+        options |= {name: getattr(keys, name) for name in ("lead", "burst_ticks", "settle_s")}
+        return blocks.BurstLink(radio, **options)
     return blocks.RadioLink(radio, **options, paced=keys.paced)
+
+
+def _without_motors(scenario: Scenario) -> Scenario:
+    antennas, scheme = scenario.array.antennas, find_scheme(scenario.control.scheme)
+    if not aperture_of(scheme, scenario.region, antennas).can_move(antennas):
+        return scenario
+    notify("without radio.motors the antennas are fixed, so the scheme is fpa", ModelWarning)
+    return scenario.replace(control={"scheme": "fpa"})
 
 
 def _receiver(

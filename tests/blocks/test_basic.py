@@ -138,7 +138,7 @@ def test_a_file_interleaves_its_channels_and_repeats(tmp_path, chunk):
     assert (
         flat(run_block(source, symbols=300, chunk=chunk)) == np.tile(flat(X), 4)[:, :2100]
     ).all()
-    with pytest.warns(UserWarning, match="partial tick of 5 samples"):
+    with pytest.warns(UserWarning, match="partial tick, 5 of"):
         assert len(run_block(blocks.FileSource(file, channels=2, tick_samples=7))) == 85
 
 

@@ -29,6 +29,8 @@ def test_it_shows_the_run_and_changes_nothing(monkeypatch, keys):
     truth, estimate = sums.lines[-1].get_data()
     assert 2 * np.mean((estimate - truth) ** 2) == pytest.approx(plain.mse, rel=0.25)
     assert np.mean(10 ** (mse.lines[0].get_ydata() / 10)) == pytest.approx(plain.mse, rel=0.05)
+    line = 10 ** (mse.lines[1].get_ydata() / 10)
+    assert line.mean() == pytest.approx(plain.mse_analytical, rel=1e-3)
     shown = [line.get_xydata()[0] for line in antennas.lines[1::2]]
     assert np.array(shown) == pytest.approx(plain.design.positions)
 

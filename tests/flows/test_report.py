@@ -13,6 +13,7 @@ from matplotlib.image import imread
 from ofdmfas import InputError, Paths, flows
 from ofdmfas.flows import plots
 from ofdmfas.flows.report import report
+from ofdmfas.io import Recording
 from ofdmfas.optimize import joint
 from ofdmfas.output.figures import ORANGE
 
@@ -144,3 +145,15 @@ def test_the_report_can_be_had_without_the_capture(tmp_path):
     keys = QUICK.replace(control={"scheme": "fpa"})
     flows.run(keys, out=tmp_path, capture=False, overwrite=True)
     assert {file.suffix for file in tmp_path.iterdir()} == {".html", ".png", ".json"}
+
+
+@pytest.mark.slow
+def test_the_capture_can_be_a_file_a_channel_with_what_the_users_sent(tmp_path):
+    options = {"layout": "collection", "transmitted": "true"}
+    result = flows.run(QUICK.replace(control={"scheme": "fpa"}), out=tmp_path, capture=options)
+    sent, heard = (Recording(tmp_path / name) for name in ("tx", "rx"))
+    assert (sent.channels, heard.channels, sent.samples) == (5, 4, heard.samples)
+    one = np.fromfile(tmp_path / "tx-3.sigmf-data", "<c8")
+    np.testing.assert_array_equal(one, sent.read()[:, 3])
+    assert flows.replay(heard).mse == pytest.approx(result.mse, rel=1e-4)
+    assert all("spatial:element_geometry" in segment for segment in heard.captures)

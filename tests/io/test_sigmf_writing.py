@@ -20,6 +20,8 @@ from ofdmfas import (
     InputError,
     Numerology,
     Spec,
+    blocks,
+    random_paths,
     run_block,
     stream,
     tunable,
@@ -437,3 +439,16 @@ def test_samples_and_updates_are_streamed_both_ways(tmp_path):
     reading.control(played, gain=deaf)
     assert peak(reading) < 2e6
     assert deaf.heard == 199
+
+
+def test_spatial_is_declared_just_where_the_geometry_is_known(tmp_path):
+    record(tmp_path / "unknown", plan={})
+    assert "spatial" not in (tmp_path / "unknown.sigmf-meta").read_text()
+    fg, r = Flowgraph(), [[0, 0], [1, 0.5]]
+    air = blocks.FluidChannel(random_paths(0), r)
+    fg.connect(blocks.SymbolSource(), blocks.Modulator(), air, SigMFSink(tmp_path / "rx"))
+    fg.run(3)
+    recording = Recording(tmp_path / "rx")
+    point = recording.captures[0]["spatial:element_geometry"][1]["point"]
+    assert point == pytest.approx([0, 0.1249, 0.06246], rel=1e-3)
+    assert recording.metadata["spatial:num_elements"] == 2

@@ -1,6 +1,7 @@
 """The loop through a device whose clock runs on."""
 
 import itertools
+import re
 import runpy
 
 import attrs
@@ -57,8 +58,10 @@ def test_the_example_does_as_well_as_the_simulation(capsys):
     [
         ({"loss": 0.3}, "lost burst"),
         ({"least_lead": 300_000}, "lost burst"),
-        ({"events": {22: {"clock": 10**8}}}, None),
-        ({"events": {22: {"delay": 3000}}}, "lost lock"),
+        pytest.param({"events": {20: {"clock": 10**8}}}, None, marks=pytest.mark.slow),
+        pytest.param({"events": {12: {"delay": 3000}}}, None, marks=pytest.mark.slow),
+        ({"events": {50: {"clock": 10**8}}}, None),
+        ({"events": {50: {"delay": 3000}}}, "lost lock"),
         ({"clock": 10**8}, None),
     ],
     ids=str,
@@ -158,14 +161,18 @@ def test_a_simulated_oscillator_is_refused():
 
 
 @pytest.mark.slow
-def test_the_live_view_shows_the_lock_the_level_and_each_user():
+def test_the_live_view_the_summary_and_the_report_show_the_same_bench(tmp_path):
     frames = []
-    flows.run(
-        FIXED, radio=VirtualBench(), live=lambda figure: frames.append(figure.texts[1].get_text())
-    )
-    words = frames[-1].split()
-    assert words[:2] == ["locked", "peak"]
-    snr, cfo = (np.array(words[words.index(name) + 1 :][:5], float) for name in ("SNR", "CFO"))
+    result = flows.run(FIXED, radio=VirtualBench(), live=frames.append, out=tmp_path)
+    shown, page = frames[-1].texts[1].get_text(), (tmp_path / "report.html").read_text()
+    assert [label for label, _ in result.bench] == ["radio", "antennas", "device time", "link"]
+    for _, text in result.bench:
+        assert all(text in place for place in (shown, str(result), page))
+    assert shown.startswith("controller: tracking")
+    cfo = np.array(shown.split("CFO")[1].split()[:5], float)
     h = oracles.response(Air().paths, [[x, 0] for x in (-1.5, -0.5, 0.5, 1.5)], 64)
-    assert snr == pytest.approx(10 + 10 * np.log10((abs(h) ** 2).mean((0, 1))), abs=1.2)
+    snr = 10 + 10 * np.log10((abs(h) ** 2).mean((0, 1)))
+    assert result.as_dict()["link"]["snr_db"] == pytest.approx(snr, abs=1)
     assert cfo == pytest.approx(2.4 * np.array(Air().ppm), abs=0.05)
+    shares = re.findall(r"<td>(-?[\d.]+)%</td>", page)
+    assert sum(map(float, shares)) == pytest.approx(100, abs=0.2)

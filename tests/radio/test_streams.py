@@ -43,8 +43,9 @@ def kinds(result):
         ({"gaps": {90: -100}}, ["overflow"]),
         ({"gaps": {1395: -100}}, ["overflow"]),
         ({"backlog": 50_000, "lazy": True}, []),
+        ({"backlog": 30_000, "lazy": True, "handful": 250}, []),
     ],
-    ids=["lazy", "twice with crystals", "ranging", "sounding", "at the end", "backlog"],
+    ids=["lazy", "twice with crystals", "ranging", "sounding", "at the end", "backlog", "trickle"],
 )
 def test_the_lock_is_found_again(right, far_side, faults):
     result = flows.run(KEYS, radio=FarSide(**far_side))

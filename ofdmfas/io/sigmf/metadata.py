@@ -4,20 +4,16 @@ import difflib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
-from typing import Any, Self
-
-import attrs
+from typing import Any
 
 from ofdmfas.errors import InputError, blaming, listed
 from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import OFDMFAS, SPATIAL, read_spec
-from ofdmfas.runtime import Spec
 from ofdmfas.validation.checks import check_number, check_whole
 
 Segment = Mapping[str, Any]
 START, INDEX, FREQUENCY = "core:sample_start", "core:global_index", "core:frequency"
-
-
+TIME = "core:datetime"
 CHANNELS = 65_536
 
 # A slip in one of these would change the samples read, without a word.
@@ -32,47 +28,49 @@ _LAYOUT_KEYS = (
 )
 
 
-@attrs.frozen(eq=False)
 class Metadata:
     """One recording's metadata. Segments and annotations are sorted, and count from sample 0."""
 
-    fields: Mapping[str, Any]
-    captures: list[dict[str, Any]]
-    annotations: list[dict[str, Any]]
-    datatype: Datatype
-    channels: int
-    sample_rate: float | None
-    scale: float
-    spec: Spec | None
-    notes: list[str]
-
-    @classmethod
-    def parse(cls, document: Mapping[str, Any]) -> Self:
-        fields, notes = document["global"], list[str]()
+    def __init__(self, document: Mapping[str, Any]) -> None:
+        self.fields: Mapping[str, Any] = document["global"]
+        fields, self.notes = self.fields, list[str]()
         _check_extensions(fields.get("core:extensions"))
         if "core:datatype" not in fields:
             raise InputError("global has no core:datatype; add it, such as cf32_le")
-        datatype = Datatype.parse(fields["core:datatype"])
+        self.datatype = datatype = Datatype.parse(fields["core:datatype"])
         if "_" not in datatype.name and datatype.component.itemsize > 1:
-            notes.append(f"{datatype.name} states no byte order, and is read as little-endian")
-        offset = whole(fields, "core:offset", 0)
-        captures = _segments(document, "captures", offset, notes) or [{START: 0}]
-        from_file = any("core:offset" in note for note in notes)
-        annotations = _segments(document, "annotations", offset, notes, from_file)
-        notes += _misspelt({*fields, *(key for capture in captures for key in capture)})
-        channels = whole(fields, "core:num_channels", 1, low=1)
-        check_whole("core:num_channels", channels, 1, CHANNELS)
-        rate = _positive(fields, "core:sample_rate")
-        notes += breaks(captures)
-        scale = _positive(fields, "ofdmfas:scale") or 1.0
-        spec = read_spec({k: _numbers(v) for k, v in fields.items() if k.startswith("ofdmfas:")})
-        return cls(fields, captures, annotations, datatype, channels, rate, scale, spec, notes)
+            self.notes.append(f"{datatype.name} states no byte order, and is read as little-endian")
+        self.captures = self._segments(document, "captures") or [{START: 0}]
+        self.annotations = self._segments(document, "annotations")
+        self.notes += _misspelt({*fields, *(key for capture in self.captures for key in capture)})
+        self.channels = whole(fields, "core:num_channels", 1, low=1)
+        check_whole("core:num_channels", self.channels, 1, CHANNELS)
+        self.sample_rate = _positive(fields, "core:sample_rate")
+        self.notes += _breaks(self.captures)
+        self.scale = _positive(fields, "ofdmfas:scale") or 1.0
+        self.spec = read_spec({k: _numbers(v) for k, v in fields.items() if "ofdmfas:" in k})
 
-    @property
-    def annotated_samples(self) -> int:
-        """How many samples the segments and annotations take for granted."""
-        ends = (a[START] + whole(a, "core:sample_count", 0) for a in self.annotations)
-        return int(max(self.captures[-1][START], max(ends, default=0)))
+    def _segments(self, document: Mapping[str, Any], section: str) -> list[dict[str, Any]]:
+        offset, notes = whole(self.fields, "core:offset", 0), self.notes
+        from_file = any("core:offset" in note for note in notes)
+        found = document.get(section) or []
+        items = [found] if isinstance(found, dict) else found  # MATLAB unwraps a list of one
+        if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
+            raise InputError(f"{section} must be a list of objects")
+        for index, item in enumerate(items):
+            if index and item.get(START) is None and "core:header_bytes" in item:
+                raise InputError(f"{section}[{index}] has a header but no {START}; add it")
+            with blaming(f"{section}[{index}]: "):
+                item[START] = whole(item, START, offset)
+        # Some tools state an offset, and count from the file all the same.
+        ends = [item[START] + 1 if section == "captures" else _end(item) for item in items]
+        if ends and (min(ends) if section == "captures" or from_file else max(ends)) <= offset:
+            notes.append(
+                f"{section} start before core:offset, and are taken to count from the file"
+            )
+        else:
+            items = [item for item in items if _shifted(item, offset)]
+        return sorted(items, key=lambda item: item[START])
 
 
 def _number(value: Any) -> Any:
@@ -126,31 +124,6 @@ def _check_extensions(declared: Any) -> None:
             )
 
 
-def _segments(
-    document: Mapping[str, Any],
-    section: str,
-    offset: int,
-    notes: list[str],
-    from_file: bool = False,
-) -> list[dict[str, Any]]:
-    found = document.get(section) or []
-    items = [found] if isinstance(found, dict) else found  # MATLAB unwraps a list of one
-    if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
-        raise InputError(f"{section} must be a list of objects")
-    for index, item in enumerate(items):
-        if index and item.get(START) is None and "core:header_bytes" in item:
-            raise InputError(f"{section}[{index}] has a header but no {START}; add it")
-        with blaming(f"{section}[{index}]: "):
-            item[START] = whole(item, START, offset)
-    # Some tools state an offset, and count from the file all the same.
-    ends = [item[START] + 1 if section == "captures" else _end(item) for item in items]
-    if ends and (min(ends) if section == "captures" or from_file else max(ends)) <= offset:
-        notes.append(f"{section} start before core:offset, and are taken to count from the file")
-    else:
-        items = [item for item in items if _shifted(item, offset)]
-    return sorted(items, key=lambda item: item[START])
-
-
 def _end(item: Mapping[str, Any]) -> int:
     return int(item[START] + whole(item, "core:sample_count", 1))
 
@@ -177,7 +150,7 @@ def _misspelt(keys: set[str]) -> list[str]:
     return notes
 
 
-def breaks(captures: Sequence[Segment]) -> list[str]:
+def _breaks(captures: Sequence[Segment]) -> list[str]:
     """A note on the gaps between a recording's segments, and one on its retunings."""
     # Without a global index, a segment follows on from the one before.
     behind = [(c[START], i - c[START]) for c in captures if (i := _field(c, INDEX)) is not None]
@@ -193,11 +166,7 @@ def breaks(captures: Sequence[Segment]) -> list[str]:
 
 def disagreements(members: Sequence[Sequence[Segment]]) -> Iterator[str]:
     """A note for each thing in which the segments of a collection's recordings differ."""
-    for key, what in (
-        (FREQUENCY, "frequency"),
-        (INDEX, "global index"),
-        ("core:datetime", "start time"),
-    ):
+    for key, what in {FREQUENCY: "frequency", INDEX: "global index", TIME: "start time"}.items():
         stated = [tuple(_changes(captures, key)) for captures in members]
         if len({own for own in stated if own}) > 1:
             firsts = listed(dict.fromkeys(own[0][1] for own in stated if own), 3)
@@ -206,7 +175,7 @@ def disagreements(members: Sequence[Sequence[Segment]]) -> Iterator[str]:
 
 def _changes(captures: Sequence[Segment], key: str) -> Iterator[tuple[int, Any]]:
     last = None
-    for capture in captures if key != "core:datetime" else captures[:1]:
+    for capture in captures if key != TIME else captures[:1]:
         number = _field(capture, key)
         value = (str(capture.get(key) or "") or None) if number is None else number
         value = number - capture[START] if key == INDEX and number is not None else value
@@ -215,7 +184,4 @@ def _changes(captures: Sequence[Segment], key: str) -> Iterator[tuple[int, Any]]
 
 
 def _field(capture: Segment, key: str) -> float | None:
-    value = capture.get(key)
-    with suppress(TypeError, ValueError):
-        return value if type(value) is int else float(str(value))
-    return None
+    return value if type(value := _number(capture.get(key))) in (int, float) else None

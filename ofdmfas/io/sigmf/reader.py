@@ -4,7 +4,7 @@ import bisect
 import io
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from pathlib import Path, PurePosixPath, PureWindowsPath
+from pathlib import Path, PureWindowsPath
 from typing import IO, Any, Self
 
 import numpy as np
@@ -13,25 +13,15 @@ from ofdmfas.errors import InputError, blaming
 from ofdmfas.io.sigmf.datatypes import Datatype, look_mistyped
 from ofdmfas.io.sigmf.extension import channels_and_samples
 from ofdmfas.io.sigmf.metadata import START, Metadata, disagreements, whole
-from ofdmfas.io.sigmf.side_files import KINDS, SideFile, TagCursor
-from ofdmfas.io.sigmf.storage import (
-    COLLECTION,
-    DATA,
-    META,
-    Store,
-    Stored,
-    load_json,
-    locate,
-    members,
-    reading,
-    split,
-)
+from ofdmfas.io.sigmf.side_files import SideFile, TagCursor
+from ofdmfas.io.sigmf.storage import DATA, KINDS, Store, Stored, load_json, locate, reading, split
 from ofdmfas.numerics.arrays import Array, Complex, Mask
 from ofdmfas.output.files import PathLike
 from ofdmfas.runtime import Spec, Update
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_number, check_whole
 
+TO_RECORD = {"sums": "connect the sink's reference", "pilots": "pass pilots= to the sink"}
 BLOCK_VALUES = 2**18  # over all channels, so that a block stays in cache
 
 
@@ -54,19 +44,16 @@ class Dataset:
         self.samples = last + max(payload, 0) // self._step
         self._ragged = payload < 0 or payload % self._step > 0
         self._promised = whole(metadata.fields, "ofdmfas:samples", 0)
-        self._annotated = metadata.annotated_samples
+        ends = (a[START] + whole(a, "core:sample_count", 0) for a in metadata.annotations)
+        self._annotated = max(metadata.captures[-1][START], max(ends, default=0))
 
     @classmethod
     def described_by(cls, store: Store, meta: Stored) -> Self:
         """Missing data is reported first, since no mending of the metadata would help."""
-        name = f"{split(PurePosixPath(meta.key).name)[0]}{DATA}"
+        name = f"{meta.stem}{DATA}"
         data = store.find(name, beside=meta.key)
-        try:
+        with blaming(f"the data file {name} is missing, and " * (data is None)):
             document = load_json(meta, "global")
-        except InputError as error:
-            if data is None:
-                raise InputError(f"the data file {name} is missing, and {error}") from None
-            raise
         fields = document["global"]
         if other := str(fields.get("core:dataset") or ""):
             name = PureWindowsPath(other).name  # it must lie beside the metadata
@@ -76,7 +63,7 @@ class Dataset:
         if data is None:
             raise InputError(f"the data file {name} is missing beside {meta.label}{_gist(fields)}")
         with blaming(f"{meta.label}: "):
-            return cls(data, Metadata.parse(document))
+            return cls(data, Metadata(document))
 
     @property
     def finished(self) -> bool:
@@ -96,6 +83,7 @@ class Dataset:
             return [f"{label} is unfinished, as its run was killed or goes on: {holds} samples"]
         expected = self.metadata.fields.get("core:sha512")
         short = self.samples < self._annotated
+        damage = ""
         if self.samples < self._promised:
             damage = f"{label} is truncated: {holds} of {self._promised:,} samples"
         elif self._ragged:
@@ -103,17 +91,11 @@ class Dataset:
                 f"{label} is truncated, or is not {self.metadata.channels} channel(s) of "
                 f"{self.metadata.datatype.name}: {holds} samples and ends inside the next"
             )
-        else:
-            damage = ""
         if verify and damage:
             raise InputError(f"{damage}. To read those, pass verify=False (--no-verify)")
         reach = f"{holds} samples, and its metadata speaks of {self._annotated:,}"
-        try:
+        with blaming(f"{label} looks truncated ({reach}), and " * short):
             self.data.check_hash(expected if verify else None)
-        except InputError as error:
-            if short:
-                raise InputError(f"{error}. It looks truncated: {reach}") from None
-            raise
         notes = [damage] if damage else [f"{label} may be truncated: {reach}"] * short
         return notes + self._wild_values()
 
@@ -186,12 +168,10 @@ class Recording:
         elif channels is not None or sample_rate is not None:
             raise InputError("channels and sample_rate describe raw IQ; give its datatype too")
         else:
-            self._store, entry = locate(path, name)
-            self._stem, suffix = split(PurePosixPath(entry.key).name)
-            metas = members(self._store, entry, verify=verify) if suffix == COLLECTION else [entry]
+            self._store, collection, metas = locate(path, name, verify=verify)
             self._datasets = [Dataset.described_by(self._store, meta) for meta in metas]
-            if suffix == META and (parent := self.metadata.get("core:collection")):
-                self._stem = PureWindowsPath(str(parent)).name
+            parent = PureWindowsPath(str(self.metadata.get("core:collection") or "")).name
+            self._stem = collection or parent or metas[0].stem
         parts = [dataset.metadata for dataset in self._datasets]
         self.datatype = ",".join(dict.fromkeys(part.datatype.name for part in parts))
         self.dtype = np.result_type(*(part.datatype.decoded for part in parts))
@@ -292,32 +272,27 @@ class Recording:
         if kind in self._opened:
             return self._opened[kind]
         if kind not in self._declared:
-            mend = {
-                "sums": "connect the users' symbols to the sink's reference",
-                "pilots": "pass pilots= to the sink",
-            }.get(kind, "")
+            mend = TO_RECORD.get(kind)
             why = f"to record them, {mend}" if self.spec and mend else "it is not from a SigMFSink"
             raise InputError(f"{self.path} holds no {kind}; {why}")
         stored, entry = self._find(kind), self._declared[kind]
-        if stored is None:
-            raise InputError(f"the side file {self._stem}.{kind} is missing beside {self.path}")
-        if self._verify and (damage := self._truncation(kind)):
-            raise InputError(damage)
+        if stored is None or (self._verify and self._damage(kind)):
+            raise InputError(self._damage(kind))
         side = SideFile(stored, kind)
         stored.check_hash(entry.get("sha512") if self._verify else None)
         self._opened[kind] = side
         return side
 
-    def _truncation(self, kind: str) -> str | None:
-        """The words for a side file that is shorter than it was written, if it is."""
+    def _damage(self, kind: str) -> str | None:
+        """The words for a side file that is missing or shorter than it was written, if it is."""
         stored, size = self._find(kind), self._declared[kind].get("bytes")
-        if stored is None or not isinstance(size, int) or stored.size >= size:
-            return None
-        return f"{stored.label} is truncated: it has {stored.size:,} of {size:,} bytes"
+        if stored and isinstance(size, int) and stored.size < size:
+            return f"{stored.label} is truncated: it has {stored.size:,} of {size:,} bytes"
+        return None if stored else f"the side file {self._stem}.{kind} is missing"
 
     def whole_ticks(self, kind: str) -> int:
         """The ticks for which a side file tells all: fewer than were recorded if it was cut."""
-        return self.side_file(kind).whole_ticks() if self._truncation(kind) else self._ticks
+        return self.side_file(kind).whole_ticks() if self._damage(kind) else self._ticks
 
     def tag_cursor(self) -> TagCursor:
         """For reading the tags chunk by chunk."""
@@ -349,12 +324,7 @@ class Recording:
             notes.append(f"the recordings differ in length; {self.samples:,} samples are in all")
         if clipped := self.metadata.get("ofdmfas:clipped"):
             notes.append(f"{clipped} samples were clipped when {self.path} was written")
-        for kind in self._declared:
-            if not self._find(kind):
-                notes.append(f"the side file {self._stem}.{kind} is missing")
-            elif damage := self._truncation(kind):
-                notes.append(damage)
-        return tuple(dict.fromkeys(notes))
+        return tuple(dict.fromkeys([*notes, *filter(None, map(self._damage, self._declared))]))
 
 
 def as_recording(capture: PathLike | Recording) -> Recording:
@@ -371,10 +341,6 @@ def _raw(path: Path, datatype: str, channels: int | None, sample_rate: float | N
         check_number("sample_rate", sample_rate, 1e-9)
     parsed = Datatype.parse(datatype)
     order = "_le" if "_" not in parsed.name and parsed.component.itemsize > 1 else ""
-    fields = {
-        "core:datatype": parsed.name + order,
-        "core:num_channels": channels,
-        "core:sample_rate": sample_rate,
-    }
-    stated = {key: value for key, value in fields.items() if value is not None}
-    return Dataset(data, Metadata.parse({"global": stated}))
+    fields = {"datatype": parsed.name + order, "num_channels": channels, "sample_rate": sample_rate}
+    stated = {f"core:{key}": value for key, value in fields.items() if value is not None}
+    return Dataset(data, Metadata({"global": stated}))

@@ -11,12 +11,12 @@ import json
 import math
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 import numpy as np
 
-from ofdmfas.errors import InputError
+from ofdmfas.errors import MALFORMED, InputError, refusing
 from ofdmfas.io.migrations import current_name, stored_name
 from ofdmfas.io.sigmf.storage import Stored, reading
 from ofdmfas.numerics.arrays import Array
@@ -25,7 +25,6 @@ from ofdmfas.runtime.tags import Levels, Tags, TagWriter
 from ofdmfas.validation import limits
 
 VERSION = 1
-KINDS = ("updates", "tags", "sums", "pilots")
 _NUMERIC = "biufc"
 _RECORD = struct.Struct("<QIQ")  # tick, bytes of JSON, bytes of arrays
 _LONGEST_HEADER = 4096
@@ -46,12 +45,14 @@ def encode_update(update: Update) -> tuple[bytes, list[str]]:
         value = given.item() if isinstance(given, np.generic) else given
         if isinstance(value, dict):  # such as a channel's variables
             value = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in value.items()}
-        if _is_json(value):
-            plain[stored_name(name)] = value
-        elif (array := _numeric(value)) is not None:
-            arrays[stored_name(name)] = array
-        else:
-            unfit.append(name)
+        with suppress(TypeError, ValueError):
+            plain[stored_name(name)] = json.loads(json.dumps(value, allow_nan=False))
+            continue
+        with suppress(TypeError, ValueError):
+            if (array := np.asarray(value)).dtype.kind in _NUMERIC:
+                arrays[stored_name(name)] = array
+                continue
+        unfit.append(name)
     layouts = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
     fields = {"source": update.source, "values": plain, "arrays": layouts}
     return _record(update.tick, fields, b"".join(a.tobytes() for a in arrays.values())), unfit
@@ -73,22 +74,6 @@ def plain_value(value: Any) -> Any:
 def _record(tick: int, fields: Any, payload: bytes = b"") -> bytes:
     text = json.dumps(fields, separators=(",", ":")).encode()
     return _RECORD.pack(tick, len(text), len(payload)) + text + payload
-
-
-def _is_json(value: Any) -> bool:
-    try:
-        json.dumps(value, allow_nan=False)
-    except (TypeError, ValueError):
-        return False
-    return True
-
-
-def _numeric(value: Any) -> Array | None:
-    try:
-        array = np.asarray(value)
-    except (TypeError, ValueError):
-        return None
-    return array if array.dtype.kind in _NUMERIC else None
 
 
 def _layout(dtype: Any, shape: Any) -> tuple[np.dtype[Any], tuple[int, ...]]:
@@ -145,15 +130,13 @@ class SideFile:
         """The updates, one at a time."""
         with self._parsing():
             for tick, fields, payload in self._records():
-                values, offset = dict(fields["values"]), 0
+                values, offset = {current_name(k): v for k, v in fields["values"].items()}, 0
                 for name, layout in fields["arrays"].items():
                     dtype, shape = _layout(*layout)
                     array = np.frombuffer(payload, dtype, math.prod(shape), offset).reshape(shape)
-                    values[name] = array if shape else array.item()
+                    values[current_name(name)] = array if shape else array.item()
                     offset += array.nbytes
-                yield Update(
-                    tick, fields["source"], {current_name(k): v for k, v in values.items()}
-                )
+                yield Update(tick, fields["source"], values)
 
     def tags(self) -> Iterator[tuple[int, Levels]]:
         """Each tick at which the tags change, with those that are set from then on."""
@@ -186,15 +169,12 @@ class SideFile:
 
     @contextmanager
     def _parsing(self) -> Iterator[None]:
-        try:
-            with reading(self.stored.label):
-                yield
-        except InputError:
-            raise
-        except (ValueError, TypeError, KeyError, AttributeError, struct.error) as error:
-            raise InputError(
-                f"{self.stored.label} is damaged, or is not a file of {self.kind} ({error})"
-            ) from None
+        label, fault = self.stored.label, f"is damaged, or is not a file of {self.kind}"
+        with (
+            reading(label),
+            refusing(f"{label} {fault}", "copy it again", *MALFORMED, struct.error),
+        ):
+            yield
 
 
 class TagCursor:

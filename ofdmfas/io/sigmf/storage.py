@@ -1,6 +1,6 @@
-"""Finding a capture's files from the path that a user gives, in a folder or in an archive.
+"""Naming a capture's files, and finding them from the path that a user gives.
 
-Nothing is ever extracted.
+They may be in a folder or in an archive. Nothing is ever extracted.
 """
 
 import hashlib
@@ -26,6 +26,7 @@ from ofdmfas.output.files import PathLike, atomic, note_input
 META, DATA, COLLECTION, ARCHIVE = ".sigmf-meta", ".sigmf-data", ".sigmf-collection", ".sigmf"
 UNPACKED = ".sigmf-unpacked"  # the folder that holds an archive's files while they are written
 ARCHIVES = (ARCHIVE, ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+KINDS = ("updates", "tags", "sums", "pilots")  # of side file
 _SUFFIXES = (META, DATA, COLLECTION, UNPACKED, *ARCHIVES)
 _DAMAGE = (EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 
@@ -38,6 +39,58 @@ def split(name: str) -> tuple[str, str]:
     """A name without its SigMF suffix, and that suffix or "". Other dots stay."""
     suffix = next((suffix for suffix in _SUFFIXES if name.endswith(suffix)), "")
     return name.removesuffix(suffix), suffix
+
+
+@attrs.frozen
+class Names:
+    """Where a capture goes. ``members`` counts a collection's recordings, and is else 0."""
+
+    parent: Path
+    stem: str
+    members: int
+    archived: bool
+
+    @classmethod
+    def of(cls, path: PathLike, channels: int, layout: str, archive: bool) -> Self:
+        """A path that ends in .sigmf or .sigmf-collection asks for that form."""
+        stem, suffix = split(Path(path).name)
+        if stem in ("", "..") or os.fspath(path).endswith(("/", os.sep)):
+            raise InputError(f"{os.fspath(path)!r} names no capture; give a name such as out/rx")
+        if suffix in ARCHIVES[1:]:
+            raise InputError(f"compressed archives are only read; name {path} {stem}{ARCHIVE}")
+        collection = layout == "collection" or suffix == COLLECTION
+        return cls(Path(path).parent, stem, channels * collection, archive or suffix == ARCHIVE)
+
+    @property
+    def folder(self) -> Path:
+        """Where the files are during the run."""
+        return self.parent / f"{self.stem}{UNPACKED}" if self.archived else self.parent
+
+    @property
+    def archive(self) -> Path:
+        return self.parent / f"{self.stem}{ARCHIVE}"
+
+    @property
+    def recordings(self) -> list[str]:
+        return [f"{self.stem}-{channel}" for channel in range(self.members)] or [self.stem]
+
+    @property
+    def collection(self) -> Path:
+        return self.folder / f"{self.stem}{COLLECTION}"
+
+    def side(self, kind: str) -> Path:
+        return self.folder / f"{self.stem}.{kind}"
+
+    @property
+    def loose(self) -> list[Path]:
+        """Every file that the run may write into ``folder``."""
+        pairs = [self.folder / f"{name}{end}" for name in self.recordings for end in (META, DATA)]
+        return [self.collection] * bool(self.members) + pairs + [*map(self.side, KINDS)]
+
+    @property
+    def claimed(self) -> list[Path]:
+        """Every name in ``parent`` that the capture may take."""
+        return [self.archive, self.folder] if self.archived else self.loose
 
 
 @contextmanager
@@ -61,6 +114,10 @@ class Stored:
     label: str
     size: int
     open: Opener
+
+    @property
+    def stem(self) -> str:
+        return split(PurePosixPath(self.key).name)[0]
 
     def check_hash(self, expected: object) -> None:
         """Refuse the file unless it has this SHA-512, or none is expected."""
@@ -87,8 +144,7 @@ class Store:
         if path.is_dir():
             return cls(path)
         with reading(path):
-            members = _zip_members(path) if path.name.endswith(".zip") else _tar_members(path)
-            return cls(path, {member.key: member for member in members})
+            return cls(path, {member.key: member for member in _members(path)})
 
     def find(self, name: str, beside: str = "") -> Stored | None:
         """The file of this name; in an archive, the one in the folder of ``beside`` comes first."""
@@ -116,46 +172,36 @@ class Store:
         return sorted(key for key in keys if not PurePosixPath(key).name.startswith("."))
 
 
-def _tar_members(path: Path) -> Iterator[Stored]:
+def _members(path: Path) -> Iterator[Stored]:
+    """An archive's files, but for a tar's links, which could lead anywhere."""
+    zipped = path.name.endswith(".zip")
+
     @contextmanager
-    def open_member(member: tarfile.TarInfo) -> Iterator[IO[bytes]]:
-        with tarfile.open(path) as archive:
-            file = archive.extractfile(member)
-            assert file is not None
-            yield file
+    def opened(member: Any) -> Iterator[Any]:
+        archive: Any
+        with (zipfile.ZipFile if zipped else tarfile.open)(path) as archive:
+            yield archive.open(member) if zipped else archive.extractfile(member)
 
-    try:
-        note_input(path)
-        archive = tarfile.open(path)  # noqa: SIM115
-    except tarfile.ReadError:
-        raise InputError(f"{path} is truncated, or is not a SigMF archive (a tar file)") from None
-    with archive:
-        for member in archive:
-            if member.isfile():  # links could lead anywhere
-                key = str(PurePosixPath(member.name))
-                yield Stored(key, f"{path}/{key}", member.size, partial(open_member, member))
-
-
-def _zip_members(path: Path) -> Iterator[Stored]:
-    @contextmanager
-    def open_member(name: str) -> Iterator[IO[bytes]]:
-        with zipfile.ZipFile(path) as archive, archive.open(name) as file:
-            yield file
-
-    with zipfile.ZipFile(path) as archive:
-        for member in archive.infolist():
-            if member.flag_bits & 1:
-                raise InputError(f"{path} is encrypted; unpack it first")
-            key, opener = str(PurePosixPath(member.filename)), partial(open_member, member.filename)
-            yield Stored(key, f"{path}/{key}", member.file_size, opener)
+    note_input(path)
+    if zipped:
+        with zipfile.ZipFile(path) as archive:
+            found: list[Any] = [(m.filename, m.file_size, m) for m in archive.infolist()]
+        if any(member.flag_bits & 1 for *_, member in found):
+            raise InputError(f"{path} is encrypted; unpack it first")
+    elif not tarfile.is_tarfile(path):
+        raise InputError(f"{path} is truncated, or is not a SigMF archive (a tar file)")
+    else:
+        with tarfile.open(path) as tar:
+            found = [(member.name, member.size, member) for member in tar if member.isfile()]
+    for name, size, member in found:
+        yield Stored(
+            key := str(PurePosixPath(name)), f"{path}/{key}", size, partial(opened, member)
+        )
 
 
 def pack(files: Iterable[Path], archive: Path) -> None:
     """Write an archive that unpacks to one folder of its name. Equal files give equal bytes."""
-    with (
-        atomic(archive) as temporary,
-        tarfile.open(temporary, "w", format=tarfile.PAX_FORMAT) as tar,
-    ):
+    with atomic(archive) as temporary, tarfile.open(temporary, "w") as tar:
         for path in files:
             member = tarfile.TarInfo(f"{split(archive.name)[0]}/{path.name}")
             member.size = path.stat().st_size
@@ -189,36 +235,28 @@ def load_json(stored: Stored, section: str) -> dict[str, Any]:
 
 def _without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     values = dict(pairs)
-    if len(values) < len(pairs):
-        for key, value in pairs:
-            if value != values[key] and key.startswith("core:"):
-                raise ValueError(f"{key} is both {value!r} and {values[key]!r}; keep one")
+    for key, value in pairs if len(values) < len(pairs) else ():
+        if value != values[key] and key.startswith("core:"):
+            raise ValueError(f"{key} is both {value!r} and {values[key]!r}; keep one")
     return values
 
 
-def locate(path: PathLike, name: str | None) -> tuple[Store, Stored]:
-    """The store, and the collection or metadata file in it."""
+def locate(path: PathLike, name: str | None, *, verify: bool) -> tuple[Store, str, list[Stored]]:
+    """Find the store, the name of a collection or "", and each recording's metadata file."""
     with reading(path):
         target = _target(Path(path))
-    if split(target.name)[1] in (META, COLLECTION):
-        store = Store(target.parent)
-        if name is not None:
-            raise InputError(f"a name chooses within an archive or folder, and {target} is neither")
-        return store, _file(store, target.name)
-    store = Store.at(target)
-    return store, _file(store, _choose(store, name))
-
-
-def members(store: Store, collection: Stored, *, verify: bool) -> list[Stored]:
-    """The metadata files of a collection, in the order of its streams."""
-    found = []
-    for name, expected in _streams(collection):
-        meta = store.find(f"{name}{META}", beside=collection.key)
-        if meta is None:
-            raise InputError(f"{name}{META} is missing beside {collection.label}, which lists it")
+    if (direct := split(target.name)[1] in (META, COLLECTION)) and name is not None:
+        raise InputError(f"a name chooses within an archive or folder, and {target} is neither")
+    store = Store(target.parent) if direct else Store.at(target)
+    entry, found = _file(store, target.name if direct else _choose(store, name)), []
+    if not entry.key.endswith(COLLECTION):
+        return store, "", [entry]
+    for member, expected in _streams(entry):
+        if (meta := store.find(f"{member}{META}", beside=entry.key)) is None:
+            raise InputError(f"{member}{META} is missing beside {entry.label}, which lists it")
         meta.check_hash(expected if verify else None)
         found.append(meta)
-    return found
+    return store, entry.stem, found
 
 
 def _target(given: Path) -> Path:
@@ -278,19 +316,15 @@ def _file(store: Store, key: str) -> Stored:
     return file
 
 
-def _streams(collection: Stored) -> list[tuple[str, object]]:
+def _streams(collection: Stored) -> Iterator[tuple[str, object]]:
     """Each recording's name, and the hash of its metadata."""
     streams = load_json(collection, "collection")["collection"].get("core:streams")
     if not isinstance(streams, list) or not streams:
         raise InputError(f"{collection.label} lists no recordings in core:streams")
-    found = []
     for stream in streams:
-        match stream:
-            case {"name": str(name)}:
-                expected = stream.get("hash")
-            case [str(name), expected]:  # the form before SigMF 1.2
-                pass
+        # Before SigMF 1.2, each was a pair.
+        match [stream.get("name"), stream.get("hash")] if isinstance(stream, dict) else stream:
+            case [str(name), expected]:
+                yield split(PureWindowsPath(name).name)[0], expected
             case _:
                 raise InputError(f"{collection.label}: {stream!r} in core:streams has no name")
-        found.append((split(PureWindowsPath(name).name)[0], expected))
-    return found

@@ -3,39 +3,21 @@
 import hashlib
 import json
 import math
-import os
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, notify
-from ofdmfas.io.sigmf import side_files
+from ofdmfas.errors import InputError, notify, refusing
+from ofdmfas.io.sigmf import extension, side_files
 from ofdmfas.io.sigmf.datatypes import Datatype
-from ofdmfas.io.sigmf.extension import (
-    OFDMFAS,
-    SPATIAL,
-    channels_and_samples,
-    extensions_of,
-    spec_fields,
-)
-from ofdmfas.io.sigmf.storage import (
-    ARCHIVE,
-    ARCHIVES,
-    COLLECTION,
-    DATA,
-    META,
-    UNPACKED,
-    pack,
-    split,
-)
-from ofdmfas.io.sigmf.timeline import Timeline
-from ofdmfas.numerics.arrays import Array, Complex, Real
-from ofdmfas.output.files import PathLike, atomic, claimed, write_text
+from ofdmfas.io.sigmf.storage import DATA, KINDS, META, Names, pack
+from ofdmfas.numerics.arrays import Array, Complex
+from ofdmfas.output.files import atomic, claimed, write_text
 from ofdmfas.runtime import Spec, Update
 from ofdmfas.runtime.tags import Tags, changes
 from ofdmfas.version import __version__
@@ -48,58 +30,6 @@ SCALE_SAMPLES = 2**18  # over all channels: the start of the stream that sets an
 HEADROOM = 4
 
 _ENCODER = json.JSONEncoder(allow_nan=False, default=lambda value: value.item())
-
-
-@attrs.frozen
-class Names:
-    """Where a capture goes. ``members`` counts a collection's recordings, and is else 0."""
-
-    parent: Path
-    stem: str
-    members: int
-    archived: bool
-
-    @classmethod
-    def of(cls, path: PathLike, channels: int, layout: str, archive: bool) -> Self:
-        """A path that ends in .sigmf or .sigmf-collection asks for that form."""
-        stem, suffix = split(Path(path).name)
-        if stem in ("", "..") or os.fspath(path).endswith(("/", os.sep)):
-            raise InputError(f"{os.fspath(path)!r} names no capture; give a name such as out/rx")
-        if suffix in ARCHIVES[1:]:
-            raise InputError(f"compressed archives are only read; name {path} {stem}{ARCHIVE}")
-        collection = layout == "collection" or suffix == COLLECTION
-        return cls(Path(path).parent, stem, channels * collection, archive or suffix == ARCHIVE)
-
-    @property
-    def folder(self) -> Path:
-        """Where the files are during the run."""
-        return self.parent / f"{self.stem}{UNPACKED}" if self.archived else self.parent
-
-    @property
-    def archive(self) -> Path:
-        return self.parent / f"{self.stem}{ARCHIVE}"
-
-    @property
-    def recordings(self) -> list[str]:
-        return [f"{self.stem}-{channel}" for channel in range(self.members)] or [self.stem]
-
-    @property
-    def collection(self) -> Path:
-        return self.folder / f"{self.stem}{COLLECTION}"
-
-    def side(self, kind: str) -> Path:
-        return self.folder / f"{self.stem}.{kind}"
-
-    @property
-    def loose(self) -> list[Path]:
-        """Every file that the run may write into ``folder``."""
-        pairs = [self.folder / f"{name}{end}" for name in self.recordings for end in (META, DATA)]
-        return [self.collection] * bool(self.members) + pairs + [*map(self.side, side_files.KINDS)]
-
-    @property
-    def claimed(self) -> list[Path]:
-        """Every name in ``parent`` that the capture may take."""
-        return [self.archive, self.folder] if self.archived else self.loose
 
 
 class Extent(NamedTuple):
@@ -128,29 +58,14 @@ class Appender:
     def extent(self) -> Extent:
         return Extent(self._size, self._digest.copy())
 
-    def close(self, extent: Extent | None) -> None:
+    def close(self, extent: Extent | None = None) -> None:
         """Drop whatever came after ``extent``."""
         with self._file:
             if extent:
                 self._file.truncate(extent.size)
 
 
-class Reserve:
-    """Disk space kept for the final metadata, in a file that even a killed run leaves nowhere."""
-
-    def __init__(self, folder: Path) -> None:
-        self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
-
-    def grow(self, size: int) -> None:
-        while (missing := size - self._file.tell()) > 0:
-            self._file.write(bytes(min(missing, 2**20)))
-
-    def release(self) -> None:
-        self._file.close()
-
-
-@attrs.frozen(eq=False)
-class Ticks:
+class Ticks(NamedTuple):
     """Ticks of samples with their tags, true sums (T, N), and the updates that landed before."""
 
     samples: Complex
@@ -159,15 +74,15 @@ class Ticks:
     updates: list[Update]
 
 
-@attrs.frozen
-class _Progress:
+class _Progress(NamedTuple):
     """All files at the end of a chunk. It is replaced in one step, which Ctrl-C cannot split."""
 
     ticks: int = 0
     clipped: int = 0
-    extents: Mapping[str, Extent] = attrs.field(factory=dict)
+    extents: Mapping[str, Extent] = {}
 
 
+@attrs.define(eq=False, slots=False)
 class CaptureWriter:
     """Writes chunks, and on ``close`` the metadata for all that were written whole.
 
@@ -175,46 +90,37 @@ class CaptureWriter:
     so a run that fails to start loses nothing.
     """
 
-    def __init__(
-        self,
-        names: Names,
-        spec: Spec,
-        *,
-        datatype: Datatype,
-        scale: float | str | None,
-        began: str | None,
-        pilots: Complex | None,
-        positions: Real | None,
-        fields: Mapping[str, Any],
-        overwrite: bool,
-    ) -> None:
-        # The peak is known only at the end, so until then the samples are kept as floats.
-        self._final = datatype if scale == "peak" else None
-        if isinstance(scale, str):
-            datatype, scale = Datatype.parse("cf64_le" if "64" in datatype.name else "cf32_le"), 1.0
-        self._names, self._spec, self._datatype, self._pilots = names, spec, datatype, pilots
-        self._fields, self._overwrite = fields, overwrite
-        self._channels, self._tick_samples = channels_and_samples(spec)
-        self.scale = scale if datatype.integer else scale or 1.0
+    _names: Names
+    _spec: Spec
+    _timeline: extension.Timeline
+    _datatype: Datatype
+    _scale: Any  # a number, "peak", or None until the first samples have set it
+    _pilots: Complex | None
+    _fields: Mapping[str, Any]
+    _overwrite: bool
+
+    def __attrs_post_init__(self) -> None:
+        names, self._final = self._names, self._datatype if self._scale == "peak" else None
+        if self._final:  # that is known only at the end, so until then the samples are floats
+            self._datatype = Datatype.parse("cf64_le" if "64" in self._final.name else "cf32_le")
+        if self._final or not (self._scale or self._datatype.integer):
+            self._scale = 1.0
+        self._channels, self._tick_samples = extension.channels_and_samples(self._spec)
         self._scale_ticks = math.ceil(SCALE_SAMPLES / (self._channels * self._tick_samples))
         self._held: list[Ticks] = []
-        self._held_ticks, self._peak = 0, 0.0
-        self._timeline = Timeline(spec, began)
-        self._timeline.move(0, positions)
+        self._held_ticks, self._next_draft, self._peak = 0, 0, 0.0
         self._files: dict[str, Appender] = {}  # by data file's name or side file's kind
         self._progress = _Progress()
-        self._next_draft = 0
         self._unfit: set[str] = set()
         self._validate()
-        try:
-            with ExitStack() as holding:
-                holding.enter_context(claimed(names.claimed, overwrite=overwrite))
-                self._reserve = Reserve(names.parent)
-                self._claim = holding.pop_all()
-        except OSError as error:
-            raise InputError(
-                f"cannot write in the folder {names.parent}: {error.strerror}"
-            ) from None
+        unwritable = refusing(
+            f"cannot write in the folder {names.parent}", "choose another", OSError
+        )
+        with unwritable, ExitStack() as holding:
+            holding.enter_context(claimed(names.claimed, overwrite=self._overwrite))
+            # Disk space for the final metadata, in a file that even a killed run leaves nowhere.
+            self._reserve = tempfile.TemporaryFile(dir=names.parent, buffering=0)  # noqa: SIM115
+            self._claim = holding.pop_all()
 
     @property
     def clipped(self) -> int:
@@ -224,27 +130,27 @@ class CaptureWriter:
     def write(self, chunk: Ticks) -> None:
         """Append a chunk. While the scale is still to be chosen, it is held back."""
         if self._datatype.integer:
-            watched = chunk.samples[: None if self.scale else self._scale_ticks - self._held_ticks]
+            watched = chunk.samples[: None if self._scale else self._scale_ticks - self._held_ticks]
             self._peak = max(self._peak, _peak(watched))
-        if self.scale is not None:
+        if self._scale is not None:
             self._append(chunk)
             return
-        self._held.append(attrs.evolve(chunk, samples=chunk.samples.copy()))
+        self._held.append(chunk._replace(samples=chunk.samples.copy()))
         self._held_ticks += len(chunk.samples)
         if self._held_ticks >= self._scale_ticks:
             self._write_held()
 
     def close(self) -> None:
         """Cut every file back to the last whole chunk, and describe what is there."""
-        with self._claim, ExitStack() as closing:
-            closing.callback(self._finish)
-            closing.callback(self._reserve.release)
+        with self._claim, ExitStack() as ending:
+            ending.callback(self._finish)
+            ending.enter_context(self._reserve)
             if self._held:
                 self._write_held()
         if self.clipped:
             notify(
                 f"{self._names.stem}: {self.clipped:,} samples were clipped at scale "
-                f"{self.scale:g}; the peak was {self._peak:.4g}, so pass a scale above that"
+                f"{self._scale:g}; the peak was {self._peak:.4g}, so pass a scale above that"
             )
 
     def _validate(self) -> None:
@@ -260,7 +166,7 @@ class CaptureWriter:
     def _write_held(self) -> None:
         # A power of two, so that scaling rounds nothing.
         exponent = math.ceil(math.log2(HEADROOM * self._peak)) if self._peak else 0
-        self.scale = 2.0 ** min(max(exponent, -100), 100)
+        self._scale = 2.0 ** min(max(exponent, -100), 100)
         held, self._held = self._held, []
         for chunk in held:
             self.write(chunk)
@@ -323,18 +229,19 @@ class CaptureWriter:
         new_tags = chunk.tags.marks.keys() - timeline.tags
         timeline.tags |= new_tags
         each = timeline.most_bytes + 2**14 + len(_ENCODER.encode(self._fields))
-        self._reserve.grow(len(self._names.recordings) * each)
+        while (missing := len(self._names.recordings) * each - self._reserve.tell()) > 0:
+            self._reserve.write(bytes(min(missing, 2**20)))
         if new_tags or tick >= self._next_draft:
             # For a run that gets killed. Doubling keeps the cost of all drafts near that of one.
             self._describe(finished=False)
             self._next_draft = 2 * tick + 1
 
     def _append_samples(self, samples: Complex) -> int:
-        assert self.scale is not None
+        assert self._scale is not None
         recordings, clipped = self._names.recordings, 0
         ticks = samples.reshape(len(samples), len(recordings), -1, self._tick_samples)
         for index, name in enumerate(recordings):
-            values, count = self._datatype.encode(ticks[:, index].swapaxes(1, 2), self.scale)
+            values, count = self._datatype.encode(ticks[:, index].swapaxes(1, 2), self._scale)
             self._files[name + DATA].write(values)
             clipped += count
         return clipped
@@ -362,11 +269,22 @@ class CaptureWriter:
                 names.folder.rmdir()
 
     def _to_full_scale(self, datatype: Datatype) -> None:
+        """Rewrite the samples, divided by the largest magnitude in any file."""
         files = [self._names.folder / f"{name}{DATA}" for name in self._names.recordings]
-        self.scale, extents = _rescale(files, self._datatype, datatype)
-        changed = {file.name: extent for file, extent in zip(files, extents, strict=True)}
-        self._progress = attrs.evolve(self._progress, extents={**self._progress.extents, **changed})
-        self._datatype = datatype
+        blocks = (block for file in files for block in self._blocks(file))
+        peak = max((abs(x[np.isfinite(x)]).max(initial=0) for x in blocks), default=0)
+        self._scale, extents = SPARE * float(peak) or 1.0, dict(self._progress.extents)
+        for file in files:
+            with atomic(file) as temporary, closing(rewritten := Appender(temporary)):
+                for block in self._blocks(file):
+                    rewritten.write(datatype.encode(block, self._scale)[0])
+            extents[file.name] = rewritten.extent
+        self._progress, self._datatype = self._progress._replace(extents=extents), datatype
+
+    def _blocks(self, file: Path) -> Iterator[Array]:
+        with file.open("rb") as stream:
+            while raw := stream.read(BLOCK):
+                yield self._datatype.decode(raw)
 
     def _describe(self, *, finished: bool) -> None:
         """Write each recording's metadata, and then the collection's."""
@@ -383,15 +301,15 @@ class CaptureWriter:
             write_text(names.collection, json.dumps({"collection": fields}, indent=2) + "\n")
 
     def _global(self, index: int, finished: bool) -> dict[str, Any]:
-        names, progress, spatial = self._names, self._progress, self._timeline.spatial
+        names, progress, spatial = self._names, self._progress, self._timeline.located
         fields = {
             "core:datatype": self._datatype.name,
             "core:version": SIGMF_VERSION,
             "core:num_channels": 1 if names.members else self._channels,
             "core:offset": 0,
             "core:recorder": f"ofdmfas {__version__}",
-            "core:extensions": [OFDMFAS, *[SPATIAL] * spatial, *extensions_of(self._fields)],
-            **spec_fields(self._spec),
+            "core:extensions": extension.extensions_of(self._fields, spatial=spatial),
+            **extension.spec_fields(self._spec),
             **self._fields,
             "ofdmfas:tags": sorted(self._timeline.tags),
             "ofdmfas:finished": finished,
@@ -402,20 +320,17 @@ class CaptureWriter:
             place = {axis: int(number) for axis, number in zip(axes, numbers, strict=False)}
             which = ", ".join(f"{axis} {number}" for axis, number in place.items())
             said = "; ".join(filter(None, [fields.get("core:description"), which]))
-            fields |= {
-                "core:collection": names.stem,
-                "ofdmfas:channel": place,
-                "core:description": said,
-            }
+            fields |= {"core:collection": names.stem, "core:description": said}
+            fields["ofdmfas:channel"] = place
         if spatial:
             fields |= {"spatial:num_elements": self._channels, "spatial:channel_index": index}
-        if self._datatype.integer or self.scale != 1:
-            fields |= {"ofdmfas:scale": self.scale, "ofdmfas:clipped": progress.clipped}
+        if self._datatype.integer or self._scale != 1:
+            fields |= {"ofdmfas:scale": self._scale, "ofdmfas:clipped": progress.clipped}
         files = {
             key: {"bytes": extent.size, "sha512": extent.digest.hexdigest()} if finished else {}
             for key, extent in progress.extents.items()
         }
-        fields["ofdmfas:side_files"] = {key: files[key] for key in files if key in side_files.KINDS}
+        fields["ofdmfas:side_files"] = {key: files[key] for key in files if key in KINDS}
         if finished:
             fields["core:sha512"] = files[names.recordings[index] + DATA]["sha512"]
             fields["ofdmfas:samples"] = progress.ticks * self._tick_samples
@@ -424,17 +339,17 @@ class CaptureWriter:
     def _metadata(self, fields: Mapping[str, Any]) -> Iterator[str]:
         """The JSON in pieces, with one field, segment or annotation a line."""
         encode, ticks = _ENCODER.encode, self._progress.ticks
-        yield '{\n  "global": {'
-        yield from _lines(f"{encode(key)}: {encode(value)}" for key, value in fields.items())
-        yield '\n  },\n  "captures": ['
-        yield from _lines(map(encode, self._timeline.captures(ticks)))
-        yield '\n  ],\n  "annotations": ['
-        yield from _lines(map(encode, self._timeline.annotations(ticks)))
+        sections = {
+            '{\n  "global": {': (
+                f"{encode(key)}: {encode(value)}" for key, value in fields.items()
+            ),
+            '\n  },\n  "captures": [': map(encode, self._timeline.captures(ticks)),
+            '\n  ],\n  "annotations": [': map(encode, self._timeline.annotations(ticks)),
+        }
+        for head, items in sections.items():
+            yield head
+            yield from (f"{',' * bool(index)}\n    {item}" for index, item in enumerate(items))
         yield "\n  ]\n}\n"
-
-
-def _lines(items: Iterable[str]) -> Iterator[str]:
-    return (f"{',' if index else ''}\n    {item}" for index, item in enumerate(items))
 
 
 def _peak(samples: Complex) -> float:
@@ -442,25 +357,3 @@ def _peak(samples: Complex) -> float:
     sizes = abs(np.ascontiguousarray(samples).view(samples.real.dtype))
     largest = sizes.max()
     return float(largest if np.isfinite(largest) else sizes.max(where=sizes < np.inf, initial=0))
-
-
-def _rescale(files: Sequence[Path], held: Datatype, wanted: Datatype) -> tuple[float, list[Extent]]:
-    """Divide by the largest magnitude in any file. Returns that, and the files' new extents."""
-    peaks = (abs(x[np.isfinite(x)]).max(initial=0) for file in files for x in _blocks(file, held))
-    scale, extents = SPARE * float(max(peaks, default=0)) or 1.0, []
-    for file in files:
-        with atomic(file) as temporary:
-            rewritten = Appender(temporary)
-            try:
-                for block in _blocks(file, held):
-                    rewritten.write(wanted.encode(block, scale)[0])
-            finally:
-                rewritten.close(None)
-        extents.append(rewritten.extent)
-    return scale, extents
-
-
-def _blocks(file: Path, datatype: Datatype) -> Iterator[Array]:
-    with file.open("rb") as stream:
-        while raw := stream.read(BLOCK):
-            yield datatype.decode(raw)

@@ -25,8 +25,6 @@ class Socket:
     A wait times out early once ``stopping`` is set.
     """
 
-    _monitor: Any
-
     def __init__(self, address: str, pattern: str, *, bind: bool, key: str, timeout: float) -> None:
         try:
             import zmq
@@ -34,12 +32,12 @@ class Socket:
             raise InputError("the ZeroMQ blocks need pyzmq; run: pip install pyzmq") from None
         self._zmq: Any = zmq
         self._key, self._timeout, self._unheard = key.encode(), timeout, pattern == "pub"
-        self._context, self._monitor = self._zmq.Context(), None
+        self._context, self._peers = self._zmq.Context(), 0
         self._socket = socket = self._context.socket(getattr(zmq, PATTERNS[pattern]))
+        self._monitor = socket.get_monitor_socket(zmq.EVENT_ACCEPTED)
         socket.sndtimeo = socket.rcvtimeo = math.ceil(1000 * min(timeout, GLANCE))
-        self.stopping, self._patient = threading.Event(), True
         socket.sndhwm, socket.rcvhwm = QUEUED, QUEUED_IN
-        self._subscriber = pattern == "sub"
+        self.stopping, self._subscriber = threading.Event(), pattern == "sub"
         socket.immediate = pattern == "push"  # queue nothing for a peer that is not there
         if pattern == "pub":
             socket.setsockopt(zmq.XPUB_NODROP, 1)
@@ -48,7 +46,7 @@ class Socket:
         try:
             (socket.bind if bind else socket.connect)(address)
         except zmq.ZMQError as error:
-            self.close(flush=False)
+            self.close()
             taken = error.errno == zmq.EADDRINUSE
             mend = "only one side may bind" if taken else "write it like tcp://127.0.0.1:5555"
             raise InputError(
@@ -67,29 +65,18 @@ class Socket:
 
     def stop_waiting(self) -> None:
         """From now on a send is queued however slow the peer, and fails at once if it left."""
-        self._socket.sndhwm = self._socket.sndtimeo = 0
-        self._patient = False
+        self._socket.sndhwm = self._socket.sndtimeo = self._timeout = 0
 
-    def count_peers(self) -> Callable[[], int]:
-        """Of a bound socket: a function that says how many have connected from now on."""
-        self._monitor = monitor = self._socket.get_monitor_socket(self._zmq.EVENT_ACCEPTED)
-        seen = []
+    @property
+    def peers(self) -> int:
+        """How many have connected so far, if it is bound."""
+        while self._monitor.poll(0):
+            self._peers += bool(self._monitor.recv_multipart())
+        return self._peers
 
-        def count() -> int:
-            while monitor.poll(0):
-                seen.append(monitor.recv_multipart())
-            return len(seen)
-
-        return count
-
-    def receive(self, meanwhile: Callable[[], object] = lambda: None) -> bytes:
+    def receive(self, meanwhile: Callable[[], object] = bool) -> bytes:
         """``meanwhile`` is called now and then during the wait."""
-
-        def attempt() -> Any:
-            meanwhile()
-            return self._socket.recv_multipart()
-
-        first, *rest = self._waited(attempt, "no samples came from")
+        first, *rest = self._waited(self._socket.recv_multipart, "no samples came from", meanwhile)
         # A publisher's key is a part of its own. Samples are never all printable.
         keyed = self._subscriber and rest and (self._key or re.fullmatch(rb"[ -~]*", first))
         return b"".join(rest if keyed else [first, *rest])
@@ -99,21 +86,21 @@ class Socket:
         """Whether a message is waiting."""
         return bool(self._socket.poll(0))
 
-    def close(self, *, flush: bool, patience: float | None = None) -> bool:
-        """Return False if queued messages could not be flushed in time."""
+    def close(self, patience: float = 0) -> bool:
+        """Return False if queued messages could not be flushed in so many seconds, if any."""
         began = time.monotonic()
-        if self._monitor is not None:
-            self._socket.disable_monitor()
-            self._monitor.close(linger=0)
-        self._socket.close(linger=math.ceil(1000 * (patience or self._timeout)) if flush else 0)
+        self._socket.disable_monitor()
+        self._monitor.close(linger=0)
+        self._socket.close(linger=math.ceil(1000 * patience))
         self._context.term()
-        return not flush or time.monotonic() - began < self._timeout
+        return not 0 < patience <= time.monotonic() - began
 
-    def _waited(self, attempt: Callable[[], Any], failure: str) -> Any:
-        deadline = time.monotonic() + self._timeout * self._patient
+    def _waited(self, attempt: Callable[[], Any], failure: str, meanwhile: Any = bool) -> Any:
+        deadline = time.monotonic() + self._timeout
         while True:
             with suppress(self._zmq.Again):
                 return attempt()
+            meanwhile()
             if time.monotonic() >= deadline or self.stopping.is_set():
                 raise TimeoutError(
                     f"{failure} {self.endpoint} for {self._timeout:g} s; check that the other side "

@@ -1,12 +1,14 @@
-"""Ticks as a GNU Radio stream: one item a time step, a vector of complex64 over the channels.
+"""Ticks as a GNU Radio stream, and a program that speaks it as the radio.
 
+An item is one time step: a vector of complex64 over the channels.
 A tag of ours goes out where it changes, with the value 1 or 0, or with its own value from another
 source. Any other tag that comes in marks the one tick that it falls in.
 """
 
 import struct
 from collections.abc import Hashable, Sequence
-from typing import Any
+from contextlib import ExitStack, closing, suppress
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -14,8 +16,10 @@ import numpy as np
 from ofdmfas.errors import MALFORMED, InputError, notify, refusing
 from ofdmfas.io.sigmf.datatypes import look_mistyped
 from ofdmfas.io.zmq.socket import Socket
-from ofdmfas.numerics.arrays import Complex
+from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime.tags import Levels, Tags, TagWriter, changes
+from ofdmfas.validation import limits
+from ofdmfas.validation.checks import number, whole
 
 MAGIC, VERSION = 0x5FF0, 1
 _HEADER = struct.Struct("<HBQQ")  # magic, version, the first item's offset, the number of tags
@@ -31,10 +35,12 @@ _ELEMENTS = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8", "c8", "
 ITEM = np.dtype("<c8")
 SOURCE, VALUED = "ofdmfas", "ofdmfas.value"
 MESSAGE_BYTES = 2**18
+PADDING = 8192  # samples at the end, that flush what the far side holds back
+REFILL = 2**17  # samples, in place of those that a far side took with it
+MOST_AT_ONCE = 2**20  # samples
 
 
-@attrs.frozen
-class Tag:
+class Tag(NamedTuple):
     """A GNU Radio stream tag on the item at ``offset``."""
 
     offset: int
@@ -43,8 +49,7 @@ class Tag:
     source: Any
 
 
-@attrs.frozen
-class Frame:
+class Frame(NamedTuple):
     """``offset`` is the first item's place in the stream, or None where no header tells."""
 
     offset: int | None
@@ -145,6 +150,7 @@ class StreamSender:
     def __init__(self, link: Socket, *, pass_tags: bool) -> None:
         self._socket, self._pass_tags = link, pass_tags
         self._offset = 0
+        self._shape: tuple[int, int] | None = None  # of a tick, while all is well
         self._levels: Levels = {}
         self._known: set[str] = set()
         self._values: dict[str, Any] = {}
@@ -154,7 +160,7 @@ class StreamSender:
         self._values[key] = value
 
     def send(self, chunk: Complex, own: Tags) -> None:
-        _, channels, samples = chunk.shape
+        (_, channels, samples), self._shape = chunk.shape, None  # so it stays, if the send fails
         tags = [Tag(self._offset, key, value, SOURCE) for key, value in self._values.items()]
         self._values = {}
         if self._pass_tags:
@@ -164,15 +170,22 @@ class StreamSender:
             for tick, levels in changes(own, self._levels):
                 tags += _differences(self._offset + tick * samples, self._levels, levels)
                 self._levels = levels
-        self._send_items(
-            np.ascontiguousarray(chunk.swapaxes(1, 2), ITEM).reshape(-1, channels), tags
-        )
+        items = np.ascontiguousarray(chunk.swapaxes(1, 2), ITEM).reshape(-1, channels)
+        self._send_items(items, tags)
+        self._shape = channels, samples
 
-    def pad(self, least: int, channels: int, samples: int) -> None:
-        """Send whole ticks of zeros, with every tag off so that no receiver takes them for data."""
-        tags = [Tag(self._offset, name, 0.0, SOURCE) for name in self._levels]
-        shape = (least + -least % samples, channels)
-        self._send_items(np.broadcast_to(np.zeros((), ITEM), shape), tags)
+    def close(self, padding: int, patience: float) -> bool:
+        """Send whole ticks of zeros with every tag off, and say if all left within ``patience``."""
+        try:
+            if self._shape:
+                self._socket.stop_waiting()
+                shape = padding + -padding % self._shape[1], self._shape[0]
+                tags = _differences(self._offset, self._levels, {})
+                with suppress(TimeoutError):  # the other side may have left with all it wanted
+                    self._send_items(np.broadcast_to(np.zeros((), ITEM), shape), tags)
+        finally:
+            flushed = self._socket.close(patience * bool(self._shape))
+        return flushed
 
     def _send_items(self, items: Complex, tags: list[Tag]) -> None:
         step = max(MESSAGE_BYTES // (items.shape[1] * ITEM.itemsize), 1)
@@ -304,3 +317,75 @@ class StreamReceiver:
                 writer.put(tag.key, slice(tick, tick + 1), plain)
                 self.values[tag.key] = tag.value
         return writer.tags()
+
+
+@attrs.define(eq=False, slots=False)
+class ZeroMQRadio:
+    """A ``Radio`` whose far side is a program, such as a GNU Radio flowgraph.
+
+    tx        we bind it, for a ZMQ PULL Source: complex, vector length K, Pass Tags on
+    rx        we connect to it, from a ZMQ PUSH Sink: complex, vector length M, Pass Tags on or off
+    antennas  M
+    timeout   the seconds after which a wait for the far side ends the run
+
+    A stream tag "positions" holds x0, y0, x1, y1, ... in wavelengths, wherever they change, and
+    again for a far side that connects anew. On the way back, any "rx_time" but the first marks an
+    overflow. ``faults`` lists both, each as a kind and a cause.
+    """
+
+    tx: str
+    rx: str
+    antennas: int = attrs.field(default=4, validator=whole(1, limits.ANTENNAS), kw_only=True)
+    timeout: float = attrs.field(default=10.0, validator=number(1e-3, 1e6), kw_only=True)
+
+    def start(self) -> None:
+        """Open both sockets."""
+        with ExitStack() as opened:
+            self._out = Socket(self.tx, "push", bind=True, key="", timeout=self.timeout)
+            opened.callback(self._out.close)
+            self._in = Socket(self.rx, "pull", bind=False, key="", timeout=self.timeout)
+            opened.pop_all()
+        self._sender = StreamSender(self._out, pass_tags=True)
+        self._check, self._connected, self._timed = ItemCheck(self.antennas), 0, False
+        self._positions: Real | None = None
+        self.faults: list[tuple[str, str]] = []
+
+    def move(self, r: Real) -> None:
+        """Tag the next sample that is sent."""
+        self._positions = np.asarray(r, float).ravel()
+        self._sender.tag("positions", self._positions)
+
+    def exchange(self, x: Complex, tick: int) -> Complex:
+        """Send, and take what has come. With nothing to send, wait for something."""
+        self._greet(users := x.shape[1])
+        if len(x):
+            self._sender.send(x, Tags(len(x), {}))
+        items = bytearray(b"" if len(x) else self._items(users))
+        while self._in.ready and len(items) < MOST_AT_ONCE * self.antennas * ITEM.itemsize:
+            items += self._items(users)
+        return np.frombuffer(items, ITEM).reshape(-1, self.antennas).T
+
+    def _greet(self, users: int) -> None:
+        """What was on its way through the last far side is gone, and we may be waiting for it."""
+        before, self._connected = self._connected, self._out.peers
+        if self._connected > max(before, 1):
+            self.faults.append(("overflow", "the far side was restarted, and samples were lost"))
+            self._timed = False
+            if self._positions is not None:
+                self._sender.tag("positions", self._positions)
+            self._sender.send(np.zeros((REFILL // 128, users, 128), ITEM), Tags(REFILL // 128, {}))
+
+    def _items(self, users: int) -> bytes:
+        message = self._in.receive(lambda: self._greet(users))
+        frame = unpack(message) if has_header(message) else Frame(None, (), message)
+        self._check(frame)
+        for _ in {tag.offset for tag in frame.tags if tag.key == "rx_time"}:
+            if self._timed:
+                self.faults.append(("overflow", "the far side tagged rx_time, so it lost samples"))
+            self._timed = True
+        return frame.items
+
+    def close(self) -> None:
+        """Flush the far side, unless it has failed us."""
+        with closing(self._in):
+            self._sender.close(PADDING, patience=1.0)
