@@ -47,17 +47,27 @@ TICK_SAMPLES = 1024  # at most, unless a tick's length is given
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class SigMFSource(Block):
-    """Streams a capture, given as a path or a ``Recording``, and ends with it.
+    """Plays a SigMF capture, and ends with it.
 
     A capture of a ``SigMFSink`` gets its spec and tags back. If it has true sums they come out
     of ``reference``, as one user. ``fg.control(source, w=combiner)`` replays the updates of w.
 
-    Any other capture comes out as time(antenna, sample), cut into ticks as these say:
+    Any other capture comes out as time(antenna, sample).
 
-    numerology    makes a tick one OFDM symbol, and lets a demodulator follow
-    tick_samples  the tick's length, if there is no numerology
-    skip          samples before the first tick
-    axis          "user" or "antenna": what any capture's channels stand for
+    Args:
+        recording: A path, or a ``Recording``.
+        numerology: For a capture from elsewhere: makes a tick one OFDM symbol, and lets a
+            demodulator follow.
+        tick_samples: The samples of a tick, if there is no numerology.
+        skip: The samples to drop before the first tick.
+        axis: "user" or "antenna": what any capture's channels stand for.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.SigMFSink("rx", overwrite=True), np.ones((3, 4, 160), complex))
+        >>> run_block(blocks.SigMFSource("rx")).shape
+        (3, 4, 160)
     """
 
     recording: Recording = attrs.field(converter=as_recording)
@@ -173,26 +183,40 @@ class SigMFSource(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class SigMFSink(Block):
-    """Streams samples to ``path``, with the run's tags and updates in side files.
+    """Records samples as a SigMF capture, with the run's tags and updates in side files.
 
     The last axis is time, and the axes before it are the channels. Connect the users' symbols
     to ``reference`` to store their true sums too, which a replay needs.
 
-    datatype     "cf32", "cf64" or "ci16"
-    layout       "file" for all channels in one, or "collection" for one file a channel
-    archive      pack everything into one .sigmf file at the end. The sigmf library opens a packed
-                 collection only once it is unpacked
-    scale        the I or Q value that is stored as full scale, or "peak" for the largest magnitude;
-                 by default 1 for floats, and for ci16 4 to 8 times the early peak
-    pilots       (K, N), stored for whoever estimates from the capture
-    positions    (M, 2) in wavelengths, until an update of ``r`` moves the antennas; by default
-                 those of the channel upstream
-    ports        the ``Ports`` that they stand on, to be recorded
-    coupling     theirs, likewise; by default that of the channel upstream
-    warmup       the aggregator's, stored so that a replay scores the same ticks
-    description  text for other people, like ``author`` and ``hardware``
-    start_time   "now", a datetime or ISO 8601; without it, equal runs give equal bytes
-    metadata     further global fields, such as {"lab:room": "B12"}
+    Args:
+        path: The capture's name, without a suffix.
+        datatype: "cf32", "cf64" or "ci16".
+        layout: "file" for all channels in one, or "collection" for one file a channel.
+        archive: Whether to pack everything into one .sigmf file at the end. The sigmf library opens
+            a packed collection only once it is unpacked.
+        scale: The I or Q value that is stored as full scale, or "peak" for the largest magnitude;
+            by default 1 for floats, and for ci16 4 to 8 times the early peak.
+        pilots: (K, N), stored for whoever estimates from the capture.
+        positions: (M, 2) in wavelengths, until an update of ``r`` moves the antennas; by default
+            those of the channel upstream.
+        ports: The ``Ports`` that they stand on, to be recorded.
+        coupling: The antennas' mutual coupling, to be recorded; by default that of the channel
+            upstream.
+        warmup: The aggregator's warm-up in ticks, stored so that a replay scores the same ones.
+        description: Text for other people.
+        author: Who recorded it.
+        hardware: What it was recorded with.
+        start_time: "now", a datetime or ISO 8601; without it, equal runs give equal bytes.
+        metadata: Further global fields, such as {"lab:room": "B12"}.
+        overwrite: Whether existing files may be replaced.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import blocks, run_block
+        >>> from ofdmfas.io import Recording
+        >>> run_block(blocks.SigMFSink("rx", overwrite=True), np.ones((3, 4, 160), complex))
+        >>> Recording("rx").samples
+        480
     """
 
     path: PathLike
@@ -313,13 +337,23 @@ class SigMFSink(Block):
 class FileSource(Block):
     """Plays what GNU Radio's File Sink writes: bare samples, with the channels interleaved.
 
-    channels      its vector length
-    datatype      as in SigMF; "cf32_le" is GNU Radio's complex, "rf32_le" its float
-    axis          "antenna" or "user": what the channels stand for
-    numerology    makes a tick one OFDM symbol, and lets a demodulator or the channel follow
-    tick_samples  the tick's length otherwise; by default the longest that divides the file evenly
-    sample_rate   in Hz, if there is no numerology
-    repeat        start again at the end, for ever
+    Args:
+        path: The file to read.
+        channels: The File Sink's vector length.
+        datatype: As in SigMF: "cf32_le" is GNU Radio's complex, and "rf32_le" its float.
+        axis: "antenna" or "user": what the channels stand for.
+        numerology: Makes a tick one OFDM symbol, and lets a demodulator or the channel follow.
+        tick_samples: The samples of a tick, without a numerology; by default the most that divide
+            the file evenly.
+        sample_rate: In Hz, if there is no numerology.
+        repeat: Whether to start again at the end, for ever.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import blocks, run_block
+        >>> np.arange(8, dtype=np.complex64).tofile("in.cf32")
+        >>> run_block(blocks.FileSource("in.cf32", channels=2, tick_samples=4)).real.tolist()
+        [[[0.0, 2.0, 4.0, 6.0], [1.0, 3.0, 5.0, 7.0]]]
     """
 
     path: PathLike
@@ -380,6 +414,17 @@ class FileSink(Block):
     """Writes what GNU Radio's File Source reads: complex or float, with the channels interleaved.
 
     The file gets its name as the run closes, however that ends. A run of no ticks leaves none.
+
+    Args:
+        path: The file to write.
+        overwrite: Whether existing files may be replaced.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.FileSink("out.cf32", overwrite=True), [[[1j, 2j]]])
+        >>> np.fromfile("out.cf32", np.complex64).tolist()
+        [1j, 2j]
     """
 
     path: PathLike

@@ -161,15 +161,38 @@ class RadioLink(_Link):
     of them "slipped". The value of "skipped" counts the radio's samples that no tick holds.
     Once it has started, ``health`` has its lock, its level and its faults.
 
-    antennas          M
-    r                 tunable: the commanded positions (M, 2), which the radio is told
-    max_delay         the samples by which the radio may delay the stream and hold it back, together
-    speed             the antennas', in wavelengths a tick; None is instant
-    switch_ticks      that a move takes instead, whatever its length
-    level_dbfs        the strongest user's mean power at its limit; None scales nothing
-    region            whose spacing antennas that report their arrival keep on the way
-    paced             whether the far side must be fed while we think; None finds out
-    clock_correction  tunable: as for a ``Crystal``, but for real ones, which drift without bound
+    Args:
+        radio: The far side, as a ``Radio``.
+        antennas: The number of antennas M.
+        r: The commanded positions (M, 2) in wavelengths, which the radio is told. Tunable.
+        max_delay: The samples by which the radio may delay the stream and hold it back, together.
+        speed: The antennas' speed, in wavelengths a tick; None is instant.
+        switch_ticks: The ticks that a move takes instead, whatever its length.
+        level_dbfs: The strongest user's mean power at its limit, in dB of full scale; None scales
+            nothing.
+        region: The aperture whose spacing the antennas keep on their way, if they report their
+            arrival.
+        paced: Whether the far side must be fed while the controller computes; None finds out.
+        clock_correction: As for a ``Crystal``, but for real ones, which drift without bound.
+            Tunable.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Flowgraph, blocks, flows
+        >>> class Cable:  # from one user to one antenna, with a little noise
+        ...     rng = np.random.default_rng(0)
+        ...     def move(self, r):
+        ...         pass
+        ...     def exchange(self, x, tick):
+        ...         return x + 0.01 * self.rng.standard_normal((*x.shape, 2)) @ [1, 1j]
+        >>> source, transmitter = blocks.SymbolSource(users=1), blocks.Transmitter()
+        >>> link, receiver = blocks.RadioLink(Cable(), antennas=1), blocks.Receiver(scheme="fpa")
+        >>> fg = Flowgraph()
+        >>> fg.connect(source, transmitter, link, receiver)
+        >>> fg.connect(source, receiver.reference)
+        >>> fg.control(receiver, transmitter, link)
+        >>> flows.run(fg, symbols=400).mse < 0.1
+        True
     """
 
     paced: bool | None = same_as(RadioKeys, "paced", kw_only=True)
@@ -208,9 +231,26 @@ class BurstLink(_Link):
     clock are followed and undone. Antennas move between bursts, and take no ticks. Its ports, its
     tags and its other parameters are those of ``RadioLink``.
 
-    lead         the least samples by which a burst is ahead of the device's clock, once it is built
-    burst_ticks  the most ticks in one
-    settle_s     the guard time at its start, in seconds
+    Args:
+        radio: The device, as a ``BurstRadio``.
+        antennas: The number of antennas M.
+        r: The commanded positions (M, 2), in wavelengths. Tunable.
+        max_delay: The samples by which the radio may delay and hold back, together; also a stream's
+            lead.
+        speed: The antennas' speed, in wavelengths a tick; None is instant.
+        switch_ticks: The ticks that a move takes instead, whatever its length.
+        level_dbfs: The strongest user's mean power at its limit, against samples of magnitude 1: by
+            default -15, at which a DAC does not clip.
+        region: Where the antennas may stand: a ``Region``, ``Ports`` or any ``Aperture``.
+        lead: The least samples by which a burst is ahead of the device's clock, once it is built.
+        burst_ticks: The most ticks in one burst.
+        settle_s: The guard time at a burst's start, in seconds.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> from examples.virtual_bench import VirtualBench  # in a clone
+        >>> type(flows.build_loop(radio=VirtualBench()).channel).__name__
+        'BurstLink'
     """
 
     lead: int = same_as(RadioKeys, "lead", kw_only=True)

@@ -30,7 +30,17 @@ IDLE = 1.5  # times as long as a frame took, before the next is drawn
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Probe(Block):
-    """Passes any stream on, and keeps its last ``keep`` ticks as ``data`` and ``marks``."""
+    """Passes any stream on, and keeps its last ticks as ``data``, with their tags as ``marks``.
+
+    Args:
+        keep: The number of ticks to keep.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> _ = run_block(probe := blocks.Probe(2), [1.0, 2.0, 3.0])
+        >>> probe.data.tolist()
+        [2.0, 3.0]
+    """
 
     keep: int = attrs.field(default=256, validator=whole(1))
     inputs = outputs = stream()
@@ -83,11 +93,20 @@ class LiveView(Block):
     changes no result. Closing its window stops the run; else it stays open for ``pyplot.show()``.
     After ``launch``, call ``watch(run)``.
 
-    region   to draw under the antennas
-    fps      the most frames a second
-    show     a function that is handed each frame's figure, in place of a window or a notebook
-    status   a function that gives lines of text for each frame
-    formula  whose analytical MSE is drawn with the measured one
+    Args:
+        region: The aperture to draw under the antennas.
+        fps: The most frames a second.
+        show: A function that is handed each frame's figure, in place of a window or a notebook.
+        status: A function that gives lines of text for each frame.
+        formula: The block whose analytical MSE is drawn with the measured one.
+
+    Example:
+        >>> from ofdmfas import blocks, flows
+        >>> loop, frames = flows.build_loop({"control.scheme": "fpa"}), []
+        >>> loop.flowgraph.connect(loop.received, blocks.LiveView(show=frames.append))
+        >>> _ = loop.flowgraph.run(100)
+        >>> len(frames) > 0
+        True
     """
 
     region: Aperture | None = attrs.field(default=None, validator=optional(an_aperture))

@@ -45,13 +45,25 @@ class _End(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class ZeroMQSink(_End):
-    """Feeds a ZMQ PULL or SUB Source of type complex, whose vector length is the channels.
+    """Feeds GNU Radio's ZMQ PULL or SUB Source of type complex.
 
-    pattern    "push", or "pub", which waits for a first subscriber
-    padding    zero samples at the end, in whole ticks, to flush what the other side holds back
-    pass_tags  send tags; it must be set alike on both sides
-    key        the topic, for "pub"
-    timeout    the seconds after which a wait for the other side ends the run
+    Its vector length is the number of channels.
+
+    Args:
+        address: The socket's address.
+        pass_tags: Whether to send tags. It must be set alike on both sides.
+        key: The topic, for "pub".
+        timeout: The seconds after which a wait for the other side ends the run.
+        pattern: "push", or "pub", which waits for a first subscriber.
+        bind: Whether this side binds the address; otherwise it connects.
+        padding: The zero samples sent at the end, in whole ticks, to flush what the other side
+            holds back.
+
+    Example:
+        >>> from ofdmfas import Flowgraph, blocks
+        >>> fg = Flowgraph()  # nothing is opened until it runs
+        >>> sink = blocks.ZeroMQSink("tcp://127.0.0.1:5555")
+        >>> fg.connect(blocks.SymbolSource(), blocks.Modulator(), sink)
     """
 
     address: str = "tcp://127.0.0.1:5555"
@@ -82,19 +94,29 @@ class ZeroMQSink(_End):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class ZeroMQSource(_End):
-    """Takes a ZMQ PUSH or PUB Sink of type complex, as time(antenna, sample).
+    """Takes samples from GNU Radio's ZMQ PUSH or PUB Sink of type complex.
 
-    channels        the other side's vector length
-    axis            "antenna" or "user": what those stand for
-    numerology      makes a tick one OFDM symbol, and lets a demodulator follow
-    tick_samples    the tick's length, if there is no numerology
-    delay           samples of bulk delay on the other side, for the demodulator to remove
-    pattern         "pull" or "sub"
-    end_on_silence  once samples have come, a time-out ends the stream in place of failing the run
-    expected        the ticks that should have come by then; fewer fail the run
-    pass_tags       receive tags; it must be set alike on both sides
-    key             the start of the topics to take, for "sub"
-    timeout         the seconds after which a wait for the other side ends the run
+    Args:
+        address: The socket's address.
+        pass_tags: Whether to receive tags. It must be set alike on both sides.
+        key: The start of the topics to take, for "sub".
+        timeout: The seconds after which a wait for the other side ends the run.
+        channels: The other side's vector length.
+        axis: "antenna" or "user": what the channels stand for.
+        numerology: Makes a tick one OFDM symbol, and lets a demodulator follow.
+        tick_samples: The samples of a tick, if there is no numerology.
+        delay: Samples of bulk delay on the other side, for the demodulator to remove.
+        pattern: "pull" or "sub".
+        bind: Whether this side binds the address; otherwise it connects.
+        end_on_silence: Whether a time-out, once samples have come, ends the stream in place of
+            failing the run.
+        expected: The ticks that should have come by then; fewer fail the run.
+
+    Example:
+        >>> from ofdmfas import Flowgraph, Numerology, blocks
+        >>> fg = Flowgraph()  # nothing is opened until it runs
+        >>> source = blocks.ZeroMQSource(channels=4, numerology=Numerology())
+        >>> fg.connect(source, blocks.Demodulator(), blocks.VectorSink())
     """
 
     address: str = "tcp://127.0.0.1:5556"

@@ -1,6 +1,8 @@
 """The signature of whatever stands between our transmitters and our receiver."""
 
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Protocol, runtime_checkable
+
+from typing_extensions import TypeAliasType
 
 from ofdmfas.errors import InputError
 from ofdmfas.numerics.arrays import Complex, Real
@@ -8,11 +10,26 @@ from ofdmfas.numerics.arrays import Complex, Real
 
 @runtime_checkable
 class Radio(Protocol):
-    """It returns one sample for each that it gets, at any gain, in any noise, and perhaps late.
+    """The protocol for something real in the place of the channel and the noise, as a stream.
+
+    It returns one sample for each that it gets, at any gain, in any noise, and perhaps late.
 
     If it has ``start()`` and ``close()``, they are called as a run begins and however it ends.
     If it has ``arrived()``, that gives None while the antennas move, and then their positions.
     If its ``fixed`` is true, nothing moves them, and they stand as those of the scheme fpa.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import flows
+        >>> class Cable:  # from one user to one antenna, with a little noise
+        ...     rng = np.random.default_rng(0)
+        ...     def move(self, r):
+        ...         pass
+        ...     def exchange(self, x, tick):
+        ...         return x + 0.01 * self.rng.standard_normal((*x.shape, 2)) @ [1, 1j]
+        >>> keys = {"channel.users": 1, "array.antennas": 1, "control.scheme": "fpa"}
+        >>> flows.run(keys, radio=Cable(), symbols=400).mse < 0.1
+        True
     """
 
     def exchange(self, x: Complex, tick: int) -> Complex:
@@ -28,7 +45,16 @@ class Radio(Protocol):
 
 @runtime_checkable
 class BurstRadio(Protocol):
-    """A device with a clock that runs on. It may have ``start``, ``close`` and ``arrived`` too."""
+    """The protocol for a device whose clock runs on, and which sends and receives timed bursts.
+
+    It may have ``start``, ``close`` and ``arrived`` too, as a ``Radio`` may.
+
+    Example:
+        >>> from ofdmfas.io import BurstRadio
+        >>> from examples.virtual_bench import VirtualBench  # in a clone
+        >>> isinstance(VirtualBench(), BurstRadio)
+        True
+    """
 
     def now(self) -> int:
         """The device's clock, in samples."""
@@ -43,7 +69,7 @@ class BurstRadio(Protocol):
         """Send the antennas to (M, 2), in wavelengths."""
 
 
-AnyRadio: TypeAlias = Radio | BurstRadio
+AnyRadio = TypeAliasType("AnyRadio", Radio | BurstRadio)
 
 
 def sends_bursts(radio: object) -> bool:

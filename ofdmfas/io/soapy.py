@@ -50,16 +50,33 @@ class _Port:
 
 @attrs.define(eq=False, slots=False)
 class SoapyRadio:
-    """A ``BurstRadio`` of one or several devices, which must keep time. None has been tried.
+    """A ``BurstRadio`` of one or several SoapySDR devices, which must keep time.
 
-    devices       each one's arguments, such as "driver=uhd,serial=31A2". Users and antennas take
-                  their channels in order, unless "tx=0+1" or "rx=none" says which
-    sample_rate   in Hz, like ``frequency``. The analog filters are set as wide
-    oversampling  the rate over the signal's bandwidth
-    clock_source  of every device, like the gains and the ports; None leaves the driver's
-    stream_args   of every stream, such as "meta=meta"
-    motors        an object with ``move(r)``, and perhaps ``arrived()``; else they are ``fixed``
-    timeout       the seconds past its end after which a burst counts as lost
+    No real one has been tried.
+
+    Args:
+        devices: Each device's arguments, such as "driver=uhd,serial=31A2". Users and antennas take
+            their channels in order, unless "tx=0+1" or "rx=none" says which.
+        users: The number of users K.
+        antennas: The number of antennas M.
+        sample_rate: In Hz. The analog filters are set as wide.
+        frequency: The carrier, in Hz.
+        oversampling: The rate over the signal's bandwidth.
+        tx_gain_db: The transmitters' gain, in dB; None leaves the driver's.
+        rx_gain_db: The receivers' gain, in dB; None leaves the driver's.
+        tx_antenna: The transmitters' antenna port, such as "TX/RX"; None leaves the driver's.
+        rx_antenna: The receivers' antenna port, such as "RX2"; None leaves the driver's.
+        stream_args: The arguments of every stream, such as "meta=meta".
+        clock_source: The frequency reference of every device, such as "external". None
+            leaves the driver's.
+        time_source: The time reference of every device, likewise.
+        motors: An object with ``move(r)``, and perhaps ``arrived()``; else they are ``fixed``.
+        timeout: The seconds past its end after which a burst counts as lost.
+
+    Example:
+        >>> from ofdmfas.io import SoapyRadio
+        >>> def open_bench():  # needs SoapySDR and a device; give it to flows.run(radio=...)
+        ...     return SoapyRadio("driver=uhd", users=2, sample_rate=2e6, frequency=2.45e9)
     """
 
     devices: str | Sequence[str]

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
 
 from ofdmfas.control.status import Event
 from ofdmfas.errors import InputError, listed
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.synchronization import Preamble
-from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
+from ofdmfas.numerics.arrays import ArrayLike, Complex, DTypeLike, Integers, Mask, Real
 from ofdmfas.validation.checks import finite_array
 
 KINDS = ("underflow", "overflow", "lost burst", "lost lock", "interference")

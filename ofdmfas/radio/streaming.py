@@ -10,7 +10,6 @@ from contextlib import contextmanager
 
 import attrs
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ofdmfas.dsp.delay_filter import Resampler
 from ofdmfas.dsp.detection import Detector
@@ -20,7 +19,7 @@ from ofdmfas.errors import InputError
 from ofdmfas.io.radio import Radio
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.synchronization import LENGTH, ClockCorrection, Preamble
-from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
+from ofdmfas.numerics.arrays import Complex, DTypeLike, Integers, Mask, Real
 from ofdmfas.radio.carrier import Carrier, Health, Received, arrival, as_samples
 from ofdmfas.theory.leakage import USER_TAPS
 

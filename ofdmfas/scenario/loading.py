@@ -10,9 +10,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any
 
 import attrs
+from typing_extensions import TypeAliasType
 
 from ofdmfas.errors import InputError
 from ofdmfas.io.text import read_toml
@@ -94,7 +95,7 @@ def no_bytecode() -> Iterator[None]:
         sys.dont_write_bytecode = before
 
 
-ScenarioLike: TypeAlias = Scenario | Mapping[str, Any] | PathLike | None
+ScenarioLike = TypeAliasType("ScenarioLike", Scenario | Mapping[str, Any] | PathLike | None)
 
 
 def as_scenario(scenario: ScenarioLike) -> Scenario:
@@ -109,9 +110,20 @@ def as_scenario(scenario: ScenarioLike) -> Scenario:
 def load_scenario(
     file: PathLike | None, *, changes: Mapping[str, Any] | None = None, allow_code: bool = False
 ) -> Scenario:
-    """Read a scenario from TOML, with ``changes`` on top. Other keys keep their defaults.
+    """Read a scenario from TOML. Keys that it leaves out keep their defaults.
 
-    A file that names a ``module:function`` is refused without ``allow_code``.
+    Args:
+        file: The TOML file, or None.
+        changes: Keys to set on top of the file's.
+        allow_code: Whether the file may name a ``module:function``, which is then imported.
+
+    Returns:
+        The scenario.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> flows.load_scenario("examples/scenario.toml", changes={"snr_db": 5}).snr_db
+        5
     """
     if file is None:
         return Scenario(changes)

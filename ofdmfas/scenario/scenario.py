@@ -30,10 +30,16 @@ SECTIONS: dict[str, Any] = {f.name: f.type for f in attrs.fields(Keys) if f.name
 
 @attrs.frozen(init=False)
 class Scenario(Keys):
-    """The defaults, changed by dotted keys, by sections as dicts, or by both.
+    """Everything that defines a run, as checked keys. The page on scenarios lists them all.
 
-    >>> Scenario({"control.scheme": "mm"}, snr_db=20, array={"antennas": 6}).array.antennas
-    6
+    Args:
+        settings: Changes to the defaults, by dotted keys or by sections as dicts.
+        **more: The same as keywords.
+
+    Example:
+        >>> from ofdmfas.flows import Scenario
+        >>> Scenario({"control.scheme": "mm"}, snr_db=20, array={"antennas": 6}).array.antennas
+        6
     """
 
     _preset: str | None = attrs.field(default=None, eq=False, repr=False, kw_only=True)
@@ -110,12 +116,12 @@ class Scenario(Keys):
         return {key: value for key, value in keys.items() if value != DEFAULTS[key]}
 
     def stated(self) -> dict[str, Any]:
-        """The same with their own values, but for the grid's, on which every result stands."""
+        """The keys off their defaults with their Python values, apart from those of ``ofdm``."""
         keys = self._keys()
         return {key: keys[key] for key in self.changes() if not key.startswith("ofdm.")}
 
     def code(self) -> dict[str, Any]:
-        """The dotted keys that hold parts of your own, with those."""
+        """The dotted keys that hold parts of your own, with those parts."""
         return {key: value for key, value in self._keys().items() if is_part(value)}
 
     @noting_reads(None)

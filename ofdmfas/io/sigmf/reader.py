@@ -138,16 +138,29 @@ def _gist(fields: Mapping[str, Any]) -> str:
 class Recording:
     """A capture, opened for reading in pieces. It holds no file open between calls.
 
-    ``path`` is a SigMF file with or without its suffix, or a folder that holds one recording.
-    ``name`` chooses among several in an archive or folder. With a ``datatype`` such as "cu8" the
-    file is raw IQ of ``channels`` channels. ``verify`` checks hashes and refuses truncated files.
+    Args:
+        path: A SigMF file with or without its suffix, or a folder that holds one recording.
+        name: Chooses among several recordings in an archive or folder.
+        datatype: One such as "cu8" makes the file raw IQ.
+        channels: The channels of raw IQ.
+        sample_rate: The rate of raw IQ, in Hz.
+        verify: Whether to check hashes, and refuse truncated files.
 
-    datatype, channels, sample_rate  as stored; the rate is None if unknown
-    samples                          in each channel
-    metadata                         the global fields
-    captures, annotations            sorted, with core:sample_start counting from the first sample
-    spec                             of the stream that a SigMFSink recorded, or None
-    notes                            what was amiss, but could be read
+    Attributes:
+        datatype: As stored, like ``channels`` and ``sample_rate``. The rate is None if unknown.
+        samples: The number in each channel.
+        metadata: The global fields.
+        captures: Sorted, with core:sample_start counting from the first sample, like
+            ``annotations``.
+        spec: The ``Spec`` of the stream that a ``SigMFSink`` recorded, or None.
+        notes: What was amiss, but could be read.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas.io import Recording
+        >>> np.ones(200, np.complex64).tofile("raw.cf32")
+        >>> Recording("raw.cf32", datatype="cf32_le", channels=2).samples
+        100
     """
 
     def __init__(
@@ -295,7 +308,7 @@ class Recording:
         return self.side_file(kind).whole_ticks() if self._damage(kind) else self._ticks
 
     def tag_cursor(self) -> TagCursor:
-        """For reading the tags chunk by chunk."""
+        """A cursor for reading the tags chunk by chunk."""
         names = self.metadata.get("ofdmfas:tags")
         known = [str(name) for name in names] if isinstance(names, list) else []
         return TagCursor(self.side_file("tags").tags(), known)

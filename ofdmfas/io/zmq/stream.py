@@ -323,14 +323,22 @@ class StreamReceiver:
 class ZeroMQRadio:
     """A ``Radio`` whose far side is a program, such as a GNU Radio flowgraph.
 
-    tx        we bind it, for a ZMQ PULL Source: complex, vector length K, Pass Tags on
-    rx        we connect to it, from a ZMQ PUSH Sink: complex, vector length M, Pass Tags on or off
-    antennas  M
-    timeout   the seconds after which a wait for the far side ends the run
-
     A stream tag "positions" holds x0, y0, x1, y1, ... in wavelengths, wherever they change, and
     again for a far side that connects anew. On the way back, any "rx_time" but the first marks an
     overflow. ``faults`` lists both, each as a kind and a cause.
+
+    Args:
+        tx: The address that we bind, for a ZMQ PULL Source: complex, vector length K, Pass Tags on.
+        rx: The address that we connect to, of a ZMQ PUSH Sink: complex, vector length M, Pass Tags
+            on or off.
+        antennas: The number of antennas M.
+        timeout: The seconds after which a wait for the far side ends the run.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> from ofdmfas.io import ZeroMQRadio
+        >>> radio = ZeroMQRadio("tcp://127.0.0.1:5555", "tcp://127.0.0.1:5556")
+        >>> loop = flows.build_loop(radio=radio)  # the sockets open when it runs
     """
 
     tx: str
