@@ -8,17 +8,16 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 from ofdmfas.errors import BlockError, InputError, printable
-from ofdmfas.flows.cli import aggregate, analyze, grc, info, optimize, plot, replay, run, sweep
+from ofdmfas.flows.cli.flags import COMMANDS
 from ofdmfas.numerics.compiled import COMPILING
 from ofdmfas.output.files import guarding_inputs
 from ofdmfas.version import __version__
 
 __all__ = ["main"]
-
-COMMANDS = (run, optimize, sweep, plot, aggregate, replay, analyze, info, grc)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -33,21 +32,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"ofdmfas {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in COMMANDS:
-        name = module.__name__.rpartition(".")[2]
+    for name, (does, add_flags) in COMMANDS.items():
         # An abbreviation would stop working when a later flag began alike.
-        command = commands.add_parser(
-            name, help=module.HELP, description=module.HELP, allow_abbrev=False
-        )
-        module.configure(command)
-        command.set_defaults(execute=module.execute)
+        command = commands.add_parser(name, help=does, description=does, allow_abbrev=False)
+        add_flags(command)
+        command.set_defaults(command=name)
     args = parser.parse_args(arguments)
     COMPILING.announced = True
     atexit.register(gc.freeze)  # or leaving takes up to half a second, to sort numba's objects
     try:
         with warnings.catch_warnings(), guarding_inputs():
             warnings.showwarning = _show_warning
-            status = int(args.execute(args))
+            execute = getattr(import_module(f"{__name__}.commands"), args.command)
+            status = int(execute(args))
             sys.stdout.flush()
             return status
     except BrokenPipeError:  # the reader, such as head, has seen enough
