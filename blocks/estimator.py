@@ -1,7 +1,6 @@
 """From received pilots to the channel, or to each user's power."""
 
 import math
-import warnings
 from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
@@ -17,7 +16,7 @@ from ofdmfas.control.policy import Policy
 from ofdmfas.dsp.detection import FALSE_INTERFERER, is_white
 from ofdmfas.dsp.framing import bulk_delay
 from ofdmfas.dsp.oscillator import Oscillator
-from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringError
+from ofdmfas.errors import InputError, NotFiniteError, ResultWarning, WiringError, notify
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import PowerEstimate
 from ofdmfas.estimate.interference import InterferenceEstimator
@@ -213,11 +212,10 @@ class Estimator(Block):
 
     def close(self) -> None:
         if self.ticks_done and self.estimate is None and not self._collected and not self._silences:
-            warnings.warn(
+            notify(
                 f"the estimator found no pilots in {self.ticks_done:,} ticks: none is tagged "
                 "'pilot'",
                 ResultWarning,
-                stacklevel=1,
             )
 
     def _note_silence(self, skipped: int) -> None:

@@ -1,11 +1,10 @@
 """A scenario's scheme on its true channel, by formula and with no waveform."""
 
-import warnings
 from typing import Any
 
 import attrs
 
-from ofdmfas.errors import InputError, ModelWarning, ResultWarning
+from ofdmfas.errors import InputError, ModelWarning, ResultWarning, notify
 from ofdmfas.flows.diagnosis import near_nothing, under_the_noise
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.problem import active_covariance
@@ -110,9 +109,7 @@ def optimize(
         true = truth.problem
         share = found.mse / (float(true.weights @ true.weights) or 1.0)
         if share > NEARLY_NOTHING:
-            warnings.warn(
-                near_nothing(share, under_the_noise(true, "snr_db")), ResultWarning, stacklevel=2
-            )
+            notify(near_nothing(share, under_the_noise(true, "snr_db")), ResultWarning)
     fields = {str(field.alias): getattr(found, field.name) for field in attrs.fields(Solution)}
     return Optimum(**fields, problem=true, warnings=call.warnings, usable=share <= NEARLY_NOTHING)
 
@@ -209,12 +206,12 @@ def _budget(truth: Realization, design: Design) -> Prediction | None:
         return predict(chain_by_formula(truth), design, symbols, truth.problem.weights)
     except InputError as error:
         message = f"the MSE leaves out the hardware and the prefix, since {error}"
-        warnings.warn(message, ModelWarning, stacklevel=3)
+        notify(message, ModelWarning)
         return None
 
 
 def _with_terms(solution: Solution, true: Problem, budget: Prediction) -> Solution:
     mse = sum(budget.terms.values())
     for caveat in inaccurate_terms(budget.errors, mse):
-        warnings.warn(caveat, ModelWarning, stacklevel=3)
+        notify(caveat, ModelWarning)
     return attrs.evolve(solution, mse=mse, mse_linear=true.mse(solution.design), terms=budget.terms)

@@ -3,7 +3,6 @@
 import itertools
 import json
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -15,10 +14,9 @@ from matplotlib.figure import Figure
 
 from ofdmfas.blocks import BurstLink, Probe, RadioLink, SigMFSink, VectorSource
 from ofdmfas.blocks.watching import probe_on
-from ofdmfas.errors import InputError, ResultWarning
+from ofdmfas.errors import InputError, ResultWarning, notify
 from ofdmfas.flows import plots
-from ofdmfas.flows.plots.scatter import POINTS
-from ofdmfas.flows.plots.streams import data_ticks
+from ofdmfas.flows.plots.streams import POINTS, data_ticks
 from ofdmfas.flows.plots.style import SQUARE, axes
 from ofdmfas.flows.report import Exhibit, report
 from ofdmfas.flows.result import Result
@@ -139,7 +137,7 @@ class Outputs:
         elif error is not None:
             error.add_note(aside)
         elif not self._finished:
-            warnings.warn(aside, ResultWarning, stacklevel=1)
+            notify(aside, ResultWarning)
         else:
             for name in reversed(self._names):
                 (self._target / name).unlink(missing_ok=True)

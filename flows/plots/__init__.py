@@ -6,8 +6,13 @@ Each function returns a matplotlib figure, and leaves pyplot and rcParams alone.
 
 from ofdmfas.flows.plots.antennas import field, landscape, layout
 from ofdmfas.flows.plots.curves import convergence, mse_by_subcarrier, mse_over_time, overview
-from ofdmfas.flows.plots.scatter import constellation, estimate_against_truth
-from ofdmfas.flows.plots.streams import papr, spectrogram, spectrum
+from ofdmfas.flows.plots.streams import (
+    constellation,
+    estimate_against_truth,
+    papr,
+    spectrogram,
+    spectrum,
+)
 from ofdmfas.flows.plots.studies.figure import study
 from ofdmfas.output.figures import save_figure
 

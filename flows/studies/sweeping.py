@@ -2,13 +2,12 @@
 
 import gc
 import json
-import warnings
 from contextlib import closing, nullcontext
 from pathlib import Path
 
 import attrs
 
-from ofdmfas.errors import InputError, ResultWarning
+from ofdmfas.errors import InputError, ResultWarning, notify
 from ofdmfas.flows.studies import tables
 from ofdmfas.flows.studies.journal import Entry, Journal, is_early, open_journal
 from ofdmfas.flows.studies.plan import EVERY_WAVEFORM, Plan, make_plan
@@ -113,12 +112,11 @@ def _saved_table(plan: Plan, journal: Journal) -> TrialTable:
     points = [point for point, cases in plan.points.items() if any(map(changed, cases.values()))]
     if journal.had_early(points) and not any(changed(case) for case, _ in as_it_was.wanted()):
         return as_it_was
-    warnings.warn(
+    notify(
         f"the trials of ofdmfas {outdated[0][2].release} with impairments or a short prefix had "
         "another design and formula. They stay in the journal, and are run again so that no curve "
         "mixes the two",
         ResultWarning,
-        stacklevel=3,
     )
     return table
 
@@ -175,7 +173,7 @@ def _result_of(table: TrialTable, folder: Path | None, computed: int) -> SweepRe
         releases=tuple(table.releases_used()),
     )
     if len(result.releases) > 1:
-        warnings.warn(mixed_releases(result.releases), ResultWarning, stacklevel=3)
+        notify(mixed_releases(result.releases), ResultWarning)
     return result
 
 

@@ -1,12 +1,11 @@
 """A channel that is known only at the points where it was measured."""
 
-import warnings
 from typing import Self
 
 import numpy as np
 
 from ofdmfas.channel.scattering import FILTER_SPAN
-from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.errors import InputError, ModelWarning, notify
 from ofdmfas.model.channel import Channel, delay_response
 from ofdmfas.model.numerology import A_NUMEROLOGY, Numerology
 from ofdmfas.model.ports import ScanPorts
@@ -229,7 +228,7 @@ class Scan(Channel):
             )
         delay, gains, notes = fit_delays(values, at, grid)
         for note in notes:
-            warnings.warn(note, ModelWarning, stacklevel=2)
+            notify(note, ModelWarning)
         return cls(points, gains, delay=delay)
 
     def gains(self, positions: Real, time: float = 0.0) -> Complex:

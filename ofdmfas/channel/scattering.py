@@ -6,14 +6,13 @@ from Sionna 2.2.0, NeoRadium 0.5.3 and HermesPy 1.6.0, which agree on every cell
 
 import functools
 import math
-import warnings
 from importlib import resources
 from typing import Any, Protocol, Self
 
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, ModelWarning
+from ofdmfas.errors import InputError, ModelWarning, notify
 from ofdmfas.model import Numerology, Paths
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.paths import filled
@@ -141,11 +140,10 @@ class Scattering:
     def _spread(self, numerology: Numerology) -> float:
         """The delay spread in samples of 1 / bandwidth."""
         if 0 < self.delay_spread_ns < 1e-3:
-            warnings.warn(
+            notify(
                 f"delay_spread_ns = {self.delay_spread_ns:g} looks like seconds, and gives a flat "
                 f"channel; write {self.delay_spread_ns * 1e9:g} for nanoseconds, or 0",
                 ModelWarning,
-                stacklevel=3,
             )
         return self.delay_spread_ns * 1e-9 * numerology.bandwidth_hz
 
@@ -257,11 +255,10 @@ class Isotropic(Scattering):
     def __call__(self, rng: np.random.Generator, *, users: int, numerology: Numerology) -> Paths:
         spread, room = self._spread(numerology), max(numerology.cp - FILTER_SPAN, 0)
         if room < TAIL * spread:
-            warnings.warn(
+            notify(
                 f"a CP of {numerology.cp} cuts a spread of {self.delay_spread_ns:g} ns short; "
                 f"a CP of {math.ceil(TAIL * spread) + FILTER_SPAN} is needed",
                 ModelWarning,
-                stacklevel=2,
             )
         draws = np.array([own.random((6, RAYS)) for own in self._streams(rng, users)])
         size, phase, delay, height, azimuth, heading = draws.transpose(1, 0, 2)

@@ -1,14 +1,13 @@
 """Cutting raw samples into ticks, from the preambles in them."""
 
 import math
-import warnings
 from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 
 from ofdmfas.dsp.detection import Detector, Found, middle
-from ofdmfas.errors import InputError, ResultWarning
+from ofdmfas.errors import InputError, ResultWarning, notify
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.synchronization import LENGTH, Preamble
 from ofdmfas.numerics.arrays import Complex, DTypeLike, Integers, Mask
@@ -171,16 +170,10 @@ class GuidedFramer(Framer):
             latest = min(tick * self._size + self._longest, self._end - self._detector.reach)
             found = self._find(due - self._longest, latest)
         if not found:
-            warnings.warn(
-                f"the preamble of tick {tick:,} was not found", ResultWarning, stacklevel=1
-            )
+            notify(f"the preamble of tick {tick:,} was not found", ResultWarning)
         elif abs(slip := found.start - due) > self._tolerance:
             self.offset += slip
-            warnings.warn(
-                f"the stream slipped by {slip:,} samples before tick {tick:,}",
-                ResultWarning,
-                stacklevel=1,
-            )
+            notify(f"the stream slipped by {slip:,} samples before tick {tick:,}", ResultWarning)
 
 
 class BlindFramer(Framer):

@@ -4,7 +4,6 @@ from typing import Any, Protocol, runtime_checkable
 
 import attrs
 import numpy as np
-import scipy
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.channel import as_positions
@@ -109,4 +108,6 @@ def on_own_points(positions: Real, points: Real) -> bool:
 
 def matched(cost: Array) -> Integers:
     """A column of its own for each row, at the least cost in all."""
-    return scipy.optimize.linear_sum_assignment(cost)[1]
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    return linear_sum_assignment(cost)[1]

@@ -7,7 +7,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-import scipy
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.aperture import NEAR, gaps_to, matched, on_own_points
@@ -160,7 +159,9 @@ class ScanPorts(Ports):
     @functools.cached_property
     def step(self) -> float:
         """The median distance from a point to its nearest neighbour; 0 for a lone point."""
-        gaps = np.asarray(scipy.spatial.KDTree(self.points).query(self.points, 2)[0])[:, 1]
+        from scipy.spatial import KDTree  # slow to import
+
+        gaps = np.asarray(KDTree(self.points).query(self.points, 2)[0])[:, 1]
         return float(np.median(gaps)) if len(gaps) > 1 else 0.0
 
     def nearest(self, positions: Real) -> Real:

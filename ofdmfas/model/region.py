@@ -7,7 +7,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-import scipy
 
 from ofdmfas.errors import InputError
 from ofdmfas.model.aperture import gaps_to
@@ -159,8 +158,10 @@ def _packings(region: Region, antennas: int) -> Iterator[Real]:
 
 def _overlap(points: Real) -> tuple[float, Real]:
     """The squared overlap of discs, and its gradient. They are a hair wider than 1, to be safe."""
+    from scipy.spatial import KDTree  # slow to import
+
     diameter = 1 + 1e-6
-    i, j = scipy.spatial.KDTree(points).query_pairs(diameter, output_type="ndarray").T
+    i, j = KDTree(points).query_pairs(diameter, output_type="ndarray").T
     apart = points[i] - points[j]
     gaps = np.linalg.norm(apart, axis=1, keepdims=True)
     push = 2 * (diameter - gaps) * apart / np.maximum(gaps, 1e-12)
@@ -172,7 +173,9 @@ def _overlap(points: Real) -> tuple[float, Real]:
 
 def _descended(cost: Callable[[Real], Any], start: Real, corner: Real, **options: Any) -> Real:
     """A layout within the corner, at a local minimum of a cost that comes with its gradient."""
-    found = scipy.optimize.minimize(  # type: ignore[call-overload]
+    from scipy.optimize import minimize  # slow to import
+
+    found = minimize(  # type: ignore[call-overload]
         lambda flat: cost(flat.reshape(-1, 2)),
         start.ravel(),
         jac=True,

@@ -7,7 +7,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-import scipy
 
 from ofdmfas.model.channel import PROBE, Channel, Wrapper, box_of, checked_gains
 from ofdmfas.model.numerology import Numerology
@@ -36,7 +35,9 @@ class Taps:
             self.delay = np.array([np.resize(values, count) for values, _ in distinct])
             taps = np.concatenate([which + k * count for k, (_, which) in enumerate(distinct)])
             entries = np.ones(delay.size), (taps, np.arange(delay.size))
-            self._summing = scipy.sparse.csr_array(entries, shape=(self.delay.size, delay.size))
+            from scipy.sparse import csr_array  # slow to import
+
+            self._summing = csr_array(entries, shape=(self.delay.size, delay.size))
         self._still: tuple[Real, Complex] = np.empty(0), np.empty(0, complex)
 
     def hold(self, variables: Values) -> bool:
