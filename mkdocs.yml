@@ -94,6 +94,7 @@ nav:
   - I have a waveform:
       - estimation.md
       - control.md
+      - reciprocity.md
       - impairments.md
       - aggregation.md
       - modems.md

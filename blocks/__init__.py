@@ -2,7 +2,7 @@
 
 from ofdmfas.blocks.arithmetic import Add, Gain, Multiply, Select, Throttle
 from ofdmfas.blocks.captures import FileSink, FileSource, SigMFSink, SigMFSource
-from ofdmfas.blocks.channel import FluidChannel, Interferers, Noise
+from ofdmfas.blocks.channel import Downlink, FluidChannel, Interferers, Noise
 from ofdmfas.blocks.controller import Controller, Receiver
 from ofdmfas.blocks.estimator import Estimator, PowerEstimator
 from ofdmfas.blocks.filters import Decimator, Delay, FIRFilter, Interpolator
@@ -11,6 +11,7 @@ from ofdmfas.blocks.impairments import DCOffset, Quantizer, RappAmplifier, Recei
 from ofdmfas.blocks.oscillators import CarrierOffset, Crystal, PhaseNoise, TimingOffset
 from ofdmfas.blocks.radio import BurstLink, RadioLink
 from ofdmfas.blocks.receiver import Aggregator, Combiner, Demodulator, EnergyDetector, FrameSearch
+from ofdmfas.blocks.reciprocal import Coordinator, Responder
 from ofdmfas.blocks.symbols import Decoder, Encoder, SymbolSource
 from ofdmfas.blocks.transmitter import Modulator, PilotInserter, Precoder, Transmitter
 from ofdmfas.blocks.watching import LiveView, Probe
@@ -24,12 +25,14 @@ __all__ = [
     "CarrierOffset",
     "Combiner",
     "Controller",
+    "Coordinator",
     "Crystal",
     "DCOffset",
     "Decimator",
     "Decoder",
     "Delay",
     "Demodulator",
+    "Downlink",
     "Encoder",
     "EnergyDetector",
     "Estimator",
@@ -57,6 +60,7 @@ __all__ = [
     "RappAmplifier",
     "Receiver",
     "ReceiverGain",
+    "Responder",
     "Select",
     "SigMFSink",
     "SigMFSource",

@@ -11,12 +11,13 @@ from attrs.validators import optional
 
 from ofdmfas.blocks.filters import in_ticks, in_time
 from ofdmfas.blocks.receiver import FrameSearch
-from ofdmfas.blocks.streams import nearest, numerology_of, side_of
+from ofdmfas.blocks.streams import numerology_of, side_of
 from ofdmfas.channel.coupling import Coupled
 from ofdmfas.dsp.delay_filter import filter_extent
 from ofdmfas.dsp.drawing import add_gaussian
 from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.dsp.ofdm import modulation
+from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.errors import InputError, ModelWarning, WiringError
 from ofdmfas.model.channel import Channel, a_channel, as_positions, check_antennas
 from ofdmfas.model.interference import Interference
@@ -29,8 +30,11 @@ from ofdmfas.runtime import Block, Flowgraph, Spec, stream, time_domain, tunable
 from ofdmfas.runtime.block import fixed_in_a_run
 from ofdmfas.runtime.stock import Fifo
 from ofdmfas.theory.effects import SHARING_TAPS, TAPS, AddsNoise, Chain, Propagates, outruns_prefix
+from ofdmfas.theory.rated import ratings_of
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_whole, kind, number, whole
+
+MOST_CYCLES = 0.025  # of Doppler in a run, that users may take for their carrier offset
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
@@ -51,8 +55,8 @@ class FluidChannel(Block):
     switch_ticks    that a move takes instead, whatever its length
     position_error  the standard deviation on each axis after each move, in wavelengths
     advance         samples of the filter's own delay to take back, for a tick of lag; that moves
-                    the receiver's window later. By default, where no frame search follows, as
-                    many as let the prefix hold the most
+                    the receiver's window later. By default, where no frame search or
+                    ``Downlink`` follows, as many as let the prefix hold the most
     """
 
     paths: Channel = attrs.field(validator=a_channel, repr=False)
@@ -71,10 +75,11 @@ class FluidChannel(Block):
     heavy = True
     inputs = time_domain("user sample")
     outputs = {"output": time_domain("antenna sample"), "positions": stream("antenna xy")}
-    _framed = False
+    _prompt = False
 
     def complete(self, flowgraph: Flowgraph) -> None:
-        self._framed = bool(nearest(flowgraph.downstream(self), FrameSearch))
+        later = flowgraph.downstream(self)
+        self._prompt = any(isinstance(block, FrameSearch | Downlink) for block in later)
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec]:
         spec = specs["input"]
@@ -92,7 +97,7 @@ class FluidChannel(Block):
         limits.check_elements(antennas=antennas, paths=np.size(self.paths.delay))
         advance = self.advance or 0
         crowded = spec.delay or outruns_prefix(self.paths, grid, taps)
-        if self.advance is None and crowded and not self._framed:
+        if self.advance is None and crowded and not self._prompt:
             advance = Chain.of(spec).filters(self.paths, taps).best_advance(spec.delay + bulk)
         check_whole("advance", advance, 0, grid.symbol_samples)
         delay = spec.delay + bulk - advance
@@ -189,6 +194,84 @@ def _or_less_delay(channel: Channel, excess: int) -> str:
     if not excess / 2 <= first.min() < np.inf or first.min() < 1:
         return ""
     return f", or remove the {first.min():.4g} samples that all paths share (file.remove_delay)"
+
+
+@attrs.define(eq=False, field_transformer=fixed_in_a_run)
+class Downlink(Block):
+    """Carries the array's samples to the users, back through the ``FluidChannel`` upstream.
+
+    It has the same paths, filter and ``positions``. A user mixes down with the oscillator that it
+    sends with, so its carrier offset turns the downlink the other way.
+
+    Args:
+        calibration_error: The rms of the complex factor, less 1, by which each antenna's and each
+            user's chain differs between sending and receiving. It is drawn once a run.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> loop = flows.build_loop({"control.csi": "reciprocal"})
+        >>> print(loop.flowgraph.spec(loop.flowgraph.blocks["downlink"]))
+        time(user=5, sample=160)
+    """
+
+    calibration_error: float = attrs.field(default=0.0, validator=number(0, 1), kw_only=True)
+    heavy = True
+    inputs = {
+        "input": time_domain("antenna sample"),
+        "positions": stream("antenna xy", optional=True),
+    }
+    outputs = time_domain("user sample")
+
+    def complete(self, flowgraph: Flowgraph) -> None:
+        flowgraph.imply(self.positions, flowgraph.upstream(self))
+
+    def describe(self, specs: Mapping[str, Spec]) -> Spec:
+        spec, chain = specs["input"], Chain.of(specs["input"])
+        if chain.air is None or chain.power is None:
+            raise WiringError("put a Transmitter and a FluidChannel upstream of it")
+        ratings, hears_dc = ratings_of(spec), spec.numerology.active[0]
+        one_way = {
+            "impairments.dc_offset_db without 0 in ofdm.nulls": ratings.hardware.dc and hears_dc,
+            "impairments.timing_offset": chain.offsets,
+            "impairments.phase_noise": chain.oscillators and chain.oscillators.linewidth,
+            "impairments.crystal_ppm": chain.crystal,
+            "impairments.start_offset": chain.start,
+            "impairments.rx_gain_db": ratings.tolerances.rx_gain_db,
+            "interference.sources": chain.interferers,
+        }
+        if found := [key for key in one_way if one_way[key]]:
+            raise InputError(f"a reciprocal link cannot serve {' or '.join(found)}")
+        bulk = filter_extent(Taps(chain.channel).delay, spec.numerology, chain.air.taps)[0]
+        axes = {"user": chain.channel.users, "sample": spec.axes["sample"]}
+        return spec.replace(axes=axes, delay=spec.delay + bulk)
+
+    def start(self) -> None:
+        spec, users = self.specs["input"], self.specs["output"].shape[0]
+        chain, grid = Chain.of(spec), spec.numerology
+        assert chain.air is not None
+        cfo = chain.oscillators.mixers.sum(0) if chain.oscillators else np.zeros(users)
+        doppler = chain.channel.max_doppler
+        if cfo.any() and doppler and doppler * grid.centre(self.horizon or math.inf) > MOST_CYCLES:
+            raise InputError(
+                "a user cannot tell Doppler from its carrier offset by the downlink, and they turn "
+                "the uplink opposite ways; leave out impairments.cfo or the fading "
+                "(impairments.doppler, speed_kmh, channel.lifetime), or run at most "
+                f"{MOST_CYCLES / doppler * grid.fft_size / grid.symbol_samples:,.0f} symbols"
+            )
+        self._multipath = Multipath(chain.channel, grid, chain.air.taps, reverse=True)
+        self._oscillator, self._ringing = Oscillator(-cfo, grid) if cfo.any() else None, False
+        self._array, self._users = (
+            add_gaussian(np.ones((1, size, 1), spec.dtype), self.calibration_error**2, self.rng)
+            for size in (spec.shape[0], users)
+        )
+
+    def work(self, x: Complex, positions: Real) -> Complex:
+        if not (self._ringing or x.any()):  # as on all ticks with data
+            return np.zeros((len(x), *self.specs["output"].shape), x.dtype)
+        self._ringing = bool(x[-1].any())
+        y = self._multipath(x * self._array, self.tick, positions[0])
+        y *= self._users
+        return self._oscillator.mix(y, self.tick) if self._oscillator else y
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)

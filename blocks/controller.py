@@ -82,6 +82,15 @@ def _warn_of_aliasing(spec: Spec, *, sync: bool) -> None:
         )
 
 
+def correct_carriers(flowgraph: Flowgraph, controller: Block, air: Block) -> None:
+    """Give a controller's ``cfo`` a ``CarrierOffset`` before the oscillators that feed ``air``."""
+    if "cfo" not in flowgraph.steered(controller):
+        sending = reversed(flowgraph.upstream(air))
+        first = next((b for b in sending if isinstance(b, Rotator | Crystal)), air)
+        flowgraph.insert(correction := CarrierOffset(name="correction"), before=first)
+        flowgraph.control(controller, cfo=correction)
+
+
 @attrs.define(eq=False, kw_only=True, field_transformer=fixed_in_a_run)
 class Controller(Block):
     """Sounds the channel, optimizes on the estimate, and keeps b, w and r up to date.
@@ -142,11 +151,8 @@ class Controller(Block):
         air, demodulator = (entry_to(flowgraph, path, side) for side in ("user", "antenna"))
         if not (air and demodulator and steered):
             return
-        if self.tracking and "cfo" not in steered:
-            sending = reversed(flowgraph.upstream(air))
-            first = next((b for b in sending if isinstance(b, Rotator | Crystal)), air)
-            flowgraph.insert(correction := CarrierOffset(name="correction"), before=first)
-            flowgraph.control(self, cfo=correction)
+        if self.tracking:
+            correct_carriers(flowgraph, self, air)
         pilots, estimator = nearest(path, PilotInserter), nearest(path, Estimator)
         if (channel := nearest(path, FluidChannel)) and channel.paths.variables:
             self._box, method = box_of(channel.paths), getattr(estimator, "method", None)
@@ -403,7 +409,7 @@ class Receiver(Hierarchy):
         self,
         *,
         estimator: Estimator | str | Callable[..., Any] | None = None,
-        controller: Controller | None = None,
+        controller: Block | None = None,
         demodulator: Block | None = None,
         combiner: Block | None = None,
         aggregator: Aggregator | None = None,
@@ -425,7 +431,8 @@ class Receiver(Hierarchy):
         self._coherent_parts = None if given or combiner else (self.estimator, self.combiner)
 
         inner = Flowgraph()
-        estimators = [] if getattr(self.controller, "paths", None) else [self.estimator]
+        sounds = "sounding" in self.controller.pushes
+        estimators = [self.estimator] * (sounds and not getattr(self.controller, "paths", None))
         inner.connect(self.demodulator, self.combiner, self.aggregator)
         inner.connect(self.demodulator, *estimators, self.controller)
         inner.control(self.controller, self.combiner, *estimators, latency=latency)

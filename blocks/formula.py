@@ -12,6 +12,7 @@ from ofdmfas.blocks.channel import FluidChannel
 from ofdmfas.blocks.controller import Controller
 from ofdmfas.blocks.oscillators import CarrierOffset, Crystal, Rotator
 from ofdmfas.blocks.receiver import Aggregator
+from ofdmfas.blocks.reciprocal import Responder
 from ofdmfas.blocks.streams import nearest, numerology_of, scored_ticks
 from ofdmfas.blocks.symbols import SymbolSource
 from ofdmfas.control.planner import Forecast
@@ -19,7 +20,7 @@ from ofdmfas.dsp.delay_filter import filter_extent
 from ofdmfas.errors import WiringError
 from ofdmfas.model import Design
 from ofdmfas.model.synchronization import ClockCorrection
-from ofdmfas.model.taps import Taps
+from ofdmfas.model.taps import Taps, excerpt
 from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import ArrayLike, Complex, Integers, Real
 from ofdmfas.runtime import Block, Flowgraph, Spec, Update, frequency_domain, stream, tunable
@@ -47,6 +48,9 @@ class Formula(Block):
     search's. With ``symbols`` the misalignment is that of the actual data, however correlated,
     and ``terms`` gives each value's expected error: its mean, that mean as the delay filter
     renders it, and its variance. Otherwise ``terms`` is empty.
+
+    Where a ``Responder`` sets b, the term "estimation" is the misalignment beyond that of users who
+    know their own channel exactly.
 
     channel  the one to follow, if the flowgraph has several
     b, w     tunable, (K, N) and (N, M); by default the precoder's and the combiner's
@@ -84,6 +88,8 @@ class Formula(Block):
         holders = {name: next((b for b in path if name in tunables(b)), None) for name in "bw"}
         self._precoder, self._combiner = holders["b"], holders["w"]
         self._air = holders["variables"] = nearest(path, FluidChannel)
+        setter = self._precoder and flowgraph.controller_of(self._precoder, "b")
+        self._users_set_b = isinstance(setter, Responder)
         chain = self._known_chain(flowgraph.spec(path[0]))
         if chain:
             oscillators = [one for one in path if isinstance(one, Rotator | Crystal)]
@@ -143,6 +149,7 @@ class Formula(Block):
         self._statistics: Statistics | None = None
         self._in_force: tuple[tuple[object, ...], Real] = ((None,) * 3, np.empty(0))
         self.design: Design | None = None
+        self._shortfall = self._shortfalls = 0.0  # with the design in force, and over the ticks
         self._energies: EnergyTheory | None = None
         if chain := self.chain:
             chain.noise = chain.noise if self.noise_variance is None else self.noise_variance
@@ -171,6 +178,7 @@ class Formula(Block):
             self._follow(chain, positions[-1])
         if chain and chain.coherent:
             predictor = self._predictor_for(chain)
+            self._shortfalls += self._shortfall * np.count_nonzero(scored)
             if offset is not None:
                 timing_error = chain.timing_error(timing_error, offset)
             if symbols is not None:
@@ -197,6 +205,11 @@ class Formula(Block):
             if chain.gain != 1:
                 self._seen = attrs.evolve(self.design, w=w * chain.gain)
             self._statistics = None  # so that the predictor hears of it
+            if self._users_set_b and chain.power is not None:
+                now = excerpt(chain.channel, range(len(b)), float(self._grid.centre(self.tick)))
+                e = np.einsum("nm,nmk->nk", w.conj(), now.response(r, self._grid))
+                short = (1 - np.sqrt(chain.power) * abs(e[self._grid.active])).clip(0)
+                self._shortfall = float((short**2).sum(1).mean())
 
     def _predictor_for(self, chain: Chain) -> Predictor:
         declared = self._symbols if not chain.is_linear else None
@@ -214,7 +227,11 @@ class Formula(Block):
     def prediction(self) -> Prediction:
         """The analytical MSE so far: overall, in its parts, by subcarrier and over time."""
         self._require_run()
-        return (self._predictor or self._sums).prediction()
+        found = (self._predictor or self._sums).prediction()
+        if not (self._users_set_b and found.symbols):
+            return found
+        excess = found.terms["misalignment"] - self._shortfalls / found.symbols
+        return found.with_term("estimation", excess)
 
     @property
     def caveats(self) -> tuple[str, ...]:

@@ -21,7 +21,7 @@ from ofdmfas.validation.checks import Validator, per_user
 
 T = TypeVar("T")
 CHANNEL_AXES = ("antenna", "user")  # what a recording's channels may stand for
-MODES = ("data", "pilot", "idle", "listen")
+MODES = ("data", "pilot", "idle", "listen", "downlink", "reply")
 
 
 def numerology_of(spec: Spec) -> Numerology:

@@ -58,7 +58,9 @@ class PilotInserter(Block):
     plan   "tdm": on tick t, user t mod K alone sends. "coded": all do, for K times the energy.
            "shifted": all do, under cyclic shifts, so that one tick is enough on a wide band.
            By default they are coded, or shifted on a wide band, or TDM for a ``PowerEstimator``
-    mode   tunable: "data", "pilot", "idle", or "listen", which is idle and tagged so
+    mode   tunable: "data", "pilot", "idle", "listen" or "downlink", which are idle and tagged so,
+           or "reply"
+    reply  tunable, (K, N), from a ``Responder``: what is sent on ticks of that mode and tag
     sync   tunable: while idle, send the "opening" or a "preamble", counted from the update
     frame  without a controller: send the opening first, then a preamble and a round of pilots
            every so many ticks, a multiple of K
@@ -68,6 +70,7 @@ class PilotInserter(Block):
     plan: str | None = attrs.field(default=None, validator=optional(a_plan), kw_only=True)
     mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
     sync: str | None = tunable(validator=optional(one_of(*SIGNALS)), kw_only=True)
+    reply: Complex | None = tunable("user subcarrier", logged=False, init=False, repr=False)
     frame: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
     inputs = outputs = frequency_domain("user subcarrier")
     _wanted = "coded"
@@ -124,8 +127,9 @@ class PilotInserter(Block):
         sent: Complex = d if mode == "data" else np.zeros_like(d)
         if mode == "pilot":
             sent = self._plan.sent(ticks)
-        elif mode == "listen":
-            marks["listen"] = True
+        elif mode not in ("data", "idle"):
+            marks[mode] = True
+            sent = sent + self.reply if mode == "reply" and self.reply is not None else sent
         elif mode == "idle" and sync:
             marks |= self._preamble.marks(sync, elapsed)
             sent = self._preamble.sent(sync, elapsed, self.specs["output"].metadata["power"])

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ofdmfas.blocks import Formula
+from ofdmfas.blocks import FluidChannel, Formula
 from ofdmfas.control.planner import CoherentForecast
+from ofdmfas.control.reciprocal import OPENING
 from ofdmfas.control.status import Event
 from ofdmfas.flows.result import Baseline
 from ofdmfas.model import Problem
@@ -60,6 +61,9 @@ def diagnose(
             loss = f"the scheme lost {-baseline.gain_db:.2f} dB against the fixed antennas of fpa"
             found.append(f"{loss}: {cause_of(loop) or _why_moving_lost(loop)}")
         found += _by_kind(loop.controller.events if loop.controller else (), since)
+    pilots, spent = loop.aggregator.tag_counts["pilot"], loop.status.tick if loop.status else 0
+    if coherent and not since and 2 * pilots > spent and (way := shorter_way(loop, pilots)):
+        found.append(f"{pilots:,} of {spent:,} symbols were pilots{way}")
     return {
         "caveats": (
             *formula.caveats,
@@ -77,6 +81,13 @@ def _far_over(comparison: Comparison, users: int, phase_error: float) -> str:
     if users * phase_error**2 > (measured - predicted) / 4:  # they add more by a burst's end
         cause = f"the users' phases drift by {phase_error:.2g} rad between bursts"
     return f"the measured MSE, {measured:.3g}, is far over the predicted {predicted:.3g}: {cause}"
+
+
+def shorter_way(loop: Loop, ticks: int) -> str:
+    """The end of a message that points to reciprocity, if that would take fewer than these."""
+    if loop.controller and isinstance(loop.channel, FluidChannel) and ticks > OPENING:
+        return "; control.csi=reciprocal takes about 190 for any number of users"
+    return ""
 
 
 def near_nothing(share: float, cause: str | None) -> str:

@@ -30,7 +30,7 @@ __all__ = ["Measurement", "Prediction", "Result", "check"]
 
 FORMAT_VERSION = 3
 LISTED = 8  # users or antennas
-USES = ("data", "pilot", "moving", "listening", "sync")  # of ticks
+USES = ("data", "pilot", "downlink", "moving", "listening", "sync")  # of ticks
 PLAIN = ("data_share", "travel", "refitted", "papr_db", "aclr_db", "seconds")  # as JSON has them
 REAL = ("link.", "impairments.speed_kmh", "ofdm.bandwidth_hz", "ofdm.carrier_hz")
 
@@ -171,7 +171,8 @@ class Result(Outcome):
     scheme    that of the controller and its CSI, in words
     symbols   how many ticks it ran
     design    the last one in force
-    ticks     how many were tagged "data", "pilot", "moving" and "listening", or served "sync"
+    ticks     how many were tagged "data", "pilot", "downlink", "moving" and "listening", or
+              served "sync"
     baseline  the comparison with fixed antennas, if one was made
     travel    the wavelengths that the antennas went, all together
     sounding  the ``estimate`` on which the last layout was chosen, its ``tick`` and ``positions``

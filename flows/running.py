@@ -17,10 +17,11 @@ from ofdmfas.blocks.watching import probe_on
 from ofdmfas.control.feedback import Feedback
 from ofdmfas.control.planner import CoherentForecast
 from ofdmfas.control.policy import Policy
+from ofdmfas.control.reciprocal import OPENING
 from ofdmfas.control.sounding import shortest_opening
 from ofdmfas.dsp.peaks import aclr_db, papr_db
 from ofdmfas.errors import InputError, ResultWarning, quietly
-from ofdmfas.flows.diagnosis import diagnose, events_of, radio_faults
+from ofdmfas.flows.diagnosis import diagnose, events_of, radio_faults, shorter_way
 from ofdmfas.flows.result import Baseline, Result, compare, numbers_text, radio_rows, snr_db
 from ofdmfas.io.radio import AnyRadio
 from ofdmfas.model import Problem, Region
@@ -40,7 +41,6 @@ from ofdmfas.scenario.loop import Loop
 from ofdmfas.scenario.parts import part_name
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.scenario.wiring import draw_and_build, read_in_a_run, wire
-from ofdmfas.theory.prediction import Prediction
 from ofdmfas.theory.rated import ratings_of
 
 SHORTEST = 12.0  # seconds that a watched run lasts, or it would be over before it was seen
@@ -88,7 +88,8 @@ def run(
         if not isinstance(scenario, Loop | Flowgraph):
             keys = as_scenario(scenario).replace(stated) if stated else as_scenario(scenario)
             scenario, drawn = draw_and_build(keys, paths, None, radio)
-            truth = drawn if keys.control.scheme not in ("fpa", fpa) and radio is None else None
+            moves = scenario.controller and keys.control.scheme not in ("fpa", fpa)
+            truth = drawn if moves and radio is None else None
         elif paths is not None or radio is not None:
             raise InputError(
                 "a flowgraph has its channel already; give paths or a radio to build_loop"
@@ -227,10 +228,12 @@ def _result(
     ticks |= {name: counts[name] for name in ("pilot", "moving")}
     sync = counts["preamble"] + counts[RANGING] + counts["silent"]
     ticks |= {name: n for name, n in (("listening", counts["listen"]), ("sync", sync)) if n}
+    if loop.coordinator:
+        ticks |= {"pilot": counts["reply"], "downlink": counts["downlink"]}
     simulated = formula.chain is not None
     if feedback:
         ticks["feedback"] = feedback.symbols
-        prediction = _with_feedback(prediction, feedback.mse, counted=simulated)
+        prediction = prediction.with_term("feedback", feedback.mse, counted=simulated)
     problem = _problem_of(loop)
     return Result(
         **diagnose(
@@ -242,14 +245,14 @@ def _result(
         ),
         scenario=scenario,
         problem=problem,
-        design=controller.design if controller else formula.design,
-        scheme=_scheme_text(controller),
+        design=loop.design,
+        scheme="fpa, reciprocal CSI" if loop.coordinator else _scheme_text(controller),
         symbols=running.symbols,
         measurement=measurement,
         prediction=prediction,
         ticks=ticks,
         events=events_of(loop),
-        status=controller.status if controller else None,
+        status=loop.status,
         radio=loop.health.figures(ticks["data"]) if loop.health else None,
         feedback=feedback,
         simulated=simulated,
@@ -298,15 +301,6 @@ def _scheme_text(controller: blocks.Controller | None) -> str:
     return f"{scheme}, {'perfect' if controller.paths else 'estimated'} CSI{refitted}"
 
 
-def _with_feedback(prediction: Prediction, added: float, *, counted: bool) -> Prediction:
-    """Gives the control link its own term. A formula has ``counted`` it as misalignment."""
-    terms, added = dict(prediction.terms), max(added, 0)
-    if counted:
-        added = min(added, terms["misalignment"])
-        terms["misalignment"] -= added
-    return attrs.evolve(prediction, terms=terms | {"feedback": added})
-
-
 def _waveform_figures(sent: Probe) -> dict[str, Any]:
     grid, ticks = sent.spec.numerology, sent.data
     if not len(peaks := papr_db(ticks)):
@@ -318,6 +312,8 @@ def _waveform_figures(sent: Probe) -> dict[str, Any]:
 
 def _earliest_data(loop: Loop) -> int:
     """What is known of that before any block has taken its memory."""
+    if loop.coordinator:
+        return OPENING
     if not (loop.controller and loop.received) or loop.controller.paths:
         return 0
     spec = loop.flowgraph.spec(loop.received)
@@ -336,7 +332,7 @@ def _check_length(loop: Loop, symbols: int, first_data: int) -> None:
     if symbols < (least := max(first_data, loop.aggregator.warmup) + 2):
         raise InputError(
             f"{_length_key(loop)} must be at least {least}, to leave data after sounding, travel "
-            f"and the warm-up; got {symbols}"
+            f"and the warm-up; got {symbols}{shorter_way(loop, first_data)}"
         )
 
 
@@ -371,7 +367,7 @@ def _watch(loop: Loop, symbols: int, show: Callable[..., Any] | None) -> None:
 def _status(loop: Loop) -> str:
     """The controller's state, each user's SNR and CFO, and below those a radio's health."""
     controller, health = loop.controller, loop.health
-    parts = [f"controller: {controller.status}"] if controller else []
+    parts = [f"controller: {loop.status}"] if loop.status else []
     if problem := _problem_of(loop):
         here = controller.design.positions if health and controller and controller.design else None
         parts.append(f"SNR {numbers_text(snr_db(problem, here))} dB")

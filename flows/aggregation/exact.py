@@ -84,7 +84,7 @@ class ExactSums:
     def _coded(self, values: Real, levels: int) -> Sums:
         """By the forecast, or where no code suits that, by the link as probes even it out."""
         while True:
-            link = self._measured or self._summation.transport.forecast().link_error
+            link = self._measured or self._summation.transport.link_error()
             noise = self._caution * (link.noise + link.csi_error) - link.csi_error
             try:
                 return self._summation(values, levels=levels, link=link._replace(noise=noise))

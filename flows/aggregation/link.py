@@ -346,7 +346,7 @@ class Link:
                     task = _task(UserData(data, kept), function, shares, leave_out, modem, keys)
                     transport = self._air.transport_for(task.spread, everyone[kept].tolist())
             (check := summation.check).finish()
-            symbols, carried, pilots = (_spent(transport) - spent).tolist()
+            symbols, carried, pilots, fed_back = (_spent(transport) - spent).tolist()
             silent = np.delete(everyone, kept).tolist()
             found = _diagnosis(summation, task, silent, symbols=carried, since=int(spent[0]))
             found |= task.score.figures(check.scatter)
@@ -355,7 +355,7 @@ class Link:
             for warning in found.pop("warnings"):
                 warnings.warn(warning, ResultWarning, stacklevel=2)
             call.name_unread("this aggregation")  # which only the first call does
-        self._call, design = Call(None), transport.controller.design
+        self._call, design = Call(None), transport.loop.design
         self._design = design and attrs.evolve(design, w=design.w * task.gain)
         return Aggregation(
             function=task.name,
@@ -370,7 +370,7 @@ class Link:
             data_symbols=carried,
             pilot_symbols=pilots,
             side_bits=side_bits,
-            airtime=symbols + side,
+            airtime=symbols + side + fed_back,
             airtime_in_turn=_airtime_in_turn(transport, task),
             travel=transport.loop.channel.travel if transport.loop.channel else 0.0,
             left_out=tuple(sorted(silent + everyone[kept][task.left_out].tolist())),
@@ -444,14 +444,16 @@ def _collect(
 
 
 def _spent(transport: Transport) -> Integers:
-    """All symbols so far, those with data, and pilots."""
-    pilots = transport.loop.aggregator.tag_counts["pilot"] + transport.probed
-    return np.array([transport.symbols, transport.carried, pilots])
+    """All symbols so far, those with data, pilots, and those that took b to the users."""
+    counts = transport.loop.aggregator.tag_counts
+    pilots = counts["pilot"] + counts["reply"] + counts["downlink"] + transport.probed
+    fed_back = transport.feedback.symbols if transport.feedback else 0
+    return np.array([transport.symbols, transport.carried, pilots, fed_back])
 
 
 def _airtime_in_turn(transport: Transport, task: Task) -> float | None:
     """The symbols that the users would take one after another, each at its Shannon rate."""
-    if not task.bits:
+    if not (task.bits and transport.controller):
         return None
     rates = np.log2(1 + transport.forecast().snr).sum(0)
     return float((task.rows.length * task.bits / (rates + 1e-100)).sum())
@@ -465,7 +467,7 @@ def _diagnosis(
     found = diagnose(loop, sums, symbols=symbols, nothing=math.inf, since=since)
     found["caveats"] += task.caveats(sums.analytical)
     (wrong, _, count), missed = task.score.wrong, []
-    lossy = (feedback := summation.transport.controller.feedback) and feedback.lost
+    lossy = (feedback := summation.transport.feedback) and feedback.lost
     cause = cause_of(loop) or ("users missed their b" if lossy else "the link is too poor for it")
     if summation.stated_repeats:
         cause += f"; raise aggregate.{'airtime' if keys.airtime else 'repeats'}, or leave it out"

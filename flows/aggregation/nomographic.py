@@ -123,12 +123,13 @@ class RoughSums:
 
     def _needed_repeats(self) -> int:
         """Those that reach the ``GOAL``, if the forecast is that one sending is of little use."""
-        forecast, spread = self._transport.forecast(), self._scaling.spread
+        transport, spread = self._transport, self._scaling.spread
+        forecast, link = transport.controller and transport.forecast(), transport.link_error()
         if isinstance(forecast, CoherentForecast):
             poor = forecast.setting.mse > NEARLY_NOTHING * forecast.planner.nothing
         else:
             most = SIGN_HOLDS if isinstance(self._scaling.recipe, Vote) else GOAL
-            poor = forecast.link_error.noise.mean() > most * len(spread)
+            poor = (link.noise + link.csi_error).mean() > most * len(spread)
         if not (poor and spread.any()):
             return 1
         for repeats in (1, 8, 64):
@@ -151,7 +152,14 @@ class RoughSums:
         transport.expect(spread if self._analog else self._factors)
         if not leave_out:
             return np.zeros(0, int)
-        design, problem = transport.forecast().design, transport.controller.predict()[0]
+        if not (
+            transport.weighs and isinstance(forecast := transport.forecast(), CoherentForecast)
+        ):
+            raise InputError(
+                "leaving users out needs b and w refitted to each user's channel; see "
+                "control.refit and control.csi"
+            )
+        design, problem = forecast.design, forecast.problem
         grid, noise = problem.numerology, active_covariance(problem, design.positions)
         some = np.s_[:: -(-int(grid.active.sum()) // SUBCARRIERS)]
         h = channel_for(design, problem.channel, grid)[grid.active][some]

@@ -41,7 +41,8 @@ class Aggregation(Outcome):
         error_rate: The share of votes, integer sums, quantiles or counts that the link made wrong.
         error_rate_analytical: What that share is expected to be.
         side_bits: The bits that went over the control link.
-        airtime: In OFDM symbols: ``symbols``, and those bits at ``control.feedback_rate``.
+        airtime: In OFDM symbols: ``symbols``, and those bits and any rounded or lossy b at
+            ``control.feedback_rate``.
         airtime_in_turn: For quantized values: the data symbols that the users would take one after
             another, at capacity.
         travel: The wavelengths that the antennas have gone since the link last sounded.

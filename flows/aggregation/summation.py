@@ -234,7 +234,7 @@ class Summation:
             error_rate=0.5 if type(self.modem) in LINEAR else self.keys.error_rate,
             airtime=self.keys.airtime,
             seed=(int(self.rng.integers(2**63)),),
-            predict=lambda: link or self.transport.forecast().link_error,
+            predict=lambda: link or self.transport.link_error(),
         )
 
     def _send(

@@ -11,10 +11,12 @@ import numpy as np
 
 from ofdmfas.blocks import Formula
 from ofdmfas.blocks.streams import MODES
+from ofdmfas.control.feedback import Feedback
 from ofdmfas.control.planner import Forecast
 from ofdmfas.errors import InputError
 from ofdmfas.io.radio import AnyRadio
 from ofdmfas.model.design import alignment, channel_for, noise_power
+from ofdmfas.modems import LinkError
 from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import OWN_TRANSCEIVERS, stated
@@ -62,7 +64,6 @@ class Transport:
         self.scenario, self.coherent, control = truth.scenario, coherent, truth.scenario.control
         self._feed = _Feed(truth.scenario, name="source")
         loop = wire(truth, self._feed, radio, coherent=coherent)
-        assert loop.controller is not None
         self.controller, self._formula = loop.controller, loop.formula or Formula()
         self.loop, fg = attrs.evolve(loop, formula=self._formula), loop.flowgraph
         slips = ratings_of(fg.spec(loop.aggregator)).slips
@@ -72,31 +73,31 @@ class Transport:
         self._counted: dict[str, float] = {}
         # A scheme's own b and w may know nothing of weights.
         self.weighs = control.refit and not stated(find_scheme(control.scheme), OWN_TRANSCEIVERS)
-        self.weighs &= coherent
+        self.weighs &= coherent and bool(self.controller)
         self._scale = _rounded_up(spread)
         self._factors: Real = np.ones(len(spread))
-        if self.weighs and (self._scale != 1).any():
+        if self.controller and self.weighs and (self._scale != 1).any():
             self.controller.weights = self._scale
         self.run, self.carried, self.probed, self._lost = loop.start(), 0, 0, 0
 
     def expect(self, spread: Real, factors: Real | float = 1.0) -> bool:
         """Design for symbols of this rms, wanted times these. Returns whether b and w changed."""
         fits = (spread <= self._scale) & (_rounded_up(spread) >= ALIKE**2 * self._scale)
-        if not self.weighs and np.any(factors != 1):
-            raise InputError("leaving users out needs b and w refitted; see control.refit")
         if changed := self.weighs and not (fits & (factors == self._factors)).all():
-            self.controller.weights = self._scale = _rounded_up(spread)
-            self._factors = factors * np.ones(len(spread))
+            self._scale, self._factors = _rounded_up(spread), factors * np.ones(len(spread))
             self._push()
         return changed
 
     def _push(self) -> None:
+        assert self.controller is not None
+        self.controller.weights = self._scale if self.weighs else None
         self.controller.factors = self._factors.copy()
         self.run.advance(1 + self.controller.latency)
 
     def forecast(self) -> Forecast:
         """The controller's, once it has a design. One that a user has missed is sent again."""
         controller, patience = self.controller, self.run.symbols + PATIENCE
+        assert controller is not None
         while not controller.forecast:
             self.run.advance(WAIT)
             if self.run.symbols > patience:
@@ -106,6 +107,16 @@ class Transport:
                 self._lost = feedback.lost
                 self._push()
         return controller.forecast
+
+    def link_error(self) -> LinkError:
+        """By the forecast, or as the array of a reciprocal link has measured it."""
+        while (array := self.loop.coordinator) and not array.link_error:
+            self.run.advance(WAIT)
+        return (array and array.link_error) or self.forecast().link_error
+
+    @property
+    def feedback(self) -> Feedback | None:
+        return self.controller.feedback if self.controller else None
 
     def ideal(self, symbols: Complex) -> Array:
         """What a perfect link makes of symbols (T, K, n)."""
@@ -131,7 +142,7 @@ class Transport:
 
         Each user's count ``scale`` (K,) times in the sum, which is divided by ``level``.
         """
-        if self.controller.feedback:
+        if self.feedback:
             self.forecast()
         active = self.scenario.ofdm.active
         symbols = np.zeros((*sent.shape[:2], len(active)), complex)
@@ -192,7 +203,7 @@ class FormulaTransport(Transport):
     def _carry(self, symbols: Complex, *, probing: bool) -> list[Array]:
         design, problem = self.forecast().design, self._problem
         h = channel_for(design, problem.channel, problem.numerology)
-        rms = np.asarray(1.0 if self.controller.weights is None else self.controller.weights)
+        rms = self._scale if self.weighs else np.ones(1)
         gains = alignment(h, design.b, design.w) / np.where(rms, rms, np.inf)
         sums = np.einsum("nk,tkn->tn", gains, symbols)
         bias = sums - symbols.sum(1)

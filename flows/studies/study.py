@@ -136,6 +136,8 @@ class Study(Brief):
             _labelled("curves", curves),
             dict(figure or {}),
         )
+        if not (self.schemes or self.curves):
+            raise InputError("schemes is empty; list at least one")
         for label, curve in self.curves.items():
             _check_curve(curve)
             if label in self.schemes:
@@ -278,8 +280,6 @@ def _trials(trials: Any, paths: StudyPaths) -> int:
 
 def _schemes(given: Any) -> dict[str, SchemeLike]:
     schemes = _labelled("schemes", given)
-    if not schemes:
-        raise InputError("schemes is empty; list at least one")
     for scheme in schemes.values():
         check_scheme("schemes", scheme)
     return schemes

@@ -61,12 +61,12 @@ class CommandQueue:
         """Whether some block takes this value."""
         return name in self._names
 
-    def push(self, **values: Any) -> int:
+    def push(self, *, quiet: bool = False, **values: Any) -> int:
         """Send the values that some block takes. Returns their tick, the first free one."""
         values = {name: value for name, value in values.items() if name not in self._kept}
         taken = {name: value for name, value in values.items() if self.reaches(name)}
         self._mode = values.get("mode", self._mode)
-        return self._block.push(at=self.free, **taken)
+        return self._block.push(at=self.free, quiet=quiet, **taken)
 
     def wait_until(self, tick: int) -> None:
         """Let what was commanded go on up to that tick, unless it is taken already."""
@@ -79,7 +79,7 @@ class CommandQueue:
         self.wait_until(first + ticks)
         return range(first, self.free)
 
-    def enter(self, state: State, *, interference: bool) -> None:
+    def enter(self, state: State, *, interference: bool = False) -> None:
         """Change the status from the first free tick on."""
         last = self._statuses[-1].at(self.free)
         self._statuses.append(attrs.evolve(last, state=state, interference=interference))
@@ -109,11 +109,10 @@ class CommandQueue:
         if ticks:
             self.push(mode=then)
 
-    def send_data(self, forecast: Forecast, **corrections: Real) -> None:
+    def send_data(self, forecast: Forecast, **corrections: Any) -> None:
         """Send data with the design of this forecast, and these corrections at the transmitters."""
         self._designs.append((self.free, forecast))
-        if self.reaches("forecast"):
-            self._block.push(at=self.free, quiet=True, forecast=forecast)
+        self.push(quiet=True, forecast=forecast)
         design, b, scale = forecast.design, forecast.design.b, self.scale
         b = b if scale is None else b / np.where(scale, scale, np.inf)[:, None]
         self.push(b=b, w=design.w, r=self.r, variables=design.variables, **corrections, mode="data")

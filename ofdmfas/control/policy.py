@@ -95,5 +95,5 @@ class Policy(Keyed):
     @classmethod
     @noting_reads(None)
     def of(cls, holder: object) -> Self:
-        """From anything that has these settings among its own."""
-        return cls(**{name: getattr(holder, name) for name in attrs.fields_dict(cls)})
+        """From anything that has some of these settings among its own."""
+        return cls(**{f.name: getattr(holder, f.name, f.default) for f in attrs.fields(cls)})

@@ -22,12 +22,15 @@ class Multipath:
     A user's taps add up to one filter for each antenna. Under Doppler there is one for each term
     of the gains' polynomial in time, and their outputs are summed with its weights.
 
+    reverse      whether it filters the antennas' samples into the users'
     bulk         the whole samples by which everything is delayed, to keep the filter causal
     first, span  the earliest and the latest tap in use, in samples
     """
 
-    def __init__(self, channel: Channel, numerology: Numerology, taps: int) -> None:
-        self._taps, self._numerology = Taps(channel), numerology
+    def __init__(
+        self, channel: Channel, numerology: Numerology, taps: int, *, reverse: bool = False
+    ) -> None:
+        self._taps, self._numerology, self._reverse = Taps(channel), numerology, reverse
         self._variation = Variation(self._taps, numerology, ERROR)
         self._filter = delay_filter(self._taps.delay, numerology, taps)
         self.bulk = self._filter.bulk
@@ -51,12 +54,15 @@ class Multipath:
         return float(missed and missed / power.sum())
 
     def taps(self, positions: Real, segment: int = 0) -> Complex:
-        """The filters for antennas at (M, 2), as (terms * M, K, length)."""
+        """The filters for antennas at (M, 2), as (terms * M, K, length) or the reverse."""
         users, _, length = self._filter.impulse.shape
         outputs = self._variation.terms * len(positions)
         limits.check_elements(antennas=outputs, inputs=users, taps=length)
         gains = self._variation.coefficients(segment, positions).reshape(outputs, users, -1)
-        return np.asarray((gains.swapaxes(0, 1) @ self._filter.impulse).swapaxes(0, 1))
+        taps = np.asarray((gains.swapaxes(0, 1) @ self._filter.impulse).swapaxes(0, 1))
+        if self._reverse:
+            taps = taps.reshape(-1, len(positions), users, length).swapaxes(1, 2)
+        return taps.reshape(-1, *taps.shape[-2:])
 
     def hold(self, variables: Values) -> None:
         """Set the channel's variables for what is filtered from now on."""
@@ -67,7 +73,8 @@ class Multipath:
         """Filter a chunk (ticks, K, samples) that begins at ``tick``, to antennas at rest."""
         if self._variation.terms == 1:
             return self._loaded_for(0, positions, x)(x)
-        y = np.empty((len(x), len(positions), x.shape[2]), x.dtype)
+        outputs = len(self._taps.delay if self._reverse else positions)
+        y = np.empty((len(x), outputs, x.shape[2]), x.dtype)
         step = max(PIECE_BYTES // (self._variation.terms * y[0].nbytes), 1)
         step -= step % LANES * (step > LANES)
         for segment, part in self._variation.pieces(tick, len(x)):

@@ -85,6 +85,14 @@ class LinkKeys(Keyed):
     shadowing_db: float = setting(
         0.0, number(0, 30), "The deviation of that loss", label="Shadowing", unit="dB"
     )
+    downlink_db: float = setting(
+        20.0,
+        number(-20, 100),
+        "The array's power over a user's, with [a reciprocal channel](reciprocity.md)",
+        label="Downlink's advantage",
+        unit="dB",
+        reach=Reach.SIMULATION,
+    )
 
     def __attrs_post_init__(self) -> None:
         if (self.tx_power_dbm is None) != (self.noise_figure_db is None):
@@ -352,9 +360,9 @@ class ChannelKeys(Keyed):
 class ControlKeys(Policy):
     csi: str = setting(
         "estimated",
-        one_of("estimated", "perfect"),
+        one_of("estimated", "perfect", "reciprocal"),
         "`perfect` is given the channel and both offsets and sends no pilots, so it is blind to "
-        "phase noise and positioning errors",
+        "phase noise and positioning errors; `reciprocal` [optimizes over the air](reciprocity.md)",
     )
     power: str | PowerLimit = setting(
         "subcarrier",
@@ -554,6 +562,13 @@ class ImpairmentKeys(Keyed):
         "Standard deviation on each axis after a move, in wavelengths",
         label="Position error",
         unit="wavelengths",
+        reach=Reach.SIMULATION,
+    )
+    calibration_error: float = setting(
+        0.0,
+        number(0, 1),
+        "The rms mismatch of each [transmit and receive chain](reciprocity.md#calibration)",
+        label="Calibration error",
         reach=Reach.SIMULATION,
     )
     stages: tuple[Stage, ...] | None = setting(

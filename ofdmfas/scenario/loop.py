@@ -6,8 +6,9 @@ import attrs
 
 from ofdmfas import blocks
 from ofdmfas.blocks.streams import entry_to, nearest
+from ofdmfas.control.status import Status
 from ofdmfas.errors import WiringError
-from ofdmfas.model import Problem
+from ofdmfas.model import Design, Problem
 from ofdmfas.output.display import Brief
 from ofdmfas.radio.carrier import Health
 from ofdmfas.runtime import Block, Flowgraph, Run
@@ -24,7 +25,8 @@ class Loop(Brief):
     the demodulator. ``reference`` has the source's symbols, lagging as the received ones do. The
     others are in ``flowgraph.blocks``. Through a radio, ``channel`` is its link, and ``formula``
     is None. Of a graph wired by hand, ``scenario`` and ``problem`` are None, and so is any block
-    that it lacks. ``warnings`` are those that building it gave.
+    that it lacks. On a reciprocal link a ``coordinator`` takes the place of the ``controller``.
+    ``warnings`` are those that building it gave.
     """
 
     flowgraph: Flowgraph
@@ -36,6 +38,7 @@ class Loop(Brief):
     received: Block | None
     controller: blocks.Controller | None
     formula: blocks.Formula | None
+    coordinator: blocks.Coordinator | None = None
     scenario: Scenario | None = None
     problem: Problem | None = None
     warnings: tuple[str, ...] = ()
@@ -55,7 +58,7 @@ class Loop(Brief):
             symbols.insert(0, lagging)
         ends = (entry_to(fg, path, side) for side in ("user", "antenna"))
         transmitted, received = (end and fg.upstream(end)[0] for end in ends)
-        steering = (fg.controller_of(block, "w") for block in path)
+        steering = [*filter(None, (fg.controller_of(block, "w") for block in path))]
         return cls(
             flowgraph=fg,
             source=symbols[-1],
@@ -64,7 +67,8 @@ class Loop(Brief):
             transmitted=transmitted,
             channel=next((block for block in path if isinstance(block, Air)), None),
             received=received,
-            controller=nearest(filter(None, steering), blocks.Controller),
+            controller=nearest(steering, blocks.Controller),
+            coordinator=nearest(steering, blocks.Coordinator),
             formula=nearest(fg.downstream(aggregator), blocks.Formula),
             **known,
         )
@@ -73,6 +77,18 @@ class Loop(Brief):
     def health(self) -> Health | None:
         """That of its radio, once it has started."""
         return None if isinstance(self.channel, blocks.FluidChannel | None) else self.channel.health
+
+    @property
+    def status(self) -> Status | None:
+        """That of its controller or its coordinator, once it has started."""
+        steering = self.controller or self.coordinator
+        return steering.status if steering else None
+
+    @property
+    def design(self) -> Design | None:
+        """The one in force: the controller's, or else as the formula has seen it."""
+        holder = self.controller or self.formula
+        return holder.design if holder else None
 
     def start(self, horizon: int | None = None) -> Run:
         """Start the flowgraph with the scenario's seed, trial, chunk size and threads."""

@@ -13,6 +13,7 @@ from ofdmfas import blocks
 from ofdmfas.control.policy import Policy
 from ofdmfas.errors import InputError, ModelWarning, notify
 from ofdmfas.io.radio import AnyRadio, sends_bursts
+from ofdmfas.optimize import fpa
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.runtime import Block, Flowgraph, Spec
@@ -72,8 +73,9 @@ IMPAIRMENTS = {
     "rx_gain_db": Impairment("receiver", lambda keys, _: blocks.ReceiverGain(keys.rx_gain_db)),
 }
 LATER = {f"control.{name}" for name in attrs.fields_dict(Policy) if name != "hardware"}
-LATER |= {"run.chunk", "run.threads", "run.baseline", "seed", "trial"}
+LATER |= {"run.symbols", "run.chunk", "run.threads", "run.baseline", "seed", "trial"}
 HARDWARE = ("pa_backoff_db", "dc_offset_db", "adc_bits")  # whose terms need no controller
+FIXED = ("fpa", fpa, DEFAULTS["control.scheme"])  # the schemes that a reciprocal link takes
 UNDONE_BY_PERFECT_CSI = ("crystal_ppm", "start_offset", "rx_gain_db")
 
 
@@ -142,7 +144,7 @@ def check_medium(scenario: Scenario, paths: PathsLike, radio: AnyRadio | None) -
         getattr(scenario.radio, name)  # a device's own settings count as read
     known = {
         "the paths": paths is not None,
-        "control.csi": control.csi == "perfect",
+        "control.csi": control.csi != "estimated",
         "control.sync": control.sync is False,
     }
     if key := next(filter(known.get, known), None):
@@ -165,13 +167,15 @@ def wire(
 ) -> Loop:
     """``build_loop``, once the draws are made. Unless ``coherent``, it detects energies."""
     scenario, fg = truth.scenario, Flowgraph()
+    _ = radio or truth.channel  # whose keys count as read, unlike the problem's
     with noting_reads(None):  # which is only shown
         problem = truth.problem
     symbols = last = _checked(source, scenario) if source else _random_symbols(scenario)
     if scenario.weights is not None:
         fg.connect(symbols, last := blocks.Gain(problem.weights, name="weights"))
     perfect = coherent and scenario.control.csi == "perfect"
-    plan = pilots_of(scenario) if coherent and not perfect else "tdm"
+    reciprocal = _is_reciprocal(truth, coherent=coherent)
+    plan = pilots_of(scenario) if coherent and not (perfect or reciprocal) else "tdm"
     # A radio's level undoes any power that all users share.
     power = problem.power if radio and not np.ptp(problem.power) else scenario.power
     fg.connect(last, transmitter := blocks.Transmitter(power, plan=plan, name=""))
@@ -186,7 +190,10 @@ def wire(
         chain.add(air := _radio_link(scenario, radio))
     if getattr(radio, "fixed", False):
         truth = attrs.evolve(truth, scenario=_without_motors(scenario))
-    receiver = _receiver(truth, fg.spec(chain.last), perfect=perfect, coherent=coherent)
+    if reciprocal:
+        receiver = _both_ways(fg, scenario, transmitter)
+    else:
+        receiver = _receiver(truth, fg.spec(chain.last), perfect=perfect, coherent=coherent)
     chain.add(receiver)
     fg.connect(last, receiver.reference)
     fg.control(receiver, transmitter, air)
@@ -313,6 +320,44 @@ def _receiver(
     else:
         options |= {"estimator": blocks.PowerEstimator(name="estimator"), "refit": True}
     return blocks.Receiver(latency=control.latency, name="", **options)
+
+
+def _is_reciprocal(truth: Realization, *, coherent: bool) -> bool:
+    """Whether ``control.csi`` says so. What needs each user's channel at the array is refused."""
+    with noting_reads(None):
+        if (control := truth.scenario.control).csi != "reciprocal":
+            return False
+    unserved = {
+        "the energy modem (aggregate.modem)": not coherent,
+        "a control.scheme but fpa, as its antennas stay put": control.scheme not in FIXED,
+        "control.power": control.power != "subcarrier",
+        "control.sync": control.sync,
+        "control.listen": control.listen,
+        "control.angle_error or control.gain_error": truth.has_csi_error,
+        "weights": truth.scenario.weights is not None,
+    }
+    if found := [what for what in unserved if unserved[what]]:
+        raise InputError(f"control.csi=reciprocal cannot serve {' or '.join(found)}")
+    return True
+
+
+def _both_ways(fg: Flowgraph, scenario: Scenario, transmitter: Node) -> blocks.Receiver:
+    """Wire the downlink, from a receiver that is returned to the users' transmitter."""
+    control, users = scenario.control, blocks.Responder()
+    array = blocks.Coordinator(
+        downlink_db=scenario.link.downlink_db,
+        region=scenario.region,
+        tracking=control.tracking,
+        pilot_share=control.pilot_share,
+    )
+    options: dict[str, Any] = {"latency": control.latency, "warmup": scenario.run.warmup}
+    fg.connect(receiver := blocks.Receiver(controller=array, name="", **options))
+    downlink = blocks.Downlink(calibration_error=scenario.impairments.calibration_error)
+    modulator, noise = blocks.Modulator(name="array_modulator"), blocks.Noise(name="users_noise")
+    fg.connect(array, modulator, downlink, noise, users)
+    fg.control(array, users)
+    fg.control(users, transmitter)
+    return receiver
 
 
 def _random_symbols(scenario: Scenario) -> Block:

@@ -47,6 +47,13 @@ class Prediction(Brief):
         """By the linear model alone."""
         return self.misalignment + self.noise
 
+    def with_term(self, cause: str, part: float, *, counted: bool = True) -> "Prediction":
+        """Return it with a term of its own for what it has ``counted`` as misalignment, or not."""
+        rest = self.terms["misalignment"]
+        part = float(np.clip(part, 0, rest if counted else math.inf))
+        terms = {"misalignment": rest - part * counted, cause: part}
+        return attrs.evolve(self, terms={**self.terms, **terms})
+
 
 class Budget:
     """Sums the expected error over ticks, by cause and by subcarrier.
