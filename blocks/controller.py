@@ -26,7 +26,7 @@ from ofdmfas.channel.coupling import coupled
 from ofdmfas.control.commands import CommandQueue
 from ofdmfas.control.estimated_csi import EstimatedCSISchedule
 from ofdmfas.control.feedback import Feedback
-from ofdmfas.control.planner import CoherentForecast, Forecast, Planner
+from ofdmfas.control.planner import Forecast, Planner
 from ofdmfas.control.policy import Policy
 from ofdmfas.control.power_control import PowerControlSchedule
 from ofdmfas.control.schedule import PerfectCSISchedule, Schedule
@@ -37,7 +37,7 @@ from ofdmfas.dsp.measurement import Measurement
 from ofdmfas.errors import InputError, ModelWarning, WiringError
 from ofdmfas.estimate.pilot_processor import ESTIMATORS
 from ofdmfas.estimate.placement import layout_count
-from ofdmfas.model import Design, Interference, Paths, Problem, Region
+from ofdmfas.model import Design, Interference, Paths, Region
 from ofdmfas.model.aperture import Aperture, an_aperture
 from ofdmfas.model.channel import Channel, a_channel, box_of
 from ofdmfas.model.design import checked_weights
@@ -175,29 +175,21 @@ class Controller(Block):
             return
         if not found:
             flowgraph.insert(FrameSearch(max_delay=rated.search_range(grid)), before=demodulator)
-        clock = next(
-            (
-                b
-                for b in reversed(flowgraph.upstream(estimator))
-                if "clock_correction" in tunables(b)
-            ),
-            None,
-        )
+        before = reversed(flowgraph.upstream(estimator))
+        clock = next((block for block in before if "clock_correction" in tunables(block)), None)
         if not (clock or ratings.radio):
             flowgraph.insert(clock := Crystal(), before=air)
         flowgraph.control(self, sync=pilots, clock_correction=[clock, estimator] if clock else [])
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, ...]:
         power, antennas = self._sizes(specs["input"])
-        limits.check_elements(
-            pilots=0 if self.paths else len(power) * layout_count(self.layouts, antennas),
-            antennas=antennas,
-            subcarriers=numerology_of(specs["input"]).subcarriers,
-        )
+        subcarriers = numerology_of(specs["input"]).subcarriers
         if self.paths:
             users, paths = np.shape(self.paths.delay)
-            subcarriers = specs["input"].numerology.subcarriers
             limits.check_elements(subcarriers=subcarriers, users=users, paths=paths)
+        else:
+            pilots = len(power) * layout_count(self.layouts, antennas)
+            limits.check_elements(pilots=pilots, antennas=antennas, subcarriers=subcarriers)
         self._check_scheme(antennas, specs["input"].metadata.get("coupling"))
         return ()
 
@@ -231,9 +223,8 @@ class Controller(Block):
 
     def start(self) -> None:
         needed = {"b", "w", "r"} if self.paths else {"b", "w", "r", "mode", "sounding"}
-        if missing := sorted(needed - self.controls):
-            raise WiringError(f"connect its {' and '.join(missing)} with Flowgraph.control()")
-        spec = self.specs["input"]
+        self._commands = commands = CommandQueue(self, needed, self.region)
+        spec, grid = self.specs["input"], self.specs["input"].numerology
         (power, antennas), noise = self._sizes(spec), noise_amplitude(spec)
         plan = spec.metadata.get("pilot_plan", TDM.name)
         planner = Planner(
@@ -242,30 +233,23 @@ class Controller(Block):
             noise,
             antennas,
             self.region,
-            spec.numerology,
+            grid,
             self.rng,
-            power_limit(self.limit, spec.numerology.indices[spec.numerology.active]),
+            power_limit(self.limit, grid.indices[grid.active]),
             round_ticks(plan, len(power)),
             rated=rated_hardware(spec, self.hardware),
             weights=self._targets(len(power)),
             interference=self.interference,
             box=self._box,
-            pilots=None
-            if self.paths
-            else pilot_plan(plan, spec.metadata["power"], spec.numerology),
+            pilots=None if self.paths else pilot_plan(plan, spec.metadata["power"], grid),
         )
-        ratings = ratings_of(spec)
-        self._commands = commands = CommandQueue(self, ratings, self.region)
         commands.scale = self._scale(len(power))
         self._sync = None
         if "sync" in self.controls and not self.paths and self.sync is not False:
-            preamble = Preamble(len(power), spec.numerology)
-            self._sync = Synchronization(
-                commands, preamble, framed=ratings.framed, slips=ratings.slips
-            )
+            self._sync = Synchronization(commands, Preamble(len(power), grid))
         self._schedule = self._choose_schedule(planner, spec.declared(Estimates), plan)
-        self.forecast, self._unlocked, self._reweighed, self._heard = None, False, False, 0
-        self._interfered = False
+        self.forecast, self._heard = None, 0
+        self._unlocked = self._reweighed = self._interfered = False
         self._window = next(self._schedule.steps, None)
 
     def _scale(self, users: int) -> Real | None:
@@ -318,13 +302,6 @@ class Controller(Block):
         self._require_run()
         return self._schedule.first_data
 
-    def predict(self) -> tuple[Problem, Real, Real]:
-        """The problem by the estimate, and the misalignment and noise (n,) of its design."""
-        self._require_run()
-        if not isinstance(forecast := self.forecast, CoherentForecast):
-            raise InputError("there is no estimate of the channel: not yet, or only of powers")
-        return forecast.problem, *forecast.parts
-
     @property
     def sounding(self) -> Sounding | None:
         """The ``estimate`` on which the last layout was chosen, its ``tick`` and ``positions``."""
@@ -346,14 +323,13 @@ class Controller(Block):
     def work(self, estimates: Array) -> None:
         self._heard = self.tick + self.ticks
         self._unlocked |= bool(self.tags["unlocked"].any())
-        if self._unlocked:
+        if self._unlocked or self.paths:
             return
         if self._sync and len(ranging := np.flatnonzero(self.tags[RANGING])):
             self._sync.offsets = estimates[ranging[-1]]
-        if self.paths is None and len(pilots := np.flatnonzero(self.tags["pilot"])):
+        if len(pilots := np.flatnonzero(self.tags["pilot"])):
             self._schedule.estimate = estimates[pilots[-1]]
-        if self.paths is None:
-            self._interfered |= any(estimates[self.tags["listen"]])
+        self._interfered |= any(estimates[self.tags["listen"]])
 
     def on_update(self, update: Update) -> None:
         self.forecast = self._commands.landed(update.tick) or self.forecast

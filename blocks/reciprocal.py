@@ -17,7 +17,6 @@ from ofdmfas.control.schedule import LONGEST_GAP
 from ofdmfas.control.status import State, Status
 from ofdmfas.dsp.ofdm import demodulation
 from ofdmfas.dsp.oscillator import Oscillator
-from ofdmfas.errors import WiringError
 from ofdmfas.model import Region
 from ofdmfas.model.aperture import Aperture, an_aperture
 from ofdmfas.model.channel import delay_response
@@ -76,12 +75,10 @@ class Coordinator(Block):
     scheme = "fpa"
 
     def start(self) -> None:
-        if missing := sorted({"w", "mode", "call"} - self.controls):
-            raise WiringError(f"connect its {' and '.join(missing)} with Flowgraph.control()")
+        self._commands = CommandQueue(self, {"w", "mode", "call"})
         spec, self._policy = self.specs["input"], Policy.of(self)
         self._grid, self._noise = numerology_of(spec), noise_amplitude(spec)
         self._users, self._advantage = len(spec.metadata["power"]), 10 ** (self.downlink_db / 10)
-        self._commands, self._heard, self.link_error = CommandQueue(self, ratings_of(spec)), 0, None
         self._downlinks: dict[int, Complex] = {}  # by tick, like the next
         self._replies: dict[int, Complex] = {}
         self._beacons, self._beaconed = bool(ratings_of(spec).tolerances.cfo), 0
@@ -89,6 +86,7 @@ class Coordinator(Block):
         aperture = aperture_of(find_scheme(self._policy.scheme), self.region, spec.shape[0])
         self._commands.push(r=aperture.sample(spec.shape[0], self.rng))
         self._commands.push(w=self._on_grid(0 * self._beacon_w))
+        self._heard, self.link_error = 0, None
         self._between = "idle"  # the mode while it waits for a reply
         self._steps = self._run()
         self._window = next(self._steps, None)

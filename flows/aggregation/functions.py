@@ -130,28 +130,25 @@ class Vote(Recipe):
         return [(below, -1), (np.maximum(1 - below - above, 0), 0), (above, 1)]
 
 
-@attrs.define
-class _Extent:
-    """What a first pass over the data finds."""
-
-    peak: float = 0.0
-    binary: bool = True
-    zeros: bool = False
-
-
 def fit(function: str | Function, weights: ArrayLike | None, data: UserData) -> Recipe:
     """The recipe for this data, every value of which is checked on the way."""
     name = None if isinstance(function, Function) else known_name(function)
     shares = _shares(name, weights, data.users)
-    extent = _inspect(data, positive=name == "geometric-mean")
+    peak, binary, zeros = 0.0, True, False
+    for start, values in data.slices():
+        data.require_numbers(start, values)
+        if name == "geometric-mean":
+            data.require(values > 0, start, values, "a geometric mean needs positive values")
+        peak, blank = max(peak, float(np.nanmax(abs(values)))), (values == 0) | np.isnan(values)
+        binary, zeros = binary and bool((blank | (values == 1)).all()), zeros or bool(blank.any())
     if isinstance(function, Function):
         return Recipe(function, shares)
     if name == "sum":
         return Recipe(Function(_unchanged, _unchanged, name=name), shares)
     if name == "norm":
-        return Recipe(_norm(extent.peak or 1.0), shares)
+        return Recipe(_norm(peak or 1.0), shares)
     if name == "majority":
-        return _vote(extent, data.users)
+        return _vote(data.users, binary=binary, zeros=zeros)
     if name == "geometric-mean":
         return Recipe(Function(np.log, _bounded_exp, name=name), shares, data.users, True)
     name = "mean" if weights is None else "weighted-mean"
@@ -197,19 +194,6 @@ def _shares(name: str | None, weights: ArrayLike | None, users: int) -> Real:
     return np.asarray(shares / shares.max())
 
 
-def _inspect(data: UserData, *, positive: bool) -> _Extent:
-    extent = _Extent()
-    for start, values in data.slices():
-        size, zero = abs(values), values == 0
-        data.require_numbers(start, values)
-        if positive:
-            data.require(values > 0, start, values, "a geometric mean needs positive values")
-        extent.peak = max(extent.peak, float(np.nanmax(size)))
-        extent.binary = extent.binary and bool((zero | (values == 1) | np.isnan(values)).all())
-        extent.zeros = extent.zeros or bool((zero | np.isnan(values)).any())
-    return extent
-
-
 def _unchanged(values: Real) -> Real:
     return values
 
@@ -225,12 +209,12 @@ def _norm(peak: float) -> Function:
     )
 
 
-def _vote(extent: _Extent, users: int) -> Recipe:
+def _vote(users: int, *, binary: bool, zeros: bool) -> Recipe:
     """Thresholds lie midway between the counts that can occur."""
-    if extent.binary:
+    if binary:
         low, high = -np.inf, users // 2 + 0.5
     else:
-        high = 0.5 if extent.zeros else 1.0 - users % 2
+        high = 0.5 if zeros else 1.0 - users % 2
         low = -high
     function = Function(np.sign, lambda s: 1.0 * (s > high) - (s < low), name="majority")
     return Vote(function, np.ones(users), low=low, high=high)

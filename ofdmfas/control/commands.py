@@ -10,11 +10,12 @@ import numpy as np
 
 from ofdmfas.control.planner import Forecast
 from ofdmfas.control.status import State, Status
+from ofdmfas.errors import WiringError
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.routes import route
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.runtime import Block
-from ofdmfas.theory.rated import Ratings
+from ofdmfas.theory.rated import ratings_of
 
 # A stretch of a schedule. It yields each window of ticks that it waits for.
 Steps: TypeAlias = Generator[range, None, None]
@@ -26,17 +27,19 @@ class CommandQueue:
     Nothing else advances a schedule's time.
 
     drive    what moves the antennas
-    untimed  whether they move between two ticks, for however long
+    ratings  those of the controller's input
     overhead  the ticks so far that carry no data
     r        the layout last commanded
     scale    (K,): the rms of the users' symbols, if that is not 1, by which b is divided
     """
 
-    def __init__(self, block: Block, ratings: Ratings, region: Aperture | None = None) -> None:
+    def __init__(self, block: Block, needed: set[str], region: Aperture | None = None) -> None:
+        if missing := sorted(needed - block.controls):
+            raise WiringError(f"connect its {' and '.join(missing)} with Flowgraph.control()")
+        self.ratings = ratings = ratings_of(block.specs["input"])
         self._block, self.drive, self._free = block, ratings.drive, 0
-        self._mode, self.overhead = "idle", 0
+        self._region, self._mode, self.overhead = region, "idle", 0
         self._statuses = deque([Status(State.ACQUIRING)], maxlen=2 * len(State))
-        self._region, self.untimed = region, ratings.untimed
         self._names = block.controls - ({"clock_correction"} if ratings.bursts else set())
         self.r: Real | None = None
         self.scale: Real | None = None

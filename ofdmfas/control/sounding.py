@@ -78,7 +78,9 @@ class Sweeper:
     ) -> None:
         self._commands, self._planner, self._policy = commands, planner, planner.policy
         self._round, self._coded, self._horizon = planner.round_ticks, coded, horizon
-        self._slow = commands.untimed or commands.drive.ticks_for(SLOW_TRIP) > 2 * self._round
+        self._slow = (
+            commands.ratings.untimed or commands.drive.ticks_for(SLOW_TRIP) > 2 * self._round
+        )
         may_hold_one = planner.antennas > 1 and planner.movable
         self._reference = self._slow and may_hold_one and self._policy.reference_antenna
         self.sounded: list[Real] = []

@@ -16,7 +16,7 @@ FRAMES_APART = 32  # times their own length at most, which bounds what a slip ca
 class Synchronization:
     """The block sets ``offsets`` once the ranging symbols have been received.
 
-    framed   whether a frame search follows, so that pilots need a preamble before them
+    ticks    of the preamble that pilots need before them, if a frame search follows
     slips    whether samples may get lost, so that a sounding needs one after it too
     unheard  the users that ``acquire`` could not correct
     trusted  the latest clock correction that no lost samples can have spoilt
@@ -26,14 +26,12 @@ class Synchronization:
     offsets: Offsets
     unheard: Integers
 
-    def __init__(
-        self, commands: CommandQueue, preamble: Preamble, *, framed: bool, slips: bool = False
-    ) -> None:
-        self._commands, self._preamble, self._framed = commands, preamble, framed
-        self.slips = slips
+    def __init__(self, commands: CommandQueue, preamble: Preamble) -> None:
+        self._commands, self._preamble = commands, preamble
+        self.slips, framed = commands.ratings.slips, commands.ratings.framed
         self.trusted: ClockCorrection | None = None
         self.commanded = ClockCorrection.none(preamble.users, preamble.numerology)
-        self.ticks = LENGTH * framed  # before each round of pilots
+        self.ticks = LENGTH * framed
         self.longest_gap = max(512, FRAMES_APART * (LENGTH + preamble.users)) if framed else 2**62
 
     def acquire(self, layouts: Sequence[Real]) -> Steps:
@@ -70,7 +68,7 @@ class Synchronization:
 
     def announce(self) -> None:
         """Put a preamble before the pilots that come next, on a tick that K divides."""
-        if self._framed:
+        if self.ticks:
             commands = self._commands
             commands.wait_until(commands.free + -commands.free % self._preamble.users)
             commands.spend(LENGTH, mode="idle", sync="preamble")
