@@ -30,9 +30,8 @@ from ofdmfas.control.planner import Forecast, Planner
 from ofdmfas.control.policy import Policy
 from ofdmfas.control.power_control import PowerControlSchedule
 from ofdmfas.control.schedule import PerfectCSISchedule, Schedule
-from ofdmfas.control.sounding import Sounding, Sweeper
+from ofdmfas.control.sounding import Sounding, Sweeper, Synchronization
 from ofdmfas.control.status import Event, Status
-from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.dsp.measurement import Measurement
 from ofdmfas.errors import InputError, ModelWarning, WiringError
 from ofdmfas.estimate.pilot_processor import ESTIMATORS

@@ -15,9 +15,8 @@ from ofdmfas.flows.aggregation.counting import Histogram, Quantile
 from ofdmfas.flows.aggregation.functions import Function, fit, known_name, quantile_of
 from ofdmfas.flows.aggregation.nomographic import Nomographic
 from ofdmfas.flows.aggregation.result import Aggregation
-from ofdmfas.flows.aggregation.spool import Spool, holding, vector_file
 from ofdmfas.flows.aggregation.summation import Summation, UnheardError
-from ofdmfas.flows.aggregation.task import Task
+from ofdmfas.flows.aggregation.task import Spool, Task, holding, vector_file
 from ofdmfas.flows.aggregation.transport import FormulaTransport, Transport
 from ofdmfas.flows.aggregation.user_data import DataLike, UserData
 from ofdmfas.flows.diagnosis import cause_of, diagnose, near_nothing

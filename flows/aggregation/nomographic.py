@@ -8,7 +8,7 @@ import numpy as np
 
 from ofdmfas.control.planner import CoherentForecast
 from ofdmfas.errors import InputError
-from ofdmfas.flows.aggregation.exact import ExactSums
+from ofdmfas.flows.aggregation.counting import ExactSums
 from ofdmfas.flows.aggregation.functions import Recipe, Vote
 from ofdmfas.flows.aggregation.scaling import (
     Scaling,

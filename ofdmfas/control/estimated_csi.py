@@ -11,9 +11,8 @@ from ofdmfas.control.commands import CommandQueue, Steps
 from ofdmfas.control.guard import beaten_by, change, innovation, rate_layouts, snr_of
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.schedule import LONGEST_GAP, RESTARTS, STALE, Schedule, Stay
-from ofdmfas.control.sounding import Sounding, Sweeper, choose_by_measurement
+from ofdmfas.control.sounding import Sounding, Sweeper, Synchronization, choose_by_measurement
 from ofdmfas.control.status import Event, State
-from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import LayoutMeasurement, unsettled, users
 from ofdmfas.model.aperture import Sites

@@ -12,9 +12,8 @@ from ofdmfas.control.commands import CommandQueue, Steps
 from ofdmfas.control.feedback import ControlLink
 from ofdmfas.control.guard import change, drift, hold_ticks
 from ofdmfas.control.planner import CoherentForecast, Planner, Setting
-from ofdmfas.control.sounding import Sounding
+from ofdmfas.control.sounding import Sounding, Synchronization
 from ofdmfas.control.status import Event, State
-from ofdmfas.control.synchronization import Synchronization
 from ofdmfas.estimate import Estimate
 from ofdmfas.model.channel import PROBE, Channel
 from ofdmfas.model.travel import distance

@@ -1,9 +1,7 @@
 """Modems: the users' values to symbols, and what the channel made of those to their sums."""
 
-from ofdmfas.modems.analog import AnalogModem
 from ofdmfas.modems.digital import DigitalModem
-from ofdmfas.modems.energy import EnergyModem
-from ofdmfas.modems.modem import Errors, LinkError, Modem, ModemContext
+from ofdmfas.modems.modem import AnalogModem, EnergyModem, Errors, LinkError, Modem, ModemContext
 
 __all__ = [
     "AnalogModem",

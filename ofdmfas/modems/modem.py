@@ -1,4 +1,4 @@
-"""What every modem has, and what it is told."""
+"""What every modem has and is told, and the two whose sums are linear: analog and by energy."""
 
 import functools
 import math
@@ -10,6 +10,7 @@ import attrs
 import numpy as np
 from scipy.special import ndtr
 
+from ofdmfas.errors import InputError
 from ofdmfas.numerics.arrays import Array, Complex, Integers, Real
 from ofdmfas.output.display import Brief
 
@@ -194,3 +195,83 @@ def rounded(mean: Real, variance: Real, exact: Real, most: float) -> Errors:
     under, over = (ndtr((side * (mean - exact) - 0.5) / deviation) for side in (-1, 1))
     wrong = under * (exact > 0) + over * (exact < most)
     return Errors(exact + first, np.maximum(second - first**2, 0), wrong)
+
+
+@attrs.frozen
+class AnalogModem(Modem):
+    """The analog modem: two values on each subcarrier, as I and Q, with zeros after the last.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> from ofdmfas.modems import AnalogModem
+        >>> keys = {"snr_db": 40, "control.scheme": "fpa"}
+        >>> total = flows.aggregate([[1, 2], [3, 5]], "sum", modem=AnalogModem(), scenario=keys)
+        >>> total.estimate.round()
+        array([4., 7.])
+    """
+
+    airtime = 0.5
+
+    def encode(self, values: Real, context: ModemContext) -> Complex:
+        (places, signs), width = _layout(context), 2 * context.subcarriers
+        parts = np.zeros((context.users, math.ceil(context.length / width) * width))
+        parts[:, places] = values * (signs / math.sqrt(2))
+        return as_symbols(parts, context.subcarriers)
+
+    def decode(self, received: Array, context: ModemContext) -> Real:
+        places, signs = _layout(context)
+        return np.asarray(as_parts(received)[places] * signs * math.sqrt(2))
+
+    def errors(self, values: Real, mean: Array, variance: Real, context: ModemContext) -> Errors:
+        return Errors(self.decode(mean, context), variance.ravel()[_layout(context)[0] // 2])
+
+
+def _layout(context: ModemContext) -> tuple[Integers, Real]:
+    rng, length = context.rng(), context.length
+    subcarriers = interleaved(math.ceil(length / 2), context.subcarriers, rng)[0]
+    return (2 * subcarriers[:, None] + (0, 1)).ravel()[:length], rng.choice([-1.0, 1.0], length)
+
+
+@attrs.frozen
+class EnergyModem(Modem):
+    """The noncoherent modem, which sends energies.
+
+    A value x puts the energy 2 |x| on one of two neighbouring subcarriers, by its sign.
+
+    The sum is half the difference of their received energies, in which the noise floor cancels.
+    For votes that is frequency-shift keying (arXiv 1210.2967 and 2209.09954).
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> from ofdmfas.modems import EnergyModem
+        >>> keys, votes = {"snr_db": 30, "control.scheme": "fpa"}, [[1, -1], [1, -1], [1, -1]]
+        >>> flows.aggregate(votes, "majority", modem=EnergyModem(), scenario=keys).estimate
+        array([ 1., -1.])
+    """
+
+    coherent, airtime = False, 2.0
+
+    def encode(self, values: Real, context: ModemContext) -> Complex:
+        (plus, minus), users, size = _cells(context), context.users, context.subcarriers
+        energy = np.zeros((users, math.ceil(context.length / (size // 2)) * size))
+        energy[:, plus], energy[:, minus] = 2 * np.maximum(values, 0), 2 * np.maximum(-values, 0)
+        phases = np.array([1, 1j, -1, -1j])[
+            context.rng().spawn(1)[0].integers(4, size=energy.shape)
+        ]
+        return np.asarray(np.sqrt(energy) * phases).reshape(users, -1, size).swapaxes(0, 1)
+
+    def decode(self, received: Array, context: ModemContext) -> Real:
+        (plus, minus), energy = _cells(context), received.real.ravel().astype(float)
+        return np.asarray((energy[plus] - energy[minus]) / 2)
+
+    def errors(self, values: Real, mean: Array, variance: Real, context: ModemContext) -> Errors:
+        plus, minus = variance.ravel()[np.array(_cells(context))]
+        return Errors(self.decode(mean, context), (plus + minus) / 4)
+
+
+def _cells(context: ModemContext) -> tuple[Integers, Integers]:
+    if not (pairs := context.subcarriers // 2):
+        raise InputError("the energy modem needs two active subcarriers")
+    places, signs = interleaved(context.length, pairs, context.rng())
+    first = places // pairs * context.subcarriers + places % pairs * 2
+    return first + (signs < 0), first + (signs > 0)

@@ -6,10 +6,8 @@ import attrs
 import numpy as np
 
 from ofdmfas.errors import InputError
-from ofdmfas.modems.analog import AnalogModem
 from ofdmfas.modems.digital import DigitalModem
-from ofdmfas.modems.energy import EnergyModem
-from ofdmfas.modems.modem import Modem
+from ofdmfas.modems.modem import AnalogModem, EnergyModem, Modem
 from ofdmfas.validation.checks import check_choice, check_kind, finite_array, number, whole
 from ofdmfas.validation.settings import Keyed, setting
 

@@ -9,11 +9,11 @@ import pytest
 from ofdmfas import Numerology, run_block
 from ofdmfas.blocks import Crystal
 from ofdmfas.control.commands import CommandQueue
-from ofdmfas.control.synchronization import Synchronization
+from ofdmfas.control.sounding import Synchronization
 from ofdmfas.estimate.estimates import Pilot
 from ofdmfas.estimate.timing import Offsets, Timing
 from ofdmfas.model.synchronization import ClockCorrection, Preamble
-from ofdmfas.theory.rated import Ratings
+from ofdmfas.runtime import Spec
 
 GRID = Numerology(subcarriers=32, cp=8, bandwidth_hz=10e6, carrier_hz=3e9)
 TICK, SPACING_HZ = 40, 10e6 / 32
@@ -32,11 +32,13 @@ def ranged(start, latency, faded=0):
     """The first correction, and the tick that it lands on. User 1 is ``faded`` so many times."""
     pushed = []
     block = SimpleNamespace(
-        controls={"clock_correction"}, push=lambda at, **values: pushed.append((values, at)) or at
+        controls={"clock_correction"},
+        specs={"input": Spec({})},
+        push=lambda at, quiet, **values: pushed.append((values, at)) or at,
     )
-    commands = CommandQueue(block, Ratings())
+    commands = CommandQueue(block, set())
     commands.wait_until(start)
-    synchronization = Synchronization(commands, Preamble(3, GRID), framed=False)
+    synchronization = Synchronization(commands, Preamble(3, GRID))
     for attempt, window in enumerate(synchronization.acquire([np.eye(2), -np.eye(2)])):
         middle = (window.start + window.stop) / 2
         heard = np.array([True, attempt >= faded, attempt == 0])

@@ -17,7 +17,7 @@ from ofdmfas.control.schedule import Schedule
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import WaveEstimate
 from ofdmfas.model.power import PerSubcarrier
-from ofdmfas.theory.rated import Ratings
+from ofdmfas.runtime import Spec
 
 GRID = Numerology(subcarriers=8, cp=2, guard=1)
 ACTIVE = [0, 1, 2, 5, 6, 7]
@@ -107,11 +107,13 @@ class Refreshed(Schedule):
     def __init__(self, estimate, setting, controls=("b", "w", "cfo")):
         self.sent = {}
         block = SimpleNamespace(
-            controls=set(controls), push=lambda at, **sent: self.sent.update(sent)
+            controls=set(controls),
+            specs={"input": Spec({})},
+            push=lambda at, quiet, **sent: self.sent.update(sent),
         )
         power, rng = np.array([30.0, 100, 300]), np.random.default_rng(0)
         planner = Planner(Policy(), power, 1.0, 2, Region(2), GRID, rng, PerSubcarrier(), 3)
-        super().__init__(CommandQueue(block, Ratings()), planner)
+        super().__init__(CommandQueue(block, set()), planner)
         self.estimate, self.setting = estimate, setting
         self.commands.wait_until(NOW)
         self.refresh()

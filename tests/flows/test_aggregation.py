@@ -12,7 +12,7 @@ from scipy.stats import gmean
 import ofdmfas
 from ofdmfas import InputError, blocks
 from ofdmfas.flows import Scenario
-from ofdmfas.flows.aggregation import spool, user_data
+from ofdmfas.flows.aggregation import task, user_data
 from ofdmfas.flows.aggregation.functions import Function
 from ofdmfas.flows.aggregation.link import Link, aggregate
 
@@ -202,7 +202,7 @@ def test_slices_pool_to_the_whole_vectors_scaling(monkeypatch):
 
 def test_memory_does_not_grow_with_the_length(monkeypatch, tmp_path, clean):
     monkeypatch.setattr(user_data, "SLICE_VALUES", 2**14)
-    monkeypatch.setattr(spool, "IN_MEMORY", 1000)
+    monkeypatch.setattr(task, "IN_MEMORY", 1000)
     peaks = []
     for length in (20_000, 20_000, 400_000):
         np.save(tmp_path / "data.npy", normal(3, length).astype("f4"))
