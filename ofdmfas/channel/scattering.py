@@ -124,16 +124,14 @@ class Scattering:
         30.0,
         number(0, 1e9),
         "The RMS delay spread of the CDL and isotropic models",
-        label="Delay spread",
-        unit="ns",
+        label="Delay spread (ns)",
         models=("standard",),
     )
     doppler: float = setting(
         0.0,
         number(0, 0.5),
         "The largest Doppler shift of a path, in subcarrier spacings",
-        label="Doppler",
-        unit="subcarrier spacings",
+        label="Doppler (subcarrier spacings)",
         reach=Reach.SIMULATION,
     )
 

@@ -36,16 +36,14 @@ class Policy(Keyed):
         0.0,
         number(0, 1e12),
         "The MSE that a wavelength of [travel](objective.md#the-price-of-travel) must save",
-        label="Price of travel",
-        unit="MSE / wavelength",
+        label="Price of travel (MSE / wavelength)",
         reach=Reach.EVERYWHERE,
     )
     layouts: int | None = setting(
         None,
         whole(1, 256),
         "Visited while sounding, K pilots each; by default 4 or 16 / M, and more of a dense field",
-        label="Sounding layouts",
-        unit="pilots per user",
+        label="Sounding layouts (pilots per user)",
     )
     refit: bool = setting(
         True,

@@ -50,8 +50,7 @@ class Numerology:
         16,
         whole(0, limits.DELAY),
         "Cyclic prefix, in samples of 1 / bandwidth",
-        label="Cyclic prefix",
-        unit="samples",
+        label="Cyclic prefix (samples)",
     )
     oversampling: int = setting(
         2,
@@ -60,14 +59,10 @@ class Numerology:
     )
     guard: int = setting(0, whole(0), "Empty subcarriers at each of the two band edges")
     bandwidth_hz: float = setting(
-        20e6, number(1, 1e12), "Converts seconds to samples", label="Bandwidth", unit="Hz"
+        20e6, number(1, 1e12), "Converts seconds to samples", label="Bandwidth (Hz)"
     )
     carrier_hz: float = setting(
-        2.4e9,
-        number(1, 1e12),
-        "Converts metres to wavelengths",
-        label="Carrier frequency",
-        unit="Hz",
+        2.4e9, number(1, 1e12), "Converts metres to wavelengths", label="Carrier frequency (Hz)"
     )
     nulls: tuple[int, ...] | None = setting(
         None,

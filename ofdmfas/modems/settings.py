@@ -83,8 +83,7 @@ class AggregateKeys(Keyed):
         None,
         number(0.5, 128),
         "The subcarriers that any modem spends on a value, in place of the last two keys",
-        label="Airtime",
-        unit="subcarriers a value",
+        label="Airtime (subcarriers a value)",
     )
 
     def __attrs_post_init__(self) -> None:

@@ -19,8 +19,7 @@ class RadioKeys(Keyed):
         number(-100, 20),
         "The strongest user's mean power at its limit, against samples of magnitude 1: by default "
         "-15, at which a DAC does not clip",
-        label="Transmit level",
-        unit="dBFS",
+        label="Transmit level (dBFS)",
     )
     max_delay: int = setting(
         LONGEST_DELAY,

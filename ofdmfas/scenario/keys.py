@@ -14,11 +14,9 @@ from ofdmfas.channel.patterns import PATTERNS, PatternTable
 from ofdmfas.channel.scattering import PROFILES, Scattering
 from ofdmfas.control.policy import Policy
 from ofdmfas.dsp.drawing import KINDS
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, blaming
 from ofdmfas.estimate.pilot_processor import ESTIMATORS
-from ofdmfas.io.migrations import (
-    current_name,
-)
+from ofdmfas.io.migrations import current_name
 from ofdmfas.io.paths.source import Reading
 from ofdmfas.io.patterns import SUFFIXES, read_pattern
 from ofdmfas.io.tables.table import suffix_of
@@ -66,31 +64,28 @@ class LinkKeys(Keyed):
         number(-100, 100),
         "Each user's, over all active subcarriers; with the next it "
         "[replaces](deployments.md#real-units) `snr_db`",
-        label="Transmit power",
-        unit="dBm",
+        label="Transmit power (dBm)",
     )
     noise_figure_db: float | None = setting(
-        None, number(0, 100), "The receiver's, at 290 K", label="Noise figure", unit="dB"
+        None, number(0, 100), "The receiver's, at 290 K", label="Noise figure (dB)"
     )
     cell_radius_m: float | None = setting(
         None,
         number(1, 1e6),
         "Users are dropped evenly over a cell, and each has the path loss of its distance",
-        label="Cell radius",
-        unit="m",
+        label="Cell radius (m)",
     )
     path_loss_exponent: float = setting(
         3.0, number(1, 8), "Beyond the first metre, which is free space", label="Path loss exponent"
     )
     shadowing_db: float = setting(
-        0.0, number(0, 30), "The deviation of that loss", label="Shadowing", unit="dB"
+        0.0, number(0, 30), "The deviation of that loss", label="Shadowing (dB)"
     )
     downlink_db: float = setting(
         20.0,
         number(-20, 100),
         "The array's power over a user's, with [a reciprocal channel](reciprocity.md)",
-        label="Downlink's advantage",
-        unit="dB",
+        label="Downlink's advantage (dB)",
         reach=Reach.SIMULATION,
     )
 
@@ -130,8 +125,7 @@ class InterferenceKeys(Keyed):
         20.0,
         number(-100, 80),
         "Each one's power against the noise, on a subcarrier",
-        label="Interference to noise",
-        unit="dB",
+        label="Interference to noise (dB)",
     )
 
 
@@ -139,12 +133,10 @@ MODELS = ("random", "standard", "own")  # the kinds of channel model
 
 
 def _as_pattern(given: Any) -> Any:
-    try:
+    with blaming("pattern: "):
         if isinstance(given, os.PathLike) or is_table_name(given):
             return read_pattern(given)
         return PatternTable.of(given) if isinstance(given, list | tuple | np.ndarray) else given
-    except InputError as error:
-        raise InputError(f"pattern: {error}") from None
 
 
 def is_table_name(value: Any) -> bool:
@@ -198,12 +190,11 @@ class ArrayKeys(Keyed):
         "[your own aperture](guide/4-your-own-part.md#an-aperture); a window on a "
         "[scan](channels.md#scans)",
         converter=[instance_of, _frozen],
-        label="Side of the region",
-        unit="wavelengths",
+        label="Side of the region (wavelengths)",
         code=True,
     )
     min_spacing: float = setting(
-        0.5, number(0, limits.REGION), "In wavelengths", label="Minimum spacing", unit="wavelengths"
+        0.5, number(0, limits.REGION), "In wavelengths", label="Minimum spacing (wavelengths)"
     )
     ports: Any = setting(
         None,
@@ -269,8 +260,7 @@ class ChannelKeys(Keyed):
         None,
         number(10),
         "Of each path or cluster, before it [gives way](estimation.md#paths-that-come-and-go)",
-        label="Lifetime of a path",
-        unit="symbols",
+        label="Lifetime of a path (symbols)",
         reach=Reach.SIMULATION,
         models=MODELS,
     )
@@ -279,8 +269,7 @@ class ChannelKeys(Keyed):
         _numbers(-300, 300),
         "Weakens any channel; a list gives one a user",
         converter=_frozen,
-        label="Path loss",
-        unit="dB",
+        label="Path loss (dB)",
     )
     pattern: str | Callable[..., Any] = setting(
         "isotropic",
@@ -302,8 +291,7 @@ class ChannelKeys(Keyed):
         _numbers(1e-3, 1e15, 2),
         "Of the nearest and the farthest scatterer in wavelengths, for the "
         "[near field](antennas.md#the-near-field)",
-        label="Scatterers' distance",
-        unit="wavelengths",
+        label="Scatterers' distance (wavelengths)",
         converter=_frozen,
     )
     users: int = setting(
@@ -325,24 +313,21 @@ class ChannelKeys(Keyed):
         8.0,
         number(0, limits.DELAY),
         "Delays are uniform up to this, in samples",
-        label="Largest delay",
-        unit="samples",
+        label="Largest delay (samples)",
         models=("random",),
     )
     delay_spread: float | None = setting(
         None,
         number(1e-3),
         "Path power falls as exp(-delay / this)",
-        label="Delay spread",
-        unit="samples",
+        label="Delay spread (samples)",
         models=("random",),
     )
     rician_k_db: float | None = setting(
         None,
         number(-100, 100),
         "The first path is steady, with this power against the rest",
-        label="Rician factor",
-        unit="dB",
+        label="Rician factor (dB)",
         none_is_least=True,
         models=("random",),
     )
@@ -378,8 +363,7 @@ class ControlKeys(Policy):
         0.0,
         number(0, 10),
         "Deviation of θ and φ, in radians, in the paths that `optimize` or perfect CSI is given",
-        label="Angle error",
-        unit="rad",
+        label="Angle error (rad)",
         reach=Reach.EVERYWHERE,
     )
     gain_error: float = setting(
@@ -418,8 +402,7 @@ class ControlKeys(Policy):
         2,
         whole(0, 10**6),
         "Ticks from the last pilot of a decision to its effect",
-        label="Control latency",
-        unit="symbols",
+        label="Control latency (symbols)",
     )
 
 
@@ -427,11 +410,7 @@ class ControlKeys(Policy):
 class RunKeys(Keyed):
     prefix = "run."
     symbols: int = setting(
-        2000,
-        whole(1, 10**12),
-        "Every tick, pilots included",
-        label="Length of the run",
-        unit="symbols",
+        2000, whole(1, 10**12), "Every tick, pilots included", label="Length of the run (symbols)"
     )
     warmup: int = setting(0, whole(0), "Ticks at the start that are not scored")
     chunk: int | None = setting(
@@ -469,8 +448,7 @@ class ImpairmentKeys(Keyed):
         None,
         number(-40, 100),
         "Amplifier saturation above the mean power at the limit P",
-        label="Amplifier back-off",
-        unit="dB",
+        label="Amplifier back-off (dB)",
         reach=Reach.EVERYWHERE,
     )
     pa_smoothness: float = setting(
@@ -480,88 +458,73 @@ class ImpairmentKeys(Keyed):
         0.0,
         number(0, 1024),
         "Each user's is uniform within ± this, in samples",
-        label="Timing offset",
-        unit="samples",
+        label="Timing offset (samples)",
     )
     cfo: float = setting(
         0.0,
         number(0, 0.5),
         "Each user's CFO is uniform within ± this, in subcarrier spacings",
-        label="Carrier offset",
-        unit="subcarrier spacings",
+        label="Carrier offset (subcarrier spacings)",
     )
     phase_noise: float = setting(
         0.0,
         number(0, 1),
         "Each oscillator's linewidth, in subcarrier spacings",
-        label="Linewidth",
-        unit="subcarrier spacings",
+        label="Linewidth (subcarrier spacings)",
     )
     crystal_ppm: float = setting(
         0.0,
         number(0, 1000),
         "Each user's is uniform within ± this, and shifts its carrier and its sample clock",
-        label="Crystal error",
-        unit="ppm",
+        label="Crystal error (ppm)",
     )
     start_offset: float = setting(
         0.0,
         number(0, limits.START_OFFSET),
         "Samples that the receiver takes in before the first symbol",
-        label="Start offset",
-        unit="samples",
+        label="Start offset (samples)",
         reach=Reach.SIMULATION,
     )
     dc_offset_db: float | None = setting(
         None,
         number(-200, 100),
         "Its power against the received signal's, with all users at the limit",
-        label="DC offset",
-        unit="dB",
+        label="DC offset (dB)",
         none_is_least=True,
         reach=Reach.MODEL,
     )
     adc_bits: int | None = setting(
-        None,
-        whole(1, 24),
-        "On each of I and Q",
-        label="ADC resolution",
-        unit="bits",
-        reach=Reach.MODEL,
+        None, whole(1, 24), "On each of I and Q", label="ADC resolution (bits)", reach=Reach.MODEL
     )
     adc_headroom_db: float = setting(
         12.0,
         number(-40, 100),
         "Full scale above the rms of I or Q with all users at the limit",
-        label="ADC headroom",
-        unit="dB",
+        label="ADC headroom (dB)",
         reach=Reach.MODEL,
     )
     rx_gain_db: float = setting(
         0.0,
         number(-200, 200),
         "On signal and noise alike",
-        label="Receiver gain",
-        unit="dB",
+        label="Receiver gain (dB)",
         reach=Reach.SIMULATION,
     )
     doppler: float = same_as(Scattering, "doppler")
     speed_kmh: float | None = setting(
-        None, number(0, 1e5), "The users', in place of `doppler`", label="Speed", unit="km/h"
+        None, number(0, 1e5), "The users', in place of `doppler`", label="Speed (km/h)"
     )
     antenna_speed: float | None = setting(
         None,
         number(1e-9),
         "In wavelengths a symbol; none is instant",
-        label="Antenna speed",
-        unit="wavelengths/symbol",
+        label="Antenna speed (wavelengths/symbol)",
     )
     position_error: float = setting(
         0.0,
         number(0, limits.REGION),
         "Standard deviation on each axis after a move, in wavelengths",
-        label="Position error",
-        unit="wavelengths",
+        label="Position error (wavelengths)",
         reach=Reach.SIMULATION,
     )
     calibration_error: float = setting(
@@ -592,21 +555,19 @@ class RatedKeys(Keyed):
         number(0, 0.5),
         "The largest CFO that [the receiver is built for](radio.md#what-the-receiver-knows). "
         "Like the next three, it is by default what `impairments` states",
-        label="Rated carrier offset",
-        unit="subcarrier spacings",
+        label="Rated carrier offset (subcarrier spacings)",
     )
     crystal_ppm: float | None = setting(
-        None, number(0, 1000), "The crystals' tolerance", label="Rated crystal error", unit="ppm"
+        None, number(0, 1000), "The crystals' tolerance", label="Rated crystal error (ppm)"
     )
     start_offset: float | None = setting(
         None,
         number(0, limits.START_OFFSET),
         "The latest start that the frame search allows for, in samples",
-        label="Rated start offset",
-        unit="samples",
+        label="Rated start offset (samples)",
     )
     rx_gain_db: float | None = setting(
-        None, number(0, 200), "How far the gain may be off", label="Rated gain error", unit="dB"
+        None, number(0, 200), "How far the gain may be off", label="Rated gain error (dB)"
     )
 
 
@@ -621,8 +582,7 @@ class Keys(Keyed):
         _numbers(-100, 200),
         "P / σ² on each subcarrier; a list gives one a user",
         converter=_frozen,
-        label=r"$P/\sigma^2$",
-        unit="dB",
+        label=r"$P/\sigma^2$ (dB)",
     )
     weights: tuple[float, ...] | None = setting(
         None,

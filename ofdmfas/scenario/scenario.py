@@ -9,11 +9,8 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, suggest
-from ofdmfas.io.migrations import (
-    current_keys,
-    stored_keys,
-)
+from ofdmfas.errors import InputError, blaming, suggest
+from ofdmfas.io.migrations import current_keys, stored_keys
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.pilots import plan_for
 from ofdmfas.numerics.arrays import Real
@@ -62,10 +59,8 @@ class Scenario(Keys):
             section, _, name = key.rpartition(".")
             (fields.setdefault(section, {}) if section else fields)[name] = _understood(key, value)
         for section in fields.keys() & SECTIONS:
-            try:
+            with blaming(f"{section}."):
                 fields[section] = SECTIONS[section](**fields[section])
-            except InputError as error:
-                raise InputError(f"{section}.{error}") from None
         for key, value in own.items():
             keys = fields.get("impairments", ImpairmentKeys())
             stages = with_field(keys.stages or (), key.removeprefix(STAGE), value)

@@ -14,8 +14,6 @@ from ofdmfas.control.policy import Policy
 from ofdmfas.errors import InputError, ModelWarning, notify
 from ofdmfas.io.radio import AnyRadio, sends_bursts
 from ofdmfas.optimize import fpa
-from ofdmfas.optimize.registry import find_scheme
-from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.runtime import Block, Flowgraph, Spec
 from ofdmfas.runtime.block import tunables
 from ofdmfas.runtime.flowgraph import Node
@@ -133,10 +131,8 @@ def check_medium(scenario: Scenario, paths: PathsLike, radio: AnyRadio | None) -
         with noting_reads(None):
             keys = scenario.channel
             if paths is None and keys.model == "random":  # so many paths are large even to draw
-                span = int(
-                    keys.max_delay * scenario.ofdm.oversampling / 2
-                )  # of the delays, at least
-                taps = (keys.taps or SHARING_TAPS) + span
+                least_span = int(keys.max_delay * scenario.ofdm.oversampling / 2)
+                taps = (keys.taps or SHARING_TAPS) + least_span
                 limits.check_elements(paths=keys.users * keys.paths, taps=taps)
         return
     bursts, control = sends_bursts(radio), scenario.control
@@ -188,8 +184,9 @@ def wire(
         air = chain.through_the_air(**_drive(scenario), position_error=error)
     else:
         chain.add(air := _radio_link(scenario, radio))
-    if getattr(radio, "fixed", False):
-        truth = attrs.evolve(truth, scenario=_without_motors(scenario))
+    if getattr(radio, "fixed", False) and truth.moves:
+        notify("without radio.motors the antennas are fixed, so the scheme is fpa", ModelWarning)
+        truth = attrs.evolve(truth, scenario=scenario.replace(control={"scheme": "fpa"}))
     if reciprocal:
         receiver = _both_ways(fg, scenario, transmitter)
     else:
@@ -232,7 +229,7 @@ class _Chain:
 
     def add(self, *nodes: Node) -> None:
         self.flowgraph.connect(self.last, *nodes)
-        self.last = nodes[-1] if nodes else self.last
+        self.last = nodes[-1]
 
     def impair(self, *places: str) -> None:
         """At each place, the user's own come first."""
@@ -248,12 +245,9 @@ class _Chain:
 
     def through_the_air(self, **options: Any) -> Block:
         """Add the channel, which is returned, and all after it up to the receiver."""
-        truth = self.truth
-        taps = truth.scenario.channel.taps
-        self.add(
-            channel := blocks.FluidChannel(truth.channel, taps=taps, name="channel", **options)
-        )
-        self.add(*[blocks.Interferers(truth.interference)] if truth.interference else [])
+        truth, taps = self.truth, self.truth.scenario.channel.taps
+        channel = blocks.FluidChannel(truth.channel, taps=taps, name="channel", **options)
+        self.add(channel, *[blocks.Interferers(truth.interference)] if truth.interference else [])
         self.impair("antenna")
         self.add(blocks.Noise())
         self.impair("receiver")
@@ -280,14 +274,6 @@ def _radio_link(scenario: Scenario, radio: AnyRadio) -> Block:
     return blocks.RadioLink(radio, **options, paced=keys.paced)
 
 
-def _without_motors(scenario: Scenario) -> Scenario:
-    antennas, scheme = scenario.array.antennas, find_scheme(scenario.control.scheme)
-    if not aperture_of(scheme, scenario.region, antennas).can_move(antennas):
-        return scenario
-    notify("without radio.motors the antennas are fixed, so the scheme is fpa", ModelWarning)
-    return scenario.replace(control={"scheme": "fpa"})
-
-
 def _receiver(
     truth: Realization, received: Spec, *, perfect: bool, coherent: bool
 ) -> blocks.Receiver:
@@ -297,9 +283,9 @@ def _receiver(
         options = attrs.asdict(Policy.of(control), recurse=False)
     ratings = ratings_of(received)
     if coherent:
-        options |= {"limit": control.power} | (
-            {"hardware": control.hardware} if ratings.hardware else {}
-        )
+        options["limit"] = control.power
+    if coherent and ratings.hardware:
+        options["hardware"] = control.hardware
     options |= {"region": scenario.region, "weights": scenario.weights}
     options |= {"symbols": scenario.run.symbols, "warmup": scenario.run.warmup}
     if perfect:

@@ -60,7 +60,7 @@ class Info:
     """What is known of a setting besides its default and its range.
 
     meaning        its line in the manual
-    label, unit    for a figure's axis
+    label          for a figure's axis, with its unit
     reach          by default that of its section
     code           whether it may hold a part of the user's own
     none_is_least  whether none stands below its numbers, and not above, as no limit does
@@ -69,15 +69,10 @@ class Info:
 
     meaning: str
     label: str = ""
-    unit: str = ""
     reach: Reach | None = None
     code: bool = False
     none_is_least: bool = False
     models: tuple[str, ...] = ()
-
-    @property
-    def axis_label(self) -> str:
-        return f"{self.label} ({self.unit})" if self.unit else self.label
 
 
 def setting(default: Any, validator: Validator, meaning: str, **options: Any) -> Any:

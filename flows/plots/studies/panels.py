@@ -94,7 +94,7 @@ class Scale:
 
     def apply(self, axes: Axes, labels: Mapping[str, str]) -> None:
         name = "Scheme" if self.key == "scheme" else re.sub(r"^(scheme|hook|stage)\.", "", self.key)
-        axes.set_xlabel(typeset(labels.get(self.key, info_of(self.key).axis_label or name)))
+        axes.set_xlabel(typeset(labels.get(self.key, info_of(self.key).label or name)))
         if self.log:
             axes.set_xscale("log")
             axes.xaxis.set_minor_locator(NullLocator())
