@@ -18,7 +18,7 @@ theme:
 
 validation:
   omitted_files: warn
-  unrecognized_links: info
+  unrecognized_links: warn
   anchors: warn
 
 markdown_extensions:

@@ -39,24 +39,40 @@ MOST_CYCLES = 0.025  # of Doppler in a run, that users may take for their carrie
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class FluidChannel(Block):
-    """y[m](t) = sum_kl g[k, l] exp(j 2 pi (doppler[k, l] t - r[m] . u[k, l])) x[k](t - p[k, l]).
+    r"""Carries the users' samples over a multipath channel to M antennas that can move.
+
+    $$
+    y_m(t) = \sum_{k,l} g_{k,l} \, e^{j 2 \pi (f_{k,l} t - \mathbf{r}_m \cdot \mathbf{u}_{k,l})} \,
+    x_k(t - p_{k,l})
+    $$
 
     It filters samples, so a short prefix gives real interference, and a warning. The output
     ``positions`` tells where the antennas truly are; ticks on the way are tagged "moving".
 
-    paths           the plane waves of that equation, or any other ``Channel``
-    r               tunable: the commanded positions (M, 2), in wavelengths
-    variables       tunable: those of a ``Channel`` that declares some, by name. They change at
-                    once, and one that is not given stands in the middle
-    antennas        M, if a controller is to give the first r
-    taps            of each path's fractional-delay filter, whose span counts against the prefix;
-                    by default 16, or 12 where a filter at the users shares the prefix
-    speed           in wavelengths a tick; None is instant
-    switch_ticks    that a move takes instead, whatever its length
-    position_error  the standard deviation on each axis after each move, in wavelengths
-    advance         samples of the filter's own delay to take back, for a tick of lag; that moves
-                    the receiver's window later. By default, where no frame search or
-                    ``Downlink`` follows, as many as let the prefix hold the most
+    Args:
+        paths: The plane waves of that equation (gain g, Doppler f, direction u, delay p), or any
+            other ``Channel``.
+        r: The commanded positions (M, 2), in wavelengths. Tunable.
+        antennas: M, if a controller is to give the first r.
+        taps: The length of each path's fractional-delay filter, whose span counts against the
+            prefix; by default 16, or 12 where a filter at the users shares the prefix.
+        speed: The antennas' speed, in wavelengths a tick; None is instant.
+        switch_ticks: The ticks that a move takes instead, whatever its length.
+        position_error: The standard deviation on each axis after each move, in wavelengths.
+        advance: Samples of the filter's own delay to take back, for a tick of lag; that moves the
+            receiver's window later. By default, where no frame search or ``Downlink`` follows, as
+            many as let the prefix hold the most.
+        variables: The values of a ``Channel``'s variables, by name. Tunable. They change at once,
+            and one that is not given stands in the middle of its range.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology, blocks, random_paths, run_block
+        >>> channel = blocks.FluidChannel(random_paths(0), r=[[0, 0], [1, 0]])
+        >>> x = np.ones((3, 5, 160), complex)
+        >>> y, positions = run_block(channel, x, numerology=Numerology())
+        >>> y.shape, positions[0].tolist()
+        ((3, 2, 160), [[0.0, 0.0], [1.0, 0.0]])
     """
 
     paths: Channel = attrs.field(validator=a_channel, repr=False)
@@ -276,12 +292,21 @@ class Downlink(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Interferers(Block):
-    """Adds OFDM symbols of Gaussian values from each source, where the antennas truly stand.
+    """Adds interferers' OFDM symbols of Gaussian values, as the antennas receive them.
 
     They are in step with ours, and their delays are taken to fit the prefix. ``positions`` are
     by default those of the channel upstream.
 
-    interference  the sources' channel, and their power on each active subcarrier
+    Args:
+        interference: The sources' channel, and their power on each active subcarrier.
+
+    Example:
+        >>> from ofdmfas import Interference, blocks, flows, random_paths
+        >>> jammer = Interference(random_paths(1, users=1), power=100)
+        >>> loop = flows.build_loop({"control.scheme": "fpa"})
+        >>> loop.flowgraph.insert(blocks.Interferers(jammer), after=loop.channel)
+        >>> flows.run(loop, symbols=300).verdict
+        'passed'
     """
 
     interference: Interference = attrs.field(
@@ -334,9 +359,22 @@ class Interferers(Block):
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Noise(Block):
-    """y = x + CN(0, variance). The DFT is unitary, so that is each subcarrier's variance too.
+    r"""Adds white Gaussian noise.
 
-    variance  tunable; the estimator and the controller downstream read its first value
+    $$y = x + z, \quad z \sim \mathcal{CN}(0, \sigma^2)$$
+
+    The DFT is unitary, so each subcarrier has the same variance as a sample.
+
+    Args:
+        variance: The variance of a sample, linear. Tunable; the estimator and the controller
+            downstream read its first value.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import blocks, run_block
+        >>> y = run_block(blocks.Noise(4), np.zeros((1000, 1, 160), complex))
+        >>> round(float(y.var()), 1)
+        4.0
     """
 
     variance: float = tunable(default=1.0, validator=number(0))

@@ -104,16 +104,48 @@ class Controller(Block):
     ``clock_correction`` goes to the users' ``Crystal`` or the radio. After ticks tagged "unlocked"
     it acquires the users again.
 
-    power    the limit on |b|^2: one number, or one a user; by default the pilots' power
-    limit    "subcarrier", "total" for a limit on its mean over them, or a ``PowerLimit``
-    region   where the antennas may stand: a ``Region``, ``Ports`` or any ``Aperture``
-    sync     whether to synchronize; by default where the ratings need it, or frames are searched
-    rated    the ``rated`` keys as a dict, in place of the tolerances that the stream declares
-    symbols  how long the stream will be, so that sounding leaves time for data; else the run's
-    paths    the true channel, for perfect CSI; then no pilot is sent, and the input is not read
-    interference  likewise, with ``paths``
-    weights  tunable, (K,), if the users send their symbols times these; b is then pushed over them
-    factors  tunable, (K,), by which those symbols are wanted in the sum: 0 leaves a user out
+    Args:
+        power: The limit on |b|^2 against unit noise: one number, or one a user; by default the
+            pilots' power.
+        limit: "subcarrier", "total" for a limit on its mean over them, or a ``PowerLimit``.
+        region: Where the antennas may stand: a ``Region``, ``Ports`` or any ``Aperture``.
+        scheme: A scheme or a baseline by name, or a function like those.
+        effort: Scales the scheme's work.
+        travel_price: The MSE that a wavelength of travel must save.
+        layouts: How many layouts to sound, for K pilots each; by default 4 or 16 / M, and more
+            on a dense field.
+        refit: Whether to sound the chosen layout and refit b and w. False runs the scheme's own,
+            without tracking.
+        tracking: Whether to go on with pilots. False lets the first design stand.
+        pilot_share: The largest share of the ticks for tracking, and for sounding a dense field.
+        robust: Whether to minimize the MSE expected under the estimate's error.
+        hardware: "known" has b and w allow for the amplifiers, the ADCs and DC; or "ignored".
+        reference_antenna: Whether one antenna stays still in slow moves, as the phase reference.
+        guard: Whether to act when pilots contradict the prediction.
+        feedback_bits: The bits for each complex b on the control link; None is exact.
+        feedback_loss: The chance that a user misses a message.
+        feedback_rate: That link's bits a subcarrier and symbol, for its airtime.
+        sync: Whether to synchronize; by default where the ratings need it, or frames are searched.
+        rated: The ``rated`` keys as a dict, in place of the tolerances that the stream declares.
+        symbols: The ticks that the stream will last, so that sounding leaves time for data; by
+            default the run's.
+        paths: The true channel, for perfect CSI; then no pilot is sent, and the input is not read.
+        interference: The true interference, for perfect CSI, with ``paths``.
+        weights: (K,), if the users send their symbols times these; b is then pushed divided by
+            them. Tunable.
+        factors: (K,), by which those symbols are wanted in the sum; 0 leaves a user out. Tunable.
+
+    Example:
+        >>> from ofdmfas import Flowgraph, blocks, random_paths
+        >>> receiver = blocks.Receiver(controller=blocks.Controller(scheme="ula"))
+        >>> source, transmitter = blocks.SymbolSource(), blocks.Transmitter(power=10)
+        >>> channel, fg = blocks.FluidChannel(random_paths(7), antennas=2), Flowgraph()
+        >>> fg.connect(source, transmitter, channel, blocks.Noise(), receiver)
+        >>> fg.connect(source, receiver.reference)
+        >>> fg.control(receiver, transmitter, channel)
+        >>> _ = fg.run(200)
+        >>> receiver.controller.design.positions.tolist()
+        [[-0.25, 0.0], [0.25, 0.0]]
     """
 
     power: ArrayLike | None = None
@@ -280,7 +312,7 @@ class Controller(Block):
 
     @property
     def design(self) -> Design | None:
-        """The one in force. ``forecast`` has the error that is expected of it."""
+        """The design in force. ``forecast`` has the error that is expected of it."""
         return self.forecast.design if self.forecast else None
 
     @property
@@ -357,27 +389,33 @@ class Controller(Block):
 
 
 class Receiver(Hierarchy):
-    """All from the antennas' samples to the estimated sum, with the estimator and the controller.
+    """The whole receiving end: from the antennas' samples to the estimated sum, with its control.
 
     Connect the users' symbols to ``reference``, and close the loop with
     ``fg.control(receiver, transmitter, channel)``. Its parts are ``demodulator``, ``combiner``,
     ``aggregator``, ``estimator`` and ``controller``. Give any of them to replace it. After an
     ``Encoder`` of energies they are a ``PowerEstimator`` and an ``EnergyDetector``.
 
-    estimator  a block, or the ``Estimator``'s method
-    latency    ticks from the last pilot of a decision to its effect
-    options    the ``Controller``'s, the ``Estimator``'s and the ``Aggregator``'s keywords, such as
-               scheme, hardware and warmup. Each goes to all parts that have it
+    Args:
+        estimator: A block, or the ``Estimator``'s method.
+        controller: In place of the default ``Controller``.
+        demodulator: In place of the default ``Demodulator``.
+        combiner: In place of the default ``Combiner``.
+        aggregator: In place of the default ``Aggregator``.
+        latency: The ticks from the last pilot of a decision to its effect.
+        **options: The ``Controller``'s, the ``Estimator``'s and the ``Aggregator``'s keywords, such
+            as scheme, hardware and warmup. Each goes to all parts that have it.
 
-    >>> from ofdmfas import blocks, random_paths
-    >>> source, transmitter = blocks.SymbolSource(), blocks.Transmitter(power=10)
-    >>> channel, receiver = blocks.FluidChannel(random_paths(7), antennas=4), Receiver(scheme="fpa")
-    >>> fg = Flowgraph()
-    >>> fg.connect(source, transmitter, channel, blocks.Noise(), receiver)
-    >>> fg.connect(source, receiver.reference)
-    >>> fg.control(receiver, transmitter, channel)
-    >>> fg.run(200).symbols, receiver.measurement.mse < 0.5
-    (200, True)
+    Example:
+        >>> from ofdmfas import Flowgraph, blocks, random_paths
+        >>> source, transmitter = blocks.SymbolSource(), blocks.Transmitter(power=10)
+        >>> channel = blocks.FluidChannel(random_paths(7), antennas=4)
+        >>> fg, receiver = Flowgraph(), blocks.Receiver(scheme="fpa")
+        >>> fg.connect(source, transmitter, channel, blocks.Noise(), receiver)
+        >>> fg.connect(source, receiver.reference)
+        >>> fg.control(receiver, transmitter, channel)
+        >>> fg.run(200).symbols, receiver.measurement.mse < 0.5
+        (200, True)
     """
 
     def __init__(
@@ -427,5 +465,5 @@ class Receiver(Hierarchy):
 
     @property
     def measurement(self) -> Measurement:
-        """The aggregator's."""
+        """The MSE that its aggregator has measured so far."""
         return self.aggregator.measurement

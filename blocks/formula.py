@@ -36,7 +36,12 @@ from ofdmfas.validation.checks import number, per_user, whole
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Formula(Block):
-    """mean_n (sum_k |w_n^H h[n, :, k] b[k, n] - 1|^2 + noise |w_n|^2), and each impairment's term.
+    r"""Computes the analytical MSE tick by tick. Each impairment adds its term to the one below.
+
+    $$
+    \mathrm{mean}_n \left( \sum_k |\mathbf{w}_n^H \mathbf{h}_{n,k} \, b_{k,n} - 1|^2 + \sigma^2
+    |\mathbf{w}_n|^2 \right)
+    $$
 
     Add it with ``fg.connect(formula)``, and read ``prediction``. It finds the ``Aggregator``, and
     wires whatever of its inputs and tunables you have not. The channel, the noise and every term
@@ -52,10 +57,21 @@ class Formula(Block):
     Where a ``Responder`` sets b, the term "estimation" is the misalignment beyond that of users who
     know their own channel exactly.
 
-    channel  the one to follow, if the flowgraph has several
-    b, w     tunable, (K, N) and (N, M); by default the precoder's and the combiner's
-    warmup   ticks at the start that are not scored
-    noise_variance, timing_offset, gain  in place of those declared, for blocks that do not
+    Args:
+        channel: The channel block to follow, if the flowgraph has several.
+        b: The precoders (K, N); by default the precoder's. Tunable.
+        w: The combiners (N, M); by default the combiner's. Tunable.
+        noise_variance: In place of the variance that blocks declare, for those that do not.
+        timing_offset: Likewise for the users' timing, in samples of 1 / bandwidth.
+        gain: Likewise for the receiver's gain, as an amplitude.
+        warmup: The ticks at the start that are not scored.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> loop = flows.build_loop({"control.scheme": "fpa"})
+        >>> _ = loop.flowgraph.run(200)
+        >>> flows.check(loop.aggregator.measurement, loop.formula.prediction)
+        True
     """
 
     channel: FluidChannel | None = attrs.field(default=None, repr=False)

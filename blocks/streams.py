@@ -6,12 +6,11 @@ from typing import Any, TypeVar
 
 import attrs
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ofdmfas.dsp.framing import bulk_delay
 from ofdmfas.errors import InputError, WiringError, suggest
 from ofdmfas.model import Numerology
-from ofdmfas.numerics.arrays import Array, Mask
+from ofdmfas.numerics.arrays import Array, DTypeLike, Mask
 from ofdmfas.runtime import Block, Flowgraph, Spec
 from ofdmfas.runtime.block import input_ports, is_running, output_ports
 from ofdmfas.runtime.tags import Tags

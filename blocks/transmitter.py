@@ -32,9 +32,17 @@ from ofdmfas.validation.checks import non_negative_per_user, one_of, whole
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Precoder(Block):
-    """d[k, n] = b[k, n] c[k, n].
+    r"""Multiplies each user's symbols by its precoder on each subcarrier.
 
-    b  tunable, (K, N)
+    $$d_{k,n} = b_{k,n} \, c_{k,n}$$
+
+    Args:
+        b: The precoders (K, N), as amplitudes against unit noise. Tunable.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.Precoder([[2, 3]]), [[[1j, 1j]]]).imag.tolist()
+        [[[2.0, 3.0]]]
     """
 
     b: Complex | None = tunable("user subcarrier", repr=False)
@@ -53,17 +61,25 @@ class Precoder(Block):
 class PilotInserter(Block):
     """Passes data, or replaces it by pilots or silence, and tags ticks "data" or "pilot".
 
-    power  of the pilots on each subcarrier: one number, or one a user. The estimator and the
-           controller downstream read it from the stream.
-    plan   "tdm": on tick t, user t mod K alone sends. "coded": all do, for K times the energy.
-           "shifted": all do, under cyclic shifts, so that one tick is enough on a wide band.
-           By default they are coded, or shifted on a wide band, or TDM for a ``PowerEstimator``
-    mode   tunable: "data", "pilot", "idle", "listen" or "downlink", which are idle and tagged so,
-           or "reply"
-    reply  tunable, (K, N), from a ``Responder``: what is sent on ticks of that mode and tag
-    sync   tunable: while idle, send the "opening" or a "preamble", counted from the update
-    frame  without a controller: send the opening first, then a preamble and a round of pilots
-           every so many ticks, a multiple of K
+    Args:
+        power: The pilots' power on each subcarrier, against unit noise: one number, or one a user.
+            The estimator and the controller downstream read it from the stream.
+        plan: "tdm": on tick t, user t mod K alone sends. "coded": all do, for K times the energy.
+            "shifted": all do, under cyclic shifts, so that one tick is enough on a wide band. By
+            default they are coded, or shifted on a wide band, or TDM for a ``PowerEstimator``.
+        mode: "data", "pilot" or "idle"; "listen" or "downlink", which are idle and tagged so; or
+            "reply", which sends the tunable ``reply`` (K, N) that a ``Responder`` sets. Tunable.
+        sync: While idle, send the "opening" or a "preamble", counted from the update. Tunable.
+        frame: Without a controller: send the opening first, then a preamble and a round of pilots
+            every so many ticks, a multiple of K.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology, blocks, run_block
+        >>> inserter = blocks.PilotInserter(power=4, plan="tdm", mode="pilot")
+        >>> sent = run_block(inserter, np.zeros((2, 2, 64), complex), numerology=Numerology())
+        >>> abs(sent[:, :, 0]).round().tolist()  # the users take turns
+        [[2.0, 0.0], [0.0, 2.0]]
     """
 
     power: ArrayLike
@@ -149,10 +165,19 @@ _preamble = functools.lru_cache(maxsize=8)(Preamble)
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
 class Modulator(Block):
-    """x[i] = sum_n d[n] exp(j 2 pi n i / F) / sqrt(F) for i from -CP to F - 1.
+    r"""Modulates OFDM: takes the unitary inverse DFT, and puts the cyclic prefix before it.
+
+    $$x_i = \frac{1}{\sqrt{F}} \sum_n d_n \, e^{j 2 \pi n i / F}$$
 
     F is N times the oversampling. Both come from the stream's numerology, like the prefix and
     the window, over which each symbol fades in while the one before it fades out.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import Numerology, blocks, run_block
+        >>> d = np.ones((3, 5, 64), complex)
+        >>> run_block(blocks.Modulator(), d, numerology=Numerology()).shape
+        (3, 5, 160)
     """
 
     heavy = True
@@ -180,12 +205,23 @@ class Modulator(Block):
 
 
 class Transmitter(Hierarchy):
-    """A ``Precoder``, a ``PilotInserter`` and a ``Modulator``: the users' symbols in, samples out.
+    """The whole sending end: a ``Precoder``, a ``PilotInserter`` and a ``Modulator``.
 
     Its parts are ``precoder``, ``pilots`` and ``modulator``. Give any of them to replace it.
 
-    power    each user's limit P against unit noise: one number, or one a user
-    options  the ``PilotInserter``'s, such as plan and frame
+    Args:
+        power: Each user's limit P against unit noise: one number, or one a user.
+        precoder: In place of the default ``Precoder``.
+        pilots: In place of the default ``PilotInserter``.
+        modulator: In place of the default ``Modulator``.
+        **options: The keywords of the ``PilotInserter``, such as plan and frame.
+
+    Example:
+        >>> import numpy as np
+        >>> from ofdmfas import blocks, chain, run_block
+        >>> transmitter = blocks.Transmitter(precoder=blocks.Precoder(np.ones((5, 64))))
+        >>> run_block(chain(blocks.SymbolSource(), transmitter), symbols=3).shape
+        (3, 5, 160)
     """
 
     def __init__(

@@ -87,10 +87,24 @@ def numbers_text(values: Any, form: str = ".1f") -> str:
 
 
 def check(measurement: Measurement, prediction: Prediction) -> bool:
-    """Whether measured and analytical MSE agree within 4 standard errors.
+    """Tell whether the measured and the analytical MSE agree within 4 standard errors.
 
     The delay filter's bias is allowed for, with its sign, and so is the stated error of terms
     that are approximations. A large one of either fails the check.
+
+    Args:
+        measurement: An ``Aggregator``'s.
+        prediction: A ``Formula``'s, over the same ticks.
+
+    Returns:
+        True if they agree.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> loop = flows.build_loop({"control.scheme": "fpa"})
+        >>> _ = loop.flowgraph.run(200)
+        >>> flows.check(loop.aggregator.measurement, loop.formula.prediction)
+        True
     """
     check_kind("measurement", measurement, Measurement, "aggregator.measurement")
     check_kind("prediction", prediction, Prediction, "formula.prediction")
@@ -144,11 +158,11 @@ class Outcome(Summary):
 
     @property
     def verdict(self) -> str:
-        """Of the MSE check: "passed", "failed" or "not enforced"."""
+        """The outcome of the MSE check: "passed", "failed" or "not enforced"."""
         return "not enforced" if self.caveats else "passed" if self.comparison.agrees else "failed"
 
     def as_dict(self) -> dict[str, Any]:
-        """All of it, ready for JSON."""
+        """Return the whole result as a dict, ready for JSON."""
         found = {"verdict": self.verdict, "usable": self.usable, "caveats": list(self.caveats)}
         return {
             "format_version": FORMAT_VERSION,
@@ -164,26 +178,42 @@ class Outcome(Summary):
 
 @attrs.frozen(eq=False, kw_only=True)
 class Result(Outcome):
-    """A finished run. ``print`` it for a summary.
+    """A finished run. ``print`` it for a summary; a notebook shows that with its picture.
 
-    scenario  None for a flowgraph that was wired by hand
-    problem   the true channel and the constraints; like ``design``, None if no block tells them
-    scheme    that of the controller and its CSI, in words
-    symbols   how many ticks it ran
-    design    the last one in force
-    ticks     how many were tagged "data", "pilot", "downlink", "moving" and "listening", or
-              served "sync"
-    baseline  the comparison with fixed antennas, if one was made
-    travel    the wavelengths that the antennas went, all together
-    sounding  the ``estimate`` on which the last layout was chosen, its ``tick`` and ``positions``
-    solution  what the scheme found on it
-    papr_db   that 1% of the last symbols sent exceed; ``aclr_db`` is their leakage ratio
-    simulated  false through a radio, where ``problem`` and ``prediction`` go by the estimate
-    refitted  whether the loop fitted b and w to its latest CSI, in place of the scheme's own
-    events    what the guard did and the radio met: each has a ``tick``, a ``kind`` and a ``cause``
-    status    the controller's last ``state``, its ``ticks`` in each, and any ``interference``
-    radio     whether it ended ``locked``, the ``peak`` sent, each antenna's level, and so on
-    feedback  the control link's ``messages``, those ``lost``, their ``symbols`` and ``mse``
+    Attributes:
+        scenario: The keys; None for a flowgraph that was wired by hand.
+        problem: The true channel and the limits; like ``design``, None if no block tells them.
+        design: The last design in force.
+        scheme: The controller's scheme and its CSI, in words.
+        symbols: The number of ticks that it ran.
+        measurement: The MSE as measured.
+        prediction: The analytical MSE.
+        ticks: How many were tagged "data", "pilot", "downlink", "moving" and "listening", or served
+            "sync".
+        baseline: The comparison with fixed antennas, if one was made.
+        seconds: The time that it took.
+        travel: The wavelengths that the antennas went, all together.
+        sounding: The ``estimate`` on which the last layout was chosen, its ``tick`` and
+            ``positions``.
+        solution: What the scheme found on that estimate.
+        papr_db: The PAPR in dB that 1% of the last symbols sent exceed.
+        aclr_db: Their adjacent-channel leakage ratio, in dB.
+        simulated: False through a radio, where ``problem`` and ``prediction`` go by the estimate.
+        refitted: Whether the loop fitted b and w to its latest CSI, in place of the scheme's own.
+        events: What the guard did and the radio met: each has a ``tick``, a ``kind`` and a
+            ``cause``.
+        status: The controller's last ``state``, its ``ticks`` in each, and any ``interference``.
+        radio: Whether it ended ``locked``, the ``peak`` sent, each antenna's level, and so on.
+        feedback: The control link's ``messages``, those ``lost``, their ``symbols`` and ``mse``.
+        caveats: Why the formula need not apply. With any, the check is not enforced.
+        warnings: All that the call warned of.
+        usable: False where the answer is about as bad as sending nothing, whatever the verdict.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> result = flows.run({"control.scheme": "fpa"}, symbols=200)
+        >>> result.verdict, result.usable, round(result.mse / result.mse_analytical, 1)
+        ('passed', True, 1.0)
     """
 
     _headline = ("scheme", "mse", "mse_analytical", "verdict", "usable")
@@ -212,7 +242,7 @@ class Result(Outcome):
 
     @property
     def mse(self) -> float:
-        """As measured."""
+        """The MSE as measured on the waveform."""
         return self.measurement.mse
 
     @property
@@ -221,12 +251,12 @@ class Result(Outcome):
 
     @property
     def standard_error(self) -> float:
-        """Of the measured MSE."""
+        """The standard error of the measured MSE."""
         return self.measurement.standard_error
 
     @property
     def mse_analytical(self) -> float:
-        """By the formula."""
+        """The analytical MSE, with each impairment's term."""
         return self.prediction.mse
 
     @property
@@ -255,7 +285,7 @@ class Result(Outcome):
         return radio_rows(self.radio) + ([("link", snr)] if snr else []) if self.radio else []
 
     def as_dict(self) -> dict[str, Any]:
-        """All of it, ready for JSON."""
+        """Return the whole result as a dict, ready for JSON."""
         measured, predicted, baseline = self.measurement, self.prediction, self.baseline
         problem, scenario = self.problem, self.scenario
         others = problem and problem.noise_covariance

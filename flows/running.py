@@ -63,22 +63,35 @@ def run(
 ) -> Result:
     """Run a scenario's closed loop, or any flowgraph with an ``Aggregator``, and check its MSE.
 
-    A flowgraph gets a ``Formula`` if it has none, and is itself left as it is. It runs for
-    ``symbols`` ticks: by default until a source ends, or 2,000 if none does. For a scenario,
-    ``symbols`` and ``seed`` stand for its keys, ``paths`` (or their file) replace its channel, and
-    a ``radio`` the channel and the noise. Only a simulated scenario has a fixed-antenna baseline.
+    A flowgraph gets a ``Formula`` if it has none, and is itself left as it is. Only a simulated
+    scenario has a fixed-antenna baseline. If the live window is closed, the result is that of the
+    symbols so far. After Ctrl-C that result is written too, and is the ``result`` of the
+    ``KeyboardInterrupt``.
 
-    With ``out``, that folder gets the capture, result.json, the pictures and a report.
-    ``capture`` gives its datatype, scale, description, author, hardware, start_time, layout and own
-    keys, and with ``transmitted`` the users' samples are recorded too. False leaves it out.
+    Args:
+        scenario: A ``Scenario``, a dict of its keys or a TOML file; or a ``Loop`` or ``Flowgraph``.
+        symbols: The ticks (OFDM symbols) to run. By default a scenario's ``run.symbols``; a
+            flowgraph runs until a source ends, or for 2,000 if none does.
+        seed: The seed of all random draws; by default the scenario's.
+        paths: A channel, a channel model, or a file of paths, in place of the scenario's channel.
+        radio: A ``Radio`` or ``BurstRadio``, in place of the channel and the noise.
+        out: A folder for the capture, result.json, the pictures and a report.
+        capture: A dict of the capture's datatype, scale, description, author, hardware, start_time,
+            layout and own keys. With ``transmitted`` the users' samples are recorded too. False
+            leaves the capture out.
+        overwrite: Whether existing files may be replaced.
+        progress: Whether to show a progress bar.
+        live: True shows the run in a notebook, or in a window that stays open afterwards. A
+            function is handed each frame.
 
-    ``live`` shows the run in a window or a notebook, or hands each frame to a function. The
-    window stays open afterwards. If it is closed early, the result is that of the symbols so far.
-    After Ctrl-C that result is written too, and is the ``result`` of the ``KeyboardInterrupt``.
+    Returns:
+        The result.
 
-    >>> result = run({"snr_db": 20, "control.scheme": "mm"}, symbols=500)
-    >>> result.verdict, result.baseline.gain_db > 0
-    ('passed', True)
+    Example:
+        >>> from ofdmfas.flows import run
+        >>> result = run({"snr_db": 20, "control.scheme": "mm"}, symbols=500)
+        >>> result.verdict, result.baseline.gain_db > 0
+        ('passed', True)
     """
     if capture and out is None:
         raise InputError("a capture is written only into a folder; give out (--out)")

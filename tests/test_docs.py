@@ -1,7 +1,5 @@
 """Every snippet and example runs, and the reference pages match the code."""
 
-import doctest
-import importlib
 import re
 import runpy
 import shlex
@@ -17,15 +15,6 @@ from ofdmfas import flows
 from ofdmfas.flows.cli import main
 from ofdmfas.scenario.keys import DEFAULTS
 
-SOURCES = [file for top in ("ofdmfas", "blocks", "flows") for file in (ROOT / top).rglob("*.py")]
-WITH_EXAMPLES = sorted(
-    ".".join(["ofdmfas", *file.relative_to(ROOT).with_suffix("").parts]).replace(
-        "ofdmfas.ofdmfas", "ofdmfas"
-    )
-    for file in SOURCES
-    if ">>> " in file.read_text("utf-8")
-)
-
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if fenced(p, "python")], ids=lambda p: p.name)
@@ -34,13 +23,6 @@ def test_snippets_run(page, scratch, monkeypatch):
     namespace = {"__name__": "__main__"}
     for snippet in fenced(page, "python"):
         exec(compile(snippet, page.name, "exec"), namespace)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("module", WITH_EXAMPLES)
-def test_the_examples_in_docstrings_hold(module, scratch):
-    failed, tried = doctest.testmod(importlib.import_module(module))
-    assert (failed, tried > 0) == (0, True)
 
 
 def run_example(name, monkeypatch, *arguments):

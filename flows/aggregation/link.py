@@ -217,7 +217,7 @@ def aggregate(
         error_rate: The share of exact answers that may be wrong.
         out: An array to fill with the estimate, or a .npy or .csv file to write it to.
         overwrite: Whether existing files may be replaced.
-        progress: Whether to show a progress bar on a terminal.
+        progress: Whether to show a progress bar.
 
     Returns:
         The estimate beside the exact answer, with its errors and its airtime.

@@ -99,7 +99,7 @@ class Aggregation(Outcome):
 
     @property
     def filter_gap(self) -> float:
-        """How much of that the channel's finite delay filter accounts for."""
+        """How much of ``gap`` the channel's finite delay filter accounts for."""
         return self.comparison.filter_bias / self.comparison.standard_error
 
     @property
@@ -113,7 +113,7 @@ class Aggregation(Outcome):
         return self.comparison.count_gap
 
     def as_dict(self) -> dict[str, Any]:
-        """All of it, ready for JSON. A figure too large for a float is None."""
+        """Return it as a dict, ready for JSON. A figure too large for a float is None."""
         own = [name for name in attrs.fields_dict(Aggregation) if name not in NOT_FIGURES]
         names = [*own, "gap", "filter_gap", "allowed_gap", "wrong_gap"]
         fields = {name: _plain(getattr(self, name)) for name in names}

@@ -11,6 +11,7 @@ from typing import Any, Self, TypeAlias
 
 import attrs
 import numpy as np
+from typing_extensions import TypeAliasType
 
 from ofdmfas.errors import InputError, suggest
 from ofdmfas.flows.studies.trial import BOUNDS, Curve, Measures
@@ -29,8 +30,8 @@ PARTS = ("scheme", "hook")
 GIVEN_BY_THE_RUN = ("problem", "start", "effort", "rng", "loop")
 
 
-SchemeLike: TypeAlias = str | Callable[..., Any]
-Metric: TypeAlias = Callable[[Any], float | None]
+SchemeLike = TypeAliasType("SchemeLike", str | Callable[..., Any])
+Metric = TypeAliasType("Metric", Callable[[Any], float | None])
 Axes: TypeAlias = Mapping[str, tuple[Any, ...]]
 
 METHODS = ("formula", "waveform")
@@ -42,7 +43,7 @@ MOST_METRICS = 64
 COLUMNS = ["varied", "value", "method", "scheme", "trial", "trials", "failed", "failed_checks"]
 COLUMNS += [*Measures._fields, "error", "release", "seconds", "travel"]
 
-StudyPaths: TypeAlias = PathsLike | Sequence[Channel | PathLike]
+StudyPaths = TypeAliasType("StudyPaths", PathsLike | Sequence[Channel | PathLike])
 
 
 class _Usual(int):

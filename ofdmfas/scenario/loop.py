@@ -19,14 +19,32 @@ Air = blocks.FluidChannel | blocks.RadioLink | blocks.BurstLink
 
 @attrs.frozen(eq=False, kw_only=True)
 class Loop(Brief):
-    """A flowgraph, ready to run or to tap, with the blocks most often wanted.
+    """A scenario's flowgraph, ready to run or to tap, with the blocks most often wanted.
 
-    ``transmitted`` and ``received`` are the blocks whose outputs go into the channel and into
-    the demodulator. ``reference`` has the source's symbols, lagging as the received ones do. The
-    others are in ``flowgraph.blocks``. Through a radio, ``channel`` is its link, and ``formula``
-    is None. Of a graph wired by hand, ``scenario`` and ``problem`` are None, and so is any block
-    that it lacks. On a reciprocal link a ``coordinator`` takes the place of the ``controller``.
-    ``warnings`` are those that building it gave.
+    The other blocks are in ``flowgraph.blocks``. Of a graph wired by hand, any block that it lacks
+    is None.
+
+    Attributes:
+        flowgraph: The whole graph.
+        source: The source of the users' symbols.
+        reference: The block with the source's symbols, lagging as the received ones do.
+        aggregator: The block that measures the MSE.
+        transmitted: The block whose output goes into the channel.
+        channel: The channel; through a radio, its link.
+        received: The block whose output goes into the demodulator.
+        controller: The block that decides b, w and the positions.
+        formula: The block that computes the analytical MSE; None through a radio.
+        scenario: The keys; None for a graph wired by hand.
+        problem: The true channel and the limits; None for a graph wired by hand.
+        warnings: Those that building it gave.
+        coordinator: The block that takes the controller's place on a reciprocal link.
+
+    Example:
+        >>> from ofdmfas import blocks, flows
+        >>> loop = flows.build_loop({"control.scheme": "fpa"})
+        >>> loop.flowgraph.insert(blocks.ReceiverGain(6), after=loop.received)
+        >>> flows.run(loop, symbols=200).verdict
+        'passed'
     """
 
     flowgraph: Flowgraph
@@ -75,7 +93,7 @@ class Loop(Brief):
 
     @property
     def health(self) -> Health | None:
-        """That of its radio, once it has started."""
+        """Its radio's lock, level and faults, once it has started."""
         return None if isinstance(self.channel, blocks.FluidChannel | None) else self.channel.health
 
     @property

@@ -89,16 +89,26 @@ def build_loop(
     source: Block | None = None,
     radio: AnyRadio | None = None,
 ) -> Loop:
-    """Wire source to aggregator, with the scenario's impairments and its controller.
+    """Wire a scenario's flowgraph, with its impairments and its controller, and do not run it.
 
-    ``paths`` (or their file) replaces the scenario's channel, and ``radio`` both that and the
-    noise. ``source`` replaces the random symbols; the formula then uses those that it really sends.
+    Args:
+        scenario: A ``Scenario``, a dict of its keys, or a TOML file; None for the defaults.
+        paths: A channel, a channel model, or a file of paths, in place of the scenario's channel.
+        source: A block in place of the random symbols. The formula then uses those that it really
+            sends.
+        radio: A ``Radio`` or ``BurstRadio``, in place of the channel and the noise.
 
-    >>> loop = build_loop({"control.scheme": "fpa", "impairments.adc_bits": 8})
-    >>> loop.flowgraph.connect(loop.received, probe := blocks.Probe(10))
-    >>> _ = loop.flowgraph.run(100)
-    >>> probe.data.shape, loop.flowgraph.blocks["quantizer"].bits
-    ((10, 4, 160), 8)
+    Returns:
+        The flowgraph with its main blocks.
+
+    Example:
+        >>> from ofdmfas import blocks
+        >>> from ofdmfas.flows import build_loop
+        >>> loop = build_loop({"control.scheme": "fpa", "impairments.adc_bits": 8})
+        >>> loop.flowgraph.connect(loop.received, probe := blocks.Probe(10))
+        >>> _ = loop.flowgraph.run(100)
+        >>> probe.data.shape, loop.flowgraph.blocks["quantizer"].bits
+        ((10, 4, 160), 8)
     """
     return draw_and_build(as_scenario(scenario), paths, source, radio)[0]
 

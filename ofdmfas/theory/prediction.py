@@ -20,12 +20,23 @@ from ofdmfas.theory.signal import UNKNOWN, SymbolStatistics, levels_of
 
 @attrs.frozen(eq=False)
 class Prediction(Brief):
-    """The analytical MSE over ``symbols`` ticks.
+    """The analytical MSE of a run, by cause, in units of one symbol's power.
 
-    misalignment, noise  by the linear model, which knows of no distortion
-    filter_bias          by how much the simulator's finite delay filters shift the MSE
-    terms                the whole of it by cause
-    errors               by how much each term that is an approximation may be off
+    Attributes:
+        symbols: The number of ticks that it covers.
+        misalignment: The error from users that arrive with a gain other than 1, by the linear
+            model.
+        noise: The error from the noise, by the linear model, which knows of no distortion.
+        filter_bias: By how much the simulator's finite delay filters shift the MSE.
+        by_subcarrier: The MSE of each subcarrier, (N,), in FFT order.
+        history: The MSE over time, in bins of ticks.
+        terms: The whole MSE, by cause.
+        errors: By how much each term that is an approximation may be off.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> sorted(flows.run({"control.scheme": "fpa"}, symbols=100).prediction.terms)
+        ['misalignment', 'noise']
     """
 
     symbols: int
@@ -39,12 +50,12 @@ class Prediction(Brief):
 
     @property
     def mse(self) -> float:
-        """All terms together."""
+        """The analytical MSE, with all terms."""
         return sum(self.terms.values())
 
     @property
     def mse_linear(self) -> float:
-        """By the linear model alone."""
+        """The analytical MSE by the linear model alone, without distortion."""
         return self.misalignment + self.noise
 
     def with_term(self, cause: str, part: float, *, counted: bool = True) -> "Prediction":
