@@ -61,7 +61,7 @@ def sweep(parser: ArgumentParser) -> None:
         metavar="STUDY",
         help="a study's TOML file, or one of paper-snr, paper-users, region-size, antenna-count, "
         "pilot-budget, impairments, channel-models, array-physics, jammer, modems, port-outage, "
-        "yang-2020, travel-price",
+        "yang-2020, travel-price, many-users",
     )
     add_set(parser)
     add_allow_code(parser)
