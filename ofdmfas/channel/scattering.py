@@ -170,7 +170,7 @@ class CDL(Scattering):
 
     Args:
         profile: "a" to "e".
-        delay_spread_ns: The RMS delay spread of the CDL and isotropic models.
+        delay_spread_ns: The RMS delay spread, in nanoseconds.
         doppler: The largest Doppler shift of a path, in subcarrier spacings.
 
     Example:
@@ -239,7 +239,7 @@ class Isotropic(Scattering):
     inside the prefix. Doppler shifts are uniform, as in scattering from all sides at the user too.
 
     Args:
-        delay_spread_ns: The RMS delay spread of the CDL and isotropic models.
+        delay_spread_ns: The RMS delay spread, in nanoseconds.
         doppler: The largest Doppler shift of a path, in subcarrier spacings.
 
     Example:

@@ -42,7 +42,7 @@ class Policy(Keyed):
     layouts: int | None = setting(
         None,
         whole(1, 256),
-        "Visited while sounding, K pilots each; by default 4 or 16 / M, and more of a dense field",
+        "Layouts to sound, K pilots each; by default 4 or 16 / M, and more of a dense field",
         label="Sounding layouts (pilots per user)",
     )
     refit: bool = setting(
@@ -77,7 +77,7 @@ class Policy(Keyed):
     feedback_bits: int | None = setting(
         None,
         whole(1, 32),
-        "For each complex b on the [control link](bench.md#the-control-link); none is exact",
+        "Bits for each complex b on the [control link](bench.md#the-control-link); none is exact",
         label="Feedback bits a subcarrier",
     )
     feedback_loss: float = setting(

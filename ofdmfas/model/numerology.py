@@ -29,12 +29,12 @@ class Numerology:
     ``cp``, like every delay, is in samples of 1 / bandwidth, whatever the oversampling.
 
     Args:
-        subcarriers: N.
+        subcarriers: The number of subcarriers N.
         cp: Cyclic prefix, in samples of 1 / bandwidth.
         oversampling: Samples to each 1 / bandwidth, for the sake of the delay filter.
         guard: Empty subcarriers at each of the two band edges.
-        bandwidth_hz: Converts seconds to samples.
-        carrier_hz: Converts metres to wavelengths.
+        bandwidth_hz: The width of the N subcarriers together, in Hz.
+        carrier_hz: The carrier frequency, in Hz, which sets the wavelength.
         nulls: Signed numbers of further subcarriers that stay empty, such as ``[0]``.
         window: Samples of raised-cosine overlap between symbols, which the prefix must spare.
 
@@ -59,10 +59,10 @@ class Numerology:
     )
     guard: int = setting(0, whole(0), "Empty subcarriers at each of the two band edges")
     bandwidth_hz: float = setting(
-        20e6, number(1, 1e12), "Converts seconds to samples", label="Bandwidth (Hz)"
+        20e6, number(1, 1e12), "The width of the N subcarriers together", label="Bandwidth (Hz)"
     )
     carrier_hz: float = setting(
-        2.4e9, number(1, 1e12), "Converts metres to wavelengths", label="Carrier frequency (Hz)"
+        2.4e9, number(1, 1e12), "The carrier frequency", label="Carrier frequency (Hz)"
     )
     nulls: tuple[int, ...] | None = setting(
         None,

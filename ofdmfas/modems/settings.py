@@ -60,7 +60,7 @@ class AggregateKeys(Keyed):
     bits: int | None = setting(
         None,
         whole(1, 32),
-        "Of the digital modem's values and of a quantile, by default 8; 2^bits bins, by default 16",
+        "The bits of a digital value or a quantile, by default 8; 2^bits bins, by default 16",
         label="Bits a value",
     )
     range: tuple[float, float] | None = setting(
@@ -70,12 +70,12 @@ class AggregateKeys(Keyed):
         converter=_as_range,
     )
     error_rate: float = setting(
-        1e-4, number(1e-15, 0.5), "Of digital sums, quantiles and counts", label="Stated error rate"
+        1e-4, number(1e-15, 0.5), "Share of exact results that may err", label="Stated error rate"
     )
     repeats: int | None = setting(
         None,
         whole(1, MOST_REPEATS),
-        "Of each value; by default as many as make a count exact, or "
+        "Sendings of each value; by default as many as make a count exact, or "
         "[a sum of use](aggregation.md#repeats)",
         label="Repeats",
     )

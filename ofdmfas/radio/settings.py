@@ -40,14 +40,14 @@ class RadioKeys(Keyed):
     burst_ticks: int = setting(256, whole(1, 2**16), "The most ticks in a burst")
     settle_s: float = setting(0.0, number(0, 1), "The guard time at a burst's start, in seconds")
     tx_gain_db: float | None = setting(
-        None, number(-200, 200), "Of a [SoapySDR](bench.md#devices) device, like all below"
+        None, number(-200, 200), "The transmit gain of a [SoapySDR](bench.md#devices) device"
     )
-    rx_gain_db: float | None = setting(None, number(-200, 200), "None leaves the driver's")
-    tx_antenna: Any = setting(None, kind(str, "a name"), "The port, such as `TX/RX`")
-    rx_antenna: Any = setting(None, kind(str, "a name"), "Such as `RX2`")
-    stream_args: Any = setting(None, kind(str, "text"), "Such as `meta=meta,buffers=64`")
-    clock_source: Any = setting(None, kind(str, "a name"), "Such as `external`")
-    time_source: Any = setting(None, kind(str, "a name"), "Such as `external`, for a shared PPS")
+    rx_gain_db: float | None = setting(None, number(-200, 200), "Its receive gain")
+    tx_antenna: Any = setting(None, kind(str, "a name"), "Its transmit port, such as `TX/RX`")
+    rx_antenna: Any = setting(None, kind(str, "a name"), "Its receive port, such as `RX2`")
+    stream_args: Any = setting(None, kind(str, "text"), "Stream arguments, such as `meta=meta`")
+    clock_source: Any = setting(None, kind(str, "a name"), "Its reference, such as `external`")
+    time_source: Any = setting(None, kind(str, "a name"), "Time reference: `external` for a PPS")
     motors: Any = setting(
         None,
         lambda *_: None,

@@ -62,12 +62,12 @@ class LinkKeys(Keyed):
     tx_power_dbm: float | None = setting(
         None,
         number(-100, 100),
-        "Each user's, over all active subcarriers; with the next it "
+        "Each user's power, over all active subcarriers; with the next it "
         "[replaces](deployments.md#real-units) `snr_db`",
         label="Transmit power (dBm)",
     )
     noise_figure_db: float | None = setting(
-        None, number(0, 100), "The receiver's, at 290 K", label="Noise figure (dB)"
+        None, number(0, 100), "The receiver's noise figure, at 290 K", label="Noise figure (dB)"
     )
     cell_radius_m: float | None = setting(
         None,
@@ -79,7 +79,7 @@ class LinkKeys(Keyed):
         3.0, number(1, 8), "Beyond the first metre, which is free space", label="Path loss exponent"
     )
     shadowing_db: float = setting(
-        0.0, number(0, 30), "The deviation of that loss", label="Shadowing (dB)"
+        0.0, number(0, 30), "The path loss's standard deviation", label="Shadowing (dB)"
     )
     downlink_db: float = setting(
         20.0,
@@ -182,7 +182,7 @@ def _a_region(keys: Any, field: Any, value: Any) -> None:
 @attrs.frozen(kw_only=True)
 class ArrayKeys(Keyed):
     prefix = "array."
-    antennas: int = setting(4, whole(1, limits.ANTENNAS), "M", label="Antennas $M$")
+    antennas: int = setting(4, whole(1, limits.ANTENNAS), "The array's M", label="Antennas $M$")
     region: float | tuple[float, float] | Aperture = setting(
         3.0,
         _a_region,
@@ -205,7 +205,7 @@ class ArrayKeys(Keyed):
         label="Ports a side",
     )
     switch_ticks: int = setting(
-        1, whole(0, 10**6), "That a change of ports takes", reach=Reach.LOOP
+        1, whole(0, 10**6), "The ticks that a change of ports takes", reach=Reach.LOOP
     )
     coupling: str | Callable[..., Any] | None = setting(
         None,
@@ -259,7 +259,7 @@ class ChannelKeys(Keyed):
     lifetime: float | None = setting(
         None,
         number(10),
-        "Of each path or cluster, before it [gives way](estimation.md#paths-that-come-and-go)",
+        "The symbols a path lives before it [gives way](estimation.md#paths-that-come-and-go)",
         label="Lifetime of a path (symbols)",
         reach=Reach.SIMULATION,
         models=MODELS,
@@ -274,7 +274,7 @@ class ChannelKeys(Keyed):
     pattern: str | Callable[..., Any] = setting(
         "isotropic",
         function_or("isotropic", *PATTERNS),
-        "Of each antenna: `3gpp`, or [a table's file or your function](antennas.md#patterns)",
+        "The element's: `3gpp`, or [a table's file or your function](antennas.md#patterns)",
         converter=_as_pattern,
         label="Element pattern",
         code=True,
@@ -289,7 +289,7 @@ class ChannelKeys(Keyed):
     distance: float | tuple[float, float] | None = setting(
         None,
         _numbers(1e-3, 1e15, 2),
-        "Of the nearest and the farthest scatterer in wavelengths, for the "
+        "The nearest and the farthest scatterer, in wavelengths, for the "
         "[near field](antennas.md#the-near-field)",
         label="Scatterers' distance (wavelengths)",
         converter=_frozen,
@@ -297,7 +297,7 @@ class ChannelKeys(Keyed):
     users: int = setting(
         5,
         whole(1, limits.USERS),
-        "K; a path file overrides it",
+        "The users, K; a path file overrides it",
         label="Users $K$",
         reach=Reach.EVERYWHERE,
         models=MODELS,
@@ -305,7 +305,7 @@ class ChannelKeys(Keyed):
     paths: int = setting(
         4,
         whole(1, limits.PATHS),
-        "L, of the `random` model, like the next three keys",
+        "Paths a user, L; this and the next three keys are for `random`",
         label="Paths per user $L$",
         models=("random",),
     )
@@ -337,7 +337,7 @@ class ChannelKeys(Keyed):
     taps: int | None = setting(
         None,
         whole(1, limits.FILTER_TAPS),
-        "Of the delay filter: 16, or 12 where a timing offset or a crystal shares the prefix",
+        "The delay filter's length: 16, or 12 where a timing offset or a crystal shares the prefix",
     )
 
 
@@ -410,7 +410,7 @@ class ControlKeys(Policy):
 class RunKeys(Keyed):
     prefix = "run."
     symbols: int = setting(
-        2000, whole(1, 10**12), "Every tick, pilots included", label="Length of the run (symbols)"
+        2000, whole(1, 10**12), "The ticks to run, with pilots", label="Length of the run (symbols)"
     )
     warmup: int = setting(0, whole(0), "Ticks at the start that are not scored")
     chunk: int | None = setting(
@@ -452,12 +452,12 @@ class ImpairmentKeys(Keyed):
         reach=Reach.EVERYWHERE,
     )
     pa_smoothness: float = setting(
-        2.0, number(0.1, 100), "Rapp's p", label="Smoothness $p$", reach=Reach.EVERYWHERE
+        2.0, number(0.1, 100), "Rapp's exponent p", label="Smoothness $p$", reach=Reach.EVERYWHERE
     )
     timing_offset: float = setting(
         0.0,
         number(0, 1024),
-        "Each user's is uniform within ± this, in samples",
+        "Each user's delay is uniform within ± this, in samples",
         label="Timing offset (samples)",
     )
     cfo: float = setting(
@@ -475,7 +475,7 @@ class ImpairmentKeys(Keyed):
     crystal_ppm: float = setting(
         0.0,
         number(0, 1000),
-        "Each user's is uniform within ± this, and shifts its carrier and its sample clock",
+        "Each user's error is uniform within ± this, and shifts its carrier and its sample clock",
         label="Crystal error (ppm)",
     )
     start_offset: float = setting(
@@ -488,13 +488,13 @@ class ImpairmentKeys(Keyed):
     dc_offset_db: float | None = setting(
         None,
         number(-200, 100),
-        "Its power against the received signal's, with all users at the limit",
+        "The DC's power against the received signal's, with all users at the limit",
         label="DC offset (dB)",
         none_is_least=True,
         reach=Reach.MODEL,
     )
     adc_bits: int | None = setting(
-        None, whole(1, 24), "On each of I and Q", label="ADC resolution (bits)", reach=Reach.MODEL
+        None, whole(1, 24), "Bits on I and on Q", label="ADC resolution (bits)", reach=Reach.MODEL
     )
     adc_headroom_db: float = setting(
         12.0,
@@ -506,13 +506,13 @@ class ImpairmentKeys(Keyed):
     rx_gain_db: float = setting(
         0.0,
         number(-200, 200),
-        "On signal and noise alike",
+        "The receiver's gain, on signal and noise alike",
         label="Receiver gain (dB)",
         reach=Reach.SIMULATION,
     )
     doppler: float = same_as(Scattering, "doppler")
     speed_kmh: float | None = setting(
-        None, number(0, 1e5), "The users', in place of `doppler`", label="Speed (km/h)"
+        None, number(0, 1e5), "The users' speed, in place of `doppler`", label="Speed (km/h)"
     )
     antenna_speed: float | None = setting(
         None,

@@ -55,7 +55,7 @@ class Reading(Keyed):
     users: tuple[int | str, ...] | None = setting(
         None,
         _label,
-        "Those to take, in this order, as the file names them: `[3, 7]` or `10-19`",
+        "The users to take, in this order, as the file names them: `[3, 7]` or `10-19`",
         converter=_labels,
     )
     step: int | None = setting(None, whole(0), "The time step, counted from 0")
