@@ -69,15 +69,8 @@ class _Link(Block):
         level = self.level_dbfs
         gain = 1.0 if level is None else float(np.sqrt(10 ** (level / 10) / strongest))
         self.health = Health(gain, grid, self.antennas)
-        self._carrier = self._make_carrier(
-            radio=self.radio,
-            health=self.health,
-            preamble=Preamble(len(power), grid),
-            power=power,
-            antennas=self.antennas,
-            dtype=spec.dtype,
-            max_delay=self.max_delay,
-        )
+        link = Preamble(len(power), grid), power, self.antennas, spec.dtype, self.max_delay
+        self._carrier = self._make_carrier(self.radio, self.health, *link)
         self._positioner = Positioner(ratings_of(spec).drive, 0.0, self.rng)
         self._commanded: Real | None = None
         self._positions: Real = np.zeros((self.antennas, 2))
@@ -116,7 +109,7 @@ class _Link(Block):
     def _received(self, spec: Spec) -> Spec:
         raise NotImplementedError
 
-    def _make_carrier(self, **common: Any) -> Carrier:
+    def _make_carrier(self, *common: Any) -> Carrier:
         raise NotImplementedError
 
     def _send(self, x: Complex) -> None:
@@ -212,8 +205,9 @@ class RadioLink(_Link):
             spec = spec.declare(antenna_speed=self.speed, switch_ticks=self.switch_ticks)
         return with_ratings(spec, slips=True, untimed=self._reports)
 
-    def _make_carrier(self, **common: Any) -> Carrier:
-        self._streaming = Streaming(**common, paced=self.paced)
+    def _make_carrier(self, *common: Any) -> Carrier:
+        common = *common, self.paced
+        self._streaming = Streaming(*common)
         self._streaming.end = self.horizon or self._streaming.end
         return self._streaming
 
@@ -261,7 +255,8 @@ class BurstLink(_Link):
     def _received(self, spec: Spec) -> Spec:
         return with_ratings(framed(spec, 0).declare(framed=False), bursts=True, untimed=True)
 
-    def _make_carrier(self, **common: Any) -> Carrier:
+    def _make_carrier(self, *common: Any) -> Carrier:
         drive = Drive(self.speed, self.switch_ticks)
         guard = round(self.settle_s * self.specs["input"].numerology.sample_rate)
-        return Bursts(**common, lead=self.lead, longest=self.burst_ticks, guard=guard, drive=drive)
+        common = *common, self.lead, self.burst_ticks, guard, drive
+        return Bursts(*common)

@@ -131,9 +131,8 @@ class LiveView(Block):
 
         rate = self.specs["samples"].sample_rate if "samples" in self.specs else None
         self._screen, self._buffer = open_screen(self.show), DisplayBuffer()
-        region = self.region
+        region, positions = self.region, self.specs.get("positions")
         if not isinstance(region, Region | None):
-            positions = self.specs.get("positions")
             region = None if positions is None else frame_of(region, positions.shape[0])
         lines = 3 if any(ratings_of(spec).radio for spec in self.specs.values()) else 1
         self._board = Board(self._screen.figure, self.specs, rate, region, lines)

@@ -92,7 +92,7 @@ def _figures(result: Result) -> list[tuple[str, str, str]]:
     figures.append(("Symbols with data", f"{result.data_share:.1%}", counts))
     if status := result.status:
         spent = ", ".join(f"{count:,} {state}" for state, count in status.ticks.items())
-        figures.append(("Controller", str(status), spent))
+        figures.append(("Controller at the end", str(status), f"symbols: {spent}"))
     return figures
 
 

@@ -196,10 +196,8 @@ class Board:
 
 
 def open_screen(show: Callable[[Figure], Any] | None) -> "Screen":
-    if show:
-        return Screen(show)
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return Screen(_cell()) if hasattr(shell, "kernel") else Window()
+    return Screen(show or _cell()) if show or hasattr(shell, "kernel") else Window()
 
 
 class Screen:

@@ -123,13 +123,13 @@ class Bench:
         y = fft.ifft(np.einsum("mkn,kn->mn", h, sent))[:, :count]
         noise = np.sqrt(10 ** (-1.5 - self.snr_db / 10) * 128 / 53)
         y += noise * oracles.gaussian(rng, *y.shape)
-        tone = np.exp(2j * np.pi * fixed["spur"] * (at + np.arange(count)))
-        y += noise * 10 ** (self.spur_db / 20) * fixed["spurs"] * tone
         if rng.random() < self.wifi:
             hit = np.roll(t < self.wifi_span * count / RATE, rng.integers(count))
             y += 10 * noise * oracles.gaussian(rng, len(y), 1) * oracles.gaussian(rng, count) * hit
         boxes = np.exp(2j * np.pi * rng.random(len(y)) * self.box_phases)
         y *= boxes[np.arange(len(y)) // 2, None] * 10 ** (self.gain_db * rng.uniform(-1, 1) / 20)
+        tone = np.exp(2j * np.pi * fixed["spur"] * (at + np.arange(count)))
+        y += noise * 10 ** (self.spur_db / 20) * fixed["spurs"] * tone
         y = 0.2 * (y + 10 ** (self.image_db / 20) * y.conj()) / self.full_scale
         parts = [np.rint(2048 * part).clip(-2048, 2047) / 2048 for part in (y.real, y.imag)]
         return parts[self.swapped] + 1j * parts[not self.swapped]

@@ -13,6 +13,7 @@ from statistics import median, median_low
 
 import attrs
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from ofdmfas.dsp.delay_filter import Resampler
 from ofdmfas.dsp.detection import Detector
@@ -36,6 +37,7 @@ QUIET, SHORTEST = 2, 16  # ticks: of silence at a burst's end, and to which burs
 SPARE = 8  # ticks beyond the guard time, for settling that is too slight for a probe to show
 PROBE = 160  # ticks of training in a row, that show how long the device takes to settle
 TONE = 50  # times the noise in a bin of its spectrum, from which one is heard
+SPURS, LOBE = 4, 6  # that are cancelled; bins to each side of a tone that count as its own
 MOST_SKEW = 2**22  # samples between the users' clocks
 
 
@@ -119,7 +121,7 @@ class Bursts(Carrier):
         self._rng = np.random.default_rng(0)
         self._reference = Reference(grid, self._users, antennas)
         self._oscillators: list[Oscillator] = []  # each user's, and last the one that they share
-        self._received: list[tuple[Complex, Real, Mask]] = []
+        self._received: list[Received] = []
         self._misses: deque[Real] = deque(maxlen=256)  # of each burst's two rounds
         self._noises: deque[Real] = deque(maxlen=16)  # as they came, and at the usual gain
         self._ticks = self._hits = 0  # carried; bursts in a row that interference spoilt
@@ -142,14 +144,13 @@ class Bursts(Carrier):
         while len(x):
             self._health.tick = self._ticks
             y, start = self._carry(x)
-            skipped = np.full(len(y), start - self._ticks * self._size)
-            self._received.append((y, skipped, np.full(len(y), not self._health.locked)))
+            marks = start - self._ticks * self._size, not self._health.locked, False
+            self._received.append(Received(y, *(np.full(len(y), mark) for mark in marks)))
             self._ticks, x = self._ticks + len(y), x[len(y) :]
 
     def take(self, tick: int, stop: int) -> Received:
-        samples, skipped, unlocked = map(np.concatenate, zip(*self._received, strict=True))
-        self._received = []
-        return Received(samples, skipped, unlocked, np.zeros(len(samples), bool))
+        pieces, self._received = self._received, []
+        return Received(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def _carry(self, x: Complex) -> tuple[Complex, int]:
         """The first of those ticks as heard, and the device's sample at which they start."""
@@ -169,7 +170,6 @@ class Bursts(Carrier):
             health.turnaround = self._sender.turnaround
             health.phase_error = math.sqrt(max(median(m[0] for m in self._misses or [[0]]), 0))
             health.offsets = self._predicted(start)[:, 1, 1] * self._grid.fft_size / (2 * np.pi)
-            health.meter(y[:, users * self._size : (users + len(data)) * self._size])
             return self._corrected(y, fit, len(data)), start + users * self._size
         return np.zeros((len(x), self._antennas, self._size), self._dtype), self._sender.earliest
 
@@ -245,12 +245,24 @@ class Bursts(Carrier):
             ticks[guard + users :][: len(data)] = data
         y, at = self._sender.send(lambda at: self._undoing(ticks, at), length * size)
         start = self._extent(at, length)[0] + guard * size
-        y = y[:, start : start + (length - guard) * size]
+        if data is not None:
+            self._health.meter(y[:, start + users * size :][:, : len(data) * size])
+        y = self._without_spurs(y)[:, start : start + (length - guard) * size]
         heard = y.reshape(len(y), -1, size).swapaxes(0, 1)
         symbols = self._demodulate(heard[np.r_[slots[-len(rounds) :].ravel(), -QUIET:0]].copy())
         h = symbols[:-QUIET].reshape(len(rounds), users, len(y), -1)
         noise = (abs(symbols[-QUIET:]) ** 2).mean(0)
         return y, at + start, h / values[-len(rounds) :, :, None], noise
+
+    def _without_spurs(self, y: Complex) -> Complex:
+        """Cancel the tones that acquisition found, by a fit in which quiet ticks count most."""
+        for frequency, power in self._spurs:
+            wave = np.exp(2j * np.pi * frequency * np.arange(y.shape[1]))
+            loudness = (abs(y) ** 2).sum(0).reshape(-1, self._size).mean(1).repeat(self._size)
+            size = np.average(y * wave.conj(), 1, 1 / (loudness + power))
+            if 0.1 < (abs(size) ** 2).sum() / power < 10:  # or it has gone
+                y = y - np.outer(size, wave)
+        return y
 
     def _predicted(self, times: Real | float) -> Real:
         """(..., K, 2, 2): each user's offset at the array, and its slope."""
@@ -313,9 +325,9 @@ class Bursts(Carrier):
         first, health = not self._oscillators, self._health
         for _ in range(OPENINGS):
             found = [self._range(user) or self._range(user) for user in range(self._users)]
-            if not any(found) and not first:
-                return False
             if not any(found):
+                if not first:
+                    return False
                 raise InputError(
                     f"no signal: no user's preamble was found within {self._max_delay:,} samples "
                     "of its place; check the connections and the gains, or raise radio.max_delay"
@@ -380,7 +392,7 @@ class Bursts(Carrier):
     def _turn(self, power: Real, samples: int) -> float | None:
         """A user's CFO in radians a sample, however large, from two tones if both are heard.
 
-        Each tone is sought against the other's spectrum, which has the same spurs.
+        What both their spectra hold are the spurs.
         """
         grid, spectra, found = self._grid, [], []
         tones = np.array([1, -2]) / (12 * grid.oversampling)  # in cycles a sample
@@ -388,14 +400,24 @@ class Bursts(Carrier):
         for tone in tones:
             x = (level * np.exp(2j * np.pi * tone * np.arange(samples))).astype(self._dtype)
             spectra.append((abs(np.fft.fft(self._hear(x)[0] * np.hanning(samples))) ** 2).sum(0))
+        both = np.minimum(*spectra)
+        peaks = both * (both == maximum_filter1d(both, 2 * LOBE, mode="wrap"))
+        strongest = np.argsort(-peaks)[:SPURS]
+        self._spurs = [_line(both, n) for n in strongest if peaks[n] > TONE * np.median(both)]
         for own, other in (spectra, spectra[::-1]):
             if (rise := own / (other + np.median(own) + 1e-300)).max() < TONE:
                 return None
-            near = rise.argmax() - samples * (2 * rise.argmax() > samples) + np.arange(-6, 7)
-            found.append(np.average(near, weights=own[near]) / samples)
+            found.append(_line(own, int(rise.argmax()))[0])
         if np.ptp(found + tones) < 0.1 / grid.fft_size:
             raise InputError(
                 "the spectrum comes back mirrored, so the radio swaps I and Q; swap them back, "
                 "or conjugate the samples"
             )
         return float(2 * np.pi * (found - tones).mean())
+
+
+def _line(spectrum: Real, peak: int) -> tuple[float, float]:
+    """The frequency, in cycles a sample, and the power of a tone in a spectrum by Hann's window."""
+    size, near = len(spectrum), peak + np.arange(-LOBE, LOBE + 1)
+    lobe = spectrum.take(near, mode="wrap")
+    return (np.average(near, weights=lobe) / size + 0.5) % 1 - 0.5, lobe.sum() / size**2 / (3 / 8)

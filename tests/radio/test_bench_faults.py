@@ -42,7 +42,7 @@ def test_a_fit_finds_each_antennas_gain_phase_and_delay_and_the_users_difference
 
 
 def test_all_that_receivers_do_from_burst_to_burst_is_mended_at_once():
-    result = run(box_phases=True, gain_db=4, jitter=1, spur_db=-4)
+    result = run(box_phases=True, gain_db=4, jitter=1, spur_db=6)
     assert (result.mse, result.warnings) == (pytest.approx(clean(), rel=0.15), ())
 
 

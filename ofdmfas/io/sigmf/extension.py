@@ -23,6 +23,8 @@ from ofdmfas.runtime import Spec
 from ofdmfas.runtime.tags import Levels
 from ofdmfas.validation.checks import check_number, check_whole, finite_array
 
+LEVELS = {"noise_variance": "ofdmfas:noise_variance", "power": "ofdmfas:pilot_power"}
+MEND = "mend it, or take it out"
 LABELS = {"pilot": "sounding"}  # other tags are their own labels
 DISTANCES = np.arange(513) / 32  # wavelengths, at which a user's impedance is stored
 
@@ -69,14 +71,11 @@ def spec_fields(spec: Spec) -> dict[str, Any]:
     fields["ofdmfas:delay"] = spec.delay
     if "pilot_plan" in spec.metadata:
         fields["ofdmfas:pilot_plan"] = stored_name(str(spec.metadata["pilot_plan"]))
-    if "noise_variance" in spec.metadata:
-        fields["ofdmfas:noise_variance"] = float(spec.metadata["noise_variance"])
-    if "power" in spec.metadata:
-        fields["ofdmfas:pilot_power"] = np.asarray(spec.metadata["power"], float).tolist()
+    for name in LEVELS.keys() & spec.metadata:
+        fields[LEVELS[name]] = np.asarray(spec.metadata[name], float).tolist()
     if numerology:
-        fields["ofdmfas:numerology"] = attrs.asdict(
-            numerology, filter=lambda f, v: f.name in FIRST_FIELDS or bool(v)
-        )
+        stated = attrs.asdict(numerology).items()
+        fields["ofdmfas:numerology"] = {k: v for k, v in stated if v or k in FIRST_FIELDS}
     return fields
 
 
@@ -84,14 +83,12 @@ def read_spec(fields: Mapping[str, Any]) -> Spec | None:
     """The recorded spec without its type and rate, or None in another tool's capture."""
     if "ofdmfas:axes" not in fields:
         return None
-    try:
+    with refusing("ofdmfas:axes or ofdmfas:numerology is damaged", MEND, TypeError, KeyError):
         axes = {str(axis["name"]): axis["size"] for axis in fields["ofdmfas:axes"]}
         grid = fields.get("ofdmfas:numerology")
         # Fields newer than the capture had their defaults, and a later minor version may add more.
         known = () if grid is None else FIRST_FIELDS | (attrs.fields_dict(Numerology).keys() & grid)
         numerology = None if grid is None else Numerology(**{key: grid[key] for key in known})
-    except (TypeError, KeyError) as error:
-        raise InputError(f"ofdmfas:axes or ofdmfas:numerology is damaged ({error!r})") from None
     for name, size in axes.items():
         check_whole(f"the size of {name} in ofdmfas:axes", size, 1)
     delay = fields.get("ofdmfas:delay", 0)
@@ -164,15 +161,13 @@ def read_coupling(fields: Mapping[str, Any]) -> Coupling | None:
     """A built-in one by name, and a user's from its table, which ends in no coupling."""
     if (stored := fields.get("ofdmfas:coupling")) is None:
         return None
-    try:
+    with refusing("ofdmfas:coupling is damaged, or of a later release", MEND, *MALFORMED):
         if "distance" not in stored:
             return Coupling(IMPEDANCES[stored["model"]])
         at, real, imaginary = (
             finite_array(name, stored[name]) for name in ("distance", "resistance", "reactance")
         )
         return Coupling(functools.partial(np.interp, xp=at, fp=real + 1j * imaginary, right=0))
-    except (TypeError, KeyError, ValueError) as error:
-        raise InputError(f"ofdmfas:coupling is damaged, or of a later release ({error})") from None
 
 
 @attrs.define

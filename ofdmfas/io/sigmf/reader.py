@@ -255,10 +255,10 @@ class Recording:
 
     def sums(self, start: int = 0, count: int | None = None) -> Complex:
         """The true sums (count, N) of the ticks from ``start`` on."""
-        side = self.side_file("sums")
+        side, count = self.side_file("sums"), self._ticks if count is None else count
         check_whole("start", start, 0, self._ticks)
-        check_whole("count", 0 if count is None else count, 0)
-        ticks = self._ticks - start if count is None else min(count, self._ticks - start)
+        check_whole("count", count, 0)
+        ticks = min(count, self._ticks - start)
         limits.check_elements(ticks=ticks, subcarriers=side.row.size)
         return side.read(start, ticks)
 

@@ -315,9 +315,8 @@ class CaptureWriter:
             "ofdmfas:finished": finished,
         }
         if names.members:
-            axes = list(self._spec.axes)[:-1]
-            numbers = np.unravel_index(index, self._spec.shape[:-1] or 1)
-            place = {axis: int(number) for axis, number in zip(axes, numbers, strict=False)}
+            numbers = map(int, np.unravel_index(index, self._spec.shape[:-1] or 1))
+            place = dict(zip(list(self._spec.axes)[:-1], numbers, strict=False))
             which = ", ".join(f"{axis} {number}" for axis, number in place.items())
             said = "; ".join(filter(None, [fields.get("core:description"), which]))
             fields |= {"core:collection": names.stem, "core:description": said}

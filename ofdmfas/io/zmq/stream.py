@@ -23,7 +23,6 @@ from ofdmfas.validation.checks import number, whole
 
 MAGIC, VERSION = 0x5FF0, 1
 _HEADER = struct.Struct("<HBQQ")  # magic, version, the first item's offset, the number of tags
-_OFFSET = struct.Struct("<Q")
 
 # The first byte of a serialized PMT, GNU Radio's type for tags. All that follows is big-endian.
 _SYMBOL, _DOUBLE, _COMPLEX, _VECTOR, _UNIFORM, _TUPLE = 2, 4, 5, 8, 10, 12
@@ -59,10 +58,8 @@ class Frame(NamedTuple):
 
 def pack_header(offset: int, tags: Sequence[Tag]) -> bytes:
     """For tags with a number, text or a vector as their value, and text as their source."""
-    packed = [_HEADER.pack(MAGIC, VERSION, offset, len(tags))]
-    for tag in tags:
-        packed += [_OFFSET.pack(tag.offset), *map(_pmt, (tag.key, tag.value, tag.source))]
-    return b"".join(packed)
+    packed = (struct.pack("<Q", at) + b"".join(map(_pmt, parts)) for at, *parts in tags)
+    return _HEADER.pack(MAGIC, VERSION, offset, len(tags)) + b"".join(packed)
 
 
 def _pmt(value: Any) -> bytes:
@@ -98,10 +95,8 @@ def unpack(message: bytes) -> Frame:
         )
     cursor = _Cursor(message, _HEADER.size)
     with refusing("a tag is damaged", mend, *MALFORMED, IndexError, struct.error):
-        tags = [
-            Tag(cursor.number("<Q"), str(cursor.pmt()), cursor.pmt(), cursor.pmt())
-            for _ in range(count)
-        ]
+        pmt = cursor.pmt
+        tags = [Tag(cursor.number("<Q"), str(pmt()), pmt(), pmt()) for _ in range(count)]
     return Frame(offset, tags, message[cursor.position :])
 
 
