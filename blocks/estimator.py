@@ -185,9 +185,8 @@ class Estimator(Block):
             self._forget()
             usable[: lost[-1] + 1] = False
         silent = tags["silent"] & (self._processor is None)
-        for index in np.flatnonzero(
-            (tags["pilot"] | tags[RANGING] | tags["listen"] | silent) & usable
-        ):
+        wanted = tags["pilot"] | tags[RANGING] | tags["listen"] | silent
+        for index in np.flatnonzero(wanted & usable):
             received = y[index].astype(complex)
             if not np.isfinite(received).all():
                 raise NotFiniteError
@@ -212,11 +211,8 @@ class Estimator(Block):
 
     def close(self) -> None:
         if self.ticks_done and self.estimate is None and not self._collected and not self._silences:
-            notify(
-                f"the estimator found no pilots in {self.ticks_done:,} ticks: none is tagged "
-                "'pilot'",
-                ResultWarning,
-            )
+            heard = f"the estimator found no pilots in {self.ticks_done:,} ticks"
+            notify(f"{heard}: none is tagged 'pilot'", ResultWarning)
 
     def _note_silence(self, skipped: int) -> None:
         """One that is short beside the time so far is bridged by the frequencies found in that."""

@@ -9,7 +9,7 @@ from scipy.special import diric
 
 from ofdmfas.blocks.streams import each_user, numerology_of
 from ofdmfas.dsp.delay_filter import Resampler, delay_filter
-from ofdmfas.dsp.fir import FirBank
+from ofdmfas.dsp.fft import FirBank
 from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.model.synchronization import ClockCorrection

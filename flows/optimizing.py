@@ -3,6 +3,7 @@
 from typing import Any
 
 import attrs
+from numpy.random import Generator
 
 from ofdmfas.errors import InputError, ModelWarning, ResultWarning, notify
 from ofdmfas.flows.diagnosis import near_nothing, under_the_noise
@@ -12,7 +13,7 @@ from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize import Solution, bounds, solve
 from ofdmfas.optimize.bounds import BOXES, BUDGET, Relaxation, why_unbounded
 from ofdmfas.optimize.registry import find_scheme, is_own_scheme
-from ofdmfas.optimize.scheme import OWN_MSE, OWN_TRANSCEIVERS, PLANE_WAVES, Scheme, mse_of, stated
+from ofdmfas.optimize.scheme import OWN_MSE, OWN_TRANSCEIVERS, PLANE_WAVES, mse_of, stated
 from ofdmfas.optimize.transceivers.backoff import Backoff
 from ofdmfas.optimize.transceivers.fitting import with_guards
 from ofdmfas.output.display import Rows
@@ -145,22 +146,12 @@ def solution_of(truth: Realization, boxes: int = BOXES) -> Solution:
     true, scheme = truth.problem, find_scheme(control.scheme)
     known = attrs.evolve(true, paths=truth.known_channel())
     solution = solve(known, scheme, effort=control.effort, rng=rng)
-    design, reason = solution.design, why_no_bound(truth)
     with one_blas_thread():
-        if reason:
-            solution = attrs.evolve(solution, no_bound_reason=reason)
-        else:
-            relaxation = Relaxation(true, design.positions)
-            if not (bound := relaxation.proof(design)):
-                if _seeks_the_best_transceivers(scheme) and not truth.has_csi_error:
-                    design = relaxation.improved(design, rng)
-                bound = relaxation.tightened(design, round(boxes * min(control.effort, 1)))
-            solution = _with_design(attrs.evolve(solution, lower_bound=bound), design, true)
+        solution = _bounded(solution, truth, round(boxes * min(control.effort, 1)), rng)
+        design = solution.design
         if not stated(scheme, OWN_MSE):
-            impaired = switched_on(truth.scenario, HARDWARE) and not stated(
-                scheme, OWN_TRANSCEIVERS
-            )
-            if impaired and control.hardware == "known":
+            minded = switched_on(truth.scenario, HARDWARE) and not stated(scheme, OWN_TRANSCEIVERS)
+            if minded and control.hardware == "known":
                 design = _backed_off(truth, known, design)
             if budget := _budget(truth, design):
                 return _with_terms(attrs.evolve(solution, design=design), true, budget)
@@ -169,18 +160,22 @@ def solution_of(truth: Realization, boxes: int = BOXES) -> Solution:
     return solution
 
 
-def _seeks_the_best_transceivers(scheme: Scheme) -> bool:
-    """A user's scheme and the paper's are reported as they end."""
-    theirs = is_own_scheme(scheme) or stated(scheme, OWN_TRANSCEIVERS)
-    return not (theirs or stated(scheme, PLANE_WAVES))
-
-
-def _with_design(solution: Solution, design: Design, problem: Problem) -> Solution:
-    if design is solution.design:
-        return solution
-    trace = solution.trace.copy()
-    trace[-1, 1] = mse = problem.mse(design)
-    return attrs.evolve(solution, design=design, mse=mse, trace=trace)
+def _bounded(solution: Solution, truth: Realization, boxes: int, rng: Generator) -> Solution:
+    """With its lower bound, and with any better b and w that the relaxation leads to."""
+    if reason := why_no_bound(truth):
+        return attrs.evolve(solution, no_bound_reason=reason)
+    design, scheme = solution.design, find_scheme(truth.scenario.control.scheme)
+    relaxation = Relaxation(truth.problem, design.positions)
+    if bound := relaxation.proof(design):
+        return attrs.evolve(solution, lower_bound=bound)
+    # A user's scheme and the paper's are reported as they end.
+    final = is_own_scheme(scheme) or stated(scheme, OWN_TRANSCEIVERS) or stated(scheme, PLANE_WAVES)
+    design = design if final or truth.has_csi_error else relaxation.improved(design, rng)
+    if design is not solution.design:
+        trace = solution.trace.copy()
+        trace[-1, 1] = mse = truth.problem.mse(design)
+        solution = attrs.evolve(solution, design=design, mse=mse, trace=trace)
+    return attrs.evolve(solution, lower_bound=relaxation.tightened(design, boxes))
 
 
 def _backed_off(truth: Realization, known: Problem, design: Design) -> Design:
@@ -205,8 +200,7 @@ def _budget(truth: Realization, design: Design) -> Prediction | None:
         symbols = SymbolStatistics.of_kind(scenario.run.source)
         return predict(chain_by_formula(truth), design, symbols, truth.problem.weights)
     except InputError as error:
-        message = f"the MSE leaves out the hardware and the prefix, since {error}"
-        notify(message, ModelWarning)
+        notify(f"the MSE leaves out the hardware and the prefix, since {error}", ModelWarning)
         return None
 
 

@@ -19,7 +19,7 @@ from ofdmfas.control.planner import CoherentForecast
 from ofdmfas.control.policy import Policy
 from ofdmfas.control.reciprocal import OPENING
 from ofdmfas.control.sounding import shortest_opening
-from ofdmfas.dsp.peaks import aclr_db, papr_db
+from ofdmfas.dsp.measurement import aclr_db, papr_db
 from ofdmfas.errors import InputError, ResultWarning, quietly
 from ofdmfas.flows.diagnosis import diagnose, events_of, radio_faults, shorter_way
 from ofdmfas.flows.result import Baseline, Result, compare, numbers_text, radio_rows, snr_db

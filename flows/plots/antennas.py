@@ -34,7 +34,7 @@ from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Integers, Real
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize import Solution
-from ofdmfas.optimize.search.landscape import FEW_PATHS, field_of
+from ofdmfas.optimize.search.field import FEW_PATHS, field_of
 from ofdmfas.optimize.transceivers.sweeps import search
 from ofdmfas.output.figures import BLUE, GREY, INK, ORANGE, styled
 from ofdmfas.validation.checks import check_kind, check_whole

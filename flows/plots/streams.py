@@ -15,7 +15,7 @@ from matplotlib.ticker import EngFormatter
 
 from ofdmfas import blocks
 from ofdmfas.blocks import Probe, VectorSink
-from ofdmfas.dsp import peaks as waveform
+from ofdmfas.dsp import measurement as waveform
 from ofdmfas.errors import InputError
 from ofdmfas.flows.plots.style import SQUARE, axes, colour_bar, decibels, finish, legend, note
 from ofdmfas.io.sigmf.extension import any_numerology, channels_and_samples

@@ -21,7 +21,7 @@ from ofdmfas.numerics.compiled import kernel
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.optimize.transceivers.refine import refine
-from ofdmfas.optimize.transceivers.restarts import is_easy, side_by_side
+from ofdmfas.optimize.transceivers.sweeps import is_easy, side_by_side
 from ofdmfas.runtime.context import generator
 from ofdmfas.scenario.draws import Realization, channel_of, realize
 from ofdmfas.scenario.scenario import Scenario
@@ -55,17 +55,10 @@ class Solved(NamedTuple):
 
 def is_flat(scenario: Scenario) -> bool:
     """Whether its trials can go in blocks: of fixed antennas, or of one that picks a port."""
-    model, antennas, scheme = (
-        scenario.channel.model,
-        scenario.array.antennas,
-        scenario.control.scheme,
-    )
-    known = KEYS | PREFIX_KEYS if model in tuple(FLAT) else KEYS
-    if (
-        scenario.ofdm.subcarriers > 1
-        or model not in ("random", *FLAT)
-        or scenario.changes().keys() - known
-    ):
+    model, scheme = scenario.channel.model, scenario.control.scheme
+    known, antennas = KEYS | PREFIX_KEYS if model in tuple(FLAT) else KEYS, scenario.array.antennas
+    narrow = scenario.ofdm.subcarriers == 1 and model in ("random", *FLAT)
+    if not narrow or scenario.changes().keys() - known:
         return False
     truth = realize(scenario)
     picks = scheme == "joint" and antennas == 1 and isinstance(truth.scenario.region, Ports)

@@ -36,14 +36,8 @@ _OF_NO_ACCOUNT = ("__hash__", "__repr__", "__weakref__", "__dict__")
 # What a function became by running, such as with a cache filled, and what it was before.
 _FORMERLY: dict[str, str] = {}
 
-INSTALLED = [
-    Path(folder).resolve()
-    for folder in (
-        *site.getsitepackages(),
-        site.getusersitepackages(),
-        sysconfig.get_path("stdlib"),
-    )
-]
+_LIBRARIES = *site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")
+INSTALLED = [Path(folder).resolve() for folder in _LIBRARIES]
 _NO_DATA = [*INSTALLED, Path(ofdmfas.__file__).parent, Path("/proc"), Path("/sys")]
 _CODE = (".py", ".pyc", ".so", ".nbi", ".nbc")  # of which digests of functions tell, or nothing
 _OPENED: ContextVar[dict[str, bool] | None] = ContextVar("opened", default=None)

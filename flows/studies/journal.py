@@ -12,11 +12,12 @@ Their trials of a case that is impaired, or whose prefix is short, are never mix
 
 import functools
 import hashlib
+import itertools
 import json
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType
 from typing import Any, BinaryIO, NamedTuple
@@ -74,9 +75,8 @@ class Journal:
 
     def read(self) -> Iterator[tuple[int, int, Entry]]:
         """The plan's saved (case, trial, entry). A last line that was cut short is dropped."""
-        first, points, wanted = self._begin(), {}, dict(self._new_points)
-        if first:
-            points = _points(first.points, first.given_paths)
+        first, wanted = self._begin(), dict(self._new_points)
+        points = first.points if first else {}
         any_trial, any_use, early = False, False, 0
         self._files, self._edited = {}, set()
         for number, offset, line in self._lines():
@@ -244,7 +244,7 @@ class Journal:
     def _write(self, records: Iterable[Any]) -> list[int]:
         """Returns where each line begins."""
         header = [] if self._end else [{"ofdmfas_journal": FORMAT_VERSION, "version": __version__}]
-        lines, offsets = [f"{json.dumps(record)}\n".encode() for record in (*header, *records)], []
+        lines = [f"{json.dumps(record)}\n".encode() for record in (*header, *records)]
         with writing(self._path):
             if self._format < FORMAT_VERSION:  # so that an older release refuses it
                 with self._path.open("r+b") as in_place:
@@ -253,9 +253,7 @@ class Journal:
             self._stream.truncate(self._end)
             self._stream.write(b"".join(lines))
             self._stream.flush()
-        for line in lines:
-            offsets.append(self._end)
-            self._end += len(line)
+        *offsets, self._end = itertools.accumulate(map(len, lines), initial=self._end)
         return offsets[len(header) :]
 
     @contextmanager
@@ -284,18 +282,15 @@ def open_journal(folder: Path, plan: Plan, outputs: Iterable[str]) -> Iterator[J
                     "choose another folder"
                 )
     folder.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as closing:
-        stream = path.open("a+b")
-        closing.callback(_close, stream, path)
+    stream = path.open("a+b")
+    try:
         lock(stream, f"another sweep is running in {folder}; wait for it, or choose another folder")
         yield Journal(path, stream, plan)
         with writing(path):
             os.fsync(stream.fileno())
-
-
-def _close(stream: BinaryIO, path: Path) -> None:
-    with writing(path):  # closing tries once more to write what did not fit
-        stream.close()
+    finally:
+        with writing(path):  # closing tries once more to write what did not fit
+            stream.close()
 
 
 def _has_content(path: Path) -> bool:
@@ -344,12 +339,12 @@ class FirstJournal:
         axes: dict[str, Any] = {name: dict(keys.pop(name)) for name in ("grid", "each")}
         methods = keys.pop("methods")
         study = Study(Scenario(keys), methods=methods, trials=1, **axes)
-        self.release, self.given_paths = str(header["version"]), self._paths is not None
-        self.points: list[Point] = points_of(study)
+        self.release, points = str(header["version"]), points_of(study)
+        self.points = _points(points, self._paths is not None)
         self.new_pins: dict[str, str] = {}
         self._plan, self._pins = plan, pins
         functions = {old_digest(s): s for s in plan.study.schemes.values() if callable(s)}
-        cases = dict.fromkeys((_as_formerly(p.effective, p.method), p.method) for p in self.points)
+        cases = dict.fromkeys((_as_formerly(p.effective, p.method), p.method) for p in points)
         self.keys = [
             self._key(scenario, method, functions.get(scheme, scheme), scheme)
             for scenario, method in cases

@@ -1,30 +1,35 @@
-"""A study laid out as points, and as the distinct cases to compute. All are checked here."""
+"""A study read from its file, and laid out as points and as the distinct cases to compute."""
 
 import functools
 import itertools
 from collections.abc import Mapping
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, blaming, quietly
+from ofdmfas.errors import InputError, blaming, quietly, suggest
 from ofdmfas.flows.studies.flat import is_flat
 from ofdmfas.flows.studies.identity import Fingerprints, noting_files
 from ofdmfas.flows.studies.study import Study, bound, is_parameter, one_a_trial, takers, text_of
 from ofdmfas.flows.studies.trial import Case, check_holds
 from ofdmfas.io.paths.source import Reading
+from ofdmfas.io.text import read_toml
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.optimize.registry import BY_NAME
 from ofdmfas.optimize.scheme import OWN_MSE, stated
+from ofdmfas.output.files import PathLike
 from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.scenario.draws import as_channel, at_stated_carrier, is_model, realize
 from ofdmfas.scenario.keys import DEFAULTS, info_of, is_the_far_sides, reaches
-from ofdmfas.scenario.scenario import Scenario
+from ofdmfas.scenario.loading import Importer, is_reference
+from ofdmfas.scenario.scenario import Scenario, flatten
 from ofdmfas.validation import limits
+from ofdmfas.validation.checks import check_whole
 from ofdmfas.validation.settings import Reach
 
 WAVEFORM_ONLY = {key: usual for key, usual in DEFAULTS.items() if not reaches(key, Reach.FORMULA)}
@@ -180,3 +185,74 @@ def _read_channels(
         limits.check_elements(paths=(rays := rays + np.size(channel.delay)))
         channels.append(channel)
     return tuple(channels)
+
+
+FORMAT_VERSION = 1
+BUILT_IN = {file.stem: file for file in sorted(Path(__file__).parent.glob("*.toml"))}
+LABELLED = ("schemes", "metrics", "curves", "figure")
+FIELDS = tuple(attrs.fields_dict(Study))
+
+
+def load_study(name_or_file: PathLike, *, allow_code: bool = False) -> Study:
+    """Load a built-in study, or one from a TOML file.
+
+    Args:
+        name_or_file: A name such as "paper-snr", or a path.
+        allow_code: Whether the file may name a ``module:function``, which is then imported.
+
+    Returns:
+        The study.
+
+    Example:
+        >>> from ofdmfas import flows
+        >>> list(flows.load_study("paper-snr").grid)
+        ['snr_db']
+    """
+    file = BUILT_IN.get(name_or_file) if isinstance(name_or_file, str) else None
+    allow_code, file = allow_code or bool(file), file or Path(name_or_file)
+    if not file.suffix and not file.exists():
+        raise InputError(f"{file} is no file and no built-in study; {suggest(str(file), BUILT_IN)}")
+    fields = read_toml(file, labelled=LABELLED)
+    with blaming(f"{file}: "):
+        study = _study(fields, Importer(file.parent, allow_code))
+        points_of(study)  # a wrong swept key or value is blamed on the file
+    return study
+
+
+def _study(fields: dict[str, Any], importer: Importer) -> Study:
+    version = fields.pop("version", FORMAT_VERSION)
+    check_whole("version", version, 1)
+    if version > FORMAT_VERSION:
+        raise InputError(f"its format version is {version}, over {FORMAT_VERSION}; upgrade ofdmfas")
+    if not fields:
+        raise InputError("it holds no study; write at least a [grid] with a key to sweep")
+    for name, value in fields.items():
+        _check_place(name, value)
+    for name in fields.keys() & {"schemes", "metrics", "hook", "curves"}:
+        fields[name] = importer(fields[name])
+    for name in ("scenario", "grid", "each"):
+        if isinstance(fields.get(name), dict):
+            fields[name] = importer.in_keys(flatten(fields[name]))
+    if "paths" in fields:
+        fields["paths"] = _paths(fields["paths"], importer)
+    return Study(**fields)
+
+
+def _paths(given: Any, importer: Importer) -> Any:
+    if isinstance(given, list):
+        return [_paths(item, importer) for item in given]
+    if not isinstance(given, str):
+        raise InputError("paths must name a file or a folder; the number of paths is channel.paths")
+    return importer(given) if is_reference(given) else importer.folder / given
+
+
+def _check_place(name: str, value: Any) -> None:
+    keys = flatten({name: value})
+    if name not in FIELDS:
+        if known := [key for key in keys if key in DEFAULTS and key != "trial"]:
+            raise InputError(f"{known[0]} belongs under [scenario], [grid] or [each]")
+        raise InputError(f"unknown key {name!r}; {suggest(name, FIELDS)}")
+    for key in keys if name not in LABELLED else ():
+        section, _, inner = key.partition(".")
+        if inner in FIELDS and inner != "paths":
+            raise InputError(f"{inner} stands under [{section}]; move it above the first section")

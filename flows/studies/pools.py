@@ -36,6 +36,7 @@ Task: TypeAlias = tuple[int, int]  # the case's place, and the trial's number
 Finished: TypeAlias = list[tuple[int, int, Outcome]]
 
 BATCH_SECONDS = 0.2  # long enough to hide the cost of sending, short enough to lose
+DIED = "its worker died every time, perhaps for lack of memory"
 
 
 def pack(batch: Batch) -> bytes:
@@ -216,66 +217,45 @@ def pool_for(jobs: int | None, dask: str | None, trials: int) -> Pool:
     return Pool() if jobs == 1 else ProcessPool(min(jobs, trials))
 
 
-class Dispatcher:
-    """Yields finished batches.
+def dispatch(pool: Pool, cases: Sequence[Case], trials: Iterator[Task]) -> Iterator[Finished]:
+    """Keep the pool busy, and yield each batch as it is finished.
 
     A dead worker takes innocent trials with it. So lost trials are first sent again singly, then
     with nothing else in flight, and only one that is lost even then has failed.
     """
+    seconds = [math.inf] * len(cases)  # what each case's last trial took
+    flying: dict[Future[Outcomes], tuple[list[Task], int]] = {}  # and times lost
+    once, twice = deque[Task](), deque[Task]()
 
-    def __init__(self, pool: Pool, cases: Sequence[Case], trials: Iterator[Task]) -> None:
-        self._pool, self._cases, self._trials = pool, cases, trials
-        self._seconds = [math.inf] * len(cases)  # what each case's last trial took
-        self._flying: dict[Future[Outcomes], tuple[list[Task], int]] = {}  # and times lost
-        self._lost_once: deque[Task] = deque()
-        self._lost_twice: deque[Task] = deque()
-
-    def __iter__(self) -> Iterator[Finished]:
-        self._fill()
-        while self._flying:
-            for future in wait(self._flying, timeout=1, return_when=FIRST_COMPLETED).done:
-                yield self._land(future)
-            self._fill()
-
-    def _fill(self) -> None:
-        while len(self._flying) < self._pool.window:
-            if self._lost_twice:
-                if not self._flying:
-                    self._send([self._lost_twice[0]], losses=2)
-                return
-            if self._lost_once:
-                self._send([self._lost_once.popleft()], losses=1)
-            elif batch := self._next_batch():
-                self._send(batch, losses=0)
-            else:
-                return
-
-    def _next_batch(self) -> list[Task]:
-        batch, seconds = [], 0.0
-        for case, trial in self._trials:
-            batch.append((case, trial))
-            seconds += self._seconds[case]
-            if seconds >= BATCH_SECONDS:
+    def fill() -> bool:
+        while len(flying) < pool.window and not (twice and flying):
+            losses = 2 if twice else 1 if once else 0
+            batch = [twice[0] if twice else once.popleft()] if losses else _batch(trials, seconds)
+            if not batch:
                 break
-        return sorted(batch)
+            flying[pool.submit([(cases[case].only(t), t) for case, t in batch])] = batch, losses
+        return bool(flying)
 
-    def _send(self, batch: list[Task], losses: int) -> None:
-        trials = [(self._cases[case].only(trial), trial) for case, trial in batch]
-        self._flying[self._pool.submit(trials)] = batch, losses
-
-    def _land(self, future: Future[Outcomes]) -> Finished:
-        batch, losses = self._flying.pop(future)
-        outcomes = self._pool.collect(future)
-        if losses == 2:
-            self._lost_twice.popleft()
-        if outcomes is None:
+    while fill():
+        for future in wait(flying, timeout=1, return_when=FIRST_COMPLETED).done:
+            (batch, losses), outcomes = flying.pop(future), pool.collect(future)
             if losses == 2:
-                return [(*batch[0], "its worker died every time, perhaps for lack of memory")]
-            (self._lost_twice if losses else self._lost_once).extend(batch)
-            return []
-        finished: Finished = []
-        for (case, trial), (outcome, seconds) in zip(batch, outcomes, strict=True):
-            if not isinstance(outcome, str):  # a failure is quick, and says nothing of the next
-                self._seconds[case] = seconds
-            finished.append((case, trial, outcome))
-        return finished
+                twice.popleft()
+                outcomes = outcomes or [(DIED, 0.0)]
+            if outcomes is None:
+                (twice if losses else once).extend(batch)
+                continue
+            for (case, _), (outcome, took) in zip(batch, outcomes, strict=True):
+                if not isinstance(outcome, str):  # a failure is quick, and says nothing of the next
+                    seconds[case] = took
+            yield [(*task, outcome) for task, (outcome, _) in zip(batch, outcomes, strict=True)]
+
+
+def _batch(trials: Iterator[Task], seconds: Sequence[float]) -> list[Task]:
+    """The next trials, for about ``BATCH_SECONDS``, with those of one case in a row."""
+    batch, total = [], 0.0
+    for case, trial in trials:
+        batch.append((case, trial))
+        if (total := total + seconds[case]) >= BATCH_SECONDS:
+            break
+    return sorted(batch)

@@ -1,6 +1,7 @@
 """What a sweep found, as it returns it and as it is read back from its folder."""
 
 import csv
+import functools
 import io
 import itertools
 import json
@@ -154,9 +155,14 @@ def _give_or_take(row: Row, name: str, style: str, margin_style: str) -> str:
 class Cell:
     """One scheme at one point: the tables' first columns, and one thing of each trial."""
 
-    place: Row
+    columns: list[str]
+    key: tuple[str, ...]  # their texts
     trials: Any
     failed_checks: int = 0
+
+    @functools.cached_property
+    def place(self) -> Row:
+        return dict(zip(self.columns, map(_value, self.columns, self.key), strict=True))
 
 
 @attrs.frozen(eq=False)
@@ -178,6 +184,10 @@ class Stored:
     def each(self) -> dict[str, tuple[Any, ...]]:
         keys = self.values("varied") if "varied" in self.cells[0].place else ()
         return {key: self.matching({"varied": key}).values("value") for key in keys}
+
+    def holding(self, trials: Callable[[Cell], Any]) -> "Stored":
+        """The same cells with another thing of each trial."""
+        return Stored([attrs.evolve(c, trials=trials(c)) for c in self.cells], self.releases)
 
     def matching(self, place: Row) -> "Stored":
         kept = [cell for cell in self.cells if place.items() <= cell.place.items()]
@@ -204,48 +214,33 @@ class Stored:
 
 def read_metric(source: Source, metric: str) -> Stored:
     """Each cell's values of a column of results.csv, or of one of ``DETAILS``."""
-    cells = (results := _read_results(source, metric)).cells
+    stored = _read_results(source, metric)
     if metric in DETAILS:
-        cells = _read_details(source, results, metric, lambda x: float("nan" if x is None else x))
-    finite = {key: np.array(values)[np.isfinite(values)] for key, values in cells.items()}
-    return results.holding(finite)
+        stored = _read_details(source, stored, metric, lambda x: float("nan" if x is None else x))
+    return stored.holding(lambda cell: np.array(cell.trials)[np.isfinite(cell.trials)])
 
 
 def read_pairs(source: Source, metric: str) -> Stored:
     """Each cell's (trials, 2): the first scheme's values at that point, and its own."""
-    cells = (results := _read_results(source, metric)).cells
-    first, pairs = next(iter(cells))[-1], {}
-    for key, values in cells.items():
-        rival = cells.get((*key[:-1], first), ())
-        both = np.array([*zip(rival, values, strict=False)]).reshape(-1, 2)
-        pairs[key] = both[(both > 0).all(1) & (key[-1] != first)]
-    return results.holding(pairs)
+    stored = _read_results(source, metric)
+    first = stored.cells[0].key[-1]
+    rivals = {c.key[:-1]: c.trials for c in stored.cells if c.key[-1] == first}
+
+    def paired(cell: Cell) -> Any:
+        rival = rivals.get(cell.key[:-1], ())
+        both = np.array([*zip(rival, cell.trials, strict=False)]).reshape(-1, 2)
+        return both[(both > 0).all(1) & (cell.key[-1] != first)]
+
+    return stored.holding(paired)
 
 
 def read_traces(source: Source) -> Stored:
     """Each cell's traces, as (iterations, best MSE by then)."""
-    results = _read_results(source, "seconds")
+    stored = _read_results(source, "seconds")
     traces = _read_details(
-        source, results, "trace", lambda x: np.array([x["iteration"], x["mse"]] if x else [], float)
+        source, stored, "trace", lambda x: np.array([x["iteration"], x["mse"]] if x else [], float)
     )
-    return results.holding({key: [*filter(len, own)] for key, own in traces.items()})
-
-
-@attrs.frozen(eq=False)
-class _Results:
-    """results.csv, by the texts of its first ``columns``."""
-
-    columns: list[str]
-    cells: dict[tuple[str, ...], Any]
-    failed_checks: Mapping[tuple[str, ...], int]
-    releases: set[str]
-
-    def holding(self, trials: Mapping[tuple[str, ...], Any]) -> Stored:
-        def place(key: tuple[str, ...]) -> Row:
-            return dict(zip(self.columns, map(_value, self.columns, key), strict=True))
-
-        cells = [Cell(place(key), own, self.failed_checks[key]) for key, own in trials.items()]
-        return Stored(cells, tuple(sorted(self.releases - {""})))
+    return traces.holding(lambda cell: [*filter(len, cell.trials)])
 
 
 def _check_metric(metric: str, columns: Iterable[str]) -> None:
@@ -254,18 +249,17 @@ def _check_metric(metric: str, columns: Iterable[str]) -> None:
         raise InputError(f"the study has no metric {metric!r}; {suggest(metric, known)}")
 
 
-def _results_in(table: TrialTable, metric: str) -> _Results:
+def _results_in(table: TrialTable, metric: str) -> Stored:
     _check_metric(metric, table.columns)
-    cells, failed = {}, {}
-    for series in table.series():
-        key = tuple(map(text_of, series.place.values()))
-        columns = dict(zip(table.columns, series.values.T, strict=True))
-        cells[key], failed[key] = columns.get(metric), int(np.sum(columns.get("check", 1) == 0))
-    releases = table.releases_used()
-    return _Results([*series.place], cells, failed, {*releases} if releases[1:] else set())
+    cells, releases = [], table.releases_used()
+    for place, _, values, *_ in table.series():
+        columns = dict(zip(table.columns, values.T, strict=True))
+        failed = int(np.sum(columns.get("check", 1) == 0))
+        cells.append(Cell([*place], (*map(text_of, place.values()),), columns.get(metric), failed))
+    return Stored(cells, tuple(releases) if releases[1:] else ())
 
 
-def _read_results(folder: Source, metric: str) -> _Results:
+def _read_results(folder: Source, metric: str) -> Stored:
     if isinstance(folder, SweepResult):
         return _results_in(folder._table, metric)
     file = folder / "results.csv"
@@ -291,19 +285,21 @@ def _read_results(folder: Source, metric: str) -> _Results:
                 raise ValueError(f"it has over {MOST_CELLS:,} points times schemes")
         if not cells:
             raise ValueError("it has no rows")
-    return _Results(header[:width], cells, failed, releases)
+    found = [Cell(header[:width], key, own, failed[key]) for key, own in cells.items()]
+    return Stored(found, tuple(sorted(releases - {""})))
 
 
 def _read_details(
-    source: Source, results: _Results, name: str, convert: Callable[[Any], Any]
-) -> dict[tuple[str, ...], Any]:
+    source: Source, stored: Stored, name: str, convert: Callable[[Any], Any]
+) -> Stored:
     folder = source.folder if isinstance(source, SweepResult) else source
     if not (folder and (file := folder / "details.jsonl").exists() and file.stat().st_size):
         raise InputError(
             f"{folder or 'a sweep with no out'} kept no {name} of its trials; run the study into a "
             "new folder"
         )
-    cells: dict[tuple[str, ...], list[Any]] = {key: [] for key in results.cells}
+    columns = stored.cells[0].columns
+    cells: dict[tuple[str, ...], list[Any]] = {cell.key: [] for cell in stored.cells}
     with opened(file) as stream, _blaming(file):
         for line in stream:
             row = json.loads(line)
@@ -311,8 +307,8 @@ def _read_details(
                 raise InputError(
                     f"{file} has a format version over {DETAILS_FORMAT}; upgrade ofdmfas"
                 )
-            cells[tuple(_text(row[key]) for key in results.columns)].append(convert(row[name]))
-    return cells
+            cells[tuple(_text(row[key]) for key in columns)].append(convert(row[name]))
+    return stored.holding(lambda cell: cells[cell.key])
 
 
 @contextmanager

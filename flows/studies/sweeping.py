@@ -10,9 +10,8 @@ import attrs
 from ofdmfas.errors import InputError, ResultWarning, notify
 from ofdmfas.flows.studies import tables
 from ofdmfas.flows.studies.journal import Entry, Journal, is_early, open_journal
-from ofdmfas.flows.studies.plan import EVERY_WAVEFORM, Plan, make_plan
-from ofdmfas.flows.studies.pools import Dispatcher, pool_for
-from ofdmfas.flows.studies.reading import load_study
+from ofdmfas.flows.studies.plan import EVERY_WAVEFORM, Plan, load_study, make_plan
+from ofdmfas.flows.studies.pools import dispatch, pool_for
 from ofdmfas.flows.studies.result import SweepResult, mixed_releases
 from ofdmfas.flows.studies.study import Study, text_of
 from ofdmfas.flows.studies.tables import TrialTable
@@ -133,7 +132,7 @@ def _compute(
             closing(pool_for(jobs, dask, total - done)) as pool,
             progress_bar(total, "trials", shown=progress, done=done) as bar,
         ):
-            for batch in Dispatcher(pool, plan.cases, table.wanted()):
+            for batch in dispatch(pool, plan.cases, table.wanted()):
                 done_well = []
                 for case, trial, got in batch:
                     if isinstance(got, str):  # it is not saved, so the next run tries it again

@@ -17,7 +17,7 @@ from scipy.special import stdtrit
 from ofdmfas.flows.studies.journal import Entry, Journal
 from ofdmfas.flows.studies.plan import Plan, Point
 from ofdmfas.flows.studies.study import Study, StudyPaths, labels_of, one_a_trial, text_of
-from ofdmfas.flows.studies.trial import Case, Measures
+from ofdmfas.flows.studies.trial import CHECKS, Case, Measures
 from ofdmfas.numerics.arrays import Array, Integers, Real
 from ofdmfas.output.files import atomic
 from ofdmfas.scenario.draws import is_model
@@ -31,7 +31,7 @@ STRIDE = 256  # flat trials of one case in a row
 Row: TypeAlias = dict[str, Any]
 
 DETAILS_FORMAT = 1
-VERDICTS = {1: "passed", 0: "failed"}
+VERDICTS = {number: verdict for verdict, number in CHECKS.items()}
 
 
 class Interval(NamedTuple):
@@ -203,11 +203,7 @@ def result_rows(table: TrialTable) -> Iterator[Row]:
     mixed = len(table.releases_used()) > 1
     for place, case, values, releases, _ in table.series():
         for trial, numbers in enumerate(values):
-            row = {
-                **place,
-                "trial": trial,
-                **dict(zip(table.columns, numbers.tolist(), strict=True)),
-            }
+            row = place | {"trial": trial} | dict(zip(table.columns, numbers.tolist(), strict=True))
             row["error"] = table.failures.get((case, trial), "")
             if mixed:
                 row["release"] = [*table.releases][releases[trial]]
@@ -245,11 +241,7 @@ def difference_rows(table: TrialTable) -> Iterator[Row]:
         for column, against in _rivals(table.plan.study, series.place):
             rival = by_place[tuple((series.place | {column: against}).values())]
             difference, ratio = compare(series.values[:, 0], rival)
-            row = series.place | {
-                "compared": column,
-                "against": against,
-                "trials": difference.trials,
-            }
+            row = dict(series.place, compared=column, against=against, trials=difference.trials)
             yield row | _columns("difference", difference) | _columns("ratio_db", ratio)
 
 
@@ -323,9 +315,8 @@ def _command_for(case: Case, trial: int, paths: StudyPaths) -> str:
     keys = ", ".join(f"{key!r}: {_python(value)}" for key, value in settings.items())
     arguments = f"flows.Scenario({{{keys}}})"
     if given is not None:
-        arguments += (
-            f", paths={file!r}" if file else f", paths=study.paths{f'[{trial}]' * bool(listed)}"
-        )
+        of_study = "study.paths" + f"[{trial}]" * bool(listed)
+        arguments += f", paths={repr(file) if file else of_study}"
     arguments += ", radio=radio" * bool(case.radio)
     if callable(case.curve):
         return f"{_python(case.curve)}(flows.problem({arguments}))"

@@ -29,7 +29,7 @@ from ofdmfas.optimize import Solution
 from ofdmfas.optimize.bounds import BOXES
 from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import aperture_of
-from ofdmfas.optimize.transceivers.limited import precoders
+from ofdmfas.optimize.transceivers.uplink import Uplink
 from ofdmfas.output.display import Brief
 from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.runtime.context import generator
@@ -151,8 +151,8 @@ class _FlatTrial(Trial):
     def design(self) -> Design:
         problem, (_, positions, h, w, _) = self._own[0].problem, self._own[2]
         amplitude = np.sqrt(problem.power)
-        b = precoders(problem.limit, h[None] * amplitude, 0.0, w[None], target=problem.weights)
-        return Design(positions=positions, b=(b * amplitude).T, w=w[None])
+        uplink = Uplink(problem.limit, h[None] * amplitude, 0 * amplitude, problem.weights)
+        return Design(positions=positions, b=(uplink.precoders(w[None]) * amplitude).T, w=w[None])
 
     @functools.cached_property
     def solution(self) -> Solution:

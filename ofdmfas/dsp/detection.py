@@ -45,9 +45,8 @@ class Detector:
         self._grid = grid = preamble.numerology
         indices = grid.indices[grid.active]
         width = int(np.clip(grid.cp - grid.window, 2, grid.subcarriers // 4))
-        atoms = delay_response(
-            indices, middle(grid) + np.arange(width + 1) - width / 2, grid.subcarriers
-        )
+        delays = middle(grid) + np.arange(width + 1) - width / 2
+        atoms = delay_response(indices, delays, grid.subcarriers)
         dimensions = min(math.ceil(width * len(indices) / grid.subcarriers), len(indices) // 3)
         self._span = np.linalg.svd(atoms, full_matrices=False)[0][:, :dimensions].conj()
         self._bins, self._bursts = indices, preamble.bursts[:, grid.active].conj()
@@ -87,9 +86,8 @@ class Detector:
         ends = np.add.outer(starts, grid.symbol_samples * np.arange(1, count + 1))
         windows = np.lib.stride_tricks.sliding_window_view(raw, grid.fft_size, axis=1)
         places = np.clip(ends - grid.fft_size, 0, windows.shape[1] - 1)
-        return np.asarray(
-            np.fft.fft(windows[:, places].astype(complex))[..., self._bins].transpose(1, 2, 0, 3)
-        )
+        spectra = np.fft.fft(windows[:, places].astype(complex))
+        return np.asarray(spectra[..., self._bins].transpose(1, 2, 0, 3))
 
     def _shares(self, raw: Complex, starts: Integers, weights: Complex | None) -> tuple[Real, Mask]:
         """(2, starts): for a plain preamble and for the opening; and where they pass."""
@@ -97,22 +95,15 @@ class Detector:
         y = y if weights is None else weighted(y, weights)
         energy = _energy(y)
         loud, quiet = energy[:, :BURST].sum(1) + 1e-300, energy[:, BURST:].sum(1)
-        first, *seconds = (
-            _energy(
-                ((y[:, min(i, 1)] * burst).reshape(-1, y.shape[3]) @ self._span).reshape(
-                    len(y), -1, 1
-                )
-            )
-            for i, burst in enumerate(self._bursts)
-        )
+        heard = (y[:, min(i, 1)] * burst for i, burst in enumerate(self._bursts))
+        inside = (x.reshape(-1, y.shape[3]) @ self._span for x in heard)
+        first, *seconds = (_energy(x.reshape(len(y), -1, 1)) for x in inside)
         shares = (first + np.array(seconds)) / loud
         # Halfway from chance to the share that so loud a preamble would have.
         expected = (self._chance + 1 - (1 - self._chance) * quiet / loud) / 2
         look = int(weights is not None)
-        found = (shares > np.maximum(self._thresholds[look], expected)) & (
-            loud > LOUDER[look] * quiet
-        )
-        return shares, found
+        least = np.maximum(self._thresholds[look], expected)
+        return shares, (shares > least) & (loud > LOUDER[look] * quiet)
 
     def _centred(self, raw: Complex, start: int, second: int) -> int:
         """The start that puts the channel's delays in the middle of the prefix."""
@@ -178,9 +169,8 @@ def delay_centre(h: Complex, numerology: Numerology, near: float) -> float:
     reach = min(max(numerology.cp, 4), numerology.subcarriers / 2)
     size = 2 * numerology.subcarriers
     padded = np.zeros((len(h), size), complex)
-    padded[:, indices] = h * np.cos(
-        np.pi * indices / (2 * abs(indices).max() + 2)
-    )  # lowers sidelobes
+    taper = np.cos(np.pi * indices / (2 * abs(indices).max() + 2))  # lowers sidelobes
+    padded[:, indices] = h * taper
     profile = (abs(np.fft.ifft(padded)) ** 2).mean(0)
     floor = np.quantile(profile, 0.25) / gammainccinv(len(h), 0.75) * gammainccinv(len(h), 1e-4)
     floor = max(floor, FAINT * profile.max())

@@ -27,21 +27,13 @@ def bulk_delay(numerology: Numerology) -> int:
 
 
 class Framer:
-    """Holds raw samples, in which tick t starts at t S + ``offset``.
+    """Holds raw samples, in which tick t starts at t S + ``offset``."""
 
-    more  called for further samples where those fed are too few; by default they are zeros
-    """
+    _more: Callable[[], Complex] | None = None
 
-    def __init__(
-        self,
-        preamble: Preamble,
-        antennas: int,
-        dtype: DTypeLike,
-        history: int,
-        more: Callable[[], Complex] | None = None,
-    ) -> None:
+    def __init__(self, preamble: Preamble, antennas: int, dtype: DTypeLike, history: int) -> None:
         self._preamble, self._detector = preamble, Detector(preamble, antennas)
-        self._size, self._more = preamble.numerology.symbol_samples, more
+        self._size = preamble.numerology.symbol_samples
         self._history = history + 3 * self._size
         limits.check_elements(antennas=antennas, samples=2 * self._history)
         self._raw: Complex = np.zeros((antennas, self._history), dtype)
@@ -61,9 +53,8 @@ class Framer:
 
     def _need(self, end: int) -> None:
         while self._end < end:
-            self.feed(
-                self._more() if self._more else np.zeros((len(self._raw), end - self._end), complex)
-            )
+            short = len(self._raw), end - self._end
+            self.feed(self._more() if self._more else np.zeros(short, complex))
 
     def cut(self, tick: int, stop: int) -> tuple[Complex, Integers]:
         """Those ticks (T, M, S), and each one's offset. Samples long before them are let go."""
@@ -83,6 +74,11 @@ class Framer:
         self._raw, self._first = self._raw[:, spent:], self._first + spent
         return None
 
+    def _slip(self, start: int, tick: int) -> int:
+        """The samples by which a preamble that starts there is late for that tick; 0 if few."""
+        late = start - tick * self._size - self.offset
+        return late if abs(late) > self._tolerance else 0
+
     def _find(self, first: int, stop: int, detector: Detector | None = None) -> Found | None:
         self._need(stop + self._detector.reach)
         found = (detector or self._detector).find(
@@ -95,6 +91,7 @@ class GuidedFramer(Framer):
     """For a receiver that knows on which ticks preambles were sent, but not how late they come.
 
     ``history`` is the longest delay, and the most samples that may get lost between preambles.
+    ``more`` is called for further samples where those fed are too few; by default they are zeros.
     It fails once it has missed the first ``attempts`` preambles.
     """
 
@@ -107,17 +104,16 @@ class GuidedFramer(Framer):
         more: Callable[[], Complex] | None = None,
         attempts: int = 1,
     ) -> None:
-        super().__init__(preamble, antennas, dtype, history, more)
-        self._keen = Detector(preamble, antennas, history + 2 * self._size)
+        super().__init__(preamble, antennas, dtype, history)
+        self._more, self._keen = more, Detector(preamble, antennas, history + 2 * self._size)
         self._longest, self._sending, self._attempts = history, False, attempts
         self._expected: deque[int] = deque()
         self._locked_at = math.inf
 
     def expect(self, tick: int, marks: Mask) -> None:
         """Hear of the ticks from ``tick`` on that were sent as a preamble's bursts."""
-        self._expected += (
-            tick + np.flatnonzero(marks & ~np.r_[self._sending, marks[:-1]])
-        ).tolist()
+        begins = marks & ~np.r_[self._sending, marks[:-1]]
+        self._expected += (tick + np.flatnonzero(begins)).tolist()
         self._sending = bool(marks[-1])
 
     def due(self, stop: int) -> list[int]:
@@ -151,9 +147,12 @@ class GuidedFramer(Framer):
 
     def holds(self, tick: int) -> bool:
         """Whether the preamble of that tick is where it is due."""
+        found = self._near(tick)
+        return found is not None and not self._slip(found.start, tick)
+
+    def _near(self, tick: int) -> Found | None:
         due, hop = tick * self._size + self.offset, self._detector.hop
-        found = self._find(due - 2 * hop, due + 2 * hop, self._keen)
-        return found is not None and abs(found.start - due) <= self._tolerance
+        return self._find(due - 2 * hop, due + 2 * hop, self._keen)
 
     def _attempt(self, tick: int) -> None:
         self._attempts -= 1
@@ -164,14 +163,12 @@ class GuidedFramer(Framer):
             )
 
     def _follow(self, tick: int) -> None:
-        due, hop = tick * self._size + self.offset, self._detector.hop
-        found = self._find(due - 2 * hop, due + 2 * hop, self._keen)
-        if not found:
+        if not (found := self._near(tick)):
             latest = min(tick * self._size + self._longest, self._end - self._detector.reach)
-            found = self._find(due - self._longest, latest)
+            found = self._find(tick * self._size + self.offset - self._longest, latest)
         if not found:
             notify(f"the preamble of tick {tick:,} was not found", ResultWarning)
-        elif abs(slip := found.start - due) > self._tolerance:
+        elif slip := self._slip(found.start, tick):
             self.offset += slip
             notify(f"the stream slipped by {slip:,} samples before tick {tick:,}", ResultWarning)
 
@@ -180,9 +177,8 @@ class BlindFramer(Framer):
     """For a receiver that joins at any time. It puts each preamble on a tick that K divides."""
 
     def __init__(self, preamble: Preamble, antennas: int, dtype: DTypeLike) -> None:
-        super().__init__(
-            preamble, antennas, dtype, (preamble.users + 1) * preamble.numerology.symbol_samples
-        )
+        history = (preamble.users + 1) * preamble.numerology.symbol_samples
+        super().__init__(preamble, antennas, dtype, history)
         self._scanned = -self._size
         self._coming: deque[tuple[int, Found]] = deque()
         self._frame: tuple[int, bool] = (0, False)  # its tick, and whether it is the opening
@@ -202,10 +198,7 @@ class BlindFramer(Framer):
                 self._scanned = found.start + (LENGTH - 1) * self._size
         while self._coming and self._coming[0][0] <= tick:
             found = self._coming.popleft()[1]
-            if (
-                not self.locked
-                or abs(found.start - tick * self._size - self.offset) > self._tolerance
-            ):
+            if not self.locked or self._slip(found.start, tick):
                 self.offset, self.locked = found.start - tick * self._size, True
             self._frame = tick, found.opening
         return *self.cut(tick, tick + 1), self._marks(tick)
@@ -214,7 +207,7 @@ class BlindFramer(Framer):
         """The tick for a preamble: where the present grid has it, or the first that can be."""
         users = self._preamble.users
         kept = round((start - self.offset) / self._size / users) * users
-        if self.locked and abs(start - kept * self._size - self.offset) <= self._tolerance:
+        if self.locked and not self._slip(start, kept):
             return kept
         return users * math.ceil(max(start // self._size, now) / users)
 
@@ -224,9 +217,6 @@ class BlindFramer(Framer):
         inside = self.locked and elapsed < length
         marks = preamble.marks("opening" if opening else "preamble", np.array([elapsed]))
         pilot = self.locked and not opening and 0 <= elapsed - LENGTH < preamble.users
-        rest = {
-            "pilot": pilot,
-            "data": self.locked and not (inside or pilot),
-            "searching": not self.locked,
-        }
+        data = self.locked and not (inside or pilot)
+        rest = {"pilot": pilot, "data": data, "searching": not self.locked}
         return {name: inside and bool(mark[0]) for name, mark in marks.items()} | rest

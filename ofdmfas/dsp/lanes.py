@@ -17,6 +17,7 @@ once, as for one number, and run on any processor's vector units. Every lane rou
 A real array has rows of ``PARTS`` numbers, and its lanes also take x * y, x / y, root and positive.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -84,17 +85,18 @@ def _swapped(builder: Any, x: Any) -> Any:
     return _shuffle(builder, x, x, [i ^ 1 for i in range(PARTS)])
 
 
-def _less_and_plus(builder: Any, x: Any, y: Any) -> Any:
-    """x - y in the real parts and x + y in the imaginary ones, which is one instruction."""
-    picks = [i + i % 2 * PARTS for i in range(PARTS)]
-    return _shuffle(
-        builder, builder.fsub(x, y, flags=FUSED), builder.fadd(x, y, flags=FUSED), picks
-    )
-
-
 def _times(builder: Any, x: Any, factor: Any) -> Any:
     first = builder.insert_element(x.type(None), factor, INDEX(0))
     return builder.fmul(x, _shuffle(builder, first, first, [0] * PARTS), flags=FUSED)
+
+
+def _product(builder: Any, x: Any, factor: Any) -> Any:
+    """By a complex factor. Taking the real parts' difference and the others' sum is one step."""
+    re, im = (builder.extract_value(factor, part) for part in range(2))
+    crossed = _times(builder, _swapped(builder, x), im)
+    straight = _times(builder, x, re)
+    less, plus = (join(straight, crossed, flags=FUSED) for join in (builder.fsub, builder.fadd))
+    return _shuffle(builder, less, plus, [i + i % 2 * PARTS for i in range(PARTS)])
 
 
 @intrinsic
@@ -179,18 +181,20 @@ def _entries(context: Any, builder: Any, kind: Any, table: Any, first: Any) -> l
     return [builder.load(builder.gep(data, [index])) for index in at]
 
 
+def _rows_at(context: Any, builder: Any, kind: Any, table: Any, values: Any) -> list[Any]:
+    """Pointers to the rows i + t[k + j], for the arguments a, i, t and k."""
+    at = (builder.add(values[1], row) for row in _entries(context, builder, table, *values[2:4]))
+    return [_row(context, builder, kind, values[0], i) for i in at]
+
+
 @intrinsic
 def load_rows(_: Any, array: Any, base: Any, table: Any, first: Any, scales: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        at = (
-            builder.add(values[1], row) for row in _entries(context, builder, table, *values[2:4])
-        )
-        square = [builder.load(_row(context, builder, array, values[0], i), align=4) for i in at]
+        places = _rows_at(context, builder, array, table, values)
+        square = [builder.load(place, align=4) for place in places]
         if scales != types.none:
             factors = _entries(context, builder, scales, values[4], values[3])
-            square = [
-                _product(None, builder, None, pair) for pair in zip(square, factors, strict=True)
-            ]
+            square = [_product(builder, *pair) for pair in zip(square, factors, strict=True)]
         return context.make_tuple(builder, kind, square)
 
     kind = types.UniTuple(Lanes(array.dtype), LANES)
@@ -200,11 +204,9 @@ def load_rows(_: Any, array: Any, base: Any, table: Any, first: Any, scales: Any
 @intrinsic
 def store_rows(_: Any, array: Any, base: Any, table: Any, first: Any, square: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, values: Any) -> None:
-        at = (
-            builder.add(values[1], row) for row in _entries(context, builder, table, *values[2:4])
-        )
-        for i, x in zip(at, cgutils.unpack_tuple(builder, values[4]), strict=True):
-            builder.store(x, _row(context, builder, array, values[0], i), align=4)
+        places = _rows_at(context, builder, array, table, values)
+        for place, x in zip(places, cgutils.unpack_tuple(builder, values[4]), strict=True):
+            builder.store(x, place, align=4)
 
     return types.void(array, types.intp, table, types.intp, square), build
 
@@ -233,59 +235,41 @@ def move(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> A
     return types.void(target, types.intp, source, types.intp, types.intp), build
 
 
-@intrinsic
-def times_j(_: Any, x: Any) -> Any:
-    def build(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        signs = values[0].type([-1, 1] * LANES)
-        return builder.fmul(_swapped(builder, values[0]), signs, flags=FUSED)
-
-    return x(x), build
+def _lowered(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Code for ``emit(builder, *values)``, in the form that numba asks for."""
+    return lambda _, builder, __, values: emit(builder, *values)
 
 
-@lower_builtin(operator.mul, Lanes, types.Float)
-def _scaled(_: Any, builder: Any, __: Any, values: Any) -> Any:
-    return _times(builder, *values)
+def _unary(emit: Callable[[Any, Any], Any]) -> Callable[[Any], Any]:
+    """Make an intrinsic from lanes to lanes."""
+    return intrinsic(lambda _, x: (x(x), _lowered(emit)))
 
 
-@lower_builtin(operator.mul, Lanes, types.Complex)
-def _product(_: Any, builder: Any, __: Any, values: Any) -> Any:
-    re, im = (builder.extract_value(values[1], part) for part in range(2))
-    crossed = _times(builder, _swapped(builder, values[0]), im)
-    return _less_and_plus(builder, _times(builder, values[0], re), crossed)
+@_unary
+def times_j(builder: Any, x: Any) -> Any:
+    return builder.fmul(_swapped(builder, x), x.type([-1, 1] * LANES), flags=FUSED)
 
 
-@intrinsic
-def root(_: Any, x: Any) -> Any:
-    def build(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        kind, name = values[0].type, f"llvm.sqrt.v{PARTS}f{x.dtype.bitwidth}"
-        function = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind]), name
-        )
-        return builder.call(function, values)
-
-    return x(x), build
+@_unary
+def root(builder: Any, x: Any) -> Any:
+    name = f"llvm.sqrt.v{PARTS}{x.type.element.intrinsic_name}"
+    kind = ir.FunctionType(x.type, [x.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [x])
 
 
-@intrinsic
-def positive(_: Any, x: Any) -> Any:
+@_unary
+def positive(builder: Any, x: Any) -> Any:
     """max(x, 0)."""
-
-    def build(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        zero = values[0].type(None)
-        return builder.select(builder.fcmp_ordered(">", values[0], zero), values[0], zero)
-
-    return x(x), build
+    return builder.select(builder.fcmp_ordered(">", x, x.type(None)), x, x.type(None))
 
 
-def _define(operation: Any, instruction: str) -> None:
-    def build(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return getattr(builder, instruction)(*values, flags=FUSED)
-
-    type_callable(operation)(lambda _: lambda x, y: x if isinstance(x, Lanes) else None)
-    lower_builtin(operation, Lanes, Lanes)(build)
-
-
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+for _operation, _emit in (
+    (operator.add, ir.IRBuilder.fadd),
+    (operator.sub, ir.IRBuilder.fsub),
+    (operator.mul, ir.IRBuilder.fmul),
+    (operator.truediv, ir.IRBuilder.fdiv),
+):
+    type_callable(_operation)(lambda _: lambda x, y: x if isinstance(x, Lanes) else None)
+    lower_builtin(_operation, Lanes, Lanes)(_lowered(functools.partial(_emit, flags=FUSED)))
+lower_builtin(operator.mul, Lanes, types.Float)(_lowered(_times))
+lower_builtin(operator.mul, Lanes, types.Complex)(_lowered(_product))

@@ -1,11 +1,12 @@
-"""The measured MSE, overall and over time, in bounded memory."""
+"""What is measured on a waveform: the MSE, in bounded memory, and the peaks and the leakage."""
 
 import math
 
 import attrs
 import numpy as np
 
-from ofdmfas.errors import NotFiniteError
+from ofdmfas.errors import InputError, NotFiniteError
+from ofdmfas.model import Numerology
 from ofdmfas.numerics.arrays import Complex, Mask, Real
 from ofdmfas.numerics.compiled import kernel
 from ofdmfas.output.display import Brief
@@ -41,19 +42,13 @@ class HistoryRecorder:
         while self._end > BINS * self._width:
             self._bins = np.pad(self._bins.reshape(2, -1, 2).sum(2), ((0, 0), (0, BINS // 2)))
             self._width *= 2
-        _add_to_bins(self._bins, self._width, tick, values, scored)
+        bins = (tick + np.flatnonzero(scored)) // self._width
+        np.add.at(self._bins[0], bins, 1.0)
+        np.add.at(self._bins[1], bins, values[scored])  # in order, so chunks change no rounding
 
     def history(self) -> History:
         counts, sums = self._bins[:, : math.ceil(self._end / self._width)].copy()
         return History(self._width, counts, sums / np.where(counts, counts, np.nan))
-
-
-@kernel
-def _add_to_bins(bins: Real, width: int, tick: int, values: Real, scored: Mask) -> None:
-    for i in range(len(values)):
-        if scored[i]:
-            bins[0, (tick + i) // width] += 1
-            bins[1, (tick + i) // width] += values[i]
 
 
 @attrs.frozen(eq=False)
@@ -147,3 +142,35 @@ def _score(
             latest[n] = squared[n]
         count += 1
     return count
+
+
+SEGMENT = 16  # DFT lengths in one spectrum, so that the band's edge stays sharp
+
+
+def aclr_db(samples: Complex, numerology: Numerology) -> float:
+    """The power in the band over that in the worse adjacent one, of samples (count, channels).
+
+    An adjacent band is as wide as the band, or reaches as far as the sample rate does.
+    """
+    if numerology.oversampling == 1:
+        raise InputError("at oversampling 1 the samples hold no adjacent band")
+    size = min(SEGMENT * numerology.fft_size, len(samples))
+    pieces = np.lib.stride_tricks.sliding_window_view(samples, size, axis=0)[:: max(size // 2, 1)]
+    power = (abs(np.fft.fft(pieces * np.hanning(size + 2)[1:-1])) ** 2).sum((0, 1), dtype=float)
+    # The lowest subcarrier is on the band's lower edge, so the band is counted from half below it.
+    centre = -0.5 / numerology.subcarriers * (1 - numerology.subcarriers % 2)
+    band = np.round(np.fft.fftfreq(size, 1 / numerology.oversampling) - centre)
+    below, inside, above = (power[band == which].sum() for which in (-1, 0, 1))
+    return 10 * math.log10(inside / max(below, above, 1e-30 * inside)) if inside else math.nan
+
+
+def papr_db(ticks: Complex) -> Real:
+    """For each symbol and channel of (T, channels, S), its peak over that channel's mean power.
+
+    Silent symbols are left out.
+    """
+    power = (ticks.real**2 + ticks.imag**2).astype(float)
+    peak, mean = power.max(2), power.mean(2)
+    sent = mean > 1e-2 * mean.mean(0)
+    usual = (mean * sent).sum(0) / np.maximum(sent.sum(0), 1)
+    return np.asarray(10 * np.log10((peak / np.where(usual, usual, 1))[sent]))

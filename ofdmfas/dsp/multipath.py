@@ -3,7 +3,7 @@
 import numpy as np
 
 from ofdmfas.dsp.delay_filter import delay_filter
-from ofdmfas.dsp.fir import FirBank
+from ofdmfas.dsp.fft import FirBank
 from ofdmfas.dsp.lanes import LANES
 from ofdmfas.model.channel import PROBE, Channel, delay_response
 from ofdmfas.model.numerology import Numerology

@@ -6,12 +6,10 @@ from ofdmfas.optimize.bounds import certify, lower_bound
 from ofdmfas.optimize.gradient import Gradient, batch_mse, mse_gradient
 from ofdmfas.optimize.registry import BASELINES, SCHEMES, solve
 from ofdmfas.optimize.scheme import Scheme, Solution, constrain_positions
-from ofdmfas.optimize.schemes.baselines import orthogonal, tci, zf
-from ofdmfas.optimize.schemes.eas import eas
-from ofdmfas.optimize.schemes.fixed import corners, fpa, ula, upa
+from ofdmfas.optimize.schemes.baselines import corners, fpa, orthogonal, tci, ula, upa, zf
+from ofdmfas.optimize.schemes.heuristics import eas, pso
 from ofdmfas.optimize.schemes.joint import joint, statistical
 from ofdmfas.optimize.schemes.mm import mm, sca
-from ofdmfas.optimize.schemes.pso import pso
 from ofdmfas.optimize.transceivers.fitting import design_at, fit_transceivers
 
 __all__ = [

@@ -27,9 +27,9 @@ from ofdmfas.optimize.duals import boxes_to_prove, dual_bounds, less_rounding
 from ofdmfas.optimize.registry import solve
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.transceivers.fitting import design_at, with_guards
-from ofdmfas.optimize.transceivers.limited import converge, precoders
 from ofdmfas.optimize.transceivers.refine import refine
-from ofdmfas.optimize.transceivers.restarts import is_easy
+from ofdmfas.optimize.transceivers.sweeps import is_easy
+from ofdmfas.optimize.transceivers.uplink import Uplink
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, check_number
@@ -156,8 +156,9 @@ class Relaxation:
             other, its = refine(loud[off], exact, drawn, 1e-5, price * peak, target)
             better = its < cost[off]
             w[off[better]], cost[off[better]] = other[better], its[better]
-        w = converge(problem.limit, g, exact, w, target=target)[0]
-        b = precoders(problem.limit, g, exact, w, target=target) * np.sqrt(problem.power)
+        uplink = Uplink(problem.limit, g, exact, target)
+        w = uplink.converge(w)[0]
+        b = uplink.precoders(w) * np.sqrt(problem.power)
         found = with_guards(self._positions, b.T, self._whitening.restored(w), problem.numerology)
         return found if problem.mse(found) < mse * (1 - TIGHT / 10) else design
 

@@ -18,7 +18,7 @@ from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize.transceivers.fitting import fit_of, with_guards
-from ofdmfas.optimize.transceivers.restarts import HEAT
+from ofdmfas.optimize.transceivers.sweeps import HEAT
 from ofdmfas.output.display import Brief
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_kind, check_whole
@@ -229,11 +229,8 @@ def differences(
 ) -> Real:
     """A function's slope by central or ``forward`` differences, which keep within any bounds."""
     low, high = bounds or (x - 0.5, x + 0.5)
-    ends = np.clip(
-        [x - NUDGE * (high - low), x + NUDGE * (high - low)],
-        np.minimum(low, x),
-        np.maximum(high, x),
-    )
+    nudge = NUDGE * (high - low)
+    ends = np.clip([x - nudge, x + nudge], np.minimum(low, x), np.maximum(high, x))
     slope, here = np.zeros(x.shape), function(x) if forward else 0.0
     for i in zip(*np.nonzero(ends[0] < ends[1]), strict=True):
         behind, ahead = x.copy(), x.copy()

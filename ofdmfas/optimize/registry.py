@@ -8,18 +8,25 @@ from types import MappingProxyType
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, blaming
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import box_of
 from ofdmfas.model.problem import penalty_of
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize.scheme import Scheme, Solution, aperture_of, mse_of
-from ofdmfas.optimize.schemes.baselines import orthogonal, tci, zf
-from ofdmfas.optimize.schemes.eas import eas
-from ofdmfas.optimize.schemes.fixed import corners, fpa, random_positions, ula, upa
+from ofdmfas.optimize.schemes.baselines import (
+    corners,
+    fpa,
+    orthogonal,
+    random_positions,
+    tci,
+    ula,
+    upa,
+    zf,
+)
+from ofdmfas.optimize.schemes.heuristics import eas, pso
 from ofdmfas.optimize.schemes.joint import joint, statistical
 from ofdmfas.optimize.schemes.mm import mm, sca
-from ofdmfas.optimize.schemes.pso import pso
 from ofdmfas.optimize.search.attempt import check_arguments
 from ofdmfas.optimize.search.warm_up import compile_kernels
 from ofdmfas.validation.checks import check_choice, check_kind
@@ -77,6 +84,7 @@ def solve(
     check_arguments(problem, start, effort, aperture)
     rng = np.random.default_rng(0 if rng is None else rng)
     compile_kernels()
+    name = getattr(function, "__name__", "given")
     best, trace = None, list[tuple[float, float]]()
     with one_blas_thread():
         began = time.perf_counter()
@@ -88,13 +96,8 @@ def solve(
                 raise InputError(
                     f"a scheme must return a Design or a Solution, got {type(step).__name__}"
                 )
-            try:
+            with blaming(f"the scheme {name} does not serve this problem: "):
                 problem.check(design, aperture=None if aperture is problem.region else aperture)
-            except InputError as error:
-                name = getattr(function, "__name__", "given")
-                raise InputError(
-                    f"the scheme {name} does not serve this problem: {error}"
-                ) from None
             if problem.channel.variables:  # those left out stand in the middle
                 values = box_of(problem.channel).filled(design.variables)
                 design = attrs.evolve(design, variables=values)

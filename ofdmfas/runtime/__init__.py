@@ -2,8 +2,7 @@
 
 from ofdmfas.runtime.block import Block, only_on, tunable
 from ofdmfas.runtime.context import Update
-from ofdmfas.runtime.flowgraph import Flowgraph, Hierarchy, chain
-from ofdmfas.runtime.harness import run_block
+from ofdmfas.runtime.flowgraph import Flowgraph, Hierarchy, chain, run_block
 from ofdmfas.runtime.ports import Spec, frequency_domain, stream, time_domain
 from ofdmfas.runtime.scheduler import Run
 from ofdmfas.runtime.stock import as_block

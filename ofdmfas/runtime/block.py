@@ -13,7 +13,7 @@ from ofdmfas.numerics.arrays import ArrayLike
 from ofdmfas.output.display import Brief
 from ofdmfas.runtime.context import Context, Update
 from ofdmfas.runtime.ports import Port, Ports, Spec
-from ofdmfas.runtime.tags import Tags, as_tag
+from ofdmfas.runtime.tags import Tags
 
 F = TypeVar("F", bound=Callable[..., Any])
 AXES, LOGGED, NEEDS = "ofdmfas.axes", "ofdmfas.logged", "ofdmfas.needs"
@@ -254,12 +254,7 @@ class Block(Brief):
         of booleans it is the value too: a float or text marks every tick, and an integer or an
         array those where it is neither 0 nor NaN.
         """
-        context = self._context
-        context.marks[name], values = as_tag(name, context.ticks, marks, value)
-        if values is None:
-            context.values.pop(name, None)
-        else:
-            context.values[name] = values
+        self.tags._set(name, marks, value)
 
     def end_run(self) -> None:
         """Have the run stop after the chunk at hand, as ``Run.stop`` does."""
@@ -283,7 +278,7 @@ class Block(Brief):
     @property
     def ticks(self) -> int:
         """The length of the chunk at hand."""
-        return self._context.ticks
+        return self._context.tags.ticks
 
     @property
     def ticks_done(self) -> int:
@@ -293,7 +288,7 @@ class Block(Brief):
     @property
     def tags(self) -> Tags:
         """The tags on the chunk at hand, from all inputs together."""
-        return Tags(self._context.ticks, self._context.marks, self._context.values)
+        return self._context.tags
 
     @property
     def horizon(self) -> int | None:

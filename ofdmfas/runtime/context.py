@@ -1,17 +1,15 @@
-"""What the scheduler tells a running block, and the updates that wait for their tick."""
+"""What the scheduler tells a running block."""
 
-import heapq
-import itertools
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 
-from ofdmfas.numerics.arrays import Array, Mask
 from ofdmfas.output.display import Brief
 from ofdmfas.runtime.ports import Spec
+from ofdmfas.runtime.tags import Tags
 
 
 @attrs.frozen(eq=False)
@@ -45,33 +43,6 @@ class Update(Brief):
     values: Mapping[str, Any]
 
 
-class Delivery(NamedTuple):
-    """An update for ``hearers``, the blocks of one lag. ``targets`` take each value."""
-
-    update: Update
-    targets: Mapping[str, Iterable[str]]
-    hearers: Sequence[str]
-
-
-class UpdateQueue:
-    """Pending deliveries by the run's clock, and in the order of their pushing within a tick."""
-
-    def __init__(self) -> None:
-        self._heap: list[tuple[int, int, Delivery]] = []
-        self._order = itertools.count()
-
-    def add(self, time: int, delivery: Delivery) -> None:
-        heapq.heappush(self._heap, (time, next(self._order), delivery))
-
-    @property
-    def next_time(self) -> int | None:
-        return self._heap[0][0] if self._heap else None
-
-    def due(self, time: int) -> Iterator[Delivery]:
-        while self._heap and self._heap[0][0] <= time:
-            yield heapq.heappop(self._heap)[2]
-
-
 @attrs.define(eq=False)
 class Context:
     """One block's view of a run."""
@@ -90,10 +61,8 @@ class Context:
     open: bool = True
     thread: int | None = None  # that is inside the block at the scheduler's bidding
     tick: int = 0
-    ticks: int = 0
     done: int = 0
-    marks: dict[str, Mask] = attrs.field(factory=dict)
-    values: dict[str, Array] = attrs.field(factory=dict)
+    tags: Tags = attrs.Factory(lambda: Tags(0))  # of the chunk at hand
 
     def is_acting(self) -> bool:
         """Whether the caller is the block itself, or the scheduler on its behalf."""

@@ -1,4 +1,4 @@
-"""Wiring blocks together."""
+"""Wiring blocks together, and running one alone."""
 
 import contextlib
 import copy
@@ -8,8 +8,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import attrs
+import numpy as np
 
 from ofdmfas.errors import InputError, WiringError, listed, suggest
+from ofdmfas.numerics.arrays import ArrayLike
 from ofdmfas.output.display import Brief
 from ofdmfas.output.files import PathLike
 from ofdmfas.runtime.block import (
@@ -22,8 +24,9 @@ from ofdmfas.runtime.block import (
     tunables,
 )
 from ofdmfas.runtime.graph import Control, Edge, Graph
-from ofdmfas.runtime.ports import Spec
+from ofdmfas.runtime.ports import Port, Spec
 from ofdmfas.runtime.scheduler import Run, check_length
+from ofdmfas.runtime.stock import VectorSink, VectorSource
 from ofdmfas.validation.checks import check_kind, check_whole
 
 if TYPE_CHECKING:
@@ -210,10 +213,8 @@ class Flowgraph:
             raise WiringError(f"{name} already has a latency of {known.latency}, not {latency}")
         routes = dict(known.targets)
         for field, nodes in targets.items():
-            for node in _listed(nodes):
-                routes[field] = tuple(
-                    dict.fromkeys(routes.get(field, ()) + self._tuned(node, field))
-                )
+            if tuned := [name for node in _listed(nodes) for name in self._tuned(node, field)]:
+                routes[field] = tuple(dict.fromkeys([*routes.get(field, ()), *tuned]))
         self._graph.controls[name] = Control(known.latency, routes)
 
     def start(
@@ -250,9 +251,8 @@ class Flowgraph:
         """
         check_length(self._graph, symbols)
         horizon = None if symbols is None or symbols == math.inf else int(symbols)
-        with self.start(
-            seed=seed, trial=trial, chunk=chunk, threads=threads, horizon=horizon
-        ) as run:
+        run = self.start(seed=seed, trial=trial, chunk=chunk, threads=threads, horizon=horizon)
+        with run:
             run.advance(symbols, progress=progress)
         return run
 
@@ -362,10 +362,8 @@ class Flowgraph:
     def _taken(self, node: Node, controller: Block) -> list[str]:
         """Those of a controller's values that ``node`` has tunables for."""
         self._add(node)
-        inside = _blocks_in(node)
-        if taken := [
-            field for field in controller.pushes if any(field in tunables(b) for b in inside)
-        ]:
+        known = {field for block in _blocks_in(node) for field in tunables(block)}
+        if taken := [field for field in controller.pushes if field in known]:
             return taken
         raise WiringError(
             f"{self._names[id(node)]} takes none of what {self._names[id(controller)]} pushes "
@@ -455,3 +453,71 @@ def chain(first: Node, *rest: Node, name: str = "chain") -> Hierarchy:
         outputs={"output": last} if last.outputs else None,
         name=name,
     )
+
+
+def run_block(
+    block: Block | Hierarchy,
+    *inputs: ArrayLike,
+    specs: Spec | Sequence[Spec] | None = None,
+    numerology: Any = None,
+    marks: Mapping[str, ArrayLike] | None = None,
+    symbols: int | None = None,
+    seed: int = 0,
+    chunk: int | None = None,
+) -> Any:
+    """Feed arrays to one block, and return what comes out.
+
+    Args:
+        block: A block or a hierarchy.
+        *inputs: An array for each input port, with the ticks on its first axis.
+        specs: The inputs' specs; by default they are made from the ports, the arrays and
+            ``numerology``.
+        numerology: The OFDM grid, for a block that needs one.
+        marks: Tags on the ticks, as in ``VectorSource``.
+        symbols: The number of ticks to run, for a source.
+        seed: The seed of the block's random generator.
+        chunk: The ticks to process at a time.
+
+    Returns:
+        One array, a tuple of them for several outputs, or None for a sink.
+
+    Example:
+        >>> from ofdmfas import blocks, run_block
+        >>> run_block(blocks.Gain(2), [1.0, 2.0]).tolist()
+        [2.0, 4.0]
+    """
+    flowgraph = Flowgraph()
+    flowgraph.connect(block)
+    if isinstance(block, Block):
+        labels, outputs = list(input_ports(block)), list(output_ports(block))
+    else:
+        labels, outputs = list(block.inputs), list(block.outputs)
+    if len(inputs) > len(labels):
+        raise InputError(f"got {len(inputs)} arrays for a block with {len(labels)} inputs")
+    given = [specs] * len(inputs) if specs is None or isinstance(specs, Spec) else specs
+    for label, data, spec in zip(labels, inputs, given, strict=False):
+        name, inner = flowgraph._ports(Endpoint(block, label), "input")[0]
+        port, array = input_ports(flowgraph.blocks[name])[inner], np.asarray(data)
+        source = VectorSource(array, spec or _spec(port, array, numerology), marks=marks or {})
+        flowgraph.connect(source, Endpoint(block, label))
+    sinks = [VectorSink() for _ in outputs]
+    for label, sink in zip(outputs, sinks, strict=True):
+        flowgraph.connect(Endpoint(block, label), sink)
+    flowgraph.run(symbols, seed=seed, chunk=chunk)
+    return sinks[0].data if len(sinks) == 1 else tuple(sink.data for sink in sinks) or None
+
+
+def _spec(port: Port, array: np.ndarray[Any, Any], numerology: Any) -> Spec:
+    names = ("*",) * (array.ndim - 1) if port.axes is None else port.axes
+    if array.ndim != 1 + len(names):
+        raise InputError(
+            f"an array for {port} needs ticks first, then those axes; got {array.shape}"
+        )
+    axes = {
+        f"axis{index}" if name == "*" else name: size
+        for index, (name, size) in enumerate(zip(names, array.shape[1:], strict=True))
+    }
+    # Samples and subcarrier values are complex, even if the test's happen to be real.
+    dtype = np.result_type(array, 1j if port.domain else 1.0)
+    rate = getattr(numerology, "sample_rate", None) if port.domain == "time" else None
+    return Spec(axes, domain=port.domain, dtype=dtype, numerology=numerology, sample_rate=rate)

@@ -136,11 +136,9 @@ def _output_specs(block: Block, inputs: Mapping[str, Spec]) -> dict[str, Spec]:
 def _at_true_rate(spec: Spec, inputs: Mapping[str, Spec]) -> Spec:
     """A tick lasts as long on every stream, so a rate that was only copied follows the samples."""
     like = next((s for s in inputs.values() if s.sample_rate == spec.sample_rate), None)
-    if not (
-        like and spec.sample_rate and spec.axes and list(spec.axes)[-1:] == list(like.axes)[-1:]
-    ):
+    if not (like and spec.sample_rate and spec.axes and [*spec.axes][-1:] == [*like.axes][-1:]):
         return spec
-    if spec.shape[-1] == like.shape[-1] or not like.shape[-1]:
+    if like.shape[-1] in (0, spec.shape[-1]):
         return spec
     return spec.replace(sample_rate=spec.sample_rate * spec.shape[-1] / like.shape[-1])
 

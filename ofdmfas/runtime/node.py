@@ -9,11 +9,12 @@ import attrs
 import numpy as np
 
 from ofdmfas.errors import BlockError, NotFiniteError
-from ofdmfas.numerics.arrays import Array, Mask, read_only
+from ofdmfas.numerics.arrays import Array, read_only
 from ofdmfas.runtime.block import NEEDS, input_ports, output_ports
 from ofdmfas.runtime.context import Context
 from ofdmfas.runtime.graph import Graph
 from ofdmfas.runtime.stock import Fifo
+from ofdmfas.runtime.tags import Tags, joined
 
 
 @attrs.define(eq=False)
@@ -23,14 +24,14 @@ class Chunk:
     tick: int
     ticks: int
     arrays: dict[tuple[str, str], Array] = attrs.field(factory=dict)
-    marks: dict[str, dict[str, Mask]] = attrs.field(factory=dict)
-    values: dict[str, dict[str, Array]] = attrs.field(factory=dict)
+    tags: dict[str, Tags] = attrs.field(factory=dict)
 
     def shorten(self, ticks: int) -> None:
         self.ticks = ticks
         self.arrays = {port: array[:ticks] for port, array in self.arrays.items()}
-        for marks in (*self.marks.values(), *self.values.values()):
-            marks |= {name: mask[:ticks] for name, mask in marks.items()}
+        for tags in self.tags.values():
+            for arrays in (tags.marks, tags.values):
+                arrays.update({name: array[:ticks] for name, array in arrays.items()})
 
 
 class Node:
@@ -53,7 +54,7 @@ class Node:
         self.seconds, self.end = 0.0, math.inf
         self.lag = next((context.specs[label].lag for label in feeds), 0)
         self.output_lag = max([self.lag, *(spec.lag for spec in context.specs.values())])
-        self._held: tuple[dict[str, tuple[Fifo, Any]], ...] = {}, {}  # marks and values, with types
+        self._held: dict[str, dict[str, tuple[Fifo, Any]]] = {"marks": {}, "values": {}}
         self._needs = getattr(self.block.work, NEEDS, None)
         # A user's block may write into the same buffer again, while another thread reads it.
         self._copies = not getattr(self.block.work, "__module__", "").startswith("ofdmfas.")
@@ -63,34 +64,21 @@ class Node:
         context = self.context
         if not self.lag <= chunk.tick < self.end + self.output_lag:
             return
-        context.tick, context.ticks = chunk.tick - self.lag, chunk.ticks
-        context.marks, context.values, context.done = {}, {}, context.tick + chunk.ticks
+        context.tick, context.done = chunk.tick - self.lag, chunk.tick - self.lag + chunk.ticks
         if context.tick < self.end:
             arguments = [feed and chunk.arrays[feed] for feed in self._feeds]
-            for parent in self.parents:
-                for name, values in chunk.values[parent].items():  # the first input's win
-                    known, kept = context.values.get(name), context.marks.get(name, False)
-                    context.values[name] = (
-                        values if known is None else np.where(kept, known, values)
-                    )
-                for name, mask in chunk.marks[parent].items():
-                    context.marks[name] = (
-                        context.marks[name] | mask if name in context.marks else mask
-                    )
+            context.tags = joined(chunk.ticks, [chunk.tags[parent] for parent in self.parents])
         else:  # zeros flush what a lagging block still holds
             specs = map(context.specs.get, input_ports(self.block))
             arguments = [np.zeros((chunk.ticks, *s.shape), s.dtype) if s else None for s in specs]
-        given = (dict(context.marks), dict(context.values)) if self.output_lag > self.lag else None
+            context.tags = Tags(chunk.ticks)
+        given = joined(chunk.ticks, [context.tags]) if self.output_lag > self.lag else None
         context.thread = threading.get_ident()
         try:
             began = perf_counter()
             returned = self.block.work(*arguments) if self._is_needed() else self._nothing()
             self.seconds += perf_counter() - began
-            chunk.marks[self.name], chunk.values[self.name] = (
-                map(self._lagged, self._held, given, (context.marks, context.values))
-                if given
-                else (context.marks, context.values)
-            )
+            chunk.tags[self.name] = self._lagged(given) if given else context.tags
             if self._outputs:
                 self._keep(returned if isinstance(returned, tuple) else (returned,), chunk)
         except NotFiniteError as error:
@@ -101,43 +89,38 @@ class Node:
             context.thread = None
 
     def _is_needed(self) -> bool:
-        marks = self.context.marks
+        marks = self.context.tags.marks
         return not self._needs or any(tag in marks and marks[tag].any() for tag in self._needs)
 
     def _nothing(self) -> tuple[Array, ...]:
+        ticks = self.context.tags.ticks
         return tuple(
-            (np.empty if dtype == np.dtype(object) else np.zeros)(
-                (self.context.ticks, *shape), dtype
-            )
+            (np.empty if dtype.kind == "O" else np.zeros)((ticks, *shape), dtype)
             for _, shape, dtype in self._outputs
         )
 
-    def _lagged(
-        self, held: dict[str, tuple[Fifo, Any]], given: dict[str, Array], now: dict[str, Array]
-    ) -> dict[str, Array]:
+    def _lagged(self, given: Tags) -> Tags:
         """The inputs' tags, as late as the output, under those that the block has set on it."""
-        for name in given.keys() - held.keys():
-            held[name] = Fifo(self.output_lag - self.lag), given[name].dtype
-        late = {
-            name: fifo(given.get(name, np.zeros(self.context.ticks, dtype)))
-            for name, (fifo, dtype) in held.items()
-        }
-        return late | {name: own for name, own in now.items() if own is not given.get(name)}
+        late = Tags(given.ticks)
+        for part, held in self._held.items():
+            old, now, new = (getattr(tags, part) for tags in (given, self.context.tags, late))
+            for name in old.keys() - held.keys():
+                held[name] = Fifo(self.output_lag - self.lag), old[name].dtype
+            for name, (fifo, dtype) in held.items():
+                new[name] = fifo(old.get(name, np.zeros(given.ticks, dtype)))
+            new |= {name: own for name, own in now.items() if own is not old.get(name)}
+        return late
 
     def _blame(self, error: NotFiniteError, chunk: Chunk) -> NoReturn:
         """Follow a NaN upstream, to the block that gave it without having got one."""
-        culprit = self.name
+        culprit, bad = self.name, _first_bad_ticks(chunk)
         while spoilt := [
-            edge.source
-            for edge in self._graph.feeding(culprit).values()
-            if _first_bad_tick(chunk.arrays.get((edge.source, edge.output), np.zeros(0)))
-            is not None
+            e for e in self._graph.feeding(culprit).values() if (e.source, e.output) in bad
         ]:
-            culprit = spoilt[0]
+            culprit = spoilt[0].source
         if culprit == self.name:
             self.fail(error, self.context.tick)
-        found = (_first_bad_tick(a) for (name, _), a in chunk.arrays.items() if name == culprit)
-        tick = self.context.tick + min(index for index in found if index is not None)
+        tick = self.context.tick + min(at for (name, _), at in bad.items() if name == culprit)
         raise BlockError(
             f"block {culprit!r} at tick {tick}: its output is NaN or infinite, which "
             f"{self.name!r} cannot use"
@@ -158,9 +141,8 @@ class Node:
             chunk.shorten(len(returned[0]))
         for (label, shape, dtype), output in zip(self._outputs, returned, strict=True):
             array = np.asarray(output)
-            if array.shape != (chunk.ticks, *shape) or not np.can_cast(
-                array.dtype, dtype, "same_kind"
-            ):
+            fits = array.shape == (chunk.ticks, *shape)
+            if not (fits and np.can_cast(array.dtype, dtype, "same_kind")):
                 raise ValueError(
                     f"{label} must be {dtype} of shape {(chunk.ticks, *shape)}, got {array.dtype} "
                     f"of shape {array.shape}; a block that changes these says so in describe()"
@@ -168,7 +150,7 @@ class Node:
             chunk.arrays[self.name, label] = read_only(array.astype(dtype, "C", copy=self._copies))
 
 
-def _first_bad_tick(array: Array) -> int | None:
-    if array.dtype.kind not in "fc" or np.isfinite(array).all():
-        return None
-    return int(np.argwhere(~np.isfinite(array))[0, 0])
+def _first_bad_ticks(chunk: Chunk) -> dict[tuple[str, str], int]:
+    """For each stream that holds a NaN or an infinity."""
+    bad = {port: ~np.isfinite(x) for port, x in chunk.arrays.items() if x.dtype.kind in "fc"}
+    return {port: int(np.argwhere(where)[0, 0]) for port, where in bad.items() if where.any()}

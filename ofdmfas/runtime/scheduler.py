@@ -3,6 +3,8 @@
 import atexit
 import copy
 import functools
+import heapq
+import itertools
 import math
 import os
 import sys
@@ -12,7 +14,6 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from time import perf_counter
-from types import TracebackType
 from typing import Any, Self
 
 import attrs
@@ -22,7 +23,7 @@ from ofdmfas.errors import InputError, WiringError
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.output.files import guarding_inputs
 from ofdmfas.runtime.block import LOGGED, is_running, tunables
-from ofdmfas.runtime.context import Context, Delivery, Update, UpdateQueue, generator
+from ofdmfas.runtime.context import Context, Update, generator
 from ofdmfas.runtime.graph import Control, Graph, checked_value
 from ofdmfas.runtime.node import Node
 from ofdmfas.runtime.pipeline import Pipeline
@@ -128,8 +129,11 @@ class Run:
         self.symbols, self.seconds, self.ended = 0, 0.0, False
         self._now, self._end = 0, FOREVER  # the clock of the sources, and where they ended
         self._natural_chunk, self._chunk = _chunk_sizes(specs, chunk)
-        self._controls = dict(graph.controls)
-        self._queue, self._stopping, setting = UpdateQueue(), threading.Event(), threading.RLock()
+        self._graph = graph
+        # A heap of the time, the order of pushing, the update, who takes each value, and who hears.
+        self._queue: list[tuple[int, int, Update, Mapping[str, Iterable[str]], list[str]]] = []
+        self._order, self._stopping = itertools.count(), threading.Event()
+        setting = threading.RLock()
         self._busy = threading.RLock()  # held while advancing or closing
         self._advancing: int | None = None  # the thread that is
         self._background: Background | None = None
@@ -157,15 +161,12 @@ class Run:
             self._nodes[name] = node = Node(name, graph, context)
             context.latency += node.lag
         self._lags = {lag for node in self._nodes.values() for lag in (node.lag, node.output_lag)}
-        self._graph, self._pipeline = (
-            graph,
-            Pipeline(list(self._nodes.values()), threads, self._assigned, self._stopping),
-        )
+        self._pipeline = Pipeline([*self._nodes.values()], threads, self._assigned, self._stopping)
         with ExitStack() as closing, one_blas_thread(), guarding_inputs():
             for node in self._nodes.values():
                 self._start(node, closing)
             closing.callback(self._pipeline.close)
-            self._windows = {name: self._window(self._nodes[name]) for name in self._controls}
+            self._windows = {name: self._window(self._nodes[name]) for name in graph.controls}
             self._closing: ExitStack | None = closing.pop_all()
         self._earliest = None
         wishes = (node.block.longest_chunk for node in self._nodes.values())
@@ -262,9 +263,7 @@ class Run:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         try:
             self.close()
         except Exception as second:
@@ -348,7 +347,7 @@ class Run:
             raise ValueError(f"an update cannot land at tick {at}, before tick {self._earliest}")
         tick = self._earliest if at is None else int(at)
         update = Update(tick, name, {k: copy.copy(v) for k, v in values.items()})
-        self._deliver(update, self._controls[name].targets, quiet)
+        self._deliver(update, self._graph.controls[name].targets, quiet)
         return tick
 
     def _assign(self, name: str, field: str, value: Any) -> Any:
@@ -361,12 +360,13 @@ class Run:
     def _deliver(self, update: Update, targets: Mapping[str, Iterable[str]], quiet: bool) -> None:
         """Each block gets an update as its own stream reaches the update's tick."""
         takers = {name for field in update.values for name in targets[field]}
-        hearers = (node for name, node in self._nodes.items() if name in takers or not quiet)
         by_lag = defaultdict(list)
-        for node in hearers:
-            by_lag[node.lag].append(node.name)
+        for name, node in self._nodes.items():
+            if name in takers or not quiet:
+                by_lag[node.lag].append(name)
         for lag, names in by_lag.items():
-            self._queue.add(update.tick + lag, Delivery(update, targets, names))
+            entry = update.tick + lag, next(self._order), update, targets, names
+            heapq.heappush(self._queue, entry)
 
     def _window(self, node: Node) -> range | None:
         """By the run's clock."""
@@ -395,7 +395,8 @@ class Run:
             quiet = not attrs.fields_dict(type(node.block))[field].metadata[LOGGED]
             update = Update(max(self._now - node.lag, 0), f"{name} (by hand)", {field: value})
             self._deliver(update, {field: (name,)}, quiet)
-        for update, targets, hearers in self._queue.due(self._now):
+        while self._queue and self._queue[0][0] <= self._now:
+            *_, update, targets, hearers = heapq.heappop(self._queue)
             for field, value in update.values.items():
                 for name in filter(hearers.__contains__, targets[field]):
                     with self._inside(node := self._nodes[name]):
@@ -410,7 +411,7 @@ class Run:
     def _stretch(self) -> tuple[int, int]:
         """The time of the next event, and the chunk size to use until then."""
         now, size = self._now, self._chunk
-        ends = [FOREVER if self._queue.next_time is None else self._queue.next_time]
+        ends = [self._queue[0][0] if self._queue else FOREVER]
         # Blocks begin and finish with their own streams.
         ends += [edge for lag in self._lags for edge in (lag, self._end + lag) if edge > now]
         for window in self._windows.values():

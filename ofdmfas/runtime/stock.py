@@ -139,10 +139,8 @@ class VectorSink(Block):
         for name, marks in self.tags.marks.items():
             self._marked.setdefault(name, []).append(self.tick + np.flatnonzero(marks))
         for name, values in self.tags.values.items():
-            pairs = zip(
-                self._marked[name][-1].tolist(), values[self.tags[name]].tolist(), strict=True
-            )
-            self._values.setdefault(name, {}).update(pairs)
+            ticks, marked = self._marked[name][-1].tolist(), values[self.tags[name]].tolist()
+            self._values.setdefault(name, {}).update(zip(ticks, marked, strict=True))
 
     @property
     def values(self) -> dict[str, dict[int, Any]]:

@@ -1,6 +1,6 @@
 """Marks on ticks, and the values that some of them carry."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import attrs
@@ -21,8 +21,8 @@ class Tags:
     """
 
     ticks: int
-    marks: Mapping[str, Mask]
-    values: Mapping[str, Array] = attrs.Factory(dict)
+    marks: dict[str, Mask] = attrs.Factory(dict)
+    values: dict[str, Array] = attrs.Factory(dict)
 
     def __getitem__(self, name: str) -> Mask:
         marks = self.marks.get(name)
@@ -31,26 +31,36 @@ class Tags:
     def __contains__(self, name: str) -> bool:
         return name in self.marks
 
+    def _set(self, name: str, marks: ArrayLike, value: ArrayLike | None) -> None:
+        """Enter a tag as ``Block.tag`` is given it."""
+        given = np.asarray(marks)
+        if value is None and given.dtype != bool:
+            # Integers and arrays have always marked where they are not zero.
+            value, always = given, given.ndim == 0 and given.dtype.kind in "fcU"
+            given = np.asarray(always or given.astype(bool) & (given == given))
+        try:
+            mask = np.full(self.ticks, given, bool)
+            values = {} if value is None else {name: np.full(self.ticks, value)}
+        except ValueError:
+            raise InputError(
+                f"the tag {name!r} needs one value, or one for each of {self.ticks} ticks"
+            ) from None
+        if values and values[name].dtype.kind not in "biufcU":
+            raise InputError(f"the value of the tag {name!r} must be a number or text")
+        self.marks[name] = mask
+        self.values.pop(name, None)
+        self.values.update(values)
 
-def as_tag(
-    name: str, ticks: int, marks: ArrayLike, value: ArrayLike | None
-) -> tuple[Mask, Array | None]:
-    """The marks and the values that ``Block.tag`` is given."""
-    given = np.asarray(marks)
-    if value is None and given.dtype != bool:
-        # Integers and arrays have always marked where they are not zero.
-        value, always = given, given.ndim == 0 and given.dtype.kind in "fcU"
-        given = np.asarray(always or given.astype(bool) & (given == given))
-    try:
-        mask = np.full(ticks, given, bool)
-        values = None if value is None else np.full(ticks, value)
-    except ValueError:
-        raise InputError(
-            f"the tag {name!r} needs one value, or one for each of {ticks} ticks"
-        ) from None
-    if values is not None and values.dtype.kind not in "biufcU":
-        raise InputError(f"the value of the tag {name!r} must be a number or text")
-    return mask, values
+
+def joined(ticks: int, inputs: Iterable[Tags]) -> Tags:
+    """The tags of several streams together. Where two have a value, the first one's counts."""
+    marks, values = dict[str, Mask](), dict[str, Array]()
+    for tags in inputs:
+        for name, own in tags.values.items():
+            values[name] = np.where(marks[name], values[name], own) if name in values else own
+        for name, mask in tags.marks.items():
+            marks[name] = marks[name] | mask if name in marks else mask
+    return Tags(ticks, marks, values)
 
 
 def changes(tags: Tags, before: Levels) -> Iterator[tuple[int, Levels]]:

@@ -31,7 +31,7 @@ from ofdmfas.blocks import (
     SymbolSource,
     VectorSink,
 )
-from ofdmfas.dsp.fir import FirBank
+from ofdmfas.dsp.fft import FirBank
 
 GRID = Numerology()
 LINE = np.array([[-1.5, 0], [-0.3, 0.7], [0.5, -1.1]])

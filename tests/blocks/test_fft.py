@@ -6,8 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ofdmfas.dsp.fft import Dft
-from ofdmfas.dsp.fir import FirBank
+from ofdmfas.dsp.fft import Dft, FirBank
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.complex64, 2e-6), (np.complex128, 1e-11)])

@@ -120,7 +120,7 @@ def test_a_near_scatterer_is_a_point_source_and_a_far_one_a_plane_wave():
 def test_the_search_slides_down_the_coupled_mse(model):
     problem = flows.problem(BASE.replace(EFFECTS["coupling"], channel={"model": model}))
     landscape = Landscape(problem, np.random.default_rng(0))
-    a = landscape.rate(R, restarts=64).fit.a
+    a = landscape.rate(R, restarts=64).a
     slope = -mse_gradient(problem, design_at(problem, R)).positions
     found = landscape.field.downhill(R.copy(), a, 200) / 32
     assert np.linalg.norm(found - slope) < 0.1 * np.linalg.norm(slope)

@@ -7,7 +7,7 @@ import pytest
 
 from ofdmfas import Flowgraph, InputError, Region, Sites, blocks, flows
 from ofdmfas.optimize import constrain_positions, design_at, fpa, solve
-from ofdmfas.optimize.schemes.eas import candidates
+from ofdmfas.optimize.schemes.heuristics import candidates
 
 QUICK = flows.Scenario({"run.symbols": 300, "control.effort": 0.1})
 CORNERS = np.array([[-1.0, -1], [-1, 1], [1, -1], [1, 1]])

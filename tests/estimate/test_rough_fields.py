@@ -7,7 +7,7 @@ import pytest
 from ofdmfas import Numerology, Problem
 from ofdmfas.channel import Scan
 from ofdmfas.estimate.field import Field
-from ofdmfas.optimize.search.landscape import field_of
+from ofdmfas.optimize.search.field import field_of
 from ofdmfas.optimize.transceivers.sweeps import from_planes
 
 NOISE = 1e-3

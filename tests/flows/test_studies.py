@@ -17,8 +17,7 @@ from ofdmfas.flows.plots.studies import figure
 from ofdmfas.flows.plots.studies.panels import scale_of
 from ofdmfas.flows.studies import Study, load_study, sweep
 from ofdmfas.flows.studies.journal import Entry
-from ofdmfas.flows.studies.plan import make_plan
-from ofdmfas.flows.studies.reading import BUILT_IN
+from ofdmfas.flows.studies.plan import BUILT_IN, make_plan
 from ofdmfas.flows.studies.tables import FEWEST_TRIALS, TrialTable, compare
 
 EXAMPLES = ROOT / "examples"

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from ofdmfas.model.power import PerSubcarrier, TotalBudget, power_limit
 from ofdmfas.optimize import fit_transceivers
-from ofdmfas.optimize.transceivers.limited import expected_mse
+from ofdmfas.optimize.transceivers.uplink import Uplink
 
 LIMITS = {"subcarrier": PerSubcarrier(), "total": TotalBudget()}
 SPENT = {"subcarrier": lambda b: abs(b) ** 2, "total": lambda b: (abs(b) ** 2).mean(0)}
@@ -65,7 +65,7 @@ def test_your_own_limit_is_told_the_csi_error_along_with_its_subcarriers():
 def test_the_expected_mse_of_combiners_is_that_with_their_best_precoders(name):
     w = oracles.gaussian(np.random.default_rng(1), 3, 2) / 2
     b = descend(lambda b: mean_mse(b * POWER**0.5, w), np.zeros((3, 3), complex), SPENT[name])
-    found = expected_mse(LIMITS[name], H * POWER**0.5, UNCERTAINTY * POWER, w)
+    found = Uplink(LIMITS[name], H * POWER**0.5, UNCERTAINTY * POWER).mse(w)
     assert found == pytest.approx(mean_mse(b * POWER**0.5, w))
 
 

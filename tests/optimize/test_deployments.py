@@ -98,7 +98,7 @@ def test_the_searchs_slope_and_the_gradient_are_the_finite_differences(kind):
     expected = differences(lambda r: problem.mse(attrs.evolve(design, positions=r)))
     assert mse_gradient(problem, design).positions == pytest.approx(expected, abs=1e-5)
     landscape = Landscape(problem, np.random.default_rng(0))
-    slope = landscape.field.downhill(R.copy(), landscape.rate(R, restarts=64).fit.a, 3000)
+    slope = landscape.field.downhill(R.copy(), landscape.rate(R, restarts=64).a, 3000)
     assert -slope / 16 == pytest.approx(expected, abs=0.03 * abs(expected).max())
 
 

@@ -10,10 +10,8 @@ from scipy.optimize import minimize, minimize_scalar
 from ofdmfas import Numerology, Problem, Region, random_paths
 from ofdmfas.model.paths import steering
 from ofdmfas.optimize import design_at, fixed_layout, random_layout
-from ofdmfas.optimize.search.geometry import allowed_step, separate
-from ofdmfas.optimize.search.landscape import Landscape
-from ofdmfas.optimize.search.moves import Mover
-from ofdmfas.optimize.search.surrogate import climb
+from ofdmfas.optimize.search.landscape import Landscape, Mover
+from ofdmfas.optimize.search.steps import allowed_step, climb, separate
 from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.optimize.transceivers.sweeps import from_planes, rescale, search, sweep, to_planes
 
@@ -101,7 +99,7 @@ def test_channel_is_the_literal_sum_of_paths(seed):
 
 def test_downhill_matches_finite_differences_of_the_converged_mse():
     problem, landscape, positions = small_landscape(3)
-    a = landscape.rate(positions, restarts=30).fit.a
+    a = landscape.rate(positions, restarts=30).a
     slope = landscape.field.downhill(positions, a, 1500)
     for m, axis in np.ndindex(4, 2):
         nudge = np.zeros((4, 2))

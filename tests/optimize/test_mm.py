@@ -9,7 +9,7 @@ from ofdmfas import Numerology, Problem, Region, random_paths
 from ofdmfas.model.paths import steering
 from ofdmfas.optimize import fpa, random_layout, solve
 from ofdmfas.optimize.schemes.mm import climb_each, grid_search, iterates
-from ofdmfas.optimize.search.surrogate import surrogate
+from ofdmfas.optimize.search.steps import surrogate
 
 K, L, M, N = 3, 2, 2, 4
 

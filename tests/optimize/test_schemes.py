@@ -10,7 +10,7 @@ import pytest
 from ofdmfas import Design, InputError, Numerology, Paths, Problem, Region, random_paths
 from ofdmfas.io import read_paths
 from ofdmfas.optimize import SCHEMES, design_at, fixed_layout, solve
-from ofdmfas.optimize.schemes.eas import candidates
+from ofdmfas.optimize.schemes.heuristics import candidates
 from ofdmfas.optimize.search.landscape import Landscape
 
 with (oracles.CHANNELS / "reference.csv").open() as table:

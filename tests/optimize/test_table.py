@@ -31,7 +31,7 @@ def test_it_follows_the_rays_up_to_the_corners():
 def test_its_gradient_matches_finite_differences():
     view = landscape.Landscape(PROBLEM, rng := np.random.default_rng(0))
     positions, field = random_layout(PROBLEM.region, 4, rng), view.field
-    a = view.rate(positions, restarts=30).fit.a
+    a = view.rate(positions, restarts=30).a
 
     def summed_mse(r):
         g = field.channel(r)
@@ -47,5 +47,5 @@ def test_its_gradient_matches_finite_differences():
 
 def test_a_search_on_it_is_as_good_as_one_on_the_rays(monkeypatch):
     tabulated = solve(PROBLEM).mse
-    monkeypatch.setattr(landscape, "FEW_PATHS", 40)
+    monkeypatch.setattr(table, "FEW_PATHS", 40)
     assert tabulated < 1.02 * solve(PROBLEM).mse

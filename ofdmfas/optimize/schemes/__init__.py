@@ -1,1 +1,1 @@
-"""The built-in schemes, one a file."""
+"""The built-in schemes."""

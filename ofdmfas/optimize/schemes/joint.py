@@ -18,8 +18,17 @@ from ofdmfas.numerics.arrays import Real
 from ofdmfas.optimize.scheme import Solution
 from ofdmfas.optimize.schemes.mm import alternate, climb_each
 from ofdmfas.optimize.search.attempt import Attempt
-from ofdmfas.optimize.search.landscape import Candidate, Landscape, few_waves
-from ofdmfas.optimize.search.moves import ApertureMover, Mover, PortMover, descend, hop, scattered
+from ofdmfas.optimize.search.field import few_waves
+from ofdmfas.optimize.search.landscape import (
+    ApertureMover,
+    Candidate,
+    Landscape,
+    Mover,
+    PortMover,
+    descend,
+    hop,
+    scattered,
+)
 from ofdmfas.optimize.transceivers.fitting import design_at
 
 LAYOUTS = 48  # that enter the race at effort 1
@@ -133,7 +142,7 @@ def _race(attempt: Attempt, mover: Mover, first: Real) -> list[Real]:
             field[i] = mover.relocate(field[i], turn % antennas)
             attempt.note(field[i].mse)
         field = sorted(field, key=lambda candidate: candidate.mse)[: math.ceil(len(field) / 3)]
-    return list(mover.finish(field))
+    return mover.finish(field)
 
 
 def _hop_about(attempt: Attempt, landscape: Landscape, ports: Ports, first: Real) -> list[Real]:

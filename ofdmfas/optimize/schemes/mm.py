@@ -6,19 +6,19 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Paths, Problem, Region
 from ofdmfas.model.channel import sum_paths
 from ofdmfas.model.interference import Interference, Whitening
 from ofdmfas.model.layouts import frame_of
 from ofdmfas.model.paths import is_plane, steering
-from ofdmfas.model.problem import active_covariance
+from ofdmfas.model.problem import active_covariance, own_terms
 from ofdmfas.model.region import clear_of, lattice
 from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.optimize.scheme import PLANE_WAVES, Solution, stating
-from ofdmfas.optimize.search.attempt import Attempt, require_plain, require_plane_waves
-from ofdmfas.optimize.search.geometry import separate
-from ofdmfas.optimize.search.surrogate import climb, surrogate
-from ofdmfas.optimize.transceivers.limited import converge, precoders
+from ofdmfas.optimize.search.attempt import Attempt, require_plane_waves
+from ofdmfas.optimize.search.steps import climb, separate, surrogate
+from ofdmfas.optimize.transceivers.uplink import Uplink
 
 # (T, directions, positions, region) -> feasible positions where the surrogate is no lower
 Placement: TypeAlias = Callable[[Complex, Real, Real, Region], Real]
@@ -77,9 +77,8 @@ def iterates(problem: Problem, design: Design, place: Placement) -> Iterator[Ite
     def fitted(positions: Real, w: Complex) -> Iterate:
         g = sum_paths(spectrum, steering(positions, direction))[..., :users]
         white = Whitening(active_covariance(problem, positions))
-        w, mse = converge(
-            problem.limit, white.channel(g), exact, white.combiner(w), tolerance, target=target
-        )
+        uplink = Uplink(problem.limit, white.channel(g), exact, target)
+        w, mse = uplink.converge(white.combiner(w), tolerance)
         return Iterate(positions, g, white.restored(w), mse)
 
     now = fitted(design.positions, design.w[active])
@@ -87,7 +86,7 @@ def iterates(problem: Problem, design: Design, place: Placement) -> Iterator[Ite
     idle = 0
     yield now
     while idle < 5:
-        b = precoders(problem.limit, now.g, 0.0, now.w, target=target).T
+        b = Uplink(problem.limit, now.g, exact, target).precoders(now.w).T
         b = np.pad(b, [*others, (0, 0)], constant_values=1)
         field = steering(now.positions, direction)
         weights = surrogate(spectrum, field, b, now.w, np.pad(target, others))
@@ -161,10 +160,7 @@ def mm(
         >>> mm(problem, effort=0.1).mse < fpa(problem).mse
         True
     """
-    attempt = Attempt(problem, start, effort, rng)
-    first = _first_design("mm", attempt, problem, start)
-    alternate(attempt, first, grid_search(problem), attempt.scaled(300))
-    return attempt.finish()
+    return _alternated("mm", Attempt(problem, start, effort, rng), start)
 
 
 def grid_search(problem: Problem) -> Placement:
@@ -221,14 +217,15 @@ def sca(
         >>> sca(Problem(random_paths(0)), effort=0.1).design.positions.shape
         (4, 2)
     """
-    attempt = Attempt(problem, start, effort, rng)
-    first = _first_design("sca", attempt, problem, start)
-    alternate(attempt, first, climb_each, attempt.scaled(300))
-    return attempt.finish()
+    return _alternated("sca", Attempt(problem, start, effort, rng), start)
 
 
-def _first_design(scheme: str, attempt: Attempt, problem: Problem, start: Design | None) -> Design:
-    """Where the alternation starts, once the problem is seen to suit the surrogate."""
-    require_plain(scheme, problem)
+def _alternated(scheme: str, attempt: Attempt, start: Design | None) -> Solution:
+    """Run either scheme, once the problem is seen to suit the surrogate."""
+    if terms := own_terms(problem := attempt.problem):
+        raise InputError(f"the scheme {scheme} cannot serve a problem with {terms}; use joint")
     require_plane_waves(scheme, problem.region, problem.channel)
-    return attempt.fit(attempt.fixed if start is None else start.positions, start)
+    first = attempt.fit(attempt.fixed if start is None else start.positions, start)
+    place = grid_search(problem) if scheme == "mm" else climb_each
+    alternate(attempt, first, place, attempt.scaled(300))
+    return attempt.finish()

@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterator
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, blaming
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.channel import Channel, box_of
 from ofdmfas.model.layouts import fixed_layout, random_layout
 from ofdmfas.model.ports import Ports
-from ofdmfas.model.problem import own_terms
 from ofdmfas.model.region import is_rectangle
 from ofdmfas.model.variables import Values
 from ofdmfas.numerics.arrays import Real
@@ -111,12 +110,6 @@ class Attempt:
         )
 
 
-def require_plain(scheme: str, problem: Problem) -> None:
-    """Refuse a problem that has more than the paper's MSE over b, w and the positions."""
-    if terms := own_terms(problem):
-        raise InputError(f"the scheme {scheme} cannot serve a problem with {terms}; use joint")
-
-
 def require_plane_waves(scheme: str, region: Aperture, channel: Channel | None) -> None:
     """Refuse all but a rectangle, and a channel that is made of anything but plane waves."""
     if not is_rectangle(region):
@@ -145,8 +138,6 @@ def check_arguments(
         raise InputError(
             f"start must be a Design, such as a solution's .design; got {type(start).__name__}"
         )
-    try:
+    with blaming("start does not suit this problem: "):
         aperture = own if own and own.allows(start.positions) else None
         problem.check(attrs.evolve(start, b=0 * start.b), aperture=aperture)
-    except InputError as error:
-        raise InputError(f"start does not suit this problem: {error}") from None

@@ -4,16 +4,21 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
+import attrs
 import numpy as np
 from scipy.ndimage import spline_filter1d
 
-from ofdmfas.channel.coupling import Coupling
-from ofdmfas.model import Region
-from ofdmfas.model.channel import PROBE, sum_paths
+from ofdmfas.channel.coupling import Coupling, uncoupled
+from ofdmfas.errors import InputError
+from ofdmfas.model import Problem, Region
+from ofdmfas.model.channel import PROBE, Channel, delay_response, sum_paths
 from ofdmfas.model.design import noise_power
-from ofdmfas.model.interference import Whitening, with_sources
+from ofdmfas.model.interference import Interference, Whitening, covariance_at, with_sources
+from ofdmfas.model.layouts import frame_of
+from ofdmfas.model.paths import is_plane
+from ofdmfas.model.ports import Ports
 from ofdmfas.model.taps import Taps
-from ofdmfas.numerics.arrays import Complex, Real
+from ofdmfas.numerics.arrays import Complex, Integers, Real
 from ofdmfas.numerics.compiled import kernel
 from ofdmfas.optimize.gradient import differences
 from ofdmfas.optimize.transceivers.sweeps import from_planes, sweep, to_planes
@@ -55,9 +60,8 @@ class Field(ABC):
 
 def summed(spectrum: Real, field: Real) -> Real:
     """g (2, K, M, n) from the paths' spectra (2, K, L, n) and spatial factors (2, M, K, L)."""
-    _sum_paths(
-        spectrum, field, g := np.zeros((2, field.shape[2], field.shape[1], spectrum.shape[3]))
-    )
+    g = np.zeros((2, field.shape[2], field.shape[1], spectrum.shape[3]))
+    _sum_paths(spectrum, field, g)
     return g
 
 
@@ -192,9 +196,8 @@ class WhitenedField(Field):
 
     def _whitened(self, positions: Real) -> tuple[Real, Whitening, Complex]:
         if isinstance(self._noise, Field):
-            whitening = Whitening(
-                with_sources(sources := from_planes(self._noise.channel(positions)).T)
-            )
+            sources = from_planes(self._noise.channel(positions)).T
+            whitening = Whitening(with_sources(sources))
         else:
             whitening, sources = Whitening(self._noise(positions)), np.zeros(0, complex)
         g = whitening.channel(from_planes(self._users.channel(positions)).T)
@@ -298,3 +301,59 @@ def _interpolate(splines: Real, origin: Real, positions: Real, out: Real) -> Non
                         out[1, part, m, q] += along_x * node[part, q]
                     for q in range(splines.shape[3]):
                         out[2, part, m, q] += along_y * node[part, q]
+
+
+FEW_PATHS = 24  # a user, up to which evaluating them is quicker than a table
+
+
+def few_waves(channel: Channel) -> bool:
+    """Whether the channel is plane waves, and few enough to take them one by one."""
+    return is_plane(channel) and channel.gain.shape[1] <= FEW_PATHS
+
+
+def field_of(problem: Problem, subcarriers: Integers) -> Field:
+    """The channel on these subcarriers, in the form that is quickest to search."""
+    field, noise = _array_field(problem, subcarriers), problem.noise_covariance
+    grid = problem.numerology
+    if isinstance(noise, Interference):
+        theirs = Problem(
+            noise.channel,
+            power=noise.power,
+            antennas=problem.antennas,
+            region=problem.region,
+            numerology=grid,
+        )
+        field = WhitenedField(field, _array_field(theirs, subcarriers))
+    elif noise is not None:
+        field = WhitenedField(field, lambda r: covariance_at(noise, r, grid)[subcarriers])
+    field.target = np.array(problem.weights)
+    return field
+
+
+def _array_field(problem: Problem, subcarriers: Integers) -> Field:
+    channel, coupling = uncoupled(problem.channel)
+    if coupling is None:
+        return _lone_field(problem, subcarriers)
+    return CoupledField(_lone_field(attrs.evolve(problem, paths=channel), subcarriers), coupling)
+
+
+def _lone_field(problem: Problem, subcarriers: Integers) -> Field:
+    channel, grid = problem.channel, problem.numerology
+    indices, scale = grid.indices[subcarriers], np.sqrt(problem.power)[:, None]
+    frame = frame_of(problem.region, problem.antennas)
+    ports = problem.region.points if isinstance(problem.region, Ports) else None
+    places = math.prod(map(len, nodes(frame))) + (0 if ports is None else len(ports))
+    values = places * channel.users * len(subcarriers)
+    if not few_waves(channel) and values <= MOST_VALUES:
+        taps = Taps(channel)
+        spectra = scale * delay_response(indices, taps.delay, grid.subcarriers)
+        return Table(taps, spectra, frame, ports)
+    try:
+        paths = problem.paths.scaled(scale)
+    except InputError as error:
+        raise InputError(
+            f"{error}, and a table of it would take {values:,} values, over the limit of "
+            f"{MOST_VALUES:,}; use a smaller region"
+        ) from None
+    spectrum = paths.gain * delay_response(indices, paths.delay, grid.subcarriers)
+    return Waves(spectrum, paths.direction)

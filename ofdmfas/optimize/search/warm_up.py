@@ -14,8 +14,7 @@ import numpy as np
 from ofdmfas.model import Region
 from ofdmfas.numerics.compiled import awaits_caching, cores
 from ofdmfas.optimize.search.field import Waves, steepest, summed, tap_weights
-from ofdmfas.optimize.search.geometry import accelerate, separate
-from ofdmfas.optimize.search.surrogate import climb
+from ofdmfas.optimize.search.steps import accelerate, climb, separate
 from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.optimize.transceivers.sweeps import rescale, sweep, to_planes
 

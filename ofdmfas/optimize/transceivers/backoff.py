@@ -14,7 +14,7 @@ from ofdmfas.model.design import alignment, subcarrier_mse
 from ofdmfas.model.interference import Whitening
 from ofdmfas.model.power import PowerLimit
 from ofdmfas.numerics.arrays import Complex, Real
-from ofdmfas.optimize.transceivers.limited import converge, precoders
+from ofdmfas.optimize.transceivers.uplink import Uplink
 from ofdmfas.theory.hardware import Hardware, Response, quadratic_form
 from ofdmfas.theory.signal import TINY, SymbolStatistics
 
@@ -96,15 +96,11 @@ class Backoff:
         values = np.maximum(values, np.maximum(least, 1e-12 * values[:, -1:]))
         return np.asarray(vectors * values[:, None] @ vectors.conj().swapaxes(1, 2))
 
-    def _csi_error(self, b: Complex, w: Complex) -> Real:
-        return np.asarray((abs(w) ** 2).sum(1) * (self.uncertainty @ abs(b) ** 2))
-
     def _rated(
         self, response: Response, b: Complex, w: Complex, covariance: Complex, price: Real | None
     ) -> BackedOff:
-        misalignment = subcarrier_mse(response.channel, b, w, 0, self.weights) + self._csi_error(
-            b, w
-        )
+        csi_error = (abs(w) ** 2).sum(1) * (self.uncertainty @ abs(b) ** 2)
+        misalignment = subcarrier_mse(response.channel, b, w, 0, self.weights) + csi_error
         return BackedOff(b, w, misalignment, quadratic_form(w.conj(), covariance), price)
 
     def _combiners(self, response: Response, b: Complex, covariance: Complex) -> Complex:
@@ -140,8 +136,6 @@ class Backoff:
         u = self.uncertainty * self.power * (abs(w) ** 2).sum(1).mean() / noise
         # Alternation is slow to find the common scale, at which noise and prices balance.
         white *= max(price @ (abs(b) ** 2).mean(1) / noise, 1) ** 0.25
-        white = converge(
-            self.limit, g, u, white, 1e-4, price=price * self.power, target=self.weights
-        )[0]
-        b = (precoders(self.limit, g, u, white, price * self.power, self.weights) * amplitude).T
-        return b, whitening.restored(white)
+        uplink = Uplink(self.limit, g, u, self.weights, price * self.power)
+        white = uplink.converge(white, 1e-4)[0]
+        return (uplink.precoders(white) * amplitude).T, whitening.restored(white)

@@ -15,9 +15,8 @@ from ofdmfas.model.problem import active_covariance, penalty_of
 from ofdmfas.model.variables import NO_VARIABLES
 from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread
-from ofdmfas.optimize.transceivers.alternation import FINE, ROUGH, Alternation, Pair, Spring
-from ofdmfas.optimize.transceivers.limited import converge, expected_mse, precoders
-from ofdmfas.optimize.transceivers.restarts import HEAT, restarted
+from ofdmfas.optimize.transceivers.sweeps import HEAT, restarted
+from ofdmfas.optimize.transceivers.uplink import FINE, ROUGH, Pair, Spring, Uplink
 from ofdmfas.validation.checks import check_whole, finite_array, non_negative_per_user
 
 RESTARTS = 64
@@ -122,38 +121,40 @@ class Fit:
         correlation, largest, self._share = own_share(covariance)
         g = self.white.channel(h) * np.sqrt(power * variance)
         u = power * variance * (0.0 if uncertainty is None else uncertainty)
-        self.steps = Alternation(limit, g, u, weights * np.sqrt(variance), correlation, largest)
+        self.uplink = Uplink(limit, g, u, weights * np.sqrt(variance), 0.0, correlation, largest)
 
     def best(
         self, start: Complex | None, restarts: int, rng: np.random.Generator
     ) -> tuple[Complex, Complex]:
         """b (K, n) and w (n, M), as ``fit_transceivers`` gives them."""
-        steps, warm = self.steps, None if start is None else self.white.combiner(start)
+        uplink, warm = self.uplink, None if start is None else self.white.combiner(start)
         b, w = self._independent(self._share, warm, restarts, rng)
-        if steps.correlation is None:
+        if uplink.correlation is None:
             return self.in_units(b, w)
-        found = steps.settle(b, ROUGH)
+        found = uplink.settle(b, ROUGH)
         if warm is not None:  # its own best precoders, which a stiff spring on w gives
-            suited = steps.settle(b, FINE, on_w=Spring(1e9 * (1 + abs(steps.g).max() ** 2), warm))
-            found = steps.better(found, steps.settle(suited.b, ROUGH))
+            suited = uplink.settle(b, FINE, on_w=Spring(1e9 * (1 + abs(uplink.g).max() ** 2), warm))
+            found = uplink.better(found, uplink.settle(suited.b, ROUGH))
         if restarts:
-            found = steps.better(found, steps.settle(self._independent(1, w, HEAT, rng)[0], ROUGH))
-        return self.in_units(*steps.search(found, restarts // HEAT, rng)[:2])
+            found = uplink.better(
+                found, uplink.settle(self._independent(1, w, HEAT, rng)[0], ROUGH)
+            )
+        return self.in_units(*uplink.search(found, restarts // HEAT, rng)[:2])
 
     @property
     def plain_power(self) -> float:
         """The share of their power at which independent, exactly known users behave much alike."""
-        return float(self._share / (1 + self.steps.u.sum()))
+        return float(self._share / (1 + self.uplink.u.sum()))
 
     def rating(self, plain: Complex, w: Complex, tolerance: float) -> float:
         """The mean MSE on another channel, given at ``plain_power``, from near its w there."""
-        limit, u, target = self.steps.limit, self.steps.u, self.steps.target
-        g = plain * (loud := np.sqrt(1 + u.sum()))
-        w, mse = converge(limit, g, u, w / loud, tolerance, target=target)
-        if self.steps.correlation is None:
+        loud = np.sqrt(1 + self.uplink.u.sum())
+        alone = self.uplink.independent(plain * loud)
+        w, mse = alone.converge(w / loud, tolerance)
+        if self.uplink.correlation is None:
             return mse
-        steps = attrs.evolve(self.steps, g=g / np.sqrt(self._share))
-        return float(steps.settle(precoders(limit, g, u, w, target=target), tolerance).mse.mean())
+        together = attrs.evolve(self.uplink, g=alone.g / np.sqrt(self._share))
+        return float(together.settle(alone.precoders(w), tolerance).mse.mean())
 
     def in_units(self, b: Complex, w: Complex) -> tuple[Complex, Complex]:
         return (b * self.amplitude).T, self.white.restored(w)
@@ -162,15 +163,14 @@ class Fit:
         self, share: float, warm: Complex | None, restarts: int, rng: np.random.Generator
     ) -> tuple[Complex, Complex]:
         """b (n, K) and w, for independent symbols at that share of the power."""
-        limit, u, target = self.steps.limit, self.steps.u, self.steps.target
-        g = self.steps.g * np.sqrt(share)
+        alone = self.uplink.independent(self.uplink.g * np.sqrt(share))
         if warm is None or restarts:
-            w = restarted(g, u, target, warm, restarts, rng)
-            w, mse = converge(limit, g, u, w, 1e-6, restarts // 4, rng, target=target)
-            if warm is None or expected_mse(limit, g, u, warm, target=target) >= mse * (1 - 1e-9):
-                return precoders(limit, g, u, w, target=target), w
-        w = converge(limit, g, u, warm, target=target)[0]
-        return precoders(limit, g, u, w, target=target), w
+            w = restarted(alone.g, alone.u, alone.target, warm, restarts, rng)
+            w, mse = alone.converge(w, 1e-6, restarts // 4, rng)
+            if warm is None or alone.mse(warm) >= mse * (1 - 1e-9):
+                return alone.precoders(w), w
+        w = alone.converge(warm)[0]
+        return alone.precoders(w), w
 
 
 def with_guards(
@@ -265,7 +265,7 @@ def _penalized(
     rng: np.random.Generator,
 ) -> Design:
     """Levenberg-Marquardt: the penalty is modelled by springs, made stiffer where they mislead."""
-    active, steps, damping = problem.numerology.active, fit.steps, 0.01
+    active, uplink, damping = problem.numerology.active, fit.uplink, 0.01
     amplitude = np.maximum(fit.amplitude, 1e-100)
     if (entries := design.b.size + design.w.size) > MOST_ENTRIES:
         raise InputError(
@@ -283,16 +283,18 @@ def _penalized(
         starts.append(attrs.evolve(design, b=start.b, w=start.w))
     if restarts or len(starts) < 2:  # lower limits and prices on power, which pass by any kink
         for scale in np.geomspace(0.9, 0.03, 20):
-            starts.append(designed(attrs.evolve(steps, g=scale * steps.g).settle(b, ROUGH), scale))
+            starts.append(
+                designed(attrs.evolve(uplink, g=scale * uplink.g).settle(b, ROUGH), scale)
+            )
         prices = problem.mse(design) * np.geomspace(0.02, 200, 30) / len(amplitude)
-        starts += [designed(steps.settle(b, ROUGH, Spring(price, 0.0))) for price in prices]
+        starts += [designed(uplink.settle(b, ROUGH, Spring(price, 0.0))) for price in prices]
     design, model = min(starts, key=problem.objective), None
     value = problem.objective(design)
     for _ in range(MODELS):
         b, w = design.b.T[active] / amplitude, fit.white.combiner(design.w[active])
         model, mse = model or _slopes(problem, fit, design), problem.mse(design)
         springs = [_spring(z, *its, damping, mse) for z, its in zip((b, w), model, strict=True)]
-        new = designed(steps.search(steps.settle(b, ROUGH, *springs), restarts, rng, *springs))
+        new = designed(uplink.search(uplink.settle(b, ROUGH, *springs), restarts, rng, *springs))
         gain = value - problem.objective(new)
         if gain > 0:
             design, value, model = new, value - gain, None
