@@ -278,7 +278,7 @@ class Controller(Block):
         self._sync = None
         if "sync" in self.controls and not self.paths and self.sync is not False:
             self._sync = Synchronization(commands, Preamble(len(power), grid))
-        self._schedule = self._choose_schedule(planner, spec.declared(Estimates), plan)
+        self._schedule = self._choose_schedule(planner, spec.declared(Estimates))
         self.forecast, self._heard = None, 0
         self._unlocked = self._reweighed = self._interfered = False
         self._window = next(self._schedule.steps, None)
@@ -291,18 +291,15 @@ class Controller(Block):
             return self._scale(users)
         return checked_weights(self.weights, users) * checked_weights(self.factors, users)
 
-    def _choose_schedule(
-        self, planner: Planner, estimates: Estimates | None, plan: str
-    ) -> Schedule:
+    def _choose_schedule(self, planner: Planner, estimates: Estimates | None) -> Schedule:
         commands, horizon = self._commands, self.symbols or self.horizon or math.inf
         if self.paths:
             return PerfectCSISchedule(commands, planner, self.paths)
         assert estimates is not None
         if not estimates.coherent:
             return PowerControlSchedule(commands, planner, self._sync)
-        coded, listens = plan != TDM.name, estimates.listens
-        sweeper = Sweeper(commands, planner, coded=coded, horizon=horizon, listens=listens)
-        return EstimatedCSISchedule(commands, planner, sweeper, self._sync)
+        sweeper = Sweeper(commands, planner, horizon, listens=estimates.listens)
+        return EstimatedCSISchedule(sweeper, planner, self._sync)
 
     @property
     def status(self) -> Status:

@@ -38,31 +38,25 @@ class SumCheck:
         self._inaccuracy: dict[str, float] = {}
         self.wrong = np.zeros(3)
 
-    def add(
-        self,
-        values: Real,
-        ideal: Array,
-        reception: Reception,
-        estimate: Real,
-        errors: Errors,
-        context: ModemContext,
-    ) -> None:
-        """Take a block."""
-        modem, wanted, noise = self._modem, values.sum(0), reception.noise
+    def add(self, values: Real, got: Reception, estimate: Real, context: ModemContext) -> Errors:
+        """Take a block, and return the errors that its sums should have."""
+        modem, wanted, noise, ideal = self._modem, values.sum(0), got.noise, got.ideal
+        errors = modem.errors(values, ideal + got.bias, noise, context)
         if errors.wrong is not None:
             self.wrong += (estimate != wanted).sum(), errors.wrong.sum(), len(wanted)
         if type(modem) in LINEAR:
-            filtered = modem.decode(ideal + reception.filtered, context)
+            filtered = modem.decode(ideal + got.filtered, context)
             off = np.array([estimate, errors.mean, filtered]) - wanted
             self._add_values(off, errors.variance)
         else:
-            rows = np.array([reception.sums - ideal, reception.bias, reception.filtered])
+            rows = np.array([got.sums - ideal, got.bias, got.filtered])
             for part in [rows.real, rows.imag][: 1 + modem.coherent]:
                 self._add_values(part, noise / (1 + modem.coherent))
         if self._transport.distorts or not modem.coherent:
-            expected = (abs(reception.filtered) ** 2 + noise).sum(1)
-            excess = (abs(reception.sums - ideal) ** 2).sum(1) - expected
+            expected = (abs(got.filtered) ** 2 + noise).sum(1)
+            excess = (abs(got.sums - ideal) ** 2).sum(1) - expected
             self._by_symbol += expected.sum(), len(excess), excess.sum(), excess @ excess
+        return errors
 
     def _add_values(self, rows: Real, noise: Real) -> None:
         error, bias, filtered = rows
@@ -184,10 +178,9 @@ class Summation:
         blocks = []
         for sent in self._blocks(values, repeats):
             context = self._context(sent, levels, link)
-            ideal, reception, estimate = self._send(self.modem, sent, context)
-            errors = self.modem.errors(sent, ideal + reception.bias, reception.noise, context)
+            got, estimate = self._send(self.modem, sent, context)
+            errors = self.check.add(sent, got, estimate, context)
             self.side_bits += self.modem.side_bits(context)
-            self.check.add(sent, ideal, reception, estimate, errors, context)
             blocks.append(_averaged(estimate, errors, repeats))
         return joined(blocks)
 
@@ -198,7 +191,7 @@ class Summation:
         known = hadamard(length, np.int8)[self.rng.choice(length, users, replace=False)]
         known = known * self.rng.choice([-1.0, 1.0], (users, 1))
         blocks = self._blocks(known * np.c_[sizes], repeats)
-        found = [self._send(modem, x, self._context(x), probing=True)[2] for x in blocks]
+        found = [self._send(modem, x, self._context(x), probing=True)[1] for x in blocks]
         sums = self.level * np.concatenate([one.reshape(repeats, -1).mean(0) for one in found])
         gains = known @ sums / length
         variance = (
@@ -239,14 +232,13 @@ class Summation:
 
     def _send(
         self, modem: Modem, sent: Real, context: ModemContext, *, probing: bool = False
-    ) -> tuple[Array, Reception, Real]:
-        """What a perfect link would have received, what this one did, and that decoded."""
+    ) -> tuple[Reception, Real]:
+        """Return what was received, and that decoded."""
         name, shape = type(modem).__name__, ("symbols", len(sent), self.subcarriers)
         symbols = _checked(f"{name}.encode", modem.encode(sent.copy(), context), complex, shape)
         got = self.transport.send(symbols, self.scale, self.level, probing=probing)
         decoded = modem.decode(got.sums, context)
-        estimate = _checked(f"{name}.decode", decoded, float, (context.length,))
-        return self.transport.ideal(symbols), got, estimate
+        return got, _checked(f"{name}.decode", decoded, float, (context.length,))
 
 
 def _checked(name: str, given: Array, kind: type, shape: tuple[int | str, ...]) -> Array:

@@ -41,12 +41,14 @@ class Reception(NamedTuple):
     bias      the mean of that, such as sum_k (w^H h_k b_k - 1) c_k, on the true paths
     filtered  the same on the paths as the channel's delay filter renders them
     noise     the variance
+    ideal     the sums that a perfect link would have given
     """
 
     sums: Array
     bias: Array
     filtered: Array
     noise: Real
+    ideal: Array
 
 
 class Transport:
@@ -118,7 +120,7 @@ class Transport:
     def feedback(self) -> Feedback | None:
         return self.controller.feedback if self.controller else None
 
-    def ideal(self, symbols: Complex) -> Array:
+    def _ideal(self, symbols: Complex) -> Array:
         """What a perfect link makes of symbols (T, K, n)."""
         return np.asarray((symbols if self.coherent else abs(symbols) ** 2).sum(1))
 
@@ -153,8 +155,8 @@ class Transport:
         self.carried += len(symbols) * (not probing)
         self.probed += len(symbols) * probing
         sums, bias, filtered, noise = (field[:, active] / level for field in fields)
-        shift = self.ideal(scaled) / level - self.ideal(sent)
-        return Reception(sums, bias + shift, filtered + shift, noise / level)
+        shift = self._ideal(scaled) / level - (ideal := self._ideal(sent))
+        return Reception(sums, bias + shift, filtered + shift, noise / level, ideal)
 
     @property
     def symbols(self) -> int:

@@ -7,7 +7,7 @@ import math
 import attrs
 import numpy as np
 
-from ofdmfas.control.commands import CommandQueue, Steps
+from ofdmfas.control.commands import Steps
 from ofdmfas.control.guard import beaten_by, change, innovation, rate_layouts, snr_of
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.schedule import LONGEST_GAP, RESTARTS, STALE, Schedule, Stay
@@ -36,14 +36,8 @@ FADED = 3  # the SNR of a pilot, from which one that is then mere noise means a 
 class EstimatedCSISchedule(Schedule):
     """Knows the channel from pilots alone. The block sets ``estimate`` as they arrive."""
 
-    def __init__(
-        self,
-        commands: CommandQueue,
-        planner: Planner,
-        sweeper: Sweeper,
-        sync: Synchronization | None,
-    ) -> None:
-        super().__init__(commands, planner, sync)
+    def __init__(self, sweeper: Sweeper, planner: Planner, sync: Synchronization | None) -> None:
+        super().__init__(sweeper.commands, planner, sync)
         self._sweeper, self._round = sweeper, planner.round_ticks
         self._layouts, self.interference = sweeper.opening_layouts(), bool(sweeper.listens)
         if planner.movable and self.policy.travel_price:

@@ -15,6 +15,7 @@ from ofdmfas.errors import ResultWarning, notify
 from ofdmfas.estimate import Estimate, placement
 from ofdmfas.estimate.estimates import LayoutMeasurement, PowerEstimate
 from ofdmfas.estimate.timing import Offsets
+from ofdmfas.model.pilots import TDM
 from ofdmfas.model.synchronization import LENGTH, OPENINGS, ClockCorrection, Preamble
 from ofdmfas.numerics.arrays import Integers, Real
 
@@ -126,7 +127,6 @@ def choose_by_measurement(
 class Sweeper:
     """Commands the sweeps of one stream.
 
-    coded       whether all users send at once, so that their frequencies are needed first
     horizon     the ticks that the stream will last
     budget      the ticks that the next sweep may take; at first what is left of the pilots' share
     visit_ticks that a layout of the latest sweep took, on average
@@ -136,16 +136,10 @@ class Sweeper:
     """
 
     def __init__(
-        self,
-        commands: CommandQueue,
-        planner: Planner,
-        *,
-        coded: bool,
-        horizon: float,
-        listens: bool | None,
+        self, commands: CommandQueue, planner: Planner, horizon: float, *, listens: bool | None
     ) -> None:
-        self._commands, self._planner, self._policy = commands, planner, planner.policy
-        self._round, self._coded, self._horizon = planner.round_ticks, coded, horizon
+        self.commands, self._planner, self._policy = commands, planner, planner.policy
+        self._round, self._horizon = planner.round_ticks, horizon
         self._slow = (
             commands.ratings.untimed or commands.drive.ticks_for(SLOW_TRIP) > 2 * self._round
         )
@@ -168,9 +162,9 @@ class Sweeper:
 
     def sound(self, layouts: list[Real], *, moving: bool) -> Steps:
         """Start the estimate afresh, from pilots at each layout in turn."""
-        commands, rounds = self._commands, [self._rounds if moving else 1] * len(layouts)
+        commands, rounds = self.commands, [self._rounds if moving else 1] * len(layouts)
         # A repeated round gives the frequencies, without which coded pilots leak into each other.
-        if self._coded and moving and self.affords(len(layouts) + 2):
+        if moving and not isinstance(self._planner.pilots, TDM) and self.affords(len(layouts) + 2):
             rounds[0] = 2
         self._began, self.sounded = commands.push(sounding=self._round * sum(rounds)), []
         for layout, count in zip(layouts, rounds, strict=True):
@@ -188,7 +182,7 @@ class Sweeper:
 
     def explore(self, latest: Callable[[], Estimate]) -> Steps:
         """Sound on while a dense field is uncertain, and there is time."""
-        commands = self._commands
+        commands = self.commands
         while not self._policy.layouts and any(latest().dense):
             layouts = self._selector.further(
                 latest(), commands.free, self.sounded, reference_antenna=self._reference
@@ -207,11 +201,11 @@ class Sweeper:
         """Add a round of pilots at each of these."""
         for layout in layouts:
             self._visit(layout, 1)
-        yield range(self._commands.now, self._commands.push(mode="idle"))
+        yield range(self.commands.now, self.commands.push(mode="idle"))
 
     def check(self, then: str) -> range:
         """Keep silent for a test of interference, if one is due, and then switch to that mode."""
-        commands = self._commands
+        commands = self.commands
         if self.listens is not None or commands.free < self._check_due:
             return range(0)
         longest = int(np.clip(self._horizon / CHECK_GAP + 1, CHECK, FIRST_CHECK))
@@ -223,7 +217,7 @@ class Sweeper:
 
     def room(self, share: float = 1) -> int:
         """Count the layouts that the sweep may still visit, on this share of its budget."""
-        self.visit_ticks = (self._commands.free - self._began) / len(self.sounded)
+        self.visit_ticks = (self.commands.free - self._began) / len(self.sounded)
         fits = self.budget / self.visit_ticks
         most = self._policy.layouts or (MOST_LAYOUTS if self.listens else placement.MOST_POSITIONS)
         return int(share * min(fits, most)) - len(self.sounded)
@@ -241,16 +235,16 @@ class Sweeper:
     @property
     def _rounds(self) -> int:
         """Over slow moves a frequency is ambiguous, unless pilots come in pairs."""
-        return 2 if self._commands.drive.speed or self._slow else 1
+        return 2 if self.commands.drive.speed or self._slow else 1
 
     def _visit(self, layout: Real, rounds: int, *, moving: bool = True) -> None:
-        self._commands.move(layout, "pilot")
+        self.commands.move(layout, "pilot")
         if (box := self._planner.box).shapes:  # so that an estimator can learn what they do
-            self._commands.push(variables=box.named(self._planner.rng.uniform(box.low, box.high)))
+            self.commands.push(variables=box.named(self._planner.rng.uniform(box.low, box.high)))
         if self.listens and (moving or not self.sounded):
             ticks = len(layout) + 2 if moving else LISTENING * len(layout)
-            self._commands.spend(ticks, mode="listen")
-        self._commands.spend(rounds * self._round, mode="pilot")
+            self.commands.spend(ticks, mode="listen")
+        self.commands.spend(rounds * self._round, mode="pilot")
         self.sounded.append(layout)
 
 
