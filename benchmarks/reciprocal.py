@@ -14,7 +14,7 @@ import numpy as np
 
 from ofdmfas import Problem, flows, random_paths
 from ofdmfas.control.reciprocal import PILOTS, ROUNDS, Descent
-from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.model.problem import subcarrier_mse
 from ofdmfas.optimize import fit_transceivers, solve
 
 BASE = {"control.csi": "reciprocal", "run.symbols": 800}

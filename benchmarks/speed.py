@@ -25,7 +25,7 @@ from ofdmfas import Flowgraph, ModelWarning, Numerology, Region, blocks, flows, 
 from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.flows import Link, Scenario, build_loop
 from ofdmfas.io import ZeroMQRadio
-from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.model.problem import subcarrier_mse
 from ofdmfas.optimize import fit_transceivers, fixed_layout
 from ofdmfas.scenario.loading import parse_settings
 

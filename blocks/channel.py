@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Mapping
 
 import attrs
@@ -18,12 +17,11 @@ from ofdmfas.dsp.drawing import add_gaussian
 from ofdmfas.dsp.multipath import Multipath
 from ofdmfas.dsp.ofdm import modulation
 from ofdmfas.dsp.oscillator import Oscillator
-from ofdmfas.errors import InputError, ModelWarning, WiringError
+from ofdmfas.errors import InputError, ModelWarning, WiringError, notify
 from ofdmfas.model.channel import Channel, a_channel, as_positions, check_antennas
 from ofdmfas.model.interference import Interference
-from ofdmfas.model.routes import Positioner
 from ofdmfas.model.taps import Taps, tap_powers
-from ofdmfas.model.travel import Drive
+from ofdmfas.model.travel import Drive, Positioner
 from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Block, Flowgraph, Spec, stream, time_domain, tunable
@@ -145,7 +143,7 @@ class FluidChannel(Block):
         self._places, self._moving = Fifo(1), Fifo(1)
         self.caveats = _caveats(self.paths, self._multipath, spec, self._advance)
         for caveat in self.caveats:
-            warnings.warn(caveat, ModelWarning, stacklevel=1)
+            notify(caveat, ModelWarning)
 
     def work(self, x: Complex) -> tuple[Complex, Real]:
         if self.r is None:

@@ -39,9 +39,9 @@ from ofdmfas.estimate.placement import layout_count
 from ofdmfas.model import Design, Interference, Paths, Region
 from ofdmfas.model.aperture import Aperture, an_aperture
 from ofdmfas.model.channel import Channel, a_channel, box_of
-from ofdmfas.model.design import checked_weights
 from ofdmfas.model.pilots import TDM, pilot_plan, round_ticks
 from ofdmfas.model.power import PowerLimit, power_limit
+from ofdmfas.model.problem import checked_weights
 from ofdmfas.model.synchronization import RANGING, Preamble
 from ofdmfas.model.variables import Box
 from ofdmfas.numerics.arrays import Array, ArrayLike, Real

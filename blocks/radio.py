@@ -13,9 +13,8 @@ from ofdmfas.dsp.framing import lag_for
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.io.radio import BurstRadio, Radio
 from ofdmfas.model.aperture import Aperture, an_aperture
-from ofdmfas.model.routes import Positioner, route
 from ofdmfas.model.synchronization import ClockCorrection, Preamble
-from ofdmfas.model.travel import Drive
+from ofdmfas.model.travel import Drive, Positioner, route
 from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.radio.bursts import Bursts
 from ofdmfas.radio.carrier import Carrier, Health

@@ -2,7 +2,6 @@
 
 import signal
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any, Literal
@@ -20,7 +19,7 @@ from ofdmfas.control.policy import Policy
 from ofdmfas.control.reciprocal import OPENING
 from ofdmfas.control.sounding import shortest_opening
 from ofdmfas.dsp.measurement import aclr_db, papr_db
-from ofdmfas.errors import InputError, ResultWarning, quietly
+from ofdmfas.errors import InputError, ResultWarning, notify, quietly
 from ofdmfas.flows.diagnosis import diagnose, events_of, radio_faults, shorter_way
 from ofdmfas.flows.result import Baseline, Result, compare, numbers_text, radio_rows, snr_db
 from ofdmfas.io.radio import AnyRadio
@@ -133,7 +132,7 @@ def run(
                 interrupted = True
         result = _result(loop, running, baseline, sent, feedback)
         for warning in result.warnings:
-            warnings.warn(warning, ResultWarning, stacklevel=2)
+            notify(warning, ResultWarning)
         result = attrs.evolve(result, warnings=tuple(dict.fromkeys(loop.warnings + whole.warnings)))
         if out is not None:
             outputs.write(result, sent, finished=not (interrupted or (live and running.stopped)))

@@ -1,7 +1,6 @@
 """Functions of users' own data, computed through the waveform chain."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any, Self
@@ -10,7 +9,7 @@ import attrs
 import numpy as np
 from scipy.special import pdtrc
 
-from ofdmfas.errors import InputError, ResultWarning, listed
+from ofdmfas.errors import InputError, ResultWarning, listed, notify
 from ofdmfas.flows.aggregation.counting import Histogram, Quantile
 from ofdmfas.flows.aggregation.functions import Function, fit, known_name, quantile_of
 from ofdmfas.flows.aggregation.nomographic import Nomographic
@@ -352,7 +351,7 @@ class Link:
             side_bits = task.side_bits + summation.side_bits
             side = side_bits / self._scenario.control.feedback_rate / summation.subcarriers
             for warning in found.pop("warnings"):
-                warnings.warn(warning, ResultWarning, stacklevel=2)
+                notify(warning, ResultWarning)
             call.name_unread("this aggregation")  # which only the first call does
         self._call, design = Call(None), transport.loop.design
         self._design = design and attrs.evolve(design, w=design.w * task.gain)

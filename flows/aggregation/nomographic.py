@@ -21,9 +21,8 @@ from ofdmfas.flows.aggregation.scaling import (
 from ofdmfas.flows.aggregation.summation import LINEAR, NUMBER, Summation, Sums
 from ofdmfas.flows.aggregation.task import DEFAULT_BITS, Score, Task
 from ofdmfas.flows.aggregation.user_data import UserData
-from ofdmfas.model.design import alignment, channel_for, noise_power
 from ofdmfas.model.power import power_limit
-from ofdmfas.model.problem import active_covariance
+from ofdmfas.model.problem import active_covariance, alignment, channel_for, noise_power
 from ofdmfas.modems import AnalogModem, Modem
 from ofdmfas.modems.settings import AggregateKeys
 from ofdmfas.numerics.arrays import Complex, Integers, Real

@@ -15,7 +15,7 @@ from ofdmfas.control.feedback import Feedback
 from ofdmfas.control.planner import Forecast
 from ofdmfas.errors import InputError
 from ofdmfas.io.radio import AnyRadio
-from ofdmfas.model.design import alignment, channel_for, noise_power
+from ofdmfas.model.problem import alignment, channel_for, noise_power
 from ofdmfas.modems import LinkError
 from ofdmfas.numerics.arrays import Array, Complex, Real
 from ofdmfas.optimize.registry import find_scheme

@@ -30,8 +30,8 @@ from ofdmfas.flows.studies.identity import digest_of_file, settings_of
 from ofdmfas.flows.studies.plan import Plan, Point, points_of
 from ofdmfas.flows.studies.study import Study
 from ofdmfas.flows.studies.trial import Case, Findings, Measures
-from ofdmfas.model.design import WithoutDefaults
 from ofdmfas.model.paths import is_plane
+from ofdmfas.model.problem import WithoutDefaults
 from ofdmfas.output.files import lock, writing
 from ofdmfas.scenario.draws import realize
 from ofdmfas.scenario.keys import DEFAULTS

@@ -21,9 +21,9 @@ from ofdmfas.flows.running import run
 from ofdmfas.flows.studies.flat import Solved, solve_flat
 from ofdmfas.flows.studies.identity import Fingerprints, digest_of, noting_files, settings_of
 from ofdmfas.model import Design, Problem
+from ofdmfas.model.aperture import assign
 from ofdmfas.model.channel import Channel
 from ofdmfas.model.layouts import fixed_layout
-from ofdmfas.model.travel import assign
 from ofdmfas.modems.settings import as_modem
 from ofdmfas.optimize import Solution
 from ofdmfas.optimize.bounds import BOXES

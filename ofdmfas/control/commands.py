@@ -12,7 +12,7 @@ from ofdmfas.control.planner import Forecast
 from ofdmfas.control.status import State, Status
 from ofdmfas.errors import WiringError
 from ofdmfas.model.aperture import Aperture
-from ofdmfas.model.routes import route
+from ofdmfas.model.travel import route
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.runtime import Block
 from ofdmfas.theory.rated import ratings_of

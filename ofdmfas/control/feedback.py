@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.control.planner import Planner, Setting
-from ofdmfas.model.design import subcarrier_mse
+from ofdmfas.model.problem import subcarrier_mse
 from ofdmfas.numerics.arrays import Complex, Real
 
 HEADER_BITS = 128  # of a message: its user, its tick, and the oscillator's corrections

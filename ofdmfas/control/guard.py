@@ -10,8 +10,8 @@ from ofdmfas.control.planner import Planner, Setting, csi_error_mse
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import LayoutMeasurement, measured, users
 from ofdmfas.model.channel import delay_response
-from ofdmfas.model.design import alignment, subcarrier_mse
 from ofdmfas.model.interference import Whitening
+from ofdmfas.model.problem import alignment, subcarrier_mse
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize import fit_transceivers
 

@@ -15,11 +15,11 @@ from ofdmfas.estimate.estimates import CAUTION, InPlace, for_search
 from ofdmfas.model import Design, Interference, Numerology, Problem
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.channel import box_of
-from ofdmfas.model.design import alignment, checked_weights, noise_power, subcarrier_mse
 from ofdmfas.model.interference import Whitening, covariance_at
 from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.model.pilots import PilotPlan
 from ofdmfas.model.power import PowerLimit
+from ofdmfas.model.problem import alignment, checked_weights, noise_power, subcarrier_mse
 from ofdmfas.model.travel import TravelPrice, shortest_trip
 from ofdmfas.model.variables import NO_VARIABLES, Box, Values
 from ofdmfas.modems import LinkError

@@ -1,5 +1,6 @@
 """Where antennas may stand: anywhere in a region, or only on given sites."""
 
+import bisect
 from typing import Any, Protocol, runtime_checkable
 
 import attrs
@@ -111,3 +112,14 @@ def matched(cost: Array) -> Integers:
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     return linear_sum_assignment(cost)[1]
+
+
+def assign(start: Real, spots: Real) -> Integers:
+    """For each antenna the index of its spot, such that the longest trip is shortest.
+
+    Among such assignments the total distance is least.
+    """
+    gaps, each = np.linalg.norm(start[:, None] - spots, axis=2), np.arange(len(start))
+    trips = np.unique(gaps)
+    first = bisect.bisect_left(trips, True, key=lambda t: gaps[each, matched(gaps > t)].max() <= t)
+    return matched(np.where(gaps > trips[first], np.inf, gaps))

@@ -9,9 +9,8 @@ import attrs
 import numpy as np
 
 from ofdmfas.errors import InputError
-from ofdmfas.model.aperture import gaps_to
+from ofdmfas.model.aperture import assign, gaps_to
 from ofdmfas.model.channel import as_positions
-from ofdmfas.model.travel import assign
 from ofdmfas.numerics.arrays import ArrayLike, Mask, Real
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import check_whole, number

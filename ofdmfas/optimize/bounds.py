@@ -3,7 +3,6 @@
 import functools
 import math
 import time
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import combinations, islice
@@ -12,14 +11,13 @@ import attrs
 import numpy as np
 
 from ofdmfas.channel.coupling import uncoupled
-from ofdmfas.errors import InputError, ResultWarning
+from ofdmfas.errors import InputError, ResultWarning, notify
 from ofdmfas.model import Design, Numerology, Problem
 from ofdmfas.model.channel import Channel, as_positions
-from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.model.interference import Interference, Whitening
 from ofdmfas.model.ports import Ports
 from ofdmfas.model.power import TotalBudget, is_built_in
-from ofdmfas.model.problem import active_covariance, own_terms
+from ofdmfas.model.problem import active_covariance, own_terms, subcarrier_mse
 from ofdmfas.model.region import SLACK
 from ofdmfas.numerics.arrays import ArrayLike, Complex, Integers, Real
 from ofdmfas.numerics.compiled import cores, one_blas_thread
@@ -321,11 +319,10 @@ def certify(
         seen = search.run(began + budget, total, progress=progress)
         if seen < total:
             search.least = min(search.least, search.bounds.of_all())
-            warnings.warn(
+            notify(
                 f"the budget of {budget:g} s ran out after {seen:,} of {total:,} choices of ports, "
                 "so the global bound is a weak one; raise the budget, or use fewer ports",
                 ResultWarning,
-                stacklevel=2,
             )
         local = Relaxation(problem, search.design.positions).tightened(search.design, MOST_BOXES)
     seconds = solution.seconds + time.perf_counter() - began

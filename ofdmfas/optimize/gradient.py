@@ -10,10 +10,9 @@ import numpy as np
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import Channel, box_of, check_channel, delay_response, sum_paths
-from ofdmfas.model.design import alignment, correlated, noise_power, variances
 from ofdmfas.model.paths import is_plane
 from ofdmfas.model.power import PerSubcarrier
-from ofdmfas.model.problem import active_covariance
+from ofdmfas.model.problem import active_covariance, alignment, correlated, noise_power, variances
 from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread

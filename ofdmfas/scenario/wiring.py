@@ -1,7 +1,6 @@
 """The table from a scenario's keys to public blocks."""
 
 import math
-import warnings
 from collections.abc import Callable, Collection
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -165,7 +164,7 @@ def check_medium(scenario: Scenario, paths: PathsLike, radio: AnyRadio | None) -
     stages = scenario.impairments.stages or ()
     if theirs := [repr(stage) for stage in stages if stage.place not in USERS_PLACES]:
         message = f"a radio takes the place of the stage {', '.join(theirs)}"
-        warnings.warn(message, ModelWarning, stacklevel=3)
+        notify(message, ModelWarning)
 
 
 def wire(

@@ -11,8 +11,8 @@ from scipy.special import comb
 
 from ofdmfas.dsp.oscillator import window_gain
 from ofdmfas.model.channel import delay_response
-from ofdmfas.model.design import Design
 from ofdmfas.model.interference import covariance_at
+from ofdmfas.model.problem import Design
 from ofdmfas.model.taps import Taps, Variation
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.theory.effects import SHARING_TAPS, Chain

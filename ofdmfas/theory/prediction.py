@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.dsp.measurement import History, HistoryRecorder
-from ofdmfas.model.design import Design
+from ofdmfas.model.problem import Design
 from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
 from ofdmfas.output.display import Brief
 from ofdmfas.theory.effects import Chain, Statistics

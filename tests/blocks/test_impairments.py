@@ -21,7 +21,7 @@ from ofdmfas.blocks import (
     TimingOffset,
     VectorSink,
 )
-from ofdmfas.model.travel import assign
+from ofdmfas.model.aperture import assign
 
 GRID = Numerology()
 

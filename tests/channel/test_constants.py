@@ -12,8 +12,7 @@ from ofdmfas import Numerology, Paths, random_paths
 from ofdmfas.channel import Isotropic, NearField, dipole, element_3gpp, with_pattern
 from ofdmfas.channel.coupling import Coupling
 from ofdmfas.channel.scattering import Arrivals, bearing, with_path_errors
-from ofdmfas.model.routes import Positioner
-from ofdmfas.model.travel import Drive
+from ofdmfas.model.travel import Drive, Positioner
 
 R = np.array([[0.1, -0.2], [0.3, -0.1], [-0.7, 0.6]])
 

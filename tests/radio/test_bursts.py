@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from ofdmfas import BlockError, InputError, Region, blocks, flows
 from ofdmfas.io import Recording
-from ofdmfas.model.routes import route
+from ofdmfas.model.travel import route
 
 pytestmark = pytest.mark.filterwarnings("ignore::ofdmfas.ResultWarning")
 FIXED = {"control.scheme": "fpa", "run.symbols": 600, "run.baseline": False}

@@ -10,12 +10,11 @@ from ofdmfas.errors import InputError, ModelWarning, notify
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.aperture import Aperture, Sites
 from ofdmfas.model.channel import held
-from ofdmfas.model.design import subcarrier_mse
 from ofdmfas.model.interference import Whitening
 from ofdmfas.model.layouts import fixed_layout, frame_of
 from ofdmfas.model.ports import ScanPorts
 from ofdmfas.model.power import is_built_in
-from ofdmfas.model.problem import active_covariance, own_terms
+from ofdmfas.model.problem import active_covariance, own_terms, subcarrier_mse
 from ofdmfas.model.region import lattice
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize.scheme import (

@@ -12,11 +12,11 @@ from ofdmfas.channel.coupling import Coupling, uncoupled
 from ofdmfas.errors import InputError
 from ofdmfas.model import Problem, Region
 from ofdmfas.model.channel import PROBE, Channel, delay_response, sum_paths
-from ofdmfas.model.design import noise_power
 from ofdmfas.model.interference import Interference, Whitening, covariance_at, with_sources
 from ofdmfas.model.layouts import frame_of
 from ofdmfas.model.paths import is_plane
 from ofdmfas.model.ports import Ports
+from ofdmfas.model.problem import noise_power
 from ofdmfas.model.taps import Taps
 from ofdmfas.numerics.arrays import Complex, Integers, Real
 from ofdmfas.numerics.compiled import kernel

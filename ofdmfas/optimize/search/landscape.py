@@ -11,12 +11,11 @@ import numpy as np
 
 from ofdmfas.model import Design, Problem
 from ofdmfas.model.channel import box_of, held
-from ofdmfas.model.design import moved, variances
 from ofdmfas.model.interference import Whitening
 from ofdmfas.model.layouts import fixed_layout, frame_of, nearest_allowed
 from ofdmfas.model.ports import Ports
 from ofdmfas.model.power import OnSubcarriers, PerSubcarrier, is_built_in, power_limit
-from ofdmfas.model.problem import penalty_of
+from ofdmfas.model.problem import moved, penalty_of, variances
 from ofdmfas.model.region import SLACK, clear_of, is_rectangle, random_spots
 from ofdmfas.model.taps import tap_powers
 from ofdmfas.model.variables import NO_VARIABLES, Values

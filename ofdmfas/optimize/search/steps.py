@@ -6,7 +6,7 @@ import numpy as np
 
 from ofdmfas.model import Region
 from ofdmfas.model.channel import sum_paths
-from ofdmfas.model.design import alignment
+from ofdmfas.model.problem import alignment
 from ofdmfas.model.region import SLACK
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.numerics.compiled import kernel

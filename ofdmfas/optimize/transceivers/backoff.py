@@ -10,9 +10,9 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from ofdmfas.model.design import alignment, subcarrier_mse
 from ofdmfas.model.interference import Whitening
 from ofdmfas.model.power import PowerLimit
+from ofdmfas.model.problem import alignment, subcarrier_mse
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize.transceivers.uplink import Uplink
 from ofdmfas.theory.hardware import Hardware, Response, quadratic_form

@@ -8,10 +8,15 @@ import numpy as np
 from ofdmfas.errors import InputError
 from ofdmfas.model import Design, Numerology, Problem
 from ofdmfas.model.channel import as_positions, box_of
-from ofdmfas.model.design import checked_weights, symbol_covariance, variances
 from ofdmfas.model.interference import Whitening, checked_covariance
 from ofdmfas.model.power import PowerLimit, power_limit
-from ofdmfas.model.problem import active_covariance, penalty_of
+from ofdmfas.model.problem import (
+    active_covariance,
+    checked_weights,
+    penalty_of,
+    symbol_covariance,
+    variances,
+)
 from ofdmfas.model.variables import NO_VARIABLES
 from ofdmfas.numerics.arrays import ArrayLike, Complex, Real
 from ofdmfas.numerics.compiled import one_blas_thread

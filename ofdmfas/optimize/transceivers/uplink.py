@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from ofdmfas.model.design import correlated, subcarrier_mse
 from ofdmfas.model.power import PerSubcarrier, PowerLimit, TotalBudget
+from ofdmfas.model.problem import correlated, subcarrier_mse
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize.transceivers.refine import refine
 
