@@ -200,25 +200,26 @@ class FirBank:
         limits.check_elements(antennas=outputs, inputs=inputs, taps=size)
         self._input, self._output = (inputs, samples), (outputs, parts * hop)
         self._shape = odd, power
-        self._twiddles, self._order = plan(power, dtype)
+        twiddles, self._order = plan(power, dtype)
         n, backwards = np.arange(size), np.arange(hop, 0, -1) % size
         self._places = n % odd * power + n % power
-        self._bins = np.add.outer(power * np.arange(odd), self._order).ravel()
-        self._picks = self._bins[self._places[backwards]]  # so the forward DFT is the inverse
+        bins = np.add.outer(power * np.arange(odd), self._order).ravel()
+        picks = bins[self._places[backwards]]  # so the forward DFT is the inverse
         # The line holds the past, and enough ticks to fill the lanes with their parts.
         tick, part = np.ogrid[: LANES if parts < 4 * LANES else 1, :parts]
-        self._line = np.zeros((inputs, size + len(tick) * samples), dtype)
+        line = np.zeros((inputs, size + len(tick) * samples), dtype)
         # The parts end with their tick, so the first may begin a little before it.
-        self._sources: Integers = (tick + 1) * samples - (parts - 1 - part) * hop
-        self._targets = (tick * outputs * parts + part) * hop
+        sources = (tick + 1) * samples - (parts - 1 - part) * hop
+        targets = (tick * outputs * parts + part) * hop
         streams = inputs + GROUP * math.ceil(outputs / GROUP)
-        self._work = rows(streams, size + 1, dtype=dtype)  # odd, against cache conflicts
+        self._work = work = rows(streams, size + 1, dtype=dtype)  # odd, against cache conflicts
+        self._tables: Any = line, sources, self._places, twiddles, bins, work, targets, picks
         self.load(taps)
 
     def load(self, taps: Complex) -> None:
         """Use these taps, (outputs, inputs, length), from now on."""
         outputs, inputs, length = taps.shape
-        spread = np.zeros((len(self._bins), inputs, len(self._work) - inputs), self._work.dtype)
+        spread = np.zeros((len(self._places), inputs, len(self._work) - inputs), self._work.dtype)
         spread[self._places[:length], :, :outputs] = taps.T
         spectra = np.fft.fft2(spread.reshape(*self._shape, -1), axes=(0, 1), norm="forward")
         self._spectra = spectra.take(self._order, 1).reshape(spread.shape)
@@ -228,19 +229,7 @@ class FirBank:
         if x.shape[1:] != self._input:
             raise ValueError(f"a tick must have shape {self._input}, got {x.shape[1:]}")
         y = np.empty((len(x), *self._output), x.dtype)
-        _filter(
-            read_only(x),
-            self._line,
-            self._sources,
-            self._places,
-            self._twiddles,
-            self._spectra,
-            self._bins,
-            self._work,
-            self._targets,
-            self._picks,
-            y,
-        )
+        _filter(read_only(x), y, self._spectra, *self._tables)
         return np.ascontiguousarray(y[..., -x.shape[2] :])
 
 
@@ -256,16 +245,16 @@ def _cheapest(length: int, samples: int) -> tuple[int, int, int]:
 @kernel
 def _filter(
     x: Complex,
+    y: Complex,
+    spectra: Complex,
     line: Complex,
     sources: Integers,
     places: Integers,
     twiddles: Complex,
-    spectra: Complex,
     bins: Integers,
     work: Complex,
     targets: Integers,
     picks: Integers,
-    y: Complex,
 ) -> None:
     """Where the parts of the line's ticks begin is in ``sources`` and ``targets``, (ticks, parts).
 

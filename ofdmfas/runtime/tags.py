@@ -31,6 +31,15 @@ class Tags:
     def __contains__(self, name: str) -> bool:
         return name in self.marks
 
+    def _put(self, name: str, span: slice, value: Any = None, *, marked: bool = True) -> None:
+        """Enter a tag on a span of ticks, as files and sockets give them."""
+        self.marks.setdefault(name, np.zeros(self.ticks, bool))[span] = marked
+        if value is not None:
+            kind = np.asarray(value).dtype
+            known = self.values.get(name, np.zeros(self.ticks, kind))
+            self.values[name] = known.astype(np.result_type(known, kind), copy=False)
+            self.values[name][span] = value
+
     def _set(self, name: str, marks: ArrayLike, value: ArrayLike | None) -> None:
         """Enter a tag as ``Block.tag`` is given it."""
         given = np.asarray(marks)
@@ -78,26 +87,3 @@ def changes(tags: Tags, before: Levels) -> Iterator[tuple[int, Levels]]:
         }
         if index or now != before:
             yield index, now
-
-
-class TagWriter:
-    """Builds a chunk's tags from spans of ticks."""
-
-    def __init__(self, ticks: int) -> None:
-        self._ticks = ticks
-        self._marks: dict[str, Mask] = {}
-        self._values: dict[str, list[tuple[slice, Any]]] = {}
-
-    def put(self, name: str, span: slice, value: Any = None, *, marked: bool = True) -> None:
-        self._marks.setdefault(name, np.zeros(self._ticks, bool))[span] = marked
-        if value is not None:
-            self._values.setdefault(name, []).append((span, value))
-
-    def tags(self) -> Tags:
-        values = {}
-        for name, spans in self._values.items():
-            given = np.array([value for _, value in spans])
-            values[name] = np.zeros(self._ticks, given.dtype)
-            for (span, _), value in zip(spans, given, strict=True):
-                values[name][span] = value
-        return Tags(self._ticks, self._marks, values)

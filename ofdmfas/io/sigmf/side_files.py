@@ -21,7 +21,7 @@ from ofdmfas.io.migrations import current_name, stored_name
 from ofdmfas.io.sigmf.storage import Stored, reading
 from ofdmfas.numerics.arrays import Array
 from ofdmfas.runtime import Update
-from ofdmfas.runtime.tags import Levels, Tags, TagWriter
+from ofdmfas.runtime.tags import Levels, Tags
 from ofdmfas.validation import limits
 
 VERSION = 1
@@ -188,14 +188,14 @@ class TagCursor:
 
     def take(self, ticks: int) -> Tags:
         """Those on the next ``ticks`` ticks."""
-        writer, first, end = TagWriter(ticks), self._tick, self._tick + ticks
+        tags, first, end = Tags(ticks), self._tick, self._tick + ticks
         for name in self._names:
-            writer.put(name, slice(0))
+            tags._put(name, slice(0))
         while self._tick < end:
             stop = min(self._next[0], end) if self._next else end
             for name, value in self._set.items():
-                writer.put(name, slice(self._tick - first, stop - first), value)
+                tags._put(name, slice(self._tick - first, stop - first), value)
             self._tick = stop
             if self._next and self._next[0] == stop:
                 self._set, self._next = self._next[1], next(self._changes, None)
-        return writer.tags()
+        return tags

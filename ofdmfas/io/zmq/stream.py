@@ -17,7 +17,7 @@ from ofdmfas.errors import MALFORMED, InputError, notify, refusing
 from ofdmfas.io.sigmf.datatypes import look_mistyped
 from ofdmfas.io.zmq.socket import Socket
 from ofdmfas.numerics.arrays import Complex, Real
-from ofdmfas.runtime.tags import Levels, Tags, TagWriter, changes
+from ofdmfas.runtime.tags import Levels, Tags, changes
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number, whole
 
@@ -298,20 +298,20 @@ class StreamReceiver:
         end = self._first + ticks * self._samples
         due = sorted((tag for tag in self._tags if tag.offset < end), key=lambda tag: tag.offset)
         self._tags = [tag for tag in self._tags if tag.offset >= end]
-        writer = TagWriter(ticks)
+        tags = Tags(ticks)
         for name, (marked, value) in self._levels.items():
-            writer.put(name, slice(None), value, marked=marked)
+            tags._put(name, slice(None), value, marked=marked)
         for tag in due:
             tick = max(tag.offset - self._first, 0) // self._samples
             plain = tag.value if isinstance(tag.value, int | float | complex | str) else None
             if tag.source in (SOURCE, VALUED) and plain is not None:
                 level = (True, plain) if tag.source == VALUED else (bool(plain), None)
-                writer.put(tag.key, slice(tick, None), level[1], marked=level[0])
+                tags._put(tag.key, slice(tick, None), level[1], marked=level[0])
                 self._levels[tag.key] = level
             else:
-                writer.put(tag.key, slice(tick, tick + 1), plain)
+                tags._put(tag.key, slice(tick, tick + 1), plain)
                 self.values[tag.key] = tag.value
-        return writer.tags()
+        return tags
 
 
 @attrs.define(eq=False, slots=False)
