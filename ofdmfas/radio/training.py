@@ -133,6 +133,7 @@ class Reference:
             antennas[:, 0] -= usual_offset[0]
             users, variances = self._match(known * self._ramp(antennas), h)
             heard = np.isfinite(variances[..., 0])
+        h = h[:2] / self._ramp(users[:2])[:, :, None]
         both = h[0].conj() * h[1], self._power * root**2
         now, first = (abs(x.sum(2))[heard[0] & heard[1]].sum(0) for x in both)
         gains, found = np.ones(len(found)), found & (first > 0)

@@ -36,7 +36,7 @@ def test_a_fit_finds_each_antennas_gain_phase_and_delay_and_the_users_difference
         return np.exp(1j * offsets[..., 1:] - 1j * np.pi * np.fft.fftfreq(64) * offsets[..., :1])
 
     fit = reference.fit(gains[:, None] * channel * ramp(total), noise)
-    assert fit.gains == pytest.approx(gains, rel=0.05)
+    assert fit.gains == pytest.approx(gains, rel=1e-3)
     assert ramp(fit.users[:, :, None] + fit.antennas) == pytest.approx(ramp(total), abs=0.02)
     assert fit.misses == pytest.approx(users[..., 0, 1].var(1, ddof=1), abs=2e-3)
 
