@@ -50,7 +50,7 @@ from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import OWN_MSE, PLANE_WAVES, aperture_of, stated
 from ofdmfas.optimize.search.attempt import require_plane_waves
 from ofdmfas.runtime import Block, Flowgraph, Hierarchy, Spec, Update, stream, tunable
-from ofdmfas.runtime.block import fixed_in_a_run, tunables
+from ofdmfas.runtime.block import fixed_in_a_run, only_on, tunables
 from ofdmfas.theory.effects import Symbols
 from ofdmfas.theory.rated import Tolerances, cfo_range, ratings_of
 from ofdmfas.validation import limits
@@ -279,7 +279,7 @@ class Controller(Block):
         if "sync" in self.controls and not self.paths and self.sync is not False:
             self._sync = Synchronization(commands, Preamble(len(power), grid))
         self._schedule = self._choose_schedule(planner, spec.declared(Estimates))
-        self.forecast, self._heard = None, 0
+        self.forecast = None
         self._unlocked = self._reweighed = self._interfered = False
         self._window = next(self._schedule.steps, None)
 
@@ -305,7 +305,7 @@ class Controller(Block):
     def status(self) -> Status:
         """Its ``state`` now, the ``ticks`` spent in each, and whether it hears ``interference``."""
         self._require_run()
-        return self._commands.status(self._heard)
+        return self._commands.status(self.ticks_done)
 
     @property
     def design(self) -> Design | None:
@@ -322,7 +322,7 @@ class Controller(Block):
     def feedback(self) -> Feedback | None:
         """What the control link has carried and cost so far, unless it is ideal."""
         self._require_run()
-        return self._schedule.feedback.account(self._heard) if self._schedule.feedback else None
+        return self._schedule.feedback.account(self.ticks_done) if self._schedule.feedback else None
 
     @property
     def first_data_tick(self) -> int:
@@ -348,8 +348,8 @@ class Controller(Block):
         self._require_run()
         return tuple(self._schedule.events)
 
+    @only_on("pilot", RANGING, "listen", "unlocked")
     def work(self, estimates: Array) -> None:
-        self._heard = self.tick + self.ticks
         self._unlocked |= bool(self.tags["unlocked"].any())
         if self._unlocked or self.paths:
             return
