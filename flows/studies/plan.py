@@ -33,6 +33,7 @@ from ofdmfas.validation.checks import check_whole
 from ofdmfas.validation.settings import Reach
 
 WAVEFORM_ONLY = {key: usual for key, usual in DEFAULTS.items() if not reaches(key, Reach.FORMULA)}
+TUNED = ("ofdm.carrier_hz", "ofdm.preset")  # by which a device is set, once for all trials
 EVERY_WAVEFORM = {"run.baseline": False, "run.threads": 1}  # the jobs already fill the cores
 
 
@@ -150,7 +151,7 @@ def _check_effect(study: Study, radio: SharedRadio | None) -> None:
             raise InputError(f'the formula does not depend on {key}; add "waveform" to methods')
         if reaches(key, Reach.AGGREGATION) and not has_modem:
             raise InputError(f"{key} has an effect only with aggregate.modem; set or sweep that")
-        if radio and is_the_far_sides(key):
+        if radio and (is_the_far_sides(key) or key in TUNED):
             raise InputError(f"a radio takes the place of {key}, so it cannot be swept")
         fixed = key == "channel.model" if is_model(study.paths) else info_of(key).models
         if fixed and study.paths is not None:

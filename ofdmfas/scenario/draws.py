@@ -246,7 +246,9 @@ class Realization:
         """The design problem on the true channel."""
         scenario = self.scenario
         region, antennas = scenario.region, scenario.array.antennas
-        price = scenario.control.travel_price if self.moves else 0
+        with noting_reads(None):  # the price counts as used only by antennas that move
+            priced = scenario.control.travel_price
+        price = scenario.control.travel_price if priced and self.moves else 0
         return Problem(
             self.channel,
             power=scenario.power,

@@ -302,3 +302,16 @@ def test_a_bad_study_is_refused_before_anything_is_written(tmp_path, text, messa
 def test_a_misspelt_built_in_gets_a_suggestion():
     with pytest.raises(InputError, match="did you mean 'paper-snr'"):
         load_study("paper_snr")
+
+
+@pytest.mark.parametrize("key", ["ofdm.carrier_hz", "channel.path_loss_db"])
+def test_what_a_radio_fixes_cannot_be_swept_through_it(key):
+    class Unused:
+        def send(self, samples):
+            raise AssertionError
+
+        receive = send
+
+    study = Study(grid={key: [100, 200]}, methods="waveform")
+    with pytest.raises(InputError, match=f"a radio takes the place of {key}"):
+        sweep(study, radio=Unused())
