@@ -307,10 +307,10 @@ def test_a_misspelt_built_in_gets_a_suggestion():
 @pytest.mark.parametrize("key", ["ofdm.carrier_hz", "channel.path_loss_db"])
 def test_what_a_radio_fixes_cannot_be_swept_through_it(key):
     class Unused:
-        def send(self, samples):
+        def move(self, *_):
             raise AssertionError
 
-        receive = send
+        exchange = move
 
     study = Study(grid={key: [100, 200]}, methods="waveform")
     with pytest.raises(InputError, match=f"a radio takes the place of {key}"):
