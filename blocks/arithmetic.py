@@ -14,7 +14,7 @@ from ofdmfas.blocks.streams import amplified_by, side_of
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.numerics.arrays import Array, ArrayLike
 from ofdmfas.runtime import Block, Spec, stream, tunable
-from ofdmfas.runtime.block import fixed_in_a_run, is_running
+from ofdmfas.runtime.block import fixed_in_a_run, is_running, keyword
 from ofdmfas.runtime.ports import Ports
 from ofdmfas.theory.effects import Distorts, Symbols
 from ofdmfas.theory.signal import Distortion
@@ -146,7 +146,7 @@ class Select(Block):
     """
 
     which: int | Sequence[int]
-    axis: str | None = attrs.field(default=None, kw_only=True)
+    axis: str | None = keyword(None)
     inputs = outputs = stream()
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:

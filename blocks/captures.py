@@ -8,19 +8,16 @@ from typing import Any, cast
 
 import attrs
 import numpy as np
-from attrs.validators import optional
 
 from ofdmfas.blocks.channel import FluidChannel
-from ofdmfas.blocks.filters import in_ticks, in_time
-from ofdmfas.blocks.streams import CHANNEL_AXES, nearest, pass_on
+from ofdmfas.blocks.streams import CHANNEL_AXES, in_ticks, in_time, nearest, pass_on
 from ofdmfas.channel.coupling import as_coupling
 from ofdmfas.errors import InputError, notify
 from ofdmfas.io.sigmf import extension
-from ofdmfas.io.sigmf.datatypes import Datatype
 from ofdmfas.io.sigmf.extension import channels_and_samples, foreign_spec, note_partial
 from ofdmfas.io.sigmf.reader import Recording, as_recording
 from ofdmfas.io.sigmf.storage import Names
-from ofdmfas.io.sigmf.writer import CaptureWriter, Ticks
+from ofdmfas.io.sigmf.writer import CaptureWriter, Ticks, written_datatype
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import as_positions
 from ofdmfas.model.ports import Ports
@@ -28,19 +25,8 @@ from ofdmfas.numerics.arrays import Array, ArrayLike, Complex, Real
 from ofdmfas.output.files import PathLike, atomic, claimed, writing
 from ofdmfas.runtime import Block, Flowgraph, Spec, Update, frequency_domain, stream, time_domain
 from ofdmfas.runtime import ports as stream_ports
-from ofdmfas.runtime.block import fixed_in_a_run
-from ofdmfas.validation.checks import (
-    check_choice,
-    check_number,
-    finite_array,
-    flag,
-    kind,
-    number,
-    one_of,
-    whole,
-)
-
-DATATYPES = ("cf32", "cf64", "ci16")
+from ofdmfas.runtime.block import fixed_in_a_run, keyword
+from ofdmfas.validation.checks import finite_array, flag, kind, number, one_of, whole
 
 TICK_SAMPLES = 1024  # at most, unless a tick's length is given
 
@@ -71,13 +57,11 @@ class SigMFSource(Block):
     """
 
     recording: Recording = attrs.field(converter=as_recording)
-    numerology: Numerology | None = attrs.field(default=None, kw_only=True)
-    tick_samples: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
-    skip: int = attrs.field(default=0, validator=whole(0), kw_only=True)
-    axis: str | None = attrs.field(
-        default=None, validator=optional(one_of(*CHANNEL_AXES)), kw_only=True
-    )
-    name: str | None = attrs.field(default="sigmf_source", kw_only=True, repr=False)
+    numerology: Numerology | None = keyword(None)
+    tick_samples: int | None = keyword(None, whole(1))
+    skip: int = keyword(0, whole(0))
+    axis: str | None = keyword(None, one_of(*CHANNEL_AXES))
+    name: str | None = keyword("sigmf_source", repr=False)
 
     @property
     def outputs(self) -> stream_ports.Ports:
@@ -136,8 +120,7 @@ class SigMFSource(Block):
     def work(self) -> Complex | tuple[Complex, Complex]:
         ticks = min(self.ticks, self._ticks - self.tick)
         steps = self._read(self.skip + self.tick * self._samples, ticks * self._samples)
-        by_channel = steps.reshape(ticks, self._samples, self.recording.channels).swapaxes(1, 2)
-        chunk = by_channel.reshape(ticks, *self.specs["output"].shape)
+        chunk = in_ticks(steps, self.specs["output"])
         if self._tags:
             pass_on(self, self._tags.take(self.ticks))
         if self._sums is None:
@@ -220,31 +203,27 @@ class SigMFSink(Block):
     """
 
     path: PathLike
-    datatype: str = attrs.field(default="cf32", kw_only=True)
-    layout: str = attrs.field(default="file", validator=one_of("file", "collection"), kw_only=True)
-    archive: bool = attrs.field(default=False, validator=flag, kw_only=True)
-    scale: float | str | None = attrs.field(default=None, kw_only=True)
-    pilots: ArrayLike | None = attrs.field(default=None, kw_only=True, repr=False)
-    positions: ArrayLike | None = attrs.field(default=None, kw_only=True, repr=False)
-    ports: Ports | None = attrs.field(
-        default=None, validator=optional(kind(Ports, "Ports")), kw_only=True, repr=False
-    )
-    coupling: str | Callable[..., Any] | None = attrs.field(default=None, kw_only=True)
-    warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True)
-    description: str | None = attrs.field(default=None, kw_only=True)
-    author: str | None = attrs.field(default=None, kw_only=True)
-    hardware: str | None = attrs.field(default=None, kw_only=True)
-    start_time: datetime | str | None = attrs.field(default=None, kw_only=True)
-    metadata: Mapping[str, Any] | None = attrs.field(
-        default=None, validator=optional(kind(Mapping, "a dict")), kw_only=True, repr=False
-    )
-    overwrite: bool = attrs.field(default=False, validator=flag, kw_only=True)
-    name: str | None = attrs.field(default="sigmf_sink", kw_only=True, repr=False)
+    datatype: str = keyword("cf32")
+    layout: str = keyword("file", one_of("file", "collection"))
+    archive: bool = keyword(False, flag)
+    scale: float | str | None = keyword(None)
+    pilots: ArrayLike | None = keyword(None, repr=False)
+    positions: ArrayLike | None = keyword(None, repr=False)
+    ports: Ports | None = keyword(None, kind(Ports, "Ports"), repr=False)
+    coupling: str | Callable[..., Any] | None = keyword(None)
+    warmup: int = keyword(0, whole(0))
+    description: str | None = keyword(None)
+    author: str | None = keyword(None)
+    hardware: str | None = keyword(None)
+    start_time: datetime | str | None = keyword(None)
+    metadata: Mapping[str, Any] | None = keyword(None, kind(Mapping, "a dict"), repr=False)
+    overwrite: bool = keyword(False, flag)
+    name: str | None = keyword("sigmf_sink", repr=False)
     inputs = {"input": time_domain(), "reference": frequency_domain("* subcarrier", optional=True)}
     _air = cast(FluidChannel | None, None)
 
     def __attrs_post_init__(self) -> None:
-        self._datatype()
+        written_datatype(self.datatype, self.scale)
         self._said()
         self._began()
         self.files(1)
@@ -259,8 +238,7 @@ class SigMFSink(Block):
     @property
     def clipped(self) -> int:
         """The samples of the latest run that did not fit ci16."""
-        self._require_run()
-        return self._writer.clipped
+        return self._writer.progress.clipped
 
     def complete(self, flowgraph: Flowgraph) -> None:
         self._air = nearest(flowgraph.upstream(self), FluidChannel)
@@ -282,7 +260,7 @@ class SigMFSink(Block):
         fields |= self._said()
         names = Names.of(self.path, channels_and_samples(spec)[0], self.layout, self.archive)
         timeline = extension.Timeline(spec, self._began(), self._positions(spec))
-        datatype, pilots = self._datatype(), self._pilots()
+        datatype, pilots = written_datatype(self.datatype, self.scale), self._pilots()
         self._writer = CaptureWriter(
             names, spec, timeline, datatype, self.scale, pilots, fields, self.overwrite
         )
@@ -297,13 +275,6 @@ class SigMFSink(Block):
 
     def close(self) -> None:
         self._writer.close()
-
-    def _datatype(self) -> Datatype:
-        short = str(self.datatype).removesuffix("_le")
-        check_choice("datatype", short, DATATYPES)
-        if self.scale not in (None, "peak"):
-            check_number('scale, unless it is "peak",', self.scale, 1e-30, 1e30)
-        return Datatype.parse(f"{short}_le")
 
     def _said(self) -> dict[str, Any]:
         texts = {"description": self.description, "author": self.author, "hw": self.hardware}
@@ -357,15 +328,13 @@ class FileSource(Block):
     """
 
     path: PathLike
-    channels: int = attrs.field(default=1, validator=whole(1), kw_only=True)
-    datatype: str = attrs.field(default="cf32_le", kw_only=True)
-    axis: str = attrs.field(default="antenna", validator=one_of(*CHANNEL_AXES), kw_only=True)
-    numerology: Numerology | None = attrs.field(default=None, kw_only=True)
-    tick_samples: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
-    sample_rate: float | None = attrs.field(
-        default=None, validator=optional(number(1e-9)), kw_only=True
-    )
-    repeat: bool = attrs.field(default=False, validator=flag, kw_only=True)
+    channels: int = keyword(1, whole(1))
+    datatype: str = keyword("cf32_le")
+    axis: str = keyword("antenna", one_of(*CHANNEL_AXES))
+    numerology: Numerology | None = keyword(None)
+    tick_samples: int | None = keyword(None, whole(1))
+    sample_rate: float | None = keyword(None, number(1e-9))
+    repeat: bool = keyword(False, flag)
     outputs = time_domain("* sample")
 
     @property
@@ -428,7 +397,7 @@ class FileSink(Block):
     """
 
     path: PathLike
-    overwrite: bool = attrs.field(default=False, validator=flag, kw_only=True)
+    overwrite: bool = keyword(False, flag)
     inputs = stream()
 
     def start(self) -> None:

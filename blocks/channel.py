@@ -6,11 +6,9 @@ from collections.abc import Mapping
 
 import attrs
 import numpy as np
-from attrs.validators import optional
 
-from ofdmfas.blocks.filters import in_ticks, in_time
 from ofdmfas.blocks.receiver import FrameSearch
-from ofdmfas.blocks.streams import numerology_of, side_of
+from ofdmfas.blocks.streams import in_ticks, in_time, numerology_of, side_of
 from ofdmfas.channel.coupling import Coupled
 from ofdmfas.dsp.delay_filter import filter_extent
 from ofdmfas.dsp.drawing import add_gaussian
@@ -25,7 +23,7 @@ from ofdmfas.model.travel import Drive, Positioner
 from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.runtime import Block, Flowgraph, Spec, stream, time_domain, tunable
-from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.runtime.block import fixed_in_a_run, keyword
 from ofdmfas.runtime.stock import Fifo
 from ofdmfas.theory.effects import SHARING_TAPS, TAPS, AddsNoise, Chain, Propagates, outruns_prefix
 from ofdmfas.theory.rated import ratings_of
@@ -75,16 +73,12 @@ class FluidChannel(Block):
 
     paths: Channel = attrs.field(validator=a_channel, repr=False)
     r: Real | None = tunable("antenna xy", repr=False)
-    antennas: int | None = attrs.field(
-        default=None, validator=optional(whole(1, limits.ANTENNAS)), kw_only=True
-    )
-    taps: int | None = attrs.field(
-        default=None, validator=optional(whole(1, limits.FILTER_TAPS)), kw_only=True
-    )
-    speed: float | None = attrs.field(default=None, validator=optional(number(1e-9)), kw_only=True)
-    switch_ticks: int = attrs.field(default=0, validator=whole(0, 10**6), kw_only=True)
-    position_error: float = attrs.field(default=0.0, validator=number(0), kw_only=True)
-    advance: int | None = attrs.field(default=None, validator=optional(whole(0)), kw_only=True)
+    antennas: int | None = keyword(None, whole(1, limits.ANTENNAS))
+    taps: int | None = keyword(None, whole(1, limits.FILTER_TAPS))
+    speed: float | None = keyword(None, number(1e-9))
+    switch_ticks: int = keyword(0, whole(0, 10**6))
+    position_error: float = keyword(0.0, number(0))
+    advance: int | None = keyword(None, whole(0))
     variables: Values | None = tunable(kw_only=True, repr=False)
     heavy = True
     inputs = time_domain("user sample")
@@ -179,7 +173,6 @@ class FluidChannel(Block):
     @property
     def travel(self) -> float:
         """The wavelengths that the antennas have been sent so far, all together."""
-        self._require_run()
         return self._positioner.travel
 
 
@@ -210,8 +203,21 @@ def _or_less_delay(channel: Channel, excess: int) -> str:
     return f", or remove the {first.min():.4g} samples that all paths share (file.remove_delay)"
 
 
+class _AtTheArray(Block):
+    """Takes the antennas' samples, and their positions, by default from the channel upstream."""
+
+    heavy = True
+    inputs = {
+        "input": time_domain("antenna sample"),
+        "positions": stream("antenna xy", optional=True),
+    }
+
+    def complete(self, flowgraph: Flowgraph) -> None:
+        flowgraph.imply(self.positions, flowgraph.upstream(self))
+
+
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
-class Downlink(Block):
+class Downlink(_AtTheArray):
     """Carries the array's samples to the users, back through the ``FluidChannel`` upstream.
 
     It has the same paths, filter and ``positions``. A user mixes down with the oscillator that it
@@ -228,16 +234,8 @@ class Downlink(Block):
         time(user=5, sample=160)
     """
 
-    calibration_error: float = attrs.field(default=0.0, validator=number(0, 1), kw_only=True)
-    heavy = True
-    inputs = {
-        "input": time_domain("antenna sample"),
-        "positions": stream("antenna xy", optional=True),
-    }
+    calibration_error: float = keyword(0.0, number(0, 1))
     outputs = time_domain("user sample")
-
-    def complete(self, flowgraph: Flowgraph) -> None:
-        flowgraph.imply(self.positions, flowgraph.upstream(self))
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         spec, chain = specs["input"], Chain.of(specs["input"])
@@ -289,7 +287,7 @@ class Downlink(Block):
 
 
 @attrs.define(eq=False, field_transformer=fixed_in_a_run)
-class Interferers(Block):
+class Interferers(_AtTheArray):
     """Adds interferers' OFDM symbols of Gaussian values, as the antennas receive them.
 
     They are in step with ours, and their delays are taken to fit the prefix. ``positions`` are
@@ -310,15 +308,7 @@ class Interferers(Block):
     interference: Interference = attrs.field(
         validator=kind(Interference, "an Interference"), repr=False
     )
-    heavy = True
-    inputs = {
-        "input": time_domain("antenna sample"),
-        "positions": stream("antenna xy", optional=True),
-    }
     outputs = time_domain("antenna sample")
-
-    def complete(self, flowgraph: Flowgraph) -> None:
-        flowgraph.imply(self.positions, flowgraph.upstream(self))
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:
         numerology_of(specs["input"])
@@ -342,9 +332,8 @@ class Interferers(Block):
         for first, stop in itertools.pairwise([0, *moves, len(y)]):
             for g, symbols in zip(self._channel(positions[first]), sent, strict=True):
                 heard[first:stop] += g * symbols[first:stop]
-        samples = self._modulate(heard)
-        late = self._late(samples.swapaxes(1, 2).reshape(-1, y.shape[1]))
-        return np.asarray(y + late.reshape(len(y), -1, y.shape[1]).swapaxes(1, 2))
+        late = self._late(in_time(self._modulate(heard)))
+        return np.asarray(y + in_ticks(late, self.specs["input"]))
 
     def _channel(self, r: Real) -> Complex:
         """(J, M, N), for symbols whose two parts have unit variance each."""

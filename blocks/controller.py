@@ -7,7 +7,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-from attrs.validators import optional
 
 from ofdmfas.blocks.channel import FluidChannel
 from ofdmfas.blocks.estimator import Estimates, Estimator, PowerEstimator
@@ -50,7 +49,7 @@ from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import OWN_MSE, PLANE_WAVES, aperture_of, stated
 from ofdmfas.optimize.search.attempt import require_plane_waves
 from ofdmfas.runtime import Block, Flowgraph, Hierarchy, Spec, Update, stream, tunable
-from ofdmfas.runtime.block import fixed_in_a_run, only_on, tunables
+from ofdmfas.runtime.block import fixed_in_a_run, keyword, only_on, tunables
 from ofdmfas.theory.effects import Symbols
 from ofdmfas.theory.rated import Tolerances, cfo_range, ratings_of
 from ofdmfas.validation import limits
@@ -165,10 +164,10 @@ class Controller(Block):
     feedback_bits: int | None = same_as(Policy, "feedback_bits")
     feedback_loss: float = same_as(Policy, "feedback_loss")
     feedback_rate: float = same_as(Policy, "feedback_rate")
-    sync: bool | None = attrs.field(default=None, validator=optional(flag))
+    sync: bool | None = keyword(None, flag)
     rated: Tolerances | None = attrs.field(default=None, converter=_as_tolerances)
-    symbols: int | None = attrs.field(default=None, validator=optional(whole(1)))
-    paths: Channel | None = attrs.field(default=None, validator=optional(a_channel), repr=False)
+    symbols: int | None = keyword(None, whole(1))
+    paths: Channel | None = keyword(None, a_channel, repr=False)
     interference: Interference | None = attrs.field(default=None, repr=False)
     weights: ArrayLike | None = tunable(logged=False)
     factors: ArrayLike | None = tunable(logged=False)
@@ -304,7 +303,6 @@ class Controller(Block):
     @property
     def status(self) -> Status:
         """Its ``state`` now, the ``ticks`` spent in each, and whether it hears ``interference``."""
-        self._require_run()
         return self._commands.status(self.ticks_done)
 
     @property
@@ -315,25 +313,21 @@ class Controller(Block):
     @property
     def refitted(self) -> bool:
         """Whether b and w were fitted to the latest CSI, in place of the scheme's own."""
-        self._require_run()
         return self._schedule.refitted
 
     @property
     def feedback(self) -> Feedback | None:
         """What the control link has carried and cost so far, unless it is ideal."""
-        self._require_run()
         return self._schedule.feedback.account(self.ticks_done) if self._schedule.feedback else None
 
     @property
     def first_data_tick(self) -> int:
         """Once started: the earliest tick at which data may flow."""
-        self._require_run()
         return self._schedule.first_data
 
     @property
     def sounding(self) -> Sounding | None:
         """The ``estimate`` on which the last layout was chosen, its ``tick`` and ``positions``."""
-        self._require_run()
         return self._schedule.sounding
 
     @property
@@ -345,7 +339,6 @@ class Controller(Block):
     @property
     def events(self) -> tuple[Event, ...]:
         """What its guard has done so far: each has a ``tick``, a ``kind`` and a ``cause``."""
-        self._require_run()
         return tuple(self._schedule.events)
 
     @only_on("pilot", RANGING, "listen", "unlocked")

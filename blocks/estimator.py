@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import attrs
 import numpy as np
-from attrs.validators import optional
 from scipy.special import gammainccinv
 
 from ofdmfas.blocks.streams import noise_amplitude, numerology_of, rated_hardware
@@ -29,7 +28,7 @@ from ofdmfas.model.synchronization import BURST, LENGTH, RANGING, ClockCorrectio
 from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import Array, ArrayLike, Complex, Real
 from ofdmfas.runtime import Block, Flowgraph, Spec, Update, frequency_domain, stream, tunable
-from ofdmfas.runtime.block import fixed_in_a_run, only_on
+from ofdmfas.runtime.block import fixed_in_a_run, keyword, only_on
 from ofdmfas.theory.rated import ratings_of
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import (
@@ -92,16 +91,12 @@ class Estimator(Block):
         (64, 4, 5)
     """
 
-    power: ArrayLike | None = attrs.field(default=None, kw_only=True)
-    plan: str | None = attrs.field(default=None, validator=optional(a_plan), kw_only=True)
-    method: str | Callable[..., Any] = attrs.field(
-        default="auto", validator=function_or(*ESTIMATORS), kw_only=True
-    )
-    coupling: str | Callable[..., Any] | None = attrs.field(
-        default=None, validator=optional(function_or(*IMPEDANCES)), kw_only=True
-    )
+    power: ArrayLike | None = keyword(None)
+    plan: str | None = keyword(None, a_plan)
+    method: str | Callable[..., Any] = keyword("auto", function_or(*ESTIMATORS))
+    coupling: str | Callable[..., Any] | None = keyword(None, function_or(*IMPEDANCES))
     hardware: str = same_as(Policy, "hardware", kw_only=True)
-    listen: bool | None = attrs.field(default=None, validator=optional(flag), kw_only=True)
+    listen: bool | None = keyword(None, flag)
     r: Real | None = tunable("antenna xy", logged=False, kw_only=True, repr=False)
     variables: Values = tunable(default=NO_VARIABLES, logged=False, kw_only=True, repr=False)
     cfo: ArrayLike = tunable(default=0.0, logged=False, kw_only=True)

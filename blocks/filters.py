@@ -6,29 +6,18 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
+from ofdmfas.blocks.streams import in_ticks, in_time
 from ofdmfas.errors import InputError, WiringError
 from ofdmfas.model import Numerology
 from ofdmfas.numerics.arrays import Array, ArrayLike
 from ofdmfas.runtime import Block, Spec, stream
-from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.runtime.block import fixed_in_a_run, keyword
 from ofdmfas.runtime.stock import Fifo
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import finite_array, whole
 
 MOST_TAPS = 2**16
 REACH = 4  # samples of the lower rate to each side of a default filter's centre
-
-
-def in_time(chunk: Array) -> Array:
-    """(samples, channels) from (ticks, ..., samples), or from one sample a tick."""
-    ticks = chunk.reshape(len(chunk), -1, chunk.shape[-1] if chunk.ndim > 1 else 1)
-    return ticks.swapaxes(1, 2).reshape(-1, ticks.shape[1])
-
-
-def in_ticks(samples: Array, spec: Spec) -> Array:
-    """The inverse of ``in_time``."""
-    ticks = samples.reshape(-1, math.prod(spec.shape[-1:]), samples.shape[1])
-    return ticks.swapaxes(1, 2).reshape(len(ticks), *spec.shape)
 
 
 def _samples(spec: Spec) -> Spec:
@@ -118,7 +107,7 @@ class FIRFilter(_Filter):
     """
 
     taps: ArrayLike = attrs.field(repr=False)
-    delay: int = attrs.field(default=0, validator=whole(0, MOST_TAPS), kw_only=True)
+    delay: int = keyword(0, whole(0, MOST_TAPS))
 
     def _design(self) -> tuple[Array, int, int, int]:
         return _checked(self.taps), 1, 1, self.delay

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 
 import attrs
 import numpy as np
-from attrs.validators import optional
 
 from ofdmfas.blocks.channel import FluidChannel
 from ofdmfas.blocks.controller import Controller
@@ -24,7 +23,7 @@ from ofdmfas.model.taps import Taps, excerpt
 from ofdmfas.model.variables import NO_VARIABLES, Values
 from ofdmfas.numerics.arrays import ArrayLike, Complex, Integers, Real
 from ofdmfas.runtime import Block, Flowgraph, Spec, Update, frequency_domain, stream, tunable
-from ofdmfas.runtime.block import LIVE, Endpoint, fixed_in_a_run, tunables
+from ofdmfas.runtime.block import LIVE, Endpoint, fixed_in_a_run, keyword, tunables
 from ofdmfas.runtime.stock import Lag
 from ofdmfas.theory.effects import UNKNOWN_SYMBOLS, Chain, Statistics, Symbols
 from ofdmfas.theory.energy import ENERGY_ACCURACY, EnergyTheory
@@ -77,12 +76,10 @@ class Formula(Block):
     channel: FluidChannel | None = attrs.field(default=None, repr=False)
     b: Complex | None = tunable("user subcarrier", logged=False, repr=False)
     w: Complex | None = tunable("subcarrier antenna", logged=False, repr=False)
-    noise_variance: float | None = attrs.field(
-        default=None, validator=optional(number(0)), kw_only=True
-    )
-    timing_offset: ArrayLike | None = attrs.field(default=None, kw_only=True)
-    gain: float | None = attrs.field(default=None, validator=optional(number(0)), kw_only=True)
-    warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True, on_setattr=LIVE)
+    noise_variance: float | None = keyword(None, number(0))
+    timing_offset: ArrayLike | None = keyword(None)
+    gain: float | None = keyword(None, number(0))
+    warmup: int = keyword(0, whole(0), on_setattr=LIVE)
     cfo: ArrayLike = tunable(default=0.0, logged=False, init=False, repr=False)
     clock_correction: Real | None = tunable("user part", logged=False, init=False, repr=False)
     variables: Values | None = tunable(logged=False, init=False, repr=False)
@@ -242,7 +239,6 @@ class Formula(Block):
     @property
     def prediction(self) -> Prediction:
         """The analytical MSE so far: overall, in its parts, by subcarrier and over time."""
-        self._require_run()
         found = (self._predictor or self._sums).prediction()
         if not (self._users_set_b and found.symbols):
             return found

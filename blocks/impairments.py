@@ -11,7 +11,7 @@ from ofdmfas.blocks.streams import amplified_by, each_user
 from ofdmfas.errors import InputError
 from ofdmfas.numerics.arrays import ArrayLike, Complex
 from ofdmfas.runtime import Block, Spec, time_domain, tunable
-from ofdmfas.runtime.block import LIVE, default_name, fixed_in_a_run
+from ofdmfas.runtime.block import LIVE, default_name, fixed_in_a_run, keyword
 from ofdmfas.runtime.ports import Ports
 from ofdmfas.theory.devices import amplified, dc_offset, quantized, rapp_gain
 from ofdmfas.theory.effects import Distorts, StartsLate, Unmodelled
@@ -118,9 +118,7 @@ class RappAmplifier(_BuiltIn):
     """
 
     saturation: ArrayLike = tunable(default=attrs.NOTHING, validator=each_user(1e-300))
-    smoothness: float = attrs.field(
-        default=2.0, validator=number(0.1, 100), kw_only=True, on_setattr=LIVE
-    )
+    smoothness: float = keyword(2.0, number(0.1, 100), on_setattr=LIVE)
     cause = "amplifier"
     inputs = outputs = time_domain("* sample")
 
@@ -179,7 +177,6 @@ class Quantizer(_BuiltIn):
     @property
     def clipped(self) -> float:
         """The share of values clipped so far."""
-        self._require_run()
         return self._outside / max(self._seen, 1)
 
 

@@ -15,7 +15,7 @@ from ofdmfas.errors import InputError, WiringError
 from ofdmfas.model.synchronization import ClockCorrection
 from ofdmfas.numerics.arrays import ArrayLike, Complex, Integers, Real
 from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
-from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.runtime.block import fixed_in_a_run, keyword
 from ofdmfas.runtime.stock import Fifo
 from ofdmfas.theory.effects import Drifts, Mixes, Offsets, Unmodelled
 from ofdmfas.theory.leakage import USER_TAPS
@@ -89,14 +89,11 @@ class CarrierOffset(Rotator):
         cfo = per_user("cfo", self.cfo, spec.shape[0])
         return with_tolerance(_at_the_users(self, spec, Mixes(cfo)), "cfo", cfo)
 
-    def start(self) -> None:
-        self._retune()
-
     def on_update(self, update: Update) -> None:
         if "cfo" in update.values and update.values["cfo"] is self.cfo:
-            self._retune()
+            self.start()
 
-    def _retune(self) -> None:
+    def start(self) -> None:
         spec = self.specs["input"]
         cfo = per_user("cfo", self.cfo, spec.shape[0])
         self._oscillator = Oscillator(cfo, spec.numerology, self.tick) if cfo.any() else None
@@ -178,14 +175,10 @@ class Crystal(Block):
 
     ppm: ArrayLike = 0.0
     clock_correction: Real | None = tunable("user term", kw_only=True, repr=False)
-    taps: int = attrs.field(default=USER_TAPS, validator=whole(2, limits.FILTER_TAPS), kw_only=True)
+    taps: int = keyword(USER_TAPS, whole(2, limits.FILTER_TAPS))
     heavy = True
-    inputs = {"input": time_domain("* sample"), "earlier": stream("*", optional=True)}
-    outputs = {
-        "output": time_domain("* sample"),
-        "rotation": stream("*"),
-        "timing_error": stream("*"),
-    }
+    inputs = Rotator.inputs
+    outputs = Rotator.outputs | {"timing_error": stream("*")}
 
     def describe(self, specs: Mapping[str, Spec]) -> tuple[Spec, Spec, Spec]:
         spec = specs["input"]
@@ -263,7 +256,7 @@ class TimingOffset(Block):
     """
 
     offset: ArrayLike
-    taps: int = attrs.field(default=USER_TAPS, validator=whole(1, limits.FILTER_TAPS), kw_only=True)
+    taps: int = keyword(USER_TAPS, whole(1, limits.FILTER_TAPS))
     heavy = True
     inputs = outputs = time_domain("* sample")
 

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import attrs
 import numpy as np
-from attrs.validators import optional
 
 from ofdmfas.blocks.channel import FluidChannel
 from ofdmfas.blocks.streams import framed, lagged_output, numerology_of
@@ -21,7 +20,7 @@ from ofdmfas.radio.carrier import Carrier, Health
 from ofdmfas.radio.settings import LEVEL_DBFS, RadioKeys
 from ofdmfas.radio.streaming import Streaming
 from ofdmfas.runtime import Block, Spec, Update, stream, time_domain, tunable
-from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.runtime.block import fixed_in_a_run, keyword
 from ofdmfas.runtime.stock import Fifo
 from ofdmfas.theory.rated import ratings_of, with_ratings
 from ofdmfas.validation import limits
@@ -44,9 +43,7 @@ class _Link(Block):
     speed: float | None = same_as(FluidChannel, "speed", kw_only=True)
     switch_ticks: int = same_as(FluidChannel, "switch_ticks", kw_only=True)
     level_dbfs: float | None = same_as(RadioKeys, "level_dbfs", default=LEVEL_DBFS, kw_only=True)
-    region: Aperture | None = attrs.field(
-        default=None, validator=optional(an_aperture), kw_only=True, repr=False
-    )
+    region: Aperture | None = keyword(None, an_aperture, repr=False)
     health: Health | None = attrs.field(default=None, init=False, repr=False)
     _kind: ClassVar[tuple[type, str]]
     inputs = time_domain("user sample")
@@ -98,7 +95,6 @@ class _Link(Block):
     @property
     def travel(self) -> float:
         """The wavelengths that the antennas have been sent so far, all together."""
-        self._require_run()
         return self._positioner.travel
 
     @property

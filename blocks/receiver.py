@@ -7,7 +7,6 @@ from collections.abc import Mapping
 
 import attrs
 import numpy as np
-from attrs.validators import optional
 
 from ofdmfas.blocks.streams import framed, lagged_output, numerology_of, scored_ticks
 from ofdmfas.dsp.framing import BlindFramer, GuidedFramer, lag_for
@@ -19,7 +18,7 @@ from ofdmfas.model.synchronization import OPENINGS, Preamble
 from ofdmfas.numerics.arrays import Array, Complex
 from ofdmfas.radio.settings import LONGEST_DELAY
 from ofdmfas.runtime import Block, Flowgraph, Spec, frequency_domain, stream, time_domain, tunable
-from ofdmfas.runtime.block import LIVE, fixed_in_a_run
+from ofdmfas.runtime.block import LIVE, fixed_in_a_run, keyword
 from ofdmfas.theory.effects import Demodulates, Detects
 from ofdmfas.theory.rated import ratings_of
 from ofdmfas.validation import limits
@@ -60,15 +59,9 @@ class FrameSearch(Block):
         True
     """
 
-    max_delay: int | None = attrs.field(
-        default=None,
-        validator=optional(whole(0, 2 * limits.START_OFFSET * limits.OVERSAMPLING)),
-        kw_only=True,
-    )
-    attempts: int = attrs.field(default=OPENINGS, validator=whole(1), kw_only=True)
-    users: int | None = attrs.field(
-        default=None, validator=optional(whole(1, limits.USERS)), kw_only=True
-    )
+    max_delay: int | None = keyword(None, whole(0, 2 * limits.START_OFFSET * limits.OVERSAMPLING))
+    attempts: int = keyword(OPENINGS, whole(1))
+    users: int | None = keyword(None, whole(1, limits.USERS))
     inputs = time_domain("antenna sample")
     outputs = {"output": time_domain("antenna sample"), "offset": stream("")}
     _hidden_delay = LONGEST_DELAY
@@ -123,7 +116,6 @@ class FrameSearch(Block):
     @property
     def locked(self) -> bool:
         """Whether a preamble has been found."""
-        self._require_run()
         return self._framer.locked
 
 
@@ -254,7 +246,7 @@ class Aggregator(Block):
         0.25
     """
 
-    warmup: int = attrs.field(default=0, validator=whole(0), kw_only=True, on_setattr=LIVE)
+    warmup: int = keyword(0, whole(0), on_setattr=LIVE)
     inputs = {
         "input": frequency_domain("subcarrier"),
         "reference": frequency_domain("user subcarrier"),
@@ -289,12 +281,10 @@ class Aggregator(Block):
     @property
     def mse_of_nothing(self) -> float:
         """The MSE that an estimate of 0 would have, by the first ticks that were scored."""
-        self._require_run()
         active = self.specs["input"].numerology.active
         return float((abs(np.array(self._sums)[:, active]) ** 2).mean())
 
     @property
     def measurement(self) -> Measurement:
         """The MSE so far with its standard error: overall, by subcarrier and over time."""
-        self._require_run()
         return self._meter.measurement()

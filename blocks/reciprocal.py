@@ -109,7 +109,6 @@ class Coordinator(Block):
     @property
     def status(self) -> Status:
         """Its ``state`` now, and the ``ticks`` spent in each."""
-        self._require_run()
         return self._commands.status(self._heard)
 
     def _run(self) -> Steps:

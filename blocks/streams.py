@@ -10,7 +10,7 @@ import numpy as np
 from ofdmfas.dsp.framing import bulk_delay
 from ofdmfas.errors import InputError, WiringError, suggest
 from ofdmfas.model import Numerology
-from ofdmfas.numerics.arrays import Array, DTypeLike, Mask
+from ofdmfas.numerics.arrays import Array, Mask
 from ofdmfas.runtime import Block, Flowgraph, Spec
 from ofdmfas.runtime.block import input_ports, is_running, output_ports
 from ofdmfas.runtime.tags import Tags
@@ -34,6 +34,18 @@ def numerology_of(spec: Spec) -> Numerology:
     return grid
 
 
+def in_time(chunk: Array) -> Array:
+    """(samples, channels) from (ticks, ..., samples), or from one sample a tick."""
+    ticks = chunk.reshape(len(chunk), -1, chunk.shape[-1] if chunk.ndim > 1 else 1)
+    return ticks.swapaxes(1, 2).reshape(-1, ticks.shape[1])
+
+
+def in_ticks(samples: Array, spec: Spec) -> Array:
+    """The inverse of ``in_time``."""
+    ticks = samples.reshape(-1, math.prod(spec.shape[-1:]), samples.shape[1])
+    return ticks.swapaxes(1, 2).reshape(len(ticks), *spec.shape)
+
+
 def noise_amplitude(spec: Spec) -> float:
     """The root of the noise variance declared upstream, by which to scale to unit noise."""
     return math.sqrt(max(spec.metadata.get("noise_variance", 1.0), 1e-12))
@@ -48,9 +60,8 @@ def amplified_by(spec: Spec, gain: float) -> Spec:
     """The antennas' stream after a gain, with its noise and its ratings in the new units."""
     if "noise_variance" in spec.metadata:
         spec = spec.declare(noise_variance=spec.metadata["noise_variance"] * gain**2)
-    return with_ratings(spec, hardware=rated_hardware(spec).after_gain(gain)).declare(
-        Amplifies(gain)
-    )
+    spec = with_ratings(spec, hardware=rated_hardware(spec).after_gain(gain))
+    return spec.declare(Amplifies(gain))
 
 
 def side_of(spec: Spec) -> str | None:
@@ -68,13 +79,6 @@ def each_user(low: float = -math.inf) -> Validator:
             raise InputError(f"{field.name} {words}, got {least:g}")
 
     return check
-
-
-def sample_dtype(dtype: DTypeLike) -> np.dtype[Any]:
-    """Refuse all but the two complex types."""
-    if np.dtype(dtype) not in (np.complex64, np.complex128):
-        raise InputError(f"the dtype must be complex64 or complex128, got {np.dtype(dtype)}")
-    return np.dtype(dtype)
 
 
 def scored_ticks(block: Block, warmup: int) -> Mask:

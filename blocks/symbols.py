@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.blocks.streams import MODES, sample_dtype
+from ofdmfas.blocks.streams import MODES
 from ofdmfas.dsp.drawing import KINDS, SymbolDrawer
 from ofdmfas.errors import InputError
 from ofdmfas.model import Numerology
@@ -16,7 +16,7 @@ from ofdmfas.modems import LinkError, ModemContext
 from ofdmfas.modems.settings import AggregateKeys, as_modem
 from ofdmfas.numerics.arrays import Complex, DTypeLike, Real
 from ofdmfas.runtime import Block, Spec, frequency_domain, stream, tunable
-from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.runtime.block import fixed_in_a_run, keyword
 from ofdmfas.theory.effects import UNKNOWN_SYMBOLS, Statistics, Symbols
 from ofdmfas.theory.signal import SymbolStatistics, by_level
 from ofdmfas.validation import limits
@@ -55,11 +55,9 @@ class SymbolSource(Block):
     """
 
     symbols: str | Complex = attrs.field(default="qpsk", repr=False)
-    users: int | None = attrs.field(default=None, kw_only=True)
-    numerology: Numerology = attrs.field(
-        factory=Numerology, validator=kind(Numerology, A_NUMEROLOGY), kw_only=True
-    )
-    dtype: DTypeLike = attrs.field(default="complex64", kw_only=True)
+    users: int | None = keyword(None)
+    numerology: Numerology = keyword(attrs.Factory(Numerology), kind(Numerology, A_NUMEROLOGY))
+    dtype: DTypeLike = keyword("complex64")
     mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
     outputs = frequency_domain("user subcarrier")
 
@@ -80,7 +78,8 @@ class SymbolSource(Block):
             users = shape[1]
         check_whole("users", users, 1, limits.USERS)
         axes = {"user": users, "subcarrier": subcarriers}
-        dtype = sample_dtype(self.dtype)
+        if (dtype := np.dtype(self.dtype)) not in (np.complex64, np.complex128):
+            raise InputError(f"the dtype must be complex64 or complex128, got {dtype}")
         spec = Spec(axes, domain="frequency", dtype=dtype, numerology=self.numerology)
         return spec.declare(Symbols(functools.cache(self._statistics)))
 
@@ -136,8 +135,8 @@ class Encoder(Block):
 
     modem: Any = attrs.field(converter=as_modem)
     numerology: Numerology = attrs.field(factory=Numerology, kw_only=True)
-    bits: int = attrs.field(default=8, validator=whole(1, 32), kw_only=True)
-    mse: float = attrs.field(default=0.01, validator=number(0), kw_only=True)
+    bits: int = keyword(8, whole(1, 32))
+    mse: float = keyword(0.01, number(0))
     error_rate: float = same_as(AggregateKeys, "error_rate", kw_only=True)
     inputs = stream("user value")
     outputs = frequency_domain("user subcarrier")

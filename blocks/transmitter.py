@@ -24,7 +24,7 @@ from ofdmfas.runtime import (
     time_domain,
     tunable,
 )
-from ofdmfas.runtime.block import fixed_in_a_run
+from ofdmfas.runtime.block import fixed_in_a_run, keyword
 from ofdmfas.runtime.stock import Fifo
 from ofdmfas.theory.effects import Precodes
 from ofdmfas.validation.checks import non_negative_per_user, one_of, whole
@@ -83,11 +83,11 @@ class PilotInserter(Block):
     """
 
     power: ArrayLike
-    plan: str | None = attrs.field(default=None, validator=optional(a_plan), kw_only=True)
+    plan: str | None = keyword(None, a_plan)
     mode: str = tunable(default="data", validator=one_of(*MODES), kw_only=True)
     sync: str | None = tunable(validator=optional(one_of(*SIGNALS)), kw_only=True)
     reply: Complex | None = tunable("user subcarrier", logged=False, init=False, repr=False)
-    frame: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
+    frame: int | None = keyword(None, whole(1))
     inputs = outputs = frequency_domain("user subcarrier")
     _wanted = "coded"
 

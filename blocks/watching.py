@@ -9,7 +9,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-from attrs.validators import optional
 
 from ofdmfas.blocks.formula import Formula
 from ofdmfas.blocks.streams import scored_ticks
@@ -19,8 +18,7 @@ from ofdmfas.model.aperture import Aperture, an_aperture
 from ofdmfas.model.layouts import frame_of
 from ofdmfas.numerics.arrays import Array, Complex, Mask, Real
 from ofdmfas.runtime import Block, Flowgraph, Run, Spec, frequency_domain, stream, time_domain
-from ofdmfas.runtime.block import fixed_in_a_run
-from ofdmfas.theory.rated import ratings_of
+from ofdmfas.runtime.block import fixed_in_a_run, keyword
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import number, whole
 
@@ -69,7 +67,6 @@ class Probe(Block):
     @property
     def first_tick(self) -> int:
         """The tick of ``data[0]``."""
-        self._require_run()
         return max(self._seen - self.keep, 0)
 
     @property
@@ -109,7 +106,7 @@ class LiveView(Block):
         True
     """
 
-    region: Aperture | None = attrs.field(default=None, validator=optional(an_aperture))
+    region: Aperture | None = keyword(None, an_aperture)
     fps: float = attrs.field(default=15.0, validator=number(1e-3, 1e3))
     show: Callable[..., Any] | None = None
     status: Callable[[], str] | None = None
@@ -129,13 +126,11 @@ class LiveView(Block):
     def start(self) -> None:
         from ofdmfas.live import Board, DisplayBuffer, open_screen  # matplotlib is slow to import
 
-        rate = self.specs["samples"].sample_rate if "samples" in self.specs else None
         self._screen, self._buffer = open_screen(self.show), DisplayBuffer()
         region, positions = self.region, self.specs.get("positions")
         if not isinstance(region, Region | None):
             region = None if positions is None else frame_of(region, positions.shape[0])
-        lines = 3 if any(ratings_of(spec).radio for spec in self.specs.values()) else 1
-        self._board = Board(self._screen.figure, self.specs, rate, region, lines)
+        self._board = Board(self._screen.figure, self.specs, region)
         self._thread, self._due = threading.get_ident(), 0.0
 
     def work(

@@ -4,17 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import attrs
-from attrs.validators import optional
 
 from ofdmfas.blocks.streams import CHANNEL_AXES, pass_on
 from ofdmfas.errors import InputError, ResultWarning, notify
 from ofdmfas.io.sigmf.extension import channels_and_samples, foreign_spec, note_partial
-from ofdmfas.io.zmq.socket import Socket
-from ofdmfas.io.zmq.stream import StreamReceiver, StreamSender
+from ofdmfas.io.zmq import Socket, StreamReceiver, StreamSender
 from ofdmfas.model import Numerology
 from ofdmfas.numerics.arrays import Complex
 from ofdmfas.runtime import Block, Spec, time_domain
-from ofdmfas.runtime.block import LIVE, fixed_in_a_run
+from ofdmfas.runtime.block import LIVE, fixed_in_a_run, keyword
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import flag, number, one_of, whole
 
@@ -32,7 +30,6 @@ class _End(Block):
     @property
     def endpoint(self) -> str:
         """Once started: the address in use, with the port that a ``*`` has chosen."""
-        self._require_run()
         return self._socket.endpoint
 
     def _open(self, address: str, pattern: str, bind: bool) -> Socket:
@@ -67,12 +64,10 @@ class ZeroMQSink(_End):
     """
 
     address: str = "tcp://127.0.0.1:5555"
-    pattern: str = attrs.field(default="push", validator=one_of("push", "pub"), kw_only=True)
-    bind: bool = attrs.field(default=True, validator=flag, kw_only=True)
-    padding: int = attrs.field(
-        default=8192, validator=whole(0, 2**22), kw_only=True, on_setattr=LIVE
-    )
-    name: str | None = attrs.field(default="zeromq_sink", kw_only=True, repr=False)
+    pattern: str = keyword("push", one_of("push", "pub"))
+    bind: bool = keyword(True, flag)
+    padding: int = keyword(8192, whole(0, 2**22), on_setattr=LIVE)
+    name: str | None = keyword("zeromq_sink", repr=False)
     inputs = time_domain()
 
     def start(self) -> None:
@@ -120,16 +115,16 @@ class ZeroMQSource(_End):
     """
 
     address: str = "tcp://127.0.0.1:5556"
-    channels: int = attrs.field(default=1, validator=whole(1, limits.USERS), kw_only=True)
-    axis: str = attrs.field(default="antenna", validator=one_of(*CHANNEL_AXES), kw_only=True)
-    numerology: Numerology | None = attrs.field(default=None, kw_only=True)
-    tick_samples: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
-    delay: int = attrs.field(default=0, validator=whole(0), kw_only=True)
-    pattern: str = attrs.field(default="pull", validator=one_of("pull", "sub"), kw_only=True)
-    bind: bool = attrs.field(default=False, validator=flag, kw_only=True)
-    end_on_silence: bool = attrs.field(default=False, validator=flag, kw_only=True, on_setattr=LIVE)
-    expected: int | None = attrs.field(default=None, validator=optional(whole(1)), kw_only=True)
-    name: str | None = attrs.field(default="zeromq_source", kw_only=True, repr=False)
+    channels: int = keyword(1, whole(1, limits.USERS))
+    axis: str = keyword("antenna", one_of(*CHANNEL_AXES))
+    numerology: Numerology | None = keyword(None)
+    tick_samples: int | None = keyword(None, whole(1))
+    delay: int = keyword(0, whole(0))
+    pattern: str = keyword("pull", one_of("pull", "sub"))
+    bind: bool = keyword(False, flag)
+    end_on_silence: bool = keyword(False, flag, on_setattr=LIVE)
+    expected: int | None = keyword(None, whole(1))
+    name: str | None = keyword("zeromq_source", repr=False)
     outputs = time_domain("* sample")
 
     @property
@@ -139,7 +134,6 @@ class ZeroMQSource(_End):
     @property
     def tag_values(self) -> Mapping[str, Any]:
         """The latest value of each of the other side's own tags, such as rx_freq."""
-        self._require_run()
         return dict(self._receiver.values)
 
     def describe(self, specs: Mapping[str, Spec]) -> Spec:

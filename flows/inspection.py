@@ -18,7 +18,7 @@ from ofdmfas.dsp.ofdm import demodulation
 from ofdmfas.errors import BlockError, InputError, gathering, quietly
 from ofdmfas.estimate.rounds import ReceivedPilot, separate
 from ofdmfas.estimate.timing import offsets_of
-from ofdmfas.flows.result import pairs
+from ofdmfas.flows.result import finite, pairs
 from ofdmfas.io import DataTable, patterns, read_data
 from ofdmfas.io.migrations import current_name
 from ofdmfas.io.paths.reader import SUFFIXES, channel_in, format_of, is_whole
@@ -106,7 +106,7 @@ def info(
         "sample_rate": rate,
         "mean_power": None if None in powers else sum(p / len(powers) for p in powers if p) + 0.0,
         "channel_powers": powers,
-        "seconds": _finite(recording.samples / rate) if rate else None,
+        "seconds": finite(recording.samples / rate) if rate else None,
         "frequency": frequency if known else None,
         "description": None if description is None else str(description),
         "captures": len(recording.captures),
@@ -227,11 +227,7 @@ def _channel_powers(recording: Recording, progress: bool) -> list[float | None]:
             parts = block.view(block.real.dtype).astype(float)
             energy += np.einsum("tc,tc->c", parts, parts).reshape(len(energy), -1).sum(axis=1)
             bar.update(len(block))
-        return [_finite(power) for power in (energy / recording.samples).tolist()]
-
-
-def _finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
+        return [finite(power) for power in (energy / recording.samples).tolist()]
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -274,7 +270,7 @@ class Analysis(Summary):
     def as_dict(self) -> dict[str, Any]:
         """Return it as a dict, ready for JSON, with None for what is not known."""
         names = ("snr_db", "frequency", "frequency_hz")
-        each = {name: [*map(_finite, getattr(self, name).tolist())] for name in names}
+        each = {name: [*map(finite, getattr(self, name).tolist())] for name in names}
         versions = {"format_version": FORMAT_VERSION, "version": __version__}
         return {**versions, "start": self.start, "noise": self.noise, **each, "h": pairs(self.h)}
 

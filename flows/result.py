@@ -319,6 +319,7 @@ class Result(Outcome):
 
     def _tables(self) -> list[Rows]:
         measured, predicted, scenario = self.measurement, self.prediction, self.scenario
+        truth = self.problem if self.simulated else None
         left = self.unexplained - predicted.filter_bias
         error = measured.standard_error
         gap = f"{left / error:+.1f} standard errors apart" if error else f"{left:+.1e} apart"
@@ -327,11 +328,7 @@ class Result(Outcome):
         counts = ", ".join(f"{count:,} {name}" for name, count in self.ticks.items() if count)
         rows = [
             ("scheme", self.scheme),
-            *(
-                link_rows(scenario, self.problem)
-                if scenario and self.problem and self.simulated
-                else ()
-            ),
+            *(link_rows(scenario, truth) if scenario and truth else ()),
             ("measured MSE", f"{measured.mse:.5g} +- {measured.standard_error:.2g}"),
             ("analytical MSE", f"{predicted.mse:.5g}"),
             ("check", f"{self.verdict}: {gap}, after a filter bias of {predicted.filter_bias:.1e}"),

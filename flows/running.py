@@ -11,7 +11,7 @@ import numpy as np
 
 from ofdmfas import blocks
 from ofdmfas.blocks import Probe
-from ofdmfas.blocks.streams import nearest
+from ofdmfas.blocks.streams import in_time, nearest
 from ofdmfas.blocks.watching import probe_on
 from ofdmfas.control.feedback import Feedback
 from ofdmfas.control.planner import CoherentForecast
@@ -111,9 +111,8 @@ def run(
         if out is not None:
             from ofdmfas.flows.outputs import Outputs  # matplotlib is slow to import
 
-            outputs = stack.enter_context(
-                Outputs(loop, out, overwrite=overwrite, capture=capture).kept()
-            )
+            outputs = Outputs(loop, out, overwrite, capture)
+            stack.enter_context(outputs.kept())
         sent = probe_on(loop.flowgraph, loop.transmitted, KEPT) if loop.transmitted else None
         if live:
             _watch(loop, keys.run.symbols, live if callable(live) else None)
@@ -130,7 +129,7 @@ def run(
                 baseline = _against_fixed_antennas(truth, *early)
             except KeyboardInterrupt:
                 interrupted = True
-        result = _result(loop, running, baseline, sent, feedback)
+        result = attrs.evolve(_result(loop, running, baseline, feedback), **_waveform_figures(sent))
         for warning in result.warnings:
             notify(warning, ResultWarning)
         result = attrs.evolve(result, warnings=tuple(dict.fromkeys(loop.warnings + whole.warnings)))
@@ -174,14 +173,8 @@ def _advance(
     first = min(most, aggregator.warmup + BASELINE_SYMBOLS)
     started = attrs.evolve(loop, scenario=keys)
     with started.start(length) as running, progress_bar(length, "symbols", shown=progress) as bar:
-
-        def stop_if_scoring() -> bool:
-            if scoring := aggregator.measurement.symbols >= 2:
-                running.stop()
-            return scoring
-
         _check_length(loop, most, controller.first_data_tick if controller else 0)
-        with _deferred_interrupt(stop_if_scoring) as interrupted:
+        with _deferred_interrupt(loop, running) as interrupted:
             ticks, early = running.advance(first, progress=bar.update), aggregator.measurement
             running.advance(most - first, progress=bar.update)
     if (controller and controller.design is None) or aggregator.measurement.symbols < 2:
@@ -199,35 +192,29 @@ def _advance(
 
 
 @contextmanager
-def _deferred_interrupt(accept: Callable[[], bool]) -> Iterator[threading.Event]:
-    """The first Ctrl-C only sets the event, if ``accept`` takes it. Any other is raised at once.
+def _deferred_interrupt(loop: Loop, running: Run) -> Iterator[threading.Event]:
+    """Once data is scored, the first Ctrl-C stops the run and sets the event. Any other is raised.
 
     A program that has its own handler keeps it.
     """
     interrupted = threading.Event()
 
     def handle(*_: Any) -> None:
-        if interrupted.is_set() or not accept():
+        if interrupted.is_set() or loop.aggregator.measurement.symbols < 2:
             raise KeyboardInterrupt
+        running.stop()
         interrupted.set()
 
     on_main = threading.current_thread() is threading.main_thread()
-    if not on_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+    with ExitStack() as undo:
+        if on_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            undo.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
+            signal.signal(signal.SIGINT, handle)
         yield interrupted
-        return
-    signal.signal(signal.SIGINT, handle)
-    try:
-        yield interrupted
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _result(
-    loop: Loop,
-    running: Run,
-    baseline: Baseline | None,
-    sent: Probe | None,
-    feedback: Feedback | None,
+    loop: Loop, running: Run, baseline: Baseline | None, feedback: Feedback | None
 ) -> Result:
     scenario, controller, formula = loop.scenario, loop.controller, loop.formula
     assert formula is not None
@@ -269,7 +256,6 @@ def _result(
         feedback=feedback,
         simulated=simulated,
         refitted=bool(controller and controller.refitted),
-        **(_waveform_figures(sent) if sent else {}),
         sounding=controller.sounding if controller else None,
         solution=controller.solution if controller else None,
         travel=loop.channel.travel if loop.channel else 0.0,
@@ -313,12 +299,11 @@ def _scheme_text(controller: blocks.Controller | None) -> str:
     return f"{scheme}, {'perfect' if controller.paths else 'estimated'} CSI{refitted}"
 
 
-def _waveform_figures(sent: Probe) -> dict[str, Any]:
-    grid, ticks = sent.spec.numerology, sent.data
-    if not len(peaks := papr_db(ticks)):
+def _waveform_figures(sent: Probe | None) -> dict[str, Any]:
+    if not (sent and len(peaks := papr_db(ticks := sent.data))):
         return {}
-    samples = ticks.swapaxes(1, 2).reshape(-1, ticks.shape[1])
-    leak = aclr_db(samples, grid) if grid.oversampling > 1 else None
+    grid = sent.spec.numerology
+    leak = aclr_db(in_time(ticks), grid) if grid.oversampling > 1 else None
     return {"papr_db": float(np.quantile(peaks, 0.99)), "aclr_db": leak}
 
 

@@ -5,7 +5,7 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from ofdmfas.model import Region
 from ofdmfas.model.ports import Ports
 from ofdmfas.numerics.arrays import Complex, Mask, Real
 from ofdmfas.output.figures import BLUE, COLOURS, GREY, INK, ORANGE, Picture, render, styled
+from ofdmfas.runtime import Spec
+from ofdmfas.theory.rated import ratings_of
 
 SAMPLES, POINTS = 2**13, 600  # the latest of each channel, and of the sums
 BINS = 256  # of the MSE over time, which merge in pairs as they fill
@@ -86,18 +88,12 @@ def _latest(old: Complex | None, new: Complex, count: int) -> Complex:
 
 
 class Board:
-    """Lays out a panel for each thing that is fed, below so many ``lines`` of status."""
+    """Lays out a panel for each stream that is fed, below the lines of status."""
 
-    def __init__(
-        self,
-        figure: Figure,
-        fed: Collection[str],
-        rate: float | None,
-        region: Region | None,
-        lines: int,
-    ) -> None:
+    def __init__(self, figure: Figure, fed: Mapping[str, Spec], region: Region | None) -> None:
         names = [name for port, panels in PANELS.items() if port in fed for name in panels]
-        self.figure, self._rate, self._region = figure, rate, region
+        self._rate, self._region = fed["samples"].sample_rate if "samples" in fed else None, region
+        lines = 3 if any(ratings_of(spec).radio for spec in fed.values()) else 1
         width, head = max(2.7 * len(names), 3.4), 0.55 + 0.16 * lines  # inches
         figure.set_size_inches(width, height := 2.25 + head)
         # Fixed margins, since an automatic layout would take most of each frame's time.
@@ -109,7 +105,7 @@ class Board:
         self._status = figure.text(left, 1 - 0.29 / height, "", size=8, va="top", parse_math=False)
         self._ranges: dict[str, tuple[float, float]] = {}
         for name, ax in self._axes.items():
-            self._set_up(name, ax, region)
+            self._set_up(name, ax)
 
     def show(self, seen: DisplayBuffer, status: str, analytical: History | None) -> None:
         """Bring the figure up to date."""
@@ -125,7 +121,7 @@ class Board:
         if seen.layouts:
             self._antennas(np.array(seen.layouts))
 
-    def _set_up(self, name: str, ax: Axes, region: Region | None) -> None:
+    def _set_up(self, name: str, ax: Axes) -> None:
         title, x, y = LABELS[name]
         ax.set_title(title, loc="left", size=9, color=GREY)
         ax.set_xlabel(x or ("MHz" if self._rate else "cycles a sample"), size=9, color=INK)
@@ -139,7 +135,7 @@ class Board:
             ax.locator_params("x", nbins=4)
             ax.plot([], [], ".", color=BLUE, ms=3, label="measured")
             ax.plot([], [], color=ORANGE, lw=1.2, label="analytical")
-        elif region:
+        elif region := self._region:
             corner = -region.width / 2, -region.height / 2
             ax.add_patch(Rectangle(corner, region.width, region.height, fill=False, ec=GREY))
             if isinstance(region, Ports):

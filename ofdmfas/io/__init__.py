@@ -6,7 +6,7 @@ from ofdmfas.io.radio import BurstRadio, Radio
 from ofdmfas.io.sigmf.reader import Recording
 from ofdmfas.io.soapy import SoapyRadio
 from ofdmfas.io.tables.data_table import DataTable, read_data
-from ofdmfas.io.zmq.stream import ZeroMQRadio
+from ofdmfas.io.zmq import ZeroMQRadio
 
 __all__ = [
     "BurstRadio",

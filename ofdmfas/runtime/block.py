@@ -57,6 +57,12 @@ def tunable(
     return attrs.field(default=default, metadata={AXES: axes, LOGGED: logged}, **options)
 
 
+def keyword(default: Any, validator: Any = None, **options: Any) -> Any:
+    """A block's setting that is given by name. One whose default is None may be left so."""
+    check = attrs.validators.optional(validator) if validator and default is None else validator
+    return attrs.field(default=default, validator=check, kw_only=True, **options)
+
+
 def only_on(*tags: str) -> Callable[[F], F]:
     """Mark a block's ``work`` as needing only the ticks that bear these tags.
 
@@ -319,8 +325,12 @@ class Block(Brief):
         ours = name.startswith("_") or name in ("inputs", "outputs") or hasattr(type(self), name)
         if not ours and (name in input_ports(self) or name in output_ports(self)):
             return Endpoint(self, name)
-        # Looking again raises the true error, also from within a property.
-        raise AttributeError(object.__getattribute__(self, name))
+        try:  # Looking again raises the true error, also from within a property.
+            raise AttributeError(object.__getattribute__(self, name))
+        except AttributeError as error:
+            if error.name != name and str(error.name).startswith("_") and not hasattr(Block, name):
+                self._require_run()  # a property has read the state that ``start`` sets up
+            raise
 
 
 def is_running(block: Block) -> bool:

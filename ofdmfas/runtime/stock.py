@@ -145,7 +145,6 @@ class VectorSink(Block):
     @property
     def values(self) -> dict[str, dict[int, Any]]:
         """The values of each tag that has any, by tick."""
-        self._require_run()
         return self._values
 
     @property

@@ -2,6 +2,7 @@
 
 import runpy
 import subprocess
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -210,3 +211,35 @@ def test_the_short_loop_is_the_long_one():
     assert receiver.measurement.mse == pytest.approx(best, rel=0.1)
     with pytest.raises(InputError, match="takes none of what"):
         fg.control(receiver, fg.blocks["noise"])
+
+
+@pytest.mark.parametrize(
+    ("block", "result"),
+    [
+        (blocks.Aggregator(), "measurement"),
+        (blocks.Aggregator(), "mse_of_nothing"),
+        (blocks.BurstLink(mock.Mock(now=int, burst=int, move=int), antennas=1), "travel"),
+        (blocks.Controller(), "events"),
+        (blocks.Controller(), "feedback"),
+        (blocks.Controller(), "first_data_tick"),
+        (blocks.Controller(), "refitted"),
+        (blocks.Controller(), "solution"),
+        (blocks.Controller(), "sounding"),
+        (blocks.Controller(), "status"),
+        (blocks.Coordinator(), "status"),
+        (blocks.Formula(), "caveats"),
+        (blocks.Formula(), "prediction"),
+        (blocks.FrameSearch(), "locked"),
+        (blocks.Probe(), "data"),
+        (blocks.Probe(), "marks"),
+        (blocks.Quantizer(8, 1), "clipped"),
+        (blocks.SigMFSink("rx"), "clipped"),
+        (blocks.VectorSink(), "values"),
+        (blocks.ZeroMQSink(), "endpoint"),
+        (blocks.ZeroMQSource(), "tag_values"),
+    ],
+)
+def test_a_result_that_is_read_before_any_run_says_so(block, result):
+    with pytest.raises(RuntimeError, match="has not been run"):
+        getattr(block, result)
+    assert not hasattr(block, "_nothing")

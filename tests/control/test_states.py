@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ofdmfas import Block, Channel, Flowgraph, blocks, flows, random_paths, stream
-from ofdmfas.flows.report import report
+from ofdmfas.flows.outputs import report
 
 QUICK = {"control.effort": 0.05, "run.symbols": 300, "run.baseline": False}
 FIXED = QUICK | {"control.scheme": "fpa"}

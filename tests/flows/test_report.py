@@ -12,7 +12,7 @@ from matplotlib.image import imread
 
 from ofdmfas import InputError, Paths, flows
 from ofdmfas.flows import plots
-from ofdmfas.flows.report import report
+from ofdmfas.flows.outputs import report
 from ofdmfas.io import Recording
 from ofdmfas.optimize import joint
 from ofdmfas.output.figures import ORANGE

@@ -16,7 +16,7 @@ from oracles import ROOT
 from ofdmfas import InputError, ModelWarning, Numerology, flows
 from ofdmfas.flows.cli import main
 from ofdmfas.io import read_data, read_paths
-from ofdmfas.io.zmq.stream import StreamReceiver
+from ofdmfas.io.zmq import StreamReceiver
 
 INPUTS = ROOT / "tests" / "io" / "inputs" / "misleading"
 QUICK = ["--set", "control.scheme=fpa", "--set", "snr_db=50"]

@@ -14,7 +14,7 @@ from benches import Air, FarSide, PacedFarSide
 from ofdmfas import BlockError, Numerology, flows
 from ofdmfas.flows.cli import main
 from ofdmfas.io import Recording, ZeroMQRadio
-from ofdmfas.io.zmq.stream import Tag, pack_header, unpack
+from ofdmfas.io.zmq import Tag, pack_header, unpack
 from ofdmfas.model.synchronization import ClockCorrection
 from ofdmfas.optimize import joint
 from ofdmfas.radio.streaming import Steering

@@ -10,10 +10,8 @@ from typing import IO, Any, Self
 import numpy as np
 
 from ofdmfas.errors import InputError, blaming
-from ofdmfas.io.sigmf.datatypes import Datatype, look_mistyped
-from ofdmfas.io.sigmf.extension import channels_and_samples
-from ofdmfas.io.sigmf.metadata import START, Metadata, disagreements, whole
-from ofdmfas.io.sigmf.side_files import SideFile, TagCursor
+from ofdmfas.io.sigmf.extension import SideFile, TagCursor, channels_and_samples
+from ofdmfas.io.sigmf.metadata import START, Datatype, Metadata, disagreements, look_mistyped, whole
 from ofdmfas.io.sigmf.storage import DATA, KINDS, Store, Stored, load_json, locate, reading, split
 from ofdmfas.numerics.arrays import Array, Complex, Mask
 from ofdmfas.output.files import PathLike
@@ -30,6 +28,8 @@ class Dataset:
 
     def __init__(self, data: Stored, metadata: Metadata) -> None:
         self.data, self.metadata = data, metadata
+        self.finished = metadata.fields.get("ofdmfas:finished") is not False
+        self.has_data = data.open is not io.BytesIO  # or else it is meant to be metadata alone
         self._step = metadata.channels * metadata.datatype.sample_bytes
         end = data.size - whole(metadata.fields, "core:trailing_bytes", 0)
         # From each of ``_starts`` on, so many bytes of headers lie before a sample.
@@ -64,15 +64,6 @@ class Dataset:
             raise InputError(f"the data file {name} is missing beside {meta.label}{_gist(fields)}")
         with blaming(f"{meta.label}: "):
             return cls(data, Metadata(document))
-
-    @property
-    def finished(self) -> bool:
-        return self.metadata.fields.get("ofdmfas:finished") is not False
-
-    @property
-    def has_data(self) -> bool:
-        """False for a recording that is meant to be metadata alone."""
-        return self.data.open is not io.BytesIO
 
     def check(self, *, verify: bool) -> list[str]:
         """What is amiss. With ``verify`` the file is hashed, and damage is refused."""
@@ -183,25 +174,25 @@ class Recording:
         else:
             self._store, collection, metas = locate(path, name, verify=verify)
             self._datasets = [Dataset.described_by(self._store, meta) for meta in metas]
-            parent = PureWindowsPath(str(self.metadata.get("core:collection") or "")).name
-            self._stem = collection or parent or metas[0].stem
+            parent = str(self._datasets[0].metadata.fields.get("core:collection") or "")
+            self._stem = collection or PureWindowsPath(parent).name or metas[0].stem
         parts = [dataset.metadata for dataset in self._datasets]
         self.datatype = ",".join(dict.fromkeys(part.datatype.name for part in parts))
         self.dtype = np.result_type(*(part.datatype.decoded for part in parts))
         self.channels = sum(part.channels for part in parts)
         self.samples = min(dataset.samples for dataset in self._datasets)
-        self.sample_rate = parts[0].sample_rate
+        self.metadata, self.sample_rate = parts[0].fields, parts[0].sample_rate
         self.captures, self.annotations = parts[0].captures, parts[0].annotations
         self.spec = self._spec()
+        self._ticks = self.samples // channels_and_samples(self.spec)[1] if self.spec else 0
+        listed = self.metadata.get("ofdmfas:side_files") if self.spec else None
+        listed = listed if isinstance(listed, dict) else {}
+        self._declared = {k: listed[k] for k in KINDS if isinstance(listed.get(k), dict)}
         self.notes = self._check()
 
     def __repr__(self) -> str:
         size = f"{self.channels} x {self.samples:,} {self.datatype}"
         return f"<Recording {str(self.path)!r}: {size}>"
-
-    @property
-    def metadata(self) -> Mapping[str, Any]:
-        return self._datasets[0].metadata.fields
 
     def read(self, start: int = 0, count: int | None = None) -> Array:
         """Samples (count, channels) from ``start`` on; fewer at the end, and all by default."""
@@ -266,16 +257,6 @@ class Recording:
         """Each user's sequence, (K, N), as sent under the plan ``spec.metadata["pilot_plan"]``."""
         side = self.side_file("pilots")
         return side.read(0, len(side))
-
-    @property
-    def _ticks(self) -> int:
-        return self.samples // channels_and_samples(self.spec)[1] if self.spec else 0
-
-    @property
-    def _declared(self) -> dict[str, Mapping[str, Any]]:
-        listed = self.metadata.get("ofdmfas:side_files") if self.spec else None
-        listed = listed if isinstance(listed, dict) else {}
-        return {kind: listed[kind] for kind in KINDS if isinstance(listed.get(kind), dict)}
 
     def _find(self, kind: str) -> Stored | None:
         return self._store.find(f"{self._stem}.{kind}", beside=self._datasets[0].data.key)

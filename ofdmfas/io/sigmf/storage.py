@@ -139,13 +139,6 @@ class Store:
     path: Path
     members: Mapping[str, Stored] | None = None
 
-    @classmethod
-    def at(cls, path: Path) -> Self:
-        if path.is_dir():
-            return cls(path)
-        with reading(path):
-            return cls(path, {member.key: member for member in _members(path)})
-
     def find(self, name: str, beside: str = "") -> Stored | None:
         """The file of this name; in an archive, the one in the folder of ``beside`` comes first."""
         if self.members is None:
@@ -247,7 +240,9 @@ def locate(path: PathLike, name: str | None, *, verify: bool) -> tuple[Store, st
         target = _target(Path(path))
     if (direct := split(target.name)[1] in (META, COLLECTION)) and name is not None:
         raise InputError(f"a name chooses within an archive or folder, and {target} is neither")
-    store = Store(target.parent) if direct else Store.at(target)
+    with reading(target):
+        members = None if direct or target.is_dir() else {m.key: m for m in _members(target)}
+    store = Store(target.parent if direct else target, members)
     entry, found = _file(store, target.name if direct else _choose(store, name)), []
     if not entry.key.endswith(COLLECTION):
         return store, "", [entry]

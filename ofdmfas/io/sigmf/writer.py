@@ -13,15 +13,17 @@ import attrs
 import numpy as np
 
 from ofdmfas.errors import InputError, notify, refusing
-from ofdmfas.io.sigmf import extension, side_files
-from ofdmfas.io.sigmf.datatypes import Datatype
+from ofdmfas.io.sigmf import extension
+from ofdmfas.io.sigmf.metadata import Datatype
 from ofdmfas.io.sigmf.storage import DATA, KINDS, META, Names, pack
 from ofdmfas.numerics.arrays import Array, Complex
 from ofdmfas.output.files import atomic, claimed, write_text
 from ofdmfas.runtime import Spec, Update
 from ofdmfas.runtime.tags import Tags, changes
+from ofdmfas.validation.checks import check_choice, check_number
 from ofdmfas.version import __version__
 
+DATATYPES = ("cf32", "cf64", "ci16")
 BLOCK = 2**22  # bytes
 SPARE = 1 + 2**-14  # since an integer's largest value is one step under its full scale
 
@@ -30,6 +32,14 @@ SCALE_SAMPLES = 2**18  # over all channels: the start of the stream that sets an
 HEADROOM = 4
 
 _ENCODER = json.JSONEncoder(allow_nan=False, default=lambda value: value.item())
+
+
+def written_datatype(name: object, scale: object) -> Datatype:
+    """The format of this name, if a capture can be written in it at this scale."""
+    check_choice("datatype", short := str(name).removesuffix("_le"), DATATYPES)
+    if scale not in (None, "peak"):
+        check_number('scale, unless it is "peak",', scale, 1e-30, 1e30)
+    return Datatype.parse(f"{short}_le")
 
 
 class Extent(NamedTuple):
@@ -74,7 +84,7 @@ class Ticks(NamedTuple):
     updates: list[Update]
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
     """All files at the end of a chunk. It is replaced in one step, which Ctrl-C cannot split."""
 
     ticks: int = 0
@@ -110,7 +120,7 @@ class CaptureWriter:
         self._held: list[Ticks] = []
         self._held_ticks, self._next_draft, self._peak = 0, 0, 0.0
         self._files: dict[str, Appender] = {}  # by data file's name or side file's kind
-        self._progress = _Progress()
+        self.progress = Progress()
         self._unfit: set[str] = set()
         self._validate()
         unwritable = refusing(
@@ -121,11 +131,6 @@ class CaptureWriter:
             # Disk space for the final metadata, in a file that even a killed run leaves nowhere.
             self._reserve = tempfile.TemporaryFile(dir=names.parent, buffering=0)  # noqa: SIM115
             self._claim = holding.pop_all()
-
-    @property
-    def clipped(self) -> int:
-        """The samples so far that did not fit an integer datatype."""
-        return self._progress.clipped
 
     def write(self, chunk: Ticks) -> None:
         """Append a chunk. While the scale is still to be chosen, it is held back."""
@@ -147,9 +152,9 @@ class CaptureWriter:
             ending.enter_context(self._reserve)
             if self._held:
                 self._write_held()
-        if self.clipped:
+        if clipped := self.progress.clipped:
             notify(
-                f"{self._names.stem}: {self.clipped:,} samples were clipped at scale "
+                f"{self._names.stem}: {clipped:,} samples were clipped at scale "
                 f"{self._scale:g}; the peak was {self._peak:.4g}, so pass a scale above that"
             )
 
@@ -181,13 +186,15 @@ class CaptureWriter:
             raise OSError(
                 error.errno,
                 f"{error.strerror} while writing {self._names.folder / self._names.stem}; "
-                f"the capture keeps its first {self._progress.ticks:,} ticks",
+                f"the capture keeps its first {self.progress.ticks:,} ticks",
             ) from error
         self._commit(len(chunk.samples), clipped)
 
     def _commit(self, ticks: int, clipped: int) -> None:
         extents = {key: file.extent for key, file in self._files.items()}
-        self._progress = _Progress(self._progress.ticks + ticks, self.clipped + clipped, extents)
+        self.progress = Progress(
+            self.progress.ticks + ticks, self.progress.clipped + clipped, extents
+        )
 
     def _create(self, chunk: Ticks) -> None:
         names = self._names
@@ -195,11 +202,11 @@ class CaptureWriter:
             for path in names.loose:
                 path.unlink(missing_ok=True)
         names.folder.mkdir(exist_ok=True)
-        starts = {kind: side_files.header(kind) for kind in ("updates", "tags")}
+        starts = {kind: extension.header(kind) for kind in ("updates", "tags")}
         if chunk.sums is not None:
-            starts["sums"] = side_files.header("sums", chunk.sums[0])
+            starts["sums"] = extension.header("sums", chunk.sums[0])
         if self._pilots is not None:
-            starts["pilots"] = side_files.header("pilots", self._pilots[0]) + self._pilots.tobytes()
+            starts["pilots"] = extension.header("pilots", self._pilots[0]) + self._pilots.tobytes()
         for name in names.recordings:
             self._files[name + DATA] = Appender(names.folder / f"{name}{DATA}")
         for kind, start in starts.items():
@@ -208,9 +215,9 @@ class CaptureWriter:
         self._commit(0, 0)
 
     def _append_side_files(self, chunk: Ticks) -> None:
-        timeline, tick = self._timeline, self._progress.ticks
+        timeline, tick = self._timeline, self.progress.ticks
         for update in chunk.updates:
-            record, unfit = side_files.encode_update(update)
+            record, unfit = extension.encode_update(update)
             self._files["updates"].write(record)
             timeline.move(tick, update.values.get("r"))
             for name in sorted(set(unfit) - self._unfit):
@@ -221,7 +228,7 @@ class CaptureWriter:
                 )
         records = []
         for index, levels in changes(chunk.tags, timeline.current):
-            records.append(side_files.encode_tags(tick + index, levels))
+            records.append(extension.encode_tags(tick + index, levels))
             timeline.set_tags(tick + index, levels)
         self._files["tags"].write(b"".join(records))
         if chunk.sums is not None:
@@ -249,8 +256,8 @@ class CaptureWriter:
     def _finish(self) -> None:
         names = self._names
         for key, file in self._files.items():
-            file.close(self._progress.extents.get(key))
-        if not self._progress.extents:
+            file.close(self.progress.extents.get(key))
+        if not self.progress.extents:
             return
         if self._final:
             self._to_full_scale(self._final)
@@ -273,13 +280,13 @@ class CaptureWriter:
         files = [self._names.folder / f"{name}{DATA}" for name in self._names.recordings]
         blocks = (block for file in files for block in self._blocks(file))
         peak = max((abs(x[np.isfinite(x)]).max(initial=0) for x in blocks), default=0)
-        self._scale, extents = SPARE * float(peak) or 1.0, dict(self._progress.extents)
+        self._scale, extents = SPARE * float(peak) or 1.0, dict(self.progress.extents)
         for file in files:
             with atomic(file) as temporary, closing(rewritten := Appender(temporary)):
                 for block in self._blocks(file):
                     rewritten.write(datatype.encode(block, self._scale)[0])
             extents[file.name] = rewritten.extent
-        self._progress, self._datatype = self._progress._replace(extents=extents), datatype
+        self.progress, self._datatype = self.progress._replace(extents=extents), datatype
 
     def _blocks(self, file: Path) -> Iterator[Array]:
         with file.open("rb") as stream:
@@ -301,7 +308,7 @@ class CaptureWriter:
             write_text(names.collection, json.dumps({"collection": fields}, indent=2) + "\n")
 
     def _global(self, index: int, finished: bool) -> dict[str, Any]:
-        names, progress, spatial = self._names, self._progress, self._timeline.located
+        names, progress, spatial = self._names, self.progress, self._timeline.located
         fields = {
             "core:datatype": self._datatype.name,
             "core:version": SIGMF_VERSION,
@@ -337,7 +344,7 @@ class CaptureWriter:
 
     def _metadata(self, fields: Mapping[str, Any]) -> Iterator[str]:
         """The JSON in pieces, with one field, segment or annotation a line."""
-        encode, ticks = _ENCODER.encode, self._progress.ticks
+        encode, ticks = _ENCODER.encode, self.progress.ticks
         sections = {
             '{\n  "global": {': (
                 f"{encode(key)}: {encode(value)}" for key, value in fields.items()

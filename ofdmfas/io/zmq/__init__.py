@@ -1,1 +1,0 @@
-"""GNU Radio's ZeroMQ stream format."""
