@@ -323,7 +323,7 @@ class Controller(Block):
     @property
     def first_data_tick(self) -> int:
         """Once started: the earliest tick at which data may flow."""
-        return self._schedule.first_data
+        return self._commands.first_data
 
     @property
     def sounding(self) -> Sounding | None:

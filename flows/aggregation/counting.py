@@ -226,9 +226,8 @@ class Histogram(Task):
         check_whole("the bits of a histogram", self.bits, 1, MOST_BITS)
         low, high = range_of(rows, keys.range)
         self._bins, self.score = 2**self.bits, Score(1.0)
-        self.edges = np.linspace(
-            *((low, high) if low < high else (low - 0.5, low + 0.5)), self._bins + 1
-        )
+        margin = 0.0 if low < high else 0.5
+        self.edges = np.linspace(low - margin, high + margin, self._bins + 1)
         self.side_bits += 0 if keys.range else 2 * NUMBER * (rows.users + 1)
 
     @property
@@ -238,9 +237,8 @@ class Histogram(Task):
     def results(self, summation: Summation) -> Iterator[tuple[Real, Real]]:
         users, counter = self.rows.users, ExactSums(summation)
         for _, values in self.rows.slices(growth=self._bins):
-            bins = np.where(
-                np.isnan(values), -1, np.searchsorted(self.edges[1:-1], values, "right")
-            )
+            bins = np.searchsorted(self.edges[1:-1], values, "right")
+            bins[np.isnan(values)] = -1
             marks = np.equal.outer(bins, np.arange(self._bins)).reshape(users, -1)
             counts, exact = counter.counts(marks), marks.sum(0).astype(float)
             estimate, errors = np.rint(counts.estimate).clip(0, users) + 0.0, Errors(*counts[1:])

@@ -88,6 +88,17 @@ class Recipe:
     def post(self, total: Real) -> Real:
         return _apply("post", self.function.post, total)
 
+    def results(self, total: Real, start: int) -> Real:
+        """Post-process a slice's totals, all of which must give a finite number."""
+        if not np.isfinite(found := self.post(total)).all():
+            column = int(np.argmin(np.isfinite(found)))
+            raise InputError(
+                f"post gives {found[column]} for the sum {total[column]:g} in column "
+                f"{start + column} (counted from 0); make it finite for any sum, as noise can move "
+                "a sum anywhere"
+            )
+        return found
+
     def moments(self, mean: Real, deviation: Real, exact: Real, unit: float) -> tuple[Real, Real]:
         """The mean and variance of ((post(total) - exact) / unit)^2 for a Gaussian total."""
         second, fourth = np.zeros((2, len(mean)))
@@ -131,26 +142,24 @@ class Vote(Recipe):
 
 
 def fit(function: str | Function, weights: ArrayLike | None, data: UserData) -> Recipe:
-    """The recipe for this data, every value of which is checked on the way."""
-    name = None if isinstance(function, Function) else known_name(function)
-    shares = _shares(name, weights, data.users)
-    peak, binary, zeros = 0.0, True, False
+    """The recipe of a known function for this data, every value of which is checked on the way."""
+    shares, peak, binary, zeros = _shares(function, weights, data.users), 0.0, True, False
     for start, values in data.slices():
         data.require_numbers(start, values)
-        if name == "geometric-mean":
+        if function == "geometric-mean":
             data.require(values > 0, start, values, "a geometric mean needs positive values")
         peak, blank = max(peak, float(np.nanmax(abs(values)))), (values == 0) | np.isnan(values)
         binary, zeros = binary and bool((blank | (values == 1)).all()), zeros or bool(blank.any())
     if isinstance(function, Function):
         return Recipe(function, shares)
-    if name == "sum":
-        return Recipe(Function(_unchanged, _unchanged, name=name), shares)
-    if name == "norm":
+    if function == "sum":
+        return Recipe(Function(_unchanged, _unchanged, name=function), shares)
+    if function == "norm":
         return Recipe(_norm(peak or 1.0), shares)
-    if name == "majority":
+    if function == "majority":
         return _vote(data.users, binary=binary, zeros=zeros)
-    if name == "geometric-mean":
-        return Recipe(Function(np.log, _bounded_exp, name=name), shares, data.users, True)
+    if function == "geometric-mean":
+        return Recipe(Function(np.log, _bounded_exp, name=function), shares, data.users, True)
     name = "mean" if weights is None else "weighted-mean"
     return Recipe(Function(_unchanged, _unchanged, name=name), shares, float(shares.sum()), True)
 
@@ -178,14 +187,12 @@ def known_name(given: Any) -> str:
     raise InputError(f"unknown function {given!r}; {near}")
 
 
-def _shares(name: str | None, weights: ArrayLike | None, users: int) -> Real:
+def _shares(function: str | Function, weights: ArrayLike | None, users: int) -> Real:
     """Each user's weight, the largest being 1."""
     if weights is None:
-        if name == "weighted-mean":
+        if function == "weighted-mean":
             raise InputError(f"a weighted mean needs weights, one for each of {users} users")
         return np.ones(users)
-    if name not in ("mean", "weighted-mean"):
-        raise InputError(f"weights go with a mean, not with {name or 'your own function'}")
     shares = finite_array("weights", weights)
     if shares.shape != (users,):
         raise InputError(f"give one weight for each of {users} users, not {shares.size}")

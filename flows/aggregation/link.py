@@ -33,7 +33,6 @@ from ofdmfas.scenario.calls import Call
 from ofdmfas.scenario.draws import PathsLike, Realization, as_channel, is_model, realize
 from ofdmfas.scenario.keys import DEFAULTS
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
-from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.scenario.wiring import check_medium, realize_for
 from ofdmfas.theory.check import NEARLY_NOTHING
 from ofdmfas.validation.checks import check_choice, check_whole
@@ -43,138 +42,6 @@ TRANSPORTS = {"waveform": Transport, "formula": FormulaTransport}
 IDEAL = {
     key: DEFAULTS[key] for key in DEFAULTS if key.startswith(("impairments.", "control.feedback_"))
 }
-
-
-class Air:
-    """Keeps a transport running for as long as the draw and the served users stay the same."""
-
-    def __init__(
-        self,
-        scenario: Scenario,
-        paths: PathsLike,
-        radio: AnyRadio | None,
-        coherent: bool,
-        method: str,
-    ) -> None:
-        if scenario.weights is not None:
-            raise InputError("an aggregation takes its own weights (--weights), not the scenario's")
-        self._scenario, self._coherent, self._kind = scenario, coherent, TRANSPORTS[method]
-        self._radio = None if radio is None else SharedRadio(radio)
-        self.transport: Transport | None = None
-        self._use(paths)
-        self._users: int | None = None
-        self._truth: Realization | None = None
-        self._served: tuple[int, ...] = ()
-        self._draws = self._fadings = self._transports = self._ticks = 0
-
-    def redraw(self, paths: PathsLike, keep_geometry: bool) -> None:
-        if keep_geometry and (paths is not None or self._radio):
-            raise InputError(
-                "keep_geometry redraws this link's own paths; give no others, or radio"
-            )
-        if paths is None and self._given and not keep_geometry:
-            raise InputError(
-                "this link was given its channel; give redraw the next one as paths, or set "
-                "keep_geometry"
-            )
-        if paths is not None:
-            self._use(paths, self._users)
-        if keep_geometry and self._truth:
-            self._faded(self._truth)  # refuses a channel that cannot
-        self._stop()
-        self._truth, self._ticks = None, 0
-        self._draws += not keep_geometry
-        self._fadings = self._fadings + 1 if keep_geometry else 0
-
-    def transport_for(self, spread: Real, users: Sequence[int] | None) -> Transport:
-        """For data whose rows have this rms: one a user, or one for each of ``users``."""
-        rows = len(spread)
-        count = (
-            self._users or self._given or (rows if users is None else self._scenario.channel.users)
-        )
-        if users is None and rows != count:
-            whose = "the paths are for" if self._given else "this link joins"
-            raise InputError(
-                f"the data has {rows} rows, but {whose} {count} users; give one row a user, or say "
-                "in users= whose rows they are"
-            )
-        served = tuple(range(count)) if users is None else _checked(users, rows, count)
-        if self.transport is None or served != self._served:
-            truth = self._truth or self._draw(count)
-            truth = self._faded(truth) if self._fadings and not self._truth else truth
-            ticks = self._ticks + (self.transport.run.symbols if self.transport else 0)
-            transport = self._start(truth, served, ticks, spread)
-            self._stop()
-            self.transport, self._truth, self._served, self._users = transport, truth, served, count
-            self._transports, self._ticks = self._transports + 1, ticks
-        return self.transport
-
-    def close(self) -> None:
-        try:
-            self._stop()
-        finally:
-            if self._radio:
-                self._radio.close()
-
-    def _stop(self) -> None:
-        if self.transport:
-            self.transport.run.close()
-        self.transport = None
-
-    def _use(self, paths: PathsLike, users: int | None = None) -> None:
-        check_medium(self._scenario, paths, self._radio.radio if self._radio else None)
-        channel = (
-            None if is_model(paths) else as_channel(paths, self._scenario.ofdm, self._scenario.file)
-        )
-        if channel and users not in (None, channel.users):
-            raise InputError(
-                f"the paths are for {channel.users} users, and this link joins {users}"
-            )
-        self._paths, self._given = channel or paths, channel.users if channel else 0
-
-    def _draw(self, users: int) -> Realization:
-        scenario = self._scenario.replace(channel={"users": users})
-        first = realize_for(scenario, self._paths, self._radio)
-        if not self._draws:
-            return first
-        # The users keep their oscillators.
-        again = realize(scenario.replace(trial=self._trial("draw", self._draws)), self._paths)
-        return attrs.evolve(first, incident=again.incident)
-
-    def _faded(self, truth: Realization) -> Realization:
-        name = f"link/fading/{self._draws}/{self._fadings}"
-        rng = generator(self._scenario.seed, self._scenario.trial, name)
-        return attrs.evolve(truth, incident=truth.incident.redrawn(rng))
-
-    def _start(
-        self, truth: Realization, served: tuple[int, ...], ticks: int, spread: Real
-    ) -> Transport:
-        """With noise that no earlier transport had."""
-        part = truth.of_users(served, ticks)
-        scenario = part.scenario.replace(trial=self._trial("noise", self._transports))
-        radio = self._radio.for_loop(served, truth.incident.users) if self._radio else None
-        return self._kind(
-            attrs.evolve(part, scenario=scenario), radio, spread, coherent=self._coherent
-        )
-
-    def _trial(self, what: str, count: int) -> int:
-        """The scenario's at first, and then numbers that no other trial's link has."""
-        seed, trial = self._scenario.seed, self._scenario.trial
-        return (
-            int(generator(seed, trial, f"link/{what}/{count}").integers(2**31)) if count else trial
-        )
-
-
-def _checked(users: Sequence[int], rows: int, count: int) -> tuple[int, ...]:
-    if np.ndim(users) != 1 or len(users) != rows:
-        raise InputError(f"users must list {rows} users by number, one for each row of the data")
-    for user in users:
-        check_whole(
-            f"each of users (the link joins {count}; see channel.users)", user, 0, count - 1
-        )
-    if len(set(users)) < rows:
-        raise InputError("users lists a user twice")
-    return tuple(map(int, users))
 
 
 def aggregate(
@@ -268,6 +135,13 @@ class Link:
         (True, 0)
     """
 
+    _transport: Transport | None = None  # which runs until the draw or the served users change
+    _truth: Realization | None = None
+    _design: Design | None = None
+    _served: tuple[int, ...] = ()
+    _users = _draws = _fadings = _transports = _ticks = 0
+    _closed = False
+
     def __init__(
         self,
         scenario: ScenarioLike = None,
@@ -282,12 +156,13 @@ class Link:
         if method == "formula":
             scenario = scenario.replace(IDEAL, control={"csi": "perfect"})
         self._scenario = scenario = scenario.replace(_stated(modem=modem), run={"warmup": 0})
+        if scenario.weights is not None:
+            raise InputError("an aggregation takes its own weights (--weights), not the scenario's")
         with self._call.watching():
             self._modem = as_modem(scenario.aggregate.modem)
-            self._air = Air(scenario, paths, radio, self._modem.coherent, method)
-        self._closed = False
-        self._design: Design | None = None
-        self._rng = generator(scenario.seed, scenario.trial, "link/packing")
+            self._radio = None if radio is None else SharedRadio(radio)
+            self._use(paths)
+        self._kind, self._rng = TRANSPORTS[method], self._generator("packing")
 
     @property
     def design(self) -> Design | None:
@@ -300,7 +175,24 @@ class Link:
         With ``keep_geometry`` only the fading is new: each path keeps its direction, delay and
         power, and each user its path loss.
         """
-        self._open_air().redraw(paths, keep_geometry)
+        self._require_open()
+        if keep_geometry and (paths is not None or self._radio):
+            raise InputError(
+                "keep_geometry redraws this link's own paths; give no others, or radio"
+            )
+        if paths is None and self._given and not keep_geometry:
+            raise InputError(
+                "this link was given its channel; give redraw the next one as paths, or set "
+                "keep_geometry"
+            )
+        if paths is not None:
+            self._use(paths)
+        if keep_geometry and self._truth:
+            self._faded(self._truth)  # refuses a channel that cannot
+        self._stop()
+        self._truth, self._ticks = None, 0
+        self._draws += not keep_geometry
+        self._fadings = self._fadings + 1 if keep_geometry else 0
 
     def __call__(
         self,
@@ -327,27 +219,25 @@ class Link:
         with self._call.watching() as call, ExitStack() as held:
             keys = self._scenario.replace(stated).aggregate
             rows = UserData(data)
-            modem = self._modem
-            task = _task(rows, function, weights, leave_out, modem, keys)
+            task = _task(rows, function, weights, leave_out, keys)
             held.enter_context(holding(out, task.shape, overwrite=overwrite))
-            transport = self._open_air().transport_for(task.spread, users)
+            transport = self._transport_for(task.spread, users)
             kept = np.arange(rows.users)
             everyone = kept if users is None else np.array(users)
             while True:
-                summation, spent = Summation(transport, modem, keys, self._rng), _spent(transport)
+                summation, spent = Summation(transport, keys, self._rng), _spent(transport)
                 try:
                     estimate, exact = _collect(task, summation, out, progress)
                     break
                 except UnheardError as silence:  # all goes again, among the others
                     kept = kept[silence.heard]
                     shares = None if weights is None else np.asarray(weights)[kept]
-                    task = _task(UserData(data, kept), function, shares, leave_out, modem, keys)
-                    transport = self._air.transport_for(task.spread, everyone[kept].tolist())
-            (check := summation.check).finish()
+                    task = _task(UserData(data, kept), function, shares, leave_out, keys)
+                    transport = self._transport_for(task.spread, everyone[kept].tolist())
             symbols, carried, pilots, fed_back = (_spent(transport) - spent).tolist()
             silent = np.delete(everyone, kept).tolist()
             found = _diagnosis(summation, task, silent, symbols=carried, since=int(spent[0]))
-            found |= task.score.figures(check.scatter)
+            found |= task.score.figures(summation.check.scatter)
             side_bits = task.side_bits + summation.side_bits
             side = side_bits / self._scenario.control.feedback_rate / summation.subcarriers
             for warning in found.pop("warnings"):
@@ -357,11 +247,11 @@ class Link:
         self._design = design and attrs.evolve(design, w=design.w * task.gain)
         return Aggregation(
             function=task.name,
-            modem=name_of(modem),
+            modem=name_of(self._modem),
             estimate=estimate,
             exact=exact,
             edges=task.edges,
-            comparison=check.comparison,
+            comparison=summation.check.comparison,
             warnings=call.warnings,
             **found,
             symbols=symbols,
@@ -379,7 +269,11 @@ class Link:
     def close(self) -> None:
         """Stop the loop."""
         self._closed = True
-        self._air.close()
+        try:
+            self._stop()
+        finally:
+            if self._radio:
+                self._radio.close()
 
     def __enter__(self) -> Self:
         return self
@@ -387,10 +281,84 @@ class Link:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _open_air(self) -> Air:
+    def _require_open(self) -> None:
         if self._closed:
             raise InputError("this link is closed; make another")
-        return self._air
+
+    def _transport_for(self, spread: Real, users: Sequence[int] | None) -> Transport:
+        """For data whose rows have this rms: one a user, or one for each of ``users``."""
+        self._require_open()
+        rows = len(spread)
+        count = (
+            self._users or self._given or (rows if users is None else self._scenario.channel.users)
+        )
+        if users is None and rows != count:
+            whose = "the paths are for" if self._given else "this link joins"
+            raise InputError(
+                f"the data has {rows} rows, but {whose} {count} users; give one row a user, or say "
+                "in users= whose rows they are"
+            )
+        served = tuple(range(count)) if users is None else _checked(users, rows, count)
+        if self._transport is None or served != self._served:
+            truth = self._truth or self._draw(count)
+            truth = self._faded(truth) if self._fadings and not self._truth else truth
+            ticks = self._ticks + (self._transport.run.symbols if self._transport else 0)
+            part = truth.of_users(served, ticks)
+            scenario = part.scenario.replace(trial=self._trial("noise", self._transports))
+            part = attrs.evolve(part, scenario=scenario)  # with noise that no earlier transport had
+            radio = self._radio.for_loop(served, truth.incident.users) if self._radio else None
+            transport = self._kind(part, radio, spread, coherent=self._modem.coherent)
+            self._stop()
+            self._transport, self._truth, self._served = transport, truth, served
+            self._users, self._transports, self._ticks = count, self._transports + 1, ticks
+        return self._transport
+
+    def _stop(self) -> None:
+        if self._transport:
+            self._transport.run.close()
+        self._transport = None
+
+    def _use(self, paths: PathsLike) -> None:
+        scenario, users = self._scenario, self._users
+        check_medium(scenario, paths, self._radio.radio if self._radio else None)
+        channel = None if is_model(paths) else as_channel(paths, scenario.ofdm, scenario.file)
+        given = channel.users if channel else 0
+        if given and users and given != users:
+            raise InputError(f"the paths are for {given} users, and this link joins {users}")
+        self._paths, self._given = channel or paths, given
+
+    def _draw(self, users: int) -> Realization:
+        scenario = self._scenario.replace(channel={"users": users})
+        first = realize_for(scenario, self._paths, self._radio)
+        if not self._draws:
+            return first
+        # The users keep their oscillators.
+        again = realize(scenario.replace(trial=self._trial("draw", self._draws)), self._paths)
+        return attrs.evolve(first, incident=again.incident)
+
+    def _faded(self, truth: Realization) -> Realization:
+        rng = self._generator(f"fading/{self._draws}/{self._fadings}")
+        return attrs.evolve(truth, incident=truth.incident.redrawn(rng))
+
+    def _trial(self, what: str, count: int) -> int:
+        """The scenario's at first, and then numbers that no other trial's link has."""
+        drawn = self._generator(f"{what}/{count}").integers(2**31)
+        return int(drawn) if count else self._scenario.trial
+
+    def _generator(self, name: str) -> np.random.Generator:
+        return generator(self._scenario.seed, self._scenario.trial, f"link/{name}")
+
+
+def _checked(users: Sequence[int], rows: int, count: int) -> tuple[int, ...]:
+    if np.ndim(users) != 1 or len(users) != rows:
+        raise InputError(f"users must list {rows} users by number, one for each row of the data")
+    for user in users:
+        check_whole(
+            f"each of users (the link joins {count}; see channel.users)", user, 0, count - 1
+        )
+    if len(set(users)) < rows:
+        raise InputError("users lists a user twice")
+    return tuple(map(int, users))
 
 
 def _stated(**given: Any) -> dict[str, Any]:
@@ -402,19 +370,21 @@ def _task(
     function: str | Function,
     weights: ArrayLike | None,
     leave_out: int | str,
-    modem: Modem,
     keys: AggregateKeys,
 ) -> Task:
-    name = "" if isinstance(function, Function) else known_name(function)
+    function = function if isinstance(function, Function) else known_name(function)
+    name = function if isinstance(function, str) else "your own function"
     if leave_out and not name.endswith("mean"):
-        raise InputError(f"users can be left out of a mean, not of {name or 'your own function'}")
-    if (share := quantile_of(name)) is None and name != "histogram":
-        if keys.bits and not modem.integers and not keys.airtime:
-            raise InputError("bits go with the digital modem, a quantile or a histogram")
-        return Nomographic(rows, fit(function, weights, rows), modem, keys, leave_out)
-    if weights is not None:
+        raise InputError(f"users can be left out of a mean, not of {name}")
+    if weights is not None and name not in ("mean", "weighted-mean"):
         raise InputError(f"weights go with a mean, not with {name}")
-    return Histogram(rows, keys) if share is None else Quantile(rows, name, share, keys)
+    if (share := quantile_of(name)) is not None:
+        return Quantile(rows, name, share, keys)
+    if name == "histogram":
+        return Histogram(rows, keys)
+    if keys.bits and not as_modem(keys.modem).integers and not keys.airtime:
+        raise InputError("bits go with the digital modem, a quantile or a histogram")
+    return Nomographic(rows, fit(function, weights, rows), keys, leave_out)
 
 
 def _collect(

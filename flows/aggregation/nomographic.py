@@ -14,8 +14,8 @@ from ofdmfas.flows.aggregation.scaling import (
     Scaling,
     integer_range,
     range_of,
-    results,
     survey,
+    units_of,
     within,
 )
 from ofdmfas.flows.aggregation.summation import LINEAR, NUMBER, Summation, Sums
@@ -24,7 +24,7 @@ from ofdmfas.flows.aggregation.user_data import UserData
 from ofdmfas.model.power import power_limit
 from ofdmfas.model.problem import active_covariance, alignment, channel_for, noise_power
 from ofdmfas.modems import AnalogModem, Modem
-from ofdmfas.modems.settings import AggregateKeys
+from ofdmfas.modems.settings import AggregateKeys, as_modem
 from ofdmfas.numerics.arrays import Complex, Integers, Real
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize import fit_transceivers
@@ -106,9 +106,8 @@ class RoughSums:
         if self._analog and self._transport.weighs:
             arrival, alike = self._arrival(shares, sums)
             self.gain = arrival.wiener(self._factors, alike)[0]
-            self._summation.side_bits += (
-                NUMBER * len(shares) * (self._scaling.centred and not first)
-            )
+            if self._scaling.centred and not first:
+                self._summation.side_bits += NUMBER * len(shares)
         return sums.times(self.gain)
 
     def _arrival(self, shares: Real, sums: Sums) -> tuple[Arrival, float]:
@@ -151,9 +150,8 @@ class RoughSums:
         transport.expect(spread if self._analog else self._factors)
         if not leave_out:
             return np.zeros(0, int)
-        if not (
-            transport.weighs and isinstance(forecast := transport.forecast(), CoherentForecast)
-        ):
+        forecast = transport.weighs and transport.forecast()
+        if not isinstance(forecast, CoherentForecast):
             raise InputError(
                 "leaving users out needs b and w refitted to each user's channel; see "
                 "control.refit and control.csi"
@@ -197,15 +195,11 @@ SIZE_BITS = 12  # of a column's power of two
 
 class Nomographic(Task):
     def __init__(
-        self,
-        rows: UserData,
-        recipe: Recipe,
-        modem: Modem,
-        keys: AggregateKeys,
-        leave_out: int | str,
+        self, rows: UserData, recipe: Recipe, keys: AggregateKeys, leave_out: int | str
     ) -> None:
         super().__init__(rows)
         self.name, self._levels, self._leave_out = recipe.function.name, 2, leave_out
+        modem = as_modem(keys.modem)
         if leave_out and type(modem) is not AnalogModem:
             raise InputError("only the analog modem can leave users out")
         if leave_out != "auto":
@@ -233,23 +227,20 @@ class Nomographic(Task):
         return scaling
 
     def results(self, summation: Summation) -> Iterator[tuple[Real, Real]]:
-        scaling = self.scaling
-        recipe = self.scaling.recipe
-        votes = isinstance(self.scaling.recipe, Vote)
+        scaling, recipe = self.scaling, self.scaling.recipe
+        votes, length = isinstance(recipe, Vote), self.rows.length
         integers, losses = ExactSums(summation), np.zeros(2)
-        rough = (
-            None if summation.modem.integers else RoughSums(summation, scaling, self.rows.length)
-        )
+        rough = None if summation.modem.integers else RoughSums(summation, scaling, length)
         for start, values in self.rows.slices(2 * summation.subcarriers):
             terms = recipe.pre(values)
-            exact, units = recipe.post(recipe.total(terms)), scaling.units(terms)
+            exact, units = recipe.post(recipe.total(terms)), units_of(terms, scaling.sizes)
             sent = (shares := scaling.normalize(terms, units)).sum(0)
             if rough and not start:
                 self.left_out = rough.choose_users(shares, self._leave_out)
             sums = (
                 rough(shares, first=not start) if rough else integers.integers(shares, self._levels)
             )
-            estimate = results(recipe, scaling.restore(sums.estimate, units), start)
+            estimate = recipe.results(scaling.restore(sums.estimate, units), start)
             self._add_to_score(estimate, exact, sent, sums, units)
             blank = recipe.post(scaling.restore(0 * sent, units)) if votes else exact
             errors = [estimate != exact, blank != exact] if votes else [sums.estimate - sent, sent]
@@ -258,7 +249,7 @@ class Nomographic(Task):
         if rough:
             # A few values may be near the blank answer by chance, and then the probes must tell.
             usual = 0.5 if votes else scaling.spread @ scaling.spread or math.inf
-            nothing = min(max(losses[1], usual), self.rows.length / 2 if votes else math.inf)
+            nothing = min(max(losses[1], usual), length / 2 if votes else math.inf)
             self.share = max(losses[0] / nothing, rough.hopeless and losses[1] < usual)
             self.gain = rough.gain
 
@@ -268,8 +259,6 @@ class Nomographic(Task):
         scaling, recipe, score = self.scaling, self.scaling.recipe, self.score
         total = scaling.restore(sums.mean, units)
         deviation = scaling.scale * units * np.sqrt(sums.variance)
-        expected: Real
-        variance: Real
         if recipe.linear:
             bias, noise = (sums.mean - sent) * units, sums.variance * units**2
             bias = bias if sums.wrong is None else (total - exact) / score.unit  # with quantization

@@ -93,9 +93,8 @@ class Aggregation(Outcome):
     @property
     def gap(self) -> float:
         """The underlying sum's measured less its analytical MSE, in standard errors."""
-        return (
-            self.comparison.measured - self.comparison.analytical
-        ) / self.comparison.standard_error
+        comparison = self.comparison
+        return (comparison.measured - comparison.analytical) / comparison.standard_error
 
     @property
     def filter_gap(self) -> float:

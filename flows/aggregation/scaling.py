@@ -30,16 +30,12 @@ class Scaling:
 
     recipe: Recipe
     first: Real
-    shift: Real
     scale: float
     peak: float
-    sizes: tuple[int, int] | None
     spread: Real
-    centred: bool = True
-
-    def units(self, terms: Real) -> Real:
-        """Each column's power of two, against the greatest. All parties are told these too."""
-        return _units(terms, self.sizes)
+    shift: Real = np.zeros((1, 1))
+    sizes: tuple[int, int] | None = None
+    centred: bool = False
 
     def normalize(self, terms: Real, units: Real) -> Real:
         """Each user's share, of mean 0 and a mean square of at most 1 over its whole vector."""
@@ -74,12 +70,14 @@ def survey(data: UserData, recipe: Recipe) -> Scaling:
 def _by_size(constant: Scaling) -> Scaling:
     """Scale constant vectors by their powers of two, since their means would give them away."""
     recipe, values = constant.recipe, abs(constant.first[:, 0])
-    each = recipe.weights * np.ldexp(
-        values > 0.0, np.frexp(np.nextafter(values, 0))[1], dtype=float
-    )
-    scale, spread = float(each.max() / recipe.divisor), each / (each.max() or 1)
-    zeros = 0 * constant.first
-    return Scaling(recipe, zeros, zeros, scale or 1 / LARGEST, constant.peak, None, spread, False)
+    bounds = np.ldexp(values > 0.0, np.frexp(np.nextafter(values, 0))[1], dtype=float)
+    scale, spread = _scale_and_spread(recipe, bounds)
+    return Scaling(recipe, 0 * constant.first, scale or 1 / LARGEST, constant.peak, spread)
+
+
+def _scale_and_spread(recipe: Recipe, sizes: Real) -> tuple[float, Real]:
+    each = recipe.weights * sizes
+    return float(each.max() / recipe.divisor), each / (each.max() or 1)
 
 
 def _pass(
@@ -91,11 +89,11 @@ def _pass(
     for start, values in data.slices():
         terms = recipe.pre(values)
         data.require(abs(terms) <= LARGEST, start, values, "pre gives no finite number for it")
-        peak = max(peak, float(abs(results(recipe, recipe.total(terms), start)).max()))
+        peak = max(peak, float(abs(recipe.results(recipe.total(terms), start)).max()))
         if sizes is None:
             exponents, many = np.unique(_sizes(terms)[terms.any(0)], return_counts=True)
             counts.update(dict(zip(exponents.tolist(), many.tolist(), strict=True)))
-        terms = terms / _units(terms, sizes)
+        terms = terms / units_of(terms, sizes)
         if not start:
             first[:] = terms[:, :1]
         new_mean, new_deviation = _mean_and_deviation(terms - first)
@@ -104,9 +102,8 @@ def _pass(
         within = np.hypot(math.sqrt(1 - part) * deviation, math.sqrt(part) * new_deviation)
         deviation = np.hypot(within, math.sqrt(part * (1 - part)) * step)
         mean = mean + part * step
-    each = recipe.weights * deviation[:, 0]
-    scale, spread = float(each.max() / recipe.divisor), each / (each.max() or 1)
-    return Scaling(recipe, first, mean, scale, peak, sizes, spread), counts
+    scale, spread = _scale_and_spread(recipe, deviation[:, 0])
+    return Scaling(recipe, first, scale, peak, spread, mean, sizes, centred=True), counts
 
 
 def _sizes(terms: Real) -> Integers:
@@ -114,23 +111,12 @@ def _sizes(terms: Real) -> Integers:
     return np.asarray(np.frexp(abs(terms).max(0))[1])
 
 
-def _units(terms: Real, sizes: tuple[int, int] | None) -> Real:
+def units_of(terms: Real, sizes: tuple[int, int] | None) -> Real:
+    """Each column's power of two, against the greatest. All parties are told these too."""
     if sizes is None:
         return np.ones(terms.shape[1])
     own = np.where(terms.any(0), _sizes(terms), sizes[0]).clip(*sizes)
     return np.asarray(np.ldexp(1.0, own - sizes[1]))
-
-
-def results(recipe: Recipe, total: Real, start: int) -> Real:
-    """Post-process a slice's totals, all of which must give a finite number."""
-    found = recipe.post(total)
-    if not np.isfinite(found).all():
-        column = int(np.argmin(np.isfinite(found)))
-        raise InputError(
-            f"post gives {found[column]} for the sum {total[column]:g} in column {start + column} "
-            "(counted from 0); make it finite for any sum, as noise can move a sum anywhere"
-        )
-    return found
 
 
 def _mean_and_deviation(values: Real) -> tuple[Real, Real]:
@@ -192,29 +178,14 @@ def within(rows: UserData, recipe: Recipe, ends: Range, levels: int | None) -> S
     low, high, peak = float(terms.min()), float(terms.max()), 0.0
     span, ones = high - low or 1.0, np.ones((rows.users, 1))
     for start, values in rows.slices():
-        rows.require(
-            np.isfinite(values),
-            start,
-            values,
-            "a range or a modem for it takes no gaps",
-            gaps=False,
-        )
+        rule = "a range or a modem for it takes no gaps"
+        rows.require(np.isfinite(values), start, values, rule, gaps=False)
         terms = recipe.pre(values)
         inside = abs(terms - (low + high) / 2) <= span * (0.5 + 1e-3)
         rows.require(inside, start, values, "pre takes it beyond what it gives over the range")
-        peak = max(peak, float(abs(results(recipe, recipe.total(terms), start)).max()))
+        peak = max(peak, float(abs(recipe.results(recipe.total(terms), start)).max()))
     if levels is None:
         middle, scale = ones * (low + high) / 2, span / 2 / recipe.divisor
-        return Scaling(recipe, middle, 0 * ones, scale, peak, None, recipe.weights, False)
+        return Scaling(recipe, middle, scale, peak, recipe.weights)
     step = span / (levels - 1)
-    return Quantization(
-        recipe,
-        low * ones,
-        0 * ones,
-        step / recipe.divisor,
-        peak,
-        None,
-        ones[:, 0],
-        False,
-        step=step,
-    )
+    return Quantization(recipe, low * ones, step / recipe.divisor, peak, ones[:, 0], step=step)

@@ -1,5 +1,6 @@
 """Sums of the users' values through a modem and a running link, held against the formula."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from scipy.special import ndtri, pdtr, pdtrc
 from ofdmfas.errors import InputError, listed
 from ofdmfas.flows.aggregation.transport import Reception, Transport
 from ofdmfas.modems import AnalogModem, EnergyModem, Errors, LinkError, Modem, ModemContext
-from ofdmfas.modems.settings import AggregateKeys
+from ofdmfas.modems.settings import AggregateKeys, as_modem
 from ofdmfas.numerics.arrays import Array, Mask, Real
 from ofdmfas.theory.check import Comparison
 from ofdmfas.validation.checks import finite_array
@@ -35,7 +36,6 @@ class SumCheck:
         self._transport, self._modem = transport, modem
         self._sums = np.zeros(5)  # measured, analytical, variance, filter bias, count
         self._by_symbol = np.zeros(4)  # the expected error; the count, sum and square of the rest
-        self._inaccuracy: dict[str, float] = {}
         self.wrong = np.zeros(3)
 
     def add(self, values: Real, got: Reception, estimate: Real, context: ModemContext) -> Errors:
@@ -64,13 +64,10 @@ class SumCheck:
         terms = error**2, bias**2 + noise, variance, filtered**2 - bias**2
         self._sums += [*(term.sum() for term in terms), error.size]
 
-    def finish(self) -> None:
-        """Once all has been sent."""
-        self._inaccuracy = self._transport.inaccuracy()
-
-    @property
+    @functools.cached_property
     def comparison(self) -> Comparison:
-        """Of the normalized sum's MSE."""
+        """Of the normalized sum's MSE, once all has been sent."""
+        inaccuracy = self._transport.inaccuracy()
         measured, analytical, variance, bias, count = self._sums.tolist()
         # A combiner that has given up, w = 0, lets in no noise, and leaves rounding alone.
         error = math.hypot(math.sqrt(variance), SAMPLE_ROUNDING * analytical) or 1.0
@@ -80,12 +77,11 @@ class SumCheck:
             analytical=analytical / count,
             filter_bias=bias / count,
             standard_error=error / count,
-            errors={cause: share * analytical / count for cause, share in self._inaccuracy.items()},
-            count_gap=self.wrong_gap,
+            errors={cause: share * analytical / count for cause, share in inaccuracy.items()},
+            count_gap=self._wrong_gap(),
         )
 
-    @property
-    def wrong_gap(self) -> float:
+    def _wrong_gap(self) -> float:
         """The count of wrong sums from Poisson's mean, as so many standard errors of a Gaussian.
 
         It is 0 under distortion, whose tails the formula does not know.
@@ -94,9 +90,8 @@ class SumCheck:
         if self._transport.distorts:
             return 0.0
         at_least, at_most = pdtrc(count - 1, expected) if count else 1.0, pdtr(count, expected)
-        return float(
-            np.sign(count - expected) * -ndtri(np.clip(min(at_least, at_most), 1e-300, 0.5))
-        )
+        tail = np.clip(min(at_least, at_most), 1e-300, 0.5)
+        return float(np.sign(count - expected) * -ndtri(tail))
 
     @property
     def scatter(self) -> float:
@@ -129,18 +124,6 @@ def joined(blocks: list[Sums]) -> Sums:
     return Sums(*(np.concatenate(part) for part in parts if part[0] is not None))
 
 
-class Probe(NamedTuple):
-    """What known values show of the link.
-
-    gains     (K,): the size at which each user's arrive, to a standard ``error``
-    variance  of all else in a sum that is sent once: noise, fading over the band, distortion
-    """
-
-    gains: Real
-    error: float
-    variance: float
-
-
 class UnheardError(InputError):
     """Some users have fallen silent. ``heard`` (K,) marks the others."""
 
@@ -157,11 +140,9 @@ class Summation:
     side_bits  what the receiver has had to tell the users
     """
 
-    def __init__(
-        self, transport: Transport, modem: Modem, keys: AggregateKeys, rng: np.random.Generator
-    ) -> None:
-        self.transport, self.modem, self.keys, self.rng = transport, modem, keys, rng
-        self.check, self.side_bits = SumCheck(transport, modem), 0
+    def __init__(self, transport: Transport, keys: AggregateKeys, rng: np.random.Generator) -> None:
+        self.transport, self.modem, self.keys, self.rng = transport, as_modem(keys.modem), keys, rng
+        self.check, self.side_bits = SumCheck(transport, self.modem), 0
         self.subcarriers = int(transport.scenario.ofdm.active.sum())
         self.scale: Real = np.ones(transport.scenario.channel.users)
         self.level = 1.0
@@ -181,11 +162,16 @@ class Summation:
             got, estimate = self._send(self.modem, sent, context)
             errors = self.check.add(sent, got, estimate, context)
             self.side_bits += self.modem.side_bits(context)
-            blocks.append(_averaged(estimate, errors, repeats))
+            parts = np.reshape([estimate, errors.mean, errors.variance / repeats], (3, repeats, -1))
+            blocks.append(Sums._make([*parts.mean(1), errors.wrong if repeats == 1 else None]))
         return joined(blocks)
 
-    def probe(self, repeats: int, sizes: Real | float = 1.0) -> Probe:
-        """Have the users send orthogonal patterns of these sizes, which the receiver knows."""
+    def probe(self, repeats: int, sizes: Real | float = 1.0) -> tuple[Real, float, float]:
+        """Have the users send orthogonal patterns of these sizes, which the receiver knows.
+
+        Returns the size (K,) at which each user's arrive, the standard error of that, and the
+        variance of all else in a sum that is sent once: noise, fading over the band, distortion.
+        """
         users, modem = len(self.scale), AnalogModem() if self.modem.integers else self.modem
         length = max(PROBE_VALUES, 2 ** (2 * users - 1).bit_length())
         known = hadamard(length, np.int8)[self.rng.choice(length, users, replace=False)]
@@ -194,10 +180,9 @@ class Summation:
         found = [self._send(modem, x, self._context(x), probing=True)[1] for x in blocks]
         sums = self.level * np.concatenate([one.reshape(repeats, -1).mean(0) for one in found])
         gains = known @ sums / length
-        variance = (
-            float(((sums - gains @ known) ** 2).sum() / (length - users)) + SAMPLE_ROUNDING**2
-        )
-        return Probe(gains, math.sqrt(variance / length), variance * repeats)
+        squares = float(((sums - gains @ known) ** 2).sum())
+        variance = squares / (length - users) + SAMPLE_ROUNDING**2
+        return gains, math.sqrt(variance / length), variance * repeats
 
     def call_the_roll(self, sizes: Real) -> None:
         """Raise ``UnheardError`` unless a radio still carries all users of these sizes (K,)."""
@@ -248,8 +233,3 @@ def _checked(name: str, given: Array, kind: type, shape: tuple[int | str, ...]) 
     if array.ndim != len(shape) or any((isinstance(a, int) and a != b) or not b for a, b in sizes):
         raise InputError(f"{name} must return the shape {shape}, got {array.shape}")
     return array
-
-
-def _averaged(estimate: Real, errors: Errors, repeats: int) -> Sums:
-    parts = np.reshape([estimate, errors.mean, errors.variance / repeats], (3, repeats, -1)).mean(1)
-    return Sums(parts[0], parts[1], parts[2], errors.wrong if repeats == 1 else None)

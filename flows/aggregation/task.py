@@ -8,7 +8,7 @@ import os
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -124,8 +124,7 @@ class Spool:
         return np.asarray(np.memmap(self._file, float, mode="c", shape=self._shape))
 
 
-@contextmanager
-def holding(out: Any, shape: tuple[int, ...], *, overwrite: bool) -> Iterator[None]:
+def holding(out: Any, shape: tuple[int, ...], *, overwrite: bool) -> AbstractContextManager[None]:
     """Hold the place for the estimate, unless it could not take it."""
     if isinstance(out, str | os.PathLike):
         path = Path(out)
@@ -133,16 +132,14 @@ def holding(out: Any, shape: tuple[int, ...], *, overwrite: bool) -> Iterator[No
             raise InputError(f"cannot write {path}; name a .npy or a .csv file")
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"cannot write {path}; name a file in a folder that exists")
-    elif out is not None and not (
+        return claimed([out], overwrite=overwrite)
+    if out is not None and not (
         isinstance(out, np.ndarray)
         and (out.shape, out.dtype.kind, out.flags.writeable) == (shape, "f", True)
     ):
         size = " by ".join(f"{count:,}" for count in shape)
         raise InputError(f"out must be a file name, or a writable array of {size} floats")
-    with (
-        claimed([out], overwrite=overwrite) if isinstance(out, str | os.PathLike) else nullcontext()
-    ):
-        yield
+    return nullcontext()
 
 
 @contextmanager

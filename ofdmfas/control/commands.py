@@ -28,6 +28,8 @@ class CommandQueue:
 
     drive    what moves the antennas
     ratings  those of the controller's input
+    free     the first tick that no command has taken
+    first_data  the earliest tick at which data may flow, known once the first sweep has begun
     overhead  the ticks so far that carry no data
     r        the layout last commanded
     scale    (K,): the rms of the users' symbols, if that is not 1, by which b is divided
@@ -37,8 +39,8 @@ class CommandQueue:
         if missing := sorted(needed - block.controls):
             raise WiringError(f"connect its {' and '.join(missing)} with Flowgraph.control()")
         self.ratings = ratings = ratings_of(block.specs["input"])
-        self._block, self.drive, self._free = block, ratings.drive, 0
-        self._region, self._mode, self.overhead = region, "idle", 0
+        self._block, self.drive, self.free = block, ratings.drive, 0
+        self._region, self._mode, self.overhead, self.first_data = region, "idle", 0, 0
         self._statuses = deque([Status(State.ACQUIRING)], maxlen=2 * len(State))
         self._names = block.controls - ({"clock_correction"} if ratings.bursts else set())
         self.r: Real | None = None
@@ -50,11 +52,6 @@ class CommandQueue:
     def now(self) -> int:
         """The tick of the decision at hand."""
         return self._block.tick
-
-    @property
-    def free(self) -> int:
-        """The first tick that no command has taken."""
-        return self._free
 
     @property
     def latency(self) -> int:
@@ -73,8 +70,8 @@ class CommandQueue:
 
     def wait_until(self, tick: int) -> None:
         """Let what was commanded go on up to that tick, unless it is taken already."""
-        self.overhead += max(tick - self._free, 0) * (self._mode != "data")
-        self._free = max(tick, self._free)
+        self.overhead += max(tick - self.free, 0) * (self._mode != "data")
+        self.free = max(tick, self.free)
 
     def spend(self, ticks: int, **values: Any) -> range:
         """Push the values, and return the ticks for which they then stand."""
@@ -96,10 +93,10 @@ class CommandQueue:
     def out_of_turn(self) -> Iterator[None]:
         """Designs land as soon as they can, and leave queued pilots and moves alone."""
         free = self.free
-        self._free = self.now + self.latency
+        self.free = self.now + self.latency
         self._kept = ("mode", "r", "variables")
         yield
-        self._free, self._kept = max(free, self.free), ()
+        self.free, self._kept = max(free, self.free), ()
         self._designs = deque(sorted(self._designs, key=lambda entry: entry[0]))
 
     def move(self, layout: Real, then: str) -> None:

@@ -51,10 +51,6 @@ class EstimatedCSISchedule(Schedule):
         self._strongest: Real = np.zeros(planner.users)  # of each user's pilots, while it is heard
 
     @property
-    def first_data(self) -> int:
-        return self._sweeper.first_data
-
-    @property
     def age(self) -> float:
         return self.commands.latency + (self._round + self._gap) / 2
 
@@ -98,7 +94,7 @@ class EstimatedCSISchedule(Schedule):
         mse = fixed.search(self.estimate, self.commands.free, 0).mse
         if self.policy.travel_price * fare > MOST_SAVED * mse:
             self.planner, self._layouts = fixed, [here] * ROUNDS_IN_PLACE
-        self._sweeper.first_data = 0
+        self.commands.first_data = 0
 
     def sound(self) -> Stay:
         first = self.movable and not (self.sounding or self.planner.box.shapes)

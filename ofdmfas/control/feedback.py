@@ -1,7 +1,6 @@
 """The control link to users in boxes of their own: few bits, and messages that get lost."""
 
 import math
-from typing import Self
 
 import attrs
 import numpy as np
@@ -43,11 +42,6 @@ class ControlLink:
         self._tick = self._messages = self._lost = 0
         self._first: int | None = None
         self._added = self._summed = 0.0  # to the MSE: now, and over the ticks before
-
-    @classmethod
-    def of(cls, planner: Planner) -> Self | None:
-        ideal = planner.policy.feedback_bits is None and not planner.policy.feedback_loss
-        return None if ideal else cls(planner)
 
     def deliver(self, setting: Setting, h: Complex, tick: int, cfo: Real, weights: Real) -> Setting:
         """With the b that the users have from that tick on, under this CFO correction."""

@@ -151,33 +151,22 @@ class Planner:
         )
 
     def search(
-        self,
-        estimate: Estimate,
-        tick: float,
-        effort: float,
-        start: Setting | None = None,
-        origin: Real | None = None,
+        self, estimate: Estimate, tick: float, effort: float, start: Setting | Real | None = None
     ) -> Setting:
-        """Run the scheme on the channel as it is expected at ``tick``."""
-        grid = self.numerology
-        problem = self.problem(estimate, tick, start.r if start else origin)
+        """Run the scheme on the channel as expected at ``tick``, from a setting or a layout."""
+        grid, warm = self.numerology, None
+        if isinstance(start, Setting):
+            start, warm = start.r, with_guards(start.r, start.b, start.w, grid, start.variables)
+        problem = self.problem(estimate, tick, start)
         if (modelled := box_of(problem.channel).shapes) != self.box.shapes:
             raise InputError(
                 f"the channel has the variables {self.box.shapes}, and its estimate {modelled}; "
                 'have the estimator declare the same, or set control.csi = "perfect"'
             )
-        warm = with_guards(start.r, start.b, start.w, grid, start.variables) if start else None
         solution = solve(problem, self.policy.scheme, start=warm, effort=effort, rng=self.rng)
         found = solution.design
-        return Setting(
-            found.positions,
-            found.b[:, grid.active],
-            found.w[grid.active],
-            solution.mse,
-            solution,
-            problem,
-            found.variables,
-        )
+        b, w = found.b[:, grid.active], found.w[grid.active]
+        return Setting(found.positions, b, w, solution.mse, solution, problem, found.variables)
 
     def refit(
         self, setting: Setting, estimate: Estimate, tick: float, restarts: int, age: float = 0.0

@@ -73,9 +73,7 @@ class EnergyForecast(Forecast):
     def errors(self, c: Complex) -> Errors:
         found, level = self.found, self.control.level
         h = found.h * np.sqrt(found.energy / level / (abs(found.h) ** 2).sum(1).mean(0))
-        noise = np.tile(
-            np.eye(h.shape[1], dtype=complex) * complex(found.noise / level), (len(h), 1, 1)
-        )
+        noise = np.full((len(h), 1, 1), found.noise / level, complex) * np.eye(h.shape[1])
         power = abs(c) ** 2 * self.control.share[:, None]
         return energy_errors(c, *energy_moments(h, noise, power))
 
@@ -86,10 +84,7 @@ class PowerControlSchedule(Schedule):
     estimate: Any  # all PowerEstimates so far
     found: PowerEstimate
     _energy: Real | None = None  # of the users, as found before
-    _gap, _ranged = SHORTEST_GAP, 0
-
-    def _control_link(self) -> None:
-        """A power needs no phase, and is taken to arrive."""
+    _gap, _ranged, coherent = SHORTEST_GAP, 0, False
 
     def acquire(self) -> Stay:
         r = self.setting.r if hasattr(self, "setting") else self.planner.fixed_layout

@@ -38,6 +38,7 @@ class Schedule(ABC):
     sounding      what the latest search went by, if that was pilots
     refitted      whether the scheme's own b and w have been replaced
     interference  whether any has been noticed
+    coherent      whether b has phases; a power needs none, and is taken to arrive
     feedback      the control link, unless it is ideal
     """
 
@@ -45,7 +46,7 @@ class Schedule(ABC):
     setting: Setting
     sounding: Sounding | None = None
     refitted = interference = False
-    state = State.ACQUIRING
+    state, coherent = State.ACQUIRING, True
 
     def __init__(
         self, commands: CommandQueue, planner: Planner, sync: Synchronization | None = None
@@ -53,7 +54,8 @@ class Schedule(ABC):
         self.commands, self.planner, self.sync = commands, planner, sync
         self.policy = planner.policy
         self.events: list[Event] = []
-        self.feedback = self._control_link()
+        lossy = self.coherent and (self.policy.feedback_bits or self.policy.feedback_loss)
+        self.feedback = ControlLink(planner) if lossy else None
         self.hold, self.refreshed = math.inf, 0  # ticks for which b and w stay good, and from when
         self._searched, self.stay = 0, SHORTEST_STAY
         self._backed_off: BackedOff | None = None  # what is sent, if not the setting's b and w
@@ -114,11 +116,6 @@ class Schedule(ABC):
         return State.TRACKING if self.policy.tracking and self.policy.refit else State.HOLDING
 
     @property
-    def first_data(self) -> int:
-        """The earliest tick at which data may flow, known once ``steps`` has begun."""
-        return 0
-
-    @property
     def age(self) -> float:
         """How many ticks old the estimate is, on average, while it is used."""
         return 0.0
@@ -128,7 +125,7 @@ class Schedule(ABC):
         self._searched, here = self.commands.free, self.commands.r
         origin = self.planner.fixed_layout if here is None else here
         effort *= self.policy.effort
-        found = self.planner.search(self.estimate, self.commands.free, effort, origin=origin)
+        found = self.planner.search(self.estimate, self.commands.free, effort, origin)
         self.setting = found if here is None else self.planner.reached_from(here, found)
         self._made_for = self.setting, self.estimate, float(self._searched)
 
@@ -179,9 +176,6 @@ class Schedule(ABC):
         found = self.planner.back_off(self.setting, self.estimate, tick, self.age, last)
         self._backed_off, self.refitted = found, True
         return attrs.evolve(self.setting, b=found.b, w=found.w)
-
-    def _control_link(self) -> ControlLink | None:
-        return ControlLink.of(self.planner)
 
     def apply(self, setting: Setting, rates: Real | None = None) -> None:
         """Send data with this setting, while the transmitters undo ``rates``."""

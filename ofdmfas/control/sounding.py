@@ -132,7 +132,6 @@ class Sweeper:
     visit_ticks that a layout of the latest sweep took, on average
     sounded     the layouts of the latest sweep
     listens     whether interference is measured before all pilots; None checks now and then
-    first_data  the earliest tick at which data may flow, known once the first sweep has begun
     """
 
     def __init__(
@@ -147,7 +146,7 @@ class Sweeper:
         self._reference = self._slow and may_hold_one and self._policy.reference_antenna
         self.sounded: list[Real] = []
         self.listens = listens if horizon > SHORTEST_CHECKED else bool(listens)
-        self.first_data, self._checked, self._check_due = 0, 0, 0.0
+        self._checked, self._check_due = 0, 0.0
         self.budget = self.visit_ticks = math.inf
 
     def opening_layouts(self) -> list[Real]:
@@ -174,10 +173,10 @@ class Sweeper:
                 )
             self._visit(layout, count, moving=moving)
         self.check(then="pilot")
-        if moving and not self.first_data:
+        if moving and not commands.first_data:
             self.budget = self._policy.pilot_share * self._horizon - self._began
         settling = self._policy.refit * (self._round + commands.latency)
-        self.first_data = self.first_data or commands.free + commands.latency + settling
+        commands.first_data = commands.first_data or commands.free + commands.latency + settling
         yield range(self._began, commands.free)
 
     def explore(self, latest: Callable[[], Estimate]) -> Steps:
@@ -224,13 +223,12 @@ class Sweeper:
 
     def affords(self, rounds: int) -> bool:
         """Whether so many more rounds of pilots leave a short stream time for data."""
-        return self.first_data + rounds * self._round <= self._horizon / 2
+        return self.commands.first_data + rounds * self._round <= self._horizon / 2
 
     @functools.cached_property
     def _selector(self) -> placement.SoundingSelector:
-        return placement.SoundingSelector(
-            self._planner.aperture, self._planner.antennas, self._planner.rng
-        )
+        planner = self._planner
+        return placement.SoundingSelector(planner.aperture, planner.antennas, planner.rng)
 
     @property
     def _rounds(self) -> int:

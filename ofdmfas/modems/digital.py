@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import attrs
@@ -111,11 +110,8 @@ class DigitalModem(Modem):
             each = rounded(group.digit_sums(parts, users), noise, exact, users * (code.base - 1))
             assert each.wrong is not None
             wrong = -np.expm1(np.log1p(-each.wrong.clip(max=1 - 1e-16)).sum(1))
-            found[:, group.values] = (
-                each.mean @ significance,
-                each.variance @ significance**2,
-                wrong,
-            )
+            first, second = each.mean @ significance, each.variance @ significance**2
+            found[:, group.values] = first, second, wrong
         return Errors(*found)
 
     def side_bits(self, context: ModemContext) -> int:
@@ -148,15 +144,13 @@ def _layout(context: ModemContext) -> tuple[int, list[_Group]]:
 @functools.cache
 def _codes(levels: int) -> list[Code]:
     """All that can carry so many levels, the shortest first."""
-
-    def each() -> Iterator[Code]:
-        for digits in range(1, (levels - 1).bit_length() + 1):
-            base = max(round(levels ** (1 / digits)), 2)
-            base += base**digits < levels
-            if base ** (digits - 1) < levels:
-                yield from (Code(base, digits, repeats) for repeats in REPEATS)
-
-    return sorted((code for code in each() if code.parts <= MOST_PARTS), key=lambda c: c.parts)
+    codes = []
+    for digits in range(1, (levels - 1).bit_length() + 1):
+        base = max(round(levels ** (1 / digits)), 2)
+        base += base**digits < levels
+        if base ** (digits - 1) < levels:
+            codes += [Code(base, digits, repeats) for repeats in REPEATS]
+    return sorted((code for code in codes if code.parts <= MOST_PARTS), key=lambda c: c.parts)
 
 
 def _by_error_rate(codes: list[Code], context: ModemContext) -> Integers:

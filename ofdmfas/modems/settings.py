@@ -33,10 +33,6 @@ def name_of(modem: Modem) -> str:
     return next((name for name, ours in MODEMS.items() if ours == modem), type(modem).__name__)
 
 
-def _a_modem(_: Any, __: Any, value: Any) -> None:
-    as_modem(value)
-
-
 def _as_range(given: Any) -> tuple[float, float] | None:
     if given is None:
         return None
@@ -51,7 +47,7 @@ class AggregateKeys(Keyed):
     prefix = "aggregate."
     modem: Any = setting(
         None,
-        _a_modem,
+        lambda *_: None,  # checked with the other keys, below
         "`analog`, `energy`, `digital` or [your own](modems.md); in a study, each waveform trial "
         "is then an aggregation",
         label="Modem",

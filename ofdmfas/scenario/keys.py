@@ -104,8 +104,7 @@ class LinkKeys(Keyed):
 
     def losses_db(self, rng: np.random.Generator, users: int, grid: Numerology) -> Real:
         """Of users in the cell, none nearer than a tenth of its radius."""
-        if self.cell_radius_m is None:
-            return np.zeros(users)
+        assert self.cell_radius_m is not None
         distance = np.maximum(self.cell_radius_m * np.sqrt(rng.uniform(0.01, 1, users)), 1)
         first_metre = 20 * np.log10(4 * np.pi / grid.wavelength)
         law = first_metre + 10 * self.path_loss_exponent * np.log10(distance)

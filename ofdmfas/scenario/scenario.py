@@ -51,8 +51,8 @@ class Scenario(Keys):
         given = current_keys(flatten(settings or {}) | flatten(more))  # it may have been stored
         check_whole("version", given.pop("version", FORMAT_VERSION), 1, FORMAT_VERSION)
         stated: dict[str, Any] = {"states_carrier": CARRIER in given}
-        if (preset := _preset_in(given)) is not None:
-            given = _preset_keys(preset) | given
+        check_choice(PRESET, preset := str(given.pop(PRESET, None)).lower(), ("none", *PRESETS))
+        given = _preset_keys(preset) | given
         own = {key: given.pop(key) for key in list(given) if key.startswith(STAGE)}
         fields: dict[str, Any] = {}
         for key, value in given.items():
@@ -66,7 +66,7 @@ class Scenario(Keys):
             stages = with_field(keys.stages or (), key.removeprefix(STAGE), value)
             fields["impairments"] = attrs.evolve(keys, stages=stages)
         stated["states_power"] = "snr_db" in given or given.get("link.tx_power_dbm") is not None
-        self.__attrs_init__(**fields, preset=preset, **stated)
+        self.__attrs_init__(**fields, preset=preset if preset in PRESETS else None, **stated)
         if self.link.tx_power_dbm is not None and self.snr_db != DEFAULTS["snr_db"]:
             raise InputError(
                 "link.tx_power_dbm and link.noise_figure_db replace snr_db; leave it out"
@@ -149,13 +149,6 @@ def doppler_of(scenario: Scenario) -> float:
     if doppler > 0.5:
         raise InputError(f"impairments.speed_kmh shifts by {doppler:.2g} subcarriers; at most 0.5")
     return doppler
-
-
-def _preset_in(given: dict[str, Any]) -> str | None:
-    """Takes it out."""
-    name = str(given.pop(PRESET, None)).lower()
-    check_choice(PRESET, name, ("none", *PRESETS))
-    return None if name == "none" else name
 
 
 def _preset_keys(name: str | None) -> dict[str, Any]:

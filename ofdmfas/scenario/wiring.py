@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 import numpy as np
@@ -29,13 +29,6 @@ from ofdmfas.validation import limits
 from ofdmfas.validation.settings import noting_reads
 
 
-class Impairment(NamedTuple):
-    """Where a key's block stands, and how it is made from the keys and the draws."""
-
-    place: str
-    block: Callable[[ImpairmentKeys, Realization], Block]
-
-
 def _amplifier(keys: ImpairmentKeys, truth: Realization) -> Block:
     saturation = np.sqrt(truth.transmit_power * 10 ** ((keys.pa_backoff_db or 0) / 10))
     return blocks.RappAmplifier(saturation, smoothness=keys.pa_smoothness)
@@ -55,19 +48,17 @@ def _adc(keys: ImpairmentKeys, truth: Realization) -> Block:
     return blocks.Quantizer(keys.adc_bits or 0, full_scale)
 
 
-# By the key of ``impairments`` that switches each on, in the order of the signal.
-IMPAIRMENTS = {
-    "pa_backoff_db": Impairment("transmitter", _amplifier),
-    "timing_offset": Impairment(
-        "transmitter", lambda _, t: blocks.TimingOffset(t.drawn("timing_offset"))
-    ),
-    "cfo": Impairment("oscillator", lambda _, t: blocks.CarrierOffset(t.drawn("cfo"))),
-    "phase_noise": Impairment("oscillator", lambda keys, _: blocks.PhaseNoise(keys.phase_noise)),
-    "crystal_ppm": Impairment("oscillator", lambda _, t: blocks.Crystal(t.drawn("crystal_ppm"))),
-    "start_offset": Impairment("antenna", _start_offset),
-    "dc_offset_db": Impairment("receiver", _dc_offset),
-    "adc_bits": Impairment("receiver", _adc),
-    "rx_gain_db": Impairment("receiver", lambda keys, _: blocks.ReceiverGain(keys.rx_gain_db)),
+# Where each block stands and how it is made, by its key of ``impairments``, in the signal's order.
+IMPAIRMENTS: dict[str, tuple[str, Callable[[ImpairmentKeys, Realization], Block]]] = {
+    "pa_backoff_db": ("transmitter", _amplifier),
+    "timing_offset": ("transmitter", lambda _, t: blocks.TimingOffset(t.drawn("timing_offset"))),
+    "cfo": ("oscillator", lambda _, t: blocks.CarrierOffset(t.drawn("cfo"))),
+    "phase_noise": ("oscillator", lambda keys, _: blocks.PhaseNoise(keys.phase_noise)),
+    "crystal_ppm": ("oscillator", lambda _, t: blocks.Crystal(t.drawn("crystal_ppm"))),
+    "start_offset": ("antenna", _start_offset),
+    "dc_offset_db": ("receiver", _dc_offset),
+    "adc_bits": ("receiver", _adc),
+    "rx_gain_db": ("receiver", lambda keys, _: blocks.ReceiverGain(keys.rx_gain_db)),
 }
 LATER = {f"control.{name}" for name in attrs.fields_dict(Policy) if name != "hardware"}
 LATER |= {"run.symbols", "run.chunk", "run.threads", "run.baseline", "seed", "trial"}
@@ -248,9 +239,9 @@ class _Chain:
                 term = StageTerm(stage, context, name=f"{name_of(stage)}_term")
                 fg.connect(self.last, term.before)
                 self.add(block_of(stage, context), term)
-            here = [name for name in self.wanted if IMPAIRMENTS[name].place == place]
-            for name in switched_on(truth.scenario, here):
-                self.add(IMPAIRMENTS[name].block(truth.scenario.impairments, truth))
+            for name, (where, block) in IMPAIRMENTS.items():
+                if where == place and name in self.wanted and switched_on(truth.scenario, [name]):
+                    self.add(block(truth.scenario.impairments, truth))
 
     def through_the_air(self, **options: Any) -> Block:
         """Add the channel, which is returned, and all after it up to the receiver."""

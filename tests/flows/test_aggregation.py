@@ -121,7 +121,7 @@ def test_analytical_mse_matches_however_alike_the_users(noisy, function, own_par
 def test_analytical_mse_is_the_closed_form_for_the_covariance():
     data = normal(1, 50_000, seed=1) + 0.2 * normal(5, 50_000)
     with Link(STILL.replace(snr_db=-5)) as link:
-        result, loop = link(data, "sum"), link._air.transport.loop
+        result, loop = link(data, "sum"), link._transport.loop
     variance = data.var(1).max()
     model = loop.problem.paths, link.design, STILL.ofdm
     closed = variance * ofdmfas.mse(*model, covariance=np.cov(data) / variance)
@@ -137,7 +137,7 @@ def test_analytical_mse_is_the_closed_form_for_the_covariance():
 def test_whole_symbols_agree_with_the_formula_block(impairments):
     data = normal(3, 128 * 40)
     with Link(CHEAP.replace(impairments=impairments)) as link:
-        result, loop = link(data, "sum"), link._air.transport.loop
+        result, loop = link(data, "sum"), link._transport.loop
     variance = data.var(1).max()
     history = loop.formula.prediction.history
     predicted = np.nansum(history.mse * history.symbols) / history.symbols.sum()
