@@ -22,15 +22,12 @@ from ofdmfas.blocks.streams import (
 )
 from ofdmfas.blocks.transmitter import PilotInserter
 from ofdmfas.channel.coupling import coupled
-from ofdmfas.control.commands import CommandQueue
+from ofdmfas.control.commands import CommandQueue, Event, Feedback, Status
 from ofdmfas.control.estimated_csi import EstimatedCSISchedule
-from ofdmfas.control.feedback import Feedback
-from ofdmfas.control.planner import Forecast, Planner
-from ofdmfas.control.policy import Policy
+from ofdmfas.control.planner import Forecast, Planner, Policy
 from ofdmfas.control.power_control import PowerControlSchedule
 from ofdmfas.control.schedule import PerfectCSISchedule, Schedule
 from ofdmfas.control.sounding import Sounding, Sweeper, Synchronization
-from ofdmfas.control.status import Event, Status
 from ofdmfas.dsp.measurement import Measurement
 from ofdmfas.errors import InputError, ModelWarning, WiringError
 from ofdmfas.estimate.pilot_processor import ESTIMATORS

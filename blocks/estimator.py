@@ -11,7 +11,7 @@ from scipy.special import gammainccinv
 
 from ofdmfas.blocks.streams import noise_amplitude, numerology_of, rated_hardware
 from ofdmfas.channel.coupling import IMPEDANCES, as_coupling
-from ofdmfas.control.policy import Policy
+from ofdmfas.control.planner import Policy
 from ofdmfas.dsp.detection import FALSE_INTERFERER, is_white
 from ofdmfas.dsp.framing import bulk_delay
 from ofdmfas.dsp.oscillator import Oscillator

@@ -10,11 +10,10 @@ import numpy as np
 from ofdmfas.blocks.channel import FluidChannel
 from ofdmfas.blocks.controller import correct_carriers
 from ofdmfas.blocks.streams import nearest, noise_amplitude, numerology_of
-from ofdmfas.control.commands import CommandQueue, Steps
-from ofdmfas.control.policy import Policy
+from ofdmfas.control.commands import CommandQueue, State, Status, Steps
+from ofdmfas.control.planner import Policy
 from ofdmfas.control.reciprocal import PILOTS, ROUNDS, Call, Descent, mean_power, probe_symbols
 from ofdmfas.control.schedule import LONGEST_GAP
-from ofdmfas.control.status import State, Status
 from ofdmfas.dsp.ofdm import demodulation
 from ofdmfas.dsp.oscillator import Oscillator
 from ofdmfas.model import Region

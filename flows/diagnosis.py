@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ofdmfas.blocks import FluidChannel, Formula
+from ofdmfas.control.commands import Event
 from ofdmfas.control.planner import CoherentForecast
 from ofdmfas.control.reciprocal import OPENING
-from ofdmfas.control.status import Event
 from ofdmfas.flows.result import Baseline
 from ofdmfas.model import Problem
 from ofdmfas.model.ports import Ports
@@ -18,9 +18,8 @@ from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize import design_at
 from ofdmfas.optimize.registry import is_own_scheme
 from ofdmfas.radio.carrier import Health
-from ofdmfas.scenario.loop import Loop
 from ofdmfas.scenario.parts import part_name
-from ofdmfas.scenario.wiring import IMPAIRMENTS, switched_on
+from ofdmfas.scenario.wiring import IMPAIRMENTS, Loop, switched_on
 from ofdmfas.theory.check import NEARLY_NOTHING, SIGMAS, Comparison, sample_caveats
 from ofdmfas.theory.effects import Detects
 from ofdmfas.theory.hardware import NOISE

@@ -17,9 +17,9 @@ from ofdmfas.optimize.scheme import OWN_MSE, OWN_TRANSCEIVERS, PLANE_WAVES, mse_
 from ofdmfas.optimize.transceivers.backoff import Backoff
 from ofdmfas.optimize.transceivers.fitting import with_guards
 from ofdmfas.output.display import Rows
-from ofdmfas.scenario.calls import Call
 from ofdmfas.scenario.draws import PathsLike, Realization, generator_of, realize
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
+from ofdmfas.scenario.scenario import Call
 from ofdmfas.scenario.wiring import HARDWARE, chain_by_formula, switched_on
 from ofdmfas.theory.check import NEARLY_NOTHING, inaccurate_terms
 from ofdmfas.theory.effects import TAPS, outruns_prefix

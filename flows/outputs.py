@@ -31,8 +31,8 @@ from ofdmfas.output.display import largest_first, positions_text
 from ofdmfas.output.figures import render
 from ofdmfas.output.files import PathLike, atomic, claimed, write_text
 from ofdmfas.runtime import Block, Spec, run_block
-from ofdmfas.scenario.loop import Loop
 from ofdmfas.scenario.scenario import Scenario, flatten
+from ofdmfas.scenario.wiring import Loop
 from ofdmfas.theory.check import SIGMAS
 from ofdmfas.validation.checks import check_choice
 from ofdmfas.version import __version__

@@ -9,9 +9,8 @@ import numpy as np
 
 from ofdmfas.channel import NearField
 from ofdmfas.channel.coupling import uncoupled
-from ofdmfas.control.feedback import Feedback
+from ofdmfas.control.commands import Event, Feedback, Status
 from ofdmfas.control.sounding import Sounding
-from ofdmfas.control.status import Event, Status
 from ofdmfas.dsp.measurement import Measurement
 from ofdmfas.model import Design, Interference, Problem
 from ofdmfas.model.channel import Channel

@@ -13,9 +13,8 @@ from ofdmfas import blocks
 from ofdmfas.blocks import Probe
 from ofdmfas.blocks.streams import in_time, nearest
 from ofdmfas.blocks.watching import probe_on
-from ofdmfas.control.feedback import Feedback
-from ofdmfas.control.planner import CoherentForecast
-from ofdmfas.control.policy import Policy
+from ofdmfas.control.commands import Feedback
+from ofdmfas.control.planner import CoherentForecast, Policy
 from ofdmfas.control.reciprocal import OPENING
 from ofdmfas.control.sounding import shortest_opening
 from ofdmfas.dsp.measurement import aclr_db, papr_db
@@ -33,13 +32,11 @@ from ofdmfas.output.files import PathLike
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.runtime import Flowgraph, Run
 from ofdmfas.runtime.scheduler import FOREVER
-from ofdmfas.scenario.calls import Call
 from ofdmfas.scenario.draws import PathsLike, Realization
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
-from ofdmfas.scenario.loop import Loop
 from ofdmfas.scenario.parts import part_name
-from ofdmfas.scenario.scenario import Scenario
-from ofdmfas.scenario.wiring import draw_and_build, read_in_a_run, wire
+from ofdmfas.scenario.scenario import Call, Scenario
+from ofdmfas.scenario.wiring import Loop, draw_and_build, read_in_a_run, wire
 from ofdmfas.theory.rated import ratings_of
 
 SHORTEST = 12.0  # seconds that a watched run lasts, or it would be over before it was seen

@@ -25,7 +25,7 @@ from ofdmfas.model.power import PowerLimit
 from ofdmfas.modems import Modem, ModemContext
 from ofdmfas.optimize import Scheme
 from ofdmfas.runtime import Block
-from ofdmfas.scenario.stages import Stage, StageContext
+from ofdmfas.scenario.parts import Stage, StageContext
 from ofdmfas.theory.signal import Distortion, Signal
 
 __all__ = [

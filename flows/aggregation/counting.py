@@ -6,13 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ofdmfas.flows.aggregation.scaling import range_of
 from ofdmfas.flows.aggregation.summation import NUMBER, Summation, Sums, joined
 from ofdmfas.flows.aggregation.task import DEFAULT_BITS, Score, Task
 from ofdmfas.flows.aggregation.user_data import UserData
 from ofdmfas.modems import DigitalModem, Errors, LinkError
-from ofdmfas.modems.digital import OutOfReachError
-from ofdmfas.modems.modem import rounded
+from ofdmfas.modems.modem import OutOfReachError, rounded
 from ofdmfas.modems.settings import MOST_REPEATS, AggregateKeys
 from ofdmfas.numerics.arrays import Array, Integers, Real
 from ofdmfas.validation.checks import check_whole
@@ -156,7 +154,7 @@ class Quantile(Task):
     def __init__(self, rows: UserData, name: str, share: float, keys: AggregateKeys) -> None:
         super().__init__(rows)
         self.name, self._share, self.bits = name, share, keys.bits or DEFAULT_BITS
-        self._low, high = range_of(rows, keys.range)
+        self._low, high = rows.value_range(keys.range)
         self._step = (high / 2 - self._low / 2) / (2**self.bits - 1) * 2
         self.side_bits += 0 if keys.range else 2 * NUMBER * (rows.users + 1)
         self.score = Score(self._step)
@@ -203,9 +201,8 @@ class Quantile(Task):
             deviation = np.sqrt(counts.variance) + 1e-100
             gaussian = ndtr(side * (above - counts.mean) / deviation)
             close = abs((levels >= threshold).sum(0) - above) < 1
-            chances.append(
-                so_far * (gaussian if counts.wrong is None else close * counts.wrong / 2)
-            )
+            chance = gaussian if counts.wrong is None else close * counts.wrong / 2
+            chances.append(so_far * chance)
             misses.append(threshold - (side > 0) - right)
             found = np.where(counts.estimate > above, threshold, found)
             self.side_bits += len(found)  # which way the threshold moves
@@ -224,7 +221,7 @@ class Histogram(Task):
         super().__init__(rows)
         self.bits = keys.bits or USUAL_BITS
         check_whole("the bits of a histogram", self.bits, 1, MOST_BITS)
-        low, high = range_of(rows, keys.range)
+        low, high = rows.value_range(keys.range)
         self._bins, self.score = 2**self.bits, Score(1.0)
         margin = 0.0 if low < high else 0.5
         self.edges = np.linspace(low - margin, high + margin, self._bins + 1)

@@ -22,17 +22,17 @@ from ofdmfas.flows.diagnosis import cause_of, diagnose, near_nothing
 from ofdmfas.io.radio import AnyRadio
 from ofdmfas.model import Design
 from ofdmfas.modems import Modem
-from ofdmfas.modems.digital import OutOfReachError
+from ofdmfas.modems.modem import OutOfReachError
 from ofdmfas.modems.settings import AggregateKeys, as_modem, name_of
 from ofdmfas.numerics.arrays import ArrayLike, Integers, Real
 from ofdmfas.output.files import PathLike
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.runtime.context import generator
-from ofdmfas.scenario.calls import Call
 from ofdmfas.scenario.draws import PathsLike, Realization, as_channel, is_model, realize
 from ofdmfas.scenario.keys import DEFAULTS
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
+from ofdmfas.scenario.scenario import Call
 from ofdmfas.scenario.wiring import check_medium, realize_for
 from ofdmfas.theory.check import NEARLY_NOTHING
 from ofdmfas.validation.checks import check_choice, check_whole

@@ -9,15 +9,7 @@ import numpy as np
 from ofdmfas.control.planner import CoherentForecast
 from ofdmfas.errors import InputError
 from ofdmfas.flows.aggregation.counting import ExactSums
-from ofdmfas.flows.aggregation.functions import Recipe, Vote
-from ofdmfas.flows.aggregation.scaling import (
-    Scaling,
-    integer_range,
-    range_of,
-    survey,
-    units_of,
-    within,
-)
+from ofdmfas.flows.aggregation.functions import Recipe, Scaling, Vote, survey, units_of, within
 from ofdmfas.flows.aggregation.summation import LINEAR, NUMBER, Summation, Sums
 from ofdmfas.flows.aggregation.task import DEFAULT_BITS, Score, Task
 from ofdmfas.flows.aggregation.user_data import UserData
@@ -210,14 +202,14 @@ class Nomographic(Task):
         self.score = Score(scaling.scale if recipe.linear else scaling.peak)
 
     def _scaling(self, recipe: Recipe, modem: Modem, keys: AggregateKeys) -> Scaling:
-        rows, ends = self.rows, keys.range and range_of(self.rows, keys.range)
+        rows, ends = self.rows, keys.range and self.rows.value_range(keys.range)
         if isinstance(recipe, Vote) and (ends or type(modem) is not AnalogModem):
             ends, self._levels = (0 if recipe.binary else -1, 1), 2 if recipe.binary else 3
             self.bits, self.side_bits = self._levels - 1, self.side_bits + 2 * rows.users
         elif modem.integers:
             self.bits = keys.bits or DEFAULT_BITS
             self.side_bits += rows.users * (ends is None)  # whether any value is negative
-            ends, self._levels = ends or integer_range(rows, self.bits), 2**self.bits
+            ends, self._levels = ends or rows.integer_range(self.bits), 2**self.bits
         if ends:
             return within(rows, recipe, ends, self._levels if modem.integers else None)
         scaling = survey(rows, recipe)
@@ -259,6 +251,8 @@ class Nomographic(Task):
         scaling, recipe, score = self.scaling, self.scaling.recipe, self.score
         total = scaling.restore(sums.mean, units)
         deviation = scaling.scale * units * np.sqrt(sums.variance)
+        expected: Real
+        variance: Real
         if recipe.linear:
             bias, noise = (sums.mean - sent) * units, sums.variance * units**2
             bias = bias if sums.wrong is None else (total - exact) / score.unit  # with quantization

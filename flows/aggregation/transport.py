@@ -11,7 +11,7 @@ import numpy as np
 
 from ofdmfas.blocks import Formula
 from ofdmfas.blocks.streams import MODES
-from ofdmfas.control.feedback import Feedback
+from ofdmfas.control.commands import Feedback
 from ofdmfas.control.planner import Forecast
 from ofdmfas.errors import InputError
 from ofdmfas.io.radio import AnyRadio

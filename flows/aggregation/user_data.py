@@ -15,6 +15,7 @@ from ofdmfas.output.files import PathLike
 from ofdmfas.validation import limits
 
 DataLike: TypeAlias = ArrayLike | DataTable | PathLike
+Range: TypeAlias = tuple[float, float]
 
 SLICE_VALUES = 2**18  # of all users together
 LARGEST = 1e300  # leaves room for a sum over all users, and for its error
@@ -71,6 +72,30 @@ class UserData:
         whole = np.full((2, len(self.filled), *found.shape[2:]), np.nan)
         whole[:, self.filled] = found
         yield whole[0], whole[1]
+
+    def value_range(self, stated: Range | None) -> Range:
+        """The stated one, outside which no value may lie, or else the data's own."""
+        low, high = np.inf, -np.inf
+        for start, values in self.slices():
+            self.require_numbers(start, values)
+            if stated:
+                inside = (values >= stated[0]) & (values <= stated[1])
+                self.require(inside, start, values, "the range is {:g} to {:g}".format(*stated))
+            low = np.fmin.reduce(values, None, initial=low)
+            high = np.fmax.reduce(values, None, initial=high)
+        return stated or (float(low), float(high))
+
+    def integer_range(self, bits: int) -> Range:
+        """That of integers of so many bits: signed, if any value is negative."""
+        low = -(2 ** (bits - 1)) * (self.value_range(None)[0] < 0)
+        high = low + 2**bits - 1
+        rule = (
+            f"{bits} bits hold the whole numbers from {low} to {high}; raise the bits, or state "
+            "a range to quantize over"
+        )
+        for start, values in self.slices():
+            self.require(values == np.rint(values).clip(low, high), start, values, rule)
+        return low, high
 
     def require_numbers(self, start: int, values: Real) -> None:
         self.require(np.isfinite(values), start, values, "every value must be a finite number")

@@ -19,7 +19,7 @@ from ofdmfas.io.radio import AnyRadio
 from ofdmfas.output.files import PathLike, write_text
 from ofdmfas.output.progress import progress_bar
 from ofdmfas.radio.shared import SharedRadio
-from ofdmfas.scenario.calls import Call, warn_of_ignored
+from ofdmfas.scenario.scenario import Call, warn_of_ignored
 from ofdmfas.validation.checks import check_whole
 
 MOST_JOBS = 1024

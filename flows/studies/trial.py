@@ -33,11 +33,9 @@ from ofdmfas.optimize.transceivers.uplink import Uplink
 from ofdmfas.output.display import Brief
 from ofdmfas.radio.shared import SharedRadio
 from ofdmfas.runtime.context import generator
-from ofdmfas.scenario.calls import Call
 from ofdmfas.scenario.draws import Realization, realize
-from ofdmfas.scenario.loop import Loop
-from ofdmfas.scenario.scenario import Scenario
-from ofdmfas.scenario.wiring import build_loop
+from ofdmfas.scenario.scenario import Call, Scenario
+from ofdmfas.scenario.wiring import Loop, build_loop
 
 Curve = TypeAliasType("Curve", str | Callable[[Problem], float])
 Details: TypeAlias = dict[str, Any]

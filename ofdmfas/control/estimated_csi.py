@@ -7,12 +7,11 @@ import math
 import attrs
 import numpy as np
 
-from ofdmfas.control.commands import Steps
+from ofdmfas.control.commands import Event, State, Steps
 from ofdmfas.control.guard import beaten_by, change, innovation, rate_layouts, snr_of
 from ofdmfas.control.planner import Planner
 from ofdmfas.control.schedule import LONGEST_GAP, RESTARTS, STALE, Schedule, Stay
 from ofdmfas.control.sounding import Sounding, Sweeper, Synchronization, choose_by_measurement
-from ofdmfas.control.status import Event, State
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import LayoutMeasurement, unsettled, users
 from ofdmfas.model.aperture import Sites
@@ -70,7 +69,7 @@ class EstimatedCSISchedule(Schedule):
         self._sweeper.listens = self.interference = True
         if self.state is not State.ACQUIRING:
             self._stays = False
-            self.restart(State.SOUNDING)
+            self.steps = self._run(State.SOUNDING)
 
     def acquire(self) -> Stay:
         self._openings += not self._stays
@@ -87,10 +86,8 @@ class EstimatedCSISchedule(Schedule):
         here, planner = self._layouts[0], self.planner
         fare = sum(itertools.starmap(distance, itertools.pairwise(self._layouts)))
         yield from self._sweeper.sound([here] * ROUNDS_IN_PLACE, moving=False)
-        policy = attrs.evolve(planner.policy, scheme="fpa")
-        fixed = attrs.evolve(
-            planner.in_noise(self.estimate.noise), region=Sites(here), policy=policy
-        )
+        policy, noise = attrs.evolve(planner.policy, scheme="fpa"), self.estimate.noise
+        fixed = attrs.evolve(planner.in_noise(noise), region=Sites(here), policy=policy)
         mse = fixed.search(self.estimate, self.commands.free, 0).mse
         if self.policy.travel_price * fare > MOST_SAVED * mse:
             self.planner, self._layouts = fixed, [here] * ROUNDS_IN_PLACE

@@ -1,14 +1,14 @@
-"""From an estimate to a design, and the error that is expected of it."""
+"""The controller's settings, its design for an estimate, and the error expected of that."""
 
 import functools
 import math
 from abc import ABC, abstractmethod
-from typing import Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import attrs
 import numpy as np
 
-from ofdmfas.control.policy import Policy
 from ofdmfas.errors import InputError
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import CAUTION, InPlace, for_search
@@ -25,12 +25,101 @@ from ofdmfas.model.variables import NO_VARIABLES, Box, Values
 from ofdmfas.modems import LinkError
 from ofdmfas.numerics.arrays import Complex, Real
 from ofdmfas.optimize import fit_transceivers, solve
-from ofdmfas.optimize.registry import find_scheme
+from ofdmfas.optimize.registry import check_scheme, find_scheme
 from ofdmfas.optimize.scheme import OWN_TRANSCEIVERS, Solution, aperture_of, stated
+from ofdmfas.optimize.search.attempt import MAX_EFFORT
 from ofdmfas.optimize.transceivers.backoff import BackedOff, Backoff
 from ofdmfas.optimize.transceivers.fitting import with_guards
 from ofdmfas.theory.prediction import Errors
 from ofdmfas.theory.rated import RatedHardware
+from ofdmfas.validation.checks import flag, number, one_of, whole
+from ofdmfas.validation.settings import Keyed, Reach, noting_reads, setting
+
+HARDWARE = ("known", "ignored")
+
+
+@attrs.frozen(kw_only=True)
+class Policy(Keyed):
+    """What a scenario's ``control`` section and the ``Controller`` block have in common."""
+
+    prefix = "control."
+    scheme: str | Callable[..., Any] = setting(
+        "joint",
+        lambda _, field, value: check_scheme(field.name, value),
+        "A [scheme or a baseline](schemes.md) by name, or a function like those",
+        reach=Reach.EVERYWHERE,
+        code=True,
+    )
+    effort: float = setting(
+        1.0,
+        number(1e-3, MAX_EFFORT),
+        "Scales the scheme's work",
+        label="Optimizer effort",
+        reach=Reach.EVERYWHERE,
+    )
+    travel_price: float = setting(
+        0.0,
+        number(0, 1e12),
+        "The MSE that a wavelength of [travel](objective.md#the-price-of-travel) must save",
+        label="Price of travel (MSE / wavelength)",
+        reach=Reach.EVERYWHERE,
+    )
+    layouts: int | None = setting(
+        None,
+        whole(1, 256),
+        "Layouts to sound, K pilots each; by default 4 or 16 / M, and more of a dense field",
+        label="Sounding layouts (pilots per user)",
+    )
+    refit: bool = setting(
+        True,
+        flag,
+        "Sound the chosen layout and refit b and w; false runs the scheme's own, untracked",
+    )
+    tracking: bool = setting(
+        True, flag, "Go on with pilots for the whole stream; false lets the first design stand"
+    )
+    pilot_share: float = setting(
+        0.2,
+        number(1e-4, 0.9),
+        "The most of the stream that tracking spends, and that sounding a dense field does",
+        label="Largest share of pilots",
+    )
+    robust: bool = setting(True, flag, "Minimize the MSE expected under the estimate's error")
+    hardware: str = setting(
+        "known",
+        one_of(*HARDWARE),
+        "b and w [allow for](impairments.md#designing-for-the-hardware) the amplifiers, the ADCs "
+        "and DC; or `ignored`",
+        label="Hardware",
+        reach=Reach.EVERYWHERE,
+    )
+    reference_antenna: bool = setting(
+        True, flag, "When moves are slow, keep one antenna still as the phase reference"
+    )
+    guard: bool = setting(
+        True, flag, "[Act on it](control.md#the-guard) when pilots contradict the prediction"
+    )
+    feedback_bits: int | None = setting(
+        None,
+        whole(1, 32),
+        "Bits for each complex b on the [control link](bench.md#the-control-link); none is exact",
+        label="Feedback bits a subcarrier",
+    )
+    feedback_loss: float = setting(
+        0.0, number(0, 1), "The chance that a user misses a message", label="Lost messages"
+    )
+    feedback_rate: float = setting(
+        2.0,
+        number(1e-3),
+        "That link's bits a subcarrier and symbol, for its airtime",
+        label="Feedback rate",
+    )
+
+    @classmethod
+    @noting_reads(None)
+    def of(cls, holder: object) -> Self:
+        """From anything that has some of these settings among its own."""
+        return cls(**{f.name: getattr(holder, f.name, f.default) for f in attrs.fields(cls)})
 
 
 @attrs.frozen(eq=False)
@@ -156,7 +245,8 @@ class Planner:
         """Run the scheme on the channel as expected at ``tick``, from a setting or a layout."""
         grid, warm = self.numerology, None
         if isinstance(start, Setting):
-            start, warm = start.r, with_guards(start.r, start.b, start.w, grid, start.variables)
+            warm = with_guards(start.r, start.b, start.w, grid, start.variables)
+            start = start.r
         problem = self.problem(estimate, tick, start)
         if (modelled := box_of(problem.channel).shapes) != self.box.shapes:
             raise InputError(

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from ofdmfas.control.commands import Steps
+from ofdmfas.control.commands import State, Steps
 from ofdmfas.control.planner import Forecast, Setting
 from ofdmfas.control.schedule import Schedule, Stay
 from ofdmfas.control.sounding import choose_by_measurement
-from ofdmfas.control.status import State
 from ofdmfas.estimate.estimates import PowerEstimate
 from ofdmfas.modems import LinkError
 from ofdmfas.numerics.arrays import Complex, Real
@@ -131,9 +130,8 @@ class PowerControlSchedule(Schedule):
         commands, before, self._energy = self.commands, self._energy, self.found.energy
         steady = before is not None and np.median(abs(np.log(self._energy / before))) < STEADY
         self._gap = min(2 * self._gap, LONGEST_GAP) if steady else SHORTEST_GAP
-        commands.wait_until(
-            commands.free + max(self._gap, 4 * (SILENCE + ROUNDS * self.planner.users))
-        )
+        least = 4 * (SILENCE + ROUNDS * self.planner.users)
+        commands.wait_until(commands.free + max(self._gap, least))
         if self.sync and commands.free - self._ranged >= LONGEST_GAP:
             self.sync.trusted = self.sync.commanded
             return State.ACQUIRING

@@ -99,9 +99,8 @@ class Descent:
     def step(self, w: Complex, pull: Complex, step: float) -> None:
         """Follow the ``pull`` (n, M) that the replies to an earlier ``w`` gave, over the noise."""
         along = (w.conj() * pull).sum(1, keepdims=True) / _norm(w) ** 2
-        turn = (
-            step * (3 / self._weak) ** 0.2 * _unit(pull - along * w)
-        )  # more users, narrower minima
+        narrower = (3 / self._weak) ** 0.2  # minima, with more users
+        turn = step * narrower * _unit(pull - along * w)
         growth = (0.2 * step + 0.02) * np.clip(along.real - 1, -1, 1)
         # At a high SNR a shortfall costs far more than a smaller w can save.
         growth = np.maximum(growth, -self.noise * _norm(self.w) ** 2)

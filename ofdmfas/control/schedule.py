@@ -8,12 +8,10 @@ from typing import TypeAlias
 import attrs
 import numpy as np
 
-from ofdmfas.control.commands import CommandQueue, Steps
-from ofdmfas.control.feedback import ControlLink
+from ofdmfas.control.commands import CommandQueue, ControlLink, Event, State, Steps
 from ofdmfas.control.guard import change, drift, hold_ticks
 from ofdmfas.control.planner import CoherentForecast, Planner, Setting
 from ofdmfas.control.sounding import Sounding, Synchronization
-from ofdmfas.control.status import Event, State
 from ofdmfas.estimate import Estimate
 from ofdmfas.model.channel import PROBE, Channel
 from ofdmfas.model.travel import distance
@@ -79,13 +77,9 @@ class Schedule(ABC):
                 return
             state = yield from stays[state]()
 
-    def restart(self, state: State) -> None:
-        """Drop what was left to do, and go on from this state."""
-        self.steps = self._run(state)
-
     def recover(self) -> None:
-        """Acquire the users again, after the link has lost its lock."""
-        self.restart(State.ACQUIRING)
+        """Drop what was left to do, and acquire the users again after a loss of lock."""
+        self.steps = self._run(State.ACQUIRING)
 
     def notice_interference(self) -> None:  # noqa: B027
         """Hear from the estimator that silence is more than noise."""

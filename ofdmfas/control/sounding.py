@@ -9,8 +9,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.control.commands import CommandQueue, Steps
-from ofdmfas.control.planner import Planner
-from ofdmfas.control.policy import Policy
+from ofdmfas.control.planner import Planner, Policy
 from ofdmfas.errors import ResultWarning, notify
 from ofdmfas.estimate import Estimate, placement
 from ofdmfas.estimate.estimates import LayoutMeasurement, PowerEstimate

@@ -6,8 +6,7 @@ import attrs
 import numpy as np
 
 from ofdmfas.errors import InputError
-from ofdmfas.modems.digital import DigitalModem
-from ofdmfas.modems.modem import AnalogModem, EnergyModem, Modem
+from ofdmfas.modems.modem import AnalogModem, DigitalModem, EnergyModem, Modem
 from ofdmfas.validation.checks import check_choice, check_kind, finite_array, number, whole
 from ofdmfas.validation.settings import Keyed, setting
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from ofdmfas.control.status import Event
+from ofdmfas.control.commands import Event
 from ofdmfas.errors import InputError, listed
 from ofdmfas.model.numerology import Numerology
 from ofdmfas.model.synchronization import Preamble

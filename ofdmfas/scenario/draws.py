@@ -38,9 +38,8 @@ from ofdmfas.output.files import PathLike
 from ofdmfas.runtime.context import generator
 from ofdmfas.scenario.keys import DEFAULTS, region_of
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
-from ofdmfas.scenario.parts import is_part
+from ofdmfas.scenario.parts import USERS_PLACES, Stage, StageContext, is_part, name_of
 from ofdmfas.scenario.scenario import Scenario, doppler_of
-from ofdmfas.scenario.stages import USERS_PLACES, Stage, StageContext, name_of
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import per_user
 from ofdmfas.validation.settings import noting_reads
@@ -365,7 +364,8 @@ def realize(scenario: ScenarioLike, paths: PathsLike = None) -> Realization:
     if not given and scenario.channel.lifetime:
         channel = _with_turnover(channel, scenario)
     if scenario.link.cell_radius_m:
-        if given and (gain := _strongest_db(given)) < ABSOLUTE_DB:
+        strongest = max(tap_powers(given).sum(1).max(), 1e-300) if given else 1.0
+        if (gain := 10 * np.log10(strongest)) < ABSOLUTE_DB:
             raise InputError(
                 f"the paths have their own losses, of {-gain:.0f} dB and more, and "
                 "link.cell_radius_m would add others; leave it out, or set file.normalize"
@@ -415,10 +415,6 @@ def _interference(scenario: Scenario) -> Interference | None:
         drawn = channel_of(theirs, None, generator_of(scenario, "interferers"))
         drawn = as_received(drawn, theirs, generator_of(scenario, "interferers' distances"))
     return Interference(coupled(drawn, scenario.array.coupling), power=10 ** (keys.inr_db / 10))
-
-
-def _strongest_db(channel: Channel) -> float:
-    return float(10 * np.log10(max(tap_powers(channel).sum(1).max(), 1e-300)))
 
 
 def generator_of(scenario: Scenario, name: str) -> np.random.Generator:

@@ -12,7 +12,7 @@ from ofdmfas.channel.coupling import IMPEDANCES
 from ofdmfas.channel.flat import FLAT
 from ofdmfas.channel.patterns import PATTERNS, PatternTable
 from ofdmfas.channel.scattering import PROFILES, Scattering
-from ofdmfas.control.policy import Policy
+from ofdmfas.control.planner import Policy
 from ofdmfas.dsp.drawing import KINDS
 from ofdmfas.errors import InputError, blaming
 from ofdmfas.estimate.pilot_processor import ESTIMATORS
@@ -28,8 +28,7 @@ from ofdmfas.model.power import PowerLimit, check_limit
 from ofdmfas.modems.settings import AggregateKeys
 from ofdmfas.numerics.arrays import Real
 from ofdmfas.radio.settings import RadioKeys
-from ofdmfas.scenario.parts import instance_of, is_part
-from ofdmfas.scenario.stages import PLACES, Stage
+from ofdmfas.scenario.parts import PLACES, Stage, instance_of, is_part
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import (
     check_choice,
@@ -143,8 +142,7 @@ def is_table_name(value: Any) -> bool:
 
 
 def _frozen(value: Any) -> Any:
-    value = np.ravel(value) if isinstance(value, np.ndarray) else value
-    return _nested(value)
+    return _nested(np.ravel(value) if isinstance(value, np.ndarray) else value)
 
 
 def _nested(value: Any) -> Any:

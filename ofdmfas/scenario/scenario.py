@@ -1,19 +1,21 @@
-"""Everything that defines a run, as sections of checked keys."""
+"""Everything that defines a run, as sections of checked keys, and which of them a call reads."""
 
 import copy
 import operator
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Self
 
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, blaming, suggest
+from ofdmfas.errors import InputError, ModelWarning, blaming, gathering, notify, suggest
 from ofdmfas.io.migrations import current_keys, stored_keys
 from ofdmfas.model.aperture import Aperture
 from ofdmfas.model.pilots import plan_for
 from ofdmfas.numerics.arrays import Real
+from ofdmfas.output.files import guarding_inputs
 from ofdmfas.scenario.keys import DEFAULTS, FIELDS, PRESETS, STAGE, ImpairmentKeys, Keys, region_of
 from ofdmfas.scenario.parts import is_part, part_name, with_field
 from ofdmfas.validation.checks import check_choice, check_kind, check_whole
@@ -196,3 +198,38 @@ def _plain(value: Any) -> Any:
     if is_part(value):
         return part_name(value)
     return value.item() if isinstance(value, np.generic) else value
+
+
+class Call:
+    """Watches the work that is done for a scenario. A key counts as used once it has been read.
+
+    So code reads a key only where that key takes effect.
+
+    unread    the keys off their defaults that nothing has read so far, with their values
+    warnings  all that were given, shown or not, each once
+    """
+
+    def __init__(self, scenario: Scenario | None, only: Callable[[str], bool] = bool) -> None:
+        stated = scenario.stated() if scenario else {}
+        self.unread = {key: value for key, value in stated.items() if only(key)}
+        self._said: list[str] = []
+        self._inputs: set[str] = set()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self._said))
+
+    @contextmanager
+    def watching(self) -> Iterator["Call"]:
+        """Within it, reads and warnings count, and no file that is read can be an output."""
+        with noting_reads(self.unread), gathering(self._said), guarding_inputs(self._inputs):
+            yield self
+
+    def name_unread(self, who: str) -> None:
+        """Warn of the keys that were not read, as ``who`` takes no notice of them."""
+        if self.unread:
+            warn_of_ignored(who, sorted(self.unread))
+
+
+def warn_of_ignored(who: str, keys: list[str]) -> None:
+    notify(f"{who} takes no notice of {', '.join(keys)}", ModelWarning)

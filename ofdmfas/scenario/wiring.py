@@ -1,32 +1,140 @@
-"""The table from a scenario's keys to public blocks."""
+"""A scenario's loop, and the table from its keys to public blocks."""
 
 import math
 from collections.abc import Callable, Collection
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
 
 from ofdmfas import blocks
-from ofdmfas.control.policy import Policy
-from ofdmfas.errors import InputError, ModelWarning, notify
+from ofdmfas.blocks.streams import entry_to, nearest
+from ofdmfas.control.commands import Status
+from ofdmfas.control.planner import Policy
+from ofdmfas.errors import InputError, ModelWarning, WiringError, notify
 from ofdmfas.io.radio import AnyRadio, sends_bursts
+from ofdmfas.model import Design, Problem
 from ofdmfas.optimize import fpa
-from ofdmfas.runtime import Block, Flowgraph, Spec
+from ofdmfas.output.display import Brief
+from ofdmfas.radio.carrier import Health
+from ofdmfas.runtime import Block, Flowgraph, Run, Spec
 from ofdmfas.runtime.block import tunables
 from ofdmfas.runtime.flowgraph import Node
-from ofdmfas.scenario.calls import Call
 from ofdmfas.scenario.draws import PathsLike, Realization, realize
 from ofdmfas.scenario.keys import DEFAULTS, ImpairmentKeys
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
-from ofdmfas.scenario.loop import Loop
-from ofdmfas.scenario.scenario import Scenario, pilots_of
-from ofdmfas.scenario.stages import USERS_PLACES, StageTerm, block_of, name_of
+from ofdmfas.scenario.parts import USERS_PLACES, StageTerm, block_of, name_of
+from ofdmfas.scenario.scenario import Call, Scenario, pilots_of
 from ofdmfas.theory.effects import SHARING_TAPS, Chain
 from ofdmfas.theory.rated import ratings_of
 from ofdmfas.validation import limits
 from ofdmfas.validation.settings import noting_reads
+
+Air = blocks.FluidChannel | blocks.RadioLink | blocks.BurstLink
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Loop(Brief):
+    """A scenario's flowgraph, ready to run or to tap, with the blocks most often wanted.
+
+    The other blocks are in ``flowgraph.blocks``. Of a graph wired by hand, any block that it lacks
+    is None.
+
+    Attributes:
+        flowgraph: The whole graph.
+        source: The source of the users' symbols.
+        reference: The block with the source's symbols, lagging as the received ones do.
+        aggregator: The block that measures the MSE.
+        transmitted: The block whose output goes into the channel.
+        channel: The channel; through a radio, its link.
+        received: The block whose output goes into the demodulator.
+        controller: The block that decides b, w and the positions.
+        formula: The block that computes the analytical MSE; None through a radio.
+        scenario: The keys; None for a graph wired by hand.
+        problem: The true channel and the limits; None for a graph wired by hand.
+        warnings: Those that building it gave.
+        coordinator: The block that takes the controller's place on a reciprocal link.
+
+    Example:
+        >>> from ofdmfas import blocks, flows
+        >>> loop = flows.build_loop({"control.scheme": "fpa"})
+        >>> loop.flowgraph.insert(blocks.ReceiverGain(6), after=loop.received)
+        >>> flows.run(loop, symbols=200).verdict
+        'passed'
+    """
+
+    flowgraph: Flowgraph
+    source: Block
+    reference: Block
+    aggregator: blocks.Aggregator
+    transmitted: Block | None
+    channel: Air | None
+    received: Block | None
+    controller: blocks.Controller | None
+    formula: blocks.Formula | None
+    coordinator: blocks.Coordinator | None = None
+    scenario: Scenario | None = None
+    problem: Problem | None = None
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, flowgraph: Flowgraph, **known: Any) -> Self:
+        """Find the blocks in a completed copy of a flowgraph, back from its ``Aggregator``."""
+        fg = flowgraph.completed()
+        if not (aggregator := nearest(fg.blocks.values(), blocks.Aggregator)):
+            raise WiringError("the flowgraph has no Aggregator or Receiver, so nothing to score")
+        lag = fg.spec(aggregator).lag
+        path, symbols = fg.upstream(aggregator), fg.upstream(aggregator.reference)
+        reference = fg.feed(aggregator.reference)
+        assert reference is not None
+        if (by := lag - fg.spec(reference).lag) or fg.spec(reference) != fg.spec(symbols[0]):
+            fg.insert(lagging := blocks.Lag(by), before=aggregator.reference)
+            symbols.insert(0, lagging)
+        ends = (entry_to(fg, path, side) for side in ("user", "antenna"))
+        transmitted, received = (end and fg.upstream(end)[0] for end in ends)
+        steering = [*filter(None, (fg.controller_of(block, "w") for block in path))]
+        return cls(
+            flowgraph=fg,
+            source=symbols[-1],
+            reference=symbols[0],
+            aggregator=aggregator,
+            transmitted=transmitted,
+            channel=next((block for block in path if isinstance(block, Air)), None),
+            received=received,
+            controller=nearest(steering, blocks.Controller),
+            coordinator=nearest(steering, blocks.Coordinator),
+            formula=nearest(fg.downstream(aggregator), blocks.Formula),
+            **known,
+        )
+
+    @property
+    def health(self) -> Health | None:
+        """Its radio's lock, level and faults, once it has started."""
+        return None if isinstance(self.channel, blocks.FluidChannel | None) else self.channel.health
+
+    @property
+    def status(self) -> Status | None:
+        """That of its controller or its coordinator, once it has started."""
+        steering = self.controller or self.coordinator
+        return steering.status if steering else None
+
+    @property
+    def design(self) -> Design | None:
+        """The one in force: the controller's, or else as the formula has seen it."""
+        holder = self.controller or self.formula
+        return holder.design if holder else None
+
+    def start(self, horizon: int | None = None) -> Run:
+        """Start the flowgraph with the scenario's seed, trial, chunk size and threads."""
+        scenario = self.scenario or Scenario()
+        return self.flowgraph.start(
+            seed=scenario.seed,
+            trial=scenario.trial,
+            chunk=scenario.run.chunk,
+            threads=scenario.run.threads,
+            horizon=horizon,
+        )
 
 
 def _amplifier(keys: ImpairmentKeys, truth: Realization) -> Block:

@@ -5,7 +5,7 @@ import oracles
 import pytest
 
 from ofdmfas import flows
-from ofdmfas.control.feedback import quantized
+from ofdmfas.control.commands import quantized
 
 KEYS = {"control.scheme": "fpa", "run.symbols": 600}
 

@@ -11,8 +11,7 @@ import pytest
 from ofdmfas import Numerology, Region, random_paths
 from ofdmfas.control.commands import CommandQueue
 from ofdmfas.control.guard import change, drift, hold_ticks, innovation
-from ofdmfas.control.planner import Planner, Setting
-from ofdmfas.control.policy import Policy
+from ofdmfas.control.planner import Planner, Policy, Setting
 from ofdmfas.control.schedule import Schedule
 from ofdmfas.estimate import Estimate
 from ofdmfas.estimate.estimates import WaveEstimate
