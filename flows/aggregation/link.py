@@ -77,8 +77,8 @@ def aggregate(
             pays.
         modem: "analog", "energy", "digital" or a ``Modem``. Like the next four, it stands for a key
             of the scenario's section ``aggregate``.
-        bits: The bits to which values are quantized, for the digital modem and for quantiles.
-        value_range: The least and the largest value that those bits span, in the data's units.
+        bits: The bits of a digital value, the rounds of a quantile, or log2 of a histogram's bins.
+        value_range: The range that all values are known to lie in, in the data's units.
         repeats: How many times each value is sent.
         error_rate: The share of exact answers that may be wrong.
         out: An array to fill with the estimate, or a .npy or .csv file to write it to.
