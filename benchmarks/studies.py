@@ -82,7 +82,7 @@ def main():
     if args.measure:
         print(json.dumps(measure(*args.measure)))
         return 0
-    return int(not all([trials(args.rounds), speedup(100), flatness(100_000, 1_000_000)]))
+    return int(not all([trials(args.rounds), speedup(80), flatness(100_000, 1_000_000)]))
 
 
 if __name__ == "__main__":

@@ -265,3 +265,12 @@ def test_designs_and_their_mse_are_computed_on_one_blas_thread():
         design_at(problem, line(2)), problem.mse(design), mse(problem.channel, design, GRID)
         assert set().union(*seen) == {1}
         assert threads() == {2}
+
+
+def test_a_design_in_a_poor_local_minimum_cannot_prove_itself_the_best():
+    problem, rng = Problem(random_paths(3, users=8), antennas=3), np.random.default_rng(0)
+    best = design_at(problem, line(3))
+    start = attrs.evolve(best, w=rng.standard_normal((*best.w.shape, 2)) @ [1, 1j])
+    stuck = design_at(problem, best.positions, start=start, restarts=0)
+    assert problem.mse(stuck) > 1.05 * problem.mse(best)
+    assert lower_bound(problem, stuck) <= problem.mse(best)
