@@ -85,13 +85,13 @@ class Coordinator(Block):
         aperture = aperture_of(find_scheme(self._policy.scheme), self.region, spec.shape[0])
         self._commands.push(r=aperture.sample(spec.shape[0], self.rng))
         self._commands.push(w=self._on_grid(0 * self._beacon_w))
-        self._heard, self.link_error = 0, None
+        self.link_error = None
         self._between = "idle"  # the mode while it waits for a reply
         self._steps = self._run()
         self._window = next(self._steps, None)
 
     def work(self, y: Complex) -> Complex:
-        sent, self._heard = np.zeros_like(y), self.tick + self.ticks
+        sent = np.zeros_like(y)
         for index in np.flatnonzero(self.tags["reply"]).tolist():
             self._replies[self.tick + index] = y[index].T[self._grid.active] / self._noise
         for index in np.flatnonzero(self.tags["downlink"]).tolist():
@@ -108,7 +108,7 @@ class Coordinator(Block):
     @property
     def status(self) -> Status:
         """Its ``state`` now, and the ``ticks`` spent in each."""
-        return self._commands.status(self._heard)
+        return self._commands.status(self.ticks_done)
 
     def _run(self) -> Steps:
         """Find w and b, and then renew them whenever probes show that the channel has changed."""

@@ -147,7 +147,7 @@ def solution_of(truth: Realization, boxes: int = BOXES) -> Solution:
     known = attrs.evolve(true, paths=truth.known_channel())
     solution = solve(known, scheme, effort=control.effort, rng=rng)
     with one_blas_thread():
-        solution = _bounded(solution, truth, round(boxes * min(control.effort, 1)), rng)
+        solution = _bounded(solution, truth, true, round(boxes * min(control.effort, 1)), rng)
         design = solution.design
         if not stated(scheme, OWN_MSE):
             minded = switched_on(truth.scenario, HARDWARE) and not stated(scheme, OWN_TRANSCEIVERS)
@@ -160,12 +160,14 @@ def solution_of(truth: Realization, boxes: int = BOXES) -> Solution:
     return solution
 
 
-def _bounded(solution: Solution, truth: Realization, boxes: int, rng: Generator) -> Solution:
+def _bounded(
+    solution: Solution, truth: Realization, true: Problem, boxes: int, rng: Generator
+) -> Solution:
     """With its lower bound, and with any better b and w that the relaxation leads to."""
     if reason := why_no_bound(truth):
         return attrs.evolve(solution, no_bound_reason=reason)
     design, scheme = solution.design, find_scheme(truth.scenario.control.scheme)
-    relaxation = Relaxation(truth.problem, design.positions)
+    relaxation = Relaxation(true, design.positions)
     if bound := relaxation.proof(design):
         return attrs.evolve(solution, lower_bound=bound)
     # A user's scheme and the paper's are reported as they end.
@@ -173,7 +175,7 @@ def _bounded(solution: Solution, truth: Realization, boxes: int, rng: Generator)
     design = design if final or truth.has_csi_error else relaxation.improved(design, rng)
     if design is not solution.design:
         trace = solution.trace.copy()
-        trace[-1, 1] = mse = truth.problem.mse(design)
+        trace[-1, 1] = mse = true.mse(design)
         solution = attrs.evolve(solution, design=design, mse=mse, trace=trace)
     return attrs.evolve(solution, lower_bound=relaxation.tightened(design, boxes))
 

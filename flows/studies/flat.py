@@ -22,14 +22,13 @@ from ofdmfas.optimize.registry import find_scheme
 from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.optimize.transceivers.sweeps import is_easy, side_by_side
-from ofdmfas.runtime.context import generator
-from ofdmfas.scenario.draws import Realization, channel_of, realize
+from ofdmfas.scenario.draws import Realization, channel_of, generator_of, realize
 from ofdmfas.scenario.scenario import Scenario
 from ofdmfas.theory.effects import TAPS, outruns_prefix
 from ofdmfas.validation import limits
 
 STANDING = ("fpa", "ula", "upa", "corners")
-# The keys that a block follows. The last may make some draws' delays outrun the prefix.
+# The keys that a block follows. PREFIX_KEYS may let some draws' delays outrun the prefix.
 KEYS = {"seed", "snr_db", "weights", "control.scheme", "control.effort", "ofdm.subcarriers"}
 KEYS |= {"array.antennas", "array.region", "array.ports", "array.min_spacing", "ofdm.carrier_hz"}
 KEYS |= {"channel.model", "channel.users", "channel.paths", "channel.path_loss_db"}
@@ -80,7 +79,7 @@ def solve_flat(truth: Realization, numbers: Sequence[int]) -> Iterator[Solved]:
         some = numbers[first : first + step]
         losses = loss * len(some) if isinstance(loss, tuple) else loss
         stacked = scenario.replace(channel={"users": users * len(some), "path_loss_db": losses})
-        rngs = _Stacked([generator(scenario.seed, number, "scenario/paths") for number in some])
+        rngs = _Stacked([generator_of(scenario, "paths", number) for number in some])
         h = _response(channel_of(stacked, None, rngs), aperture.points)
         h = h.reshape(len(some), users, -1, antennas).transpose(0, 2, 3, 1)  # (T, layouts, M, K)
         g = h * np.sqrt(problem.power)

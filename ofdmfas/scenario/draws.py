@@ -417,5 +417,6 @@ def _interference(scenario: Scenario) -> Interference | None:
     return Interference(coupled(drawn, scenario.array.coupling), power=10 ** (keys.inr_db / 10))
 
 
-def generator_of(scenario: Scenario, name: str) -> np.random.Generator:
-    return generator(scenario.seed, scenario.trial, f"scenario/{name}")
+def generator_of(scenario: Scenario, name: str, trial: int | None = None) -> np.random.Generator:
+    """The random stream of that name, by default in the scenario's own trial."""
+    return generator(scenario.seed, scenario.trial if trial is None else trial, f"scenario/{name}")
