@@ -22,7 +22,6 @@ from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.scenario import Call
 from ofdmfas.scenario.wiring import HARDWARE, chain_by_formula, switched_on
 from ofdmfas.theory.check import NEARLY_NOTHING, inaccurate_terms
-from ofdmfas.theory.effects import TAPS, outruns_prefix
 from ofdmfas.theory.prediction import Prediction, predict
 from ofdmfas.theory.signal import SymbolStatistics
 
@@ -134,7 +133,7 @@ def why_no_bound(truth: Realization) -> str | None:
         return "this scheme does not compute over the air"
     if switched_on(truth.scenario, HARDWARE):
         return "it is not proved with an amplifier, an ADC or DC"
-    if _outruns_prefix(truth):
+    if truth.outruns_prefix:
         return "it is not proved where the delays outrun the prefix"
     return why_unbounded(truth.problem)
 
@@ -189,14 +188,10 @@ def _backed_off(truth: Realization, known: Problem, design: Design) -> Design:
     return with_guards(design.positions, found.b, found.w, grid, design.variables)
 
 
-def _outruns_prefix(truth: Realization) -> bool:
-    return outruns_prefix(truth.channel, truth.scenario.ofdm, truth.scenario.channel.taps or TAPS)
-
-
 def _budget(truth: Realization, design: Design) -> Prediction | None:
     """If anything adds a term. The linear model serves channels that are too large to filter."""
     scenario = truth.scenario
-    if not (switched_on(scenario, HARDWARE) or truth.interference or _outruns_prefix(truth)):
+    if not (switched_on(scenario, HARDWARE) or truth.interference or truth.outruns_prefix):
         return None
     try:
         symbols = SymbolStatistics.of_kind(scenario.run.source)

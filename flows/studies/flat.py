@@ -24,7 +24,6 @@ from ofdmfas.optimize.transceivers.refine import refine
 from ofdmfas.optimize.transceivers.sweeps import is_easy, side_by_side
 from ofdmfas.scenario.draws import Realization, channel_of, generator_of, realize
 from ofdmfas.scenario.scenario import Scenario
-from ofdmfas.theory.effects import TAPS, outruns_prefix
 from ofdmfas.validation import limits
 
 STANDING = ("fpa", "ula", "upa", "corners")
@@ -62,7 +61,7 @@ def is_flat(scenario: Scenario) -> bool:
     truth = realize(scenario)
     picks = scheme == "joint" and antennas == 1 and isinstance(truth.scenario.region, Ports)
     stands = scheme in STANDING and is_easy(antennas, scenario.channel.users)
-    return (picks or stands) and not outruns_prefix(truth.channel, scenario.ofdm, TAPS)
+    return (picks or stands) and not truth.outruns_prefix
 
 
 def solve_flat(truth: Realization, numbers: Sequence[int]) -> Iterator[Solved]:

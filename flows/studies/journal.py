@@ -36,7 +36,6 @@ from ofdmfas.output.files import lock, writing
 from ofdmfas.scenario.draws import realize
 from ofdmfas.scenario.keys import DEFAULTS
 from ofdmfas.scenario.scenario import Scenario
-from ofdmfas.theory.effects import TAPS, outruns_prefix
 from ofdmfas.validation.checks import check_kind, check_number, check_whole
 from ofdmfas.version import __version__
 
@@ -163,10 +162,7 @@ class Journal:
             return True
         trials = range(min(self._plan.study.trials, DRAWS))
         draws = (realize(scenario.replace(trial=t), case.channel(t)) for t in trials)
-        taps = scenario.channel.taps or TAPS
-        return not case.radio and any(
-            outruns_prefix(truth.channel, scenario.ofdm, taps) for truth in draws
-        )
+        return not case.radio and any(truth.outruns_prefix for truth in draws)
 
     def _note_files(self, files: dict[str, str | None]) -> None:
         """One that is not there, as when only workers have it, tells nothing."""
@@ -274,13 +270,12 @@ def open_journal(folder: Path, plan: Plan, outputs: Iterable[str]) -> Iterator[J
     path = folder / NAME
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; name a folder for the results")
-    if not _has_content(path):
-        for name in outputs:
-            if _has_content(folder / name):
-                raise InputError(
-                    f"{folder / name} already exists, with no journal beside it; move it, or "
-                    "choose another folder"
-                )
+    taken = [folder / name for name in outputs if _has_content(folder / name)]
+    if taken and not _has_content(path):
+        raise InputError(
+            f"{taken[0]} already exists, with no journal beside it; move it, or choose another "
+            "folder"
+        )
     folder.mkdir(parents=True, exist_ok=True)
     stream = path.open("a+b")
     try:

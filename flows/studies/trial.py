@@ -27,8 +27,6 @@ from ofdmfas.model.layouts import fixed_layout
 from ofdmfas.modems.settings import as_modem
 from ofdmfas.optimize import Solution
 from ofdmfas.optimize.bounds import BOXES
-from ofdmfas.optimize.registry import find_scheme
-from ofdmfas.optimize.scheme import aperture_of
 from ofdmfas.optimize.transceivers.uplink import Uplink
 from ofdmfas.output.display import Brief
 from ofdmfas.radio.shared import SharedRadio
@@ -287,9 +285,8 @@ class Case:
         truth = realize(scenario, channel)
         # Only a metric can see the lower bound.
         solution, problem = solution_of(truth, BOXES * bool(self.metrics)), truth.problem
-        region, antennas, end = problem.region, problem.antennas, solution.design.positions
-        aperture = aperture_of(find_scheme(scenario.control.scheme), region, antennas)
-        start = fixed_layout(region, antennas) if aperture.can_move(antennas) else end
+        end = solution.design.positions
+        start = fixed_layout(problem.region, problem.antennas) if truth.moves else end
         return Trial(
             scenario=truth.scenario,
             problem=problem,

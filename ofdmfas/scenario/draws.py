@@ -40,6 +40,7 @@ from ofdmfas.scenario.keys import DEFAULTS, region_of
 from ofdmfas.scenario.loading import ScenarioLike, as_scenario
 from ofdmfas.scenario.parts import USERS_PLACES, Stage, StageContext, is_part, name_of
 from ofdmfas.scenario.scenario import Scenario, doppler_of
+from ofdmfas.theory.effects import TAPS, outruns_prefix
 from ofdmfas.validation import limits
 from ofdmfas.validation.checks import per_user
 from ofdmfas.validation.settings import noting_reads
@@ -259,6 +260,11 @@ class Realization:
             noise_covariance=self.interference,
             penalty=TravelPrice(price, fixed_layout(region, antennas)) if price else None,
         )
+
+    @property
+    def outruns_prefix(self) -> bool:
+        """Whether the channel's filter is longer than the prefix."""
+        return outruns_prefix(self.channel, self.scenario.ofdm, self.scenario.channel.taps or TAPS)
 
     @property
     def has_csi_error(self) -> bool:
