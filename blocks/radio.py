@@ -201,8 +201,7 @@ class RadioLink(_Link):
         return with_ratings(spec, slips=True, untimed=self._reports)
 
     def _make_carrier(self, *common: Any) -> Carrier:
-        common = *common, self.paced
-        self._streaming = Streaming(*common)
+        self._streaming = Streaming(*common, paced=self.paced)
         self._streaming.end = self.horizon or self._streaming.end
         return self._streaming
 
@@ -253,5 +252,4 @@ class BurstLink(_Link):
     def _make_carrier(self, *common: Any) -> Carrier:
         drive = Drive(self.speed, self.switch_ticks)
         guard = round(self.settle_s * self.specs["input"].numerology.sample_rate)
-        common = *common, self.lead, self.burst_ticks, guard, drive
-        return Bursts(*common)
+        return Bursts(*common, lead=self.lead, longest=self.burst_ticks, guard=guard, drive=drive)

@@ -14,16 +14,7 @@ from ofdmfas.model.channel import box_of
 from ofdmfas.model.problem import penalty_of
 from ofdmfas.numerics.compiled import one_blas_thread
 from ofdmfas.optimize.scheme import Scheme, Solution, aperture_of, mse_of
-from ofdmfas.optimize.schemes.baselines import (
-    corners,
-    fpa,
-    orthogonal,
-    random_positions,
-    tci,
-    ula,
-    upa,
-    zf,
-)
+from ofdmfas.optimize.schemes import baselines
 from ofdmfas.optimize.schemes.heuristics import eas, pso
 from ofdmfas.optimize.schemes.joint import joint, statistical
 from ofdmfas.optimize.schemes.mm import mm, sca
@@ -32,19 +23,19 @@ from ofdmfas.optimize.search.warm_up import compile_kernels
 from ofdmfas.validation.checks import check_choice, check_kind
 
 SCHEMES: Mapping[str, Scheme] = MappingProxyType(
-    {"fpa": fpa, "eas": eas, "sca": sca, "mm": mm, "pso": pso, "joint": joint}
+    {"fpa": baselines.fpa, "eas": eas, "sca": sca, "mm": mm, "pso": pso, "joint": joint}
 )
 # Apart, since they need not keep to the region, nor give the MSE of their design.
 BASELINES: Mapping[str, Scheme] = MappingProxyType(
     {
-        "ula": ula,
-        "upa": upa,
-        "random": random_positions,
-        "tci": tci,
-        "zf": zf,
-        "orthogonal": orthogonal,
+        "ula": baselines.ula,
+        "upa": baselines.upa,
+        "random": baselines.random_positions,
+        "tci": baselines.tci,
+        "zf": baselines.zf,
+        "orthogonal": baselines.orthogonal,
         "statistical": statistical,
-        "corners": corners,
+        "corners": baselines.corners,
     }
 )
 BY_NAME = {**SCHEMES, **BASELINES}

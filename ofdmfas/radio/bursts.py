@@ -97,7 +97,7 @@ class TimedSender:
         return y, at
 
 
-@attrs.define(eq=False, slots=False)
+@attrs.define(eq=False, slots=False, kw_only=True)
 class Bursts(Carrier):
     """Carries ticks in bursts of at most ``longest``, each after a ``guard`` of so many samples.
 

@@ -77,10 +77,8 @@ class Health:
     def heard(self, y: Complex, skipped: int = 0) -> None:
         """Keep the latest of what came back, (M, samples), after a gap of ``skipped`` samples."""
         self._raw.append(y)
-        self._raw_values, self.elapsed = (
-            self._raw_values + y.size,
-            self.elapsed + skipped + len(y.T),
-        )
+        self._raw_values += y.size
+        self.elapsed += skipped + len(y.T)
         while self._raw_values - self._raw[0].size >= RAW_VALUES:
             self._raw_values -= self._raw.popleft().size
 

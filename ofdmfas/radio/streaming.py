@@ -35,7 +35,7 @@ GLANCE = 0.002  # seconds between looks
 SWITCH = 1e-4  # seconds for which the search may keep Python's lock, after each of our NumPy calls
 
 
-@attrs.define(eq=False, slots=False)
+@attrs.define(eq=False, slots=False, kw_only=True)
 class Streaming(Carrier):
     """Each preamble must come where it is due. If not, a marker is sent, and searched for.
 

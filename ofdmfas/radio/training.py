@@ -176,10 +176,8 @@ class Reference:
         """The offsets (..., 2) between two channels (..., rows, N), and their variances."""
         grid = self._grid
         delay, spread, alike = change_of_delay(before, after, 0, grid)
-        alike, count = (
-            np.where(spread < np.inf, alike, 0),
-            before.any(-1).sum(-1) * grid.active.sum(),
-        )
+        alike = np.where(spread < np.inf, alike, 0)
+        count = before.any(-1).sum(-1) * grid.active.sum()
         with np.errstate(divide="ignore"):
             variance = np.maximum((abs(alike) ** -2 - 1) / (2 * count), 1e-10)
         offsets = np.stack([delay * grid.oversampling, np.angle(alike)], -1)

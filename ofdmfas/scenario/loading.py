@@ -7,7 +7,7 @@ import re
 import sys
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -153,14 +153,10 @@ def _value(text: str) -> Any:
         return int(float(text))  # so that run.symbols=1e6 is a count
     named = ":" in text or any(map(is_table_name, re.split(r"[\"',\]]", text)))
     text = text if named else text.lower()  # a function's or a file's name keeps its case
-    try:
+    with suppress(tomllib.TOMLDecodeError):
         return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        pass
-    try:
+    with suppress(ValueError):
         return float(text)
-    except ValueError:
-        pass
     if text.startswith("[") and text.endswith("]"):
         return [_value(item.strip()) for item in text[1:-1].split(",")]
     return text

@@ -56,10 +56,7 @@ class Scenario(Keys):
         check_choice(PRESET, preset := str(given.pop(PRESET, None)).lower(), ("none", *PRESETS))
         given = _preset_keys(preset) | given
         own = {key: given.pop(key) for key in list(given) if key.startswith(STAGE)}
-        fields: dict[str, Any] = {}
-        for key, value in given.items():
-            section, _, name = key.rpartition(".")
-            (fields.setdefault(section, {}) if section else fields)[name] = _understood(key, value)
+        fields = _by_section({key: _understood(key, value) for key, value in given.items()})
         for section in fields.keys() & SECTIONS:
             with blaming(f"{section}."):
                 fields[section] = SECTIONS[section](**fields[section])
@@ -101,11 +98,8 @@ class Scenario(Keys):
 
     def as_dict(self) -> dict[str, Any]:
         """Every key by section, ready for JSON. A part of your own appears by its name."""
-        sections: dict[str, Any] = {"version": FORMAT_VERSION}
-        for key, value in stored_keys(self._keys()).items():
-            section, _, name = key.rpartition(".")
-            (sections.setdefault(section, {}) if section else sections)[name] = _plain(value)
-        return sections
+        keys = {key: _plain(value) for key, value in stored_keys(self._keys()).items()}
+        return {"version": FORMAT_VERSION} | _by_section(keys)
 
     def changes(self) -> dict[str, Any]:
         """The dotted keys that differ from their defaults, ready for JSON."""
@@ -172,6 +166,15 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         key = f"{prefix}{name}"
         flat |= flatten(value, f"{key}.") if isinstance(value, Mapping) else {key: value}
     return flat
+
+
+def _by_section(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Nest dotted keys, as the inverse of ``flatten``."""
+    sections: dict[str, Any] = {}
+    for key, value in keys.items():
+        section, _, name = key.rpartition(".")
+        (sections.setdefault(section, {}) if section else sections)[name] = value
+    return sections
 
 
 def _understood(key: str, value: Any) -> Any:
