@@ -124,7 +124,8 @@ class _Walk:
 
     def _function(self, function: FunctionType) -> Any:
         if _top(function.__module__ or "") == "ofdmfas":
-            function = inspect.unwrap(function)  # our own decorators change no result
+            # Our own decorators change no result, unlike a user's wrapper of one of our functions.
+            function = inspect.unwrap(function, stop=_is_foreign)
         cells = [_content(cell) for cell in function.__closure__ or ()]
         home = function.__globals__.get("__name__", "")
         if home in sys.modules and not self._is_own(sys.modules[home], may_be_home=True):
@@ -194,6 +195,11 @@ class _Walk:
         if _is_standard(name):
             return False
         return _top(name) == self._home or not _is_installed(file or _file_of(_top(name)))
+
+
+def _is_foreign(wrapper: Any) -> bool:
+    """Tell by its globals, since ``functools.wraps`` gives it the module of what it wraps."""
+    return not _is_standard(getattr(wrapper, "__globals__", {}).get("__name__", "ofdmfas"))
 
 
 def _is_standard(name: str) -> bool:

@@ -1,12 +1,14 @@
 """Studies with the user's own parts, and studies that grow."""
 
 import csv
+import functools
 import importlib
 import json
 import shutil
 import subprocess
 import sys
 
+import attrs
 import numpy as np
 import pytest
 from oracles import CHANNELS, ROOT
@@ -278,3 +280,17 @@ def test_a_swept_text_stays_text_in_a_spreadsheet():
 
     go(Study(SMALL, grid={"scheme.name": ["=1+1", -1]}, schemes=named, trials=1))
     assert [row["scheme.name"] for row in rows()] == ["'=1+1", "-1"]
+
+
+def test_two_wrappers_of_one_built_in_scheme_are_two_schemes():
+    def turned_down(by):
+        @functools.wraps(fpa)
+        def scheme(problem, **options):
+            design = fpa(problem, **options).design
+            return attrs.evolve(design, b=design.b * by)
+
+        return scheme
+
+    study = flows.Study(schemes={"loud": turned_down(1), "faint": turned_down(0.1)}, trials=2)
+    loud, faint = flows.sweep(study, jobs=1).summary
+    assert faint["mse"] > 10 * loud["mse"]
