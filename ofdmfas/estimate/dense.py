@@ -233,12 +233,14 @@ class MotionFilter:
         return int((self._scores - MODEL_PENALTY * (RATES > 0)).argmax())
 
     def _correct_shape(self, z: Complex, noise: float) -> Real:
-        miss, column = z.T - self._state[:, :, 0], self._covariance[..., 0]
+        miss, column = np.subtract(z.T, self._state[:, :, 0], order="C"), self._covariance[..., 0]
         variance = np.maximum(column[..., :1], 0) + noise
-        self._state = self._state + (column / variance)[..., None] * miss[:, :, None]
-        self._covariance = self._covariance - (column / variance)[..., None] * column[:, :, None]
+        gain, parts = (column / variance)[..., None], miss.view(float)
+        self._state = self._state + (gain * parts[:, :, None]).view(complex)
+        self._covariance = self._covariance - gain * column[:, :, None]
         variance = variance[..., 0]
-        misfit = np.vecdot(miss, miss).real / variance + len(z) * np.log(variance / noise)
+        squared = np.einsum("rqm,rqm->rq", parts, parts)
+        misfit = squared / variance + len(z) * np.log(variance / noise)
         return np.asarray(-misfit @ self._influence)
 
 
@@ -260,6 +262,7 @@ class Survey:
     frequency: float
     modes: Modes
     numerology: Numerology
+    last: Field | None  # of the sweep before
 
     @functools.cached_property
     def field(self) -> Field:
@@ -271,7 +274,7 @@ class Survey:
         points, which = np.unique(points, axis=0, return_inverse=True)
         averaging = np.equal.outer(np.arange(len(points)), which.ravel()) * weights
         noise = 1 / averaging.sum(1)
-        return Field(points, noise[:, None] * averaging @ z, noise)
+        return Field(points, noise[:, None] * averaging @ z, noise, self.last)
 
     def strongest_paths(self) -> Paths:
         """By orthogonal matching pursuit on the field's mean, over the rectangle of the visits."""
@@ -387,6 +390,7 @@ class Dense:
     def __init__(self, numerology: Numerology) -> None:
         self._numerology, self._active = numerology, numerology.active
         self._filter = MotionFilter()
+        self._acquired: Survey | None = None
 
     def acquire(self, pilots: Sequence[Pilot], frequency: float | None = None) -> FieldEstimate:
         """Start afresh. Pilots that are too far apart to tell the user's ``frequency`` need it."""
@@ -398,7 +402,10 @@ class Dense:
             self._filter = MotionFilter()  # these tell the rates anew, and the old may be aliases
         self._visits: tuple[Pilot, ...] = ()
         self._recent: list[Pilot] = []  # at the latest layout
-        return [self.update(pilot) for pilot in pilots][-1]
+        self._last = self._acquired.field if self._acquired else None
+        estimate = [self.update(pilot) for pilot in pilots][-1]
+        self._acquired = estimate.survey
+        return estimate
 
     def update(self, pilot: Pilot) -> FieldEstimate:
         grid, here = self._numerology, pilot.positions
@@ -412,7 +419,8 @@ class Dense:
         if len(stayed) < 2:
             z, noise = self._sounded.project(pilot.h, pilot.variance)
             self._visits = (*self._visits[-MOST_VISITS:], attrs.evolve(pilot, h=z, variance=noise))
-            self._survey = Survey(self._visits, in_spacings(motion.turn, grid), self._sounded, grid)
+            frequency = in_spacings(motion.turn, grid)
+            self._survey = Survey(self._visits, frequency, self._sounded, grid, self._last)
         return FieldEstimate(grid, here, motion, self._modes, self._survey, surprised)
 
     def _follow(self, pilot: Pilot) -> bool:

@@ -1,6 +1,7 @@
 """A user's channel everywhere, from its values at the places that were sounded."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import lapack
@@ -51,17 +52,26 @@ class Directions:
 
 def _waves(positions: Real, *axes: Real) -> Iterator[Complex]:
     for r, u in zip(positions.T, axes, strict=True):
-        distinct, which = np.unique(r, return_inverse=True)  # on a grid they are few
-        yield np.exp(-2j * np.pi * np.outer(distinct, u)).astype(np.complex64).take(which, 0)
+        phase = np.outer(r, -2 * np.pi * u).astype(np.float32)  # whose sines are vectorized
+        yield np.cos(phase) + 1j * np.sin(phase)
 
 
-ROUNDS = 8
+ROUNDS, LATER_ROUNDS = 8, 3  # from no knowledge of the powers, and from the last sweep's
+FRESH = 0.1  # of the power, that a later fit spreads evenly again, for paths that are new
 SHARED = 0.3  # of each mode's power over directions, that takes the shape common to all
 LEAST_MISFIT = 1e-3  # finer than a search needs, and it keeps single precision stable
 SMOOTH = 0.01  # a nugget up to which it is only the grid's own misfit
 WIDEST = 7.0  # wavelengths a side of what is estimated, about the origin
 REACH = 1.0  # wavelengths beyond the sounded places, after which the mean fades out
 MOST_POINTS, MOST_MODES = 160, 24
+
+
+class Spread(NamedTuple):
+    """The ``prior`` powers (Q, U) of the directions, the nugget, and the share that is even."""
+
+    prior: Real
+    nugget: float
+    white: float
 
 
 class Field:
@@ -73,8 +83,12 @@ class Field:
     look like one.
     """
 
-    def __init__(self, points: Real, z: Complex, noise: Real) -> None:
-        """z (J, Q) at ``points`` (J, 2), each row with its variance ``noise`` (J,)."""
+    def __init__(self, points: Real, z: Complex, noise: Real, last: Self | None = None) -> None:
+        """z (J, Q) at ``points`` (J, 2), each row with its variance ``noise`` (J,).
+
+        Fading leaves the directions' powers as they were, so the fit goes on from that of the
+        ``last`` sweep, if that was over the same points.
+        """
         distance = abs(points).max(1)
         near = np.argsort(distance, kind="stable")[:MOST_POINTS]
         near = near[distance[near] <= max(WIDEST / 2, distance.min())]
@@ -88,7 +102,10 @@ class Field:
         strength = np.maximum(seen[:count] - noise.mean(), 1e-6 * noise.mean())
         size, steering = np.sqrt(strength)[:, None], self.directions.steering(points)
         scaled = (z @ frame.conj()).T / size, noise / size**2
-        waves, whitened, prior, nugget = _posterior(steering, *scaled, strength)
+        self._places: Complex = points @ [1, 1j]
+        known = last._spread if last and np.array_equal(last._places, self._places) else None
+        waves, whitened, self._spread = _posterior(steering, *scaled, strength, known)
+        prior, nugget, _ = self._spread
         self._waves = ((waves * size).T @ frame.T).astype(np.complex64)  # s, (U, Q)
         self._unit = float(strength[0])
         whitened = np.concatenate(whitened * (size / size[0]).astype(np.float32)[..., None])
@@ -100,7 +117,6 @@ class Field:
         left = z - steering @ self._waves
         share = np.maximum(1 - noise.mean() / ((abs(left) ** 2).mean(0) + 1e-300), 0)
         self._own, self._own_variance = left * share, noise * z.shape[1]
-        self._places = points @ [1, 1j]
 
     def mean(self, positions: Real) -> Complex:
         """z, (M, Q)."""
@@ -128,17 +144,20 @@ class Field:
 
 
 def _posterior(
-    a: Complex, z: Complex, noise: Real, weight: Real
-) -> tuple[Complex, Complex, Real, float]:
+    a: Complex, z: Complex, noise: Real, weight: Real, known: Spread | None
+) -> tuple[Complex, Complex, Spread]:
     """For z = a s + noise, where each row of z (Q, J) has unit power, and a is (J, U).
 
     Returns the mean of s (Q, U); W (Q, J, U), with which a row b of the steering explains
-    |W b^H|^2 of the variance; the prior powers (Q, U); and the nugget.
+    |W b^H|^2 of the variance; and what they were worked out under.
     """
     (modes, points), diagonal = z.shape, np.arange(z.shape[1])
     prior, misfit = np.full((modes, a.shape[1]), 1 / a.shape[1], np.float32), 0.01
     z, adjoint, white = z.astype(a.dtype), a.conj().T, 0.0
-    for left in range(ROUNDS, -1, -1):
+    if known:  # its modes were others, so only their common shape carries over
+        shape = (known.prior / known.prior.sum(1, keepdims=True)).mean(0)
+        prior, misfit, white = FRESH * prior + (1 - FRESH) * shape, known.nugget, known.white
+    for left in range(LATER_ROUNDS if known else ROUNDS, -1, -1):
         weighted = (a * prior[:, None]).reshape(-1, a.shape[1])
         covariance = (weighted @ adjoint).reshape(modes, points, points)
         covariance[:, diagonal, diagonal] += noise + misfit
@@ -158,7 +177,7 @@ def _posterior(
         unfit = (abs(roots.conj().swapaxes(1, 2) @ white_z) ** 2).sum((1, 2))
         spare = (abs(roots) ** 2).sum((1, 2))
         misfit = max(misfit * float(weight @ unfit / (weight @ spare)), LEAST_MISFIT)
-    return prior * pull, np.asarray(whitened * prior[:, None], a.dtype), prior, misfit
+    return prior * pull, whitened * prior[:, None], Spread(prior, misfit, white)
 
 
 def _white_share(spectrum: Real) -> float:
