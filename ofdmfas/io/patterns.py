@@ -25,16 +25,24 @@ _UPRIGHT = {
 }
 _OTHERS = {"azimuth": "azimuth az phi azimuthangle phiangle \u03c6", "frequency": "frequency freq"}
 _KNOWN = vocabulary(_UPRIGHT | _OTHERS)
-_NUMBER = r"[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?"
+_NUMBER = r"[-+\u2212]?(?:\d+(?:[.,]\d+)?|\.\d+)(?:e[-+]?\d+)?"
 # What a heading holds fixed, as HFSS has Freq='2.4GHz' Phi='0deg'. A frequency needs no name.
 _FIXED = re.compile(
-    rf"(?:(freq\w*?|theta|phi|azimuth|elevation)[\s_='\"]*|(?<![\d.])(?={_NUMBER} ?[kmg]hz))"
+    r"(?:(freq\w*?|theta|phi|azimuth|elevation|zenith)[\s_='\"]*"
+    rf"|(?<![\d.])(?={_NUMBER} ?[kmg]hz))"
     rf"({_NUMBER}) ?([kmg]?hz|deg|rad|\u00b0)?'?"
 )
 _GAIN = re.compile(r"gain|grlz|dir(?!ection)|db[id](?![a-z])|^\W*(total)?\W*(db|linear)?\W*$")
-_PARTIAL = re.compile(r"theta|phi|hcp|pol|cross|left|right|hor|ver|phase|(\b|_)[hv]\b|[nr3][xyz]\b")
-_DECIBELS = re.compile(r"db(i|ic|d|10)?(?![a-z\d])")
-_RATIO = re.compile(r"\[\s*\]|linear|(\b|_)(lin|ratio)\b|mag\(")
+_VARIABLE = re.compile(r"(\S+)='[^']*'")  # HFSS lists a design's own too, as in L='3mm'
+_TOTAL = re.compile(r".*tot.*|(gain|reali[sz]ed|grlz|dir(ectivity)?|abs|mag|db[idc10]*|lin(ear)?)*")
+_SPELLINGS = {
+    "dBi": r"dbic?(?![a-z])",
+    "dBd": r"db\(?d(?![a-z])",
+    "dB": r"db(10)?(?!\(d\)|[a-z\d])",
+    "a ratio": r"\[\s*\]|linear|(\b|_)(lin|ratio)\b|mag\(",
+    "": r"db([mwvuf][a-z]?|20)(?![a-z])|normali",  # of something other than a gain
+}
+_ASIDE = re.compile(r"\d\s*dbm?\b|pol\w*\W+linear|linear\W+pol")  # in a title, as "cable: 3 dB"
 _CUT = re.compile(r"(horizontal|vertical)(\s+\d+)?", re.IGNORECASE)
 _COLUMNS = (
     "a pattern has one column each of zenith (or theta, elevation), azimuth (or phi) and gain_dbi "
@@ -103,9 +111,8 @@ def _tabulated(table: Table, notes: list[str]) -> list[PatternTable]:
     if not _telling(header) and not (body := find_body(table, None, False, [])).header:
         names = ["zenith", "azimuth", "gain"] * (len(body.used) == 3)
         header = Row(body.rows[0].line - 1, [""] * body.used[0] + names)
-    # A matrix has its unit in the corner, or else in its title.
-    above = (" ".join(row.cells).casefold() for row in table.rows[::-1] if row.line <= header.line)
-    title = next((text for text in above if "db" in text or _RATIO.search(text)), "")
+    above = (row for row in [*table.rows, *table.comments] if row.line < header.line)
+    titles = [_ASIDE.sub("", " ".join(row.cells).casefold()) for row in above]
     table = headed(table, header, _KNOWN)
     names = [*map(table.heading, range(len(header.cells)))]
     axes = {at: meaning for at, name in enumerate(names) if (meaning := _meaning(name))[0]}
@@ -115,7 +122,7 @@ def _tabulated(table: Table, notes: list[str]) -> list[PatternTable]:
     numbers = table.numbers([*axes, *gains], gaps=True).T
     with blaming(f"{table.file}: "):
         given = [[*zip(axes.values(), numbers, strict=False), *fixed] for fixed in gains.values()]
-        dbi = _dbi(name or title, numbers[len(axes) :], notes)
+        dbi = _dbi(name, names[min(axes, default=0)], titles, numbers[len(axes) :], notes)
         rows = np.concatenate([_rows(*own, header) for own in zip(given, dbi, strict=True)])
         signed = any(quantity == "theta" for (quantity, _), _ in given[0])
         if signed and rows[:, 0].max() > 180 and re.search(r"[\\/]", header.cell(min(axes))):
@@ -134,15 +141,18 @@ def _gain_columns(names: list[str], axes: Axes, notes: list[str]) -> tuple[str, 
     """Find the name of the total gain, and its columns with what each holds fixed."""
     found: dict[str, dict[int, Given]] = {}
     across = "theta" if any(quantity == "azimuth" for quantity, _ in axes.values()) else "phi"
+    for second in re.findall(r"[\\/]\W*([^\W\d]+)", " ".join(names[at] for at in axes)):
+        across = _meaning(second)[0] or across  # a matrix's corner names its columns too
     others = {at: name.casefold() for at, name in enumerate(names) if name and at not in axes}
     for at, heading in others.items():
         heading = f"{across}={heading}" if is_number(heading.removesuffix("\u00b0")) else heading
+        heading = _VARIABLE.sub(lambda own: own[0] if own[1] in _KNOWN else "", heading)
         if _GAIN.search(name := _FIXED.sub("", heading).strip(" -_")):
             found.setdefault(name, {})[at] = [
                 (_meaning((what or "freq") + unit), np.array(_number(value)))
                 for what, value, unit in _FIXED.findall(heading)
             ]
-    totals = [name for name in found if not _PARTIAL.search(name)] or [*found]
+    totals = [name for name in found if _TOTAL.fullmatch(plain_name(name))] or [*found]
     chosen = [name for name in totals if plain_name(name) in ("gaindbi", "gainlinear")] or totals
     if len(chosen) != 1:
         doubt = f"any of {listed(chosen)} may be the total gain; head it gain_dbi or gain_linear"
@@ -152,17 +162,25 @@ def _gain_columns(names: list[str], axes: Axes, notes: list[str]) -> tuple[str, 
     return chosen[0], found[chosen[0]]
 
 
-def _dbi(name: str, gain: Real, notes: list[str]) -> Real:
-    """Convert gains by the unit in their name. With none, negative ones can only be decibels."""
-    decibels, negative = _DECIBELS.search(name), bool((gain < 0).any())
-    if not decibels and ("db" in name or negative == bool(_RATIO.search(name))):
+def _units(text: str) -> set[str]:
+    found = {unit for unit, spelling in _SPELLINGS.items() if re.search(spelling, text.casefold())}
+    return found - {"a ratio"} if found & {"dB", "dBi", "dBd"} else found  # as in dB(Gain) []
+
+
+def _dbi(name: str, corner: str, titles: list[str], gain: Real, notes: list[str]) -> Real:
+    """Convert gains by the unit in their name, a matrix's corner or else the titles."""
+    titled = set[str]().union(*map(_units, titles)) - ({"a ratio"} if name else set())
+    units = _units(name := name or corner)
+    units = units if units - {"dB"} else units | titled
+    units = {"dBi" if unit == "dB" else unit for unit in units}
+    if (gain < 0).any() and "dBd" not in units:  # only decibels go below 0
+        units.add("dBi")
+    if len(units) != 1 or not (unit := units.pop()):
         raise InputError(
-            f"the gain {name[:40]!r} may be in dBi or a ratio; head it gain_dbi, gain_dbd or "
-            "gain_linear, or give a matrix a title line that says so"
+            f"the gain under {name[:40]!r} may be in dBi or a ratio, or in another unit; head it "
+            "gain_dbi, gain_dbd or gain_linear, or a matrix as in Theta\\Phi (dBi)"
         )
-    unit = "dBi" if decibels or negative else "a ratio"
-    unit = "dBd" if decibels and decibels[1] == "d" else unit
-    notes.append(f"{listed([name or 'the matrix'])!r} is taken as {unit}")
+    notes.append(f"the gain under {listed([name])!r} is taken as {unit}")
     with np.errstate(divide="ignore"):
         dbi = 10 * np.log10(gain) if unit == "a ratio" else gain + DIPOLE_DBI * (unit == "dBd")
     return np.where(dbi == -np.inf, NULL_DBI, dbi)
@@ -186,7 +204,7 @@ def _rows(given: Given, dbi: Real, header: Row) -> Real:
 
 
 def _number(text: str) -> float:
-    return float(text.replace(",", "."))
+    return float(text.replace(",", ".").replace("\u2212", "-"))
 
 
 def _cuts(table: Table) -> list[int]:
@@ -209,10 +227,11 @@ def _planet(table: Table, notes: list[str]) -> PatternTable:
         # Some makers write the losses with a minus.
         cuts[name] = np.interp(np.arange(360), angle, abs(loss), period=360)
     head = "\n".join(" ".join(row.cells) for row in table.rows[: starts[0]]).casefold()
-    gain = re.search(rf"^gain\b[^\d\n]*?({_NUMBER}).*", head, re.MULTILINE)
+    gain = re.search(rf"^gain\b[^\d\n]*?({_NUMBER})", head, re.MULTILINE)
     if not gain or len(starts) != 2 or len(cuts) != 2:
         raise InputError(f"{table.file} must have one each of GAIN, HORIZONTAL and VERTICAL")
-    unit = "dBi" if "dbi" in gain[0] else "dBd"
+    units = re.findall(r"^gain.*?db([id])", head, re.MULTILINE)
+    unit = "dBi" if units[:1] == ["i"] else "dBd"
     notes.append(f"GAIN is taken as {unit}, and the cuts as running clockwise and downwards")
     stated = re.search(rf"^frequency\W+({_NUMBER}) *([mg]hz)?$", head, re.MULTILINE)
     hertz = _number(stated[1]) * (1e9 if stated[2] == "ghz" else 1e6) if stated else 0
