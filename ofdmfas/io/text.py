@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ofdmfas.errors import InputError
+from ofdmfas.errors import InputError, listed, notify
 from ofdmfas.io.tables.cells import is_ambiguous
 from ofdmfas.output.files import PathLike, note_input
 
@@ -19,6 +19,9 @@ MAX_BYTES = 256 * MIB  # of a table or of arrays, on disk and expanded
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 ENCODINGS += ["cp1250", "cp1251", "gb18030", "cp932"]  # the last two hold GBK and Shift-JIS
+# The characters that western and central Europe's code pages write alike, so that none is in doubt.
+_PAGES = (bytes(range(256)).decode(page, "replace") for page in ("cp1252", "cp1250"))
+_ALIKE = {one for one, other in zip(*_PAGES, strict=True) if one == other}
 _SIGNATURES = {
     b"PK\x03\x04": "an Excel workbook or another zip archive; name it .xlsx, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an old Excel or Word document; save it as .xlsx or CSV",
@@ -83,7 +86,7 @@ def read_text(file: PathLike, limit: int | None = None) -> str:
     for signature, kind in _SIGNATURES.items():
         if data.startswith(signature):
             raise InputError(f"{file} is {kind}")
-    text = decode(data)
+    text = decode(data, file)
     if any(control in text for control in _CONTROLS):
         raise InputError(f"{file} is binary or damaged, not text; save it as UTF-8 text")
     # Joined files keep their marks in the middle, and DOS ends a file with Ctrl-Z.
@@ -91,12 +94,16 @@ def read_text(file: PathLike, limit: int | None = None) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def decode(data: bytes) -> str:
-    """A byte that fits no character becomes a replacement mark."""
+def decode(data: bytes, file: object = "the text") -> str:
+    """A byte that fits no character becomes a replacement mark. Letters in doubt get a warning."""
     import chardet
 
     found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=ENCODINGS)
-    return data.decode(found["encoding"] or "utf-8", "replace")
+    text = data.decode(encoding := found["encoding"] or "utf-8", "replace")
+    if not encoding.lower().startswith("utf") and (letters := sorted({*text} - _ALIKE)):
+        taken = f"it names no encoding, and is read as {encoding}, with {listed(letters)}"
+        notify(f"{file}: {taken}; if those are not its letters, save it as UTF-8")
+    return text
 
 
 # Strings and comments are matched first, so that nothing inside them is mended.

@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from ofdmfas.errors import InputError, blaming, listed, notify, refusing
+from ofdmfas.errors import InputError, blaming, gathering, listed, notify, quietly, refusing
 from ofdmfas.io.tables.cells import (
     is_missing,
     is_number,
@@ -116,10 +116,11 @@ def read_data(
         if any(option is not None for option in (user, time, values, missing)) or layout == "long":
             raise InputError(f"{file} has no headings; of the options, only layout='wide' applies")
         return _of_array(file, wide=layout == "wide")
-    notes: list[str] = []
     if sheet is not None and suffix_of(file) not in WORKBOOKS:
         raise InputError(f"{file} is no workbook, so it has no sheets")
-    table = read_table(file if sheet is None else f"{file}#{sheet}")
+    with quietly(), gathering(said := list[str]()):
+        table = read_table(file if sheet is None else f"{file}#{sheet}")
+    notes = [note.removeprefix(f"{file}: ") for note in said]
     body = find_body(table, True if suffix_of(file) == ".parquet" else header, names, notes)
     found = find_layout(body, names, layout, user, time, values, gaps=missing is not None)
     data = _arranged(body, found, missing, totals, notes)
