@@ -23,6 +23,7 @@ LABS = ROOT / "tests" / "io" / "inputs" / "labs"
 FIXED = {"control.scheme": "fpa"}
 CDL_C = FIXED | {"channel.model": "cdl-c"}
 WIFI = Numerology(guard=5, nulls=[-27, 0])
+SIGNED = np.arange(-32, 32)
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
@@ -79,8 +80,8 @@ def long(header, row=lambda t, p, g: (t, p, g), places=GRID):
     return [[header], *(row(t, p, lobe(t, p)) for t, p in places)]
 
 
-def matrix(corner, heading="{}", title=""):
-    rows = [[t, *lobe(t, np.array(PHIS))] for t in THETAS]
+def matrix(corner, heading="{}", title="", unit=lambda dbi: dbi):
+    rows = [[t, *unit(lobe(t, np.array(PHIS)))] for t in THETAS]
     return [[title], [corner, *map(heading.format, PHIS)], *rows]
 
 
@@ -104,6 +105,18 @@ LAYOUTS = {
     "hfss wide": matrix('"Theta [deg]"', HFSS),
     "matrix": matrix("Theta\\Phi", title="Total gain in dBi"),
     "named columns": matrix("Theta (deg)", "Phi = {}°"),
+    "elevations across": [
+        ["Az\\El", *(90 - t for t in THETAS)],
+        *([p, *lobe(np.array(THETAS), p)] for p in PHIS),
+    ],
+    "dBd in a title": long("Gain in dBd\ntheta,phi,gain", lambda t, p, g: (t, p, g - 2.15)),
+    "dBd in a comment": matrix("Theta/Phi", title="# Gain in dBd", unit=lambda g: g - 2.15),
+    "a cable's dB": matrix(
+        "Theta/Phi", title="Gain, linear\nCable 3 dB", unit=lambda g: 10 ** (g / 10)
+    ),
+    "linear polarization": matrix("Theta/Phi", title="Gain (dBi)\nPolarization: linear"),
+    "unit in the corner": matrix("Theta\\Phi (dBi)", title="Power in dBm"),
+    "hfss variables": matrix('"Theta [deg]"', HFSS.replace("Freq", "ScanTheta='30deg' Freq")),
     "transposed": [["Phi/Theta", *THETAS], *([p, *lobe(np.array(THETAS), p)] for p in PHIS)],
 }
 
@@ -121,6 +134,10 @@ def test_every_layout_gives_the_same_pattern(tmp_path, layout):
         (long("theta,phi,dBi", lambda t, p, g: (90 - t, p, g)), "head the column elevation"),
         (long("elevation,azimuth,dBi"), "head the column theta"),
         (long("theta,phi,Gain (dBm)"), "head it gain_dbi"),
+        (long("theta,phi,Normalized gain (dB)"), "head it gain_dbi"),
+        (long("Unit: dBd\ntheta,phi,Gain (dB)"), "head it gain_dbi"),
+        (matrix("Theta/Phi", title="# Power in dBm"), r"Theta\\Phi \(dBi\)"),
+        (long("theta,phi,Co-pol gain (dBi),Gain error (dB)", lambda *r: (*r, 1)), "any of"),
         (long("theta,phi,Abs(E)[dBV/m]"), "one column each"),
         (long("theta,phi,dB(GainPhi),dB(GainTheta)", lambda *r: (*r, 1)), "any of.*gain_dbi"),
         (long("theta,phi,dBi,freq", lambda t, p, g: (t, p, g, 1 + p // 180)), "frequency_mhz"),
@@ -200,6 +217,19 @@ def test_a_planet_file_runs_clockwise_and_downwards(tmp_path, form):
     )
     said = flows.optimize(CDL_C | {"channel.pattern": file}).warnings
     assert "set ofdm.carrier_hz=1785000000" in " ".join(said)
+
+
+@pytest.mark.parametrize(
+    ("gain", "dbi"),
+    [
+        ("GAIN 14.85 dBd (17 dBi)", 17),
+        ("GAIN 17\nGAIN_UNIT dBi", 17),
+        ("GAIN .5 dBi", 0.5),
+        ("GAIN \u22122 dBi", -2),
+    ],
+)
+def test_a_planet_files_gain_as_people_write_it(tmp_path, gain, dbi):
+    assert read_pattern(saved(tmp_path, planet(gain), "a.msi"))(96, 0) == pytest.approx(dbi)
 
 
 @pytest.mark.parametrize("text", [planet()[:-99], planet(gain=""), planet() + "\n" + planet()])
@@ -299,6 +329,36 @@ def test_a_wifi_cards_empty_subcarriers_are_no_data(tmp_path, column, label):
     scan, measured = read_scan(file, numerology=WIFI), (rows[:, 2:] @ [1, 1j]).reshape(4, 64).T
     errors = scan.response(scan.points, WIFI)[..., 0] - measured
     assert abs(errors[WIFI.active]).max() < 0.02 * abs(measured[WIFI.active]).max()
+
+
+def csi(folder, h, labels):
+    """h is at subcarriers -32 to 31."""
+    rows = [["a", 0, label, own.real, own.imag] for label, own in zip(labels, h, strict=True)]
+    return saved(folder, [["user,x_wavelengths,subcarrier,h_re,h_im"], *rows])
+
+
+@pytest.mark.parametrize("labels", [SIGNED % 64, SIGNED + 32], ids=["fft", "rising"])
+@pytest.mark.parametrize(("late", "junk"), [(0, 0), (0, 0.02), (0, 20), (20, 0)])
+def test_subcarriers_without_signs_are_put_in_their_order(tmp_path, labels, late, junk):
+    rng, used = np.random.default_rng(0), np.fft.fftshift(WIFI.active)
+    for _ in range(12):
+        delays, gains = late + rng.uniform(0, 12, 3), rng.normal(size=(3, 2)) @ [1, 1j]
+        h = np.exp(-2j * np.pi * np.outer(SIGNED, delays) / 64) @ gains
+        h[~used] = junk * rng.normal(size=12) if junk else h[~used]
+        scan = read_scan(csi(tmp_path, h, labels), numerology=WIFI)
+        read = np.fft.fftshift(scan.response(scan.points, WIFI).ravel())
+        assert abs(read - h)[used].max() < 0.1 * abs(h[used]).max()
+
+
+def test_an_order_that_h_cannot_tell_is_a_question_where_it_changes_the_mse(tmp_path):
+    h = np.fft.fftshift(np.fft.fft([1, 0.8], 64))  # whole delays, so the band's edges meet
+    with pytest.raises(InputError, match=r"may be in FFT order.*with signs, from -32"):
+        read_scan(csi(tmp_path, h, SIGNED + 32), numerology=WIFI)
+    keys = FIXED | {"array.antennas": 1, "snr_db": 10}
+    right = np.mean(1 / (1 + 10 * abs(h) ** 2))
+    for labels in (SIGNED, SIGNED % 64, SIGNED + 32):
+        found = flows.optimize(keys, paths=csi(tmp_path, h, labels))
+        assert found.mse == pytest.approx(right, rel=1e-3)
 
 
 def test_a_gap_at_one_point_is_no_junk(tmp_path):
@@ -473,3 +533,20 @@ def test_names_in_a_legacy_encoding(tmp_path, encoding, names):
     (tmp_path / "t.csv").write_bytes(text.encode(encoding))
     assert read_data(tmp_path / "t.csv").users == names
     assert read_data(LABS / "names_cp1251.csv").users == ("Север", "Южный", "Запад")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"), [("cp1252", "Liège"), ("cp1252", "España"), ("cp1250", "Třebíč Děčín")]
+)
+def test_letters_that_code_pages_dispute_get_a_note(tmp_path, capsys, encoding, name):
+    file, text = tmp_path / "t.csv", f"name,t\n{name},0.5\nb,1.5\nc,4.5\n"
+    file.write_bytes(text.encode(encoding))
+    assert main(["info", str(file)]) == 0
+    assert re.search(r"read as Windows-125\d, with .*save it as UTF-8", capsys.readouterr().out)
+    file.write_text(text, "utf-8")
+    assert (read_data(file).users[0], read_data(file).notes) == (name, ())
+
+
+def test_letters_that_code_pages_share_get_none(tmp_path):
+    (file := tmp_path / "t.csv").write_bytes("name,°C\nKüche,0.5\nCafé,1.5\n".encode("cp1252"))
+    assert (read_data(file).users, read_data(file).notes) == (("Küche", "Café"), ())

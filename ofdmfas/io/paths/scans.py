@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from ofdmfas.channel.scan import Scan, band_power, fit_delays
 from ofdmfas.errors import InputError, blaming, listed, refusing
@@ -58,7 +59,8 @@ _LIST = Schema(
 Shape = tuple[int, ...]
 # The order of axes that their lengths leave open, as meshgrid and Scan have them.
 ORDER = ("z", "y", "x", "user", "frequency", "subcarrier", "carrier")
-JUMP = 4  # times the roughness of rising order, beyond which subcarriers are not in FFT order
+JUMP = 1.5  # times the roughness of the other order of subcarriers, which rules one out
+MIDDLE = 6  # subcarriers each side of the carrier, where the wrong order has the band's edges
 JUNK = 30  # times the power of the usual bend between neighbours, which no channel has
 ALIKE = 0.1  # of their power, by which repeated measurements may scatter
 
@@ -332,23 +334,39 @@ def _of_subcarriers(source: Source, numbers: Real, h: Complex) -> Real:
     if low < 0:
         return numbers
 
-    def roughness(at: Real) -> float:
-        """Multiply the largest bend of all by the largest where there can be no junk."""
-        masks = np.isfinite(at), ~_is_empty(at, source.numerology)
-        return float(np.prod([_bends(at, h, kept)[1].max(initial=0) for kept in masks]))
-
     counted = numbers - (high == size and low > 0)  # from 1, as MATLAB does
     rising, wrapped = numbers - np.ceil((low + high) / 2), counted - size * (counted >= size / 2)
     at, order = rising, f"to rise across the band, with {low - rising[0]:g} at the carrier"
     if counted[0] <= 1 and counted[-1] == size - 1 and high - low < size:
         # In FFT order the last is next to the first, and the band's edges meet in the middle.
-        gap = wrapped.min() + size - wrapped.max()
-        if gap > 2 or roughness(wrapped) <= JUMP * roughness(rising):
+        gap, grid = wrapped.min() + size - wrapped.max(), source.numerology
+        odds = np.inf if gap > 2 else _roughness(rising, h, size) / _roughness(wrapped, h, size)
+        # With every subcarrier in use, the two orders deal out the same values.
+        if 1 / JUMP < odds < JUMP and not grid.active.all():
+            raise InputError(
+                f"{source}: subcarriers {low:g} to {high:g} may be in FFT order or rise across "
+                f"the band, as h fits both; number them with signs, from {-size // 2}"
+            )
+        if odds > 1 / JUMP:
             at, order = wrapped, "in FFT order, with the upper half below the carrier"
     source.notes.append(
         f"subcarriers {low:g} to {high:g} are taken {order}; if not, number them with signs"
     )
     return np.asarray(at)
+
+
+def _roughness(at: Real, h: Complex, size: int) -> float:
+    """Say how badly h about the carrier fits the echoes of the rest of the band: 1 if it fits."""
+    # They are learnt between the carrier and the edges, which either order has alike, with no junk.
+    taper = 1 + np.cos(np.pi * np.clip(6 * abs(at) / size - 1.5, -1, 1))
+    far, near = h * taper, (at != 0) & (abs(at) <= MIDDLE)
+    pairs = (np.intersect1d(at + lag, at, return_indices=True) for lag in range(2 * MIDDLE + 1))
+    alike = np.array([np.vdot(far[..., lower], far[..., upper]) for _, lower, upper in pairs])
+    alike[0] *= 1 + 1e-5  # for a file without noise
+    places, own = at[near].astype(int) + MIDDLE, h[..., near].reshape(h[..., 0].size, -1).T
+    expected = toeplitz(alike)[np.ix_(places, places)]
+    distance = np.vdot(own, np.linalg.pinv(expected) @ own).real * (taper**2).sum()
+    return max(float(distance) / max(len(places), 1), 1)
 
 
 def _complete(source: Source, h: Complex) -> Mask:
