@@ -14,6 +14,7 @@ from gnuradio import blocks, gr, zeromq
 SIZE, POSITIONS, POLL_MS = gr.sizeof_gr_complex, pmt.intern("positions"), 100
 FOLDER = tempfile.TemporaryDirectory()  # private, so no other user can reach the sockets
 TX, RX = (f"ipc://{FOLDER.name}/{end}" for end in ("tx", "rx"))
+INTERRUPTED = 128 + signal.SIGINT, -signal.SIGINT  # the statuses of a loop that was stopped
 SIZES: dict[str, int] = {}  # the scenario's keys that the two blocks state
 
 
@@ -35,7 +36,8 @@ class Loop(gr.sync_block):  # type: ignore[misc]
     def __init__(self, top: Any, users: int, command: list[str]) -> None:
         super().__init__("ofdmfas", [(np.complex64, (users,))], [(np.complex64, (users,))])
         self.message_port_register_out(POSITIONS)
-        self.command, self.stop_graph, top.stop = command, top.stop, self.finish
+        self.command, self.stop_graph, self.await_graph = command, top.stop, top.wait
+        top.stop, top.wait = self.finish, self.wait
 
     def start(self) -> bool:
         self.process = subprocess.Popen(
@@ -54,6 +56,12 @@ class Loop(gr.sync_block):  # type: ignore[misc]
         """In place of the graph's ``stop``, since the loop needs its last samples back to end."""
         self.process.send_signal(signal.SIGINT)
         self.end_the_graph_afterwards()
+
+    def wait(self) -> None:
+        """In place of the graph's ``wait``, so that the program fails if the loop did."""
+        self.await_graph()
+        if self.process.returncode not in (None, 0, *INTERRUPTED):
+            raise SystemExit(self.process.returncode)
 
     def work(self, inputs: Any, outputs: Any) -> int:
         outputs[0][:] = inputs[0]

@@ -39,7 +39,7 @@ templates:
 documentation: |-
   Sends the OFDM samples of the users of an over-the-air computation, one stream for each. Take them through a channel or a radio to an ofdmfas Array block, which closes the loop.
 
-  The block runs "ofdmfas run" in the given Python, with these Arguments: a scenario file, --set KEY=VALUE, --out DIR and so on. The graph ends when the run does. Stopping the graph ends the run, which prints its result.
+  The block runs "ofdmfas run" in the given Python, with these Arguments: a scenario file, --set KEY=VALUE, --out DIR and so on. The graph ends when the run does, and exits with the run's status if that failed. Stopping the graph ends the run, which prints its result.
 
   positions: a pair of the symbol "positions" and the vector x0, y0, x1, y1, ... in wavelengths, whenever the antennas are to move. The streams carry the same vector as the tag "positions", on the exact sample.
 

@@ -41,10 +41,19 @@ def test_edited_examples_are_not_lost(tmp_path, capsys):
 @needs_grcc
 def test_the_loop_closes_moves_its_antennas_and_ends(tmp_path):
     command = compiled(tmp_path / "my blocks", "loop")
-    summary = subprocess.run(command, capture_output=True, text=True, timeout=240).stdout
+    summary = subprocess.check_output(command, text=True, timeout=240)
     assert figure("measured MSE", summary) < 0.03  # sending nothing gives 3
     assert figure("measured MSE", summary) == pytest.approx(figure("analytical MSE", summary), 0.1)
     assert figure("travel", summary) > 1
+
+
+@pytest.mark.slow
+@needs_grcc
+def test_the_graph_fails_when_the_loop_does(tmp_path):
+    command = compiled(tmp_path, "loop", **{"run.symbols": "run.nonsense"})
+    graph = subprocess.run(command, capture_output=True, text=True, timeout=240)
+    assert "run.nonsense" in graph.stderr
+    assert graph.returncode == 2
 
 
 @pytest.mark.slow
