@@ -99,12 +99,14 @@ class SweepResult(Summary):
         return f"{name}={text_of(row['against'])}" if two else f"previous {name}"
 
     def _notes(self) -> list[str]:
-        notes = [f"Means by {' and '.join(self.study.methods)}, with 95% intervals."]
+        study = self.study
+        ways = {f"by {' and '.join(study.methods)}": study.schemes}
+        ways["as each curve gives them"] = study.curves  # which may run a waveform of its own
+        notes = [f"Means {', and '.join(way for way in ways if ways[way])}, with 95% intervals."]
         if self.differences:
             notes.append("vs: the ratio of mean MSEs in dB, paired by trial; below 0 is better.")
         if failed := sum(row.get("failed_checks", 0) for row in self.summary):
             notes.append(f"Trials that failed the MSE check, marked in results.csv: {failed:,}.")
-        study = self.study
         own = [label for label, scheme in study.schemes.items() if is_own_scheme(scheme)]
         if own and "waveform" in study.methods and study.scenario.control.refit:
             notes.append(

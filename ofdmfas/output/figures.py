@@ -8,10 +8,11 @@ from typing import Any
 from unittest import mock
 
 import matplotlib
-from matplotlib.artist import getp
+from matplotlib.artist import Artist, getp
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.backends.backend_pgf import RendererPgf
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 
@@ -63,19 +64,28 @@ def _write(figure: Figure, target: io.BytesIO | Path, kind: str, dpi: int) -> No
             undo.enter_context(mock.patch.object(RendererPgf, measure, vars(RendererBase)[measure]))
             undo.enter_context(mock.patch(f"{RendererPgf.__module__}.LatexManager"))
         for artist in figure.findobj(lambda artist: kind == "eps" and bool(artist.get_alpha())):
-            if key := next((k for k in ("facecolor", "color") if hasattr(artist, f"get_{k}")), ""):
-                colour, alpha = getp(artist, key), getp(artist, "alpha")
-                undo.callback(artist.update, {"alpha": alpha, key: colour})
-                tint = 1 - alpha * (1 - to_rgba_array(colour)[:, :3].squeeze())  # EPS has no alpha
-                artist.update({"alpha": None, key: tint})
+            for owner, changes in _without_alpha(artist).items():
+                undo.callback(owner.update, {key: getp(owner, key) for key in changes})
+                owner.update(changes)
         figure.savefig(target, format=kind, dpi=dpi, **_UNDATED[kind])
+
+
+def _without_alpha(artist: Any) -> dict[Artist, dict[str, Any]]:
+    """Bands are blended in an image under the grid, and the rest is tinted."""
+    if isinstance(artist, PolyCollection) and artist.axes:
+        return {artist: {"zorder": 0.1}, artist.axes: {"rasterization_zorder": 0.2}}
+    for key in (key for key in ("facecolor", "color") if hasattr(artist, f"get_{key}")):
+        tint = 1 - artist.get_alpha() * (1 - to_rgba_array(getp(artist, key))[:, :3].squeeze())
+        return {artist: {"alpha": None, key: tint}}
+    return {}
 
 
 def save_figure(figure: Figure, file: PathLike, *, dpi: int = DPI, overwrite: bool = False) -> None:
     """Write a figure atomically, creating its folder if need be.
 
-    EPS has no transparency, so what is translucent becomes a lighter tint. PGF is written without
-    LaTeX, and its images, if it has any, go beside it as ``NAME-img0.png`` and so on.
+    EPS has no transparency, so bands are blended in an image behind the curves, and whatever else
+    is translucent becomes a lighter tint. PGF is written without LaTeX, and its images, if it has
+    any, go beside it as ``NAME-img0.png`` and so on.
 
     Args:
         figure: Any matplotlib figure.

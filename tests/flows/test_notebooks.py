@@ -8,6 +8,7 @@ import re
 import attrs
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from PIL import Image
 from public import PUBLIC, methods
 
@@ -73,15 +74,33 @@ def test_a_sweep_is_a_latex_table(results):
     assert all(line[0] == "%" for line in lines[lines.index(r"\end{tabular}") + 1 :])
 
 
-def test_eps_has_tints_for_bands_and_leaves_the_figure_as_it_was(results, tmp_path, caplog):
+def test_eps_blends_bands_and_leaves_the_figure_as_it_was(results, tmp_path, caplog):
     figure = plots.study(results["sweep"], kind="cdf")
     before = figure._repr_png_()
     plots.save_figure(figure, tmp_path / "a.eps")
     text = (tmp_path / "a.eps").read_text("latin-1")
     assert text.startswith("%!PS-Adobe-3.0 EPSF")
-    assert re.search(r"(0\.(88|9)\d* ){3}setrgbcolor", text)
+    assert "colorimage" in text
     assert "transparency" not in caplog.text
     assert figure._repr_png_() == before
+
+
+def test_in_eps_no_band_hides_another_and_lines_are_tinted(tmp_path):
+    axes = (figure := Figure(figsize=(2, 2))).add_subplot()
+    for colour in ("#ff0000", "#0000ff"):
+        axes.fill_between([0, 1], 1, color=colour, alpha=0.2)
+    axes.plot([0, 1], color="black", alpha=0.25)
+    plots.save_figure(figure, tmp_path / "a.eps")
+    text = (tmp_path / "a.eps").read_text("latin-1")
+    assert re.search(r"(cca[34]d[67]){9}", text)  # white under red under blue
+    assert re.search(r"0\.750* setgray", text)
+
+
+def test_a_summary_does_not_say_how_curves_were_found():
+    curves = {"measured": lambda problem: 1.0}
+    alone, beside = (flows.Study(schemes=s, curves=curves, trials=2) for s in ([], ["fpa"]))
+    assert "formula" not in str(flows.sweep(alone, jobs=1))
+    assert "Means by formula, and as each curve gives them" in str(flows.sweep(beside, jobs=1))
 
 
 def test_pgf_needs_no_latex_and_keeps_its_images_beside_it(results, tmp_path, monkeypatch):
