@@ -21,7 +21,8 @@ def main(symbols=990):
     keys = {"snr_db": 15, "run.symbols": symbols, "run.source": "gaussian"}
     impairments = {"antenna_speed": 0.04, "cfo": 0.002}
     loop = flows.build_loop(keys | {"impairments": impairments})
-    view, fg = blocks.LiveView(region=loop.scenario.region, fps=0.001, show=keep), loop.flowgraph
+    view = blocks.LiveView(region=loop.scenario.region, formula=loop.formula, fps=0.001, show=keep)
+    fg = loop.flowgraph
     fg.connect(loop.received, view.samples)
     fg.connect(loop.aggregator, view.estimate)
     fg.connect(loop.reference, view.reference)

@@ -129,9 +129,11 @@ class Board:
         if name == "spectrum":
             ax.plot([], [], color=BLUE, lw=1)
         elif name == "sums":
+            ax.set(xlim=(-1, 1), ylim=(-1, 1))
             ax.axline((0, 0), slope=1, color=GREY, lw=0.7)
             ax.plot([], [], ".", color=BLUE, ms=3, alpha=0.35, mew=0)
         elif name == "mse":
+            ax.set(xlim=(0, 256), ylim=(-20, 0))
             ax.locator_params("x", nbins=4)
             ax.plot([], [], ".", color=BLUE, ms=3, label="measured")
             ax.plot([], [], color=ORANGE, lw=1.2, label="analytical")
