@@ -163,9 +163,7 @@ def analyze(args: Namespace) -> int:
 
 def info(args: Namespace) -> int:
     given = args.capture if args.sheet is None else f"{args.capture}#{args.sheet}"
-    stated = args.totals is not True or any(
-        getattr(args, name) is not None for name in TABLE_OPTIONS
-    )
+    stated = args.totals is not True or any(vars(args)[name] is not None for name in TABLE_OPTIONS)
     kind = "data" if stated else "capture" if args.datatype else kind_of(given)
     if kind == "data":
         description = flows.info(table_from(args.capture, args))

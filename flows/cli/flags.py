@@ -4,6 +4,7 @@ import csv
 from argparse import ArgumentParser, BooleanOptionalAction
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 PAIRS = {
     "where": ("KEY=VALUE", "keep only these points or schemes, such as snr_db=10"),
@@ -22,18 +23,16 @@ def _command(does: str) -> Callable[[Flags], object]:
 @_command("run the closed loop, and check its measured MSE against the formula")
 def run(parser: ArgumentParser) -> None:
     add_scenario(parser)
-    parser.add_argument("--out", metavar="DIR", help="write the capture, pictures and a report")
-    parser.add_argument("--overwrite", action="store_true", help="replace an earlier run in DIR")
+    add_out(parser, "DIR", "write the capture, pictures and a report")
     capture = parser.add_mutually_exclusive_group()
     capture.add_argument(
         "--no-capture", action="store_true", help="write the result, pictures and report alone"
     )
-    capture.add_argument(
+    add_repeated(
+        capture,
         "--capture",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="the capture's author, hardware, description, start_time (or now), scale (or peak), "
+        "KEY=VALUE",
+        "the capture's author, hardware, description, start_time (or now), scale (or peak), "
         "datatype, layout (collection for a file a channel), transmitted (true for the users' "
         "samples too), or a key of your own",
     )
@@ -44,96 +43,66 @@ def run(parser: ArgumentParser) -> None:
 
 @_command("optimize b, w and the antenna positions on the true paths")
 def optimize(parser: ArgumentParser) -> None:
+    add = parser.add_argument
     add_scenario(parser)
-    parser.add_argument(
-        "--certify", action="store_true", help="bound the MSE of every layout of array.ports"
-    )
-    parser.add_argument(
-        "--budget", type=float, metavar="SECONDS", help="that --certify may take; 180 by default"
-    )
+    add("--certify", action="store_true", help="bound the MSE of every layout of array.ports")
+    add("--budget", type=float, metavar="SECONDS", help="that --certify may take; 180 by default")
     add_json(parser)
 
 
 @_command("run a Monte Carlo study, and write its tables and figure")
 def sweep(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "study",
-        metavar="STUDY",
-        help="a study's TOML file, or one of paper-snr, paper-users, region-size, antenna-count, "
-        "pilot-budget, impairments, channel-models, array-physics, jammer, modems, port-outage, "
-        "yang-2020, travel-price, many-users",
-    )
-    add_set(parser)
-    add_allow_code(parser)
-    parser.add_argument(
-        "--paths", metavar="PLACE", help="a folder of path files, one a trial; or one file for all"
-    )
-    parser.add_argument(
-        "--metric",
-        action="append",
-        default=[],
-        metavar="MODULE:FUNCTION",
-        help="add a column: a function of the trial",
-    )
-    parser.add_argument(
+    add = parser.add_argument
+    ours = ", ".join(sorted(file.stem for file in Path(__file__).parents[1].glob("studies/*.toml")))
+    add_toml(parser, "study", metavar="STUDY", help=f"a study's TOML file, or one of {ours}")
+    add("--paths", metavar="PLACE", help="a folder of path files, one a trial; or one file for all")
+    add_repeated(parser, "--metric", "MODULE:FUNCTION", "add a column: a function of the trial")
+    add_repeated(
+        parser,
         "--curve",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="add lower_bound, global_bound, or the MODULE:FUNCTION of a formula of the problem",
+        "NAME",
+        "add lower_bound, global_bound, or the MODULE:FUNCTION of a formula of the problem",
     )
-    parser.add_argument(
-        "--hook", metavar="MODULE:FUNCTION", help="a function that changes each closed loop"
-    )
-    parser.add_argument(
-        "--out", required=True, metavar="DIR", help="the folder for results; run again to resume"
-    )
-    parser.add_argument("--trials", type=int, metavar="N", help="channel draws a point")
-    parser.add_argument(
+    add("--hook", metavar="MODULE:FUNCTION", help="a function that changes each closed loop")
+    add("--out", required=True, metavar="DIR", help="the folder for results; run again to resume")
+    add("--trials", type=int, metavar="N", help="channel draws a point")
+    add(
         "--precision",
         type=float,
         metavar="SHARE",
         help="stop a point once its 95%% intervals are within this share of the mean, such as 0.05",
     )
-    parser.add_argument("--jobs", type=int, metavar="N", help="processes; by default one a core")
-    parser.add_argument("--dask", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+    add("--jobs", type=int, metavar="N", help="processes; by default one a core")
+    add("--dask", metavar="ADDRESS", help="run on this Dask scheduler's workers")
     add_radio(parser)
     parser.epilog = "The exit status is 1 if any trial failed."
 
 
 @_command("draw a stored study, without running it")
 def plot(parser: ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="DIR", help="the folder of a sweep")
-    parser.add_argument("--kind", help="mean (the default), gain, cdf, outage or convergence")
-    parser.add_argument(
-        "--metric", metavar="NAME", help="a column of results.csv, seconds or travel"
-    )
-    parser.add_argument(
-        "--threshold",
-        type=float,
-        metavar="X",
-        help="of an outage, to draw it against the swept key",
-    )
+    add = parser.add_argument
+    add("folder", metavar="DIR", help="the folder of a sweep")
+    add("--kind", help="mean (the default), gain, cdf, outage or convergence")
+    add("--metric", metavar="NAME", help="a column of results.csv, seconds or travel")
+    add("--threshold", type=float, metavar="X", help="of an outage, drawn against the swept key")
     for name, (shape, meaning) in PAIRS.items():
-        parser.add_argument(f"--{name}", action="append", default=[], metavar=shape, help=meaning)
-    parser.add_argument(
-        "--out", metavar="FILE", help="png, pdf, svg, eps or pgf; by default DIR/METRIC-KIND.png"
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
+        add_repeated(parser, f"--{name}", shape, meaning)
+    add_out(parser, "FILE", "png, pdf, svg, eps or pgf; by default DIR/METRIC-KIND.png")
 
 
 @_command("compute a function of the users' own data over the air")
 def aggregate(parser: ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", help="a table, workbook, Parquet or .npy file")
-    parser.add_argument(
+    add = parser.add_argument
+    add("data", metavar="DATA", help="a table, workbook, Parquet or .npy file")
+    add(
         "--function",
         default="mean",
         metavar="NAME",
         help="sum, mean (the default), weighted-mean, geometric-mean, norm, majority, max, min, "
         "median, quantile:0.9 or histogram",
     )
-    parser.add_argument("--weights", metavar="W1,W2,...", help="one a user, for a mean")
-    parser.add_argument(
+    add("--weights", metavar="W1,W2,...", help="one a user, for a mean")
+    add(
         "--leave-out",
         default=0,
         type=lambda text: int(text) if text.isdecimal() else text,
@@ -150,13 +119,10 @@ def aggregate(parser: ArgumentParser) -> None:
     )
     modem.add_argument("--repeats", type=int, metavar="N", help="send each value so many times")
     modem.add_argument("--error-rate", type=float, metavar="P", help="of exact results; 1e-4")
-    parser.add_argument("--scenario", metavar="FILE", help="a scenario file")
-    add_set(parser)
-    add_allow_code(parser)
+    add_toml(parser, "--scenario")
     add_paths(parser)
     add_table(parser)
-    parser.add_argument("--out", metavar="FILE", help="write the estimate to a .npy or .csv file")
-    parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
+    add_out(parser, "FILE", "write the estimate to a .npy or .csv file")
     add_json(parser)
     add_radio(parser)
 
@@ -169,9 +135,7 @@ def replay(parser: ArgumentParser) -> None:
 @_command("find the first frame in a recording, and each user's SNR, channel and frequency")
 def analyze(parser: ArgumentParser) -> None:
     add_capture(parser)
-    parser.add_argument("--scenario", metavar="FILE", help="a scenario file")
-    add_set(parser)
-    add_allow_code(parser)
+    add_toml(parser, "--scenario")
     add_raw(parser)
 
 
@@ -190,9 +154,10 @@ def grc(parser: ArgumentParser) -> None:
 
 
 def add_capture(parser: ArgumentParser) -> None:
-    parser.add_argument("capture", metavar="CAPTURE", help="such as out/rx or out/rx.sigmf-meta")
-    parser.add_argument("--name", help="which recording, if an archive or folder holds several")
-    parser.add_argument(
+    add = parser.add_argument
+    add("capture", metavar="CAPTURE", help="such as out/rx or out/rx.sigmf-meta")
+    add("--name", help="which recording, if an archive or folder holds several")
+    add(
         "--no-verify",
         action="store_false",
         dest="verify",
@@ -227,21 +192,29 @@ def _columns(text: str) -> list[str]:
     return [item.strip() for item in next(csv.reader([text]))]
 
 
+def add_repeated(parser: Any, flag: str, shape: str, meaning: str, dest: str | None = None) -> None:
+    parser.add_argument(flag, action="append", default=[], dest=dest, metavar=shape, help=meaning)
+
+
 def add_set(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        dest="settings",
-        metavar="KEY=VALUE",
-        help="change a scenario key, such as snr_db=20 or control.scheme=module:function",
-    )
+    meaning = "change a scenario key, such as snr_db=20 or control.scheme=module:function"
+    add_repeated(parser, "--set", "KEY=VALUE", meaning, dest="settings")
 
 
-def add_allow_code(parser: ArgumentParser) -> None:
+def add_toml(parser: ArgumentParser, name: str, **options: Any) -> None:
+    """A file of keys, with the flags that go with any."""
+    options = {"metavar": "FILE", "help": "a scenario file"} | options
+    parser.add_argument(name, **options)
+    add_set(parser)
     parser.add_argument(
         "--allow-code", action="store_true", help="let the TOML file name module:function"
     )
+
+
+def add_out(parser: ArgumentParser, shape: str, meaning: str) -> None:
+    parser.add_argument("--out", metavar=shape, help=meaning)
+    earlier = "an earlier run in DIR" if shape == "DIR" else "that file if it exists"
+    parser.add_argument("--overwrite", action="store_true", help=f"replace {earlier}")
 
 
 def add_json(parser: ArgumentParser) -> None:
@@ -249,9 +222,7 @@ def add_json(parser: ArgumentParser) -> None:
 
 
 def add_scenario(parser: ArgumentParser) -> None:
-    parser.add_argument("scenario", nargs="?", metavar="SCENARIO.toml", help="a scenario file")
-    add_set(parser)
-    add_allow_code(parser)
+    add_toml(parser, "scenario", nargs="?", metavar="SCENARIO.toml")
     add_paths(parser)
 
 
@@ -261,8 +232,8 @@ def add_paths(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="in place of channel.model: paths or a scan as a table, .npz or .mat, a folder of "
         "Touchstone files, or a file of Wireless InSite, NIST Q-D, DeepMIMO, NYUSIM or Sionna. "
-        "--set takes file.node, file.users, "
-        "file.step, file.facing, file.remove_delay and file.normalize for it",
+        "--set takes file.node, file.users, file.step, file.facing, file.remove_delay and "
+        "file.normalize for it",
     )
 
 

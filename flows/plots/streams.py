@@ -40,7 +40,7 @@ class Stream:
     first    the number of the first value in the whole run
     """
 
-    name: str
+    name: PathLike
     spec: Spec
     chosen: int | None
     length: int
@@ -82,9 +82,7 @@ def opened(source: Source, channel: int | None) -> Iterator[Stream]:
     carrier = recording.captures[0].get("core:frequency") if recording.captures else None
     carrier = carrier if isinstance(carrier, int | float) else None
     with recording.reader() as read:
-        yield Stream(
-            str(recording.path), spec, channel, recording.samples, _forwards(read), carrier
-        )
+        yield Stream(recording.path, spec, channel, recording.samples, _forwards(read), carrier)
 
 
 def capture(source: object) -> Recording:
@@ -544,8 +542,7 @@ def _replayed(recording: Recording) -> tuple[Tap, Tap]:
     flowgraph.connect(source.reference, truth)
     flowgraph.control(source, w=combiner)
     with flowgraph.start() as run:
-        while (
-            run.advance(keep) and data_ticks(estimate.marks, len(estimate.data)).sum() < keep / 16
-        ):
-            pass
+        while run.advance(keep):
+            if data_ticks(estimate.marks, len(estimate.data)).sum() >= keep / 16:
+                break
     return estimate, truth

@@ -8,8 +8,8 @@ import json
 import math
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -100,9 +100,9 @@ class SweepResult(Summary):
 
     def _notes(self) -> list[str]:
         study = self.study
-        ways = {f"by {' and '.join(study.methods)}": study.schemes}
-        ways["as each curve gives them"] = study.curves  # which may run a waveform of its own
-        notes = [f"Means {', and '.join(way for way in ways if ways[way])}, with 95% intervals."]
+        ways = [f"by {' and '.join(study.methods)}"] * bool(study.schemes)
+        ways += ["as each curve gives them"] * bool(study.curves)  # one may run its own waveform
+        notes = [f"Means {', and '.join(ways)}, with 95% intervals."]
         if self.differences:
             notes.append("vs: the ratio of mean MSEs in dB, paired by trial; below 0 is better.")
         if failed := sum(row.get("failed_checks", 0) for row in self.summary):
@@ -313,17 +313,9 @@ def _read_details(
     return stored.holding(lambda cell: cells[cell.key])
 
 
-@contextmanager
-def _blaming(file: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (*MALFORMED, csv.Error) as error:
-        raise InputError(
-            f"{file} is not as a sweep wrote it ({error!s:.80}); run the sweep again, which writes "
-            "it anew from the journal"
-        ) from None
+def _blaming(file: Path) -> AbstractContextManager[None]:
+    mend = "run the sweep again, which writes it anew from the journal"
+    return refusing(f"{file} is not as a sweep wrote it", mend, *MALFORMED, csv.Error)
 
 
 def _text(value: Any) -> str:

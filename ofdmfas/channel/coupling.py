@@ -79,10 +79,8 @@ class Coupling:
 
     def inverse(self, positions: Real) -> Complex:
         """C^-1, (M, M)."""
-        loaded = self.impedance(_apart(positions)[1]) + self._own.conjugate() * np.eye(
-            len(positions)
-        )
-        return np.asarray(loaded / (2 * self._own.real))
+        loads = self._own.conjugate() * np.eye(len(positions))
+        return np.asarray((self.impedance(_apart(positions)[1]) + loads) / (2 * self._own.real))
 
     def matrix(self, positions: Real) -> Complex:
         """C, (M, M)."""

@@ -53,9 +53,11 @@ class Turnover(Channel):
 
     def gains(self, positions: Real, time: float = 0.0, **variables: Any) -> Complex:
         """Each tap's gain at each antenna, (M, K, D)."""
+        from scipy.special import ndtr  # slow to import, and every command imports this module
+
         first, count = math.floor(time / self.lifetime) - 3, len(self.scenes)
         born, phase = _lives(self.seed, first, self._cluster.shape)
-        turn = np.pi / 2 * _normal_cdf((time / self.lifetime - born) / FADE)
+        turn = np.pi / 2 * ndtr((time / self.lifetime - born) / FADE)
         weights = np.zeros((count, *self._cluster.shape), complex)
         for life, weight in enumerate(np.sin(turn[:-1]) * np.cos(turn[1:]) * phase[:-1], first):
             weights[life % count] += np.take_along_axis(weight, self._cluster, 1)
@@ -79,9 +81,3 @@ def _lives(seed: int, first: int, shape: tuple[int, ...]) -> tuple[Real, Complex
     )
     turns = np.reshape(lives, (-1, 1, 1)) + np.random.default_rng([seed, 0]).random(shape)
     return turns + JITTER * (2 * late - 1), np.exp(2j * np.pi * phase)
-
-
-def _normal_cdf(x: Real) -> Real:
-    from scipy.special import ndtr  # slow to import, and every command imports this module
-
-    return np.asarray(ndtr(x))

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ofdmfas.errors import InputError, listed, notify
+from ofdmfas.errors import InputError, listed, notify, refusing
 from ofdmfas.io.tables.cells import is_ambiguous
 from ofdmfas.output.files import PathLike, note_input
 
@@ -74,10 +74,8 @@ def unzipped(file: PathLike, data: bytes) -> zipfile.ZipFile:
 
 def library(module: str, extra: str, file: PathLike) -> Any:
     """Import the module that reads a file's format, or name the extra that brings it."""
-    try:
+    with refusing(f"{file} needs {module}", f"pip install 'ofdmfas[{extra}]'", ImportError):
         return importlib.import_module(module)
-    except ImportError:
-        raise InputError(f"{file} needs {module}; pip install 'ofdmfas[{extra}]'") from None
 
 
 def read_text(file: PathLike, limit: int | None = None) -> str:

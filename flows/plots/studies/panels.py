@@ -15,7 +15,7 @@ from matplotlib.markers import MarkerStyle
 from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import NullLocator
 
-from ofdmfas.errors import InputError, suggest
+from ofdmfas.errors import InputError, refusing, suggest
 from ofdmfas.flows.studies.result import Stored
 from ofdmfas.flows.studies.study import text_of
 from ofdmfas.flows.studies.tables import Row
@@ -176,12 +176,10 @@ def looks_of(
     for scheme in [*colours, *markers]:
         if scheme not in schemes:
             raise InputError(f"the study has no scheme {scheme!r}; {suggest(str(scheme), schemes)}")
-    try:
+    with refusing("that is no colour or marker", "give one of matplotlib's", ValueError, TypeError):
         chosen = {scheme: to_hex(colour) for scheme, colour in colours.items()}
         for marker in markers.values():
             MarkerStyle(marker)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"that is no colour or marker of matplotlib's: {error}") from None
     inks = _dealt(schemes, chosen, COLOURS, _more_colours(chosen.values()))
     numbered = (f"${number}$" for number in itertools.count(1))
     marks = _dealt(

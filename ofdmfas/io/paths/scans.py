@@ -6,7 +6,6 @@ import re
 from pathlib import Path
 
 import numpy as np
-from scipy.linalg import toeplitz
 
 from ofdmfas.channel.scan import Scan, band_power, fit_delays
 from ofdmfas.errors import InputError, blaming, listed, refusing
@@ -15,8 +14,7 @@ from ofdmfas.io.paths.tables import GAINS, PATHS, USERS, gains_of, number_users
 from ofdmfas.io.tables.columns import AXES, Column, Fields, Schema, vocabulary
 from ofdmfas.io.tables.table import TABLES, read_table
 from ofdmfas.io.text import check_expanded, library, read_text
-from ofdmfas.model import Numerology
-from ofdmfas.numerics.arrays import Complex, Integers, Mask, Real
+from ofdmfas.numerics.arrays import Complex, Mask, Real
 from ofdmfas.validation import limits
 
 _PARTS = {
@@ -272,31 +270,23 @@ def _offsets(source: Source, band: str, tones: Real, h: Complex) -> tuple[Real, 
         at[kept] = _of_subcarriers(source, tones[kept], h[..., kept])
     steps = np.diff(np.sort(at[kept]))
     on_grid = len(steps) > 7 and np.allclose(at, at.round(), 0, 1e-3) and np.median(steps) < 2.5
-    if not (kept := kept & ~(on_grid & _is_empty(at, source.numerology))).all():
+    empty = np.isin(at.round(), source.numerology.indices[~source.numerology.active])
+    if not (kept := kept & ~(on_grid & empty)).all():
         source.notes.append(
             f"{(~kept).sum():,} of {len(tones):,} frequencies are left out, as the run leaves them "
             "empty, or h is 0 or missing there at every point"
         )
     if on_grid and kept.sum() > 16:
-        inner, bends = _bends(at, h, kept)
+        order = np.flatnonzero(kept)[at[kept].argsort()]
+        bends = (abs(np.diff(np.diff(h[..., order]) / np.diff(at[order]))) ** 2).sum((0, 1))
         usual = max(JUNK * np.median(bends), np.median((abs(h[..., kept]) ** 2).sum((0, 1))))
-        if len(junk := tones[inner[bends > usual]]):
+        if len(junk := tones[order[1:-1][bends > usual]]):
             raise InputError(
                 f"{source}: h jumps at {listed(f'{tone:.12g}' for tone in junk)}, as where a Wi-Fi "
                 "card writes junk on empty subcarriers; set ofdm.preset=wifi-20 and your channel's "
                 "ofdm.carrier_hz, or at 40 and 80 MHz ofdm.guard=6 and ofdm.nulls=[-1,0,1]"
             )
     return at, kept
-
-
-def _is_empty(at: Real, grid: Numerology) -> Mask:
-    return np.isin(at.round(), grid.indices[~grid.active])
-
-
-def _bends(at: Real, h: Complex, kept: Mask) -> tuple[Integers, Real]:
-    """List the kept tones between the band's edges, with the power of the change of h's slope."""
-    order = np.flatnonzero(kept)[at[kept].argsort()]
-    return order[1:-1], (abs(np.diff(np.diff(h[..., order]) / np.diff(at[order]))) ** 2).sum((0, 1))
 
 
 def _of_frequencies(source: Source, hertz: Real) -> Real:
@@ -363,10 +353,10 @@ def _roughness(at: Real, h: Complex, size: int) -> float:
     pairs = (np.intersect1d(at + lag, at, return_indices=True) for lag in range(2 * MIDDLE + 1))
     alike = np.array([np.vdot(far[..., lower], far[..., upper]) for _, lower, upper in pairs])
     alike[0] *= 1 + 1e-5  # for a file without noise
-    places, own = at[near].astype(int) + MIDDLE, h[..., near].reshape(h[..., 0].size, -1).T
-    expected = toeplitz(alike)[np.ix_(places, places)]
+    lags, own = np.subtract.outer(at[near], at[near]), h[..., near].reshape(h[..., 0].size, -1).T
+    expected = np.r_[alike, alike[:0:-1].conj()][lags.astype(int)]
     distance = np.vdot(own, np.linalg.pinv(expected) @ own).real * (taper**2).sum()
-    return max(float(distance) / max(len(places), 1), 1)
+    return max(float(distance) / max(len(own), 1), 1)
 
 
 def _complete(source: Source, h: Complex) -> Mask:
