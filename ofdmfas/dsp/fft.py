@@ -97,19 +97,16 @@ def _dft(
         for step in range(0, len(places), LANES):
             i = min(step, len(places) - LANES)  # the last overlaps the one before
             store_rows(work, 0, places, i, gather(x, starts, i))
-            prefetch(y, targets[first] + 2 * LANES * step)
-            prefetch(y, targets[first] + 2 * LANES * step + LANES**2)
         span = len(twiddles)
         for stage in range(len(radices)):
             _split(work, span, radices[stage], twiddles)
             span //= radices[stage]
-        transform(work, np.intp(0), span, twiddles)
-        starts, ahead = batch(targets, first), batch(sources, first + LANES)[0]
+        ahead, share = (first + LANES) / len(sources), LANES / len(sources)
+        transform(work, np.intp(0), span, twiddles, (x, y, ahead, share))
+        starts = batch(targets, first)
         for step in range(0, len(picks), LANES):
             j = min(step, len(picks) - LANES)
             scatter(y, starts, j, load_rows(work, 0, picks, j, weights))
-            prefetch(x, ahead + 2 * LANES * step)
-            prefetch(x, ahead + 2 * LANES * step + LANES**2)
 
 
 @inner
@@ -130,17 +127,24 @@ def _split(work: Complex, span: int, radix: int, twiddles: Complex) -> None:
 
 
 @inner
-def transform(work: Complex, first: int | np.intp, span: int, twiddles: Complex) -> None:
+def transform(work: Complex, first: int | np.intp, span: int, twiddles: Complex, soon: Any) -> None:
     """The DFT of each ``span`` rows, a power of two, in place: radix-4 decimation in frequency.
 
-    It takes as many rows from ``first`` on as there are twiddles.
+    It takes as many rows from ``first`` on as there are twiddles. Meanwhile it has the cache fetch
+    what is needed ``soon``: a ``share`` of the arrays x and y, from the share ``ahead`` on.
+    Asking for a little with each butterfly hides the wait for memory; asking at once does not.
     """
-    size = len(twiddles)
+    size, (x, y, ahead, share) = len(twiddles), soon
+    in_x, in_y = int(ahead * x.size), int(ahead * y.size)
+    pace = share / (size // 2 + size // 8)  # the butterflies of 64 or 128 rows; more run further
+    x_pace, y_pace = math.ceil(pace * x.size), math.ceil(pace * y.size)
     while span > 8:
         quarter, step = span >> 2, size // span
         for butterfly in range(size >> 2):
             n = butterfly & (quarter - 1)
             i, turn = first + 4 * butterfly - 3 * n, np.uintp(n * step)
+            prefetch(x, in_x := in_x + x_pace)
+            prefetch(y, in_y := in_y + y_pace)
             a, b, c, d = _four(_load_four(work, i, quarter))
             store(work, i, a)
             store(work, i + quarter, b * twiddles[turn + turn])
@@ -151,6 +155,8 @@ def transform(work: Complex, first: int | np.intp, span: int, twiddles: Complex)
     one = np.intp(1)  # a literal would get its own compiled version
     for block in range(size >> 3):
         i = first + 8 * block
+        prefetch(x, in_x := in_x + x_pace)
+        prefetch(y, in_y := in_y + y_pace)
         low, high = _load_four(work, i, one), _load_four(work, i + 4, one)
         if span == 8:
             (a, b, c, d), (e, f, g, h) = low, high
@@ -267,7 +273,8 @@ def _filter(
         for i in range(held * inputs):
             end = i % inputs * width + size + i // inputs * samples
             move(line, end, x, (tick * inputs + i) * samples, samples)
-        next_x, next_y = (tick + held) * inputs * samples, (tick + held) * outputs * padded
+        transforms = math.ceil(held * sources.shape[1] / LANES) * (inputs + outputs) * size / power
+        ahead, share = (tick + held) / ticks, held / ticks / transforms
         for first in range(0, held * sources.shape[1], LANES):
             starts, ends = batch(sources[:held], first), batch(targets[:held], first)
             for stream in range(inputs + outputs):
@@ -275,21 +282,18 @@ def _filter(
                 if stream < inputs:
                     for i in range(0, size, LANES):
                         store_rows(work, row, places, i, gather(line, starts, stream * width + i))
-                        prefetch(x, next_x + LANES * i)
-                    next_x += LANES * len(picks)
                 elif stream == inputs:
                     _mix(work, spectra, bins)
                 if size > power:
                     _three(work, row, power)
                 for third in range(row, row + size, power):
-                    transform(work, third, power, twiddles)
+                    transform(work, third, power, twiddles, (x, y, ahead, share))
+                    ahead += share
                 if stream >= inputs:
                     begin = (tick * outputs + stream - inputs) * padded
                     for step in range(0, len(picks), LANES):
                         i = min(step, len(picks) - LANES)  # the last overlaps the one before
                         scatter(y, ends, begin + i, load_rows(work, row, picks, i, None))
-                        prefetch(y, next_y + LANES * i)
-                    next_y += LANES * len(picks)
         for k in range(inputs):
             move(line, k * width, line, k * width + held * samples, size)
 

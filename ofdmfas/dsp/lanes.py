@@ -9,7 +9,7 @@ once, as for one number, and run on any processor's vector units. Every lane rou
     scatter(a, starts, i, xs)     the reverse
     load_rows(a, i, t, k, c)      rows i + t[k + j] as such a tuple, times c[k + j] unless c is None
     store_rows(a, i, t, k, xs)    the reverse
-    prefetch(a, i)                asks the cache for LANES^2 values from a.flat[i] on; any i will do
+    prefetch(a, i)                asks the cache for two lines from a.flat[i] on; any i will do
     move(a, i, b, j, n)           a.flat[i : i + n] = b.flat[j : j + n], though they overlap
     x + y, x - y, x * c           for a real or complex number c of the same precision
     times_j(x), filled(a, c)      j x, and the real c in every part, in the precision of an array
@@ -215,9 +215,10 @@ def store_rows(_: Any, array: Any, base: Any, table: Any, first: Any, square: An
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, _: Any, values: Any) -> None:
         pointer = _pointer(context, builder, array, values[0], values[1], 1)
+        pointer = builder.bitcast(pointer, cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, INDEX, INDEX, INDEX])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for line in range(0, LANES**2, LANES):  # to be read, into the second-level cache
+        for line in (0, 64):  # to be read, into the second-level cache
             builder.call(function, [builder.gep(pointer, [INDEX(line)]), *map(INDEX, (0, 2, 1))])
 
     return types.void(array, types.intp), build

@@ -141,8 +141,8 @@ class Node:
             chunk.shorten(len(returned[0]))
         for (label, shape, dtype), output in zip(self._outputs, returned, strict=True):
             array = np.asarray(output)
-            fits = array.shape == (chunk.ticks, *shape)
-            if not (fits and np.can_cast(array.dtype, dtype, "same_kind")):
+            castable = array.dtype == dtype or np.can_cast(array.dtype, dtype, "same_kind")
+            if not castable or array.shape != (chunk.ticks, *shape):
                 raise ValueError(
                     f"{label} must be {dtype} of shape {(chunk.ticks, *shape)}, got {array.dtype} "
                     f"of shape {array.shape}; a block that changes these says so in describe()"

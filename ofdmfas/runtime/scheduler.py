@@ -86,7 +86,7 @@ class _FailingExit:
 
 
 FOREVER = 2**62
-CHUNK_BYTES = 2**22  # of the widest stream by default: threads seldom meet, and the cache holds it
+CHUNK_BYTES = 2**26  # on all ports together by default: threads seldom meet, and memory is reused
 CHUNK_TICKS = 4096  # at most by default, so that narrow streams still answer promptly
 
 
@@ -436,14 +436,15 @@ def check_length(graph: Graph, symbols: float | None) -> None:
 
 def _chunk_sizes(specs: Mapping[str, Mapping[str, Spec]], chunk: int | None) -> tuple[int, int]:
     """The chunk size that suits the streams, and the one to use outside decision windows."""
-    widest = max([1, *(spec.tick_bytes for ports in specs.values() for spec in ports.values())])
-    limits.check_elements(**{"values a tick": widest // 8})
-    few = min(2 * CHUNK_BYTES // widest, 8)  # even wide ticks share the cost of a chunk
-    natural = min(max(CHUNK_BYTES // widest, few, 1), CHUNK_TICKS)
+    sizes = [1, *(spec.tick_bytes for ports in specs.values() for spec in ports.values())]
+    limits.check_elements(**{"values a tick": (widest := max(sizes)) // 8})
+    most = max(CHUNK_BYTES // 8 // widest, 1)  # so that no array is too large to be reused
+    # Even wide ticks come eight at a time, to share the cost of a chunk.
+    natural = min(max(CHUNK_BYTES // sum(sizes), 8), most, CHUNK_TICKS)
     # Freeing one large array stops glibc from returning each chunk's memory to the kernel,
     # which would cost a page fault for every 4 kB processed.
     np.empty(30 * 2**20, np.uint8)
     if chunk is None:
         return natural, natural
     check_whole("chunk", chunk, 1)
-    return natural, min(chunk, max(16 * CHUNK_BYTES // widest, 1))
+    return natural, min(chunk, max(CHUNK_BYTES // widest, 1))

@@ -63,7 +63,8 @@ class Tags:
 
 def joined(ticks: int, inputs: Iterable[Tags]) -> Tags:
     """The tags of several streams together. Where two have a value, the first one's counts."""
-    marks, values = dict[str, Mask](), dict[str, Array]()
+    marks: dict[str, Mask] = {}
+    values: dict[str, Array] = {}
     for tags in inputs:
         for name, own in tags.values.items():
             values[name] = np.where(marks[name], values[name], own) if name in values else own
