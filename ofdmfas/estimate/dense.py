@@ -5,6 +5,7 @@ common phase, which an oscillator turns and jolts, is followed apart from the re
 modes are a random ``Field``.
 """
 
+import cmath
 import functools
 import math
 from collections.abc import Sequence
@@ -142,8 +143,8 @@ class Motion:
 
     phase, turn     the common phase, and its rate in radians a tick
     jitter          the variance that the phase gains with each tick
-    rate, state     the shape's: (Q, 3, M)
-    covariance      of that state, (Q, 3, 3)
+    rate, state     the shape's: (3, M, Q)
+    covariance      of that state, (3, 3, Q)
     """
 
     tick: float
@@ -157,19 +158,19 @@ class Motion:
 
     def at(self, tick: float) -> Complex:
         ahead = tick - self.tick
-        shape = _transition(self.rate * ahead)[0] @ self.state
-        return np.asarray(shape.T * np.exp(1j * (self.phase + self.turn * ahead)))
+        row = _transition(self.rate * ahead)[0] * cmath.exp(1j * (self.phase + self.turn * ahead))
+        return np.asarray(row @ self.state.swapaxes(0, 1))
 
     def variance(self, ahead: float) -> float:
         """Of the shape's error that many ticks on, summed over the modes."""
         row = _transition(self.rate * ahead)[0]
         fresh = max(1 - row @ STATIONARY @ row, 0) * self.power.sum()
-        return float((row @ self.covariance @ row).sum() + fresh)
+        return float(row @ self.covariance.sum(2) @ row + fresh)
 
     @property
     def restlessness(self) -> float:
         """The RMS change of the shape in a tick, against its size."""
-        value, change = (np.linalg.norm(self.state[:, order]) for order in (0, 1))
+        value, change = map(np.linalg.norm, self.state[:2])
         return float(self.rate * change / (value or 1))
 
 
@@ -185,33 +186,31 @@ class MotionFilter:
         """Take the first pilot at a layout: z (M, Q), whose modes have this mean power."""
         self._phase.restart(0.0, tick - (self._tick or tick))
         self._tick, self._power = tick, power
-        self._state: Complex = np.zeros((len(RATES), len(power), 3, len(z)), complex)
-        self._covariance = np.tile(power[:, None, None] * STATIONARY, (len(RATES), 1, 1, 1))
+        # Until the next pilot all rates' filters are alike, so one stands for them.
+        self._state: Complex = np.zeros((1, 3, *z.shape), complex)
+        self._covariance = STATIONARY[None, ..., None] * power
         self._correct_shape(z, noise)
 
     def rebase(self, z: Complex, noise: float, overlap: Complex, power: Real) -> None:
         """Take the latest pilot again, in other modes: those that ``overlap`` leads into."""
-        shares = abs(overlap) ** 2
-        unknown = np.maximum(power - shares @ self._power, 0)
-        self._state = np.einsum("pq,rqim->rpim", overlap, self._state, order="C")
-        self._covariance = np.einsum("pq,rqij->rpij", shares, self._covariance, order="C")
-        self._covariance += unknown[:, None, None] * STATIONARY
-        self._power = power
+        shares = abs(overlap.T) ** 2
+        unknown = np.maximum(power - self._power @ shares, 0)
+        self._state, self._power = self._state @ overlap.T, power
+        self._covariance = self._covariance @ shares + STATIONARY[..., None] * unknown
         self._correct_shape(z * np.exp(-1j * self._phase.phase), noise)
 
     def update(self, z: Complex, noise: float, tick: float) -> None:
         """Take a later one."""
         ticks, self._tick = tick - (self._tick or 0.0), tick
-        step = _transition(RATES * ticks)[:, None]
-        fresh = STATIONARY - step @ STATIONARY @ step.swapaxes(2, 3)
-        self._state = (step @ self._state.view(float)).view(complex)
-        pairs = np.einsum("rij,rkl->rjlik", step[:, 0], step[:, 0]).reshape(-1, 9, 9)
-        shape = self._covariance.shape  # one product a rate, and not one for each mode
-        self._covariance = (self._covariance.reshape(len(RATES), -1, 9) @ pairs).reshape(shape)
-        self._covariance += self._power[:, None, None] * fresh
+        step, filters = _transition(RATES * ticks), len(self._state)
+        fresh = STATIONARY - step @ STATIONARY @ step.swapaxes(1, 2)
+        state = step @ self._state.reshape(filters, 3, -1).view(float)
+        self._state = state.view(complex).reshape(-1, 3, *z.shape)
+        pairs = np.einsum("rij,rkl->rikjl", step, step).reshape(-1, 9, 9)
+        carried = pairs @ self._covariance.reshape(filters, 9, -1)
+        self._covariance = carried.reshape(len(RATES), 3, 3, -1) + fresh[..., None] * self._power
         best = self._likeliest()
-        expected = self._state[best, :, 0].T
-        variance = self._covariance[best, :, 0, 0] + noise
+        expected, variance = self._state[best, 0], self._covariance[best, 0, 0] + noise
         weights = self._influence * expected / variance
         precision = 2 * np.vdot(weights, expected).real ** 2
         precision = precision / ((abs(weights) ** 2 * variance).sum() + 1e-300) + 1e-12
@@ -222,7 +221,8 @@ class MotionFilter:
     def motion(self) -> Motion:
         """What is known now."""
         best, phase = self._likeliest(), self._phase
-        shape = RATES[best], self._state[best], self._covariance[best]
+        own = best % len(self._state)
+        shape = RATES[best], self._state[own], self._covariance[own]
         return Motion(self._tick or 0.0, phase.phase, phase.turn, phase.jitter, *shape, self._power)
 
     @property
@@ -233,14 +233,12 @@ class MotionFilter:
         return int((self._scores - MODEL_PENALTY * (RATES > 0)).argmax())
 
     def _correct_shape(self, z: Complex, noise: float) -> Real:
-        miss, column = np.subtract(z.T, self._state[:, :, 0], order="C"), self._covariance[..., 0]
-        variance = np.maximum(column[..., :1], 0) + noise
-        gain, parts = (column / variance)[..., None], miss.view(float)
-        self._state = self._state + (gain * parts[:, :, None]).view(complex)
-        self._covariance = self._covariance - gain * column[:, :, None]
-        variance = variance[..., 0]
-        squared = np.einsum("rqm,rqm->rq", parts, parts)
-        misfit = squared / variance + len(z) * np.log(variance / noise)
+        miss, column = z - self._state[:, 0], self._covariance[:, 0]
+        variance = np.maximum(column[:, 0], 0) + noise
+        gain = (column / variance[:, None])[:, :, None]
+        self._state = self._state + gain * miss[:, None]
+        self._covariance = self._covariance - gain * column[:, None]
+        misfit = (miss.real**2 + miss.imag**2).sum(1) / variance + len(z) * np.log(variance / noise)
         return np.asarray(-misfit @ self._influence)
 
 

@@ -97,9 +97,10 @@ class Numerology:
     @property
     def active(self) -> Mask:
         """Which subcarriers carry anything, in FFT order."""
-        rank = self.indices + self.subcarriers // 2
-        active = (rank >= self.guard) & (rank < self.subcarriers - self.guard)
-        active[list(self.nulls or ())] = False
+        active, edge = np.ones(self.subcarriers, bool), (self.subcarriers + 1) // 2
+        active[edge - self.guard : edge + self.guard] = False
+        for null in self.nulls or ():
+            active[null] = False
         return active
 
     @property

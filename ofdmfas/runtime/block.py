@@ -358,7 +358,7 @@ def _named(ports: Ports, side: str) -> Mapping[str, Port]:
 
 def tunables(block: Block) -> dict[str, str | None]:
     """The axes of each tunable field, by its name."""
-    if any(isinstance(value, UNCOLLECTED) for value in vars(type(block)).values()):
+    if UNCOLLECTED in map(type, vars(type(block)).values()):
         raise WiringError(f"{type(block).__name__} has a tunable, so it needs @attrs.define")
     fields = attrs.fields(type(block))
     return {field.name: field.metadata[AXES] for field in fields if AXES in field.metadata}

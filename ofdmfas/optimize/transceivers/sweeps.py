@@ -74,7 +74,7 @@ def _swept(g: Real, a: Real, sweeps: int, target: Real | float) -> Sweep:
 
 def _each(target: Real | float, g: Real) -> Real:
     """Always a new array, since a read-only one would have the kernels compile again."""
-    return np.full(g.shape[1], target, float)
+    return np.zeros(g.shape[1]) + target
 
 
 def sweep(g: Real, a: Real, sweeps: int, overshoot: float, target: Real | float = 1.0) -> Real:
