@@ -104,15 +104,15 @@ class Field:
         scaled = (z @ frame.conj()).T / size, noise / size**2
         self._places: Complex = points @ [1, 1j]
         known = last._spread if last and np.array_equal(last._places, self._places) else None
-        waves, whitened, self._spread = _posterior(steering, *scaled, strength, known)
-        prior, nugget, _ = self._spread
+        waves, whitened, spread = _posterior(steering, *scaled, strength, known)
+        self._spread: Spread = spread
         self._waves = ((waves * size).T @ frame.T).astype(np.complex64)  # s, (U, Q)
         self._unit = float(strength[0])
         whitened = np.concatenate(whitened * (size / size[0]).astype(np.float32)[..., None])
         self._explained = self.directions.quadratic_form(whitened.conj().T @ whitened)
         left_out = max(float((seen[count:] - noise.mean()).sum()), 0)
-        self._power = float(strength @ prior.sum(1)) + left_out
-        self._nugget = max(nugget - SMOOTH, 0) * float(strength.sum())
+        self._power = float(strength @ spread.prior.sum(1)) + left_out
+        self._nugget = max(spread.nugget - SMOOTH, 0) * float(strength.sum())
         # What the plane waves leave at a sounded point is that point's own, but for the noise.
         left = z - steering @ self._waves
         share = np.maximum(1 - noise.mean() / ((abs(left) ** 2).mean(0) + 1e-300), 0)
@@ -177,7 +177,7 @@ def _posterior(
         unfit = (abs(roots.conj().swapaxes(1, 2) @ white_z) ** 2).sum((1, 2))
         spare = (abs(roots) ** 2).sum((1, 2))
         misfit = max(misfit * float(weight @ unfit / (weight @ spare)), LEAST_MISFIT)
-    return prior * pull, whitened * prior[:, None], Spread(prior, misfit, white)
+    return prior * pull, np.asarray(whitened * prior[:, None]), Spread(prior, misfit, white)
 
 
 def _white_share(spectrum: Real) -> float:
