@@ -186,7 +186,7 @@ def modem_stages(modem):
     shares = (
         f"{name} {row[3] / stats.total_tt:.0%}"
         for (file, _, name), row in stats.stats.items()
-        if Path(file).stem == modem and name in ("encode", "decode", "errors")
+        if Path(file).stem == "modem" and name in ("encode", "decode", "errors")
     )
     print(f"  --modem {modem}: {1e6 * stats.total_tt / symbols:.1f}; {', '.join(shares)}")
 
