@@ -27,6 +27,8 @@ from ofdmfas.numerics.arrays import Array, Complex, Integers, Mask, Real
 ROUNDS = 12
 MOST_DELAYS = 192
 FALSE_PATH = 1e-5  # of one pilot; a long run has ten thousand, of all users
+EARLIEST_PATH = 8  # samples before the prefix at which a new one is looked for
+FEWEST_DELAYS = 64  # samples to take the noise from, so that most of them hold no path
 FAINTEST = 0.01  # of one pilot's noise: a weaker mode is dropped
 BEST_SNR = 1e9  # beyond it, rounding and the delay filter's error stand in for the noise
 
@@ -101,14 +103,17 @@ def estimate_modes(h: Complex, variance: float, numerology: Numerology) -> Modes
 def shows_a_path(residual: Complex, variance: float, numerology: Numerology) -> bool:
     """Test what a model leaves of a pilot (M, N) for a peak in its delay profile.
 
-    Noise passes with the chance ``FALSE_PATH``. Its level is the profile's median, so distortion
-    and other users' leaks count as noise too.
+    Noise passes with the chance ``FALSE_PATH``. Its level is the profile's median round the prefix,
+    so distortion and other users' leaks count as noise too. Users who share a tick have only a
+    window of delays each, with nothing outside it and, at its edges, what interference leaks.
     """
     used, halves, freedom = numerology.active, _halves(numerology), 2 * len(residual)
+    halves = halves[halves >= -2 * EARLIEST_PATH]
     matched = by_half_samples(residual[:, used], numerology.indices[used], numerology.subcarriers)
-    profile = 2 * (abs(matched) ** 2).sum(0) / used.sum()
-    noise = max(variance, np.median(profile) / chdtri(freedom, 0.5), 1e-300)
-    return bool(profile[halves].max() > noise * chdtri(freedom, FALSE_PATH / len(halves)))
+    profile = np.roll(2 * (abs(matched) ** 2).sum(0) / used.sum(), -halves[0])
+    level = np.median(profile[: max(len(halves), 2 * FEWEST_DELAYS)]) / chdtri(freedom, 0.5)
+    threshold = max(variance, level, 1e-300) * chdtri(freedom, FALSE_PATH / len(halves))
+    return bool(profile[: len(halves)].max() > threshold)
 
 
 def _halves(numerology: Numerology) -> Integers:

@@ -26,7 +26,7 @@ from ofdmfas.estimate.sparse import Sparse
 from ofdmfas.estimate.timing import Timing
 from ofdmfas.model import Numerology
 from ofdmfas.model.channel import check_channel
-from ofdmfas.model.pilots import PilotPlan, pilot_plan, shifts_fit
+from ofdmfas.model.pilots import PilotPlan, Shifted, pilot_plan, shifts_fit
 from ofdmfas.numerics.arrays import ArrayLike, Real
 from ofdmfas.validation.checks import check_choice, finite_array, non_negative_per_user
 
@@ -91,6 +91,9 @@ class PilotProcessor:
                 f"user {pilots.index([])} sent none of the {len(ticks)} sounding pilots{mend}"
             )
         self._interference = others = ticks[-1].interference
+        if others and isinstance(plan, Shifted):
+            mend = "set control.cyclic_shifts=false, or give the transmitter plan='coded'"
+            notify(f"interference spoils pilots that share a tick; {mend}", ResultWarning)
         if others and self._in_place:
             for own, smooth in zip(pilots, map(others.smoothed, pilots), strict=True):
                 own[:] = [others.cleaned(pilot, smooth) for pilot in own]

@@ -382,7 +382,7 @@ class ControlKeys(Policy):
         None,
         flag,
         "All users share one pilot symbol; by default in place of coded pilots on "
-        "[a wide band](estimation.md#pilots)",
+        "[a wide band](estimation.md#pilots) without interferers",
     )
     sync: bool | None = setting(
         None,

@@ -152,9 +152,11 @@ def _preset_keys(name: str | None) -> dict[str, Any]:
 
 
 def pilots_of(scenario: Scenario) -> str:
-    """The name of its pilot plan."""
-    control = scenario.control
-    return plan_for(control.pilots, control.cyclic_shifts, scenario.channel.users, scenario.ofdm)
+    """The name of its pilot plan. Cyclic shifts leave too few subcarriers to null interferers."""
+    shifts = scenario.control.cyclic_shifts
+    if shifts is None and scenario.interference.sources:
+        shifts = False
+    return plan_for(scenario.control.pilots, shifts, scenario.channel.users, scenario.ofdm)
 
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -7,8 +7,9 @@ import numpy as np
 import oracles
 import pytest
 
-from ofdmfas import InputError, Numerology, flows, random_paths
+from ofdmfas import InputError, Numerology, ResultWarning, flows, random_paths
 from ofdmfas.estimate import estimate_paths, pilot_plan
+from ofdmfas.estimate.dense import shows_a_path
 from ofdmfas.estimate.rounds import ReceivedPilot, separate
 from ofdmfas.scenario.scenario import pilots_of
 
@@ -56,6 +57,7 @@ def test_the_plan_is_inferred_from_samples():
         ({"ofdm.subcarriers": 1024, "ofdm.cp": 72, "channel.users": 12}, "coded"),
         ({"ofdm.subcarriers": 1024, "ofdm.cp": 72, "control.cyclic_shifts": False}, "coded"),
         ({"ofdm.subcarriers": 1024, "ofdm.cp": 72, "control.pilots": "tdm"}, "tdm"),
+        ({"ofdm.subcarriers": 1024, "ofdm.cp": 72, "interference.sources": 1}, "coded"),
     ],
     ids=str,
 )
@@ -66,6 +68,30 @@ def test_a_wide_band_takes_them_where_they_fit(keys, plan):
 def test_shifts_that_do_not_fit_are_refused():
     with pytest.raises(InputError, match="5 users do not fit 64 subcarriers"):
         flows.run({"control.cyclic_shifts": True})
+
+
+def test_noise_in_a_users_window_is_no_path_though_it_is_louder_than_stated():
+    grid, rng, r = Numerology(subcarriers=1024, cp=72), np.random.default_rng(0), np.zeros((4, 2))
+    plan = pilot_plan("shifted", [10] * 4, grid)
+    heard = ReceivedPilot(10 * oracles.gaussian(rng, 4, 1024), r, 0)
+    path = 2 * np.exp(-2j * np.pi * 20.3 * grid.indices / 1024)
+    for pilot in separate([heard], plan, np.zeros(4)).values():
+        assert not shows_a_path(pilot.h, pilot.variance, grid)
+        assert shows_a_path(pilot.h + path, pilot.variance, grid)
+
+
+JAMMED = {"ofdm.subcarriers": 512, "ofdm.cp": 36, "channel.model": "cdl-c", "run.symbols": 400}
+JAMMED |= {"control.scheme": "fpa", "interference.sources": 2, "interference.inr_db": 30}
+
+
+def test_a_wide_band_under_strong_interferers_comes_near_perfect_csi():
+    assert flows.run(JAMMED).mse < 1.2 * flows.run(JAMMED | {"control.csi": "perfect"}).mse
+
+
+@pytest.mark.slow
+def test_shifts_under_interference_are_warned_of():
+    with pytest.warns(ResultWarning, match="interference spoils pilots that share a tick"):
+        flows.run(JAMMED | {"control.cyclic_shifts": True, "run.symbols": 150})
 
 
 @pytest.mark.slow
